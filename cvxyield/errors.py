@@ -1,0 +1,72 @@
+"""The errors that users see. Each carries the exit code of the command line."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+
+class CvxyieldError(Exception):
+    """Base of every error that cvxyield raises on purpose."""
+
+    exit_code = 1
+
+
+class InputError(CvxyieldError, ValueError):
+    """A file, an argument or a model is not usable as given."""
+
+    exit_code = 2
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """A named constraint that takes part in an infeasibility, and how near it can be met."""
+
+    name: str
+    message: str
+    asked: float | None = None
+    attainable: float | None = None
+
+
+class InfeasibleError(CvxyieldError):
+    """No plan meets every constraint. `conflicts` says which ones are at odds."""
+
+    exit_code = 3
+
+    def __init__(self, message: str, conflicts: Sequence[Conflict] = ()) -> None:
+        super().__init__(message)
+        self.conflicts = tuple(conflicts)
+
+
+class SolverError(CvxyieldError):
+    """The solver gave no answer that passes the recomputed checks."""
+
+    exit_code = 4
+
+
+class TargetingWarning(UserWarning):
+    """Some contracts need impressions from outside their targeting."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
+    """Say that `name` is not among `known`, with the nearest match or the choices."""
+    choices = list(known)
+    by_folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).casefold(), by_folded, n=1)
+    if close:
+        return f"unknown {kind} {name!r}; did you mean {by_folded[close[0]]!r}?"
+    if not choices:
+        return f"unknown {kind} {name!r}; there are none"
+    listed = ", ".join(map(repr, choices[:12])) + (", ..." if len(choices) > 12 else "")
+    return f"unknown {kind} {name!r}; choose from {listed}"
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put the file, line or key in front of any input error raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -1,0 +1,1 @@
+"""Evaluation of plans and policies: simulation, fluid limit, dynamic program and bounds."""

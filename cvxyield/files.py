@@ -1,0 +1,89 @@
+"""Atomic writes, and the versioned JSON envelope of everything that cvxyield stores."""
+
+from __future__ import annotations
+
+import json
+import os
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from cvxyield.errors import InputError
+from cvxyield.limits import MAX_MODEL_BYTES
+
+PathLike = str | os.PathLike[str]
+_T = TypeVar("_T")
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse a bad destination before the long work that would fill it."""
+    target = Path(path)
+    if target.is_dir():
+        raise InputError(f"{target}: is a folder; give a file name")
+    if not target.parent.is_dir():
+        raise InputError(f"{target}: the folder {target.parent} does not exist; create it first")
+
+
+def write_atomically(path: PathLike, content: str | bytes, *, durable: bool = True) -> None:
+    """Replace `path` in one step. `durable` also waits for the disk, which guards against power loss."""
+    check_writable(path)
+    target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise InputError(f"{path}: is not a regular file; give a file name")
+    scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with open(scratch, "wb") as stream:
+            stream.write(content.encode() if isinstance(content, str) else content)
+            if durable:
+                stream.flush()
+                os.fsync(stream.fileno())
+        os.replace(scratch, target)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write ({error.strerror}); choose another place") from None
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    try:
+        size = os.path.getsize(path)
+        if size > limit:
+            raise InputError(f"{path}: {size:,} bytes is above the limit of {limit:,}; use a part of it")
+        return Path(path).read_bytes()
+    except FileNotFoundError:
+        raise InputError(f"{path}: no such file; check the path") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot read ({error.strerror}); give a readable file") from None
+
+
+def write_document(
+    path: PathLike, kind: str, version: int, body: dict[str, Any], *, durable: bool = True
+) -> None:
+    document = {"format": f"cvxyield-{kind}", "version": version, **body}
+    write_atomically(path, json.dumps(document, allow_nan=False) + "\n", durable=durable)
+
+
+def read_document(path: PathLike, kind: str, version: int, build: Callable[[dict[str, Any]], _T]) -> _T:
+    """Check the envelope, then `build` the object; a damaged body becomes an `InputError`."""
+    content = read_bytes(path, MAX_MODEL_BYTES)
+    remedy = f"give a {kind} file that cvxyield saved"
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON ({error}); {remedy}") from None
+    if not isinstance(document, dict) or document.get("format") != f"cvxyield-{kind}":
+        raise InputError(f"{path}: not a cvxyield {kind}; {remedy}")
+    if document.get("version") != version:
+        raise InputError(
+            f"{path}: {kind} format version {document.get('version')!r} is not known to this release, "
+            f"which reads version {version}; upgrade cvxyield"
+        )
+    try:
+        return build(document)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except KeyError as error:
+        raise InputError(f"{path}: the {kind} lacks the key {error}; {remedy}") from None
+    except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
+        raise InputError(f"{path}: the {kind} is damaged ({error}); {remedy}") from None

@@ -1,0 +1,1 @@
+"""The market: contracts, supply, scenarios, exchange curves and their estimation. No cvxpy."""

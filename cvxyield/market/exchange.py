@@ -1,0 +1,105 @@
+"""The ad exchange: one revenue curve, or one for each segment or quality band, R(c|Q)."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import Ints
+from cvxyield.errors import InputError, unknown
+from cvxyield.limits import finite_number
+from cvxyield.market.curves import NO_SALES, Curve
+from cvxyield.market.features import required
+from cvxyield.market.scenarios import Scenarios, label
+
+RULES = ("second-price", "first-price")
+OTHER_SEGMENTS = "*"
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """Curves of gross revenue, and how an impression finds its own.
+
+    With `column`, curve `i` serves the segment `segments[i]`, and "*" serves any other. With `edges`,
+    curve `i` serves impressions whose best on-target quality is from `edges[i - 1]` up to `edges[i]`.
+    The exchange keeps `revenue_share` of each payment. `rule` says what a winning bid pays in a replay.
+    """
+
+    curves: tuple[Curve, ...]
+    column: str | None = None
+    segments: tuple[str, ...] = ()
+    edges: tuple[float, ...] = ()
+    revenue_share: float = 0.0
+    rule: str = "second-price"
+
+    def __post_init__(self) -> None:
+        finite_number("the exchange's revenue share", self.revenue_share, 0, 1)
+        if self.rule not in RULES:
+            raise InputError(unknown("auction rule", self.rule, RULES))
+        if not np.isfinite(self.edges).all() or np.any(np.diff(self.edges) <= 0):
+            raise InputError(f"the edges of the quality bands must be finite and rising, not {self.edges}")
+        if len(set(self.segments)) < len(self.segments):
+            raise InputError("two exchange curves serve the same segment; give each segment one curve")
+        needed = len(self.segments) if self.column else len(self.edges) + 1
+        if len(self.curves) != needed or not needed:
+            raise InputError(f"the exchange has {len(self.curves)} curves for {needed} segments or bands")
+
+    @classmethod
+    def single(cls, curve: Curve, **terms: Any) -> Exchange:
+        return cls((curve,), **terms)
+
+    @classmethod
+    def by_segment(cls, column: str, curves: Mapping[Any, Curve], **terms: Any) -> Exchange:
+        return cls(tuple(curves.values()), column, tuple(map(label, curves)), **terms)
+
+    @classmethod
+    def by_quality(cls, edges: Sequence[float], curves: Sequence[Curve], **terms: Any) -> Exchange:
+        return cls(tuple(curves), edges=tuple(map(float, edges)), **terms)
+
+    @property
+    def net_curves(self) -> tuple[Curve, ...]:
+        """The curves of what the publisher keeps."""
+        return tuple(curve.scaled(1 - self.revenue_share) for curve in self.curves)
+
+    @property
+    def is_open(self) -> bool:
+        return any(len(curve.acceptance) > 1 for curve in self.curves)
+
+    def curve_names(self) -> list[str]:
+        if self.column:
+            return [f"{self.column} = {segment}" for segment in self.segments]
+        if not self.edges:
+            return ["all impressions"]
+        return [f"quality below {self.edges[0]:.4g}", *(f"quality from {edge:.4g}" for edge in self.edges)]
+
+    def curve_indices(self, scenarios: Scenarios) -> Ints:
+        if self.column:
+            codes, names = scenarios.labels(self.column)
+            lookup = np.zeros(len(names), dtype=np.int32)
+            for code in np.flatnonzero(np.bincount(codes)):
+                lookup[code] = self._segment_index(names[code])
+            return lookup[codes]
+        if self.edges:
+            return np.searchsorted(self.edges, scenarios.best_quality(), side="right").astype(np.int32)
+        return np.zeros(len(scenarios), dtype=np.int32)
+
+    def curve_index(self, qualities: Iterable[float], features: Mapping[str, Any]) -> int:
+        if self.column:
+            return self._segment_index(label(required(features, self.column)))
+        return bisect_right(self.edges, max(qualities, default=0.0)) if self.edges else 0
+
+    def _segment_index(self, segment: str) -> int:
+        for name in segment, OTHER_SEGMENTS:
+            if name in self.segments:
+                return self.segments.index(name)
+        raise InputError(
+            f"the exchange has no curve for {self.column} = {segment!r}; "
+            f"add one, or a curve for {OTHER_SEGMENTS!r} that serves all other segments"
+        )
+
+
+NO_EXCHANGE = Exchange.single(NO_SALES)

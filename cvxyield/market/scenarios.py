@@ -1,0 +1,216 @@
+"""Weighted impressions, stored sparsely: only on-target qualities take up space."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxyield.arrays import Floats, Ints, compiled, offsets
+from cvxyield.errors import InputError, unknown
+from cvxyield.limits import MAX_SCENARIOS, valid_seed, whole_number
+
+
+class Labels(NamedTuple):
+    """A text column: row `m` has the label `names[codes[m]]`."""
+
+    codes: Ints
+    names: tuple[str, ...]
+
+
+Column = Floats | Labels
+
+
+def label(value: object) -> str:
+    """The one spelling of a segment value, so that 1, 1.0, True and "1" name the same segment."""
+    if isinstance(value, bool | int | float | np.number | np.bool_):
+        return f"{float(value):.17g}" if float(value).is_integer() else repr(float(value))
+    return str(value).strip()
+
+
+def as_column(values: Any) -> Column:
+    if isinstance(values, Labels):
+        return values
+    array = np.asarray(values)
+    if array.ndim != 1:
+        raise InputError(f"a column needs one value per scenario, not the shape {array.shape}")
+    return array.astype(np.float64) if array.dtype.kind in "biuf" else _labelled(array.astype(str))
+
+
+def _labelled(values: Any) -> Labels:
+    distinct, codes = np.unique(values, return_inverse=True)
+    return Labels(codes.astype(np.int32), tuple(label(value) for value in distinct))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenarios:
+    """A sample of impressions. Build one with `from_array`, `Publisher.sample` or `read_scenarios`.
+
+    Row `m` is on target for `targets[starts[m]:starts[m + 1]]`, in rising order, with the matching
+    `qualities`. The weights sum to 1. `columns` holds features and segments by name.
+    """
+
+    names: tuple[str, ...]
+    starts: Ints
+    targets: Ints
+    qualities: Floats
+    weights: Floats
+    columns: Mapping[str, Column] = field(default_factory=dict)
+    # True when every leading part of a run of like rows is itself an even sample, as Sobol points are.
+    stratified: bool = False
+
+    @classmethod
+    def from_array(
+        cls,
+        names: Sequence[str],
+        qualities: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        columns: Mapping[str, Any] | None = None,
+    ) -> Scenarios:
+        """From a (scenarios, contracts) array in which NaN marks off target."""
+        dense = np.ascontiguousarray(qualities, dtype=np.float64)
+        if dense.ndim != 2 or dense.shape[1] != len(names):
+            raise InputError(f"qualities must have the shape (scenarios, {len(names)}), not {dense.shape}")
+        return cls.from_sparse(names, *_drop_nan(dense), weights=weights, columns=columns)
+
+    @classmethod
+    def from_sparse(
+        cls,
+        names: Sequence[str],
+        starts: Ints,
+        targets: Ints,
+        qualities: Floats,
+        *,
+        weights: ArrayLike | None = None,
+        columns: Mapping[str, Any] | None = None,
+    ) -> Scenarios:
+        """From the three arrays of a compressed sparse row matrix with sorted indices."""
+        rows = whole_number("the number of scenarios", len(starts) - 1, 1, MAX_SCENARIOS)
+        if not np.isfinite(qualities).all():
+            row = np.searchsorted(starts, np.argmin(np.isfinite(qualities)), side="right") - 1
+            raise InputError(f"scenario {row} has a quality that is not finite; correct or drop it")
+        mass = np.ones(rows) if weights is None else np.asarray(weights, dtype=np.float64)
+        if mass.shape != (rows,) or not (np.isfinite(mass).all() and mass.min() >= 0 and mass.sum() > 0):
+            raise InputError("weights must be one finite, non-negative number per scenario, not all zero")
+        scenarios = cls(
+            tuple(map(str, names)),
+            np.require(starts, np.int64, "CW"),
+            np.require(targets, np.int32, "CW"),
+            np.require(qualities, np.float64, "CW"),
+            mass / mass.sum(),
+        )
+        return scenarios.with_columns(columns or {})
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        return f"Scenarios({len(self):,} rows, {len(self.names)} contracts, columns={list(self.columns)})"
+
+    def __getitem__(self, rows: slice | ArrayLike) -> Scenarios:
+        """The chosen rows, with their weights scaled to sum to 1."""
+        chosen = np.atleast_1d(np.arange(len(self))[rows])  # type: ignore[index]
+        weights = self.weights[chosen]
+        if not weights.sum() > 0:
+            raise InputError("the selection holds no scenario with a positive weight")
+        return self.take(chosen, weights / weights.sum())
+
+    def take(self, rows: Ints, weights: Floats) -> Scenarios:
+        starts = offsets(np.diff(self.starts)[rows])
+        targets, qualities = _gather(self.starts, self.targets, self.qualities, rows, starts)
+        columns = {
+            name: Labels(column.codes[rows], column.names) if isinstance(column, Labels) else column[rows]
+            for name, column in self.columns.items()
+        }
+        return Scenarios(self.names, starts, targets, qualities, weights, columns)
+
+    def draw(self, count: int, seed: int = 0) -> Scenarios:
+        """Independent draws from the rows, by weight."""
+        count = whole_number("the number of draws", count, 1, MAX_SCENARIOS)
+        generator = np.random.default_rng(valid_seed(seed))
+        rows = np.repeat(np.arange(len(self)), generator.multinomial(count, self.weights))
+        return self.take(generator.permutation(rows), np.full(count, 1 / count))
+
+    def with_columns(self, columns: Mapping[str, Any]) -> Scenarios:
+        added = {name: as_column(values) for name, values in columns.items()}
+        for name, column in added.items():
+            size = len(column.codes if isinstance(column, Labels) else column)
+            if size != len(self):
+                raise InputError(f"column {name!r} has {size:,} values for {len(self):,} scenarios")
+        return replace(self, columns={**self.columns, **added})
+
+    def column_name(self, name: str) -> str:
+        """The column that `name` means; case and spacing do not matter."""
+        if name in self.columns:
+            return name
+        for known in self.columns:
+            if folded(known) == folded(name):
+                return known
+        raise InputError(unknown("scenario column", name, self.columns))
+
+    def numbers(self, name: str) -> Floats:
+        column = self.columns[self.column_name(name)]
+        if isinstance(column, Labels):
+            raise InputError(f"column {name!r} holds text; name one of its values to use it as a segment")
+        if not np.isfinite(column).all():
+            row = int(np.argmin(np.isfinite(column))) + 1
+            raise InputError(f"column {name!r} has no number in impression {row}; fill it in")
+        return column
+
+    def labels(self, name: str) -> Labels:
+        column = self.columns[self.column_name(name)]
+        return column if isinstance(column, Labels) else _labelled(column)
+
+    def entry_rows(self) -> Ints:
+        """The row of each stored quality."""
+        return np.repeat(np.arange(len(self)), np.diff(self.starts))
+
+    def best_quality(self) -> Floats:
+        """Each row's highest on-target quality, or 0 where no contract targets it."""
+        best = np.zeros(len(self))
+        targeted = np.diff(self.starts) > 0
+        if targeted.any():
+            best[targeted] = np.maximum.reduceat(self.qualities, self.starts[:-1][targeted])
+        return best
+
+    def to_array(self) -> Floats:
+        """The dense qualities, NaN where off target."""
+        dense = np.full((len(self), len(self.names)), np.nan)
+        dense[self.entry_rows(), self.targets] = self.qualities
+        return dense
+
+
+def folded(name: str) -> str:
+    """A header reduced to what matters: no case, spaces, underscores, hyphens or dots."""
+    return "".join(name.casefold().split()).translate({ord(mark): None for mark in "_-."})
+
+
+@compiled
+def _drop_nan(dense: Floats) -> tuple[Ints, Ints, Floats]:
+    stored = 0
+    for value in dense.ravel():
+        stored += value == value
+    starts = np.zeros(len(dense) + 1, np.int64)
+    targets, qualities = np.empty(stored + 1, np.int32), np.empty(stored + 1)
+    stored = 0
+    for row in range(dense.shape[0]):
+        for contract in range(dense.shape[1]):
+            value = dense[row, contract]
+            targets[stored], qualities[stored] = contract, value
+            stored += value == value
+        starts[row + 1] = stored
+    return starts, targets[:stored], qualities[:stored]
+
+
+@compiled
+def _gather(starts: Ints, targets: Ints, qualities: Floats, rows: Ints, places: Ints) -> tuple[Ints, Floats]:
+    new_targets, new_qualities = np.empty(places[-1], np.int32), np.empty(places[-1])
+    for index, row in enumerate(rows):
+        shift = places[index] - starts[row]
+        for entry in range(starts[row], starts[row + 1]):
+            new_targets[entry + shift], new_qualities[entry + shift] = targets[entry], qualities[entry]
+    return new_targets, new_qualities

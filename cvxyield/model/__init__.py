@@ -1,0 +1,1 @@
+"""Models on totals, the methods that solve them, and the plan."""

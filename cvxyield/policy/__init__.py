@@ -1,0 +1,1 @@
+"""Online policies that turn a plan into decisions and deliver exactly."""

@@ -1,0 +1,1 @@
+"""Studies made of many solves: frontier, solver and policy comparisons, estimation."""
