@@ -1,0 +1,142 @@
+"""Convex yield optimisation for publishers: guaranteed contracts against an ad exchange.
+
+The names below are the supported interface. They load on first use, so that `cvxyield --help` and
+serving a saved plan do not import cvxpy.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cvxyield.errors import CvxyieldError, InfeasibleError, InputError, SolverError, TargetingWarning
+    from cvxyield.evaluate import bounds
+    from cvxyield.evaluate.dynamic import DynamicProgram
+    from cvxyield.evaluate.fluid import fluid_limit
+    from cvxyield.evaluate.quadrature import descend, dual_by_quadrature
+    from cvxyield.evaluate.simulator import replay, simulate
+    from cvxyield.io.contract_list import read_contracts
+    from cvxyield.io.exchange_tables import read_bids, read_curve
+    from cvxyield.io.impressions import read_scenarios
+    from cvxyield.io.model_writer import save_model
+    from cvxyield.io.models import load
+    from cvxyield.io.plans import load_plan
+    from cvxyield.market.auctions import BidLog, auction_curve
+    from cvxyield.market.contracts import Contract
+    from cvxyield.market.curves import Curve
+    from cvxyield.market.estimation import fit_exchange, fit_types
+    from cvxyield.market.exchange import Exchange
+    from cvxyield.market.publisher import Publisher
+    from cvxyield.market.scenarios import Scenarios
+    from cvxyield.market.supply import UserType
+    from cvxyield.model import constraints
+    from cvxyield.model.model import Model
+    from cvxyield.model.plan import Plan
+    from cvxyield.policy.catalogue import make_policy
+    from cvxyield.policy.online import Decision, Policy
+    from cvxyield.report import plots
+    from cvxyield.report.page import write_report
+    from cvxyield.studies import efficiency
+    from cvxyield.studies.estimation import estimation_study
+    from cvxyield.studies.frontier import frontier
+    from cvxyield.studies.policies import compare_policies
+    from cvxyield.studies.sampling import sampling_error
+    from cvxyield.studies.solvers import compare_solvers
+
+# A name that is its module's own last part stands for the module, unless the module defines it.
+_HOMES = {
+    "errors": "CvxyieldError InfeasibleError InputError SolverError TargetingWarning",
+    "evaluate.bounds": "bounds",
+    "evaluate.dynamic": "DynamicProgram",
+    "evaluate.fluid": "fluid_limit",
+    "evaluate.quadrature": "descend dual_by_quadrature",
+    "evaluate.simulator": "replay simulate",
+    "io.contract_list": "read_contracts",
+    "io.exchange_tables": "read_bids read_curve",
+    "io.impressions": "read_scenarios",
+    "io.model_writer": "save_model",
+    "io.models": "load",
+    "io.plans": "load_plan",
+    "market.auctions": "BidLog auction_curve",
+    "market.contracts": "Contract",
+    "market.curves": "Curve",
+    "market.estimation": "fit_exchange fit_types",
+    "market.exchange": "Exchange",
+    "market.publisher": "Publisher",
+    "market.scenarios": "Scenarios",
+    "market.supply": "UserType",
+    "model.constraints": "constraints",
+    "model.model": "Model",
+    "model.plan": "Plan",
+    "policy.catalogue": "make_policy",
+    "policy.online": "Decision Policy",
+    "report.page": "write_report",
+    "report.plots": "plots",
+    "studies.efficiency": "efficiency",
+    "studies.estimation": "estimation_study",
+    "studies.frontier": "frontier",
+    "studies.policies": "compare_policies",
+    "studies.sampling": "sampling_error",
+    "studies.solvers": "compare_solvers",
+}
+__all__ = [
+    "BidLog",
+    "Contract",
+    "Curve",
+    "CvxyieldError",
+    "Decision",
+    "DynamicProgram",
+    "Exchange",
+    "InfeasibleError",
+    "InputError",
+    "Model",
+    "Plan",
+    "Policy",
+    "Publisher",
+    "Scenarios",
+    "SolverError",
+    "TargetingWarning",
+    "UserType",
+    "auction_curve",
+    "bounds",
+    "compare_policies",
+    "compare_solvers",
+    "constraints",
+    "descend",
+    "dual_by_quadrature",
+    "efficiency",
+    "estimation_study",
+    "fit_exchange",
+    "fit_types",
+    "fluid_limit",
+    "frontier",
+    "load",
+    "load_plan",
+    "make_policy",
+    "plots",
+    "read_bids",
+    "read_contracts",
+    "read_curve",
+    "read_scenarios",
+    "replay",
+    "sampling_error",
+    "save_model",
+    "simulate",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version(__name__)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            module = import_module(f"{__name__}.{home}")
+            globals()[name] = getattr(module, name, module)
+            return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import uuid
 from collections.abc import Callable
@@ -57,9 +58,7 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         raise InputError(f"{path}: cannot read ({error.strerror}); give a readable file") from None
 
 
-def write_document(
-    path: PathLike, kind: str, version: int, body: dict[str, Any], *, durable: bool = True
-) -> None:
+def write_document(path: PathLike, kind: str, version: int, body: dict[str, Any], *, durable: bool = True) -> None:
     document = {"format": f"cvxyield-{kind}", "version": version, **body}
     write_atomically(path, json.dumps(document, allow_nan=False) + "\n", durable=durable)
 
@@ -87,3 +86,16 @@ def read_document(path: PathLike, kind: str, version: int, build: Callable[[dict
         raise InputError(f"{path}: the {kind} lacks the key {error}; {remedy}") from None
     except (TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
         raise InputError(f"{path}: the {kind} is damaged ({error}); {remedy}") from None
+
+
+def json_ready(value: Any) -> Any:
+    """Plain JSON values: arrays become lists, NaN becomes null and infinity the string "inf"."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if hasattr(value, "items"):
+        return {key: json_ready(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [json_ready(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value

@@ -45,9 +45,7 @@ def check_contracts(contracts: Sequence[Contract]) -> None:
         raise InputError(f"contract {name!r} is listed {uses} times; give each contract its own name")
     booked = sum(contract.share for contract in contracts)
     if booked > 1 + SHARE_ROUNDING:
-        raise InputError(
-            f"the contracts' shares sum to {booked:.10g}, above 1; book no more impressions than arrive"
-        )
+        raise InputError(f"the contracts' shares sum to {booked:.10g}, above 1; book no more impressions than arrive")
 
 
 def contract_index(names: Sequence[str], name: object) -> int:

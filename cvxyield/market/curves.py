@@ -25,31 +25,17 @@ class Curve:
     revenue: Floats
 
     @classmethod
-    def from_points(
-        cls, acceptance: ArrayLike, reserves: ArrayLike, revenue: ArrayLike | None = None
-    ) -> Curve:
+    def from_points(cls, acceptance: ArrayLike, reserves: ArrayLike, revenue: ArrayLike | None = None) -> Curve:
         """The upper concave hull of (0, 0) and the points that can sell. By default a sale pays the reserve."""
         sold, price = np.asarray(acceptance, dtype=float), np.asarray(reserves, dtype=float)
-        if (
-            sold.ndim != 1
-            or price.shape != sold.shape
-            or np.shape(sold if revenue is None else revenue) != sold.shape
-        ):
-            raise InputError(
-                "a curve needs the same number of acceptance probabilities, reserves and revenues"
-            )
+        if sold.ndim != 1 or price.shape != sold.shape or np.shape(sold if revenue is None else revenue) != sold.shape:
+            raise InputError("a curve needs the same number of acceptance probabilities, reserves and revenues")
         earned = sold * price if revenue is None else np.asarray(revenue, dtype=float)
-        for name, values, most in (
-            ("acceptance", sold, 1),
-            ("reserve", price, np.inf),
-            ("revenue", earned, np.inf),
-        ):
+        for name, values, most in (("acceptance", sold, 1), ("reserve", price, np.inf), ("revenue", earned, np.inf)):
             bad = ~(np.isfinite(values) & (values >= 0) & (values <= most))
             if bad.any():
                 allowed = "a probability from 0 to 1" if most == 1 else "a finite number of at least 0"
-                raise InputError(
-                    f"point {bad.argmax() + 1} of the curve has {name} {values[bad][0]}; give {allowed}"
-                )
+                raise InputError(f"point {bad.argmax() + 1} of the curve has {name} {values[bad][0]}; give {allowed}")
         order = np.lexsort((-earned, sold))
         order = order[sold[order] > 0]
         sold, price, earned = np.r_[0, sold[order]], np.r_[np.inf, price[order]], np.r_[0, earned[order]]
@@ -91,9 +77,7 @@ class Curve:
         if not len(order) or not prices[0] <= reserve <= prices[-1]:
             span = f"{prices[0]:g} to {prices[-1]:g}" if len(order) else "none"
             raise InputError(f"the fixed reserve {reserve:g} lies outside the curve's reserves ({span})")
-        sold, earned = (
-            np.interp(reserve, prices, values[order]) for values in (self.acceptance, self.revenue)
-        )
+        sold, earned = (np.interp(reserve, prices, values[order]) for values in (self.acceptance, self.revenue))
         return Curve.from_points([sold], [reserve], [earned])
 
 

@@ -22,7 +22,8 @@ class Publisher:
 
     Supply comes from user `types`, from a `log` of impressions, or from neither when scenarios are
     given to the model. `gamma`, `impressions` (the horizon) and `constraints` (tables that name ready
-    constraints) are defaults for models of this publisher. `log_format` says how its logs are laid out.
+    constraints) are defaults for models of this publisher. `log_format` and `bid_format` hold the
+    options for reading its impression logs and bid logs.
     """
 
     contracts: Sequence[Contract]
@@ -34,6 +35,7 @@ class Publisher:
     constraints: Sequence[Mapping[str, Any]] = ()
     log: Scenarios | None = None
     log_format: Mapping[str, Any] = field(default_factory=dict)
+    bid_format: Mapping[str, Any] = field(default_factory=dict)
     supply: Supply | None = field(init=False, default=None)
 
     def __post_init__(self) -> None:
@@ -64,6 +66,11 @@ class Publisher:
     @cached_property
     def penalties(self) -> Floats:
         return frozen([contract.penalty for contract in self.contracts])
+
+    def gammas(self, gamma: float | None = None) -> Floats:
+        """Each contract's weight on quality: its own, or else `gamma`, or else the publisher's."""
+        common = self.gamma if gamma is None else gamma
+        return frozen([common if contract.gamma is None else contract.gamma for contract in self.contracts])
 
     def index(self, name: str) -> int:
         """The place of a contract in every total."""

@@ -61,6 +61,8 @@ class Scenarios:
     columns: Mapping[str, Column] = field(default_factory=dict)
     # True when every leading part of a run of like rows is itself an even sample, as Sobol points are.
     stratified: bool = False
+    # True when the rows were made from user types, so that fresh ones can be made.
+    generated: bool = False
 
     @classmethod
     def from_array(
@@ -98,9 +100,9 @@ class Scenarios:
             raise InputError("weights must be one finite, non-negative number per scenario, not all zero")
         scenarios = cls(
             tuple(map(str, names)),
-            np.require(starts, np.int64, "CW"),
-            np.require(targets, np.int32, "CW"),
-            np.require(qualities, np.float64, "CW"),
+            np.require(starts, np.int64, ["C", "W"]),
+            np.require(targets, np.int32, ["C", "W"]),
+            np.require(qualities, np.float64, ["C", "W"]),
             mass / mass.sum(),
         )
         return scenarios.with_columns(columns or {})
@@ -145,12 +147,7 @@ class Scenarios:
 
     def column_name(self, name: str) -> str:
         """The column that `name` means; case and spacing do not matter."""
-        if name in self.columns:
-            return name
-        for known in self.columns:
-            if folded(known) == folded(name):
-                return known
-        raise InputError(unknown("scenario column", name, self.columns))
+        return find_column(self.columns, name)
 
     def numbers(self, name: str) -> Floats:
         column = self.columns[self.column_name(name)]
@@ -162,8 +159,7 @@ class Scenarios:
         return column
 
     def labels(self, name: str) -> Labels:
-        column = self.columns[self.column_name(name)]
-        return column if isinstance(column, Labels) else _labelled(column)
+        return column_labels(self.columns[self.column_name(name)])
 
     def entry_rows(self) -> Ints:
         """The row of each stored quality."""
@@ -182,6 +178,19 @@ class Scenarios:
         dense = np.full((len(self), len(self.names)), np.nan)
         dense[self.entry_rows(), self.targets] = self.qualities
         return dense
+
+
+def column_labels(column: Column) -> Labels:
+    return column if isinstance(column, Labels) else _labelled(column)
+
+
+def find_column(columns: Mapping[str, Column], name: str) -> str:
+    if name in columns:
+        return name
+    for known in columns:
+        if folded(known) == folded(name):
+            return known
+    raise InputError(unknown("column", name, columns))
 
 
 def folded(name: str) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -69,8 +69,7 @@ def _check_moments(where: str, mean: Floats, covariance: Floats) -> None:
     lowest = np.linalg.eigvalsh(covariance)[0]
     if lowest < -rounding:
         raise InputError(
-            f"the covariance of {where} is not positive semidefinite (eigenvalue {lowest:.3g}); "
-            "check its entries"
+            f"the covariance of {where} is not positive semidefinite (eigenvalue {lowest:.3g}); check its entries"
         )
     if (mean + 8 * np.sqrt(covariance.diagonal().clip(0))).max() > 200:
         raise InputError(f"the qualities of {where} overflow; give the mean and covariance of log-quality")
@@ -141,7 +140,7 @@ class Supply:
         grouped = self._allocate(counts, np.full(len(counts), 1 / count), stratified=False)
         for index, block in self._blocks(grouped, counts):
             self._fill(block, index, generator.standard_normal(block.shape))
-        return grouped.take(generator.permutation(count), grouped.weights)
+        return replace(grouped.take(generator.permutation(count), grouped.weights), generated=True)
 
     def _allocate(self, counts: Ints, weights: Floats, *, stratified: bool) -> Scenarios:
         starts = offsets(np.repeat([len(members) for members in self.members], counts))
@@ -153,7 +152,14 @@ class Supply:
             for name, column in self._features.items()
         }
         return Scenarios(
-            self.names, starts, targets, np.empty(starts[-1]), np.repeat(weights, counts), columns, stratified
+            self.names,
+            starts,
+            targets,
+            np.empty(starts[-1]),
+            np.repeat(weights, counts),
+            columns,
+            stratified,
+            generated=True,
         )
 
     @staticmethod

@@ -14,6 +14,8 @@ from cvxyield.arrays import Floats, Ints
 
 # scipy's flow takes 32-bit capacities. It is used here because it runs before every solve.
 _UNIT = 2**30
+# Under one impression in ten million, a shortfall is rounding in the inputs.
+_NEGLIGIBLE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,7 @@ class Targeting:
         )
 
 
-def targeting_flow(
-    names: Sequence[str], shares: Floats, members: Sequence[Ints], masses: Floats
-) -> Targeting:
+def targeting_flow(names: Sequence[str], shares: Floats, members: Sequence[Ints], masses: Floats) -> Targeting:
     """Route the `masses` of groups of impressions to the contracts that target them."""
     supply: dict[tuple[int, ...], float] = defaultdict(float)
     for contracts, mass in zip(members, masses, strict=True):
@@ -60,6 +60,8 @@ def targeting_flow(
     graph = sp.csr_array((capacities, (tails, heads)), shape=(sink + 1, sink + 1))
     flow = maximum_flow(graph, 0, sink).flow
     missing = (demand - flow[[0], 1:first_group].toarray()[0]) / _UNIT
+    if missing.sum() <= _NEGLIGIBLE:
+        return Targeting(0.0, {})
     reached = breadth_first_order((graph.astype(np.int64) - flow) > 0, 0, return_predecessors=False)
     short = sorted(node - 1 for node in reached if 0 < node < first_group and demand[node - 1])
     return Targeting(float(missing.sum()), {names[contract]: float(missing[contract]) for contract in short})

@@ -1,0 +1,110 @@
+"""Revenue curves from a model of the bidders, or from a log of their bids."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints
+from cvxyield.errors import InputError, unknown
+from cvxyield.limits import finite_number, whole_number
+from cvxyield.market.curves import Curve
+from cvxyield.market.exchange import RULES
+from cvxyield.market.scenarios import Column
+
+MAX_GRID = 100_000
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+def auction_curve(valuation: Any, bidders: int = 1, *, grid: int = 200, reserve: float | None = None) -> Curve:
+    """A second-price auction among `bidders` who value an impression like a frozen scipy.stats distribution.
+
+    The curve has about `grid` reserves to choose from, or only the fixed `reserve`.
+    """
+    count, grid = whole_number("bidders", bidders, 1, 10**6), whole_number("the grid", grid, 2, MAX_GRID)
+    if not hasattr(valuation, "isf") or not np.isfinite(valuation.mean()):
+        raise InputError("the valuation must be a scipy.stats distribution with valid parameters and a finite mean")
+    # Reserves are spaced evenly both in one bidder's chance to meet them and in the chance of a sale.
+    even = np.linspace(0, 1, max(grid // 2, 2))[1:]
+    tails = np.r_[even, 1 - (1 - even[:-1]) ** (1 / count), even[0] / count * 0.5 ** np.arange(1, 7)]
+    prices = valuation.isf(tails.clip(0, 1 - 1e-15)) if reserve is None else [finite_number("the reserve", reserve, 0)]
+    prices = np.unique(np.clip(prices, 0, None))
+    is_discrete = hasattr(valuation, "pmf")
+    above = valuation.sf(prices) + (valuation.pmf(prices) if is_discrete else 0)
+    sold = 1 - (1 - above) ** count
+    return Curve.from_points(sold, prices, prices * sold + _second_bid_excess(valuation, count, prices, is_discrete))
+
+
+def _second_bid_excess(valuation: Any, bidders: int, prices: Floats, is_discrete: bool) -> Floats:
+    """E[(second bid - p)+], which is the integral from p of the chance that two bids exceed x."""
+    from scipy.stats import binom
+
+    steps = valuation.isf(np.r_[np.linspace(1 - 1e-12, 0.01, 200), np.geomspace(0.01, 1e-12, 100)])
+    if is_discrete and np.ptp(steps) < 10**6:
+        steps = np.r_[steps, np.arange(steps.min(), steps.max())]
+    edges = np.unique(np.r_[prices, steps[np.isfinite(steps)].clip(prices[0])])
+    halves = np.diff(edges)[:, None] / 2
+    two_above = binom.sf(1, bidders, valuation.sf(edges[:-1, None] + halves * (1 + _NODES)))
+    from_edge = np.r_[np.cumsum((halves * two_above @ _NODE_WEIGHTS)[::-1])[::-1], 0.0]
+    return from_edge[np.searchsorted(edges, prices)]
+
+
+@dataclass(frozen=True, eq=False)
+class BidLog:
+    """The highest and second bid of each auction, per impression. NaN means that there was none."""
+
+    highest: Floats
+    second: Floats
+    columns: Mapping[str, Column] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        highest, second = np.asarray(self.highest, dtype=float), np.asarray(self.second, dtype=float)
+        if highest.ndim != 1 or highest.shape != second.shape or not len(highest):
+            raise InputError("a bid log needs a highest and a second bid for each of at least one auction")
+        bad = np.isinf(highest) | (highest < 0) | (second < 0) | (second > np.nan_to_num(highest))
+        if bad.any():
+            at = int(bad.argmax())
+            raise InputError(
+                f"auction {at + 1} has the highest bid {highest[at]:g} and the second {second[at]:g}; "
+                "bids must be at least 0, with the highest first"
+            )
+        object.__setattr__(self, "highest", highest)
+        object.__setattr__(self, "second", np.nan_to_num(second))
+
+    def __len__(self) -> int:
+        return len(self.highest)
+
+    def take(self, rows: Ints) -> BidLog:
+        return BidLog(self.highest[rows], self.second[rows])
+
+    def payments(self, reserves: Floats | float, rule: str) -> Floats:
+        """What each auction pays at these reserves, and 0 where it does not sell."""
+        paid = self.highest if rule == "first-price" else np.maximum(self.second, reserves)
+        return np.where(self.highest >= reserves, paid, 0.0)
+
+    def curve(self, rule: str = "second-price", *, grid: int = 100, reserve: float | None = None) -> Curve:
+        """The paper's estimate on a grid of quantiles of the highest bid. Bids are taken not to react to reserves."""
+        if rule not in RULES:
+            raise InputError(unknown("auction rule", rule, RULES))
+        bidden = ~np.isnan(self.highest)
+        highest, second = np.sort(self.highest[bidden]), np.sort(self.second[bidden])
+        if not len(highest):
+            return Curve.from_points([], [])
+        levels = np.linspace(0, 1, whole_number("the grid", grid, 2, MAX_GRID), endpoint=False)
+        prices = np.unique(highest[(levels * len(highest)).astype(int)])
+        if reserve is not None:
+            prices = np.array([finite_number("the reserve", reserve, 0)])
+        sales, earned = _from_price(highest, prices)
+        if rule == "second-price":
+            contested, earned = _from_price(second, prices)
+            earned = earned + prices * (sales - contested)
+        return Curve.from_points(sales / len(self), prices, earned / len(self))
+
+
+def _from_price(bids: Floats, prices: Floats) -> tuple[Ints, Floats]:
+    """How many of the sorted bids reach each price, and their sum."""
+    first = np.searchsorted(bids, prices, side="left")
+    return len(bids) - first, np.r_[np.cumsum(bids[::-1])[::-1], 0.0][first]

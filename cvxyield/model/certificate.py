@@ -1,0 +1,108 @@
+"""Objective, residual and upper bound, recomputed from totals and prices. No status is trusted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxyield.arrays import Floats
+from cvxyield.model.cone import Cone
+from cvxyield.model.program import Program
+from cvxyield.model.solvers import Settings, run
+
+_ACCURACY = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Bound:
+    """No plan is worth more than `value`. The proof is `prices`, at which constraints have `multipliers`."""
+
+    value: float
+    prices: Floats
+    multipliers: dict[str, list[Any]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """`residual` is the worst violation of a delivery or constraint, relative to its size."""
+
+    value: float
+    residual: float
+
+
+def relative_gap(bound: float, value: float, scale: float) -> float:
+    """An optimum near zero is judged against a thousandth of the size of the objective's terms."""
+    gap = abs(bound - value) / max(abs(value), 1e-3 * scale)
+    return gap if np.isfinite(gap) else np.inf
+
+
+def upper_bound(program: Program, cone: Cone, prices: Floats, scale: float) -> Bound:
+    """Weak duality, with one pass over the whole sample at temperature 0."""
+    pinned = program.pinned
+    moving = np.r_[pinned, cone.free]
+    clean = cone.linear_prices.copy()
+    clean[moving] = prices[moving]
+    market = program.sample.best_value(clean) - clean[pinned] @ program.shares[pinned]
+    if cone.is_trivial and not program.requirements:
+        return Bound(market + cone.constant, clean)
+    surplus = program.objective - (clean * program.units) @ program.scaled + clean[pinned] @ program.shares[pinned]
+    low, high = program.box
+    box = [program.scaled >= low, program.scaled <= high]
+    problem = cp.Problem(cp.Maximize(surplus / scale), [*program.constraints, *program.deliveries(), *box])
+    if not run(problem, Settings(), _ACCURACY).has_answer:
+        return Bound(np.inf, clean)
+    multipliers = {
+        name: [_scaled(part.dual_value, scale) for part in requirement.parts]
+        for name, requirement in program.requirements.items()
+    }
+    return Bound(market + problem.solution.opt_val * scale, clean, multipliers)
+
+
+def _scaled(multiplier: Any, scale: float) -> Any:
+    # A cone constraint has one multiplier per argument; the first belongs to its bound.
+    return np.asarray(multiplier[0] if isinstance(multiplier, list) else multiplier, dtype=float) * scale
+
+
+def assess(program: Program, totals: Floats, scale: float) -> Assessment:
+    """Leaves the model's expressions, and the user's own variables, evaluated at `totals`."""
+    value = objective_at(program, totals, scale)
+    pinned = program.pinned
+    residuals = [np.abs(totals[pinned] - program.shares[pinned]) / program.units[pinned]]
+    if program.requirements and np.isfinite(value):
+        constraints = program.constraints
+        with np.errstate(all="ignore"):
+            program.assign(program.units)
+            usual = [_size(constraint) for constraint in constraints]
+            program.assign(totals)
+            for constraint, size in zip(constraints, usual, strict=True):
+                violation = np.asarray(constraint.violation(), dtype=float)
+                size = np.fmax(np.fmax(size, _size(constraint)), 1e-12)
+                residuals.append(np.ravel(violation / (size if size.shape == violation.shape else size.max())))
+    residual = float(np.concatenate(residuals).max(initial=0))
+    return Assessment(value, residual if np.isfinite(residual + value) else np.inf)
+
+
+def _size(constraint: cp.Constraint) -> Any:
+    sides = [np.abs(np.asarray(side.value, dtype=float)) for side in constraint.args]
+    sides = [np.where(np.isfinite(side), side, 0.0) for side in sides]
+    if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
+        # A side that is 0 here may be a difference of totals, or one of the user's own variables.
+        return np.where(np.maximum(*sides) > 1e-9, np.maximum(*sides), 1e-2)
+    return np.array(max(side.max() for side in sides))
+
+
+def objective_at(program: Program, totals: Floats, scale: float) -> float:
+    """The objective at `totals`, with the user's own variables at their best. NaN if there is none."""
+    if own := {variable.id for variable in program.own_variables}:
+        involved = [c for c in program.constraints if own & {variable.id for variable in c.variables()}]
+        # A steep penalty, unlike an equation, tolerates totals that miss a constraint by rounding.
+        distance = cp.norm1(program.scaled - totals / program.units)
+        problem = cp.Problem(cp.Maximize(program.objective / scale - 1e3 * distance), involved)
+        if not run(problem, Settings(), _ACCURACY).has_answer:
+            return np.nan
+    program.assign(totals)
+    with np.errstate(all="ignore"):
+        return float(np.asarray(program.objective.value).item())

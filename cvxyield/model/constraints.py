@@ -1,0 +1,189 @@
+"""Ready constraints. Each is a few lines on the public interface of `Model`, and a `kind` in TOML.
+
+They return the names that they added, which key `plan.shadow_prices`. `contracts` is a name or a list
+of names, and by default every contract with a positive share.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxyield.errors import InputError, located, unknown
+from cvxyield.limits import finite_number
+
+if TYPE_CHECKING:
+    from cvxyield.model.model import Model
+
+__all__ = [
+    "delivery_range",
+    "max_min_fairness",
+    "off_target_cap",
+    "quality_floor",
+    "representativeness",
+    "revenue_floor",
+    "segment_mix",
+    "sell_through_cap",
+    "soft",
+    "total_quality_floor",
+]
+
+Contracts = str | Sequence[str] | None
+
+
+def quality_floor(model: Model, at_least: float, contracts: Contracts = None) -> list[str]:
+    """The average quality of the impressions that a contract receives is at least `at_least`."""
+    names = []
+    for name, index in _chosen(model, contracts):
+        average = _average(model, model.quality, index, _number(at_least))
+        names.append(model.add(average >= at_least, f"quality floor {name}", phrase=f"contract {name} can average"))
+    return names
+
+
+def total_quality_floor(model: Model, at_least: float) -> list[str]:
+    """Quality per arriving impression, over all contracts. At gamma 0 its price is the gamma it implies."""
+    floor = cp.sum(model.quality) >= _number(at_least)
+    return [model.add(floor, "total quality floor", phrase="total quality can be")]
+
+
+def revenue_floor(model: Model, at_least: float) -> list[str]:
+    """Exchange revenue per arriving impression is at least `at_least`."""
+    return [model.add(model.revenue >= _number(at_least), "revenue floor", phrase="revenue can be")]
+
+
+def sell_through_cap(model: Model, at_most: float) -> list[str]:
+    """At most this part of all impressions is sold on the exchange."""
+    return [model.add(model.sold <= _number(at_most, 0, 1), "sell-through cap", phrase="the part sold can be")]
+
+
+def off_target_cap(model: Model, at_most: float = 0.0, contracts: Contracts = None) -> list[str]:
+    """At most this part of a contract's impressions is off target. The default, 0, is a ban."""
+    names = []
+    for name, index in _chosen(model, contracts):
+        part = _average(model, model.off_target, index, _number(at_most, 0, 1))
+        phrase = f"the off-target part of contract {name} can be"
+        names.append(model.add(part <= at_most, f"off-target cap {name}", phrase=phrase))
+    return names
+
+
+def segment_mix(
+    model: Model,
+    column: str,
+    segment: Any,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    contracts: Contracts = None,
+) -> list[str]:
+    """Bound the part of a contract's impressions whose `column` is `segment`, or one of a list."""
+    if at_least is None and at_most is None:
+        raise InputError("segment_mix needs at_least, at_most or both")
+    segments = list(segment) if isinstance(segment, list | tuple) else [segment]
+    inside, title, names = model.expect(column, *segments), f"{column}={'|'.join(map(str, segments))}", []
+    for name, index in _chosen(model, contracts):
+        phrase = f"the part of contract {name} with {title} can be"
+        if at_least is not None:
+            part = _average(model, inside, index, _number(at_least, 0, 1))
+            names.append(model.add(part >= at_least, f"{title} floor {name}", phrase=phrase))
+        if at_most is not None:
+            part = _average(model, inside, index, _number(at_most, 0, 1))
+            names.append(model.add(part <= at_most, f"{title} cap {name}", phrase=phrase))
+    return names
+
+
+def representativeness(model: Model, column: str, at_most: float, contracts: Contracts = None) -> list[str]:
+    """A contract's mix over `column` is within `at_most`, in total variation, of its targeted supply's."""
+    scenarios, names = model.scenarios, []
+    codes, segments = scenarios.labels(column)
+    rows = scenarios.entry_rows()
+    supply = np.zeros((len(segments), len(scenarios.names)))
+    np.add.at(supply, (codes[rows], scenarios.targets), scenarios.weights[rows])
+    for name, index in _chosen(model, contracts):
+        if not supply[:, index].any():
+            raise InputError(f"no scenario targets contract {name!r}, so it has no proportional mix; leave it out")
+        present = np.flatnonzero(supply[:, index])
+        delivered = cp.hstack([model.expect(column, segments[code])[index] for code in present])
+        proportional = supply[present, index] / supply[:, index].sum() * model.delivery[index]
+        # Both mixes have the same total, so the shortfalls alone add up to the distance.
+        distance = _average(model, cp.sum(cp.pos(proportional - delivered)), index, _number(at_most, 0, 1))
+        phrase = f"the distance of contract {name} from a proportional mix can be"
+        names.append(model.add(distance <= at_most, f"representativeness {column} {name}", phrase=phrase))
+    return names
+
+
+def max_min_fairness(model: Model, weight: float, contracts: Contracts = None) -> list[str]:
+    """Add `weight` times the lowest quality per booked impression among the contracts to the objective."""
+    indices = [index for _, index in _chosen(model, contracts)]
+    model.add_to_objective(_number(weight, 0) * cp.min(model.quality[indices] / model.publisher.shares[indices]))
+    return []
+
+
+def delivery_range(
+    model: Model, at_least: float = 0.0, at_most: float = 1.0, penalty: float = 0.0, contracts: Contracts = None
+) -> list[str]:
+    """Deliver from `at_least` to `at_most` times the booking, and pay `penalty` per impression short of it."""
+    names = []
+    for name, index in _chosen(model, contracts):
+        share = model.publisher.shares[index]
+        names.append(model.allow_delivery(name, share * _number(at_least, 0), min(share * _number(at_most, 0), 1.0)))
+        model.add_to_objective(-_number(penalty, 0) * share * cp.pos(1 - model.delivery[index] / share))
+    return names
+
+
+def soft(model: Model, names: str | Sequence[str], price: float) -> None:
+    """Replace named constraints by a cost of `price` per unit of violation, the unit of their shadow price."""
+    for name in [names] if isinstance(names, str) else names:
+        parts = model.remove(name)
+        if not all(isinstance(part, cp.constraints.Inequality | cp.constraints.Equality) for part in parts):
+            model.add(parts, name)
+            raise InputError(f"constraint {name!r} cannot be made soft; write it with <=, >= or ==")
+        for part in parts:
+            violation = cp.abs(part.expr) if isinstance(part, cp.constraints.Equality) else cp.pos(part.expr)
+            model.add_to_objective(-_number(price, 0) * cp.sum(violation))
+
+
+def _average(model: Model, total: cp.Expression, index: int, bound: Any) -> cp.Expression:
+    """`total / delivery`, in a linear form that is on the right side of `bound` even if delivery varies."""
+    share = model.publisher.shares[index]
+    own = total[index] if total.ndim else total
+    return own / share + bound * (1 - model.delivery[index] / share)
+
+
+def _chosen(model: Model, contracts: Contracts) -> list[tuple[str, int]]:
+    publisher = model.publisher
+    if contracts is None:
+        return [(name, index) for index, name in enumerate(publisher.names) if publisher.shares[index] > 0]
+    names = [str(name) for name in contracts] if isinstance(contracts, list | tuple) else [str(contracts)]
+    chosen = [(name, publisher.index(name)) for name in names]
+    for name, index in chosen:
+        if publisher.shares[index] == 0:
+            raise InputError(f"contract {name!r} has a share of 0, so it has no average; leave it out")
+    return chosen
+
+
+def _number(value: Any, least: float = -np.inf, most: float = np.inf) -> Any:
+    """A checked number. A `cp.Parameter` passes through, for solving again with new values."""
+    return value if isinstance(value, cp.Expression) else finite_number("the value", value, least, most)
+
+
+def add_from_table(model: Model, table: Mapping[str, Any]) -> None:
+    """Apply one `[[constraints]]` table: a `kind`, that function's arguments, and perhaps a `soft` price."""
+    kinds: dict[str, Callable[..., Any]] = {name: globals()[name] for name in __all__ if name != "soft"}
+    arguments = dict(table)
+    kind, price, place = (arguments.pop("kind", None), arguments.pop("soft", None), arguments.pop("source", None))
+    with located(place or f"constraint {kind!r}"):
+        if kind not in kinds:
+            raise InputError(unknown("constraint kind", kind, kinds))
+        parameters = dict(list(inspect.signature(kinds[kind]).parameters.items())[1:])
+        for key in arguments:
+            if key not in parameters:
+                raise InputError(unknown("key", key, [*parameters, "soft"]))
+        for key, parameter in parameters.items():
+            if parameter.default is parameter.empty and key not in arguments:
+                raise InputError(f"{kind} needs the key {key!r}")
+        names = kinds[kind](model, **arguments)
+        if price is not None:
+            soft(model, names, price)

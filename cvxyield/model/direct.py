@@ -1,0 +1,201 @@
+"""The paper's deterministic approximation (DAP) over every scenario, as a primal and as a dual.
+
+Two things differ from the printed forms, and neither changes the optimum. Only on-target qualities are
+stored, with off-target delivery summed over each block of like scenarios. And rows are weighted by
+`size * weight`, which is near 1, so that a solver's absolute tolerances mean something.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxyield.arrays import Floats, Ints, spans
+from cvxyield.errors import InputError
+from cvxyield.model.cone import Cone
+from cvxyield.model.program import Program
+from cvxyield.model.sample import Sample
+from cvxyield.model.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD
+
+MAX_VARIABLES = 50_000_000
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """After `problem` is solved, `read` gives its totals, its prices and its worst overfilled scenario."""
+
+    problem: cp.Problem
+    read: Callable[[], tuple[Floats, Floats, float]]
+
+
+def count_variables(sample: Sample) -> int:
+    blocks = sample.blocks
+    offers = np.diff(sample.knots.starts)[blocks.curves] @ np.diff(blocks.bounds)
+    return int(offers + len(blocks.qualities) + len(blocks.curves) * sample.layout.contracts)
+
+
+class Actions:
+    """Every action open to every scenario, with what it adds to the scaled totals.
+
+    `assign` is a scenario and a contract that targets it, `stray` a block and a contract that does not,
+    and `offer` a scenario and a knot of its curve.
+    """
+
+    def __init__(self, program: Program) -> None:
+        sample, blocks, knots = program.sample, program.sample.blocks, program.sample.knots
+        if (count := count_variables(sample)) > MAX_VARIABLES:
+            raise InputError(
+                f"a direct formulation would have {count:,} variables, above the limit of {MAX_VARIABLES:,}; "
+                "use the method 'auto' or fewer scenarios"
+            )
+        self.size, self.units, contracts = len(sample), program.units, sample.layout.contracts
+        self.weights = blocks.weights * self.size
+        row_blocks = np.repeat(np.arange(len(blocks.curves)), np.diff(blocks.bounds))
+        assign_rows = np.repeat(np.arange(self.size), np.diff(blocks.starts))
+        outside = np.ones((len(blocks.curves), contracts), dtype=bool)
+        outside[row_blocks[assign_rows], blocks.targets] = False
+        stray_blocks, stray_contracts = np.nonzero(outside)
+        # Knot 0 skips the exchange, and takes whatever probability the other knots leave.
+        curves = blocks.curves[row_blocks]
+        counts = np.diff(knots.starts)[curves] - 1
+        offer_knots = spans(knots.starts[curves] + 1, counts)
+
+        self.in_block = _owners(row_blocks, len(blocks.curves))
+        self.assigned, self.strayed = (_owners(assign_rows, self.size), _owners(stray_blocks, len(blocks.curves)))
+        self.offered = _owners(np.repeat(np.arange(self.size), counts), self.size)
+        self.sales = knots.acceptance[offer_knots]
+        features = blocks.features.T
+        self.assign = self._deliveries(
+            contracts, blocks.targets, blocks.qualities, 0.0, features[:, row_blocks[assign_rows]]
+        )
+        self.stray = self._deliveries(
+            contracts, stray_contracts, -sample.penalties[stray_contracts], 1.0, features[:, stray_blocks]
+        )
+        self.offer = self._effect(
+            {len(self.units) + REVENUE: knots.revenue[offer_knots], len(self.units) + SOLD: self.sales}, 0
+        )
+
+    def _deliveries(self, count: int, contracts: Ints, quality: Floats, off_target: float, features: Floats) -> Any:
+        ones = np.ones(len(contracts))
+        rows = {
+            DELIVERY: ones,
+            QUALITY: quality,
+            OFF_TARGET: ones * off_target,
+            **dict(enumerate(features, FIRST_FEATURE)),
+        }
+        return self._effect({row * count: values for row, values in rows.items()}, contracts)
+
+    def _effect(self, values_from: dict[int, Floats], shift: Any) -> Any:
+        width = len(next(iter(values_from.values())))
+        places = np.concatenate([np.full(width, first) + shift for first in values_from])
+        values = np.concatenate(list(values_from.values())) / self.units[places]
+        effect = sp.csr_array(
+            (values, (places, np.tile(np.arange(width), len(values_from)))), shape=(len(self.units), width)
+        )
+        effect.eliminate_zeros()
+        return effect
+
+    def recompute(self, assign: Floats, stray: Floats, offer: Floats) -> tuple[Floats, float]:
+        """Totals from the masses of the actions, and the mass of impressions that they use twice."""
+        assign, stray, offer = assign.clip(0), stray.clip(0), offer.clip(0)
+        left = self.weights - self.assigned @ assign - self.offered @ (self.sales * offer)
+        overfill = (-left).clip(0).sum() + (self.offered @ offer - self.weights).clip(0).sum()
+        overfill += (self.strayed @ stray - self.in_block @ left.clip(0)).clip(0).sum()
+        scaled = self.assign @ assign + self.stray @ stray + self.offer @ offer
+        return scaled * self.units / self.size, float(overfill / self.size)
+
+
+def _owners(owners: Ints, count: int) -> Any:
+    return sp.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), shape=(count, len(owners)))
+
+
+def primal(program: Program, cone: Cone, scale: float) -> Formulation:
+    """max E[r(s) + sum_a i_a Q_a] over the action probabilities, written on totals."""
+    actions = Actions(program)
+    size, used = actions.size, program.used_totals
+    assign, stray, offer = (_nonnegative(effect.shape[1]) for effect in (actions.assign, actions.stray, actions.offer))
+    unassigned = cp.Variable(size, nonneg=True)
+    sold = _times(actions.offered @ sp.diags_array(actions.sales), offer)
+    totals = (
+        _times(actions.assign[used], assign) + _times(actions.stray[used], stray) + _times(actions.offer[used], offer)
+    )
+    # Each row is in impressions delivered, so that its entries are near 1 whatever the share.
+    masses = program.masses[used]
+    link = cp.multiply(masses * size, program.used) == cp.multiply(masses, totals)
+    constraints = [
+        link,
+        _times(actions.assigned, assign) + sold + unassigned == actions.weights,
+        _times(actions.strayed, stray) <= actions.in_block @ unassigned,
+        *([actions.offered @ offer <= actions.weights] if offer is not None else []),
+        *program.deliveries(),
+        *program.constraints,
+    ]
+
+    def read() -> tuple[Floats, Floats, float]:
+        reached, overfill = actions.recompute(*(np.zeros(0) if v is None else v.value for v in (assign, stray, offer)))
+        prices = np.zeros(len(reached))
+        prices[used] = link.dual_value * masses * scale / program.units[used]
+        return reached, prices, overfill
+
+    return Formulation(cp.Problem(cp.Maximize(program.objective * (size / scale)), constraints), read)
+
+
+def dual(program: Program, cone: Cone, scale: float) -> Formulation:
+    """min E R(max_a {gamma_a Q_a - v_a}) + rho.v, less gamma.l where there are quality floors.
+
+    Without an exchange R(c) = c, and this is the sample-average primal-dual LP. A quality floor makes
+    its gamma_a a variable, and any other constraint does the same for the prices of its totals.
+    """
+    actions = Actions(program)
+    size, pinned, free = actions.size, program.pinned, cone.free
+    moving = np.r_[pinned, free]
+    # Variables are in units of score, and `prices` in units of scaled totals.
+    v, gamma = _variable(len(pinned), "v"), _variable(len(free), "gamma")
+    known = cone.linear_prices * program.units / scale
+    known[moving] = 0.0
+    place = sp.diags_array(program.masses).tocsc()
+    prices = cp.Constant(known) - _times(place[:, pinned], v) + _times(place[:, free], gamma)
+
+    cost, stray_cost = cp.Variable(size, name="c"), cp.Variable(actions.in_block.shape[0], nonneg=True)
+    gain = cp.Variable(size, nonneg=True, name="R(c) - c") if len(actions.sales) else None
+    assigned = _at_least(actions.assigned.T @ cost, actions.assign.T, prices) if actions.assign.shape[1] else None
+    strayed = _at_least(actions.strayed.T @ stray_cost, actions.stray.T, prices) if actions.stray.shape[1] else None
+    offered = None
+    if gain is not None:
+        forgone = sp.diags_array(actions.sales) @ actions.offered.T @ cost
+        offered = _at_least(actions.offered.T @ gain + forgone, actions.offer.T, prices)
+    surplus, conjugate = cone.conjugate(prices[free] if len(free) else None, scale)
+    objective = actions.weights @ (cost if gain is None else cost + gain)
+    objective += size * (surplus + cp.sum(_times(program.shares[None, pinned], v)))
+    rows = [row for row in (assigned, strayed, offered) if row is not None]
+
+    def read() -> tuple[Floats, Floats, float]:
+        # The multipliers of the rows are the masses of the actions.
+        masses = (np.zeros(0) if row is None else row.dual_value for row in (assigned, strayed, offered))
+        reached, overfill = actions.recompute(*masses)
+        return reached, prices.value * scale / program.units, overfill
+
+    constraints = [*rows, cost >= actions.in_block.T @ stray_cost, *conjugate]
+    return Formulation(cp.Problem(cp.Minimize(objective), constraints), read)
+
+
+def _at_least(left: cp.Expression, effect: Any, prices: cp.Expression) -> cp.Constraint:
+    return left >= effect @ prices
+
+
+# cvxpy has no empty variables, so None stands for one.
+def _nonnegative(size: int) -> cp.Variable | None:
+    return cp.Variable(size, nonneg=True) if size else None
+
+
+def _variable(size: int, name: str) -> cp.Variable | None:
+    return cp.Variable(size, name=name) if size else None
+
+
+def _times(matrix: Any, variable: cp.Variable | None) -> Any:
+    return np.zeros(matrix.shape[0]) if variable is None else matrix @ variable

@@ -1,0 +1,116 @@
+"""One tolerance and one time limit in each solver's own words, and one way to call them all."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+
+from cvxyield.errors import InputError, SolverError, unknown
+
+DEFAULT_SOLVER = "CLARABEL"
+
+# The names of each solver's tolerances, and of its time limit. A test checks them against the solvers.
+OPTION_NAMES: dict[str, tuple[tuple[str, ...], str | None]] = {
+    "CLARABEL": (("tol_feas", "tol_gap_abs", "tol_gap_rel"), "time_limit"),
+    "ECOS": (("feastol", "abstol", "reltol"), None),
+    "HIGHS": (("primal_feasibility_tolerance", "dual_feasibility_tolerance", "ipm_optimality_tolerance"), "time_limit"),
+    "OSQP": (("eps_abs", "eps_rel"), "time_limit"),
+    "SCS": (("eps_abs", "eps_rel"), "time_limit_secs"),
+}
+# ECOS stops at 100 iterations by default, short of what thousands of scenarios need.
+_EXTRA_OPTIONS: dict[str, dict[str, Any]] = {"ECOS": {"max_iters": 500}}
+# HiGHS rejects smaller tolerances.
+_TIGHTEST = 1e-10
+
+
+class TimeLimitError(SolverError):
+    """The time limit passed before there was an answer."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`tolerance` is the relative gap to reach. `options` go to the solver, over the defaults."""
+
+    solver: str = DEFAULT_SOLVER
+    tolerance: float = 1e-6
+    time_limit: float | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    started: float = field(default_factory=time.perf_counter)
+
+    def seconds_left(self) -> float | None:
+        if self.time_limit is None:
+            return None
+        left = self.time_limit - (time.perf_counter() - self.started)
+        if left <= 0:
+            raise TimeLimitError(f"no answer within the time limit of {self.time_limit:g} s; allow more time")
+        return left
+
+    def solver_options(self, accuracy: float) -> dict[str, Any]:
+        tolerances, limit = OPTION_NAMES.get(self.solver, ((), None))
+        options = dict.fromkeys(tolerances, max(accuracy, _TIGHTEST)) | _EXTRA_OPTIONS.get(self.solver, {})
+        if limit and self.time_limit is not None:
+            options[limit] = self.seconds_left()
+        return options | dict(self.options)
+
+
+@cache
+def installed_solvers() -> tuple[str, ...]:
+    return tuple(cp.installed_solvers())
+
+
+def solver_name(name: str | None) -> str:
+    if name is None:
+        return DEFAULT_SOLVER
+    wanted = str(name).strip().upper()
+    if wanted in installed_solvers():
+        return wanted
+    if wanted in cp.settings.SOLVERS:
+        raise InputError(
+            f"the solver {wanted} is not installed; install it, or use one of {', '.join(installed_solvers())}"
+        )
+    raise InputError(unknown("solver", name, installed_solvers()))
+
+
+@dataclass(frozen=True)
+class Run:
+    """What the solver claims, and how long cvxpy and the solver took."""
+
+    status: str
+    compile_seconds: float
+    solve_seconds: float
+
+    @property
+    def has_answer(self) -> bool:
+        return self.status in cp.settings.SOLUTION_PRESENT
+
+
+def run(problem: cp.Problem, settings: Settings, accuracy: float) -> Run:
+    """Solve in place. A failure inside the solver is a status; a model it cannot take is an error."""
+    started = time.perf_counter()
+    try:
+        data, chain, inverse = problem.get_problem_data(settings.solver, ignore_dpp=True, solver_opts={})
+    except cp.SolverError:
+        raise InputError(
+            f"{settings.solver} cannot solve this model, which needs cones that it lacks; use {DEFAULT_SOLVER}"
+        ) from None
+    compiled = time.perf_counter()
+    options = settings.solver_options(accuracy)
+    try:
+        with warnings.catch_warnings():
+            # Accuracy is recomputed by the caller, so the solver's own doubts add nothing.
+            warnings.simplefilter("ignore")
+            problem.unpack_results(chain.solve_via_data(problem, data, solver_opts=options), chain, inverse)
+        status = problem.status
+    except cp.SolverError:
+        status = cp.settings.SOLVER_ERROR
+    except (TypeError, ValueError, AttributeError, OverflowError) as error:
+        if settings.options:
+            raise InputError(f"{settings.solver} rejected the options {dict(settings.options)}: {error}") from None
+        status = cp.settings.SOLVER_ERROR
+    return Run(status, compiled - started, time.perf_counter() - compiled)

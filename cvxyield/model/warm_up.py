@@ -1,0 +1,22 @@
+"""A tiny solve that compiles or loads the kernels, so that a timed solve measures only itself."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from functools import cache
+
+from cvxyield.errors import CvxyieldError
+from cvxyield.market.contracts import Contract
+from cvxyield.market.publisher import Publisher
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.model.model import Model
+
+
+@cache
+def warm_up(solver: str | None = None) -> None:
+    publisher = Publisher([Contract("a", 0.5)])
+    model = Model(publisher, Scenarios.from_array(publisher.names, [[1.0], [float("nan")], [2.0]]))
+    model.solve(method="fast", quiet=True)
+    # A solver that cannot do even this will say so in the real solve.
+    with suppress(CvxyieldError):
+        model.solve(solver, "primal", quiet=True)
