@@ -1,0 +1,65 @@
+"""The policies by name, behind one interface."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxyield.errors import InputError, unknown
+from cvxyield.model.plan import Plan
+from cvxyield.model.sample import Sample
+from cvxyield.policy.adaptive import MirrorDescentPolicy, ResolvingPolicy
+from cvxyield.policy.online import Policy
+
+if TYPE_CHECKING:
+    from cvxyield.model.model import Model
+
+POLICIES = ("static", "resolve", "mirror-descent", "contracts-first")
+_RESOLVE_ROWS = 30_000
+
+
+class ContractsFirstPolicy(Policy):
+    """The static policy of the plan at gamma infinity: quality first, and the remnant to the exchange."""
+
+    name = "contracts-first"
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """What it takes to start a policy, as plain data that can go to another process."""
+
+    name: str
+    plan: Plan
+    sample: Sample | None = None
+
+    @classmethod
+    def of(cls, name: str, model: Model, plan: Plan) -> Recipe:
+        if name not in POLICIES:
+            raise InputError(unknown("policy", name, POLICIES))
+        if plan.names != model.publisher.names:
+            raise InputError("the plan is for other contracts than the model's; solve this model")
+        if name == "contracts-first":
+            return cls(name, contracts_first_model(model).solve(quiet=True))
+        if name == "resolve":
+            return cls(name, plan, Sample.of(model.publisher, model.scenarios, plan.features).thinned(_RESOLVE_ROWS))
+        return cls(name, plan)
+
+    def start(self, impressions: int, seed: int) -> Policy:
+        if self.sample is not None:
+            return ResolvingPolicy(self.plan, impressions, seed, self.sample)
+        kinds = {kind.name: kind for kind in (Policy, MirrorDescentPolicy, ContractsFirstPolicy)}
+        return kinds[self.name](self.plan, impressions, seed)
+
+
+def contracts_first_model(model: Model) -> Model:
+    return type(model)(replace(model.publisher, constraints=()), model.scenarios, np.inf)
+
+
+def make_policy(name: str, model: Model, impressions: int, seed: int = 0, plan: Plan | None = None) -> Policy:
+    """One of "static", "resolve", "mirror-descent" and "contracts-first". All deliver exactly.
+
+    Contracts-first is the baseline that a publisher has without this tool, so it ignores constraints.
+    """
+    return Recipe.of(name, model, plan or model.solve()).start(impressions, seed)

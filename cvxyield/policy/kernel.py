@@ -1,0 +1,168 @@
+"""The compiled decision, shared by `decide` and by streams so that both make the same choices."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats, Ints, compiled_inner, mix_hash
+from cvxyield.model.choice import Pricing, Split, knot_range, ramp_width, share_pool, share_top, step_fill, tie_key
+from cvxyield.model.rule import TieTable
+from cvxyield.model.totals import DELIVERY
+
+# The entries of `Ledger.clock`. Draws are counted apart because a decision may go unrecorded.
+HORIZON, SEED, SEEN, DRAWS, OWED = range(5)
+
+
+class Ledger(NamedTuple):
+    """What has been delivered and what is owed. The masks have a last entry for discarding."""
+
+    clock: Ints
+    delivered: Ints
+    least: Ints
+    most: Ints
+    everyone: Bools
+    open: Bools
+    needy: Bools
+    # A contract that needs this part of the impressions left takes every one that it targets.
+    rescue_rates: Floats
+    # Mirror descent: each contract's step size and intended rate. Empty for other policies.
+    steps: Floats
+    rates: Floats
+
+
+class Stream(NamedTuple):
+    """Impressions in order. One sells when its `signal` reaches the `threshold` of its knot."""
+
+    starts: Ints
+    targets: Ints
+    qualities: Floats
+    features: Floats
+    curves: Ints
+    signals: Floats
+    thresholds: Floats
+
+
+@compiled_inner
+def find_tie(ties: TieTable, key: np.uint64) -> int:
+    """The key's place in the table, or -1."""
+    low, high = 0, len(ties.keys) if key else 0
+    while low < high:
+        middle = (low + high) >> 1
+        if ties.keys[middle] == key:
+            return middle
+        low, high = (middle + 1, high) if ties.keys[middle] < key else (low, middle)
+    return -1
+
+
+@compiled_inner
+def _uniform(state: np.uint64, index: int) -> float:
+    return float(mix_hash(state, index) >> np.uint64(11)) * 2.0**-53
+
+
+@compiled_inner
+def _pick(parts: Floats, first: int, stop: int, state: np.uint64, index: int) -> int:
+    if stop - first == 1:
+        return first
+    left = _uniform(state, index)
+    for place in range(first, stop - 1):
+        left -= parts[place]
+        if left < 0:
+            return place
+    return stop - 1
+
+
+@compiled_inner
+def _rescued(ledger: Ledger, targets: Ints, left: int) -> int:
+    chosen, worst = -1, 1.0
+    for contract in targets:
+        need = ledger.least[contract] - ledger.delivered[contract]
+        urgency = (need + 2 * np.sqrt(need)) / (left * ledger.rescue_rates[contract]) if need > 0 else 0.0
+        if urgency > worst:
+            chosen, worst = contract, urgency
+    return chosen
+
+
+@compiled_inner
+def choose(
+    pricing: Pricing,
+    ties: TieTable,
+    ledger: Ledger,
+    top: Split,
+    pool: Split,
+    targets: Ints,
+    qualities: Floats,
+    features: Floats,
+    curve: int,
+) -> tuple[int, int]:
+    """The knot to offer the impression at, and the option that receives it if it is not sold."""
+    clock, skip = ledger.clock, pricing.curve_starts[curve]
+    state = mix_hash(mix_hash(np.uint64(0), clock[SEED]), clock[DRAWS])
+    clock[DRAWS] += 1
+    # Counting this impression: once as many are owed as are left, neither selling nor discarding remains.
+    left = clock[HORIZON] - clock[SEEN]
+    forced = 0 < left <= clock[OWED]
+    rescued = _rescued(ledger, targets, left) if len(ledger.rescue_rates) and left > 0 else -1
+    if rescued >= 0:
+        return skip, rescued
+    # The first try ignores which contracts are full, so that one full contract does not upset the ties of the rest.
+    allowed, knot, option = ledger.needy if forced else ledger.everyone, skip, 0
+    for attempt in range(2):
+        pooled, pool_value = share_pool(pricing, targets, features, allowed, pool)
+        sharers, cost = share_top(pricing, targets, qualities, features, allowed, pool_value, top)
+        ramp = ramp_width(pricing, top, sharers)
+        knot, high = (skip, skip) if forced else knot_range(pricing, curve, cost, ramp)
+        tie = -1 if forced or attempt else find_tie(ties, tie_key(targets, top, sharers, pool, pooled, knot, high))
+        if tie >= 0 and _uniform(state, 0) >= ties.keep[tie]:
+            knot = ties.knots[_pick(ties.knot_parts, ties.knot_starts[tie], ties.knot_starts[tie + 1], state, 1)]
+            option = ties.options[
+                _pick(ties.option_parts, ties.option_starts[tie], ties.option_starts[tie + 1], state, 2)
+            ]
+        else:
+            slot = top.options[_pick(top.parts, 0, sharers, state, 3)]
+            option = targets[slot] if slot < len(targets) else pool.options[_pick(pool.parts, 0, pooled, state, 4)]
+            while knot < high and _uniform(state, 5) < step_fill(pricing, knot, cost, ramp):
+                knot += 1
+        if ledger.open[option]:
+            break
+        allowed, state = ledger.open, mix_hash(state, 6)
+    return knot, option
+
+
+@compiled_inner
+def settle(rows: Floats, ledger: Ledger, option: int, sold: bool) -> None:
+    """Count one impression. `rows` are the prices, which mirror descent moves."""
+    ledger.clock[SEEN] += 1
+    for contract in range(len(ledger.steps)):
+        received = contract == option and not sold
+        rows[DELIVERY, contract] += ledger.steps[contract] * (ledger.rates[contract] - received)
+    if not sold and option < len(ledger.delivered):
+        ledger.clock[OWED] -= ledger.needy[option]
+        ledger.delivered[option] += 1
+        ledger.needy[option] = ledger.delivered[option] < ledger.least[option]
+        ledger.open[option] = ledger.delivered[option] < ledger.most[option]
+
+
+@compiled_inner
+def run_stream(
+    pricing: Pricing,
+    ties: TieTable,
+    ledger: Ledger,
+    top: Split,
+    pool: Split,
+    stream: Stream,
+    first: int,
+    stop: int,
+    knots: Ints,
+    options: Ints,
+    sold: Bools,
+) -> None:
+    for row in range(first, stop):
+        entries = slice(stream.starts[row], stream.starts[row + 1])
+        targets, qualities = stream.targets[entries], stream.qualities[entries]
+        knot, option = choose(
+            pricing, ties, ledger, top, pool, targets, qualities, stream.features[row], stream.curves[row]
+        )
+        knots[row], options[row], sold[row] = knot, option, stream.signals[row] >= stream.thresholds[knot]
+        settle(pricing.rows, ledger, option, sold[row])

@@ -1,0 +1,314 @@
+"""The bid-price policy: one impression at a time or a stream, with exact delivery on every path."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.errors import InputError, unknown
+from cvxyield.files import PathLike, read_document, write_document
+from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
+from cvxyield.market.contracts import booked_counts
+from cvxyield.market.features import feature_matrix
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.model.choice import Knots, Split
+from cvxyield.model.plan import Plan
+from cvxyield.model.rule import Rule
+from cvxyield.model.totals import REVENUE
+from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN, Ledger, Stream, choose, run_stream, settle
+
+STATE_VERSION = 1
+_NO_FEATURES: Mapping[str, Any] = {}
+
+
+class Decision(NamedTuple):
+    """Offer the impression at `reserve`; if it is not sold, give it to `contract`.
+
+    An infinite reserve means: do not offer it. A contract of None means: discard it.
+    """
+
+    reserve: float
+    contract: str | None
+    number: int
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """The decisions for a stream. `contracts` holds indices in contract order, and -1 to discard."""
+
+    reserves: Floats
+    contracts: Ints
+    sold: Bools
+
+
+class Policy:
+    """The paper's static policy. Get one from `Plan.policy`; others come from `make_policy`."""
+
+    name: ClassVar[str] = "static"
+
+    def __init__(self, plan: Plan, impressions: int, seed: int = 0) -> None:
+        self.plan, self.impressions = plan, whole_number("impressions", impressions, 0, MAX_HORIZON)
+        contracts, self._knots = len(plan.names), Knots.of(plan.exchange.net_curves)
+        self._indices = {name: index for index, name in enumerate(plan.names)}
+        self._receivers, self._reserves = (*plan.names, None), self._knots.reserves.tolist()
+        least = booked_counts(plan.least, self.impressions)
+        most = np.where(plan.most > plan.least, np.maximum(least, np.rint(plan.most * self.impressions)), least)
+        clock = np.zeros(5, np.int64)
+        clock[HORIZON], clock[SEED] = self.impressions, valid_seed(seed)
+        everyone, is_open, needy = np.ones((3, contracts + 1), dtype=bool)
+        self._ledger = Ledger(
+            clock,
+            np.zeros_like(least),
+            least,
+            most.astype(np.int64),
+            everyone,
+            is_open,
+            needy,
+            _rescue_rates(plan),
+            *self._descent(),
+        )
+        self._splits = Split.of(contracts), Split.of(contracts)
+        self._targets, self._qualities = np.zeros(contracts, np.int32), np.zeros(contracts)
+        self._features = np.zeros(len(plan.features))
+        self._pending: Decision | None = None
+        self._overflows = False
+        self._follow(plan.rule)
+        self._recount()
+
+    def __repr__(self) -> str:
+        return f"Policy({self.name}, {self.remaining:,} of {self.impressions:,} impressions left)"
+
+    @property
+    def remaining(self) -> int:
+        return max(int(self._ledger.clock[HORIZON] - self._ledger.clock[SEEN]), 0)
+
+    @property
+    def booked(self) -> dict[str, int]:
+        """What each contract will receive; for a contract with a range, the least."""
+        return dict(zip(self.plan.names, self._ledger.least.tolist(), strict=True))
+
+    @property
+    def delivered(self) -> dict[str, int]:
+        return dict(zip(self.plan.names, self._ledger.delivered.tolist(), strict=True))
+
+    @property
+    def pending(self) -> Decision | None:
+        """The decision that awaits `record`."""
+        return self._pending
+
+    def decide(self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None) -> Decision:
+        """`qualities` has the contracts that target the impression; `features` the columns that the plan uses.
+
+        Record each decision before the next. One that is not recorded counts as never made.
+        """
+        self._check_room(1)
+        try:
+            indices = self._indices
+            entries = sorted(
+                [(indices[name], quality) for name, quality in qualities.items() if math.isfinite(quality)]
+            )
+        except (KeyError, TypeError, AttributeError, OverflowError):
+            entries = None
+        if entries is None or len(entries) < len(qualities):
+            entries = self._checked_entries(qualities)
+        for place, (index, quality) in enumerate(entries):
+            self._targets[place], self._qualities[place] = index, quality
+        features = features or _NO_FEATURES
+        for place, feature in enumerate(self.plan.features):
+            self._features[place] = feature.value(features)
+        count = len(entries)
+        curve = self.plan.exchange.curve_index((quality for _, quality in entries), features)
+        self._update_prices()
+        knot, option = choose(*self._context, self._targets[:count], self._qualities[:count], self._features, curve)
+        self._pending = Decision(self._reserves[knot], self._receivers[option], int(self._ledger.clock[DRAWS]))
+        return self._pending
+
+    def _checked_entries(self, qualities: Any) -> list[tuple[int, float]]:
+        if not hasattr(qualities, "items"):
+            raise InputError(f"qualities must map contract names to numbers, not {qualities!r}")
+        entries = {}
+        for name, quality in qualities.items():
+            if str(name) not in self._indices:
+                raise InputError(unknown("contract", name, self.plan.names))
+            if quality is not None:
+                entries[self._indices[str(name)]] = finite_number(f"the quality for contract {name!r}", quality)
+        return sorted(entries.items())
+
+    def record(self, decision: Decision, sold: bool) -> None:
+        """Say whether the exchange bought the impression."""
+        if decision is None or decision != self._pending:
+            raise InputError(
+                "this decision was already recorded, or a later one replaced it; record each once, in turn"
+            )
+        if sold not in (True, False):
+            raise InputError(f"sold must be True or False, not {sold!r}")
+        if sold and decision.reserve == math.inf:
+            raise InputError("this impression was not to be offered, so it cannot be sold; record sold=False")
+        option = len(self._indices) if decision.contract is None else self._indices[decision.contract]
+        settle(self._context[0].rows, self._ledger, option, bool(sold))
+        self._pending = None
+
+    def run(self, impressions: Scenarios, highest_bids: ArrayLike) -> Decisions:
+        """Decide and record a stream in compiled code. An impression sells if its bid reaches the reserve."""
+        bids = np.array(highest_bids, dtype=np.float64)
+        if bids.shape != (len(impressions),):
+            raise InputError(f"{len(impressions):,} impressions need as many bids, not the shape {bids.shape}")
+        knots, options, sold = self._run(
+            impressions, np.where(bids == np.inf, np.finfo(float).max, bids), self._knots.reserves
+        )
+        return Decisions(self._knots.reserves[knots], np.where(options < len(self._indices), options, -1), sold)
+
+    def _run(self, impressions: Scenarios, signals: Floats, thresholds: Floats) -> tuple[Ints, Ints, Bools]:
+        if impressions.names != self.plan.names:
+            raise InputError("the impressions are for other contracts than the plan's; read them with its publisher")
+        count, done = len(impressions), 0
+        self._check_room(count)
+        features, curves = (
+            feature_matrix(self.plan.features, impressions),
+            self.plan.exchange.curve_indices(impressions),
+        )
+        stream = Stream(
+            impressions.starts, impressions.targets, impressions.qualities, features, curves, signals, thresholds
+        )
+        outcome = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, dtype=bool)
+        self._pending = None
+        while done < count:
+            stop = min(count, done + self._update_prices())
+            run_stream(*self._context, stream, done, stop, *outcome)
+            done = stop
+        return outcome
+
+    def finish_by(self, impressions: int) -> None:
+        """For a horizon that is not known: deliver the bookings within this many more impressions.
+
+        Any that arrive later go to the exchange.
+        """
+        clock = self._ledger.clock
+        clock[HORIZON] = clock[SEEN] + whole_number("the impressions left", impressions, int(clock[OWED]), MAX_HORIZON)
+        self._overflows, self._pending = True, None
+
+    def _check_room(self, count: int) -> None:
+        if count > self.remaining and not self._overflows:
+            raise InputError(
+                f"only {self.remaining:,} of the policy's {self.impressions:,} impressions are left; "
+                "start a new policy for the next horizon"
+            )
+
+    def _follow(self, rule: Rule) -> None:
+        self._rule = rule
+        self._context = (rule.pricing(self.plan.penalties, self._knots), rule.ties, self._ledger, *self._splits)
+
+    def _recount(self) -> None:
+        ledger = self._ledger
+        ledger.open[:-1], ledger.needy[:-1], ledger.needy[-1] = (
+            ledger.delivered < ledger.most,
+            ledger.delivered < ledger.least,
+            False,
+        )
+        ledger.clock[OWED] = (ledger.least - ledger.delivered).clip(0).sum()
+
+    # The two hooks of the other policies.
+
+    def _update_prices(self) -> int:
+        """Follow a new rule if one is due. Returns how many impressions the present one holds for."""
+        return MAX_HORIZON
+
+    def _descent(self) -> tuple[Floats, Floats]:
+        return np.zeros(0), np.zeros(0)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        plan = self.plan
+        numbers = np.concatenate([plan.least, plan.most, plan.rule.prices]).astype("<f8")
+        return hashlib.sha256("\0".join(plan.names).encode() + numbers.tobytes()).hexdigest()
+
+    def state(self) -> dict[str, Any]:
+        """Everything that `save` writes, as JSON values."""
+        clock, pending, rule = self._ledger.clock, self._pending, self._rule
+        moved = None
+        if rule is not self.plan.rule:
+            prices = np.r_[self._context[0].rows.ravel(), rule.prices[REVENUE:]]
+            moved = {"prices": prices.tolist(), "temperature": rule.temperature, "weights": rule.weights.tolist()}
+        return {
+            "policy": self.name,
+            "plan": self._fingerprint,
+            "impressions": self.impressions,
+            **{key: int(clock[entry]) for key, entry in _CLOCK_KEYS.items()},
+            "overflows": self._overflows,
+            "delivered": self._ledger.delivered.tolist(),
+            "pending": pending
+            and {"reserve": None if pending.reserve == math.inf else pending.reserve, "contract": pending.contract},
+            "rule": moved,
+        }
+
+    def save(self, path: PathLike) -> None:
+        """Write the state as versioned JSON. `Plan.resume`, or `restore` on a like policy, reads it."""
+        write_document(path, "policy-state", STATE_VERSION, self.state())
+
+    def restore(self, path: PathLike) -> None:
+        """Continue from a state that the same kind of policy saved, for the same plan and horizon."""
+        read_document(path, "policy-state", STATE_VERSION, self._restore)
+
+    @classmethod
+    def resume(cls, plan: Plan, path: PathLike) -> Policy:
+        return read_document(path, "policy-state", STATE_VERSION, lambda state: cls.from_state(plan, state))
+
+    @classmethod
+    def from_state(cls, plan: Plan, state: dict[str, Any]) -> Policy:
+        policy = Policy(plan, state["impressions"])
+        policy._restore(state)
+        return policy
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        if state["plan"] != self._fingerprint:
+            raise InputError("the state belongs to another plan; use the plan that it was saved from")
+        if (state["policy"], state["impressions"]) != (self.name, self.impressions):
+            raise InputError(
+                f"the state is of a {state['policy']} policy over {state['impressions']:,} impressions; "
+                "restore it into one"
+            )
+        ledger, pending, rule = self._ledger, state["pending"], self.plan.rule
+        clock = {entry: whole_number(key, state[key], 0, 2**63 - 1) for key, entry in _CLOCK_KEYS.items()}
+        delivered = np.array([whole_number("delivered", count, 0, MAX_HORIZON) for count in state["delivered"]])
+        left = max(clock[HORIZON] - clock[SEEN], 0)
+        fits = (
+            delivered.shape == ledger.most.shape and (delivered <= ledger.most).all() and delivered.sum() <= clock[SEEN]
+        )
+        if not fits or (ledger.least - delivered).clip(0).sum() > left:
+            raise InputError("the counts in the state are not possible for this plan; restore an undamaged copy")
+        if pending:
+            if pending["contract"] is not None and pending["contract"] not in self._indices:
+                raise InputError(unknown("contract", pending["contract"], self.plan.names))
+            reserve = math.inf if pending["reserve"] is None else float(pending["reserve"])
+            pending = Decision(reserve, pending["contract"], clock[DRAWS])
+        if state["rule"]:
+            rule = Rule(state["rule"]["prices"], state["rule"]["temperature"], state["rule"]["weights"])
+            rule.check(len(delivered), self.plan.layout.size, len(self._reserves))
+        ledger.clock[list(clock)], ledger.delivered[:] = list(clock.values()), delivered
+        self._pending, self._overflows = pending, bool(state["overflows"])
+        self._follow(rule)
+        self._recount()
+
+
+_CLOCK_KEYS = {"horizon": HORIZON, "seed": SEED, "seen": SEEN, "draws": DRAWS}
+
+
+def _rescue_rates(plan: Plan) -> Floats:
+    """Under constraints, a contract that falls behind catches up while on-target impressions still come.
+
+    Otherwise its shortfall would be filled off target at the very end, which breaks floors and bans.
+    The paper's own problem keeps the paper's policy, as the baseline that its theorem is about.
+    """
+    if not plan.constrained:
+        return np.zeros(0)
+    planned = plan.totals.delivery
+    has_room = (plan.totals.off_target <= 1e-6 * planned) & (plan.supply > planned)
+    return np.where(has_room, (planned + plan.supply) / 2, np.inf)
