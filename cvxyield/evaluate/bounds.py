@@ -1,0 +1,69 @@
+"""The paper's guarantees for the static policy, and its test of whether targeting can fill the contracts."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxyield.arrays import Floats
+from cvxyield.errors import InputError
+from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
+from cvxyield.market.contracts import SHARE_ROUNDING
+from cvxyield.market.publisher import Publisher
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.targeting import Targeting, targeting_flow
+from cvxyield.model.sample import Sample
+
+
+def loss_constant(shares: ArrayLike) -> float:
+    """K(rho). It is infinite for a publisher that is sold out."""
+    rates = _with_remnant(shares)
+    with np.errstate(divide="ignore"):
+        return float(np.sqrt((len(rates) - 1) / len(rates) * ((1 - rates) / rates).sum()))
+
+
+def guaranteed_share(shares: ArrayLike, impressions: int) -> float:
+    """1 - K(rho) / sqrt(N): the least part of the bound that the static policy earns, if no yield is negative."""
+    return 1 - loss_constant(shares) / whole_number("impressions", impressions, 1, MAX_HORIZON) ** 0.5
+
+
+def left_over_bound(shares: ArrayLike, impressions: int, fraction: float) -> float:
+    """The paper's bound on the chance that more than `fraction` of the horizon is left over.
+
+    It is sum_a exp(-2 fraction^2 rho_a N), as printed. For shares under about three quarters that can
+    be below the true chance; `left_over_chance` always holds.
+    """
+    exponent = (
+        2
+        * finite_number("the fraction", fraction, 0, 1) ** 2
+        * whole_number("impressions", impressions, 1, MAX_HORIZON)
+    )
+    return min(float(np.exp(-exponent * _with_remnant(shares)).sum()), 1.0)
+
+
+def left_over_chance(shares: ArrayLike, impressions: int, fraction: float) -> float:
+    """The same union bound, with exact binomial tails in place of the printed exponentials."""
+    from scipy.stats import binom
+
+    impressions, rates = whole_number("impressions", impressions, 1, MAX_HORIZON), _with_remnant(shares)
+    early = np.floor((1 - finite_number("the fraction", fraction, 0, 1)) * impressions + 1e-9)
+    return min(float(binom.sf(np.rint(rates * impressions) - 1, early, rates).sum()), 1.0)
+
+
+def targeting(publisher: Publisher, scenarios: Scenarios | None = None) -> Targeting:
+    """The feasibility flow from the user types, or from the scenarios, to the contracts."""
+    if scenarios is None and publisher.supply:
+        return targeting_flow(
+            publisher.names, publisher.shares, publisher.supply.members, publisher.supply.probabilities
+        )
+    if (rows := scenarios or publisher.log) is None:
+        raise InputError("the publisher has no user types; give scenarios")
+    return Sample.of(publisher.without_exchange(), rows).targeting(publisher.names, publisher.shares)
+
+
+def _with_remnant(shares: ArrayLike) -> Floats:
+    """The positive shares, then rho_0."""
+    rates = np.atleast_1d(np.asarray(shares, dtype=float))
+    if not ((rates >= 0).all() and rates.sum() <= 1 + SHARE_ROUNDING):
+        raise InputError("shares must be at least 0 and sum to at most 1")
+    return np.r_[rates[rates > 0], max(1 - rates.sum(), 0.0)]

@@ -1,0 +1,121 @@
+"""The dynamic program of small instances: the best online policy, and the exact yield of the static one."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints
+from cvxyield.errors import InputError
+from cvxyield.limits import MAX_HORIZON, whole_number
+from cvxyield.market.contracts import booked_counts
+from cvxyield.model.plan import Plan
+from cvxyield.model.rule import Rule
+from cvxyield.model.sample import Sample
+from cvxyield.model.totals import DELIVERY, QUALITY, REVENUE
+from cvxyield.policy.expectation import expected_totals
+from cvxyield.policy.online import Policy
+
+if TYPE_CHECKING:
+    from cvxyield.model.model import Model
+
+MAX_STATES = 5_000_000
+MAX_WORK = 2_000_000_000
+_BATCH = 2_000_000
+
+
+class DynamicProgram:
+    """Bellman's equation over (impressions left, impressions owed to each contract).
+
+    `value` is the best expected yield per impression. Only the paper's own objective is covered.
+    """
+
+    def __init__(self, model: Model, impressions: int) -> None:
+        if model.is_customised or model.gamma == np.inf:
+            raise InputError("the dynamic program covers a finite gamma without added constraints or objective")
+        self.model, self.impressions = model, whole_number("impressions", impressions, 1, MAX_HORIZON)
+        self.booked = booked_counts(model.publisher.shares, self.impressions)
+        shape = tuple(count + 1 for count in self.booked.tolist())
+        states = math.prod(shape) * self.impressions
+        if states > MAX_STATES or states * len(model.scenarios) * len(shape) > MAX_WORK:
+            raise InputError(
+                f"the dynamic program is limited to {MAX_STATES:,} states (impressions times the product of the "
+                f"bookings plus one) and {MAX_WORK:,} states times scenarios times contracts; "
+                "use fewer impressions or scenarios, or fluid_limit"
+            )
+        self._strides = np.cumprod((1, *shape[:0:-1]))[::-1]
+        self._owed: Ints = np.arange(math.prod(shape))[:, None] // self._strides % shape
+        # The state after one delivery to each contract; where nothing is owed the entry is never used.
+        self._after = np.arange(len(self._owed))[:, None] - self._strides * (self._owed > 0)
+        self._values = self._solve()
+        self.value = float(self._values[-1, -1]) / self.impressions
+
+    def _solve(self) -> Floats:
+        model, owed = self.model, self._owed
+        scenarios, exchange = model.scenarios, model.publisher.exchange
+        dense = scenarios.to_array()
+        worth = np.where(np.isnan(dense), -model.publisher.penalties, dense) * model.gammas
+        curves, values = exchange.curve_indices(scenarios), np.zeros((self.impressions + 1, len(owed)))
+        for left in range(1, self.impressions + 1):
+            possible = np.flatnonzero(owed.sum(axis=1) <= left)
+            for states in np.array_split(possible, len(possible) * len(worth) // _BATCH + 1):
+                later, free = values[left - 1, states], owed[states].sum(axis=1) < left
+                assigned = np.where(owed[states] > 0, values[left - 1, self._after[states]], -np.inf)
+                best = np.full((len(worth), len(states)), -np.inf)
+                for contract in range(worth.shape[1]):
+                    np.maximum(best, worth[:, contract, None] + assigned[:, contract], out=best)
+                for index, curve in enumerate(exchange.net_curves):
+                    cells = np.ix_(curves == index, free)
+                    best[cells] = later[free] + curve.value((best[cells] - later[free]).clip(0))
+                values[left, states] = scenarios.weights @ best
+        return values
+
+    def bid_prices(self, left: int, owed: Ints) -> Floats:
+        """The marginal values that the optimal policy charges with `left` impressions to come, this one included."""
+        state = int(np.dot(owed, self._strides))
+        later = self._values[left - 1]
+        return (later[state] if np.sum(owed) < left else 0.0) - later[self._after[state]]
+
+    def policy(self, seed: int = 0) -> Policy:
+        """The optimal policy, with the interface of every other."""
+        return _OptimalPolicy(self, seed)
+
+    def static_value(self, plan: Plan) -> float:
+        """The exact expected yield per impression of the plan's static policy."""
+        if plan.constrained or plan.names != self.model.publisher.names:
+            raise InputError("give a plan of the same contracts, without added constraints")
+        sample, owed = Sample.of(self.model.publisher, self.model.scenarios, plan.features), self._owed
+        masks, kinds = np.unique(owed > 0, axis=0, return_inverse=True)
+        # A state with nothing owed is never forced.
+        rates = np.array(
+            [
+                [expected_totals(sample, plan.rule, mask, forced=forced and mask.any()) for mask in masks]
+                for forced in (False, True)
+            ]
+        )
+        contracts = len(plan.names)
+        rewards = rates[..., REVENUE] + rates[..., QUALITY * contracts : (QUALITY + 1) * contracts] @ self.model.gammas
+        values = np.zeros(len(owed))
+        for left in range(1, self.impressions + 1):
+            regime = (owed.sum(axis=1) >= left).astype(int), kinds.ravel()
+            chances = rates[..., :contracts][regime]
+            values = values + rewards[regime] + (chances * (values[self._after] - values[:, None])).sum(axis=1)
+        return float(values[-1]) / self.impressions
+
+
+class _OptimalPolicy(Policy):
+    name = "dynamic-program"
+
+    def __init__(self, program: DynamicProgram, seed: int) -> None:
+        super().__init__(program.model.solve(quiet=True), program.impressions, seed)
+        self._program = program
+
+    def _update_prices(self) -> int:
+        plan, prices = self.plan, np.zeros(self.plan.layout.size)
+        rows, owed = plan.layout.rows(prices), self._ledger.least - self._ledger.delivered
+        rows[DELIVERY] = -self._program.bid_prices(min(max(self.remaining, 1), self.impressions), owed)
+        rows[QUALITY], prices[REVENUE] = plan.gammas, 1.0
+        self._follow(Rule(prices, 1e-12 * (np.abs(prices).max()), np.ones((2, len(owed)))))
+        return 1

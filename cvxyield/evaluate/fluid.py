@@ -1,0 +1,82 @@
+"""The fluid limit: what a static policy yields as the horizon grows, at right prices or wrong ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxyield.arrays import Floats
+from cvxyield.errors import InputError
+from cvxyield.model.flow import break_ties
+from cvxyield.model.plan import Plan
+from cvxyield.model.rule import Rule
+from cvxyield.model.sample import Sample
+from cvxyield.model.totals import DELIVERY, QUALITY, REVENUE, Totals
+from cvxyield.policy.expectation import expected_totals
+
+if TYPE_CHECKING:
+    from cvxyield.model.model import Model
+
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class FluidLimit:
+    """`value` is the objective at `totals`. `epochs` are the times, from 0 to 1, at which the rates change."""
+
+    value: float
+    totals: Totals
+    epochs: Floats
+
+
+def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
+    """Follow a plan, or any bid prices in contract order, on the scenarios of `model`.
+
+    With scenarios that the plan has not seen, this is its out-of-sample yield.
+    """
+    publisher = model.publisher
+    if isinstance(prices, Plan):
+        if prices.names != publisher.names:
+            raise InputError("the plan is for other contracts than the model's")
+        sample = Sample.of(publisher, model.scenarios, prices.features)
+        rule, least, most = prices.rule, prices.least, prices.most
+    else:
+        sample = Sample.of(publisher, model.scenarios, model.features)
+        rule, least, most = bid_price_rule(model, sample, prices), publisher.shares, publisher.shares
+    totals, epochs = follow(sample, rule, least, most)
+    return FluidLimit(model.evaluate(sample.layout.unpack(totals)), sample.layout.unpack(totals), epochs)
+
+
+def bid_price_rule(model: Model, sample: Sample, bid_prices: ArrayLike) -> Rule:
+    """The paper's rule at the model's gammas, with ties split by the flow as far as that helps."""
+    values = np.asarray(bid_prices, dtype=float)
+    if values.shape != model.gammas.shape or not np.isfinite(values).all():
+        raise InputError(f"give {len(model.gammas)} finite bid prices, in contract order")
+    size = max(np.abs(values).max(), (model.gammas * sample.qualities[1]).max(), sample.knots.revenue.max()) or 1.0
+    prices = np.zeros(sample.layout.size)
+    rows = sample.layout.rows(prices)
+    rows[DELIVERY], rows[QUALITY], prices[REVENUE] = (-values, model.gammas, 1.0 if model.gamma < np.inf else 1e-7)
+    return break_ties(sample, prices, model.publisher.shares, 1e-11 * size)[0]
+
+
+def follow(sample: Sample, rule: Rule, least: Floats, most: Floats) -> tuple[Floats, Floats]:
+    """Rates are constant until a contract fills, or until all that is left is owed."""
+    totals, epochs = np.zeros(sample.layout.size), [0.0]
+    delivered = sample.layout.rows(totals)[DELIVERY]
+    while (left := 1 - epochs[-1]) > 10 * _ROUNDING:
+        needy = least - delivered > _ROUNDING
+        spare = left - (least - delivered)[needy].sum()
+        forced = bool(spare <= _ROUNDING and needy.any())
+        is_open = needy if forced else most - delivered > _ROUNDING
+        rates = expected_totals(sample, rule, is_open, forced=forced)
+        filling = sample.layout.rows(rates)[DELIVERY]
+        moving, draining = filling > 0, 1 - filling[needy].sum()
+        waits = [left, *((np.where(needy, least, most) - delivered)[moving] / filling[moving])]
+        if not forced and draining > 0 and needy.any():
+            waits.append(spare / draining)
+        totals += min(waits) * rates
+        epochs.append(epochs[-1] + min(waits))
+    return totals, np.array(epochs)

@@ -1,0 +1,248 @@
+"""Policies on fresh impressions, or on a log with its real bids."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats, Ints, compiled
+from cvxyield.errors import InputError
+from cvxyield.evaluate.estimate import Estimate
+from cvxyield.evaluate.tasks import Progress, Runner, task_seed
+from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
+from cvxyield.market.auctions import BidLog
+from cvxyield.market.contracts import booked_counts
+from cvxyield.market.features import Feature, feature_matrix
+from cvxyield.market.publisher import Publisher
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.model.choice import Knots
+from cvxyield.model.plan import Plan
+from cvxyield.model.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, Totals
+from cvxyield.policy.catalogue import Recipe, contracts_first_model
+from cvxyield.policy.online import Policy
+
+if TYPE_CHECKING:
+    from cvxyield.model.model import Model
+
+# Impressions are drawn this many at a time, so memory does not grow with the horizon.
+CHUNK = 2_000_000
+_TIMELINE_POINTS = 100
+Source = Publisher | Scenarios
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Results per impression of the planned horizon. `value` is the model's objective at each run's totals.
+
+    `delivered` has the counts by run and contract. `timeline` has the first run's cumulative deliveries
+    at even steps. Contracts with a range may receive from `booked` to `most`.
+    """
+
+    policy: str
+    impressions: int
+    names: tuple[str, ...]
+    upper_bound: float
+    values: Floats
+    value: Estimate
+    revenue: Estimate
+    quality: Estimate
+    totals: Totals
+    booked: Ints
+    most: Ints
+    delivered: Ints
+    timeline: Floats
+
+    @property
+    def share_of_bound(self) -> float | None:
+        return self.value.mean / self.upper_bound if self.upper_bound > 0 else None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every contract received what it booked, in every run."""
+        return bool(((self.delivered >= self.booked) & (self.delivered <= self.most)).all())
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """The random impressions of a simulation. Policies given the same traffic see the same numbers."""
+
+    source: Source
+    impressions: int
+    seed: int
+    spread: float = 0.0
+
+    @classmethod
+    def of(cls, model: Model, impressions: int | None, seed: int, spread: float = 0.0) -> Traffic:
+        """Fresh draws from the user types if the scenarios came from them, else draws from the scenarios."""
+        publisher, scenarios = model.publisher, model.scenarios
+        is_fresh = scenarios.generated and publisher.supply and set(scenarios.columns) <= set(publisher.draw(1).columns)
+        count = (publisher.impressions or 1_000_000) if impressions is None else impressions
+        count = whole_number("impressions", count, 1, MAX_HORIZON)
+        spread = finite_number("the horizon's spread", spread, 0, 0.99)
+        return cls(replace(publisher, log=None) if is_fresh else scenarios, count, valid_seed(seed), spread)
+
+    @property
+    def shortest(self) -> int:
+        return int(np.ceil(self.impressions * (1 - self.spread)))
+
+    def length(self, run: int) -> int:
+        generator = np.random.default_rng(task_seed(self.seed, run))
+        return int(generator.integers(self.shortest, 2 * self.impressions - self.shortest, endpoint=True))
+
+    def chunk(self, run: int, start: int) -> tuple[Scenarios, Floats]:
+        """Impressions, and for each the quantile of its highest bid."""
+        count = min(CHUNK, self.length(run) - start)
+        quantiles = np.random.default_rng(task_seed(self.seed, run, start, 1)).random(count)
+        return self.source.draw(count, task_seed(self.seed, run, start, 0)), quantiles
+
+
+def simulate(
+    model: Model,
+    plan: Plan | None = None,
+    *,
+    policy: str = "static",
+    impressions: int | None = None,
+    runs: int = 1,
+    seed: int = 0,
+    horizon_spread: float = 0.0,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Simulation:
+    """Run a policy of `plan`, which is solved if not given. A sale earns the curve's mean payment.
+
+    With `horizon_spread`, the number of impressions is uniform within that part of `impressions`. The
+    bookings stay, so the policy plans for the shortest horizon and sells whatever comes after it.
+    """
+    plan, traffic = plan or model.solve(), Traffic.of(model, impressions, seed, horizon_spread)
+    recipe = Recipe.of(policy, model, plan)
+    if traffic.spread:
+        booked = booked_counts(plan.least, traffic.impressions).sum()
+        if booked > traffic.shortest:
+            raise InputError(
+                f"the shortest horizon, {traffic.shortest:,}, is below the {booked:,} booked; lower the spread"
+            )
+        recipe = _for_shortest_horizon(recipe, model, traffic)
+    tasks = {str(run): (recipe, traffic, plan.features, run) for run in range(whole_number("runs", runs, 1, 10**6))}
+    results = Runner(executor, progress=progress).map(_simulate_run, tasks, None)
+    return _summarise(model, plan, recipe.start(traffic.impressions, 0), list(results.values()))
+
+
+def _for_shortest_horizon(recipe: Recipe, model: Model, traffic: Traffic) -> Recipe:
+    """The same bookings, with a rule solved for delivering them sooner."""
+    base = contracts_first_model(model) if recipe.name == "contracts-first" else model
+    hurried = base.with_scenarios(
+        model.scenarios, (base.publisher.shares * traffic.impressions / traffic.shortest).clip(0, 1)
+    )
+    rule = hurried.solve(quiet=True).rule
+    return replace(recipe, plan=replace(recipe.plan, rule=rule))
+
+
+def replay(
+    model: Model, log: Scenarios, bids: BidLog, plan: Plan | None = None, *, policy: str = "static", seed: int = 0
+) -> Simulation:
+    """Run a policy over `log` in order. Each impression sells if its real highest bid reaches the reserve."""
+    if len(bids) != len(log):
+        raise InputError(
+            f"the log has {len(log):,} impressions but {len(bids):,} auctions; give one auction per impression"
+        )
+    plan = plan or model.solve()
+    started, exchange = Recipe.of(policy, model, plan).start(len(log), seed), plan.exchange
+    decisions = started.run(log, bids.highest)
+    payments = bids.payments(decisions.reserves, exchange.rule) * (1 - exchange.revenue_share)
+    tally = _Tally(started, plan.features, len(log))
+    tally.add(
+        log,
+        np.where(decisions.contracts < 0, len(plan.names), decisions.contracts).astype(np.int32),
+        decisions.sold,
+        payments,
+    )
+    return _summarise(model, plan, started, [tally.result(len(log))])
+
+
+def _simulate_run(recipe: Recipe, traffic: Traffic, features: tuple[Feature, ...], run: int) -> dict[str, Any]:
+    policy = recipe.start(traffic.impressions, task_seed(traffic.seed, run, 0))
+    if traffic.spread:
+        policy.finish_by(traffic.shortest)
+    knots, length = Knots.of(recipe.plan.exchange.net_curves), traffic.length(run)
+    payments = knots.revenue / knots.acceptance.clip(1e-300)
+    tally = _Tally(policy, features, length)
+    for start in range(0, length, CHUNK):
+        impressions, quantiles = traffic.chunk(run, start)
+        offered, options, sold = policy._run(impressions, quantiles, 1 - knots.acceptance)
+        tally.add(impressions, options, sold, payments[offered])
+    return tally.result(traffic.impressions)
+
+
+class _Tally:
+    """Counts outcomes by itself, so that a fault in the policy's own ledger would show."""
+
+    def __init__(self, policy: Policy, features: tuple[Feature, ...], length: int) -> None:
+        self.layout, self.penalties = (Layout(len(policy.plan.names), features), np.array(policy.plan.penalties))
+        self.sums, self.seen, self.length = np.zeros(self.layout.size), 0, length
+        self.timeline = np.zeros((_TIMELINE_POINTS + 1, self.layout.contracts))
+
+    def add(self, impressions: Scenarios, options: Ints, sold: Bools, payments: Floats) -> None:
+        features = feature_matrix(self.layout.features, impressions)
+        rows = (impressions.starts, impressions.targets, impressions.qualities, features)
+        _count(*rows, options, sold, self.penalties, self.seen, self.length, self.layout.rows(self.sums), self.timeline)
+        self.sums[REVENUE] += payments[sold].sum()
+        self.sums[SOLD] += sold.sum()
+        self.seen += len(sold)
+
+    def result(self, impressions: int) -> dict[str, Any]:
+        counts = self.layout.rows(self.sums)[DELIVERY].astype(np.int64)
+        return {"totals": self.sums / impressions, "delivered": counts, "timeline": self.timeline.cumsum(axis=0)}
+
+
+@compiled
+def _count(
+    starts: Ints,
+    targets: Ints,
+    qualities: Floats,
+    features: Floats,
+    options: Ints,
+    sold: Bools,
+    penalties: Floats,
+    seen: int,
+    length: int,
+    sums: Floats,
+    timeline: Floats,
+) -> None:
+    for row in range(len(options)):
+        contract = options[row]
+        if sold[row] or contract == len(penalties):
+            continue
+        quality, off_target = -penalties[contract], 1.0
+        for entry in range(starts[row], starts[row + 1]):
+            if targets[entry] == contract:
+                quality, off_target = qualities[entry], 0.0
+        sums[DELIVERY, contract] += 1
+        sums[QUALITY, contract] += quality
+        sums[OFF_TARGET, contract] += off_target
+        for index in range(features.shape[1]):
+            sums[FIRST_FEATURE + index, contract] += features[row, index]
+        timeline[1 + (seen + row) * _TIMELINE_POINTS // length, contract] += 1
+
+
+def _summarise(model: Model, plan: Plan, policy: Policy, runs: list[dict[str, Any]]) -> Simulation:
+    vectors = np.array([run["totals"] for run in runs])
+    totals = [plan.layout.unpack(vector) for vector in vectors]
+    values = np.array([model.evaluate(each) for each in totals])
+    return Simulation(
+        policy=policy.name,
+        impressions=policy.impressions,
+        names=plan.names,
+        upper_bound=plan.upper_bound,
+        values=values,
+        value=Estimate.of(values),
+        revenue=Estimate.of([each.revenue for each in totals]),
+        quality=Estimate.of([each.quality.sum() for each in totals]),
+        totals=plan.layout.unpack(vectors.mean(axis=0)),
+        booked=policy._ledger.least,
+        most=policy._ledger.most,
+        delivered=np.array([run["delivered"] for run in runs]),
+        timeline=runs[0]["timeline"],
+    )
