@@ -21,9 +21,7 @@ SUFFIX = "ads.txt"
 _T = TypeVar("_T")
 _LIST = r"\s*:\s*\[([^\]]*)\]\s*"
 _CONTRACT = re.compile(r"advertiser\s*:\s*(\S+)\s+rho\s*:\s*(\S+)", re.IGNORECASE)
-_TYPE = re.compile(
-    rf"type\s*:\s*(\S+)\s+prob\s*:\s*(\S+)\s+advertisers{_LIST}mean{_LIST}cov{_LIST}", re.IGNORECASE
-)
+_TYPE = re.compile(rf"type\s*:\s*(\S+)\s+prob\s*:\s*(\S+)\s+advertisers{_LIST}mean{_LIST}cov{_LIST}", re.IGNORECASE)
 _POINT = re.compile(r"(\S+)\s+(\S+)\s+(\S+)")
 
 
@@ -33,9 +31,7 @@ def read_publisher_files(path: Path, *, exchange: bool) -> Publisher:
     with located(path):
         check_contracts(contracts)
     types_path, curve_path = path.with_name(f"{prefix}types.txt"), path.with_name(f"{prefix}adx.txt")
-    types = _parse(
-        types_path, _TYPE, "type: ID prob: P advertisers: [...] mean: [...] cov: [...]", _user_type
-    )
+    types = _parse(types_path, _TYPE, "type: ID prob: P advertisers: [...] mean: [...] cov: [...]", _user_type)
     if exchange and not curve_path.exists():
         raise InputError(f"{curve_path}: no such file; put it beside {path.name}, or pass --no-exchange")
     market = _read_exchange(curve_path) if exchange else NO_EXCHANGE

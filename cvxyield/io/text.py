@@ -32,9 +32,7 @@ def read_content(path: PathLike, limit: int) -> bytes:
                 parts.append(part)
                 size += len(part)
                 if size > limit:
-                    raise InputError(
-                        f"{path}: unpacks to more than the limit of {limit:,} bytes; use a part of it"
-                    )
+                    raise InputError(f"{path}: unpacks to more than the limit of {limit:,} bytes; use a part of it")
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is damaged ({error}); fetch or pack it again") from None
     return b"".join(parts)

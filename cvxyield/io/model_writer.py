@@ -1,0 +1,73 @@
+"""Write a publisher as a self-contained TOML model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import tomli_w
+
+from cvxyield.errors import InputError
+from cvxyield.files import PathLike, write_atomically
+from cvxyield.io.schema import MODEL_VERSION
+from cvxyield.market.contracts import Contract
+from cvxyield.market.curves import Curve
+from cvxyield.market.exchange import Exchange
+from cvxyield.market.publisher import Publisher
+from cvxyield.market.supply import UserType
+
+
+def save_model(publisher: Publisher, path: PathLike) -> None:
+    """Contracts, types, curves and constraints go into the file. An impression log does not."""
+    document = _present(
+        version=MODEL_VERSION,
+        name=publisher.name,
+        gamma=publisher.gamma,
+        impressions=publisher.impressions,
+        contracts=[_contract(contract) for contract in publisher.contracts],
+        constraints=[
+            {key: value for key, value in table.items() if key != "source"} for table in publisher.constraints
+        ],
+        log=dict(publisher.log_format),
+        types=[_user_type(kind) for kind in publisher.types],
+        exchange=_exchange(publisher.exchange) if publisher.exchange.is_open else None,
+    )
+    try:
+        write_atomically(path, tomli_w.dumps(document))
+    except TypeError as error:
+        raise InputError(f"{path}: a constraint or feature holds a value that TOML cannot ({error})") from None
+
+
+def _present(**values: Any) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None and value != [] and value != {}}
+
+
+def _contract(contract: Contract) -> dict[str, Any]:
+    gamma = None if contract.gamma is None else float(contract.gamma)
+    return _present(
+        name=contract.name, share=float(contract.share), penalty=float(contract.penalty) or None, gamma=gamma
+    )
+
+
+def _user_type(kind: UserType) -> dict[str, Any]:
+    return _present(
+        name=kind.name,
+        probability=float(kind.probability),
+        contracts=list(kind.contracts),
+        mean=kind.mean.tolist(),
+        covariance=kind.covariance.tolist(),
+        features=dict(kind.features),
+    )
+
+
+def curve_points(curve: Curve) -> dict[str, list[float]]:
+    """The knots after the first, which every curve has."""
+    columns = {"acceptance": curve.acceptance, "reserve": curve.reserves, "revenue": curve.revenue}
+    return {key: column[1:].tolist() for key, column in columns.items()}
+
+
+def _exchange(exchange: Exchange) -> dict[str, Any]:
+    demands = [{"curve": curve_points(curve)} for curve in exchange.curves]
+    terms = {"rule": exchange.rule, "revenue_share": exchange.revenue_share}
+    if exchange.column:
+        return terms | {"by": exchange.column, "segments": dict(zip(exchange.segments, demands, strict=True))}
+    return terms | ({"edges": list(exchange.edges), "bands": demands} if exchange.edges else demands[0])

@@ -1,0 +1,125 @@
+"""The keys of a model file. A key that is not listed here is an error that suggests the right one."""
+
+from __future__ import annotations
+
+import typing
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from cvxyield.errors import InputError, unknown
+
+MODEL_VERSION = 1
+Name = str | int
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class TableSection(Section):
+    file: str | None = None
+    columns: dict[str, str] = {}
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    empty_rows: str | None = None
+
+    def options(self) -> dict[str, Any]:
+        return self.model_dump(include=set(TableSection.model_fields) - {"file"}, exclude_defaults=True)
+
+
+class ContractSection(Section):
+    name: Name
+    share: float | None = None
+    count: float | None = None
+    penalty: float | None = None
+    gamma: float | None = None
+    min_quality: float | None = None
+
+
+class TypeSection(Section):
+    name: Name | None = None
+    probability: float
+    contracts: list[Name] = []
+    mean: list[float] = []
+    covariance: list[list[float]] = []
+    features: dict[str, float | str | bool] = {}
+
+
+class CurveSection(TableSection):
+    acceptance: list[float] | None = None
+    reserve: list[float] | None = None
+    revenue: list[float] | None = None
+
+
+class DemandSection(Section):
+    curve: CurveSection | None = None
+    bids: TableSection | None = None
+    valuation: dict[str, float | int | str] | None = None
+    bidders: int = 1
+
+
+class ExchangeSection(DemandSection):
+    rule: str = "second-price"
+    revenue_share: float = 0.0
+    reserve: float | None = None
+    grid: int = 100
+    price_unit: str = "impression"
+    by: str | None = None
+    segments: dict[str, DemandSection] = {}
+    edges: list[float] = []
+    bands: list[DemandSection] = []
+    band_count: int | None = None
+
+
+class ModelSection(Section):
+    version: int = MODEL_VERSION
+    name: str | None = None
+    gamma: float = 1.0
+    penalty: float = 0.0
+    impressions: int | float | None = None
+    contracts: list[ContractSection] = []
+    contract_list: TableSection | None = None
+    types: list[TypeSection] = []
+    log: TableSection | None = None
+    exchange: ExchangeSection | None = None
+    constraints: list[dict[str, Any]] = []
+
+
+def validated(document: dict[str, Any]) -> ModelSection:
+    if document.get("version", MODEL_VERSION) != MODEL_VERSION:
+        raise InputError(f"model version {document['version']!r} is not known to this release; upgrade cvxyield")
+    try:
+        return ModelSection.model_validate(document)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one; the misspelling is the more useful to report.
+        raise InputError(
+            _describe(min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden"))
+        ) from None
+
+
+def _describe(problem: Any) -> str:
+    section: Any = ModelSection
+    path, place = list(problem["loc"]), ""
+    if problem["type"] in ("extra_forbidden", "missing"):
+        key = path.pop()
+    for step in path:
+        if step not in ("str", "int", "float", "bool"):
+            place += f" {step + 1}" if isinstance(step, int) else f"{'.' * bool(place)}{step}"
+        if step in section.model_fields:
+            section = _section_in(section.model_fields[step].annotation) or section
+    prefix = f"{place}: " if place else ""
+    if problem["type"] == "extra_forbidden":
+        return prefix + unknown("key", key, section.model_fields)
+    if problem["type"] == "missing":
+        return f"{prefix}the key {key!r} is missing; add it"
+    wanted = "should be a table" if problem["type"] == "model_type" else problem["msg"].removeprefix("Input ")
+    return f"{prefix}{wanted}, not {str(problem['input'])[:60]!r}"
+
+
+def _section_in(annotation: Any) -> Any:
+    if not typing.get_args(annotation):
+        return annotation if isinstance(annotation, type) and issubclass(annotation, Section) else None
+    return next(filter(None, map(_section_in, typing.get_args(annotation))), None)
