@@ -1,0 +1,42 @@
+"""How many times more data the sample quantile needs than maximum likelihood, for one contract."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import ndtri
+
+from cvxyield.errors import InputError, unknown
+from cvxyield.limits import finite_number, valid_seed, whole_number
+
+FAMILIES = ("exponential", "normal")
+
+
+def relative_efficiency(share: float, family: str) -> float:
+    """The paper's formulas: exponential quality with an unknown rate, or normal with an unknown mean."""
+    share = _checked(share, family)
+    if family == "exponential":
+        return float((1 - share) / (share * np.log(share) ** 2))
+    return float(2 * np.pi * share * (1 - share) * np.exp(ndtri(1 - share) ** 2))
+
+
+def simulated_efficiency(share: float, family: str, size: int = 2000, replications: int = 4000, seed: int = 0) -> float:
+    """The ratio of the two bid prices' variances over simulated training sets."""
+    share, generator = _checked(share, family), np.random.default_rng(valid_seed(seed))
+    size, prices = whole_number("the training size", size, 2, 10**7), []
+    for _ in range(whole_number("replications", replications, 2, 10**6)):
+        if family == "exponential":
+            qualities = generator.exponential(size=size)
+            fitted = -qualities.mean() * np.log(share)
+        else:
+            qualities = generator.normal(size=size)
+            fitted = qualities.mean() + ndtri(1 - share)
+        rank = min(int((1 - share) * size), size - 1)
+        prices.append((np.partition(qualities, rank)[rank], fitted))
+    by_quantile, by_likelihood = np.var(prices, axis=0)
+    return float(by_quantile / by_likelihood)
+
+
+def _checked(share: float, family: str) -> float:
+    if family not in FAMILIES:
+        raise InputError(unknown("family", family, FAMILIES))
+    return finite_number("the share", share, 1e-9, 1 - 1e-9)

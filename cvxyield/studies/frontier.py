@@ -1,0 +1,94 @@
+"""Revenue against quality as gamma goes from 0 to infinity."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cvxyield.errors import InputError
+from cvxyield.evaluate.tasks import Progress, Runner
+from cvxyield.files import PathLike
+from cvxyield.limits import finite_number
+from cvxyield.model.model import Model
+
+# Each task solves this many neighbouring gammas, every one from the prices of the one before.
+_CHAIN = 5
+
+
+@dataclass(frozen=True)
+class FrontierPoint:
+    gamma: float
+    revenue: float
+    quality: float
+    gap: float
+    status: str
+
+
+def frontier(
+    model: Model,
+    gammas: Sequence[float] | None = None,
+    *,
+    solver: str | None = None,
+    method: str = "auto",
+    tolerance: float = 1e-6,
+    time_limit: float | None = None,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: Progress | None = None,
+) -> list[FrontierPoint]:
+    """Maximise `revenue + gamma * sum(quality)` under the model's constraints, for each gamma in turn.
+
+    One gamma applies to all contracts, in place of their own and of any objective from `maximize`. At 0
+    quality breaks ties and at infinity revenue does, so both ends are Pareto-efficient.
+    """
+    given = (
+        default_gammas(model)
+        if gammas is None
+        else [g if g == np.inf else finite_number("gamma", g, 0) for g in gammas]
+    )
+    if not given:
+        raise InputError("the frontier needs at least one gamma")
+    swept = model.with_scenarios(model.scenarios)
+    swept.publisher = replace(model.publisher, contracts=[replace(c, gamma=None) for c in model.publisher.contracts])
+    swept.maximize(None)
+    ordered, packed = sorted(set(given)), pickle.dumps(swept)
+    chains = [ordered[first : first + _CHAIN] for first in range(0, len(ordered), _CHAIN)]
+    solving = {"solver": solver, "method": method, "tolerance": tolerance, "time_limit": time_limit}
+    tasks = {str(chain): (packed, chain, solving) for chain in chains}
+    results = Runner(executor, checkpoint, progress).map(_solve_chain, tasks, [swept._identity(), solving])
+    points = dict(zip(ordered, (point for chain in results.values() for point in chain), strict=True))
+    return [FrontierPoint(gamma, **points[gamma]) for gamma in given]
+
+
+def default_gammas(model: Model) -> list[float]:
+    """Five decades around the gamma at which an impression's quality and its revenue are worth the same."""
+    revenue = max(curve.revenue.max() for curve in model.publisher.exchange.net_curves)
+    quality = model.scenarios.weights @ np.abs(model.scenarios.best_quality())
+    centre = 10.0 ** np.round(np.log10(revenue / quality)) if revenue and quality else 1.0
+    return [
+        0.0,
+        *(float(f"{centre * step:.3g}") for step in (0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 1, 2, 3, 10, 30)),
+        np.inf,
+    ]
+
+
+def _solve_chain(packed: bytes, gammas: list[float], solving: dict[str, Any]) -> list[dict[str, Any]]:
+    # Each task unpacks its own copy, since cvxpy objects cannot be shared between threads.
+    model, points = pickle.loads(packed), []
+    for gamma in gammas:
+        model.gamma = gamma
+        plan = model.solve(**solving, quiet=True)
+        points.append(
+            {
+                "revenue": plan.totals.revenue,
+                "quality": float(plan.totals.quality.sum()),
+                "gap": plan.gap,
+                "status": plan.status,
+            }
+        )
+    return points

@@ -1,0 +1,72 @@
+"""Sample-average error: how far the optimum of a sample is from the true one."""
+
+from __future__ import annotations
+
+import pickle
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+from cvxyield.evaluate.estimate import Estimate
+from cvxyield.evaluate.fluid import fluid_limit
+from cvxyield.evaluate.simulator import Traffic
+from cvxyield.evaluate.tasks import Progress, Runner, task_seed
+from cvxyield.files import PathLike
+from cvxyield.limits import MAX_SCENARIOS, whole_number
+from cvxyield.model.model import Model
+
+_LEAST_TEST_SIZE = 100_000
+
+
+@dataclass(frozen=True)
+class SamplingError:
+    """The true optimum lies from `low` to `high` with about 95% confidence.
+
+    A sample's optimum is too high on average, and no policy's yield on fresh impressions is. With added
+    constraints the second holds only as far as the policy meets them out of sample.
+    """
+
+    size: int
+    replications: int
+    in_sample: Estimate
+    out_of_sample: Estimate
+    low: float
+    high: float
+
+
+def sampling_error(
+    model: Model,
+    size: int = 10_000,
+    replications: int = 20,
+    *,
+    seed: int = 0,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: Progress | None = None,
+) -> SamplingError:
+    """Solve on independent samples of `size`, and follow each plan on a fresh sample in the fluid limit."""
+    size, count = (
+        whole_number("the sample size", size, 1, MAX_SCENARIOS),
+        whole_number("replications", replications, 2, 10**6),
+    )
+    traffic = Traffic.of(model, size, seed)
+    packed = pickle.dumps(model.with_scenarios(traffic.source.draw(1)))
+    tasks = {str(index): (packed, traffic, index) for index in range(count)}
+    results = Runner(executor, checkpoint, progress).map(_replicate, tasks, [model._identity(), size, seed])
+    inside, outside = (Estimate.of(values) for values in zip(*results.values(), strict=True))
+    nan = float("nan")
+    return SamplingError(
+        size,
+        count,
+        inside,
+        outside,
+        nan if outside.low is None else outside.low,
+        nan if inside.high is None else inside.high,
+    )
+
+
+def _replicate(packed: bytes, traffic: Traffic, index: int) -> list[float]:
+    model, source = pickle.loads(packed), traffic.source
+    plan = model.with_scenarios(source.draw(traffic.impressions, task_seed(traffic.seed, index, 0))).solve(quiet=True)
+    draw = getattr(source, "sample", source.draw)
+    fresh = draw(max(traffic.impressions, _LEAST_TEST_SIZE), task_seed(traffic.seed, index, 1))
+    return [plan.value, fluid_limit(model.with_scenarios(fresh), plan).value]
