@@ -1,0 +1,90 @@
+"""Tables and figures as files. Text stays text in a spreadsheet and in Markdown."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+import re
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from cvxyield.errors import InputError
+from cvxyield.files import PathLike, check_writable, write_atomically
+
+Records = Sequence[Mapping[str, Any]]
+FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
+
+
+def format_number(value: Any) -> str:
+    """Six significant digits for reading, and nothing for a missing value."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return str(value)
+    if isinstance(value, int) or 1e5 <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value:.1e}" if 0 < abs(value) < 1e-5 else f"{value + 0.0:,.6g}"
+
+
+def to_csv(records: Records) -> str:
+    """A leading apostrophe stops a spreadsheet from running a name as a formula."""
+
+    def safe(cell: Any) -> Any:
+        return (
+            f"'{cell}"
+            if isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
+            else cell
+        )
+
+    stream = io.StringIO()
+    csv.writer(stream).writerows([map(safe, records[0]), *(map(safe, record.values()) for record in records)])
+    return stream.getvalue()
+
+
+def to_markdown(records: Records) -> str:
+    def safe(cell: Any) -> str:
+        text = " ".join(format_number(cell).split())
+        return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", text) if isinstance(cell, str) else text
+
+    headers = [safe(key.replace("_", " ")) for key in records[0]]
+    aligned = ["---" if any(isinstance(record[key], str) for record in records) else "--:" for key in records[0]]
+    rows = [headers, aligned, *([safe(cell) for cell in record.values()] for record in records)]
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def check_destination(path: PathLike, suffixes: Sequence[str]) -> None:
+    check_writable(path)
+    if Path(path).suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in one of {', '.join(suffixes)}")
+
+
+def write_table(path: PathLike, records: Records, facts: Mapping[str, Any] | None = None) -> None:
+    """CSV or Markdown, by the suffix. `facts` hold for every row: columns in CSV, and a note in Markdown."""
+    facts = facts or {}
+    if Path(path).suffix.lower() == ".csv":
+        # The byte-order mark is how Excel knows that the file is UTF-8.
+        write_atomically(path, "\ufeff" + to_csv([{**record, **facts} for record in records]))
+    else:
+        note = "; ".join(f"{key.replace('_', ' ')} {value}" for key, value in facts.items())
+        write_atomically(path, to_markdown(records) + f"\n{note}\n" * bool(note))
+
+
+def render(draw: Callable[[Any], Any], kind: str, size: tuple[float, float] = (7.0, 4.2)) -> bytes:
+    """A figure's bytes, drawn without pyplot so that no window or global state is touched."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    figure, stream = Figure(size, layout="constrained"), io.BytesIO()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "cvxyield"}), warnings.catch_warnings():
+        # In SVG the viewer's fonts draw the text, so a glyph that matplotlib's font lacks is no loss.
+        warnings.filterwarnings("ignore", "Glyph")
+        draw(figure.subplots())
+        figure.savefig(stream, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
+    return stream.getvalue()
+
+
+def write_figure(path: PathLike, draw: Callable[[Any], Any]) -> None:
+    write_atomically(path, render(draw, Path(path).suffix.lower()[1:]))

@@ -1,0 +1,173 @@
+"""Plots. Each draws on `ax`, or on a new pyplot figure, and returns the matplotlib axes."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+if TYPE_CHECKING:
+    from cvxyield.evaluate.simulator import Simulation
+    from cvxyield.model.plan import Plan
+    from cvxyield.studies.frontier import FrontierPoint
+    from cvxyield.studies.policies import PolicyComparison
+    from cvxyield.studies.solvers import SolverComparison
+
+__all__ = ["plot_contracts", "plot_delivery", "plot_frontier", "plot_policies", "plot_profile", "plot_reserve"]
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_GREY = "#B8BEC6"
+_MOST_BARS = 20
+
+
+def plot_contracts(plan: Plan, ax: Axes | None = None) -> Axes:
+    """Planned delivery of the largest contracts, on and off target."""
+    shown, totals = np.argsort(-plan.totals.delivery, kind="stable")[:_MOST_BARS], plan.totals
+    ax = _axes(
+        ax, "Share of all impressions" + f" (the {len(shown)} largest contracts)" * (len(shown) < len(plan.names)), ""
+    )
+    on_target = (totals.delivery - totals.off_target)[shown]
+    bars = [
+        ax.barh(range(len(shown)), on_target, color=_COLOURS[0]),
+        ax.barh(range(len(shown)), totals.off_target[shown], left=on_target, color=_COLOURS[1]),
+    ]
+    ax.set_yticks(range(len(shown)), [_short(plan.names[index]) for index in shown], parse_math=False)
+    ax.set_xlim(0, 1.05 * totals.delivery.max() or 1)
+    ax.invert_yaxis()
+    ax.grid(False, axis="y")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    _legend(ax, bars, ["on target", "off target"])
+    return ax
+
+
+def plot_reserve(plan: Plan, ax: Axes | None = None) -> Axes:
+    """The paper's p*(c) for each exchange curve. A line ends where the exchange is better skipped."""
+    ax, labels = _axes(ax, "Opportunity cost", "Reserve price"), []
+    lines: list[Any] = []
+    for name, curve in list(zip(plan.exchange.curve_names(), plan.exchange.net_curves, strict=True))[: len(_COLOURS)]:
+        if (count := int((curve.slopes > 0).sum())) > 0:
+            edges, reserves = np.r_[0, curve.slopes[:count][::-1]], curve.reserves[1 : count + 1][::-1]
+            lines.append(ax.stairs(reserves, edges, baseline=None, color=_COLOURS[len(lines)], linewidth=2))
+            labels.append(name)
+    if not lines:
+        ax.text(0.5, 0.5, "No exchange", transform=ax.transAxes, ha="center")
+        return ax
+    ax.set(xlim=(0, None), ylim=(0, None))
+    _legend(ax, [*lines, ax.axline((0, 0), slope=1, color=_GREY, linestyle="--")], [*labels, "reserve = cost"])
+    return ax
+
+
+def plot_frontier(points: Sequence[FrontierPoint], plan: Plan | None = None, ax: Axes | None = None) -> Axes:
+    """Revenue against quality, with the plan's point if one is given."""
+    ax = _axes(ax, "Quality per impression", "Exchange revenue per impression")
+    ordered = sorted(points, key=lambda point: point.gamma)
+    places = np.array([(point.quality, point.revenue) for point in ordered])
+    marks: list[Any] = ax.plot(*places.T, "o-", color=_COLOURS[0], markersize=4)
+    labels, spans = ["efficient plans"], np.ptp(places, axis=0).clip(1e-12)
+    written: list[int] = []
+    for index in (len(ordered) - 1, *range(len(ordered) - 1)):
+        if all(np.abs((places[index] - places[other]) / spans).max() > 0.14 for other in written):
+            gamma = "∞" if ordered[index].gamma == np.inf else f"{ordered[index].gamma:g}"
+            ax.annotate(
+                f"\N{GREEK SMALL LETTER GAMMA} = {gamma}",
+                tuple(places[index]),
+                (6, 6),
+                textcoords="offset points",
+                fontsize=9,
+            )
+            written.append(index)
+    if ordered[-1].gamma == np.inf:
+        marks += ax.plot(*places[-1], "s", color=_COLOURS[2], markersize=8)
+        labels.append("contracts first")
+    if plan is not None:
+        marks += ax.plot(plan.totals.quality.sum(), plan.totals.revenue, "*", color=_COLOURS[1], markersize=15)
+        labels.append("this plan")
+    ax.margins(0.12)
+    _legend(ax, marks, labels, "lower left")
+    return ax
+
+
+def plot_delivery(simulation: Simulation, ax: Axes | None = None) -> Axes:
+    """Each contract's progress through the first run. The largest contracts are named."""
+    ax, timeline = _axes(ax, "Part of the horizon", "Part of the final delivery"), simulation.timeline
+    ranked = [index for index in np.argsort(-timeline[-1], kind="stable") if timeline[-1, index]]
+    times, lines = np.linspace(0, 1, len(timeline)), []
+    for rank, index in enumerate(ranked):
+        style: dict[str, Any] = (
+            {"color": _COLOURS[rank], "zorder": 3} if rank < 5 else {"color": _GREY, "linewidth": 0.6}
+        )
+        lines += ax.plot(times, timeline[:, index] / timeline[-1, index], **style)
+    for axis in ax.xaxis, ax.yaxis:
+        axis.set_major_formatter(PercentFormatter(1))
+    labels = [simulation.names[index] for index in ranked[:5]] + [f"{len(ranked) - 5} more"] * (len(ranked) > 5)
+    _legend(ax, lines[:6], labels, "upper left")
+    return ax
+
+
+def plot_policies(comparison: PolicyComparison, ax: Axes | None = None) -> Axes:
+    """Each policy's loss against hindsight, with its 95% interval."""
+    ax = _axes(ax, "Yield lost against hindsight, per impression", "")
+    losses = list(comparison.losses.values())
+    margins = [0 if loss.high is None else loss.high - loss.mean for loss in losses]
+    ax.barh(
+        list(comparison.losses),
+        np.nan_to_num([loss.mean for loss in losses]),
+        xerr=margins,
+        color=_COLOURS[0],
+        capsize=4,
+    )
+    ax.invert_yaxis()
+    ax.grid(False, axis="y")
+    return ax
+
+
+def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
+    """Dolan and Moré's performance profile. Each sample size is one problem, and only optimal rows count."""
+    ax = _axes(ax, "Time, as a multiple of the fastest", "Part of the problems solved")
+    solved, problems = (
+        [row for row in comparison.rows if row.status == "optimal"],
+        {row.scenarios for row in comparison.rows},
+    )
+    ratios = {
+        row: row.seconds / min(other.seconds for other in solved if other.scenarios == row.scenarios) for row in solved
+    }
+    solvers, lines, labels = list(dict.fromkeys(row.solver for row in comparison.rows)), [], []
+    for solver, method in dict.fromkeys((row.solver, row.method) for row in comparison.rows):
+        own = sorted(ratio for row, ratio in ratios.items() if (row.solver, row.method) == (solver, method))
+        heights = np.r_[0 : len(own) + 1, len(own)] / len(problems)
+        style: dict[str, Any] = {
+            "linestyle": {"fast": "-", "primal": "--", "dual": ":"}[method],
+            "color": _COLOURS[solvers.index(solver) % len(_COLOURS)],
+        }
+        lines += ax.step([1, *own, 2 * max(ratios.values(), default=1)], heights, where="post", **style)
+        labels.append(f"{solver} {method}")
+    ax.set(xscale="log", ylim=(-0.02, 1.02))
+    ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=9)
+    return ax
+
+
+def _axes(ax: Axes | None, across: str, up: str) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set(xlabel=across, ylabel=up, axisbelow=True)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(color="#E6E8EB")
+    return ax
+
+
+def _legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], place: Any = "best") -> None:
+    """Labels are set afterwards, as matplotlib would hide one that starts with _ and typeset one with $."""
+    legend = ax.legend(handles, ["."] * len(handles), loc=place, frameon=False, fontsize=9)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=_short(label), parse_math=False)
+
+
+def _short(name: str) -> str:
+    printable = "".join(letter if letter.isprintable() else " " for letter in name)
+    return printable if len(printable) <= 28 else printable[:27] + "…"
