@@ -1,0 +1,102 @@
+"""From the model options, which most commands share, to a model and a plan."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from contextlib import AbstractContextManager, suppress
+from pathlib import Path
+from typing import Any
+
+from cvxyield.cli.output import Output
+from cvxyield.errors import InputError, located
+from cvxyield.evaluate.tasks import open_executor
+from cvxyield.files import check_writable
+from cvxyield.io.impressions import read_scenarios
+from cvxyield.io.models import load
+from cvxyield.limits import whole_number
+from cvxyield.market.publisher import Publisher
+from cvxyield.model import constraints
+from cvxyield.model.model import Model
+from cvxyield.model.plan import Plan
+from cvxyield.model.solvers import solver_name
+from cvxyield.model.warm_up import warm_up
+from cvxyield.report.export import FIGURE_SUFFIXES, check_destination
+
+SAMPLES = 100_000
+
+
+def check_outputs(arguments: Namespace) -> None:
+    """Refuse a bad destination before the work, and never write over an input."""
+    options = vars(arguments)
+    tables, plot, out = options.get("table", []), options.get("plot"), options.get("out")
+    for path in tables:
+        check_destination(path, (".csv", ".md"))
+    if plot:
+        check_destination(plot, FIGURE_SUFFIXES)
+    inputs = {
+        Path(options[key]).resolve()
+        for key in ("model", "scenarios", "contracts", "log", "bids", "replay")
+        if options.get(key)
+    }
+    for path in filter(None, [*tables, plot, out]):
+        check_writable(path)
+        if Path(path).resolve() in inputs:
+            raise InputError(f"{path}: is also an input; write to another file")
+
+
+def load_publisher(arguments: Namespace) -> Publisher:
+    check_outputs(arguments)
+    solver_name(arguments.solver)
+    return load(arguments.model, arguments.penalty, exchange=not arguments.no_exchange)
+
+
+def build_model(arguments: Namespace, output: Output, samples: int = SAMPLES) -> Model:
+    with output.working("Preparing scenarios"):
+        publisher = load_publisher(arguments)
+        log = (
+            read_scenarios(arguments.scenarios, publisher)
+            if arguments.scenarios
+            else None
+            if publisher.types
+            else publisher.log
+        )
+        if log is None:
+            scenarios = publisher.sample(samples if arguments.samples is None else arguments.samples, arguments.seed)
+        else:
+            scenarios = (
+                log if arguments.samples is None else log[: whole_number("--samples", arguments.samples, 1, 10**15)]
+            )
+        model = Model(publisher, scenarios, arguments.gamma)
+    # A flag takes the place of the model's own floor.
+    for name, floor in arguments.min_quality:
+        with suppress(InputError):
+            model.remove(f"quality floor {name}")
+        with located("--min-quality"):
+            constraints.quality_floor(model, floor, name)
+    if arguments.min_total_quality is not None:
+        with suppress(InputError):
+            model.remove("total quality floor")
+        with located("--min-total-quality"):
+            constraints.total_quality_floor(model, arguments.min_total_quality)
+    return model
+
+
+def solve(model: Model, arguments: Namespace, output: Output) -> Plan:
+    with output.working("Loading the kernels (the first run compiles them)"):
+        warm_up()
+    with output.working(f"Solving on {len(model.scenarios):,} scenarios"):
+        return model.solve(
+            arguments.solver, arguments.method, tolerance=arguments.tolerance, time_limit=arguments.time_limit
+        )
+
+
+def solve_and_save(model: Model, arguments: Namespace, output: Output) -> Plan:
+    plan = solve(model, arguments, output)
+    if arguments.out:
+        plan.save(arguments.out)
+        output.note(f"Saved the plan to {arguments.out}")
+    return plan
+
+
+def executor(arguments: Namespace) -> AbstractContextManager[Any]:
+    return open_executor(whole_number("--workers", arguments.workers, 1, 1024), arguments.scheduler)

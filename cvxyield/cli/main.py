@@ -1,0 +1,36 @@
+"""The entry point: parse, run one command, and turn errors into messages and exit codes."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from cvxyield.cli.parser import build_parser
+from cvxyield.errors import CvxyieldError, InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    from cvxyield.cli.output import Output
+
+    with Output(as_json=getattr(arguments, "json", False)) as output, warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: output.note(f"warning: {message}")
+        try:
+            import_module(f"cvxyield.cli.{arguments.command}").run(arguments, output)
+        except CvxyieldError as error:
+            output.failure(error)
+            return error.exit_code
+        except MemoryError:
+            output.note("error: out of memory; use fewer scenarios or impressions")
+            return InputError.exit_code
+        except KeyboardInterrupt:
+            output.note("interrupted")
+            return 130
+        except BrokenPipeError:
+            # The reader has gone, as with `| head`; without this, Python complains again as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+    return 0
