@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxyield.arrays import Floats
+from cvxyield.errors import SolverError
 from cvxyield.model.cone import Cone
 from cvxyield.model.program import Program
 from cvxyield.model.solvers import Settings, run
@@ -18,11 +19,10 @@ _ACCURACY = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Bound:
-    """No plan is worth more than `value`. The proof is `prices`, at which constraints have `multipliers`."""
+    """No plan is worth more than `value`. The proof is `prices`."""
 
     value: float
     prices: Floats
-    multipliers: dict[str, list[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,20 +45,23 @@ def upper_bound(program: Program, cone: Cone, prices: Floats, scale: float) -> B
     moving = np.r_[pinned, cone.free]
     clean = cone.linear_prices.copy()
     clean[moving] = prices[moving]
-    market = program.sample.best_value(clean) - clean[pinned] @ program.shares[pinned]
-    if cone.is_trivial and not program.requirements:
-        return Bound(market + cone.constant, clean)
-    surplus = program.objective - (clean * program.units) @ program.scaled + clean[pinned] @ program.shares[pinned]
-    low, high = program.box
-    box = [program.scaled >= low, program.scaled <= high]
-    problem = cp.Problem(cp.Maximize(surplus / scale), [*program.constraints, *program.deliveries(), *box])
+    market = program.sample.best_value(clean) - float(clean[pinned] @ program.shares[pinned])
+    return Bound(market + cone.best_in_box((clean * program.units)[cone.free], scale=scale), clean)
+
+
+def shadow_prices(program: Program, prices: Floats, scale: float) -> dict[str, Any]:
+    """The multipliers that the constraints have when the totals can be bought at `prices`."""
+    if not program.requirements:
+        return {}
+    surplus = program.objective - (prices * program.units) @ program.scaled
+    problem = cp.Problem(cp.Maximize(surplus / scale), program.boxed_constraints())
     if not run(problem, Settings(), _ACCURACY).has_answer:
-        return Bound(np.inf, clean)
-    multipliers = {
-        name: [_scaled(part.dual_value, scale) for part in requirement.parts]
-        for name, requirement in program.requirements.items()
-    }
-    return Bound(market + problem.solution.opt_val * scale, clean, multipliers)
+        raise SolverError("Clarabel could not price the constraints; scale them to numbers nearer 1")
+    found = {}
+    for name, requirement in program.requirements.items():
+        parts = [_scaled(part.dual_value, scale) for part in requirement.parts]
+        found[name] = parts[0] if len(parts) == 1 else np.concatenate([np.ravel(part) for part in parts])
+    return found
 
 
 def _scaled(multiplier: Any, scale: float) -> Any:

@@ -173,11 +173,14 @@ def share_pool(pricing: Pricing, targets: Ints, features: Floats, allowed: Bools
 
 @compiled_inner
 def ramp_width(pricing: Pricing, top: Split, sharers: int) -> float:
-    """Half the range of opportunity costs over which two knots mix. It widens with the sharers' ties."""
-    lightness = 0.0
+    """Half the range of opportunity costs over which two knots mix.
+
+    It widens for light sharers, but slowly enough that a higher price never lowers a contract's delivery.
+    """
+    extra = 0.0
     for index in range(sharers):
-        lightness += top.parts[index] / top.weights[index]
-    return RAMP * pricing.temperature * lightness
+        extra += top.parts[index] ** 2 * (1 / top.weights[index] - 1)
+    return RAMP * pricing.temperature * (1 + 0.25 * extra)
 
 
 @compiled_inner

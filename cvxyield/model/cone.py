@@ -15,10 +15,15 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+from scipy.linalg import lapack
 
 from cvxyield.arrays import Floats, offsets
 from cvxyield.errors import InfeasibleError, InputError, SolverError
 from cvxyield.model.program import Program
+
+# Clarabel drops a row whose limit is this large.
+_ENDLESS = 1e20
+_FAINT = 0.01
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,7 @@ class Cone:
         self._matrix, self._square, self._cost = matrix[:, kept], square[:, kept][kept], cost[kept]
         self._limits = data["b"] - matrix @ known
         self._cones = dims_to_solver_cones(data["dims"])
+        self._has_own_variables = bool(program.own_variables)
         self._dims = data["dims"]
         self._box = tuple(side[self.free] for side in program.box)
         self.is_trivial = not len(kept) and not len(self._limits)
@@ -78,9 +84,7 @@ class Cone:
         size, count = len(self.free), len(self._cost)
         origin, pull = np.zeros((2, count))
         origin[:size], pull[:size] = centre, prices
-        rows, columns = np.tril_indices(size)
-        starts = offsets(np.r_[np.arange(1, size + 1), np.zeros(count - size, int)])
-        square = sp.csc_array((stiffness[rows, columns] / scale, columns, starts), shape=(count, count))
+        square = _sparse_triangle(stiffness / scale, count)
         if self._square.nnz:
             square = square + sp.triu(self._square, format="csc") / scale
         cost = (self._cost + self._square @ origin + pull) / scale
@@ -93,36 +97,40 @@ class Cone:
         new_prices = -gradient[:size]
         return Proposal(new_prices, point[:size], self._objective(point) - new_prices @ point[:size])
 
-    def best_in_box(self, prices: Floats, *, scale: float, with_objective: bool) -> Proposal:
-        """h at `prices` over the program's box. Without the objective it tests a proof of infeasibility."""
+    def best_in_box(self, prices: Floats, *, scale: float, with_objective: bool = True) -> float:
+        """An upper bound on h at `prices` over the program's box. Without the objective it tests a Farkas proof."""
+        if self.is_trivial:
+            return self.constant * with_objective
         size, count = len(self.free), len(self._cost)
         cost = self._cost * with_objective
         cost[:size] += prices
         sides = sp.eye_array(size, count)
-        answer = _solve(
-            sp.triu(self._square, format="csc") * (with_objective / scale),
-            cost / scale,
-            sp.vstack([self._matrix, sides, -sides], format="csc"),
-            np.concatenate([self._limits, self._box[1], -self._box[0]]),
-            [*self._cones, clarabel.NonnegativeConeT(2 * size)],
-        )
+        square = self._square * (with_objective / scale)
+        matrix = sp.vstack([self._matrix, sides, -sides], format="csc")
+        limits = np.concatenate([self._limits.clip(max=_ENDLESS), self._box[1], -self._box[0]])
+        cones = [*self._cones, clarabel.NonnegativeConeT(2 * size)]
+        answer = _solve(sp.triu(square, format="csc"), cost / scale, matrix, limits, cones)
         if str(answer.status) == "PrimalInfeasible":
             raise InfeasibleError("the constraints contradict each other or the contracts")
-        if "DualInfeasible" in str(answer.status):
+        if "DualInfeasible" in str(answer.status) and self._has_own_variables:
             raise InputError("the objective is unbounded; give each of your own variables a bound")
-        point = np.asarray(answer.x)
-        if "Solved" not in str(answer.status):
-            return Proposal(prices, point[:size], np.inf)
-        return Proposal(prices, point[:size], with_objective * self._objective(point) - prices @ point[:size])
+        # The dual value of the solver's multipliers, charged for whatever they leave unbalanced.
+        point, multipliers = np.asarray(answer.x), np.asarray(answer.z) * (limits < _ENDLESS)
+        unbalanced = square @ point + cost / scale + matrix.T @ multipliers
+        reach = np.r_[np.maximum(self._box[1], -self._box[0]), 2 * np.abs(point[size:])]
+        bound = limits @ multipliers + 0.5 * point @ (square @ point) + np.abs(unbalanced) @ reach
+        return float(self.constant * with_objective + scale * bound) if np.isfinite(bound) else np.inf
 
     def objective_size(self, typical: Floats) -> float:
         """How much the coupled part of the objective is worth: its best value, or its rise from `typical`."""
         scale = max(np.abs(self._cost).max(initial=0), np.abs(self._square.data).max(initial=0)) or 1.0
-        best = self.best_in_box(np.zeros(len(self.free)), scale=scale, with_objective=True)
-        scale = max(scale, abs(best.surplus - self.constant) if np.isfinite(best.surplus) else 0)
+        best = self.best_in_box(np.zeros(len(self.free)), scale=scale)
+        scale = max(scale, abs(best - self.constant) if np.isfinite(best) else 0)
         near = self.step(np.zeros(len(self.free)), typical, 10 * scale * np.eye(len(self.free)), scale)
         usual = near.surplus + float(near.prices @ near.totals)
-        return max(abs(usual - self.constant), abs(best.surplus - usual) / 30 if np.isfinite(best.surplus) else 0)
+        size = max(abs(usual - self.constant), abs(best - usual) / 30 if np.isfinite(best) else 0)
+        # An objective that is constant still shows the solver's rounding.
+        return size if size > 1e-10 * scale else 0.0
 
     def conjugate(self, prices: cp.Expression | None, scale: float) -> tuple[cp.Expression, list[cp.Constraint]]:
         """h / scale as a minimum over multipliers, for the explicit dual. `prices` are those of `free`."""
@@ -157,11 +165,33 @@ class Cone:
         return self.constant - float(self._cost @ point + 0.5 * point @ (self._square @ point))
 
 
+def _sparse_triangle(stiffness: Floats, count: int) -> Any:
+    """The upper triangle, padded to `count` columns. Faint couplings would make every factorisation dense."""
+    sizes = np.sqrt(stiffness.diagonal())
+    strong = np.where(np.abs(stiffness) > _FAINT * np.outer(sizes, sizes), stiffness, 0.0)
+    # Dropping them is safe while the matrix stays above half of what it was.
+    if len(sizes) < 20 or lapack.dpotrf(strong - 0.5 * stiffness)[1]:
+        strong = stiffness
+    columns, rows = np.nonzero(np.tril(strong))
+    starts = offsets(np.bincount(columns, minlength=count))
+    return sp.csc_array((strong[columns, rows], rows, starts), shape=(count, count))
+
+
 def _solve(square: Any, cost: Floats, matrix: Any, limits: Floats, cones: list[Any]) -> Any:
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
-    # The multipliers of tiny contracts lie below Clarabel's default regularisation.
-    settings.static_regularization_constant = 1e-11
-    settings.max_threads = 1
-    return clarabel.DefaultSolver(square, cost, matrix, limits, cones, settings).solve()
+    """The multipliers of tiny contracts lie below Clarabel's defaults, which serve only if the fine settings fail."""
+    answers = []
+    for tolerance, regularisation, scaling in (1e-12, 1e-11, 1e8), (1e-10, 1e-8, 1e4):
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads = False, 1
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        settings.static_regularization_constant = regularisation
+        settings.equilibrate_min_scaling, settings.equilibrate_max_scaling = 1 / scaling, scaling
+        answers.append(clarabel.DefaultSolver(square, cost, matrix, limits, cones, settings).solve())
+        if _error(answers[-1]) < 1e-9:
+            break
+    return min(reversed(answers), key=_error)
+
+
+def _error(answer: Any) -> float:
+    gap = abs(answer.obj_val - answer.obj_val_dual) / max(abs(answer.obj_val), 1.0)
+    return float(np.nan_to_num(gap + answer.r_prim + answer.r_dual, nan=np.inf))

@@ -68,10 +68,9 @@ def _suspects(program: Program, proof: Floats | None) -> list[str]:
     names = list(program.requirements)
     if proof is None:
         return names
-    costs, (low, high) = proof * program.units, program.box
-    box = [program.scaled >= low, program.scaled <= high]
+    costs = proof * program.units
     cost = cp.Minimize(costs / np.abs(costs).sum() @ program.scaled)
-    if not run(cp.Problem(cost, [*program.constraints, *program.deliveries(), *box]), Settings(), 1e-9).has_answer:
+    if not run(cp.Problem(cost, program.boxed_constraints()), Settings(), 1e-9).has_answer:
         return names
     strain = {name: sum(map(_strain, program.requirements[name].parts)) for name in names}
     leaned_on = [name for name in names if strain[name] > 1e-7 * max(strain.values())]

@@ -97,13 +97,15 @@ class Descent:
             stage = self._cool(len(self.sample))
             self._offer_bound(stage)
             swept = self._settle(self.sample, _FINAL_CLOSENESS, stage.swept)
-            if not (feasible := self._offer_rule(swept)):
-                # The master could not repair the residual, so Newton must remove more of it.
+            feasible = self._offer_rule(swept)
+            if not solution.is_certified:
+                # The master could not repair the residual, or paid for it, so Newton must remove more of it.
                 feasible = self._offer_rule(self._settle(self.sample, 1e-7, swept))
             if solution.is_certified or (self.bonus.any() and feasible):
                 break
             self._target /= 4
             self._lower_temperature(stage.frozen, 2.0)
+            self._widen(self._loss / 30)
         if solution.is_plain and solution.best and solution.is_certified:
             value = solution.best.assessment.value + self.bonus @ solution.best.totals
             if stage.bound - value < _EXACT * solution.scale:
@@ -129,7 +131,7 @@ class Descent:
 
     def _cool(self, most_rows: int) -> _Stage:
         """Lower the temperature, and enlarge the sample, until smoothing costs less than the target."""
-        newton = self.newton
+        newton, expected = self.newton, np.inf
         while True:
             sample = self.sample.thinned(min(self.rows, most_rows))
             before = newton.point, self._suspicious
@@ -152,8 +154,10 @@ class Descent:
             if not is_last:
                 factor = float(np.clip(np.sqrt(2.3 * gap / self._target), 1.5, _FASTEST_COOLING))
                 self._lower_temperature(frozen, factor)
-                gap /= factor**2
-                self._widen(min(gap * max(abs(value), 1e-3 * self.solution.scale), self._loss / factor))
+                # A gap that hardly fell is kept up by the wide ties, which must then narrow as fast as the rest.
+                loss = self._loss / factor ** (2 if gap > expected else 1)
+                expected, gap = gap / factor**0.7, gap / factor**2
+                self._widen(min(gap * max(abs(value), 1e-3 * self.solution.scale), loss))
             # The sample's own error falls like 1 / rows; keep it near the error from smoothing. While most
             # rows tie, though, their exact qualities hardly matter and a pass over them is slow.
             if is_last or (gap <= self._target and swept.tied < 0.5):
@@ -199,7 +203,7 @@ class Descent:
         program, cone = self.solution.program, self.solution.cone
         scaled = prices * program.units
         size = np.abs(scaled).sum()
-        cost = -cone.best_in_box(scaled[cone.free], scale=size, with_objective=False).surplus
+        cost = -cone.best_in_box(scaled[cone.free], scale=size, with_objective=False)
         cost += float(prices[program.pinned] @ program.shares[program.pinned])
         return sample.best_value(prices) < cost - 1e-9 * size
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from cvxyield.model.cone import Cone
 
 # These constants and the factors below affect only speed. Results are judged by `certificate`.
-_MOST_STEPS = 40
+_MOST_STEPS = 80
 _LONGEST_STEP = 8.0
 _BOLDNESS = 80.0
 _NUDGE = 1e-4
@@ -87,7 +87,7 @@ class Newton:
             watch()
             residual, is_priced = self._residual(self.point, swept.totals), np.isfinite(self.point.surplus)
             self.goal, self.radii = self.point, self.radii.clip(0.6 * 0.83**step * widths)
-            goal = self._propose(swept.totals, swept.hessian, residual)
+            goal = self._propose(swept.totals, swept.hessian, residual if is_priced else np.abs(residual) + 1)
             asked = np.abs(self._residual(goal, swept.totals)).max(initial=0)
             if is_priced and asked < max(2e-5 * closeness, 1e-9):
                 break
@@ -102,7 +102,7 @@ class Newton:
             allowance = 0.01 * 0.64**step * temperature
             longest = 1 / max(1.0, (moves / self.radii).max(initial=0) / _LONGEST_STEP)
             swept, length = self._search(sample, temperature, swept, goal, longest, allowance)
-            self._adapt(residual, self._residual(self.point, swept.totals), moves * length, length)
+            self._adapt(residual, self._residual(self.point, swept.totals), moves * length)
             self.goal = self.point
         return swept
 
@@ -164,7 +164,11 @@ class Newton:
         if not np.isfinite(start.surplus):
             self.point = goal
             return self._sweep(sample, temperature), 1.0
-        before = self.dual_value(start, swept.value)
+        before, residual, moves = (
+            self.dual_value(start, swept.value),
+            self._residual(start, swept.totals),
+            self._moves(goal),
+        )
         known_slope = self.dual_value(goal, 0.0) - self.dual_value(start, 0.0)
         first_slope = float(direction @ swept.totals) + known_slope
         allowance += (1e-10 if self.cone else 1e-14) * (self.scale + abs(swept.value))
@@ -175,16 +179,18 @@ class Newton:
             if rise <= allowance or first_slope >= 0 or slope <= -0.15 * first_slope:
                 break
             length *= np.clip(-first_slope * length / (2 * (rise - first_slope * length)), 0.1, 0.6)
+            # Only the prices that overshot lose radius, or one tiny contract would hold back all the others.
+            after = self._residual(self.point, swept.totals)
+            overshot = (residual * after <= 0) & (np.abs(after) > np.abs(residual))
+            self.radii = np.where(overshot, np.minimum(self.radii, length * moves), self.radii)
         return swept, length
 
-    def _adapt(self, before: Floats, after: Floats, moved: Floats, length: float) -> None:
+    def _adapt(self, before: Floats, after: Floats, moved: Floats) -> None:
         """Widen a radius while its residual stays, and bisect once the residual changes sign."""
         stuck, crossed = np.abs(after) > 0.5 * np.abs(before), before * after < 0
         self.radii = np.where(stuck & ~crossed & ~self._crossed, np.maximum(self.radii, 2 * moved), self.radii)
         self._crossed = stuck & crossed
         self.radii = np.where(self._crossed, np.minimum(self.radii, moved) / 2.5, self.radii)
-        if length < 1:
-            self.radii = np.minimum(self.radii, np.maximum(2 * moved, self.radii * length))
 
 
 def _cholesky(matrix: Floats) -> Floats:

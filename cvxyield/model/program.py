@@ -116,10 +116,14 @@ class Program:
         # The margin keeps the box from sharing a multiplier with a user's constraint, such as a ban.
         return low / self.units - 0.25, high / self.units + 0.25
 
+    def boxed_constraints(self) -> list[cp.Constraint]:
+        """Every constraint on the totals, with the box in place of the scenarios."""
+        return [*self.constraints, *self.deliveries(), self.scaled >= self.box[0], self.scaled <= self.box[1]]
+
     def typical_totals(self) -> Floats:
         """Totals of the right size, which need not be attainable."""
         typical = self.units.copy()
         typical[self.pinned] = self.shares[self.pinned]
-        self.sample.layout.rows(typical)[OFF_TARGET] = 0.0
-        typical[REVENUE:] *= 0.5
+        self.sample.layout.rows(typical)[OFF_TARGET] *= 0.1
+        typical[REVENUE:] = 0.5 * self.sample.knots.revenue.max(), 0.5 * self.sample.knots.acceptance.max()
         return typical

@@ -36,10 +36,10 @@ class Solution:
         """The size of the objective's terms, by which every solver's objective is divided."""
         program, cone = self.program, self.cone
         typical = program.typical_totals()
-        linear = np.abs(cone.linear_prices) * np.maximum(typical, 0.1 * program.units)
+        linear = np.abs(cone.linear_prices) * typical
         linear[cone.free] = 0.0
         coupled = 0.0 if cone.is_trivial else cone.objective_size((typical / program.units)[cone.free])
-        return float(linear.sum() + coupled) if linear.sum() + coupled > 1e-12 else 1.0
+        return float(linear.sum() + coupled) or 1.0
 
     @property
     def is_plain(self) -> bool:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import time
-from typing import Any
 
 import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, SolverError
 from cvxyield.model import methods
-from cvxyield.model.certificate import objective_at
+from cvxyield.model.certificate import objective_at, shadow_prices
 from cvxyield.model.diagnosis import explain
 from cvxyield.model.fast import Start, UnattainableError
 from cvxyield.model.parallel import single_threaded_blas
@@ -84,6 +83,7 @@ def _plan(
             "found neither a plan that meets the constraints nor a proof that there is none; they may lie "
             "on the edge of what is attainable, so loosen them slightly or try the method 'primal'"
         )
+    multipliers = shadow_prices(program, solution.bound.prices, solution.scale)
     objective_at(program, best.totals, solution.scale)
     publisher, sample, judged = program.publisher, program.sample, best.assessment
     least, most = np.array([program.ranges.get(at, (share, share)) for at, share in enumerate(program.shares)]).T
@@ -112,13 +112,9 @@ def _plan(
         features=sample.layout.features,
         totals=sample.layout.unpack(best.totals),
         prices=solution.bound.prices,
-        shadow_prices={name: _joined(parts) for name, parts in solution.bound.multipliers.items()},
+        shadow_prices=multipliers,
         rule=best.rule,
         constrained=not solution.is_plain,
         warnings=tuple(notes),
         solver_report=report,
     )
-
-
-def _joined(multipliers: list[Any]) -> Any:
-    return multipliers[0] if len(multipliers) == 1 else np.concatenate([np.ravel(part) for part in multipliers])

@@ -42,7 +42,7 @@ class _Scratch(NamedTuple):
     top: Split
     pool: Split
     everyone: Bools
-    # By slot: the score's intercept and slope, the weight, and the lead that wins outright.
+    # By slot: the score's intercept and slope, the weight, the lead that wins outright, and the ramp then.
     lines: Floats
     gradient: Floats
     hessian: Floats
@@ -60,7 +60,7 @@ class _Scratch(NamedTuple):
             Split.of(contracts),
             Split.of(contracts),
             np.ones(contracts + 1, dtype=bool),
-            np.zeros((4, widest + 1)),
+            np.zeros((5, widest + 1)),
             np.zeros(local),
             np.zeros((local, local)),
             np.zeros((3, links), np.int64),
@@ -122,6 +122,8 @@ def _sweep_rows(
             scratch.lines[1, slot] = pricing.rows[QUALITY, targets[slot]]
             scratch.lines[2, slot] = pricing.weights[ON_TARGET, targets[slot]]
             scratch.lines[3, slot] = pricing.temperature / scratch.lines[2, slot]
+            scratch.top.parts[0], scratch.top.weights[0] = 1.0, scratch.lines[2, slot]
+            scratch.lines[4, slot] = ramp_width(pricing, scratch.top, 1)
         scratch.lines[3, len(targets)] = pricing.temperature
         for first in range(2 * len(targets) + 3):
             scratch.gradient[first] = 0.0
@@ -171,9 +173,9 @@ def _sweep_block(
                 idle += weight
                 continue
             else:
-                cost, ramp = cost + 0.5 * (temperature - lines[3, winner]), RAMP * lines[3, winner]
+                cost, ramp = cost + 0.5 * (temperature - lines[3, winner]), lines[4, winner]
         else:
-            weight = idle
+            weight, entry = idle, entry - width
         low, high = knot_range(pricing, curve, cost, ramp)
         sold, revenue, worth = sale(pricing, low, high, cost, ramp)
         value += weight * worth
