@@ -55,7 +55,7 @@ def _fit_exchange(
         if arguments.by or arguments.bands or arguments.reserve is not None or arguments.revenue_share:
             raise InputError("--by, --bands, --reserve and --revenue-share describe a bid log; give --bids FILE")
         return publisher, {}
-    layout = dict(publisher.bid_format) | ({"price_unit": arguments.price_unit} if arguments.price_unit else {})
+    layout = inputs.bid_format(publisher, arguments)
     bids, options = read_bids(arguments.bids, **layout), vars(arguments)
     reserve = (
         None if arguments.reserve is None else arguments.reserve * unit_worth(layout.get("price_unit", "impression"))

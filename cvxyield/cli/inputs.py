@@ -98,5 +98,9 @@ def solve_and_save(model: Model, arguments: Namespace, output: Output) -> Plan:
     return plan
 
 
+def bid_format(publisher: Publisher, arguments: Namespace) -> dict[str, Any]:
+    return dict(publisher.bid_format) | ({"price_unit": arguments.price_unit} if arguments.price_unit else {})
+
+
 def executor(arguments: Namespace) -> AbstractContextManager[Any]:
     return open_executor(whole_number("--workers", arguments.workers, 1, 1024), arguments.scheduler)

@@ -153,6 +153,7 @@ def _simulate(parser: ArgumentParser) -> None:
     )
     add("--replay", metavar="LOG", help="run over this impression log in order, against its real bids")
     add("--bids", metavar="FILE", help="the bids of the replayed log (default: columns of LOG)")
+    add("--price-unit", metavar="UNIT", help="of the replayed bids (default: the model's)")
     _executor(parser, resumable=False)
 
 

@@ -26,7 +26,7 @@ def run(arguments: Namespace, output: Output) -> None:
     }
     with output.working("Simulating") as progress, inputs.executor(arguments) as executor:
         if arguments.replay:
-            bids = read_bids(arguments.bids or arguments.replay, **model.publisher.bid_format)
+            bids = read_bids(arguments.bids or arguments.replay, **inputs.bid_format(model.publisher, arguments))
             result = replay(model, read_scenarios(arguments.replay, model.publisher), bids, **shared)
         else:
             horizon = {key: getattr(arguments, key) for key in ("impressions", "runs", "horizon_spread")}

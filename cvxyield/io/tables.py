@@ -9,7 +9,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Collection, Iterable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from cvxyield.market.scenarios import label
 
 _SEPARATORS = (",", ";", "\t", "^", "|", " ")
 _HEADER_ROWS = 50
+_END = "\ue000"
 _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?%?|nan|NaN")
 
 
@@ -47,7 +48,7 @@ def read_table(source: Any, expected: Collection[str], format: TableFormat) -> T
 
 def _find_header(rows: Iterable[Sequence[str]], keys: set[str]) -> tuple[int, int, int]:
     """The header's score, row and width. Without a header the score is 0 and the row is the first of data."""
-    best, widest = (0, 0, 0), (0, 0, 0)
+    best, widest, seen_numbers = (0, 0, 0), (0, 0, 0), False
     for at, row in enumerate(islice(rows, _HEADER_ROWS)):
         cells = [cell.strip() for cell in row if cell.strip()]
         score = len({header_key(cell) for cell in cells} & keys)
@@ -55,8 +56,8 @@ def _find_header(rows: Iterable[Sequence[str]], keys: set[str]) -> tuple[int, in
         # Contracts are often named by numbers, so a row of numbers is a header only if most of it is names.
         if score > best[0] and (not is_numeric or 2 * score > len(cells)) and not (is_numeric and best[0] > 1):
             best = (score, at, len(row))
-        if len(cells) > widest[2]:
-            widest = (0, at, len(cells))
+        if not seen_numbers and (is_numeric or len(cells) > widest[2]):
+            widest, seen_numbers = (0, at, len(row) if is_numeric else len(cells)), is_numeric
         if is_numeric and len(cells) > 1:
             break
     return best if best[0] else widest
@@ -134,10 +135,13 @@ def _parse_quickly(body: str, separator: str, width: int) -> tuple[list[Any], An
 
 
 def _parse_with_care(body: str, separator: str, width: int, source: str, skipped: int) -> tuple[list[Any], Any]:
-    reader = _split(io.StringIO(body), separator)
+    # A quote that is never closed would swallow this last line without any complaint.
+    reader = _split(chain(io.StringIO(body), [_END]), separator)
     rows, blank, short = [], [], None
     try:
-        for row in reader:
+        for row in iter(reader.__next__, [_END]):
+            if row and row[-1].endswith(_END):
+                raise csv.Error("the file ends inside a cell")
             used = [cell for cell in row if cell.strip()]
             where = f"{source}, line {skipped + reader.line_num}: has {len(row)} cells where the table has {width}"
             if any(cell.strip() for cell in row[width:]):

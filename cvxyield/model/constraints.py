@@ -82,7 +82,7 @@ def segment_mix(
     if at_least is None and at_most is None:
         raise InputError("segment_mix needs at_least, at_most or both")
     segments = list(segment) if isinstance(segment, list | tuple) else [segment]
-    inside, title, names = model.expect(column, *segments), f"{column}={'|'.join(map(str, segments))}", []
+    inside, title, names = model.expect(str(column), *segments), f"{column}={'|'.join(map(str, segments))}", []
     for name, index in _chosen(model, contracts):
         phrase = f"the part of contract {name} with {title} can be"
         if at_least is not None:
@@ -97,7 +97,7 @@ def segment_mix(
 def representativeness(model: Model, column: str, at_most: float, contracts: Contracts = None) -> list[str]:
     """A contract's mix over `column` is within `at_most`, in total variation, of its targeted supply's."""
     scenarios, names = model.scenarios, []
-    codes, segments = scenarios.labels(column)
+    codes, segments = scenarios.labels(str(column))
     rows = scenarios.entry_rows()
     supply = np.zeros((len(segments), len(scenarios.names)))
     np.add.at(supply, (codes[rows], scenarios.targets), scenarios.weights[rows])
@@ -175,7 +175,7 @@ def add_from_table(model: Model, table: Mapping[str, Any]) -> None:
     arguments = dict(table)
     kind, price, place = (arguments.pop("kind", None), arguments.pop("soft", None), arguments.pop("source", None))
     with located(place or f"constraint {kind!r}"):
-        if kind not in kinds:
+        if not isinstance(kind, str) or kind not in kinds:
             raise InputError(unknown("constraint kind", kind, kinds))
         parameters = dict(list(inspect.signature(kinds[kind]).parameters.items())[1:])
         for key in arguments:

@@ -43,6 +43,7 @@ class Start:
 class _Stage:
     """The sweep at one temperature, the prices that it points to at temperature 0, and their dual value."""
 
+    sample: Sample
     swept: Sweep
     frozen: Point
     bound: float
@@ -85,7 +86,8 @@ class Descent:
     def estimate(self, most_rows: int) -> tuple[Floats, float]:
         """Nearly optimal totals on at most about `most_rows` rows, and a bound for the whole sample."""
         stage = self._cool(most_rows)
-        return stage.swept.totals, self.newton.dual_value(stage.frozen, self.sample.best_value(stage.frozen.prices))
+        swept = self._settle(stage.sample, 1e-4, stage.swept)
+        return swept.totals, self.newton.dual_value(stage.frozen, self.sample.best_value(stage.frozen.prices))
 
     def improve_bound(self) -> None:
         self._offer_bound(self._cool(len(self.sample)))
@@ -146,11 +148,15 @@ class Descent:
                 continue
             frozen = newton.frozen(sample, swept, self.temperature)
             bound = newton.dual_value(frozen, sample.best_value(frozen.prices))
+            if not bound < newton.dual_value(newton.point, swept.value) + 10 * self.temperature:
+                # Where the Hessian is nearly singular, the tangent can point far from the path.
+                frozen = newton.point
+                bound = newton.dual_value(frozen, sample.best_value(frozen.prices))
             value = newton.dual_value(newton.point, float(newton.point.prices @ swept.totals))
             gap = relative_gap(bound, value, self.solution.scale)
             is_last = gap <= self._target or self.temperature <= _COLDEST * self.solution.scale
             if is_last and sample is self.sample.thinned(most_rows):
-                return _Stage(swept, frozen, bound)
+                return _Stage(sample, swept, frozen, bound)
             if not is_last:
                 factor = float(np.clip(np.sqrt(2.3 * gap / self._target), 1.5, _FASTEST_COOLING))
                 self._lower_temperature(frozen, factor)

@@ -39,10 +39,11 @@ def solve_master(
     constraints = [link, whole @ parts == 1, excess @ parts <= 0, *program.deliveries(), *program.constraints]
     objective = (program.objective + (bonus * program.units @ effect) @ parts) / scale
     outcome = run(cp.Problem(cp.Maximize(objective), constraints), settings, _ACCURACY)
-    if not outcome.has_answer or not np.isfinite(parts.value).all():
+    if not outcome.has_answer or not (np.abs(parts.value) < 2).all():
         return None
     kept, offered, delivered = np.split(parts.value, [sets, sets + offers])
     table, reached = ties.split(kept, offered, delivered, contracts)
     prices = np.zeros(len(totals))
-    prices[used] = link.dual_value * scale / program.units[used]
+    with np.errstate(over="ignore"):
+        prices[used] = link.dual_value * scale / program.units[used]
     return Rule(rule.prices, rule.temperature, rule.weights, table), reached, prices

@@ -59,6 +59,8 @@ class Solution:
         return self.is_feasible and self.gap <= self.tolerance
 
     def offer_prices(self, prices: Floats) -> None:
+        if not (np.abs(prices) < 1e100).all():
+            return
         bound = upper_bound(self.program, self.cone, prices, self.scale)
         if bound.value < self.bound.value:
             self.bound = bound

@@ -23,8 +23,9 @@ OPTION_NAMES: dict[str, tuple[tuple[str, ...], str | None]] = {
     "OSQP": (("eps_abs", "eps_rel"), "time_limit"),
     "SCS": (("eps_abs", "eps_rel"), "time_limit_secs"),
 }
-# ECOS stops at 100 iterations by default, short of what thousands of scenarios need.
-_EXTRA_OPTIONS: dict[str, dict[str, Any]] = {"ECOS": {"max_iters": 500}}
+# ECOS stops at 100 iterations by default, short of what thousands of scenarios need. Clarabel's answer is
+# kept even when it stalls, since every answer is recomputed.
+_EXTRA_OPTIONS: dict[str, dict[str, Any]] = {"ECOS": {"max_iters": 500}, "CLARABEL": {"accept_unknown": True}}
 # HiGHS rejects smaller tolerances.
 _TIGHTEST = 1e-10
 
@@ -94,7 +95,9 @@ def run(problem: cp.Problem, settings: Settings, accuracy: float) -> Run:
     """Solve in place. A failure inside the solver is a status; a model it cannot take is an error."""
     started = time.perf_counter()
     try:
-        data, chain, inverse = problem.get_problem_data(settings.solver, ignore_dpp=True, solver_opts={})
+        data, chain, inverse = problem.get_problem_data(
+            settings.solver, ignore_dpp=True, solver_opts=dict(_EXTRA_OPTIONS.get(settings.solver, {}))
+        )
     except cp.SolverError:
         raise InputError(
             f"{settings.solver} cannot solve this model, which needs cones that it lacks; use {DEFAULT_SOLVER}"

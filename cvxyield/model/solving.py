@@ -28,12 +28,14 @@ def solve(program: Program, method: str, settings: Settings, last: Plan | None) 
     with single_threaded_blas():
         try:
             solution = Solution(program, settings.tolerance)
-            if chosen == "fast":
-                methods.solve_fast(solution, settings, _warm_start(solution, last))
-            else:
+            if chosen != "fast":
                 report = methods.solve_directly(solution, chosen, settings)
+            if report and (method != "auto" or report.value is not None):
                 methods.check_answer(solution, report, settings)
                 methods.polish(solution, settings)
+            else:
+                chosen = "fast"
+                methods.solve_fast(solution, settings, _warm_start(solution, last))
         except (UnattainableError, InfeasibleError) as error:
             raise explain(program, getattr(error, "prices", None), settings) from None
     return _plan(solution, chosen, settings, report)

@@ -17,6 +17,8 @@ import psutil
 
 _POLL_SECONDS = 0.01
 _SETUP_SECONDS = 600
+# Work that keeps its own limit gets this long to say so before its process is stopped.
+_GRACE_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def _watch(child: subprocess.Popen[bytes], folder: Path, time_limit: float) -> O
                 peak = max(peak, process.memory_info().rss)
             except psutil.Error:
                 break
-        if now > (launched + _SETUP_SECONDS if started is None else started + time_limit):
+        if now > (launched + _SETUP_SECONDS if started is None else started + time_limit + _GRACE_SECONDS):
             reason = f"stopped at the time limit of {time_limit:g} s"
             return Outcome("timeout", None, reason, now - (started or launched), max(peak - baseline, 0) / 2**20)
         time.sleep(_POLL_SECONDS)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.errors import InfeasibleError, InputError
+from cvxyield.errors import InfeasibleError, InputError, SolverError
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.simulator import CHUNK, Simulation, Traffic, simulate
 from cvxyield.evaluate.tasks import Progress
@@ -21,7 +21,7 @@ from cvxyield.policy.catalogue import POLICIES
 
 @dataclass(frozen=True, eq=False)
 class PolicyComparison:
-    """`losses` are hindsight less yield, paired by run. They are NaN if some run's hindsight is infeasible."""
+    """`losses` are hindsight less yield, paired by run. They are NaN if some run's hindsight has no plan."""
 
     hindsight: Estimate
     simulations: dict[str, Simulation]
@@ -65,6 +65,6 @@ def _hindsight(model: Model, traffic: Traffic, runs: int) -> Floats:
     for run in range(runs):
         try:
             values[run] = model.with_scenarios(traffic.chunk(run, 0)[0], shares).solve(quiet=True).value
-        except InfeasibleError:
+        except (InfeasibleError, SolverError):
             continue
     return values

@@ -32,8 +32,6 @@ if TYPE_CHECKING:
 SOLVERS = ("ECOS", "SCS", "CLARABEL", "HIGHS")
 METHODS = ("primal", "dual", "fast")
 _TEST_SIZE = 100_000
-# A solver that keeps its own limit gets this long to say so before its process is stopped.
-_GRACE_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
@@ -132,7 +130,7 @@ def _sample(source: Any, size: int, seed: int) -> Scenarios:
 
 def _measure(model: Model, method: str, settings: Settings, unseen: Scenarios | None) -> tuple[SolverRow, Any]:
     assert settings.time_limit is not None
-    outcome = run_isolated(_prepare, (model, method, settings), settings.time_limit + _GRACE_SECONDS)
+    outcome = run_isolated(_prepare, (model, method, settings), settings.time_limit)
     row = SolverRow(
         settings.solver,
         method,
