@@ -55,3 +55,17 @@ def frozen(values: Any, dtype: Any = np.float64) -> Any:
     array = np.array(values, dtype=dtype)
     array.setflags(write=False)
     return array
+
+
+class Specialised:
+    """A kernel that is always called with the same types, so they are worked out only once.
+
+    For a single decision, numba would spend longer on the types of the arguments than on the work.
+    """
+
+    def __init__(self, kernel: Callable[..., Any]) -> None:
+        def first_call(*arguments: Any) -> Any:
+            self.call = cast(Any, kernel).compile(tuple(map(numba.typeof, arguments)))
+            return self.call(*arguments)
+
+        self.call: Callable[..., Any] = first_call

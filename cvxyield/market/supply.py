@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
-from cvxyield.arrays import Floats, Ints, frozen, offsets
+from cvxyield.arrays import Floats, Ints, compiled, frozen, offsets
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_SCENARIOS, MAX_TYPES, finite_number, valid_seed, whole_number
 from cvxyield.market.contracts import contract_index
@@ -123,54 +123,61 @@ class Supply:
         cumulative = np.cumsum(portions)
         counts = present + np.diff(np.rint(cumulative / cumulative[-1] * (count - present.sum())), prepend=0)
         counts = counts.astype(np.int64)
-        scenarios = self._allocate(counts, self.probabilities / counts.clip(1), stratified=True)
+        kinds, normals = np.repeat(np.arange(len(counts), dtype=np.int32), counts), []
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")
-            for index, block in self._blocks(scenarios, counts):
-                points = qmc.Sobol(block.shape[1], rng=generator).random(len(block))
+            for members, rows in zip(self.members, counts, strict=True):
+                points = qmc.Sobol(len(members), rng=generator).random(rows).ravel() if len(members) else np.zeros(0)
                 # Sobol points lie on a grid that includes 0; half a cell keeps the quantiles finite.
-                self._fill(block, index, ndtri(points + 2.0**-31))
-        return scenarios
+                normals.append(ndtri(points + 2.0**-31))
+        weights = np.repeat(self.probabilities / counts.clip(1), counts)
+        return self._scenarios(kinds, np.concatenate(normals), weights, stratified=True)
 
     def draw(self, count: int, seed: int) -> Scenarios:
         """Independent impressions, equally weighted, in arrival order."""
         count = whole_number("the number of draws", count, 1, MAX_SCENARIOS)
         generator = np.random.default_rng(valid_seed(seed))
-        counts = generator.multinomial(count, self.probabilities)
-        grouped = self._allocate(counts, np.full(len(counts), 1 / count), stratified=False)
-        for index, block in self._blocks(grouped, counts):
-            self._fill(block, index, generator.standard_normal(block.shape))
-        return replace(grouped.take(generator.permutation(count), grouped.weights), generated=True)
+        kinds = np.cumsum(self.probabilities)[:-1].searchsorted(generator.random(count), "right").astype(np.int32)
+        normals = generator.standard_normal(np.bincount(kinds, minlength=len(self.types)) @ np.diff(self._flat[0]))
+        return self._scenarios(kinds, normals, np.full(count, 1 / count), stratified=False)
 
-    def _allocate(self, counts: Ints, weights: Floats, *, stratified: bool) -> Scenarios:
-        starts = offsets(np.repeat([len(members) for members in self.members], counts))
-        targets = np.concatenate([np.tile(np.sort(m), n) for m, n in zip(self.members, counts, strict=True)])
+    def _scenarios(self, kinds: Ints, normals: Floats, weights: Floats, *, stratified: bool) -> Scenarios:
+        starts, targets = _correlate(kinds, normals, *self._flat)
         columns = {
-            name: Labels(np.repeat(column.codes, counts), column.names)
-            if isinstance(column, Labels)
-            else np.repeat(column, counts)
+            name: Labels(column.codes[kinds], column.names) if isinstance(column, Labels) else column[kinds]
             for name, column in self._features.items()
         }
-        return Scenarios(
-            self.names,
-            starts,
-            targets,
-            np.empty(starts[-1]),
-            np.repeat(weights, counts),
-            columns,
-            stratified,
-            generated=True,
+        qualities = np.exp(normals, out=normals)
+        return Scenarios(self.names, starts, targets, qualities, weights, columns, stratified, generated=True)
+
+    @cached_property
+    def _flat(self) -> tuple[Ints, Ints, Floats, Ints, Floats]:
+        """The types end to end, in contract order: starts, contracts, means; then starts and entries of the factors."""
+        orders = [(kind, members, np.argsort(members)) for kind, members in zip(self.types, self.members, strict=True)]
+        sizes = np.array([len(members) for members in self.members])
+        return (
+            offsets(sizes),
+            np.concatenate([members[order] for _, members, order in orders]),
+            np.concatenate([kind.mean[order] for kind, _, order in orders]),
+            offsets(sizes**2),
+            np.concatenate([kind.factor[order].ravel() for kind, _, order in orders]),
         )
 
-    @staticmethod
-    def _blocks(scenarios: Scenarios, counts: Ints) -> list[tuple[int, Floats]]:
-        bounds = scenarios.starts[offsets(counts)]
-        return [
-            (index, scenarios.qualities[bounds[index] : bounds[index + 1]].reshape(counts[index], -1))
-            for index in range(len(counts))
-            if bounds[index + 1] > bounds[index]
-        ]
 
-    def _fill(self, block: Floats, index: int, normals: Floats) -> None:
-        kind, order = self.types[index], np.argsort(self.members[index])
-        np.exp(normals @ kind.factor[order].T + kind.mean[order], out=block)
+@compiled
+def _correlate(
+    kinds: Ints, normals: Floats, firsts: Ints, members: Ints, means: Floats, factor_starts: Ints, factors: Floats
+) -> tuple[Ints, Ints]:
+    """Turn independent normals into log-qualities in place. Returns the rows' starts and targets."""
+    starts, targets, given = np.zeros(len(kinds) + 1, np.int64), np.empty(len(normals), np.int32), np.empty(len(means))
+    for row, kind in enumerate(kinds):
+        start, size = starts[row], firsts[kind + 1] - firsts[kind]
+        for slot in range(size):
+            given[slot] = normals[start + slot]
+        for slot in range(size):
+            value = means[firsts[kind] + slot]
+            for other in range(size):
+                value += factors[factor_starts[kind] + slot * size + other] * given[other]
+            normals[start + slot], targets[start + slot] = value, members[firsts[kind] + slot]
+        starts[row + 1] = start + size
+    return starts, targets

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.arrays import Bools, Floats, Ints, Specialised
 from cvxyield.errors import InputError, unknown
 from cvxyield.files import PathLike, read_document, write_document
 from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
@@ -27,6 +27,7 @@ from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN, Ledger, Str
 
 STATE_VERSION = 1
 _NO_FEATURES: Mapping[str, Any] = {}
+_CHOOSE, _SETTLE = Specialised(choose), Specialised(settle)
 
 
 class Decision(NamedTuple):
@@ -127,7 +128,7 @@ class Policy:
         count = len(entries)
         curve = self.plan.exchange.curve_index((quality for _, quality in entries), features)
         self._update_prices()
-        knot, option = choose(*self._context, self._targets[:count], self._qualities[:count], self._features, curve)
+        knot, option = _CHOOSE.call(*self._context, self._targets[:count], self._qualities[:count], self._features, curve)
         self._pending = Decision(self._reserves[knot], self._receivers[option], int(self._ledger.clock[DRAWS]))
         return self._pending
 
@@ -153,7 +154,7 @@ class Policy:
         if sold and decision.reserve == math.inf:
             raise InputError("this impression was not to be offered, so it cannot be sold; record sold=False")
         option = len(self._indices) if decision.contract is None else self._indices[decision.contract]
-        settle(self._context[0].rows, self._ledger, option, bool(sold))
+        _SETTLE.call(self._context[0].rows, self._ledger, option, bool(sold))
         self._pending = None
 
     def run(self, impressions: Scenarios, highest_bids: ArrayLike) -> Decisions:

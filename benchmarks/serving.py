@@ -1,0 +1,107 @@
+"""Decisions, reading and start-up, each beside a plain version."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import cvxyield as cy
+from benchmarks.publishers import publisher
+from benchmarks.solving import MILLION, Rows
+
+
+def _seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+def decisions() -> Rows:
+    market = publisher(1)
+    model, curve = cy.Model(market, market.sample(MILLION)), market.exchange.curves[0]
+    plan, impressions = model.solve(quiet=True), market.draw(2 * MILLION)
+    dense, count, prices = np.nan_to_num(impressions.to_array()), len(impressions), np.r_[plan.bid_prices, 0]
+    bids = np.random.default_rng(0).choice(curve.reserves[1:], count)
+    singles = [
+        {name: quality for name, quality in zip(market.names, row, strict=True) if quality}
+        for row in dense[:50_000].tolist()
+    ]
+
+    def numpy_stream() -> object:
+        scores = np.c_[dense, np.zeros(count)] - prices
+        return np.bincount(scores.argmax(axis=1), bids < curve.reserve(scores.max(axis=1)))
+
+    def our_singles() -> None:
+        policy = plan.policy(len(singles))
+        for qualities in singles:
+            policy.record(policy.decide(qualities), False)
+
+    def numpy_singles() -> None:
+        owed, slopes = np.r_[market.shares * len(singles), np.inf], -curve.slopes
+        for qualities in singles:
+            scores = np.where(
+                owed > 0, np.array([*(qualities.get(name, 0.0) for name in market.names), 0.0]) - prices, -np.inf
+            )
+            best = scores.argmax()
+            owed[best] -= curve.reserves[slopes.searchsorted(-scores[best])] > 0
+
+    def rate(work: Callable[[], object]) -> str:
+        return f"{count / _seconds(work) / 1e6:.1f} million a second"
+
+    def each(work: Callable[[], object]) -> str:
+        return f"{_seconds(work) / len(singles) * 1e6:.1f} microseconds"
+
+    yield {
+        "work": "decide a stream",
+        "cvxyield": rate(lambda: plan.policy(count).run(impressions, bids)),
+        "plain numpy": rate(numpy_stream),
+    }
+    yield {
+        "work": "simulate, with drawing and counting",
+        "cvxyield": rate(lambda: cy.simulate(model, plan, impressions=count)),
+        "plain numpy": "",
+    }
+    yield {"work": "one decide and record", "cvxyield": each(our_singles), "plain numpy": each(numpy_singles)}
+
+
+def reading() -> Rows:
+    market = publisher(4)
+    with tempfile.TemporaryDirectory() as folder:
+        lines = pd.DataFrame(market.draw(100_000).to_array().round(2), columns=market.names).to_csv(index=False)
+        (header, body), path = lines.split("\n", 1), Path(folder, "log.csv")
+        for copies in 7, 70:
+            path.write_text(f"{header}\n{body * copies}")
+            ours, theirs = (
+                _seconds(work, 1) for work in (partial(cy.read_scenarios, path, market), partial(pd.read_csv, path))
+            )
+            size = {"impressions": copies * 100_000, "file (MB)": round(path.stat().st_size / 1e6)}
+            yield size | {"cvxyield (s)": round(ours, 2), "pandas.read_csv (s)": round(theirs, 2)}
+
+
+def start_up() -> Rows:
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
+        for label, arguments in (
+            ("python -c pass", "-c pass"),
+            ("cvxyield --help", "-m cvxyield --help"),
+            ("cvxyield solve example, first run", "-m cvxyield solve example"),
+            ("cvxyield solve example, later", "-m cvxyield solve example"),
+            ("cvxyield simulate example, first run after that", "-m cvxyield simulate example"),
+            ("cvxyield simulate example, later", "-m cvxyield simulate example"),
+        ):
+            run = partial(
+                subprocess.run, [sys.executable, *arguments.split()], env=environment, capture_output=True, check=True
+            )
+            yield {"command": label, "seconds": round(_seconds(run, 1), 2)}
