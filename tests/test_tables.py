@@ -21,6 +21,7 @@ LOGS = {
     "utf-16": CLEAN.encode("utf-16"),
     "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
+    "decomposed accents": CLEAN.replace("é", "e\u0301"),
     "gzip": gzip.compress(CLEAN.encode()),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -67,6 +68,7 @@ def assert_is_the_clean_log(scenarios):
     assert [names[code] for code in codes] == ["mobile", "desktop", "mobile"]
 
 
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 @pytest.mark.parametrize("form", LOGS)
 def test_every_form_of_a_log_reads_alike(tmp_path, form):
     assert_is_the_clean_log(cy.read_scenarios(write(tmp_path, LOGS[form]), PUBLISHER))
@@ -158,6 +160,8 @@ def test_weights_and_mapped_columns(tmp_path):
             "line 2, column 'contract': unknown contract 'Cafe'; did you mean 'Café'",
         ),
         ("impression,contract,quality\n1,Café,2\n1,Café,3\n", "line 3, .* repeats"),
+        ("Café,big news,город\n1,2,x\n".encode("cp1251", "replace"), "state its encoding"),
+        ("Café,big news,x\n1,2,".encode() + b"\xff", "state its encoding"),
         (b"\x1f\x8b\x08broken", "gzip data is damaged"),
         (b"PAR1broken", "Parquet file is damaged"),
         (b"PK\x03\x04broken", "not a readable .xlsx"),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -56,8 +57,10 @@ def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> Bi
     if bid is not None and (highest is None or "bid" in table.format.columns):
         return _one_row_per_bid(table, bid, worth)
     used = [column for column in (highest, table.find("second", _BIDS["second"])) if column is not None]
-    if len(used) == 1 and any(folded(name).startswith(("second", "2nd")) for name in table.header or []):
-        raise table.lacks("'second'")
+    if len(used) == 1:
+        warnings.warn(
+            f"{table.lacks(repr('second'))}. Without it, a second-price sale pays only the reserve", stacklevel=2
+        )
     top, second = [*table.dense(used), np.zeros(len(table))][:2]
     _refuse(table, used[0], top < 0, "is negative; bids must be at least 0")
     _refuse(table, used[-1], (second < 0) | (second > np.nan_to_num(top)), "must lie between 0 and the highest bid")
@@ -86,6 +89,8 @@ def read_curve(source: Any, price_unit: str = "impression", **options: Any) -> C
     table, worth = _read(source, _CURVE, options), unit_worth(price_unit)
     used = [table.require(role, _CURVE[role]) for role in ("acceptance", "reserve")]
     used += [column for column in [table.find("revenue", _CURVE["revenue"])] if column is not None]
+    if len(used) == 2 and len(table.cells) > 2:
+        warnings.warn(f"{table.lacks(repr('revenue'))}. Without it, a sale pays only the reserve", stacklevel=2)
     acceptance, *money = table.dense(used, required=True)
     _refuse(
         table, used[0], (acceptance < 0) | (acceptance > 1), "must be a probability from 0 to 1, or a percentage with %"

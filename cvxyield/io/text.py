@@ -5,6 +5,8 @@ from __future__ import annotations
 import codecs
 import gzip
 import io
+import re
+import warnings
 import zlib
 
 from cvxyield.errors import InputError
@@ -18,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\xc2\xc3][\x80-\xbf]|[\x00\x81\x8d\x8f\x90\x9d]")
 
 
 def read_content(path: PathLike, limit: int) -> bytes:
@@ -39,25 +42,34 @@ def read_content(path: PathLike, limit: int) -> bytes:
 
 
 def decode(content: bytes, source: str, encoding: str | None = None) -> str:
-    """Text with plain newlines. Without a mark or a stated encoding: UTF-8, else Windows-1252."""
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    for candidate in [marked or encoding] if marked or encoding else _likely_encodings(content):
-        try:
-            text = content.decode(str(candidate))
-        except LookupError:
-            raise InputError(f"{source}: unknown encoding {candidate!r}; try 'utf-8' or 'cp1252'") from None
-        except UnicodeError:
-            continue
-        if "\x00" not in text:
-            return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    raise InputError(f"{source}: cannot be read as text; save it as UTF-8, or state its encoding")
+    """Text with plain newlines. A byte-order mark goes before a stated encoding."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding) or _unmarked_utf16(content)
+    try:
+        text = content.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"{source}: unknown encoding {encoding!r}; try 'utf-8' or 'cp1252'") from None
+    except UnicodeError:
+        text = None if encoding else _western(content, source)
+    if text is None or "\x00" in text:
+        raise InputError(f"{source}: cannot be read as text; save it as UTF-8, or state its encoding")
+    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
-def _likely_encodings(content: bytes) -> list[str]:
+def _unmarked_utf16(content: bytes) -> str | None:
     head = content[:4096]
-    if b"\x00" not in head:
-        return ["utf-8", "cp1252"]
-    return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    if head.count(0) <= len(head) // 10:
+        return None
+    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+
+
+def _western(content: bytes, source: str) -> str | None:
+    """Windows-1252, unless the bytes look like another script or like UTF-8 with damage."""
+    if _NOT_WESTERN.search(content):
+        return None
+    warnings.warn(
+        f"{source}: is not UTF-8, so it was read as Windows-1252; if that is wrong, state its encoding", stacklevel=2
+    )
+    return content.decode("cp1252")
 
 
 def read_text(path: PathLike) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -195,7 +196,9 @@ def find_column(columns: Mapping[str, Column], name: str) -> str:
 
 def folded(name: str) -> str:
     """A header reduced to what matters: no case, spaces, underscores, hyphens or dots."""
-    return "".join(name.casefold().split()).translate({ord(mark): None for mark in "_-."})
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).translate(
+        {ord(mark): None for mark in "_-."}
+    )
 
 
 @compiled

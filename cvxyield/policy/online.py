@@ -128,7 +128,9 @@ class Policy:
         count = len(entries)
         curve = self.plan.exchange.curve_index((quality for _, quality in entries), features)
         self._update_prices()
-        knot, option = _CHOOSE.call(*self._context, self._targets[:count], self._qualities[:count], self._features, curve)
+        knot, option = _CHOOSE.call(
+            *self._context, self._targets[:count], self._qualities[:count], self._features, curve
+        )
         self._pending = Decision(self._reserves[knot], self._receivers[option], int(self._ledger.clock[DRAWS]))
         return self._pending
 
@@ -288,7 +290,7 @@ class Policy:
         if pending:
             if pending["contract"] is not None and pending["contract"] not in self._indices:
                 raise InputError(unknown("contract", pending["contract"], self.plan.names))
-            reserve = math.inf if pending["reserve"] is None else float(pending["reserve"])
+            reserve = math.inf if pending["reserve"] is None else finite_number("the reserve", pending["reserve"], 0)
             pending = Decision(reserve, pending["contract"], clock[DRAWS])
         if state["rule"]:
             rule = Rule(state["rule"]["prices"], state["rule"]["temperature"], state["rule"]["weights"])
