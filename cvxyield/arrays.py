@@ -63,9 +63,10 @@ class Specialised:
     For a single decision, numba would spend longer on the types of the arguments than on the work.
     """
 
-    def __init__(self, kernel: Callable[..., Any]) -> None:
-        def first_call(*arguments: Any) -> Any:
-            self.call = cast(Any, kernel).compile(tuple(map(numba.typeof, arguments)))
-            return self.call(*arguments)
+    def __init__(self, kernel: Any) -> None:
+        self._kernel = kernel
+        self.call: Callable[..., Any] = self._first_call
 
-        self.call: Callable[..., Any] = first_call
+    def _first_call(self, *arguments: Any) -> Any:
+        self.call = self._kernel.compile(tuple(map(numba.typeof, arguments)))
+        return self.call(*arguments)

@@ -269,3 +269,26 @@ def test_each_recipe_changes_the_plan_and_its_policy_obeys(path):
     assert plan.status == "optimal"
     assert np.abs(plan.totals.quality / plain.totals.quality - 1).max() > 0.005
     assert_policy_matches(model, plan)
+
+
+@pytest.mark.parametrize("method", ["fast", "primal"])
+@pytest.mark.parametrize("total", ["off_target", "desktop"])
+def test_a_bans_price_is_the_gain_from_lifting_it_a_little(method, total):
+    """Any larger multiplier would also keep the total at 0, and an interior-point solver returns one."""
+
+    def solve(room, solver=None, method="primal"):
+        model = small_model(0.3, shares=(0.1, 0.02, 0.12), on_target=0.27, penalty=0)
+        banned = model.off_target if total == "off_target" else model.expect("device", "desktop")
+        model.add(banned <= room, "ban")
+        return model.solve(solver, method)
+
+    base = solve(0, "HIGHS").solver_report.value
+    gains = [(solve(1e-5 * step, "HIGHS").solver_report.value - base) / 1e-5 for step in np.eye(3)]
+    np.testing.assert_allclose(solve(0, method=method).shadow_prices["ban"], gains, atol=0.03)
+
+
+def test_removing_one_side_of_a_range_frees_the_policy_too():
+    model = small_model()
+    model.remove(model.allow_delivery("a", 0.1, 0.21)[1])
+    plan = model.solve()
+    assert plan.totals.delivery[0] > 0.22 and (plan.least[0], plan.most[0]) == (0.1, 1.0)

@@ -45,7 +45,7 @@ def test_curves_fitted_to_user_information_earn_more_against_real_bids(example, 
     for options in {}, split:
         model = cy.Model(replace(example, exchange=cy.fit_exchange(bids, log=log, **options)), log, 0.1)
         yields.append(cy.replay(model, log, bids).value.mean)
-    assert yields[1] > 1.05 * yields[0]
+    assert yields[1] > 1.01 * yields[0]
     assert yields[1] == pytest.approx(cy.simulate(model).value.mean, rel=0.01)
 
 

@@ -7,7 +7,7 @@ from dataclasses import asdict
 
 from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
-from cvxyield.report.export import write_table
+from cvxyield.report.export import without_noise, write_table
 
 
 def run(arguments: Namespace, output: Output) -> None:
@@ -31,7 +31,7 @@ def run(arguments: Namespace, output: Output) -> None:
     output.facts(
         f"Plan for {model.publisher.name}, per arriving impression", summary | {"seconds": round(plan.seconds, 2)}
     )
-    output.table("Contracts", plan.contracts())
+    output.table("Contracts", without_noise(plan.contracts()))
     output.table("Constraints", [{"name": name, "shadow_price": price} for name, price in plan.shadow_rows()])
     report = plan.solver_report and asdict(plan.solver_report)
     details = {

@@ -44,6 +44,7 @@ def read_content(path: PathLike, limit: int) -> bytes:
 def decode(content: bytes, source: str, encoding: str | None = None) -> str:
     """Text with plain newlines. A byte-order mark goes before a stated encoding."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding) or _unmarked_utf16(content)
+    text: str | None
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:

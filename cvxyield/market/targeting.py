@@ -37,7 +37,9 @@ class Targeting:
         if self.feasible:
             return "targeting can fill every contract"
         ranked = sorted(self.short.items(), key=lambda item: -item[1])
-        listed = ", ".join(f"{name} ({100 * missing:.2g}%)" if missing else name for name, missing in ranked)
+        listed = ", ".join(
+            f"{name} ({100 * missing:.2g}%)" if missing > _NEGLIGIBLE else name for name, missing in ranked
+        )
         return (
             f"targeting cannot fill every contract: a shortfall of {100 * self.shortfall:.3g}% of all "
             f"impressions goes off target, shared by contracts {listed}"

@@ -9,7 +9,6 @@ import cvxpy as cp
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.errors import SolverError
 from cvxyield.model.cone import Cone
 from cvxyield.model.program import Program
 from cvxyield.model.solvers import Settings, run
@@ -47,26 +46,6 @@ def upper_bound(program: Program, cone: Cone, prices: Floats, scale: float) -> B
     clean[moving] = prices[moving]
     market = program.sample.best_value(clean) - float(clean[pinned] @ program.shares[pinned])
     return Bound(market + cone.best_in_box((clean * program.units)[cone.free], scale=scale), clean)
-
-
-def shadow_prices(program: Program, prices: Floats, scale: float) -> dict[str, Any]:
-    """The multipliers that the constraints have when the totals can be bought at `prices`."""
-    if not program.requirements:
-        return {}
-    surplus = program.objective - (prices * program.units) @ program.scaled
-    problem = cp.Problem(cp.Maximize(surplus / scale), program.boxed_constraints())
-    if not run(problem, Settings(), _ACCURACY).has_answer:
-        raise SolverError("Clarabel could not price the constraints; scale them to numbers nearer 1")
-    found = {}
-    for name, requirement in program.requirements.items():
-        parts = [_scaled(part.dual_value, scale) for part in requirement.parts]
-        found[name] = parts[0] if len(parts) == 1 else np.concatenate([np.ravel(part) for part in parts])
-    return found
-
-
-def _scaled(multiplier: Any, scale: float) -> Any:
-    # A cone constraint has one multiplier per argument; the first belongs to its bound.
-    return np.asarray(multiplier[0] if isinstance(multiplier, list) else multiplier, dtype=float) * scale
 
 
 def assess(program: Program, totals: Floats, scale: float) -> Assessment:

@@ -128,7 +128,7 @@ def delivery_range(
     names = []
     for name, index in _chosen(model, contracts):
         share = model.publisher.shares[index]
-        names.append(model.allow_delivery(name, share * _number(at_least, 0), min(share * _number(at_most, 0), 1.0)))
+        names += model.allow_delivery(name, share * _number(at_least, 0), min(share * _number(at_most, 0), 1.0))
         model.add_to_objective(-_number(penalty, 0) * share * cp.pos(1 - model.delivery[index] / share))
     return names
 

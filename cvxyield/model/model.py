@@ -34,7 +34,7 @@ class Model:
     """Maximise `revenue + gamma * sum(quality)` while every contract receives its share.
 
     `delivery`, `quality` and `off_target` (by contract), `revenue` and `sold` are cvxpy expressions per
-    arriving impression. With `gamma=math.inf` quality comes first and revenue only breaks ties.
+    arriving impression. With `gamma=math.inf` only quality counts, and revenue breaks ties.
     """
 
     def __init__(self, publisher: Publisher, scenarios: Scenarios, gamma: float | None = None) -> None:
@@ -146,6 +146,9 @@ class Model:
         """Take a named constraint out, and return its parts."""
         if name not in self._requirements:
             raise InputError(unknown("constraint", name, self._requirements))
+        for index, (least, most) in self._ranges.items():
+            low, high = self._range_names(index)
+            self._ranges[index] = 0.0 if name == low else least, 1.0 if name == high else most
         return list(self._requirements.pop(name).parts)
 
     def maximize(self, objective: cp.Expression | None) -> None:
@@ -156,14 +159,21 @@ class Model:
         """Add a concave term, such as minus a penalty. It stays when the objective is replaced."""
         self._rewards.append(self._concave("the term", term))
 
-    def allow_delivery(self, contract: str, least: float, most: float) -> str:
+    def allow_delivery(self, contract: str, least: float, most: float) -> list[str]:
         """Let a contract receive from `least` to `most` of all impressions, in the plan and online."""
         index, where = self.publisher.index(contract), f"delivery of contract {contract!r}"
         least = finite_number(f"the least {where}", least, 0, 1)
         most = finite_number(f"the most {where}", most, least, 1)
-        name = self.add([self.delivery[index] >= least, self.delivery[index] <= most], f"delivery range {contract}")
+        sides = self.delivery[index] >= least, self.delivery[index] <= most
+        phrase = f"the share delivered to contract {contract} can be"
+        names = [
+            self.add(side, name, phrase=phrase) for side, name in zip(sides, self._range_names(index), strict=True)
+        ]
         self._ranges[index] = least, most
-        return name
+        return names
+
+    def _range_names(self, index: int) -> tuple[str, str]:
+        return f"least delivery {self.publisher.names[index]}", f"most delivery {self.publisher.names[index]}"
 
     def _concave(self, what: str, term: Any) -> cp.Expression:
         if isinstance(term, int | float):
@@ -194,7 +204,7 @@ class Model:
     def _program(self) -> Program:
         keys: Sequence[str | Feature] = ("delivery", "quality", "off_target", *self.features, "revenue", "sold")
         variables, units = zip(*(self._parts[key] for key in keys), strict=True)
-        objective = sum(self._rewards, self.objective)
+        objective = sum([] if self.gamma == np.inf and self._objective is None else self._rewards, self.objective)
         program = Program(
             self.publisher,
             self._sample(),

@@ -9,12 +9,12 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, SolverError
 from cvxyield.model import methods
-from cvxyield.model.certificate import objective_at, shadow_prices
 from cvxyield.model.diagnosis import explain
 from cvxyield.model.fast import Start, UnattainableError
 from cvxyield.model.parallel import single_threaded_blas
 from cvxyield.model.plan import Plan, SolverReport
 from cvxyield.model.program import Program
+from cvxyield.model.shadow import shadow_prices
 from cvxyield.model.solution import Solution
 from cvxyield.model.solvers import Settings
 from cvxyield.model.totals import DELIVERY, QUALITY
@@ -85,8 +85,7 @@ def _plan(
             "found neither a plan that meets the constraints nor a proof that there is none; they may lie "
             "on the edge of what is attainable, so loosen them slightly or try the method 'primal'"
         )
-    multipliers = shadow_prices(program, solution.bound.prices, solution.scale)
-    objective_at(program, best.totals, solution.scale)
+    multipliers = shadow_prices(solution, best.totals)
     publisher, sample, judged = program.publisher, program.sample, best.assessment
     least, most = np.array([program.ranges.get(at, (share, share)) for at, share in enumerate(program.shares)]).T
     targeting = sample.targeting(publisher.names, least)

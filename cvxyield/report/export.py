@@ -29,6 +29,12 @@ def format_number(value: Any) -> str:
     return f"{value:.1e}" if 0 < abs(value) < 1e-5 else f"{value + 0.0:,.6g}"
 
 
+def without_noise(contracts: Records) -> Records:
+    """For reading: a price far below the largest of its kind is a zero that the solver did not quite reach."""
+    noise = {key: 1e-6 * max(abs(record[key]) for record in contracts) for key in ("bid_price", "quality_weight")}
+    return [{**record, **{key: 0.0 for key in noise if abs(record[key]) < noise[key]}} for record in contracts]
+
+
 def to_csv(records: Records) -> str:
     """A leading apostrophe stops a spreadsheet from running a name as a formula."""
 

@@ -16,7 +16,7 @@ from cvxyield.model.model import Model
 from cvxyield.model.plan import Plan
 from cvxyield.policy.catalogue import contracts_first_model
 from cvxyield.report import plots
-from cvxyield.report.export import format_number, render
+from cvxyield.report.export import format_number, render, without_noise
 from cvxyield.studies.environment import describe_environment
 from cvxyield.studies.frontier import frontier
 from cvxyield.studies.policies import compare_policies
@@ -55,8 +55,9 @@ def write_report(
         name=model.publisher.name,
         gamma="∞" if model.gamma == np.inf else f"{model.gamma:g}",
         plan=plan,
+        contracts=without_noise(plan.contracts()),
         quality=quality,
-        constraints=[(name, price, is_binding(plan, price)) for name, price in plan.shadow_rows()],
+        constraints=[(name, price, price != 0) for name, price in plan.shadow_rows()],
         points=points,
         gains={
             "Exchange revenue": _gain(plan.totals.revenue, baseline.revenue),
@@ -75,11 +76,6 @@ def write_report(
         versions=describe_environment(),
     )
     write_atomically(path, page)
-
-
-def is_binding(plan: Plan, shadow_price: float) -> bool:
-    """Multipliers of slack constraints are not exactly zero."""
-    return abs(shadow_price) > 1e-9 * max(abs(plan.value), 1e-9)
 
 
 def _gain(ours: float, theirs: float) -> tuple[float, float, str]:

@@ -82,7 +82,7 @@ def plot_frontier(points: Sequence[FrontierPoint], plan: Plan | None = None, ax:
             written.append(index)
     if ordered[-1].gamma == np.inf:
         marks += ax.plot(*places[-1], "s", color=_COLOURS[2], markersize=8)
-        labels.append("contracts first")
+        labels.append("quality first" if plan and plan.constrained else "contracts first")
     if plan is not None:
         marks += ax.plot(plan.totals.quality.sum(), plan.totals.revenue, "*", color=_COLOURS[1], markersize=15)
         labels.append("this plan")
