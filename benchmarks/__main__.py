@@ -51,7 +51,9 @@ def main() -> None:
         table = to_markdown(rows)
         print(f"{name}\n{table}", flush=True)
         if arguments.write:
-            before, after = re.split(rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", PAGE.read_text("utf-8"))
+            before, after = re.split(
+                rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", PAGE.read_text("utf-8"), maxsplit=1
+            )
             write_atomically(PAGE, before + table + after)
 
 

@@ -1,0 +1,70 @@
+"""The manual's examples run, and it lists what the code has."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from support import ROOT
+
+import cvxyield as cy
+from cvxyield import limits
+from cvxyield.cli.parser import build_parser
+from cvxyield.io.schema import validated
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, *languages):
+    return re.findall(rf"^```({'|'.join(languages)})\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+def manual(name):
+    return (ROOT / "docs" / name).read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python", "sh")], ids=lambda page: page.stem)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    # The README's reader brings their own files; the tutorial's first block stands in for them.
+    own_files = blocks(ROOT / "docs" / "tutorial.md", "python")[:1] * (page.stem == "README")
+    names = {}
+    for language, code in own_files + blocks(page, "python", "sh"):
+        if language == "python":
+            exec(code, names)
+        else:
+            done = subprocess.run(["bash", "-eo", "pipefail", "-c", code], capture_output=True, text=True)
+            assert done.returncode == 0 and '"error"' not in done.stdout and "warning" not in done.stderr, done
+    if own_files:
+        assert "travel" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_the_toml_examples_have_valid_keys():
+    import tomllib
+
+    sections = [validated(tomllib.loads(code)) for page in PAGES for _, code in blocks(page, "toml")]
+    assert any(section.exchange for section in sections) and any(section.constraints for section in sections)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_public_name_flag_and_limit_is_in_the_manual():
+    assert [name for name in cy.__all__ if not (getattr(cy, name) and f"`{name}" in manual("python.md"))] == []
+    assert [name for name in cy.constraints.__all__ if f"`{name}" not in manual("constraints.md")] == []
+    commands = build_parser()._subparsers._group_actions[0].choices.values()
+    flags = {flag for command in commands for action in command._actions for flag in action.option_strings}
+    assert [flag for flag in flags - {"-h", "--help"} if f"`{flag}" not in manual("cli.md")] == []
+    assert all(
+        f"{most:,}" in manual("limits.md") for most in (limits.MAX_CONTRACTS, limits.MAX_TYPES, limits.MAX_SCENARIOS)
+    )
