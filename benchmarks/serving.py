@@ -87,7 +87,7 @@ def reading() -> Rows:
                 _seconds(work, 1) for work in (partial(cy.read_scenarios, path, market), partial(pd.read_csv, path))
             )
             size = {"impressions": copies * 100_000, "file (MB)": round(path.stat().st_size / 1e6)}
-            yield size | {"cvxyield (s)": round(ours, 2), "pandas.read_csv (s)": round(theirs, 2)}
+            yield size | {"cvxyield (s)": round(ours, 2), "pandas (s)": round(theirs, 2)}
 
 
 def start_up() -> Rows:

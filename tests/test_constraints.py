@@ -3,7 +3,7 @@ import runpy
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import ROOT, SOLVERS, assert_policy_matches, small_model
+from support import ROOT, SOLVERS, assert_policy_matches, dense_qualities, small_model
 
 import cvxyield as cy
 from cvxyield import constraints as ready
@@ -292,3 +292,12 @@ def test_removing_one_side_of_a_range_frees_the_policy_too():
     model.remove(model.allow_delivery("a", 0.1, 0.21)[1])
     plan = model.solve()
     assert plan.totals.delivery[0] > 0.22 and (plan.least[0], plan.most[0]) == (0.1, 1.0)
+
+
+def test_an_array_with_a_column_per_contract():
+    """With the qualities themselves as the feature, a constraint on it is one on quality."""
+    by_feature, by_total = small_model(rows=60), small_model(rows=60)
+    by_feature.add(by_feature.expect(dense_qualities(by_feature.publisher, by_feature.scenarios)) <= 0.7)
+    by_total.add(by_total.quality <= 0.7)
+    assert by_feature.solve(method="fast").value == pytest.approx(by_total.solve().value, rel=2e-6)
+    assert by_total.solve().value < 0.9 * small_model(rows=60).solve().value

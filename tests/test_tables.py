@@ -257,3 +257,8 @@ def test_curves_as_tables(tmp_path):
     ):
         curve = cy.read_curve(write(tmp_path, text), "cpm")
         assert (curve.acceptance.tolist(), curve.reserves[1], curve.revenue.tolist()) == ([0, 0.5], 4, [0, 2.5])
+
+
+def test_a_contract_named_total_may_close_a_long_log(tmp_path):
+    path = write(tmp_path, "impression,contract,quality\n1,Total,2\n2,Total,3\n")
+    assert cy.read_scenarios(path, cy.Publisher([cy.Contract("Total", 0.1)])).qualities.tolist() == [2, 3]

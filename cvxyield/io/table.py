@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -88,12 +88,12 @@ class Table:
             raise InputError(f"{self.source}: has no rows of data below its header; check the export")
         return table
 
-    def without_furniture(self) -> Table:
-        """Drop a closing total, and headers that repeat where files were joined."""
+    def without_furniture(self, names: Container[str]) -> Table:
+        """Drop a closing total, and headers that repeat where files were joined. Expected `names` are no total."""
         keep, used, total = np.ones(len(self), dtype=bool), np.flatnonzero(~self.empty_rows()), None
         if len(used):
             texts = [cell for column in self.cells if isinstance(cell := column[used[-1]].as_py(), str)]
-            words = [text for text in texts if any(map(str.isalpha, text))]
+            words = [text for text in texts if text[0].isalpha() and header_key(text) not in names]
             if any(_TOTAL.fullmatch(word) for word in (words if len(words) <= 2 else words[:1])):
                 total, keep[used[-1] :] = self.filtered(np.arange(len(self)) == used[-1]), False
         # A short header of numbers, such as 1,2, could as well be a row of data.

@@ -23,7 +23,7 @@ def read_table(source: Any, expected: Collection[str], format: TableFormat) -> T
     """The header is the early row with the most of the `expected` names; rows above it are titles."""
     keys = {header_key(name) for name in (*expected, *format.columns.values())}
     if not isinstance(source, str | os.PathLike):
-        return _from_frame(source, format).without_furniture()
+        return _from_frame(source, format).without_furniture(keys)
     content, name = read_content(source, MAX_FILE_BYTES), str(source)
     if content.startswith(b"PAR1"):
         table = _from_parquet(content, name, format)
@@ -34,7 +34,7 @@ def read_table(source: Any, expected: Collection[str], format: TableFormat) -> T
     else:
         table = read_delimited(decode(content, name, format.encoding), name, keys, format)
     check_rows(name, len(table))
-    return table.without_furniture()
+    return table.without_furniture(keys)
 
 
 def _from_columns(source: str, names: Sequence[Any], columns: Iterable[Any], count: int, format: TableFormat) -> Table:

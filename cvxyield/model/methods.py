@@ -50,6 +50,9 @@ def solve_fast(solution: Solution, settings: Settings, start: Start | None) -> N
             return
         start = Start(solution.bound.prices, WARM * solution.scale)
     Descent(solution, settings, start).finish(attempts=8)
+    if start and not solution.is_certified:
+        # Prices from a very different model can be a worse start than none.
+        Descent(solution, settings).finish(attempts=8)
 
 
 def solve_directly(solution: Solution, method: str, settings: Settings) -> SolverReport:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import cvxpy as cp
@@ -29,6 +30,8 @@ from cvxyield.model.solution import Solution
 from cvxyield.model.solvers import Settings, solver_name
 from cvxyield.model.totals import Totals
 
+_SCALED = " (scaled total)"
+
 
 class Model:
     """Maximise `revenue + gamma * sum(quality)` while every contract receives its share.
@@ -40,11 +43,12 @@ class Model:
     def __init__(self, publisher: Publisher, scenarios: Scenarios, gamma: float | None = None) -> None:
         self.publisher, self.scenarios = publisher, _checked(publisher, scenarios)
         self.gamma = publisher.gamma if gamma is None else gamma
-        self._prepared: Sample | None = Sample.of(publisher, scenarios)
-        masses, top = self._prepared.delivery_units, self._prepared.knots.revenue.max() or 1.0
+        self._prepared: tuple[tuple[Any, ...], Sample] | None = None
         self._parts: dict[str | Feature, tuple[cp.Variable, Floats]] = {}
+        sample = self._sample()
+        masses, top = sample.delivery_units, sample.knots.revenue.max() or 1.0
         self.delivery = self._total("delivery", masses)
-        self.quality = self._total("quality", masses * self._prepared.qualities[1])
+        self.quality = self._total("quality", masses * sample.qualities[1])
         self.off_target = self._total("off_target", masses)
         self.revenue, self.sold = (self._total("revenue", np.array([top]))[0], self._total("sold", np.ones(1))[0])
         self._objective: cp.Expression | None = None
@@ -56,7 +60,7 @@ class Model:
             constraints.add_from_table(self, table)
 
     def _total(self, key: str | Feature, units: Floats) -> cp.Expression:
-        variable = cp.Variable(len(units), name=key if isinstance(key, str) else key.name)
+        variable = cp.Variable(len(units), name=(key if isinstance(key, str) else key.name) + _SCALED)
         self._parts[key] = variable, units
         return cp.multiply(units, variable)
 
@@ -99,17 +103,18 @@ class Model:
         """E[feature x delivered] by contract.
 
         `feature` is a scenario column, or an array with one number per scenario, which the policy then
-        knows as `name`. With `values`, the feature is 1 where the column has one of them.
+        knows as `name`. With `values`, the feature is 1 where the column has one of them. An array with a
+        column per contract gives each contract its own feature, known as `name` and the contract's name.
         """
-        if isinstance(feature, str):
-            column = self.scenarios.column_name(feature)
-        else:
-            column = name or next(
-                f"feature_{n}" for n in range(1, 10**6) if f"feature_{n}" not in self.scenarios.columns
-            )
-            if column in self.scenarios.columns:
-                raise InputError(f"the scenarios already have a column {column!r}; choose another name")
-            self.scenarios = self.scenarios.with_columns({column: feature})
+        if not isinstance(feature, str):
+            array, names = np.asarray(feature), self.publisher.names
+            name = name or _unused("feature_{}", {column.split(" ")[0] for column in self.scenarios.columns})
+            if array.shape == (len(self.scenarios), len(names)):
+                return cp.hstack([self.expect(array[:, at], name=f"{name} {own}")[at] for at, own in enumerate(names)])
+            if name in self.scenarios.columns:
+                raise InputError(f"the scenarios already have a column {name!r}; choose another name")
+            self.scenarios, feature = self.scenarios.with_columns({name: array}), name
+        column = self.scenarios.column_name(feature)
         key = Feature(column, tuple(sorted({label(value) for value in values})))
         if key not in self._parts:
             known = self.scenarios.labels(column).names if key.levels else ()
@@ -127,12 +132,8 @@ class Model:
 
         If it proves infeasible, the message reads "`phrase` at most X; Y was asked".
         """
-        name = name or next(f"constraint {n}" for n in range(1, 10**6) if f"constraint {n}" not in self._requirements)
-        parts = (
-            tuple(constraint)
-            if isinstance(constraint, Iterable) and not isinstance(constraint, cp.Expression)
-            else (constraint,)
-        )
+        name = name or _unused("constraint {}", self._requirements)
+        parts = tuple(constraint) if isinstance(constraint, list | tuple | Iterator) else (constraint,)
         if name in self._requirements:
             raise InputError(f"a constraint named {name!r} exists; remove it first or choose another name")
         if not parts or not all(isinstance(part, cp.Constraint) for part in parts):
@@ -193,13 +194,14 @@ class Model:
         for variable in term.variables():
             if variable.attributes["boolean"] or variable.attributes["integer"]:
                 raise InputError(f"{what} is not convex: the variable {variable.name()} takes whole values")
-            if variable.id not in mine and variable.name() in ("delivery", "quality", "off_target", "revenue", "sold"):
-                raise InputError(f"{what} uses `{variable.name()}` of another model; use this model's totals")
+            if variable.id not in mine and variable.name().endswith(_SCALED):
+                raise InputError(f"{what} uses a total of another model; use this model's totals")
 
     def _sample(self) -> Sample:
-        if self._prepared is None or self._prepared.layout.features != self.features:
-            self._prepared = Sample.of(self.publisher, self.scenarios, self.features)
-        return self._prepared
+        inputs = self.publisher, self.scenarios, self.features
+        if self._prepared is None or self._prepared[0] != inputs:
+            self._prepared = inputs, Sample.of(*inputs)
+        return self._prepared[1]
 
     def _program(self) -> Program:
         keys: Sequence[str | Feature] = ("delivery", "quality", "off_target", *self.features, "revenue", "sold")
@@ -292,6 +294,10 @@ class Model:
         data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
         numbers = [data["c"], data["b"], *(data[key].data for key in "AP" if key in data)]
         return [self.publisher, self.scenarios, self.features, numbers]
+
+
+def _unused(pattern: str, taken: Container[str]) -> str:
+    return next(name for number in count(1) if (name := pattern.format(number)) not in taken)
 
 
 def _checked(publisher: Publisher, scenarios: Scenarios) -> Scenarios:

@@ -52,6 +52,17 @@ class MirrorDescentPolicy(Policy):
         super().__init__(plan, impressions, seed)
         self._follow(smooth_rule(plan))
 
+    def finish_by(self, impressions: int) -> None:
+        super().finish_by(impressions)
+        self._aim()
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._aim()
+
+    def _aim(self) -> None:
+        self._ledger.rates[:] = self.plan.totals.delivery * (self.impressions / max(self._ledger.clock[HORIZON], 1))
+
     def _descent(self) -> tuple[Floats, Floats]:
         rates = np.array(self.plan.totals.delivery)
         return 0.1 * score_spreads(self.plan) / np.sqrt((rates * self.impressions).clip(1)), rates

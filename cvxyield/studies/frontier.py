@@ -66,13 +66,13 @@ def frontier(
 
 
 def default_gammas(model: Model) -> list[float]:
-    """Five decades around the gamma at which an impression's quality and its revenue are worth the same."""
+    """Four decades around the gamma at which an impression's quality and its revenue are worth the same."""
     revenue = max(curve.revenue.max() for curve in model.publisher.exchange.net_curves)
     quality = model.scenarios.weights @ np.abs(model.scenarios.best_quality())
     centre = 10.0 ** np.round(np.log10(revenue / quality)) if revenue and quality else 1.0
     return [
         0.0,
-        *(float(f"{centre * step:.3g}") for step in (0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 1, 2, 3, 10, 30)),
+        *(float(f"{centre * step:.3g}") for step in (0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 3, 5, 7, 10, 20, 100)),
         np.inf,
     ]
 
