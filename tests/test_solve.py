@@ -113,7 +113,7 @@ def test_the_ends_are_pareto_efficient(gamma, kept, preferred):
     reached = {"revenue": plan.totals.revenue, "quality": plan.totals.quality.sum()}
     second.add(terms[kept] >= reached[kept] - 1e-9)
     second.maximize(terms[preferred])
-    assert reached[preferred] == pytest.approx(second.problem().solve("HIGHS"), rel=5e-3)
+    assert reached[preferred] == pytest.approx(second.problem().solve("HIGHS"), rel=1e-3)
 
 
 def test_own_gammas_and_curves_by_segment_and_by_band():

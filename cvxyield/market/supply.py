@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -123,11 +122,12 @@ class Supply:
         cumulative = np.cumsum(portions)
         counts = present + np.diff(np.rint(cumulative / cumulative[-1] * (count - present.sum())), prepend=0)
         counts = counts.astype(np.int64)
-        kinds, normals = np.repeat(np.arange(len(counts), dtype=np.int32), counts), []
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")
-            for members, rows in zip(self.members, counts, strict=True):
-                points = qmc.Sobol(len(members), rng=generator).random(rows).ravel() if len(members) else np.zeros(0)
+        kinds, normals = np.repeat(np.arange(len(counts), dtype=np.int32), counts), [np.zeros(0)]
+        for members, rows in zip(self.members, counts, strict=True):
+            if len(members) and rows:
+                # Asking for the first point alone spares scipy's warning about sizes that are no power of 2.
+                sobol = qmc.Sobol(len(members), rng=generator)
+                points = np.r_[sobol.random(1), sobol.random(rows - 1)].ravel()
                 # Sobol points lie on a grid that includes 0; half a cell keeps the quantiles finite.
                 normals.append(ndtri(points + 2.0**-31))
         weights = np.repeat(self.probabilities / counts.clip(1), counts)

@@ -24,8 +24,8 @@ _FIRST_ROWS = 7000
 _ROWS_TIMES_GAP = 7.0
 _FASTEST_COOLING = 6.0
 _CLOSENESS, _FINAL_CLOSENESS = 0.8, 0.1
-# The part of a bonus that smoothing may lose.
-_BONUS_ACCURACY = 5e-3
+# The part of a bonus that smoothing may lose. A cone solver's own noise allows less accuracy.
+_BONUS_LOSS, _BONUS_LOSS_WITH_CONE = 3e-4, 5e-3
 _COLDEST = 1e-10
 # Prices this close to optimal are exact, as they are for discrete qualities and for small samples.
 _EXACT = 1e-10
@@ -81,7 +81,8 @@ class Descent:
         self._target = 0.5 * solution.tolerance
         if self.bonus.any():
             worth = float(self.bonus @ program.units) / solution.scale
-            self._target = min(self._target / 2, max(_BONUS_ACCURACY * worth, 1e-9))
+            loss = _BONUS_LOSS if solution.is_plain else _BONUS_LOSS_WITH_CONE
+            self._target = min(self._target / 2, max(loss * worth, 1e-9))
 
     def estimate(self, most_rows: int) -> tuple[Floats, float]:
         """Nearly optimal totals on at most about `most_rows` rows, and a bound for the whole sample."""

@@ -10,12 +10,13 @@ from functools import cache
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
 from cvxyield.errors import InputError, SolverError, unknown
 
 DEFAULT_SOLVER = "CLARABEL"
 
-# The names of each solver's tolerances, and of its time limit. A test checks them against the solvers.
+# The names of each solver's tolerances, and of its time limit. Each solver rejects a name that it lacks.
 OPTION_NAMES: dict[str, tuple[tuple[str, ...], str | None]] = {
     "CLARABEL": (("tol_feas", "tol_gap_abs", "tol_gap_rel"), "time_limit"),
     "ECOS": (("feastol", "abstol", "reltol"), None),
@@ -95,9 +96,11 @@ def run(problem: cp.Problem, settings: Settings, accuracy: float) -> Run:
     """Solve in place. A failure inside the solver is a status; a model it cannot take is an error."""
     started = time.perf_counter()
     try:
-        data, chain, inverse = problem.get_problem_data(
-            settings.solver, ignore_dpp=True, solver_opts=dict(_EXTRA_OPTIONS.get(settings.solver, {}))
-        )
+        # cvxpy multiplies infinite bounds by 0 while it compiles for HiGHS.
+        with np.errstate(invalid="ignore"):
+            data, chain, inverse = problem.get_problem_data(
+                settings.solver, ignore_dpp=True, solver_opts=dict(_EXTRA_OPTIONS.get(settings.solver, {}))
+            )
     except cp.SolverError:
         raise InputError(
             f"{settings.solver} cannot solve this model, which needs cones that it lacks; use {DEFAULT_SOLVER}"
