@@ -5,7 +5,7 @@ Everything but the on-target qualities is constant within a block, so a pass pri
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,14 @@ class Blocks(NamedTuple):
 
     def masses(self) -> Floats:
         return np.add.reduceat(self.weights, self.bounds[:-1])
+
+    def blocks_of(self, rows: Any) -> Any:
+        """The block of one row, or of each of an array of rows."""
+        return np.searchsorted(self.bounds, rows, side="right") - 1
+
+    def row_blocks(self) -> Ints:
+        """The block of every row."""
+        return np.repeat(np.arange(len(self.curves)), np.diff(self.bounds))
 
     def members(self, block: int) -> Ints:
         row = self.bounds[block]
@@ -63,7 +71,7 @@ def thinned(blocks: Blocks, size: int, *, stratified: bool) -> Blocks:
     sizes, masses = np.diff(blocks.bounds), blocks.masses()
     if len(sizes) > size // 4:
         rows = np.unique((np.arange(size) * _GOLDEN % 1 * blocks.bounds[-1]).astype(np.int64))
-        kept, counts = np.unique(np.searchsorted(blocks.bounds, rows, side="right") - 1, return_counts=True)
+        kept, counts = np.unique(blocks.blocks_of(rows), return_counts=True)
         weights = blocks.weights[rows] + 1e-300
         return blocks.select(kept, counts, rows, weights / weights.sum())
     counts = np.minimum(sizes, size / 2 * (1 / len(sizes) + sizes / sizes.sum())).astype(np.int64).clip(1)

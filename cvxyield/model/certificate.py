@@ -10,7 +10,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.model.cone import Cone
-from cvxyield.model.program import Program
+from cvxyield.model.program import Program, has_sides
 from cvxyield.model.solvers import Settings, run
 
 _ACCURACY = 1e-10
@@ -32,18 +32,19 @@ class Assessment:
     residual: float
 
 
+def gap_base(value: float, scale: float) -> float:
+    """What a gap is relative to. An optimum near zero counts as a thousandth of the objective's terms."""
+    return max(abs(value), 1e-3 * scale)
+
+
 def relative_gap(bound: float, value: float, scale: float) -> float:
-    """An optimum near zero is judged against a thousandth of the size of the objective's terms."""
-    gap = abs(bound - value) / max(abs(value), 1e-3 * scale)
+    gap = abs(bound - value) / gap_base(value, scale)
     return gap if np.isfinite(gap) else np.inf
 
 
 def upper_bound(program: Program, cone: Cone, prices: Floats, scale: float) -> Bound:
     """Weak duality, with one pass over the whole sample at temperature 0."""
-    pinned = program.pinned
-    moving = np.r_[pinned, cone.free]
-    clean = cone.linear_prices.copy()
-    clean[moving] = prices[moving]
+    pinned, clean = program.pinned, cone.completed(prices)
     market = program.sample.best_value(clean) - float(clean[pinned] @ program.shares[pinned])
     return Bound(market + cone.best_in_box((clean * program.units)[cone.free], scale=scale), clean)
 
@@ -70,7 +71,7 @@ def assess(program: Program, totals: Floats, scale: float) -> Assessment:
 def _size(constraint: cp.Constraint) -> Any:
     sides = [np.abs(np.asarray(side.value, dtype=float)) for side in constraint.args]
     sides = [np.where(np.isfinite(side), side, 0.0) for side in sides]
-    if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
+    if has_sides(constraint):
         # A side that is 0 here may be a difference of totals, or one of the user's own variables.
         return np.where(np.maximum(*sides) > 1e-9, np.maximum(*sides), 1e-2)
     return np.array(max(side.max() for side in sides))

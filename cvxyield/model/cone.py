@@ -60,6 +60,7 @@ class Cone:
         coupled[: len(program.exact)] |= ~program.exact
         coupled[pinned] = False
         self.free = np.flatnonzero(coupled)
+        self._moving = np.r_[pinned, self.free]
         self.linear_prices = -cost[columns] / program.units
         self.linear_prices[pinned] = 0.0
 
@@ -71,6 +72,12 @@ class Cone:
         self._dims = data["dims"]
         self._box = tuple(side[self.free] for side in program.box)
         self.is_trivial = not len(kept) and not len(self._limits)
+
+    def completed(self, prices: Floats) -> Floats:
+        """`prices` for the exact deliveries and the free totals, and the objective's own for the rest."""
+        complete = self.linear_prices.copy()
+        complete[self._moving] = prices[self._moving]
+        return complete
 
     def with_bonus(self, bonus: Floats, units: Floats) -> Cone:
         """The same model with `bonus` added to the prices that its objective pays for the totals."""

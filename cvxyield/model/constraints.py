@@ -15,6 +15,7 @@ import numpy as np
 
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.limits import finite_number
+from cvxyield.model.program import has_sides, total_violation
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model
@@ -137,12 +138,11 @@ def soft(model: Model, names: str | Sequence[str], price: float) -> None:
     """Replace named constraints by a cost of `price` per unit of violation, the unit of their shadow price."""
     for name in [names] if isinstance(names, str) else names:
         parts = model.remove(name)
-        if not all(isinstance(part, cp.constraints.Inequality | cp.constraints.Equality) for part in parts):
+        if not all(map(has_sides, parts)):
             model.add(parts, name)
             raise InputError(f"constraint {name!r} cannot be made soft; write it with <=, >= or ==")
         for part in parts:
-            violation = cp.abs(part.expr) if isinstance(part, cp.constraints.Equality) else cp.pos(part.expr)
-            model.add_to_objective(-_number(price, 0) * cp.sum(violation))
+            model.add_to_objective(-_number(price, 0) * total_violation(part))
 
 
 def _average(model: Model, total: cp.Expression, index: int, bound: Any) -> cp.Expression:

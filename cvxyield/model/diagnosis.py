@@ -12,7 +12,7 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import Conflict, InfeasibleError, SolverError
 from cvxyield.model.certificate import objective_at
 from cvxyield.model.fast import Descent, UnattainableError
-from cvxyield.model.program import Program, Requirement
+from cvxyield.model.program import Program, Requirement, has_sides, total_violation
 from cvxyield.model.solution import Solution
 from cvxyield.model.solvers import Settings, run
 
@@ -88,17 +88,14 @@ def _approach(
 ) -> _Approach | None:
     """Minimise the violation of one constraint while `held` hold. None if that has no meaning or fails."""
     requirement = program.requirements[name]
-    sided = [c for c in requirement.parts if isinstance(c, cp.constraints.Inequality | cp.constraints.Equality)]
+    sided = [c for c in requirement.parts if has_sides(c)]
     kept = {other: program.requirements[other] for other in held}
     if len(sided) < len(requirement.parts) and not strict:
         return None
     is_single = len(sided) == 1 and sided[0].size == 1 and isinstance(sided[0], cp.constraints.Inequality)
     is_single = is_single and not _has_own(program, sided[0])
-    if is_single:
-        # Pushing the side as far as it goes is better conditioned than a violation that stops at 0.
-        objective = -cp.sum(sided[0].expr)
-    else:
-        objective = -sum((cp.sum(_violation(part)) for part in sided), cp.Constant(0))
+    # Pushing a single side as far as it goes is better conditioned than a violation that stops at 0.
+    objective = -cp.sum(sided[0].expr) if is_single else -sum(map(total_violation, sided), cp.Constant(0))
     solution = Solution(replace(program, objective=objective, requirements=kept), settings.tolerance)
     try:
         totals, bound = Descent(solution, settings).estimate(_ROWS)
@@ -117,10 +114,6 @@ def _approach(
 
 def _has_own(program: Program, constraint: cp.Constraint) -> bool:
     return bool({v.id for v in constraint.variables()} & {v.id for v in program.own_variables})
-
-
-def _violation(constraint: cp.Constraint) -> cp.Expression:
-    return (cp.abs if isinstance(constraint, cp.constraints.Equality) else cp.pos)(constraint.expr)
 
 
 def _describe(

@@ -55,7 +55,7 @@ class Actions:
             )
         self.size, self.units, contracts = len(sample), program.units, sample.layout.contracts
         self.weights = blocks.weights * self.size
-        row_blocks = np.repeat(np.arange(len(blocks.curves)), np.diff(blocks.bounds))
+        row_blocks = blocks.row_blocks()
         assign_rows = np.repeat(np.arange(self.size), np.diff(blocks.starts))
         outside = np.ones((len(blocks.curves), contracts), dtype=bool)
         outside[row_blocks[assign_rows], blocks.targets] = False
@@ -163,12 +163,12 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
 
     cost, stray_cost = cp.Variable(size, name="c"), cp.Variable(actions.in_block.shape[0], nonneg=True)
     gain = cp.Variable(size, nonneg=True, name="R(c) - c") if len(actions.sales) else None
-    assigned = _at_least(actions.assigned.T @ cost, actions.assign.T, prices) if actions.assign.shape[1] else None
-    strayed = _at_least(actions.strayed.T @ stray_cost, actions.stray.T, prices) if actions.stray.shape[1] else None
+    assigned = actions.assigned.T @ cost >= actions.assign.T @ prices if actions.assign.shape[1] else None
+    strayed = actions.strayed.T @ stray_cost >= actions.stray.T @ prices if actions.stray.shape[1] else None
     offered = None
     if gain is not None:
         forgone = sp.diags_array(actions.sales) @ actions.offered.T @ cost
-        offered = _at_least(actions.offered.T @ gain + forgone, actions.offer.T, prices)
+        offered = actions.offered.T @ gain + forgone >= actions.offer.T @ prices
     surplus, conjugate = cone.conjugate(prices[free] if len(free) else None, scale)
     objective = actions.weights @ (cost if gain is None else cost + gain)
     objective += size * (surplus + cp.sum(_times(program.shares[None, pinned], v)))
@@ -182,10 +182,6 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
 
     constraints = [*rows, cost >= actions.in_block.T @ stray_cost, *conjugate]
     return Formulation(cp.Problem(cp.Minimize(objective), constraints), read)
-
-
-def _at_least(left: cp.Expression, effect: Any, prices: cp.Expression) -> cp.Constraint:
-    return left >= effect @ prices
 
 
 # cvxpy has no empty variables, so None stands for one.

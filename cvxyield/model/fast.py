@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cvxyield.arrays import Floats
-from cvxyield.model.certificate import relative_gap
+from cvxyield.model.certificate import gap_base, relative_gap
 from cvxyield.model.choice import ON_TARGET
 from cvxyield.model.flow import break_ties
 from cvxyield.model.master import solve_master
@@ -71,8 +71,7 @@ class Descent:
         self.bonus = np.zeros(len(program.units)) if bonus is None else bonus
         cone = solution.cone.with_bonus(self.bonus, program.units)
         start = start or _cold_start(solution, cone.linear_prices)
-        prices, moving = cone.linear_prices.copy(), np.r_[program.pinned, cone.free]
-        prices[moving] = start.prices[moving]
+        prices = cone.completed(start.prices)
         self.temperature, self.rows = start.temperature, _FIRST_ROWS
         self.newton = Newton(prices, program.shares, program.pinned, program.units, solution.scale, cone)
         self.newton.radii[:] = 4 * start.temperature
@@ -164,7 +163,7 @@ class Descent:
                 # A gap that hardly fell is kept up by the wide ties, which must then narrow as fast as the rest.
                 loss = self._loss / factor ** (2 if gap > expected else 1)
                 expected, gap = gap / factor**0.7, gap / factor**2
-                self._widen(min(gap * max(abs(value), 1e-3 * self.solution.scale), loss))
+                self._widen(min(gap * gap_base(value, self.solution.scale), loss))
             # The sample's own error falls like 1 / rows; keep it near the error from smoothing. While most
             # rows tie, though, their exact qualities hardly matter and a pass over them is slow.
             if is_last or (gap <= self._target and swept.tied < 0.5):

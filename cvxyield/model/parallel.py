@@ -7,7 +7,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
-from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,15 +19,18 @@ _ROWS_PER_RANGE = 25_000
 _MOST_RANGES = 8
 
 
-def map_row_ranges(blocks: Blocks, work: Callable[[int, int], _T]) -> list[_T]:
-    """The ranges depend on the data alone, so sums come out the same on any number of cores."""
+def map_row_ranges(blocks: Blocks, work: Callable[[int, int, int], _T]) -> list[_T]:
+    """Call `work(block, first, last)` for each range of rows, where `block` holds the row `first`.
+
+    The ranges depend on the data alone, so sums come out the same on any number of cores.
+    """
     rows = len(blocks.weights)
     count = min(_MOST_RANGES, 2 * (rows // (2 * _ROWS_PER_RANGE)))
     if not count:
-        return [work(0, rows)]
+        return [work(0, 0, rows)]
     effort = blocks.starts[blocks.bounds] + blocks.bounds
     cuts = np.interp(np.linspace(0, effort[-1], count + 1), effort, blocks.bounds).round().astype(int).tolist()
-    return list(_threads(os.getpid()).map(lambda span: work(*span), pairwise(cuts)))
+    return list(_threads(os.getpid()).map(work, blocks.blocks_of(cuts[:-1]).tolist(), cuts[:-1], cuts[1:]))
 
 
 @cache

@@ -15,6 +15,16 @@ from cvxyield.model.sample import Sample
 from cvxyield.model.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD
 
 
+def has_sides(constraint: cp.Constraint) -> bool:
+    """Whether it is written with <=, >= or ==, and not as a cone."""
+    return isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality)
+
+
+def total_violation(constraint: cp.Constraint) -> cp.Expression:
+    """By how much a constraint with sides is missed, summed over its entries."""
+    return cp.sum((cp.abs if isinstance(constraint, cp.constraints.Equality) else cp.pos)(constraint.expr))
+
+
 @dataclass(frozen=True)
 class Requirement:
     """What the user added under one name. `phrase` opens the sentence that explains a conflict."""

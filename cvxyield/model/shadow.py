@@ -70,7 +70,7 @@ def _room(sample: Sample, prices: Floats, row: int) -> Floats:
     """By contract, how far the price in `row` can rise before it wins an impression that the row counts."""
     blocks, room = sample.blocks, np.full(sample.layout.contracts, np.inf)
     widths = np.diff(blocks.starts)
-    owners = np.repeat(np.repeat(np.arange(len(blocks.curves)), np.diff(blocks.bounds)), widths)
+    owners = np.repeat(blocks.row_blocks(), widths)
     intercepts = prices[DELIVERY] + blocks.features @ prices[FIRST_FEATURE:]
     on_target = intercepts[owners, blocks.targets] + prices[QUALITY, blocks.targets] * blocks.qualities
     off_target = intercepts + prices[OFF_TARGET] - prices[QUALITY] * sample.penalties

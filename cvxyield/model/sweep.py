@@ -88,9 +88,8 @@ def _run(blocks: Blocks, pricing: Pricing, moving: Ints | None, groups: Ints) ->
     firsts = blocks.bounds[:-1]
     widest, outputs = int((blocks.starts[firsts + 1] - blocks.starts[firsts]).max()), groups.max() + 1
 
-    def part(first: int, last: int) -> tuple[Floats, Floats, Floats]:
+    def part(block: int, first: int, last: int) -> tuple[Floats, Floats, Floats]:
         totals, hessian = np.zeros((outputs, size)), np.zeros((count, count))
-        block = int(np.searchsorted(blocks.bounds, first, side="right")) - 1
         scratch = _Scratch.of(pricing, widest)
         _sweep_rows(blocks, block, first, last, pricing, places, groups, scratch, totals, hessian)
         return scratch.sums, totals, hessian

@@ -87,10 +87,7 @@ def find_ties(sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int |
     pricing = rule.pricing(sample.penalties, sample.knots)
     rows, keys, weights = _tied_rows(blocks, pricing)
     keys, examples, sets = np.unique(keys, return_index=True, return_inverse=True)
-    masses, row_blocks = (
-        np.bincount(sets, weights).astype(float),
-        np.searchsorted(blocks.bounds, rows, side="right") - 1,
-    )
+    masses, row_blocks = np.bincount(sets, weights).astype(float), blocks.blocks_of(rows)
 
     kinds, ranges = np.zeros((len(keys), contracts + 1), np.int8), np.zeros((len(keys), 2), np.int64)
     _describe(blocks, pricing, rows[examples], row_blocks[examples], _splits(contracts), kinds, ranges)
@@ -166,9 +163,8 @@ def _splits(contracts: int) -> tuple[Split, Split, Bools]:
 
 
 def _tied_rows(blocks: Blocks, pricing: Pricing) -> tuple[Ints, Keys, Floats]:
-    def part(first: int, last: int) -> tuple[Ints, Keys, Floats]:
+    def part(block: int, first: int, last: int) -> tuple[Ints, Keys, Floats]:
         found = np.empty(last - first, np.int64), np.empty(last - first, np.uint64), np.empty(last - first)
-        block = int(np.searchsorted(blocks.bounds, first, side="right")) - 1
         count = _scan(blocks, block, first, last, pricing, _splits(len(pricing.penalties)), *found)
         return found[0][:count], found[1][:count], found[2][:count]
 

@@ -20,9 +20,8 @@ def expected_totals(sample: Sample, rule: Rule, open_contracts: Bools | None = N
     allowed = np.r_[np.ones(contracts, dtype=bool) if open_contracts is None else open_contracts, not forced]
     masks = np.array([allowed if forced else np.ones_like(allowed), allowed])
 
-    def part(first: int, last: int) -> Floats:
+    def part(block: int, first: int, last: int) -> Floats:
         totals, splits = np.zeros(sample.layout.size), (Split.of(contracts), Split.of(contracts), Split.of(contracts))
-        block = int(np.searchsorted(sample.blocks.bounds, first, side="right")) - 1
         _expect(sample.blocks, block, first, last, pricing, rule.ties, masks, *splits, totals)
         return totals
 
