@@ -13,9 +13,9 @@ from benchmarks.publishers import DATA, IS_REAL, publisher
 from benchmarks.solving import MILLION, Rows
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.tasks import open_executor
-from cvxyield.model.methods import solve_directly
-from cvxyield.model.solution import Solution
-from cvxyield.model.solvers import Settings
+from cvxyield.solve.backends import Settings
+from cvxyield.solve.direct.judge import solve_directly
+from cvxyield.solve.incumbent import Incumbent
 from cvxyield.studies.solvers import SOLVERS
 
 # The paper's table for Instance 1: EST's mean and standard deviation, then PD's.
@@ -84,7 +84,7 @@ def _direct_outcome(case: dict[str, Any], solver: str, method: str) -> str:
         for name, floor in case.get("min_quality", {}).items()
     ]
     model = cy.Model(replace(market, constraints=floors), _first_rows(case["publisher"]), case["gamma"])
-    report = solve_directly(Solution(model._program(), 1e-6), method, Settings(solver, time_limit=10))
+    report = solve_directly(Incumbent(model._program(), 1e-6), method, Settings(solver, time_limit=10))
     if report.value is None or report.residual is None:
         return "no answer in 10 s"
     return "within 1e-5" if max(abs(report.value / case["value"] - 1), report.residual) <= 1e-5 else "further off"

@@ -11,11 +11,11 @@ import scipy.sparse as sp
 
 import cvxyield as cy
 from benchmarks.publishers import publisher
-from cvxyield.model.methods import solve_directly
-from cvxyield.model.sample import Sample
-from cvxyield.model.solution import Solution
-from cvxyield.model.solvers import Settings
-from cvxyield.model.warm_up import warm_up
+from cvxyield.pricing.sample import Sample
+from cvxyield.solve.backends import Settings
+from cvxyield.solve.direct.judge import solve_directly
+from cvxyield.solve.incumbent import Incumbent
+from cvxyield.studies.warm_up import warm_up
 
 Work = Callable[[], float]
 
@@ -38,7 +38,7 @@ def ours(number: int, exchange: bool, rows: int) -> Work:
 def our_direct(number: int, exchange: bool, rows: int, solver: str, method: str) -> Work:
     market, scenarios = _instance(number, exchange, rows)
     program = cy.Model(market, scenarios)._program()
-    return lambda: solve_directly(Solution(program, 1e-6), method, Settings(solver)).value or np.nan
+    return lambda: solve_directly(Incumbent(program, 1e-6), method, Settings(solver)).value or np.nan
 
 
 def bare_pass(number: int, exchange: bool, rows: int) -> Work:

@@ -15,9 +15,9 @@ import psutil
 import cvxyield as cy
 from benchmarks import peers
 from benchmarks.publishers import publisher
-from cvxyield.model.warm_up import warm_up
 from cvxyield.studies.isolation import run_isolated
 from cvxyield.studies.solvers import SOLVERS
+from cvxyield.studies.warm_up import warm_up
 
 Rows = Iterator[dict[str, Any]]
 MILLION = 1_000_000

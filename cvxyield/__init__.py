@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from cvxyield.io.impressions import read_scenarios
     from cvxyield.io.model_writer import save_model
     from cvxyield.io.models import load
-    from cvxyield.io.plans import load_plan
     from cvxyield.market.auctions import BidLog, auction_curve
     from cvxyield.market.contracts import Contract
     from cvxyield.market.curves import Curve
@@ -32,9 +31,9 @@ if TYPE_CHECKING:
     from cvxyield.market.supply import UserType
     from cvxyield.model import constraints
     from cvxyield.model.model import Model
-    from cvxyield.model.plan import Plan
     from cvxyield.policy.catalogue import make_policy
     from cvxyield.policy.online import Decision, Policy
+    from cvxyield.pricing.plan import Plan, load_plan
     from cvxyield.report import plots
     from cvxyield.report.page import write_report
     from cvxyield.studies import efficiency
@@ -57,7 +56,6 @@ _HOMES = {
     "io.impressions": "read_scenarios",
     "io.model_writer": "save_model",
     "io.models": "load",
-    "io.plans": "load_plan",
     "market.auctions": "BidLog auction_curve",
     "market.contracts": "Contract",
     "market.curves": "Curve",
@@ -68,9 +66,9 @@ _HOMES = {
     "market.supply": "UserType",
     "model.constraints": "constraints",
     "model.model": "Model",
-    "model.plan": "Plan",
     "policy.catalogue": "make_policy",
     "policy.online": "Decision Policy",
+    "pricing.plan": "Plan load_plan",
     "report.page": "write_report",
     "report.plots": "plots",
     "studies.efficiency": "efficiency",

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import cvxyield as cy
-from cvxyield.model.sample import Sample
 from cvxyield.policy.expectation import expected_totals
+from cvxyield.pricing.sample import Sample
 
 ROOT = Path(__file__).resolve().parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"

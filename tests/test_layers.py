@@ -1,29 +1,55 @@
 import ast
 
+import networkx as nx
 from support import ROOT
 
-LAYERS = {"market": 1, "model": 2, "policy": 3, "evaluate": 4, "studies": 5, "io": 6, "report": 6, "cli": 7}
-# The plan's convenience methods, which import when they are called.
-EXCEPTIONS = {("model/plan.py", "cvxyield.policy.online"), ("model/plan.py", "cvxyield.io.plans")}
+ROOMS = ["market", "pricing", "solve", "model", "policy", "evaluate", "studies", "io", "report", "cli"]
+# `Plan.policy` and `Plan.resume` are public, and import the policy when they are called.
+EXCEPTION = ("pricing.plan", "policy.online")
+PACKAGE = ROOT / "cvxyield"
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
+    for path in PACKAGE.rglob("[a-z]*.py")
+}
 
 
 def imports():
-    package = ROOT / "cvxyield"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py", package / "__main__.py"}:
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                for module in [node.module] if isinstance(node, ast.ImportFrom) else [name.name for name in node.names]:
-                    yield path.relative_to(package).as_posix(), module
+    for name, tree in MODULES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                yield from (
+                    (name, target) for target in (node.module, *(f"{node.module}.{n.name}" for n in node.names))
+                )
+            elif isinstance(node, ast.Import):
+                yield from ((name, alias.name) for alias in node.names)
+
+
+def own_imports():
+    inside = {(name, target.removeprefix("cvxyield.")) for name, target in imports() if target.startswith("cvxyield.")}
+    return {(name, target) for name, target in inside if target in MODULES}
+
+
+def floor(module):
+    room = module.split(".")[0]
+    return ROOMS.index(room) if "." in module else -1
 
 
 def test_imports_point_one_way():
-    backwards = {
-        (path, module)
-        for path, module in imports()
-        if module.startswith("cvxyield.") and LAYERS.get(module.split(".")[1], 0) > LAYERS.get(path.split("/")[0], 0)
-    }
-    assert backwards == EXCEPTIONS
+    assert {(name, target) for name, target in own_imports() if floor(target) > floor(name)} == {EXCEPTION}
 
 
-def test_only_the_model_layer_uses_cvxpy():
-    assert {path.split("/")[0] for path, module in imports() if module.split(".")[0] == "cvxpy"} == {"model"}
+def test_no_other_import_makes_a_circle():
+    assert list(nx.simple_cycles(nx.DiGraph(own_imports() - {EXCEPTION}))) == []
+
+
+def test_only_solve_and_model_use_cvxpy():
+    assert {name.split(".")[0] for name, target in imports() if target.split(".")[0] == "cvxpy"} == {"solve", "model"}
+
+
+def test_evaluation_reads_no_private_member_of_a_policy():
+    used = [
+        node.attr
+        for node in ast.walk(MODULES["evaluate.simulator"])
+        if isinstance(node, ast.Attribute) and node.attr.startswith("_") and ast.unparse(node.value) != "self"
+    ]
+    assert used == []

@@ -17,10 +17,9 @@ from filelock import FileLock, Timeout
 from cvxyield.cli.output import Output
 from cvxyield.errors import InputError, unknown
 from cvxyield.files import check_writable, read_document, write_document
-from cvxyield.io.plans import load_plan
 from cvxyield.limits import finite_number
-from cvxyield.model.plan import Plan
 from cvxyield.policy.online import STATE_VERSION, Decision, Policy
+from cvxyield.pricing.plan import Plan, load_plan
 
 _KEYS = {
     "qualities": ("id", "qualities", "features", "highest_bid"),

@@ -17,10 +17,10 @@ from cvxyield.limits import whole_number
 from cvxyield.market.publisher import Publisher
 from cvxyield.model import constraints
 from cvxyield.model.model import Model
-from cvxyield.model.plan import Plan
-from cvxyield.model.solvers import solver_name
-from cvxyield.model.warm_up import warm_up
+from cvxyield.pricing.plan import Plan
 from cvxyield.report.export import FIGURE_SUFFIXES, check_destination
+from cvxyield.solve.backends import solver_name
+from cvxyield.studies.warm_up import warm_up
 
 SAMPLES = 100_000
 

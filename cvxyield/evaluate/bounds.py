@@ -12,7 +12,7 @@ from cvxyield.market.contracts import SHARE_ROUNDING
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.targeting import Targeting, targeting_flow
-from cvxyield.model.sample import Sample
+from cvxyield.pricing.sample import Sample
 
 
 def loss_constant(shares: ArrayLike) -> float:

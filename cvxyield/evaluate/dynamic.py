@@ -11,12 +11,12 @@ from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.contracts import booked_counts
-from cvxyield.model.plan import Plan
-from cvxyield.model.rule import Rule
-from cvxyield.model.sample import Sample
-from cvxyield.model.totals import DELIVERY, QUALITY, REVENUE
 from cvxyield.policy.expectation import expected_totals
 from cvxyield.policy.online import Policy
+from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.totals import DELIVERY, QUALITY, REVENUE
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model

@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
-from cvxyield.model.flow import break_ties
-from cvxyield.model.plan import Plan
-from cvxyield.model.rule import Rule
-from cvxyield.model.sample import Sample
-from cvxyield.model.totals import DELIVERY, QUALITY, REVENUE, Totals
 from cvxyield.policy.expectation import expected_totals
+from cvxyield.pricing.flow import break_ties
+from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.totals import DELIVERY, QUALITY, REVENUE, Totals
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model

@@ -18,11 +18,11 @@ from cvxyield.market.contracts import booked_counts
 from cvxyield.market.features import Feature, feature_matrix
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
-from cvxyield.model.choice import Knots
-from cvxyield.model.plan import Plan
-from cvxyield.model.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, Totals
 from cvxyield.policy.catalogue import Recipe, contracts_first_model
 from cvxyield.policy.online import Policy
+from cvxyield.pricing.choice import Knots
+from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, Totals
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model
@@ -171,7 +171,7 @@ def _simulate_run(recipe: Recipe, traffic: Traffic, features: tuple[Feature, ...
     tally = _Tally(policy, features, length)
     for start in range(0, length, CHUNK):
         impressions, quantiles = traffic.chunk(run, start)
-        offered, options, sold = policy._run(impressions, quantiles, 1 - knots.acceptance)
+        offered, options, sold = policy.run_on_signals(impressions, quantiles, 1 - knots.acceptance)
         tally.add(impressions, options, sold, payments[offered])
     return tally.result(traffic.impressions)
 
@@ -241,8 +241,8 @@ def _summarise(model: Model, plan: Plan, policy: Policy, runs: list[dict[str, An
         revenue=Estimate.of([each.revenue for each in totals]),
         quality=Estimate.of([each.quality.sum() for each in totals]),
         totals=plan.layout.unpack(vectors.mean(axis=0)),
-        booked=policy._ledger.least,
-        most=policy._ledger.most,
+        booked=np.array(list(policy.booked.values())),
+        most=np.array(list(policy.allowed.values())),
         delivered=np.array([run["delivered"] for run in runs]),
         timeline=runs[0]["timeline"],
     )

@@ -9,8 +9,8 @@ import numpy as np
 
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.io.impressions import table_format
-from cvxyield.io.table import Table
-from cvxyield.io.tables import read_table
+from cvxyield.io.tabular.reader import read_table
+from cvxyield.io.tabular.table import Table
 from cvxyield.market.auctions import BidLog
 from cvxyield.market.curves import Curve
 from cvxyield.market.scenarios import folded

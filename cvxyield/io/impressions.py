@@ -12,8 +12,8 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints, offsets
 from cvxyield.errors import InputError, located, unknown
-from cvxyield.io.table import Sparse, Table, TableFormat, header_key
-from cvxyield.io.tables import read_table
+from cvxyield.io.tabular.reader import read_table
+from cvxyield.io.tabular.table import Sparse, Table, TableFormat, header_key
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Labels, Scenarios, folded
 

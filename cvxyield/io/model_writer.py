@@ -10,7 +10,7 @@ from cvxyield.errors import InputError
 from cvxyield.files import PathLike, write_atomically
 from cvxyield.io.schema import MODEL_VERSION
 from cvxyield.market.contracts import Contract
-from cvxyield.market.curves import Curve
+from cvxyield.market.curves import curve_points
 from cvxyield.market.exchange import Exchange
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.supply import UserType
@@ -57,12 +57,6 @@ def _user_type(kind: UserType) -> dict[str, Any]:
         covariance=kind.covariance.tolist(),
         features=dict(kind.features),
     )
-
-
-def curve_points(curve: Curve) -> dict[str, list[float]]:
-    """The knots after the first, which every curve has."""
-    columns = {"acceptance": curve.acceptance, "reserve": curve.reserves, "revenue": curve.revenue}
-    return {key: column[1:].tolist() for key, column in columns.items()}
 
 
 def _exchange(exchange: Exchange) -> dict[str, Any]:

@@ -81,6 +81,12 @@ class Curve:
         return Curve.from_points([sold], [reserve], [earned])
 
 
+def curve_points(curve: Curve) -> dict[str, list[float]]:
+    """The knots after the first, which every curve has."""
+    columns = {"acceptance": curve.acceptance, "reserve": curve.reserves, "revenue": curve.revenue}
+    return {key: column[1:].tolist() for key, column in columns.items()}
+
+
 def _upper_hull(sold: Floats, earned: Floats) -> list[int]:
     hull = [0]
     for point in range(1, len(sold)):

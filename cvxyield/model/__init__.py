@@ -1,1 +1,1 @@
-"""Models on totals, the methods that solve them, and the plan."""
+"""What a user writes: the model, its totals and the ready constraints."""

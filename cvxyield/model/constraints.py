@@ -8,17 +8,15 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.limits import finite_number
-from cvxyield.model.program import has_sides, total_violation
-
-if TYPE_CHECKING:
-    from cvxyield.model.model import Model
+from cvxyield.model.statement import Statement
+from cvxyield.solve.program import has_sides, total_violation
 
 __all__ = [
     "delivery_range",
@@ -36,7 +34,7 @@ __all__ = [
 Contracts = str | Sequence[str] | None
 
 
-def quality_floor(model: Model, at_least: float, contracts: Contracts = None) -> list[str]:
+def quality_floor(model: Statement, at_least: float, contracts: Contracts = None) -> list[str]:
     """The average quality of the impressions that a contract receives is at least `at_least`."""
     names = []
     for name, index in _chosen(model, contracts):
@@ -45,23 +43,23 @@ def quality_floor(model: Model, at_least: float, contracts: Contracts = None) ->
     return names
 
 
-def total_quality_floor(model: Model, at_least: float) -> list[str]:
+def total_quality_floor(model: Statement, at_least: float) -> list[str]:
     """Quality per arriving impression, over all contracts. At gamma 0 its price is the gamma it implies."""
     floor = cp.sum(model.quality) >= _number(at_least)
     return [model.add(floor, "total quality floor", phrase="total quality can be")]
 
 
-def revenue_floor(model: Model, at_least: float) -> list[str]:
+def revenue_floor(model: Statement, at_least: float) -> list[str]:
     """Exchange revenue per arriving impression is at least `at_least`."""
     return [model.add(model.revenue >= _number(at_least), "revenue floor", phrase="revenue can be")]
 
 
-def sell_through_cap(model: Model, at_most: float) -> list[str]:
+def sell_through_cap(model: Statement, at_most: float) -> list[str]:
     """At most this part of all impressions is sold on the exchange."""
     return [model.add(model.sold <= _number(at_most, 0, 1), "sell-through cap", phrase="the part sold can be")]
 
 
-def off_target_cap(model: Model, at_most: float = 0.0, contracts: Contracts = None) -> list[str]:
+def off_target_cap(model: Statement, at_most: float = 0.0, contracts: Contracts = None) -> list[str]:
     """At most this part of a contract's impressions is off target. The default, 0, is a ban."""
     names = []
     for name, index in _chosen(model, contracts):
@@ -72,7 +70,7 @@ def off_target_cap(model: Model, at_most: float = 0.0, contracts: Contracts = No
 
 
 def segment_mix(
-    model: Model,
+    model: Statement,
     column: str,
     segment: Any,
     at_least: float | None = None,
@@ -95,7 +93,7 @@ def segment_mix(
     return names
 
 
-def representativeness(model: Model, column: str, at_most: float, contracts: Contracts = None) -> list[str]:
+def representativeness(model: Statement, column: str, at_most: float, contracts: Contracts = None) -> list[str]:
     """A contract's mix over `column` is within `at_most`, in total variation, of its targeted supply's."""
     scenarios, names = model.scenarios, []
     codes, segments = scenarios.labels(str(column))
@@ -115,7 +113,7 @@ def representativeness(model: Model, column: str, at_most: float, contracts: Con
     return names
 
 
-def max_min_fairness(model: Model, weight: float, contracts: Contracts = None) -> list[str]:
+def max_min_fairness(model: Statement, weight: float, contracts: Contracts = None) -> list[str]:
     """Add `weight` times the lowest quality per booked impression among the contracts to the objective."""
     indices = [index for _, index in _chosen(model, contracts)]
     model.add_to_objective(_number(weight, 0) * cp.min(model.quality[indices] / model.publisher.shares[indices]))
@@ -123,7 +121,7 @@ def max_min_fairness(model: Model, weight: float, contracts: Contracts = None) -
 
 
 def delivery_range(
-    model: Model, at_least: float = 0.0, at_most: float = 1.0, penalty: float = 0.0, contracts: Contracts = None
+    model: Statement, at_least: float = 0.0, at_most: float = 1.0, penalty: float = 0.0, contracts: Contracts = None
 ) -> list[str]:
     """Deliver from `at_least` to `at_most` times the booking, and pay `penalty` per impression short of it."""
     names = []
@@ -134,7 +132,7 @@ def delivery_range(
     return names
 
 
-def soft(model: Model, names: str | Sequence[str], price: float) -> None:
+def soft(model: Statement, names: str | Sequence[str], price: float) -> None:
     """Replace named constraints by a cost of `price` per unit of violation, the unit of their shadow price."""
     for name in [names] if isinstance(names, str) else names:
         parts = model.remove(name)
@@ -145,14 +143,14 @@ def soft(model: Model, names: str | Sequence[str], price: float) -> None:
             model.add_to_objective(-_number(price, 0) * total_violation(part))
 
 
-def _average(model: Model, total: cp.Expression, index: int, bound: Any) -> cp.Expression:
+def _average(model: Statement, total: cp.Expression, index: int, bound: Any) -> cp.Expression:
     """`total / delivery`, in a linear form that is on the right side of `bound` even if delivery varies."""
     share = model.publisher.shares[index]
     own = total[index] if total.ndim else total
     return own / share + bound * (1 - model.delivery[index] / share)
 
 
-def _chosen(model: Model, contracts: Contracts) -> list[tuple[str, int]]:
+def _chosen(model: Statement, contracts: Contracts) -> list[tuple[str, int]]:
     publisher = model.publisher
     if contracts is None:
         return [(name, index) for index, name in enumerate(publisher.names) if publisher.shares[index] > 0]
@@ -169,7 +167,7 @@ def _number(value: Any, least: float = -np.inf, most: float = np.inf) -> Any:
     return value if isinstance(value, cp.Expression) else finite_number("the value", value, least, most)
 
 
-def add_from_table(model: Model, table: Mapping[str, Any]) -> None:
+def add_from_table(model: Statement, table: Mapping[str, Any]) -> None:
     """Apply one `[[constraints]]` table: a `kind`, that function's arguments, and perhaps a `soft` price."""
     kinds: dict[str, Callable[..., Any]] = {name: globals()[name] for name in __all__ if name != "soft"}
     arguments = dict(table)

@@ -11,14 +11,14 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.limits import MAX_HORIZON
-from cvxyield.model.newton import Newton
-from cvxyield.model.parallel import single_threaded_blas
-from cvxyield.model.plan import Plan
-from cvxyield.model.rule import Rule
-from cvxyield.model.sample import Sample
-from cvxyield.model.totals import DELIVERY, QUALITY
 from cvxyield.policy.kernel import HORIZON, SEEN
 from cvxyield.policy.online import Policy
+from cvxyield.pricing.parallel import single_threaded_blas
+from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.totals import DELIVERY, QUALITY
+from cvxyield.solve.fast.newton import Newton
 
 # Re-solve after a tenth of the horizon, or this part of what is left, whichever comes first.
 _PERIOD, _SHRINK, _LAST = 0.1, 0.25, 10

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvxyield.errors import InputError, unknown
-from cvxyield.model.plan import Plan
-from cvxyield.model.sample import Sample
 from cvxyield.policy.adaptive import MirrorDescentPolicy, ResolvingPolicy
 from cvxyield.policy.online import Policy
+from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.sample import Sample
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model

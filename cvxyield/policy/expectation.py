@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, compiled_inner
-from cvxyield.model.blocks import Blocks
-from cvxyield.model.choice import Pricing, Split, knot_range, ramp_width, sale, share_pool, share_top, tie_key
-from cvxyield.model.parallel import map_row_ranges
-from cvxyield.model.rule import Rule, TieTable
-from cvxyield.model.sample import Sample
-from cvxyield.model.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD
 from cvxyield.policy.kernel import find_tie
+from cvxyield.pricing.blocks import Blocks
+from cvxyield.pricing.choice import Pricing, Split, knot_range, ramp_width, sale, share_pool, share_top, tie_key
+from cvxyield.pricing.parallel import map_row_ranges
+from cvxyield.pricing.rule import Rule, TieTable
+from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD
 
 
 def expected_totals(sample: Sample, rule: Rule, open_contracts: Bools | None = None, *, forced: bool = False) -> Floats:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, compiled_inner, mix_hash
-from cvxyield.model.choice import Pricing, Split, knot_range, ramp_width, share_pool, share_top, step_fill, tie_key
-from cvxyield.model.rule import TieTable
-from cvxyield.model.totals import DELIVERY
+from cvxyield.pricing.choice import Pricing, Split, knot_range, ramp_width, share_pool, share_top, step_fill, tie_key
+from cvxyield.pricing.rule import TieTable
+from cvxyield.pricing.totals import DELIVERY
 
 # The entries of `Ledger.clock`. Draws are counted apart because a decision may go unrecorded.
 HORIZON, SEED, SEEN, DRAWS, OWED = range(5)

@@ -19,11 +19,11 @@ from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
 from cvxyield.market.contracts import booked_counts
 from cvxyield.market.features import feature_matrix
 from cvxyield.market.scenarios import Scenarios
-from cvxyield.model.choice import Knots, Split
-from cvxyield.model.plan import Plan
-from cvxyield.model.rule import Rule
-from cvxyield.model.totals import REVENUE
 from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN, Ledger, Stream, choose, run_stream, settle
+from cvxyield.pricing.choice import Knots, Split
+from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.totals import REVENUE
 
 STATE_VERSION = 1
 _NO_FEATURES: Mapping[str, Any] = {}
@@ -97,6 +97,11 @@ class Policy:
         return dict(zip(self.plan.names, self._ledger.least.tolist(), strict=True))
 
     @property
+    def allowed(self) -> dict[str, int]:
+        """The most that each contract may receive."""
+        return dict(zip(self.plan.names, self._ledger.most.tolist(), strict=True))
+
+    @property
     def delivered(self) -> dict[str, int]:
         return dict(zip(self.plan.names, self._ledger.delivered.tolist(), strict=True))
 
@@ -164,12 +169,13 @@ class Policy:
         bids = np.array(highest_bids, dtype=np.float64)
         if bids.shape != (len(impressions),):
             raise InputError(f"{len(impressions):,} impressions need as many bids, not the shape {bids.shape}")
-        knots, options, sold = self._run(
+        knots, options, sold = self.run_on_signals(
             impressions, np.where(bids == np.inf, np.finfo(float).max, bids), self._knots.reserves
         )
         return Decisions(self._knots.reserves[knots], np.where(options < len(self._indices), options, -1), sold)
 
-    def _run(self, impressions: Scenarios, signals: Floats, thresholds: Floats) -> tuple[Ints, Ints, Bools]:
+    def run_on_signals(self, impressions: Scenarios, signals: Floats, thresholds: Floats) -> tuple[Ints, Ints, Bools]:
+        """Each impression's knot, option and sale. It sells if its signal reaches the threshold of its knot."""
         if impressions.names != self.plan.names:
             raise InputError("the impressions are for other contracts than the plan's; read them with its publisher")
         count, done = len(impressions), 0

@@ -13,8 +13,8 @@ import numpy as np
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.files import PathLike, check_writable, write_atomically
 from cvxyield.model.model import Model
-from cvxyield.model.plan import Plan
 from cvxyield.policy.catalogue import contracts_first_model
+from cvxyield.pricing.plan import Plan
 from cvxyield.report import plots
 from cvxyield.report.export import format_number, render, without_noise
 from cvxyield.studies.environment import describe_environment

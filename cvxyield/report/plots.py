@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 if TYPE_CHECKING:
     from cvxyield.evaluate.simulator import Simulation
-    from cvxyield.model.plan import Plan
+    from cvxyield.pricing.plan import Plan
     from cvxyield.studies.frontier import FrontierPoint
     from cvxyield.studies.policies import PolicyComparison
     from cvxyield.studies.solvers import SolverComparison

@@ -15,8 +15,8 @@ from cvxyield.evaluate.simulator import CHUNK, Simulation, Traffic, simulate
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.market.contracts import booked_counts
 from cvxyield.model.model import Model
-from cvxyield.model.plan import Plan
 from cvxyield.policy.catalogue import POLICIES
+from cvxyield.pricing.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,16 +15,16 @@ from cvxyield.evaluate.simulator import Traffic
 from cvxyield.evaluate.tasks import Progress, task_seed
 from cvxyield.limits import MAX_SCENARIOS, finite_number, whole_number
 from cvxyield.market.scenarios import Scenarios
-from cvxyield.model import methods
-from cvxyield.model.fast import UnattainableError
 from cvxyield.model.model import Model
-from cvxyield.model.solution import Solution
-from cvxyield.model.solvers import Settings, TimeLimitError, solver_name
-from cvxyield.model.solving import plan_at
-from cvxyield.model.totals import DELIVERY
-from cvxyield.model.warm_up import warm_up
+from cvxyield.pricing.totals import DELIVERY
+from cvxyield.solve.backends import Settings, TimeLimitError, solver_name
+from cvxyield.solve.direct.judge import solve_directly
+from cvxyield.solve.fast.descent import UnattainableError
+from cvxyield.solve.incumbent import Incumbent
+from cvxyield.solve.pipeline import plan_at
 from cvxyield.studies.environment import describe_environment
 from cvxyield.studies.isolation import run_isolated
+from cvxyield.studies.warm_up import warm_up
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -175,8 +175,8 @@ def _solve(model: Model, method: str, settings: Settings) -> tuple[dict[str, Any
             )
             figures = {key: getattr(plan, key) for key in ("value", "upper_bound", "gap", "residual")}
             return _judged(figures | {"solve_seconds": plan.seconds}, "optimal", settings), plan.prices, plan
-        solution = Solution(model._program(), settings.tolerance)
-        figures = asdict(methods.solve_directly(solution, method, settings))
+        incumbent = Incumbent(model._program(), settings.tolerance)
+        figures = asdict(solve_directly(incumbent, method, settings))
         claim = figures.pop("status")
         if figures["value"] is None or claim == "user_limit":
             settings.seconds_left()
@@ -190,7 +190,7 @@ def _solve(model: Model, method: str, settings: Settings) -> tuple[dict[str, Any
                 None,
                 None,
             )
-        return _judged(figures, claim, settings), solution.bound.prices, None
+        return _judged(figures, claim, settings), incumbent.bound.prices, None
     except (CvxyieldError, UnattainableError) as error:
         kinds = {TimeLimitError: "timeout", InfeasibleError: "infeasible", InputError: "unsupported"}
         return ({"status": kinds.get(type(error), "failed"), "reason": " ".join(str(error).split())}, None, None)

@@ -1,0 +1,183 @@
+"""A plan: the certified answer to a model, as plain immutable data. It needs no cvxpy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from html import escape
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cvxyield.arrays import Floats, frozen
+from cvxyield.files import PathLike, read_document
+from cvxyield.market.exchange import Exchange
+from cvxyield.market.features import Feature
+from cvxyield.pricing.plan_format import PLAN_VERSION, read_fields, write_plan
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.totals import DELIVERY, QUALITY, REVENUE, Layout, Totals
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from cvxyield.policy.online import Policy
+
+
+@dataclass(frozen=True)
+class SolverReport:
+    """A direct solver's own answer, recomputed before any polishing. `status` is its claim."""
+
+    status: str
+    build_seconds: float
+    compile_seconds: float
+    solve_seconds: float
+    value: float | None = None
+    upper_bound: float | None = None
+    gap: float | None = None
+    residual: float | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """Values are per arriving impression, and arrays are in contract order.
+
+    `status` is "optimal" when the recomputed `gap` and `residual` meet the tolerance, and otherwise
+    "inaccurate". `prices` prove `upper_bound`. `rule` makes the decisions, and `totals` are its
+    expected totals on the scenarios. A contract may receive from `least` to `most` of all impressions.
+    """
+
+    status: str
+    value: float
+    upper_bound: float
+    gap: float
+    residual: float
+    method: str
+    solver: str
+    seconds: float
+    scenarios: int
+    names: tuple[str, ...]
+    shares: Floats
+    least: Floats
+    most: Floats
+    penalties: Floats
+    gammas: Floats
+    supply: Floats
+    exchange: Exchange
+    features: tuple[Feature, ...]
+    totals: Totals
+    prices: Floats
+    shadow_prices: Mapping[str, Any]
+    rule: Rule
+    constrained: bool
+    warnings: tuple[str, ...] = ()
+    solver_report: SolverReport | None = None
+
+    def __post_init__(self) -> None:
+        for name in "shares", "least", "most", "penalties", "gammas", "supply", "prices":
+            object.__setattr__(self, name, frozen(getattr(self, name)))
+        shadow = {name: frozen(price) if np.ndim(price) else float(price) for name, price in self.shadow_prices.items()}
+        object.__setattr__(self, "shadow_prices", MappingProxyType(shadow))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        values = (getattr(self, item.name) for item in fields(self))
+        return Plan, tuple(dict(value) if isinstance(value, Mapping) else value for value in values)
+
+    def __repr__(self) -> str:
+        return f"Plan({self.status}, value={self.value:.8g}, gap={self.gap:.1e}, {len(self.names)} contracts)"
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(len(self.names), self.features)
+
+    @property
+    def bid_prices(self) -> Floats:
+        """The paper's v: what the objective would gain per impression that a contract gave up."""
+        return 0.0 - self.layout.rows(self.prices)[DELIVERY]
+
+    @property
+    def quality_weights(self) -> Floats:
+        """The paper's gamma_a: each contract's weight in the objective, plus what constraints add."""
+        return self.layout.rows(self.prices)[QUALITY]
+
+    @property
+    def implied_gamma(self) -> float | None:
+        """The single gamma at which the unconstrained model makes the same trade-off, if there is one."""
+        weights = self.quality_weights[self.shares > 0]
+        if not len(weights) or self.prices[REVENUE] <= 0 or np.ptp(weights) > 1e-6 * np.abs(weights).max() + 1e-9:
+            return None
+        return max(float(weights.mean() / self.prices[REVENUE]), 0.0)
+
+    def contracts(self) -> list[dict[str, Any]]:
+        """One record per contract, ready for JSON."""
+        columns = {
+            "share": self.shares,
+            "delivery": self.totals.delivery,
+            "bid_price": self.bid_prices,
+            "quality_weight": self.quality_weights,
+            "quality": self.totals.quality,
+            "average_quality": self.totals.average_quality,
+            "off_target": self.totals.off_target,
+        }
+        return [
+            {"name": name}
+            | {key: None if np.isnan(column[at]) else float(column[at]) for key, column in columns.items()}
+            for at, name in enumerate(self.names)
+        ]
+
+    def to_frame(self) -> pd.DataFrame:
+        """The contracts, indexed by name."""
+        import pandas as pd
+
+        return pd.DataFrame(self.contracts()).set_index("name").astype(float)
+
+    def constraints_frame(self) -> pd.DataFrame:
+        """The shadow prices: one row per constraint, or per entry of a vector constraint."""
+        import pandas as pd
+
+        return pd.DataFrame(self.shadow_rows(), columns=["constraint", "shadow_price"]).set_index("constraint")
+
+    def shadow_rows(self) -> list[tuple[str, float]]:
+        rows = []
+        for name, price in self.shadow_prices.items():
+            entries = np.ravel(price).tolist()
+            labels = self.names if len(entries) == len(self.names) else range(len(entries))
+            rows += [
+                (f"{name} [{at}]" if np.ndim(price) else name, entry) for at, entry in zip(labels, entries, strict=True)
+            ]
+        return rows
+
+    def _repr_html_(self) -> str:
+        summary = f"yield {self.value:,.6g}, revenue {self.totals.revenue:,.6g}, gap {self.gap:.1e}"
+        frames = [self.to_frame(), *([self.constraints_frame()] if self.shadow_prices else [])]
+        tables = "".join(frame.to_html(float_format="{:,.6g}".format, na_rep="", max_rows=60) for frame in frames)
+        return f"<p><strong>{escape(self.status).capitalize()} plan</strong>: {summary}</p>{tables}"
+
+    # These two methods are public, and so they make the only import of a later room.
+
+    def policy(self, impressions: int, seed: int = 0) -> Policy:
+        """An online policy that delivers every contract exactly over `impressions` arrivals."""
+        from cvxyield.policy.online import Policy
+
+        return Policy(self, impressions, seed)
+
+    def resume(self, path: PathLike) -> Policy:
+        """The policy of this plan that `Policy.save` wrote to `path`."""
+        from cvxyield.policy.online import Policy
+
+        return Policy.resume(self, path)
+
+    def save(self, path: PathLike) -> None:
+        """Write versioned JSON, which `cvxyield.load_plan` reads."""
+        write_plan(self, path)
+
+
+def load_plan(path: PathLike) -> Plan:
+    """Read a plan that `Plan.save` wrote. Neither this nor its policy imports cvxpy."""
+
+    def build(document: dict[str, Any]) -> Plan:
+        report = document["solver_report"]
+        return Plan(**read_fields(document), solver_report=report and SolverReport(**report))
+
+    return read_document(path, "plan", PLAN_VERSION, build)

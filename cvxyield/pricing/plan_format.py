@@ -1,0 +1,106 @@
+"""Plans as versioned JSON. Floats are written in full, so a loaded plan makes the same decisions."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import frozen
+from cvxyield.errors import InputError
+from cvxyield.files import PathLike, json_ready, write_document
+from cvxyield.market.contracts import Contract, check_contracts
+from cvxyield.market.curves import Curve, curve_points
+from cvxyield.market.exchange import Exchange
+from cvxyield.market.features import Feature
+from cvxyield.pricing.rule import Rule, TieTable
+from cvxyield.pricing.totals import Layout
+
+PLAN_VERSION = 1
+_SCALARS: dict[str, type] = {
+    "status": str,
+    "value": float,
+    "upper_bound": float,
+    "gap": float,
+    "residual": float,
+    "method": str,
+    "solver": str,
+    "seconds": float,
+    "scenarios": int,
+    "constrained": bool,
+}
+_BY_CONTRACT = ("shares", "least", "most", "penalties", "gammas", "supply")
+
+
+def write_plan(plan: Any, path: PathLike) -> None:
+    exchange, rule = plan.exchange, plan.rule
+    ties = {name: column.tolist() for name, column in rule.ties._asdict().items()}
+    body = {
+        **{name: kind(getattr(plan, name)) for name, kind in _SCALARS.items()},
+        "names": plan.names,
+        **{name: getattr(plan, name).tolist() for name in _BY_CONTRACT},
+        "features": [asdict(feature) for feature in plan.features],
+        "totals": plan.layout.pack(plan.totals).tolist(),
+        "prices": plan.prices.tolist(),
+        "shadow_prices": {name: np.asarray(price).tolist() for name, price in plan.shadow_prices.items()},
+        "warnings": plan.warnings,
+        "solver_report": plan.solver_report and json_ready(asdict(plan.solver_report)),
+        "exchange": {
+            "curves": [curve_points(curve) for curve in exchange.curves],
+            **{name: getattr(exchange, name) for name in ("column", "segments", "edges", "revenue_share", "rule")},
+        },
+        "rule": {
+            "prices": rule.prices.tolist(),
+            "temperature": rule.temperature,
+            "weights": rule.weights.tolist(),
+            # Keys are text because many JSON readers round integers above 2^53.
+            "ties": ties | {"keys": [f"{key:016x}" for key in ties["keys"]]},
+        },
+    }
+    write_document(path, "plan", PLAN_VERSION, body)
+
+
+def read_fields(document: dict[str, Any]) -> dict[str, Any]:
+    """The checked arguments of a `Plan`, but for its solver report."""
+    names, terms = tuple(document["names"]), document["exchange"]
+    features = tuple(Feature(str(item["column"]), tuple(item["levels"])) for item in document["features"])
+    layout = Layout(len(names), features)
+    columns = {name: _vector(document, name, len(names)) for name in _BY_CONTRACT}
+    check_contracts([Contract(*entry) for entry in zip(names, columns["least"], columns["penalties"], strict=True)])
+    curves = tuple(map(_curve, terms["curves"]))
+    exchange = Exchange(
+        curves, terms["column"], tuple(terms["segments"]), tuple(terms["edges"]), terms["revenue_share"], terms["rule"]
+    )
+    stored = document["rule"]
+    ties = stored["ties"] | {"keys": [int(key, 16) for key in stored["ties"]["keys"]]}
+    table = TieTable.of(*(ties[name] for name in TieTable._fields))
+    rule = Rule(stored["prices"], float(stored["temperature"]), stored["weights"], table)
+    rule.check(len(names), layout.size, sum(len(curve.acceptance) for curve in curves))
+    return dict(
+        **{name: kind(document[name]) for name, kind in _SCALARS.items()},
+        **columns,
+        names=names,
+        exchange=exchange,
+        features=features,
+        totals=layout.unpack(_vector(document, "totals", layout.size)),
+        prices=_vector(document, "prices", layout.size),
+        shadow_prices=document["shadow_prices"],
+        rule=rule,
+        warnings=tuple(document["warnings"]),
+    )
+
+
+def _vector(document: dict[str, Any], key: str, size: int) -> Any:
+    values = np.array(document[key], dtype=float)
+    if values.shape != (size,) or not np.isfinite(values).all():
+        raise InputError(f"{key!r} must hold {size} finite numbers; solve and save the plan again")
+    return values
+
+
+def _curve(points: dict[str, Any]) -> Curve:
+    """The knots exactly as stored, since the tie table refers to them by number."""
+    columns = [points[key] for key in ("acceptance", "reserve", "revenue")]
+    Curve.from_points(*columns)
+    return Curve(*(frozen([first, *column]) for first, column in zip((0.0, math.inf, 0.0), columns, strict=True)))

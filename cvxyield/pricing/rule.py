@@ -1,0 +1,83 @@
+"""The decision rule of a plan: prices, and a table that says how each tie set is split."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints, Keys, frozen
+from cvxyield.errors import InputError
+from cvxyield.pricing.choice import Knots, Pricing
+
+
+class TieTable(NamedTuple):
+    """Tie set `i` has the key `keys[i]`, in rising order.
+
+    With probability `keep[i]` it is split as the prices say. Otherwise a knot and an option are
+    drawn from its rows of the two ragged lists; the option after the last contract is to discard.
+    """
+
+    keys: Keys
+    keep: Floats
+    knot_starts: Ints
+    knots: Ints
+    knot_parts: Floats
+    option_starts: Ints
+    options: Ints
+    option_parts: Floats
+
+    @classmethod
+    def of(cls, *columns: Any) -> TieTable:
+        types = (np.uint64, float, np.int64, np.int64, float, np.int64, np.int64, float)
+        return cls(*(frozen(column, kind) for column, kind in zip(columns, types, strict=True)))
+
+
+NO_TIES = TieTable.of([], [], [0], [], [], [0], [], [])
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """`prices` are laid out like a vector of totals. See `choice` for `temperature` and `weights`."""
+
+    prices: Floats
+    temperature: float
+    weights: Floats
+    ties: TieTable = NO_TIES
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "prices", frozen(self.prices))
+        object.__setattr__(self, "weights", frozen(self.weights))
+        object.__setattr__(self, "ties", TieTable.of(*self.ties))
+
+    def pricing(self, penalties: Floats, knots: Knots) -> Pricing:
+        return Pricing.of(self.prices, self.temperature, penalties, self.weights, knots)
+
+    def check(self, contracts: int, size: int, knots: int) -> None:
+        """The kernels do not check indices, so a rule from a file must pass here first."""
+        ties = self.ties
+        sound = (
+            self.prices.shape == (size,)
+            and self.weights.shape == (2, contracts)
+            and np.isfinite(self.prices).all()
+            and 0 < self.temperature < np.inf
+            and ((self.weights > 0) & (self.weights <= 1)).all()
+            and ties.keys.ndim == 1
+            and ties.keep.shape == ties.keys.shape
+            and (ties.keys[1:] > ties.keys[:-1]).all()
+            and _is_ragged(len(ties.keys), ties.knot_starts, ties.knots, ties.knot_parts, knots)
+            and _is_ragged(len(ties.keys), ties.option_starts, ties.options, ties.option_parts, contracts + 1)
+        )
+        if not sound:
+            raise InputError("the plan's rule does not fit its contracts and exchange; solve and save it again")
+
+
+def _is_ragged(rows: int, starts: Ints, items: Ints, parts: Floats, choices: int) -> bool:
+    return bool(
+        starts.shape == (rows + 1,)
+        and starts[0] == 0
+        and (np.diff(starts) > 0).all()
+        and items.shape == parts.shape == (starts[-1],)
+        and ((items >= 0) & (items < choices) & (parts >= 0)).all()
+    )

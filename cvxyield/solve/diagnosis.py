@@ -1,0 +1,141 @@
+"""Why a model is infeasible: which named constraints conflict, and how near each can be met."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+
+from cvxyield.arrays import Floats
+from cvxyield.errors import Conflict, InfeasibleError, SolverError
+from cvxyield.solve.backends import Settings, run
+from cvxyield.solve.certificate import objective_at
+from cvxyield.solve.fast.descent import Descent, UnattainableError
+from cvxyield.solve.incumbent import Incumbent
+from cvxyield.solve.program import Program, Requirement, has_sides, total_violation
+
+# Each explained constraint costs a solve, so a long conflict is explained in part.
+_MOST_EXPLAINED = 4
+_TOLERANCE = 2e-5
+_MET = 1e-6
+_ROWS = 32_000
+
+
+@dataclass(frozen=True)
+class _Approach:
+    """How near a constraint came: the `miss` is relative, and `conflict` says it in words."""
+
+    miss: float
+    conflict: Conflict
+
+
+def explain(program: Program, proof: Floats | None, settings: Settings) -> InfeasibleError:
+    """`proof` holds the prices that showed the infeasibility, unless the constraints simply contradict."""
+    settings = Settings(tolerance=_TOLERANCE, time_limit=settings.time_limit, started=settings.started)
+    suspects = _suspects(program, proof)
+    alone = [_approach(program, name, [], settings) for name in suspects[:_MOST_EXPLAINED]]
+    if conflicts := [approach.conflict for approach in alone if approach and approach.miss > _MET]:
+        return _error("even alone, with the contracts delivered", conflicts, suspects[_MOST_EXPLAINED:])
+
+    # Each can be met alone, so they conflict jointly. Hold the others and approach one at a time;
+    # where the others are infeasible without it, it is no part of the conflict.
+    found: dict[str, Conflict] = {}
+    while pending := [name for name in suspects if name not in found][: _MOST_EXPLAINED - len(found)]:
+        others = [name for name in suspects if name != pending[0]]
+        try:
+            approach = _approach(program, pending[0], others, settings, strict=True)
+        except (UnattainableError, InfeasibleError) as error:
+            narrowed = replace(program, requirements={name: program.requirements[name] for name in others})
+            suspects, found = _suspects(narrowed, getattr(error, "prices", None)), {}
+        else:
+            found[pending[0]] = approach.conflict if approach else Conflict(pending[0], "takes part in the conflict")
+    setting = "together; with the others held" if len(suspects) > 1 else "with the contracts delivered"
+    return _error(setting, list(found.values()), [name for name in suspects if name not in found])
+
+
+def _error(setting: str, conflicts: list[Conflict], unexplained: Sequence[str]) -> InfeasibleError:
+    lines = [f"the model is infeasible. These constraints cannot be met {setting}:"]
+    lines += [f"  {conflict.name}: {conflict.message}" for conflict in conflicts]
+    if unexplained:
+        lines.append(f"Also under strain, not examined: {', '.join(unexplained)}.")
+    return InfeasibleError("\n".join([*lines, "Loosen a constraint, remove it, or make it soft."]), conflicts)
+
+
+def _suspects(program: Program, proof: Floats | None) -> list[str]:
+    """The constraints that the proof leans on, most heavily first."""
+    names = list(program.requirements)
+    if proof is None:
+        return names
+    costs = proof * program.units
+    cost = cp.Minimize(costs / np.abs(costs).sum() @ program.scaled)
+    if not run(cp.Problem(cost, program.boxed_constraints()), Settings(), 1e-9).has_answer:
+        return names
+    strain = {name: sum(map(_strain, program.requirements[name].parts)) for name in names}
+    leaned_on = [name for name in names if strain[name] > 1e-7 * max(strain.values())]
+    return sorted(leaned_on or names, key=lambda name: -strain[name])
+
+
+def _strain(constraint: cp.Constraint) -> float:
+    multipliers = constraint.dual_value if isinstance(constraint.dual_value, list) else [constraint.dual_value]
+    size = max(float(np.abs(side.value).max()) for side in constraint.args)
+    return sum(float(np.abs(part).sum()) for part in multipliers) * max(size, 1e-2)
+
+
+def _approach(
+    program: Program, name: str, held: Sequence[str], settings: Settings, *, strict: bool = False
+) -> _Approach | None:
+    """Minimise the violation of one constraint while `held` hold. None if that has no meaning or fails."""
+    requirement = program.requirements[name]
+    sided = [c for c in requirement.parts if has_sides(c)]
+    kept = {other: program.requirements[other] for other in held}
+    if len(sided) < len(requirement.parts) and not strict:
+        return None
+    is_single = len(sided) == 1 and sided[0].size == 1 and isinstance(sided[0], cp.constraints.Inequality)
+    is_single = is_single and not _has_own(program, sided[0])
+    # Pushing a single side as far as it goes is better conditioned than a violation that stops at 0.
+    objective = -cp.sum(sided[0].expr) if is_single else -sum(map(total_violation, sided), cp.Constant(0))
+    incumbent = Incumbent(replace(program, objective=objective, requirements=kept), settings.tolerance)
+    try:
+        totals, bound = Descent(incumbent, settings).estimate(_ROWS)
+    except SolverError:
+        settings.seconds_left()
+        return None
+    # The totals come from a stand-in for the sample; the bound says what the whole sample would change.
+    gain = bound - objective_at(incumbent.program, totals, incumbent.scale) if is_single else 0.0
+    if not sided or any(side.value is None for part in sided for side in part.args):
+        return None
+    return max(
+        (_describe(name, requirement, part, program.publisher.names, gain) for part in sided),
+        key=lambda found: found.miss,
+    )
+
+
+def _has_own(program: Program, constraint: cp.Constraint) -> bool:
+    return bool({v.id for v in constraint.variables()} & {v.id for v in program.own_variables})
+
+
+def _describe(
+    name: str, requirement: Requirement, constraint: cp.Constraint, contracts: Sequence[str], gain: float
+) -> _Approach:
+    """Put the worst entry of an evaluated constraint in words."""
+    small, large = (np.broadcast_to(side.value, constraint.shape).ravel() for side in constraint.args)
+    small, large = (small, large + gain) if constraint.args[0].is_constant() else (small - gain, large)
+    misses = (np.abs(small - large) if isinstance(constraint, cp.constraints.Equality) else small - large) / np.maximum(
+        np.abs(small), np.abs(large)
+    ).clip(1e-9)
+    worst = int(np.argmax(misses))
+    # cvxpy stores `a >= b` as `b <= a`; what was asked is the side without variables.
+    sides = (small[worst], large[worst]) if constraint.args[0].is_constant() else (large[worst], small[worst])
+    asked, reached = map(float, sides)
+    subject = requirement.phrase or "it can reach"
+    if len(misses) > 1:
+        subject = (
+            f"for contract {contracts[worst]} {subject}"
+            if len(misses) == len(contracts)
+            else f"at entry {worst} {subject}"
+        )
+    limit = "at most" if reached < asked else "no less than"
+    message = f"{subject} {limit} {reached:.6g}; {asked:.6g} was asked"
+    return _Approach(float(misses[worst]), Conflict(name, message, asked, reached))

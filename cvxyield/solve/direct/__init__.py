@@ -1,0 +1,1 @@
+"""The paper's primal and dual over every scenario, for any cvxpy solver."""

@@ -1,0 +1,122 @@
+"""The actions of the paper's deterministic approximation (DAP), which its primal and its dual share.
+
+Two things differ from the printed forms, and neither changes the optimum. Only on-target qualities are
+stored, with off-target delivery summed over each block of like scenarios. And rows are weighted by
+`size * weight`, which is near 1, so that a solver's absolute tolerances mean something.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxyield.arrays import Floats, Ints, spans
+from cvxyield.errors import InputError
+from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD
+from cvxyield.solve.program import Program
+
+MAX_VARIABLES = 50_000_000
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """After `problem` is solved, `read` gives its totals, its prices and its worst overfilled scenario."""
+
+    problem: cp.Problem
+    read: Callable[[], tuple[Floats, Floats, float]]
+
+
+def count_variables(sample: Sample) -> int:
+    blocks = sample.blocks
+    offers = np.diff(sample.knots.starts)[blocks.curves] @ np.diff(blocks.bounds)
+    return int(offers + len(blocks.qualities) + len(blocks.curves) * sample.layout.contracts)
+
+
+class Actions:
+    """Every action open to every scenario, with what it adds to the scaled totals.
+
+    `assign` is a scenario and a contract that targets it, `stray` a block and a contract that does not,
+    and `offer` a scenario and a knot of its curve.
+    """
+
+    def __init__(self, program: Program) -> None:
+        sample, blocks, knots = program.sample, program.sample.blocks, program.sample.knots
+        if (count := count_variables(sample)) > MAX_VARIABLES:
+            raise InputError(
+                f"a direct formulation would have {count:,} variables, above the limit of {MAX_VARIABLES:,}; "
+                "use the method 'auto' or fewer scenarios"
+            )
+        self.size, self.units, contracts = len(sample), program.units, sample.layout.contracts
+        self.weights = blocks.weights * self.size
+        row_blocks = blocks.row_blocks()
+        assign_rows = np.repeat(np.arange(self.size), np.diff(blocks.starts))
+        outside = np.ones((len(blocks.curves), contracts), dtype=bool)
+        outside[row_blocks[assign_rows], blocks.targets] = False
+        stray_blocks, stray_contracts = np.nonzero(outside)
+        # Knot 0 skips the exchange, and takes whatever probability the other knots leave.
+        curves = blocks.curves[row_blocks]
+        counts = np.diff(knots.starts)[curves] - 1
+        offer_knots = spans(knots.starts[curves] + 1, counts)
+
+        self.in_block = _owners(row_blocks, len(blocks.curves))
+        self.assigned, self.strayed = (_owners(assign_rows, self.size), _owners(stray_blocks, len(blocks.curves)))
+        self.offered = _owners(np.repeat(np.arange(self.size), counts), self.size)
+        self.sales = knots.acceptance[offer_knots]
+        features = blocks.features.T
+        self.assign = self._deliveries(
+            contracts, blocks.targets, blocks.qualities, 0.0, features[:, row_blocks[assign_rows]]
+        )
+        self.stray = self._deliveries(
+            contracts, stray_contracts, -sample.penalties[stray_contracts], 1.0, features[:, stray_blocks]
+        )
+        self.offer = self._effect(
+            {len(self.units) + REVENUE: knots.revenue[offer_knots], len(self.units) + SOLD: self.sales}, 0
+        )
+
+    def _deliveries(self, count: int, contracts: Ints, quality: Floats, off_target: float, features: Floats) -> Any:
+        ones = np.ones(len(contracts))
+        rows = {
+            DELIVERY: ones,
+            QUALITY: quality,
+            OFF_TARGET: ones * off_target,
+            **dict(enumerate(features, FIRST_FEATURE)),
+        }
+        return self._effect({row * count: values for row, values in rows.items()}, contracts)
+
+    def _effect(self, values_from: dict[int, Floats], shift: Any) -> Any:
+        width = len(next(iter(values_from.values())))
+        places = np.concatenate([np.full(width, first) + shift for first in values_from])
+        values = np.concatenate(list(values_from.values())) / self.units[places]
+        effect = sp.csr_array(
+            (values, (places, np.tile(np.arange(width), len(values_from)))), shape=(len(self.units), width)
+        )
+        effect.eliminate_zeros()
+        return effect
+
+    def recompute(self, assign: Floats, stray: Floats, offer: Floats) -> tuple[Floats, float]:
+        """Totals from the masses of the actions, and the mass of impressions that they use twice."""
+        assign, stray, offer = assign.clip(0), stray.clip(0), offer.clip(0)
+        left = self.weights - self.assigned @ assign - self.offered @ (self.sales * offer)
+        overfill = (-left).clip(0).sum() + (self.offered @ offer - self.weights).clip(0).sum()
+        overfill += (self.strayed @ stray - self.in_block @ left.clip(0)).clip(0).sum()
+        scaled = self.assign @ assign + self.stray @ stray + self.offer @ offer
+        return scaled * self.units / self.size, float(overfill / self.size)
+
+
+def _owners(owners: Ints, count: int) -> Any:
+    return sp.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), shape=(count, len(owners)))
+
+
+def optional_variable(size: int, **attributes: Any) -> cp.Variable | None:
+    """cvxpy has no empty variables, so None stands for one."""
+    return cp.Variable(size, **attributes) if size else None
+
+
+def times(matrix: Any, variable: cp.Variable | None) -> Any:
+    return np.zeros(matrix.shape[0]) if variable is None else matrix @ variable

@@ -1,0 +1,1 @@
+"""The large-sample method, which works on the prices of the totals."""

@@ -1,0 +1,139 @@
+"""A model frozen for one solve: an objective and named constraints on scaled totals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import cvxpy as cp
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.market.publisher import Publisher
+from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD
+
+
+def has_sides(constraint: cp.Constraint) -> bool:
+    """Whether it is written with <=, >= or ==, and not as a cone."""
+    return isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality)
+
+
+def total_violation(constraint: cp.Constraint) -> cp.Expression:
+    """By how much a constraint with sides is missed, summed over its entries."""
+    return cp.sum((cp.abs if isinstance(constraint, cp.constraints.Equality) else cp.pos)(constraint.expr))
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """What the user added under one name. `phrase` opens the sentence that explains a conflict."""
+
+    parts: tuple[cp.Constraint, ...]
+    phrase: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`variables`, end to end, are the totals divided by `units`, so a solver sees numbers near 1.
+
+    Contracts get their share exactly, except those with `ranges`, which are among the constraints.
+    """
+
+    publisher: Publisher
+    sample: Sample
+    gammas: Floats
+    ranges: Mapping[int, tuple[float, float]]
+    units: Floats
+    variables: tuple[cp.Variable, ...]
+    objective: cp.Expression
+    requirements: Mapping[str, Requirement]
+
+    @property
+    def shares(self) -> Floats:
+        return self.publisher.shares
+
+    @cached_property
+    def exact(self) -> Bools:
+        return np.array([index not in self.ranges for index in range(len(self.shares))])
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        return [part for requirement in self.requirements.values() for part in requirement.parts]
+
+    @cached_property
+    def scaled(self) -> cp.Expression:
+        return cp.hstack(self.variables)
+
+    @property
+    def pinned(self) -> Ints:
+        """The places of the exact deliveries among the totals."""
+        return np.flatnonzero(self.exact)
+
+    def deliveries(self) -> list[cp.Constraint]:
+        pinned = self.pinned
+        return [self.variables[DELIVERY][pinned] == self.shares[pinned] / self.units[pinned]] if len(pinned) else []
+
+    @cached_property
+    def masses(self) -> Floats:
+        """The mass of impressions behind each total: its contract's, or all of them for the exchange."""
+        deliveries = self.sample.delivery_units
+        return np.r_[np.resize(deliveries, len(self.units) - 2), 1.0, 1.0]
+
+    @cached_property
+    def mentioned(self) -> dict[int, cp.Variable]:
+        return {v.id: v for term in (self.objective, *self.constraints) for v in term.variables()}
+
+    @cached_property
+    def used_totals(self) -> Ints:
+        """The places of the deliveries, and of every kind of total that the model mentions."""
+        used = [variable.id in self.mentioned for variable in self.variables]
+        used[DELIVERY] = True
+        return np.flatnonzero(np.repeat(used, [variable.size for variable in self.variables]))
+
+    @cached_property
+    def used(self) -> cp.Expression:
+        """The scaled totals at `used_totals`."""
+        return cp.hstack([self.variables[DELIVERY], *(v for v in self.variables[1:] if v.id in self.mentioned)])
+
+    def assign(self, totals: Floats) -> None:
+        """Make every cvxpy expression of the model evaluate at `totals`."""
+        start = 0
+        for variable in self.variables:
+            place = slice(start, start + variable.size)
+            variable.save_value(totals[place] / self.units[place])
+            start += variable.size
+
+    @cached_property
+    def own_variables(self) -> list[cp.Variable]:
+        """The user's auxiliary variables."""
+        totals = {variable.id for variable in self.variables}
+        return [variable for key, variable in self.mentioned.items() if key not in totals]
+
+    @cached_property
+    def box(self) -> tuple[Floats, Floats]:
+        """Bounds on the scaled totals that no plan can reach, let alone pass."""
+        sample = self.sample
+        low, high = np.zeros((2, sample.layout.size))
+        most = np.where(self.exact, self.shares, 1.0)
+        lows, highs = sample.layout.rows(low), sample.layout.rows(high)
+        _, _, least, greatest = sample.qualities
+        highs[DELIVERY] = highs[OFF_TARGET] = most
+        lows[QUALITY], highs[QUALITY] = most * np.minimum(least, -sample.penalties), most * greatest
+        for row, values in enumerate(sample.blocks.features.T, FIRST_FEATURE):
+            lows[row], highs[row] = most * min(values.min(), 0), most * max(values.max(), 0)
+        high[REVENUE], high[SOLD] = sample.knots.revenue.max(), 1.0
+        # The margin keeps the box from sharing a multiplier with a user's constraint, such as a ban.
+        return low / self.units - 0.25, high / self.units + 0.25
+
+    def boxed_constraints(self) -> list[cp.Constraint]:
+        """Every constraint on the totals, with the box in place of the scenarios."""
+        return [*self.constraints, *self.deliveries(), self.scaled >= self.box[0], self.scaled <= self.box[1]]
+
+    def typical_totals(self) -> Floats:
+        """Totals of the right size, which need not be attainable."""
+        typical = self.units.copy()
+        typical[self.pinned] = self.shares[self.pinned]
+        self.sample.layout.rows(typical)[OFF_TARGET] *= 0.1
+        typical[REVENUE:] = 0.5 * self.sample.knots.revenue.max(), 0.5 * self.sample.knots.acceptance.max()
+        return typical
