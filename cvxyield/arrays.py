@@ -1,34 +1,23 @@
-"""Array types and the compiler settings that every kernel shares."""
+"""Array types, and the small helpers that every room shares."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
+
+from cvxyield.compiler import inlined
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 Keys = NDArray[np.uint64]
-
-_F = TypeVar("_F", bound=Callable[..., Any])
-
-
-def compiled(function: _F) -> _F:
-    """Compile a kernel, cached on disk. It releases the GIL so that threads can share a pass."""
-    return cast(_F, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+# A record array, whose fields kernels read by name.
+Records = Any
 
 
-def compiled_inner(function: _F) -> _F:
-    """Compile a kernel that allocates nothing: no reference counting slows its inner loops."""
-    options: dict[str, Any] = {"_nrt": False, "forceinline": True}
-    return cast(_F, numba.njit(cache=True, nogil=True, error_model="numpy", **options)(function))
-
-
-@compiled_inner
+@inlined
 def mix_hash(state: np.uint64, value: int) -> np.uint64:
     """Fold `value` into a 64-bit hash (the splitmix64 finaliser). Saved plans depend on its bits."""
     z = state + np.uint64(value) + np.uint64(0x9E3779B97F4A7C15)
@@ -57,16 +46,12 @@ def frozen(values: Any, dtype: Any = np.float64) -> Any:
     return array
 
 
-class Specialised:
-    """A kernel that is always called with the same types, so they are worked out only once.
+def stable_order(codes: Ints) -> Ints:
+    """The stable order of small non-negative numbers. numpy sorts narrow types by radix."""
+    return np.argsort(codes.astype(np.min_scalar_type(codes.max(initial=0))), kind="stable")
 
-    For a single decision, numba would spend longer on the types of the arguments than on the work.
-    """
 
-    def __init__(self, kernel: Any) -> None:
-        self._kernel = kernel
-        self.call: Callable[..., Any] = self._first_call
-
-    def _first_call(self, *arguments: Any) -> Any:
-        self.call = self._kernel.compile(tuple(map(numba.typeof, arguments)))
-        return self.call(*arguments)
+def run_bounds(*columns: Ints) -> Ints:
+    """Where each run of equal values starts, followed by the length."""
+    changes = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
+    return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(columns[0])]])

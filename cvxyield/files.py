@@ -64,7 +64,7 @@ def write_document(path: PathLike, kind: str, version: int, body: dict[str, Any]
 
 
 def read_document(path: PathLike, kind: str, version: int, build: Callable[[dict[str, Any]], _T]) -> _T:
-    """Check the envelope, then `build` the object; a damaged body becomes an `InputError`."""
+    """Check the envelope, of any version up to `version`, then `build` the object. Damage becomes an `InputError`."""
     content = read_bytes(path, MAX_MODEL_BYTES)
     remedy = f"give a {kind} file that cvxyield saved"
     try:
@@ -73,10 +73,10 @@ def read_document(path: PathLike, kind: str, version: int, build: Callable[[dict
         raise InputError(f"{path}: not valid JSON ({error}); {remedy}") from None
     if not isinstance(document, dict) or document.get("format") != f"cvxyield-{kind}":
         raise InputError(f"{path}: not a cvxyield {kind}; {remedy}")
-    if document.get("version") != version:
+    if document.get("version") not in range(1, version + 1):
         raise InputError(
             f"{path}: {kind} format version {document.get('version')!r} is not known to this release, "
-            f"which reads version {version}; upgrade cvxyield"
+            f"which reads up to version {version}; upgrade cvxyield"
         )
     try:
         return build(document)

@@ -8,6 +8,8 @@ from numbers import Integral, Real
 from cvxyield.errors import InputError
 
 MAX_CONTRACTS = 2_000
+MAX_GROUPS = 2_000
+MAX_GROUPS_TIMES_CONTRACTS = 1_000_000
 MAX_TYPES = 100_000
 MAX_SCENARIOS = 100_000_000
 MAX_HORIZON = 10**15

@@ -78,7 +78,7 @@ def textbook_optimum(publisher, scenarios, gamma):
 
 def assert_policy_matches(model, plan):
     """The online decision, averaged exactly over the scenarios, gives the plan's totals."""
-    expected = expected_totals(Sample.of(model.publisher, model.scenarios, plan.features), plan.rule)
+    expected = expected_totals(Sample.of(model.publisher, model.scenarios, plan.layout), plan.rule)
     np.testing.assert_allclose(expected, plan.layout.pack(plan.totals), rtol=1e-7, atol=1e-9)
 
 

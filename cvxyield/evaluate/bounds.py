@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxyield.arrays import Floats
+from cvxyield.arrays import Floats, offsets
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.contracts import SHARE_ROUNDING
@@ -53,8 +53,10 @@ def left_over_chance(shares: ArrayLike, impressions: int, fraction: float) -> fl
 def targeting(publisher: Publisher, scenarios: Scenarios | None = None) -> Targeting:
     """The feasibility flow from the user types, or from the scenarios, to the contracts."""
     if scenarios is None and publisher.supply:
+        members = publisher.supply.members
+        starts = offsets([len(contracts) for contracts in members])
         return targeting_flow(
-            publisher.names, publisher.shares, publisher.supply.members, publisher.supply.probabilities
+            publisher.names, publisher.shares, starts, np.concatenate(members), publisher.supply.probabilities
         )
     if (rows := scenarios or publisher.log) is None:
         raise InputError("the publisher has no user types; give scenarios")

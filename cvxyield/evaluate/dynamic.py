@@ -13,10 +13,10 @@ from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.contracts import booked_counts
 from cvxyield.policy.expectation import expected_totals
 from cvxyield.policy.online import Policy
+from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.totals import DELIVERY, QUALITY, REVENUE
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model
@@ -86,7 +86,7 @@ class DynamicProgram:
         """The exact expected yield per impression of the plan's static policy."""
         if plan.constrained or plan.names != self.model.publisher.names:
             raise InputError("give a plan of the same contracts, without added constraints")
-        sample, owed = Sample.of(self.model.publisher, self.model.scenarios, plan.features), self._owed
+        sample, owed = Sample.of(self.model.publisher, self.model.scenarios, plan.layout), self._owed
         masks, kinds = np.unique(owed > 0, axis=0, return_inverse=True)
         # A state with nothing owed is never forced.
         rates = np.array(

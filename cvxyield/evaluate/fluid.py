@@ -12,10 +12,11 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.policy.expectation import expected_totals
 from cvxyield.pricing.flow import break_ties
+from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.totals import DELIVERY, QUALITY, REVENUE, Totals
+from cvxyield.pricing.totals import Totals
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model
@@ -41,10 +42,10 @@ def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
     if isinstance(prices, Plan):
         if prices.names != publisher.names:
             raise InputError("the plan is for other contracts than the model's")
-        sample = Sample.of(publisher, model.scenarios, prices.features)
+        sample = Sample.of(publisher, model.scenarios, prices.layout)
         rule, least, most = prices.rule, prices.least, prices.most
     else:
-        sample = Sample.of(publisher, model.scenarios, model.features)
+        sample = Sample.of(publisher, model.scenarios, model.layout)
         rule, least, most = bid_price_rule(model, sample, prices), publisher.shares, publisher.shares
     totals, epochs = follow(sample, rule, least, most)
     return FluidLimit(model.evaluate(sample.layout.unpack(totals)), sample.layout.unpack(totals), epochs)
@@ -55,7 +56,7 @@ def bid_price_rule(model: Model, sample: Sample, bid_prices: ArrayLike) -> Rule:
     values = np.asarray(bid_prices, dtype=float)
     if values.shape != model.gammas.shape or not np.isfinite(values).all():
         raise InputError(f"give {len(model.gammas)} finite bid prices, in contract order")
-    size = max(np.abs(values).max(), (model.gammas * sample.qualities[1]).max(), sample.knots.revenue.max()) or 1.0
+    size = max(np.abs(values).max(), (model.gammas * sample.qualities.mean).max(), sample.knots.revenue.max()) or 1.0
     prices = np.zeros(sample.layout.size)
     rows = sample.layout.rows(prices)
     rows[DELIVERY], rows[QUALITY], prices[REVENUE] = (-values, model.gammas, 1.0 if model.gamma < np.inf else 1e-7)

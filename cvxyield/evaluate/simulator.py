@@ -8,21 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints, compiled
+from cvxyield.arrays import Bools, Floats, Ints, Records
+from cvxyield.compiler import kernel
 from cvxyield.errors import InputError
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.tasks import Progress, Runner, task_seed
 from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
 from cvxyield.market.auctions import BidLog
 from cvxyield.market.contracts import booked_counts
-from cvxyield.market.features import Feature, feature_matrix
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.policy.catalogue import Recipe, contracts_first_model
 from cvxyield.policy.online import Policy
-from cvxyield.pricing.choice import Knots
+from cvxyield.pricing.layout import DELIVERY, Layout
 from cvxyield.pricing.plan import Plan
-from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, Totals
+from cvxyield.pricing.scores import Knots
+from cvxyield.pricing.sums import Sums, add_delivery, add_sales
+from cvxyield.pricing.totals import Totals
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model
@@ -125,7 +127,7 @@ def simulate(
                 f"the shortest horizon, {traffic.shortest:,}, is below the {booked:,} booked; lower the spread"
             )
         recipe = _for_shortest_horizon(recipe, model, traffic)
-    tasks = {str(run): (recipe, traffic, plan.features, run) for run in range(whole_number("runs", runs, 1, 10**6))}
+    tasks = {str(run): (recipe, traffic, plan.layout, run) for run in range(whole_number("runs", runs, 1, 10**6))}
     results = Runner(executor, progress=progress).map(_simulate_run, tasks, None)
     return _summarise(model, plan, recipe.start(traffic.impressions, 0), list(results.values()))
 
@@ -152,7 +154,7 @@ def replay(
     started, exchange = Recipe.of(policy, model, plan).start(len(log), seed), plan.exchange
     decisions = started.run(log, bids.highest)
     payments = bids.payments(decisions.reserves, exchange.rule) * (1 - exchange.revenue_share)
-    tally = _Tally(started, plan.features, len(log))
+    tally = _Tally(started, plan.layout, len(log))
     tally.add(
         log,
         np.where(decisions.contracts < 0, len(plan.names), decisions.contracts).astype(np.int32),
@@ -162,13 +164,13 @@ def replay(
     return _summarise(model, plan, started, [tally.result(len(log))])
 
 
-def _simulate_run(recipe: Recipe, traffic: Traffic, features: tuple[Feature, ...], run: int) -> dict[str, Any]:
+def _simulate_run(recipe: Recipe, traffic: Traffic, layout: Layout, run: int) -> dict[str, Any]:
     policy = recipe.start(traffic.impressions, task_seed(traffic.seed, run, 0))
     if traffic.spread:
         policy.finish_by(traffic.shortest)
     knots, length = Knots.of(recipe.plan.exchange.net_curves), traffic.length(run)
     payments = knots.revenue / knots.acceptance.clip(1e-300)
-    tally = _Tally(policy, features, length)
+    tally = _Tally(policy, layout, length)
     for start in range(0, length, CHUNK):
         impressions, quantiles = traffic.chunk(run, start)
         offered, options, sold = policy.run_on_signals(impressions, quantiles, 1 - knots.acceptance)
@@ -179,51 +181,49 @@ def _simulate_run(recipe: Recipe, traffic: Traffic, features: tuple[Feature, ...
 class _Tally:
     """Counts outcomes by itself, so that a fault in the policy's own ledger would show."""
 
-    def __init__(self, policy: Policy, features: tuple[Feature, ...], length: int) -> None:
-        self.layout, self.penalties = (Layout(len(policy.plan.names), features), np.array(policy.plan.penalties))
-        self.sums, self.seen, self.length = np.zeros(self.layout.size), 0, length
+    def __init__(self, policy: Policy, layout: Layout, length: int) -> None:
+        self.layout, self.penalties = (layout, np.array(policy.plan.penalties))
+        self.sums, self.seen, self.length = Sums.of(1, layout.size), 0, length
         self.timeline = np.zeros((_TIMELINE_POINTS + 1, self.layout.contracts))
 
     def add(self, impressions: Scenarios, options: Ints, sold: Bools, payments: Floats) -> None:
-        features = feature_matrix(self.layout.features, impressions)
-        rows = (impressions.starts, impressions.targets, impressions.qualities, features)
-        _count(*rows, options, sold, self.penalties, self.seen, self.length, self.layout.rows(self.sums), self.timeline)
-        self.sums[REVENUE] += payments[sold].sum()
-        self.sums[SOLD] += sold.sum()
+        rows = (impressions.starts, impressions.targets, impressions.qualities, self.layout.traits(impressions))
+        outcomes = options, sold, payments
+        _count(*rows, *outcomes, self.layout.lanes, self.penalties, self.seen, self.length, self.sums, self.timeline)
         self.seen += len(sold)
 
     def result(self, impressions: int) -> dict[str, Any]:
-        counts = self.layout.rows(self.sums)[DELIVERY].astype(np.int64)
-        return {"totals": self.sums / impressions, "delivered": counts, "timeline": self.timeline.cumsum(axis=0)}
+        counts = self.layout.rows(self.sums.values)[DELIVERY].astype(np.int64)
+        return {"totals": self.sums.values / impressions, "delivered": counts, "timeline": self.timeline.cumsum(axis=0)}
 
 
-@compiled
+@kernel
 def _count(
     starts: Ints,
     targets: Ints,
     qualities: Floats,
-    features: Floats,
+    traits: Floats,
     options: Ints,
     sold: Bools,
+    payments: Floats,
+    lanes: Records,
     penalties: Floats,
     seen: int,
     length: int,
-    sums: Floats,
+    sums: Sums,
     timeline: Floats,
 ) -> None:
     for row in range(len(options)):
-        contract = options[row]
+        contract = np.int64(options[row])
+        if sold[row]:
+            add_sales(sums, np.int64(0), lanes, traits[row], 1.0, payments[row])
         if sold[row] or contract == len(penalties):
             continue
         quality, off_target = -penalties[contract], 1.0
         for entry in range(starts[row], starts[row + 1]):
             if targets[entry] == contract:
                 quality, off_target = qualities[entry], 0.0
-        sums[DELIVERY, contract] += 1
-        sums[QUALITY, contract] += quality
-        sums[OFF_TARGET, contract] += off_target
-        for index in range(features.shape[1]):
-            sums[FIRST_FEATURE + index, contract] += features[row, index]
+        add_delivery(sums, np.int64(0), lanes, traits[row], len(penalties), contract, 1.0, quality, off_target)
         timeline[1 + (seen + row) * _TIMELINE_POINTS // length, contract] += 1
 
 

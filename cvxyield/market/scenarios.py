@@ -5,14 +5,17 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cvxyield.arrays import Floats, Ints, compiled, offsets
+from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import MAX_SCENARIOS, valid_seed, whole_number
+from cvxyield.market.sparse import Patterns, compressed, find_patterns, gather
 
 
 class Labels(NamedTuple):
@@ -69,16 +72,16 @@ class Scenarios:
     def from_array(
         cls,
         names: Sequence[str],
-        qualities: ArrayLike,
+        qualities: Any,
         *,
         weights: ArrayLike | None = None,
         columns: Mapping[str, Any] | None = None,
     ) -> Scenarios:
-        """From a (scenarios, contracts) array in which NaN marks off target."""
-        dense = np.ascontiguousarray(qualities, dtype=np.float64)
-        if dense.ndim != 2 or dense.shape[1] != len(names):
-            raise InputError(f"qualities must have the shape (scenarios, {len(names)}), not {dense.shape}")
-        return cls.from_sparse(names, *_drop_nan(dense), weights=weights, columns=columns)
+        """From a (scenarios, contracts) array in which NaN marks off target, or from a scipy sparse matrix.
+
+        The stored entries of a sparse matrix are on target, stored zeros included.
+        """
+        return cls.from_sparse(names, *compressed(qualities, len(names)), weights=weights, columns=columns)
 
     @classmethod
     def from_sparse(
@@ -123,8 +126,7 @@ class Scenarios:
         return self.take(chosen, weights / weights.sum())
 
     def take(self, rows: Ints, weights: Floats) -> Scenarios:
-        starts = offsets(np.diff(self.starts)[rows])
-        targets, qualities = _gather(self.starts, self.targets, self.qualities, rows, starts)
+        starts, targets, qualities = gather(self.starts, self.targets, self.qualities, rows)
         columns = {
             name: Labels(column.codes[rows], column.names) if isinstance(column, Labels) else column[rows]
             for name, column in self.columns.items()
@@ -144,7 +146,10 @@ class Scenarios:
             size = len(column.codes if isinstance(column, Labels) else column)
             if size != len(self):
                 raise InputError(f"column {name!r} has {size:,} values for {len(self):,} scenarios")
-        return replace(self, columns={**self.columns, **added})
+        extended = replace(self, columns={**self.columns, **added})
+        if "patterns" in vars(self):
+            vars(extended)["patterns"] = self.patterns
+        return extended
 
     def column_name(self, name: str) -> str:
         """The column that `name` means; case and spacing do not matter."""
@@ -160,7 +165,26 @@ class Scenarios:
         return column
 
     def labels(self, name: str) -> Labels:
-        return column_labels(self.columns[self.column_name(name)])
+        column = self.column_name(name)
+        if column not in self._labels:
+            self._labels[column] = column_labels(self.columns[column])
+        return self._labels[column]
+
+    @cached_property
+    def _labels(self) -> dict[str, Labels]:
+        return {}
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        """The distinct sets of contracts that target a row."""
+        return find_patterns(self.starts, self.targets)
+
+    def supply(self, groups: Ints, count: int) -> Floats:
+        """By group and contract, the share of impressions on target. `groups` has each row's, or -1 for none."""
+        (kinds, starts, members), known = self.patterns, groups >= 0
+        masses = sp.csr_array((self.weights[known], (groups[known], kinds[known])), shape=(count, len(starts) - 1))
+        targeted = sp.csr_array((np.ones(len(members)), members, starts), shape=(len(starts) - 1, len(self.names)))
+        return (masses @ targeted).toarray()
 
     def entry_rows(self) -> Ints:
         """The row of each stored quality."""
@@ -199,30 +223,3 @@ def folded(name: str) -> str:
     return "".join(unicodedata.normalize("NFKC", name).casefold().split()).translate(
         {ord(mark): None for mark in "_-."}
     )
-
-
-@compiled
-def _drop_nan(dense: Floats) -> tuple[Ints, Ints, Floats]:
-    stored = 0
-    for value in dense.ravel():
-        stored += value == value
-    starts = np.zeros(len(dense) + 1, np.int64)
-    targets, qualities = np.empty(stored + 1, np.int32), np.empty(stored + 1)
-    stored = 0
-    for row in range(dense.shape[0]):
-        for contract in range(dense.shape[1]):
-            value = dense[row, contract]
-            targets[stored], qualities[stored] = contract, value
-            stored += value == value
-        starts[row + 1] = stored
-    return starts, targets[:stored], qualities[:stored]
-
-
-@compiled
-def _gather(starts: Ints, targets: Ints, qualities: Floats, rows: Ints, places: Ints) -> tuple[Ints, Floats]:
-    new_targets, new_qualities = np.empty(places[-1], np.int32), np.empty(places[-1])
-    for index, row in enumerate(rows):
-        shift = places[index] - starts[row]
-        for entry in range(starts[row], starts[row + 1]):
-            new_targets[entry + shift], new_qualities[entry + shift] = targets[entry], qualities[entry]
-    return new_targets, new_qualities

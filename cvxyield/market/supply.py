@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from cvxyield.arrays import Floats, Ints, compiled, frozen, offsets
+from cvxyield.arrays import Floats, Ints, frozen, offsets
+from cvxyield.compiler import kernel
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_SCENARIOS, MAX_TYPES, finite_number, valid_seed, whole_number
 from cvxyield.market.contracts import contract_index
@@ -142,7 +143,8 @@ class Supply:
         return self._scenarios(kinds, normals, np.full(count, 1 / count), stratified=False)
 
     def _scenarios(self, kinds: Ints, normals: Floats, weights: Floats, *, stratified: bool) -> Scenarios:
-        starts, targets = _correlate(kinds, normals, *self._flat)
+        starts, targets = np.zeros(len(kinds) + 1, np.int64), np.empty(len(normals), np.int32)
+        _correlate(kinds, normals, *self._flat, np.empty(len(self.names)), starts, targets)
         columns = {
             name: Labels(column.codes[kinds], column.names) if isinstance(column, Labels) else column[kinds]
             for name, column in self._features.items()
@@ -164,13 +166,22 @@ class Supply:
         )
 
 
-@compiled
+@kernel
 def _correlate(
-    kinds: Ints, normals: Floats, firsts: Ints, members: Ints, means: Floats, factor_starts: Ints, factors: Floats
-) -> tuple[Ints, Ints]:
-    """Turn independent normals into log-qualities in place. Returns the rows' starts and targets."""
-    starts, targets, given = np.zeros(len(kinds) + 1, np.int64), np.empty(len(normals), np.int32), np.empty(len(means))
-    for row, kind in enumerate(kinds):
+    kinds: Ints,
+    normals: Floats,
+    firsts: Ints,
+    members: Ints,
+    means: Floats,
+    factor_starts: Ints,
+    factors: Floats,
+    given: Floats,
+    starts: Ints,
+    targets: Ints,
+) -> None:
+    """Turn independent normals into log-qualities in place, and fill in the rows' starts and targets."""
+    for row in range(len(kinds)):
+        kind = kinds[row]
         start, size = starts[row], firsts[kind + 1] - firsts[kind]
         for slot in range(size):
             given[slot] = normals[start + slot]
@@ -180,4 +191,3 @@ def _correlate(
                 value += factors[factor_starts[kind] + slot * size + other] * given[other]
             normals[start + slot], targets[start + slot] = value, members[firsts[kind] + slot]
         starts[row + 1] = start + size
-    return starts, targets

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -46,19 +45,15 @@ class Targeting:
         )
 
 
-def targeting_flow(names: Sequence[str], shares: Floats, members: Sequence[Ints], masses: Floats) -> Targeting:
-    """Route the `masses` of groups of impressions to the contracts that target them."""
-    supply: dict[tuple[int, ...], float] = defaultdict(float)
-    for contracts, mass in zip(members, masses, strict=True):
-        supply[tuple(contracts.tolist())] += mass
-    first_group, sink = len(names) + 1, len(names) + len(supply) + 1
+def targeting_flow(names: Sequence[str], shares: Floats, starts: Ints, members: Ints, masses: Floats) -> Targeting:
+    """Route `masses[i]` of impressions to the contracts `members[starts[i]:starts[i + 1]]`, which target them."""
+    first_group, sink = len(names) + 1, len(names) + len(masses) + 1
     # Rounding favours feasibility, so a contract that needs all of its supply is not reported.
-    demand = np.floor(shares * _UNIT).astype(np.int64)
-    arcs = [(0, contract + 1, wanted) for contract, wanted in enumerate(demand.tolist())]
-    for node, (group, mass) in enumerate(supply.items(), first_group):
-        arcs.append((node, sink, int(np.ceil(mass * _UNIT))))
-        arcs.extend((contract + 1, node, 2**31 - 1) for contract in group)
-    tails, heads, capacities = np.array(arcs, dtype=np.int32).T
+    demand, supply = np.floor(shares * _UNIT).astype(np.int64), np.ceil(masses * _UNIT)
+    groups = np.arange(first_group, sink)
+    tails = np.r_[np.zeros(len(names)), groups, members + 1].astype(np.int32)
+    heads = np.r_[np.arange(1, first_group), np.full(len(groups), sink), np.repeat(groups, np.diff(starts))]
+    heads, capacities = heads.astype(np.int32), np.r_[demand, supply, np.full(len(members), 2**31 - 1)].astype(np.int32)
     graph = sp.csr_array((capacities, (tails, heads)), shape=(sink + 1, sink + 1))
     flow = maximum_flow(graph, 0, sink).flow
     missing = (demand - flow[[0], 1:first_group].toarray()[0]) / _UNIT

@@ -12,6 +12,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.limits import finite_number
@@ -95,19 +96,21 @@ def segment_mix(
 
 def representativeness(model: Statement, column: str, at_most: float, contracts: Contracts = None) -> list[str]:
     """A contract's mix over `column` is within `at_most`, in total variation, of its targeted supply's."""
-    scenarios, names = model.scenarios, []
-    codes, segments = scenarios.labels(str(column))
-    rows = scenarios.entry_rows()
-    supply = np.zeros((len(segments), len(scenarios.names)))
-    np.add.at(supply, (codes[rows], scenarios.targets), scenarios.weights[rows])
-    for name, index in _chosen(model, contracts):
-        if not supply[:, index].any():
-            raise InputError(f"no scenario targets contract {name!r}, so it has no proportional mix; leave it out")
-        present = np.flatnonzero(supply[:, index])
-        delivered = cp.hstack([model.expect(column, segments[code])[index] for code in present])
-        proportional = supply[present, index] / supply[:, index].sum() * model.delivery[index]
-        # Both mixes have the same total, so the shortfalls alone add up to the distance.
-        distance = _average(model, cp.sum(cp.pos(proportional - delivered)), index, _number(at_most, 0, 1))
+    groups, chosen, names = model.groups_of(column), _chosen(model, contracts), []
+    indices, limit = np.array([index for _, index in chosen], dtype=int), _number(at_most, 0, 1)
+    supply, shares = groups.supply[:, indices], model.publisher.shares[indices]
+    if untargeted := [name for (name, _), total in zip(chosen, supply.sum(axis=0), strict=True) if not total]:
+        raise InputError(f"no scenario targets contract {untargeted[0]!r}, so it has no proportional mix; leave it out")
+    if not chosen:
+        return []
+    # One expression for all contracts, which cvxpy compiles far sooner than one for each.
+    present, owners = np.nonzero(supply)
+    proportional = cp.multiply((supply / supply.sum(axis=0))[present, owners], model.delivery[indices[owners]])
+    # Both mixes have the same total, so the shortfalls alone add up to the distance.
+    shortfalls = cp.pos(proportional - groups.delivery[present, indices[owners]])
+    summed = sp.csr_array((1 / shares[owners], (owners, np.arange(len(owners))))) @ shortfalls
+    distances = summed + limit * (1 - model.delivery[indices] / shares)
+    for (name, _), distance in zip(chosen, (distances[at] for at in range(len(chosen))), strict=True):
         phrase = f"the distance of contract {name} from a proportional mix can be"
         names.append(model.add(distance <= at_most, f"representativeness {column} {name}", phrase=phrase))
     return names

@@ -52,10 +52,6 @@ class Model(Statement):
     def evaluate(self, totals: Totals) -> float:
         """The objective at any totals, such as those of a simulation. Constraints are not checked."""
         program = self._program()
-        if missing := [feature.name for feature in self.features if feature.name not in totals.expected]:
-            raise InputError(
-                f"these totals lack the feature {missing[0]!r}; they are from another model, so solve this one"
-            )
         scale = Incumbent(program, 1.0).scale if program.own_variables else 1.0
         return objective_at(program, program.sample.layout.pack(totals), scale)
 
@@ -111,4 +107,4 @@ class Model(Statement):
         problem = cp.Problem(cp.Maximize((program := self._program()).objective), program.constraints)
         data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
         numbers = [data["c"], data["b"], *(data[key].data for key in "AP" if key in data)]
-        return [self.publisher, self.scenarios, self.features, numbers]
+        return [self.publisher, self.scenarios, self.layout.features, numbers, *self.layout.groupings]

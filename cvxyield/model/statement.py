@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator
 from itertools import count
 from typing import Any
 
@@ -14,12 +14,13 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.features import Feature
+from cvxyield.market.groups import Grouping, check_groupable
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios, label
+from cvxyield.model.totals import SCALED, Groups, Total, segment_total
+from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.sample import Sample
 from cvxyield.solve.program import Program, Requirement
-
-_SCALED = " (scaled total)"
 
 
 class Statement:
@@ -29,22 +30,23 @@ class Statement:
         self.publisher, self.scenarios = publisher, checked_scenarios(publisher, scenarios)
         self.gamma = publisher.gamma if gamma is None else gamma
         self._prepared: tuple[tuple[Any, ...], Sample] | None = None
-        self._parts: dict[str | Feature, tuple[cp.Variable, Floats]] = {}
+        self._features: dict[Feature, Total] = {}
+        self._groups: dict[str, Groups] = {}
         sample = self._sample()
-        masses, top = sample.delivery_units, sample.knots.revenue.max() or 1.0
-        self.delivery = self._total("delivery", masses)
-        self.quality = self._total("quality", masses * sample.qualities[1])
-        self.off_target = self._total("off_target", masses)
-        self.revenue, self.sold = (self._total("revenue", np.array([top]))[0], self._total("sold", np.ones(1))[0])
+        masses, everything = sample.delivery_units, np.ones(1)
+        self._common = {
+            "delivery": Total.of("delivery", masses),
+            "quality": Total.of("quality", masses, sample.qualities.mean),
+            "off_target": Total.of("off_target", masses),
+            "revenue": Total.of("revenue", everything, sample.knots.revenue.max() or 1.0),
+            "sold": Total.of("sold", everything),
+        }
+        self.delivery, self.quality, self.off_target, revenue, sold = (t.expression() for t in self._common.values())
+        self.revenue, self.sold = revenue[0], sold[0]
         self._objective: cp.Expression | None = None
         self._rewards: list[cp.Expression] = []
         self._requirements: dict[str, Requirement] = {}
         self._ranges: dict[int, tuple[float, float]] = {}
-
-    def _total(self, key: str | Feature, units: Floats) -> cp.Expression:
-        variable = cp.Variable(len(units), name=(key if isinstance(key, str) else key.name) + _SCALED)
-        self._parts[key] = variable, units
-        return cp.multiply(units, variable)
 
     def __repr__(self) -> str:
         terms = f"gamma={self.gamma:g}, constraints={list(self._requirements)}"
@@ -73,8 +75,9 @@ class Statement:
         return self.gammas @ self.quality + float(self.gamma < np.inf) * self.revenue
 
     @property
-    def features(self) -> tuple[Feature, ...]:
-        return tuple(key for key in self._parts if isinstance(key, Feature))
+    def layout(self) -> Layout:
+        groupings = tuple(groups.grouping for groups in self._groups.values())
+        return Layout(len(self.publisher.names), tuple(self._features), groupings)
 
     @property
     def is_customised(self) -> bool:
@@ -91,21 +94,38 @@ class Statement:
         if not isinstance(feature, str):
             array, names = np.asarray(feature), self.publisher.names
             name = name or _unused("feature_{}", {column.split(" ")[0] for column in self.scenarios.columns})
-            if array.shape == (len(self.scenarios), len(names)):
-                return cp.hstack([self.expect(array[:, at], name=f"{name} {own}")[at] for at, own in enumerate(names)])
-            if name in self.scenarios.columns:
-                raise InputError(f"the scenarios already have a column {name!r}; choose another name")
-            self.scenarios, feature = self.scenarios.with_columns({name: array}), name
+            is_wide = array.shape == (len(self.scenarios), len(names))
+            columns = {f"{name} {own}": array[:, at] for at, own in enumerate(names)} if is_wide else {name: array}
+            if taken := [column for column in columns if column in self.scenarios.columns]:
+                raise InputError(f"the scenarios already have a column {taken[0]!r}; choose another name")
+            self.scenarios, feature = self.scenarios.with_columns(columns), name
+            if is_wide:
+                return cp.hstack([self.expect(column)[at] for at, column in enumerate(columns)])
         column = self.scenarios.column_name(feature)
         key = Feature(column, tuple(sorted({label(value) for value in values})))
-        if key not in self._parts:
+        if key not in self._features:
             known = self.scenarios.labels(column).names if key.levels else ()
             if missing := [level for level in key.levels if level not in known]:
                 raise InputError(unknown(f"value of column {column!r}:", missing[0], known))
-            size = 1.0 if key.levels else self.scenarios.weights @ np.abs(key.values(self.scenarios)) or 1.0
-            self._total(key, self._parts["delivery"][1] * size)
-        variable, units = self._parts[key]
-        return cp.multiply(units, variable)
+            masses = self._common["delivery"].masses
+            if key.levels:
+                self._features[key] = segment_total(key, self.scenarios, masses)
+            else:
+                size = self.scenarios.weights @ np.abs(key.values(self.scenarios)) or 1.0
+                self._features[key] = Total.of(key.name, masses, size)
+        return self._features[key].expression()
+
+    def by(self, column: str) -> Groups:
+        """The totals of each value of a column of text or whole numbers. The policy then needs that column."""
+        check_groupable(self.scenarios, self.scenarios.column_name(str(column)))
+        return self.groups_of(column)
+
+    def groups_of(self, column: str) -> Groups:
+        """`by`, for any column: fractions are labels too."""
+        name = self.scenarios.column_name(str(column))
+        if name not in self._groups:
+            self._groups[name] = Groups(Grouping.of(self.scenarios, name), self.scenarios, self._common)
+        return self._groups[name]
 
     def add(
         self, constraint: cp.Constraint | Iterable[cp.Constraint], name: str | None = None, *, phrase: str | None = None
@@ -172,30 +192,43 @@ class Statement:
                 f"{what} is not {shape} by cvxpy's rules (DCP); "
                 "rewrite it, for example without a product or ratio of totals"
             )
-        mine = {variable.id for variable, _ in self._parts.values()}
+        mine = {total.variable.id for total in self._totals()}
         for variable in term.variables():
             if variable.attributes["boolean"] or variable.attributes["integer"]:
                 raise InputError(f"{what} is not convex: the variable {variable.name()} takes whole values")
-            if variable.id not in mine and variable.name().endswith(_SCALED):
+            if variable.id not in mine and variable.name().endswith(SCALED):
                 raise InputError(f"{what} uses a total of another model; use this model's totals")
 
     def _sample(self) -> Sample:
-        inputs = self.publisher, self.scenarios, self.features
+        inputs = self.publisher, self.scenarios, self.layout
         if self._prepared is None or self._prepared[0] != inputs:
             self._prepared = inputs, Sample.of(*inputs)
         return self._prepared[1]
 
+    def _totals(self) -> list[Total]:
+        """In the order of the layout."""
+        common, grouped = (
+            list(self._common.values()),
+            [list(groups.totals.values()) for groups in self._groups.values()],
+        )
+        by_contract = [*common[:3], *self._features.values(), *(total for totals in grouped for total in totals[:3])]
+        return [*by_contract, *(total for totals in (*grouped, common) for total in totals[3:])]
+
     def _program(self) -> Program:
-        keys: Sequence[str | Feature] = ("delivery", "quality", "off_target", *self.features, "revenue", "sold")
-        variables, units = zip(*(self._parts[key] for key in keys), strict=True)
+        totals = self._totals()
+        units, masses, usual = (
+            np.concatenate([getattr(t, key).ravel() for t in totals]) for key in ("units", "masses", "usual")
+        )
         objective = sum([] if self.gamma == np.inf and self._objective is None else self._rewards, self.objective)
         program = Program(
             self.publisher,
             self._sample(),
             self.gammas,
             dict(self._ranges),
-            np.concatenate(units),
-            variables,
+            units,
+            masses,
+            usual,
+            tuple(total.variable for total in totals),
             objective,
             dict(self._requirements),
         )

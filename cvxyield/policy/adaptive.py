@@ -13,11 +13,11 @@ from cvxyield.arrays import Floats
 from cvxyield.limits import MAX_HORIZON
 from cvxyield.policy.kernel import HORIZON, SEEN
 from cvxyield.policy.online import Policy
+from cvxyield.pricing.layout import DELIVERY, QUALITY
 from cvxyield.pricing.parallel import single_threaded_blas
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.totals import DELIVERY, QUALITY
 from cvxyield.solve.fast.newton import Newton
 
 # Re-solve after a tenth of the horizon, or this part of what is left, whichever comes first.
@@ -112,8 +112,8 @@ class ResolvingPolicy(Policy):
         sample.layout.rows(prices)[DELIVERY, shares == 0] = -1e30
         # Stop just short of needing every impression, where the prices would have no bound.
         shares = shares * min(1.0, 0.999 / (shares.sum() or 1.0))
-        newton = Newton(prices, shares, np.flatnonzero(shares), units, self._spread)
-        newton.weights[:] = smooth.weights
+        newton = Newton(sample.layout, prices, shares, np.flatnonzero(shares), units, units, self._spread)
+        newton.weights = smooth.weights
         with single_threaded_blas():
             for heat in (16, 1) if shares.any() else ():
                 newton.radii[:] = 0.05 * self._spread

@@ -43,7 +43,7 @@ class Recipe:
         if name == "contracts-first":
             return cls(name, contracts_first_model(model).solve(quiet=True))
         if name == "resolve":
-            return cls(name, plan, Sample.of(model.publisher, model.scenarios, plan.features).thinned(_RESOLVE_ROWS))
+            return cls(name, plan, Sample.of(model.publisher, model.scenarios, plan.layout).thinned(_RESOLVE_ROWS))
         return cls(name, plan)
 
     def start(self, impressions: int, seed: int) -> Policy:

@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints, compiled_inner, mix_hash
-from cvxyield.pricing.choice import Pricing, Split, knot_range, ramp_width, share_pool, share_top, step_fill, tie_key
+from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
+from cvxyield.compiler import inlined, kernel, subroutine
+from cvxyield.pricing.choice import knot_range, ramp_width, share_pool, share_top, step_fill, tie_key
 from cvxyield.pricing.rule import TieTable
-from cvxyield.pricing.totals import DELIVERY
+from cvxyield.pricing.scores import Pricing, offer_for
 
 # The entries of `Ledger.clock`. Draws are counted apart because a decision may go unrecorded.
 HORIZON, SEED, SEEN, DRAWS, OWED = range(5)
+# The random numbers of one decision. Plain ints would each get their own compiled copy of what they are passed to.
+_KEEP, _KNOT, _OPTION, _TOP, _POOL, _RAMP, _AGAIN = np.arange(7)
 
 
 class Ledger(NamedTuple):
@@ -38,13 +41,13 @@ class Stream(NamedTuple):
     starts: Ints
     targets: Ints
     qualities: Floats
-    features: Floats
+    traits: Floats
     curves: Ints
     signals: Floats
     thresholds: Floats
 
 
-@compiled_inner
+@subroutine
 def find_tie(ties: TieTable, key: np.uint64) -> int:
     """The key's place in the table, or -1."""
     low, high = 0, len(ties.keys) if key else 0
@@ -56,12 +59,12 @@ def find_tie(ties: TieTable, key: np.uint64) -> int:
     return -1
 
 
-@compiled_inner
+@inlined
 def _uniform(state: np.uint64, index: int) -> float:
     return float(mix_hash(state, index) >> np.uint64(11)) * 2.0**-53
 
 
-@compiled_inner
+@subroutine
 def _pick(parts: Floats, first: int, stop: int, state: np.uint64, index: int) -> int:
     if stop - first == 1:
         return first
@@ -73,10 +76,21 @@ def _pick(parts: Floats, first: int, stop: int, state: np.uint64, index: int) ->
     return stop - 1
 
 
-@compiled_inner
+@inlined
+def _pick_sharer(split: Records, sharers: int, state: np.uint64, index: int) -> int:
+    left = _uniform(state, index) if sharers > 1 else 0.0
+    for sharer in range(sharers - 1):
+        left -= split[sharer].part
+        if left < 0:
+            return split[sharer].option
+    return split[sharers - 1].option
+
+
+@inlined
 def _rescued(ledger: Ledger, targets: Ints, left: int) -> int:
     chosen, worst = -1, 1.0
-    for contract in targets:
+    for slot in range(len(targets)):
+        contract = np.int64(targets[slot])
         need = ledger.least[contract] - ledger.delivered[contract]
         urgency = (need + 2 * np.sqrt(need)) / (left * ledger.rescue_rates[contract]) if need > 0 else 0.0
         if urgency > worst:
@@ -84,20 +98,21 @@ def _rescued(ledger: Ledger, targets: Ints, left: int) -> int:
     return chosen
 
 
-@compiled_inner
-def choose(
+@inlined
+def _choose(
     pricing: Pricing,
     ties: TieTable,
     ledger: Ledger,
-    top: Split,
-    pool: Split,
+    top: Records,
+    pool: Records,
     targets: Ints,
     qualities: Floats,
-    features: Floats,
+    traits: Floats,
     curve: int,
 ) -> tuple[int, int]:
     """The knot to offer the impression at, and the option that receives it if it is not sold."""
-    clock, skip = ledger.clock, pricing.curve_starts[curve]
+    clock, offer = ledger.clock, offer_for(pricing.tariff, pricing.curve_starts, np.int64(curve), traits)
+    skip = offer.first
     state = mix_hash(mix_hash(np.uint64(0), clock[SEED]), clock[DRAWS])
     clock[DRAWS] += 1
     # Counting this impression: once as many are owed as are left, neither selling nor discarding remains.
@@ -109,34 +124,36 @@ def choose(
     # The first try ignores which contracts are full, so that one full contract does not upset the ties of the rest.
     allowed, knot, option = ledger.needy if forced else ledger.everyone, skip, 0
     for attempt in range(2):
-        pooled, pool_value = share_pool(pricing, targets, features, allowed, pool)
-        sharers, cost = share_top(pricing, targets, qualities, features, allowed, pool_value, top)
-        ramp = ramp_width(pricing, top, sharers)
-        knot, high = (skip, skip) if forced else knot_range(pricing, curve, cost, ramp)
-        tie = -1 if forced or attempt else find_tie(ties, tie_key(targets, top, sharers, pool, pooled, knot, high))
-        if tie >= 0 and _uniform(state, 0) >= ties.keep[tie]:
-            knot = ties.knots[_pick(ties.knot_parts, ties.knot_starts[tie], ties.knot_starts[tie + 1], state, 1)]
+        pooled, pool_value = share_pool(pricing, targets, traits, allowed, pool)
+        sharers, cost = share_top(pricing, targets, qualities, traits, allowed, pool_value, top)
+        ramp = ramp_width(pricing.temperature, top, sharers)
+        knot, high = (skip, skip) if forced else knot_range(pricing.knots, offer, cost, ramp)
+        tie = -1
+        if not (forced or attempt) and (sharers > 1 or pooled > 1 or high > knot):
+            tie = find_tie(ties, tie_key(offer.groups, targets, top, sharers, pool, pooled, knot, high))
+        if tie >= 0 and _uniform(state, _KEEP) >= ties.keep[tie]:
+            knot = ties.knots[_pick(ties.knot_parts, ties.knot_starts[tie], ties.knot_starts[tie + 1], state, _KNOT)]
             option = ties.options[
-                _pick(ties.option_parts, ties.option_starts[tie], ties.option_starts[tie + 1], state, 2)
+                _pick(ties.option_parts, ties.option_starts[tie], ties.option_starts[tie + 1], state, _OPTION)
             ]
         else:
-            slot = top.options[_pick(top.parts, 0, sharers, state, 3)]
-            option = targets[slot] if slot < len(targets) else pool.options[_pick(pool.parts, 0, pooled, state, 4)]
-            while knot < high and _uniform(state, 5) < step_fill(pricing, knot, cost, ramp):
+            slot = _pick_sharer(top, sharers, state, _TOP)
+            option = targets[slot] if slot < len(targets) else _pick_sharer(pool, pooled, state, _POOL)
+            while knot < high and _uniform(state, _RAMP) < step_fill(pricing.knots[knot], offer, cost, ramp):
                 knot += 1
         if ledger.open[option]:
             break
-        allowed, state = ledger.open, mix_hash(state, 6)
+        allowed, state = ledger.open, mix_hash(state, _AGAIN)
     return knot, option
 
 
-@compiled_inner
-def settle(rows: Floats, ledger: Ledger, option: int, sold: bool) -> None:
-    """Count one impression. `rows` are the prices, which mirror descent moves."""
+@inlined
+def _settle(prices: Floats, ledger: Ledger, option: int, sold: bool) -> None:
+    """Count one impression. Mirror descent moves the `prices` of delivery, which come first."""
     ledger.clock[SEEN] += 1
     for contract in range(len(ledger.steps)):
         received = contract == option and not sold
-        rows[DELIVERY, contract] += ledger.steps[contract] * (ledger.rates[contract] - received)
+        prices[contract] += ledger.steps[contract] * (ledger.rates[contract] - received)
     if not sold and option < len(ledger.delivered):
         ledger.clock[OWED] -= ledger.needy[option]
         ledger.delivered[option] += 1
@@ -144,13 +161,33 @@ def settle(rows: Floats, ledger: Ledger, option: int, sold: bool) -> None:
         ledger.open[option] = ledger.delivered[option] < ledger.most[option]
 
 
-@compiled_inner
+@kernel
+def choose(
+    pricing: Pricing,
+    ties: TieTable,
+    ledger: Ledger,
+    top: Records,
+    pool: Records,
+    targets: Ints,
+    qualities: Floats,
+    traits: Floats,
+    curve: int,
+) -> tuple[int, int]:
+    return _choose(pricing, ties, ledger, top, pool, targets, qualities, traits, curve)
+
+
+@kernel
+def settle(prices: Floats, ledger: Ledger, option: int, sold: bool) -> None:
+    _settle(prices, ledger, option, sold)
+
+
+@kernel
 def run_stream(
     pricing: Pricing,
     ties: TieTable,
     ledger: Ledger,
-    top: Split,
-    pool: Split,
+    top: Records,
+    pool: Records,
     stream: Stream,
     first: int,
     stop: int,
@@ -161,8 +198,8 @@ def run_stream(
     for row in range(first, stop):
         entries = slice(stream.starts[row], stream.starts[row + 1])
         targets, qualities = stream.targets[entries], stream.qualities[entries]
-        knot, option = choose(
-            pricing, ties, ledger, top, pool, targets, qualities, stream.features[row], stream.curves[row]
+        knot, option = _choose(
+            pricing, ties, ledger, top, pool, targets, qualities, stream.traits[row], stream.curves[row]
         )
         knots[row], options[row], sold[row] = knot, option, stream.signals[row] >= stream.thresholds[knot]
-        settle(pricing.rows, ledger, option, sold[row])
+        _settle(pricing.tariff.prices, ledger, option, sold[row])

@@ -12,18 +12,18 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxyield.arrays import Bools, Floats, Ints, Specialised
+from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.compiler import Specialised
 from cvxyield.errors import InputError, unknown
 from cvxyield.files import PathLike, read_document, write_document
 from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
 from cvxyield.market.contracts import booked_counts
-from cvxyield.market.features import feature_matrix
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN, Ledger, Stream, choose, run_stream, settle
-from cvxyield.pricing.choice import Knots, Split
+from cvxyield.pricing.choice import new_split
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.totals import REVENUE
+from cvxyield.pricing.scores import Knots
 
 STATE_VERSION = 1
 _NO_FEATURES: Mapping[str, Any] = {}
@@ -76,9 +76,9 @@ class Policy:
             _rescue_rates(plan),
             *self._descent(),
         )
-        self._splits = Split.of(contracts), Split.of(contracts)
+        self._splits = new_split(contracts), new_split(contracts)
         self._targets, self._qualities = np.zeros(contracts, np.int32), np.zeros(contracts)
-        self._features = np.zeros(len(plan.features))
+        self._traits = np.zeros(len(plan.layout.readers))
         self._pending: Decision | None = None
         self._overflows = False
         self._follow(plan.rule)
@@ -128,14 +128,12 @@ class Policy:
         for place, (index, quality) in enumerate(entries):
             self._targets[place], self._qualities[place] = index, quality
         features = features or _NO_FEATURES
-        for place, feature in enumerate(self.plan.features):
-            self._features[place] = feature.value(features)
+        for place, reader in enumerate(self.plan.layout.readers):
+            self._traits[place] = reader.value(features)
         count = len(entries)
         curve = self.plan.exchange.curve_index((quality for _, quality in entries), features)
         self._update_prices()
-        knot, option = _CHOOSE.call(
-            *self._context, self._targets[:count], self._qualities[:count], self._features, curve
-        )
+        knot, option = _CHOOSE.call(*self._context, self._targets[:count], self._qualities[:count], self._traits, curve)
         self._pending = Decision(self._reserves[knot], self._receivers[option], int(self._ledger.clock[DRAWS]))
         return self._pending
 
@@ -161,7 +159,7 @@ class Policy:
         if sold and decision.reserve == math.inf:
             raise InputError("this impression was not to be offered, so it cannot be sold; record sold=False")
         option = len(self._indices) if decision.contract is None else self._indices[decision.contract]
-        _SETTLE.call(self._context[0].rows, self._ledger, option, bool(sold))
+        _SETTLE.call(self._prices, self._ledger, option, bool(sold))
         self._pending = None
 
     def run(self, impressions: Scenarios, highest_bids: ArrayLike) -> Decisions:
@@ -180,12 +178,9 @@ class Policy:
             raise InputError("the impressions are for other contracts than the plan's; read them with its publisher")
         count, done = len(impressions), 0
         self._check_room(count)
-        features, curves = (
-            feature_matrix(self.plan.features, impressions),
-            self.plan.exchange.curve_indices(impressions),
-        )
+        traits, curves = self.plan.layout.traits(impressions), self.plan.exchange.curve_indices(impressions)
         stream = Stream(
-            impressions.starts, impressions.targets, impressions.qualities, features, curves, signals, thresholds
+            impressions.starts, impressions.targets, impressions.qualities, traits, curves, signals, thresholds
         )
         outcome = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, dtype=bool)
         self._pending = None
@@ -212,8 +207,12 @@ class Policy:
             )
 
     def _follow(self, rule: Rule) -> None:
-        self._rule = rule
-        self._context = (rule.pricing(self.plan.penalties, self._knots), rule.ties, self._ledger, *self._splits)
+        pricing = rule.pricing(self.plan.layout, self.plan.penalties, self._knots)
+        if len(self._ledger.steps):
+            # Prices that move in place can bring any contract into the pool.
+            pricing = pricing._replace(contenders=np.arange(len(self.plan.names)))
+        self._rule, self._prices = rule, pricing.tariff.prices
+        self._context = (pricing, rule.ties, self._ledger, *self._splits)
 
     def _recount(self) -> None:
         ledger = self._ledger
@@ -244,8 +243,7 @@ class Policy:
         clock, pending, rule = self._ledger.clock, self._pending, self._rule
         moved = None
         if rule is not self.plan.rule:
-            prices = np.r_[self._context[0].rows.ravel(), rule.prices[REVENUE:]]
-            moved = {"prices": prices.tolist(), "temperature": rule.temperature, "weights": rule.weights.tolist()}
+            moved = {"prices": self._prices.tolist(), "temperature": rule.temperature, "weights": rule.weights.tolist()}
         return {
             "policy": self.name,
             "plan": self._fingerprint,
@@ -300,7 +298,7 @@ class Policy:
             pending = Decision(reserve, pending["contract"], clock[DRAWS])
         if state["rule"]:
             rule = Rule(state["rule"]["prices"], state["rule"]["temperature"], state["rule"]["weights"])
-            rule.check(len(delivered), self.plan.layout.size, len(self._reserves))
+            rule.check(self.plan.layout, len(self._reserves))
         ledger.clock[list(clock)], ledger.delivered[:] = list(clock.values()), delivered
         self._pending, self._overflows = pending, bool(state["overflows"])
         self._follow(rule)

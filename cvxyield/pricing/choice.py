@@ -1,250 +1,187 @@
-"""How prices choose an action for one impression. The solver and the policy share these kernels.
+"""How scores choose an action for one impression. The solver and the policy share these subroutines.
 
-Each option has a linear score. Options within about one `temperature` of the best share the
-impression (a sparsemax), and the sale probability ramps between neighbouring knots in the same way.
-The choice has two levels: discarding and the off-target contracts form a *pool*, whose split does not
-depend on the qualities, and the pool then competes with the on-target contracts as one option.
-At temperature 0 this is the paper's argmax.
+Options within about one `temperature` of the best share the impression (the sparsemax of Martins and
+Astudillo), and the sale probability ramps between neighbouring knots in the same way. The choice has two
+levels: discarding and the off-target contracts form a *pool*, whose split does not depend on the qualities,
+and the pool then competes with the on-target contracts as one option. At temperature 0 this is the paper's argmax.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints, compiled_inner, mix_hash, offsets
-from cvxyield.market.curves import Curve
-from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD
+from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
+from cvxyield.compiler import inlined, record, subroutine
+from cvxyield.pricing.scores import Offer, Pricing, score_line
 
 # Smoothing lifts a tied score by less than one temperature, so a wider ramp keeps exact ties on it.
 RAMP = 1.25
-# The rows of the contracts' weights.
-ON_TARGET, IN_POOL = 0, 1
+# On top, `option` is a slot among the targets, or the one after them for the pool. In the pool it is a contract,
+# or the one after the last to discard. A light option needs a longer lead to take the same part.
+_CANDIDATE = record(option=np.int64, score=float, weight=float, part=float)
 
 
-class Knots(NamedTuple):
-    """All curves end to end; curve `g` has the knots `starts[g] .. starts[g + 1] - 1`."""
-
-    starts: Ints
-    acceptance: Floats
-    revenue: Floats
-    reserves: Floats
-    slopes: Floats
-    chords: Floats
-
-    @classmethod
-    def of(cls, curves: Sequence[Curve]) -> Knots:
-        sizes = [len(curve.acceptance) for curve in curves]
-        return cls(
-            offsets(sizes),
-            np.concatenate([curve.acceptance for curve in curves]),
-            np.concatenate([curve.revenue for curve in curves]),
-            np.concatenate([curve.reserves for curve in curves]),
-            np.concatenate([np.r_[curve.slopes, 0.0] for curve in curves]),
-            np.repeat([curve.revenue[-1] / (curve.acceptance[-1] or 1) for curve in curves], sizes),
-        )
+def new_split(contracts: int) -> Records:
+    """Working space for one level of the choice: candidates go in, and the sharers come out in front."""
+    return np.zeros(contracts + 1, _CANDIDATE)
 
 
-class Pricing(NamedTuple):
-    """Prices in the form that the kernels read."""
-
-    rows: Floats
-    penalties: Floats
-    weights: Floats
-    temperature: float
-    revenue_price: float
-    sold_price: float
-    curve_starts: Ints
-    acceptance: Floats
-    revenue: Floats
-    slopes: Floats
-    # The step from knot j to j + 1 pays while the opportunity cost is below limits[j].
-    limits: Floats
-
-    @classmethod
-    def of(cls, prices: Floats, temperature: float, penalties: Floats, weights: Floats, knots: Knots) -> Pricing:
-        revenue_price, sold_price = float(prices[REVENUE]), float(prices[SOLD])
-        # Where revenue is unwanted, the best mixtures lie on the chord between the curve's ends.
-        slopes = knots.slopes if revenue_price >= 0 else knots.chords
-        return cls(
-            prices[:REVENUE].reshape(-1, len(penalties)).copy(),
-            np.array(penalties),
-            np.array(weights),
-            float(temperature),
-            revenue_price,
-            sold_price,
-            knots.starts,
-            knots.acceptance,
-            knots.revenue,
-            slopes,
-            revenue_price * slopes + sold_price,
-        )
+@inlined
+def enter(candidate: Records, option: int, score: float, weight: float) -> None:
+    candidate.option, candidate.score, candidate.weight = option, score, weight
 
 
-class Split(NamedTuple):
-    """Working space for one level of the choice: candidates go in, the sharers come out in front."""
+@inlined
+def head_start(pricing: Pricing, contract: int) -> float:
+    """What `share_out` takes from a light contract that wins, and so what its on-target score is given first.
 
-    options: Ints
-    scores: Floats
-    parts: Floats
-    # A light option needs a longer lead to take the same part.
-    weights: Floats
-
-    @classmethod
-    def of(cls, contracts: int) -> Split:
-        return cls(np.zeros(contracts + 1, np.int64), *np.ones((3, contracts + 1)))
+    A group's weight earns none: it is light so that it can take a small part of a single impression.
+    """
+    return 0.5 * pricing.temperature * (1 / pricing.tariff.contracts[contract].weight - 1)
 
 
-@compiled_inner
-def _intercept(pricing: Pricing, contract: int, features: Floats) -> float:
-    score = pricing.rows[DELIVERY, contract]
-    for index in range(len(features)):
-        score += pricing.rows[FIRST_FEATURE + index, contract] * features[index]
-    return score
-
-
-@compiled_inner
-def on_target_intercept(pricing: Pricing, contract: int, features: Floats) -> float:
-    """A contract's score at quality 0, plus what `share_out` takes from a light winner."""
-    return _intercept(pricing, contract, features) + 0.5 * pricing.temperature * (
-        1 / pricing.weights[ON_TARGET, contract] - 1
-    )
-
-
-@compiled_inner
-def enter(split: Split, place: int, option: int, score: float, weight: float) -> None:
-    split.options[place], split.scores[place], split.weights[place] = option, score, weight
-
-
-@compiled_inner
-def share_out(split: Split, count: int, temperature: float) -> tuple[int, float]:
+@inlined
+def share_out(split: Records, count: int, temperature: float) -> tuple[int, float]:
     """Weighted sparsemax over `count` candidates. Returns how many share, and the smoothed maximum."""
-    options, scores, parts, weights = split
     if count == 0:
         return 0, -np.inf
-    winner, best, second = 0, scores[0], -np.inf
+    winner, best, second = 0, split[0].score, -np.inf
     for index in range(1, count):
-        second = max(second, min(best, scores[index]))
-        if scores[index] > best:
-            winner, best = index, scores[index]
-    level, previous = -temperature / weights[winner], -np.inf
+        second = max(second, min(best, split[index].score))
+        if split[index].score > best:
+            winner, best = index, split[index].score
+    level, previous = -temperature / split[winner].weight, -np.inf
     if second - best <= level:
-        options[0], parts[0], weights[0] = options[winner], 1.0, weights[winner]
+        split[0].option, split[0].part, split[0].weight = split[winner].option, 1.0, split[winner].weight
         return 1, best + 0.5 * (temperature + level)
     # Michelot's method: drop what lies under the water level until the level stops rising.
     while level > previous:
         kept, total, weight = 0, 0.0, 0.0
         for index in range(count):
-            if scores[index] - best > level:
-                options[kept], scores[kept], weights[kept] = options[index], scores[index], weights[index]
-                total += weights[kept] * (scores[kept] - best)
-                weight += weights[kept]
+            candidate = split[index]
+            if candidate.score - best > level:
+                total += candidate.weight * (candidate.score - best)
+                weight += candidate.weight
+                enter(split[kept], candidate.option, candidate.score, candidate.weight)
                 kept += 1
         count, previous, level = kept, level, (total - temperature) / weight
     value = best + level + 0.5 * temperature
     for index in range(count):
-        height = scores[index] - best - level
-        parts[index] = weights[index] * height / temperature
-        value += 0.5 * parts[index] * height
+        height = split[index].score - best - level
+        split[index].part = split[index].weight * height / temperature
+        value += 0.5 * split[index].part * height
     return count, value
 
 
-@compiled_inner
-def share_pool(pricing: Pricing, targets: Ints, features: Floats, allowed: Bools, pool: Split) -> tuple[int, float]:
+@inlined
+def share_pool(pricing: Pricing, targets: Ints, traits: Floats, allowed: Bools, pool: Records) -> tuple[int, float]:
     """Split among the allowed contracts outside `targets` and discarding, which is the last option."""
-    contracts, count, slot = len(pricing.penalties), 0, 0
-    cutoff = -pricing.temperature if allowed[contracts] else -np.inf
-    for contract in range(contracts):
-        if slot < len(targets) and targets[slot] == contract:
+    contracts, count, slot = pricing.tariff.contracts, 0, 0
+    can_discard = allowed[len(contracts)]
+    cutoff = -pricing.temperature if can_discard else -np.inf
+    for index in range(len(pricing.contenders) if can_discard else len(contracts)):
+        contract = pricing.contenders[index] if can_discard else index
+        while slot < len(targets) and targets[slot] < contract:
             slot += 1
-        elif allowed[contract]:
-            score = _intercept(pricing, contract, features) + pricing.rows[OFF_TARGET, contract]
-            score -= pricing.rows[QUALITY, contract] * pricing.penalties[contract]
+        if allowed[contract] and not (slot < len(targets) and targets[slot] == contract):
+            score = score_line(pricing.tariff, contract, traits)[2]
             if score > cutoff:
-                enter(pool, count, contract, score, pricing.weights[IN_POOL, contract])
+                enter(pool[count], contract, score, contracts[contract].pool_weight)
                 count += 1
-    if allowed[contracts]:
-        enter(pool, count, contracts, 0.0, 1.0)
+    if can_discard:
+        enter(pool[count], len(contracts), 0.0, 1.0)
         count += 1
     return share_out(pool, count, pricing.temperature)
 
 
-@compiled_inner
-def ramp_width(pricing: Pricing, top: Split, sharers: int) -> float:
+@inlined
+def share_top(
+    pricing: Pricing, targets: Ints, qualities: Floats, traits: Floats, allowed: Bools, pool_value: float, top: Records
+) -> tuple[int, float]:
+    """Split among the slots of `targets` and the pool, which takes the slot after them."""
+    count = 0
+    for slot in range(len(targets)):
+        contract = np.int64(targets[slot])
+        if allowed[contract]:
+            intercept, slope, _, weight = score_line(pricing.tariff, contract, traits)
+            enter(top[count], slot, intercept + head_start(pricing, contract) + slope * qualities[slot], weight)
+            count += 1
+    if pool_value > -np.inf:
+        enter(top[count], len(targets), pool_value, 1.0)
+        count += 1
+    return share_out(top, count, pricing.temperature)
+
+
+@inlined
+def ramp_width(temperature: float, top: Records, sharers: int) -> float:
     """Half the range of opportunity costs over which two knots mix.
 
     It widens for light sharers, but slowly enough that a higher price never lowers a contract's delivery.
     """
     extra = 0.0
     for index in range(sharers):
-        extra += top.parts[index] ** 2 * (1 / top.weights[index] - 1)
-    return RAMP * pricing.temperature * (1 + 0.25 * extra)
+        extra += top[index].part * top[index].part * (1 / top[index].weight - 1)
+    return RAMP * temperature * (1 + 0.25 * extra)
 
 
-@compiled_inner
-def knot_range(pricing: Pricing, curve: int, cost: float, width: float) -> tuple[int, int]:
+@inlined
+def step_slope(knot: Records, offer: Offer) -> float:
+    """Where revenue is unwanted, the best mixtures lie on the chord between the curve's ends."""
+    return knot.slope if offer.revenue_price >= 0 else knot.chord
+
+
+@inlined
+def knot_range(knots: Records, offer: Offer, cost: float, width: float) -> tuple[int, int]:
     """The first and last knot that an impression with this opportunity cost is offered at."""
-    low, last = pricing.curve_starts[curve], pricing.curve_starts[curve + 1] - 1
-    left = last - low
-    while left > 1:
-        half = left >> 1
-        low += half * (pricing.limits[low + half - 1] > cost + width)
-        left -= half
-    low += left * (pricing.limits[low] > cost + width)
+    low, last = offer.first, offer.last
+    # A step pays while its slope is above the cost, counted in revenue.
+    dearest = (cost + width - offer.sold_price) * offer.per_revenue
+    cheapest = (cost - width - offer.sold_price) * offer.per_revenue
+    if offer.revenue_price < 0:
+        return last if -knots[low].chord > dearest else low, last if -knots[low].chord > cheapest else low
+    # Four ways at a time, since the three comparisons do not wait for each other.
+    stride = offer.stride
+    while stride:
+        passed = 0
+        for way in range(1, 4):
+            passed += knots[np.uint64(min(low + way * stride - 1, last))].slope > dearest
+        low, stride = low + passed * stride, stride >> 2
     high = low
-    while high < last and pricing.limits[high] > cost - width:
+    while knots[np.uint64(high)].slope > cheapest:
         high += 1
     return low, high
 
 
-@compiled_inner
-def step_fill(pricing: Pricing, knot: int, cost: float, width: float) -> float:
-    """The probability of going beyond `knot`, for a knot on the ramp."""
-    return 0.5 + (pricing.limits[knot] - cost) / (2 * width)
+@inlined
+def step_fill(knot: Records, offer: Offer, cost: float, width: float) -> float:
+    """The probability of going beyond a knot on the ramp."""
+    return 0.5 + (offer.revenue_price * step_slope(knot, offer) + offer.sold_price - cost) / (2 * width)
 
 
-@compiled_inner
-def sale(pricing: Pricing, low: int, high: int, cost: float, width: float) -> tuple[float, float, float]:
+@inlined
+def sale(knots: Records, offer: Offer, low: int, high: int, cost: float, width: float) -> tuple[float, float, float]:
     """The sale probability, the expected revenue, and the smoothed R(cost)."""
-    sold, revenue, bonus = pricing.acceptance[low], pricing.revenue[low], 0.0
+    sold, revenue, bonus = knots[low].acceptance, knots[low].revenue, 0.0
     for knot in range(low, high):
-        fill, step = (step_fill(pricing, knot, cost, width), pricing.acceptance[knot + 1] - pricing.acceptance[knot])
+        fill, step = step_fill(knots[knot], offer, cost, width), knots[knot + 1].acceptance - knots[knot].acceptance
         sold += fill * step
-        revenue += fill * step * pricing.slopes[knot]
+        revenue += fill * step * step_slope(knots[knot], offer)
         bonus += fill * step * (1 - fill)
-    value = pricing.revenue_price * revenue + pricing.sold_price * sold + (1 - sold) * cost
+    value = offer.revenue_price * revenue + offer.sold_price * sold + (1 - sold) * cost
     return sold, revenue, value + width * bonus
 
 
-@compiled_inner
-def tie_key(targets: Ints, top: Split, sharers: int, pool: Split, pooled: int, low: int, high: int) -> np.uint64:
-    """Name the tie set: its knots and its options. The key is 0 where nothing ties."""
-    has_pool = top.options[sharers - 1] == len(targets)
+@subroutine
+def tie_key(
+    groups: np.uint64, targets: Ints, top: Records, sharers: int, pool: Records, pooled: int, low: int, high: int
+) -> np.uint64:
+    """Name the tie set: its groups, its knots and its options. The key is 0 where nothing ties."""
+    has_pool = top[sharers - 1].option == len(targets)
     if sharers == 1 and low == high and not (has_pool and pooled > 1):
         return np.uint64(0)
-    key = mix_hash(mix_hash(np.uint64(0), low), high)
+    key = mix_hash(mix_hash(groups, low), high)
     for index in range(sharers - has_pool):
-        key = mix_hash(key, 2 * targets[top.options[index]])
+        key = mix_hash(key, 2 * targets[top[index].option])
     for index in range(pooled * has_pool):
-        key = mix_hash(key, 2 * pool.options[index] + 1)
+        key = mix_hash(key, 2 * pool[index].option + 1)
     return key | np.uint64(1)
-
-
-@compiled_inner
-def share_top(
-    pricing: Pricing, targets: Ints, qualities: Floats, features: Floats, allowed: Bools, pool_value: float, top: Split
-) -> tuple[int, float]:
-    """Split among the slots of `targets` and the pool, which takes the slot after them."""
-    count = 0
-    for slot in range(len(targets)):
-        contract = targets[slot]
-        if allowed[contract]:
-            score = on_target_intercept(pricing, contract, features) + pricing.rows[QUALITY, contract] * qualities[slot]
-            enter(top, count, slot, score, pricing.weights[ON_TARGET, contract])
-            count += 1
-    if pool_value > -np.inf:
-        enter(top, count, len(targets), pool_value, 1.0)
-        count += 1
-    return share_out(top, count, pricing.temperature)

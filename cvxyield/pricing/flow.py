@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from itertools import pairwise
 
-import networkx as nx
 import numpy as np
 
 from cvxyield.arrays import Floats, offsets
@@ -32,6 +31,9 @@ def break_ties(sample: Sample, prices: Floats, shares: Floats, tolerance: float)
 
 def _route(ties: TieSets, wanted: Floats) -> tuple[Floats, Floats, Floats]:
     """The part of each set left to the prices, offered at each knot, and delivered on each arc."""
+    # Most solves never come here, and networkx is slow to import.
+    import networkx as nx
+
     bounds = offsets(np.bincount(ties.offer_sets, minlength=len(ties.keys)))
     least, most = ties.offer_sales[bounds[:-1]], ties.offer_sales[bounds[1:] - 1]
     supply, sellable, demand = map(_whole, (ties.masses * (1 - least), ties.masses * (most - least), wanted.clip(0)))

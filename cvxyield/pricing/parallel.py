@@ -15,21 +15,26 @@ from threadpoolctl import ThreadpoolController
 from cvxyield.pricing.blocks import Blocks
 
 _T = TypeVar("_T")
-_ROWS_PER_RANGE = 25_000
-_MOST_RANGES = 8
+# Effort is counted in stored qualities. A row, and a block, take about as long as this many of them.
+_ROW_EFFORT, _BLOCK_EFFORT = 16, 64
+_EFFORT_PER_RANGE = 250_000
+_MOST_RANGES, _MOST_HEAVY_RANGES = 8, 2
 
 
-def map_row_ranges(blocks: Blocks, work: Callable[[int, int, int], _T]) -> list[_T]:
+def map_row_ranges(blocks: Blocks, work: Callable[[int, int, int], _T], *, is_heavy: bool = False) -> list[_T]:
     """Call `work(block, first, last)` for each range of rows, where `block` holds the row `first`.
 
-    The ranges depend on the data alone, so sums come out the same on any number of cores.
+    The ranges depend on the data alone, so sums come out the same on any number of cores. There are fewer
+    if each result `is_heavy`.
     """
     rows = len(blocks.weights)
-    count = min(_MOST_RANGES, 2 * (rows // (2 * _ROWS_PER_RANGE)))
+    total = len(blocks.qualities) + _ROW_EFFORT * rows + _BLOCK_EFFORT * len(blocks.heads)
+    count = min(_MOST_HEAVY_RANGES if is_heavy else _MOST_RANGES, 2 * (total // (2 * _EFFORT_PER_RANGE)))
     if not count:
         return [work(0, 0, rows)]
-    effort = blocks.starts[blocks.bounds] + blocks.bounds
-    cuts = np.interp(np.linspace(0, effort[-1], count + 1), effort, blocks.bounds).round().astype(int).tolist()
+    marks = np.unique(np.linspace(0, len(blocks.heads), 500).astype(np.int64))
+    effort = blocks.starts[blocks.bounds[marks]] + _ROW_EFFORT * blocks.bounds[marks] + _BLOCK_EFFORT * marks
+    cuts = np.interp(np.linspace(0, total, count + 1), effort, blocks.bounds[marks]).round().astype(int).tolist()
     return list(_threads(os.getpid()).map(work, blocks.blocks_of(cuts[:-1]).tolist(), cuts[:-1], cuts[1:]))
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property
 from html import escape
+from itertools import product
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +14,10 @@ import numpy as np
 from cvxyield.arrays import Floats, frozen
 from cvxyield.files import PathLike, read_document
 from cvxyield.market.exchange import Exchange
-from cvxyield.market.features import Feature
+from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE, Layout
 from cvxyield.pricing.plan_format import PLAN_VERSION, read_fields, write_plan
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.totals import DELIVERY, QUALITY, REVENUE, Layout, Totals
+from cvxyield.pricing.totals import Totals
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,7 +65,7 @@ class Plan:
     gammas: Floats
     supply: Floats
     exchange: Exchange
-    features: tuple[Feature, ...]
+    layout: Layout
     totals: Totals
     prices: Floats
     shadow_prices: Mapping[str, Any]
@@ -86,10 +86,6 @@ class Plan:
 
     def __repr__(self) -> str:
         return f"Plan({self.status}, value={self.value:.8g}, gap={self.gap:.1e}, {len(self.names)} contracts)"
-
-    @cached_property
-    def layout(self) -> Layout:
-        return Layout(len(self.names), self.features)
 
     @property
     def bid_prices(self) -> Floats:
@@ -141,11 +137,9 @@ class Plan:
     def shadow_rows(self) -> list[tuple[str, float]]:
         rows = []
         for name, price in self.shadow_prices.items():
-            entries = np.ravel(price).tolist()
-            labels = self.names if len(entries) == len(self.names) else range(len(entries))
-            rows += [
-                (f"{name} [{at}]" if np.ndim(price) else name, entry) for at, entry in zip(labels, entries, strict=True)
-            ]
+            labels = [", ".join(entry) for entry in product(*self.layout.axis_labels(np.shape(price), self.names))]
+            titles = [f"{name} [{entry}]" for entry in labels] if np.ndim(price) else [name]
+            rows += zip(titles, np.ravel(price).tolist(), strict=True)
         return rows
 
     def _repr_html_(self) -> str:

@@ -15,10 +15,13 @@ from cvxyield.market.contracts import Contract, check_contracts
 from cvxyield.market.curves import Curve, curve_points
 from cvxyield.market.exchange import Exchange
 from cvxyield.market.features import Feature
+from cvxyield.market.groups import Grouping
+from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.rule import Rule, TieTable
-from cvxyield.pricing.totals import Layout
+from cvxyield.pricing.scores import FIRST_GROUP
 
-PLAN_VERSION = 1
+# Version 2 adds `groupings` and the groups' weights. A plan with neither is version 1, which any release can serve.
+PLAN_VERSION = 2
 _SCALARS: dict[str, type] = {
     "status": str,
     "value": float,
@@ -41,7 +44,7 @@ def write_plan(plan: Any, path: PathLike) -> None:
         **{name: kind(getattr(plan, name)) for name, kind in _SCALARS.items()},
         "names": plan.names,
         **{name: getattr(plan, name).tolist() for name in _BY_CONTRACT},
-        "features": [asdict(feature) for feature in plan.features],
+        "features": [asdict(feature) for feature in plan.layout.features],
         "totals": plan.layout.pack(plan.totals).tolist(),
         "prices": plan.prices.tolist(),
         "shadow_prices": {name: np.asarray(price).tolist() for name, price in plan.shadow_prices.items()},
@@ -59,14 +62,20 @@ def write_plan(plan: Any, path: PathLike) -> None:
             "ties": ties | {"keys": [f"{key:016x}" for key in ties["keys"]]},
         },
     }
-    write_document(path, "plan", PLAN_VERSION, body)
+    if plan.layout.groupings or len(rule.weights) > FIRST_GROUP:
+        write_document(path, "plan", PLAN_VERSION, body | {"groupings": [asdict(g) for g in plan.layout.groupings]})
+    else:
+        write_document(path, "plan", 1, body)
 
 
 def read_fields(document: dict[str, Any]) -> dict[str, Any]:
     """The checked arguments of a `Plan`, but for its solver report."""
     names, terms = tuple(document["names"]), document["exchange"]
     features = tuple(Feature(str(item["column"]), tuple(item["levels"])) for item in document["features"])
-    layout = Layout(len(names), features)
+    groupings = tuple(map(_grouping, document["groupings"] if document["version"] > 1 else ()))
+    if len({grouping.column for grouping in groupings}) < len(groupings) or len(set(features)) < len(features):
+        raise InputError("a grouping or a feature is listed twice; solve and save the plan again")
+    layout = Layout(len(names), features, groupings)
     columns = {name: _vector(document, name, len(names)) for name in _BY_CONTRACT}
     check_contracts([Contract(*entry) for entry in zip(names, columns["least"], columns["penalties"], strict=True)])
     curves = tuple(map(_curve, terms["curves"]))
@@ -77,19 +86,26 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
     ties = stored["ties"] | {"keys": [int(key, 16) for key in stored["ties"]["keys"]]}
     table = TieTable.of(*(ties[name] for name in TieTable._fields))
     rule = Rule(stored["prices"], float(stored["temperature"]), stored["weights"], table)
-    rule.check(len(names), layout.size, sum(len(curve.acceptance) for curve in curves))
+    rule.check(layout, sum(len(curve.acceptance) for curve in curves))
     return dict(
         **{name: kind(document[name]) for name, kind in _SCALARS.items()},
         **columns,
         names=names,
         exchange=exchange,
-        features=features,
+        layout=layout,
         totals=layout.unpack(_vector(document, "totals", layout.size)),
         prices=_vector(document, "prices", layout.size),
         shadow_prices=document["shadow_prices"],
         rule=rule,
         warnings=tuple(document["warnings"]),
     )
+
+
+def _grouping(item: dict[str, Any]) -> Grouping:
+    labels = tuple(item["labels"])
+    if not labels or len(set(labels)) < len(labels) or not all(isinstance(label, str) for label in labels):
+        raise InputError(f"the groups of {item['column']!r} must be distinct texts; solve and save the plan again")
+    return Grouping(str(item["column"]), labels)
 
 
 def _vector(document: dict[str, Any], key: str, size: int) -> Any:

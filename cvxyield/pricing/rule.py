@@ -9,7 +9,8 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Keys, frozen
 from cvxyield.errors import InputError
-from cvxyield.pricing.choice import Knots, Pricing
+from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, Layout
+from cvxyield.pricing.scores import FIRST_GROUP, Knots, Pricing, Tariff
 
 
 class TieTable(NamedTuple):
@@ -51,15 +52,29 @@ class Rule:
         object.__setattr__(self, "weights", frozen(self.weights))
         object.__setattr__(self, "ties", TieTable.of(*self.ties))
 
-    def pricing(self, penalties: Floats, knots: Knots) -> Pricing:
-        return Pricing.of(self.prices, self.temperature, penalties, self.weights, knots)
+    def pricing(
+        self, layout: Layout, penalties: Floats, knots: Knots, ranges: Floats | None = None, moving: Ints | None = None
+    ) -> Pricing:
+        """`ranges` are those of `Layout.ranges`, where the impressions are known."""
+        tariff, ranges = (
+            Tariff.of(layout, self.prices, penalties, self.weights, moving),
+            layout.ranges() if ranges is None else ranges,
+        )
+        rows, factors = layout.rows(self.prices), {DELIVERY: 1.0, QUALITY: -penalties, OFF_TARGET: 1.0}
+        highest = rows[DELIVERY] + rows[OFF_TARGET] - rows[QUALITY] * penalties
+        for lane, places in layout.lane_rows.items():
+            scores, (least, most) = rows[places] * factors[layout.lanes[lane]["kind"]], ranges[lane]
+            highest += np.maximum(least * scores.min(axis=0), most * scores.max(axis=0)).clip(0)
+        contenders = np.flatnonzero(highest > -2 * self.temperature - 1e-12 * np.abs(rows[:FIRST_FEATURE]).max(axis=0))
+        return Pricing(tariff, float(self.temperature), contenders, knots.starts, knots.records)
 
-    def check(self, contracts: int, size: int, knots: int) -> None:
+    def check(self, layout: Layout, knots: int) -> None:
         """The kernels do not check indices, so a rule from a file must pass here first."""
-        ties = self.ties
+        ties, contracts = self.ties, layout.contracts
+        by_group = layout.first_exchange // contracts - FIRST_FEATURE
         sound = (
-            self.prices.shape == (size,)
-            and self.weights.shape == (2, contracts)
+            self.prices.shape == (layout.size,)
+            and self.weights.shape in ((FIRST_GROUP, contracts), (FIRST_GROUP + by_group, contracts))
             and np.isfinite(self.prices).all()
             and 0 < self.temperature < np.inf
             and ((self.weights > 0) & (self.weights <= 1)).all()

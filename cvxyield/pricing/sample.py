@@ -4,19 +4,31 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxyield.arrays import Floats, Ints, compiled
-from cvxyield.market.features import Feature, feature_matrix
+from cvxyield.arrays import Floats, Ints, Records, offsets, spans
+from cvxyield.compiler import kernel, record
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.targeting import Targeting, targeting_flow
 from cvxyield.pricing.blocks import Blocks, group_rows, thinned
-from cvxyield.pricing.choice import Knots
+from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.scores import Knots, Pricing
 from cvxyield.pricing.sweep import Sweep, sweep
-from cvxyield.pricing.totals import Layout
+
+_MOMENTS = record(supply=float, size=float, least=float, greatest=float)
+
+
+class Qualities(NamedTuple):
+    """By contract: the on-target supply, the mean size of a quality, and a range that holds every quality and 0."""
+
+    supply: Floats
+    mean: Floats
+    least: Floats
+    greatest: Floats
 
 
 @dataclass(eq=False)
@@ -27,68 +39,75 @@ class Sample:
     delivery_units: Floats
     knots: Knots
     stratified: bool
-    _thinned: dict[int, Sample] = field(default_factory=dict)
+    lane_ranges: Floats
+    _thinned: dict[tuple[int, bool], Sample] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, publisher: Publisher, scenarios: Scenarios, features: tuple[Feature, ...] = ()) -> Sample:
-        exchange = publisher.exchange
-        blocks = group_rows(scenarios, feature_matrix(features, scenarios), exchange.curve_indices(scenarios))
-        layout, shares = Layout(len(publisher.names), features), publisher.shares
+    def of(cls, publisher: Publisher, scenarios: Scenarios, layout: Layout | None = None) -> Sample:
+        exchange, shares, layout = publisher.exchange, publisher.shares, layout or Layout(len(publisher.names))
+        blocks = group_rows(scenarios, layout.traits(scenarios), exchange.curve_indices(scenarios))
         units = np.where(shares > 0, shares, shares[shares > 0].min(initial=1.0))
-        return cls(blocks, layout, publisher.penalties, units, Knots.of(exchange.net_curves), scenarios.stratified)
+        knots = Knots.of(exchange.net_curves)
+        return cls(
+            blocks, layout, publisher.penalties, units, knots, scenarios.stratified, layout.ranges(blocks.traits)
+        )
 
     def __len__(self) -> int:
         return len(self.blocks.weights)
 
-    def thinned(self, size: int) -> Sample:
-        """A smaller stand-in, or the sample itself where that would save little."""
-        if 2 * size >= len(self):
-            return self
-        if size not in self._thinned:
-            blocks = thinned(self.blocks, size, stratified=self.stratified)
-            self._thinned[size] = replace(self, blocks=blocks, _thinned={})
-        return self._thinned[size]
+    def with_blocks(self, blocks: Blocks) -> Sample:
+        return replace(self, blocks=blocks, _thinned={})
 
-    def sweep(self, rule: Rule, moving: Ints | None = None) -> Sweep:
+    def thinned(self, size: int, *, every_block: bool = False) -> Sample:
+        """A smaller stand-in, or the sample itself where that would save little."""
+        if 2 * max(size, len(self.blocks.heads) * every_block) >= len(self):
+            return self
+        if (size, every_block) not in self._thinned:
+            blocks = thinned(self.blocks, size, stratified=self.stratified, every_block=every_block)
+            self._thinned[size, every_block] = self.with_blocks(blocks)
+        return self._thinned[size, every_block]
+
+    def pricing(self, rule: Rule, moving: Ints | None = None) -> Pricing:
+        return rule.pricing(self.layout, self.penalties, self.knots, self.lane_ranges, moving)
+
+    def sweep(self, rule: Rule, moving: Ints | None = None, entries: int = 0) -> Sweep:
         """The rule's value and totals, without its tie table."""
-        return sweep(self.blocks, rule.pricing(self.penalties, self.knots), moving)
+        return sweep(self.blocks, self.pricing(rule, moving), moving, entries)
 
     def best_value(self, prices: Floats) -> float:
         """The most that any policy can earn when its totals are paid at `prices`."""
         return self.sweep(Rule(prices, 0.0, np.ones((2, self.layout.contracts)))).value
 
     @cached_property
-    def qualities(self) -> Floats:
-        """Rows by contract: on-target supply, mean size of a quality, the least and the greatest one."""
-        supply, size, least, greatest = _quality_moments(self.blocks, self.layout.contracts)
+    def qualities(self) -> Qualities:
+        moments = np.zeros(self.layout.contracts, _MOMENTS)
+        _add_moments(self.blocks, moments)
+        supply, size, least, greatest = (moments[name].copy() for name in moments.dtype.names)
         overall = size.sum() / supply.sum() if size.sum() > 0 else self.penalties.max() or 1.0
-        mean = np.divide(size, supply, out=np.full(len(size), overall), where=size > 0)
-        return np.array([supply, mean, least, greatest])
+        return Qualities(
+            supply, np.divide(size, supply, out=np.full(len(size), overall), where=size > 0), least, greatest
+        )
 
     def targeting(self, names: tuple[str, ...], shares: Floats) -> Targeting:
-        blocks = self.blocks
-        if len(blocks.curves) > 1000 and self.layout.features:
-            # A continuous feature makes a block of every row; targeting does not care.
-            rows = Scenarios(names, blocks.starts, blocks.targets, blocks.qualities, blocks.weights)
-            blocks = group_rows(rows, np.empty((len(rows), 0)), np.zeros(len(rows), np.int32))
-        return targeting_flow(names, shares, [blocks.members(b) for b in range(len(blocks.curves))], blocks.masses())
+        heads = self.blocks.heads
+        targeted = heads["stop_member"] > heads["first_member"]
+        firsts, examples, kinds = np.unique(heads["first_member"][targeted], return_index=True, return_inverse=True)
+        widths = heads["stop_member"][targeted][examples] - firsts
+        members, masses = (
+            self.blocks.contracts[spans(firsts, widths)],
+            np.bincount(kinds, self.blocks.masses()[targeted]),
+        )
+        return targeting_flow(names, shares, offsets(widths), members, masses)
 
 
-@compiled
-def _quality_moments(blocks: Blocks, contracts: int) -> Floats:
-    moments = np.zeros((4, contracts))
-    for block in range(len(blocks.curves)):
-        first, stop = blocks.bounds[block], blocks.bounds[block + 1]
-        width = blocks.starts[first + 1] - blocks.starts[first]
-        for slot in range(width):
-            entry = blocks.starts[first] + slot
-            contract = blocks.targets[entry]
-            supply, size, least, greatest = moments[:, contract]
-            for row in range(first, stop):
-                quality = blocks.qualities[entry + (row - first) * width]
-                supply += blocks.weights[row]
-                size += blocks.weights[row] * abs(quality)
-                least, greatest = min(least, quality), max(greatest, quality)
-            moments[0, contract], moments[1, contract] = supply, size
-            moments[2, contract], moments[3, contract] = least, greatest
-    return moments
+@kernel
+def _add_moments(blocks: Blocks, moments: Records) -> None:
+    for block in range(len(blocks.heads)):
+        targets = blocks.contracts[blocks.heads[block].first_member : blocks.heads[block].stop_member]
+        for row in range(blocks.bounds[block], blocks.bounds[block + 1]):
+            weight, start = blocks.weights[row], np.uint64(blocks.starts[row])
+            for slot in range(np.uint64(len(targets))):
+                own, quality = moments[np.uint64(targets[slot])], blocks.qualities[start + slot]
+                own.supply += weight
+                own.size += weight * abs(quality)
+                own.least, own.greatest = min(own.least, quality), max(own.greatest, quality)

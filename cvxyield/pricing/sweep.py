@@ -1,307 +1,295 @@
-"""One pass over the scenarios: the smoothed dual value, its gradient (the totals) and its Hessian.
+"""One pass over the scenarios: the smoothed dual value, its gradient (the totals), its Hessian and its ties.
 
-Within a block the pass works in a few local coordinates: each slot's intercept and slope, then the
-pool, the revenue price and the sold price. They are spread to the global prices once per block.
+Each block is priced once. Its rows then cost in proportion to the qualities that they store.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
-from cvxyield.arrays import Bools, Floats, Ints, compiled_inner
+from cvxyield.arrays import Bools, Floats, Ints, Records
+from cvxyield.compiler import inlined, kernel, record, subroutine
 from cvxyield.pricing.blocks import Blocks
 from cvxyield.pricing.choice import (
-    IN_POOL,
-    ON_TARGET,
-    RAMP,
-    Pricing,
-    Split,
     enter,
+    head_start,
     knot_range,
-    on_target_intercept,
+    new_split,
     ramp_width,
     sale,
     share_out,
     share_pool,
+    tie_key,
 )
+from cvxyield.pricing.curvature import Curvature, add_impression, add_pool
 from cvxyield.pricing.parallel import map_row_ranges
-from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY
+from cvxyield.pricing.scores import Pricing, offer_for, score_line
+from cvxyield.pricing.sums import Sums, add, add_delivery, add_sales
+
+# How `tied_options` marks an option.
+ON, OFF = 1, 2
+# An option of the block, the pool last: its score's line, its weight, the lead with which it wins outright and
+# the ramp then, and the sums of what it has won.
+_SLOT = record(intercept=float, slope=float, weight=float, lead=float, ramp=float, mass=float, quality=float)
+_TIE = record(row=np.int64, key=np.uint64, weight=float, low=np.int64, high=np.int64)
+# `tied` is the mass that is split between options, and `contested` the mass that the pool does not win outright.
+_COUNTS = record(value=float, tied=float, contested=float, ties=np.int64)
+_FIRST_ROOM = 2**16
+_NOWHERE = np.zeros(0, np.int64)
 
 
 class Sweep(NamedTuple):
     value: float
     totals: Floats
-    hessian: Floats
+    # An array, or a sparse one if it is large.
+    hessian: Any
     # The part of the contested mass that is split between options, not won outright.
     tied: float
 
 
 class _Scratch(NamedTuple):
-    top: Split
-    pool: Split
+    top: Records
+    pool: Records
+    slots: Records
     everyone: Bools
-    # By slot: the score's intercept and slope, the weight, the lead that wins outright, and the ramp then.
-    lines: Floats
-    gradient: Floats
-    hessian: Floats
-    # One link per (local coordinate, global price) pair: its two indices and its pool member.
-    links: Ints
-    # Each link's coefficient, and for a pool member the same without its part, and then its weight.
-    factors: Floats
-    # The value, the tied mass, and the mass that the pool does not win outright.
-    sums: Floats
-
-    @classmethod
-    def of(cls, pricing: Pricing, widest: int) -> _Scratch:
-        contracts, local, links = len(pricing.penalties), 2 * widest + 3, pricing.rows.size + 2
-        return cls(
-            Split.of(contracts),
-            Split.of(contracts),
-            np.ones(contracts + 1, dtype=bool),
-            np.zeros((5, widest + 1)),
-            np.zeros(local),
-            np.zeros((local, local)),
-            np.zeros((3, links), np.int64),
-            np.zeros((3, links)),
-            np.zeros(3),
-        )
+    # The qualities of one row, by slot and by sharer.
+    by_slot: Floats
+    by_sharer: Floats
 
 
-def sweep(blocks: Blocks, pricing: Pricing, moving: Ints | None = None) -> Sweep:
-    """The Hessian covers the prices listed in `moving`, in that order."""
-    (value, tied, contested), totals, hessian = _run(blocks, pricing, moving, np.zeros(len(blocks.curves), np.int64))
-    return Sweep(float(value), totals[0], hessian + hessian.T, float(tied / (contested or 1.0)))
+class _Results(NamedTuple):
+    """A part that is empty is not wanted. `totals` has a row for each of the blocks' `owners`, or else one."""
+
+    counts: Records
+    totals: Sums
+    owners: Ints
+    ties: Records
+    options: Sums
 
 
-def totals_by_group(blocks: Blocks, pricing: Pricing, groups: Ints) -> Floats:
-    """One row of totals for each group of blocks."""
-    return _run(blocks, pricing, None, groups)[1]
+def sweep(blocks: Blocks, pricing: Pricing, moving: Ints | None = None, entries: int = 0) -> Sweep:
+    """The Hessian covers the prices listed in `moving`, in that order. It is expected to have about `entries`."""
+    parts = _run(blocks, pricing, moving=moving, room=max(_FIRST_ROOM, 1 << entries.bit_length()))
+    value, tied, contested = (sum(float(part[0].counts[0][name]) for part in parts) for name in _COUNTS.names[:3])
+    half = _summed([half for _, half in parts])
+    return Sweep(value, sum(part[0].totals.values for part in parts), half + half.T, tied / (contested or 1.0))
 
 
-def _run(blocks: Blocks, pricing: Pricing, moving: Ints | None, groups: Ints) -> tuple[Floats, Floats, Floats]:
-    size, count = pricing.rows.size + 2, 0 if moving is None else len(moving)
-    places = np.full(size, -1, np.int64)
+def totals_by_owner(blocks: Blocks, pricing: Pricing, owners: Ints) -> Any:
+    """A sparse row of totals for each owner of blocks."""
+    return sp.csr_array(_summed([found.totals.matrix() for found, _ in _run(blocks, pricing, owners=owners)]))
+
+
+def tied_rows(blocks: Blocks, pricing: Pricing) -> Records:
+    """The rows that tie, with their keys and knots. In a block, one stands for all that the pool wins outright."""
+    return np.concatenate([found.ties[: found.counts[0]["ties"]] for found, _ in _run(blocks, pricing, ties=True)])
+
+
+def tied_options(blocks: Blocks, pricing: Pricing) -> Any:
+    """For tied rows, a sparse matrix of rows by options that holds `ON` or `OFF`. The last option is to discard."""
+    parts = _run(blocks, pricing, ties=True, options=True)
+    return sp.csr_array(_summed([found.options.matrix() for found, _ in parts]))
+
+
+def _summed(matrices: list[Any]) -> Any:
+    return sum(matrices[1:], matrices[0])
+
+
+def _run(
+    blocks: Blocks,
+    pricing: Pricing,
+    *,
+    moving: Ints | None = None,
+    owners: Ints = _NOWHERE,
+    ties: bool = False,
+    options: bool = False,
+    room: int = _FIRST_ROOM,
+) -> list[tuple[_Results, Any]]:
+    """For each range of rows, its results and half of its Hessian."""
+    size, contracts, count = (
+        len(pricing.tariff.prices),
+        len(pricing.tariff.contracts),
+        0 if moving is None else len(moving),
+    )
+    indices, heights = np.full(size, -1), int(owners.max(initial=0)) + 1
     if moving is not None:
-        places[moving] = np.arange(count)
-    firsts = blocks.bounds[:-1]
-    widest, outputs = int((blocks.starts[firsts + 1] - blocks.starts[firsts]).max()), groups.max() + 1
+        indices[moving] = np.arange(count)
 
-    def part(block: int, first: int, last: int) -> tuple[Floats, Floats, Floats]:
-        totals, hessian = np.zeros((outputs, size)), np.zeros((count, count))
-        scratch = _Scratch.of(pricing, widest)
-        _sweep_rows(blocks, block, first, last, pricing, places, groups, scratch, totals, hessian)
-        return scratch.sums, totals, hessian
+    def part(block: int, first: int, last: int, room: int = room) -> tuple[_Results, Any]:
+        splits, slots = (new_split(contracts), new_split(contracts)), np.zeros(contracts + 1, _SLOT)
+        scratch = _Scratch(*splits, slots, np.ones(contracts + 1, dtype=bool), *np.zeros((2, contracts + 1)))
+        found = _Results(
+            np.zeros(1, _COUNTS),
+            Sums.of(heights, size, room if len(owners) else None),
+            owners,
+            np.empty((last - first) * ties, _TIE),
+            Sums.of(len(blocks.weights) * options, contracts + 1, room),
+        )
+        curvature = Curvature.of(indices, Sums.of(count, count, room))
+        _sweep_rows(blocks, block, first, last, pricing, scratch, found, curvature)
+        if any(sums.has_overflowed for sums in (found.totals, found.options, curvature.half)):
+            return part(block, first, last, 4 * room)
+        return found, curvature.half.matrix()
 
-    sums, totals, hessian = (np.sum(parts, axis=0) for parts in zip(*map_row_ranges(blocks, part), strict=True))
-    return sums, totals, hessian
+    return map_row_ranges(blocks, part, is_heavy=count > 200 or size > 10_000)
 
 
-@compiled_inner
+@kernel
 def _sweep_rows(
     blocks: Blocks,
     block: int,
-    row: int,
+    first: int,
     last: int,
     pricing: Pricing,
-    places: Ints,
-    groups: Ints,
     scratch: _Scratch,
-    totals: Floats,
-    hessian: Floats,
+    found: _Results,
+    curvature: Curvature,
 ) -> None:
-    curved = len(hessian) > 0
-    while row < last:
-        stop, features = min(last, blocks.bounds[block + 1]), blocks.features[block]
-        targets = blocks.targets[blocks.starts[row] : blocks.starts[row + 1]]
-        pooled, pool_value = share_pool(pricing, targets, features, scratch.everyone, scratch.pool)
-        for slot in range(len(targets)):
-            scratch.lines[0, slot] = on_target_intercept(pricing, targets[slot], features)
-            scratch.lines[1, slot] = pricing.rows[QUALITY, targets[slot]]
-            scratch.lines[2, slot] = pricing.weights[ON_TARGET, targets[slot]]
-            scratch.lines[3, slot] = pricing.temperature / scratch.lines[2, slot]
-            scratch.top.parts[0], scratch.top.weights[0] = 1.0, scratch.lines[2, slot]
-            scratch.lines[4, slot] = ramp_width(pricing, scratch.top, 1)
-        scratch.lines[3, len(targets)] = pricing.temperature
-        for first in range(2 * len(targets) + 3):
-            scratch.gradient[first] = 0.0
-            for second in range(2 * len(targets) + 3):
-                scratch.hessian[first, second] = 0.0
-        _sweep_block(blocks, block, row, stop, pricing, pool_value, scratch, curved)
-        links = _spread_gradient(pricing, targets, features, pooled, places, scratch, totals[groups[block]])
-        _spread_hessian(links, 2 * len(targets), pooled, pricing.temperature, scratch, hessian)
-        row, block = stop, block + 1
-
-
-@compiled_inner
-def _sweep_block(
-    blocks: Blocks,
-    block: int,
-    first: int,
-    stop: int,
-    pricing: Pricing,
-    pool_value: float,
-    scratch: _Scratch,
-    curved: bool,
-) -> None:
-    top, lines, gradient, curve = scratch.top, scratch.lines, scratch.gradient, blocks.curves[block]
-    width, temperature = blocks.starts[first + 1] - blocks.starts[first], pricing.temperature
-    value, idle, all_sold, all_revenue, entry = 0.0, 0.0, 0.0, 0.0, blocks.starts[first] - width
-    tied, mass_seen = 0.0, 0.0
-    # Rows that the pool wins outright are all alike: they are summed, and handled as one last row.
-    for row in range(first, stop + 1):
-        entry += width
-        winner, cost, second, sharers, ramp = width, pool_value, -np.inf, 1, RAMP * temperature
-        if row < stop:
-            weight = blocks.weights[row]
-            for slot in range(width):
-                score = lines[0, slot] + lines[1, slot] * blocks.qualities[entry + slot]
-                second = max(second, min(cost, score))
-                winner = slot if score > cost else winner
-                cost = max(cost, score)
-            if cost - second < lines[3, winner]:
-                for slot in range(width):
-                    score = lines[0, slot] + lines[1, slot] * blocks.qualities[entry + slot]
-                    enter(top, slot, slot, score, lines[2, slot])
-                enter(top, width, width, pool_value, 1.0)
-                sharers, cost = share_out(top, width + 1, temperature)
-                winner, tied = top.options[0], tied + weight
-                ramp = ramp_width(pricing, top, sharers)
-            elif winner == width:
-                idle += weight
-                continue
+    top, pool, slots, everyone, by_slot, by_sharer = scratch
+    tariff, temperature, knots, counts = pricing.tariff, pricing.temperature, pricing.knots, found.counts[0]
+    curved, is_short, lists_ties = curvature.half.width > 0, len(blocks.slots) > 0, len(found.ties) > 0
+    while first < last:
+        stop, head, traits = min(last, blocks.bounds[block + 1]), blocks.heads[block], blocks.traits[block]
+        members = blocks.contracts[head.first_member : head.stop_member]
+        targets = blocks.contracts[head.first_listed : head.stop_listed]
+        offer, width = offer_for(tariff, pricing.curve_starts, head.curve, traits), len(targets)
+        pooled, pool_value = share_pool(pricing, members, traits, everyone, pool)
+        _price_slots(pricing, targets, traits, pool_value, top, slots)
+        value, idle, idle_row, all_sold, all_revenue, tied, contested = 0.0, 0.0, -1, 0.0, 0.0, 0.0, 0.0
+        # Rows that the pool wins outright are all alike: they are summed, and handled as one last row.
+        for step in range(first, stop + 1):
+            row, winner, cost, second, quality, sharers = step, width, pool_value, -np.inf, 0.0, np.int64(1)
+            if step < stop:
+                weight, start = blocks.weights[row], np.uint64(blocks.starts[row])
+                entries = np.uint64(blocks.starts[row + 1] - blocks.starts[row])
+                best = entries
+                for entry in range(entries):
+                    slot = slots[np.uint64(blocks.slots[start + entry]) if is_short else entry]
+                    score = slot.intercept + slot.slope * blocks.qualities[start + entry]
+                    second = max(second, min(cost, score))
+                    best = entry if score > cost else best
+                    cost = max(cost, score)
+                if best < entries:
+                    winner = np.int64(blocks.slots[start + best]) if is_short else np.int64(best)
+                    quality = blocks.qualities[start + best]
+                if cost - second < slots[winner].lead:
+                    sharers, floor = np.int64(0), cost - slots[winner].lead
+                    for entry in range(entries):
+                        at = np.int64(blocks.slots[start + entry]) if is_short else np.int64(entry)
+                        by_slot[at] = blocks.qualities[start + entry]
+                        score = slots[at].intercept + slots[at].slope * by_slot[at]
+                        enter(top[sharers], at, score, slots[at].weight)
+                        sharers += score >= floor
+                    enter(top[sharers], width, pool_value, 1.0)
+                    sharers, cost = share_out(top, sharers + 1, temperature)
+                    for sharer in range(sharers):
+                        by_sharer[sharer] = by_slot[top[sharer].option]
+                    winner, tied, ramp = np.int64(-1), tied + weight, ramp_width(temperature, top, sharers)
+                elif winner == width:
+                    idle, idle_row = idle + weight, row
+                    continue
+                contested += weight
+            elif idle_row < 0:
+                break
             else:
-                cost, ramp = cost + 0.5 * (temperature - lines[3, winner]), lines[4, winner]
-        else:
-            weight, entry = idle, entry - width
-        low, high = knot_range(pricing, curve, cost, ramp)
-        sold, revenue, worth = sale(pricing, low, high, cost, ramp)
-        value += weight * worth
-        mass_seen += weight
-        all_sold += weight * sold
-        all_revenue += weight * revenue
-        if sharers == 1:
-            top.options[0], top.parts[0] = winner, 1.0
-        for index in range(sharers):
-            slot, mass = top.options[index], weight * (1 - sold) * top.parts[index]
-            gradient[2 * slot] += mass
-            if slot < width:
-                gradient[2 * slot + 1] += mass * blocks.qualities[entry + slot]
-        if curved and (sharers > 1 or high > low):
-            qualities = blocks.qualities[entry : entry + width]
-            _add_curvature(pricing, qualities, weight, sold, low, high, ramp, top, sharers, scratch.hessian)
-    gradient[2 * width + 1], gradient[2 * width + 2] = all_revenue, all_sold
-    scratch.sums[0] += value
-    scratch.sums[1] += tied
-    scratch.sums[2] += mass_seen - idle
-
-
-@compiled_inner
-def _add_curvature(
-    pricing: Pricing,
-    qualities: Floats,
-    weight: float,
-    sold: float,
-    low: int,
-    high: int,
-    ramp: float,
-    top: Split,
-    sharers: int,
-    local: Floats,
-) -> None:
-    width = len(qualities)
-    revenue_at, sold_at = 2 * width + 1, 2 * width + 2
-    plain, sloped, squared = 0.0, 0.0, 0.0
-    for knot in range(low, high):
-        step = weight * (pricing.acceptance[knot + 1] - pricing.acceptance[knot]) / (2 * ramp)
-        plain += step
-        sloped += step * pricing.slopes[knot]
-        squared += step * pricing.slopes[knot] ** 2
-    local[revenue_at, revenue_at] += squared
-    local[sold_at, sold_at] += plain
-    local[revenue_at, sold_at] += sloped
-    local[sold_at, revenue_at] += sloped
-    spread, dilution = weight * (1 - sold) / pricing.temperature * (sharers > 1), _dilution(top, sharers)
-    for first in range(sharers):
-        slot = top.options[first]
-        for power in range(2 if slot < width else 1):
-            here, factor = 2 * slot + power, qualities[slot] if power else 1.0
-            for there, moment in ((revenue_at, sloped), (sold_at, plain)):
-                local[here, there] -= factor * top.parts[first] * moment
-                local[there, here] = local[here, there]
-            for second in range(sharers):
-                other = top.options[second]
-                term = spread * top.weights[first] * ((first == second) - top.weights[second] * dilution)
-                term += plain * top.parts[first] * top.parts[second]
-                local[here, 2 * other] += factor * term
-                if other < width:
-                    local[here, 2 * other + 1] += factor * term * qualities[other]
-
-
-@compiled_inner
-def _spread_gradient(
-    pricing: Pricing, targets: Ints, features: Floats, pooled: int, places: Ints, scratch: _Scratch, totals: Floats
-) -> int:
-    """Add the block's totals, and list the links that reach a moving price."""
-    contracts, width, links = len(pricing.penalties), len(targets), 0
-    used = scratch.gradient[2 * width] > 0 or scratch.hessian[2 * width, 2 * width] > 0
-    for option in range(width + pooled * used):
-        on_target, member = option < width, option - width
-        contract = targets[option] if on_target else scratch.pool.options[member]
-        if contract == contracts:
-            continue
-        for row in range(FIRST_FEATURE + len(features)):
-            local, factor = 2 * min(option, width), 1.0
-            if row == QUALITY:
-                local, factor = local + on_target, 1.0 if on_target else -pricing.penalties[contract]
-            elif row == OFF_TARGET:
-                factor = 0.0 if on_target else 1.0
-            elif row != DELIVERY:
-                factor = features[row - FIRST_FEATURE]
-            part, price = 1.0 if on_target else scratch.pool.parts[member], row * contracts + contract
-            totals[price] += scratch.gradient[local] * factor * part
-            if factor != 0 and places[price] >= 0:
-                scratch.links[0, links], scratch.links[1, links], scratch.links[2, links] = (
-                    local,
-                    places[price],
-                    member,
-                )
-                scratch.factors[0, links], scratch.factors[1, links] = (factor * part, 0.0 if on_target else factor)
-                scratch.factors[2, links] = pricing.weights[IN_POOL, contract]
-                links += 1
-    for scalar in range(2):
-        local, price = 2 * width + 1 + scalar, len(totals) - 2 + scalar
-        totals[price] += scratch.gradient[local]
-        if places[price] >= 0:
-            scratch.links[0, links], scratch.links[1, links], scratch.links[2, links] = (local, places[price], -1)
-            scratch.factors[0, links], scratch.factors[1, links] = 1.0, 0.0
-            links += 1
-    return links
-
-
-@compiled_inner
-def _spread_hessian(
-    count: int, pool_at: int, pooled: int, temperature: float, scratch: _Scratch, hessian: Floats
-) -> None:
-    """Add one triangle of the block's Hessian, with half of its diagonal."""
-    links, factors = scratch.links, scratch.factors
-    inner = scratch.gradient[pool_at] / temperature if pooled > 1 else 0.0
-    dilution = _dilution(scratch.pool, pooled)
-    for first in range(count):
-        local, target = scratch.hessian[links[0, first]], hessian[links[1, first]]
-        outer, within = factors[0, first], inner * factors[1, first] * factors[2, first]
-        for second in range(first + 1):
-            term = outer * factors[0, second] * local[links[0, second]]
-            term += (
-                within * factors[1, second] * ((links[2, first] == links[2, second]) - factors[2, second] * dilution)
+                weight, row = idle, idle_row
+            if winner >= 0:
+                cost, ramp = cost + 0.5 * (temperature - slots[winner].lead), slots[winner].ramp
+                top[0].option, top[0].part, top[0].weight, by_sharer[0] = winner, 1.0, slots[winner].weight, quality
+            low, high = knot_range(knots, offer, cost, ramp)
+            sold, revenue, worth = sale(knots, offer, low, high, cost, ramp)
+            value, all_sold, all_revenue = (
+                value + weight * worth,
+                all_sold + weight * sold,
+                all_revenue + weight * revenue,
             )
-            target[links[1, second]] += term if second < first else 0.5 * term
+            for sharer in range(sharers):
+                slot, mass = slots[np.uint64(top[sharer].option)], weight * (1 - sold) * top[sharer].part
+                slot.mass += mass
+                slot.quality += mass * by_sharer[sharer]
+            if curved and (sharers > 1 or high > low):
+                per_split = weight * (1 - sold) / temperature if sharers > 1 else 0.0
+                add_impression(
+                    curvature,
+                    tariff,
+                    knots,
+                    offer,
+                    traits,
+                    targets,
+                    by_sharer,
+                    top,
+                    sharers,
+                    low,
+                    high,
+                    weight / (2 * ramp),
+                    per_split,
+                )
+            key = tie_key(offer.groups, targets, top, sharers, pool, pooled, low, high) if lists_ties else np.uint64(0)
+            if key:
+                tie = found.ties[counts.ties]
+                tie.row, tie.key, tie.weight, tie.low, tie.high = row, key, weight, low, high
+                counts.ties += 1
+                if found.options.height:
+                    _mark_options(found.options, row, targets, top, sharers, pool, pooled)
+        counts.value += value
+        counts.tied += tied
+        counts.contested += contested
+        owner = found.owners[block] if len(found.owners) else 0
+        add_sales(found.totals, owner, tariff.lanes, traits, all_sold, all_revenue)
+        _add_deliveries(found.totals, owner, pricing, traits, targets, slots, pool, pooled)
+        if curved:
+            add_pool(curvature, tariff, traits, pool, pooled, slots[width].mass / temperature if pooled > 1 else 0.0)
+        first, block = stop, block + 1
 
 
-@compiled_inner
-def _dilution(split: Split, sharers: int) -> float:
-    weight = 0.0
-    for index in range(sharers):
-        weight += split.weights[index]
-    return 1 / weight
+@inlined
+def _price_slots(
+    pricing: Pricing, targets: Ints, traits: Floats, pool_value: float, top: Records, slots: Records
+) -> None:
+    for at in range(len(targets) + 1):
+        slot = slots[at]
+        slot.intercept, slot.slope, slot.weight, slot.mass, slot.quality = pool_value, 0.0, 1.0, 0.0, 0.0
+        if at < len(targets):
+            intercept, slot.slope, _, slot.weight = score_line(pricing.tariff, np.int64(targets[at]), traits)
+            slot.intercept = intercept + head_start(pricing, np.int64(targets[at]))
+        top[0].part, top[0].weight = 1.0, slot.weight
+        slot.lead, slot.ramp = pricing.temperature / slot.weight, ramp_width(pricing.temperature, top, np.int64(1))
+
+
+@inlined
+def _add_deliveries(
+    totals: Sums,
+    owner: int,
+    pricing: Pricing,
+    traits: Floats,
+    targets: Ints,
+    slots: Records,
+    pool: Records,
+    pooled: int,
+) -> None:
+    contracts, lanes, width = pricing.tariff.contracts, pricing.tariff.lanes, len(targets)
+    for at in range(width):
+        if slots[at].mass:
+            contract = np.int64(targets[at])
+            add_delivery(totals, owner, lanes, traits, len(contracts), contract, slots[at].mass, slots[at].quality, 0.0)
+    for member in range(pooled if slots[width].mass else 0):
+        contract, mass = pool[member].option, slots[width].mass * pool[member].part
+        if contract < len(contracts):
+            add_delivery(
+                totals, owner, lanes, traits, len(contracts), contract, mass, -mass * contracts[contract].penalty, mass
+            )
+
+
+@subroutine
+def _mark_options(
+    options: Sums, row: int, targets: Ints, top: Records, sharers: int, pool: Records, pooled: int
+) -> None:
+    for sharer in range(sharers):
+        if top[sharer].option < len(targets):
+            add(options, row, np.int64(targets[top[sharer].option]), float(ON))
+        else:
+            for member in range(pooled):
+                add(options, row, pool[member].option, float(OFF))

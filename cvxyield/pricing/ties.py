@@ -8,16 +8,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxyield.arrays import Bools, Floats, Ints, Keys, compiled_inner, offsets, spans
+from cvxyield.arrays import Bools, Floats, Ints, Keys, offsets, spans, stable_order
 from cvxyield.pricing.blocks import Blocks
-from cvxyield.pricing.choice import Pricing, Split, knot_range, ramp_width, share_pool, share_top, tie_key
-from cvxyield.pricing.parallel import map_row_ranges
+from cvxyield.pricing.effects import delivery_effects, sale_effects
 from cvxyield.pricing.rule import Rule, TieTable
 from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.sweep import totals_by_group
-from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD
+from cvxyield.pricing.sweep import OFF, tied_options, tied_rows, totals_by_owner
 
-_ON, _OFF = 1, 2
 _NEGLIGIBLE = 1e-12
 
 
@@ -83,155 +80,81 @@ def _ragged(listed: Bools, sets: Ints, items: Ints, parts: Floats) -> tuple[Ints
 
 def find_ties(sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int | None = None) -> TieSets:
     """`totals` are the rule's own. With `arcs_per_option`, each option keeps only its heaviest sets."""
-    blocks, contracts = sample.blocks, sample.layout.contracts
-    pricing = rule.pricing(sample.penalties, sample.knots)
-    rows, keys, weights = _tied_rows(blocks, pricing)
-    keys, examples, sets = np.unique(keys, return_index=True, return_inverse=True)
-    masses, row_blocks = np.bincount(sets, weights).astype(float), blocks.blocks_of(rows)
-
-    kinds, ranges = np.zeros((len(keys), contracts + 1), np.int8), np.zeros((len(keys), 2), np.int64)
-    _describe(blocks, pricing, rows[examples], row_blocks[examples], _splits(contracts), kinds, ranges)
-    chosen = np.arange(len(keys)) if arcs_per_option is None else _keep_heaviest(kinds, masses, arcs_per_option)
+    blocks, layout, pricing = sample.blocks, sample.layout, sample.pricing(rule)
+    tied = tied_rows(blocks, pricing)
+    if not len(tied):
+        none, nothing = np.zeros(0, np.int64), sp.csc_array((layout.size, 0))
+        return TieSets(tied["key"], none * 1.0, none > 0, none, none, none, none, none * 1.0, totals, *[nothing] * 3)
+    keys, examples, sets = np.unique(tied["key"], return_index=True, return_inverse=True)
+    masses = np.bincount(sets, tied["weight"])
+    options = tied_options(blocks.select(tied["row"][examples], np.ones(len(keys))), pricing)
+    chosen = np.arange(len(keys))
+    if arcs_per_option is not None:
+        options, chosen = _keep_heaviest(options, masses, arcs_per_option)
     renumbered = np.full(len(keys), -1)
     renumbered[chosen] = np.arange(len(chosen))
-    keys, masses, kinds, ranges, sets = (keys[chosen], masses[chosen], kinds[chosen], ranges[chosen], renumbered[sets])
+    keys, masses, options, sets = keys[chosen], masses[chosen], options[chosen], renumbered[sets]
+    arcs, (low, high) = options[:, : layout.contracts].tocoo(), (tied[end][examples[chosen]] for end in ("low", "high"))
+    offer_sets, offer_knots = np.repeat(np.arange(len(keys)), high - low + 1), spans(low, high - low + 1)
 
-    arc_sets, arc_contracts = np.nonzero(kinds[:, :contracts])
-    sizes = ranges[:, 1] - ranges[:, 0] + 1
-    offer_sets, offer_knots = np.repeat(np.arange(len(keys)), sizes), spans(ranges[:, 0], sizes)
-    offer_sales = sample.knots.acceptance[offer_knots]
-    offer_totals = np.zeros((2, len(offer_sets)))
-    offer_totals[REVENUE], offer_totals[SOLD] = sample.knots.revenue[offer_knots], offer_sales
-
-    kept, sums = np.zeros((0, len(totals))), np.zeros((0, contracts + len(sample.layout.features)))
-    if len(keys):
-        order = np.flatnonzero(sets >= 0)
-        order = order[np.argsort(sets[order].astype(np.min_scalar_type(len(keys))), kind="stable")]
-        kept, sums = _measure(sample, pricing, sets[order], row_blocks[order], rows[order], weights[order])
-    off_target = kinds[arc_sets, arc_contracts] == _OFF
-    per_arc = np.empty((FIRST_FEATURE + len(sample.layout.features), len(arc_sets)))
-    per_arc[DELIVERY], per_arc[OFF_TARGET] = masses[arc_sets], masses[arc_sets] * off_target
-    per_arc[QUALITY] = np.where(
-        off_target, -sample.penalties[arc_contracts] * masses[arc_sets], sums[arc_sets, arc_contracts]
-    )
-    per_arc[FIRST_FEATURE:] = sums[arc_sets, contracts:].T
+    # A *piece* is the part of a set that lies in one block.
+    order = np.flatnonzero(sets >= 0)
+    order = order[stable_order(sets[order])]
+    pieces = blocks.select(tied["row"][order], tied["weight"][order], sets[order])
+    piece_sets = sets[order][pieces.bounds[:-1]]
+    kept = totals_by_owner(pieces, pricing, piece_sets)
     return TieSets(
         keys,
         masses,
-        kinds[:, contracts] > 0,
-        arc_sets,
-        arc_contracts,
+        options[:, [layout.contracts]].toarray()[:, 0] > 0,
+        arcs.row,
+        arcs.col,
         offer_sets,
         offer_knots,
-        offer_sales,
+        sample.knots.acceptance[offer_knots],
         totals - kept.sum(axis=0),
-        sp.csc_array(kept.T),
-        _columns(per_arc, np.arange(len(per_arc))[:, None] * contracts + arc_contracts, len(totals)),
-        _columns(offer_totals * masses[offer_sets], np.array([[REVENUE], [SOLD]]) + len(totals), len(totals)),
+        kept.T,
+        _arc_totals(sample, pieces, piece_sets, arcs),
+        _offer_totals(sample, pieces, piece_sets, offer_sets, offer_knots),
     )
 
 
-def _columns(values: Floats, places: Ints, height: int) -> Any:
-    starts = np.arange(values.shape[1] + 1) * len(values)
-    rows = np.broadcast_to(places, values.shape)
-    return sp.csc_array((values.T.ravel(), rows.T.ravel(), starts), shape=(height, values.shape[1]))
-
-
-def _keep_heaviest(kinds: Any, masses: Floats, limit: int) -> Ints:
-    """Choose sets, and drop their lighter off-target arcs in place. The prices still split what is left out."""
+def _keep_heaviest(options: Any, masses: Floats, limit: int) -> tuple[Any, Ints]:
+    """Drop the lighter off-target arcs, and choose sets. The prices still split what is left out."""
     order = np.argsort(-masses, kind="stable")
-    ranked = kinds[order]
-    on, off = ((ranked == kind) & (np.cumsum(ranked == kind, axis=0, dtype=np.int32) <= limit) for kind in (_ON, _OFF))
-    kinds[order] = np.where((ranked == _OFF) & ~off, 0, ranked)
-    return np.sort(order[(on | off).any(axis=1)])
+    ranked = options[order].tocoo()
+    lists = 2 * ranked.col + (ranked.data == OFF)
+    by_list, is_heavy = stable_order(lists), np.zeros(len(lists), dtype=bool)
+    is_heavy[by_list] = np.arange(len(lists)) - offsets(np.bincount(lists))[lists[by_list]] < limit
+    kept, sets = is_heavy | (ranked.data != OFF), order[ranked.row]
+    return sp.csr_array((ranked.data[kept], (sets[kept], ranked.col[kept])), options.shape), np.unique(sets[is_heavy])
 
 
-def _measure(
-    sample: Sample, pricing: Pricing, sets: Ints, blocks: Ints, rows: Ints, weights: Floats
-) -> tuple[Floats, Floats]:
-    """By set: the totals under the prices, and the weighted sums of each quality, then each feature."""
-    firsts = np.flatnonzero(np.r_[True, (np.diff(sets) != 0) | (np.diff(blocks) != 0)])
-    parts = sample.blocks.select(blocks[firsts], np.diff(np.r_[firsts, len(rows)]), rows, weights)
-    owners = sp.csr_array((weights, np.arange(len(rows)), offsets(np.bincount(sets))))
-    qualities = sp.csr_array((parts.qualities, parts.targets, parts.starts), shape=(len(rows), sample.layout.contracts))
-    sums = np.hstack([(owners @ qualities).toarray(), owners @ sample.blocks.features[blocks]])
-    return totals_by_group(parts, pricing, sets[firsts]), sums
+def _by_piece(piece_sets: Ints, sets: Ints) -> tuple[Ints, Ints, Any]:
+    """Pair each action, whose set is given, with the set's pieces. The matrix sums the pairs by action."""
+    sizes = np.bincount(piece_sets)
+    pieces, actions = spans(offsets(sizes)[sets], sizes[sets]), np.repeat(np.arange(len(sets)), sizes[sets])
+    summing = sp.csc_array(
+        (np.ones(len(pieces)), np.arange(len(pieces)), offsets(sizes[sets])), (len(pieces), len(sets))
+    )
+    return pieces, actions, summing
 
 
-def _splits(contracts: int) -> tuple[Split, Split, Bools]:
-    return Split.of(contracts), Split.of(contracts), np.ones(contracts + 1, dtype=bool)
+def _arc_totals(sample: Sample, pieces: Blocks, piece_sets: Ints, arcs: Any) -> Any:
+    paired, actions, summing = _by_piece(piece_sets, arcs.row)
+    contracts, mass, is_off = arcs.col[actions], pieces.masses()[paired], arcs.data[actions] == OFF
+    quality = -sample.penalties[contracts] * mass
+    if not is_off.all():
+        rows, shape = len(pieces.weights), (len(pieces.weights), sample.layout.contracts)
+        weighing = sp.csr_array((pieces.weights, np.arange(rows), pieces.bounds))
+        sums = weighing @ sp.csr_array((pieces.qualities, pieces.entry_contracts(), pieces.starts), shape)
+        quality[~is_off] = sums[paired[~is_off], contracts[~is_off]]
+    return delivery_effects(sample.layout, pieces.traits, paired, contracts, mass, quality, mass * is_off) @ summing
 
 
-def _tied_rows(blocks: Blocks, pricing: Pricing) -> tuple[Ints, Keys, Floats]:
-    def part(block: int, first: int, last: int) -> tuple[Ints, Keys, Floats]:
-        found = np.empty(last - first, np.int64), np.empty(last - first, np.uint64), np.empty(last - first)
-        count = _scan(blocks, block, first, last, pricing, _splits(len(pricing.penalties)), *found)
-        return found[0][:count], found[1][:count], found[2][:count]
-
-    rows, keys, weights = map(np.concatenate, zip(*map_row_ranges(blocks, part), strict=True))
-    return rows, keys, weights
-
-
-@compiled_inner
-def _scan(
-    blocks: Blocks,
-    block: int,
-    first: int,
-    last: int,
-    pricing: Pricing,
-    splits: tuple[Split, Split, Bools],
-    rows: Ints,
-    keys: Keys,
-    weights: Floats,
-) -> int:
-    """List the tied rows. In a block, one row stands for all that the pool wins outright."""
-    top, pool, everyone = splits
-    count = 0
-    while first < last:
-        stop, features = min(last, blocks.bounds[block + 1]), blocks.features[block]
-        targets = blocks.targets[blocks.starts[first] : blocks.starts[first + 1]]
-        pooled, pool_value = share_pool(pricing, targets, features, everyone, pool)
-        idle_seen, idle_place = False, -1
-        for row in range(first, stop):
-            qualities = blocks.qualities[blocks.starts[row] : blocks.starts[row + 1]]
-            sharers, cost = share_top(pricing, targets, qualities, features, everyone, pool_value, top)
-            idle = top.options[0] == len(targets)
-            if idle and idle_seen:
-                if idle_place >= 0:
-                    weights[idle_place] += blocks.weights[row]
-                continue
-            low, high = knot_range(pricing, blocks.curves[block], cost, ramp_width(pricing, top, sharers))
-            key = tie_key(targets, top, sharers, pool, pooled, low, high)
-            if idle:
-                idle_seen, idle_place = True, count if key else -1
-            if key:
-                rows[count], keys[count], weights[count] = row, key, blocks.weights[row]
-                count += 1
-        first, block = stop, block + 1
-    return count
-
-
-@compiled_inner
-def _describe(
-    blocks: Blocks,
-    pricing: Pricing,
-    rows: Ints,
-    row_blocks: Ints,
-    splits: tuple[Split, Split, Bools],
-    kinds: Any,
-    ranges: Ints,
-) -> None:
-    top, pool, everyone = splits
-    for index in range(len(rows)):
-        first, stop = blocks.starts[rows[index]], blocks.starts[rows[index] + 1]
-        targets, features = blocks.targets[first:stop], blocks.features[row_blocks[index]]
-        pooled, pool_value = share_pool(pricing, targets, features, everyone, pool)
-        sharers, cost = share_top(pricing, targets, blocks.qualities[first:stop], features, everyone, pool_value, top)
-        ramp = ramp_width(pricing, top, sharers)
-        ranges[index, 0], ranges[index, 1] = knot_range(pricing, blocks.curves[row_blocks[index]], cost, ramp)
-        for slot in top.options[:sharers]:
-            if slot < len(targets):
-                kinds[index, targets[slot]] = _ON
-            else:
-                for option in pool.options[:pooled]:
-                    kinds[index, option] = _OFF
+def _offer_totals(sample: Sample, pieces: Blocks, piece_sets: Ints, sets: Ints, knots: Ints) -> Any:
+    paired, actions, summing = _by_piece(piece_sets, sets)
+    sold, revenue = (
+        pieces.masses()[paired] * side[knots[actions]] for side in (sample.knots.acceptance, sample.knots.revenue)
+    )
+    return sale_effects(sample.layout, pieces.traits, paired, sold, revenue) @ summing

@@ -53,6 +53,10 @@ class Settings:
             raise TimeLimitError(f"no answer within the time limit of {self.time_limit:g} s; allow more time")
         return left
 
+    def part_used(self) -> float:
+        """Of the time limit; 0 without one."""
+        return (time.perf_counter() - self.started) / self.time_limit if self.time_limit else 0.0
+
     def solver_options(self, accuracy: float) -> dict[str, Any]:
         tolerances, limit = OPTION_NAMES.get(self.solver, ((), None))
         options = dict.fromkeys(tolerances, max(accuracy, _TIGHTEST)) | _EXTRA_OPTIONS.get(self.solver, {})

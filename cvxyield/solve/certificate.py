@@ -11,7 +11,7 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.solve.backends import Settings, run
 from cvxyield.solve.cone import Cone
-from cvxyield.solve.program import Program, has_sides
+from cvxyield.solve.program import Program, has_sides, side_values
 
 _ACCURACY = 1e-10
 
@@ -44,9 +44,10 @@ def relative_gap(bound: float, value: float, scale: float) -> float:
 
 def upper_bound(program: Program, cone: Cone, prices: Floats, scale: float) -> Bound:
     """Weak duality, with one pass over the whole sample at temperature 0."""
-    pinned, clean = program.pinned, cone.completed(prices)
-    market = program.sample.best_value(clean) - float(clean[pinned] @ program.shares[pinned])
-    return Bound(market + cone.best_in_box((clean * program.units)[cone.free], scale=scale), clean)
+    pinned, free, clean = program.pinned, cone.free, cone.completed(prices)
+    balanced, surplus = cone.balance((clean * program.units)[free], scale)
+    clean[free] = balanced / program.units[free]
+    return Bound(program.sample.best_value(clean) - float(clean[pinned] @ program.shares[pinned]) + surplus, clean)
 
 
 def assess(program: Program, totals: Floats, scale: float) -> Assessment:
@@ -55,22 +56,27 @@ def assess(program: Program, totals: Floats, scale: float) -> Assessment:
     pinned = program.pinned
     residuals = [np.abs(totals[pinned] - program.shares[pinned]) / program.units[pinned]]
     if program.requirements and np.isfinite(value):
-        constraints = program.constraints
         with np.errstate(all="ignore"):
-            program.assign(program.units)
-            usual = [_size(constraint) for constraint in constraints]
+            usual = program.usual_sides
             program.assign(totals)
-            for constraint, size in zip(constraints, usual, strict=True):
-                violation = np.asarray(constraint.violation(), dtype=float)
-                size = np.fmax(np.fmax(size, _size(constraint)), 1e-12)
+            for constraint, at_units in zip(program.constraints, usual, strict=True):
+                sides = side_values(constraint)
+                violation = _violation(constraint, sides)
+                size = np.fmax(np.fmax(_size(constraint, at_units), _size(constraint, sides)), 1e-12)
                 residuals.append(np.ravel(violation / (size if size.shape == violation.shape else size.max())))
     residual = float(np.concatenate(residuals).max(initial=0))
     return Assessment(value, residual if np.isfinite(residual + value) else np.inf)
 
 
-def _size(constraint: cp.Constraint) -> Any:
-    sides = [np.abs(np.asarray(side.value, dtype=float)) for side in constraint.args]
-    sides = [np.where(np.isfinite(side), side, 0.0) for side in sides]
+def _violation(constraint: cp.Constraint, sides: list[Floats]) -> Floats:
+    if not has_sides(constraint):
+        return np.asarray(constraint.violation(), dtype=float)
+    excess = np.asarray(sides[0] - sides[1])
+    return np.abs(excess) if isinstance(constraint, cp.constraints.Equality) else np.maximum(excess, 0.0)
+
+
+def _size(constraint: cp.Constraint, sides: list[Floats]) -> Any:
+    sides = [np.where(np.isfinite(side), np.abs(side), 0.0) for side in sides]
     if has_sides(constraint):
         # A side that is 0 here may be a difference of totals, or one of the user's own variables.
         return np.where(np.maximum(*sides) > 1e-9, np.maximum(*sides), 1e-2)

@@ -7,23 +7,19 @@ h(p), the most that the objective less p.t can be under the constraints.
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any
 
 import clarabel
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
-from scipy.linalg import lapack
 
-from cvxyield.arrays import Floats, offsets
+from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, InputError, SolverError
+from cvxyield.solve.conic import ENDLESS, ConicForm, solve_conic
 from cvxyield.solve.program import Program
-
-# Clarabel drops a row whose limit is this large.
-_ENDLESS = 1e20
-_FAINT = 0.01
 
 
 @dataclass(frozen=True)
@@ -36,13 +32,19 @@ class Proposal:
 
 
 class Cone:
-    """Totals that only enter the objective linearly have a known price; the rest are `free`."""
+    """Totals that only enter the objective linearly have a known price; the rest are `free`.
+
+    `form` is the program in the free totals, with the exact deliveries put in. The objective is `constant` less
+    the form's value.
+    """
 
     def __init__(self, program: Program) -> None:
         problem = cp.Problem(cp.Maximize(program.objective + 0 * cp.sum(program.scaled)), program.constraints)
-        data, _, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
+        data, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts={})
         first_columns = data[cp.settings.PARAM_PROB].var_id_to_col
-        columns = np.concatenate([first_columns[v.id] + np.arange(v.size) for v in program.variables])
+        columns = np.concatenate(
+            [first_columns[v.id] + np.arange(v.size).reshape(v.shape, order="F").ravel() for v in program.variables]
+        )
         cost, count = data["c"], len(data["c"])
         matrix, square = sp.csc_array(data["A"]), sp.csc_array(data.get("P", (count, count)))
         if not all(np.isfinite(part).all() for part in (cost, matrix.data, square.data)) or np.isnan(data["b"]).any():
@@ -50,10 +52,10 @@ class Cone:
                 "the objective or a constraint holds NaN or infinity; check for a division by a zero share"
             )
 
-        pinned = program.pinned
+        pinned, self._columns = program.pinned, count
         known = np.zeros(count)
         known[columns[pinned]] = program.shares[pinned] / program.units[pinned]
-        self.constant = -float(inverse[-1][cp.settings.OFFSET] + cost @ known + 0.5 * known @ square @ known)
+        self.constant = -float(self._inverse[-1][cp.settings.OFFSET] + cost @ known + 0.5 * known @ square @ known)
         cost = cost + square @ known
 
         coupled = (abs(matrix).sum(axis=0) + abs(square).sum(axis=0) > 0)[columns]
@@ -65,13 +67,12 @@ class Cone:
         self.linear_prices[pinned] = 0.0
 
         kept = np.concatenate([columns[self.free], np.setdiff1d(np.arange(count), columns)])
-        self._matrix, self._square, self._cost = matrix[:, kept], square[:, kept][kept], cost[kept]
-        self._limits = data["b"] - matrix @ known
-        self._cones = dims_to_solver_cones(data["dims"])
+        limits = data["b"] - matrix @ known
+        self.form = ConicForm(square[:, kept][kept], cost[kept], matrix[:, kept], limits, data["dims"], len(self.free))
         self._has_own_variables = bool(program.own_variables)
-        self._dims = data["dims"]
         self._box = tuple(side[self.free] for side in program.box)
-        self.is_trivial = not len(kept) and not len(self._limits)
+        self._solved: tuple[list[Floats], Any] | None = None
+        self.is_trivial = not len(kept) and not len(limits)
 
     def completed(self, prices: Floats) -> Floats:
         """`prices` for the exact deliveries and the free totals, and the objective's own for the rest."""
@@ -81,124 +82,100 @@ class Cone:
 
     def with_bonus(self, bonus: Floats, units: Floats) -> Cone:
         """The same model with `bonus` added to the prices that its objective pays for the totals."""
-        other = copy.copy(self)
-        other.linear_prices, other._cost = self.linear_prices + bonus, self._cost.copy()
-        other._cost[: len(self.free)] -= (bonus * units)[self.free]
+        other, cost = copy.copy(self), self.form.cost.copy()
+        cost[: len(self.free)] -= (bonus * units)[self.free]
+        other.linear_prices, other.form = self.linear_prices + bonus, replace(self.form, cost=cost)
+        other._solved = None
         return other
 
-    def step(self, prices: Floats, centre: Floats, stiffness: Floats, scale: float) -> Proposal:
-        """The best totals at `prices` when leaving `centre` costs a quadratic with the matrix `stiffness`."""
-        size, count = len(self.free), len(self._cost)
+    def proposal(self, prices: Floats, point: Floats) -> Proposal:
+        totals = point[: len(self.free)]
+        return Proposal(prices, totals, self.constant - self.form.value(point) - prices @ totals)
+
+    def step(self, prices: Floats, centre: Floats, stiffness: Any, scale: float) -> Proposal:
+        """The best totals at `prices` when leaving `centre` costs a quadratic. `stiffness` is its upper triangle."""
+        form, size, count = self.form, len(self.free), len(self.form.cost)
         origin, pull = np.zeros((2, count))
         origin[:size], pull[:size] = centre, prices
-        square = _sparse_triangle(stiffness / scale, count)
-        if self._square.nnz:
-            square = square + sp.triu(self._square, format="csc") / scale
-        cost = (self._cost + self._square @ origin + pull) / scale
-        answer = _solve(square, cost, self._matrix, self._limits - self._matrix @ origin, self._cones)
+        square = stiffness / scale
+        square.resize((count, count))
+        if form.square.nnz:
+            square = square + sp.triu(form.square, format="csc") / scale
+        cost = (form.cost + form.square @ origin + pull) / scale
+        answer = solve_conic(square, cost, form.matrix, form.limits - form.matrix @ origin, form.cones)
         point = origin + answer.x
         if not np.isfinite(point).all():
             raise SolverError(f"a Newton step failed in Clarabel ({answer.status})")
         # Prices read from the multipliers keep h finite, which prices read from the step would not.
-        gradient = self._cost + self._square @ point + scale * (self._matrix.T @ np.asarray(answer.z))
-        new_prices = -gradient[:size]
-        return Proposal(new_prices, point[:size], self._objective(point) - new_prices @ point[:size])
+        gradient = form.cost + form.square @ point + scale * (form.matrix.T @ np.asarray(answer.z))
+        return self.proposal(-gradient[:size], point)
 
     def best_in_box(self, prices: Floats, *, scale: float, with_objective: bool = True) -> float:
         """An upper bound on h at `prices` over the program's box. Without the objective it tests a Farkas proof."""
+        surplus, unbalanced = self._bound(prices, scale, with_objective)
+        return surplus + float(np.abs(unbalanced) @ np.maximum(self._box[1], -self._box[0]))
+
+    def balance(self, prices: Floats, scale: float) -> tuple[Floats, float]:
+        """Prices within the solver's error of these, and a bound on h there that need not be charged for the error."""
+        surplus, unbalanced = self._bound(prices, scale, True)
+        if self._solved and np.isfinite(surplus):
+            self._solved[0].append(np.r_[prices - unbalanced, scale, True])
+        return prices - unbalanced, surplus
+
+    def _bound(self, prices: Floats, scale: float, with_objective: bool) -> tuple[float, Floats]:
+        """The dual value of the solver's multipliers, and by how much they miss the prices."""
         if self.is_trivial:
-            return self.constant * with_objective
-        size, count = len(self.free), len(self._cost)
-        cost = self._cost * with_objective
-        cost[:size] += prices
-        sides = sp.eye_array(size, count)
-        square = self._square * (with_objective / scale)
-        matrix = sp.vstack([self._matrix, sides, -sides], format="csc")
-        limits = np.concatenate([self._limits.clip(max=_ENDLESS), self._box[1], -self._box[0]])
-        cones = [*self._cones, clarabel.NonnegativeConeT(2 * size)]
-        answer = _solve(sp.triu(square, format="csc"), cost / scale, matrix, limits, cones)
+            return self.constant * with_objective, np.zeros(0)
+        (square, cost, matrix, limits), answer = self._solve_in_box(prices, scale, with_objective)
         if str(answer.status) == "PrimalInfeasible":
             raise InfeasibleError("the constraints contradict each other or the contracts")
         if "DualInfeasible" in str(answer.status) and self._has_own_variables:
             raise InputError("the objective is unbounded; give each of your own variables a bound")
-        # The dual value of the solver's multipliers, charged for whatever they leave unbalanced.
-        point, multipliers = np.asarray(answer.x), np.asarray(answer.z) * (limits < _ENDLESS)
-        unbalanced = square @ point + cost / scale + matrix.T @ multipliers
-        reach = np.r_[np.maximum(self._box[1], -self._box[0]), 2 * np.abs(point[size:])]
-        bound = limits @ multipliers + 0.5 * point @ (square @ point) + np.abs(unbalanced) @ reach
-        return float(self.constant * with_objective + scale * bound) if np.isfinite(bound) else np.inf
+        point, multipliers, size = np.asarray(answer.x), np.asarray(answer.z) * (limits < ENDLESS), len(prices)
+        unbalanced = square @ point + cost + matrix.T @ multipliers
+        bound = (
+            limits @ multipliers + 0.5 * point @ (square @ point) + 2 * np.abs(unbalanced[size:]) @ np.abs(point[size:])
+        )
+        if not np.isfinite(bound + unbalanced.sum()):
+            return np.inf, np.zeros(size)
+        return float(self.constant * with_objective + scale * bound), scale * unbalanced[:size]
+
+    def multipliers(self, prices: Floats, scale: float) -> dict[int, Any] | None:
+        """By constraint id, the multipliers of h at `prices`, in units of `scale`. None if Clarabel fails."""
+        answer = self._solve_in_box(prices, scale, True)[1]
+        if "Infeasible" in str(answer.status) or not np.isfinite(answer.z).all():
+            return None
+        rows = np.asarray(answer.z)[: len(self.form.limits)]
+        raw = SimpleNamespace(status="Solved", x=np.zeros(self._columns), z=rows, obj_val=0, solve_time=0, iterations=0)
+        return dict(self._chain.invert(raw, self._inverse).dual_vars)
+
+    def _solve_in_box(self, prices: Floats, scale: float, with_objective: bool) -> tuple[tuple[Any, ...], Any]:
+        form, size = self.form, len(self.free)
+        cost, square = form.cost * with_objective, form.square * (with_objective / scale)
+        cost[:size] += prices
+        sides = sp.eye_array(size, len(cost))
+        matrix = sp.vstack([form.matrix, sides, -sides], format="csc")
+        limits = np.concatenate([form.limits.clip(max=ENDLESS), self._box[1], -self._box[0]])
+        # The shadow prices usually ask for the very program that gave the bound.
+        asked = np.r_[prices, scale, with_objective]
+        if not (self._solved and any(np.allclose(asked, known, rtol=1e-14, atol=0) for known in self._solved[0])):
+            cones = [*form.cones, clarabel.NonnegativeConeT(2 * size)]
+            answer = solve_conic(sp.triu(square, format="csc"), cost / scale, matrix, limits, cones)
+            self._solved = [asked], answer
+        return (square, cost / scale, matrix, limits), self._solved[1]
 
     def objective_size(self, typical: Floats) -> float:
         """How much the coupled part of the objective is worth: its best value, or its rise from `typical`."""
-        scale = max(np.abs(self._cost).max(initial=0), np.abs(self._square.data).max(initial=0)) or 1.0
-        best = self.best_in_box(np.zeros(len(self.free)), scale=scale)
+        size = len(self.free)
+        scale = max(np.abs(self.form.cost).max(initial=0), np.abs(self.form.square.data).max(initial=0))
+        if not scale and self.form.is_polyhedral and size > 100:
+            # Nothing is coupled, and at this size the test for a contradiction can wait for the first bound.
+            return 0.0
+        scale = scale or 1.0
+        best = self.best_in_box(np.zeros(size), scale=scale)
         scale = max(scale, abs(best - self.constant) if np.isfinite(best) else 0)
-        near = self.step(np.zeros(len(self.free)), typical, 10 * scale * np.eye(len(self.free)), scale)
+        near = self.step(np.zeros(size), typical, 10 * scale * sp.eye_array(size, format="csc"), scale)
         usual = near.surplus + float(near.prices @ near.totals)
-        size = max(abs(usual - self.constant), abs(best - usual) / 30 if np.isfinite(best) else 0)
+        worth = max(abs(usual - self.constant), abs(best - usual) / 30 if np.isfinite(best) else 0)
         # An objective that is constant still shows the solver's rounding.
-        return size if size > 1e-10 * scale else 0.0
-
-    def conjugate(self, prices: cp.Expression | None, scale: float) -> tuple[cp.Expression, list[cp.Constraint]]:
-        """h / scale as a minimum over multipliers, for the explicit dual. `prices` are those of `free`."""
-        rows, count, dims = len(self._limits), len(self._cost), self._dims
-        if self.is_trivial:
-            return cp.Constant(self.constant / scale), []
-        if dims.zero + dims.nonneg + sum(dims.soc) + 3 * dims.exp < rows:
-            raise InputError("the explicit dual has no power or semidefinite cones; use the method 'primal' or 'auto'")
-        multipliers = cp.Variable(max(rows, 1), name="multipliers")[:rows]
-        value, balance, constraints = cp.Constant(self.constant / scale), cp.Constant(self._cost / scale), []
-        if rows:
-            value, balance = value + self._limits @ multipliers, balance + self._matrix.T @ multipliers
-        if self._square.nnz:
-            point = cp.Variable(count)
-            value += cp.quad_form(point, self._square / (2 * scale), assume_PSD=True)
-            balance += self._square / scale @ point
-        if prices is not None:
-            balance += sp.eye_array(count, len(self.free)) @ prices
-        first = dims.zero + dims.nonneg
-        if dims.nonneg:
-            constraints.append(multipliers[dims.zero : first] >= 0)
-        for size in dims.soc:
-            constraints.append(cp.SOC(multipliers[first], multipliers[first + 1 : first + size]))
-            first += size
-        if dims.exp:
-            constraints.append(
-                cp.ExpCone(-multipliers[first + 1 :: 3], -multipliers[first::3], np.e * multipliers[first + 2 :: 3])
-            )
-        return value, [*constraints, *([balance == 0] if count else [])]
-
-    def _objective(self, point: Floats) -> float:
-        return self.constant - float(self._cost @ point + 0.5 * point @ (self._square @ point))
-
-
-def _sparse_triangle(stiffness: Floats, count: int) -> Any:
-    """The upper triangle, padded to `count` columns. Faint couplings would make every factorisation dense."""
-    sizes = np.sqrt(stiffness.diagonal())
-    strong = np.where(np.abs(stiffness) > _FAINT * np.outer(sizes, sizes), stiffness, 0.0)
-    # Dropping them is safe while the matrix stays above half of what it was.
-    if len(sizes) < 20 or lapack.dpotrf(strong - 0.5 * stiffness)[1]:
-        strong = stiffness
-    columns, rows = np.nonzero(np.tril(strong))
-    starts = offsets(np.bincount(columns, minlength=count))
-    return sp.csc_array((strong[columns, rows], rows, starts), shape=(count, count))
-
-
-def _solve(square: Any, cost: Floats, matrix: Any, limits: Floats, cones: list[Any]) -> Any:
-    """The multipliers of tiny contracts lie below Clarabel's defaults, which serve only if the fine settings fail."""
-    answers = []
-    for tolerance, regularisation, scaling in (1e-12, 1e-11, 1e8), (1e-10, 1e-8, 1e4):
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-        settings.static_regularization_constant = regularisation
-        settings.equilibrate_min_scaling, settings.equilibrate_max_scaling = 1 / scaling, scaling
-        answers.append(clarabel.DefaultSolver(square, cost, matrix, limits, cones, settings).solve())
-        if _error(answers[-1]) < 1e-9:
-            break
-    return min(reversed(answers), key=_error)
-
-
-def _error(answer: Any) -> float:
-    gap = abs(answer.obj_val - answer.obj_val_dual) / max(abs(answer.obj_val), 1.0)
-    return float(np.nan_to_num(gap + answer.r_prim + answer.r_dual, nan=np.inf))
+        return worth if worth > 1e-10 * scale else 0.0

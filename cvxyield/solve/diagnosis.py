@@ -12,7 +12,8 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import Conflict, InfeasibleError, SolverError
 from cvxyield.solve.backends import Settings, run
 from cvxyield.solve.certificate import objective_at
-from cvxyield.solve.fast.descent import Descent, UnattainableError
+from cvxyield.solve.fast.descent import Descent
+from cvxyield.solve.fast.farkas import UnattainableError
 from cvxyield.solve.incumbent import Incumbent
 from cvxyield.solve.program import Program, Requirement, has_sides, total_violation
 

@@ -8,15 +8,17 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, InputError, SolverError, unknown
+from cvxyield.pricing.layout import OFF_TARGET
 from cvxyield.pricing.parallel import single_threaded_blas
 from cvxyield.pricing.plan import Plan, SolverReport
-from cvxyield.pricing.totals import DELIVERY, QUALITY
-from cvxyield.solve.backends import Settings
+from cvxyield.solve.backends import Settings, TimeLimitError
 from cvxyield.solve.diagnosis import explain
 from cvxyield.solve.direct.actions import count_variables
 from cvxyield.solve.direct.judge import FORMULATIONS, solve_directly
-from cvxyield.solve.fast.descent import Descent, Start, UnattainableError, sharpen
-from cvxyield.solve.fast.search import WARM, polish, solve_fast
+from cvxyield.solve.fast.descent import Descent, sharpen
+from cvxyield.solve.fast.farkas import UnattainableError
+from cvxyield.solve.fast.search import polish, solve_fast
+from cvxyield.solve.fast.start import warm_start
 from cvxyield.solve.incumbent import Incumbent
 from cvxyield.solve.program import Program
 from cvxyield.solve.shadow import shadow_prices
@@ -40,9 +42,13 @@ def solve(program: Program, method: str, settings: Settings, last: Plan | None) 
                 polish(incumbent, settings)
             else:
                 chosen = "fast"
-                solve_fast(incumbent, settings, _warm_start(incumbent, last))
+                solve_fast(incumbent, settings, warm_start(incumbent, last))
         except (UnattainableError, InfeasibleError) as error:
             raise explain(program, getattr(error, "prices", None), settings) from None
+        except TimeLimitError:
+            if not (incumbent.is_feasible and np.isfinite(incumbent.gap)):
+                raise
+            return _plan(incumbent, chosen, settings, report, is_cut_short=True)
     return _plan(incumbent, chosen, settings, report)
 
 
@@ -77,28 +83,13 @@ def _check_answer(incumbent: Incumbent, report: SolverReport, settings: Settings
     )
 
 
-def _warm_start(incumbent: Incumbent, last: Plan | None) -> Start | None:
-    program = incumbent.program
-    if last is None or last.layout != program.sample.layout:
-        return None
-    prices, (_, mean, _, greatest) = last.prices.copy(), program.sample.qualities
-    rows = last.layout.rows(prices)
-    # A new gamma moves each bid price by about the change in the worth of the marginal impression.
-    change = program.gammas - last.gammas
-    marginal = np.divide(last.bid_prices, last.quality_weights, out=np.zeros(len(mean)), where=last.quality_weights > 0)
-    marginal = np.where((marginal > 0) & (marginal < greatest), marginal, mean)
-    rows[QUALITY] += change
-    rows[DELIVERY] -= change * marginal
-    moved = np.abs(change) @ (last.shares * marginal) / (last.shares.sum() or 1.0)
-    return Start(prices, max(WARM * incumbent.scale, 0.05 * float(moved)))
-
-
 def _plan(
     incumbent: Incumbent,
     method: str,
     settings: Settings,
     report: SolverReport | None,
     worst_residual: float = _WORST_RESIDUAL,
+    is_cut_short: bool = False,
 ) -> Plan:
     best, program = incumbent.best, incumbent.program
     if (
@@ -113,10 +104,14 @@ def _plan(
     multipliers = shadow_prices(incumbent, best.totals)
     publisher, sample, judged = program.publisher, program.sample, best.assessment
     least, most = np.array([program.ranges.get(at, (share, share)) for at, share in enumerate(program.shares)]).T
-    targeting = sample.targeting(publisher.names, least)
-    notes = [] if targeting.feasible else [str(targeting)]
+    notes = []
+    # A plan that stays on target is itself the flow that the test would look for.
+    if sample.layout.rows(best.totals)[OFF_TARGET].sum() + judged.residual > 1e-7:
+        targeting = sample.targeting(publisher.names, least)
+        notes += [] if targeting.feasible else [str(targeting)]
     if not incumbent.is_certified:
-        notes.append(f"the plan is inaccurate: gap {incumbent.gap:.1e}, residual {judged.residual:.1e}")
+        cause = f"; it is the best found in the time limit of {settings.time_limit:g} s" if is_cut_short else ""
+        notes.append(f"the plan is inaccurate: gap {incumbent.gap:.1e}, residual {judged.residual:.1e}{cause}")
     return Plan(
         status="optimal" if incumbent.is_certified else "inaccurate",
         value=judged.value,
@@ -133,9 +128,9 @@ def _plan(
         most=most,
         penalties=publisher.penalties,
         gammas=program.gammas,
-        supply=sample.qualities[0],
+        supply=sample.qualities.supply,
         exchange=publisher.exchange,
-        features=sample.layout.features,
+        layout=sample.layout,
         totals=sample.layout.unpack(best.totals),
         prices=incumbent.bound.prices,
         shadow_prices=multipliers,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,13 +11,17 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.market.publisher import Publisher
+from cvxyield.pricing.layout import DELIVERY, KINDS, OFF_TARGET, QUALITY, REVENUE, SOLD
 from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD
 
 
 def has_sides(constraint: cp.Constraint) -> bool:
     """Whether it is written with <=, >= or ==, and not as a cone."""
     return isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality)
+
+
+def side_values(constraint: cp.Constraint) -> list[Floats]:
+    return [np.asarray(side.value, dtype=float) for side in constraint.args]
 
 
 def total_violation(constraint: cp.Constraint) -> cp.Expression:
@@ -37,6 +41,7 @@ class Requirement:
 class Program:
     """`variables`, end to end, are the totals divided by `units`, so a solver sees numbers near 1.
 
+    A matrix among them is read by rows. `masses` and `usual` are those of the model's `Total`s.
     Contracts get their share exactly, except those with `ranges`, which are among the constraints.
     """
 
@@ -45,6 +50,8 @@ class Program:
     gammas: Floats
     ranges: Mapping[int, tuple[float, float]]
     units: Floats
+    masses: Floats
+    usual: Floats
     variables: tuple[cp.Variable, ...]
     objective: cp.Expression
     requirements: Mapping[str, Requirement]
@@ -63,7 +70,7 @@ class Program:
 
     @cached_property
     def scaled(self) -> cp.Expression:
-        return cp.hstack(self.variables)
+        return _stacked(self.variables)
 
     @property
     def pinned(self) -> Ints:
@@ -73,12 +80,6 @@ class Program:
     def deliveries(self) -> list[cp.Constraint]:
         pinned = self.pinned
         return [self.variables[DELIVERY][pinned] == self.shares[pinned] / self.units[pinned]] if len(pinned) else []
-
-    @cached_property
-    def masses(self) -> Floats:
-        """The mass of impressions behind each total: its contract's, or all of them for the exchange."""
-        deliveries = self.sample.delivery_units
-        return np.r_[np.resize(deliveries, len(self.units) - 2), 1.0, 1.0]
 
     @cached_property
     def mentioned(self) -> dict[int, cp.Variable]:
@@ -94,15 +95,21 @@ class Program:
     @cached_property
     def used(self) -> cp.Expression:
         """The scaled totals at `used_totals`."""
-        return cp.hstack([self.variables[DELIVERY], *(v for v in self.variables[1:] if v.id in self.mentioned)])
+        return _stacked([self.variables[DELIVERY], *(v for v in self.variables[1:] if v.id in self.mentioned)])
 
     def assign(self, totals: Floats) -> None:
         """Make every cvxpy expression of the model evaluate at `totals`."""
         start = 0
         for variable in self.variables:
             place = slice(start, start + variable.size)
-            variable.save_value(totals[place] / self.units[place])
+            variable.save_value((totals[place] / self.units[place]).reshape(variable.shape))
             start += variable.size
+
+    @cached_property
+    def usual_sides(self) -> list[list[Floats]]:
+        """The values of each constraint's arguments when every total has its usual size."""
+        self.assign(self.units)
+        return [side_values(constraint) for constraint in self.constraints]
 
     @cached_property
     def own_variables(self) -> list[cp.Variable]:
@@ -120,9 +127,13 @@ class Program:
         _, _, least, greatest = sample.qualities
         highs[DELIVERY] = highs[OFF_TARGET] = most
         lows[QUALITY], highs[QUALITY] = most * np.minimum(least, -sample.penalties), most * greatest
-        for row, values in enumerate(sample.blocks.features.T, FIRST_FEATURE):
-            lows[row], highs[row] = most * min(values.min(), 0), most * max(values.max(), 0)
         high[REVENUE], high[SOLD] = sample.knots.revenue.max(), 1.0
+        for lane, rows in sample.layout.lane_rows.items():
+            kind, (least_factor, most_factor) = sample.layout.lanes[lane]["kind"], sample.lane_ranges[lane]
+            lows[rows], highs[rows] = least_factor * highs[kind] + most_factor * lows[kind], most_factor * highs[kind]
+        for grouping in sample.layout.groupings:
+            for name in "revenue", "sold":
+                sample.layout.group_views(high, grouping)[name][:] = high[KINDS[name]]
         # The margin keeps the box from sharing a multiplier with a user's constraint, such as a ban.
         return low / self.units - 0.25, high / self.units + 0.25
 
@@ -136,4 +147,12 @@ class Program:
         typical[self.pinned] = self.shares[self.pinned]
         self.sample.layout.rows(typical)[OFF_TARGET] *= 0.1
         typical[REVENUE:] = 0.5 * self.sample.knots.revenue.max(), 0.5 * self.sample.knots.acceptance.max()
+        for grouping in self.sample.layout.groupings:
+            for name, view in self.sample.layout.group_views(typical, grouping).items():
+                common = self.sample.layout.rows(typical)[KINDS[name]] if view.ndim == 2 else typical[KINDS[name]]
+                view *= common / view.sum(axis=0)
         return typical
+
+
+def _stacked(variables: Sequence[cp.Variable]) -> cp.Expression:
+    return cp.hstack([variable if variable.ndim == 1 else cp.vec(variable, order="C") for variable in variables])

@@ -9,9 +9,8 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import SolverError
-from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY
-from cvxyield.solve.backends import Settings, run
+from cvxyield.pricing.headroom import headroom
+from cvxyield.pricing.layout import OFF_TARGET, QUALITY
 from cvxyield.solve.certificate import objective_at
 from cvxyield.solve.incumbent import Incumbent
 
@@ -24,19 +23,18 @@ def shadow_prices(incumbent: Incumbent, totals: Floats) -> dict[str, Any]:
 
     Leaves the model's expressions evaluated at `totals`.
     """
-    program, scale = incumbent.program, incumbent.scale
-    multipliers = {}
+    program, cone, scale = incumbent.program, incumbent.cone, incumbent.scale
     if program.requirements:
         prices = _least_prices(incumbent, totals)
-        surplus = program.objective - (prices * program.units) @ program.scaled
-        problem = cp.Problem(cp.Maximize(surplus / scale), program.boxed_constraints())
-        if not run(problem, Settings(), 1e-10).has_answer:
+        multipliers = cone.multipliers((prices * program.units)[cone.free], scale)
+        if multipliers is None:
             raise SolverError("Clarabel could not price the constraints; scale them to numbers nearer 1")
-        multipliers = {part.id: part.dual_value for part in program.constraints}
+        for part in program.constraints:
+            part.save_dual_value(multipliers.get(part.id, np.zeros(part.shape)))
     objective_at(program, totals, scale)
     found = {}
     for name, requirement in program.requirements.items():
-        parts = [_price(part, multipliers[part.id]) * scale for part in requirement.parts]
+        parts = [_price(part, part.dual_value) * scale for part in requirement.parts]
         found[name] = parts[0] if len(parts) == 1 else np.concatenate([np.ravel(part) for part in parts])
     return found
 
@@ -54,38 +52,15 @@ def _price(constraint: cp.Constraint, multiplier: Any) -> Any:
 def _least_prices(incumbent: Incumbent, totals: Floats) -> Floats:
     """A total that a ban holds at 0 stays there at any price past some point. The gain is that of the point."""
     program, cone = incumbent.program, incumbent.cone
-    rows, prices = program.sample.layout.rows, incumbent.bound.prices.copy()
+    sample, layout = program.sample, program.sample.layout
+    prices = incumbent.bound.prices.copy()
     deterrent = np.zeros(len(prices))
     deterrent[cone.free] = (cone.linear_prices - prices)[cone.free].clip(0)
     deterrent[np.abs(totals) > 1e-8 * program.units] = 0.0
-    for row in range(OFF_TARGET, len(rows(prices))):
-        if rows(deterrent)[row].any() and (
-            row == OFF_TARGET or program.sample.blocks.features[:, row - FIRST_FEATURE].min() >= 0
-        ):
-            rows(prices)[row] += np.minimum(rows(deterrent)[row], _room(program.sample, rows(prices), row))
+    deterrent[deterrent * program.units < 1e-10 * incumbent.scale * program.masses] = 0.0
+    for lane, rows in {None: np.array([OFF_TARGET]), **layout.lane_rows}.items():
+        counts_up = lane is None or (layout.lanes[lane]["kind"] != QUALITY and sample.lane_ranges[lane, 0] >= 0)
+        if counts_up and (banned := layout.rows(deterrent)[rows].any(axis=0)).any():
+            room = headroom(sample, prices, lane, np.flatnonzero(banned))
+            layout.rows(prices)[rows] += layout.rows(np.minimum(deterrent, room))[rows]
     return prices
-
-
-def _room(sample: Sample, prices: Floats, row: int) -> Floats:
-    """By contract, how far the price in `row` can rise before it wins an impression that the row counts."""
-    blocks, room = sample.blocks, np.full(sample.layout.contracts, np.inf)
-    widths = np.diff(blocks.starts)
-    owners = np.repeat(blocks.row_blocks(), widths)
-    intercepts = prices[DELIVERY] + blocks.features @ prices[FIRST_FEATURE:]
-    on_target = intercepts[owners, blocks.targets] + prices[QUALITY, blocks.targets] * blocks.qualities
-    off_target = intercepts + prices[OFF_TARGET] - prices[QUALITY] * sample.penalties
-    off_target[owners, blocks.targets] = -np.inf
-    best, scenarios = (
-        np.repeat(off_target.max(axis=1, initial=0), np.diff(blocks.bounds)),
-        np.repeat(np.arange(len(widths)), widths),
-    )
-    np.maximum.at(best, scenarios, on_target)
-
-    counted = np.ones(len(intercepts)) if row == OFF_TARGET else blocks.features[:, row - FIRST_FEATURE]
-    if row != OFF_TARGET:
-        seen = counted[owners] > 0
-        np.minimum.at(room, blocks.targets[seen], (best[scenarios] - on_target)[seen] / counted[owners[seen]])
-    leads = (np.minimum.reduceat(best, blocks.bounds[:-1])[:, None] - off_target)[counted > 0] / counted[
-        counted > 0, None
-    ]
-    return np.minimum(room, leads.min(axis=0, initial=np.inf))

@@ -16,10 +16,10 @@ from cvxyield.evaluate.tasks import Progress, task_seed
 from cvxyield.limits import MAX_SCENARIOS, finite_number, whole_number
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.model.model import Model
-from cvxyield.pricing.totals import DELIVERY
+from cvxyield.pricing.layout import DELIVERY
 from cvxyield.solve.backends import Settings, TimeLimitError, solver_name
 from cvxyield.solve.direct.judge import solve_directly
-from cvxyield.solve.fast.descent import UnattainableError
+from cvxyield.solve.fast.farkas import UnattainableError
 from cvxyield.solve.incumbent import Incumbent
 from cvxyield.solve.pipeline import plan_at
 from cvxyield.studies.environment import describe_environment
@@ -174,7 +174,10 @@ def _solve(model: Model, method: str, settings: Settings) -> tuple[dict[str, Any
                 quiet=True,
             )
             figures = {key: getattr(plan, key) for key in ("value", "upper_bound", "gap", "residual")}
-            return _judged(figures | {"solve_seconds": plan.seconds}, "optimal", settings), plan.prices, plan
+            judged = _judged(figures | {"solve_seconds": plan.seconds}, "optimal", settings)
+            if plan.status != "optimal" and settings.part_used() >= 1:
+                judged |= {"status": "timeout", "reason": "the best plan within the time limit"}
+            return judged, plan.prices, plan
         incumbent = Incumbent(model._program(), settings.tolerance)
         figures = asdict(solve_directly(incumbent, method, settings))
         claim = figures.pop("status")

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cvxyield as cy
-from cvxyield.io import tables
+from cvxyield.io.tabular import reader as tables
 
 NAN = np.nan
 PUBLISHER = cy.Publisher([cy.Contract("Café", 0.2), cy.Contract("big news", 0.3)])

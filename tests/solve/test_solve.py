@@ -20,6 +20,7 @@ from support import (
 import cvxyield as cy
 from cvxyield.market.features import Feature
 from cvxyield.pricing.flow import break_ties
+from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.sample import Sample
 from cvxyield.solve import backends
@@ -147,7 +148,7 @@ def test_the_unit_of_money_does_not_matter(factor):
 @pytest.mark.parametrize("seed", range(4))
 def test_a_sweeps_gradient_and_hessian_match_finite_differences(revenue_price, seed):
     model, generator = small_model(rows=40, seed=seed), np.random.default_rng(seed)
-    sample = Sample.of(model.publisher, model.scenarios, (Feature("age"), Feature("device", ("mobile",))))
+    sample = Sample.of(model.publisher, model.scenarios, Layout(3, (Feature("age"), Feature("device", ("mobile",)))))
     prices = np.r_[
         generator.normal(-0.5, 1, 3),
         generator.random(3),

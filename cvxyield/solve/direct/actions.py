@@ -17,8 +17,8 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints, spans
 from cvxyield.errors import InputError
+from cvxyield.pricing.effects import delivery_effects, sale_effects
 from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.totals import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD
 from cvxyield.solve.program import Program
 
 MAX_VARIABLES = 50_000_000
@@ -57,7 +57,8 @@ class Actions:
         row_blocks = blocks.row_blocks()
         assign_rows = np.repeat(np.arange(self.size), np.diff(blocks.starts))
         outside = np.ones((len(blocks.curves), contracts), dtype=bool)
-        outside[row_blocks[assign_rows], blocks.targets] = False
+        targets = blocks.entry_contracts()
+        outside[row_blocks[assign_rows], targets] = False
         stray_blocks, stray_contracts = np.nonzero(outside)
         # Knot 0 skips the exchange, and takes whatever probability the other knots leave.
         curves = blocks.curves[row_blocks]
@@ -68,36 +69,17 @@ class Actions:
         self.assigned, self.strayed = (_owners(assign_rows, self.size), _owners(stray_blocks, len(blocks.curves)))
         self.offered = _owners(np.repeat(np.arange(self.size), counts), self.size)
         self.sales = knots.acceptance[offer_knots]
-        features = blocks.features.T
-        self.assign = self._deliveries(
-            contracts, blocks.targets, blocks.qualities, 0.0, features[:, row_blocks[assign_rows]]
+        layout, traits, scaled = sample.layout, blocks.traits, sp.diags_array(1 / self.units).tocsr()
+        on, off = np.ones(len(targets)), np.ones(len(stray_blocks))
+        self.assign = scaled @ delivery_effects(
+            layout, traits, row_blocks[assign_rows], targets, on, blocks.qualities, 0 * on
         )
-        self.stray = self._deliveries(
-            contracts, stray_contracts, -sample.penalties[stray_contracts], 1.0, features[:, stray_blocks]
+        self.stray = scaled @ delivery_effects(
+            layout, traits, stray_blocks, stray_contracts, off, -sample.penalties[stray_contracts], off
         )
-        self.offer = self._effect(
-            {len(self.units) + REVENUE: knots.revenue[offer_knots], len(self.units) + SOLD: self.sales}, 0
+        self.offer = scaled @ sale_effects(
+            layout, traits, np.repeat(row_blocks, counts), self.sales, knots.revenue[offer_knots]
         )
-
-    def _deliveries(self, count: int, contracts: Ints, quality: Floats, off_target: float, features: Floats) -> Any:
-        ones = np.ones(len(contracts))
-        rows = {
-            DELIVERY: ones,
-            QUALITY: quality,
-            OFF_TARGET: ones * off_target,
-            **dict(enumerate(features, FIRST_FEATURE)),
-        }
-        return self._effect({row * count: values for row, values in rows.items()}, contracts)
-
-    def _effect(self, values_from: dict[int, Floats], shift: Any) -> Any:
-        width = len(next(iter(values_from.values())))
-        places = np.concatenate([np.full(width, first) + shift for first in values_from])
-        values = np.concatenate(list(values_from.values())) / self.units[places]
-        effect = sp.csr_array(
-            (values, (places, np.tile(np.arange(width), len(values_from)))), shape=(len(self.units), width)
-        )
-        effect.eliminate_zeros()
-        return effect
 
     def recompute(self, assign: Floats, stray: Floats, offer: Floats) -> tuple[Floats, float]:
         """Totals from the masses of the actions, and the mass of impressions that they use twice."""

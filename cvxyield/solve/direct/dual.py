@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Floats
+from cvxyield.errors import InputError
 from cvxyield.solve.cone import Cone
 from cvxyield.solve.direct.actions import Actions, Formulation, optional_variable, times
 from cvxyield.solve.program import Program
@@ -36,7 +37,7 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
     if gain is not None:
         forgone = sp.diags_array(actions.sales) @ actions.offered.T @ cost
         offered = actions.offered.T @ gain + forgone >= actions.offer.T @ prices
-    surplus, conjugate = cone.conjugate(prices[free] if len(free) else None, scale)
+    surplus, conjugate = _conjugate(cone, prices[free] if len(free) else None, scale)
     objective = actions.weights @ (cost if gain is None else cost + gain)
     objective += size * (surplus + cp.sum(times(program.shares[None, pinned], v)))
     rows = [row for row in (assigned, strayed, offered) if row is not None]
@@ -49,3 +50,34 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
 
     constraints = [*rows, cost >= actions.in_block.T @ stray_cost, *conjugate]
     return Formulation(cp.Problem(cp.Minimize(objective), constraints), read)
+
+
+def _conjugate(cone: Cone, prices: cp.Expression | None, scale: float) -> tuple[cp.Expression, list[cp.Constraint]]:
+    """h / scale as a minimum over multipliers. `prices` are those of the free totals."""
+    form = cone.form
+    rows, count, dims = len(form.limits), len(form.cost), form.dims
+    if cone.is_trivial:
+        return cp.Constant(cone.constant / scale), []
+    if dims.zero + dims.nonneg + sum(dims.soc) + 3 * dims.exp < rows:
+        raise InputError("the explicit dual has no power or semidefinite cones; use the method 'primal' or 'auto'")
+    multipliers = cp.Variable(max(rows, 1), name="multipliers")[:rows]
+    value, balance, constraints = cp.Constant(cone.constant / scale), cp.Constant(form.cost / scale), []
+    if rows:
+        value, balance = value + form.limits @ multipliers, balance + form.matrix.T @ multipliers
+    if form.square.nnz:
+        point = cp.Variable(count)
+        value += cp.quad_form(point, form.square / (2 * scale), assume_PSD=True)
+        balance += form.square / scale @ point
+    if prices is not None:
+        balance += sp.eye_array(count, len(cone.free)) @ prices
+    first = dims.zero + dims.nonneg
+    if dims.nonneg:
+        constraints.append(multipliers[dims.zero : first] >= 0)
+    for size in dims.soc:
+        constraints.append(cp.SOC(multipliers[first], multipliers[first + 1 : first + size]))
+        first += size
+    if dims.exp:
+        constraints.append(
+            cp.ExpCone(-multipliers[first + 1 :: 3], -multipliers[first::3], np.e * multipliers[first + 2 :: 3])
+        )
+    return value, [*constraints, *([balance == 0] if count else [])]

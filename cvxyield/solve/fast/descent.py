@@ -2,41 +2,43 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
-from cvxyield.arrays import Floats
-from cvxyield.pricing.choice import ON_TARGET
+from cvxyield.arrays import Floats, Ints
 from cvxyield.pricing.flow import break_ties
+from cvxyield.pricing.layout import QUALITY
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.sample import Sample
 from cvxyield.pricing.sweep import Sweep
-from cvxyield.pricing.totals import DELIVERY, QUALITY
+from cvxyield.pricing.ties import find_ties
 from cvxyield.solve.backends import Settings
 from cvxyield.solve.certificate import gap_base, relative_gap
-from cvxyield.solve.fast.master import solve_master
+from cvxyield.solve.cone import Cone
+from cvxyield.solve.fast.farkas import UnattainableError, proves_infeasible
+from cvxyield.solve.fast.master import arcs_per_option, solve_master
 from cvxyield.solve.fast.newton import Newton, Point
+from cvxyield.solve.fast.start import Start, cold_start
+from cvxyield.solve.fast.wide import WideNewton
 from cvxyield.solve.incumbent import Incumbent
 
+# Beyond this many free totals, or deliveries where there are none, a dense Newton step costs more than a pass.
+_MOST_FREE, _MOST_PINNED = 120, 250
 _FIRST_ROWS = 7000
 _ROWS_TIMES_GAP = 7.0
 _FASTEST_COOLING = 6.0
-_CLOSENESS, _FINAL_CLOSENESS = 0.8, 0.1
+_CLOSENESS, _FINAL_CLOSENESS, _NO_RESIDUAL = 0.8, 0.1, 1e-7
 # The part of a bonus that smoothing may lose. A cone solver's own noise allows less accuracy.
 _BONUS_LOSS, _BONUS_LOSS_WITH_CONE = 3e-4, 5e-3
+# A wide model's last rule is the plan itself, so its gap may come this much nearer the tolerance.
+_WIDE_SLACK = 1.7
+# Parts of a time limit after which a plan is secured: at the end of a stage, and within one.
+_SECURE, _HURRY = 0.15, 0.4
 _COLDEST = 1e-10
 # Prices this close to optimal are exact, as they are for discrete qualities and for small samples.
 _EXACT = 1e-10
-
-
-@dataclass(frozen=True)
-class Start:
-    """Prices to begin from, and roughly how far their scores are from the answer."""
-
-    prices: Floats
-    temperature: float
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,11 @@ class _Stage:
     swept: Sweep
     frozen: Point
     bound: float
+    is_settled: bool
 
 
-class UnattainableError(Exception):
-    """`prices` prove that the constraints cannot be met on the sample that was being swept."""
-
-    def __init__(self, prices: Floats) -> None:
-        self.prices = prices
+class _HurryError(Exception):
+    """So much of the time limit has passed that a plan must be secured now."""
 
 
 class Descent:
@@ -70,13 +70,26 @@ class Descent:
         self.incumbent, self.settings, self.sample = incumbent, settings, program.sample
         self.bonus = np.zeros(len(program.units)) if bonus is None else bonus
         cone = incumbent.cone.with_bonus(self.bonus, program.units)
-        start = start or _cold_start(incumbent, cone.linear_prices)
+        start = start or cold_start(incumbent, cone.linear_prices)
         prices = cone.completed(start.prices)
         self.temperature, self.rows = start.temperature, _FIRST_ROWS
-        self.newton = Newton(prices, program.shares, program.pinned, program.units, incumbent.scale, cone)
+        self.newton: Newton = (
+            WideNewton(program, prices, incumbent.scale, cone)
+            if _is_wide(program.pinned, cone)
+            else Newton(
+                self.sample.layout,
+                prices,
+                program.shares,
+                program.pinned,
+                program.units,
+                program.masses,
+                incumbent.scale,
+                cone,
+            )
+        )
         self.newton.radii[:] = 4 * start.temperature
         self._widen(start.temperature**2 / incumbent.scale * 0.1)
-        self._suspicious = 3 * incumbent.scale
+        self._suspicious, self._secures_after = 3 * incumbent.scale, np.inf
         self._target = 0.5 * incumbent.tolerance
         if self.bonus.any():
             worth = float(self.bonus @ program.units) / incumbent.scale
@@ -94,20 +107,16 @@ class Descent:
 
     def finish(self, attempts: int) -> None:
         """Stop when the incumbent is certified. With a bonus, stop too when only the bonus is in the way."""
-        incumbent = self.incumbent
+        incumbent, self._secures_after = self.incumbent, _SECURE
         for _ in range(attempts):
             stage = self._cool(len(self.sample))
             self._offer_bound(stage)
-            swept = self._settle(self.sample, _FINAL_CLOSENESS, stage.swept)
-            feasible = self._offer_rule(swept)
-            if not incumbent.is_certified:
-                # The master could not repair the residual, or paid for it, so Newton must remove more of it.
-                feasible = self._offer_rule(self._settle(self.sample, 1e-7, swept))
+            feasible = self._offer_rules(stage)
             if incumbent.is_certified or (self.bonus.any() and feasible):
                 break
             self._target /= 4
             self._lower_temperature(stage.frozen, 2.0)
-            self._widen(self._loss / 30)
+            self._widen(self.newton.loss / 30)
         if incumbent.is_plain and incumbent.best and incumbent.is_certified:
             value = incumbent.best.assessment.value + self.bonus @ incumbent.best.totals
             if stage.bound - value < _EXACT * incumbent.scale:
@@ -119,11 +128,28 @@ class Descent:
             frozen = self.newton.frozen(self.sample, stage.swept, self.temperature, self.incumbent.cone)
         self.incumbent.offer_prices(frozen.prices)
 
-    def _offer_rule(self, swept: Sweep) -> bool:
-        """Says whether it found a feasible rule."""
-        incumbent = self.incumbent
-        rule = Rule(self.newton.point.prices, self.temperature, self.newton.weights)
-        mastered = solve_master(incumbent.program, rule, swept.totals, self.bonus, incumbent.scale, self.settings)
+    def _offer_rules(self, stage: _Stage) -> bool:
+        """Says whether it found a feasible rule. A wide model's master is large, so there Newton goes first."""
+        if self.newton.is_wide:
+            swept = stage.swept if stage.is_settled else self._settle(self.sample, _NO_RESIDUAL, stage.swept)
+            feasible = self.incumbent.offer_rule(self._rule(), swept.totals)
+            return self.incumbent.is_certified or self._offer_master(swept) or feasible
+        swept = self._settle(self.sample, _FINAL_CLOSENESS, stage.swept)
+        feasible = self._offer_master(swept)
+        if self.incumbent.is_certified:
+            return feasible
+        # The master could not repair the residual, or paid for it, so Newton must remove more of it.
+        return self._offer_master(self._settle(self.sample, _NO_RESIDUAL, swept))
+
+    def _rule(self) -> Rule:
+        return Rule(self.newton.point.prices, self.temperature, self.newton.weights)
+
+    def _offer_master(self, swept: Sweep) -> bool:
+        incumbent, rule = self.incumbent, self._rule()
+        ties = find_ties(
+            self.newton.passes.nearest(self.sample, rule), rule, swept.totals, arcs_per_option(incumbent.program)
+        )
+        mastered = solve_master(incumbent.program, rule, ties, self.bonus, incumbent.scale, self.settings)
         feasible = mastered is not None and incumbent.offer_rule(*mastered[:2])
         if not incumbent.is_certified:
             feasible |= incumbent.offer_rule(rule, swept.totals)
@@ -134,36 +160,47 @@ class Descent:
     def _cool(self, most_rows: int) -> _Stage:
         """Lower the temperature, and enlarge the sample, until smoothing costs less than the target."""
         newton, expected = self.newton, np.inf
+        # A wide model's gap is known only once its small groups have settled, so its last stage settles fully.
+        closeness, enough = _CLOSENESS, self._target * (_WIDE_SLACK if newton.is_wide else 1)
         while True:
-            sample = self.sample.thinned(min(self.rows, most_rows))
+            sample = self._stand_in(min(self.rows, most_rows))
             before = newton.point, self._suspicious
             try:
-                swept = self._settle(sample, _CLOSENESS)
+                swept = self._settle(sample, closeness if sample is self.sample else _CLOSENESS, may_hurry=True)
+            except _HurryError:
+                self._secure()
+                continue
             except UnattainableError as error:
-                if sample is self.sample or self._proves_infeasible(self.sample, error.prices):
+                if sample is self.sample or proves_infeasible(self.incumbent, self.sample, error.prices):
                     raise
                 # The stand-in lacks the impressions that the constraints need.
                 (newton.point, self._suspicious), self.rows = before, 8 * self.rows
                 most_rows, newton.radii[:] = max(most_rows, self.rows), self.temperature
                 continue
             frozen = newton.frozen(sample, swept, self.temperature)
-            bound = newton.dual_value(frozen, sample.best_value(frozen.prices))
+            bound = self._bound(sample, frozen)
             if not bound < newton.dual_value(newton.point, swept.value) + 10 * self.temperature:
                 # Where the Hessian is nearly singular, the tangent can point far from the path.
                 frozen = newton.point
-                bound = newton.dual_value(frozen, sample.best_value(frozen.prices))
+                bound = self._bound(sample, frozen)
             value = newton.dual_value(newton.point, float(newton.point.prices @ swept.totals))
             gap = relative_gap(bound, value, self.incumbent.scale)
-            is_last = gap <= self._target or self.temperature <= _COLDEST * self.incumbent.scale
-            if is_last and sample is self.sample.thinned(most_rows):
-                return _Stage(sample, swept, frozen, bound)
+            is_last = (
+                gap <= (self._target if closeness == _CLOSENESS else enough)
+                or self.temperature <= _COLDEST * self.incumbent.scale
+            )
+            if is_last and sample is self._stand_in(most_rows):
+                return _Stage(sample, swept, frozen, bound, closeness == _NO_RESIDUAL and sample is self.sample)
+            if self.settings.part_used() > self._secures_after:
+                self._secure()
             if not is_last:
                 factor = float(np.clip(np.sqrt(2.3 * gap / self._target), 1.5, _FASTEST_COOLING))
                 self._lower_temperature(frozen, factor)
                 # A gap that hardly fell is kept up by the wide ties, which must then narrow as fast as the rest.
-                loss = self._loss / factor ** (2 if gap > expected else 1)
+                loss = self.newton.loss / factor ** (2 if gap > expected else 1)
                 expected, gap = gap / factor**0.7, gap / factor**2
                 self._widen(min(gap * gap_base(value, self.incumbent.scale), loss))
+                closeness = _NO_RESIDUAL if newton.is_wide and gap <= self._target else _CLOSENESS
             # The sample's own error falls like 1 / rows; keep it near the error from smoothing. While most
             # rows tie, though, their exact qualities hardly matter and a pass over them is slow.
             if is_last or (gap <= self._target and swept.tied < 0.5):
@@ -171,29 +208,45 @@ class Descent:
             while self.rows < most_rows and self.rows * max(gap, 0.0036 * swept.tied**2) < _ROWS_TIMES_GAP:
                 self.rows *= 4
 
-    def _widen(self, loss: float) -> None:
-        """Smooth each contract as widely as its part of `loss` allows.
+    def _secure(self) -> None:
+        """Offer a feasible rule and a bound at this temperature, in case time runs out. The descent is not disturbed."""
+        newton, self.newton = self.newton, copy.copy(self.newton)
+        self.newton.radii, self._secures_after = newton.radii.copy(), np.inf
+        swept = self._settle(self.sample, _NO_RESIDUAL)
+        self.incumbent.offer_prices(self.newton.point.prices)
+        if not self.incumbent.offer_rule(self._rule(), swept.totals):
+            self._offer_master(swept)
+        self.incumbent.offer_prices(
+            self.newton.frozen(self.sample, swept, self.temperature, self.incumbent.cone).prices
+        )
+        self.newton, self._secures_after = newton, 1.5 * self.settings.part_used()
 
-        A small contract with widely spread scores has next to no rows within one temperature of a
-        tie, which leaves Newton without curvature. Its loss is about share * width^2 / spread.
-        """
-        self._loss = loss
+    def _stand_in(self, rows: int) -> Sample:
+        return self.sample.thinned(rows, every_block=self.newton.is_wide and not self.incumbent.is_plain)
+
+    def _bound(self, sample: Sample, point: Point) -> float:
+        nearest = self.newton.passes.nearest(sample, Rule(point.prices, 0.0, self.newton.weights))
+        return self.newton.dual_value(point, nearest.best_value(point.prices))
+
+    def _widen(self, loss: float) -> None:
         sample, prices = self.sample, self.newton.point.prices
         scores = np.abs(sample.layout.rows(prices * self.incumbent.program.units)) / sample.delivery_units
-        allowed = 2 * loss / (sample.layout.contracts * sample.delivery_units)
-        widths = np.sqrt(allowed * scores[QUALITY])
-        self.newton.weights[ON_TARGET] = self.temperature / widths.clip(self.temperature)
+        self.newton.widen(self.temperature, loss, scores[QUALITY], sample.delivery_units)
 
     def _lower_temperature(self, frozen: Point, factor: float) -> None:
         self.newton.point = self.newton.goal.towards(frozen, 1 - 1 / factor)
         self.temperature = max(self.temperature / factor, _COLDEST * self.incumbent.scale)
 
-    def _settle(self, sample: Sample, closeness: float, swept: Sweep | None = None) -> Sweep:
-        return self.newton.settle(sample, self.temperature, closeness, swept, lambda: self._watch(sample))
+    def _settle(
+        self, sample: Sample, closeness: float, swept: Sweep | None = None, *, may_hurry: bool = False
+    ) -> Sweep:
+        return self.newton.settle(sample, self.temperature, closeness, swept, lambda: self._watch(sample, may_hurry))
 
-    def _watch(self, sample: Sample) -> None:
-        """Keep the time limit. Prices that grow without end are a sign of infeasibility; test them."""
+    def _watch(self, sample: Sample, may_hurry: bool) -> None:
+        """Keep the time limit, and test prices that keep growing as a proof of infeasibility."""
         self.settings.seconds_left()
+        if may_hurry and self._secures_after == _SECURE and self.settings.part_used() > _HURRY:
+            raise _HurryError
         if self.incumbent.is_plain:
             return
         newton, prices = self.newton, np.zeros(len(self.newton.point.prices))
@@ -201,30 +254,15 @@ class Descent:
         size = np.abs(prices[newton.moving] * newton.units / newton.masses)[newton.count :].max(initial=0)
         if size > self._suspicious:
             self._suspicious = 2.5 * size
-            if self._proves_infeasible(sample, prices):
+            if proves_infeasible(self.incumbent, sample, prices):
                 raise UnattainableError(prices)
 
-    def _proves_infeasible(self, sample: Sample, prices: Floats) -> bool:
-        """Farkas: at these prices the best policy earns less than any totals within the constraints cost."""
-        program, cone = self.incumbent.program, self.incumbent.cone
-        scaled = prices * program.units
-        size = np.abs(scaled).sum()
-        cost = -cone.best_in_box(scaled[cone.free], scale=size, with_objective=False)
-        cost += float(prices[program.pinned] @ program.shares[program.pinned])
-        return sample.best_value(prices) < cost - 1e-9 * size
+
+def _is_wide(pinned: Ints, cone: Cone) -> bool:
+    return len(pinned) > _MOST_PINNED if cone.is_trivial else len(cone.free) > _MOST_FREE
 
 
 def sharpen(incumbent: Incumbent, prices: Floats, width: float) -> None:
     """Offer the paper's own rule at `prices`: the argmax, with ties within `width` split by maximum flow."""
     program = incumbent.program
     incumbent.offer_rule(*break_ties(program.sample, prices, program.shares, width))
-
-
-def _cold_start(incumbent: Incumbent, linear_prices: Floats) -> Start:
-    """Each contract bids as if it were alone, with log-normal qualities of a common spread."""
-    program, prices = incumbent.program, linear_prices.copy()
-    supply, mean = program.sample.qualities[:2]
-    taken = np.clip(program.shares / supply.clip(1e-300), 1e-4, 0.77)
-    rows = program.sample.layout.rows(prices)
-    rows[DELIVERY] -= rows[QUALITY] * mean * np.exp(-0.35 * ndtri(taken))
-    return Start(prices, incumbent.scale / max(program.shares.sum(), 0.1) / 18)

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.ties import find_ties
+from cvxyield.pricing.ties import TieSets
 from cvxyield.solve.backends import Settings, run
 from cvxyield.solve.program import Program
 
@@ -19,12 +19,17 @@ _ARCS_IN_ALL = 400
 _ACCURACY = 1e-10
 
 
+def arcs_per_option(program: Program) -> int:
+    """How many tie sets each contract brings to the master. Each of its groups needs some."""
+    groups = max((len(grouping.labels) for grouping in program.sample.layout.groupings), default=1)
+    return max(4 * groups, _ARCS_IN_ALL // len(program.shares))
+
+
 def solve_master(
-    program: Program, rule: Rule, totals: Floats, bonus: Floats, scale: float, settings: Settings
+    program: Program, rule: Rule, ties: TieSets, bonus: Floats, scale: float, settings: Settings
 ) -> tuple[Rule, Floats, Floats] | None:
-    """Improve on `rule`, whose totals are `totals`. Returns the new rule, its totals, and the multipliers."""
+    """Improve on `rule`, which has these `ties`. Returns the new rule, its totals, and the multipliers."""
     contracts = len(program.shares)
-    ties = find_ties(program.sample, rule, totals, max(4, _ARCS_IN_ALL // contracts))
     sets, offers, arcs = len(ties.keys), len(ties.offer_sets), len(ties.arc_sets)
     if not sets:
         return None
@@ -43,7 +48,7 @@ def solve_master(
         return None
     kept, offered, delivered = np.split(parts.value, [sets, sets + offers])
     table, reached = ties.split(kept, offered, delivered, contracts)
-    prices = np.zeros(len(totals))
+    prices = np.zeros(len(reached))
     with np.errstate(over="ignore"):
         prices[used] = link.dual_value * scale / program.units[used]
     return Rule(rule.prices, rule.temperature, rule.weights, table), reached, prices

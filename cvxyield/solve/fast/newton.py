@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints
-from cvxyield.errors import SolverError
-from cvxyield.pricing.choice import ON_TARGET
+from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.scores import ON_TARGET
 from cvxyield.pricing.sweep import Sweep
+from cvxyield.solve.fast.passes import Passes
+from cvxyield.solve.fast.steps import dense_step
 
 if TYPE_CHECKING:
-    from cvxyield.solve.cone import Cone
+    from cvxyield.solve.cone import Cone, Proposal
 
 # These constants and the factors below affect only speed. Results are judged by `certificate`.
 _MOST_STEPS = 80
@@ -33,6 +35,8 @@ class Point:
     prices: Floats
     wanted: Floats
     surplus: float
+    # Where the solver of the steps goes on from, if it can.
+    state: Floats | None = None
 
     def towards(self, goal: Point, length: float) -> Point:
         """h is convex, so the line between its two values bounds it from above."""
@@ -40,6 +44,7 @@ class Point:
             self.prices + length * (goal.prices - self.prices),
             self.wanted + length * (goal.wanted - self.wanted),
             self.surplus + length * (goal.surplus - self.surplus),
+            goal.state if self.state is None or goal.state is None else self.state + length * (goal.state - self.state),
         )
 
 
@@ -51,23 +56,43 @@ class Newton:
     was made, and `goal` is one unchecked small step further.
     """
 
+    is_wide: ClassVar[bool] = False
+
     def __init__(
-        self, prices: Floats, shares: Floats, pinned: Ints, units: Floats, scale: float, cone: Cone | None = None
+        self,
+        layout: Layout,
+        prices: Floats,
+        shares: Floats,
+        pinned: Ints,
+        units: Floats,
+        masses: Floats,
+        scale: float,
+        cone: Cone | None = None,
     ) -> None:
         self.cone = None if cone is None or cone.is_trivial else cone
         self.moving = np.concatenate([pinned, self.cone.free]) if self.cone else pinned
         self.units, self.scale, self.count = units[self.moving], scale, len(pinned)
         self.shares = shares[pinned] / units[pinned]
         contracts = len(shares)
-        # Each moving price's contract, with one more for the exchange, and the mass of impressions that it touches.
-        self._owners = np.where(self.moving < len(units) - 2, self.moving % contracts, contracts)
-        self.masses = np.r_[units[:contracts], 1.0][self._owners]
+        self.layout, self._owners, self.masses = layout, layout.owners(self.moving), masses[self.moving]
         self.weights = np.array([np.ones(contracts), units[:contracts]])
         surplus = np.inf if self.cone else cone.constant if cone else 0.0
         wanted = np.r_[self.shares, np.full(len(self.moving) - self.count, 0.5)]
         self.point = self.goal = Point(prices, wanted, surplus)
         self.radii = np.full(len(self.moving), scale)
+        self.passes = Passes(self.moving, self.masses / self.units, self.masses)
+        # What smoothing is expected to cost at the present temperature.
+        self.loss = scale
         self._crossed = np.zeros(len(self.moving), dtype=bool)
+
+    def widen(self, temperature: float, loss: float, spreads: Floats, shares: Floats) -> None:
+        """Smooth each contract as widely as its part of `loss` allows.
+
+        A small contract with widely spread scores has next to no rows within one temperature of a
+        tie, which leaves Newton without curvature. Its loss is about share * width^2 / spread.
+        """
+        self.loss, allowed = loss, 2 * loss / (len(shares) * shares)
+        self.weights[ON_TARGET] = temperature / np.sqrt(allowed * spreads).clip(temperature)
 
     def dual_value(self, point: Point, swept: float) -> float:
         pinned = point.prices[self.moving[: self.count]] * self.units[: self.count]
@@ -114,7 +139,7 @@ class Newton:
         shift = cone.linear_prices - self.point.prices if cone else np.zeros(len(swept.totals))
         shift[self.moving] = 0.0
         nudged = Rule(self.point.prices + _NUDGE * shift, temperature * (1 - _NUDGE), self.weights)
-        totals = swept.totals + (sample.sweep(nudged).totals - swept.totals) / _NUDGE
+        totals = swept.totals + (self.passes.nearest(sample, nudged).sweep(nudged).totals - swept.totals) / _NUDGE
         # Aim only at the part of the residual that `goal` removes; the rest needs steps that are checked.
         totals[self.moving] += self._residual(self.goal, swept.totals) * self.units
         totals[self.moving] -= swept.hessian @ (self.goal.prices - self.point.prices)[self.moving]
@@ -123,7 +148,7 @@ class Newton:
         return replace(frozen, prices=frozen.prices + shift)
 
     def _sweep(self, sample: Sample, temperature: float) -> Sweep:
-        return sample.sweep(Rule(self.point.prices, temperature, self.weights), self.moving)
+        return self.passes.sweep(sample, Rule(self.point.prices, temperature, self.weights), self.radii)
 
     def _widths(self, temperature: float) -> Floats:
         """For each moving price, the range of scores over which its impressions are split."""
@@ -135,27 +160,34 @@ class Newton:
     def _moves(self, goal: Point) -> Floats:
         return np.abs(goal.prices - self.point.prices)[self.moving] * self.units / self.masses
 
-    def _propose(self, totals: Floats, hessian: Floats, residual: Floats, cone: Cone | None = None) -> Point:
+    def _propose(self, totals: Floats, hessian: Any, residual: Floats, cone: Cone | None = None) -> Point:
         """Minimise the quadratic model of F plus h. Damping limits a step without curvature to its radius."""
-        count, point = self.count, self.point
-        curvature = hessian / np.outer(self.units, self.units)
-        damping, diagonal = (np.abs(residual) + 1e-10) / (self.radii * self.masses), curvature.diagonal()
-        np.fill_diagonal(curvature, np.maximum(damping, (1 + 1e-13) * diagonal + 0.36 * damping))
-        scaled, factor = totals[self.moving] / self.units, _cholesky(curvature)
-        head, link, tail = factor[:count, :count], factor[count:, :count], factor[count:, count:]
-        half = _solve_lower(head, self.shares - scaled[:count])
-        step, wanted, surplus = np.zeros(len(self.moving)), point.wanted, point.surplus
-        if self.cone:
-            # With the deliveries eliminated, the cone program has only the totals that the user touches.
-            inverse = _solve_lower(tail, np.eye(len(tail)))
-            old = point.prices[self.cone.free] * self.units[count:]
-            proposal = (cone or self.cone).step(old, scaled[count:] + link @ half, inverse.T @ inverse, self.scale)
-            step[count:], surplus = proposal.prices - old, proposal.surplus
-            wanted = np.r_[self.shares, proposal.totals]
-        step[:count] = _solve_lower(head, half - link.T @ step[count:], transposed=True)
-        prices = point.prices.copy()
+        damping = (np.abs(residual) + 1e-10) / (self.radii * self.masses)
+        return self._step(hessian, damping, self._excess(totals), self.cone and (cone or self.cone))
+
+    def _excess(self, totals: Floats) -> Floats:
+        excess = totals[self.moving] / self.units
+        excess[: self.count] -= self.shares
+        return excess
+
+    def _step(self, hessian: Any, damping: Floats, excess: Floats, cone: Cone | None) -> Point:
+        curvature = (hessian.toarray() if sp.issparse(hessian) else hessian) / np.outer(self.units, self.units)
+        np.fill_diagonal(curvature, self._damped(curvature.diagonal(), damping))
+        return self._moved(*dense_step(curvature, excess, cone, self._free_prices(), self.scale))
+
+    @staticmethod
+    def _damped(diagonal: Floats, damping: Floats) -> Floats:
+        return np.maximum(damping, (1 + 1e-13) * diagonal + 0.36 * damping)
+
+    def _free_prices(self) -> Floats:
+        return (self.point.prices[self.moving] * self.units)[self.count :]
+
+    def _moved(self, step: Floats, proposal: Proposal | None) -> Point:
+        prices = self.point.prices.copy()
         prices[self.moving] += step / self.units
-        return Point(prices, wanted, surplus)
+        if proposal is None:
+            return replace(self.point, prices=prices)
+        return Point(prices, np.r_[self.shares, proposal.totals], proposal.surplus)
 
     def _search(
         self, sample: Sample, temperature: float, swept: Sweep, goal: Point, length: float, allowance: float
@@ -191,17 +223,3 @@ class Newton:
         self.radii = np.where(stuck & ~crossed & ~self._crossed, np.maximum(self.radii, 2 * moved), self.radii)
         self._crossed = stuck & crossed
         self.radii = np.where(self._crossed, np.minimum(self.radii, moved) / 2.5, self.radii)
-
-
-def _cholesky(matrix: Floats) -> Floats:
-    """Rounding can leave a singular Hessian slightly indefinite; a growing ridge mends it."""
-    for power in range(-14, 1, 2):
-        factor, failure = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, 0)
-        if not failure and np.isfinite(factor.diagonal()).all():
-            return factor
-        matrix = matrix + np.diag(2 * 10.0**power * np.abs(matrix).sum(axis=1))
-    raise SolverError("the prices diverged; try the method 'primal'")
-
-
-def _solve_lower(lower: Floats, right: Floats, *, transposed: bool = False) -> Floats:
-    return lapack.dtrtrs(lower, right, lower=True, trans=int(transposed))[0] if lower.size else right

@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.pricing.totals import QUALITY, REVENUE
+from cvxyield.pricing.layout import QUALITY, REVENUE
 from cvxyield.solve.backends import Settings
-from cvxyield.solve.fast.descent import Descent, Start, sharpen
+from cvxyield.solve.fast.descent import Descent, sharpen
+from cvxyield.solve.fast.start import WARM, Start
 from cvxyield.solve.incumbent import Incumbent
 
-# The temperature, as a part of the objective's size, at which a solve from known prices begins.
-WARM = 0.01
 # Bonuses on the totals that have no price, as parts of the objective, tried until one costs no yield.
 _BONUSES = (2e-5, 1e-6)
 

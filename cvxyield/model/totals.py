@@ -1,0 +1,70 @@
+"""Totals as cvxpy expressions: a variable near 1 for the solver, times the total's usual size."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from cvxyield.arrays import Floats
+from cvxyield.market.features import Coding, Feature
+from cvxyield.market.groups import Grouping
+from cvxyield.market.scenarios import Scenarios
+
+SCALED = " (scaled total)"
+# No group's usual size is below this part of an even split, so that an empty group has a scale too.
+_LEAST_PART = 0.002
+
+
+@dataclass(frozen=True, eq=False)
+class Total:
+    """A unit of a variable is worth `units` of the total, and stands for `masses` of impressions.
+
+    `usual` is the share of impressions that is likely to lie behind each entry. It differs only for a segment.
+    """
+
+    variable: cp.Variable
+    units: Floats
+    masses: Floats
+    usual: Floats
+
+    @classmethod
+    def of(cls, name: str, masses: Floats, size: Floats | float = 1.0, part: Floats | float = 1.0) -> Total:
+        return cls(cp.Variable(masses.shape, name=name + SCALED), masses * size, masses, masses * part)
+
+    def expression(self) -> cp.Expression:
+        return cp.multiply(self.units, self.variable)
+
+
+def segment_total(feature: Feature, scenarios: Scenarios, masses: Floats) -> Total:
+    inside = Coding(feature.column, dict.fromkeys(feature.levels, 0)).values(scenarios)
+    supply = scenarios.supply((inside < 0).astype(np.int32), 2)
+    return Total.of(feature.name, masses, part=(supply[0] / supply.sum(axis=0).clip(1e-300)).clip(_LEAST_PART / 20))
+
+
+class Groups:
+    """The totals of each group of a column, from `Model.by`. All are per arriving impression.
+
+    `groups` are the labels, as text. `delivery`, `quality` and `off_target` are cvxpy expressions of groups by
+    contracts, and `revenue` and `sold` are by group. `supply` holds numbers, groups by contracts: the share of
+    all impressions that lie in the group and are on target.
+    """
+
+    def __init__(self, grouping: Grouping, scenarios: Scenarios, common: dict[str, Total]) -> None:
+        self.grouping, self.groups = grouping, grouping.labels
+        masses, self.supply = grouping.measure(scenarios)
+        targeted = self.supply.sum(axis=0)
+        parts = np.where(targeted > 0, self.supply / targeted.clip(1e-300), masses[:, None])
+        self.totals = {}
+        for name, total in common.items():
+            split = (masses if name in ("revenue", "sold") else parts).clip(_LEAST_PART / len(masses))
+            self.totals[name] = Total.of(
+                f"{name} by {grouping.column}", split * total.masses, total.units / total.masses
+            )
+        self.delivery, self.quality, self.off_target, self.revenue, self.sold = (
+            total.expression() for total in self.totals.values()
+        )
+
+    def __repr__(self) -> str:
+        return f"Groups({self.grouping.column!r}, {len(self.groups)} groups)"

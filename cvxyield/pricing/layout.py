@@ -1,0 +1,200 @@
+"""The place of every total in the vectors that the methods work on. Prices are laid out the same way.
+
+A vector is *rows* of one entry per contract, then the exchange's totals:
+
+    delivery, quality, off target | a row per feature | for each grouping: deliveries, qualities, off targets
+    for each grouping: revenues, sales | revenue, sold
+
+Besides the common totals, an impression adds to at most one row in each *lane*. A numeric feature is a lane of
+one row. A grouping has five lanes, one per kind of total, and indicators that exclude each other share one.
+An impression's *traits* say which row, or how much, so a pass never visits the rows that do not apply.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints, Records
+from cvxyield.compiler import inlined, record
+from cvxyield.errors import InputError
+from cvxyield.market.features import Coding, Feature
+from cvxyield.market.groups import Grouping
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.pricing.totals import GroupTotals, Totals
+
+# The kinds of total. Each is also the row, or the place from the end, of the common total of that kind.
+DELIVERY, QUALITY, OFF_TARGET, REVENUE, SOLD = 0, 1, 2, -2, -1
+KINDS = {"delivery": DELIVERY, "quality": QUALITY, "off_target": OFF_TARGET, "revenue": REVENUE, "sold": SOLD}
+FIRST_FEATURE = 3
+# A lane reads one trait. With a stride, the trait is a code that moves the place; without, it is a factor.
+LANE = record(kind=np.int64, trait=np.int64, first=np.int64, stride=np.int64)
+
+
+@inlined
+def locate(lane: Records, traits: Floats) -> tuple[int, float]:
+    """Where the impression's row of this lane starts, and how much it adds there."""
+    trait = traits[lane.trait]
+    if lane.stride == 0:
+        return lane.first, trait
+    if trait < 0:
+        return lane.first, 0.0
+    return lane.first + np.int64(trait) * lane.stride, 1.0
+
+
+def locate_all(lane: Records, traits: Floats) -> tuple[Ints, Floats]:
+    """`locate` for many impressions, whose trait for this lane is given."""
+    if lane["stride"] == 0:
+        return np.full(len(traits), lane["first"]), traits
+    return lane["first"] + traits.clip(0).astype(np.int64) * lane["stride"], (traits >= 0).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Layout:
+    contracts: int
+    features: tuple[Feature, ...] = ()
+    groupings: tuple[Grouping, ...] = ()
+
+    @cached_property
+    def _groups(self) -> int:
+        return sum(len(grouping.labels) for grouping in self.groupings)
+
+    @cached_property
+    def first_exchange(self) -> int:
+        """Where the rows end."""
+        return (FIRST_FEATURE + len(self.features) + 3 * self._groups) * self.contracts
+
+    @cached_property
+    def size(self) -> int:
+        return self.first_exchange + 2 * self._groups + 2
+
+    def rows(self, vector: Any) -> Any:
+        """A view of the per-contract part."""
+        return vector[: self.first_exchange].reshape(-1, self.contracts)
+
+    def group_views(self, vector: Any, grouping: Grouping) -> dict[str, Any]:
+        """Views of one grouping's part, by the name of the kind."""
+        before = sum(len(other.labels) for other in self.groupings[: self.groupings.index(grouping)])
+        count = len(grouping.labels)
+        rows = self.rows(vector)[FIRST_FEATURE + len(self.features) + 3 * before :][: 3 * count]
+        exchange = vector[self.first_exchange + 2 * before :][: 2 * count]
+        return dict(zip(KINDS, (*rows.reshape(3, count, -1), *exchange.reshape(2, count)), strict=True))
+
+    def axis_labels(self, shape: tuple[int, ...], names: tuple[str, ...]) -> list[tuple[str, ...]]:
+        """Labels for the entries of a constraint: contracts or groups where only they fit an axis, and else numbers."""
+        groups = [tuple(f"{g.column}={label}" for label in g.labels) for g in self.groupings]
+        axes = []
+        for axis, size in enumerate(shape):
+            fitting = [labels for labels in (names, *groups) if len(labels) == size]
+            if len(shape) == 2 and shape[0] == shape[1] and len(fitting) == 2 and fitting[0] is names:
+                fitting = [fitting[1 - axis]]
+            axes.append(fitting[0] if len(fitting) == 1 else tuple(map(str, range(size))))
+        return axes
+
+    def owners(self, places: Ints) -> Ints:
+        """The contract of each place, or the number after the last contract for the exchange."""
+        return np.where(places < self.first_exchange, places % self.contracts, self.contracts)
+
+    def common_places(self) -> Ints:
+        """For a total of a group or segment, the place of the same contract's common total. Otherwise its own."""
+        places = np.arange(self.size)
+        for (kind, _, _, stride), firsts in self._lanes:
+            if stride and kind >= 0:
+                self.rows(places)[firsts // self.contracts] = self.rows(places)[kind]
+            elif stride:
+                places[firsts] = places[kind]
+        return places
+
+    def delivery_places(self) -> Ints:
+        """For a total of a contract in a group or segment, the place of its delivery there. Otherwise -1."""
+        places = np.full(self.size, -1)
+        deliveries = {trait: firsts for (kind, trait, _, stride), firsts in self._lanes if stride and kind == DELIVERY}
+        for (kind, trait, _, stride), firsts in self._lanes:
+            if stride and kind >= 0:
+                self.rows(places)[firsts // self.contracts] = deliveries[trait][:, None] + np.arange(self.contracts)
+        return places
+
+    @cached_property
+    def readers(self) -> tuple[Feature | Coding, ...]:
+        """What reads each trait."""
+        codings: list[Coding] = []
+        for row, feature in enumerate(self.features, FIRST_FEATURE):
+            if feature.levels:
+                codes = dict.fromkeys(feature.levels, row)
+                apart = (c for c in codings if c.column == feature.column and c.codes.keys().isdisjoint(codes))
+                if shared := next(apart, None):
+                    shared.codes.update(codes)
+                else:
+                    codings.append(Coding(feature.column, codes))
+        numeric = [feature for feature in self.features if not feature.levels]
+        return *numeric, *codings, *(grouping.coding for grouping in self.groupings)
+
+    @cached_property
+    def _lanes(self) -> list[tuple[tuple[int, int, int, int], Ints]]:
+        """Each lane, and the places at which its rows start."""
+        lanes, width, first_grouping = [], self.contracts, len(self.readers) - len(self.groupings)
+        for trait, reader in enumerate(self.readers[:first_grouping]):
+            if isinstance(reader, Coding):
+                lanes.append(((DELIVERY, trait, 0, width), np.unique(list(reader.codes.values())) * width))
+            else:
+                first = (FIRST_FEATURE + self.features.index(reader)) * width
+                lanes.append(((DELIVERY, trait, first, 0), np.array([first])))
+        for trait, grouping in enumerate(self.groupings, first_grouping):
+            for name, places in self.group_views(np.arange(self.size), grouping).items():
+                firsts, stride = (places[:, 0].copy(), width) if places.ndim == 2 else (places.copy(), 1)
+                lanes.append(((KINDS[name], trait, firsts[0], stride), firsts))
+        return lanes
+
+    @cached_property
+    def lanes(self) -> Records:
+        return np.array([lane for lane, _ in self._lanes], dtype=LANE)
+
+    @cached_property
+    def lane_rows(self) -> dict[int, Ints]:
+        """The rows of each lane that is not the exchange's."""
+        return {at: firsts // self.contracts for at, (lane, firsts) in enumerate(self._lanes) if lane[0] >= 0}
+
+    def ranges(self, traits: Floats | None = None) -> Floats:
+        """By lane, the least and the most that its factor can be, 0 included: for these traits, or for any."""
+        ranges, numeric = np.tile([0.0, 1.0], (len(self.lanes), 1)), self.lanes["stride"] == 0
+        values = np.array([[-1e150], [1e150]]) if traits is None else traits[:, self.lanes["trait"][numeric]]
+        ranges[numeric, 0], ranges[numeric, 1] = values.min(axis=0, initial=0), values.max(axis=0, initial=0)
+        return ranges
+
+    def traits(self, scenarios: Scenarios) -> Floats:
+        matrix = np.empty((len(scenarios), len(self.readers)))
+        for trait, reader in enumerate(self.readers):
+            matrix[:, trait] = reader.values(scenarios)
+        return matrix
+
+    def unpack(self, vector: Floats) -> Totals:
+        """Each group's delivery is also among the features, under the name that `expect` would give it."""
+        rows = self.rows(vector)
+        grouped = {g.column: GroupTotals(groups=g.labels, **self.group_views(vector, g)) for g in self.groupings}
+        expected = {
+            Feature(column, (label,)).name: row
+            for column, totals in grouped.items()
+            for label, row in zip(totals.groups, totals.delivery, strict=True)
+        }
+        expected |= {feature.name: rows[row] for row, feature in enumerate(self.features, FIRST_FEATURE)}
+        return Totals(rows[DELIVERY], rows[QUALITY], rows[OFF_TARGET], vector[REVENUE], vector[SOLD], expected, grouped)
+
+    def pack(self, totals: Totals) -> Floats:
+        missing = [f"feature {feature.name!r}" for feature in self.features if feature.name not in totals.expected]
+        missing += [
+            f"groups of {grouping.column!r}"
+            for grouping in self.groupings
+            if getattr(totals.grouped.get(grouping.column), "groups", None) != grouping.labels
+        ]
+        if missing:
+            raise InputError(f"these totals lack the {missing[0]}; they are from another model, so solve this one")
+        vector = np.empty(self.size)
+        rows = [totals.delivery, totals.quality, totals.off_target, *(totals.expected[f.name] for f in self.features)]
+        self.rows(vector)[: len(rows)], vector[REVENUE:] = rows, (totals.revenue, totals.sold)
+        for grouping in self.groupings:
+            for name, view in self.group_views(vector, grouping).items():
+                view[:] = getattr(totals.grouped[grouping.column], name)
+        return vector

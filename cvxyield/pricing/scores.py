@@ -1,0 +1,145 @@
+"""From the prices of the totals to the scores of one impression's options.
+
+A contract's score is the sum of its totals' prices times what the impression adds to them. That is a line in
+the quality, which is the paper's gamma_a Q_a - v_a when only the common totals have a price.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints, Records, mix_hash, offsets
+from cvxyield.compiler import inlined, record, subroutine
+from cvxyield.market.curves import Curve
+from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, locate
+
+# The rows of a rule's weights. Any further ones match the layout's rows after the common totals: on target, a
+# contract has the least of its own weight and those of the impression's groups.
+ON_TARGET, IN_POOL, FIRST_GROUP = 0, 1, 2
+# `slope` is that of the step to the next knot, or minus infinity, and `chord` that from the curve's first knot to its last.
+_KNOT = record(acceptance=float, revenue=float, slope=float, chord=float)
+# The contract's lanes with a price are `priced[first_lane:stop_lane]`.
+_CONTRACT = record(penalty=float, weight=float, pool_weight=float, first_lane=np.int64, stop_lane=np.int64)
+
+
+class Knots(NamedTuple):
+    """All curves end to end; curve `g` has the knots `starts[g] .. starts[g + 1] - 1`."""
+
+    starts: Ints
+    acceptance: Floats
+    revenue: Floats
+    reserves: Floats
+    records: Records
+
+    @classmethod
+    def of(cls, curves: Sequence[Curve]) -> Knots:
+        sizes = [len(curve.acceptance) for curve in curves]
+        acceptance, revenue, reserves = (
+            np.concatenate([getattr(curve, name) for curve in curves]) for name in ("acceptance", "revenue", "reserves")
+        )
+        records = np.zeros(sum(sizes), _KNOT)
+        records["acceptance"], records["revenue"] = acceptance, revenue
+        records["slope"] = np.concatenate([np.r_[curve.slopes, -np.inf] for curve in curves])
+        records["chord"] = np.repeat([curve.revenue[-1] / (curve.acceptance[-1] or 1) for curve in curves], sizes)
+        return cls(offsets(sizes), acceptance, revenue, reserves, records)
+
+
+class Tariff(NamedTuple):
+    """Prices in the form that gives a contract's score."""
+
+    prices: Floats
+    contracts: Records
+    lanes: Records
+    priced: Ints
+    # Laid out like the prices, or empty.
+    group_weights: Floats
+
+    @classmethod
+    def of(cls, layout: Layout, prices: Floats, penalties: Floats, weights: Floats, moving: Ints | None) -> Tariff:
+        """A lane is skipped for a contract whose prices in it are all 0 and not `moving`."""
+        contracts, priced = np.zeros(layout.contracts, _CONTRACT), np.zeros(0, np.int64)
+        contracts["penalty"], (contracts["weight"], contracts["pool_weight"]) = penalties, weights[:FIRST_GROUP]
+        by_group = spread_weights(weights, len(prices)) if len(weights) > FIRST_GROUP else np.zeros(0)
+        if layout.lane_rows:
+            counts = (prices != 0) | (by_group < 1) if len(by_group) else prices != 0
+            if moving is not None:
+                counts[moving] = True
+            is_priced = np.zeros((layout.contracts, len(layout.lanes)), dtype=bool)
+            for lane, rows in layout.lane_rows.items():
+                is_priced[:, lane] = layout.rows(counts)[rows].any(axis=0)
+            starts, priced = offsets(is_priced.sum(axis=1)), np.nonzero(is_priced)[1].copy()
+            contracts["first_lane"], contracts["stop_lane"] = starts[:-1], starts[1:]
+        return cls(np.array(prices), contracts, layout.lanes, priced, by_group)
+
+
+def spread_weights(weights: Floats, size: int) -> Floats:
+    """The groups' weights at the places of their prices, and 1 elsewhere."""
+    spread, first = np.ones(size), FIRST_FEATURE * weights.shape[1]
+    spread[first : first + weights[FIRST_GROUP:].size] = weights[FIRST_GROUP:].ravel()
+    return spread
+
+
+class Pricing(NamedTuple):
+    """Everything that a choice depends on. Only `contenders`, in rising order, can match discarding off target."""
+
+    tariff: Tariff
+    temperature: float
+    contenders: Ints
+    curve_starts: Ints
+    knots: Records
+
+
+class Offer(NamedTuple):
+    """The exchange as one impression meets it: its knots, its prices, and a hash of its groups."""
+
+    first: int
+    last: int
+    # The largest power of 4 among the steps, with which the search for a knot begins.
+    stride: int
+    revenue_price: float
+    sold_price: float
+    per_revenue: float
+    groups: np.uint64
+
+
+@inlined
+def score_line(tariff: Tariff, contract: int, traits: Floats) -> tuple[float, float, float, float]:
+    """The score at quality 0, its slope in the quality, the score off target, and the weight on target."""
+    prices, terms, count = tariff.prices, tariff.contracts[contract], len(tariff.contracts)
+    intercept, slope = prices[DELIVERY * count + contract], prices[QUALITY * count + contract]
+    astray, weight = prices[OFF_TARGET * count + contract], terms.weight
+    for index in range(terms.first_lane, terms.stop_lane):
+        lane = tariff.lanes[tariff.priced[index]]
+        first, factor = locate(lane, traits)
+        price = prices[first + contract] * factor
+        if lane.kind == DELIVERY:
+            intercept += price
+            if factor and len(tariff.group_weights):
+                weight = min(weight, tariff.group_weights[first + contract])
+        elif lane.kind == QUALITY:
+            slope += price
+        else:
+            astray += price
+    return intercept, slope, intercept + astray - slope * terms.penalty, weight
+
+
+@subroutine
+def offer_for(tariff: Tariff, curve_starts: Ints, curve: int, traits: Floats) -> Offer:
+    prices, groups = tariff.prices, np.uint64(0)
+    revenue_price, sold_price = prices[REVENUE], prices[SOLD]
+    for index in range(len(tariff.lanes)):
+        lane = tariff.lanes[index]
+        if lane.kind < 0:
+            place, factor = locate(lane, traits)
+            if lane.kind == REVENUE:
+                revenue_price += prices[place] * factor
+                groups = mix_hash(groups, np.int64(traits[lane.trait]))
+            else:
+                sold_price += prices[place] * factor
+    first, last, stride = curve_starts[curve], curve_starts[curve + 1] - 1, 1
+    while 4 * stride <= last - first:
+        stride *= 4
+    return Offer(first, last, stride, revenue_price, sold_price, 1 / abs(revenue_price), groups)

@@ -1,0 +1,100 @@
+"""Matrices that kernels add to: dense when small, and a hash table when most entries stay zero."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxyield.arrays import Floats, Ints, Records
+from cvxyield.compiler import inlined, subroutine
+from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
+
+_NO_KEYS = np.zeros(0, np.int64)
+
+
+class Sums(NamedTuple):
+    """`values` is the whole matrix if there are no `keys`.
+
+    Otherwise a key is an entry's flat index plus one. The slot after the table counts the keys in use, and
+    takes the values that no longer fit.
+    """
+
+    values: Floats
+    keys: Ints
+    height: int
+    width: int
+
+    @classmethod
+    def of(cls, height: int, width: int, room: int | None = None) -> Sums:
+        """`room`, a power of 2, is the size of the hash table. It is used only where it saves space."""
+        if room is None or height * width <= 4 * room:
+            return cls(np.zeros(height * width), _NO_KEYS, height, width)
+        return cls(np.zeros(room + 1), np.zeros(room + 1, np.int64), height, width)
+
+    @property
+    def has_overflowed(self) -> bool:
+        return bool(len(self.keys) and 2 * self.keys[-1] >= len(self.keys))
+
+    def matrix(self) -> Any:
+        """An array if the sums are dense, and otherwise a sparse one."""
+        if not len(self.keys):
+            return self.values.reshape(self.height, self.width)
+        used = np.flatnonzero(self.keys[:-1])
+        return sp.csr_array((self.values[used], np.divmod(self.keys[used] - 1, self.width)), (self.height, self.width))
+
+
+@subroutine
+def _slot(keys: Ints, key: int) -> int:
+    room = len(keys) - 1
+    slot = (key * 0x2545F4914F6CDD1D >> 32) & (room - 1)
+    while keys[slot] != key:
+        if keys[slot] == 0:
+            if 2 * keys[room] > room:
+                return room
+            keys[slot] = key
+            keys[room] += 1
+        else:
+            slot = (slot + 1) & (room - 1)
+    return slot
+
+
+@inlined
+def add(sums: Sums, row: int, column: int, value: float) -> None:
+    place = row * sums.width + column
+    sums.values[np.uint64(_slot(sums.keys, place + 1) if len(sums.keys) else place)] += value
+
+
+@subroutine
+def add_delivery(
+    totals: Sums,
+    row: int,
+    lanes: Records,
+    traits: Floats,
+    contracts: int,
+    contract: int,
+    mass: float,
+    quality: float,
+    off_target: float,
+) -> None:
+    """Count impressions with these traits for a contract. `quality` and `off_target` are sums over the mass."""
+    add(totals, row, DELIVERY * contracts + contract, mass)
+    add(totals, row, QUALITY * contracts + contract, quality)
+    add(totals, row, OFF_TARGET * contracts + contract, off_target)
+    for index in range(len(lanes)):
+        kind = lanes[index].kind
+        if kind >= 0:
+            first, factor = locate(lanes[index], traits)
+            amount = mass if kind == DELIVERY else quality if kind == QUALITY else off_target
+            add(totals, row, first + contract, factor * amount)
+
+
+@subroutine
+def add_sales(totals: Sums, row: int, lanes: Records, traits: Floats, sold: float, revenue: float) -> None:
+    add(totals, row, totals.width + REVENUE, revenue)
+    add(totals, row, totals.width + SOLD, sold)
+    for index in range(len(lanes)):
+        if lanes[index].kind < 0:
+            place, factor = locate(lanes[index], traits)
+            add(totals, row, place, factor * (revenue if lanes[index].kind == REVENUE else sold))

@@ -1,0 +1,72 @@
+"""A cone program as matrices, and Clarabel called on it without cvxpy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+from cvxyield.arrays import Floats
+
+# Clarabel drops a row whose limit is this large.
+ENDLESS = 1e20
+
+
+@dataclass(frozen=True, eq=False)
+class ConicForm:
+    """Minimise `cost.x + x'(square)x / 2` with `limits - matrix x` in the cones that `dims` lists.
+
+    The first `totals` entries of x are scaled totals. The rest are auxiliary, the user's or cvxpy's.
+    """
+
+    square: Any
+    cost: Floats
+    matrix: Any
+    limits: Floats
+    dims: Any
+    totals: int
+
+    @property
+    def cones(self) -> list[Any]:
+        return list(dims_to_solver_cones(self.dims))
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether every constraint is linear, and only auxiliary variables are squared."""
+        return self.dims.zero + self.dims.nonneg == len(self.limits) and not self.square[:, : self.totals].nnz
+
+    def value(self, point: Floats) -> float:
+        return float(self.cost @ point + 0.5 * point @ (self.square @ point))
+
+    def dual_map(self) -> Any:
+        """Multipliers lie in the dual cones when this matrix takes those of the inequalities into the cones."""
+        dims = self.dims
+        # Linear, second-order and semidefinite cones are their own duals.
+        same = len(self.limits) - dims.zero - 3 * (dims.exp + len(dims.p3d)) - sum(len(row) + 1 for row in dims.pnd)
+        blocks = [sp.eye_array(same), sp.kron(sp.eye_array(dims.exp), [[0, -1, 0], [-1, 0, 0], [0, 0, np.e]])]
+        powers = [*([power, 1 - power] for power in dims.p3d), *dims.pnd]
+        return sp.block_diag([*blocks, sp.diags_array([1 / p for row in powers for p in (*row, 1.0)] or np.zeros(0))])
+
+
+def solve_conic(square: Any, cost: Floats, matrix: Any, limits: Floats, cones: list[Any]) -> Any:
+    """The multipliers of tiny contracts lie below Clarabel's defaults, which serve only if the fine settings fail."""
+    answers = []
+    for tolerance, regularisation, scaling in (1e-12, 1e-11, 1e8), (1e-10, 1e-8, 1e4):
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads = False, 1
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        settings.static_regularization_constant = regularisation
+        settings.equilibrate_min_scaling, settings.equilibrate_max_scaling = 1 / scaling, scaling
+        answers.append(clarabel.DefaultSolver(square, cost, matrix, limits, cones, settings).solve())
+        if _error(answers[-1]) < 1e-9:
+            break
+    return min(reversed(answers), key=_error)
+
+
+def _error(answer: Any) -> float:
+    gap = abs(answer.obj_val - answer.obj_val_dual) / max(abs(answer.obj_val), 1.0)
+    return float(np.nan_to_num(gap + answer.r_prim + answer.r_dual, nan=np.inf))

@@ -1,0 +1,89 @@
+"""The linear system of an interior-point iteration, at a cost that follows the Hessian's non-zeros.
+
+    [ G'CG + D   -A ] [dy]
+    [   -A'      -P ] [du]
+
+C is the damped Hessian, G lifts y to the prices, and A holds the auxiliary variables. Without the ties between
+different contracts the matrix factorises with hardly any fill, and conjugate gradients then put those back.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import qdldl
+import scipy.sparse as sp
+
+from cvxyield.arrays import Floats, Ints
+
+# These constants affect only speed. After this many iterations the whole matrix is factorised instead.
+_MOST_ITERATIONS = 40
+_ENERGY_LEFT = 1e-4
+
+
+class Saddle:
+    """`frame` is the upper triangle without G'CG and the diagonal."""
+
+    def __init__(self, lift: Any, own: Any, square: Any, owners: Ints) -> None:
+        self.lift, self.lift_back, self.own, self.own_back = lift, lift.T.tocsr(), own, own.T.tocsr()
+        count, size = own.shape[0], sum(own.shape)
+        beside = sp.vstack([-own, -sp.triu(square, k=1)])
+        self.frame = sp.hstack([sp.csc_array((size, count)), beside], format="csc")
+        self._own_diagonal, self._owners = square.diagonal(), owners
+        self._matrix = sp.csc_array(self.frame + sp.eye_array(size))
+        self._factors: Any = None
+
+    def prepare(self, curvature: Any, *, whole: bool = False) -> None:
+        self._curvature, entries = curvature, curvature.tocoo()
+        near = (self._owners[entries.row] == self._owners[entries.col]) | whole
+        kept, rest = (
+            sp.csr_array((entries.data[m], (entries.row[m], entries.col[m])), entries.shape) for m in (near, ~near)
+        )
+        self._rest = self.lift_back @ rest @ self.lift if rest.nnz else None
+        square = self.lift_back @ kept @ self.lift
+        self._diagonal, size = square.diagonal() * (1 + 1e-12), self.frame.shape[0]
+        square.resize((size, size))
+        matrix = sp.csc_array(sp.triu(square, k=1) + self.frame + sp.eye_array(size))
+        matrix.sort_indices()
+        # Ordering costs more than factorising, so it is kept while the pattern stays.
+        if not all(
+            np.array_equal(getattr(matrix, part), getattr(self._matrix, part)) for part in ("indptr", "indices")
+        ):
+            self._factors = None
+        self._matrix = matrix
+
+    def solve(self, diagonal: Floats, ridge: Floats, own_ridge: Floats, right: Floats) -> Floats | None:
+        """`diagonal` is D. The ridges stand in for zeros on the diagonal. None if rounding defeats it."""
+        total = self._diagonal + diagonal
+        self._matrix.data[self._matrix.indptr[1:] - 1] = np.concatenate(
+            [np.where(total > 0, total, ridge), -self._own_diagonal - own_ridge]
+        )
+        try:
+            if self._factors is None:
+                self._factors = qdldl.Solver(self._matrix, upper=True)
+            else:
+                self._factors.update(self._matrix, upper=True)
+        except (RuntimeError, ValueError):
+            return None
+        move = self._factors.solve(right)
+        if self._rest is not None and (move := self._refined(move, right)) is None:
+            self.prepare(self._curvature, whole=True)
+            return self.solve(diagonal, ridge, own_ridge, right)
+        return move if np.isfinite(move).all() else None
+
+    def _refined(self, move: Floats, right: Floats) -> Floats | None:
+        """Preconditioned conjugate gradients. `image` is the factorised matrix times `direction`."""
+        count, rest = len(self._diagonal), self._rest
+        residual, direction, image = np.zeros((3, len(move)))
+        residual[:count], enough, last = -(rest @ move[:count]), _ENERGY_LEFT * np.abs(move * right)[:count].sum(), 1.0
+        for _ in range(_MOST_ITERATIONS):
+            correction = self._factors.solve(residual)
+            if (energy := correction @ residual) <= enough:
+                return move + correction
+            direction, image = correction + energy / last * direction, residual + energy / last * image
+            product = image.copy()
+            product[:count] += rest @ direction[:count]
+            length = energy / (direction @ product)
+            move, residual, last = move + length * direction, residual - length * product, energy
+        return None
