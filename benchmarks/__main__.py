@@ -6,7 +6,7 @@ import argparse
 import re
 from pathlib import Path
 
-from benchmarks import experiments, serving, solving
+from benchmarks import experiments, grouped, serving, solving
 from benchmarks.publishers import IS_REAL
 from cvxyield.files import write_atomically
 from cvxyield.report.export import to_markdown
@@ -28,6 +28,8 @@ SECTIONS = {
         solving.across_settings,
         solving.under_constraints,
         solving.growth,
+        grouped.sales_books,
+        grouped.features_by_row,
         serving.decisions,
         serving.reading,
         serving.start_up,

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -29,7 +32,8 @@ def ours(number: int, exchange: bool, rows: int) -> Work:
     market, scenarios = _instance(number, exchange, rows)
 
     def work() -> float:
-        plan = cy.Model(market, scenarios).solve(method="fast", quiet=True)
+        # A copy, since scenarios remember their targeting patterns.
+        plan = cy.Model(market, replace(scenarios)).solve(method="fast", quiet=True)
         return plan.value if plan.status == "optimal" else np.nan
 
     return work
@@ -63,34 +67,59 @@ def printed_dual(number: int, exchange: bool, rows: int, solver: str) -> Work:
     return work
 
 
-def sparse_primal(number: int, exchange: bool, rows: int, solver: str) -> Work:
-    """Scaled, with variables only for on-target pairs, one pool for off target, and the curve's rising segments."""
-    market, scenarios = _instance(number, exchange, rows)
-    curve = market.exchange.curves[0]
-    rising = curve.slopes > 0
+class SparsePrimal:
+    """Scaled, with variables only for on-target pairs, the curve's rising segments, and off target in pools.
 
-    def work() -> float:
-        weights, scale, entries = scenarios.weights * rows, scenarios.qualities.mean(), len(scenarios.qualities)
+    There is a pool for each combination of the `columns`. `by` and `add` are those of a model, for deliveries.
+    """
+
+    def __init__(self, market: cy.Publisher, scenarios: cy.Scenarios, columns: dict[str, Any] | None = None) -> None:
+        self.publisher, self._scenarios, self._columns = market, scenarios, columns or {}
+        curve, rows, entries = market.exchange.curves[0], len(scenarios), len(scenarios.qualities)
+        weights, self._scale, rising = scenarios.weights * rows, scenarios.qualities.mean(), curve.slopes > 0
         by_row = sp.csr_array((np.ones(entries), np.arange(entries), scenarios.starts))
-        by_contract = sp.csr_array(
-            (np.ones(entries), (scenarios.targets, np.arange(entries))), (len(market.names), entries)
-        )
-        assigned, spare = cp.Variable(entries, nonneg=True), cp.Variable(rows, nonneg=True)
-        used, objective = by_row @ assigned + spare, scenarios.qualities / scale @ assigned
-        if exchange:
+        self._assigned, spare = cp.Variable(entries, nonneg=True), cp.Variable(rows, nonneg=True)
+        used, self._objective = by_row @ self._assigned + spare, scenarios.qualities / self._scale @ self._assigned
+        if rising.any():
             room = np.outer(weights, np.diff(curve.acceptance)[rising]).ravel()
             sold = cp.Variable(len(room), bounds=[np.zeros(len(room)), room])
             used += sp.kron(sp.eye_array(rows), np.ones((1, rising.sum())), format="csr") @ sold
-            objective += np.tile(curve.slopes[rising] / scale, rows) @ sold
-        off_target = cp.Variable(len(market.names), nonneg=True)
-        constraints = [
+            self._objective += np.tile(curve.slopes[rising] / self._scale, rows) @ sold
+        keys = np.array([np.zeros(rows), *self._columns.values()])
+        _, self._examples, pools = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        self._off_target = cp.Variable((len(self._examples), len(market.names)), nonneg=True)
+        self._constraints = [
             used == weights,
-            by_contract @ assigned + off_target == market.shares * rows,
-            cp.sum(off_target) <= cp.sum(spare),
+            _summing(scenarios.targets, len(market.names)) @ self._assigned + cp.sum(self._off_target, axis=0)
+            == market.shares * rows,
+            cp.sum(self._off_target, axis=1) <= _summing(pools.ravel(), len(self._examples)) @ spare,
         ]
-        return float(cp.Problem(cp.Maximize(objective), constraints).solve(solver)) * scale / rows
 
-    return work
+    def by(self, column: str) -> SimpleNamespace:
+        scenarios, (labels, codes) = self._scenarios, np.unique(self._columns[column], return_inverse=True)
+        shape, rows = (len(labels), len(scenarios.names)), scenarios.entry_rows()
+        by_cell = _summing(codes[rows] * shape[1] + scenarios.targets, shape[0] * shape[1])
+        counts = cp.reshape(by_cell @ self._assigned, shape, order="C")
+        counts += _summing(codes[self._examples], shape[0]) @ self._off_target
+        return SimpleNamespace(
+            delivery=counts / len(scenarios), supply=(by_cell @ scenarios.weights[rows]).reshape(shape)
+        )
+
+    def add(self, constraint: cp.Constraint) -> None:
+        self._constraints.append(constraint.expr * len(self._scenarios) <= 0)
+
+    def solve(self, solver: str) -> float:
+        value = cp.Problem(cp.Maximize(self._objective), self._constraints).solve(solver)
+        return float(value) * self._scale / len(self._scenarios)
+
+
+def _summing(owners: Any, count: int) -> Any:
+    return sp.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), (count, len(owners)))
+
+
+def sparse_primal(number: int, exchange: bool, rows: int, solver: str) -> Work:
+    market, scenarios = _instance(number, exchange, rows)
+    return lambda: SparsePrimal(market, scenarios).solve(solver)
 
 
 def network_simplex(number: int, exchange: bool, rows: int) -> Work:

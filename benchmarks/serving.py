@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -91,17 +92,17 @@ def reading() -> Rows:
 
 
 def start_up() -> Rows:
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        for label, arguments in (
-            ("python -c pass", "-c pass"),
-            ("cvxyield --help", "-m cvxyield --help"),
-            ("cvxyield solve example, first run", "-m cvxyield solve example"),
-            ("cvxyield solve example, later", "-m cvxyield solve example"),
-            ("cvxyield simulate example, first run after that", "-m cvxyield simulate example"),
-            ("cvxyield simulate example, later", "-m cvxyield simulate example"),
+    with tempfile.TemporaryDirectory() as folder:
+        for label, arguments, cache, repeats in (
+            ("python -c pass", "-c pass", "a", 3),
+            ("cvxyield --help", "-m cvxyield --help", "a", 3),
+            ("cvxyield solve example, first run", "-m cvxyield solve example", "a", 1),
+            ("cvxyield solve example, later", "-m cvxyield solve example", "a", 5),
+            ("cvxyield simulate example, first run", "-m cvxyield simulate example", "b", 1),
+            ("cvxyield simulate example, later", "-m cvxyield simulate example", "b", 3),
+            ("importing cvxpy, numba and scipy.stats (the floor)", "-c 'import cvxpy, numba, scipy.stats'", "b", 5),
         ):
-            run = partial(
-                subprocess.run, [sys.executable, *arguments.split()], env=environment, capture_output=True, check=True
-            )
-            yield {"command": label, "seconds": round(_seconds(run, 1), 2)}
+            command = [sys.executable, *shlex.split(arguments)]
+            environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, cache))}
+            run = partial(subprocess.run, command, env=environment, capture_output=True, check=True)
+            yield {"command": label, "seconds": round(_seconds(run, repeats), 2)}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 
@@ -15,7 +15,7 @@ import psutil
 import cvxyield as cy
 from benchmarks import peers
 from benchmarks.publishers import publisher
-from cvxyield.studies.isolation import run_isolated
+from cvxyield.studies.isolation import Outcome, run_isolated
 from cvxyield.studies.solvers import SOLVERS
 from cvxyield.studies.warm_up import warm_up
 
@@ -92,27 +92,34 @@ def _row(case: tuple[int, bool, int], peer: str, timing: Timing) -> dict[str, An
     )
 
 
-def _whole_job(rows: int) -> Callable[[], tuple[float, float, int]]:
-    warm_up()
+def with_baseline(work: Callable[[], Any]) -> Callable[[], tuple[Any, int]]:
     baseline = psutil.Process().memory_info().rss
+    return lambda: (work(), baseline)
 
-    def work() -> tuple[float, float, int]:
-        scenarios = publisher(7).sample(rows)
-        seconds, plan = _median_time(lambda: cy.Model(publisher(7), scenarios))
-        return seconds, plan.gap, baseline
 
-    return work
+def peak_gigabytes(outcome: Outcome) -> float:
+    """Of the whole process, for work that is `with_baseline`."""
+    return float((outcome.megabytes or 0) * 2**20 + outcome.result[1]) / 1e9
+
+
+def _whole_job(rows: int) -> Callable[[], Any]:
+    warm_up()
+    return with_baseline(lambda: median_time(partial(_new_model, publisher(7), publisher(7).sample(rows))))
 
 
 def growth() -> Rows:
     for rows in MILLION, 10 * MILLION:
         outcome = run_isolated(_whole_job, (rows,), 600)
-        seconds, gap, baseline = outcome.result
-        peak = ((outcome.megabytes or 0) * 2**20 + baseline) / 1e9
-        yield {"scenarios": rows, "solve (s)": round(seconds, 2), "gap": gap, "peak memory (GB)": round(peak, 2)}
+        (seconds, plan), peak = outcome.result[0], peak_gigabytes(outcome)
+        yield {"scenarios": rows, "solve (s)": round(seconds, 2), "gap": plan.gap, "peak memory (GB)": round(peak, 2)}
 
 
-def _median_time(build: Callable[[], cy.Model], repeats: int = 3) -> tuple[float, Any]:
+def _new_model(market: cy.Publisher, scenarios: cy.Scenarios, gamma: float = 1.0) -> cy.Model:
+    """On a copy, since scenarios remember their targeting patterns and that work belongs in the time."""
+    return cy.Model(market, replace(scenarios), gamma)
+
+
+def median_time(build: Callable[[], cy.Model], repeats: int = 3) -> tuple[float, Any]:
     """The time to build and solve a new model, and its plan, or None if it is infeasible."""
     times = []
     for _ in range(repeats):
@@ -132,7 +139,8 @@ def across_settings() -> Rows:
         for penalty in 0, 5000:
             market = publisher(number).with_penalty(penalty)
             solved = {
-                gamma: _median_time(partial(cy.Model, market, scenarios, gamma), 1) for gamma in (0, 0.001, 0.01, 1, 10)
+                gamma: median_time(partial(_new_model, market, scenarios, gamma), 1)
+                for gamma in (0, 0.001, 0.01, 1, 10)
             }
             seconds = {f"gamma {gamma}": round(found[0], 2) for gamma, found in solved.items()}
             yield {
@@ -144,14 +152,14 @@ def across_settings() -> Rows:
 
 
 def _with_floors(market: cy.Publisher, scenarios: cy.Scenarios, gamma: float, floors: dict[str, float]) -> cy.Model:
-    model = cy.Model(market, scenarios, gamma)
+    model = _new_model(market, scenarios, gamma)
     for name, floor in floors.items():
         cy.constraints.quality_floor(model, floor, name)
     return model
 
 
 def _with_objective(market: cy.Publisher, scenarios: cy.Scenarios, term: Callable[[cy.Model], Any]) -> cy.Model:
-    model = cy.Model(market, scenarios)
+    model = _new_model(market, scenarios)
     model.maximize(model.revenue + term(model))
     return model
 
@@ -160,7 +168,7 @@ def under_constraints() -> Rows:
     warm_up()
     for number in 1, 4, 7:
         instance = market, _ = publisher(number), publisher(number).sample(MILLION)
-        plain = {gamma: _median_time(partial(cy.Model, *instance, gamma)) for gamma in (0, 1)}
+        plain = {gamma: median_time(partial(_new_model, *instance, gamma)) for gamma in (0, 1)}
         averages = plain[1][1].totals.average_quality
         largest = {market.names[at]: averages[at] for at in np.argsort(-market.shares)[:2]}
         cases = {
@@ -174,7 +182,7 @@ def under_constraints() -> Rows:
         }
         row, gaps = {"publisher": str(number)}, []
         for name, (gamma, build) in cases.items():
-            seconds, plan = _median_time(build)
+            seconds, plan = median_time(build)
             row[name] = f"{seconds:.2f} s ({seconds / plain[gamma][0]:.1f}x)"
             gaps += [plan.gap] if plan else []
         yield {**row, "worst gap": max(gaps)}

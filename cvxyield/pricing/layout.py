@@ -12,8 +12,10 @@ An impression's *traits* say which row, or how much, so a pass never visits the 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -83,15 +85,19 @@ class Layout:
         exchange = vector[self.first_exchange + 2 * before :][: 2 * count]
         return dict(zip(KINDS, (*rows.reshape(3, count, -1), *exchange.reshape(2, count)), strict=True))
 
-    def axis_labels(self, shape: tuple[int, ...], names: tuple[str, ...]) -> list[tuple[str, ...]]:
-        """Labels for the entries of a constraint: contracts or groups where only they fit an axis, and else numbers."""
-        groups = [tuple(f"{g.column}={label}" for label in g.labels) for g in self.groupings]
-        axes = []
-        for axis, size in enumerate(shape):
-            fitting = [labels for labels in (names, *groups) if len(labels) == size]
-            if len(shape) == 2 and shape[0] == shape[1] and len(fitting) == 2 and fitting[0] is names:
-                fitting = [fitting[1 - axis]]
-            axes.append(fitting[0] if len(fitting) == 1 else tuple(map(str, range(size))))
+    def axis_labels(self, shape: tuple[int, ...], names: Sequence[str]) -> list[Sequence[str]]:
+        """Labels for the entries of a constraint: the groups or the contracts that fit an axis, and else numbers.
+
+        An axis that several could fit gets numbers too, unless it is one of a matrix of groups by contracts.
+        """
+        groups = [[f"{grouping.column}={label}" for label in grouping.labels] for grouping in self.groupings]
+        is_by_contract = len(shape) == 2 and shape[1] == len(names)
+        axes: list[Sequence[str]] = []
+        for options, size in zip(
+            [groups, [names]] if is_by_contract else repeat([names, *groups]), shape, strict=False
+        ):
+            fitting = [labels for labels in options if len(labels) == size]
+            axes.append(fitting[0] if len(fitting) == 1 else list(map(str, range(size))))
         return axes
 
     def owners(self, places: Ints) -> Ints:

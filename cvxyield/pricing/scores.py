@@ -19,7 +19,7 @@ from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY
 # The rows of a rule's weights. Any further ones match the layout's rows after the common totals: on target, a
 # contract has the least of its own weight and those of the impression's groups.
 ON_TARGET, IN_POOL, FIRST_GROUP = 0, 1, 2
-# `slope` is that of the step to the next knot, or minus infinity, and `chord` that from the curve's first knot to its last.
+# `slope` is that of the step to the next knot, or minus infinity. `chord` is that between the curve's ends.
 _KNOT = record(acceptance=float, revenue=float, slope=float, chord=float)
 # The contract's lanes with a price are `priced[first_lane:stop_lane]`.
 _CONTRACT = record(penalty=float, weight=float, pool_weight=float, first_lane=np.int64, stop_lane=np.int64)

@@ -104,13 +104,11 @@ def _approach(
         settings.seconds_left()
         return None
     # The totals come from a stand-in for the sample; the bound says what the whole sample would change.
-    gain = bound - objective_at(incumbent.program, totals, incumbent.scale) if is_single else 0.0
+    reached = objective_at(incumbent.program, totals, incumbent.scale)
+    gain = bound - reached if is_single else 0.0
     if not sided or any(side.value is None for part in sided for side in part.args):
         return None
-    return max(
-        (_describe(name, requirement, part, program.publisher.names, gain) for part in sided),
-        key=lambda found: found.miss,
-    )
+    return max((_describe(name, requirement, part, program, gain) for part in sided), key=lambda found: found.miss)
 
 
 def _has_own(program: Program, constraint: cp.Constraint) -> bool:
@@ -118,7 +116,7 @@ def _has_own(program: Program, constraint: cp.Constraint) -> bool:
 
 
 def _describe(
-    name: str, requirement: Requirement, constraint: cp.Constraint, contracts: Sequence[str], gain: float
+    name: str, requirement: Requirement, constraint: cp.Constraint, program: Program, gain: float
 ) -> _Approach:
     """Put the worst entry of an evaluated constraint in words."""
     small, large = (np.broadcast_to(side.value, constraint.shape).ravel() for side in constraint.args)
@@ -132,11 +130,9 @@ def _describe(
     asked, reached = map(float, sides)
     subject = requirement.phrase or "it can reach"
     if len(misses) > 1:
-        subject = (
-            f"for contract {contracts[worst]} {subject}"
-            if len(misses) == len(contracts)
-            else f"at entry {worst} {subject}"
-        )
+        axes = program.sample.layout.axis_labels(constraint.shape, [f"contract {n}" for n in program.publisher.names])
+        entry = [labels[at] for labels, at in zip(axes, np.unravel_index(worst, constraint.shape), strict=True)]
+        subject = f"{'at entry' if entry[0].isdecimal() else 'for'} {', '.join(entry)} {subject}"
     limit = "at most" if reached < asked else "no less than"
     message = f"{subject} {limit} {reached:.6g}; {asked:.6g} was asked"
     return _Approach(float(misses[worst]), Conflict(name, message, asked, reached))

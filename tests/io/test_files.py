@@ -125,7 +125,7 @@ def test_a_loaded_plan_makes_the_same_decisions(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda plan: plan.update(version=2), "version 2 is not known"),
+        (lambda plan: plan.update(version=3), "version 3 is not known"),
         (lambda plan: plan.update(format="other"), "not a cvxyield plan"),
         (lambda plan: plan.pop("names"), "lacks the key 'names'"),
         (lambda plan: plan["penalties"].pop(), "must hold 3 finite numbers"),

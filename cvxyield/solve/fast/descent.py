@@ -35,7 +35,7 @@ _BONUS_LOSS, _BONUS_LOSS_WITH_CONE = 3e-4, 5e-3
 # A wide model's last rule is the plan itself, so its gap may come this much nearer the tolerance.
 _WIDE_SLACK = 1.7
 # Parts of a time limit after which a plan is secured: at the end of a stage, and within one.
-_SECURE, _HURRY = 0.15, 0.4
+_SECURE, _HURRY = 0.25, 0.45
 _COLDEST = 1e-10
 # Prices this close to optimal are exact, as they are for discrete qualities and for small samples.
 _EXACT = 1e-10
@@ -179,10 +179,11 @@ class Descent:
                 continue
             frozen = newton.frozen(sample, swept, self.temperature)
             bound = self._bound(sample, frozen)
+            # Where the Hessian is nearly singular, the tangent can point far from the path.
             if not bound < newton.dual_value(newton.point, swept.value) + 10 * self.temperature:
-                # Where the Hessian is nearly singular, the tangent can point far from the path.
-                frozen = newton.point
-                bound = self._bound(sample, frozen)
+                frozen, bound = newton.point, self._bound(sample, newton.point)
+            elif newton.is_wide and (here := self._bound(sample, newton.point)) < bound:
+                frozen, bound = newton.point, here
             value = newton.dual_value(newton.point, float(newton.point.prices @ swept.totals))
             gap = relative_gap(bound, value, self.incumbent.scale)
             is_last = (
@@ -209,7 +210,7 @@ class Descent:
                 self.rows *= 4
 
     def _secure(self) -> None:
-        """Offer a feasible rule and a bound at this temperature, in case time runs out. The descent is not disturbed."""
+        """Offer a feasible rule and a bound at this temperature, in case time runs out. The descent goes on."""
         newton, self.newton = self.newton, copy.copy(self.newton)
         self.newton.radii, self._secures_after = newton.radii.copy(), np.inf
         swept = self._settle(self.sample, _NO_RESIDUAL)

@@ -27,8 +27,8 @@ _TO_BOUNDARY = 0.95
 _MOST_ITERATIONS = 60
 # The part of the first iteration's work that may be left undone.
 _UNDONE = 0.01
-# The barrier of a constraint that is missed is centred on this multiple of its multiplier.
-_PUSH = 10.0
+# A constraint that is missed by more than rounding keeps only a part of its relaxation, so its multiplier grows.
+_MET, _PUSH = 1e-10, 10.0
 _RIDGE = 1e-9
 
 
@@ -78,7 +78,9 @@ class Interior:
         relaxation, slack = np.zeros(count), np.full(len(z), 0.3) if is_cold else barrier / z
         if not is_cold:
             room = self._room(excess, u)[first:]
-            relaxation[first:], slack = np.where(room < -1e-10, slack / _PUSH, slack), np.maximum(slack, room)
+            is_missed = room < -_MET
+            relaxation[first:] = np.where(is_missed, np.minimum(slack, -room) / _PUSH, slack)
+            slack = np.where(is_missed, np.minimum(slack, -room), np.maximum(slack, room))
         saddle.prepare(curvature)
         # Each ridge is a tiny part of the curvature that its variable would have if it were near a bound.
         stiffness, work, diagonal = self._own_squared.T @ np.abs(y) + _RIDGE * scale, 0.0, np.zeros(count)

@@ -141,10 +141,11 @@ class Newton:
         nudged = Rule(self.point.prices + _NUDGE * shift, temperature * (1 - _NUDGE), self.weights)
         totals = swept.totals + (self.passes.nearest(sample, nudged).sweep(nudged).totals - swept.totals) / _NUDGE
         # Aim only at the part of the residual that `goal` removes; the rest needs steps that are checked.
-        totals[self.moving] += self._residual(self.goal, swept.totals) * self.units
+        left = self._residual(self.goal, swept.totals)
+        totals[self.moving] += left * self.units
         totals[self.moving] -= swept.hessian @ (self.goal.prices - self.point.prices)[self.moving]
         self.radii = 2 * self._widths(temperature)
-        frozen = self._propose(totals, swept.hessian, np.full(len(self.moving), 1e-7), cone)
+        frozen = self._propose(totals, swept.hessian, 1e-7 + self.is_wide * np.abs(left), cone)
         return replace(frozen, prices=frozen.prices + shift)
 
     def _sweep(self, sample: Sample, temperature: float) -> Sweep:

@@ -37,7 +37,7 @@ class Passes:
         self._entries = 0
 
     def sweep(self, sample: Sample, rule: Rule, radii: Floats) -> Sweep:
-        """With the Hessian. `radii` say how far the scores may move next. The result is that of a pass over every entry."""
+        """As a pass over every entry, with the Hessian. `radii` say how far the scores may move next."""
         if len(sample.blocks.qualities) >= _NARROW * len(sample) and self._needs_list(sample, rule):
             self._list = None
             self._source, self._list = sample, Shortlist.of(sample, rule, self._margins(sample, rule, radii))

@@ -19,7 +19,7 @@ from cvxyield.arrays import Floats, Ints
 
 # These constants affect only speed. After this many iterations the whole matrix is factorised instead.
 _MOST_ITERATIONS = 40
-_ENERGY_LEFT = 1e-4
+_ENERGY_LEFT = 1e-3
 
 
 class Saddle:
@@ -67,19 +67,21 @@ class Saddle:
         except (RuntimeError, ValueError):
             return None
         move = self._factors.solve(right)
-        if self._rest is not None and (move := self._refined(move, right)) is None:
+        if self._rest is not None and (move := self._refined(move)) is None:
             self.prepare(self._curvature, whole=True)
             return self.solve(diagonal, ridge, own_ridge, right)
         return move if np.isfinite(move).all() else None
 
-    def _refined(self, move: Floats, right: Floats) -> Floats | None:
+    def _refined(self, move: Floats) -> Floats | None:
         """Preconditioned conjugate gradients. `image` is the factorised matrix times `direction`."""
         count, rest = len(self._diagonal), self._rest
         residual, direction, image = np.zeros((3, len(move)))
-        residual[:count], enough, last = -(rest @ move[:count]), _ENERGY_LEFT * np.abs(move * right)[:count].sum(), 1.0
+        residual[:count], enough, last = -(rest @ move[:count]), 0.0, 1.0
         for _ in range(_MOST_ITERATIONS):
             correction = self._factors.solve(residual)
-            if (energy := correction @ residual) <= enough:
+            energy = float(correction @ residual)
+            enough = enough or _ENERGY_LEFT * energy
+            if energy <= max(enough, 0.0):
                 return move + correction
             direction, image = correction + energy / last * direction, residual + energy / last * image
             product = image.copy()

@@ -29,7 +29,9 @@ if TYPE_CHECKING:
 
 # These constants affect only speed. The first two are parts of the loss from smoothing.
 _BARRIER, _GAIN_LEFT = 0.1, 0.3
-_MOST_STEPS, _PATIENCE = 120, 12
+_MOST_STEPS = 120
+# A step that passes a radius this many times is damped anew.
+_OVERRUN = 10.0
 # A radius is at least this many widths of a tie at first, and at most this part of a usual score.
 _LEAST_RADIUS, _MOST_RADIUS = 0.6, 0.3
 # Below this closeness the aim is to meet every constraint, not to come near the least value.
@@ -82,15 +84,15 @@ class WideNewton(Newton):
     ) -> Sweep:
         """Step until the next would gain little of `closeness` times the loss, or else until the totals are met."""
         swept, widths = swept or self._sweep(sample, temperature), self._widths(temperature)
-        must_meet, misses = closeness < _FEASIBLE, [np.inf] * 6
+        must_meet, misses, least = closeness < _FEASIBLE, [np.inf] * 6, _LEAST_RADIUS
         for step in range(_MOST_STEPS):
             watch()
             residual, is_priced = self._residual(self.point, swept.totals), np.isfinite(self.point.surplus)
             self.goal, self.radii = (
                 self.point,
-                self.radii.clip(_LEAST_RADIUS * 0.83 ** max(step - _PATIENCE, 0) * widths),
+                self.radii.clip(least * widths),
             )
-            self._barrier = _BARRIER * self.loss * (max(0.5**step, 1e-4) if must_meet else 1)
+            self._barrier = _BARRIER * self.loss * (max(0.5**step, 1e-8) if must_meet else 1)
             goal = self._propose(swept.totals, swept.hessian, residual if is_priced else np.abs(residual) + 1)
             change = float((goal.prices - self.point.prices) @ swept.totals)
             gain = abs(self.dual_value(self.point, 0.0) - self.dual_value(goal, change)) / self.loss
@@ -100,11 +102,14 @@ class WideNewton(Newton):
             if gain < _GAIN_LEFT and must_meet:
                 misses.append(self._miss(goal, swept.totals))
                 # Rounding, or a cone solver's noise, sets a floor. The master removes what is left.
-                if misses[-1] < 0.1 * closeness or 0.5 * misses[-6] < misses[-1] < 1e-5:
+                if misses[-1] < 0.03 * closeness or 0.5 * misses[-6] < misses[-1] < 1e-5:
                     break
-            moves = self._moves(goal)
+            moves, before = self._moves(goal), self.dual_value(self.point, swept.value)
             swept, length = self._search(sample, temperature, swept, goal, 1.0, self.loss * 0.64**step)
             self._adapt(residual, self._residual(self.point, swept.totals), moves * length)
+            # Newton's own step gains half of what its slope promises. More shows that damping held it back.
+            gained = (before - self.dual_value(self.point, swept.value)) / (gain * self.loss) if is_priced and gain else 0.5
+            least = float(np.clip(least * (0.6 if length < 1 or gained < 0.1 else 2 if gained > 0.7 else 1), 0.01, 100))
             self.goal = self.point
         return swept
 
@@ -125,7 +130,11 @@ class WideNewton(Newton):
         """Small cells that compete for one row would otherwise outbid each other by ever longer steps."""
         scores = np.abs(self.point.prices[self.moving]) * self.units / self.masses
         self.radii = self.radii.clip(max=_MOST_RADIUS * (self.scale + scores))
-        return super()._propose(totals, hessian, residual, cone)
+        goal = super()._propose(totals, hessian, residual, cone)
+        if self.cone and (self._moves(goal) > _OVERRUN * self.radii).any():
+            # Damping follows the last residual, which can be far below what the constraints now ask for.
+            return super()._propose(totals, hessian, np.maximum(np.abs(residual), np.abs(self._residual(goal, totals))), cone)
+        return goal
 
     def _step(self, hessian: Any, damping: Floats, excess: Floats, cone: Cone | None) -> Point:
         curvature = rescaled(hessian, self.units)
