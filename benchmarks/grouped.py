@@ -18,7 +18,7 @@ from benchmarks.solving import Rows, measure, median_time, peak_gigabytes, with_
 from cvxyield.studies.isolation import run_isolated
 from cvxyield.studies.warm_up import warm_up
 
-_PEER_ROWS, _PEER_SECONDS = 2000, 60
+_PEER_ROWS, _PEER_SECONDS = 2000, 40
 _DISTANCE = 0.05
 
 
@@ -67,7 +67,7 @@ CASES: dict[str, tuple[int, tuple[str, ...], tuple[Callable[[Any], None], ...]]]
 }
 
 
-def _model(case: str, market: cy.Publisher, matrix: Any, columns: dict[str, Any]) -> cy.Model:
+def build(case: str, market: cy.Publisher, matrix: Any, columns: dict[str, Any]) -> cy.Model:
     model = cy.Model(market, cy.Scenarios.from_array(market.names, matrix, columns=columns))
     for add in CASES[case][2]:
         add(model)
@@ -77,13 +77,13 @@ def _model(case: str, market: cy.Publisher, matrix: Any, columns: dict[str, Any]
 def _whole_book(case: str, path: Path) -> Callable[[], Any]:
     warm_up()
     # Wide rows and groups have kernels of their own to load.
-    _model("with floors on 7 days", *books.load(path.with_name("book-100.npz"), 3000)).solve(quiet=True)
+    build("with floors on 7 days", *books.load(path.with_name("book-100.npz"), 3000)).solve(quiet=True)
 
     def work() -> tuple[float, float, float]:
         book = books.load(path)
-        seconds, plan = median_time(partial(_model, case, *book), 3 if CASES[case][0] < 2000 else 1)
+        seconds, plan = median_time(partial(build, case, *book), 3 if CASES[case][0] < 2000 else 1)
         if CASES[case][2]:
-            return seconds, plan.gap, median_time(partial(_model, "100 contracts", *book))[0]
+            return seconds, plan.gap, median_time(partial(build, "100 contracts", *book))[0]
         sample = cy.Model(book[0], cy.Scenarios.from_array(book[0].names, book[1]))._sample()
         return seconds, plan.gap, peers.timed(lambda: partial(sample.best_value, plan.prices))()[1]
 
@@ -93,8 +93,8 @@ def _whole_book(case: str, path: Path) -> Callable[[], Any]:
 def ours(case: str, path: Path, rows: int) -> peers.Work:
     warm_up()
     book = books.load(path, rows)
-    _model(case, *book).solve(method="fast", quiet=True)
-    return lambda: _model(case, *book).solve(method="fast", quiet=True).value
+    build(case, *book).solve(method="fast", quiet=True)
+    return lambda: build(case, *book).solve(method="fast", quiet=True).value
 
 
 def sparse_primal(case: str, path: Path, rows: int, solver: str) -> peers.Work:
@@ -129,17 +129,22 @@ def sales_books() -> Rows:
             }
 
 
-def _with_feature(scenarios: cy.Scenarios, values: Any) -> cy.Model:
-    model = cy.Model(publisher(7), scenarios)
-    if values is not None:
-        model.add(model.expect(values) >= 0.55 * model.delivery)
+def _with_feature(market: cy.Publisher, scenarios: cy.Scenarios, values: Any) -> cy.Model:
+    model = cy.Model(market, scenarios)
+    model.add(model.expect(values) >= 0.55 * model.delivery)
     return model
 
 
 def features_by_row() -> Rows:
     warm_up()
     scenarios, generator = publisher(7).sample(100_000), np.random.default_rng(0)
-    shapes = {"none": None, "one number per row": 100_000, "one per row and contract": (100_000, len(scenarios.names))}
+    shapes = {"one number per row": (100_000,), "one per row and contract": (100_000, len(scenarios.names))}
     for name, shape in shapes.items():
-        seconds, plan = median_time(partial(_with_feature, scenarios, shape and generator.random(shape)))
-        yield {"feature": name, "solve (s)": round(seconds, 2), "gap": plan.gap}
+        values = generator.random(shape)
+        cases = {
+            penalty: partial(_with_feature, publisher(7).with_penalty(penalty), scenarios, values)
+            for penalty in (5000, 0)
+        }
+        solved = {f"penalty {penalty:,} (s)": median_time(case, 1) for penalty, case in cases.items()}
+        seconds = {title: round(found[0], 1) for title, found in solved.items()}
+        yield {"feature": name, **seconds, "worst gap": max(plan.gap for _, plan in solved.values())}

@@ -19,6 +19,11 @@ from numba.core.dispatcher import Dispatcher
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+# Casts for kernels. A subroutine is compiled again for each type and each constant that it is given, which `signed`
+# prevents. An `unsigned` index is not tested for counting from the end.
+signed: Callable[[Any], int] = cast(Any, np.int64)
+unsigned: Callable[[Any], int] = cast(Any, np.uint64)
 
 
 def kernel(function: _F) -> _F:
@@ -32,12 +37,12 @@ def kernel(function: _F) -> _F:
 
 def subroutine(function: _F) -> _F:
     """Compile a function that only kernels call. Python cannot call it."""
-    return cast(_F, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(_F, numba.njit(**_INNER)(function))
 
 
 def inlined(function: _F) -> _F:
     """A subroutine of an inner loop."""
-    return cast(_F, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(_F, numba.njit(forceinline=True, **_INNER)(function))
 
 
 def record(**fields: Any) -> np.dtype[Any]:
@@ -52,8 +57,9 @@ class _KernelCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
-        except (ImportError, AttributeError, TypeError):
+            # numba would first import everything that compiling needs, which takes longer than most solves.
+            return self._load_overload(sig, target_context)
+        except (OSError, ImportError, AttributeError, TypeError):
             # An index of an earlier release names a class that has moved or changed.
             with suppress(OSError):
                 self.flush()

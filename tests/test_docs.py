@@ -66,5 +66,6 @@ def test_every_public_name_flag_and_limit_is_in_the_manual():
     flags = {flag for command in commands for action in command._actions for flag in action.option_strings}
     assert [flag for flag in flags - {"-h", "--help"} if f"`{flag}" not in manual("cli.md")] == []
     assert all(
-        f"{most:,}" in manual("limits.md") for most in (limits.MAX_CONTRACTS, limits.MAX_TYPES, limits.MAX_SCENARIOS)
+        f"{most:,}" in manual("limits.md")
+        for most in (limits.MAX_CONTRACTS, limits.MAX_TYPES, limits.MAX_SCENARIOS, limits.MAX_GROUPS_TIMES_CONTRACTS)
     )

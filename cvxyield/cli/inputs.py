@@ -20,7 +20,7 @@ from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.report.export import FIGURE_SUFFIXES, check_destination
 from cvxyield.solve.backends import solver_name
-from cvxyield.studies.warm_up import warm_up
+from cvxyield.studies.warm_up import load_kernels
 
 SAMPLES = 100_000
 
@@ -83,7 +83,7 @@ def build_model(arguments: Namespace, output: Output, samples: int = SAMPLES) ->
 
 def solve(model: Model, arguments: Namespace, output: Output) -> Plan:
     with output.working("Loading the kernels (the first run compiles them)"):
-        warm_up()
+        load_kernels(model)
     with output.working(f"Solving on {len(model.scenarios):,} scenarios"):
         return model.solve(
             arguments.solver, arguments.method, tolerance=arguments.tolerance, time_limit=arguments.time_limit

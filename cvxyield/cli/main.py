@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 import warnings
@@ -10,6 +11,19 @@ from importlib import import_module
 
 from cvxyield.cli.parser import build_parser
 from cvxyield.errors import CvxyieldError, InputError
+
+
+def program() -> int:
+    """`main` in a process of its own, which may therefore tune the garbage collector.
+
+    Importing the libraries makes a million objects that live to the end. Examining them again and again, and once
+    more on exit, would take a quarter of a short command's time.
+    """
+    gc.set_threshold(200_000, 20, 100)
+    try:
+        return main()
+    finally:
+        gc.freeze()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

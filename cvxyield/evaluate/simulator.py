@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records
-from cvxyield.compiler import kernel
+from cvxyield.compiler import kernel, signed
 from cvxyield.errors import InputError
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.tasks import Progress, Runner, task_seed
@@ -214,16 +214,16 @@ def _count(
     timeline: Floats,
 ) -> None:
     for row in range(len(options)):
-        contract = np.int64(options[row])
+        contract = signed(options[row])
         if sold[row]:
-            add_sales(sums, np.int64(0), lanes, traits[row], 1.0, payments[row])
+            add_sales(sums, signed(0), lanes, traits[row], 1.0, payments[row])
         if sold[row] or contract == len(penalties):
             continue
         quality, off_target = -penalties[contract], 1.0
         for entry in range(starts[row], starts[row + 1]):
             if targets[entry] == contract:
                 quality, off_target = qualities[entry], 0.0
-        add_delivery(sums, np.int64(0), lanes, traits[row], len(penalties), contract, 1.0, quality, off_target)
+        add_delivery(sums, signed(0), lanes, traits[row], len(penalties), contract, 1.0, quality, off_target)
         timeline[1 + (seen + row) * _TIMELINE_POINTS // length, contract] += 1
 
 

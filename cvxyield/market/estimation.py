@@ -8,7 +8,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr
 
 from cvxyield.arrays import Floats, Ints, offsets
@@ -17,6 +16,7 @@ from cvxyield.limits import MAX_TYPES, whole_number
 from cvxyield.market.auctions import BidLog
 from cvxyield.market.exchange import OTHER_SEGMENTS, Exchange
 from cvxyield.market.scenarios import Scenarios, column_labels, find_column
+from cvxyield.market.sparse import number_tuples
 from cvxyield.market.supply import UserType
 
 # A segment with fewer auctions than this uses the curve of all auctions.
@@ -60,15 +60,8 @@ def fit_types(log: Scenarios, segments: Sequence[str] = ()) -> list[TypeFit]:
 
 
 def _group(log: Scenarios, codes: list[Ints]) -> Ints:
-    """Number the distinct rows of (targets, codes), refining by one column at a time."""
-    widths, groups = np.diff(log.starts), np.zeros(len(log), np.int64)
-    slots = (
-        np.where(slot < widths, log.targets[(log.starts[:-1] + slot).clip(0, len(log.targets) - 1)] + 1, 0)
-        for slot in range(widths.max())
-    )
-    for column in (*codes, *slots):
-        groups = pd.factorize(groups * (int(column.max()) + 1) + column)[0]
-    return groups
+    """Number the distinct rows of (targets, codes) in the order that they appear."""
+    return number_tuples(np.column_stack([log.patterns.codes, *codes]))
 
 
 def _fit_type(log: Scenarios, rows: Ints, name: str, features: dict[str, Any]) -> TypeFit:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints, mix_hash, offsets, spans
-from cvxyield.compiler import kernel
+from cvxyield.compiler import kernel, signed, unsigned
 from cvxyield.errors import InputError
 
 NO_TARGETS = np.zeros(0, np.int32)
@@ -75,13 +75,19 @@ def gather(starts: Ints, targets: Ints, qualities: Floats, rows: Ints) -> tuple[
 
 
 def find_patterns(starts: Ints, targets: Ints) -> Patterns:
-    codes, examples = number_rows(starts, targets)
+    codes, examples = _numbered(starts, targets)
     widths = starts[examples + 1] - starts[examples]
     return Patterns(codes, offsets(widths), targets[spans(starts[examples], widths)])
 
 
-def number_rows(starts: Ints, items: Ints) -> tuple[Ints, Ints]:
-    """Number the distinct rows of 32-bit items in the order that they appear. Also returns the first row of each."""
+def number_tuples(matrix: Ints) -> Ints:
+    """Number the distinct rows of a matrix of 32-bit items in the order that they appear."""
+    items = np.ascontiguousarray(matrix, np.int32).ravel()
+    return _numbered(np.arange(len(matrix) + 1) * matrix.shape[1], items)[0]
+
+
+def _numbered(starts: Ints, items: Ints) -> tuple[Ints, Ints]:
+    """The code of each row, and the first row with each code."""
     rows = len(starts) - 1
     codes, examples = np.empty(rows, np.int32), np.empty(rows, np.int64)
     table = np.zeros(2 << rows.bit_length(), np.int32)
@@ -103,11 +109,11 @@ def _gather(
     starts: Ints, targets: Ints, qualities: Floats, rows: Ints, places: Ints, new_targets: Ints, new_qualities: Floats
 ) -> None:
     for index in range(len(rows)):
-        source, place = np.uint64(starts[rows[index]]), np.uint64(places[index])
-        for entry in range(np.uint64(places[index + 1] - places[index])):
+        source, place = unsigned(starts[rows[index]]), unsigned(places[index])
+        for entry in range(unsigned(places[index + 1] - places[index])):
             new_qualities[place + entry] = qualities[source + entry]
         if len(targets):
-            for entry in range(np.uint64(places[index + 1] - places[index])):
+            for entry in range(unsigned(places[index + 1] - places[index])):
                 new_targets[place + entry] = targets[source + entry]
 
 
@@ -116,18 +122,18 @@ def _number_rows(starts: Ints, items: Ints, table: Ints, codes: Ints, examples: 
     """`table` is an open hash table of the codes plus one. Rows are compared whole, so a collision is harmless."""
     count = 0
     for row in range(len(codes)):
-        first, width, key = np.uint64(starts[row]), np.uint64(starts[row + 1] - starts[row]), np.uint32(0)
+        first, width, key = unsigned(starts[row]), unsigned(starts[row + 1] - starts[row]), np.uint32(0)
         # Each item is mixed by itself, so that the loop has no chain of dependent products.
         for entry in range(width):
             mixed = np.uint32(
                 (np.uint32(items[first + entry]) + np.uint32(entry) * np.uint32(40503)) * np.uint32(0x9E3779B1)
             )
             key = np.uint32(key + np.uint32((mixed ^ (mixed >> np.uint32(15))) * np.uint32(0x85EBCA6B)))
-        slot = np.int64(mix_hash(np.uint64(key), np.int64(width))) & (len(table) - 1)
+        slot = signed(mix_hash(np.uint64(key), signed(width))) & (len(table) - 1)
         while table[slot]:
             other = examples[table[slot] - 1]
             if starts[other + 1] - starts[other] == starts[row + 1] - starts[row]:
-                other_first, differs = np.uint64(starts[other]), False
+                other_first, differs = unsigned(starts[other]), False
                 for entry in range(width):
                     differs |= items[first + entry] != items[other_first + entry]
                 if not differs:

@@ -7,13 +7,14 @@ of names, and by default every contract with a positive share.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.limits import finite_number
 from cvxyield.model.statement import Statement
@@ -31,6 +32,10 @@ __all__ = [
     "soft",
     "total_quality_floor",
 ]
+
+# Up to this many segments times contracts, representativeness is written on segments. Version 1 checkpoints
+# recognise their model by that form.
+_FEW_SEGMENTS = 120
 
 Contracts = str | Sequence[str] | None
 
@@ -96,24 +101,48 @@ def segment_mix(
 
 def representativeness(model: Statement, column: str, at_most: float, contracts: Contracts = None) -> list[str]:
     """A contract's mix over `column` is within `at_most`, in total variation, of its targeted supply's."""
-    groups, chosen, names = model.groups_of(column), _chosen(model, contracts), []
-    indices, limit = np.array([index for _, index in chosen], dtype=int), _number(at_most, 0, 1)
-    supply, shares = groups.supply[:, indices], model.publisher.shares[indices]
-    if untargeted := [name for (name, _), total in zip(chosen, supply.sum(axis=0), strict=True) if not total]:
+    scenarios, chosen, limit = model.scenarios, _chosen(model, contracts), _number(at_most, 0, 1)
+    codes, segments = scenarios.labels(str(column))
+    is_few = len(segments) * len(chosen) <= _FEW_SEGMENTS
+    supply = np.zeros((len(segments), len(scenarios.names))) if is_few else model.groups_of(column).supply
+    if is_few:
+        rows = scenarios.entry_rows()
+        np.add.at(supply, (codes[rows], scenarios.targets), scenarios.weights[rows])
+    if untargeted := [name for name, index in chosen if not supply[:, index].any()]:
         raise InputError(f"no scenario targets contract {untargeted[0]!r}, so it has no proportional mix; leave it out")
-    if not chosen:
-        return []
-    # One expression for all contracts, which cvxpy compiles far sooner than one for each.
-    present, owners = np.nonzero(supply)
-    proportional = cp.multiply((supply / supply.sum(axis=0))[present, owners], model.delivery[indices[owners]])
-    # Both mixes have the same total, so the shortfalls alone add up to the distance.
-    shortfalls = cp.pos(proportional - groups.delivery[present, indices[owners]])
-    summed = sp.csr_array((1 / shares[owners], (owners, np.arange(len(owners))))) @ shortfalls
-    distances = summed + limit * (1 - model.delivery[indices] / shares)
-    for (name, _), distance in zip(chosen, (distances[at] for at in range(len(chosen))), strict=True):
+    measure, names = _distances_by_segment if is_few else _distances_by_group, []
+    for (name, _), distance in zip(
+        chosen, measure(model, column, supply, [at for _, at in chosen], limit), strict=True
+    ):
         phrase = f"the distance of contract {name} from a proportional mix can be"
         names.append(model.add(distance <= at_most, f"representativeness {column} {name}", phrase=phrase))
     return names
+
+
+def _distances_by_segment(
+    model: Statement, column: str, supply: Floats, indices: list[int], limit: Any
+) -> Iterator[cp.Expression]:
+    """Both mixes have the same total, so the shortfalls alone add up to the distance."""
+    segments = model.scenarios.labels(str(column)).names
+    for index in indices:
+        present = np.flatnonzero(supply[:, index])
+        delivered = cp.hstack([model.expect(column, segments[code])[index] for code in present])
+        proportional = supply[present, index] / supply[:, index].sum() * model.delivery[index]
+        yield _average(model, cp.sum(cp.pos(proportional - delivered)), index, limit)
+
+
+def _distances_by_group(
+    model: Statement, column: str, supply: Floats, indices: list[int], limit: Any
+) -> Iterator[cp.Expression]:
+    """The same as one expression for all contracts, which cvxpy compiles far sooner."""
+    supply, shares = supply[:, indices], model.publisher.shares[indices]
+    present, owners = np.nonzero(supply)
+    own = np.array(indices)[owners]
+    proportional = cp.multiply((supply / supply.sum(axis=0))[present, owners], model.delivery[own])
+    shortfalls = cp.pos(proportional - model.groups_of(column).delivery[present, own])
+    summed = sp.csr_array((1 / shares[owners], (owners, np.arange(len(owners))))) @ shortfalls
+    distances = summed + limit * (1 - model.delivery[indices] / shares)
+    return (distances[at] for at in range(len(indices)))
 
 
 def max_min_fairness(model: Statement, weight: float, contracts: Contracts = None) -> list[str]:

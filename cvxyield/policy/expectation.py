@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records
-from cvxyield.compiler import kernel, subroutine
+from cvxyield.compiler import kernel, signed, subroutine
 from cvxyield.policy.kernel import find_tie
 from cvxyield.pricing.blocks import Blocks
 from cvxyield.pricing.choice import knot_range, new_split, ramp_width, sale, share_pool, share_top, tie_key
@@ -106,7 +106,7 @@ def _add(
     """Add one action's totals. Returns the mass that is refused because the contract is full."""
     if not is_open[option]:
         return mass
-    contracts, delivered, row = len(tariff.contracts), mass * (1 - sold), np.int64(0)
+    contracts, delivered, row = len(tariff.contracts), mass * (1 - sold), signed(0)
     add_sales(totals, row, tariff.lanes, traits, mass * sold, mass * revenue)
     if option < contracts:
         quality, off_target = -tariff.contracts[option].penalty, delivered

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
-from cvxyield.compiler import inlined, kernel, subroutine
+from cvxyield.compiler import inlined, kernel, signed, subroutine
 from cvxyield.pricing.choice import knot_range, ramp_width, share_pool, share_top, step_fill, tie_key
 from cvxyield.pricing.rule import TieTable
 from cvxyield.pricing.scores import Pricing, offer_for
@@ -15,7 +15,7 @@ from cvxyield.pricing.scores import Pricing, offer_for
 # The entries of `Ledger.clock`. Draws are counted apart because a decision may go unrecorded.
 HORIZON, SEED, SEEN, DRAWS, OWED = range(5)
 # The random numbers of one decision. Plain ints would each get their own compiled copy of what they are passed to.
-_KEEP, _KNOT, _OPTION, _TOP, _POOL, _RAMP, _AGAIN = np.arange(7)
+_KEEP, _KNOT, _OPTION, _TOP, _POOL, _RAMP, _AGAIN = map(signed, range(7))
 
 
 class Ledger(NamedTuple):
@@ -90,7 +90,7 @@ def _pick_sharer(split: Records, sharers: int, state: np.uint64, index: int) -> 
 def _rescued(ledger: Ledger, targets: Ints, left: int) -> int:
     chosen, worst = -1, 1.0
     for slot in range(len(targets)):
-        contract = np.int64(targets[slot])
+        contract = signed(targets[slot])
         need = ledger.least[contract] - ledger.delivered[contract]
         urgency = (need + 2 * np.sqrt(need)) / (left * ledger.rescue_rates[contract]) if need > 0 else 0.0
         if urgency > worst:
@@ -111,7 +111,7 @@ def _choose(
     curve: int,
 ) -> tuple[int, int]:
     """The knot to offer the impression at, and the option that receives it if it is not sold."""
-    clock, offer = ledger.clock, offer_for(pricing.tariff, pricing.curve_starts, np.int64(curve), traits)
+    clock, offer = ledger.clock, offer_for(pricing.tariff, pricing.curve_starts, signed(curve), traits)
     skip = offer.first
     state = mix_hash(mix_hash(np.uint64(0), clock[SEED]), clock[DRAWS])
     clock[DRAWS] += 1

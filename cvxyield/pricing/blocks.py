@@ -12,7 +12,7 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints, Records, offsets, run_bounds, spans, stable_order
 from cvxyield.compiler import record
 from cvxyield.market.scenarios import Scenarios
-from cvxyield.market.sparse import NO_TARGETS, gather, number_rows
+from cvxyield.market.sparse import NO_TARGETS, gather, number_tuples
 
 _GOLDEN = (5**0.5 - 1) / 2
 # Two ranges of `contracts`: the members, which target the block, and those of them that its rows list.
@@ -67,8 +67,7 @@ def group_rows(scenarios: Scenarios, traits: Floats, curves: Ints) -> Blocks:
     patterns, starts, qualities, weights = scenarios.patterns, scenarios.starts, scenarios.qualities, scenarios.weights
     kinds = patterns.codes
     if traits.size or curves.any():
-        keys = np.hstack([kinds[:, None], curves[:, None], traits.view(np.int32)])
-        kinds = number_rows(np.arange(len(keys) + 1) * keys.shape[1], keys.ravel())[0]
+        kinds = number_tuples(np.hstack([kinds[:, None], curves[:, None], traits.view(np.int32)]))
     bounds = run_bounds(kinds)
     firsts = bounds[:-1]
     if len(firsts) > kinds.max() + 1 and not scenarios.stratified:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
-from cvxyield.compiler import inlined, record, subroutine
+from cvxyield.compiler import inlined, record, signed, subroutine, unsigned
 from cvxyield.pricing.scores import Offer, Pricing, score_line
 
 # Smoothing lifts a tied score by less than one temperature, so a wider ramp keeps exact ties on it.
@@ -101,7 +101,7 @@ def share_top(
     """Split among the slots of `targets` and the pool, which takes the slot after them."""
     count = 0
     for slot in range(len(targets)):
-        contract = np.int64(targets[slot])
+        contract = signed(targets[slot])
         if allowed[contract]:
             intercept, slope, _, weight = score_line(pricing.tariff, contract, traits)
             enter(top[count], slot, intercept + head_start(pricing, contract) + slope * qualities[slot], weight)
@@ -144,10 +144,10 @@ def knot_range(knots: Records, offer: Offer, cost: float, width: float) -> tuple
     while stride:
         passed = 0
         for way in range(1, 4):
-            passed += knots[np.uint64(min(low + way * stride - 1, last))].slope > dearest
+            passed += knots[unsigned(min(low + way * stride - 1, last))].slope > dearest
         low, stride = low + passed * stride, stride >> 2
     high = low
-    while knots[np.uint64(high)].slope > cheapest:
+    while knots[unsigned(high)].slope > cheapest:
         high += 1
     return low, high
 

@@ -2,6 +2,10 @@
 
 A *link* joins an option of the impression to a moving price. The pool is one option on top, and is spread to
 its members' prices once per block.
+
+A pool of many members would add a dense square for every block. Where blocks are many too, the ties among its
+contracts are added for an even sample of the blocks, and its square as an option is bounded by its members' own
+(Jensen). The Hessian is then approximate, which can slow Newton but changes no result.
 """
 
 from __future__ import annotations
@@ -11,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Records
-from cvxyield.compiler import inlined, record, subroutine
+from cvxyield.compiler import inlined, record, signed, subroutine
 from cvxyield.pricing.choice import step_slope
 from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
 from cvxyield.pricing.scores import Offer, Tariff
@@ -23,6 +27,7 @@ _LINK = record(index=np.int64, sharer=np.int64, score=float, weighted=float, cos
 # By moving price: its entry with the pool in this block, and the next price in the list of those that have one.
 _BESIDE_POOL = record(value=float, next=np.int64)
 _UNLISTED, _END = -2, -1
+CROWD = 10
 
 
 class Curvature(NamedTuple):
@@ -35,12 +40,14 @@ class Curvature(NamedTuple):
     links: Records
     beside_pool: Records
     half: Sums
+    # How many blocks with a crowded pool are sampled, or 0 for all.
+    samples: float
 
     @classmethod
-    def of(cls, indices: Ints, half: Sums) -> Curvature:
+    def of(cls, indices: Ints, half: Sums, samples: float) -> Curvature:
         beside_pool = np.zeros(half.width + 1, _BESIDE_POOL)
         beside_pool["next"][:-1], beside_pool["next"][-1] = _UNLISTED, _END
-        return cls(indices, np.zeros(half.width + 1, _LINK), beside_pool, half)
+        return cls(indices, np.zeros(half.width + 1, _LINK), beside_pool, half, samples)
 
 
 @inlined
@@ -105,8 +112,8 @@ def add_impression(
     per_split: float,
 ) -> None:
     """`qualities` are by sharer. The ramp's curvature is `per_step` times its steps, and the split's `per_split`."""
-    indices, links, beside_pool, half = curvature
-    steps, sloped, squared, count, weight = 0.0, 0.0, 0.0, 0, 0.0
+    indices, links, beside_pool, half, _ = curvature
+    steps, sloped, squared, count, weight = 0.0, 0.0, 0.0, signed(0), 0.0
     for knot in range(low, high):
         step, slope = per_step * (knots[knot + 1].acceptance - knots[knot].acceptance), step_slope(knots[knot], offer)
         steps, sloped, squared = steps + step, sloped + step * slope, squared + step * slope * slope
@@ -114,13 +121,13 @@ def add_impression(
     for sharer in range(sharers):
         weight += top[sharer].weight
         if top[sharer].option < len(targets):
-            contract = np.int64(targets[top[sharer].option])
+            contract = signed(targets[top[sharer].option])
             count = _link_contract(
                 tariff, indices, links, count, traits, contract, sharer, top[sharer], qualities[sharer], 0.0
             )
     if high > low:
-        count = _link_exchange(links, count, indices[REVENUE], np.int64(REVENUE))
-        count = _link_exchange(links, count, indices[SOLD], np.int64(SOLD))
+        count = _link_exchange(links, count, indices[REVENUE], signed(REVENUE))
+        count = _link_exchange(links, count, indices[SOLD], signed(SOLD))
         for at in range(len(tariff.lanes)):
             if tariff.lanes[at].kind < 0:
                 place, factor = locate(tariff.lanes[at], traits)
@@ -138,11 +145,21 @@ def add_impression(
 
 @subroutine
 def add_pool(
-    curvature: Curvature, tariff: Tariff, traits: Floats, pool: Records, pooled: int, per_split: float
-) -> None:
-    """End a block: spread what its impressions added for the pool, and add the pool's own split."""
-    indices, links, beside_pool, half = curvature
-    own, count, weight = beside_pool[len(beside_pool) - 1], 0, 0.0
+    curvature: Curvature,
+    tariff: Tariff,
+    traits: Floats,
+    pool: Records,
+    pooled: int,
+    per_split: float,
+    mass: float,
+    due: float,
+) -> float:
+    """End a block: spread what its impressions added for the pool, and add the pool's own split.
+
+    The pool has won `mass`. A block is sampled when `due`, which is returned, reaches 1.
+    """
+    indices, links, beside_pool, half, samples = curvature
+    own, count, weight = beside_pool[len(beside_pool) - 1], signed(0), 0.0
     if own.value > 0 or per_split > 0:
         for sharer in range(pooled):
             contract = pool[sharer].option
@@ -152,13 +169,34 @@ def add_pool(
                 count = _link_contract(
                     tariff, indices, links, count, traits, contract, sharer, pool[sharer], quality, 1.0
                 )
-        _add_pairs(half, links, count, own.value, 0.0, 0.0, per_split, 1 / weight)
+        if samples == 0 or pooled <= CROWD:
+            _add_pairs(half, links, count, own.value, 0.0, 0.0, per_split, 1 / weight)
+        else:
+            # Discarding has the weight 1, and each member's tie with it is cheap to add.
+            members, chance = weight - (pool[pooled - 1].option == len(tariff.contracts)), min(mass * samples, 1.0)
+            _add_own_squares(half, links, count, own.value, per_split * (1 - members / weight))
+            due += chance
+            if due >= 1:
+                _add_pairs(half, links, count, 0.0, 0.0, 0.0, per_split * members / (weight * chance), 1 / members)
+                due -= 1
     while own.next != _END:
         index, entry = own.next, beside_pool[own.next]
         for at in range(count):
             add(half, index, links[at].index, entry.value * links[at].cost)
         own.next, entry.next, entry.value = entry.next, _UNLISTED, 0.0
     own.value = 0.0
+    return due
+
+
+@inlined
+def _add_own_squares(half: Sums, links: Records, count: int, by_part: float, by_weight: float) -> None:
+    """Only the pairs of links that belong to one sharer."""
+    for first in range(count):
+        link, second = links[first], first
+        while second >= 0 and links[second].sharer == link.sharer:
+            term = (by_part * link.cost + by_weight * link.weighted) * links[second].score
+            add(half, link.index, links[second].index, term if second < first else 0.5 * term)
+            second -= 1
 
 
 @subroutine

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records
-from cvxyield.compiler import kernel
+from cvxyield.compiler import kernel, signed
 from cvxyield.pricing.blocks import Blocks
 from cvxyield.pricing.choice import new_split, share_pool
 from cvxyield.pricing.layout import OFF_TARGET, locate
@@ -58,7 +58,7 @@ def _lower(
         if factor > 0:
             pool_value, weakest = share_pool(pricing, members, traits, everyone, pool)[1], np.inf
             for slot in range(len(targets)):
-                intercepts[slot], slopes[slot], _, _ = score_line(tariff, np.int64(targets[slot]), traits)
+                intercepts[slot], slopes[slot], _, _ = score_line(tariff, signed(targets[slot]), traits)
             for row in range(first, stop):
                 best, start = pool_value, blocks.starts[row]
                 for entry in range(start, blocks.starts[row + 1]):

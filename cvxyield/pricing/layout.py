@@ -15,13 +15,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import repeat
 from typing import Any
 
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Records
-from cvxyield.compiler import inlined, record
+from cvxyield.compiler import inlined, record, signed
 from cvxyield.errors import InputError
 from cvxyield.market.features import Coding, Feature
 from cvxyield.market.groups import Grouping
@@ -44,7 +43,7 @@ def locate(lane: Records, traits: Floats) -> tuple[int, float]:
         return lane.first, trait
     if trait < 0:
         return lane.first, 0.0
-    return lane.first + np.int64(trait) * lane.stride, 1.0
+    return lane.first + signed(trait) * lane.stride, 1.0
 
 
 def locate_all(lane: Records, traits: Floats) -> tuple[Ints, Floats]:
@@ -83,7 +82,7 @@ class Layout:
         count = len(grouping.labels)
         rows = self.rows(vector)[FIRST_FEATURE + len(self.features) + 3 * before :][: 3 * count]
         exchange = vector[self.first_exchange + 2 * before :][: 2 * count]
-        return dict(zip(KINDS, (*rows.reshape(3, count, -1), *exchange.reshape(2, count)), strict=True))
+        return dict(zip(KINDS, [*rows.reshape(3, count, -1), *exchange.reshape(2, count)], strict=True))
 
     def axis_labels(self, shape: tuple[int, ...], names: Sequence[str]) -> list[Sequence[str]]:
         """Labels for the entries of a constraint: the groups or the contracts that fit an axis, and else numbers.
@@ -93,9 +92,9 @@ class Layout:
         groups = [[f"{grouping.column}={label}" for label in grouping.labels] for grouping in self.groupings]
         is_by_contract = len(shape) == 2 and shape[1] == len(names)
         axes: list[Sequence[str]] = []
-        for options, size in zip(
-            [groups, [names]] if is_by_contract else repeat([names, *groups]), shape, strict=False
-        ):
+        for axis, size in enumerate(shape):
+            options: list[Sequence[str]] = [*groups, *([] if is_by_contract else [names])]
+            options = [names] if is_by_contract and axis else options
             fitting = [labels for labels in options if len(labels) == size]
             axes.append(fitting[0] if len(fitting) == 1 else list(map(str, range(size))))
         return axes
@@ -136,7 +135,7 @@ class Layout:
                 else:
                     codings.append(Coding(feature.column, codes))
         numeric = [feature for feature in self.features if not feature.levels]
-        return *numeric, *codings, *(grouping.coding for grouping in self.groupings)
+        return (*numeric, *codings, *(grouping.coding for grouping in self.groupings))
 
     @cached_property
     def _lanes(self) -> list[tuple[tuple[int, int, int, int], Ints]]:

@@ -135,7 +135,7 @@ class Plan:
         return pd.DataFrame(self.shadow_rows(), columns=["constraint", "shadow_price"]).set_index("constraint")
 
     def shadow_rows(self) -> list[tuple[str, float]]:
-        rows = []
+        rows: list[tuple[str, float]] = []
         for name, price in self.shadow_prices.items():
             labels = [", ".join(entry) for entry in product(*self.layout.axis_labels(np.shape(price), self.names))]
             titles = [f"{name} [{entry}]" for entry in labels] if np.ndim(price) else [name]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Records, offsets, spans
-from cvxyield.compiler import kernel, record
+from cvxyield.compiler import kernel, record, unsigned
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.targeting import Targeting, targeting_flow
@@ -76,7 +76,7 @@ class Sample:
 
     def best_value(self, prices: Floats) -> float:
         """The most that any policy can earn when its totals are paid at `prices`."""
-        return self.sweep(Rule(prices, 0.0, np.ones((2, self.layout.contracts)))).value
+        return self.sweep(Rule(prices, 0.0, np.ones((2, self.layout.contracts))), np.zeros(0, np.int64)).value
 
     @cached_property
     def qualities(self) -> Qualities:
@@ -97,7 +97,7 @@ class Sample:
             self.blocks.contracts[spans(firsts, widths)],
             np.bincount(kinds, self.blocks.masses()[targeted]),
         )
-        return targeting_flow(names, shares, offsets(widths), members, masses)
+        return targeting_flow(names, shares, offsets(widths), members, masses.astype(float))
 
 
 @kernel
@@ -105,9 +105,9 @@ def _add_moments(blocks: Blocks, moments: Records) -> None:
     for block in range(len(blocks.heads)):
         targets = blocks.contracts[blocks.heads[block].first_member : blocks.heads[block].stop_member]
         for row in range(blocks.bounds[block], blocks.bounds[block + 1]):
-            weight, start = blocks.weights[row], np.uint64(blocks.starts[row])
-            for slot in range(np.uint64(len(targets))):
-                own, quality = moments[np.uint64(targets[slot])], blocks.qualities[start + slot]
+            weight, start = blocks.weights[row], unsigned(blocks.starts[row])
+            for slot in range(unsigned(len(targets))):
+                own, quality = moments[unsigned(targets[slot])], blocks.qualities[start + slot]
                 own.supply += weight
                 own.size += weight * abs(quality)
                 own.least, own.greatest = min(own.least, quality), max(own.greatest, quality)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Records, mix_hash, offsets
-from cvxyield.compiler import inlined, record, subroutine
+from cvxyield.compiler import inlined, record, signed, subroutine
 from cvxyield.market.curves import Curve
 from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, locate
 
@@ -136,7 +136,7 @@ def offer_for(tariff: Tariff, curve_starts: Ints, curve: int, traits: Floats) ->
             place, factor = locate(lane, traits)
             if lane.kind == REVENUE:
                 revenue_price += prices[place] * factor
-                groups = mix_hash(groups, np.int64(traits[lane.trait]))
+                groups = mix_hash(groups, signed(traits[lane.trait]))
             else:
                 sold_price += prices[place] * factor
     first, last, stride = curve_starts[curve], curve_starts[curve + 1] - 1, 1

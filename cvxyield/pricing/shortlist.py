@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Records, offsets
-from cvxyield.compiler import kernel, record
+from cvxyield.compiler import kernel, record, signed, unsigned
 from cvxyield.pricing.blocks import Blocks
 from cvxyield.pricing.parallel import map_row_ranges
 from cvxyield.pricing.rule import Rule
@@ -104,22 +104,22 @@ def _list_rows(
         stop, head, first_entry = min(last, blocks.bounds[block + 1]), blocks.heads[block], entries
         targets = blocks.contracts[head.first_member : head.stop_member]
         for at in range(len(targets)):
-            slot, contract = slots[at], np.int64(targets[at])
+            slot, contract = slots[at], signed(targets[at])
             slot.intercept, slot.slope, _, weight = score_line(tariff, contract, blocks.traits[block])
             slot.lead = temperature / weight - temperature / tariff.contracts[contract].weight
             slot.margin, slot.margin_slope, _, _ = score_line(margins, contract, sizes[block])
             slot.place = 0
         for row in range(first, stop):
-            start, floor, before = np.uint64(blocks.starts[row]), -0.5 * temperature, entries
-            for entry in range(np.uint64(len(targets))):
+            start, floor, before = unsigned(blocks.starts[row]), -0.5 * temperature, entries
+            for entry in range(unsigned(len(targets))):
                 slot, quality = slots[entry], blocks.qualities[start + entry]
                 score, margin = slot.intercept + slot.slope * quality, slot.margin + slot.margin_slope * abs(quality)
                 slot.highest, floor = score + margin, max(floor, score - margin - slot.lead)
-            for entry in range(np.uint64(len(targets))):
-                kept.slots[np.uint64(entries)] = entry
+            for entry in range(unsigned(len(targets))):
+                kept.slots[unsigned(entries)] = entry
                 entries += slots[entry].highest >= floor
             for at in range(before, entries):
-                kept.qualities[at], slots[kept.slots[at]].place = blocks.qualities[np.int64(start) + kept.slots[at]], 1
+                kept.qualities[at], slots[kept.slots[at]].place = blocks.qualities[signed(start) + kept.slots[at]], 1
             kept.widths[row - first_row] = entries - before
         count = 0
         for at in range(len(targets)):

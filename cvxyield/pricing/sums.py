@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints, Records
-from cvxyield.compiler import inlined, subroutine
+from cvxyield.compiler import inlined, subroutine, unsigned
 from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
+from cvxyield.pricing.scores import Tariff
 
 _NO_KEYS = np.zeros(0, np.int64)
 
@@ -63,7 +64,7 @@ def _slot(keys: Ints, key: int) -> int:
 @inlined
 def add(sums: Sums, row: int, column: int, value: float) -> None:
     place = row * sums.width + column
-    sums.values[np.uint64(_slot(sums.keys, place + 1) if len(sums.keys) else place)] += value
+    sums.values[unsigned(_slot(sums.keys, place + 1) if len(sums.keys) else place)] += value
 
 
 @subroutine
@@ -88,6 +89,23 @@ def add_delivery(
             first, factor = locate(lanes[index], traits)
             amount = mass if kind == DELIVERY else quality if kind == QUALITY else off_target
             add(totals, row, first + contract, factor * amount)
+
+
+@inlined
+def add_priced_delivery(
+    totals: Floats, tariff: Tariff, traits: Floats, contract: int, mass: float, quality: float, off_target: float
+) -> None:
+    """`add_delivery` for the common totals and the lanes that the tariff lists for the contract."""
+    contracts, terms = len(tariff.contracts), tariff.contracts[contract]
+    totals[unsigned(DELIVERY * contracts + contract)] += mass
+    totals[unsigned(QUALITY * contracts + contract)] += quality
+    totals[unsigned(OFF_TARGET * contracts + contract)] += off_target
+    for index in range(terms.first_lane, terms.stop_lane):
+        lane = tariff.lanes[tariff.priced[index]]
+        first, factor = locate(lane, traits)
+        totals[first + contract] += factor * (
+            mass if lane.kind == DELIVERY else quality if lane.kind == QUALITY else off_target
+        )
 
 
 @subroutine

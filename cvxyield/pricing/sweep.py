@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Bools, Floats, Ints, Records
-from cvxyield.compiler import inlined, kernel, record, subroutine
+from cvxyield.compiler import inlined, kernel, record, signed, subroutine, unsigned
 from cvxyield.pricing.blocks import Blocks
 from cvxyield.pricing.choice import (
     enter,
@@ -24,10 +24,10 @@ from cvxyield.pricing.choice import (
     share_pool,
     tie_key,
 )
-from cvxyield.pricing.curvature import Curvature, add_impression, add_pool
+from cvxyield.pricing.curvature import CROWD, Curvature, add_impression, add_pool
 from cvxyield.pricing.parallel import map_row_ranges
-from cvxyield.pricing.scores import Pricing, offer_for, score_line
-from cvxyield.pricing.sums import Sums, add, add_delivery, add_sales
+from cvxyield.pricing.scores import Pricing, Tariff, offer_for, score_line
+from cvxyield.pricing.sums import Sums, add, add_delivery, add_priced_delivery, add_sales
 
 # How `tied_options` marks an option.
 ON, OFF = 1, 2
@@ -38,6 +38,8 @@ _TIE = record(row=np.int64, key=np.uint64, weight=float, low=np.int64, high=np.i
 # `tied` is the mass that is split between options, and `contested` the mass that the pool does not win outright.
 _COUNTS = record(value=float, tied=float, contested=float, ties=np.int64)
 _FIRST_ROOM = 2**16
+# The blocks sampled for crowded pools, once all of them would cost more than this many entries of the Hessian.
+_SAMPLED_BLOCKS, _MOST_POOL_PAIRS = 1500, 3e7
 _NOWHERE = np.zeros(0, np.int64)
 
 
@@ -68,14 +70,21 @@ class _Results(NamedTuple):
     owners: Ints
     ties: Records
     options: Sums
+    # Whether totals count even where they have no price.
+    is_complete: bool
 
 
 def sweep(blocks: Blocks, pricing: Pricing, moving: Ints | None = None, entries: int = 0) -> Sweep:
-    """The Hessian covers the prices listed in `moving`, in that order. It is expected to have about `entries`."""
+    """The Hessian covers the prices listed in `moving`, in that order. It is expected to have about `entries`.
+
+    With `moving`, a total whose price is 0 and stays so may be left out.
+    """
     parts = _run(blocks, pricing, moving=moving, room=max(_FIRST_ROOM, 1 << entries.bit_length()))
-    value, tied, contested = (sum(float(part[0].counts[0][name]) for part in parts) for name in _COUNTS.names[:3])
+    value, tied, contested = (
+        sum(float(part[0].counts[0][name]) for part in parts) for name in ("value", "tied", "contested")
+    )
     half = _summed([half for _, half in parts])
-    return Sweep(value, sum(part[0].totals.values for part in parts), half + half.T, tied / (contested or 1.0))
+    return Sweep(value, _summed([part[0].totals.values for part in parts]), half + half.T, tied / (contested or 1.0))
 
 
 def totals_by_owner(blocks: Blocks, pricing: Pricing, owners: Ints) -> Any:
@@ -118,6 +127,9 @@ def _run(
     if moving is not None:
         indices[moving] = np.arange(count)
 
+    crowd = len(pricing.contenders)
+    samples = float(_SAMPLED_BLOCKS if crowd > CROWD and len(blocks.heads) * crowd**2 > _MOST_POOL_PAIRS else 0)
+
     def part(block: int, first: int, last: int, room: int = room) -> tuple[_Results, Any]:
         splits, slots = (new_split(contracts), new_split(contracts)), np.zeros(contracts + 1, _SLOT)
         scratch = _Scratch(*splits, slots, np.ones(contracts + 1, dtype=bool), *np.zeros((2, contracts + 1)))
@@ -127,8 +139,9 @@ def _run(
             owners,
             np.empty((last - first) * ties, _TIE),
             Sums.of(len(blocks.weights) * options, contracts + 1, room),
+            moving is None,
         )
-        curvature = Curvature.of(indices, Sums.of(count, count, room))
+        curvature = Curvature.of(indices, Sums.of(count, count, room), samples)
         _sweep_rows(blocks, block, first, last, pricing, scratch, found, curvature)
         if any(sums.has_overflowed for sums in (found.totals, found.options, curvature.half)):
             return part(block, first, last, 4 * room)
@@ -151,6 +164,7 @@ def _sweep_rows(
     top, pool, slots, everyone, by_slot, by_sharer = scratch
     tariff, temperature, knots, counts = pricing.tariff, pricing.temperature, pricing.knots, found.counts[0]
     curved, is_short, lists_ties = curvature.half.width > 0, len(blocks.slots) > 0, len(found.ties) > 0
+    due = 0.5
     while first < last:
         stop, head, traits = min(last, blocks.bounds[block + 1]), blocks.heads[block], blocks.traits[block]
         members = blocks.contracts[head.first_member : head.stop_member]
@@ -161,24 +175,24 @@ def _sweep_rows(
         value, idle, idle_row, all_sold, all_revenue, tied, contested = 0.0, 0.0, -1, 0.0, 0.0, 0.0, 0.0
         # Rows that the pool wins outright are all alike: they are summed, and handled as one last row.
         for step in range(first, stop + 1):
-            row, winner, cost, second, quality, sharers = step, width, pool_value, -np.inf, 0.0, np.int64(1)
+            row, winner, cost, second, quality, sharers = step, width, pool_value, -np.inf, 0.0, signed(1)
             if step < stop:
-                weight, start = blocks.weights[row], np.uint64(blocks.starts[row])
-                entries = np.uint64(blocks.starts[row + 1] - blocks.starts[row])
+                weight, start = blocks.weights[row], unsigned(blocks.starts[row])
+                entries = unsigned(blocks.starts[row + 1] - blocks.starts[row])
                 best = entries
                 for entry in range(entries):
-                    slot = slots[np.uint64(blocks.slots[start + entry]) if is_short else entry]
+                    slot = slots[unsigned(blocks.slots[start + entry]) if is_short else entry]
                     score = slot.intercept + slot.slope * blocks.qualities[start + entry]
                     second = max(second, min(cost, score))
                     best = entry if score > cost else best
                     cost = max(cost, score)
                 if best < entries:
-                    winner = np.int64(blocks.slots[start + best]) if is_short else np.int64(best)
+                    winner = signed(blocks.slots[start + best]) if is_short else signed(best)
                     quality = blocks.qualities[start + best]
                 if cost - second < slots[winner].lead:
-                    sharers, floor = np.int64(0), cost - slots[winner].lead
+                    sharers, floor = signed(0), cost - slots[winner].lead
                     for entry in range(entries):
-                        at = np.int64(blocks.slots[start + entry]) if is_short else np.int64(entry)
+                        at = signed(blocks.slots[start + entry]) if is_short else signed(entry)
                         by_slot[at] = blocks.qualities[start + entry]
                         score = slots[at].intercept + slots[at].slope * by_slot[at]
                         enter(top[sharers], at, score, slots[at].weight)
@@ -187,7 +201,7 @@ def _sweep_rows(
                     sharers, cost = share_out(top, sharers + 1, temperature)
                     for sharer in range(sharers):
                         by_sharer[sharer] = by_slot[top[sharer].option]
-                    winner, tied, ramp = np.int64(-1), tied + weight, ramp_width(temperature, top, sharers)
+                    winner, tied, ramp = signed(-1), tied + weight, ramp_width(temperature, top, sharers)
                 elif winner == width:
                     idle, idle_row = idle + weight, row
                     continue
@@ -207,7 +221,7 @@ def _sweep_rows(
                 all_revenue + weight * revenue,
             )
             for sharer in range(sharers):
-                slot, mass = slots[np.uint64(top[sharer].option)], weight * (1 - sold) * top[sharer].part
+                slot, mass = slots[unsigned(top[sharer].option)], weight * (1 - sold) * top[sharer].part
                 slot.mass += mass
                 slot.quality += mass * by_sharer[sharer]
             if curved and (sharers > 1 or high > low):
@@ -239,9 +253,10 @@ def _sweep_rows(
         counts.contested += contested
         owner = found.owners[block] if len(found.owners) else 0
         add_sales(found.totals, owner, tariff.lanes, traits, all_sold, all_revenue)
-        _add_deliveries(found.totals, owner, pricing, traits, targets, slots, pool, pooled)
+        _add_deliveries(found, owner, tariff, traits, targets, slots, pool, pooled)
         if curved:
-            add_pool(curvature, tariff, traits, pool, pooled, slots[width].mass / temperature if pooled > 1 else 0.0)
+            won = slots[width].mass
+            due = add_pool(curvature, tariff, traits, pool, pooled, won / temperature if pooled > 1 else 0.0, won, due)
         first, block = stop, block + 1
 
 
@@ -253,34 +268,36 @@ def _price_slots(
         slot = slots[at]
         slot.intercept, slot.slope, slot.weight, slot.mass, slot.quality = pool_value, 0.0, 1.0, 0.0, 0.0
         if at < len(targets):
-            intercept, slot.slope, _, slot.weight = score_line(pricing.tariff, np.int64(targets[at]), traits)
-            slot.intercept = intercept + head_start(pricing, np.int64(targets[at]))
+            intercept, slot.slope, _, slot.weight = score_line(pricing.tariff, signed(targets[at]), traits)
+            slot.intercept = intercept + head_start(pricing, signed(targets[at]))
         top[0].part, top[0].weight = 1.0, slot.weight
-        slot.lead, slot.ramp = pricing.temperature / slot.weight, ramp_width(pricing.temperature, top, np.int64(1))
+        slot.lead, slot.ramp = pricing.temperature / slot.weight, ramp_width(pricing.temperature, top, signed(1))
 
 
 @inlined
 def _add_deliveries(
-    totals: Sums,
+    found: _Results,
     owner: int,
-    pricing: Pricing,
+    tariff: Tariff,
     traits: Floats,
     targets: Ints,
     slots: Records,
     pool: Records,
     pooled: int,
 ) -> None:
-    contracts, lanes, width = pricing.tariff.contracts, pricing.tariff.lanes, len(targets)
-    for at in range(width):
-        if slots[at].mass:
-            contract = np.int64(targets[at])
-            add_delivery(totals, owner, lanes, traits, len(contracts), contract, slots[at].mass, slots[at].quality, 0.0)
-    for member in range(pooled if slots[width].mass else 0):
-        contract, mass = pool[member].option, slots[width].mass * pool[member].part
-        if contract < len(contracts):
-            add_delivery(
-                totals, owner, lanes, traits, len(contracts), contract, mass, -mass * contracts[contract].penalty, mass
-            )
+    contracts, width = len(tariff.contracts), len(targets)
+    for option in range(width + (pooled if slots[width].mass else 0)):
+        if option < width:
+            contract, mass, quality, astray = signed(targets[option]), slots[option].mass, slots[option].quality, 0.0
+        elif pool[option - width].option < contracts:
+            contract, mass = pool[option - width].option, slots[width].mass * pool[option - width].part
+            quality, astray = -mass * tariff.contracts[contract].penalty, mass
+        else:
+            break
+        if mass and found.is_complete:
+            add_delivery(found.totals, owner, tariff.lanes, traits, contracts, contract, mass, quality, astray)
+        elif mass:
+            add_priced_delivery(found.totals.values, tariff, traits, contract, mass, quality, astray)
 
 
 @subroutine
@@ -289,7 +306,7 @@ def _mark_options(
 ) -> None:
     for sharer in range(sharers):
         if top[sharer].option < len(targets):
-            add(options, row, np.int64(targets[top[sharer].option]), float(ON))
+            add(options, row, signed(targets[top[sharer].option]), float(ON))
         else:
             for member in range(pooled):
                 add(options, row, pool[member].option, float(OFF))

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Bools, Floats, Ints, Keys, offsets, spans, stable_order
+from cvxyield.market.sparse import number_tuples
 from cvxyield.pricing.blocks import Blocks
 from cvxyield.pricing.effects import delivery_effects, sale_effects
+from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.rule import Rule, TieTable
 from cvxyield.pricing.sample import Sample
 from cvxyield.pricing.sweep import OFF, tied_options, tied_rows, totals_by_owner
@@ -84,11 +86,11 @@ def find_ties(sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int |
     tied = tied_rows(blocks, pricing)
     if not len(tied):
         none, nothing = np.zeros(0, np.int64), sp.csc_array((layout.size, 0))
-        return TieSets(tied["key"], none * 1.0, none > 0, none, none, none, none, none * 1.0, totals, *[nothing] * 3)
+        return TieSets(tied["key"], np.zeros(0), none > 0, none, none, none, none, np.zeros(0), totals, *[nothing] * 3)
     keys, examples, sets = np.unique(tied["key"], return_index=True, return_inverse=True)
-    masses = np.bincount(sets, tied["weight"])
+    masses = np.bincount(sets, tied["weight"]).astype(float)
     options = tied_options(blocks.select(tied["row"][examples], np.ones(len(keys))), pricing)
-    chosen = np.arange(len(keys))
+    chosen: Ints = np.arange(len(keys))
     if arcs_per_option is not None:
         options, chosen = _keep_heaviest(options, masses, arcs_per_option)
     renumbered = np.full(len(keys), -1)
@@ -97,12 +99,11 @@ def find_ties(sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int |
     arcs, (low, high) = options[:, : layout.contracts].tocoo(), (tied[end][examples[chosen]] for end in ("low", "high"))
     offer_sets, offer_knots = np.repeat(np.arange(len(keys)), high - low + 1), spans(low, high - low + 1)
 
-    # A *piece* is the part of a set that lies in one block.
     order = np.flatnonzero(sets >= 0)
     order = order[stable_order(sets[order])]
-    pieces = blocks.select(tied["row"][order], tied["weight"][order], sets[order])
-    piece_sets = sets[order][pieces.bounds[:-1]]
-    kept = totals_by_owner(pieces, pricing, piece_sets)
+    by_block = blocks.select(tied["row"][order], tied["weight"][order], sets[order])
+    block_sets = sets[order][by_block.bounds[:-1]]
+    kept, pieces = totals_by_owner(by_block, pricing, block_sets), _Pieces.of(layout, by_block, block_sets)
     return TieSets(
         keys,
         masses,
@@ -114,8 +115,8 @@ def find_ties(sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int |
         sample.knots.acceptance[offer_knots],
         totals - kept.sum(axis=0),
         kept.T,
-        _arc_totals(sample, pieces, piece_sets, arcs),
-        _offer_totals(sample, pieces, piece_sets, offer_sets, offer_knots),
+        _arc_totals(sample, pieces, arcs),
+        _offer_totals(sample, pieces, offer_sets, offer_knots),
     )
 
 
@@ -130,31 +131,54 @@ def _keep_heaviest(options: Any, masses: Floats, limit: int) -> tuple[Any, Ints]
     return sp.csr_array((ranked.data[kept], (sets[kept], ranked.col[kept])), options.shape), np.unique(sets[is_heavy])
 
 
-def _by_piece(piece_sets: Ints, sets: Ints) -> tuple[Ints, Ints, Any]:
-    """Pair each action, whose set is given, with the set's pieces. The matrix sums the pairs by action."""
-    sizes = np.bincount(piece_sets)
-    pieces, actions = spans(offsets(sizes)[sets], sizes[sets]), np.repeat(np.arange(len(sets)), sizes[sets])
-    summing = sp.csc_array(
-        (np.ones(len(pieces)), np.arange(len(pieces)), offsets(sizes[sets])), (len(pieces), len(sets))
-    )
-    return pieces, actions, summing
+class _Pieces(NamedTuple):
+    """A piece is the part of a tie set within the same groups and segments.
+
+    `traits` are its means, and `qualities` has its weighted sums by contract.
+    """
+
+    sets: Ints
+    masses: Floats
+    traits: Floats
+    qualities: Any
+
+    @classmethod
+    def of(cls, layout: Layout, blocks: Blocks, sets: Ints) -> _Pieces:
+        """The `blocks` lie in `sets`, in rising order."""
+        coded = np.unique(layout.lanes["trait"][layout.lanes["stride"] > 0])
+        owners, rows = number_tuples(np.column_stack([sets, blocks.traits[:, coded]])), len(blocks.weights)
+        examples, block_masses = np.unique(owners, return_index=True)[1], blocks.masses()
+        masses = np.bincount(owners, block_masses).astype(float)
+        traits = (
+            sp.csr_array((block_masses, (owners, np.arange(len(owners)))))
+            @ blocks.traits
+            / masses.clip(1e-300)[:, None]
+        )
+        traits[:, coded] = blocks.traits[examples][:, coded]
+        weighing = sp.csr_array((blocks.weights, (owners[blocks.row_blocks()], np.arange(rows))))
+        qualities = sp.csr_array((blocks.qualities, blocks.entry_contracts(), blocks.starts), (rows, layout.contracts))
+        return cls(sets[examples], masses, traits, weighing @ qualities)
+
+    def paired(self, sets: Ints) -> tuple[Ints, Ints, Any]:
+        """Pair each action, whose set is given, with the set's pieces. The matrix sums the pairs by action."""
+        sizes = np.bincount(self.sets)
+        pieces, actions = spans(offsets(sizes)[sets], sizes[sets]), np.repeat(np.arange(len(sets)), sizes[sets])
+        columns = np.ones(len(pieces)), np.arange(len(pieces)), offsets(sizes[sets])
+        return pieces, actions, sp.csc_array(columns, (len(pieces), len(sets)))
 
 
-def _arc_totals(sample: Sample, pieces: Blocks, piece_sets: Ints, arcs: Any) -> Any:
-    paired, actions, summing = _by_piece(piece_sets, arcs.row)
-    contracts, mass, is_off = arcs.col[actions], pieces.masses()[paired], arcs.data[actions] == OFF
+def _arc_totals(sample: Sample, pieces: _Pieces, arcs: Any) -> Any:
+    paired, actions, summing = pieces.paired(arcs.row)
+    contracts, mass, is_off = arcs.col[actions], pieces.masses[paired], arcs.data[actions] == OFF
     quality = -sample.penalties[contracts] * mass
     if not is_off.all():
-        rows, shape = len(pieces.weights), (len(pieces.weights), sample.layout.contracts)
-        weighing = sp.csr_array((pieces.weights, np.arange(rows), pieces.bounds))
-        sums = weighing @ sp.csr_array((pieces.qualities, pieces.entry_contracts(), pieces.starts), shape)
-        quality[~is_off] = sums[paired[~is_off], contracts[~is_off]]
+        quality[~is_off] = pieces.qualities[paired[~is_off], contracts[~is_off]]
     return delivery_effects(sample.layout, pieces.traits, paired, contracts, mass, quality, mass * is_off) @ summing
 
 
-def _offer_totals(sample: Sample, pieces: Blocks, piece_sets: Ints, sets: Ints, knots: Ints) -> Any:
-    paired, actions, summing = _by_piece(piece_sets, sets)
+def _offer_totals(sample: Sample, pieces: _Pieces, sets: Ints, knots: Ints) -> Any:
+    paired, actions, summing = pieces.paired(sets)
     sold, revenue = (
-        pieces.masses()[paired] * side[knots[actions]] for side in (sample.knots.acceptance, sample.knots.revenue)
+        pieces.masses[paired] * side[knots[actions]] for side in (sample.knots.acceptance, sample.knots.revenue)
     )
     return sale_effects(sample.layout, pieces.traits, paired, sold, revenue) @ summing

@@ -90,7 +90,7 @@ class Cone:
 
     def proposal(self, prices: Floats, point: Floats) -> Proposal:
         totals = point[: len(self.free)]
-        return Proposal(prices, totals, self.constant - self.form.value(point) - prices @ totals)
+        return Proposal(prices, totals, self.constant - self.form.value(point) - float(prices @ totals))
 
     def step(self, prices: Floats, centre: Floats, stiffness: Any, scale: float) -> Proposal:
         """The best totals at `prices` when leaving `centre` costs a quadratic. `stiffness` is its upper triangle."""
@@ -149,6 +149,20 @@ class Cone:
         raw = SimpleNamespace(status="Solved", x=np.zeros(self._columns), z=rows, obj_val=0, solve_time=0, iterations=0)
         return dict(self._chain.invert(raw, self._inverse).dual_vars)
 
+    def refutation(self, rows: Any, limits: Floats) -> Floats | None:
+        """If the constraints rule out `rows @ totals <= limits`, the weights of these rows in Clarabel's proof."""
+        form, settings = self.form, clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads, count = False, 1, len(form.cost)
+        matrix = sp.vstack([form.matrix, rows @ sp.eye_array(len(self.free), count)], format="csc")
+        cones, limits = (
+            [*form.cones, clarabel.NonnegativeConeT(len(limits))],
+            np.r_[form.limits.clip(max=ENDLESS), limits],
+        )
+        answer = clarabel.DefaultSolver(
+            sp.csc_array((count, count)), np.zeros(count), matrix, limits, cones, settings
+        ).solve()
+        return np.array(answer.z[len(form.limits) :]) if "PrimalInfeasible" in str(answer.status) else None
+
     def _solve_in_box(self, prices: Floats, scale: float, with_objective: bool) -> tuple[tuple[Any, ...], Any]:
         form, size = self.form, len(self.free)
         cost, square = form.cost * with_objective, form.square * (with_objective / scale)
@@ -169,7 +183,7 @@ class Cone:
         size = len(self.free)
         scale = max(np.abs(self.form.cost).max(initial=0), np.abs(self.form.square.data).max(initial=0))
         if not scale and self.form.is_polyhedral and size > 100:
-            # Nothing is coupled, and at this size the test for a contradiction can wait for the first bound.
+            # Nothing is coupled, and at this size the test for a contradiction can wait for a step that fails.
             return 0.0
         scale = scale or 1.0
         best = self.best_in_box(np.zeros(size), scale=scale)

@@ -10,8 +10,9 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import Conflict, InfeasibleError, SolverError
-from cvxyield.solve.backends import Settings, run
+from cvxyield.solve.backends import Settings, TimeLimitError, run
 from cvxyield.solve.certificate import objective_at
+from cvxyield.solve.cone import Cone
 from cvxyield.solve.fast.descent import Descent
 from cvxyield.solve.fast.farkas import UnattainableError
 from cvxyield.solve.incumbent import Incumbent
@@ -22,6 +23,8 @@ _MOST_EXPLAINED = 4
 _TOLERANCE = 2e-5
 _MET = 1e-6
 _ROWS = 32_000
+# Beyond both this many scenarios times contracts and this many totals, constraints are named but not approached.
+_SMALL, _MANY_TOTALS = 100_000, 250
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,20 @@ class _Approach:
     conflict: Conflict
 
 
-def explain(program: Program, proof: Floats | None, settings: Settings) -> InfeasibleError:
-    """`proof` holds the prices that showed the infeasibility, unless the constraints simply contradict."""
+def explain(program: Program, cause: UnattainableError | InfeasibleError, settings: Settings) -> InfeasibleError:
+    """The `cause` holds the prices that showed the infeasibility, unless the constraints simply contradict."""
     settings = Settings(tolerance=_TOLERANCE, time_limit=settings.time_limit, started=settings.started)
-    suspects = _suspects(program, proof)
+    suspects, reason = _suspects(program, getattr(cause, "prices", None)), getattr(cause, "reason", None)
+    if _is_costly(program, suspects):
+        conflicts = [Conflict(name, reason or _most_strained(program, name)) for name in suspects[:_MOST_EXPLAINED]]
+        return _error("with the contracts delivered", conflicts, suspects[_MOST_EXPLAINED:])
+    try:
+        return _explain(program, suspects, settings)
+    except TimeLimitError:
+        return _error("together", [Conflict(name, "not examined within the time limit") for name in suspects], [])
+
+
+def _explain(program: Program, suspects: list[str], settings: Settings) -> InfeasibleError:
     alone = [_approach(program, name, [], settings) for name in suspects[:_MOST_EXPLAINED]]
     if conflicts := [approach.conflict for approach in alone if approach and approach.miss > _MET]:
         return _error("even alone, with the contracts delivered", conflicts, suspects[_MOST_EXPLAINED:])
@@ -54,6 +67,29 @@ def explain(program: Program, proof: Floats | None, settings: Settings) -> Infea
             found[pending[0]] = approach.conflict if approach else Conflict(pending[0], "takes part in the conflict")
     setting = "together; with the others held" if len(suspects) > 1 else "with the contracts delivered"
     return _error(setting, list(found.values()), [name for name in suspects if name not in found])
+
+
+def _is_costly(program: Program, suspects: list[str]) -> bool:
+    """Approaching a constraint on many groups is a solve in which nearly every impression ties."""
+    if len(program.sample) * len(program.shares) < _SMALL:
+        return False
+    return (
+        len(Cone(replace(program, requirements={name: program.requirements[name] for name in suspects})).free)
+        > _MANY_TOTALS
+    )
+
+
+def _most_strained(program: Program, name: str) -> str:
+    part = program.requirements[name].parts[0]
+    if part.size == 1 or not has_sides(part) or part.dual_value is None:
+        return "takes part in the conflict"
+    return f"is under the most strain {_entry(program, part, int(np.argmax(np.abs(part.dual_value))))}"
+
+
+def _entry(program: Program, constraint: cp.Constraint, place: int) -> str:
+    axes = program.sample.layout.axis_labels(constraint.shape, [f"contract {n}" for n in program.publisher.names])
+    entry = [labels[int(at)] for labels, at in zip(axes, np.unravel_index(place, constraint.shape), strict=True)]
+    return f"{'at entry' if entry[0].isdecimal() else 'for'} {', '.join(entry)}"
 
 
 def _error(setting: str, conflicts: list[Conflict], unexplained: Sequence[str]) -> InfeasibleError:
@@ -130,9 +166,7 @@ def _describe(
     asked, reached = map(float, sides)
     subject = requirement.phrase or "it can reach"
     if len(misses) > 1:
-        axes = program.sample.layout.axis_labels(constraint.shape, [f"contract {n}" for n in program.publisher.names])
-        entry = [labels[at] for labels, at in zip(axes, np.unravel_index(worst, constraint.shape), strict=True)]
-        subject = f"{'at entry' if entry[0].isdecimal() else 'for'} {', '.join(entry)} {subject}"
+        subject = f"{_entry(program, constraint, worst)} {subject}"
     limit = "at most" if reached < asked else "no less than"
     message = f"{subject} {limit} {reached:.6g}; {asked:.6g} was asked"
     return _Approach(float(misses[worst]), Conflict(name, message, asked, reached))

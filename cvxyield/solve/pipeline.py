@@ -44,7 +44,7 @@ def solve(program: Program, method: str, settings: Settings, last: Plan | None) 
                 chosen = "fast"
                 solve_fast(incumbent, settings, warm_start(incumbent, last))
         except (UnattainableError, InfeasibleError) as error:
-            raise explain(program, getattr(error, "prices", None), settings) from None
+            raise explain(program, error, settings) from None
         except TimeLimitError:
             if not (incumbent.is_feasible and np.isfinite(incumbent.gap)):
                 raise

@@ -58,7 +58,7 @@ def _least_prices(incumbent: Incumbent, totals: Floats) -> Floats:
     deterrent[cone.free] = (cone.linear_prices - prices)[cone.free].clip(0)
     deterrent[np.abs(totals) > 1e-8 * program.units] = 0.0
     deterrent[deterrent * program.units < 1e-10 * incumbent.scale * program.masses] = 0.0
-    for lane, rows in {None: np.array([OFF_TARGET]), **layout.lane_rows}.items():
+    for lane, rows in [(None, np.array([OFF_TARGET])), *layout.lane_rows.items()]:
         counts_up = lane is None or (layout.lanes[lane]["kind"] != QUALITY and sample.lane_ranges[lane, 0] >= 0)
         if counts_up and (banned := layout.rows(deterrent)[rows].any(axis=0)).any():
             room = headroom(sample, prices, lane, np.flatnonzero(banned))

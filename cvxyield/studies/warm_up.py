@@ -1,15 +1,24 @@
-"""A tiny solve that compiles or loads the kernels, so that a timed solve measures only itself."""
+"""Tiny work that compiles or loads the kernels, so that a timed solve measures only itself."""
 
 from __future__ import annotations
 
 from contextlib import suppress
 from functools import cache
 
+import numpy as np
+
 from cvxyield.errors import CvxyieldError
 from cvxyield.market.contracts import Contract
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.model.model import Model
+from cvxyield.pricing.sample import Sample
+
+
+def load_kernels(model: Model) -> None:
+    """Less work than `warm_up`: one pass over one row, which is all that has to be compiled for most solves."""
+    sample = Sample.of(model.publisher, model.scenarios.take(np.zeros(1, np.int64), np.ones(1)))
+    sample.best_value(np.zeros(sample.layout.size))
 
 
 @cache

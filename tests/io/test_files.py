@@ -4,6 +4,7 @@ import json
 import os
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import FIXTURES, ROOT, small_model
 
@@ -152,6 +153,35 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(cy.InputError, match="No space left"):
         plan.save(tmp_path / "plan.json")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("plan.json", "old")]
+
+
+@pytest.mark.parametrize("name", ["plan-v1-features", "plan-v2"])
+def test_a_frozen_plan_makes_its_frozen_decisions(name, tmp_path):
+    """Each row is an impression, its highest bid, and the decision of the release that wrote the plan."""
+    plan, log = cy.load_plan(FIXTURES / f"{name}.json"), pd.read_csv(FIXTURES / f"{name}-decisions.csv")
+    impressions = cy.Scenarios.from_array(plan.names, log[list(plan.names)], columns=dict(log[["device", "age"]]))
+    stream = plan.policy(len(log), seed=3).run(impressions, log["bid"])
+    np.testing.assert_array_equal([stream.reserves, stream.contracts], [log["reserve"], log["contract"]])
+    plan.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads((FIXTURES / f"{name}.json").read_text())
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda plan: plan.pop("groupings"), "lacks the key 'groupings'"),
+        (lambda plan: plan["groupings"][0]["labels"].pop(), "finite numbers|does not fit"),
+        (lambda plan: plan["groupings"][0].update(labels=["d", "d", "t"]), "distinct texts"),
+        (lambda plan: plan["groupings"].append(plan["groupings"][0]), "listed twice"),
+        (lambda plan: plan["rule"]["weights"].pop(), "does not fit"),
+    ],
+)
+def test_a_plan_with_damaged_groups_is_refused(tmp_path, damage, message):
+    document = json.loads((FIXTURES / "plan-v2.json").read_text())
+    damage(document)
+    (tmp_path / "plan.json").write_text(json.dumps(document))
+    with pytest.raises(cy.InputError, match=message):
+        cy.load_plan(tmp_path / "plan.json")
 
 
 def test_version_1_files_open_whole(tmp_path):

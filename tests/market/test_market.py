@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import optimize, sparse, stats
 from support import CURVE, needs_data, publisher_of, real_publisher
 
 import cvxyield as cy
@@ -139,3 +139,45 @@ def test_the_targeting_flow_finds_the_contracts_that_compete():
 @needs_data
 def test_only_publisher_7_is_short_of_targeted_supply():
     assert [round(cy.bounds.targeting(real_publisher(n)).shortfall, 3) for n in (1, 2, 4, 7)] == [0, 0, 0, 0.007]
+
+
+@pytest.mark.parametrize("form", ["csr_array", "csc_array", "coo_array", "csr_matrix", "lil_array", "dok_array"])
+def test_the_stored_entries_of_a_sparse_matrix_are_on_target(form):
+    stored = sparse.coo_array((np.float32([2, -1, 5]), ([2, 0, 0], [1, 2, 0])), shape=(4, 3))
+    scenarios = cy.Scenarios.from_array("abc", getattr(sparse, form)(stored), weights=[1, 1, 1, 5])
+    off = np.nan
+    np.testing.assert_array_equal(scenarios.to_array(), [[5, off, -1], [off] * 3, [off, 2, off], [off] * 3])
+    assert scenarios.weights[3] == 5 / 8
+
+
+def test_a_stored_zero_is_a_quality_and_the_matrix_is_left_alone():
+    matrix = sparse.csr_array(([3.0, 0.0], [1, 0], [0, 2]), shape=(1, 2))
+    scenarios = cy.Scenarios.from_array("ab", matrix)
+    assert matrix.indices.tolist() == [1, 0]
+    matrix.data[:] = 9
+    assert scenarios.to_array().tolist() == [[0.0, 3.0]]
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        (sparse.coo_array(([1.0, 2.0], ([0, 0], [1, 1])), shape=(1, 2)), "stores a scenario and contract twice"),
+        (sparse.csr_array([[1.0, 2.0], [np.nan, 1.0]]), "scenario 1 has a quality that is not finite"),
+        (sparse.csr_array([[1.0, 2.0, 3.0]]), r"shape \(scenarios, 2\)"),
+        (sparse.csr_array([[1j, 2.0]]), "real numbers"),
+        (sparse.csr_array(([1.0], [7], [0, 1]), shape=(1, 2)), "damaged"),
+    ],
+)
+def test_a_bad_sparse_matrix_is_refused(matrix, message):
+    with pytest.raises(cy.InputError, match=message):
+        cy.Scenarios.from_array("ab", matrix)
+
+
+@given(st.integers(0, 99), st.sampled_from([0.02, 0.5, 0.98]))
+def test_rows_share_a_pattern_exactly_when_they_have_the_same_targets(seed, on_target):
+    targeted = np.random.default_rng(seed).random((200, 6)) < on_target
+    codes, starts, members = cy.Scenarios.from_array("abcdef", np.where(targeted, 1.0, np.nan)).patterns
+    assert len(starts) - 1 == len(np.unique(targeted, axis=0))
+    assert all(
+        members[starts[k] : starts[k + 1]].tolist() == np.flatnonzero(targeted[m]).tolist() for m, k in enumerate(codes)
+    )

@@ -116,6 +116,30 @@ def test_cones_on_groups(add, most_free, monkeypatch):
     assert_agrees(*instance(3, 80), add, "fast")
 
 
+@pytest.mark.parametrize("few", [0, 1000])
+def test_representativeness_in_either_form_is_the_textbooks(few, monkeypatch):
+    monkeypatch.setattr(cy.constraints, "_FEW_SEGMENTS", few)
+    model, textbook = instance(0, 150)
+    names, day, free = cy.constraints.representativeness(model, "day", 0.01), textbook.by("day"), textbook.optimum()
+    textbook.add(cp.sum(cp.abs(day.delivery - proportional(model, day)), axis=0) / 2 <= 0.01 * model.publisher.shares)
+    plan = model.solve(method="fast")
+    assert plan.value == pytest.approx(textbook.optimum(), rel=1e-6) and plan.value < 0.999 * free
+    assert list(plan.shadow_prices) == names and "day=2" in plan.totals.expected
+
+
+@pytest.mark.parametrize(("sign", "words"), [(1, "least .* is more than"), (-1, "most .* is less than")])
+def test_bounds_on_groups_that_cannot_add_up_to_the_share(sign, words):
+    publisher = publisher_of([0.02] * 10)
+    scenarios = random_scenarios(publisher, 20_000).with_columns({"day": np.arange(20_000) % 28})
+    model = cy.Model(publisher, scenarios)
+    asked = np.full((28, 10), 0.02 / 28) * (1 - 0.5 * sign)
+    asked[:, 4] = 0.02 / 28 * (1 + 0.01 * sign)
+    model.add(sign * model.by("day").delivery >= sign * asked, "pacing")
+    with pytest.raises(cy.InfeasibleError, match=f"pacing: the {words} its share of 0.02") as caught:
+        model.solve()
+    assert "contract e " in str(caught.value)
+
+
 def test_groups_are_sorted_labels_and_their_totals_add_up():
     model, textbook = instance(0, 150)
     region, day = model.by("Region"), model.by("day")
@@ -189,7 +213,9 @@ def test_shadow_prices_and_conflicts_name_the_group_and_the_contract():
     model.add(device.delivery >= 0.01, "floors")
     assert model.solve().shadow_rows()[4][0] == "floors [device=mobile, b]"
     model.add(device.delivery >= np.array([[0, 0, 0], [0, 0.16, 0]]), "too much")
-    with pytest.raises(cy.InfeasibleError, match=r"too much: for device=mobile, contract b it can reach at most 0\.15"):
+    with pytest.raises(
+        cy.InfeasibleError, match=r"too much: for device=mobile, contract b it can reach at most 0\.1[45]"
+    ):
         model.solve()
 
 

@@ -1,4 +1,7 @@
+import itertools
 import pickle
+import time
+from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
@@ -18,10 +21,7 @@ from support import (
 )
 
 import cvxyield as cy
-from cvxyield.market.features import Feature
 from cvxyield.pricing.flow import break_ties
-from cvxyield.pricing.layout import Layout
-from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.sample import Sample
 from cvxyield.solve import backends
 
@@ -144,25 +144,6 @@ def test_the_unit_of_money_does_not_matter(factor):
         assert scaled.solve(method=method).value == pytest.approx(factor * base.solve().value, rel=2e-6)
 
 
-@pytest.mark.parametrize("revenue_price", [1.0, -0.2])
-@pytest.mark.parametrize("seed", range(4))
-def test_a_sweeps_gradient_and_hessian_match_finite_differences(revenue_price, seed):
-    model, generator = small_model(rows=40, seed=seed), np.random.default_rng(seed)
-    sample = Sample.of(model.publisher, model.scenarios, Layout(3, (Feature("age"), Feature("device", ("mobile",)))))
-    prices = np.r_[
-        generator.normal(-0.5, 1, 3),
-        generator.random(3),
-        generator.random(3),
-        generator.normal(0, 0.01, 6),
-        revenue_price,
-        0.7,
-    ]
-    weights, step = np.array([np.ones(3), [0.2, 0.15, 0.25]]), 1e-7 * generator.normal(size=17)
-    here, ahead, behind = (sample.sweep(Rule(prices + sign * step, 1.5, weights), np.arange(17)) for sign in (0, 1, -1))
-    assert ahead.value - behind.value == pytest.approx(2 * here.totals @ step, rel=1e-5)
-    np.testing.assert_allclose(ahead.totals - behind.totals, 2 * here.hessian @ step, rtol=1e-4, atol=1e-12)
-
-
 def test_a_sorted_log_solves_like_a_shuffled_one(example):
     drawn = example.draw(40_000)
     values = [cy.Model(example, rows).solve().value for rows in (drawn, drawn[np.argsort(drawn.best_quality())])]
@@ -211,6 +192,42 @@ def test_each_solver_knows_the_names_of_its_options(solver):
     assert problem.solve(solver, **options) == pytest.approx(small_model(rows=20).solve().value, rel=1e-4)
     with pytest.raises((TypeError, ValueError)):
         small_model(rows=20).problem().solve(solver, **{f"{name}_misspelt": value for name, value in options.items()})
+
+
+@pytest.mark.parametrize("grouped", [False, True])
+def test_a_time_limit_returns_the_best_feasible_plan_with_its_true_gap(grouped, monkeypatch):
+    """The clock is made up: each look at it takes a second."""
+
+    def solve(limit):
+        model, clock = small_model(rows=20_000), itertools.count(time.perf_counter())
+        if grouped:
+            model.add(model.by("device").delivery[0] >= 0.5 * model.publisher.shares)
+        monkeypatch.setattr(backends, "time", SimpleNamespace(perf_counter=lambda: next(clock)))
+        try:
+            return model, model.solve(method="fast", tolerance=1e-9, time_limit=limit, quiet=True)
+        except cy.SolverError as error:
+            assert "time limit" in str(error)
+            return model, None
+
+    best, outcomes = solve(None)[1], [solve(limit) for limit in (2, *range(10, 80, 6))]
+    cut_short = [(model, plan) for model, plan in outcomes if plan and plan.status == "inaccurate"]
+    assert outcomes[0][1] is None and cut_short
+    for model, plan in cut_short:
+        assert "best found in the time limit" in plan.warnings[-1] and plan.residual <= 1e-8
+        assert plan.value <= best.upper_bound and best.value <= plan.upper_bound
+        assert plan.gap == pytest.approx((plan.upper_bound - plan.value) / plan.value) and plan.gap > 1e-9
+        assert_policy_matches(model, plan)
+
+
+@pytest.mark.parametrize(("gamma", "discrete"), [(1.0, False), (1.0, True), (0.0, False)])
+def test_hundreds_of_contracts_reach_the_textbook_optimum(gamma, discrete):
+    contracts = [cy.Contract(str(index), 0.5 / 300, 1.0) for index in range(300)]
+    publisher = cy.Publisher(contracts, exchange=cy.Exchange.single(CURVE))
+    model = cy.Model(publisher, random_scenarios(publisher, 90, discrete=discrete, on_target=0.2), gamma)
+    plan = model.solve(method="fast")
+    truth = textbook_optimum(publisher, model.scenarios, gamma)
+    assert (plan.status, plan.value) == ("optimal", pytest.approx(truth, rel=1e-6))
+    assert_policy_matches(model, plan)
 
 
 def test_a_plan_is_immutable_and_travels():

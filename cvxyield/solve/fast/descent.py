@@ -17,7 +17,7 @@ from cvxyield.pricing.ties import find_ties
 from cvxyield.solve.backends import Settings
 from cvxyield.solve.certificate import gap_base, relative_gap
 from cvxyield.solve.cone import Cone
-from cvxyield.solve.fast.farkas import UnattainableError, proves_infeasible
+from cvxyield.solve.fast.farkas import UnattainableError, check_group_sums, proves_infeasible
 from cvxyield.solve.fast.master import arcs_per_option, solve_master
 from cvxyield.solve.fast.newton import Newton, Point
 from cvxyield.solve.fast.start import Start, cold_start
@@ -27,6 +27,7 @@ from cvxyield.solve.incumbent import Incumbent
 # Beyond this many free totals, or deliveries where there are none, a dense Newton step costs more than a pass.
 _MOST_FREE, _MOST_PINNED = 120, 250
 _FIRST_ROWS = 7000
+_CROWD = 30
 _ROWS_TIMES_GAP = 7.0
 _FASTEST_COOLING = 6.0
 _CLOSENESS, _FINAL_CLOSENESS, _NO_RESIDUAL = 0.8, 0.1, 1e-7
@@ -34,8 +35,8 @@ _CLOSENESS, _FINAL_CLOSENESS, _NO_RESIDUAL = 0.8, 0.1, 1e-7
 _BONUS_LOSS, _BONUS_LOSS_WITH_CONE = 3e-4, 5e-3
 # A wide model's last rule is the plan itself, so its gap may come this much nearer the tolerance.
 _WIDE_SLACK = 1.7
-# Parts of a time limit after which a plan is secured: at the end of a stage, and within one.
-_SECURE, _HURRY = 0.25, 0.45
+# The part of a time limit after which a stage ends by securing a plan, and how much later on a stand-in.
+_SECURE, _FROM_STAND_IN = 0.3, 0.25
 _COLDEST = 1e-10
 # Prices this close to optimal are exact, as they are for discrete qualities and for small samples.
 _EXACT = 1e-10
@@ -52,10 +53,6 @@ class _Stage:
     is_settled: bool
 
 
-class _HurryError(Exception):
-    """So much of the time limit has passed that a plan must be secured now."""
-
-
 class Descent:
     """Offers bounds and rules to `incumbent`.
 
@@ -70,6 +67,7 @@ class Descent:
         self.incumbent, self.settings, self.sample = incumbent, settings, program.sample
         self.bonus = np.zeros(len(program.units)) if bonus is None else bonus
         cone = incumbent.cone.with_bonus(self.bonus, program.units)
+        check_group_sums(incumbent)
         start = start or cold_start(incumbent, cone.linear_prices)
         prices = cone.completed(start.prices)
         self.temperature, self.rows = start.temperature, _FIRST_ROWS
@@ -99,8 +97,10 @@ class Descent:
     def estimate(self, most_rows: int) -> tuple[Floats, float]:
         """Nearly optimal totals on at most about `most_rows` rows, and a bound for the whole sample."""
         stage = self._cool(most_rows)
-        swept = self._settle(stage.sample, 1e-4, stage.swept)
-        return swept.totals, self.newton.dual_value(stage.frozen, self.sample.best_value(stage.frozen.prices))
+        self._settle(stage.sample, 1e-4, stage.swept)
+        return stage.sample.sweep(self._rule()).totals, self.newton.dual_value(
+            stage.frozen, self.sample.best_value(stage.frozen.prices)
+        )
 
     def improve_bound(self) -> None:
         self._offer_bound(self._cool(len(self.sample)))
@@ -132,7 +132,7 @@ class Descent:
         """Says whether it found a feasible rule. A wide model's master is large, so there Newton goes first."""
         if self.newton.is_wide:
             swept = stage.swept if stage.is_settled else self._settle(self.sample, _NO_RESIDUAL, stage.swept)
-            feasible = self.incumbent.offer_rule(self._rule(), swept.totals)
+            feasible = self.incumbent.offer_rule(self._rule(), self._all_totals(swept))
             return self.incumbent.is_certified or self._offer_master(swept) or feasible
         swept = self._settle(self.sample, _FINAL_CLOSENESS, stage.swept)
         feasible = self._offer_master(swept)
@@ -144,15 +144,21 @@ class Descent:
     def _rule(self) -> Rule:
         return Rule(self.newton.point.prices, self.temperature, self.newton.weights)
 
+    def _all_totals(self, swept: Sweep) -> Floats:
+        """Newton's passes leave out the totals that have no price."""
+        if not self.sample.layout.lane_rows:
+            return swept.totals
+        return self.newton.passes.nearest(self.sample, self._rule()).sweep(self._rule()).totals
+
     def _offer_master(self, swept: Sweep) -> bool:
-        incumbent, rule = self.incumbent, self._rule()
+        incumbent, rule, totals = self.incumbent, self._rule(), self._all_totals(swept)
         ties = find_ties(
-            self.newton.passes.nearest(self.sample, rule), rule, swept.totals, arcs_per_option(incumbent.program)
+            self.newton.passes.nearest(self.sample, rule), rule, totals, arcs_per_option(incumbent.program)
         )
         mastered = solve_master(incumbent.program, rule, ties, self.bonus, incumbent.scale, self.settings)
         feasible = mastered is not None and incumbent.offer_rule(*mastered[:2])
         if not incumbent.is_certified:
-            feasible |= incumbent.offer_rule(rule, swept.totals)
+            feasible |= incumbent.offer_rule(rule, totals)
         if mastered and feasible and not incumbent.is_certified and not self.bonus.any():
             incumbent.offer_prices(mastered[2])
         return feasible
@@ -166,10 +172,7 @@ class Descent:
             sample = self._stand_in(min(self.rows, most_rows))
             before = newton.point, self._suspicious
             try:
-                swept = self._settle(sample, closeness if sample is self.sample else _CLOSENESS, may_hurry=True)
-            except _HurryError:
-                self._secure()
-                continue
+                swept = self._settle(sample, closeness if sample is self.sample else _CLOSENESS)
             except UnattainableError as error:
                 if sample is self.sample or proves_infeasible(self.incumbent, self.sample, error.prices):
                     raise
@@ -190,10 +193,11 @@ class Descent:
                 gap <= (self._target if closeness == _CLOSENESS else enough)
                 or self.temperature <= _COLDEST * self.incumbent.scale
             )
-            if is_last and sample is self._stand_in(most_rows):
-                return _Stage(sample, swept, frozen, bound, closeness == _NO_RESIDUAL and sample is self.sample)
-            if self.settings.part_used() > self._secures_after:
-                self._secure()
+            stage = _Stage(sample, swept, frozen, bound, closeness == _NO_RESIDUAL and sample is self.sample)
+            if is_last and (self.rows >= most_rows or sample is self.sample):
+                return stage
+            if self._is_time_short(sample):
+                self._secure(stage)
             if not is_last:
                 factor = float(np.clip(np.sqrt(2.3 * gap / self._target), 1.5, _FASTEST_COOLING))
                 self._lower_temperature(frozen, factor)
@@ -209,21 +213,26 @@ class Descent:
             while self.rows < most_rows and self.rows * max(gap, 0.0036 * swept.tied**2) < _ROWS_TIMES_GAP:
                 self.rows *= 4
 
-    def _secure(self) -> None:
-        """Offer a feasible rule and a bound at this temperature, in case time runs out. The descent goes on."""
+    def _is_time_short(self, sample: Sample) -> bool:
+        """A plan costs much more from a stand-in, so that waits until later."""
+        return self.settings.part_used() > self._secures_after + (0 if sample is self.sample else _FROM_STAND_IN)
+
+    def _secure(self, stage: _Stage) -> None:
+        """Offer a feasible rule and a bound at this temperature, in case time runs out. The descent then goes on."""
         newton, self.newton = self.newton, copy.copy(self.newton)
-        self.newton.radii, self._secures_after = newton.radii.copy(), np.inf
-        swept = self._settle(self.sample, _NO_RESIDUAL)
-        self.incumbent.offer_prices(self.newton.point.prices)
-        if not self.incumbent.offer_rule(self._rule(), swept.totals):
+        self.newton.radii = newton.radii.copy()
+        self.incumbent.offer_prices(stage.frozen.prices)
+        swept = self._settle(self.sample, _NO_RESIDUAL, stage.swept if stage.sample is self.sample else None)
+        if not self.incumbent.offer_rule(self._rule(), self._all_totals(swept)):
             self._offer_master(swept)
-        self.incumbent.offer_prices(
-            self.newton.frozen(self.sample, swept, self.temperature, self.incumbent.cone).prices
-        )
         self.newton, self._secures_after = newton, 1.5 * self.settings.part_used()
 
     def _stand_in(self, rows: int) -> Sample:
-        return self.sample.thinned(rows, every_block=self.newton.is_wide and not self.incumbent.is_plain)
+        """Small groups need all of their supply, except while many contracts are content with any impression."""
+        every_block = self.newton.is_wide and not self.incumbent.is_plain
+        return self.sample.thinned(
+            rows, every_block=every_block and len(self.sample.pricing(self._rule()).contenders) <= _CROWD
+        )
 
     def _bound(self, sample: Sample, point: Point) -> float:
         nearest = self.newton.passes.nearest(sample, Rule(point.prices, 0.0, self.newton.weights))
@@ -238,16 +247,12 @@ class Descent:
         self.newton.point = self.newton.goal.towards(frozen, 1 - 1 / factor)
         self.temperature = max(self.temperature / factor, _COLDEST * self.incumbent.scale)
 
-    def _settle(
-        self, sample: Sample, closeness: float, swept: Sweep | None = None, *, may_hurry: bool = False
-    ) -> Sweep:
-        return self.newton.settle(sample, self.temperature, closeness, swept, lambda: self._watch(sample, may_hurry))
+    def _settle(self, sample: Sample, closeness: float, swept: Sweep | None = None) -> Sweep:
+        return self.newton.settle(sample, self.temperature, closeness, swept, lambda: self._watch(sample))
 
-    def _watch(self, sample: Sample, may_hurry: bool) -> None:
+    def _watch(self, sample: Sample) -> None:
         """Keep the time limit, and test prices that keep growing as a proof of infeasibility."""
         self.settings.seconds_left()
-        if may_hurry and self._secures_after == _SECURE and self.settings.part_used() > _HURRY:
-            raise _HurryError
         if self.incumbent.is_plain:
             return
         newton, prices = self.newton, np.zeros(len(self.newton.point.prices))

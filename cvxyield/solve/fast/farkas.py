@@ -3,17 +3,55 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxyield.arrays import Floats
+from cvxyield.pricing.layout import DELIVERY
 from cvxyield.pricing.sample import Sample
 from cvxyield.solve.incumbent import Incumbent
 
 
 class UnattainableError(Exception):
-    """`prices` prove that the constraints cannot be met on the sample that was being swept."""
+    """`prices` prove that the constraints cannot be met on the sample that was being swept.
 
-    def __init__(self, prices: Floats) -> None:
-        self.prices = prices
+    `reason` says why in words, where that is plain.
+    """
+
+    def __init__(self, prices: Floats, reason: str | None = None) -> None:
+        self.prices, self.reason = prices, reason
+
+
+def check_group_sums(incumbent: Incumbent) -> None:
+    """Raise if the constraints want more of a contract in its groups than it has, or less in all of them together.
+
+    Prices would show it only slowly, since raising every group's and lowering the common one changes no score.
+    """
+    program, cone, sample = incumbent.program, incumbent.cone, incumbent.program.sample
+    layout, columns = sample.layout, np.full(sample.layout.size, -1)
+    columns[cone.free] = np.arange(len(cone.free))
+    for lane, rows in layout.lane_rows.items():
+        kind, trait, _, stride = layout.lanes[lane]
+        cells = layout.rows(np.arange(layout.size))[rows][:, program.pinned]
+        groups, owners = np.nonzero(columns[cells] >= 0)
+        if kind != DELIVERY or not stride or not len(groups):
+            continue
+        places, units = cells[groups, owners], program.units[program.pinned]
+        sums = sp.csr_array(
+            (program.units[places] / units[owners], (owners, columns[places])), (len(units), len(cone.free))
+        )
+        is_whole = (columns[cells] >= 0).all(axis=0) & (sample.blocks.traits[:, trait] >= 0).all()
+        shares = program.shares[program.pinned] / units
+        weights = cone.refutation(sp.vstack([sums, -sums[is_whole]]), np.r_[shares, -shares[is_whole]])
+        if weights is not None:
+            net, prices = weights[: len(units)], np.zeros(layout.size)
+            net[is_whole] -= weights[len(units) :]
+            prices[places], prices[program.pinned] = (net / units)[owners], -net / units
+            if proves_infeasible(incumbent, sample, prices):
+                worst = int(np.argmax(np.abs(net)))
+                name, column = program.publisher.names[program.pinned[worst]], layout.readers[trait].column
+                side, than = ("least", "more") if net[worst] > 0 else ("most", "less")
+                reason = f"the {side} that contract {name} may have, summed over {column!r}, is {than} than its share"
+                raise UnattainableError(prices, f"{reason} of {program.shares[program.pinned[worst]]:.6g}")
 
 
 def proves_infeasible(incumbent: Incumbent, sample: Sample, prices: Floats) -> bool:

@@ -139,7 +139,7 @@ class Newton:
         shift = cone.linear_prices - self.point.prices if cone else np.zeros(len(swept.totals))
         shift[self.moving] = 0.0
         nudged = Rule(self.point.prices + _NUDGE * shift, temperature * (1 - _NUDGE), self.weights)
-        totals = swept.totals + (self.passes.nearest(sample, nudged).sweep(nudged).totals - swept.totals) / _NUDGE
+        totals = swept.totals + (self.passes.totals(sample, nudged) - swept.totals) / _NUDGE
         # Aim only at the part of the residual that `goal` removes; the rest needs steps that are checked.
         left = self._residual(self.goal, swept.totals)
         totals[self.moving] += left * self.units

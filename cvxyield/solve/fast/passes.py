@@ -11,7 +11,7 @@ from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.sample import Sample
 from cvxyield.pricing.scores import ON_TARGET
 from cvxyield.pricing.shortlist import Shortlist
-from cvxyield.pricing.sweep import Sweep
+from cvxyield.pricing.sweep import Sweep, sweep
 
 # These constants affect only speed. Rows narrower than this gain too little from a list.
 _NARROW = 8
@@ -45,6 +45,11 @@ class Passes:
         swept = self.nearest(sample, rule).sweep(rule, self._moving, self._entries)
         self._entries = 2 * (swept.hessian.nnz if sp.issparse(swept.hessian) else int(np.count_nonzero(swept.hessian)))
         return swept
+
+    def totals(self, sample: Sample, rule: Rule) -> Floats:
+        """Of the moving prices at least."""
+        nearest = self.nearest(sample, rule)
+        return sweep(nearest.blocks, nearest.pricing(rule, self._moving), np.zeros(0, np.int64)).totals
 
     def nearest(self, sample: Sample, rule: Rule) -> Sample:
         """The short list of `sample` if it serves for this rule, and otherwise `sample`."""

@@ -33,6 +33,7 @@ class Saddle:
         self._own_diagonal, self._owners = square.diagonal(), owners
         self._matrix = sp.csc_array(self.frame + sp.eye_array(size))
         self._factors: Any = None
+        self._rest: Any = None
 
     def prepare(self, curvature: Any, *, whole: bool = False) -> None:
         self._curvature, entries = curvature, curvature.tocoo()

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 # These constants affect only speed. The first two are parts of the loss from smoothing.
 _BARRIER, _GAIN_LEFT = 0.1, 0.3
-_MOST_STEPS = 120
+_MOST_STEPS, _PATIENCE = 120, 15
 # A step that passes a radius this many times is damped anew.
 _OVERRUN = 10.0
 # A radius is at least this many widths of a tie at first, and at most this part of a usual score.
@@ -52,6 +52,7 @@ class WideNewton(Newton):
         cells = layout.delivery_places()[self.moving]
         self._in_cell = np.flatnonzero(cells >= 0)
         self._cells, self._windows = cells[self._in_cell], np.ones(len(self._in_cell))
+        self._reached = np.zeros(len(self._cells))
         self._usual, self._rows = program.usual[self._cells], len(program.sample)
         if len(self._cells):
             self.weights = np.vstack([self.weights, layout.rows(np.ones(layout.size))[FIRST_FEATURE:]])
@@ -69,10 +70,11 @@ class WideNewton(Newton):
         """Each cell is smoothed like a contract. One that needs only a part of a row is lighter by that part."""
         super().widen(temperature, loss, spreads, shares)
         if len(self._cells):
-            allowed = 2 * loss / (len(self._cells) * self._usual)
+            usual = np.maximum(self._usual, self._reached)
+            allowed = 2 * loss / (len(self._cells) * usual)
             self._windows = (np.sqrt(allowed * spreads[self._owners[self._in_cell]]) / temperature).clip(1)
             by_cell, places = self.weights[FIRST_GROUP:].reshape(-1), self._cells - FIRST_FEATURE * len(shares)
-            by_cell[places] = np.minimum(1, self._usual * self._rows) / self._windows
+            by_cell[places] = np.minimum(1, usual * self._rows) / self._windows
 
     def settle(
         self,
@@ -84,14 +86,11 @@ class WideNewton(Newton):
     ) -> Sweep:
         """Step until the next would gain little of `closeness` times the loss, or else until the totals are met."""
         swept, widths = swept or self._sweep(sample, temperature), self._widths(temperature)
-        must_meet, misses, least = closeness < _FEASIBLE, [np.inf] * 6, _LEAST_RADIUS
+        must_meet, misses, least = closeness < _FEASIBLE, [np.inf] * _PATIENCE, _LEAST_RADIUS
         for step in range(_MOST_STEPS):
             watch()
             residual, is_priced = self._residual(self.point, swept.totals), np.isfinite(self.point.surplus)
-            self.goal, self.radii = (
-                self.point,
-                self.radii.clip(least * widths),
-            )
+            self.goal, self.radii = (self.point, self.radii.clip(least * widths))
             self._barrier = _BARRIER * self.loss * (max(0.5**step, 1e-8) if must_meet else 1)
             goal = self._propose(swept.totals, swept.hessian, residual if is_priced else np.abs(residual) + 1)
             change = float((goal.prices - self.point.prices) @ swept.totals)
@@ -102,15 +101,21 @@ class WideNewton(Newton):
             if gain < _GAIN_LEFT and must_meet:
                 misses.append(self._miss(goal, swept.totals))
                 # Rounding, or a cone solver's noise, sets a floor. The master removes what is left.
-                if misses[-1] < 0.03 * closeness or 0.5 * misses[-6] < misses[-1] < 1e-5:
+                if (
+                    misses[-1] < 0.03 * closeness
+                    or 0.5 * misses[-_PATIENCE if misses[-1] > 3e-8 else -4] < misses[-1] < 1e-5
+                ):
                     break
             moves, before = self._moves(goal), self.dual_value(self.point, swept.value)
             swept, length = self._search(sample, temperature, swept, goal, 1.0, self.loss * 0.64**step)
             self._adapt(residual, self._residual(self.point, swept.totals), moves * length)
             # Newton's own step gains half of what its slope promises. More shows that damping held it back.
-            gained = (before - self.dual_value(self.point, swept.value)) / (gain * self.loss) if is_priced and gain else 0.5
+            gained = (
+                (before - self.dual_value(self.point, swept.value)) / (gain * self.loss) if is_priced and gain else 0.5
+            )
             least = float(np.clip(least * (0.6 if length < 1 or gained < 0.1 else 2 if gained > 0.7 else 1), 0.01, 100))
             self.goal = self.point
+        self._reached = swept.totals[self._cells]
         return swept
 
     def _miss(self, goal: Point, totals: Floats) -> float:
@@ -133,7 +138,9 @@ class WideNewton(Newton):
         goal = super()._propose(totals, hessian, residual, cone)
         if self.cone and (self._moves(goal) > _OVERRUN * self.radii).any():
             # Damping follows the last residual, which can be far below what the constraints now ask for.
-            return super()._propose(totals, hessian, np.maximum(np.abs(residual), np.abs(self._residual(goal, totals))), cone)
+            return super()._propose(
+                totals, hessian, np.maximum(np.abs(residual), np.abs(self._residual(goal, totals))), cone
+            )
         return goal
 
     def _step(self, hessian: Any, damping: Floats, excess: Floats, cone: Cone | None) -> Point:
@@ -159,6 +166,9 @@ class WideNewton(Newton):
             curvature, excess, extra, self.point.state, self._barrier, self.scale
         )
         if not found:
+            if not np.isfinite(self.point.surplus):
+                # Raises if the first step has failed because the constraints contradict each other.
+                cone.best_in_box(0 * prices, scale=self.scale)
             step, proposal = conic_step(curvature, excess, cone, prices, self.scale)
             return step, self._moved(step, proposal)
         step, totals, surplus, state = found
