@@ -124,7 +124,7 @@ def sales_books() -> Rows:
                 "that is": f"{seconds / unit:.1f} plain solves" if terms else f"{seconds / unit:.0f} bare passes",
                 "gap": gap,
                 "peak memory (GB)": round(peak_gigabytes(outcome), 1),
-                f"on {_PEER_ROWS:,} rows (s)": round(small.seconds, 2),
+                f"on {_PEER_ROWS:,} rows (s)": f"{'over ' * (small.status == 'timeout')}{small.seconds:.3g}",
                 "sparse primal there (s)": peer.beside(small)["peer (s)"],
             }
 

@@ -37,7 +37,7 @@ class Timing:
             return {"peer (s)": "failed", "ratio": ""}
         prefix = "over " if self.status == "timeout" else ""
         error = abs(self.value / ours.value - 1)
-        note = f" (off by {error:.0e})" if self.status == "done" and not error <= 1e-5 else ""
+        note = f" (off by {error:.0e})" if self.status == ours.status == "done" and not error <= 1e-5 else ""
         return {"peer (s)": f"{prefix}{self.seconds:.3g}{note}", "ratio": f"{prefix}{self.seconds / ours.seconds:,.1f}"}
 
 

@@ -70,6 +70,9 @@ def write_plan(plan: Any, path: PathLike) -> None:
 
 def read_fields(document: dict[str, Any]) -> dict[str, Any]:
     """The checked arguments of a `Plan`, but for its solver report."""
+    figures = [float(document[name]) for name, kind in _SCALARS.items() if kind is float]
+    if document["status"] not in ("optimal", "inaccurate") or not np.isfinite(figures).all():
+        raise InputError("the plan's status or its certificate is damaged; solve and save the plan again")
     names, terms = tuple(document["names"]), document["exchange"]
     features = tuple(Feature(str(item["column"]), tuple(item["levels"])) for item in document["features"])
     groupings = tuple(map(_grouping, document["groupings"] if document["version"] > 1 else ()))

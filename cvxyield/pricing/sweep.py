@@ -130,7 +130,7 @@ def _run(
     crowd = len(pricing.contenders)
     samples = float(_SAMPLED_BLOCKS if crowd > CROWD and len(blocks.heads) * crowd**2 > _MOST_POOL_PAIRS else 0)
 
-    def part(block: int, first: int, last: int, room: int = room) -> tuple[_Results, Any]:
+    def attempt(block: int, first: int, last: int, room: int) -> tuple[_Results, Any] | None:
         splits, slots = (new_split(contracts), new_split(contracts)), np.zeros(contracts + 1, _SLOT)
         scratch = _Scratch(*splits, slots, np.ones(contracts + 1, dtype=bool), *np.zeros((2, contracts + 1)))
         found = _Results(
@@ -144,8 +144,15 @@ def _run(
         curvature = Curvature.of(indices, Sums.of(count, count, room), samples)
         _sweep_rows(blocks, block, first, last, pricing, scratch, found, curvature)
         if any(sums.has_overflowed for sums in (found.totals, found.options, curvature.half)):
-            return part(block, first, last, 4 * room)
+            return None
         return found, curvature.half.matrix()
+
+    def part(block: int, first: int, last: int) -> tuple[_Results, Any]:
+        # Not by recursion: a closure that refers to itself would keep the blocks in memory after the pass.
+        tried = room
+        while (result := attempt(block, first, last, tried)) is None:
+            tried *= 4
+        return result
 
     return map_row_ranges(blocks, part, is_heavy=count > 200 or size > 10_000)
 

@@ -131,6 +131,8 @@ def test_a_loaded_plan_makes_the_same_decisions(tmp_path):
         (lambda plan: plan.pop("names"), "lacks the key 'names'"),
         (lambda plan: plan["penalties"].pop(), "must hold 3 finite numbers"),
         (lambda plan: plan.update(exchange=3), "damaged"),
+        (lambda plan: plan.update(value=float("nan")), "certificate is damaged"),
+        (lambda plan: plan.update(status=None), "certificate is damaged"),
         (lambda plan: plan["rule"]["ties"]["knots"].__setitem__(0, 10**6), "does not fit"),
         (lambda plan: plan["rule"]["prices"].pop(), "does not fit"),
     ],
