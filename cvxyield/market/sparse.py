@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import sys
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints, mix_hash, offsets, spans
 from cvxyield.compiler import kernel, signed, unsigned
@@ -26,7 +26,7 @@ class Patterns(NamedTuple):
 
 def compressed(matrix: Any, contracts: int) -> tuple[Ints, Ints, Floats]:
     """The stored entries of a scipy sparse matrix, or those of an array that are not NaN. Always a copy."""
-    is_sparse = "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)
+    is_sparse = sp.issparse(matrix)
     if not is_sparse:
         matrix = np.asarray(matrix)
     if matrix.ndim != 2 or matrix.shape[1] != contracts:

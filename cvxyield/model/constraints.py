@@ -103,17 +103,20 @@ def representativeness(model: Statement, column: str, at_most: float, contracts:
     """A contract's mix over `column` is within `at_most`, in total variation, of its targeted supply's."""
     scenarios, chosen, limit = model.scenarios, _chosen(model, contracts), _number(at_most, 0, 1)
     codes, segments = scenarios.labels(str(column))
-    is_few = len(segments) * len(chosen) <= _FEW_SEGMENTS
-    supply = np.zeros((len(segments), len(scenarios.names))) if is_few else model.groups_of(column).supply
-    if is_few:
-        rows = scenarios.entry_rows()
+    if len(segments) * len(chosen) <= _FEW_SEGMENTS:
+        # Summed row by row, not by `Scenarios.supply`, since a checkpoint's fingerprint covers the rounding.
+        measure, supply, rows = (
+            _distances_by_segment,
+            np.zeros((len(segments), len(scenarios.names))),
+            scenarios.entry_rows(),
+        )
         np.add.at(supply, (codes[rows], scenarios.targets), scenarios.weights[rows])
+    else:
+        measure, supply = _distances_by_group, model.groups_of(column).supply
     if untargeted := [name for name, index in chosen if not supply[:, index].any()]:
         raise InputError(f"no scenario targets contract {untargeted[0]!r}, so it has no proportional mix; leave it out")
-    measure, names = _distances_by_segment if is_few else _distances_by_group, []
-    for (name, _), distance in zip(
-        chosen, measure(model, column, supply, [at for _, at in chosen], limit), strict=True
-    ):
+    distances, names = measure(model, column, supply, [index for _, index in chosen], limit), []
+    for (name, _), distance in zip(chosen, distances, strict=True):
         phrase = f"the distance of contract {name} from a proportional mix can be"
         names.append(model.add(distance <= at_most, f"representativeness {column} {name}", phrase=phrase))
     return names

@@ -10,17 +10,15 @@ z, and the free prices are -(c + A'z) on t. The unknowns are y = (the step in th
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxyield.arrays import Floats, Ints
+from cvxyield.solve.conic import ENDLESS, ConicForm
 from cvxyield.solve.fast.saddle import Saddle
-
-if TYPE_CHECKING:
-    from cvxyield.solve.conic import ConicForm
 
 # These constants affect only speed. An iteration goes this part of the way to a boundary.
 _TO_BOUNDARY = 0.95
@@ -38,7 +36,7 @@ class Interior:
     def __init__(self, form: ConicForm, owners: Ints) -> None:
         matrix, size = sp.csr_array(form.matrix, copy=True), form.totals
         matrix.eliminate_zeros()
-        kept = np.flatnonzero((np.diff(matrix.indptr) > 0) & (form.limits < 1e20))
+        kept = np.flatnonzero((np.diff(matrix.indptr) > 0) & (form.limits < ENDLESS))
         matrix, limits = matrix[kept], form.limits[kept]
         sizes = _variable_sizes(abs(matrix), np.abs(limits), size)
         rows, scaling = abs(matrix) @ sizes + np.abs(limits), sp.diags_array(sizes[size:])
