@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from cvxyield.evaluate.fluid import fluid_limit
     from cvxyield.evaluate.quadrature import descend, dual_by_quadrature
     from cvxyield.evaluate.simulator import replay, simulate
+    from cvxyield.io.bids import read_bids
     from cvxyield.io.contract_list import read_contracts
-    from cvxyield.io.exchange_tables import read_bids, read_curve
+    from cvxyield.io.curve_table import read_curve
     from cvxyield.io.impressions import read_scenarios
     from cvxyield.io.model_writer import save_model
     from cvxyield.io.models import load
@@ -51,8 +52,9 @@ _HOMES = {
     "evaluate.fluid": "fluid_limit",
     "evaluate.quadrature": "descend dual_by_quadrature",
     "evaluate.simulator": "replay simulate",
+    "io.bids": "read_bids",
     "io.contract_list": "read_contracts",
-    "io.exchange_tables": "read_bids read_curve",
+    "io.curve_table": "read_curve",
     "io.impressions": "read_scenarios",
     "io.model_writer": "save_model",
     "io.models": "load",

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import difflib
+import re
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import Any
 
 
 class CvxyieldError(Exception):
@@ -59,8 +62,14 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> str:
         return f"unknown {kind} {name!r}; did you mean {by_folded[close[0]]!r}?"
     if not choices:
         return f"unknown {kind} {name!r}; there are none"
-    listed = ", ".join(map(repr, choices[:12])) + (", ..." if len(choices) > 12 else "")
-    return f"unknown {kind} {name!r}; choose from {listed}"
+    shown = ", ".join(map(repr, choices[:12])) + (", ..." if len(choices) > 12 else "")
+    return f"unknown {kind} {name!r}; choose from {shown}"
+
+
+def listed(items: Sequence[str], most: int = 5) -> str:
+    """The items as a sentence would have them, with any beyond `most` only counted."""
+    shown = [*items[:most], *([f"{len(items) - most:,} more"] if len(items) > most else [])]
+    return " and ".join(filter(None, [", ".join(shown[:-1]), *shown[-1:]]))
 
 
 @contextmanager
@@ -70,3 +79,16 @@ def located(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def ignoring(*, message: str = "", module: str = "") -> Iterator[None]:
+    """Ignore some warnings for a while. `warnings.catch_warnings` would undo what other threads set meanwhile."""
+    filters: Any = warnings.filters
+    entry = ("ignore", re.compile(message), Warning, re.compile(module), 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)

@@ -6,7 +6,8 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -46,16 +47,23 @@ def write_atomically(path: PathLike, content: str | bytes, *, durable: bool = Tr
         scratch.unlink(missing_ok=True)
 
 
-def read_bytes(path: PathLike, limit: int) -> bytes:
+@contextmanager
+def reading(path: PathLike, limit: int) -> Iterator[None]:
+    """Check a file's size, and put any failure to read it in words."""
     try:
         size = os.path.getsize(path)
         if size > limit:
             raise InputError(f"{path}: {size:,} bytes is above the limit of {limit:,}; use a part of it")
-        return Path(path).read_bytes()
+        yield
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the path") from None
     except OSError as error:
-        raise InputError(f"{path}: cannot read ({error.strerror}); give a readable file") from None
+        raise InputError(f"{path}: cannot read ({error.strerror or error}); give a readable file") from None
+
+
+def read_bytes(path: PathLike, limit: int) -> bytes:
+    with reading(path, limit):
+        return Path(path).read_bytes()
 
 
 def write_document(path: PathLike, kind: str, version: int, body: dict[str, Any], *, durable: bool = True) -> None:

@@ -24,6 +24,11 @@ SOLVERS = ["CLARABEL", "ECOS", "HIGHS", "SCS"]
 CURVE = cy.Curve.from_points([0.1, 0.3, 0.6, 0.9], [8.0, 5.0, 3.0, 1.0])
 
 
+def write(folder, content, name="table.csv"):
+    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return folder / name
+
+
 def references(kind):
     return json.loads((DATA / "reference.json").read_text())[kind] if HAS_DATA else []
 

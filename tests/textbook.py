@@ -45,4 +45,7 @@ class Textbook:
     def optimum(self):
         """Minus infinity if it is infeasible."""
         problem = cp.Problem(cp.Maximize(self.objective), self.constraints)
-        return problem.solve("HIGHS" if problem.is_lp() else "CLARABEL", canon_backend="SCIPY")
+        try:
+            return problem.solve("HIGHS" if problem.is_lp() else "CLARABEL", canon_backend="SCIPY")
+        except cp.SolverError:
+            return problem.solve("SCS", canon_backend="SCIPY", eps=1e-8)

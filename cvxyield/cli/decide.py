@@ -18,6 +18,7 @@ from cvxyield.cli.output import Output
 from cvxyield.errors import InputError, unknown
 from cvxyield.files import check_writable, read_document, write_document
 from cvxyield.limits import finite_number
+from cvxyield.market.money import least_winning_bid
 from cvxyield.policy.online import STATE_VERSION, Decision, Policy
 from cvxyield.pricing.plan import Plan, load_plan
 
@@ -47,6 +48,10 @@ def run(arguments: Namespace, output: Output) -> None:
 
 def _take_over(state: Path, stack: ExitStack) -> None:
     check_writable(state)
+    # The lock is named after the file itself, whatever link leads to it.
+    state = state.resolve()
+    if state.exists() and state.stat().st_nlink > 1:
+        raise InputError(f"{state}: has a second name, a hard link, which would keep old counts; remove one of them")
     try:
         stack.enter_context(FileLock(f"{state}.lock", timeout=0))
     except Timeout:
@@ -118,8 +123,9 @@ class Server:
         decision = policy.decide(qualities, features)
         answer = _described(decision)
         if "highest_bid" in request:
-            policy.record(decision, bid >= decision.reserve)
-            answer |= {"sold": bid >= decision.reserve, "remaining": policy.remaining}
+            sold = bid >= least_winning_bid(decision.reserve)
+            policy.record(decision, sold)
+            answer |= {"sold": sold, "remaining": policy.remaining}
         self.last = {"request": digest, "answer": answer}
         return answer, True
 

@@ -9,11 +9,13 @@ from typing import Any
 
 from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
+from cvxyield.cli.tables import table_options
 from cvxyield.errors import InputError
-from cvxyield.io.exchange_tables import read_bids, unit_worth
+from cvxyield.io.bids import read_bids
 from cvxyield.io.impressions import read_scenarios
 from cvxyield.io.model_writer import save_model
-from cvxyield.io.models import is_model_file, load, load_contract_list
+from cvxyield.io.models import is_model_file, load_contract_list, load_with
+from cvxyield.io.price_units import per_impression
 from cvxyield.market.estimation import fit_exchange, fit_types, held_out_error
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
@@ -24,12 +26,13 @@ _TYPES_SHOWN = 20
 
 def run(arguments: Namespace, output: Output) -> None:
     inputs.check_outputs(arguments)
+    tables = table_options(arguments)
     with output.working("Fitting"):
         if is_model_file(arguments.contracts):
-            publisher = load(arguments.contracts)
+            publisher = load_with(arguments.contracts, tables)
             publisher = replace(publisher, impressions=arguments.impressions or publisher.impressions)
         else:
-            publisher = load_contract_list(arguments.contracts, arguments.impressions, Path(arguments.out).stem)
+            publisher = load_contract_list(arguments.contracts, arguments.impressions, Path(arguments.out).stem, tables)
         log = read_scenarios(arguments.log, publisher) if arguments.log else publisher.log
         if log is None and not (arguments.bids and publisher.types):
             raise InputError("there is no impression log to fit user types to; give --log FILE")
@@ -57,9 +60,8 @@ def _fit_exchange(
         return publisher, {}
     layout = inputs.bid_format(publisher, arguments)
     bids, options = read_bids(arguments.bids, **layout), vars(arguments)
-    reserve = (
-        None if arguments.reserve is None else arguments.reserve * unit_worth(layout.get("price_unit", "impression"))
-    )
+    unit = layout.get("price_unit", "impression")
+    reserve = None if arguments.reserve is None else float(per_impression(arguments.reserve, unit))
     exchange = fit_exchange(
         bids,
         reserve=reserve,
@@ -70,7 +72,7 @@ def _fit_exchange(
         "auctions": len(bids),
         "curves": len(exchange.curves),
         "best_revenue": float(max(curve.revenue.max() for curve in exchange.net_curves)),
-        "held_out_error": held_out_error(bids, arguments.rule, arguments.grid),
+        "held_out_error": held_out_error(bids, exchange.rule, arguments.grid),
     }
 
 
@@ -81,7 +83,7 @@ def _fit_supply(
     needed = [publisher.exchange.column, *(table.get("column") for table in publisher.constraints)]
     fits = fit_types(log, [*segments, *filter(None, needed)])
     fitted = replace(publisher, types=[fit.type for fit in fits], log=None)
-    plain = replace(fitted, constraints=())
+    plain = fitted.plain()
     on_types, on_log = (Model(plain, rows).solve(quiet=True).value for rows in (plain.sample(inputs.SAMPLES), log))
     summary = {
         "impressions": len(log),

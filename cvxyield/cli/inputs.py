@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from cvxyield.cli.output import Output
+from cvxyield.cli.tables import table_options
 from cvxyield.errors import InputError, located
 from cvxyield.evaluate.tasks import open_executor
 from cvxyield.files import check_writable
 from cvxyield.io.impressions import read_scenarios
-from cvxyield.io.models import load
+from cvxyield.io.models import load_with
 from cvxyield.limits import whole_number
 from cvxyield.market.publisher import Publisher
 from cvxyield.model import constraints
@@ -47,7 +48,7 @@ def check_outputs(arguments: Namespace) -> None:
 def load_publisher(arguments: Namespace) -> Publisher:
     check_outputs(arguments)
     solver_name(arguments.solver)
-    return load(arguments.model, arguments.penalty, exchange=not arguments.no_exchange)
+    return load_with(arguments.model, table_options(arguments), arguments.penalty, exchange=not arguments.no_exchange)
 
 
 def build_model(arguments: Namespace, output: Output, samples: int = SAMPLES) -> Model:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -32,6 +33,10 @@ class Output:
         self._err = Console(stderr=True, soft_wrap=True, **plain)
 
     def __enter__(self) -> Output:
+        self._log, self._handler = logging.getLogger("cvxyield"), _Notes(self)
+        self._log_level = self._log.level
+        self._log.addHandler(self._handler)
+        self._log.setLevel(logging.INFO)
         for stream in sys.stdout, sys.stderr:
             if hasattr(stream, "reconfigure"):
                 stream.reconfigure(errors="backslashreplace")
@@ -42,6 +47,8 @@ class Output:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._log.removeHandler(self._handler)
+        self._log.setLevel(self._log_level)
         if self.as_json:
             sys.stdout.flush()
             os.dup2(self._saved_stdout, 1)
@@ -105,6 +112,17 @@ class Output:
                 bar.update(task, completed=done, total=total)
 
             yield tell
+
+
+class _Notes(logging.Handler):
+    """Shows what the library logs, such as how a table was read."""
+
+    def __init__(self, output: Output) -> None:
+        super().__init__()
+        self._output = output
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._output.note(record.getMessage())
 
 
 def _printable(text: str) -> str:

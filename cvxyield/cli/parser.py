@@ -100,6 +100,25 @@ def _model_options(parser: ArgumentParser, samples: str = "100000", **model: Any
     add("--tolerance", type=_number, default=1e-6, metavar="GAP", help="relative gap to reach (default 1e-6)")
     add("--time-limit", type=_number, metavar="SECONDS", help="give up on a solve after this long")
     _json(parser)
+    _table_options(parser)
+
+
+def _table_options(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "reading tables", "Put contracts., log., bids. or curve. first to name one table."
+    )
+    for flag, form, help in (
+        ("--column", "ROLE=HEADER", "the column that plays a role, as in count=Goal; no header means none"),
+        ("--table-option", "KEY=VALUE", "how to read, as in decimal=, or sheet=March or requests=1e6"),
+    ):
+        group.add_argument(flag, action="append", default=[], type=_setting, metavar=form, help=f"{help}; repeatable")
+
+
+def _setting(text: str) -> tuple[str, str]:
+    key, equals, value = text.partition("=")
+    if not key or not equals:
+        raise ArgumentTypeError(f"{text!r} needs an equals sign, as in count=Goal")
+    return key.strip(), value
 
 
 def _json(parser: ArgumentParser) -> None:
@@ -190,7 +209,11 @@ def _fit(parser: ArgumentParser) -> None:
     add("--bids", metavar="FILE", help="the bid log (default: keep the model's exchange)")
     add("--out", required=True, metavar="MODEL.toml", help="the model to write")
     add("--impressions", type=_count, metavar="N", help="the horizon, needed if contracts are counts")
-    add("--rule", choices=("second-price", "first-price"), default="second-price", help="what a winning bid pays")
+    add(
+        "--rule",
+        choices=("second-price", "first-price"),
+        help="what a winner pays (default: second-price, or the file's)",
+    )
     add("--price-unit", metavar="UNIT", help="of the bids: impression (default), cpm, micros or cpm-micros")
     add("--revenue-share", type=_number, default=0.0, metavar="PART", help="the part that the exchange keeps")
     add("--reserve", type=_number, metavar="PRICE", help="a fixed reserve, in the unit of the bids")
@@ -201,6 +224,7 @@ def _fit(parser: ArgumentParser) -> None:
     add("--by", metavar="COLUMN", help="fit one curve for each value of this column")
     add("--bands", type=_count, metavar="N", help="fit one curve for each of N quality bands")
     _json(parser)
+    _table_options(parser)
 
 
 def _decide(parser: ArgumentParser) -> None:

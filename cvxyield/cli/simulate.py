@@ -9,7 +9,7 @@ from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
 from cvxyield.errors import InputError
 from cvxyield.evaluate.simulator import Simulation, replay, simulate
-from cvxyield.io.exchange_tables import read_bids
+from cvxyield.io.bids import read_bids
 from cvxyield.io.impressions import read_scenarios
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, whole_number
+from cvxyield.market.alignment import by_contract
 from cvxyield.market.contracts import booked_counts
 from cvxyield.policy.expectation import expected_totals
 from cvxyield.policy.online import Policy
@@ -74,6 +75,7 @@ class DynamicProgram:
 
     def bid_prices(self, left: int, owed: Ints) -> Floats:
         """The marginal values that the optimal policy charges with `left` impressions to come, this one included."""
+        owed = by_contract(owed, self.model.publisher.names, "the impressions owed")
         state = int(np.dot(owed, self._strides))
         later = self._values[left - 1]
         return (later[state] if np.sum(owed) < left else 0.0) - later[self._after[state]]

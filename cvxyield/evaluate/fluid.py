@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
+from cvxyield.market.alignment import by_contract
 from cvxyield.policy.expectation import expected_totals
 from cvxyield.pricing.flow import break_ties
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
@@ -53,7 +54,7 @@ def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
 
 def bid_price_rule(model: Model, sample: Sample, bid_prices: ArrayLike) -> Rule:
     """The paper's rule at the model's gammas, with ties split by the flow as far as that helps."""
-    values = np.asarray(bid_prices, dtype=float)
+    values = np.asarray(by_contract(bid_prices, model.publisher.names, "the bid prices"), dtype=float)
     if values.shape != model.gammas.shape or not np.isfinite(values).all():
         raise InputError(f"give {len(model.gammas)} finite bid prices, in contract order")
     size = max(np.abs(values).max(), (model.gammas * sample.qualities.mean).max(), sample.knots.revenue.max()) or 1.0

@@ -12,6 +12,7 @@ from scipy.stats import qmc
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
+from cvxyield.market.alignment import by_contract
 from cvxyield.market.curves import Curve
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.supply import UserType
@@ -35,7 +36,7 @@ def dual_by_quadrature(publisher: Publisher, bid_prices: ArrayLike, gamma: float
     """Condition on each contract's quality in turn, and integrate the chance that it wins."""
     gammas, curve = _checked(publisher, gamma)
     assert publisher.supply is not None
-    prices = np.asarray(bid_prices, dtype=float)
+    prices = np.asarray(by_contract(bid_prices, publisher.names, "the bid prices"), dtype=float)
     if prices.shape != gammas.shape or not np.isfinite(prices).all():
         raise InputError(f"give {len(gammas)} finite bid prices, in contract order")
     value, surely, possibly = float(prices @ publisher.shares), np.zeros(len(prices)), np.zeros(len(prices))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from cvxyield.errors import InputError
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.tasks import Progress, Runner, task_seed
 from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
-from cvxyield.market.auctions import BidLog
+from cvxyield.market.auctions import BidLog, exchange_terms
 from cvxyield.market.contracts import booked_counts
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
@@ -128,7 +129,7 @@ def simulate(
             )
         recipe = _for_shortest_horizon(recipe, model, traffic)
     tasks = {str(run): (recipe, traffic, plan.layout, run) for run in range(whole_number("runs", runs, 1, 10**6))}
-    results = Runner(executor, progress=progress).map(_simulate_run, tasks, None)
+    results = Runner(executor, progress=progress).map(_simulate_run, tasks)
     return _summarise(model, plan, recipe.start(traffic.impressions, 0), list(results.values()))
 
 
@@ -150,10 +151,14 @@ def replay(
         raise InputError(
             f"the log has {len(log):,} impressions but {len(bids):,} auctions; give one auction per impression"
         )
+    if np.ptp(log.weights) > 1e-9 * log.weights.max():
+        warnings.warn("a replay takes each row as one impression, so the log's weights are not used", stacklevel=2)
     plan = plan or model.solve()
     started, exchange = Recipe.of(policy, model, plan).start(len(log), seed), plan.exchange
     decisions = started.run(log, bids.highest)
-    payments = bids.payments(decisions.reserves, exchange.rule) * (1 - exchange.revenue_share)
+    # A replay pays what its own file says that a winner pays.
+    terms = exchange_terms([bids], bids.rule or exchange.rule, exchange.revenue_share)
+    payments = bids.payments(decisions.reserves, terms["rule"]) * (1 - terms["revenue_share"])
     tally = _Tally(started, plan.layout, len(log))
     tally.add(
         log,

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-import hashlib
+import logging
 import multiprocessing
+import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager
-from dataclasses import dataclass, fields, is_dataclass
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,14 @@ import numpy as np
 
 from cvxyield.errors import InputError, SolverError
 from cvxyield.files import PathLike, check_writable, read_document, write_document
+from cvxyield.identity import fingerprint
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 Progress = Callable[[int, int], None]
+# What the results depend on, as a checkpoint of each version records it.
+Identity = Callable[[int], Any]
+# How often a cluster is looked at, and how long it may be without workers, in seconds.
+_WATCH, _PATIENCE = 2.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -32,10 +39,16 @@ class Runner:
     checkpoint: PathLike | None = None
     progress: Progress | None = None
 
-    def map(self, function: Callable[..., Any], tasks: Mapping[str, tuple[Any, ...]], identity: Any) -> dict[str, Any]:
-        """Results by key, in the order of `tasks`. They must be JSON values. `identity` is what they depend on."""
-        study = fingerprint([function.__name__, identity]) if self.checkpoint else ""
-        results = self._resumed(study)
+    def map(
+        self, function: Callable[..., Any], tasks: Mapping[str, tuple[Any, ...]], identity: Identity = str
+    ) -> dict[str, Any]:
+        """Results by key, in the order of `tasks`. They must be JSON values."""
+
+        def study_of(version: int) -> str:
+            return fingerprint([function.__name__, identity(version)], version=version)
+
+        study = study_of(CHECKPOINT_VERSION) if self.checkpoint else ""
+        results = self._resumed(study_of)
         pending = {key: arguments for key, arguments in tasks.items() if key not in results}
         done = len(tasks) - len(pending)
         self._tell(done, len(tasks))
@@ -56,7 +69,7 @@ class Runner:
         if self.progress:
             self.progress(done, total)
 
-    def _resumed(self, study: str) -> dict[str, Any]:
+    def _resumed(self, study_of: Callable[[int], str]) -> dict[str, Any]:
         if not self.checkpoint:
             return {}
         check_writable(self.checkpoint)
@@ -64,8 +77,14 @@ class Runner:
             return {}
 
         def results(document: dict[str, Any]) -> dict[str, Any]:
-            if document["study"] != study:
+            if document["study"] != study_of(document["version"]):
                 raise InputError("the checkpoint is of another model or other settings; name a new file")
+            if document["version"] == 1:
+                warnings.warn(
+                    f"{self.checkpoint}: a version 1 checkpoint does not tell <= from ==, and was taken to be of this "
+                    "model; if you changed a constraint since, name a new file",
+                    stacklevel=2,
+                )
             return dict(document["results"])
 
         return read_document(self.checkpoint, "checkpoint", CHECKPOINT_VERSION, results)
@@ -74,34 +93,41 @@ class Runner:
         if self.executor is None:
             yield from ((key, function(*arguments)) for key, arguments in tasks.items())
             return
-        futures = {self.executor.submit(function, *arguments): key for key, arguments in tasks.items()}
+        futures: dict[Any, str] = {}
         try:
-            yield from ((futures[future], future.result()) for future in as_completed(futures))
-        except BrokenExecutor:
-            raise SolverError("a worker process died; run again, with a checkpoint to keep finished work") from None
+            futures |= {self.executor.submit(function, *arguments): key for key, arguments in tasks.items()}
+            staffed = time.monotonic()
+            while futures:
+                finished = wait(futures, _WATCH, FIRST_COMPLETED).done
+                # Results come before failures, so that a checkpoint keeps them all.
+                for future in sorted(finished, key=lambda one: one.cancelled() or one.exception() is not None):
+                    yield futures.pop(future), future.result()
+                if finished or _has_workers(self.executor):
+                    staffed = time.monotonic()
+                elif time.monotonic() - staffed > _PATIENCE:
+                    raise BrokenExecutor("no worker is left")
+        except Exception as error:
+            if not _is_loss(error):
+                raise
+            kept = f"{self.checkpoint} has" if self.checkpoint else "a checkpoint, where there is one, keeps"
+            raise SolverError(
+                f"a worker or the cluster was lost ({type(error).__name__}); run again: {kept} the finished work"
+            ) from None
         finally:
             for future in futures:
-                future.cancel()
+                with suppress(Exception):
+                    future.cancel()
 
 
-def fingerprint(value: Any) -> str:
-    """A digest of nested dataclasses, containers, arrays and plain values."""
-    digest = hashlib.sha256()
+def _has_workers(executor: Executor) -> bool:
+    """Dask would wait for ever for a worker to join."""
+    client = getattr(executor, "_client", None)
+    return client is None or (client.status == "running" and bool(client.nthreads()))
 
-    def feed(item: Any) -> None:
-        if is_dataclass(item):
-            feed([getattr(item, field.name) for field in fields(item) if field.init])
-        elif isinstance(item, np.ndarray):
-            digest.update(np.ascontiguousarray(item).tobytes())
-        elif isinstance(item, Mapping | list | tuple):
-            for part in item.items() if isinstance(item, Mapping) else item:
-                feed(part)
-        else:
-            digest.update(str(item).encode())
-        digest.update(b";")
 
-    feed(value)
-    return digest.hexdigest()
+def _is_loss(error: Exception) -> bool:
+    is_from_dask = type(error).__module__.startswith(("distributed", "tornado"))
+    return is_from_dask or isinstance(error, BrokenExecutor | CancelledError | ConnectionError | TimeoutError)
 
 
 def task_seed(seed: int, *place: int) -> int:
@@ -121,8 +147,16 @@ def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Ex
             client = Client(scheduler, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach a Dask scheduler at {scheduler} ({error}); check the address") from None
-        with client:
+        # Dask would log a traceback for what is reported as one line.
+        logger = logging.getLogger("distributed")
+        level = logger.level
+        try:
+            logger.setLevel(logging.CRITICAL)
             yield client.get_executor(pure=False)
+        finally:
+            with suppress(Exception):
+                client.close(timeout=5)
+            logger.setLevel(level)
     elif workers > 1:
         with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as executor:
             yield executor

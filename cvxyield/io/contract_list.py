@@ -2,26 +2,67 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cvxyield.errors import InputError, located
-from cvxyield.io.impressions import table_format
+from cvxyield.arrays import Floats
+from cvxyield.errors import InputError, listed, located, unknown
+from cvxyield.io.tabular.furniture import without_listed_totals
+from cvxyield.io.tabular.headers import whole_id
+from cvxyield.io.tabular.numbers import dense
+from cvxyield.io.tabular.options import mapping, table_format
 from cvxyield.io.tabular.reader import read_table
+from cvxyield.io.tabular.roles import Role, candidates, check_ids, lacks, names_of, require, take, warn_of_unused
 from cvxyield.io.tabular.table import Table
 from cvxyield.limits import MAX_CONTRACTS
 from cvxyield.market.contracts import Contract
 
-_ROLES = {
-    "name": ("contract", "contract name", "line item", "advertiser", "contract id", "id"),
-    "share": ("rho",),
-    "count": ("impressions", "booked", "booked impressions", "goal"),
-    "penalty": (),
-    "gamma": (),
-    "min_quality": ("quality floor",),
+_NAME = Role(
+    "name",
+    (
+        "contract, contract name, line item, line item name",
+        "contract id, line item id",
+        "campaign, campaign name, deal, deal name",
+        "advertiser, advertiser name",
+        "id",
+    ),
+)
+_SHARE = Role("share", ("rho",), is_amount=True)
+_COUNT = Role(
+    "count",
+    (
+        "goal, goal quantity, line item goal quantity, impression goal, impressions goal, goal impressions, booked, "
+        "booked impressions, impressions booked",
+        "contracted quantity, contracted impressions, line item contracted quantity, quantity",
+        "impressions",
+    ),
+    is_amount=True,
+)
+_TERMS = (Role("penalty"), Role("gamma"), Role("min_quality", ("quality floor",)))
+_UNIT = Role("unit", ("goal unit, goal unit type, unit type, goal units, line item goal unit type", "units"))
+_KIND = Role("type", ("line item type, goal type, line item goal type",))
+_STATUS = Role("status", ("line item status, delivery status, line item computed status, state",))
+_UNUSED = {
+    Role("start", ("start date, start time, flight start, end, end date, end time, flight end",)): (
+        "every contract is taken to run for the whole horizon"
+    ),
+    Role("targeting", ("targeting rule, geo targeting, geography, inventory",)): "only the log says what is on target",
+    Role("frequency cap", ("frequency caps, freq cap, frequency, line item frequency cap",)): "no cap is applied",
+    Role("currency", ("currency code, line item currency code",)): "all money is taken to be in one currency",
+    Role("weight", ("priority, line item priority",)): "contracts differ only by their gamma and penalty",
+    Role("delivered", ("delivered impressions, impressions delivered, lifetime impressions",)): (
+        "each contract is booked in full; book what is left to deliver instead"
+    ),
 }
+ROLES = (_NAME, _SHARE, _COUNT, *_TERMS, _UNIT, _KIND, _STATUS, *_UNUSED)
+_IMPRESSIONS = re.compile(r"|imps?\.?|impr\.?|impressions?|cpm|units?", re.IGNORECASE)
+_RUNNING = re.compile(
+    r"|active|approved|booked|confirmed|delivering|delivery.extended|enabled|live|ready|reserved|running|scheduled",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -58,24 +99,34 @@ class Booking:
 
 
 def read_bookings(source: Any, **options: Any) -> list[Booking]:
-    expected = [name for role, aliases in _ROLES.items() for name in (role, *aliases)]
-    table = read_table(source, expected, table_format(options)).without_empty_rows()
-    if len(table) > MAX_CONTRACTS:
-        raise InputError(f"{table.source}: {len(table):,} contracts is above the limit of {MAX_CONTRACTS:,}")
-    codes, names = table.labels(table.require("name", _ROLES["name"]), required=True)
-    found = {role: table.find(role, aliases) for role, aliases in _ROLES.items() if role != "name"}
-    columns = {role: column for role, column in found.items() if column is not None}
+    table = read_table(source, names_of([_NAME, _SHARE, _COUNT, *_TERMS]), table_format(options)).without_empty_rows()
+    for key in table.format.columns.keys() - (known := [role.name for role in ROLES]):
+        table.warn(f"in columns, {unknown('role', key, known)}")
+    name = require(table, _NAME)
+    columns = {role.name: at for role in (_SHARE, _COUNT, *_TERMS) if (at := take(table, role)) is not None}
     if not {"share", "count"} & set(columns):
-        raise table.lacks("'share' or 'count'")
-    values = _values(table, columns)
-    _check_total(table, columns, values)
+        raise lacks(table, "'share' or 'count'", "count")
+    if len(table) > 2 * MAX_CONTRACTS:
+        raise InputError(f"{table.source}: {len(table):,} contracts is above the limit of {MAX_CONTRACTS:,}")
+    size = "count" if "count" in columns else "share"
+    if size == "count":
+        _check_not_percent(table, columns[size])
+    table = without_listed_totals(table, name, columns[size], whole=size == "count").without_empty_rows()
+    check_ids(table, name)
+    codes, labels = table.labels(name, required=True)
+    names, values = [whole_id(labels[code]) for code in codes], _values(table, columns)
+    if size == "count":
+        _check_units(table, names, values["count"])
+    _warn_of_status(table, names)
+    warn_of_unused(table, _UNUSED)
+    table.report(f"{len(table):,} contracts")
     return [
         Booking(
-            f"{table.source}, {table.row_word} {line}",
-            names[codes[row]],
+            table.place(row),
+            names[row],
             **{role: float(column[row]) for role, column in values.items() if not np.isnan(column[row])},
         )
-        for row, line in enumerate(table.lines)
+        for row in range(len(table))
     ]
 
 
@@ -86,24 +137,49 @@ def read_contracts(source: Any, impressions: int | None = None, **options: Any) 
 
 def _values(table: Table, columns: dict[str, int]) -> dict[str, Any]:
     roles = [role for role in columns if role != "count"]
-    values = dict(zip(roles, table.dense([columns[role] for role in roles]), strict=True))
+    values = dict(zip(roles, dense(table, [columns[role] for role in roles]), strict=True))
     if "count" in columns:
-        values["count"] = table.dense([columns["count"]], whole=True)[0]
+        values["count"] = dense(table, [columns["count"]], whole=True)[0]
     return values
 
 
-def _check_total(table: Table, columns: dict[str, int], values: dict[str, Any]) -> None:
-    """A contract may really be named Total, so the closing row must add up before it is dropped."""
-    role = "share" if "share" in columns else "count"
-    if table.total_row is None:
-        return
-    try:
-        stated = table.total_row.dense([columns[role]], whole=role == "count")[0][0]
-    except InputError:
-        return
-    if abs(stated - np.nansum(values[role])) > 0.02 * abs(stated):
-        raise table.total_row.error(
-            0,
-            columns[role],
-            "the closing total is not the sum of the rows above; remove it, or if it is a contract, move it up",
-        )
+_NO_COUNT = "give the impressions that it comes to, or its part of all traffic in a column `share`"
+
+
+def _check_not_percent(table: Table, column: int) -> None:
+    """An ad server's percentage goal is a part of the line's own targeting, which the list does not size."""
+    cells = table.cells[column]
+    is_percent = cells.matching("%") | ("%" in table.title(column))
+    is_percent |= False if cells.is_percent is None else cells.is_percent
+    table.refuse(column, table.marked(cells.rows[is_percent]), f"is a percentage, not a count; {_NO_COUNT}")
+
+
+def _check_units(table: Table, names: list[str], counts: Floats) -> None:
+    unit = take(table, _UNIT, fits=lambda at: table.cells[at].is_text)
+    for row, text in enumerate(_texts(table, unit) if unit is not None else ()):
+        if unit is not None and not _IMPRESSIONS.fullmatch(text) and not np.isnan(counts[row]):
+            problem = f"the goal of {names[row]!r} is in {text!r}, not impressions; {_NO_COUNT}"
+            raise table.error(row, unit, f"{problem}. If this column is no unit, {mapping('unit', '')}")
+    for kind in (at for rank in candidates(table, _KIND) for at in rank):
+        for row, text in enumerate(_texts(table, kind)):
+            if unit is None and text.lower() in ("sponsorship", "network", "house") and counts[row] <= 100:
+                raise table.error(row, kind, f"the goal of a {text} line is a percentage; {_NO_COUNT}")
+        if daily := [repr(names[row]) for row, text in enumerate(_texts(table, kind)) if text.lower() == "daily"]:
+            table.warn(f"the goal of {listed(daily)} is daily, but was booked for the whole horizon; multiply it out")
+
+
+def _warn_of_status(table: Table, names: list[str]) -> None:
+    for column in (at for rank in candidates(table, _STATUS) for at in rank):
+        texts = _texts(table, column)
+        if idle := [
+            f"{name!r} ({text})" for name, text in zip(names, texts, strict=True) if not _RUNNING.fullmatch(text)
+        ]:
+            table.warn(
+                f"the column {table.title(column)} is not used, so every line is booked, even {listed(idle)}; "
+                "remove the lines that are not to be delivered"
+            )
+
+
+def _texts(table: Table, column: int) -> list[str]:
+    codes, labels = table.labels(column)
+    return [labels[code] for code in codes]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import typing
+from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -25,6 +26,15 @@ class TableSection(Section):
     encoding: str | None = None
     sheet: str | None = None
     empty_rows: str | None = None
+    total_rows: str | None = None
+    missing: list[str] | str = []
+    zeros: str | None = None
+    requests: int | float | None = None
+
+    def path(self, model: Path, key: str) -> Path:
+        if not self.file:
+            raise InputError(f"{model}: {key} needs the key 'file'")
+        return model.parent / self.file
 
     def options(self) -> dict[str, Any]:
         return self.model_dump(include=set(TableSection.model_fields) - {"file"}, exclude_defaults=True)
@@ -62,7 +72,7 @@ class DemandSection(Section):
 
 
 class ExchangeSection(DemandSection):
-    rule: str = "second-price"
+    rule: str | None = None
     revenue_share: float = 0.0
     reserve: float | None = None
     grid: int = 100

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,11 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number, whole_number
+from cvxyield.market.alignment import by_row, row_labels
 from cvxyield.market.curves import Curve
 from cvxyield.market.exchange import RULES
-from cvxyield.market.scenarios import Column
+from cvxyield.market.labels import Column
+from cvxyield.market.money import as_written, least_winning_bid
 
 MAX_GRID = 100_000
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -54,14 +57,22 @@ def _second_bid_excess(valuation: Any, bidders: int, prices: Floats, is_discrete
 
 @dataclass(frozen=True, eq=False)
 class BidLog:
-    """The highest and second bid of each auction, per impression. NaN means that there was none."""
+    """The highest and second bid of each auction, per impression. NaN means that there was none.
+
+    The auctions are the part `answered` of all requests, and the rest drew no bid. `rule` is what the file's format
+    says a winner pays. If the bids are `is_net`, the exchange's share is already taken off.
+    """
 
     highest: Floats
     second: Floats
     columns: Mapping[str, Column] = field(default_factory=dict)
+    answered: float = 1.0
+    rule: str | None = None
+    is_net: bool = False
 
     def __post_init__(self) -> None:
-        highest, second = np.asarray(self.highest, dtype=float), np.asarray(self.second, dtype=float)
+        highest = as_written(self.highest)
+        second = as_written(by_row(self.second, row_labels(self.highest), "the second bids"))
         if highest.ndim != 1 or highest.shape != second.shape or not len(highest):
             raise InputError("a bid log needs a highest and a second bid for each of at least one auction")
         bad = np.isinf(highest) | (highest < 0) | (second < 0) | (second > np.nan_to_num(highest))
@@ -78,15 +89,16 @@ class BidLog:
         return len(self.highest)
 
     def take(self, rows: Ints) -> BidLog:
-        return BidLog(self.highest[rows], self.second[rows])
+        return replace(self, highest=self.highest[rows], second=self.second[rows], columns={})
 
     def payments(self, reserves: Floats | float, rule: str) -> Floats:
         """What each auction pays at these reserves, and 0 where it does not sell."""
         paid = self.highest if rule == "first-price" else np.maximum(self.second, reserves)
-        return np.where(self.highest >= reserves, paid, 0.0)
+        return np.where(self.highest >= least_winning_bid(reserves), paid, 0.0)
 
-    def curve(self, rule: str = "second-price", *, grid: int = 100, reserve: float | None = None) -> Curve:
+    def curve(self, rule: str | None = None, *, grid: int = 100, reserve: float | None = None) -> Curve:
         """The paper's estimate on a grid of quantiles of the highest bid. Bids are taken not to react to reserves."""
+        rule = rule or self.rule or RULES[0]
         if rule not in RULES:
             raise InputError(unknown("auction rule", rule, RULES))
         bidden = ~np.isnan(self.highest)
@@ -101,10 +113,23 @@ class BidLog:
         if rule == "second-price":
             contested, earned = _from_price(second, prices)
             earned = earned + prices * (sales - contested)
-        return Curve.from_points(sales / len(self), prices, earned / len(self))
+        requests = len(self) / self.answered
+        return Curve.from_points(sales / requests, prices, earned / requests)
+
+
+def exchange_terms(logs: Sequence[BidLog], rule: str | None, revenue_share: float) -> dict[str, Any]:
+    """The rule and the share for curves from these logs, with a warning where the user's differ from theirs."""
+    theirs = next((log.rule for log in logs if log.rule), None)
+    if rule and theirs and rule != theirs:
+        warnings.warn(f"the bids are from a {theirs} auction, but are priced as {rule}, as stated", stacklevel=3)
+    if revenue_share and any(log.is_net for log in logs):
+        message = f"Ad Manager's bids are net already, so the revenue share of {revenue_share:g} is not taken off again"
+        warnings.warn(f"{message}; leave it out", stacklevel=3)
+        revenue_share = 0.0
+    return {"rule": rule or theirs or RULES[0], "revenue_share": revenue_share}
 
 
 def _from_price(bids: Floats, prices: Floats) -> tuple[Ints, Floats]:
     """How many of the sorted bids reach each price, and their sum."""
-    first = np.searchsorted(bids, prices, side="left")
+    first = np.searchsorted(bids, least_winning_bid(prices), side="left")
     return len(bids) - first, np.r_[np.cumsum(bids[::-1])[::-1], 0.0][first]

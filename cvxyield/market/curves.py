@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats, frozen
 from cvxyield.errors import InputError
+from cvxyield.market.alignment import by_row, row_labels
+from cvxyield.market.money import as_written
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,15 +30,9 @@ class Curve:
     @classmethod
     def from_points(cls, acceptance: ArrayLike, reserves: ArrayLike, revenue: ArrayLike | None = None) -> Curve:
         """The upper concave hull of (0, 0) and the points that can sell. By default a sale pays the reserve."""
-        sold, price = np.asarray(acceptance, dtype=float), np.asarray(reserves, dtype=float)
-        if sold.ndim != 1 or price.shape != sold.shape or np.shape(sold if revenue is None else revenue) != sold.shape:
-            raise InputError("a curve needs the same number of acceptance probabilities, reserves and revenues")
-        earned = sold * price if revenue is None else np.asarray(revenue, dtype=float)
-        for name, values, most in (("acceptance", sold, 1), ("reserve", price, np.inf), ("revenue", earned, np.inf)):
-            bad = ~(np.isfinite(values) & (values >= 0) & (values <= most))
-            if bad.any():
-                allowed = "a probability from 0 to 1" if most == 1 else "a finite number of at least 0"
-                raise InputError(f"point {bad.argmax() + 1} of the curve has {name} {values[bad][0]}; give {allowed}")
+        index = row_labels(acceptance, reserves, revenue)
+        sold, price, earned = checked_points(*(by_row(c, index, "a curve") for c in (acceptance, reserves, revenue)))
+        _warn_of_repeated_price(sold[sold > 0], price[sold > 0])
         order = np.lexsort((-earned, sold))
         order = order[sold[order] > 0]
         sold, price, earned = np.r_[0, sold[order]], np.r_[np.inf, price[order]], np.r_[0, earned[order]]
@@ -79,6 +76,31 @@ class Curve:
             raise InputError(f"the fixed reserve {reserve:g} lies outside the curve's reserves ({span})")
         sold, earned = (np.interp(reserve, prices, values[order]) for values in (self.acceptance, self.revenue))
         return Curve.from_points([sold], [reserve], [earned])
+
+
+def checked_points(acceptance: Any, reserves: Any, revenue: Any) -> tuple[Floats, Floats, Floats]:
+    sold, price = as_written(acceptance), as_written(reserves)
+    if sold.ndim != 1 or price.shape != sold.shape or np.shape(sold if revenue is None else revenue) != sold.shape:
+        raise InputError("a curve needs the same number of acceptance probabilities, reserves and revenues")
+    earned = sold * price if revenue is None else as_written(revenue)
+    for name, values, most in (("acceptance", sold, 1), ("reserve", price, np.inf), ("revenue", earned, np.inf)):
+        bad = ~(np.isfinite(values) & (values >= 0) & (values <= most))
+        if bad.any():
+            allowed = "a probability from 0 to 1" if most == 1 else "a finite number of at least 0"
+            raise InputError(f"point {bad.argmax() + 1} of the curve has {name} {values[bad][0]}; give {allowed}")
+    return sold, price, earned
+
+
+def _warn_of_repeated_price(sold: Floats, price: Floats) -> None:
+    order = np.lexsort((sold, price))
+    if len(repeats := np.flatnonzero((np.diff(price[order]) == 0) & (np.diff(sold[order]) > 0))):
+        first, second = order[repeats[0]], order[repeats[0] + 1]
+        warnings.warn(
+            f"the exchange's curve sells at the one reserve {price[first]:g} with two probabilities, {sold[first]:.4g} "
+            f"and {sold[second]:.4g}. A real auction has only one, so sales there may differ from the plan's; "
+            "keep one point for each reserve",
+            stacklevel=3,
+        )
 
 
 def curve_points(curve: Curve) -> dict[str, list[float]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,9 +14,10 @@ from scipy.special import ndtr
 from cvxyield.arrays import Floats, Ints, offsets
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_TYPES, whole_number
-from cvxyield.market.auctions import BidLog
+from cvxyield.market.auctions import BidLog, exchange_terms
 from cvxyield.market.exchange import OTHER_SEGMENTS, Exchange
-from cvxyield.market.scenarios import Scenarios, column_labels, find_column
+from cvxyield.market.labels import column_labels, find_column
+from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.sparse import number_tuples
 from cvxyield.market.supply import UserType
 
@@ -44,12 +46,13 @@ def fit_types(log: Scenarios, segments: Sequence[str] = ()) -> list[TypeFit]:
         raise InputError(
             f"impression {np.searchsorted(log.starts, entry, side='right')} has the quality "
             f"{log.qualities[entry]:g} for contract {log.names[log.targets[entry]]!r}, which no log-normal gives; "
-            "leave the cell empty if it is off target, or solve on the log itself with --scenarios"
+            'if 0 means off target, state zeros = "off-target" for the log (--table-option zeros=off-target). '
+            "Otherwise do not fit: name the log in a model file, as log = { file = ... }, and solve on it as it is"
         )
     labels = {log.column_name(name): log.labels(name) for name in segments}
     groups = _group(log, [codes for codes, _ in labels.values()])
     if groups.max() >= MAX_TYPES:
-        raise InputError(f"the log has over {MAX_TYPES:,} user types; solve on the log itself with --scenarios")
+        raise InputError(f"the log has over {MAX_TYPES:,} user types; name it in a model file, and solve on it")
     order, bounds = np.argsort(groups, kind="stable"), offsets(np.bincount(groups))
     members = sorted((order[first:stop] for first, stop in pairwise(bounds)), key=lambda rows: -log.weights[rows].sum())
     return [
@@ -88,7 +91,7 @@ def _distance(centred: Floats, weights: Floats) -> float:
 def fit_exchange(
     bids: BidLog,
     *,
-    rule: str = "second-price",
+    rule: str | None = None,
     grid: int = 100,
     reserve: float | None = None,
     revenue_share: float = 0.0,
@@ -98,9 +101,10 @@ def fit_exchange(
 ) -> Exchange:
     """One curve; or one for each value of the column `by`; or one for each band of best on-target quality.
 
+    The `rule` is second price, unless the bids' file says otherwise.
     `bands` is their number, or their edges. It needs the `log` of the same impressions in the same order.
     """
-    terms = {"rule": rule, "revenue_share": revenue_share}
+    terms = exchange_terms([bids], rule, revenue_share)
     overall = bids.curve(rule, grid=grid, reserve=reserve)
 
     def curve_of(chosen: Any) -> Any:
@@ -109,6 +113,8 @@ def fit_exchange(
 
     if by and bands:
         raise InputError("curves go by segment or by quality band, not both; choose one")
+    if (by or bands) and bids.answered < 1:
+        warnings.warn("the requests without a bid were spread over the curves as the auctions are", stacklevel=2)
     if by:
         columns = {**(log.columns if log is not None and len(log) == len(bids) else {}), **bids.columns}
         codes, names = column_labels(columns[find_column(columns, by)])
@@ -136,5 +142,5 @@ def held_out_error(bids: BidLog, rule: str, grid: int) -> float | None:
     if len(bids) < 4:
         return None
     curve, rest = (bids.take(np.arange(0, len(bids), 2)).curve(rule, grid=grid), bids.take(np.arange(1, len(bids), 2)))
-    earned = np.array([rest.payments(reserve, rule).mean() for reserve in curve.reserves])
+    earned = np.array([rest.payments(reserve, rule).mean() * rest.answered for reserve in curve.reserves])
     return float(np.abs(earned - curve.revenue).max() / curve.revenue.max()) if curve.revenue.max() > 0 else None

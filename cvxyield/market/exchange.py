@@ -14,7 +14,8 @@ from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.curves import NO_SALES, Curve
 from cvxyield.market.features import required
-from cvxyield.market.scenarios import Scenarios, label
+from cvxyield.market.labels import label
+from cvxyield.market.scenarios import Scenarios
 
 RULES = ("second-price", "first-price")
 OTHER_SEGMENTS = "*"

@@ -12,7 +12,8 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.limits import finite_number
-from cvxyield.market.scenarios import Scenarios, label
+from cvxyield.market.labels import label
+from cvxyield.market.scenarios import Scenarios
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from cvxyield.arrays import Floats, frozen
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_GROUPS, MAX_GROUPS_TIMES_CONTRACTS
 from cvxyield.market.features import Coding
-from cvxyield.market.scenarios import Labels, Scenarios
+from cvxyield.market.labels import Labels
+from cvxyield.market.scenarios import Scenarios
 
 
 @dataclass(frozen=True)

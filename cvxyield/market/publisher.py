@@ -41,7 +41,8 @@ class Publisher:
     def __post_init__(self) -> None:
         for name in "contracts", "types", "constraints":
             object.__setattr__(self, name, tuple(getattr(self, name)))
-        check_contracts(self.contracts)
+        # A constraint may let contracts fall short, which only a model can tell.
+        check_contracts(self.contracts, may_fall_short=bool(self.constraints))
         if not isinstance(self.exchange, Exchange):
             raise InputError("exchange must be an Exchange; wrap a curve as Exchange.single(curve)")
         if self.impressions is not None:
@@ -89,6 +90,11 @@ class Publisher:
                 "give scenarios (--scenarios FILE), or fit types with `cvxyield fit`"
             )
         return source.draw(count, seed)
+
+    def plain(self) -> Publisher:
+        """Without constraints. If it is overbooked, every contract falls short by the same part."""
+        booked = max(float(self.shares.sum()), 1.0)
+        return replace(self, contracts=[replace(c, share=c.share / booked) for c in self.contracts], constraints=())
 
     def with_penalty(self, penalty: float) -> Publisher:
         return replace(self, contracts=[replace(contract, penalty=penalty) for contract in self.contracts])

@@ -2,51 +2,22 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats, Ints
-from cvxyield.errors import InputError, unknown
+from cvxyield.errors import InputError
+from cvxyield.identity import NO_IDENTITY
 from cvxyield.limits import MAX_SCENARIOS, valid_seed, whole_number
+from cvxyield.market.alignment import Axis, aligned, by_row, has_labels, plain, row_labels
+from cvxyield.market.labels import Column, Labels, as_column, column_labels, column_rows, find_column
 from cvxyield.market.sparse import Patterns, compressed, find_patterns, gather
-
-
-class Labels(NamedTuple):
-    """A text column: row `m` has the label `names[codes[m]]`."""
-
-    codes: Ints
-    names: tuple[str, ...]
-
-
-Column = Floats | Labels
-
-
-def label(value: object) -> str:
-    """The one spelling of a segment value, so that 1, 1.0, True and "1" name the same segment."""
-    if isinstance(value, bool | int | float | np.number | np.bool_):
-        return f"{float(value):.17g}" if float(value).is_integer() else repr(float(value))
-    return str(value).strip()
-
-
-def as_column(values: Any) -> Column:
-    if isinstance(values, Labels):
-        return values
-    array = np.asarray(values)
-    if array.ndim != 1:
-        raise InputError(f"a column needs one value per scenario, not the shape {array.shape}")
-    return array.astype(np.float64) if array.dtype.kind in "biuf" else _labelled(array.astype(str))
-
-
-def _labelled(values: Any) -> Labels:
-    distinct, codes = np.unique(values, return_inverse=True)
-    return Labels(codes.astype(np.int32), tuple(label(value) for value in distinct))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,6 +38,8 @@ class Scenarios:
     stratified: bool = False
     # True when the rows were made from user types, so that fresh ones can be made.
     generated: bool = False
+    # The index of the pandas object that the rows came from, by which later ones are aligned.
+    row_index: Any = field(default=None, metadata=NO_IDENTITY)
 
     @classmethod
     def from_array(
@@ -79,9 +52,16 @@ class Scenarios:
     ) -> Scenarios:
         """From a (scenarios, contracts) array in which NaN marks off target, or from a scipy sparse matrix.
 
-        The stored entries of a sparse matrix are on target, stored zeros included.
+        The stored entries of a sparse matrix are on target, stored zeros included. pandas objects are aligned by
+        their labels.
         """
-        return cls.from_sparse(names, *compressed(qualities, len(names)), weights=weights, columns=columns)
+        columns = {} if columns is None else dict(columns.items())
+        index = row_labels(qualities, weights, *columns.values())
+        if has_labels(qualities):
+            qualities = aligned(qualities, None, Axis("contract", tuple(map(str, names))), what="the qualities")
+        weights = by_row(weights, index, "the weights")
+        scenarios = cls.from_sparse(names, *compressed(qualities, len(names)), weights=weights)
+        return replace(scenarios, row_index=index).with_columns(columns)
 
     @classmethod
     def from_sparse(
@@ -123,14 +103,12 @@ class Scenarios:
         weights = self.weights[chosen]
         if not weights.sum() > 0:
             raise InputError("the selection holds no scenario with a positive weight")
-        return self.take(chosen, weights / weights.sum())
+        index = None if self.row_index is None else self.row_index[chosen]
+        return replace(self.take(chosen, weights / weights.sum()), row_index=index)
 
     def take(self, rows: Ints, weights: Floats) -> Scenarios:
         starts, targets, qualities = gather(self.starts, self.targets, self.qualities, rows)
-        columns = {
-            name: Labels(column.codes[rows], column.names) if isinstance(column, Labels) else column[rows]
-            for name, column in self.columns.items()
-        }
+        columns = {name: column_rows(column, rows) for name, column in self.columns.items()}
         return Scenarios(self.names, starts, targets, qualities, weights, columns)
 
     def draw(self, count: int, seed: int = 0) -> Scenarios:
@@ -141,7 +119,7 @@ class Scenarios:
         return self.take(generator.permutation(rows), np.full(count, 1 / count))
 
     def with_columns(self, columns: Mapping[str, Any]) -> Scenarios:
-        added = {name: as_column(values) for name, values in columns.items()}
+        added = {name: as_column(self.in_order(values, f"column {name!r}")) for name, values in columns.items()}
         for name, column in added.items():
             size = len(column.codes if isinstance(column, Labels) else column)
             if size != len(self):
@@ -150,6 +128,10 @@ class Scenarios:
         if "patterns" in vars(self):
             vars(extended)["patterns"] = self.patterns
         return extended
+
+    def in_order(self, values: Any, what: str) -> Any:
+        """A value for each row, with a pandas object aligned by its index."""
+        return plain(by_row(values, self.row_index, what)) if has_labels(values) else values
 
     def column_name(self, name: str) -> str:
         """The column that `name` means; case and spacing do not matter."""
@@ -203,23 +185,3 @@ class Scenarios:
         dense = np.full((len(self), len(self.names)), np.nan)
         dense[self.entry_rows(), self.targets] = self.qualities
         return dense
-
-
-def column_labels(column: Column) -> Labels:
-    return column if isinstance(column, Labels) else _labelled(column)
-
-
-def find_column(columns: Mapping[str, Column], name: str) -> str:
-    if name in columns:
-        return name
-    for known in columns:
-        if folded(known) == folded(name):
-            return known
-    raise InputError(unknown("column", name, columns))
-
-
-def folded(name: str) -> str:
-    """A header reduced to what matters: no case, spaces, underscores, hyphens or dots."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).translate(
-        {ord(mark): None for mark in "_-."}
-    )

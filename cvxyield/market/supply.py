@@ -13,8 +13,10 @@ from cvxyield.arrays import Floats, Ints, frozen, offsets
 from cvxyield.compiler import kernel
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_SCENARIOS, MAX_TYPES, finite_number, valid_seed, whole_number
+from cvxyield.market.alignment import Axis, aligned
 from cvxyield.market.contracts import contract_index
-from cvxyield.market.scenarios import Column, Labels, Scenarios, as_column
+from cvxyield.market.labels import Column, Labels, as_column, column_rows
+from cvxyield.market.scenarios import Scenarios
 
 PROBABILITY_ROUNDING = 1e-3
 # This part of a stratified sample is spread evenly over the types, so that rare ones are seen.
@@ -38,9 +40,13 @@ class UserType:
     def __post_init__(self) -> None:
         where, size = f"type {self.name!r}", len(self.contracts)
         finite_number(f"the probability of {where}", self.probability, 0, 1)
+        axis = Axis("contract", tuple(map(str, self.contracts)))
+        moments = (
+            aligned(self.mean, axis, what=f"the mean of {where}"),
+            aligned(self.covariance, axis, axis, what=f"the covariance of {where}"),
+        )
         try:
-            mean = frozen(self.mean).reshape(size)
-            covariance = frozen(self.covariance).reshape(size, size)
+            mean, covariance = frozen(moments[0]).reshape(size), frozen(moments[1]).reshape(size, size)
         except ValueError:
             raise InputError(
                 f"{where} has {size} contracts, so it needs {size} means and a {size} x {size} covariance"
@@ -145,10 +151,7 @@ class Supply:
     def _scenarios(self, kinds: Ints, normals: Floats, weights: Floats, *, stratified: bool) -> Scenarios:
         starts, targets = np.zeros(len(kinds) + 1, np.int64), np.empty(len(normals), np.int32)
         _correlate(kinds, normals, *self._flat, np.empty(len(self.names)), starts, targets)
-        columns = {
-            name: Labels(column.codes[kinds], column.names) if isinstance(column, Labels) else column[kinds]
-            for name, column in self._features.items()
-        }
+        columns = {name: column_rows(column, kinds) for name, column in self._features.items()}
         qualities = np.exp(normals, out=normals)
         return Scenarios(self.names, starts, targets, qualities, weights, columns, stratified, generated=True)
 

@@ -9,15 +9,16 @@ from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
-from cvxpy.lin_ops import lin_utils
 from numpy.typing import ArrayLike
 
 from cvxyield.errors import InputError, TargetingWarning, unknown
 from cvxyield.limits import finite_number
+from cvxyield.market.alignment import by_contract
+from cvxyield.market.money import as_written
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.model import constraints
+from cvxyield.model.copies import described, renumber
 from cvxyield.model.statement import Statement, checked_scenarios
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.totals import Totals
@@ -40,14 +41,17 @@ class Model(Statement):
         self._last: Plan | None = None
         for table in publisher.constraints:
             constraints.add_from_table(self, table)
+        self._check_booked()
 
     def problem(self, formulation: str = "primal") -> cp.Problem:
         """The whole "primal" or "dual" as a `cvxpy.Problem`. Its optimal value is the model's."""
         if formulation not in FORMULATIONS:
             raise InputError(unknown("formulation", formulation, FORMULATIONS))
-        incumbent = Incumbent(self._program(), 1.0)
+        incumbent = Incumbent(self._program(shares_totals=True), 1.0)
         scaled = FORMULATIONS[formulation](incumbent.program, incumbent.cone, incumbent.scale).problem
-        return cp.Problem(scaled.objective * (incumbent.scale / len(self.scenarios)), scaled.constraints)
+        own = [link for link in incumbent.program.links if link.stated is not link.private and formulation == "primal"]
+        linked = [stated == size * private for stated, private, size in own]
+        return cp.Problem(scaled.objective * (incumbent.scale / len(self.scenarios)), [*scaled.constraints, *linked])
 
     def evaluate(self, totals: Totals) -> float:
         """The objective at any totals, such as those of a simulation. Constraints are not checked."""
@@ -78,33 +82,47 @@ class Model(Statement):
             None if time_limit is None else finite_number("the time limit", time_limit, 0),
             dict(options or {}),
         )
-        self._last = pipeline.solve(self._program(), method, settings, self._last)
-        for message in () if quiet else self._last.warnings:
+        plan = self._last = pipeline.solve(self._program(), method, settings, self._last)
+        for message in () if quiet else plan.warnings:
             warnings.warn(message, TargetingWarning if message.startswith("targeting") else UserWarning, stacklevel=2)
-        return self._last
+        return plan
 
     def with_scenarios(self, scenarios: Scenarios, shares: ArrayLike | None = None) -> Model:
         """The same objective and constraints on other scenarios, and perhaps for other shares."""
         other = copy.copy(self)
         other.scenarios = checked_scenarios(self.publisher, scenarios)
         if shares is not None:
-            contracts = zip(self.publisher.contracts, np.asarray(shares, dtype=float).tolist(), strict=True)
+            values = as_written(by_contract(shares, self.publisher.names, "the shares"))
+            if values.shape != self.publisher.shares.shape:
+                raise InputError(f"give {len(self.publisher.names)} shares, one for each contract")
+            contracts = zip(self.publisher.contracts, values.tolist(), strict=True)
             other.publisher = replace(self.publisher, contracts=[replace(c, share=share) for c, share in contracts])
         return other
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has its own containers, and prepares its own sample."""
         state = {key: copy.copy(item) if isinstance(item, dict | list) else item for key, item in vars(self).items()}
-        return state | {"_prepared": None, "_last": None, "_next_id": lin_utils.get_id()}
+        return state | {"_prepared": None, "_last": None}
+
+    def __copy__(self) -> Model:
+        """Shares the totals, so that an expression written for one model can be added to the other."""
+        other = object.__new__(type(self))
+        vars(other).update(self.__getstate__())
+        return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # cvxpy tells its objects apart by a counter, so in another process new ones must count on from ours.
-        lin_utils.ID_COUNTER.count = max(lin_utils.ID_COUNTER.count, state.pop("_next_id") + 1)
         vars(self).update(state)
+        renumber([self.delivery, self.quality, self.off_target, self.revenue, self.sold, *self._statements()])
 
-    def _identity(self) -> list[Any]:
-        """What the results depend on, for a checkpoint."""
-        problem = cp.Problem(cp.Maximize((program := self._program()).objective), program.constraints)
+    def _statements(self) -> list[Any]:
+        return [*self._variables(), self.objective, *self._rewards, *self._constraints()]
+
+    def _identity(self, version: int) -> list[Any]:
+        """What the results depend on, for a checkpoint of this version."""
+        if version > 1:
+            terms = [self.gamma, self._ranges, len(self._rewards), described(self._statements())]
+            return [self.publisher, self.scenarios, self.layout, terms]
+        problem = cp.Problem(cp.Maximize(self._whole_objective()), self._constraints())
         data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
         numbers = [data["c"], data["b"], *(data[key].data for key in "AP" if key in data)]
         return [self.publisher, self.scenarios, self.layout.features, numbers, *self.layout.groupings]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any
 
@@ -13,14 +14,28 @@ from numpy.typing import ArrayLike
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
+from cvxyield.market.alignment import Axis, aligned, by_row
+from cvxyield.market.contracts import check_booked
 from cvxyield.market.features import Feature
 from cvxyield.market.groups import Grouping, check_groupable
+from cvxyield.market.labels import label
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios, label
-from cvxyield.model.totals import SCALED, Groups, Total, segment_total
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.model.checks import checked_constraint, checked_objective
+from cvxyield.model.labelled import Labelled
+from cvxyield.model.totals import Groups, Total, segment_total
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.sample import Sample
-from cvxyield.solve.program import Program, Requirement
+from cvxyield.solve.program import Program
+from cvxyield.solve.scaling.rewrite import Rewriter
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """What the user added under one name. `phrase` opens the sentence that explains a conflict."""
+
+    parts: tuple[cp.Constraint, ...]
+    phrase: str | None = None
 
 
 class Statement:
@@ -41,8 +56,9 @@ class Statement:
             "revenue": Total.of("revenue", everything, sample.knots.revenue.max() or 1.0),
             "sold": Total.of("sold", everything),
         }
-        self.delivery, self.quality, self.off_target, revenue, sold = (t.expression() for t in self._common.values())
-        self.revenue, self.sold = revenue[0], sold[0]
+        self._contracts, totals = Axis("contract", publisher.names), list(self._common.values())
+        self.delivery, self.quality, self.off_target = (total.expression(self._contracts) for total in totals[:3])
+        self.revenue, self.sold = (total.expression()[0] for total in totals[3:])
         self._objective: cp.Expression | None = None
         self._rewards: list[cp.Expression] = []
         self._requirements: dict[str, Requirement] = {}
@@ -92,7 +108,8 @@ class Statement:
         column per contract gives each contract its own feature, known as `name` and the contract's name.
         """
         if not isinstance(feature, str):
-            array, names = np.asarray(feature), self.publisher.names
+            feature, names = by_row(feature, self.scenarios.row_index, "the feature"), self.publisher.names
+            array = np.asarray(aligned(feature, None, self._contracts, what="the feature"))
             name = name or _unused("feature_{}", {column.split(" ")[0] for column in self.scenarios.columns})
             is_wide = array.shape == (len(self.scenarios), len(names))
             columns = {f"{name} {own}": array[:, at] for at, own in enumerate(names)} if is_wide else {name: array}
@@ -100,7 +117,8 @@ class Statement:
                 raise InputError(f"the scenarios already have a column {taken[0]!r}; choose another name")
             self.scenarios, feature = self.scenarios.with_columns(columns), name
             if is_wide:
-                return cp.hstack([self.expect(column)[at] for at, column in enumerate(columns)])
+                own = cp.hstack([self.expect(column)[at] for at, column in enumerate(columns)])
+                return Labelled(own, [self._contracts])
         column = self.scenarios.column_name(feature)
         key = Feature(column, tuple(sorted({label(value) for value in values})))
         if key not in self._features:
@@ -113,7 +131,7 @@ class Statement:
             else:
                 size = self.scenarios.weights @ np.abs(key.values(self.scenarios)) or 1.0
                 self._features[key] = Total.of(key.name, masses, size)
-        return self._features[key].expression()
+        return self._features[key].expression(self._contracts)
 
     def by(self, column: str) -> Groups:
         """The totals of each value of a column of text or whole numbers. The policy then needs that column."""
@@ -138,10 +156,7 @@ class Statement:
         parts = tuple(constraint) if isinstance(constraint, list | tuple | Iterator) else (constraint,)
         if name in self._requirements:
             raise InputError(f"a constraint named {name!r} exists; remove it first or choose another name")
-        if not parts or not all(isinstance(part, cp.Constraint) for part in parts):
-            raise InputError(f"{name!r} is not a cvxpy constraint; compare a total, as in model.revenue >= 600")
-        for part in parts:
-            self._check_term(f"constraint {name!r}", part, part.is_dcp(), "convex")
+        parts = tuple(checked_constraint(name, part, self._variables()) for part in parts or [None])
         self._requirements[name] = Requirement(parts, phrase)
         return name
 
@@ -156,11 +171,13 @@ class Statement:
 
     def maximize(self, objective: cp.Expression | None) -> None:
         """Replace the objective by any concave scalar expression, or with None restore the default."""
-        self._objective = None if objective is None else self._concave("the objective", objective)
+        self._objective = (
+            None if objective is None else checked_objective("the objective", objective, self._variables())
+        )
 
     def add_to_objective(self, term: cp.Expression) -> None:
         """Add a concave term, such as minus a penalty. It stays when the objective is replaced."""
-        self._rewards.append(self._concave("the term", term))
+        self._rewards.append(checked_objective("the term", term, self._variables()))
 
     def allow_delivery(self, contract: str, least: float, most: float) -> list[str]:
         """Let a contract receive from `least` to `most` of all impressions, in the plan and online."""
@@ -178,32 +195,12 @@ class Statement:
     def _range_names(self, index: int) -> tuple[str, str]:
         return f"least delivery {self.publisher.names[index]}", f"most delivery {self.publisher.names[index]}"
 
-    def _concave(self, what: str, term: Any) -> cp.Expression:
-        if isinstance(term, int | float):
-            term = cp.Constant(term)
-        if not isinstance(term, cp.Expression) or term.size != 1:
-            raise InputError(f"{what} must be one cvxpy number; reduce a vector with cp.sum or cp.min")
-        self._check_term(what, term, term.is_concave(), "concave")
-        return cp.sum(term) if term.ndim else term
-
-    def _check_term(self, what: str, term: Any, follows_rules: bool, shape: str) -> None:
-        if not follows_rules:
-            raise InputError(
-                f"{what} is not {shape} by cvxpy's rules (DCP); "
-                "rewrite it, for example without a product or ratio of totals"
-            )
-        mine = {total.variable.id for total in self._totals()}
-        for variable in term.variables():
-            if variable.attributes["boolean"] or variable.attributes["integer"]:
-                raise InputError(f"{what} is not convex: the variable {variable.name()} takes whole values")
-            if variable.id not in mine and variable.name().endswith(SCALED):
-                raise InputError(f"{what} uses a total of another model; use this model's totals")
-
     def _sample(self) -> Sample:
         inputs = self.publisher, self.scenarios, self.layout
-        if self._prepared is None or self._prepared[0] != inputs:
-            self._prepared = inputs, Sample.of(*inputs)
-        return self._prepared[1]
+        prepared = self._prepared
+        if prepared is None or prepared[0] != inputs:
+            prepared = self._prepared = inputs, Sample.of(*inputs)
+        return prepared[1]
 
     def _totals(self) -> list[Total]:
         """In the order of the layout."""
@@ -214,29 +211,46 @@ class Statement:
         by_contract = [*common[:3], *self._features.values(), *(total for totals in grouped for total in totals[:3])]
         return [*by_contract, *(total for totals in (*grouped, common) for total in totals[3:])]
 
-    def _program(self) -> Program:
-        totals = self._totals()
+    def _variables(self) -> tuple[cp.Variable, ...]:
+        return tuple(total.variable for total in self._totals())
+
+    def _whole_objective(self) -> cp.Expression:
+        return sum([] if self.gamma == np.inf and self._objective is None else self._rewards, self.objective)
+
+    def _constraints(self) -> list[cp.Constraint]:
+        return [part for requirement in self._requirements.values() for part in requirement.parts]
+
+    def _check_booked(self) -> None:
+        shares = self.publisher.shares
+        check_booked(sum(self._ranges.get(index, (share,))[0] for index, share in enumerate(shares)))
+
+    def _program(self, *, shares_totals: bool = False) -> Program:
+        totals, objective, constraints = self._totals(), self._whole_objective(), self._constraints()
         units, masses, usual = (
             np.concatenate([getattr(t, key).ravel() for t in totals]) for key in ("units", "masses", "usual")
         )
-        objective = sum([] if self.gamma == np.inf and self._objective is None else self._rewards, self.objective)
-        program = Program(
-            self.publisher,
-            self._sample(),
-            self.gammas,
-            dict(self._ranges),
-            units,
-            masses,
-            usual,
-            tuple(total.variable for total in totals),
-            objective,
-            dict(self._requirements),
-        )
-        for term in (objective, *program.constraints):
+        self._check_booked()
+        for term in (objective, *constraints):
             for parameter in term.parameters():
                 if parameter.value is None:
                     raise InputError(f"the parameter {parameter.name()} has no value; set its .value before solving")
-        return program
+        sample, ranges = self._sample(), dict(self._ranges)
+        bare = Program(self.publisher, sample, self.gammas, ranges, units, masses, usual, self._variables(), None, {})
+        bounds = bare.by_variable(np.maximum(-bare.box[0], bare.box[1]))
+        rewriter = Rewriter(bare.variables, bounds, objective, constraints, shares_totals=shares_totals)
+        domain = [] if objective.is_pwl() else [part for part in objective.domain if part.variables() and part.is_dcp()]
+        phrase = "is defined only while an argument, as of a logarithm or a root, is positive. That can be"
+        return replace(
+            bare,
+            variables=rewriter.totals,
+            objective=rewriter.expression(objective),
+            requirements={
+                name: tuple(rewriter.part(name, part, requirement.phrase) for part in requirement.parts)
+                for name, requirement in self._requirements.items()
+            },
+            links=tuple(rewriter.links),
+            domain=tuple(rewriter.part("the objective", part, phrase) for part in domain),
+        )
 
 
 def _unused(pattern: str, taken: Container[str]) -> str:

@@ -8,9 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from cvxyield.arrays import Floats
+from cvxyield.market.alignment import Axis
 from cvxyield.market.features import Coding, Feature
 from cvxyield.market.groups import Grouping
 from cvxyield.market.scenarios import Scenarios
+from cvxyield.model.labelled import Labelled
 
 SCALED = " (scaled total)"
 # No group's usual size is below this part of an even split, so that an empty group has a scale too.
@@ -33,8 +35,9 @@ class Total:
     def of(cls, name: str, masses: Floats, size: Floats | float = 1.0, part: Floats | float = 1.0) -> Total:
         return cls(cp.Variable(masses.shape, name=name + SCALED), masses * size, masses, masses * part)
 
-    def expression(self) -> cp.Expression:
-        return cp.multiply(self.units, self.variable)
+    def expression(self, *axes: Axis) -> cp.Expression:
+        scaled = cp.multiply(self.units, self.variable)
+        return Labelled(scaled, axes[: scaled.ndim]) if axes else scaled
 
 
 def segment_total(feature: Feature, scenarios: Scenarios, masses: Floats) -> Total:
@@ -63,7 +66,8 @@ class Groups:
                 f"{name} by {grouping.column}", split * total.masses, total.units / total.masses
             )
         self.delivery, self.quality, self.off_target, self.revenue, self.sold = (
-            total.expression() for total in self.totals.values()
+            total.expression(Axis("group", self.groups), Axis("contract", scenarios.names))
+            for total in self.totals.values()
         )
 
     def __repr__(self) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -54,7 +54,7 @@ class Recipe:
 
 
 def contracts_first_model(model: Model) -> Model:
-    return type(model)(replace(model.publisher, constraints=()), model.scenarios, np.inf)
+    return type(model)(model.publisher.plain(), model.scenarios, np.inf)
 
 
 def make_policy(name: str, model: Model, impressions: int, seed: int = 0, plan: Plan | None = None) -> Policy:

@@ -18,6 +18,7 @@ from cvxyield.errors import InputError, unknown
 from cvxyield.files import PathLike, read_document, write_document
 from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
 from cvxyield.market.contracts import booked_counts
+from cvxyield.market.money import as_written, least_winning_bid
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN, Ledger, Stream, choose, run_stream, settle
 from cvxyield.pricing.choice import new_split
@@ -164,11 +165,11 @@ class Policy:
 
     def run(self, impressions: Scenarios, highest_bids: ArrayLike) -> Decisions:
         """Decide and record a stream in compiled code. An impression sells if its bid reaches the reserve."""
-        bids = np.array(highest_bids, dtype=np.float64)
+        bids = as_written(impressions.in_order(highest_bids, "the bids"))
         if bids.shape != (len(impressions),):
             raise InputError(f"{len(impressions):,} impressions need as many bids, not the shape {bids.shape}")
         knots, options, sold = self.run_on_signals(
-            impressions, np.where(bids == np.inf, np.finfo(float).max, bids), self._knots.reserves
+            impressions, np.where(bids == np.inf, np.finfo(float).max, bids), least_winning_bid(self._knots.reserves)
         )
         return Decisions(self._knots.reserves[knots], np.where(options < len(self._indices), options, -1), sold)
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -19,6 +20,8 @@ _T = TypeVar("_T")
 _ROW_EFFORT, _BLOCK_EFFORT = 16, 64
 _EFFORT_PER_RANGE = 250_000
 _MOST_RANGES, _MOST_HEAVY_RANGES = 8, 2
+_LIMIT_LOCK = threading.Lock()
+_LIMIT_HOLDERS: list[Any] = []
 
 
 def map_row_ranges(blocks: Blocks, work: Callable[[int, int, int], _T], *, is_heavy: bool = False) -> list[_T]:
@@ -50,6 +53,18 @@ def _libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def single_threaded_blas() -> AbstractContextManager[Any]:
-    """The matrices here are small, and idle BLAS threads would spin on the cores that the passes need."""
-    return _libraries().limit(limits=1, user_api="blas")
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """The matrices here are small, and idle BLAS threads would spin on the cores that the passes need.
+
+    The limit is the whole process's, so the first thread to come sets it and the last to leave lifts it.
+    """
+    with _LIMIT_LOCK:
+        _LIMIT_HOLDERS.append(_LIMIT_HOLDERS[0] if _LIMIT_HOLDERS else _libraries().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _LIMIT_LOCK:
+            limit = _LIMIT_HOLDERS.pop()
+            if not _LIMIT_HOLDERS:
+                limit.restore_original_limits()

@@ -101,7 +101,8 @@ class Plan:
     def implied_gamma(self) -> float | None:
         """The single gamma at which the unconstrained model makes the same trade-off, if there is one."""
         weights = self.quality_weights[self.shares > 0]
-        if not len(weights) or self.prices[REVENUE] <= 0 or np.ptp(weights) > 1e-6 * np.abs(weights).max() + 1e-9:
+        noise = 1e-9 * abs(self.value) / (np.abs(self.totals.quality).sum() or 1.0)
+        if not len(weights) or self.prices[REVENUE] <= 0 or np.ptp(weights) > 1e-6 * np.abs(weights).max() + noise:
             return None
         return max(float(weights.mean() / self.prices[REVENUE]), 0.0)
 

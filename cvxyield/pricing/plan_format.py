@@ -12,7 +12,7 @@ from cvxyield.arrays import frozen
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike, json_ready, write_document
 from cvxyield.market.contracts import Contract, check_contracts
-from cvxyield.market.curves import Curve, curve_points
+from cvxyield.market.curves import Curve, checked_points, curve_points
 from cvxyield.market.exchange import Exchange
 from cvxyield.market.features import Feature
 from cvxyield.market.groups import Grouping
@@ -121,5 +121,5 @@ def _vector(document: dict[str, Any], key: str, size: int) -> Any:
 def _curve(points: dict[str, Any]) -> Curve:
     """The knots exactly as stored, since the tie table refers to them by number."""
     columns = [points[key] for key in ("acceptance", "reserve", "revenue")]
-    Curve.from_points(*columns)
+    checked_points(*columns)
     return Curve(*(frozen([first, *column]) for first, column in zip((0.0, math.inf, 0.0), columns, strict=True)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats, frozen
 from cvxyield.errors import InputError, unknown
-from cvxyield.market.scenarios import folded
+from cvxyield.market.labels import folded
 
 
 @dataclass(frozen=True, eq=False)

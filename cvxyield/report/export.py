@@ -6,16 +6,18 @@ import csv
 import io
 import math
 import re
-import warnings
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cvxyield.errors import InputError
+from cvxyield.errors import InputError, ignoring
 from cvxyield.files import PathLike, check_writable, write_atomically
 
 Records = Sequence[Mapping[str, Any]]
 FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
+# matplotlib's settings are the whole process's.
+_DRAWING = threading.Lock()
 
 
 def format_number(value: Any) -> str:
@@ -84,9 +86,8 @@ def render(draw: Callable[[Any], Any], kind: str, size: tuple[float, float] = (7
     from matplotlib.figure import Figure
 
     figure, stream = Figure(size, layout="constrained"), io.BytesIO()
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "cvxyield"}), warnings.catch_warnings():
-        # In SVG the viewer's fonts draw the text, so a glyph that matplotlib's font lacks is no loss.
-        warnings.filterwarnings("ignore", "Glyph")
+    # In SVG the viewer's fonts draw the text, so a glyph that matplotlib's font lacks is no loss.
+    with _DRAWING, rc_context({"svg.fonttype": "none", "svg.hashsalt": "cvxyield"}), ignoring(message="Glyph"):
         draw(figure.subplots())
         figure.savefig(stream, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
     return stream.getvalue()

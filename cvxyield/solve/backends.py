@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache
@@ -12,7 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from cvxyield.errors import InputError, SolverError, unknown
+from cvxyield.errors import InputError, SolverError, ignoring, unknown
 
 DEFAULT_SOLVER = "CLARABEL"
 
@@ -57,11 +56,18 @@ class Settings:
         """Of the time limit; 0 without one."""
         return (time.perf_counter() - self.started) / self.time_limit if self.time_limit else 0.0
 
+    @property
+    def has_own_limit(self) -> bool:
+        """Whether the solver can be told to stop."""
+        return bool(OPTION_NAMES.get(self.solver, ((), None))[1])
+
     def solver_options(self, accuracy: float) -> dict[str, Any]:
         tolerances, limit = OPTION_NAMES.get(self.solver, ((), None))
         options = dict.fromkeys(tolerances, max(accuracy, _TIGHTEST)) | _EXTRA_OPTIONS.get(self.solver, {})
         if limit and self.time_limit is not None:
             options[limit] = self.seconds_left()
+        if self.solver == cp.SCIPY and self.time_limit is not None:
+            options["scipy_options"] = {"method": "highs", "time_limit": self.seconds_left()}
         return options | dict(self.options)
 
 
@@ -70,13 +76,18 @@ def installed_solvers() -> tuple[str, ...]:
     return tuple(cp.installed_solvers())
 
 
+def is_missing(name: str) -> bool:
+    """Whether cvxpy knows the solver, but it is not installed."""
+    return name in cp.settings.SOLVERS and name not in installed_solvers()
+
+
 def solver_name(name: str | None) -> str:
     if name is None:
         return DEFAULT_SOLVER
     wanted = str(name).strip().upper()
     if wanted in installed_solvers():
         return wanted
-    if wanted in cp.settings.SOLVERS:
+    if is_missing(wanted):
         raise InputError(
             f"the solver {wanted} is not installed; install it, or use one of {', '.join(installed_solvers())}"
         )
@@ -112,15 +123,16 @@ def run(problem: cp.Problem, settings: Settings, accuracy: float) -> Run:
     compiled = time.perf_counter()
     options = settings.solver_options(accuracy)
     try:
-        with warnings.catch_warnings():
-            # Accuracy is recomputed by the caller, so the solver's own doubts add nothing.
-            warnings.simplefilter("ignore")
-            problem.unpack_results(chain.solve_via_data(problem, data, solver_opts=options), chain, inverse)
-        status = problem.status
-    except cp.SolverError:
-        status = cp.settings.SOLVER_ERROR
-    except (TypeError, ValueError, AttributeError, OverflowError) as error:
-        if settings.options:
+        # Accuracy is recomputed by the caller, so the solver's own doubts add nothing.
+        with ignoring(module=r"cvxpy|scipy|osqp|scs|ecos"):
+            solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
+        status = solution.status
+        if status not in cp.settings.ERROR:
+            problem.unpack(solution)
+    except (cp.SolverError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        if settings.options and (
+            not isinstance(error, cp.SolverError) or any(key in str(error) for key in settings.options)
+        ):
             raise InputError(f"{settings.solver} rejected the options {dict(settings.options)}: {error}") from None
         status = cp.settings.SOLVER_ERROR
     return Run(status, compiled - started, time.perf_counter() - compiled)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -11,9 +10,12 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.solve.backends import Settings, run
 from cvxyield.solve.cone import Cone
-from cvxyield.solve.program import Program, has_sides, side_values
+from cvxyield.solve.program import Part, Program, has_sides
+from cvxyield.solve.scaling.trees import dense
 
 _ACCURACY = 1e-10
+# In units of a constraint's terms: a bound that counts as 0, and the least size of a linear and a curved constraint.
+_NO_BOUND, _LEAST_LINEAR, _LEAST_CURVED = 1e-10, 1e-4, 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +34,6 @@ class Assessment:
     residual: float
 
 
-def gap_base(value: float, scale: float) -> float:
-    """What a gap is relative to. An optimum near zero counts as a thousandth of the objective's terms."""
-    return max(abs(value), 1e-3 * scale)
-
-
-def relative_gap(bound: float, value: float, scale: float) -> float:
-    gap = abs(bound - value) / gap_base(value, scale)
-    return gap if np.isfinite(gap) else np.inf
-
-
 def upper_bound(program: Program, cone: Cone, prices: Floats, scale: float) -> Bound:
     """Weak duality, with one pass over the whole sample at temperature 0."""
     pinned, free, clean = program.pinned, cone.free, cone.completed(prices)
@@ -55,32 +47,28 @@ def assess(program: Program, totals: Floats, scale: float) -> Assessment:
     value = objective_at(program, totals, scale)
     pinned = program.pinned
     residuals = [np.abs(totals[pinned] - program.shares[pinned]) / program.units[pinned]]
-    if program.requirements and np.isfinite(value):
+    if np.isfinite(value):
         with np.errstate(all="ignore"):
-            usual = program.usual_sides
-            program.assign(totals)
-            for constraint, at_units in zip(program.constraints, usual, strict=True):
-                sides = side_values(constraint)
-                violation = _violation(constraint, sides)
-                size = np.fmax(np.fmax(_size(constraint, at_units), _size(constraint, sides)), 1e-12)
-                residuals.append(np.ravel(violation / (size if size.shape == violation.shape else size.max())))
+            residuals += [np.ravel(_relative_violation(part)) for part in program.parts]
     residual = float(np.concatenate(residuals).max(initial=0))
     return Assessment(value, residual if np.isfinite(residual + value) else np.inf)
 
 
-def _violation(constraint: cp.Constraint, sides: list[Floats]) -> Floats:
+def _relative_violation(part: Part) -> Floats:
+    """A constraint's size is that of its terms, but at most ten times its bound, and never less than its sides."""
+    constraint = part.constraint
+    sides = [dense(side.value) for side in constraint.args]
     if not has_sides(constraint):
-        return np.asarray(constraint.violation(), dtype=float)
+        return np.asarray(constraint.violation(), dtype=float) / max(1e-2, *(np.abs(side).max() for side in sides))
     excess = np.asarray(sides[0] - sides[1])
-    return np.abs(excess) if isinstance(constraint, cp.constraints.Equality) else np.maximum(excess, 0.0)
-
-
-def _size(constraint: cp.Constraint, sides: list[Floats]) -> Any:
-    sides = [np.where(np.isfinite(side), np.abs(side), 0.0) for side in sides]
-    if has_sides(constraint):
-        # A side that is 0 here may be a difference of totals, or one of the user's own variables.
-        return np.where(np.maximum(*sides) > 1e-9, np.maximum(*sides), 1e-2)
-    return np.array(max(side.max() for side in sides))
+    violation = np.abs(excess) if isinstance(constraint, cp.constraints.Equality) else np.maximum(excess, 0.0)
+    small, large = np.minimum(*map(np.abs, sides)), np.maximum(*map(np.abs, sides))
+    if constraint.expr.is_pwl():
+        size = np.where(part.bound > _NO_BOUND, np.clip(10 * part.bound, _LEAST_LINEAR, 1.0), 1.0)
+    else:
+        bound = np.where(part.bound > 0, part.bound, small)
+        size = np.where(bound > 0, np.clip(10 * bound, _LEAST_CURVED, 1.0), 1.0)
+    return violation / np.maximum(size, large)
 
 
 def objective_at(program: Program, totals: Floats, scale: float) -> float:
@@ -92,6 +80,10 @@ def objective_at(program: Program, totals: Floats, scale: float) -> float:
         problem = cp.Problem(cp.Maximize(program.objective / scale - 1e3 * distance), involved)
         if not run(problem, Settings(), _ACCURACY).has_answer:
             return np.nan
+        for variable in program.own_variables:
+            # A slack that is 0 but for the solver's noise may have a steep price.
+            if program.worth is not None:
+                variable.save_value(variable.value * (abs(variable.value) > 10 * _ACCURACY))
     program.assign(totals)
     with np.errstate(all="ignore"):
-        return float(np.asarray(program.objective.value).item())
+        return float(np.asarray((program.objective if program.worth is None else program.worth).value).item())

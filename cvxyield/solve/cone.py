@@ -40,7 +40,10 @@ class Cone:
 
     def __init__(self, program: Program) -> None:
         problem = cp.Problem(cp.Maximize(program.objective + 0 * cp.sum(program.scaled)), program.constraints)
-        data, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts={})
+        try:
+            data, self._chain, self._inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts={})
+        except (cp.SolverError, NotImplementedError, ValueError) as error:
+            raise InputError(f"cvxpy cannot compile the objective and constraints to convex cones: {error}") from None
         first_columns = data[cp.settings.PARAM_PROB].var_id_to_col
         columns = np.concatenate(
             [first_columns[v.id] + np.arange(v.size).reshape(v.shape, order="F").ravel() for v in program.variables]

@@ -16,7 +16,7 @@ from cvxyield.solve.cone import Cone
 from cvxyield.solve.fast.descent import Descent
 from cvxyield.solve.fast.farkas import UnattainableError
 from cvxyield.solve.incumbent import Incumbent
-from cvxyield.solve.program import Program, Requirement, has_sides, total_violation
+from cvxyield.solve.program import Part, Program, has_sides, total_violation
 
 # Each explained constraint costs a solve, so a long conflict is explained in part.
 _MOST_EXPLAINED = 4
@@ -38,6 +38,9 @@ class _Approach:
 def explain(program: Program, cause: UnattainableError | InfeasibleError, settings: Settings) -> InfeasibleError:
     """The `cause` holds the prices that showed the infeasibility, unless the constraints simply contradict."""
     settings = Settings(tolerance=_TOLERANCE, time_limit=settings.time_limit, started=settings.started)
+    if program.domain:
+        program = replace(program, requirements={**program.requirements, "the objective": program.domain})
+    program = replace(program, requirements={n: p for n, p in program.requirements.items() if not _is_idle(p)})
     suspects, reason = _suspects(program, getattr(cause, "prices", None)), getattr(cause, "reason", None)
     if _is_costly(program, suspects):
         conflicts = [Conflict(name, reason or _most_strained(program, name)) for name in suspects[:_MOST_EXPLAINED]]
@@ -46,6 +49,10 @@ def explain(program: Program, cause: UnattainableError | InfeasibleError, settin
         return _explain(program, suspects, settings)
     except TimeLimitError:
         return _error("together", [Conflict(name, "not examined within the time limit") for name in suspects], [])
+
+
+def _is_idle(parts: tuple[Part, ...]) -> bool:
+    return all(part.is_idle for part in parts)
 
 
 def _explain(program: Program, suspects: list[str], settings: Settings) -> InfeasibleError:
@@ -80,7 +87,7 @@ def _is_costly(program: Program, suspects: list[str]) -> bool:
 
 
 def _most_strained(program: Program, name: str) -> str:
-    part = program.requirements[name].parts[0]
+    part = program.requirements[name][0].constraint
     if part.size == 1 or not has_sides(part) or part.dual_value is None:
         return "takes part in the conflict"
     return f"is under the most strain {_entry(program, part, int(np.argmax(np.abs(part.dual_value))))}"
@@ -93,6 +100,7 @@ def _entry(program: Program, constraint: cp.Constraint, place: int) -> str:
 
 
 def _error(setting: str, conflicts: list[Conflict], unexplained: Sequence[str]) -> InfeasibleError:
+    conflicts = conflicts or [Conflict("the objective", "has no finite value for any plan that can be delivered")]
     lines = [f"the model is infeasible. These constraints cannot be met {setting}:"]
     lines += [f"  {conflict.name}: {conflict.message}" for conflict in conflicts]
     if unexplained:
@@ -109,7 +117,7 @@ def _suspects(program: Program, proof: Floats | None) -> list[str]:
     cost = cp.Minimize(costs / np.abs(costs).sum() @ program.scaled)
     if not run(cp.Problem(cost, program.boxed_constraints()), Settings(), 1e-9).has_answer:
         return names
-    strain = {name: sum(map(_strain, program.requirements[name].parts)) for name in names}
+    strain = {name: sum(_strain(p.constraint) for p in program.requirements[name] if not p.is_idle) for name in names}
     leaned_on = [name for name in names if strain[name] > 1e-7 * max(strain.values())]
     return sorted(leaned_on or names, key=lambda name: -strain[name])
 
@@ -124,16 +132,16 @@ def _approach(
     program: Program, name: str, held: Sequence[str], settings: Settings, *, strict: bool = False
 ) -> _Approach | None:
     """Minimise the violation of one constraint while `held` hold. None if that has no meaning or fails."""
-    requirement = program.requirements[name]
-    sided = [c for c in requirement.parts if has_sides(c)]
+    parts = [part for part in program.requirements[name] if not part.is_idle]
+    sided = [part.constraint for part in parts if has_sides(part.constraint)]
     kept = {other: program.requirements[other] for other in held}
-    if len(sided) < len(requirement.parts) and not strict:
+    if len(sided) < len(parts) and not strict:
         return None
     is_single = len(sided) == 1 and sided[0].size == 1 and isinstance(sided[0], cp.constraints.Inequality)
     is_single = is_single and not _has_own(program, sided[0])
     # Pushing a single side as far as it goes is better conditioned than a violation that stops at 0.
     objective = -cp.sum(sided[0].expr) if is_single else -sum(map(total_violation, sided), cp.Constant(0))
-    incumbent = Incumbent(replace(program, objective=objective, requirements=kept), settings.tolerance)
+    incumbent = Incumbent(replace(program, objective=objective, requirements=kept, worth=None), settings.tolerance)
     try:
         totals, bound = Descent(incumbent, settings).estimate(_ROWS)
     except SolverError:
@@ -144,17 +152,17 @@ def _approach(
     gain = bound - reached if is_single else 0.0
     if not sided or any(side.value is None for part in sided for side in part.args):
         return None
-    return max((_describe(name, requirement, part, program, gain) for part in sided), key=lambda found: found.miss)
+    described = [_describe(name, part, program, gain) for part in parts if has_sides(part.constraint)]
+    return max(described, key=lambda found: found.miss)
 
 
 def _has_own(program: Program, constraint: cp.Constraint) -> bool:
     return bool({v.id for v in constraint.variables()} & {v.id for v in program.own_variables})
 
 
-def _describe(
-    name: str, requirement: Requirement, constraint: cp.Constraint, program: Program, gain: float
-) -> _Approach:
+def _describe(name: str, part: Part, program: Program, gain: float) -> _Approach:
     """Put the worst entry of an evaluated constraint in words."""
+    constraint = part.constraint
     small, large = (np.broadcast_to(side.value, constraint.shape).ravel() for side in constraint.args)
     small, large = (small, large + gain) if constraint.args[0].is_constant() else (small - gain, large)
     misses = (np.abs(small - large) if isinstance(constraint, cp.constraints.Equality) else small - large) / np.maximum(
@@ -163,8 +171,8 @@ def _describe(
     worst = int(np.argmax(misses))
     # cvxpy stores `a >= b` as `b <= a`; what was asked is the side without variables.
     sides = (small[worst], large[worst]) if constraint.args[0].is_constant() else (large[worst], small[worst])
-    asked, reached = map(float, sides)
-    subject = requirement.phrase or "it can reach"
+    asked, reached = (float(f"{side * part.units.ravel()[worst]:.15g}") for side in sides)
+    subject = part.phrase or "it can reach"
     if len(misses) > 1:
         subject = f"{_entry(program, constraint, worst)} {subject}"
     limit = "at most" if reached < asked else "no less than"

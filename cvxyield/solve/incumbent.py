@@ -8,13 +8,18 @@ from functools import cached_property
 import numpy as np
 
 from cvxyield.arrays import Floats
+from cvxyield.pricing.layout import QUALITY
 from cvxyield.pricing.rule import Rule
-from cvxyield.solve.certificate import Assessment, Bound, assess, relative_gap, upper_bound
+from cvxyield.solve.certificate import Assessment, Bound, assess, upper_bound
 from cvxyield.solve.cone import Cone
 from cvxyield.solve.program import Program
+from cvxyield.solve.scaling.steep import plain_size
 
 # Constraints count as met within this part of the gap's tolerance.
 FEASIBILITY = 0.1
+# Penalties that cannot be avoided, and are this many times the rest, would lose ties in their rounding. A part of
+# them then sets the scale.
+_DWARFING, _OF_PENALTIES = 1e10, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +44,26 @@ class Incumbent:
         linear = np.abs(cone.linear_prices) * typical
         linear[cone.free] = 0.0
         coupled = 0.0 if cone.is_trivial else cone.objective_size((typical / program.units)[cone.free])
-        return float(linear.sum() + coupled) or 1.0
+        size = float(linear.sum() + coupled) or 1.0
+        penalties = np.abs(program.sample.layout.rows(cone.linear_prices)[QUALITY]) * program.sample.penalties
+        if penalties.max() > _DWARFING * size:
+            short = program.sample.targeting(program.publisher.names, program.shares * program.exact).short
+            forced = sum(penalties[program.publisher.index(name)] * part for name, part in short.items())
+            size = forced * _OF_PENALTIES if forced > _DWARFING * size else size
+        return size
+
+    @cached_property
+    def plain_size(self) -> float:
+        """Like `scale`, but without any term that dwarfs the others."""
+        return min(self.scale, plain_size(self.program.objective) or np.inf)
+
+    def gap_base(self, value: float) -> float:
+        """What a gap is relative to. An optimum near zero counts as a thousandth of the objective's terms."""
+        return max(abs(value), 1e-3 * self.plain_size)
+
+    def relative_gap(self, bound: float, value: float) -> float:
+        gap = abs(bound - value) / self.gap_base(value)
+        return gap if np.isfinite(gap) else np.inf
 
     @property
     def is_plain(self) -> bool:
@@ -48,7 +72,7 @@ class Incumbent:
 
     @property
     def gap(self) -> float:
-        return relative_gap(self.bound.value, self.best.assessment.value, self.scale) if self.best else np.inf
+        return self.relative_gap(self.bound.value, self.best.assessment.value) if self.best else np.inf
 
     @property
     def is_feasible(self) -> bool:
@@ -69,7 +93,7 @@ class Incumbent:
         """Keep the rule if it is the best so far. Says whether it is feasible."""
         new, old = Candidate(rule, totals, assess(self.program, totals, self.scale)), self.best
         # Among near equals the later rule wins, since each step refines the one before.
-        margin = 1e-3 * self.tolerance * self.scale
+        margin = 1e-3 * self.tolerance * min(self.scale, 3 * self.gap_base(new.assessment.value))
         if old is None or (self._excess(new), -new.assessment.value - margin) <= (
             self._excess(old),
             -old.assessment.value,

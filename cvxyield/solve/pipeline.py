@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import time
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, InputError, SolverError, unknown
-from cvxyield.pricing.layout import OFF_TARGET
 from cvxyield.pricing.parallel import single_threaded_blas
 from cvxyield.pricing.plan import Plan, SolverReport
 from cvxyield.solve.backends import Settings, TimeLimitError
@@ -20,7 +20,9 @@ from cvxyield.solve.fast.farkas import UnattainableError
 from cvxyield.solve.fast.search import polish, solve_fast
 from cvxyield.solve.fast.start import warm_start
 from cvxyield.solve.incumbent import Incumbent
+from cvxyield.solve.notes import plan_notes
 from cvxyield.solve.program import Program
+from cvxyield.solve.scaling.steep import gentler
 from cvxyield.solve.shadow import shadow_prices
 
 METHODS = ("auto", "fast", *FORMULATIONS)
@@ -30,26 +32,70 @@ _SMALL = 3000
 _WORST_RESIDUAL = 1e-4
 
 
+@dataclass(frozen=True)
+class _Attempt:
+    incumbent: Incumbent
+    method: str
+    report: SolverReport | None = None
+    is_cut_short: bool = False
+
+
 def solve(program: Program, method: str, settings: Settings, last: Plan | None) -> Plan:
-    chosen, report = _choose_method(method, program), None
+    if method not in METHODS:
+        raise InputError(unknown("method", method, METHODS))
     with single_threaded_blas():
         try:
-            incumbent = Incumbent(program, settings.tolerance)
-            if chosen != "fast":
-                report = solve_directly(incumbent, chosen, settings)
-            if report and (method != "auto" or report.value is not None):
-                _check_answer(incumbent, report, settings)
-                polish(incumbent, settings)
-            else:
-                chosen = "fast"
-                solve_fast(incumbent, settings, warm_start(incumbent, last))
+            attempts = _attempts(program, method, settings, last)
         except (UnattainableError, InfeasibleError) as error:
             raise explain(program, error, settings) from None
-        except TimeLimitError:
-            if not (incumbent.is_feasible and np.isfinite(incumbent.gap)):
-                raise
-            return _plan(incumbent, chosen, settings, report, is_cut_short=True)
-    return _plan(incumbent, chosen, settings, report)
+    return _plan(min(attempts, key=lambda a: (not a.incumbent.is_feasible, a.incumbent.gap)), settings)
+
+
+def _attempts(program: Program, method: str, settings: Settings, last: Plan | None) -> list[_Attempt]:
+    """With any steep costs made gentler, and unless that is certified, as they are."""
+    attempts: list[_Attempt] = []
+    for cautious, relaxed in gentler(program):
+        try:
+            attempt = _attempt(cautious, method, replace(settings, tolerance=settings.tolerance / 2), last)
+        except SolverError:
+            continue
+        judge, found = Incumbent(relaxed, settings.tolerance), attempt.incumbent
+        if found.best:
+            judge.offer_prices(found.bound.prices)
+            judge.offer_rule(found.best.rule, found.best.totals)
+            attempts.append(replace(attempt, incumbent=judge))
+        if judge.is_certified or (attempt.is_cut_short and attempts):
+            return attempts
+    try:
+        final = _attempt(program, method, settings, last)
+    except SolverError:
+        if not attempts:
+            raise
+        return attempts
+    for best in (attempt.incumbent.best for attempt in attempts):
+        if best:
+            final.incumbent.offer_rule(best.rule, best.totals)
+    return [*attempts, final]
+
+
+def _attempt(program: Program, method: str, settings: Settings, last: Plan | None) -> _Attempt:
+    incumbent, report = Incumbent(program, settings.tolerance), None
+    is_small = count_variables(program.sample) <= _SMALL
+    chosen = method if method != "auto" else "primal" if is_small else "fast"
+    try:
+        if chosen != "fast":
+            report = solve_directly(incumbent, chosen, settings, may_fork=not (is_small and settings.has_own_limit))
+        if report and (method != "auto" or report.value is not None):
+            _check_answer(incumbent, report, settings)
+            polish(incumbent, settings)
+        else:
+            chosen = "fast"
+            solve_fast(incumbent, settings, warm_start(incumbent, last))
+    except TimeLimitError:
+        if not (incumbent.is_feasible and np.isfinite(incumbent.gap)):
+            raise
+        return _Attempt(incumbent, chosen, report, is_cut_short=True)
+    return _Attempt(incumbent, chosen, report)
 
 
 def plan_at(program: Program, prices: Floats) -> Plan:
@@ -60,15 +106,7 @@ def plan_at(program: Program, prices: Floats) -> Plan:
         sharpen(incumbent, prices, 1e-6 * incumbent.scale)
     else:
         polish(incumbent, settings)
-    return _plan(incumbent, "prices", settings, None, worst_residual=np.inf)
-
-
-def _choose_method(method: str, program: Program) -> str:
-    if method not in METHODS:
-        raise InputError(unknown("method", method, METHODS))
-    if method != "auto":
-        return method
-    return "primal" if count_variables(program.sample) <= _SMALL else "fast"
+    return _plan(_Attempt(incumbent, "prices"), settings, worst_residual=np.inf)
 
 
 def _check_answer(incumbent: Incumbent, report: SolverReport, settings: Settings) -> None:
@@ -83,14 +121,8 @@ def _check_answer(incumbent: Incumbent, report: SolverReport, settings: Settings
     )
 
 
-def _plan(
-    incumbent: Incumbent,
-    method: str,
-    settings: Settings,
-    report: SolverReport | None,
-    worst_residual: float = _WORST_RESIDUAL,
-    is_cut_short: bool = False,
-) -> Plan:
+def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_RESIDUAL) -> Plan:
+    incumbent = attempt.incumbent
     best, program = incumbent.best, incumbent.program
     if (
         best is None
@@ -104,21 +136,20 @@ def _plan(
     multipliers = shadow_prices(incumbent, best.totals)
     publisher, sample, judged = program.publisher, program.sample, best.assessment
     least, most = np.array([program.ranges.get(at, (share, share)) for at, share in enumerate(program.shares)]).T
-    notes = []
-    # A plan that stays on target is itself the flow that the test would look for.
-    if sample.layout.rows(best.totals)[OFF_TARGET].sum() + judged.residual > 1e-7:
-        targeting = sample.targeting(publisher.names, least)
-        notes += [] if targeting.feasible else [str(targeting)]
+    program.publish()
+    # Rounding can put a certified value above its bound. Further apart than that, the bound is shown as it is.
+    bound = max(incumbent.bound.value, judged.value) if incumbent.is_certified else incumbent.bound.value
+    notes = plan_notes(incumbent, least)
     if not incumbent.is_certified:
-        cause = f"; it is the best found in the time limit of {settings.time_limit:g} s" if is_cut_short else ""
+        cause = f"; it is the best found in the time limit of {settings.time_limit:g} s" if attempt.is_cut_short else ""
         notes.append(f"the plan is inaccurate: gap {incumbent.gap:.1e}, residual {judged.residual:.1e}{cause}")
     return Plan(
         status="optimal" if incumbent.is_certified else "inaccurate",
         value=judged.value,
-        upper_bound=max(incumbent.bound.value, judged.value),
-        gap=incumbent.gap,
+        upper_bound=bound,
+        gap=incumbent.relative_gap(bound, judged.value),
         residual=judged.residual,
-        method=method,
+        method=attempt.method,
         solver=settings.solver,
         seconds=time.perf_counter() - settings.started,
         scenarios=len(sample),
@@ -137,5 +168,5 @@ def _plan(
         rule=best.rule,
         constrained=not incumbent.is_plain,
         warnings=tuple(notes),
-        solver_report=report,
+        solver_report=attempt.report,
     )

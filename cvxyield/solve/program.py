@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,14 +15,13 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.pricing.layout import DELIVERY, KINDS, OFF_TARGET, QUALITY, REVENUE, SOLD
 from cvxyield.pricing.sample import Sample
 
+# It keeps the box from sharing a multiplier with a user's constraint, such as a ban.
+_BOX_MARGIN = 0.25
+
 
 def has_sides(constraint: cp.Constraint) -> bool:
     """Whether it is written with <=, >= or ==, and not as a cone."""
     return isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality)
-
-
-def side_values(constraint: cp.Constraint) -> list[Floats]:
-    return [np.asarray(side.value, dtype=float) for side in constraint.args]
 
 
 def total_violation(constraint: cp.Constraint) -> cp.Expression:
@@ -29,12 +29,26 @@ def total_violation(constraint: cp.Constraint) -> cp.Expression:
     return cp.sum((cp.abs if isinstance(constraint, cp.constraints.Equality) else cp.pos)(constraint.expr))
 
 
-@dataclass(frozen=True)
-class Requirement:
-    """What the user added under one name. `phrase` opens the sentence that explains a conflict."""
+class Link(NamedTuple):
+    """A variable that the user holds is `size` times the `private` one of this solve."""
 
-    parts: tuple[cp.Constraint, ...]
+    stated: cp.Variable
+    private: cp.Variable
+    size: float
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A user's constraint, divided by `units`. Its constant terms then come to `bound`, in absolute value.
+
+    `phrase` opens the sentence that explains a conflict. No plan can break a constraint that `is_idle`.
+    """
+
+    constraint: cp.Constraint
+    units: Floats
+    bound: Floats
     phrase: str | None = None
+    is_idle: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +57,7 @@ class Program:
 
     A matrix among them is read by rows. `masses` and `usual` are those of the model's `Total`s.
     Contracts get their share exactly, except those with `ranges`, which are among the constraints.
+    `domain` is where the objective has a value. With `worth`, plans are valued by that, and `objective` bounds it.
     """
 
     publisher: Publisher
@@ -54,7 +69,10 @@ class Program:
     usual: Floats
     variables: tuple[cp.Variable, ...]
     objective: cp.Expression
-    requirements: Mapping[str, Requirement]
+    requirements: Mapping[str, tuple[Part, ...]]
+    links: tuple[Link, ...] = ()
+    domain: tuple[Part, ...] = ()
+    worth: cp.Expression | None = None
 
     @property
     def shares(self) -> Floats:
@@ -65,8 +83,12 @@ class Program:
         return np.array([index not in self.ranges for index in range(len(self.shares))])
 
     @property
+    def parts(self) -> list[Part]:
+        return [part for parts in self.requirements.values() for part in parts if not part.is_idle]
+
+    @property
     def constraints(self) -> list[cp.Constraint]:
-        return [part for requirement in self.requirements.values() for part in requirement.parts]
+        return [part.constraint for part in self.parts]
 
     @cached_property
     def scaled(self) -> cp.Expression:
@@ -99,17 +121,18 @@ class Program:
 
     def assign(self, totals: Floats) -> None:
         """Make every cvxpy expression of the model evaluate at `totals`."""
-        start = 0
-        for variable in self.variables:
-            place = slice(start, start + variable.size)
-            variable.save_value((totals[place] / self.units[place]).reshape(variable.shape))
-            start += variable.size
+        for variable, values in zip(self.variables, self.by_variable(totals / self.units), strict=True):
+            variable.save_value(values)
 
-    @cached_property
-    def usual_sides(self) -> list[list[Floats]]:
-        """The values of each constraint's arguments when every total has its usual size."""
-        self.assign(self.units)
-        return [side_values(constraint) for constraint in self.constraints]
+    def by_variable(self, vector: Floats) -> list[Floats]:
+        pieces = np.split(vector, np.cumsum([variable.size for variable in self.variables])[:-1])
+        return [piece.reshape(variable.shape) for piece, variable in zip(pieces, self.variables, strict=True)]
+
+    def publish(self) -> None:
+        """Make the user's expressions and variables evaluate as this program's do."""
+        for stated, private, size in self.links:
+            if private.value is not None and stated is not private:
+                stated.save_value(size * private.value)
 
     @cached_property
     def own_variables(self) -> list[cp.Variable]:
@@ -134,8 +157,12 @@ class Program:
         for grouping in sample.layout.groupings:
             for name in "revenue", "sold":
                 sample.layout.group_views(high, grouping)[name][:] = high[KINDS[name]]
-        # The margin keeps the box from sharing a multiplier with a user's constraint, such as a ban.
-        return low / self.units - 0.25, high / self.units + 0.25
+        return low / self.units - _BOX_MARGIN, high / self.units + _BOX_MARGIN
+
+    @property
+    def never_negative(self) -> list[cp.Variable]:
+        lows = self.by_variable(self.box[0])
+        return [variable for variable, low in zip(self.variables, lows, strict=True) if low.min() >= -_BOX_MARGIN]
 
     def boxed_constraints(self) -> list[cp.Constraint]:
         """Every constraint on the totals, with the box in place of the scenarios."""

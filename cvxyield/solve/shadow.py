@@ -13,6 +13,7 @@ from cvxyield.pricing.headroom import headroom
 from cvxyield.pricing.layout import OFF_TARGET, QUALITY
 from cvxyield.solve.certificate import objective_at
 from cvxyield.solve.incumbent import Incumbent
+from cvxyield.solve.program import Part
 
 # A constraint with this much room, relative to its size, is slack, and its price is exactly 0.
 _SLACK = 1e-3
@@ -24,29 +25,31 @@ def shadow_prices(incumbent: Incumbent, totals: Floats) -> dict[str, Any]:
     Leaves the model's expressions evaluated at `totals`.
     """
     program, cone, scale = incumbent.program, incumbent.cone, incumbent.scale
-    if program.requirements:
-        prices = _least_prices(incumbent, totals)
-        multipliers = cone.multipliers((prices * program.units)[cone.free], scale)
-        if multipliers is None:
-            raise SolverError("Clarabel could not price the constraints; scale them to numbers nearer 1")
-        for part in program.constraints:
-            part.save_dual_value(multipliers.get(part.id, np.zeros(part.shape)))
+    multipliers: dict[int, Any] | None = {}
+    if program.parts:
+        multipliers = cone.multipliers((_least_prices(incumbent, totals) * program.units)[cone.free], scale)
+    if multipliers is None:
+        raise SolverError("Clarabel could not price the constraints; try another method")
     objective_at(program, totals, scale)
     found = {}
-    for name, requirement in program.requirements.items():
-        parts = [_price(part, part.dual_value) * scale for part in requirement.parts]
-        found[name] = parts[0] if len(parts) == 1 else np.concatenate([np.ravel(part) for part in parts])
+    for name, parts in program.requirements.items():
+        prices = [_price(part, multipliers.get(part.constraint.id)) * scale / part.units for part in parts]
+        found[name] = prices[0] if len(parts) == 1 else np.concatenate([np.ravel(price) for price in prices])
     return found
 
 
-def _price(constraint: cp.Constraint, multiplier: Any) -> Any:
+def _price(part: Part, multiplier: Any) -> Any:
+    constraint = part.constraint
+    if part.is_idle or multiplier is None:
+        return np.zeros(constraint.shape)
+    constraint.save_dual_value(multiplier)
     # A cone constraint has one multiplier per argument; the first belongs to its bound.
-    price = np.asarray(multiplier[0] if isinstance(multiplier, list) else multiplier, dtype=float)
+    price = np.asarray(constraint.dual_variables[0].value, dtype=float)
     if not isinstance(constraint, cp.constraints.Inequality):
         return price
     small, large = (side.value for side in constraint.args)
     size = np.maximum(np.abs(small), np.abs(large))
-    return np.where((large - small > _SLACK * size + 1e-9) | (price * np.maximum(size, 1) < 1e-9), 0.0, price)
+    return np.where((large - small > _SLACK * size + 1e-7) | (price * np.maximum(size, 1) < 1e-9), 0.0, price)
 
 
 def _least_prices(incumbent: Incumbent, totals: Floats) -> Floats:

@@ -55,7 +55,7 @@ def estimation_study(
     count = whole_number("replications", replications, 1, 10**6)
     optimum = Model(publisher, publisher.sample(samples, seed)).solve(quiet=True).value
     tasks = {f"{size}/{index}": (publisher, size, index, samples, seed) for size in sizes for index in range(count)}
-    results = Runner(executor, checkpoint, progress).map(_replicate, tasks, [publisher, samples, seed])
+    results = Runner(executor, checkpoint, progress).map(_replicate, tasks, lambda _: [publisher, samples, seed])
     rows = [
         EstimationRow(
             size, *map(Estimate.of, zip(*(results[f"{size}/{index}"] for index in range(count)), strict=True))

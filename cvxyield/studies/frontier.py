@@ -60,7 +60,7 @@ def frontier(
     chains = [ordered[first : first + _CHAIN] for first in range(0, len(ordered), _CHAIN)]
     solving = {"solver": solver, "method": method, "tolerance": tolerance, "time_limit": time_limit}
     tasks = {str(chain): (packed, chain, solving) for chain in chains}
-    results = Runner(executor, checkpoint, progress).map(_solve_chain, tasks, [swept._identity(), solving])
+    results = Runner(executor, checkpoint, progress).map(_solve_chain, tasks, lambda v: [swept._identity(v), solving])
     points = dict(zip(ordered, (point for chain in results.values() for point in chain), strict=True))
     return [FrontierPoint(gamma, **points[gamma]) for gamma in given]
 
@@ -78,7 +78,7 @@ def default_gammas(model: Model) -> list[float]:
 
 
 def _solve_chain(packed: bytes, gammas: list[float], solving: dict[str, Any]) -> list[dict[str, Any]]:
-    # Each task unpacks its own copy, since cvxpy objects cannot be shared between threads.
+    # Each task unpacks its own copy, since it changes gamma.
     model, points = pickle.loads(packed), []
     for gamma in gammas:
         model.gamma = gamma

@@ -17,7 +17,7 @@ from cvxyield.limits import MAX_SCENARIOS, finite_number, whole_number
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.pricing.layout import DELIVERY
-from cvxyield.solve.backends import Settings, TimeLimitError, solver_name
+from cvxyield.solve.backends import Settings, TimeLimitError, is_missing, solver_name
 from cvxyield.solve.direct.judge import solve_directly
 from cvxyield.solve.fast.farkas import UnattainableError
 from cvxyield.solve.incumbent import Incumbent
@@ -93,7 +93,8 @@ def compare_solvers(
     A row is optimal if its recomputed gap and residual are within `tolerance`. Each size is a new sample
     if the model's scenarios came from user types, and otherwise their first rows.
     """
-    names = [solver_name(solver) for solver in solvers]
+    # Nobody asked for a default solver by name, so one that is missing is a row and not an error.
+    names = list(SOLVERS) if solvers is SOLVERS else [solver_name(solver) for solver in solvers]
     by_solver = {solver_name(solver): dict(given) for solver, given in (options or {}).items()}
     for method in methods:
         if method not in METHODS:
@@ -130,6 +131,9 @@ def _sample(source: Any, size: int, seed: int) -> Scenarios:
 
 def _measure(model: Model, method: str, settings: Settings, unseen: Scenarios | None) -> tuple[SolverRow, Any]:
     assert settings.time_limit is not None
+    if is_missing(settings.solver):
+        reason = f"{settings.solver} is not installed"
+        return SolverRow(settings.solver, method, len(model.scenarios), "unsupported", 0.0, reason), None
     outcome = run_isolated(_prepare, (model, method, settings), settings.time_limit)
     row = SolverRow(
         settings.solver,

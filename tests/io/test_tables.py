@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import write
 
 import cvxyield as cy
 from cvxyield.io.tabular import reader as tables
@@ -45,11 +46,6 @@ LOGS = {
     "long": "impression,contract,quality,device\nx,Café,1234.5,mobile\n"
     "y,big news,0.25,desktop\nz,big news,2000,mobile\ny,CAFÉ,0,desktop\n",
 }
-
-
-def write(folder, content, name="table.csv"):
-    (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return folder / name
 
 
 def workbook(folder, *sheets):

@@ -114,8 +114,9 @@ def test_an_interrupted_study_resumes(example, tmp_path):
 def test_a_version_1_checkpoint_opens(tmp_path):
     path = tmp_path / "checkpoint.json"
     path.write_bytes((FIXTURES / "checkpoint-v1.json").read_bytes())
-    assert Runner(checkpoint=path).map(abs, {"kept": (0,), "new": (-2,)}, ["fixture"]) == {"kept": 1.5, "new": 2}
-    assert json.loads(path.read_text())["version"] == 1
+    with pytest.warns(UserWarning, match="version 1 checkpoint"):
+        results = Runner(checkpoint=path).map(abs, {"kept": (0,), "new": (-2,)}, lambda _: ["fixture"])
+    assert results == {"kept": 1.5, "new": 2} and json.loads(path.read_text())["version"] == 2
 
 
 def test_a_dask_cluster_gives_the_same_study_with_a_worker_killed_midway(example):

@@ -1,59 +1,158 @@
-"""What every file format needs: finding the header, and cleaning a column."""
+"""A column as its non-empty cells, each of the type that the file gave it."""
 
 from __future__ import annotations
 
+import datetime
 import re
-from collections.abc import Iterable, Sequence
-from itertools import islice
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.errors import InputError
-from cvxyield.io.tabular.table import header_key
 from cvxyield.limits import MAX_SCENARIOS
+from cvxyield.market.labels import EXACT_WHOLE, label
 
-HEADER_ROWS = 50
-_NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?%?|nan|NaN")
-
-
-def find_header(rows: Iterable[Sequence[str]], keys: set[str]) -> tuple[int, int, int]:
-    """The header's score, row and width. Without a header the score is 0 and the row is the first of data."""
-    best, widest, seen_numbers = (0, 0, 0), (0, 0, 0), False
-    for at, row in enumerate(islice(rows, HEADER_ROWS)):
-        cells = [cell.strip() for cell in row if cell.strip()]
-        score = len({header_key(cell) for cell in cells} & keys)
-        is_numeric = bool(cells) and all(_NUMERIC.fullmatch(cell) for cell in cells)
-        # Contracts are often named by numbers, so a row of numbers is a header only if most of it is names.
-        if score > best[0] and (not is_numeric or 2 * score > len(cells)) and not (is_numeric and best[0] > 1):
-            best = (score, at, len(row))
-        if not seen_numbers and (is_numeric or len(cells) > widest[2]):
-            widest, seen_numbers = (0, at, len(row) if is_numeric else len(cells)), is_numeric
-        if is_numeric and len(cells) > 1:
-            break
-    return best if best[0] else widest
+TEXT = pa.large_string()
+_NUMBERS = (int, float, Decimal, np.integer, np.floating, np.bool_)
 
 
-def is_data(row: Sequence[str]) -> bool:
-    return all(_NUMERIC.fullmatch(cell.strip()) for cell in row if cell.strip())
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """`values` is an Arrow array for the rising `rows`: trimmed text, numbers, times or bytes.
+
+    A column of both numbers and text has the text of each cell as its value, and in `numbers` the number or NaN.
+    `is_percent` marks the numbers that a spreadsheet shows as percentages.
+    """
+
+    rows: Ints
+    values: Any
+    numbers: Floats | None = None
+    is_percent: Bools | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.values.type == TEXT)
+
+    @property
+    def is_numeric(self) -> bool:
+        return bool(pa.types.is_floating(self.values.type) or pa.types.is_integer(self.values.type))
+
+    @property
+    def has_words(self) -> bool:
+        """False for a column of plain numbers, which is found from its bytes without reading any cell."""
+        data = self.values.buffers()[2] if self.is_text else None
+        return bool(data is not None and data.size and (np.frombuffer(data, np.uint8) | 32).max() > ord("e"))
+
+    def matching(self, pattern: str) -> Bools:
+        if not self.is_text:
+            return np.zeros(len(self), dtype=bool)
+        return flags(pc.match_substring_regex(self.values, pattern, ignore_case=True))
+
+    def where(self, keep: Bools) -> Cells:
+        if keep.all():
+            return self
+        count = int(keep.sum())
+        # A closing row goes without a copy of the rest.
+        chosen: Any = slice(count) if keep[:count].all() else keep
+        values = self.values[chosen] if isinstance(chosen, slice) else self.values.filter(pa.array(keep))
+        extras = (None if extra is None else extra[chosen] for extra in (self.numbers, self.is_percent))
+        return Cells(self.rows[chosen], values, *extras)
+
+    def coded(self) -> tuple[Ints, list[str]]:
+        """Each cell's code, and the labels in the order that they appear."""
+        coded = pc.dictionary_encode(self.values)
+        return np.asarray(coded.indices), _texts(coded.dictionary)
+
+    def text(self, at: int) -> str:
+        return _texts(self.values[int(at) : int(at) + 1])[0]
 
 
-def trimmed(column: Any) -> Any:
-    """One contiguous array of text or floats, null where there is nothing."""
-    if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
-    if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
-    if pa.types.is_floating(column.type) or pa.types.is_boolean(column.type) or pa.types.is_null(column.type):
-        column = pc.cast(column, pa.float64())
-        return pc.if_else(pc.is_nan(column), None, column)
-    # Whole numbers become text, so that long identifiers keep every digit.
-    text = pc.utf8_trim_whitespace(pc.cast(column, pa.large_string()))
-    empty = pc.equal(text, "")
-    return pc.if_else(empty, None, text) if pc.any(empty).as_py() else text
+def flags(booleans: Any) -> Bools:
+    return np.asarray(booleans.to_numpy(zero_copy_only=False))
+
+
+def _texts(values: Any) -> list[str]:
+    if pa.types.is_timestamp(values.type) and (offset := re.fullmatch(r"([+-])(\d\d):?(\d\d)", values.type.tz or "")):
+        # Some releases of Arrow crash when they print a time with a fixed offset.
+        shift = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3])) * int(f"{offset[1]}1")
+        local = pc.add(values.view(pa.timestamp(values.type.unit)), pa.scalar(shift, pa.duration(values.type.unit)))
+        return [text + "".join(offset.groups()) for text in pc.cast(local, TEXT).to_pylist()]
+    if pa.types.is_temporal(values.type):
+        return list(pc.cast(values, TEXT).to_pylist())
+    return [value.hex() if isinstance(value, bytes) else label(value) for value in values.to_pylist()]
+
+
+def from_arrow(column: Any, first_row: int = 0) -> Cells | None:
+    """None for a type that holds neither a number nor a label, such as a list."""
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+    column = column.storage if isinstance(column, pa.ExtensionArray) else column
+    kind = column.type
+    if pa.types.is_nested(kind) or pa.types.is_interval(kind):
+        return None
+    rows = np.flatnonzero(flags(pc.is_valid(column))).astype(np.int32) + np.int32(first_row)
+    if "binary" in str(kind) or "string" in str(kind):
+        column = pc.cast(column, pa.large_binary() if "binary" in str(kind) else TEXT)
+    values = column.drop_null()
+    if values.type == TEXT:
+        values = pc.utf8_trim_whitespace(values)
+        return Cells(rows, values).where(flags(pc.not_equal(values, "")))
+    if pa.types.is_decimal(kind):
+        return Cells(rows, _decimals(values))
+    if pa.types.is_integer(kind) or pa.types.is_temporal(kind) or "binary" in str(kind):
+        return Cells(rows, values)
+    values = values if kind == pa.float32() else pc.cast(values, pa.float64())
+    return Cells(rows, values).where(~flags(pc.is_nan(values)))
+
+
+def _decimals(values: Any) -> Any:
+    numbers = np.asarray(pc.cast(values, pa.float64()))
+    if values.type.scale <= 0 and np.abs(numbers).max(initial=0) >= EXACT_WHOLE:
+        return pc.cast(values, TEXT)
+    # Arrow's conversion can be off in the last bit.
+    is_short = np.abs(numbers) * 10.0**values.type.scale < EXACT_WHOLE / 8
+    return pa.array(np.where(is_short, numbers.round(values.type.scale), numbers))
+
+
+def from_objects(objects: Sequence[Any], is_percent: Sequence[bool] | None = None) -> Cells:
+    """From Python values, in which None is an empty cell."""
+    rows = [row for row, cell in enumerate(objects) if cell is not None and label(cell) != ""]
+    numbers = np.array([float(objects[row]) if isinstance(objects[row], _NUMBERS) else np.nan for row in rows])
+    places, percent = np.array(rows, np.int32), None if is_percent is None else np.array(is_percent, bool)[rows]
+    if (np.abs(numbers) < EXACT_WHOLE).all():
+        return Cells(places, pa.array(numbers), None, percent)
+    texts = pa.array([label(objects[row]) for row in rows], TEXT)
+    return Cells(places, texts, None if np.isnan(numbers).all() else numbers, percent)
+
+
+def joined(pieces: Sequence[Cells]) -> Cells:
+    """Pieces of one column, in the order of their rows. Parts of a folder may differ in type."""
+    pieces = [piece for piece in pieces if len(piece)] or [Cells(np.zeros(0, np.int32), pa.array([], TEXT))]
+    rows, arrays = np.concatenate([piece.rows for piece in pieces]), [piece.values for piece in pieces]
+    try:
+        schemas = [pa.schema([("cells", kind)]) for kind in {array.type for array in arrays}]
+        kind = pa.unify_schemas(schemas, promote_options="permissive")[0].type
+        return Cells(rows, pa.concat_arrays([array.cast(kind) for array in arrays]))
+    except pa.ArrowException:
+        cells = [cell for p in pieces for cell in (p.values.to_pylist() if p.is_numeric else _texts(p.values))]
+        mixed = from_objects(cells)
+        return Cells(rows[mixed.rows], mixed.values, mixed.numbers)
+
+
+def all_joined(columns: list[list[Cells]]) -> list[Cells]:
+    """Empties `columns` as it goes, so that only one column is ever held twice."""
+    return [joined(columns.pop(0)) for _ in range(len(columns))]
 
 
 def check_rows(source: str, rows: int) -> None:
     if rows > MAX_SCENARIOS:
-        raise InputError(f"{source}: {rows:,} rows is above the limit of {MAX_SCENARIOS:,}; use a sample of them")
+        raise InputError(f"{source}: has more rows than the limit of {MAX_SCENARIOS:,}; use a sample of them")

@@ -1,49 +1,50 @@
-"""The one reader of tables: delimited text, gzip, Parquet, xlsx or a DataFrame."""
+"""The one reader of tables: delimited text, packed or not, Parquet files and folders, xlsx, or a DataFrame."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from cvxyield.errors import InputError
-from cvxyield.io.tabular.cells import check_rows, trimmed
+from cvxyield.io.tabular.cells import Cells, check_rows, from_arrow, from_objects, joined
 from cvxyield.io.tabular.delimited import read_delimited
-from cvxyield.io.tabular.table import Table, TableFormat, header_key
+from cvxyield.io.tabular.furniture import without_repeated_headers
+from cvxyield.io.tabular.headers import header_key
+from cvxyield.io.tabular.options import TableFormat
+from cvxyield.io.tabular.parquet import MAGIC, read_folder, read_parts
+from cvxyield.io.tabular.table import Table
 from cvxyield.io.tabular.workbook import read_workbook
-from cvxyield.io.text import decode, read_content
+from cvxyield.io.text import Source
 from cvxyield.limits import MAX_FILE_BYTES
-from cvxyield.market.scenarios import label
+from cvxyield.market.labels import label
 
 
 def read_table(source: Any, expected: Collection[str], format: TableFormat) -> Table:
     """The header is the early row with the most of the `expected` names; rows above it are titles."""
-    keys = {header_key(name) for name in (*expected, *format.columns.values())}
+    keys = {header_key(name) for name in (*expected, *format.columns.values()) if name}
     if not isinstance(source, str | os.PathLike):
-        return _from_frame(source, format).without_furniture(keys)
-    content, name = read_content(source, MAX_FILE_BYTES), str(source)
-    if content.startswith(b"PAR1"):
-        table = _from_parquet(content, name, format)
-    elif content.startswith(b"PK\x03\x04"):
-        table = read_workbook(content, name, keys, format)
-    elif content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{name}: is an old or encrypted Excel file; save it as .xlsx or CSV")
+        table = _from_frame(source, format)
+    elif Path(source).is_dir():
+        table = read_folder(Path(source), format)
     else:
-        table = read_delimited(decode(content, name, format.encoding), name, keys, format)
-    check_rows(name, len(table))
-    return table.without_furniture(keys)
+        table = _from_file(Source(source, MAX_FILE_BYTES), keys, format)
+    check_rows(table.source, len(table))
+    return without_repeated_headers(table)
 
 
-def _from_columns(source: str, names: Sequence[Any], columns: Iterable[Any], count: int, format: TableFormat) -> Table:
-    header, cells = [], []
-    for name, column in zip(names, columns, strict=True):
-        if not pa.types.is_nested(column.type) and "binary" not in str(column.type):
-            header.append(label(name))
-            cells.append(trimmed(column))
-    return Table(source, header, cells, np.arange(count) + 1, np.zeros(count, dtype=bool), format)
+def _from_file(source: Source, keys: set[str], format: TableFormat) -> Table:
+    if source.head.startswith(MAGIC):
+        content = source.path if source.is_plain else b"".join(source.chunks())
+        return read_parts(source.name, [(source.name, content, {})], format)
+    if source.head.startswith(b"PK\x03\x04"):
+        return read_workbook(b"".join(source.chunks()), source.name, keys, format)
+    if source.head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{source.name}: is an old or encrypted Excel file; save it as .xlsx or CSV")
+    return read_delimited(source, keys, format)
 
 
 def _from_frame(frame: Any, format: TableFormat) -> Table:
@@ -52,25 +53,19 @@ def _from_frame(frame: Any, format: TableFormat) -> Table:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"a table must be a path or a pandas DataFrame, not {type(frame).__name__}")
     if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index()
-
-    def columns() -> Iterator[Any]:
-        for _, series in frame.items():
-            try:
-                yield pa.array(series, from_pandas=True)
-            except (pa.ArrowException, OverflowError):
-                yield pa.array([None if pd.isna(cell) else label(cell) for cell in series], pa.large_string())
-
-    return _from_columns("the DataFrame", list(frame.columns), columns(), len(frame), format)
+        frame = frame.reset_index(allow_duplicates=True)
+    columns = [(label(name), _from_series(series)) for name, series in frame.items()]
+    return Table.of_columns("the DataFrame", columns, len(frame), format)
 
 
-def _from_parquet(content: bytes, source: str, format: TableFormat) -> Table:
-    import pyarrow.parquet as parquet
+def _from_series(series: Any) -> Cells:
+    import pandas as pd
 
+    series = series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
+    kind = series.dtype.categories.dtype if isinstance(series.dtype, pd.CategoricalDtype) else series.dtype
     try:
-        file = parquet.ParquetFile(pa.BufferReader(content))
-        check_rows(source, file.metadata.num_rows)
-        table = file.read()
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{source}: the Parquet file is damaged ({error}); export it again") from None
-    return _from_columns(source, table.column_names, table.columns, table.num_rows, format)
+        if not isinstance(kind, pd.IntervalDtype | pd.PeriodDtype):
+            return from_arrow(pa.array(series, from_pandas=True)) or joined([])
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        pass
+    return from_objects([None if absent else cell for cell, absent in zip(series, series.isna(), strict=True)])

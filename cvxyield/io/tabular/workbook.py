@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterable
@@ -10,13 +11,21 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
-from cvxyield.errors import InputError, unknown
-from cvxyield.io.tabular.cells import HEADER_ROWS, find_header, is_data, trimmed
-from cvxyield.io.tabular.table import Table, TableFormat
+from cvxyield.errors import InputError, ignoring, unknown
+from cvxyield.io.tabular.cells import from_objects
+from cvxyield.io.tabular.headers import HEADER_ROWS, find_header, is_data
+from cvxyield.io.tabular.options import TableFormat, stating
+from cvxyield.io.tabular.table import Table
 from cvxyield.limits import MAX_FILE_BYTES
-from cvxyield.market.scenarios import label
+from cvxyield.market.labels import label
+
+# A % that is quoted or escaped is only printed, and does not scale the number.
+_LITERAL = re.compile(r'"[^"]*"|\\.')
+
+
+class _Percent(float):
+    """A number that the sheet shows as a percentage."""
 
 
 def read_workbook(content: bytes, source: str, keys: set[str], format: TableFormat) -> Table:
@@ -24,11 +33,15 @@ def read_workbook(content: bytes, source: str, keys: set[str], format: TableForm
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(item.file_size for item in archive.infolist()) > MAX_FILE_BYTES:
                 raise InputError(f"{source}: unpacks to more than {MAX_FILE_BYTES:,} bytes; use a part of it")
-        title, rows = _best_sheet(content, source, keys, format.sheet)
+        with ignoring(module="openpyxl"):
+            title = _best_sheet(_opened(content), source, keys, format.sheet)
+            rows = _computed_rows(content, title)
     except InputError:
         raise
     except Exception as error:  # openpyxl raises whatever its XML and zip libraries do.
-        raise InputError(f"{source}: not a readable .xlsx workbook ({error}); save it again as .xlsx or CSV") from None
+        raise InputError(
+            f"{source}: not a readable .xlsx workbook, nor a zip of one table ({error}); save it again as .xlsx or CSV"
+        ) from None
     score, at, _ = find_header(map(_texts, rows), keys)
     header = _texts(rows[at]) if score or not is_data(_texts(rows[at])) else None
     start = at + (header is not None)
@@ -36,63 +49,63 @@ def read_workbook(content: bytes, source: str, keys: set[str], format: TableForm
     cells = []
     for place in range(width):
         column = [row[place] if place < len(row) else None for row in rows[start:]]
-        is_numeric = all(cell is None or isinstance(cell, int | float) for cell in column)
-        cells.append(
-            trimmed(
-                pa.array([None if c is None else float(c) for c in column], pa.float64())
-                if is_numeric
-                else pa.array(_texts(column), pa.large_string())
-            )
-        )
-    lines = np.arange(start, len(rows)) + 1
-    header = header and (header + [""] * width)[:width]
+        cells.append(from_objects(column, [isinstance(cell, _Percent) for cell in column]))
+    lines, header = np.arange(start, len(rows)) + 1, header and (header + [""] * width)[:width]
     return Table(
         f"{source}, sheet {title!r}", header, cells, lines, np.zeros(len(lines), dtype=bool), format, hand_made=True
     )
 
 
-def _best_sheet(content: bytes, source: str, keys: set[str], wanted: str | None) -> tuple[str, list[tuple[Any, ...]]]:
+def _opened(content: bytes, *, computed: bool = True) -> Any:
     from openpyxl import load_workbook
 
-    def rows_of(book: Any, title: str, most: int | None = None) -> list[tuple[Any, ...]]:
-        book[title].reset_dimensions()
-        return list(islice(book[title].iter_rows(values_only=True), most))
+    book = load_workbook(io.BytesIO(content), read_only=True, data_only=computed)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()
+    return book
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        book = load_workbook(io.BytesIO(content), read_only=True)
-        titles = [sheet.title for sheet in book.worksheets]
-        if wanted is not None and wanted not in titles:
-            raise InputError(f"{source}: {unknown('sheet', wanted, titles)}")
-        found = {
-            title: find_header(map(_texts, rows_of(book, title, HEADER_ROWS)), keys)
-            for title in ([wanted] if wanted else titles)
-        }
-        best = [
-            title
-            for title in found
-            if found[title][2] and found[title][0] == max(score for score, _, _ in found.values())
-        ]
-        if len(best) != 1:
-            problem = (
-                f"the sheets {best} all fit; state sheet = ... for this table" if best else "is empty; check the export"
-            )
-            raise InputError(f"{source}: {problem}")
-        rows = rows_of(book, best[0])
-        formulas = [
-            (r, c)
-            for r, row in enumerate(rows)
-            for c, cell in enumerate(row)
-            if isinstance(cell, str) and cell.startswith("=")
-        ]
-        if not formulas:
-            return best[0], rows
-        values = rows_of(load_workbook(io.BytesIO(content), read_only=True, data_only=True), best[0])
-    for row, column in formulas:
-        if values[row][column] is None:
+
+def _best_sheet(book: Any, source: str, keys: set[str], wanted: str | None) -> str:
+    """A hidden sheet is read only if it is asked for, or if no visible one has any known header."""
+    titles = [sheet.title for sheet in book.worksheets]
+    if wanted is not None and wanted not in titles:
+        raise InputError(f"{source}: {unknown('sheet', wanted, titles)}")
+    ranks = {}
+    for title in [wanted] if wanted else titles:
+        score, _, width = find_header(map(_texts, islice(book[title].values, HEADER_ROWS)), keys)
+        if width:
+            ranks[title] = (score > 0, book[title].sheet_state == "visible", score)
+    best = [title for title in ranks if ranks[title] == max(ranks.values())]
+    if len(best) != 1:
+        problem = f"the sheets {best} all fit; {stating('sheet', best[0])}" if best else "is empty; check the export"
+        raise InputError(f"{source}: {problem}")
+    if not (wanted or ranks[best[0]][1]):
+        warnings.warn(f"{source}: no visible sheet fits, so the hidden sheet {best[0]!r} was read", stacklevel=2)
+    return best[0]
+
+
+def _computed_rows(content: bytes, title: str) -> list[list[Any]]:
+    rows, formulas = [], []
+    for number, row in enumerate(_opened(content, computed=False)[title].iter_rows()):
+        rows.append([_value(cell) for cell in row])
+        formulas += [(number, place) for place, cell in enumerate(row) if cell.data_type == "f"]
+    if not formulas:
+        return rows
+    computed, is_text = [], []
+    for row in _opened(content)[title].iter_rows():
+        computed.append([_value(cell) for cell in row])
+        is_text.append([cell.data_type in ("s", "str") for cell in row])
+    for number, place in formulas:
+        if computed[number][place] is None and not is_text[number][place]:
             # Never computed. Kept as text it is a fine name, and an error wherever a number is needed.
-            values[row] = (*values[row][:column], rows[row][column], *values[row][column + 1 :])
-    return best[0], values
+            computed[number][place] = str(getattr(rows[number][place], "text", rows[number][place]))
+    return computed
+
+
+def _value(cell: Any) -> Any:
+    is_number = cell.data_type == "n" and isinstance(cell.value, int | float)
+    is_percent = is_number and "%" in cell.number_format and "%" in _LITERAL.sub("", cell.number_format)
+    return _Percent(cell.value) if is_percent else cell.value
 
 
 def _texts(row: Iterable[Any]) -> list[str]:

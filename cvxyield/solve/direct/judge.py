@@ -8,9 +8,11 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cvxyield.arrays import Floats
 from cvxyield.pricing.plan import SolverReport
 from cvxyield.solve.backends import Settings, run
-from cvxyield.solve.certificate import assess, relative_gap
+from cvxyield.solve.certificate import assess
+from cvxyield.solve.deadline import CAN_STOP, stoppable
 from cvxyield.solve.direct.dual import dual
 from cvxyield.solve.direct.primal import primal
 from cvxyield.solve.incumbent import Incumbent
@@ -18,19 +20,36 @@ from cvxyield.solve.incumbent import Incumbent
 FORMULATIONS = {"primal": primal, "dual": dual}
 
 
-def solve_directly(incumbent: Incumbent, method: str, settings: Settings) -> SolverReport:
-    """Run one solver on one formulation and recompute its answer. Its prices are offered as a bound."""
-    program, scale, started = incumbent.program, incumbent.scale, time.perf_counter()
-    formulation = FORMULATIONS[method](program, incumbent.cone, scale)
-    built = time.perf_counter() - started
-    outcome = run(formulation.problem, settings, settings.tolerance / 100)
-    report = SolverReport(outcome.status, built, outcome.compile_seconds, outcome.solve_seconds)
-    if not outcome.has_answer:
+def solve_directly(incumbent: Incumbent, method: str, settings: Settings, *, may_fork: bool = False) -> SolverReport:
+    """Run one solver on one formulation and recompute its answer. Its prices are offered as a bound.
+
+    Building, compiling and a solver's first factorisation heed no time limit, unless this `may_fork`.
+    """
+    program, scale = incumbent.program, incumbent.scale
+    if may_fork and CAN_STOP and settings.time_limit is not None:
+        # Clarabel's pool of threads does not survive a fork.
+        alone = {"max_threads": 1} if settings.solver == cp.CLARABEL else {}
+        forked = replace(settings, options={**settings.options, **alone})
+        report, answer = stoppable(lambda: _answer(incumbent, method, forked), settings)
+    else:
+        report, answer = _answer(incumbent, method, settings)
+    if answer is None:
         return report
-    totals, prices, overfill = formulation.read()
+    totals, prices, overfill = answer
     if not (np.isfinite(totals).all() and np.isfinite(prices).all()):
         return replace(report, status=cp.settings.SOLVER_ERROR)
     incumbent.offer_prices(prices)
     judged, bound = assess(program, totals, scale), incumbent.bound.value
-    gap = relative_gap(bound, judged.value, scale)
+    gap = incumbent.relative_gap(bound, judged.value)
     return replace(report, value=judged.value, upper_bound=bound, gap=gap, residual=max(judged.residual, overfill))
+
+
+def _answer(
+    incumbent: Incumbent, method: str, settings: Settings
+) -> tuple[SolverReport, tuple[Floats, Floats, float] | None]:
+    started = time.perf_counter()
+    formulation = FORMULATIONS[method](incumbent.program, incumbent.cone, incumbent.scale)
+    built = time.perf_counter() - started
+    outcome = run(formulation.problem, settings, settings.tolerance / 100)
+    report = SolverReport(outcome.status, built, outcome.compile_seconds, outcome.solve_seconds)
+    return report, formulation.read() if outcome.has_answer else None

@@ -15,7 +15,6 @@ from cvxyield.pricing.sample import Sample
 from cvxyield.pricing.sweep import Sweep
 from cvxyield.pricing.ties import find_ties
 from cvxyield.solve.backends import Settings
-from cvxyield.solve.certificate import gap_base, relative_gap
 from cvxyield.solve.cone import Cone
 from cvxyield.solve.fast.farkas import UnattainableError, check_group_sums, proves_infeasible
 from cvxyield.solve.fast.master import arcs_per_option, solve_master
@@ -86,7 +85,7 @@ class Descent:
             )
         )
         self.newton.radii[:] = 4 * start.temperature
-        self._widen(start.temperature**2 / incumbent.scale * 0.1)
+        self._widen(start.temperature / incumbent.scale * start.temperature * 0.1)
         self._suspicious, self._secures_after = 3 * incumbent.scale, np.inf
         self._target = 0.5 * incumbent.tolerance
         if self.bonus.any():
@@ -188,7 +187,7 @@ class Descent:
             elif newton.is_wide and (here := self._bound(sample, newton.point)) < bound:
                 frozen, bound = newton.point, here
             value = newton.dual_value(newton.point, float(newton.point.prices @ swept.totals))
-            gap = relative_gap(bound, value, self.incumbent.scale)
+            gap = self.incumbent.relative_gap(bound, value)
             is_last = (
                 gap <= (self._target if closeness == _CLOSENESS else enough)
                 or self.temperature <= _COLDEST * self.incumbent.scale
@@ -204,7 +203,7 @@ class Descent:
                 # A gap that hardly fell is kept up by the wide ties, which must then narrow as fast as the rest.
                 loss = self.newton.loss / factor ** (2 if gap > expected else 1)
                 expected, gap = gap / factor**0.7, gap / factor**2
-                self._widen(min(gap * gap_base(value, self.incumbent.scale), loss))
+                self._widen(min(gap * self.incumbent.gap_base(value), loss))
                 closeness = _NO_RESIDUAL if newton.is_wide and gap <= self._target else _CLOSENESS
             # The sample's own error falls like 1 / rows; keep it near the error from smoothing. While most
             # rows tie, though, their exact qualities hardly matter and a pass over them is slow.

@@ -1,0 +1,47 @@
+"""`--column` and `--table-option`, sorted by the table that they are for."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+from cvxyield.errors import InputError
+from cvxyield.io import bids, contract_list, curve_table, impressions
+from cvxyield.io.tabular.options import merged, table_format
+
+# A name that is no table's role is a contract or a feature of the log.
+_ROLES = {"log": impressions.ROLES, "contracts": contract_list.ROLES, "bids": bids.ROLES, "curve": curve_table.ROLES}
+_ONLY_FOR = {"zeros": ["log"], "requests": ["bids"]}
+
+
+def table_options(arguments: Namespace) -> dict[str, dict[str, Any]]:
+    tables: dict[str, dict[str, Any]] = {kind: {} for kind in _ROLES}
+    for key, header in arguments.column:
+        kinds, role = _addressed(key)
+        playing = [kind for kind, roles in _ROLES.items() if role in [known.name for known in roles]]
+        kind = (kinds or playing or ["log"])[0]
+        tables[kind] = merged(tables[kind], {"columns": {role: header}})
+    for key, text in arguments.table_option:
+        kinds, option = _addressed(key)
+        for kind in kinds or _ONLY_FOR.get(option, list(_ROLES)):
+            tables[kind][option] = _value(option, text, tables[kind])
+            table_format(tables[kind])
+    return tables
+
+
+def _addressed(key: str) -> tuple[list[str], str]:
+    kind, _, rest = key.partition(".")
+    return ([kind], rest) if kind in _ROLES and rest else ([], key)
+
+
+def _value(option: str, text: str, earlier: dict[str, Any]) -> Any:
+    if option == "columns":
+        raise InputError("give each column as --column ROLE=HEADER")
+    if option == "missing":
+        return [*earlier.get(option, []), text]
+    if option == "requests":
+        try:
+            return float(text)
+        except ValueError:
+            raise InputError(f"requests must be a whole number, not {text!r}") from None
+    return "\t" if option == "separator" and text in ("tab", "\\t") else text

@@ -1,0 +1,169 @@
+"""Bid logs: a row per auction, or a row per bid as Google Ad Manager and header bidding write them."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.io.price_units import CURRENCY, check_price_headers, per_impression
+from cvxyield.io.tabular.extras import extra_columns
+from cvxyield.io.tabular.furniture import without_totals
+from cvxyield.io.tabular.numbers import dense
+from cvxyield.io.tabular.options import mapping, table_format
+from cvxyield.io.tabular.reader import read_table
+from cvxyield.io.tabular.roles import Role, candidates, check_ids, lacks, named, names_of, require, take, warn_of_unused
+from cvxyield.io.tabular.table import Table
+from cvxyield.limits import MAX_HORIZON, whole_number
+from cvxyield.market.auctions import BidLog
+from cvxyield.market.labels import column_rows
+
+_HIGHEST = Role("highest", ("highest bid, first bid, top bid, max bid, bid 1, b1", "winning bid", "first"), True)
+_SECOND = Role("second", ("second bid, second highest, second highest bid, bid 2, b2", "second price"), True)
+_BID = Role("bid", ("bid price, bid amount, bid value", "cpm", "price"), True)
+_AUCTION = Role("auction", ("auction id, key part", "impression, impression id", "request id, request, ad request id"))
+# A plain time of day differs between the bids of one auction, so only this exact stamp joins the key.
+_STAMP = Role("time usec2")
+_SLOT = Role("slot", ("ad unit code, slot id, ad slot, slot element id", "imp id", "ad unit, ad unit id"))
+_REASON = Role("reason", ("bid rejection reason, rejection reason, loss reason",))
+_STATUS = Role("status", ("bid status, outcome, result",))
+_TIMED_OUT = Role("timed_out", ("is timeout, is timed out, late, is late, timeout, bidder timeout, timeout ms",))
+_LATENCY = Role("latency", ("time to respond, response time, latency ms, response time ms",))
+_UNUSED = {
+    Role("weight", ("weights, count, auctions, bids, bid count, impressions, requests",)): (
+        "each row counts once; give a row for each auction or bid"
+    )
+}
+ROLES = (_HIGHEST, _SECOND, _BID, _AUCTION, _SLOT, _REASON, _STATUS, _TIMED_OUT, _LATENCY, CURRENCY)
+# A bid that lost only to the old reserve would take part under a lower one.
+_BELOW_RESERVE = re.compile(r"floor|reserve|min(imum)?[ _]?(cpm|price|bid)", re.IGNORECASE)
+_TOOK_PART = re.compile(
+    r"|0|none|null|winn(er|ing)|won|win|outbid|lost|lose|loser|loss|ok|valid|bid|good|success|accepted|available|received"
+    r"|responded|rendered|served|eligible|targeting.?set|(bid.?)(won|response|available|received)|in.?time|on.?time",
+    re.IGNORECASE,
+)
+_KEPT_OUT = re.compile(r"time.?out|timed|late|no.?bid|reject|block|error|invalid|filter|expired|consent", re.IGNORECASE)
+
+
+def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> BidLog:
+    """One row per auction (`highest`, `second`), or one row per `bid` with its `auction`.
+
+    Bids that were blocked or came too late are left out. A request that drew no bid has no row in a file of
+    bids, so give the number of all `requests`. Google Ad Manager's files need no mapping.
+    """
+    format = table_format(options)
+    table = without_totals(read_table(source, names_of([*ROLES, _STAMP]), format)).without_empty_rows()
+    is_per_bid = _is_per_bid(table)
+    highest, second, columns = _by_auction(table, price_unit) if is_per_bid else _as_listed(table, price_unit)
+    warn_of_unused(table, _UNUSED)
+    is_ad_manager = is_per_bid and table.reading.taken["bid"] == named(table, "BidPrice") and _is_from_ad_manager(table)
+    is_first_price = is_ad_manager or (is_per_bid and named(table, "adUnitCode") is not None)
+    table.reading.remarks += ["first price" + ", net of the revenue share" * is_ad_manager] * is_first_price
+    answered = 1.0
+    if format.requests is not None:
+        requests = whole_number(f"{table.source}: the requests", format.requests, len(highest), MAX_HORIZON)
+        answered = len(highest) / requests
+    elif is_ad_manager or (is_per_bid and not np.isnan(highest).any()):
+        table.warn(
+            "a request that drew no bid has no row here, so sales may be overstated; "
+            "state requests = N, the number of all requests, for this table (--table-option requests=N)"
+        )
+    table.report(f"{len(highest):,} auctions")
+    rule = "first-price" if is_first_price else None
+    highest, second = (per_impression(bids, price_unit) for bids in (highest, second))
+    return BidLog(highest, second, columns, answered, rule, is_net=is_ad_manager)
+
+
+def _is_from_ad_manager(table: Table) -> bool:
+    return any(named(table, name) is not None for name in ("KeyPart", "TimeUsec2", "BidRejectionReason"))
+
+
+def _is_per_bid(table: Table) -> bool:
+    """A file of bids may repeat its auction's winning bid in every row."""
+    highest, bid, auction = (candidates(table, role) for role in (_HIGHEST, _BID, _AUCTION))
+    if not (highest or bid):
+        raise lacks(table, "'highest' (one row per auction) or 'bid' (one row per bid)", "highest")
+    if not (highest and bid) or {"highest", "bid"} & table.format.columns.keys():
+        return bool(bid) and (not highest or bool(table.format.columns.get("bid")))
+    return bool(auction) and len(table.groups([], auction[0][:1])[1]) < len(table) and not candidates(table, _SECOND)
+
+
+def _as_listed(table: Table, price_unit: str) -> tuple[Floats, Floats, dict[str, Any]]:
+    used = [column for column in (require(table, _HIGHEST), take(table, _SECOND)) if column is not None]
+    if len(used) == 1 and "second" not in table.format.columns:
+        missing = str(lacks(table, "'second'", "second")).removeprefix(f"{table.source}: ")
+        table.warn(f"{missing}. Without it, a second-price sale pays only the reserve")
+    check_price_headers(table, used, price_unit)
+    top, second = [*dense(table, used), np.zeros(len(table))][:2]
+    table.refuse(used[0], top < 0, "is negative; bids must be at least 0")
+    table.refuse(used[-1], (second < 0) | (second > np.nan_to_num(top)), "must lie between 0 and the highest bid")
+    ids = [at for rank in candidates(table, _AUCTION)[:1] + candidates(table, _SLOT)[:1] for at in rank[:1]]
+    if candidates(table, _AUCTION) and len(used) == 1 and len(table.groups([], ids)[1]) < len(table):
+        table.warn(
+            f"{table.title(ids[0])} repeats, but each row was read as an auction; if it is a bid, {mapping('bid')}"
+        )
+    return top, second, extra_columns(table, used)
+
+
+def _by_auction(table: Table, price_unit: str) -> tuple[Floats, Floats, dict[str, Any]]:
+    column, keys = require(table, _BID), [require(table, _AUCTION)]
+    keys += [at for at in [take(table, Role("time") if "time" in table.format.columns else _STAMP)] if at is not None]
+    for key in keys:
+        check_ids(table, key)
+    auctions, firsts = table.groups(keys, [at for at in [take(table, _SLOT)] if at is not None])
+    check_price_headers(table, [column], price_unit)
+    (bids,) = dense(table, [column])
+    bids[_kept_out(table)] = np.nan
+    table.refuse(column, bids < 0, "is negative; bids must be at least 0")
+    columns = {name: column_rows(values, firsts) for name, values in extra_columns(table, [*keys, column]).items()}
+    return *_two_highest(bids, auctions, len(firsts)), columns
+
+
+def _two_highest(bids: Floats, auctions: Ints, count: int) -> tuple[Floats, Floats]:
+    highest, second = np.full(count, np.nan), np.full(count, np.nan)
+    with np.errstate(invalid="ignore"):
+        np.fmax.at(highest, auctions, bids)
+        is_top = bids == highest[auctions]
+        np.fmax.at(second, auctions[~is_top], bids[~is_top])
+    is_tied = np.bincount(auctions, is_top) > 1
+    second[is_tied] = highest[is_tied]
+    return highest, second
+
+
+def _kept_out(table: Table) -> Bools:
+    """The bids that could not take part. Their auctions still count, as requests."""
+    out = table.marked([])
+    for role in _REASON, _STATUS:
+        if (column := take(table, role)) is not None:
+            codes, names = table.labels(column)
+            for code, name in enumerate(names):
+                if _TOOK_PART.fullmatch(name) or _BELOW_RESERVE.search(name):
+                    continue
+                if role is _REASON or _KEPT_OUT.search(name):
+                    out |= _counted(table, (codes == code) & ~out, f"marked {name!r}")
+                elif code < 10:
+                    table.warn(f"bids with {name!r} in {table.title(column)} were kept; remove any that could not win")
+    return out | _counted(table, _too_late(table) & ~out, "timed out")
+
+
+def _too_late(table: Table) -> Bools:
+    """A timeout column is a flag, or else the time allowed."""
+    if (column := take(table, _TIMED_OUT)) is None:
+        return table.marked([])
+    codes, names = table.labels(column)
+    words = [name.lower() for name in names]
+    if set(words) <= {"", "0", "1", "true", "false", "yes", "no", "y", "n", "t", "f"}:
+        return np.isin(words, ["1", "true", "yes", "y", "t"])[codes]
+    if (latency := take(table, _LATENCY)) is None:
+        table.warn(f"{table.title(column)} is not used, since no column has each bid's time; {mapping('latency')}")
+        return table.marked([])
+    took, allowed = dense(table, [latency, column])
+    return took > allowed
+
+
+def _counted(table: Table, rows: Bools, reason: str) -> Bools:
+    if rows.any():
+        table.reading.dropped[reason] += int(rows.sum())
+    return rows

@@ -1,0 +1,114 @@
+"""The `[exchange]` section of a model file, as an `Exchange`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cvxyield.errors import InputError, unknown
+from cvxyield.io.bids import read_bids
+from cvxyield.io.curve_table import read_curve
+from cvxyield.io.price_units import decimal_places, per_impression
+from cvxyield.io.schema import DemandSection, ExchangeSection, TableSection
+from cvxyield.io.tabular.options import merged
+from cvxyield.limits import finite_number
+from cvxyield.market.auctions import BidLog, auction_curve, exchange_terms
+from cvxyield.market.curves import Curve
+from cvxyield.market.estimation import fit_exchange
+from cvxyield.market.exchange import Exchange
+from cvxyield.market.scenarios import Scenarios
+
+
+def build_exchange(
+    section: ExchangeSection, file: Path, log: Scenarios | None, tables: Mapping[str, Mapping[str, Any]]
+) -> Exchange:
+    demands = _Demands(section, file, tables)
+    decimal_places(section.price_unit)
+    if section.segments or section.bands:
+        if section.curve or section.bids or section.valuation or (section.segments and section.bands):
+            raise InputError("give one demand, or segments, or bands, not several of these")
+        if section.bands:
+            return Exchange.by_quality(section.edges, list(map(demands.curve, section.bands)), **demands.terms())
+        if not section.by:
+            raise InputError("segments need `by`, the column that tells them apart")
+        curves = {name: demands.curve(part) for name, part in section.segments.items()}
+        return Exchange.by_segment(section.by, curves, **demands.terms())
+    if not (section.by or section.edges or section.band_count):
+        return Exchange.single(demands.curve(section), **demands.terms())
+    if section.bids is None:
+        raise InputError("`by`, `edges` and `band_count` need `bids` to fit from, or a demand for each segment or band")
+    terms = section.model_dump(include={"grid", "by", "rule", "revenue_share"})
+    bands = section.edges or section.band_count
+    return fit_exchange(demands.bids(section.bids), reserve=demands.reserve, bands=bands, log=log, **terms)
+
+
+@dataclass
+class _Demands:
+    """Makes a curve of each demand, and keeps the bid logs, which have a say in the exchange's terms."""
+
+    section: ExchangeSection
+    file: Path
+    tables: Mapping[str, Mapping[str, Any]]
+    logs: list[BidLog] = field(default_factory=list)
+
+    @property
+    def reserve(self) -> float | None:
+        return None if self.section.reserve is None else float(self._money(self.section.reserve))
+
+    def terms(self) -> dict[str, Any]:
+        return exchange_terms(self.logs, self.section.rule, self.section.revenue_share)
+
+    def bids(self, table: TableSection) -> BidLog:
+        options = merged(table.options(), self.tables.get("bids", {}))
+        self.logs.append(read_bids(table.path(self.file, "bids"), self.section.price_unit, **options))
+        return self.logs[-1]
+
+    def curve(self, demand: DemandSection) -> Curve:
+        section, points = self.section, demand.curve
+        if [points, demand.bids, demand.valuation].count(None) != 2:
+            raise InputError("give exactly one of `curve`, `bids` and `valuation`")
+        if demand.bids:
+            return self.bids(demand.bids).curve(section.rule, grid=section.grid, reserve=self.reserve)
+        if demand.valuation is not None:
+            if section.rule not in (None, "second-price"):
+                raise InputError("a valuation describes a second-price auction; for first-price rules give `bids`")
+            valuation = _distribution(demand.valuation)
+            curve = auction_curve(valuation, demand.bidders, grid=section.grid, reserve=section.reserve)
+            return Curve.from_points(curve.acceptance[1:], *map(self._money, (curve.reserves[1:], curve.revenue[1:])))
+        assert points is not None
+        if points.file:
+            options = merged(points.options(), self.tables.get("curve", {}))
+            curve = read_curve(points.path(self.file, "curve"), section.price_unit, **options)
+        elif points.acceptance is None or points.reserve is None:
+            raise InputError("a curve needs `file`, or the lists `acceptance` and `reserve`")
+        else:
+            revenue = None if points.revenue is None else self._money(points.revenue)
+            curve = Curve.from_points(points.acceptance, self._money(points.reserve), revenue)
+        return curve if self.reserve is None else curve.at_fixed_reserve(self.reserve)
+
+    def _money(self, prices: Any) -> Any:
+        return per_impression(prices, self.section.price_unit)
+
+
+def _distribution(table: dict[str, Any]) -> Any:
+    from scipy import stats
+
+    # Only distributions can be named, so a model file cannot reach any other code.
+    known = {
+        name: item for name, item in vars(stats).items() if isinstance(item, stats.rv_continuous | stats.rv_discrete)
+    }
+    parameters = dict(table)
+    name = parameters.pop("distribution", None)
+    if name not in known:
+        raise InputError(f"valuation: {unknown('scipy.stats distribution', name, known)}")
+    shapes = [shape.strip() for shape in (known[name].shapes or "").split(",") if shape]
+    allowed = [*shapes, "loc", *(["scale"] if isinstance(known[name], stats.rv_continuous) else [])]
+    for key, value in parameters.items():
+        if key not in allowed:
+            raise InputError(f"valuation: {unknown('key', key, allowed)}")
+        finite_number(f"valuation: {key}", value)
+    if missing := [shape for shape in shapes if shape not in parameters]:
+        raise InputError(f"valuation: {name} needs the key {missing[0]!r}")
+    return known[name](**parameters)

@@ -1,0 +1,89 @@
+"""What a log says of its impressions besides their qualities: weights and features."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.errors import listed
+from cvxyield.io.tabular.extras import extra_columns
+from cvxyield.io.tabular.headers import header_key
+from cvxyield.io.tabular.numbers import dense
+from cvxyield.io.tabular.options import mapping
+from cvxyield.io.tabular.roles import Role, take, warn_of_unused
+from cvxyield.io.tabular.table import Table
+from cvxyield.market.labels import Column, Labels
+
+WEIGHT = Role(
+    "weight",
+    (
+        "weights, sample weight",
+        "impressions, imps, impression count, total impressions, ad server impressions",
+        "requests, ad requests, total ad requests",
+    ),
+    is_amount=True,
+)
+# These often count a row's impressions, and as often describe its user.
+_PERHAPS_WEIGHT = Role("count", ("n, views, page views, volume, freq, frequency, traffic",))
+
+
+def weights_of(table: Table, used: Collection[int], owners: Ints | None) -> tuple[Floats | None, Collection[int]]:
+    """Each impression's weight, and the columns that are then no features."""
+    if (column := take(table, WEIGHT, reserved=used)) is None:
+        if "weight" not in table.format.columns:
+            warn_of_unused(table, {_PERHAPS_WEIGHT: f"if it counts a row's impressions, {mapping('weight')}"}, used)
+        return None, used
+    is_stated = "weight" in table.format.columns or header_key(table.title(column).strip("'")) == "weight"
+    (weights,) = dense(
+        table, [column], required=True, whole=not is_stated and "weight" not in table.title(column).lower()
+    )
+    table.refuse(column, weights < 0, "is negative; a weight must be at least 0")
+    if owners is not None:
+        by_impression = weights[_first_rows(owners)]
+        table.refuse(column, weights != by_impression[owners], "differs between the rows of one impression; give one")
+        weights = by_impression
+    if not is_stated and np.ptp(weights) > 0:
+        table.warn(f"each row was weighted by {table.title(column)}; for equal weights, {mapping('weight', '')}")
+    return weights, [*used, *[column] * is_stated]
+
+
+def features_of(table: Table, used: Collection[int], owners: Ints | None) -> dict[str, Column]:
+    """In long form a column must be the same in all rows of an impression, but for case and empty cells."""
+    columns = extra_columns(table, set(used))
+    if owners is not None:
+        by_impression = {name: _by_impression(table, name, column, owners) for name, column in columns.items()}
+        columns = {name: column for name, column in by_impression.items() if column is not None}
+    if columns:
+        table.reading.remarks.append(f"features {listed(list(map(repr, columns)))}")
+    return columns
+
+
+def _by_impression(table: Table, name: str, column: Column, owners: Ints) -> Column | None:
+    filled = (np.array(column.names) != "")[column.codes] if isinstance(column, Labels) else ~np.isnan(column)
+    chosen, rows = _first_rows(owners), np.flatnonzero(filled)[::-1]
+    chosen[owners[rows]] = rows
+
+    def differing(values: Any) -> Bools:
+        return filled & (values != values[chosen][owners])
+
+    if isinstance(column, Labels) and differing(column.codes).any():
+        first = {text.casefold(): code for code, text in reversed(list(enumerate(column.names)))}
+        codes = np.array([first[text.casefold()] for text in column.names])[column.codes]
+        if not differing(codes).any():
+            table.warn(f"the column {name!r} spells a value in two cases, so the first spelling was used for both")
+            column = Labels(codes, column.names)
+    if (varies := differing(column.codes if isinstance(column, Labels) else column)).any():
+        line = f"{table.row_word} {table.lines[varies.argmax()]}"
+        table.warn(f"the column {name!r} varies within an impression, as in {line}, so it is no feature")
+        return None
+    if not isinstance(column, Labels):
+        return column[chosen]
+    kept, codes = np.unique(column.codes[chosen], return_inverse=True)
+    return Labels(codes.astype(np.int32), tuple(column.names[code] for code in kept))
+
+
+def _first_rows(owners: Ints) -> Ints:
+    return np.flatnonzero(np.diff(np.maximum.accumulate(owners), prepend=-1))

@@ -1,0 +1,87 @@
+"""Parquet files and folders, read some rows at a time."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.parquet as parquet
+
+from cvxyield.errors import InputError
+from cvxyield.files import reading
+from cvxyield.io.tabular.cells import Cells, all_joined, check_rows, from_arrow
+from cvxyield.io.tabular.options import TableFormat
+from cvxyield.io.tabular.table import Table
+from cvxyield.limits import MAX_FILE_BYTES
+from cvxyield.market.labels import label
+
+MAGIC = b"PAR1"
+_CELLS_AT_ONCE = 2**22
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+
+
+def folder_parts(folder: Path) -> list[Path]:
+    """In the order of their names, with part 2 before part 10. Spark's and Dask's own files are left out."""
+    parts = []
+    for path in folder.rglob("*"):
+        if path.is_file() and not any(name.startswith(("_", ".")) for name in path.relative_to(folder).parts):
+            with reading(path, MAX_FILE_BYTES), path.open("rb") as stream:
+                parts += [path] * (stream.read(4) == MAGIC or path.suffix.lower() in (".parquet", ".parq", ".pq"))
+    if not parts:
+        raise InputError(f"{folder}: is a folder without Parquet files; give a file, or a folder of Parquet parts")
+    return sorted(parts, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.as_posix()))
+
+
+def read_folder(folder: Path, format: TableFormat) -> Table:
+    """A subfolder named like `day=3` gives its parts that column."""
+    parts = []
+    for path in folder_parts(folder):
+        keys = [name.split("=", 1) for name in path.relative_to(folder).parent.parts if "=" in name]
+        parts.append((str(path), path, {unquote(key): unquote(value).replace(_NO_VALUE, "") for key, value in keys}))
+    return read_parts(str(folder), parts, format)
+
+
+def read_parts(source: str, parts: Sequence[tuple[str, Any, Mapping[str, str]]], format: TableFormat) -> Table:
+    """Each part has a name, what to open, and the columns that are the same in all its rows."""
+    check_rows(source, sum(_rows_in(name, content) for name, content, _ in parts))
+    columns: dict[tuple[str, int], list[Cells]] = {}
+    count, first = 0, None
+    for name, content, constants in parts:
+        with _opened(name, content) as file:
+            names = file.schema_arrow.names
+            constants = {key: value for key, value in constants.items() if key not in names}
+            # A name may occur twice, so a column is known by how many of that name precede it.
+            keys = [(key, names[:at].count(key)) for at, key in enumerate([*names, *constants])]
+            first = first or (name, set(keys))
+            if file.metadata.num_rows and (odd := sorted(key for key, _ in first[1] ^ set(keys) if key[:2] != "__")):
+                raise InputError(
+                    f"{name}: the column {odd[0]!r} is in only one of this part and {first[0]}; "
+                    "give every part the same columns"
+                )
+            columns |= {key: [] for key in keys if key not in columns}
+            for batch in file.iter_batches(_CELLS_AT_ONCE // max(len(keys), 4), use_threads=False):
+                arrays = [*batch.columns, *(pa.repeat(value, len(batch)) for value in constants.values())]
+                for key, array in zip(keys, arrays, strict=True):
+                    columns[key] += filter(None, [from_arrow(array, count)])
+                count += len(batch)
+    header, pieces = [label(name) for name, _ in columns], [columns.pop(key) for key in list(columns)]
+    return Table.of_columns(source, list(zip(header, all_joined(pieces), strict=True)), count, format)
+
+
+def _rows_in(name: str, content: Any) -> int:
+    with _opened(name, content) as file:
+        return int(file.metadata.num_rows)
+
+
+@contextmanager
+def _opened(name: str, content: Any) -> Iterator[Any]:
+    try:
+        with parquet.ParquetFile(pa.BufferReader(content) if isinstance(content, bytes) else content) as file:
+            yield file
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise InputError(f"{name}: the Parquet file is damaged ({error}); export it again") from None

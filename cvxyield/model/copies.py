@@ -1,0 +1,50 @@
+"""What it takes to copy a model's cvxpy objects, and to tell whether two models state the same."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import scipy.sparse as sp
+from cvxpy.expressions.leaf import Leaf
+from cvxpy.lin_ops import lin_utils
+
+from cvxyield.solve.scaling.trees import dense, is_opaque, nodes
+
+
+def renumber(roots: Sequence[Any]) -> None:
+    """cvxpy tells variables apart by a counter, so copies need new numbers, and none of its caches of the old."""
+    for node in nodes(roots):
+        if isinstance(node, cp.Variable | cp.Parameter):
+            node.id = lin_utils.get_id()
+        for key in [key for key in vars(node) if key.startswith("_lazy") or key.endswith("__cache__")]:
+            del vars(node)[key]
+
+
+def described(roots: Sequence[Any]) -> list[Any]:
+    """The trees as plain data, which is the same for the same statements made in any process."""
+    everything = list(nodes(roots))
+    places = {id(node): place for place, node in enumerate(everything)}
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, list | tuple):
+            return list(map(plain, item))
+        if isinstance(item, cp.Variable):
+            return {key: plain(value) for key, value in item.attributes.items() if value is not False}
+        if isinstance(item, cp.Expression) and not item.is_constant():
+            return described([item])
+        if isinstance(item, cp.Expression):
+            return list(sp.find(item.value)) if sp.issparse(item.value) else dense(item.value)
+        return item
+
+    def own_data(node: Any) -> Any:
+        if isinstance(node, Leaf):
+            return plain(node)
+        if is_opaque(node):
+            return str(node)
+        # A constraint's last datum is its number.
+        data = list(node.get_data() or [])[: -1 if isinstance(node, cp.Constraint) else None]
+        return plain(data), [places[id(argument)] for argument in node.args]
+
+    return [[places[id(root)] for root in roots], *((type(n).__name__, n.shape, own_data(n)) for n in everything)]

@@ -1,0 +1,55 @@
+"""Work that cannot watch the clock, such as cvxpy's compiler or ECOS, in a process that is stopped at the limit."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import signal
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import Pipe
+from typing import Any, TypeVar
+
+from cvxyield.errors import SolverError, ignoring
+from cvxyield.solve.backends import Settings
+
+_T = TypeVar("_T")
+# A fork starts at once, with the problem in its memory. Elsewhere it is missing or unsafe.
+CAN_STOP = sys.platform == "linux"
+
+
+def stoppable(work: Callable[[], _T], settings: Settings) -> _T:
+    """The result of `work`, which must not rely on changing anything, or a `TimeLimitError`."""
+    seconds, (receiver, sender) = settings.seconds_left(), Pipe(duplex=False)
+    assert seconds is not None
+    # Python warns of locks that other threads hold. The child uses none, and is stopped in any case.
+    with ignoring(message=".*use of fork"):
+        child = os.fork()
+    if not child:
+        try:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(int(min(seconds, 1e8)) + 2)
+            sender.send_bytes(pickle.dumps(_outcome(work)))
+        finally:
+            os._exit(0)
+    sender.close()
+    try:
+        while not receiver.poll(min(settings.seconds_left() or 0, 60)):
+            pass
+        result, error = pickle.loads(receiver.recv_bytes())
+    except EOFError:
+        raise SolverError(f"{settings.solver} ended without an answer, perhaps out of memory; try 'fast'") from None
+    finally:
+        receiver.close()
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
+    if error:
+        raise error
+    return result
+
+
+def _outcome(work: Callable[[], Any]) -> tuple[Any, BaseException | None]:
+    # HiGHS keeps a pool for each thread, and that of the forking thread has lost its workers.
+    future = ThreadPoolExecutor(1).submit(work)
+    return (None, error) if (error := future.exception()) else (future.result(), None)

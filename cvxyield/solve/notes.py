@@ -1,0 +1,56 @@
+"""What a user should be told about a plan, though it is the answer to their model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxyield.arrays import Floats
+from cvxyield.errors import listed
+from cvxyield.pricing.layout import DELIVERY, OFF_TARGET
+from cvxyield.solve.incumbent import Incumbent
+
+# The part of a contract that is worth a warning when it goes off target by choice.
+_MUCH = 0.01
+# The rest of the yield is drowned once it is known only to this many tolerances.
+_DROWNED = 100
+
+
+def plan_notes(incumbent: Incumbent, least: Floats) -> list[str]:
+    """`least` are the shares that must be delivered."""
+    return [*_off_target(incumbent, least), *_drowned(incumbent)]
+
+
+def _off_target(incumbent: Incumbent, least: Floats) -> list[str]:
+    program, best, cone = incumbent.program, incumbent.best, incumbent.cone
+    assert best is not None
+    sample, names, rows = program.sample, program.publisher.names, program.sample.layout.rows
+    astray, delivered = rows(best.totals)[OFF_TARGET], rows(best.totals)[DELIVERY]
+    # A plan that stays on target is itself the flow that the test would look for.
+    if astray.sum() + best.assessment.residual <= 1e-7:
+        return []
+    targeting = sample.targeting(names, least)
+    notes = [] if targeting.feasible else [str(targeting)]
+    # A user who bounds or prices a contract's off-target delivery has already chosen.
+    is_considered = cone.linear_prices != 0
+    is_considered[cone.free] = True
+    by_choice = astray - targeting.shortfall * np.isin(names, list(targeting.short))
+    is_chosen = (by_choice > _MUCH * delivered + 1e-9) & (sample.penalties == 0) & ~rows(is_considered)[OFF_TARGET]
+    parts = astray / delivered.clip(1e-300)
+    if chosen := [f"{parts[at]:.0%} of contract {names[at]!r}" for at in np.argsort(-parts) if is_chosen[at]]:
+        notes.append(
+            f"the plan serves {listed(chosen)} off target by choice, since the penalty for that is 0; "
+            "set `penalty` (--penalty) to what such an impression costs you, or ban them with off_target_cap"
+        )
+    return notes
+
+
+def _drowned(incumbent: Incumbent) -> list[str]:
+    assert incumbent.best is not None
+    doubt = abs(incumbent.bound.value - incumbent.best.assessment.value)
+    is_dwarfed = abs(incumbent.best.assessment.value) > _DROWNED * incumbent.plain_size
+    if not is_dwarfed or doubt <= _DROWNED * incumbent.tolerance * incumbent.plain_size:
+        return []
+    return [
+        f"a penalty or another large term drowns the rest of the yield, which is about {incumbent.plain_size:.2g} "
+        f"and is certain only to within {doubt:.2g}; lower the penalty, or state it as a constraint"
+    ]

@@ -1,0 +1,108 @@
+"""How large an expression is, from how large its variables are. Terms never cancel."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+
+from cvxyield.arrays import Floats
+from cvxyield.solve.scaling.trees import dense, is_opaque, nodes, terms
+
+# Stands for no bound. Unlike infinity, it can be multiplied by 0.
+UNBOUNDED = 1e100
+_RISING = (AffAtom, cp.abs, cp.norm1, cp.norm_inf, Pnorm, cp.huber, cp.max)
+
+
+class Gauge:
+    """`sizes` are by the `id()` of a variable, and any other has the size 1.
+
+    If `is_strict`, the sizes are bounds, any other variable has none, and every result is a true bound.
+    """
+
+    def __init__(self, sizes: Mapping[int, Any], *, is_strict: bool = False) -> None:
+        self._sizes, self._is_strict = sizes, is_strict
+        self._unknown = UNBOUNDED if is_strict else 1.0
+        # The node is kept so that its id() is not used again.
+        self._known: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, expression: cp.Expression) -> Floats:
+        return dense(self._size(expression))
+
+    def _size(self, node: Any) -> Any:
+        if id(node) not in self._known:
+            with np.errstate(all="ignore"):
+                size = self._measure(node)
+            if not sp.issparse(size):
+                size = np.where(np.isfinite(size), size, UNBOUNDED * self._is_strict)
+                size = size.reshape(node.shape) if size.size == node.size else np.broadcast_to(size, node.shape)
+            self._known[id(node)] = node, size
+        return self._known[id(node)][1]
+
+    def _measure(self, node: Any) -> Any:
+        if isinstance(node, cp.Variable) or is_opaque(node):
+            return self._sizes.get(id(node), self._unknown)
+        if node.is_constant():
+            return abs(node.value)
+        sizes = [self._size(argument) for argument in node.args]
+        if isinstance(node, NegExpression):
+            return sizes[0]
+        if isinstance(node, cp.maximum | cp.minimum):
+            return np.maximum.reduce(np.broadcast_arrays(*map(dense, sizes)))
+        if self._is_strict and not _grows_with_its_arguments(node):
+            return UNBOUNDED
+        size = abs(node.numeric(sizes))
+        if isinstance(node, cp.log | cp.log_det | cp.log_sum_exp):
+            return np.maximum(size, 1.0)
+        return np.maximum(size, sizes[0]) if isinstance(node, cp.entr | cp.rel_entr | cp.kl_div) else size
+
+
+def _grows_with_its_arguments(node: Any) -> bool:
+    if isinstance(node, cp.quad_over_lin):
+        return bool(node.args[1].is_constant())
+    return bool(node.p.value > 0) if isinstance(node, Power) else isinstance(node, _RISING)
+
+
+def own_sizes(objective: cp.Expression, constraints: Sequence[cp.Constraint], totals: set[int]) -> dict[int, float]:
+    """By `id()`, the size of each of the user's own variables: that of the terms that it is added to or bounded by."""
+    everything = list(nodes([objective, *constraints]))
+    unsized = {id(node) for node in everything if isinstance(node, cp.Variable)} - totals
+    sizes: dict[int, float] = {}
+    if not unsized:
+        return sizes
+    # A price in the objective says little about a size, and a constant may be a bound that is far away.
+    sums = [
+        [term for side in node.args for term in terms(side)]
+        for node in everything
+        if isinstance(node, AddExpression | cp.Constraint | cp.maximum | cp.minimum) and node is not objective
+    ]
+    for evidence, counts_constants in (sums, False), (sums, True), ([terms(objective)], False):
+        while found := _ratios(evidence, unsized, Gauge(sizes), counts_constants):
+            sizes |= found
+            unsized -= set(found)
+    return sizes
+
+
+def _ratios(
+    sums: list[list[cp.Expression]], unsized: set[int], gauge: Gauge, counts_constants: bool
+) -> dict[int, float]:
+    ratios: dict[int, list[float]] = {}
+    for parts in sums:
+        owners = [{id(variable) for variable in part.variables()} for part in parts]
+        known = sum(
+            float(gauge(part).mean())
+            for part, own in zip(parts, owners, strict=True)
+            if not own & unsized and (own or counts_constants)
+        )
+        for part, own in zip(parts, owners, strict=True):
+            if known and len(own) == 1 and own <= unsized and part.is_pwl() and (factor := gauge(part).mean()):
+                ratios.setdefault(min(own), []).append(known / factor)
+    return {variable: float(np.exp(np.log(found).mean())) for variable, found in ratios.items()}

@@ -1,0 +1,61 @@
+"""Walking cvxpy's expression trees."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.expressions.leaf import Leaf
+
+from cvxyield.arrays import Floats
+
+
+def nodes(roots: Iterable[Any]) -> Iterator[Any]:
+    """Every distinct expression and constraint under `roots`, in an order that depends on the trees alone."""
+    pending, seen = list(roots), set()
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen:
+            seen.add(id(node))
+            yield node
+            pending += node.variables() if is_opaque(node) else node.args
+
+
+def is_opaque(node: Any) -> bool:
+    """Whether it holds a whole problem or function, so that it cannot be built again from its arguments."""
+    return isinstance(node, cp.perspective | SuppFuncAtom) or not isinstance(node, Atom | Leaf | cp.Constraint)
+
+
+def terms(expression: cp.Expression) -> list[cp.Expression]:
+    """The expressions whose sum this is."""
+    if isinstance(expression, AddExpression):
+        return [term for argument in expression.args for term in terms(argument)]
+    if isinstance(expression, NegExpression) and len(inner := terms(expression.args[0])) > 1:
+        return [-term for term in inner]
+    return [expression]
+
+
+def summed(parts: list[cp.Expression]) -> cp.Expression:
+    return AddExpression(parts) if len(parts) > 1 else parts[0] if parts else cp.Constant(0.0)
+
+
+def split_constant(expression: cp.Expression) -> tuple[cp.Expression, Floats]:
+    """The terms with variables, and the value of the rest."""
+    parts = terms(expression)
+    constant = sum((dense(part.value) for part in parts if part.is_constant()), np.zeros(expression.shape))
+    return summed([part for part in parts if not part.is_constant()]), np.asarray(constant)
+
+
+def times(factors: Any, expression: cp.Expression) -> cp.Expression:
+    return expression if np.all(factors == 1) else cp.multiply(factors, expression)
+
+
+def dense(value: Any) -> Floats:
+    return np.asarray(value.toarray() if sp.issparse(value) else value, dtype=float)
