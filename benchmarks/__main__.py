@@ -6,7 +6,7 @@ import argparse
 import re
 from pathlib import Path
 
-from benchmarks import experiments, grouped, serving, solving
+from benchmarks import experiments, grouped, memory, serving, solving
 from benchmarks.publishers import IS_REAL
 from cvxyield.files import write_atomically
 from cvxyield.report.export import to_markdown
@@ -32,6 +32,7 @@ SECTIONS = {
         grouped.features_by_row,
         serving.decisions,
         serving.reading,
+        memory.wide_logs,
         serving.start_up,
         experiments.share_of_bound,
         experiments.policy_losses,

@@ -8,6 +8,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from filelock import FileLock
 from support import FIXTURES, small_model
 
 import cvxyield as cy
@@ -270,3 +271,13 @@ def test_delivery_stays_exact_when_decide_is_killed_at_random(plan_path, tmp_pat
     server.communicate()
     assert not kills and [shown.count(name) for name in "abc"] == [12, 9, 15]
     assert rival.returncode == 2 and "another" in rival.stderr
+
+
+def test_one_state_has_one_lock_under_any_name(cli, plan_path, tmp_path):
+    (tmp_path / "link.json").symlink_to("state.json")
+    with FileLock(tmp_path / "state.json.lock"):
+        code, _, errors = cli("decide", plan_path, "--impressions", 10, "--state", tmp_path / "link.json")
+    assert code == 2 and "another `cvxyield decide`" in errors
+    (tmp_path / "state.json").touch()
+    (tmp_path / "hard.json").hardlink_to(tmp_path / "state.json")
+    assert "hard link" in cli("decide", plan_path, "--state", tmp_path / "hard.json")[2]

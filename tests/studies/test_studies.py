@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -10,7 +11,9 @@ from scipy import optimize, stats
 from support import FIXTURES, publisher_of, small_model, textbook_optimum
 
 import cvxyield as cy
+from cvxyield.evaluate import tasks
 from cvxyield.evaluate.tasks import Runner, open_executor
+from cvxyield.solve import backends
 from cvxyield.studies.isolation import run_isolated
 
 SMALL_STUDY = {"sizes": [60, 400], "replications": 4, "samples": 4000}
@@ -160,3 +163,38 @@ def test_a_crash_is_an_outcome():
 
     outcome = run_isolated(partial, (os._exit, 9), 30)
     assert (outcome.status, outcome.reason) == ("crashed", "the process ended with code 9")
+
+
+def test_a_version_2_checkpoint_opens(tmp_path):
+    path = tmp_path / "checkpoint.json"
+    path.write_bytes((FIXTURES / "checkpoint-v2.json").read_bytes())
+    publisher = publisher_of([0.5])
+    model = cy.Model(publisher, cy.Scenarios.from_array(["a"], [[1.0], [2.0]]))
+    model.add(model.revenue <= 0.5)
+    told = []
+    (point,) = cy.frontier(model, [1.0], checkpoint=path, progress=lambda *done: told.append(done))
+    assert told == [(1, 1)] and (point.revenue, point.quality) == pytest.approx((0.5, 1), rel=1e-5)
+
+
+def test_a_default_solver_that_is_missing_is_a_row(monkeypatch):
+    monkeypatch.setattr(backends, "installed_solvers", lambda: ("CLARABEL",))
+    rows = cy.compare_solvers(small_model(rows=20), methods=["primal"]).rows
+    assert [(row.solver, row.status) for row in rows if row.status != "unsupported"] == [("CLARABEL", "optimal")]
+    assert rows[0].reason == "ECOS is not installed"
+
+
+@pytest.mark.parametrize("lost", ["workers", "scheduler"])
+def test_a_lost_cluster_is_an_error_and_finished_work_is_kept(lost, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    monkeypatch.setattr(tasks, "_PATIENCE", 1.0)
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**options) as cluster, open_executor(scheduler=cluster.scheduler_address) as executor:
+
+        def lose(done, total):
+            if done == 1:
+                cluster.scale(0) if lost == "workers" else cluster.close()
+
+        runner = Runner(executor, tmp_path / "kept.json", lose)
+        with pytest.raises(cy.SolverError, match=r"was lost .*kept\.json has the finished work"):
+            runner.map(time.sleep, {str(at): (0.2,) for at in range(1000)})
+    assert json.loads((tmp_path / "kept.json").read_text())["results"]
