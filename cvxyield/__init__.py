@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from cvxyield.studies.estimation import estimation_study
     from cvxyield.studies.frontier import frontier
     from cvxyield.studies.policies import compare_policies
+    from cvxyield.studies.quotes import quote
     from cvxyield.studies.sampling import sampling_error
     from cvxyield.studies.solvers import compare_solvers
 
@@ -77,6 +78,7 @@ _HOMES = {
     "studies.estimation": "estimation_study",
     "studies.frontier": "frontier",
     "studies.policies": "compare_policies",
+    "studies.quotes": "quote",
     "studies.sampling": "sampling_error",
     "studies.solvers": "compare_solvers",
 }
@@ -115,6 +117,7 @@ __all__ = [
     "load_plan",
     "make_policy",
     "plots",
+    "quote",
     "read_bids",
     "read_contracts",
     "read_curve",

@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 
 # Metadata for a dataclass field that no result depends on.
-NO_IDENTITY = {"identity": False}
+NO_IDENTITY = {"identity": "never"}
+# For a field that came later than the checkpoint's version, and so counts only where it is set.
+WHEN_SET = {"identity": "when set"}
+
+
+def _is_set(value: Any) -> bool:
+    return value is not None and not (isinstance(value, frozenset) and not value)
 
 
 def fingerprint(value: Any, *, version: int = 2) -> str:
@@ -19,7 +25,11 @@ def fingerprint(value: Any, *, version: int = 2) -> str:
 
     def feed(item: Any) -> None:
         if is_dataclass(item):
-            feed([getattr(item, f.name) for f in fields(item) if f.init and f.metadata.get("identity", True)])
+            values = [(f, getattr(item, f.name)) for f in fields(item) if f.init]
+            later = [(f.name, value) for f, value in values if f.metadata == WHEN_SET and _is_set(value)]
+            feed([value for f, value in values if not f.metadata] + later * (version > 1))
+        elif isinstance(item, frozenset):
+            feed(sorted(item))
         elif isinstance(item, np.ndarray):
             digest.update(str(item.shape).encode() * (version > 1))
             digest.update(np.ascontiguousarray(item).tobytes())

@@ -23,7 +23,7 @@ from cvxyield.policy.online import STATE_VERSION, Decision, Policy
 from cvxyield.pricing.plan import Plan, load_plan
 
 _KEYS = {
-    "qualities": ("id", "qualities", "features", "highest_bid"),
+    "qualities": ("id", "qualities", "features", "time", "highest_bid"),
     "sold": ("id", "sold", "decision"),
     "status": ("id", "status"),
 }
@@ -64,7 +64,7 @@ def _take_over(state: Path, stack: ExitStack) -> None:
 
 def _start(plan: Plan, arguments: Namespace) -> Server:
     if not (arguments.state and Path(arguments.state).exists()):
-        if arguments.impressions is None:
+        if arguments.impressions is None and plan.impressions is None:
             raise InputError("a new policy needs its horizon; give --impressions N")
         return Server(plan.policy(arguments.impressions, arguments.seed or 0), None)
 
@@ -95,6 +95,8 @@ class Server:
         try:
             request = _parse(line)
             echo = {"id": request["id"]} if "id" in request else {}
+            if request.keys() & {"features", "time"} and self.policy.plan.layout.book:
+                request.setdefault("qualities", {})
             kind = next((kind for kind in _KEYS if kind in request), None)
             for key in request:
                 if key not in (known := _KEYS[kind] if kind else ("id", *_KEYS)):
@@ -120,7 +122,7 @@ class Server:
         if not isinstance(features, dict | None):
             raise InputError('"features" must be an object')
         bid = -math.inf if bid is None else finite_number('"highest_bid"', bid, 0)
-        decision = policy.decide(qualities, features)
+        decision = policy.decide(qualities, features, time=request.get("time"))
         answer = _described(decision)
         if "highest_bid" in request:
             sold = bid >= least_winning_bid(decision.reserve)

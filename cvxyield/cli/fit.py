@@ -33,6 +33,8 @@ def run(arguments: Namespace, output: Output) -> None:
             publisher = replace(publisher, impressions=arguments.impressions or publisher.impressions)
         else:
             publisher = load_contract_list(arguments.contracts, arguments.impressions, Path(arguments.out).stem, tables)
+        if publisher.is_dated:
+            raise InputError("user types have no times, so a dated model is not fitted; solve it on its log as it is")
         log = read_scenarios(arguments.log, publisher) if arguments.log else publisher.log
         if log is None and not (arguments.bids and publisher.types):
             raise InputError("there is no impression log to fit user types to; give --log FILE")
@@ -81,6 +83,7 @@ def _fit_supply(
 ) -> tuple[Publisher, dict[str, Any], list[dict[str, Any]]]:
     # The types must carry every column that the exchange or a constraint reads.
     needed = [publisher.exchange.column, *(table.get("column") for table in publisher.constraints)]
+    needed += [each[0][1].column for each in publisher.book.conditions.values()] if publisher.book else []
     fits = fit_types(log, [*segments, *filter(None, needed)])
     fitted = replace(publisher, types=[fit.type for fit in fits], log=None)
     plain = fitted.plain()

@@ -48,25 +48,28 @@ def check_outputs(arguments: Namespace) -> None:
 def load_publisher(arguments: Namespace) -> Publisher:
     check_outputs(arguments)
     solver_name(arguments.solver)
-    return load_with(arguments.model, table_options(arguments), arguments.penalty, exchange=not arguments.no_exchange)
+    return load_with(
+        arguments.model,
+        table_options(arguments),
+        arguments.penalty,
+        exchange=not arguments.no_exchange,
+        forecast=arguments.scenarios,
+    )
 
 
 def build_model(arguments: Namespace, output: Output, samples: int = SAMPLES) -> Model:
     with output.working("Preparing scenarios"):
         publisher = load_publisher(arguments)
-        log = (
-            read_scenarios(arguments.scenarios, publisher)
-            if arguments.scenarios
-            else None
-            if publisher.types
-            else publisher.log
-        )
+        log = None if publisher.types else publisher.log
+        if arguments.scenarios and not publisher.is_dated:
+            log = read_scenarios(arguments.scenarios, publisher)
         if log is None:
             scenarios = publisher.sample(samples if arguments.samples is None else arguments.samples, arguments.seed)
+        elif arguments.samples is None:
+            scenarios = log
         else:
-            scenarios = (
-                log if arguments.samples is None else log[: whole_number("--samples", arguments.samples, 1, 10**15)]
-            )
+            count = whole_number("--samples", arguments.samples, 1, 10**15)
+            scenarios = log.evenly(count) if publisher.is_dated else log[:count]
         model = Model(publisher, scenarios, arguments.gamma)
     # A flag takes the place of the model's own floor.
     for name, floor in arguments.min_quality:
@@ -79,6 +82,12 @@ def build_model(arguments: Namespace, output: Output, samples: int = SAMPLES) ->
             model.remove("total quality floor")
         with located("--min-total-quality"):
             constraints.total_quality_floor(model, arguments.min_total_quality)
+    if arguments.pacing is not None:
+        for name in "pacing floor", "pacing cap":
+            with suppress(InputError):
+                model.remove(name)
+        with located("--pacing"):
+            constraints.pacing(model, arguments.pacing)
     return model
 
 

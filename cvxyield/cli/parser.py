@@ -8,7 +8,7 @@ from typing import Any
 
 POLICIES = ("static", "resolve", "mirror-descent", "contracts-first")
 STUDIES = ("estimation", "efficiency", "sampling", "policies", "bounds", "fluid", "dynamic", "quadrature")
-_MODEL = "a TOML model, a pubN-ads.txt with its siblings, or 'example'"
+_MODEL = "a TOML model, a pubN-ads.txt with its siblings, 'example' or 'dated-example'"
 
 
 def build_parser() -> ArgumentParser:
@@ -22,6 +22,7 @@ def build_parser() -> ArgumentParser:
     for name, summary, add_options in (
         ("solve", "find a certified plan", _solve),
         ("simulate", "run a policy on fresh impressions, or replay a log", _simulate),
+        ("quote", "price a new contract", _quote),
         ("frontier", "trace revenue against quality", _frontier),
         ("compare", "compare solvers and formulations", _compare),
         ("report", "write a self-contained HTML report", _report),
@@ -95,6 +96,7 @@ def _model_options(parser: ArgumentParser, samples: str = "100000", **model: Any
     add("--no-exchange", action="store_true", help="leave the exchange out")
     _repeated(group, "--min-quality", "NAME=Q", _number, "floor on a contract's average quality")
     add("--min-total-quality", type=_number, metavar="Q", help="floor on quality per arriving impression")
+    add("--pacing", type=_number, metavar="PART", help="deliver evenly: each day within this part of its due")
     add("--solver", metavar="NAME", help="an installed cvxpy solver (default CLARABEL)")
     add("--method", choices=("auto", "fast", "primal", "dual"), default="auto", help="fast is the large-sample method")
     add("--tolerance", type=_number, default=1e-6, metavar="GAP", help="relative gap to reach (default 1e-6)")
@@ -176,6 +178,16 @@ def _simulate(parser: ArgumentParser) -> None:
     _executor(parser, resumable=False)
 
 
+def _quote(parser: ArgumentParser) -> None:
+    _model_options(parser)
+    add = parser.add_argument
+    add("--count", type=_count, required=True, metavar="N", help="the impressions to book")
+    add("--targeting", metavar="RULE", help="such as 'device=mobile; hour=9..17' (default: all impressions)")
+    add("--start", metavar="DATE", help="of the flight (default: the model's)")
+    add("--end", metavar="DATE", help="of the flight, included (default: the model's)")
+    parser.set_defaults(tolerance=1e-7)
+
+
 def _frontier(parser: ArgumentParser) -> None:
     _model_options(parser)
     _plan_out(parser)
@@ -230,7 +242,12 @@ def _fit(parser: ArgumentParser) -> None:
 def _decide(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("plan", metavar="PLAN.json", help="a plan saved by `solve --out`")
-    add("--impressions", type=_count, metavar="N", help="the horizon; needed unless the state exists")
+    add(
+        "--impressions",
+        type=_count,
+        metavar="N",
+        help="the horizon; needed unless the plan is dated or the state exists",
+    )
     add("--seed", type=_count, metavar="S", help="seed of the tie-breaking (default 0)")
     add("--state", metavar="FILE", help="keep the counts here, and resume from it")
     add("--fsync", action="store_true", help="wait for the disk at each line, to survive a power cut too")

@@ -56,6 +56,7 @@ def _contracts(result: Simulation) -> list[dict[str, Any]]:
             "name": name,
             "booked": int(result.booked[at]),
             "delivered": int(delivered[at]) if delivered[at].is_integer() else delivered[at],
+            "short": float(result.short[:, at].mean()),
             "average_quality": float(totals.average_quality[at]),
             "off_target": float(totals.off_target[at]),
         }

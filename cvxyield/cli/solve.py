@@ -9,6 +9,8 @@ from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
 from cvxyield.report.export import without_noise, write_table
 
+_PRICES_SHOWN = 40
+
 
 def run(arguments: Namespace, output: Output) -> None:
     model = inputs.build_model(arguments, output)
@@ -31,11 +33,20 @@ def run(arguments: Namespace, output: Output) -> None:
     output.facts(
         f"Plan for {model.publisher.name}, per arriving impression", summary | {"seconds": round(plan.seconds, 2)}
     )
-    output.table("Contracts", without_noise(plan.contracts()))
-    output.table("Constraints", [{"name": name, "shadow_price": price} for name, price in plan.shadow_rows()])
+    horizon = model.publisher.impressions
+    counts = [float(short * horizon) if horizon else None if short else 0.0 for short in plan.short]
+    contracts = [record | {"short": short} for record, short in zip(plan.contracts(), counts, strict=True)]
+    output.table("Contracts", without_noise(contracts if plan.short.any() else plan.contracts()))
+    prices = plan.shadow_rows()
+    dearest = sorted((row for row in prices if row[1]), key=lambda row: -abs(row[1]))[:_PRICES_SHOWN]
+    title = (
+        "Constraints" if len(prices) <= _PRICES_SHOWN else f"Constraints: the {len(dearest)} dearest of {len(prices):,}"
+    )
+    shown = prices if len(prices) <= _PRICES_SHOWN else dearest
+    output.table(title, [{"name": name, "shadow_price": price} for name, price in shown])
     report = plan.solver_report and asdict(plan.solver_report)
     details = {
-        "contracts": plan.contracts(),
+        "contracts": contracts,
         "shadow_prices": plan.shadow_prices,
         "warnings": plan.warnings,
         "solver_report": report,

@@ -53,6 +53,7 @@ def _horizon(arguments: Namespace, default: int = 100_000) -> int:
 def _population(arguments: Namespace) -> Publisher:
     """The publisher, for a study of its user types and the paper's own problem."""
     publisher = inputs.load_publisher(arguments)
+    publisher.check_is_papers(f"the {arguments.kind} study")
     if arguments.scenarios or arguments.min_quality or arguments.min_total_quality is not None or publisher.constraints:
         raise InputError(
             f"the {arguments.kind} study takes user types without constraints; leave out scenarios and floors"
@@ -141,6 +142,7 @@ def _policies(arguments: Namespace, output: Output) -> Findings:
 
 def _bounds(arguments: Namespace, output: Output) -> Findings:
     model, impressions = inputs.build_model(arguments, output), _horizon(arguments)
+    model.publisher.check_is_papers("the guarantee")
     shares, targeting = model.publisher.shares, bounds.targeting(model.publisher, model.scenarios)
     facts = {
         "impressions": impressions,

@@ -52,15 +52,15 @@ def left_over_chance(shares: ArrayLike, impressions: int, fraction: float) -> fl
 
 def targeting(publisher: Publisher, scenarios: Scenarios | None = None) -> Targeting:
     """The feasibility flow from the user types, or from the scenarios, to the contracts."""
-    if scenarios is None and publisher.supply:
+    if scenarios is None and publisher.supply and not publisher.book:
         members = publisher.supply.members
         starts = offsets([len(contracts) for contracts in members])
         return targeting_flow(
             publisher.names, publisher.shares, starts, np.concatenate(members), publisher.supply.probabilities
         )
-    if (rows := scenarios or publisher.log) is None:
+    if (rows := scenarios or publisher.log or (publisher.sample(100_000) if publisher.supply else None)) is None:
         raise InputError("the publisher has no user types; give scenarios")
-    return Sample.of(publisher.without_exchange(), rows).targeting(publisher.names, publisher.shares)
+    return Sample.of(publisher.without_exchange(), publisher.placed(rows)).targeting(publisher.names, publisher.shares)
 
 
 def _with_remnant(shares: ArrayLike) -> Floats:

@@ -34,6 +34,7 @@ class DynamicProgram:
     """
 
     def __init__(self, model: Model, impressions: int) -> None:
+        model.publisher.check_is_papers("the dynamic program")
         if model.is_customised or model.gamma == np.inf:
             raise InputError("the dynamic program covers a finite gamma without added constraints or objective")
         self.model, self.impressions = model, whole_number("impressions", impressions, 1, MAX_HORIZON)

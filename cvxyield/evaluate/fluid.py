@@ -40,6 +40,7 @@ def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
     With scenarios that the plan has not seen, this is its out-of-sample yield.
     """
     publisher = model.publisher
+    publisher.check_is_papers("the fluid limit")
     if isinstance(prices, Plan):
         if prices.names != publisher.names:
             raise InputError("the plan is for other contracts than the model's")

@@ -99,6 +99,7 @@ def _slope(point: DualPoint) -> Floats:
 
 
 def _checked(publisher: Publisher, gamma: float | None) -> tuple[Floats, Curve]:
+    publisher.check_is_papers("quadrature")
     gammas = publisher.gammas(gamma)
     if publisher.supply is None or len(publisher.exchange.curves) > 1:
         raise InputError("quadrature needs user types and a single exchange curve; solve on scenarios instead")

@@ -19,6 +19,7 @@ from cvxyield.market.auctions import BidLog, exchange_terms
 from cvxyield.market.contracts import booked_counts
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.times import in_words
 from cvxyield.policy.catalogue import Recipe, contracts_first_model
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.layout import DELIVERY, Layout
@@ -63,6 +64,11 @@ class Simulation:
         return self.value.mean / self.upper_bound if self.upper_bound > 0 else None
 
     @property
+    def short(self) -> Ints:
+        """By run and contract, the booked impressions that were not delivered."""
+        return (self.booked - self.delivered).clip(0)
+
+    @property
     def is_exact(self) -> bool:
         """Whether every contract received what it booked, in every run."""
         return bool(((self.delivered >= self.booked) & (self.delivered <= self.most)).all())
@@ -76,6 +82,7 @@ class Traffic:
     impressions: int
     seed: int
     spread: float = 0.0
+    is_dated: bool = False
 
     @classmethod
     def of(cls, model: Model, impressions: int | None, seed: int, spread: float = 0.0) -> Traffic:
@@ -85,7 +92,9 @@ class Traffic:
         count = (publisher.impressions or 1_000_000) if impressions is None else impressions
         count = whole_number("impressions", count, 1, MAX_HORIZON)
         spread = finite_number("the horizon's spread", spread, 0, 0.99)
-        return cls(replace(publisher, log=None) if is_fresh else scenarios, count, valid_seed(seed), spread)
+        return cls(
+            replace(publisher, log=None) if is_fresh else scenarios, count, valid_seed(seed), spread, publisher.is_dated
+        )
 
     @property
     def shortest(self) -> int:
@@ -99,7 +108,12 @@ class Traffic:
         """Impressions, and for each the quantile of its highest bid."""
         count = min(CHUNK, self.length(run) - start)
         quantiles = np.random.default_rng(task_seed(self.seed, run, start, 1)).random(count)
-        return self.source.draw(count, task_seed(self.seed, run, start, 0)), quantiles
+        seed = task_seed(self.seed, run, start, 0)
+        if not (self.is_dated and isinstance(self.source, Scenarios)):
+            return self.source.draw(count, seed), quantiles
+        # Each chunk covers its own stretch of the horizon, so that all arrive in the order of time.
+        places = (start + count * np.sort(np.random.default_rng(seed).random(count))) / self.length(run)
+        return self.source.take(self.source.at_quantiles(places), np.full(count, 1 / count)), quantiles
 
 
 def simulate(
@@ -121,7 +135,7 @@ def simulate(
     """
     plan, traffic = plan or model.solve(), Traffic.of(model, impressions, seed, horizon_spread)
     recipe = Recipe.of(policy, model, plan)
-    if traffic.spread:
+    if traffic.spread and not traffic.is_dated:
         booked = booked_counts(plan.least, traffic.impressions).sum()
         if booked > traffic.shortest:
             raise InputError(
@@ -146,7 +160,7 @@ def _for_shortest_horizon(recipe: Recipe, model: Model, traffic: Traffic) -> Rec
 def replay(
     model: Model, log: Scenarios, bids: BidLog, plan: Plan | None = None, *, policy: str = "static", seed: int = 0
 ) -> Simulation:
-    """Run a policy over `log` in order. Each impression sells if its real highest bid reaches the reserve."""
+    """Run a policy over `log` in order, or if dated by time. It sells where the real bid reaches the reserve."""
     if len(bids) != len(log):
         raise InputError(
             f"the log has {len(log):,} impressions but {len(bids):,} auctions; give one auction per impression"
@@ -154,7 +168,15 @@ def replay(
     if np.ptp(log.weights) > 1e-9 * log.weights.max():
         warnings.warn("a replay takes each row as one impression, so the log's weights are not used", stacklevel=2)
     plan = plan or model.solve()
-    started, exchange = Recipe.of(policy, model, plan).start(len(log), seed), plan.exchange
+    recipe, exchange, horizon = Recipe.of(policy, model, plan), plan.exchange, len(log)
+    if book := plan.layout.book:
+        log = book.restricted(log)
+    if book and book.horizon:
+        log, bids = _in_time_order(log, bids, book.horizon)
+        # The bookings are counts, so their shares of this log differ from those of the forecast.
+        horizon = model.publisher.impressions or horizon
+        model = model.with_scenarios(model.scenarios, plan.shares * horizon / len(log))
+    started = recipe.start(horizon, seed)
     decisions = started.run(log, bids.highest)
     # A replay pays what its own file says that a winner pays.
     terms = exchange_terms([bids], bids.rule or exchange.rule, exchange.revenue_share)
@@ -166,18 +188,30 @@ def replay(
         decisions.sold,
         payments,
     )
-    return _summarise(model, plan, started, [tally.result(len(log))])
+    return replace(_summarise(model, plan, started, [tally.result(len(log))]), impressions=len(log))
+
+
+def _in_time_order(log: Scenarios, bids: BidLog, horizon: tuple[float, float]) -> tuple[Scenarios, BidLog]:
+    assert log.times is not None
+    if not ((log.times >= horizon[0]) & (log.times < horizon[1])).any():
+        raise InputError(
+            f"the log begins at {in_words(log.times.min())}, and none of it lies within the model's dates, "
+            f"{in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}; replay a log of those dates"
+        )
+    order = np.argsort(log.times, kind="stable")
+    return (log, bids) if (np.diff(order) > 0).all() else (log[order], bids.take(order))
 
 
 def _simulate_run(recipe: Recipe, traffic: Traffic, layout: Layout, run: int) -> dict[str, Any]:
     policy = recipe.start(traffic.impressions, task_seed(traffic.seed, run, 0))
-    if traffic.spread:
+    if traffic.spread and not traffic.is_dated:
         policy.finish_by(traffic.shortest)
     knots, length = Knots.of(recipe.plan.exchange.net_curves), traffic.length(run)
     payments = knots.revenue / knots.acceptance.clip(1e-300)
     tally = _Tally(policy, layout, length)
     for start in range(0, length, CHUNK):
         impressions, quantiles = traffic.chunk(run, start)
+        impressions = layout.book.restricted(impressions) if layout.book else impressions
         offered, options, sold = policy.run_on_signals(impressions, quantiles, 1 - knots.acceptance)
         tally.add(impressions, options, sold, payments[offered])
     return tally.result(traffic.impressions)

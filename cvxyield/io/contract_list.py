@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,9 @@ from cvxyield.io.tabular.options import mapping, table_format
 from cvxyield.io.tabular.reader import read_table
 from cvxyield.io.tabular.roles import Role, candidates, check_ids, lacks, names_of, require, take, warn_of_unused
 from cvxyield.io.tabular.table import Table
+from cvxyield.io.time_columns import flight_dates
 from cvxyield.limits import MAX_CONTRACTS
+from cvxyield.market.audience import parse_rule
 from cvxyield.market.contracts import Contract
 
 _NAME = Role(
@@ -41,15 +44,22 @@ _COUNT = Role(
     ),
     is_amount=True,
 )
-_TERMS = (Role("penalty"), Role("gamma"), Role("min_quality", ("quality floor",)))
+_TERMS = (
+    Role("penalty"),
+    Role("gamma"),
+    Role("min_quality", ("quality floor",)),
+    Role("shortfall", ("shortfall cost",)),
+)
+_START = Role("start", ("start date, start time, start date time, flight start, line item start date time", "from"))
+_END = Role("end", ("end date, end time, end date time, flight end, line item end date time", "to, until"))
+_TARGETING = Role("targeting", ("targeting rule, rule",))
+_RATE = Role("rate", ("line item rate, line item cost per unit, cpm rate", "cpm"))
+_COST_TYPE = Role("cost_type", ("rate type, line item cost type, pricing model",))
 _UNIT = Role("unit", ("goal unit, goal unit type, unit type, goal units, line item goal unit type", "units"))
 _KIND = Role("type", ("line item type, goal type, line item goal type",))
 _STATUS = Role("status", ("line item status, delivery status, line item computed status, state",))
 _UNUSED = {
-    Role("start", ("start date, start time, flight start, end, end date, end time, flight end",)): (
-        "every contract is taken to run for the whole horizon"
-    ),
-    Role("targeting", ("targeting rule, geo targeting, geography, inventory",)): "only the log says what is on target",
+    Role("geography", ("geo targeting, geo, inventory, audience",)): "write it as a rule in a column `targeting`",
     Role("frequency cap", ("frequency caps, freq cap, frequency, line item frequency cap",)): "no cap is applied",
     Role("currency", ("currency code, line item currency code",)): "all money is taken to be in one currency",
     Role("weight", ("priority, line item priority",)): "contracts differ only by their gamma and penalty",
@@ -57,7 +67,7 @@ _UNUSED = {
         "each contract is booked in full; book what is left to deliver instead"
     ),
 }
-ROLES = (_NAME, _SHARE, _COUNT, *_TERMS, _UNIT, _KIND, _STATUS, *_UNUSED)
+ROLES = (_NAME, _SHARE, _COUNT, *_TERMS, _START, _END, _TARGETING, _RATE, _COST_TYPE, _UNIT, _KIND, _STATUS, *_UNUSED)
 _IMPRESSIONS = re.compile(r"|imps?\.?|impr\.?|impressions?|cpm|units?", re.IGNORECASE)
 _RUNNING = re.compile(
     r"|active|approved|booked|confirmed|delivering|delivery.extended|enabled|live|ready|reserved|running|scheduled",
@@ -76,13 +86,20 @@ class Booking:
     penalty: float | None = None
     gamma: float | None = None
     min_quality: float | None = None
+    start: Any = None
+    end: Any = None
+    targeting: str | None = None
+    shortfall: float | None = None
+    rate: float | None = None
 
     def contract(self, impressions: int | None, default_penalty: float) -> Contract:
         with located(self.place):
             penalty = default_penalty if self.penalty is None else self.penalty
-            return Contract(self.name, self._share(impressions), penalty, self.gamma)
+            terms = {key: getattr(self, key) for key in ("start", "end", "targeting", "shortfall", "rate")}
+            may_pass = any(terms[key] is not None for key in ("start", "end", "targeting", "shortfall"))
+            return Contract(self.name, self._share(impressions, may_pass), penalty, self.gamma, **terms)
 
-    def _share(self, impressions: int | None) -> float:
+    def _share(self, impressions: int | None, may_pass_horizon: bool) -> float:
         if self.count is None or (self.share is not None and impressions is None):
             if self.share is None:
                 raise InputError(f"contract {self.name!r} needs a share or a count")
@@ -91,14 +108,15 @@ class Booking:
             raise InputError(
                 "a count needs the horizon; set `impressions` at the top of the model, or pass --impressions"
             )
-        if not (0 <= self.count <= impressions and float(self.count).is_integer()):
+        if not (0 <= self.count <= (np.inf if may_pass_horizon else impressions) and float(self.count).is_integer()):
             raise InputError(f"the count {self.count:g} must be a whole number up to the horizon of {impressions:,}")
         if self.share is not None and abs(self.share - self.count / impressions) > 0.005:
             raise InputError(f"the share {self.share:g} and the count {self.count:g} disagree; give only one")
         return self.count / impressions
 
 
-def read_bookings(source: Any, **options: Any) -> list[Booking]:
+def read_bookings(source: Any, *, is_dated: bool = False, **options: Any) -> list[Booking]:
+    """Unless the model `is_dated`, dates and rules that cannot be read are passed over with a warning."""
     table = read_table(source, names_of([_NAME, _SHARE, _COUNT, *_TERMS]), table_format(options)).without_empty_rows()
     for key in table.format.columns.keys() - (known := [role.name for role in ROLES]):
         table.warn(f"in columns, {unknown('role', key, known)}")
@@ -117,22 +135,64 @@ def read_bookings(source: Any, **options: Any) -> list[Booking]:
     names, values = [whole_id(labels[code]) for code in codes], _values(table, columns)
     if size == "count":
         _check_units(table, names, values["count"])
+    terms = _book_terms(table, is_dated)
     _warn_of_status(table, names)
     warn_of_unused(table, _UNUSED)
     table.report(f"{len(table):,} contracts")
+    terms |= {role: [None if np.isnan(cell) else cell for cell in cells.tolist()] for role, cells in values.items()}
     return [
-        Booking(
-            table.place(row),
-            names[row],
-            **{role: float(column[row]) for role, column in values.items() if not np.isnan(column[row])},
-        )
+        Booking(table.place(row), names[row], **{role: cells[row] for role, cells in terms.items()})
         for row in range(len(table))
     ]
 
 
 def read_contracts(source: Any, impressions: int | None = None, **options: Any) -> list[Contract]:
-    """From a table with `name`, and `share` or `count`; optionally `penalty` and `gamma`."""
+    """From a table with `name`, and `share` or `count`; optionally any other argument of `Contract`."""
     return [booking.contract(impressions, 0.0) for booking in read_bookings(source, **options)]
+
+
+def _book_terms(table: Table, is_dated: bool) -> dict[str, list[Any]]:
+    terms: dict[str, list[Any]] = {}
+    for read, is_needed in (_flights, is_dated), (_rules, is_dated), (_rates, False):
+        taken = dict(table.reading.taken)
+        try:
+            terms |= read(table)
+        except InputError as error:
+            if is_needed:
+                raise
+            table.reading.taken = taken
+            warnings.warn(f"{error}. That column is not used", stacklevel=2)
+    return terms
+
+
+def _flights(table: Table) -> dict[str, list[Any]]:
+    start, end = take(table, _START), take(table, _END)
+    if end is not None:
+        is_open = table.cells[end].matching("^(unlimited|none|open|ongoing|no end( date)?)$")
+        table.cells[end] = table.cells[end].where(~is_open)
+    return dict(flight_dates(table, start, end))
+
+
+def _rules(table: Table) -> dict[str, list[Any]]:
+    if (column := take(table, _TARGETING)) is None:
+        return {}
+    for row, rule in enumerate(rules := _texts(table, column)):
+        try:
+            parse_rule(rule)
+        except InputError as error:
+            raise table.error(row, column, str(error)) from None
+    return {"targeting": [rule or None for rule in rules]}
+
+
+def _rates(table: Table) -> dict[str, list[Any]]:
+    if (column := take(table, _RATE)) is None:
+        return {}
+    if (kind := take(table, _COST_TYPE)) is not None:
+        is_other = np.array([text.upper() not in ("", "CPM") for text in _texts(table, kind)])
+        table.refuse(kind, is_other, "is not CPM, which a rate must be")
+    (rates,) = dense(table, [column])
+    table.refuse(column, rates < 0, "is negative; a rate must be at least 0")
+    return {"rate": [None if np.isnan(rate) else rate for rate in rates.tolist()]}
 
 
 def _values(table: Table, columns: dict[str, int]) -> dict[str, Any]:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints, offsets
-from cvxyield.errors import InputError, listed, located, unknown
-from cvxyield.io.log_columns import WEIGHT, features_of, weights_of
+from cvxyield.errors import InputError, ignoring, listed, located, unknown
+from cvxyield.io.log_columns import WEIGHT, features_of, first_rows, weights_of
 from cvxyield.io.tabular.furniture import without_totals
 from cvxyield.io.tabular.headers import header_key, whole_id
 from cvxyield.io.tabular.numbers import Sparse, sparse, without_nulls
@@ -19,7 +19,9 @@ from cvxyield.io.tabular.options import merged, stating, table_format
 from cvxyield.io.tabular.reader import read_table
 from cvxyield.io.tabular.roles import Role, candidates, check_ids, lacks, mapped, named, names_of, require
 from cvxyield.io.tabular.table import Table
+from cvxyield.io.time_columns import TIME, log_times
 from cvxyield.market.alignment import has_labels
+from cvxyield.market.labels import folded
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
 
@@ -31,7 +33,7 @@ _CONTRACT = Role(
     ("contract name, line item, line item name", "contract id, line item id", "campaign, campaign id", "advertiser"),
 )
 _QUALITY = Role("quality", ("pctr, predicted ctr, quality score, pcvr", "score, ctr"), is_amount=True)
-ROLES = (_IMPRESSION, _CONTRACT, _QUALITY, WEIGHT)
+ROLES = (_IMPRESSION, _CONTRACT, _QUALITY, WEIGHT, TIME)
 
 
 def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenarios:
@@ -40,27 +42,48 @@ def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenari
     `options` are those of a table in a model file (`columns`, `decimal`, `sheet`, ...), and go over the
     publisher's own.
     """
-    names, format = publisher.names, table_format(merged(publisher.log_format, options))
-    table = read_table(source, [*names, *names_of(ROLES[:3])], format)
+    names, book, format = publisher.names, publisher.book, table_format(merged(publisher.log_format, options))
+    ruled = [condition.column for each in book.conditions.values() for _, condition in each[:1]] if book else []
+    table = read_table(source, [*names, *names_of(ROLES[:3]), *ruled, *names_of([TIME] * publisher.is_dated)], format)
     table = without_totals(table, {header_key(name) for name in (*names, *format.columns.values())})
-    if table.header is None:
-        return _headerless(table, names)
-    columns = _contract_columns(table, names)
+    entries = _headerless(table, names) if table.header is None else _with_header(table, publisher)
+    scenarios = _scenarios(entries, publisher)
+    if has_labels(source) and entries.owners is None and len(source) == len(scenarios):
+        scenarios = replace(scenarios, row_index=source.index)
+    if book is None:
+        return scenarios
+    with located(table.source):
+        scenarios = book.timed(scenarios)
+        book.warn_of_absent_values(scenarios)
+        return book.with_implied(scenarios) if scenarios.implied else scenarios
+
+
+class _Entries(NamedTuple):
+    """The qualities as compressed rows, and the table that is left to give the impressions' other columns.
+
+    In long form, `owners` has the impression of each row. `absent` are the contracts that the log does not have.
+    """
+
+    table: Table
+    matrix: tuple[Ints, Ints, Floats]
+    used: Collection[int]
+    owners: Ints | None = None
+    absent: Collection[str] = ()
+
+
+def _with_header(table: Table, publisher: Publisher) -> _Entries:
+    names, columns = publisher.names, _contract_columns(table, publisher.names)
     own = {column for column in columns if column is not None}
     contract, quality = (candidates(table, role, own) for role in (_CONTRACT, _QUALITY))
-    if contract and quality and (None in columns or "quality" in format.columns or named(table, "quality") is not None):
+    is_stated = "quality" in table.format.columns or named(table, "quality") is not None
+    if contract and quality and (None in columns or is_stated):
         return _long(table.without_empty_rows(), names, own)
-    if None in columns:
-        absent = names[columns.index(None)]
-        error = lacks(table, f"contract {absent!r}, which needs one even if it is empty", absent)
+    absent = [name for name, column in zip(names, columns, strict=True) if column is None]
+    if absent and not (publisher.is_dated or any(contract.targeting for contract in publisher.contracts)):
+        error = lacks(table, f"contract {absent[0]!r}, which needs one even if it is empty", absent[0])
         long = "A log with a row for each impression and contract needs the columns impression, contract and quality"
         raise error if own else InputError(f"{error}. {long}")
-    scenarios = _wide(table, names, [column for column in columns if column is not None])
-    return (
-        replace(scenarios, row_index=source.index)
-        if has_labels(source) and len(source) == len(scenarios)
-        else scenarios
-    )
+    return _wide(table, names, columns)._replace(absent=absent)
 
 
 def _contract_columns(table: Table, names: Sequence[str]) -> list[int | None]:
@@ -75,7 +98,7 @@ def _contract_columns(table: Table, names: Sequence[str]) -> list[int | None]:
     return columns
 
 
-def _headerless(table: Table, names: Sequence[str]) -> Scenarios:
+def _headerless(table: Table, names: Sequence[str]) -> _Entries:
     table = table.without_empty_rows()
     columns = [column for column in range(len(table.cells)) if column < len(names) or len(table.cells[column])]
     if len(columns) != len(names) or any(len(table.cells[column]) < len(table) for column in columns):
@@ -84,13 +107,15 @@ def _headerless(table: Table, names: Sequence[str]) -> Scenarios:
             f"columns with 0 for off target; add a header such as {','.join(names[:3])}{',...' * (len(names) > 3)}"
         )
     table.reading.remarks.append("no header, so a column for each contract in order, with 0 for off target")
-    return _assemble(table, names, _without_zeros(sparse(table, columns)), columns)
+    return _Entries(table, _compressed(len(table), _without_zeros(sparse(table, columns))), columns)
 
 
-def _wide(table: Table, names: Sequence[str], columns: Sequence[int]) -> Scenarios:
+def _wide(table: Table, names: Sequence[str], found: Sequence[int | None]) -> _Entries:
+    present = {name: column for name, column in zip(names, found, strict=True) if column is not None}
+    columns = list(present.values())
     table = _without_padding(table, columns)
     # A % that is part of a contract's name says nothing of its qualities.
-    in_percent = {at for at, name in zip(columns, names, strict=True) if table.title(at).count("%") > name.count("%")}
+    in_percent = {at for name, at in present.items() if table.title(at).count("%") > name.count("%")}
     numbers = sparse(table, columns, in_percent)
     if table.format.zeros == "off-target":
         numbers = _without_zeros(numbers)
@@ -100,8 +125,9 @@ def _wide(table: Table, names: Sequence[str], columns: Sequence[int]) -> Scenari
             f"no contract has an empty cell, and {zeros:,} cells of 0 were read as on target with quality 0; "
             f"if they mean off target, {stating('zeros', 'off-target')}, or else 'quality'"
         )
-    table.reading.remarks.append(f"qualities from {listed([table.title(column) for column in columns], 3)}")
-    return _assemble(table, names, numbers, columns)
+    table.reading.remarks += [f"qualities from {listed(list(map(table.title, columns)), 3)}"] * bool(columns)
+    numbers = [Sparse(np.zeros(0, np.int32), np.zeros(0)) if column is None else numbers.pop(0) for column in found]
+    return _Entries(table, _compressed(len(table), numbers), columns)
 
 
 def _without_zeros(numbers: list[Sparse]) -> list[Sparse]:
@@ -132,9 +158,9 @@ def _without_padding(table: Table, columns: Collection[int]) -> Table:
     return table.without(~keep, "empty")
 
 
-def _assemble(table: Table, names: Sequence[str], numbers: list[Sparse], used: Collection[int]) -> Scenarios:
+def _compressed(count: int, numbers: list[Sparse]) -> tuple[Ints, Ints, Floats]:
     """Column by column, each freed once it is placed, so that the qualities are never held three times."""
-    widths = np.zeros(len(table), np.int32)
+    widths = np.zeros(count, np.int32)
     for rows, _ in numbers:
         widths[rows] += 1
     starts = offsets(widths)
@@ -143,10 +169,10 @@ def _assemble(table: Table, names: Sequence[str], numbers: list[Sparse], used: C
         rows, values = numbers.pop()
         ends[rows] = places = ends[rows] - 1
         targets[places], qualities[places] = len(numbers), values
-    return _scenarios(table, names, (starts, targets, qualities), used, None)
+    return starts, targets, qualities
 
 
-def _long(table: Table, names: Sequence[str], reserved: Collection[int]) -> Scenarios:
+def _long(table: Table, names: Sequence[str], reserved: Collection[int]) -> _Entries:
     known = set(map(header_key, names))
 
     def names_contracts(column: int) -> bool:
@@ -165,8 +191,14 @@ def _long(table: Table, names: Sequence[str], reserved: Collection[int]) -> Scen
     twice = rows[order[1:][np.diff(pairs[order]) == 0]]
     table.refuse(contract, table.marked(twice), "repeats this impression and contract; keep one row")
     starts = offsets(np.bincount(impressions[rows], minlength=len(firsts)))
-    entries = starts, contracts[rows[order]], qualities[order]
-    return _scenarios(table, names, entries, (key, contract, quality), impressions)
+    absent = [
+        name
+        for name, count in zip(names, np.bincount(contracts + 1, minlength=len(names) + 1)[1:], strict=True)
+        if not count
+    ]
+    return _Entries(
+        table, (starts, contracts[rows[order]], qualities[order]), (key, contract, quality), impressions, absent
+    )
 
 
 def _percent(table: Table, column: int) -> list[int]:
@@ -192,12 +224,37 @@ def _contract_indices(table: Table, column: int, names: Sequence[str]) -> Ints:
     return indices
 
 
-def _scenarios(
-    table: Table, names: Sequence[str], entries: tuple[Ints, Ints, Floats], used: Collection[int], owners: Ints | None
-) -> Scenarios:
-    """In long form, `owners` has the impression of each row."""
+def _scenarios(entries: _Entries, publisher: Publisher) -> Scenarios:
+    table, matrix, used, owners, absent = entries
+    times = _times(table, publisher, used)
+    if publisher.is_dated:
+        used = [*used, *(table.reading.taken[role] for role in ("time", "date", "hour") if role in table.reading.taken)]
     weights, used = weights_of(table, used, owners)
     columns = features_of(table, used, owners)
-    table.report(f"{len(entries[0]) - 1:,} impressions")
+    # A long log that never names a contract says that nothing targets it, unless a rule says otherwise.
+    ruled = [contract.name for contract in publisher.contracts if contract.targeting or owners is None]
+    if implied := [name for name in ruled if name in absent]:
+        quality = "that of the column 'quality'" if "quality" in map(folded, columns) else "0"
+        table.reading.remarks.append(f"the quality of {len(implied):,} contracts without a column is {quality}")
+        if len(implied) < len(publisher.names):
+            table.warn(f"has nothing for {listed(list(map(repr, implied)))}, whose quality is taken to be {quality}")
+    table.report(f"{len(matrix[0]) - 1:,} impressions" if weights is None else f"{len(weights):,} weighted rows")
     with located(table.source):
-        return Scenarios.from_sparse(names, *entries, weights=weights, columns=columns)
+        scenarios = Scenarios.from_sparse(publisher.names, *matrix, weights=weights, columns=columns)
+    times = times if times is None or owners is None else times[first_rows(owners)]
+    return replace(scenarios, times=times, implied=frozenset(implied))
+
+
+def _times(table: Table, publisher: Publisher, used: Collection[int]) -> Floats | None:
+    """An undated model can do without them, so there a column that cannot be read is only a feature."""
+    if publisher.is_dated:
+        if (times := log_times(table, publisher.timezone, used)) is None:
+            raise lacks(table, "'time', which a dated model needs", "time")
+        return times
+    taken = dict(table.reading.taken)
+    try:
+        with ignoring(message="times with an offset"):
+            return log_times(table, publisher.timezone, used)
+    except InputError:
+        table.reading.taken = taken
+        return None

@@ -42,7 +42,7 @@ def weights_of(table: Table, used: Collection[int], owners: Ints | None) -> tupl
     )
     table.refuse(column, weights < 0, "is negative; a weight must be at least 0")
     if owners is not None:
-        by_impression = weights[_first_rows(owners)]
+        by_impression = weights[first_rows(owners)]
         table.refuse(column, weights != by_impression[owners], "differs between the rows of one impression; give one")
         weights = by_impression
     if not is_stated and np.ptp(weights) > 0:
@@ -63,7 +63,7 @@ def features_of(table: Table, used: Collection[int], owners: Ints | None) -> dic
 
 def _by_impression(table: Table, name: str, column: Column, owners: Ints) -> Column | None:
     filled = (np.array(column.names) != "")[column.codes] if isinstance(column, Labels) else ~np.isnan(column)
-    chosen, rows = _first_rows(owners), np.flatnonzero(filled)[::-1]
+    chosen, rows = first_rows(owners), np.flatnonzero(filled)[::-1]
     chosen[owners[rows]] = rows
 
     def differing(values: Any) -> Bools:
@@ -85,5 +85,5 @@ def _by_impression(table: Table, name: str, column: Column, owners: Ints) -> Col
     return Labels(codes.astype(np.int32), tuple(column.names[code] for code in kept))
 
 
-def _first_rows(owners: Ints) -> Ints:
+def first_rows(owners: Ints) -> Ints:
     return np.flatnonzero(np.diff(np.maximum.accumulate(owners), prepend=-1))

@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
+from datetime import date, datetime
+from types import NoneType
 from typing import Any
 
 import tomli_w
 
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike, write_atomically
-from cvxyield.io.schema import MODEL_VERSION
 from cvxyield.market.contracts import Contract
 from cvxyield.market.curves import curve_points
 from cvxyield.market.exchange import Exchange
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.supply import UserType
 
+_SINCE_VERSION_2 = {
+    *("start", "end", "timezone", "targeting", "shortfall", "rate"),
+    *("total_rows", "missing", "zeros", "dates", "requests"),
+}
+
 
 def save_model(publisher: Publisher, path: PathLike) -> None:
     """Contracts, types, curves and constraints go into the file. An impression log does not."""
     document = _present(
-        version=MODEL_VERSION,
+        version=1,
         name=publisher.name,
         gamma=publisher.gamma,
         impressions=publisher.impressions,
+        **_dates(publisher),
+        timezone=publisher.timezone,
         contracts=[_contract(contract) for contract in publisher.contracts],
         constraints=[
             {key: value for key, value in table.items() if key != "source"} for table in publisher.constraints
@@ -31,6 +39,9 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
         types=[_user_type(kind) for kind in publisher.types],
         exchange=_exchange(publisher.exchange) if publisher.exchange.is_open else None,
     )
+    # A model that needs nothing of version 2 is written as version 1, which every release reads.
+    keys = {*document, *document.get("log", {}), *(key for contract in document["contracts"] for key in contract)}
+    document["version"] += bool(keys & _SINCE_VERSION_2)
     try:
         write_atomically(path, tomli_w.dumps(document))
     except TypeError as error:
@@ -41,10 +52,24 @@ def _present(**values: Any) -> dict[str, Any]:
     return {key: value for key, value in values.items() if value is not None and value != [] and value != {}}
 
 
+def _dates(owner: Publisher | Contract) -> dict[str, Any]:
+    """TOML has Python's own dates and times; any other kind is written as its text."""
+    sides = {"start": owner.start, "end": owner.end}
+    return {
+        key: side if type(side) in (date, datetime, str, int, float, NoneType) else str(side)
+        for key, side in sides.items()
+    }
+
+
 def _contract(contract: Contract) -> dict[str, Any]:
-    gamma = None if contract.gamma is None else float(contract.gamma)
+    amounts = {key: getattr(contract, key) for key in ("gamma", "shortfall", "rate")}
     return _present(
-        name=contract.name, share=float(contract.share), penalty=float(contract.penalty) or None, gamma=gamma
+        name=contract.name,
+        share=float(contract.share),
+        penalty=float(contract.penalty) or None,
+        **_dates(contract),
+        targeting=contract.targeting,
+        **{key: float(amount) for key, amount in amounts.items() if amount is not None},
     )
 
 

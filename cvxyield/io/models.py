@@ -17,34 +17,40 @@ from cvxyield.io.exchange_section import build_exchange
 from cvxyield.io.impressions import read_scenarios
 from cvxyield.io.publisher_files import SUFFIX, read_publisher_files
 from cvxyield.io.schema import ModelSection, TableSection, TypeSection, validated
+from cvxyield.io.synthetic_week import week_before
 from cvxyield.io.tabular.options import merged
 from cvxyield.io.text import read_text
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.supply import UserType
 
-EXAMPLE = "example"
-_EXAMPLES = Path(__file__).resolve().parent.parent / "examples"
+EXAMPLES = ("example", "dated-example")
+_BUNDLED = Path(__file__).resolve().parent.parent / "examples"
 # Options that go over a model's own, by table: "contracts", "log", "bids" or "curve".
 Tables = Mapping[str, Mapping[str, Any]]
 
 
 def load(path: PathLike, penalty: float | None = None, *, exchange: bool = True) -> Publisher:
-    """Read a TOML model, a `pubN-ads.txt` with its siblings, or "example".
+    """Read a TOML model, a `pubN-ads.txt` with its siblings, "example" or "dated-example".
 
     `penalty` replaces every contract's own. With `exchange=False` the exchange is not even read.
     """
     return load_with(path, {}, penalty, exchange=exchange)
 
 
-def load_with(path: PathLike, tables: Tables, penalty: float | None = None, *, exchange: bool = True) -> Publisher:
-    file = _EXAMPLES / f"{path}.toml" if str(path) == EXAMPLE else Path(path)
+def load_with(
+    path: PathLike, tables: Tables, penalty: float | None = None, *, exchange: bool = True, forecast: str | None = None
+) -> Publisher:
+    """`forecast` is a log that takes the place of a dated model's own."""
+    file = _BUNDLED / f"{path}.toml" if str(path) in EXAMPLES else Path(path)
     if file.name.endswith(SUFFIX):
         publisher = read_publisher_files(file, exchange=exchange)
         publisher = replace(publisher, log_format=tables.get("log", {}), bid_format=tables.get("bids", {}))
     else:
         section = read_model_section(file)
         section = section if exchange else section.model_copy(update={"exchange": None})
+        if forecast and section.start is not None:
+            section.log = (section.log or TableSection()).model_copy(update={"file": str(Path(forecast).absolute())})
         publisher = build_publisher(section, file, tables)
     return publisher if penalty is None else publisher.with_penalty(finite_number("the penalty", penalty, 0))
 
@@ -56,7 +62,7 @@ def load_contract_list(path: str, impressions: int | None, name: str, tables: Ta
 
 
 def is_model_file(path: str) -> bool:
-    return path == EXAMPLE or path.lower().endswith((".toml", SUFFIX))
+    return path in EXAMPLES or path.lower().endswith((".toml", SUFFIX))
 
 
 def read_model_section(file: Path) -> ModelSection:
@@ -76,14 +82,24 @@ def build_publisher(section: ModelSection, file: Path, tables: Tables) -> Publis
         )
         penalty = finite_number("penalty", section.penalty, 0)
         gamma = section.gamma if section.gamma == np.inf else finite_number("gamma", section.gamma, 0)
+    is_dated = section.start is not None
     bookings = [
         Booking(f"{file}: contracts {number}", str(entry.name), **entry.model_dump(exclude={"name"}))
         for number, entry in enumerate(section.contracts, 1)
     ]
     if section.contract_list:
         options = merged(section.contract_list.options(), tables.get("contracts", {}))
-        bookings += read_bookings(section.contract_list.path(file, "contract_list"), **options)
-    contracts = [booking.contract(impressions, penalty) for booking in bookings]
+        bookings += read_bookings(section.contract_list.path(file, "contract_list"), is_dated=is_dated, **options)
+    # A dated model's counts become shares only once its log has given the forecast.
+    awaits_log = (
+        is_dated and impressions is None and (bool(section.log and section.log.file) or file.parent == _BUNDLED)
+    )
+    if is_dated:
+        # With a flight, a count may pass the forecast, and is then reported with the days that it lacks.
+        bookings = [replace(b, start=section.start) if b.start is None and b.end is None else b for b in bookings]
+    contracts = [
+        (replace(b, share=0.0, count=None) if awaits_log else b).contract(impressions, penalty) for b in bookings
+    ]
     floors = [
         {"kind": "quality_floor", "contracts": booking.name, "at_least": booking.min_quality, "source": booking.place}
         for booking in bookings
@@ -102,13 +118,18 @@ def build_publisher(section: ModelSection, file: Path, tables: Tables) -> Publis
             constraints=floors + stated,
             log_format=merged(section.log.options() if section.log else {}, tables.get("log", {})),
             bid_format=tables.get("bids", {}),
+            **section.model_dump(include={"start", "end", "timezone"}),
         )
-    if section.log and section.log.file:
-        publisher = replace(publisher, log=read_scenarios(section.log.path(file, "log"), publisher))
+    log = read_scenarios(section.log.path(file, "log"), publisher) if section.log and section.log.file else None
+    log = week_before(publisher) if log is None and awaits_log else log
+    with located(file):
+        publisher = replace(publisher, log=log)
+    if awaits_log:
+        publisher = replace(publisher, contracts=[b.contract(publisher.impressions, penalty) for b in bookings])
     if section.exchange:
         with located(f"{file}: exchange"):
             own = {"price_unit": section.exchange.price_unit, **(section.exchange.bids or TableSection()).options()}
-            exchange = build_exchange(section.exchange, file, publisher.log, tables)
+            exchange = build_exchange(section.exchange, file, log, tables)
             publisher = replace(publisher, exchange=exchange, bid_format=merged(own, publisher.bid_format))
     return publisher
 

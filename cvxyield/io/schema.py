@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import typing
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,9 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from cvxyield.errors import InputError, unknown
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 Name = str | int
+Time = datetime | date | str | int | float
 
 
 class Section(BaseModel):
@@ -29,6 +31,7 @@ class TableSection(Section):
     total_rows: str | None = None
     missing: list[str] | str = []
     zeros: str | None = None
+    dates: str | None = None
     requests: int | float | None = None
 
     def path(self, model: Path, key: str) -> Path:
@@ -47,6 +50,11 @@ class ContractSection(Section):
     penalty: float | None = None
     gamma: float | None = None
     min_quality: float | None = None
+    start: Time | None = None
+    end: Time | None = None
+    targeting: str | None = None
+    shortfall: float | None = None
+    rate: float | None = None
 
 
 class TypeSection(Section):
@@ -90,6 +98,9 @@ class ModelSection(Section):
     gamma: float = 1.0
     penalty: float = 0.0
     impressions: int | float | None = None
+    start: Time | None = None
+    end: Time | None = None
+    timezone: str | None = None
     contracts: list[ContractSection] = []
     contract_list: TableSection | None = None
     types: list[TypeSection] = []
@@ -99,7 +110,7 @@ class ModelSection(Section):
 
 
 def validated(document: dict[str, Any]) -> ModelSection:
-    if document.get("version", MODEL_VERSION) != MODEL_VERSION:
+    if document.get("version", MODEL_VERSION) not in range(1, MODEL_VERSION + 1):
         raise InputError(f"model version {document['version']!r} is not known to this release; upgrade cvxyield")
     try:
         return ModelSection.model_validate(document)
@@ -116,7 +127,7 @@ def _describe(problem: Any) -> str:
     if problem["type"] in ("extra_forbidden", "missing"):
         key = path.pop()
     for step in path:
-        if step not in ("str", "int", "float", "bool"):
+        if step not in ("str", "int", "float", "bool", "datetime", "date"):
             place += f" {step + 1}" if isinstance(step, int) else f"{'.' * bool(place)}{step}"
         if step in section.model_fields:
             section = _section_in(section.model_fields[step].annotation) or section

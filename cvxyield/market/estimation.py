@@ -16,7 +16,7 @@ from cvxyield.errors import InputError
 from cvxyield.limits import MAX_TYPES, whole_number
 from cvxyield.market.auctions import BidLog, exchange_terms
 from cvxyield.market.exchange import OTHER_SEGMENTS, Exchange
-from cvxyield.market.labels import column_labels, find_column
+from cvxyield.market.labels import column_labels, find_column, folded
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.sparse import number_tuples
 from cvxyield.market.supply import UserType
@@ -116,8 +116,10 @@ def fit_exchange(
     if (by or bands) and bids.answered < 1:
         warnings.warn("the requests without a bid were spread over the curves as the auctions are", stacklevel=2)
     if by:
-        columns = {**(log.columns if log is not None and len(log) == len(bids) else {}), **bids.columns}
-        codes, names = column_labels(columns[find_column(columns, by)])
+        if log is not None and len(log) == len(bids) and folded(by) not in map(folded, bids.columns):
+            codes, names = log.labels(by)
+        else:
+            codes, names = column_labels(bids.columns[find_column(bids.columns, by)])
         common = np.flatnonzero(np.bincount(codes) >= FEWEST_AUCTIONS)
         return Exchange.by_segment(
             by, {names[code]: curve_of(codes == code) for code in common} | {OTHER_SEGMENTS: overall}, **terms

@@ -45,7 +45,7 @@ class Grouping:
 
 
 def check_groupable(scenarios: Scenarios, column: str) -> None:
-    if isinstance(scenarios.columns[column], Labels):
+    if isinstance(scenarios.column(column), Labels):
         return
     values = scenarios.numbers(column)
     if (fractional := np.flatnonzero(values % 1)).size:

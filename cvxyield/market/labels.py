@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +58,7 @@ def column_rows(column: Column, rows: Any) -> Column:
     return Labels(column.codes[rows], column.names) if isinstance(column, Labels) else column[rows]
 
 
-def find_column(columns: Mapping[str, Column], name: str) -> str:
+def find_column(columns: Collection[str], name: str) -> str:
     if name in columns:
         return name
     for known in columns:

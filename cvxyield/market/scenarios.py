@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError
-from cvxyield.identity import NO_IDENTITY
+from cvxyield.identity import NO_IDENTITY, WHEN_SET
 from cvxyield.limits import MAX_SCENARIOS, valid_seed, whole_number
 from cvxyield.market.alignment import Axis, aligned, by_row, has_labels, plain, row_labels
-from cvxyield.market.labels import Column, Labels, as_column, column_labels, column_rows, find_column
+from cvxyield.market.labels import Column, Labels, as_column, column_labels, column_rows, find_column, folded
 from cvxyield.market.sparse import Patterns, compressed, find_patterns, gather
+from cvxyield.market.times import TIME_PARTS, time_columns
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,6 +41,15 @@ class Scenarios:
     generated: bool = False
     # The index of the pandas object that the rows came from, by which later ones are aligned.
     row_index: Any = field(default=None, metadata=NO_IDENTITY)
+    # Each row's time on the wall clock, which gives the columns day, hour and weekday.
+    times: Floats | None = field(default=None, metadata=WHEN_SET)
+    # The contracts that the log had no column for.
+    implied: frozenset[str] = field(default=frozenset(), metadata=WHEN_SET)
+    # How many impressions the rows stand for, if their weights were counts.
+    volume: float | None = field(default=None, metadata=NO_IDENTITY)
+    # The horizon that the times are known to lie in, and the book whose terms the qualities are known to meet.
+    placed_on: tuple[float, float] | None = field(default=None, metadata=NO_IDENTITY)
+    restricted_to: Any = field(default=None, metadata=NO_IDENTITY)
 
     @classmethod
     def from_array(
@@ -88,6 +98,7 @@ class Scenarios:
             np.require(targets, np.int32, ["C", "W"]),
             np.require(qualities, np.float64, ["C", "W"]),
             mass / mass.sum(),
+            volume=float(mass.sum()) if weights is not None and mass.sum() > 1.001 else None,
         )
         return scenarios.with_columns(columns or {})
 
@@ -109,7 +120,25 @@ class Scenarios:
     def take(self, rows: Ints, weights: Floats) -> Scenarios:
         starts, targets, qualities = gather(self.starts, self.targets, self.qualities, rows)
         columns = {name: column_rows(column, rows) for name, column in self.columns.items()}
-        return Scenarios(self.names, starts, targets, qualities, weights, columns)
+        times = None if self.times is None else self.times[rows]
+        marks = {name: getattr(self, name) for name in ("implied", "placed_on", "restricted_to")}
+        return Scenarios(self.names, starts, targets, qualities, weights, columns, times=times, **marks)
+
+    @property
+    def impressions(self) -> float:
+        return len(self) if self.volume is None else self.volume
+
+    def evenly(self, count: int) -> Scenarios:
+        """At most `count` rows that stand for all, spread evenly over time or else over the rows."""
+        if count >= len(self):
+            return self
+        rows, repeats = np.unique(self.at_quantiles((np.arange(count) + 0.5) / count), return_counts=True)
+        return replace(self.take(rows, repeats / count), volume=self.impressions)
+
+    def at_quantiles(self, quantiles: Floats) -> Ints:
+        """The rows at these parts of the whole weight, in the order of time."""
+        order = np.arange(len(self)) if self.times is None else np.argsort(self.times, kind="stable")
+        return order[np.cumsum(self.weights[order])[:-1].searchsorted(quantiles, "right")]
 
     def draw(self, count: int, seed: int = 0) -> Scenarios:
         """Independent draws from the rows, by weight."""
@@ -124,10 +153,21 @@ class Scenarios:
             size = len(column.codes if isinstance(column, Labels) else column)
             if size != len(self):
                 raise InputError(f"column {name!r} has {size:,} values for {len(self):,} scenarios")
-        extended = replace(self, columns={**self.columns, **added})
+        # A rule may read a column that is replaced.
+        marks: dict[str, Any] = {"restricted_to": None} if added.keys() & self.columns.keys() else {}
+        extended = replace(self, columns={**self.columns, **added}, **marks)
         if "patterns" in vars(self):
             vars(extended)["patterns"] = self.patterns
         return extended
+
+    def with_contract(self, name: str) -> Scenarios:
+        """With a last contract that has quality 0 in every row."""
+        entries = {
+            "starts": self.starts + np.arange(len(self) + 1),
+            "targets": np.insert(self.targets, self.starts[1:], len(self.names)),
+            "qualities": np.insert(self.qualities, self.starts[1:], 0.0),
+        }
+        return replace(self, names=(*self.names, name), restricted_to=None, **entries)  # type: ignore[arg-type]
 
     def in_order(self, values: Any, what: str) -> Any:
         """A value for each row, with a pandas object aligned by its index."""
@@ -135,10 +175,20 @@ class Scenarios:
 
     def column_name(self, name: str) -> str:
         """The column that `name` means; case and spacing do not matter."""
-        return find_column(self.columns, name)
+        is_derived = self.times is not None and folded(name) not in map(folded, self.columns)
+        return find_column([*self.columns, *TIME_PARTS * is_derived], name)
+
+    def column(self, name: str) -> Column:
+        name = self.column_name(name)
+        return self.columns[name] if name in self.columns else self._time_columns[name]
+
+    @cached_property
+    def _time_columns(self) -> dict[str, Column]:
+        assert self.times is not None
+        return time_columns(self.times)
 
     def numbers(self, name: str) -> Floats:
-        column = self.columns[self.column_name(name)]
+        column = self.column(name)
         if isinstance(column, Labels):
             raise InputError(f"column {name!r} holds text; name one of its values to use it as a segment")
         if not np.isfinite(column).all():
@@ -149,7 +199,7 @@ class Scenarios:
     def labels(self, name: str) -> Labels:
         column = self.column_name(name)
         if column not in self._labels:
-            self._labels[column] = column_labels(self.columns[column])
+            self._labels[column] = column_labels(self.column(column))
         return self._labels[column]
 
     @cached_property

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.limits import finite_number
+from cvxyield.model.pacing import daily_parts
 from cvxyield.model.statement import Statement
 from cvxyield.solve.program import has_sides, total_violation
 
@@ -24,6 +25,7 @@ __all__ = [
     "delivery_range",
     "max_min_fairness",
     "off_target_cap",
+    "pacing",
     "quality_floor",
     "representativeness",
     "revenue_floor",
@@ -148,6 +150,32 @@ def _distances_by_group(
     return (distances[at] for at in range(len(indices)))
 
 
+def pacing(model: Statement, tolerance: float = 0.1, shape: str = "even", contracts: Contracts = None) -> list[str]:
+    """Each day, a contract gets its part of the booking to within `tolerance` of that part.
+
+    The `shape` is "even" or "front-loaded". A contract that may end short may miss a day's floor by as much.
+    """
+    parts, shares, band = (
+        daily_parts(model, shape),
+        model.publisher.shares,
+        finite_number("the tolerance", tolerance, 0),
+    )
+    chosen = _chosen(model, contracts)
+    is_paced = np.isin(np.arange(len(shares)), [index for _, index in chosen]) & (parts > 0)
+    delivered, title = (
+        model.by("day").delivery,
+        "" if contracts is None else f" {', '.join(name for name, _ in chosen)}",
+    )
+    may_end_short = np.array([contract.shortfall is not None for contract in model.publisher.contracts])
+    excused = cp.reshape(cp.multiply(1.0 * may_end_short, shares - model.delivery), (1, len(shares)), order="C")
+    credited = delivered + np.ones((len(parts), 1)) @ excused if may_end_short.any() else delivered
+    floors, caps = (np.where(is_paced, (1 + way * band) * parts * shares, way * np.inf) for way in (-1, 1))
+    return [
+        model.add(credited >= floors, f"pacing floor{title}", phrase="the share delivered can be"),
+        model.add(delivered <= caps, f"pacing cap{title}", phrase="the share delivered can be"),
+    ]
+
+
 def max_min_fairness(model: Statement, weight: float, contracts: Contracts = None) -> list[str]:
     """Add `weight` times the lowest quality per booked impression among the contracts to the objective."""
     indices = [index for _, index in _chosen(model, contracts)]
@@ -162,7 +190,9 @@ def delivery_range(
     names = []
     for name, index in _chosen(model, contracts):
         share = model.publisher.shares[index]
-        names += model.allow_delivery(name, share * _number(at_least, 0), min(share * _number(at_most, 0), 1.0))
+        names += model.allow_delivery(
+            name, min(share * _number(at_least, 0), 1.0), min(share * _number(at_most, 0), 1.0)
+        )
         model.add_to_objective(-_number(penalty, 0) * share * cp.pos(1 - model.delivery[index] / share))
     return names
 

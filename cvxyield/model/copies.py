@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from cvxpy.expressions.leaf import Leaf
 from cvxpy.lin_ops import lin_utils
 
+from cvxyield.errors import InputError
+from cvxyield.solve.program import has_sides
 from cvxyield.solve.scaling.trees import dense, is_opaque, nodes
 
 
@@ -20,6 +22,16 @@ def renumber(roots: Sequence[Any]) -> None:
             node.id = lin_utils.get_id()
         for key in [key for key in vars(node) if key.startswith("_lazy") or key.endswith("__cache__")]:
             del vars(node)[key]
+
+
+def substituted(node: Any, replacements: dict[int, Any]) -> Any:
+    """The tree with nodes replaced by their `id()`. What is shared stays so, as `replacements` gains each copy."""
+    if id(node) not in replacements and is_opaque(node):
+        raise InputError(f"a model with a {type(node).__name__} cannot be carried over; write it with plain atoms")
+    if id(node) not in replacements and node.args:
+        arguments = [substituted(argument, replacements) for argument in node.args]
+        replacements[id(node)] = type(node)(*arguments) if has_sides(node) else node.copy(arguments)
+    return replacements.get(id(node), node)
 
 
 def described(roots: Sequence[Any]) -> list[Any]:

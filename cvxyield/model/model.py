@@ -14,12 +14,14 @@ from numpy.typing import ArrayLike
 from cvxyield.errors import InputError, TargetingWarning, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.alignment import by_contract
+from cvxyield.market.contracts import Contract
 from cvxyield.market.money import as_written
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.model import constraints
-from cvxyield.model.copies import described, renumber
+from cvxyield.model.copies import described, renumber, substituted
 from cvxyield.model.statement import Statement, checked_scenarios
+from cvxyield.model.totals import Groups
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.totals import Totals
 from cvxyield.solve import pipeline
@@ -98,6 +100,24 @@ class Model(Statement):
             contracts = zip(self.publisher.contracts, values.tolist(), strict=True)
             other.publisher = replace(self.publisher, contracts=[replace(c, share=share) for c, share in contracts])
         return other
+
+    def _with_contract(self, contract: Contract) -> Model:
+        """With one more contract, of quality 0 wherever its terms allow. What the model states is about the others."""
+        publisher = replace(self.publisher, contracts=[*self.publisher.contracts, contract], types=(), log=None)
+        wider = Model(replace(publisher, constraints=()), self.scenarios.with_contract(contract.name), self.gamma)
+        for feature in self._features:
+            wider.expect(feature.column, *feature.levels)
+        for column, groups in self._groups.items():
+            wider._groups[column] = Groups(groups.grouping, wider.scenarios, wider._common)
+        known: dict[int, Any] = {}
+        for old, new in zip(self._totals(), wider._totals(), strict=True):
+            kept = tuple(map(slice, old.units.shape))
+            known[id(old.variable)] = cp.multiply(new.units[kept] / old.units, new.variable[kept])
+        wider._objective = None if self._objective is None else substituted(self._objective, known)
+        wider._rewards, wider._ranges = [substituted(term, known) for term in self._rewards], dict(self._ranges)
+        for name, stated in self._requirements.items():
+            wider._requirements[name] = replace(stated, parts=tuple(substituted(part, known) for part in stated.parts))
+        return wider
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has its own containers, and prepares its own sample."""

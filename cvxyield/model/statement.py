@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.wraps import nonpos_wrap
 from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats
@@ -18,9 +19,10 @@ from cvxyield.market.alignment import Axis, aligned, by_row
 from cvxyield.market.contracts import check_booked
 from cvxyield.market.features import Feature
 from cvxyield.market.groups import Grouping, check_groupable
-from cvxyield.market.labels import label
+from cvxyield.market.labels import folded, label
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.times import TIME_PARTS, column_times
 from cvxyield.model.checks import checked_constraint, checked_objective
 from cvxyield.model.labelled import Labelled
 from cvxyield.model.totals import Groups, Total, segment_total
@@ -43,6 +45,8 @@ class Statement:
 
     def __init__(self, publisher: Publisher, scenarios: Scenarios, gamma: float | None = None) -> None:
         self.publisher, self.scenarios = publisher, checked_scenarios(publisher, scenarios)
+        if publisher.book and scenarios.restricted_to is None:
+            publisher.book.warn_of_absent_values(self.scenarios)
         self.gamma = publisher.gamma if gamma is None else gamma
         self._prepared: tuple[tuple[Any, ...], Sample] | None = None
         self._features: dict[Feature, Total] = {}
@@ -93,7 +97,7 @@ class Statement:
     @property
     def layout(self) -> Layout:
         groupings = tuple(groups.grouping for groups in self._groups.values())
-        return Layout(len(self.publisher.names), tuple(self._features), groupings)
+        return Layout(len(self.publisher.names), tuple(self._features), groupings, self.scenarios.restricted_to)
 
     @property
     def is_customised(self) -> bool:
@@ -119,6 +123,7 @@ class Statement:
             if is_wide:
                 own = cp.hstack([self.expect(column)[at] for at, column in enumerate(columns)])
                 return Labelled(own, [self._contracts])
+        self._read_times_for(feature)
         column = self.scenarios.column_name(feature)
         key = Feature(column, tuple(sorted({label(value) for value in values})))
         if key not in self._features:
@@ -135,8 +140,15 @@ class Statement:
 
     def by(self, column: str) -> Groups:
         """The totals of each value of a column of text or whole numbers. The policy then needs that column."""
+        self._read_times_for(str(column))
         check_groupable(self.scenarios, self.scenarios.column_name(str(column)))
         return self.groups_of(column)
+
+    def _read_times_for(self, column: str) -> None:
+        """A column `time` is read as such only once a day or an hour is wanted of it."""
+        scenarios, own = self.scenarios, set(map(folded, self.scenarios.columns))
+        if folded(column) in set(TIME_PARTS) - own and scenarios.times is None and "time" in own:
+            self.scenarios = replace(scenarios, times=column_times(scenarios.column("time"), self.publisher.timezone))
 
     def groups_of(self, column: str) -> Groups:
         """`by`, for any column: fractions are labels too."""
@@ -215,14 +227,32 @@ class Statement:
         return tuple(total.variable for total in self._totals())
 
     def _whole_objective(self) -> cp.Expression:
-        return sum([] if self.gamma == np.inf and self._objective is None else self._rewards, self.objective)
+        if self.gamma == np.inf and self._objective is None:
+            return self.objective
+        return sum([*self._rewards, *self._shortfall_costs()], self.objective)
+
+    def _may_end_short(self) -> tuple[list[int], list[int]]:
+        """The contracts with a shortfall cost: those held to their bookings, and those with a range of their own."""
+        priced = [at for at, contract in enumerate(self.publisher.contracts) if contract.shortfall is not None]
+        return [at for at in priced if at not in self._ranges], [at for at in priced if at in self._ranges]
+
+    def _shortfall_costs(self) -> list[cp.Expression]:
+        """Written anew for each solve, since a copy of the model may have other shares."""
+        (capped, ranged), book, shares = self._may_end_short(), self.publisher.book, self.publisher.shares
+        costs = []
+        if book and capped:
+            costs.append(nonpos_wrap(book.shortfalls[capped] @ (self.delivery[capped] - shares[capped])))
+        if book and ranged:
+            costs.append(-book.shortfalls[ranged] @ cp.pos(shares[ranged] - self.delivery[ranged]))
+        return costs
 
     def _constraints(self) -> list[cp.Constraint]:
         return [part for requirement in self._requirements.values() for part in requirement.parts]
 
     def _check_booked(self) -> None:
-        shares = self.publisher.shares
-        check_booked(sum(self._ranges.get(index, (share,))[0] for index, share in enumerate(shares)))
+        """A book's capacity is checked when it is solved, with the days and the contracts that compete."""
+        if self.publisher.book is None:
+            check_booked(sum(self._ranges.get(at, (share,))[0] for at, share in enumerate(self.publisher.shares)))
 
     def _program(self, *, shares_totals: bool = False) -> Program:
         totals, objective, constraints = self._totals(), self._whole_objective(), self._constraints()
@@ -234,8 +264,12 @@ class Statement:
             for parameter in term.parameters():
                 if parameter.value is None:
                     raise InputError(f"the parameter {parameter.name()} has no value; set its .value before solving")
-        sample, ranges = self._sample(), dict(self._ranges)
-        bare = Program(self.publisher, sample, self.gammas, ranges, units, masses, usual, self._variables(), None, {})
+        sample, capped, shares = self._sample(), self._may_end_short()[0], self.publisher.shares
+        ranges = self._ranges | {index: (0.0, float(shares[index])) for index in capped}
+        scales = units, masses, usual
+        bare = Program(
+            self.publisher, self.scenarios, sample, self.gammas, ranges, *scales, self._variables(), None, {}
+        )
         bounds = bare.by_variable(np.maximum(-bare.box[0], bare.box[1]))
         rewriter = Rewriter(bare.variables, bounds, objective, constraints, shares_totals=shares_totals)
         domain = [] if objective.is_pwl() else [part for part in objective.domain if part.variables() and part.is_dcp()]
@@ -249,6 +283,7 @@ class Statement:
                 for name, requirement in self._requirements.items()
             },
             links=tuple(rewriter.links),
+            caps=(rewriter.part("bookings", self.delivery[capped] <= shares[capped], None),) if capped else (),
             domain=tuple(rewriter.part("the objective", part, phrase) for part in domain),
         )
 
@@ -262,4 +297,4 @@ def checked_scenarios(publisher: Publisher, scenarios: Scenarios) -> Scenarios:
         raise InputError("Model takes a Publisher and Scenarios, as from load() and publisher.sample()")
     if scenarios.names != publisher.names:
         raise InputError("the scenarios are for other contracts; sample or read them with this publisher")
-    return scenarios
+    return publisher.placed(scenarios)

@@ -11,6 +11,8 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.limits import MAX_HORIZON
+from cvxyield.market.publisher import Publisher
+from cvxyield.market.scenarios import Scenarios
 from cvxyield.policy.kernel import HORIZON, SEEN
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.layout import DELIVERY, QUALITY
@@ -18,25 +20,30 @@ from cvxyield.pricing.parallel import single_threaded_blas
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.sweep import Sweep
 from cvxyield.solve.fast.newton import Newton
 
 # Re-solve after a tenth of the horizon, or this part of what is left, whichever comes first.
 _PERIOD, _SHRINK, _LAST = 0.1, 0.25, 10
+# A dated book is solved again this many times, which is every four hours of a week.
+_DATED_SOLVES = 42
 
 
 def score_spreads(plan: Plan) -> Floats:
     """Roughly how widely each contract's scores vary, and so how far its price must move to matter."""
     spreads = np.abs(plan.layout.rows(plan.rule.prices)[QUALITY] * np.nan_to_num(plan.totals.average_quality))
     typical = spreads @ plan.shares / (plan.shares.sum() or 1.0)
+    if plan.layout.book and not typical:
+        typical = 0.3 * max(curve.revenue.max() for curve in plan.exchange.net_curves)
     return np.where(spreads > 0, spreads, typical or 1e3 * plan.rule.temperature)
 
 
 def smooth_rule(plan: Plan) -> Rule:
     """The plan's prices without its tie table, which holds only for those exact prices."""
     rule = plan.rule
-    if plan.constrained:
+    if plan.constrained and not plan.layout.book:
         return Rule(rule.prices, rule.temperature, rule.weights)
-    units = np.where(plan.shares > 0, plan.shares, 1.0)
+    units = np.where(plan.shares > 0, plan.shares, 1.0).clip(max=1.0)
     return Rule(rule.prices, 0.005 * float(score_spreads(plan).min()), np.array([np.ones(len(units)), units]))
 
 
@@ -60,8 +67,19 @@ class MirrorDescentPolicy(Policy):
         super()._restore(state)
         self._aim()
 
+    def _enter(self, period: int) -> None:
+        is_new = period != self._period
+        super()._enter(period)
+        if is_new:
+            self._aim()
+
     def _aim(self) -> None:
-        self._ledger.rates[:] = self.plan.totals.delivery * (self.impressions / max(self._ledger.clock[HORIZON], 1))
+        """In a dated book a contract's deliveries are due as its supply comes."""
+        pace: Any = self.impressions / max(self._ledger.clock[HORIZON], 1)
+        if outlook := self.plan.outlook:
+            due = outlook.eligible[self._period] / outlook.eligible.sum(axis=0).clip(1e-300)
+            pace = due / max(outlook.traffic[self._period], 1e-300)
+        self._ledger.rates[:] = self.plan.totals.delivery * pace
 
     def _descent(self) -> tuple[Floats, Floats]:
         rates = np.array(self.plan.totals.delivery)
@@ -77,6 +95,8 @@ class ResolvingPolicy(Policy):
         super().__init__(plan, impressions, seed)
         self._sample, self._smooth, self._spread = sample, smooth_rule(plan), float(score_spreads(plan).max())
         self._planned = np.rint(plan.totals.delivery * self.impressions).clip(self._ledger.least, self._ledger.most)
+        if book := plan.layout.book:
+            self._planned = np.where(np.isnan(book.shortfalls), self._planned, list(self.booked.values()))
         self._schedule()
 
     def finish_by(self, impressions: int) -> None:
@@ -110,12 +130,61 @@ class ResolvingPolicy(Policy):
         sample.layout.rows(units)[DELIVERY] = sample.delivery_units
         # A full contract leaves the problem: its price goes out of reach.
         sample.layout.rows(prices)[DELIVERY, shares == 0] = -1e30
-        # Stop just short of needing every impression, where the prices would have no bound.
-        shares = shares * min(1.0, 0.999 / (shares.sum() or 1.0))
-        newton = Newton(sample.layout, prices, shares, np.flatnonzero(shares), units, units, self._spread)
+        moving = np.flatnonzero(shares)
+        if book := sample.layout.book:
+            # A price stops at the cost of shortfall, or far above the plan's, so that any shares can be asked for.
+            planned = self.plan.rule.prices[: len(shares)]
+            caps = np.where(np.isnan(book.shortfalls), planned + 20 * self._spread, np.fmax(book.shortfalls, planned))
+            newton: Newton = _CappedNewton(
+                caps[moving], sample.layout, prices, shares, moving, units, units, self._spread
+            )
+        else:
+            # Stop just short of needing every impression, where the prices would have no bound.
+            shares = shares * min(1.0, 0.999 / (shares.sum() or 1.0))
+            newton = Newton(sample.layout, prices, shares, moving, units, units, self._spread)
         newton.weights = smooth.weights
         with single_threaded_blas():
             for heat in (16, 1) if shares.any() else ():
                 newton.radii[:] = 0.05 * self._spread
                 newton.settle(sample, heat * smooth.temperature, 0.03 * heat)
         return Rule(newton.point.prices, smooth.temperature, smooth.weights)
+
+
+class DatedResolvingPolicy(ResolvingPolicy):
+    """Solves again at even times, on the part of the `forecast` that is still to come."""
+
+    def __init__(self, plan: Plan, impressions: int, seed: int, publisher: Publisher, forecast: Scenarios) -> None:
+        assert plan.outlook is not None
+        self._publisher, self._forecast, self._periods = publisher, forecast, plan.outlook.period(forecast.times)
+        self._wait = max(len(plan.outlook) // _DATED_SOLVES, 1)
+        super().__init__(plan, impressions, seed, Sample.of(publisher, forecast[:1], plan.layout))
+
+    def _schedule(self) -> None:
+        self._due = max(self._period, 0) + self._wait
+
+    def _update_prices(self) -> int:
+        if self._period >= self._due:
+            if (left := self._forecast.weights @ (ahead := self._periods >= self._period)) > 0:
+                self._sample = Sample.of(self._publisher, self._forecast[ahead], self.plan.layout)
+                owed = (self._planned - self._ledger.delivered).clip(0) / (left * self.impressions)
+                self._follow(self.rule_for(owed))
+            self._schedule()
+        return MAX_HORIZON
+
+
+class _CappedNewton(Newton):
+    """Above its cap, a contract would rather end short. That acts as a supply which costs the cap."""
+
+    def __init__(self, caps: Floats, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._caps = caps
+
+    def _sweep(self, sample: Sample, temperature: float) -> Sweep:
+        swept, supply, width = super()._sweep(sample, temperature), 2 * self.shares * self.units, 4 * temperature
+        above = (self.point.prices[self.moving] - self._caps).clip(0)
+        parts = (above / width).clip(max=1.0)
+        swept.totals[self.moving] += supply * parts
+        curvature = np.diag(supply / width * ((parts > 0) & (parts < 1)))
+        return swept._replace(
+            value=swept.value + supply @ (parts * (above - width * parts / 2)), hessian=swept.hessian + curvature
+        )

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cvxyield.errors import InputError, unknown
-from cvxyield.policy.adaptive import MirrorDescentPolicy, ResolvingPolicy
+from cvxyield.limits import MAX_HORIZON, whole_number
+from cvxyield.market.publisher import Publisher
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.policy.adaptive import DatedResolvingPolicy, MirrorDescentPolicy, ResolvingPolicy
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.sample import Sample
@@ -33,6 +36,7 @@ class Recipe:
     name: str
     plan: Plan
     sample: Sample | None = None
+    forecast: tuple[Publisher, Scenarios] | None = None
 
     @classmethod
     def of(cls, name: str, model: Model, plan: Plan) -> Recipe:
@@ -42,11 +46,15 @@ class Recipe:
             raise InputError("the plan is for other contracts than the model's; solve this model")
         if name == "contracts-first":
             return cls(name, contracts_first_model(model).solve(quiet=True))
+        if name == "resolve" and plan.outlook:
+            return cls(name, plan, forecast=(replace(model.publisher, log=None), model.scenarios.evenly(_RESOLVE_ROWS)))
         if name == "resolve":
             return cls(name, plan, Sample.of(model.publisher, model.scenarios, plan.layout).thinned(_RESOLVE_ROWS))
         return cls(name, plan)
 
     def start(self, impressions: int, seed: int) -> Policy:
+        if self.forecast is not None:
+            return DatedResolvingPolicy(self.plan, impressions, seed, *self.forecast)
         if self.sample is not None:
             return ResolvingPolicy(self.plan, impressions, seed, self.sample)
         kinds = {kind.name: kind for kind in (Policy, MirrorDescentPolicy, ContractsFirstPolicy)}
@@ -54,12 +62,31 @@ class Recipe:
 
 
 def contracts_first_model(model: Model) -> Model:
-    return type(model)(model.publisher.plain(), model.scenarios, np.inf)
+    """In a book, ending short costs far more than any sale or any other plan's quality could earn."""
+    publisher, scenarios = model.publisher.plain(), model.scenarios
+    if publisher.book is None:
+        return type(model)(publisher, scenarios, np.inf)
+    least = model._program().least
+    if (least == publisher.shares).all():
+        return type(model)(publisher, scenarios, np.inf)
+    quality = float(scenarios.weights @ np.abs(scenarios.best_quality()))
+    revenue = max(curve.revenue.max() for curve in publisher.exchange.net_curves)
+    cost = 20 * (quality or revenue or 1.0)
+    contracts = [
+        replace(contract, gamma=None, shortfall=cost if least[at] < contract.share else None)
+        for at, contract in enumerate(publisher.contracts)
+    ]
+    first = type(model)(replace(publisher, contracts=contracts), scenarios, 1.0)
+    first.maximize(np.ones(len(contracts)) @ first.quality if quality else first.revenue)
+    return first
 
 
-def make_policy(name: str, model: Model, impressions: int, seed: int = 0, plan: Plan | None = None) -> Policy:
+def make_policy(
+    name: str, model: Model, impressions: int | None = None, seed: int = 0, plan: Plan | None = None
+) -> Policy:
     """One of "static", "resolve", "mirror-descent" and "contracts-first". All deliver exactly.
 
     Contracts-first is the baseline that a publisher has without this tool, so it ignores constraints.
     """
-    return Recipe.of(name, model, plan or model.solve()).start(impressions, seed)
+    count = model.publisher.impressions if impressions is None else impressions
+    return Recipe.of(name, model, plan or model.solve()).start(whole_number("impressions", count, 0, MAX_HORIZON), seed)

@@ -10,7 +10,7 @@ from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
 from cvxyield.compiler import inlined, kernel, signed, subroutine
 from cvxyield.pricing.choice import knot_range, ramp_width, share_pool, share_top, step_fill, tie_key
 from cvxyield.pricing.rule import TieTable
-from cvxyield.pricing.scores import Pricing, offer_for
+from cvxyield.pricing.scores import Pricing, Tariff, may_stray, offer_for
 
 # The entries of `Ledger.clock`. Draws are counted apart because a decision may go unrecorded.
 HORIZON, SEED, SEEN, DRAWS, OWED = range(5)
@@ -28,8 +28,9 @@ class Ledger(NamedTuple):
     everyone: Bools
     open: Bools
     needy: Bools
-    # A contract that needs this part of the impressions left takes every one that it targets.
+    # See `urgency`. In a dated book they are in impressions, since the clock and not a count ends its horizon.
     rescue_rates: Floats
+    is_dated: bool
     # Mirror descent: each contract's step size and intended rate. Empty for other policies.
     steps: Floats
     rates: Floats
@@ -87,15 +88,31 @@ def _pick_sharer(split: Records, sharers: int, state: np.uint64, index: int) -> 
 
 
 @inlined
-def _rescued(ledger: Ledger, targets: Ints, left: int) -> int:
+def _rescued(ledger: Ledger, tariff: Tariff, targets: Ints, traits: Floats, left: int) -> int:
+    """The contract that is furthest behind, of those on target, or else of those that may go off it."""
     chosen, worst = -1, 1.0
-    for slot in range(len(targets)):
-        contract = signed(targets[slot])
-        need = ledger.least[contract] - ledger.delivered[contract]
-        urgency = (need + 2 * np.sqrt(need)) / (left * ledger.rescue_rates[contract]) if need > 0 else 0.0
-        if urgency > worst:
-            chosen, worst = contract, urgency
+    for row in range(len(ledger.rescue_rates)):
+        for slot in range(len(ledger.least) if row else len(targets)):
+            contract = slot if row else signed(targets[slot])
+            need = ledger.least[contract] - ledger.delivered[contract]
+            urgency = (need + 2 * np.sqrt(need)) / (left * ledger.rescue_rates[row, contract]) if need > 0 else 0.0
+            if urgency > worst and (not row or may_stray(tariff, contract, traits)):
+                chosen, worst = contract, urgency
+        if chosen >= 0:
+            break
     return chosen
+
+
+@subroutine
+def _is_needed(ledger: Ledger, tariff: Tariff, targets: Ints, traits: Floats) -> bool:
+    """Whether any contract that is still owed may take the impression."""
+    for contract in range(len(ledger.least)):
+        if ledger.needy[contract] and may_stray(tariff, contract, traits):
+            return True
+    found = False
+    for slot in range(len(targets)):
+        found |= ledger.needy[targets[slot]]
+    return found
 
 
 @inlined
@@ -116,9 +133,9 @@ def _choose(
     state = mix_hash(mix_hash(np.uint64(0), clock[SEED]), clock[DRAWS])
     clock[DRAWS] += 1
     # Counting this impression: once as many are owed as are left, neither selling nor discarding remains.
-    left = clock[HORIZON] - clock[SEEN]
-    forced = 0 < left <= clock[OWED]
-    rescued = _rescued(ledger, targets, left) if len(ledger.rescue_rates) and left > 0 else -1
+    left = 1 if ledger.is_dated else clock[HORIZON] - clock[SEEN]
+    forced = 0 < left <= clock[OWED] and not ledger.is_dated and _is_needed(ledger, pricing.tariff, targets, traits)
+    rescued = _rescued(ledger, pricing.tariff, targets, traits, left) if left > 0 else -1
     if rescued >= 0:
         return skip, rescued
     # The first try ignores which contracts are full, so that one full contract does not upset the ties of the rest.

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import hashlib
 import math
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.arrays import Bools, Floats, Ints, run_bounds
 from cvxyield.compiler import Specialised
 from cvxyield.errors import InputError, unknown
 from cvxyield.files import PathLike, read_document, write_document
@@ -20,7 +22,9 @@ from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
 from cvxyield.market.contracts import booked_counts
 from cvxyield.market.money import as_written, least_winning_bid
 from cvxyield.market.scenarios import Scenarios
+from cvxyield.policy.arrival import Arrival
 from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN, Ledger, Stream, choose, run_stream, settle
+from cvxyield.policy.urgency import parts_to_come, rescue_rates
 from cvxyield.pricing.choice import new_split
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
@@ -56,10 +60,12 @@ class Policy:
 
     name: ClassVar[str] = "static"
 
-    def __init__(self, plan: Plan, impressions: int, seed: int = 0) -> None:
+    def __init__(self, plan: Plan, impressions: int | None = None, seed: int = 0) -> None:
+        impressions = plan.impressions if impressions is None else impressions
         self.plan, self.impressions = plan, whole_number("impressions", impressions, 0, MAX_HORIZON)
         contracts, self._knots = len(plan.names), Knots.of(plan.exchange.net_curves)
-        self._indices = {name: index for index, name in enumerate(plan.names)}
+        self._arrival, self._rescue_rates, self._period = Arrival(plan), rescue_rates(plan), -1
+        self._indices = self._arrival.indices
         self._receivers, self._reserves = (*plan.names, None), self._knots.reserves.tolist()
         least = booked_counts(plan.least, self.impressions)
         most = np.where(plan.most > plan.least, np.maximum(least, np.rint(plan.most * self.impressions)), least)
@@ -74,14 +80,13 @@ class Policy:
             everyone,
             is_open,
             needy,
-            _rescue_rates(plan),
+            self._rescue_rates.copy(),
+            plan.outlook is not None,
             *self._descent(),
         )
         self._splits = new_split(contracts), new_split(contracts)
-        self._targets, self._qualities = np.zeros(contracts, np.int32), np.zeros(contracts)
-        self._traits = np.zeros(len(plan.layout.readers))
         self._pending: Decision | None = None
-        self._overflows = False
+        self._overflows = plan.outlook is not None
         self._follow(plan.rule)
         self._recount()
 
@@ -94,8 +99,10 @@ class Policy:
 
     @property
     def booked(self) -> dict[str, int]:
-        """What each contract will receive; for a contract with a range, the least."""
-        return dict(zip(self.plan.names, self._ledger.least.tolist(), strict=True))
+        """What each contract is due; for a contract with a range, the least."""
+        book, ledger = self.plan.layout.book, self._ledger
+        is_priced = ~np.isnan(book.shortfalls) & (self.plan.most == self.plan.shares) if book else False
+        return dict(zip(self.plan.names, np.where(is_priced, ledger.most, ledger.least).tolist(), strict=True))
 
     @property
     def allowed(self) -> dict[str, int]:
@@ -111,43 +118,21 @@ class Policy:
         """The decision that awaits `record`."""
         return self._pending
 
-    def decide(self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None) -> Decision:
+    def decide(
+        self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None, *, time: Any = None
+    ) -> Decision:
         """`qualities` has the contracts that target the impression; `features` the columns that the plan uses.
 
-        Record each decision before the next. One that is not recorded counts as never made.
+        A dated plan also needs the `time`. Record each decision before the next; one that is not counts as never made.
         """
         self._check_room(1)
-        try:
-            indices = self._indices
-            entries = sorted(
-                [(indices[name], quality) for name, quality in qualities.items() if math.isfinite(quality)]
-            )
-        except (KeyError, TypeError, AttributeError, OverflowError):
-            entries = None
-        if entries is None or len(entries) < len(qualities):
-            entries = self._checked_entries(qualities)
-        for place, (index, quality) in enumerate(entries):
-            self._targets[place], self._qualities[place] = index, quality
-        features = features or _NO_FEATURES
-        for place, reader in enumerate(self.plan.layout.readers):
-            self._traits[place] = reader.value(features)
-        count = len(entries)
-        curve = self.plan.exchange.curve_index((quality for _, quality in entries), features)
+        impression = self._arrival.read(qualities, features or _NO_FEATURES, time)
+        if self.plan.outlook:
+            self._enter(int(self.plan.outlook.period(self._arrival.time)))
         self._update_prices()
-        knot, option = _CHOOSE.call(*self._context, self._targets[:count], self._qualities[:count], self._traits, curve)
+        knot, option = _CHOOSE.call(*self._context, *impression)
         self._pending = Decision(self._reserves[knot], self._receivers[option], int(self._ledger.clock[DRAWS]))
         return self._pending
-
-    def _checked_entries(self, qualities: Any) -> list[tuple[int, float]]:
-        if not hasattr(qualities, "items"):
-            raise InputError(f"qualities must map contract names to numbers, not {qualities!r}")
-        entries = {}
-        for name, quality in qualities.items():
-            if str(name) not in self._indices:
-                raise InputError(unknown("contract", name, self.plan.names))
-            if quality is not None:
-                entries[self._indices[str(name)]] = finite_number(f"the quality for contract {name!r}", quality)
-        return sorted(entries.items())
 
     def record(self, decision: Decision, sold: bool) -> None:
         """Say whether the exchange bought the impression."""
@@ -177,7 +162,7 @@ class Policy:
         """Each impression's knot, option and sale. It sells if its signal reaches the threshold of its knot."""
         if impressions.names != self.plan.names:
             raise InputError("the impressions are for other contracts than the plan's; read them with its publisher")
-        count, done = len(impressions), 0
+        count, impressions = len(impressions), self._within_terms(impressions)
         self._check_room(count)
         traits, curves = self.plan.layout.traits(impressions), self.plan.exchange.curve_indices(impressions)
         stream = Stream(
@@ -185,17 +170,44 @@ class Policy:
         )
         outcome = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, dtype=bool)
         self._pending = None
-        while done < count:
-            stop = min(count, done + self._update_prices())
-            run_stream(*self._context, stream, done, stop, *outcome)
-            done = stop
+        periods = self.plan.outlook.period(impressions.times) if self.plan.outlook else np.zeros(count, np.int64)
+        for done, last in pairwise(run_bounds(periods).tolist()):
+            if self.plan.outlook:
+                self._enter(int(periods[done]))
+            while done < last:
+                stop = min(last, done + self._update_prices())
+                run_stream(*self._context, stream, done, stop, *outcome)
+                done = stop
         return outcome
+
+    def _within_terms(self, impressions: Scenarios) -> Scenarios:
+        if (book := self.plan.layout.book) is None:
+            return impressions
+        if unstated := book.implied - impressions.implied:
+            stated = {impressions.names[index] for index in np.unique(impressions.targets)}
+            impressions = replace(impressions, implied=impressions.implied | (unstated - stated), restricted_to=None)
+        impressions = book.restricted(impressions)
+        if book.horizon and impressions.times is not None:
+            outside = int(((impressions.times < book.horizon[0]) | (impressions.times >= book.horizon[1])).sum())
+            if outside:
+                warnings.warn(
+                    f"{outside:,} impressions lie outside the plan's dates, so no contract gets them", stacklevel=4
+                )
+        return impressions
+
+    def _enter(self, period: int) -> None:
+        """A dated policy's clock is the time of the impression at hand."""
+        if period != self._period:
+            self._period, rates = period, self._rescue_rates
+            self._ledger.rescue_rates[:] = self.impressions * rates * parts_to_come(self.plan, period)[: len(rates)]
 
     def finish_by(self, impressions: int) -> None:
         """For a horizon that is not known: deliver the bookings within this many more impressions.
 
         Any that arrive later go to the exchange.
         """
+        if self.plan.outlook:
+            raise InputError("a dated plan's horizon ends by the clock, whatever arrives; leave out finish_by")
         clock = self._ledger.clock
         clock[HORIZON] = clock[SEEN] + whole_number("the impressions left", impressions, int(clock[OWED]), MAX_HORIZON)
         self._overflows, self._pending = True, None
@@ -290,7 +302,8 @@ class Policy:
         fits = (
             delivered.shape == ledger.most.shape and (delivered <= ledger.most).all() and delivered.sum() <= clock[SEEN]
         )
-        if not fits or (ledger.least - delivered).clip(0).sum() > left:
+        # Under flights and rules, what is owed may never arrive.
+        if not fits or ((ledger.least - delivered).clip(0).sum() > left and not self.plan.layout.book):
             raise InputError("the counts in the state are not possible for this plan; restore an undamaged copy")
         if pending:
             if pending["contract"] is not None and pending["contract"] not in self._indices:
@@ -307,16 +320,3 @@ class Policy:
 
 
 _CLOCK_KEYS = {"horizon": HORIZON, "seed": SEED, "seen": SEEN, "draws": DRAWS}
-
-
-def _rescue_rates(plan: Plan) -> Floats:
-    """Under constraints, a contract that falls behind catches up while on-target impressions still come.
-
-    Otherwise its shortfall would be filled off target at the very end, which breaks floors and bans.
-    The paper's own problem keeps the paper's policy, as the baseline that its theorem is about.
-    """
-    if not plan.constrained:
-        return np.zeros(0)
-    planned = plan.totals.delivery
-    has_room = (plan.totals.off_target <= 1e-6 * planned) & (plan.supply > planned)
-    return np.where(has_room, (planned + plan.supply) / 2, np.inf)

@@ -8,20 +8,23 @@ A vector is *rows* of one entry per contract, then the exchange's totals:
 Besides the common totals, an impression adds to at most one row in each *lane*. A numeric feature is a lane of
 one row. A grouping has five lanes, one per kind of total, and indicators that exclude each other share one.
 An impression's *traits* say which row, or how much, so a pass never visits the rows that do not apply.
+After those traits come a book's gates, which say to which contracts the impression may go off target.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Floats, Ints, Records
+from cvxyield.arrays import Bools, Floats, Ints, Records
 from cvxyield.compiler import inlined, record, signed
 from cvxyield.errors import InputError
+from cvxyield.identity import WHEN_SET
+from cvxyield.market.book import Book
 from cvxyield.market.features import Coding, Feature
 from cvxyield.market.groups import Grouping
 from cvxyield.market.scenarios import Scenarios
@@ -58,6 +61,7 @@ class Layout:
     contracts: int
     features: tuple[Feature, ...] = ()
     groupings: tuple[Grouping, ...] = ()
+    book: Book | None = field(default=None, metadata=WHEN_SET)
 
     @cached_property
     def _groups(self) -> int:
@@ -169,11 +173,23 @@ class Layout:
         ranges[numeric, 0], ranges[numeric, 1] = values.min(axis=0, initial=0), values.max(axis=0, initial=0)
         return ranges
 
+    @property
+    def trait_count(self) -> int:
+        return len(self.readers) + (self.book.words if self.book else 0)
+
     def traits(self, scenarios: Scenarios) -> Floats:
-        matrix = np.empty((len(scenarios), len(self.readers)))
+        matrix = np.empty((len(scenarios), self.trait_count))
         for trait, reader in enumerate(self.readers):
             matrix[:, trait] = reader.values(scenarios)
+        if self.book:
+            matrix[:, len(self.readers) :] = self.book.gates(scenarios)
         return matrix
+
+    def may_stray(self, traits: Floats) -> Bools:
+        """By row of traits and contract, whether the contract may go off target there."""
+        if self.book is None:
+            return np.ones((len(traits), self.contracts), dtype=bool)
+        return self.book.unpacked(traits[:, len(self.readers) :])
 
     def unpack(self, vector: Floats) -> Totals:
         """Each group's delivery is also among the features, under the name that `expect` would give it."""

@@ -14,6 +14,7 @@ import numpy as np
 from cvxyield.arrays import Floats, frozen
 from cvxyield.files import PathLike, read_document
 from cvxyield.market.exchange import Exchange
+from cvxyield.market.outlook import Outlook
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE, Layout
 from cvxyield.pricing.plan_format import PLAN_VERSION, read_fields, write_plan
 from cvxyield.pricing.rule import Rule
@@ -73,6 +74,9 @@ class Plan:
     constrained: bool
     warnings: tuple[str, ...] = ()
     solver_report: SolverReport | None = None
+    # For a book: the horizon that its counts were divided by, and if it is dated, when the traffic is expected.
+    impressions: int | None = None
+    outlook: Outlook | None = None
 
     def __post_init__(self) -> None:
         for name in "shares", "least", "most", "penalties", "gammas", "supply", "prices":
@@ -98,6 +102,12 @@ class Plan:
         return self.layout.rows(self.prices)[QUALITY]
 
     @property
+    def short(self) -> Floats:
+        """By how much each contract is expected to end below its booking, per arriving impression."""
+        missing = self.shares - self.totals.delivery
+        return np.where((self.least < self.shares) & (missing > 1e-6 * self.shares), missing, 0.0)
+
+    @property
     def implied_gamma(self) -> float | None:
         """The single gamma at which the unconstrained model makes the same trade-off, if there is one."""
         weights = self.quality_weights[self.shares > 0]
@@ -116,7 +126,7 @@ class Plan:
             "quality": self.totals.quality,
             "average_quality": self.totals.average_quality,
             "off_target": self.totals.off_target,
-        }
+        } | ({"short": self.short * self.impressions} if self.impressions else {})
         return [
             {"name": name}
             | {key: None if np.isnan(column[at]) else float(column[at]) for key, column in columns.items()}
@@ -151,8 +161,11 @@ class Plan:
 
     # These two methods are public, and so they make the only import of a later room.
 
-    def policy(self, impressions: int, seed: int = 0) -> Policy:
-        """An online policy that delivers every contract exactly over `impressions` arrivals."""
+    def policy(self, impressions: int | None = None, seed: int = 0) -> Policy:
+        """An online policy that delivers every contract exactly over `impressions` arrivals.
+
+        The bookings are the shares of `impressions`. For a dated plan that is a forecast, by default the model's.
+        """
         from cvxyield.policy.online import Policy
 
         return Policy(self, impressions, seed)

@@ -16,12 +16,14 @@ from cvxyield.market.curves import Curve, checked_points, curve_points
 from cvxyield.market.exchange import Exchange
 from cvxyield.market.features import Feature
 from cvxyield.market.groups import Grouping
+from cvxyield.pricing.book_format import book_document, read_book
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.rule import Rule, TieTable
 from cvxyield.pricing.scores import FIRST_GROUP
 
-# Version 2 adds `groupings` and the groups' weights. A plan with neither is version 1, which any release can serve.
-PLAN_VERSION = 2
+# Version 2 adds `groupings` and the groups' weights, and version 3 a `book`.
+# A plan is written in the first version that holds it.
+PLAN_VERSION = 3
 _SCALARS: dict[str, type] = {
     "status": str,
     "value": float,
@@ -62,10 +64,12 @@ def write_plan(plan: Any, path: PathLike) -> None:
             "ties": ties | {"keys": [f"{key:016x}" for key in ties["keys"]]},
         },
     }
-    if plan.layout.groupings or len(rule.weights) > FIRST_GROUP:
-        write_document(path, "plan", PLAN_VERSION, body | {"groupings": [asdict(g) for g in plan.layout.groupings]})
-    else:
-        write_document(path, "plan", 1, body)
+    book, version = plan.layout.book, 1
+    if book or plan.layout.groupings or len(rule.weights) > FIRST_GROUP:
+        version, body["groupings"] = 2, [asdict(grouping) for grouping in plan.layout.groupings]
+    if book:
+        version, body["book"] = 3, book_document(book, plan.impressions, plan.outlook)
+    write_document(path, "plan", version, body)
 
 
 def read_fields(document: dict[str, Any]) -> dict[str, Any]:
@@ -78,7 +82,8 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
     groupings = tuple(map(_grouping, document["groupings"] if document["version"] > 1 else ()))
     if len({grouping.column for grouping in groupings}) < len(groupings) or len(set(features)) < len(features):
         raise InputError("a grouping or a feature is listed twice; solve and save the plan again")
-    layout = Layout(len(names), features, groupings)
+    book, impressions, outlook = read_book(document["book"], names) if document["version"] > 2 else (None, None, None)
+    layout = Layout(len(names), features, groupings, book)
     columns = {name: _vector(document, name, len(names)) for name in _BY_CONTRACT}
     check_contracts([Contract(*entry) for entry in zip(names, columns["least"], columns["penalties"], strict=True)])
     curves = tuple(map(_curve, terms["curves"]))
@@ -101,6 +106,8 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
         shadow_prices=document["shadow_prices"],
         rule=rule,
         warnings=tuple(document["warnings"]),
+        impressions=impressions,
+        outlook=outlook,
     )
 
 

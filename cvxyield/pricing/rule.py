@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Keys, frozen
 from cvxyield.errors import InputError
+from cvxyield.market.book import NOWHERE
 from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, Layout
 from cvxyield.pricing.scores import FIRST_GROUP, Knots, Pricing, Tariff
 
@@ -65,6 +66,7 @@ class Rule:
         for lane, places in layout.lane_rows.items():
             scores, (least, most) = rows[places] * factors[layout.lanes[lane]["kind"]], ranges[lane]
             highest += np.maximum(least * scores.min(axis=0), most * scores.max(axis=0)).clip(0)
+        highest[tariff.contracts["gate"] == NOWHERE] = -np.inf
         contenders = np.flatnonzero(highest > -2 * self.temperature - 1e-12 * np.abs(rows[:FIRST_FEATURE]).max(axis=0))
         return Pricing(tariff, float(self.temperature), contenders, knots.starts, knots.records)
 

@@ -44,9 +44,14 @@ class Sample:
 
     @classmethod
     def of(cls, publisher: Publisher, scenarios: Scenarios, layout: Layout | None = None) -> Sample:
-        exchange, shares, layout = publisher.exchange, publisher.shares, layout or Layout(len(publisher.names))
+        exchange, shares = publisher.exchange, publisher.shares
+        layout = layout or Layout(len(shares), book=publisher.book_for(scenarios))
+        scenarios = layout.book.restricted(scenarios) if layout.book else scenarios
         blocks = group_rows(scenarios, layout.traits(scenarios), exchange.curve_indices(scenarios))
-        units = np.where(shares > 0, shares, shares[shares > 0].min(initial=1.0))
+        if scenarios.implied and not blocks.qualities.any():
+            # Without qualities, the rows of a block are all alike.
+            blocks = blocks.select(blocks.bounds[:-1], blocks.masses())
+        units = np.where(shares > 0, shares, shares[shares > 0].min(initial=1.0)).clip(max=1.0)
         knots = Knots.of(exchange.net_curves)
         return cls(
             blocks, layout, publisher.penalties, units, knots, scenarios.stratified, layout.ranges(blocks.traits)
@@ -97,7 +102,7 @@ class Sample:
             self.blocks.contracts[spans(firsts, widths)],
             np.bincount(kinds, self.blocks.masses()[targeted]),
         )
-        return targeting_flow(names, shares, offsets(widths), members, masses.astype(float))
+        return targeting_flow(names, shares.clip(max=1.5), offsets(widths), members, masses.astype(float))
 
 
 @kernel

@@ -13,6 +13,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Records, mix_hash, offsets
 from cvxyield.compiler import inlined, record, signed, subroutine
+from cvxyield.market.book import ANYWHERE, GATES_PER_WORD, NOWHERE, WITHIN
 from cvxyield.market.curves import Curve
 from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, locate
 
@@ -21,8 +22,11 @@ from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY
 ON_TARGET, IN_POOL, FIRST_GROUP = 0, 1, 2
 # `slope` is that of the step to the next knot, or minus infinity. `chord` is that between the curve's ends.
 _KNOT = record(acceptance=float, revenue=float, slope=float, chord=float)
-# The contract's lanes with a price are `priced[first_lane:stop_lane]`.
-_CONTRACT = record(penalty=float, weight=float, pool_weight=float, first_lane=np.int64, stop_lane=np.int64)
+# The contract's lanes with a price are `priced[first_lane:stop_lane]`. `gate` is the trait that says whether it may
+# go off target, or `ANYWHERE` or `NOWHERE`.
+_CONTRACT = record(
+    penalty=float, weight=float, pool_weight=float, first_lane=np.int64, stop_lane=np.int64, gate=np.int64
+)
 
 
 class Knots(NamedTuple):
@@ -62,6 +66,8 @@ class Tariff(NamedTuple):
         """A lane is skipped for a contract whose prices in it are all 0 and not `moving`."""
         contracts, priced = np.zeros(layout.contracts, _CONTRACT), np.zeros(0, np.int64)
         contracts["penalty"], (contracts["weight"], contracts["pool_weight"]) = penalties, weights[:FIRST_GROUP]
+        strays, words = layout.book.strays if layout.book else ANYWHERE, np.arange(layout.contracts) // GATES_PER_WORD
+        contracts["gate"] = np.where(strays == WITHIN, len(layout.readers) + words, strays)
         by_group = spread_weights(weights, len(prices)) if len(weights) > FIRST_GROUP else np.zeros(0)
         if layout.lane_rows:
             counts = (prices != 0) | (by_group < 1) if len(by_group) else prices != 0
@@ -106,6 +112,12 @@ class Offer(NamedTuple):
 
 
 @inlined
+def may_stray(tariff: Tariff, contract: int, traits: Floats) -> bool:
+    gate = tariff.contracts[contract].gate
+    return gate != NOWHERE if gate < 0 else (signed(traits[gate]) >> (contract % GATES_PER_WORD)) & 1 == 1
+
+
+@inlined
 def score_line(tariff: Tariff, contract: int, traits: Floats) -> tuple[float, float, float, float]:
     """The score at quality 0, its slope in the quality, the score off target, and the weight on target."""
     prices, terms, count = tariff.prices, tariff.contracts[contract], len(tariff.contracts)
@@ -123,7 +135,8 @@ def score_line(tariff: Tariff, contract: int, traits: Floats) -> tuple[float, fl
             slope += price
         else:
             astray += price
-    return intercept, slope, intercept + astray - slope * terms.penalty, weight
+    astray = intercept + astray - slope * terms.penalty if may_stray(tariff, contract, traits) else -np.inf
+    return intercept, slope, astray, weight
 
 
 @subroutine

@@ -13,7 +13,7 @@ from cvxyield.solve.cone import Cone
 from cvxyield.solve.program import Part, Program, has_sides
 from cvxyield.solve.scaling.trees import dense
 
-_ACCURACY = 1e-10
+_ACCURACY, _FULL = 1e-10, 2e-8
 # In units of a constraint's terms: a bound that counts as 0, and the least size of a linear and a curved constraint.
 _NO_BOUND, _LEAST_LINEAR, _LEAST_CURVED = 1e-10, 1e-4, 1e-8
 
@@ -73,6 +73,11 @@ def _relative_violation(part: Part) -> Floats:
 
 def objective_at(program: Program, totals: Floats, scale: float) -> float:
     """The objective at `totals`, with the user's own variables at their best. NaN if there is none."""
+    # A contract that is filled but for rounding pays no shortfall, however steep.
+    is_full = np.abs(totals[: len(program.shares)] - program.shares) <= _FULL * program.shares
+    if len(full := np.flatnonzero(is_full & ~np.isnan(program.shortfalls))):
+        totals = totals.copy()
+        totals[full] = program.shares[full]
     if own := {variable.id for variable in program.own_variables}:
         involved = [c for c in program.constraints if own & {variable.id for variable in c.variables()}]
         # A steep penalty, unlike an equation, tolerates totals that miss a constraint by rounding.

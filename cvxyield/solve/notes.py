@@ -17,7 +17,7 @@ _DROWNED = 100
 
 def plan_notes(incumbent: Incumbent, least: Floats) -> list[str]:
     """`least` are the shares that must be delivered."""
-    return [*_off_target(incumbent, least), *_drowned(incumbent)]
+    return [*_off_target(incumbent, least), *_short(incumbent), *_drowned(incumbent)]
 
 
 def _off_target(incumbent: Incumbent, least: Floats) -> list[str]:
@@ -42,6 +42,23 @@ def _off_target(incumbent: Incumbent, least: Floats) -> list[str]:
             "set `penalty` (--penalty) to what such an impression costs you, or ban them with off_target_cap"
         )
     return notes
+
+
+def _short(incumbent: Incumbent) -> list[str]:
+    """A delivery range is said only in a book above 100%, since otherwise it is the user's own choice."""
+    assert incumbent.best is not None
+    program, horizon = incumbent.program, incumbent.program.publisher.impressions
+    missing = program.shares - incumbent.best.totals[: len(program.shares)]
+    is_short = (missing > 1e-4 * program.shares + 1e-12) & (~np.isnan(program.shortfalls) | (program.shares.sum() > 1))
+    parts = [
+        f"{program.publisher.names[at]!r} by {f'{missing[at] * horizon:,.0f} impressions, ' if horizon else ''}"
+        f"{missing[at] / program.shares[at]:.1%} of its booking"
+        for at in np.argsort(-missing)
+        if is_short[at]
+    ]
+    return [
+        f"contracts end short: {'; '.join(parts[:10])}{f'; and {len(parts) - 10} more' * (len(parts) > 10)}"
+    ] * bool(parts)
 
 
 def _drowned(incumbent: Incumbent) -> list[str]:

@@ -9,9 +9,11 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, InputError, SolverError, unknown
+from cvxyield.market.outlook import Outlook
 from cvxyield.pricing.parallel import single_threaded_blas
 from cvxyield.pricing.plan import Plan, SolverReport
 from cvxyield.solve.backends import Settings, TimeLimitError
+from cvxyield.solve.capacity import check_capacity
 from cvxyield.solve.diagnosis import explain
 from cvxyield.solve.direct.actions import count_variables
 from cvxyield.solve.direct.judge import FORMULATIONS, solve_directly
@@ -43,6 +45,7 @@ class _Attempt:
 def solve(program: Program, method: str, settings: Settings, last: Plan | None) -> Plan:
     if method not in METHODS:
         raise InputError(unknown("method", method, METHODS))
+    check_capacity(program)
     with single_threaded_blas():
         try:
             attempts = _attempts(program, method, settings, last)
@@ -137,6 +140,7 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
     publisher, sample, judged = program.publisher, program.sample, best.assessment
     least, most = np.array([program.ranges.get(at, (share, share)) for at, share in enumerate(program.shares)]).T
     program.publish()
+    book = sample.layout.book
     # Rounding can put a certified value above its bound. Further apart than that, the bound is shown as it is.
     bound = max(incumbent.bound.value, judged.value) if incumbent.is_certified else incumbent.bound.value
     notes = plan_notes(incumbent, least)
@@ -169,4 +173,6 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
         constrained=not incumbent.is_plain,
         warnings=tuple(notes),
         solver_report=attempt.report,
+        impressions=publisher.impressions if book else None,
+        outlook=Outlook.of(book, program.scenarios) if book and book.horizon else None,
     )

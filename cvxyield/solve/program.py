@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.market.publisher import Publisher
+from cvxyield.market.scenarios import Scenarios
 from cvxyield.pricing.layout import DELIVERY, KINDS, OFF_TARGET, QUALITY, REVENUE, SOLD
 from cvxyield.pricing.sample import Sample
 
@@ -56,11 +57,13 @@ class Program:
     """`variables`, end to end, are the totals divided by `units`, so a solver sees numbers near 1.
 
     A matrix among them is read by rows. `masses` and `usual` are those of the model's `Total`s.
-    Contracts get their share exactly, except those with `ranges`, which are among the constraints.
+    Contracts get their share exactly, except those with `ranges`, which are among the constraints. `caps` are the
+    nameless ones that hold a contract with a shortfall cost to its booking.
     `domain` is where the objective has a value. With `worth`, plans are valued by that, and `objective` bounds it.
     """
 
     publisher: Publisher
+    scenarios: Scenarios
     sample: Sample
     gammas: Floats
     ranges: Mapping[int, tuple[float, float]]
@@ -72,6 +75,7 @@ class Program:
     requirements: Mapping[str, tuple[Part, ...]]
     links: tuple[Link, ...] = ()
     domain: tuple[Part, ...] = ()
+    caps: tuple[Part, ...] = ()
     worth: cp.Expression | None = None
 
     @property
@@ -83,8 +87,18 @@ class Program:
         return np.array([index not in self.ranges for index in range(len(self.shares))])
 
     @property
+    def least(self) -> Floats:
+        return np.array([self.ranges.get(index, (share,))[0] for index, share in enumerate(self.shares)])
+
+    @property
+    def shortfalls(self) -> Floats:
+        """NaN for a contract without that cost."""
+        book = self.sample.layout.book
+        return book.shortfalls if book else np.full(len(self.shares), np.nan)
+
+    @property
     def parts(self) -> list[Part]:
-        return [part for parts in self.requirements.values() for part in parts if not part.is_idle]
+        return [part for parts in (*self.requirements.values(), self.caps) for part in parts if not part.is_idle]
 
     @property
     def constraints(self) -> list[cp.Constraint]:

@@ -26,7 +26,7 @@ def shadow_prices(incumbent: Incumbent, totals: Floats) -> dict[str, Any]:
     """
     program, cone, scale = incumbent.program, incumbent.cone, incumbent.scale
     multipliers: dict[int, Any] | None = {}
-    if program.parts:
+    if program.requirements and program.parts:
         multipliers = cone.multipliers((_least_prices(incumbent, totals) * program.units)[cone.free], scale)
     if multipliers is None:
         raise SolverError("Clarabel could not price the constraints; try another method")

@@ -48,6 +48,7 @@ def estimation_study(
 
     The exchange, if there is one, is taken as known. The paper's table has none.
     """
+    publisher.check_is_papers("the estimation study")
     if publisher.supply is None or publisher.constraints:
         raise InputError("the estimation study needs a model with user types and without constraints")
     publisher, seed = replace(publisher, log=None), valid_seed(seed)

@@ -13,7 +13,7 @@ from cvxyield.errors import InfeasibleError, InputError, SolverError
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.simulator import CHUNK, Simulation, Traffic, simulate
 from cvxyield.evaluate.tasks import Progress
-from cvxyield.market.contracts import booked_counts
+from cvxyield.market.contracts import SHARE_ROUNDING, booked_counts
 from cvxyield.model.model import Model
 from cvxyield.policy.catalogue import POLICIES
 from cvxyield.pricing.plan import Plan
@@ -60,7 +60,8 @@ def compare_policies(
 
 
 def _hindsight(model: Model, traffic: Traffic, runs: int) -> Floats:
-    shares = booked_counts(model.publisher.shares, traffic.impressions) / traffic.impressions
+    exact, count = model.publisher.shares, traffic.impressions
+    shares = (np.rint(exact * count) if exact.sum() > 1 + SHARE_ROUNDING else booked_counts(exact, count)) / count
     values = np.full(runs, np.nan)
     for run in range(runs):
         try:

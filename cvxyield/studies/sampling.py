@@ -44,6 +44,7 @@ def sampling_error(
     progress: Progress | None = None,
 ) -> SamplingError:
     """Solve on independent samples of `size`, and follow each plan on a fresh sample in the fluid limit."""
+    model.publisher.check_is_papers("the sampling study")
     size, count = (
         whole_number("the sample size", size, 1, MAX_SCENARIOS),
         whole_number("replications", replications, 2, 10**6),

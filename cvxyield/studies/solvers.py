@@ -112,6 +112,7 @@ def compare_solvers(
         measured: list[tuple[SolverRow, Any]] = []
         # Rows that a smaller sample was cut from would be in sample, so only the rest is a test.
         unseen = test if test is not source else test[len(scenarios) :] if len(scenarios) < len(test) else None
+        unseen = None if model.publisher.book else unseen
         for method in methods:
             for solver in names:
                 if progress:
@@ -125,7 +126,8 @@ def compare_solvers(
 
 def _sample(source: Any, size: int, seed: int) -> Scenarios:
     if isinstance(source, Scenarios):
-        return source[: whole_number("a sample size", size, 1, len(source))]
+        size = whole_number("a sample size", size, 1, len(source))
+        return source.evenly(size) if source.placed_on else source[:size]
     return source.sample(whole_number("a sample size", size, 1, MAX_SCENARIOS), seed)
 
 

@@ -131,7 +131,7 @@ class _Body:
         try:
             table = arrow_csv.read_csv(
                 pa.BufferReader(data),
-                arrow_csv.ReadOptions(column_names=names, block_size=len(data) + 1, use_threads=False),
+                arrow_csv.ReadOptions(column_names=names, block_size=max(len(data) // 4, 2**20)),
                 arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
                 arrow_csv.ConvertOptions(
                     column_types=dict.fromkeys(names, TEXT), null_values=[""], strings_can_be_null=True

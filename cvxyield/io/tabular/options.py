@@ -12,6 +12,7 @@ _CHOICES = {
     "decimal": (".", ","),
     "empty_rows": ("keep", "skip"),
     "total_rows": ("keep", "skip"),
+    "dates": ("day-first", "month-first"),
     "zeros": ("quality", "off-target"),
 }
 
@@ -29,6 +30,7 @@ class TableFormat:
     total_rows: str | None = None
     missing: Sequence[str] = ()
     zeros: str | None = None
+    dates: str | None = None
     requests: int | None = None
 
 

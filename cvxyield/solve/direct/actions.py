@@ -52,11 +52,11 @@ class Actions:
                 f"a direct formulation would have {count:,} variables, above the limit of {MAX_VARIABLES:,}; "
                 "use the method 'auto' or fewer scenarios"
             )
-        self.size, self.units, contracts = len(sample), program.units, sample.layout.contracts
+        self.size, self.units = len(sample), program.units
         self.weights = blocks.weights * self.size
         row_blocks = blocks.row_blocks()
         assign_rows = np.repeat(np.arange(self.size), np.diff(blocks.starts))
-        outside = np.ones((len(blocks.curves), contracts), dtype=bool)
+        outside = sample.layout.may_stray(blocks.traits)
         targets = blocks.entry_contracts()
         outside[row_blocks[assign_rows], targets] = False
         stray_blocks, stray_contracts = np.nonzero(outside)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.pricing.layout import QUALITY, REVENUE
+from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
 from cvxyield.solve.backends import Settings
 from cvxyield.solve.fast.descent import Descent, sharpen
 from cvxyield.solve.fast.start import WARM, Start
@@ -51,4 +51,6 @@ def _bonus(incumbent: Incumbent, strength: float) -> Floats:
     rows, bonus = program.sample.layout.rows, np.zeros(len(program.units))
     rows(bonus)[QUALITY] = worth / rows(program.units)[QUALITY].sum() * (program.shares > 0)
     bonus[REVENUE] = worth / program.units[REVENUE] * (program.sample.knots.revenue.max() > 0)
+    # Shortfall is money too, so it breaks ties where revenue does.
+    rows(bonus)[DELIVERY] = worth / program.units[REVENUE] * np.nan_to_num(program.shortfalls)
     return np.where(np.abs(incumbent.cone.linear_prices) < 0.1 * bonus, bonus, 0.0)

@@ -30,6 +30,8 @@ def cold_start(incumbent: Incumbent, linear_prices: Floats) -> Start:
     supply, mean = program.sample.qualities.supply, program.sample.qualities.mean
     taken = np.clip(program.shares / supply.clip(1e-300), 1e-4, 0.77)
     rows = program.sample.layout.rows(prices)
+    # The cost of shortfall caps a price, but is no guess at it.
+    rows[DELIVERY, ~np.isnan(program.shortfalls)] = 0.0
     rows[DELIVERY] -= rows[QUALITY] * mean * np.exp(-0.35 * ndtri(taken))
     return Start(prices, incumbent.scale / max(program.shares.sum(), 0.1) / 18)
 

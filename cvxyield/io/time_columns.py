@@ -1,0 +1,90 @@
+"""Columns of times in a table: a log's arrivals, and the starts and ends of a list's flights."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Container, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cvxyield.arrays import Floats
+from cvxyield.io.tabular.cells import TEXT, Cells, joined
+from cvxyield.io.tabular.roles import Role, candidates, take
+from cvxyield.io.tabular.table import Table
+from cvxyield.market.time_spellings import Spelt, TimeError, from_numbers, from_texts
+from cvxyield.market.times import DAY, HOUR, as_datetime, on_wall_clock
+
+TIME = Role("time", ("timestamp, time stamp, date time, event time, request time, ts", "date, day", "hour"))
+_DATE, _HOUR = Role("date", ("day",)), Role("hour", ("hour of day",))
+_ONLY_CLOCK = r"^\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?$"
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+
+
+def log_times(table: Table, zone: str | None, reserved: Container[int]) -> Floats | None:
+    """From one column, or from a date beside a time of day or an hour."""
+    if (column := take(table, TIME, reserved=reserved)) is None:
+        return None
+    table.refuse(column, ~table.filled(column), "is empty; give each impression its time")
+    if _is_clock(table.cells[column]) and (date := take(table, _DATE, reserved=reserved)) is not None:
+        return _with_clock(table, date, column, zone)
+    spelt = _spelt(table, [column])
+    if not (spelt.seconds % DAY).any() and candidates(table, _HOUR, reserved):
+        return _with_clock(table, column, take(table, _HOUR, reserved=reserved) or 0, zone)
+    return on_wall_clock(spelt, zone)
+
+
+def _is_clock(cells: Cells) -> bool:
+    return bool(pa.types.is_time(cells.values.type) or (len(cells) and cells.matching(_ONLY_CLOCK)[:100].all()))
+
+
+def _with_clock(table: Table, date: int, clock: int, zone: str | None) -> Floats:
+    for column in date, clock:
+        table.refuse(column, ~table.filled(column), "is empty; give each impression its time")
+    codes, texts = table.cells[clock].coded()
+    try:
+        within = from_texts([f"1970-01-01 {text}{':00' * text.isdigit()}" for text in texts]).seconds
+    except TimeError as error:
+        problem = f"{texts[error.at]!r} is not a time of day; write it like 14 or 14:30"
+        raise table.error(int(np.argmax(codes == error.at)), clock, problem) from None
+    table.refuse(clock, within[codes] >= 24 * HOUR, "is past the day's end; count hours from 0 to 23")
+    return on_wall_clock(_spelt(table, [date]), zone) + within[codes]
+
+
+def flight_dates(table: Table, start: int | None, end: int | None) -> dict[str, list[dt.date | None]]:
+    """Both columns are read together, so that one date can show whether the day comes first in all."""
+    columns = {side: at for side, at in (("start", start), ("end", end)) if at is not None and len(table.cells[at])}
+    if len({table.cells[at].values.type for at in columns.values()}) > 1:
+        return flight_dates(table, start, None) | flight_dates(table, None, end)
+    spelt, first, dates = _spelt(table, list(columns.values())) if columns else None, 0, {}
+    for side, at in columns.items():
+        assert spelt is not None
+        rows = table.cells[at].rows
+        own = Spelt._make(part[first : first + len(rows)] for part in spelt)
+        # Spreadsheets and data frames give every date a time of 0:00.
+        is_dates = not ((own.seconds % DAY).any() or own.is_utc.any())
+        if is_dates and side == "end" and table.separator and own.has_clock.any():
+            table.warn(f"every {table.title(at)} is at 0:00, and was read as a day that the flight includes")
+        dates[side], first = list[dt.date | None]([None] * len(table)), first + len(rows)
+        for row, seconds, is_utc, has_clock in zip(rows, *own, strict=True):
+            time = as_datetime(seconds).replace(tzinfo=dt.UTC if is_utc else None)
+            dates[side][row] = time if has_clock and not is_dates else time.date()
+    return dates
+
+
+def _spelt(table: Table, columns: Sequence[int]) -> Spelt:
+    cells = table.cells[columns[0]] if len(columns) == 1 else joined([table.cells[at] for at in columns])
+    values, kind = cells.values, cells.values.type
+    if pa.types.is_timestamp(kind):
+        seconds = np.asarray(values.view(pa.int64())) / _PER_SECOND[kind.unit]
+        return Spelt(seconds, np.full(len(cells), kind.tz is not None), np.ones(len(cells), dtype=bool))
+    try:
+        if cells.is_numeric:
+            return from_numbers(np.asarray(values, dtype=float))
+        return from_texts(pc.cast(values, TEXT), table.format.dates)
+    except pa.ArrowException:
+        raise table.error(cells.rows[0], columns[0], f"holds {kind}, not times; choose another column") from None
+    except TimeError as error:
+        column = columns[-1] if error.at >= len(table.cells[columns[0]]) else columns[0]
+        raise table.error(cells.rows[error.at], column, str(error)) from None

@@ -1,0 +1,164 @@
+"""Times as people save them: ISO, local spellings, Excel's day numbers, epoch numbers and offsets."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+import unicodedata
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats
+from cvxyield.errors import InputError
+
+EPOCH = dt.datetime(1970, 1, 1)
+ORDERS = ("day-first", "month-first")
+_EXCEL_DAYS_BEFORE_EPOCH = 25_569
+# Numbers are taken for times from about 1990 to 2100, within which no two kinds overlap.
+_FIRST, _LAST = 6.3e8, 4.1e9
+_CLOCK = (
+    r"(?i)^(?P<date>.*?)(?:[T\s,:_-]+(?:at |um )?(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"[\s\x{202F}]*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,4})?)?$"
+)
+_ZONES = {
+    "Z": 0,
+    "UTC": 0,
+    "GMT": 0,
+    "CET": 1,
+    "CEST": 2,
+    "EST": -5,
+    "EDT": -4,
+    "CDT": -5,
+    "MDT": -6,
+    "PST": -8,
+    "PDT": -7,
+}
+# How the months begin in English, German, French, Spanish, Portuguese, Italian and Dutch.
+_MONTHS = (
+    *("jan|ene|gen", "feb|fev", "mar|mrz|mrt|maa", "apr|avr|abr", "may|mai|mag|mei", "jun|juin|giu"),
+    *("jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|out|ott", "nov", "dec|dez|dic"),
+)
+
+
+class Spelt(NamedTuple):
+    """Seconds from 1970, on UTC's clock where `is_utc` and otherwise as written."""
+
+    seconds: Floats
+    is_utc: Bools
+    has_clock: Bools
+
+
+class TimeError(InputError):
+    """`at` is the place of the value that cannot be read."""
+
+    def __init__(self, message: str, at: int = 0) -> None:
+        super().__init__(message)
+        self.at = int(at)
+
+
+def from_numbers(numbers: Floats) -> Spelt:
+    """Excel's days, a date like 20260309, or seconds, milliseconds, microseconds or nanoseconds from 1970 in UTC."""
+    seconds = np.round((numbers - _EXCEL_DAYS_BEFORE_EPOCH) * 86_400, 3)
+    is_utc, has_clock = np.zeros(len(numbers), dtype=bool), numbers % 1 != 0
+    for per_second in 1, 1e3, 1e6, 1e9:
+        fits = (numbers >= _FIRST * per_second) & (numbers <= _LAST * per_second)
+        seconds[fits], is_utc[fits] = numbers[fits] / per_second, True
+    for number in np.unique(numbers[(numbers >= 1990_00_00) & (numbers <= 2100_00_00) & ~has_clock]):
+        seconds[numbers == number] = _day(int(number) // 10_000, int(number) // 100 % 100, int(number) % 100)
+    if (bad := ~((seconds >= _FIRST) & (seconds <= _LAST))).any():
+        problem = "is no Excel date or epoch time from 1990 to 2099; write it like 2026-03-09 14:30"
+        raise TimeError(f"{numbers[bad][0]:.15g} {problem}", int(bad.argmax()))
+    return Spelt(seconds, is_utc, has_clock | is_utc)
+
+
+def from_texts(texts: Any, order: str | None = None) -> Spelt:
+    """Of a sequence or an Arrow array. Without an `order`, one date must show whether the day comes first."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    texts = pc.utf8_trim_whitespace(texts if isinstance(texts, pa.Array) else pa.array(list(texts), pa.string()))
+    is_number = np.asarray(pc.match_substring_regex(texts, r"^\d+([.,]\d+)?([eE]\+?\d+)?$"))
+    parts = pc.extract_regex(pc.if_else(is_number, "1970-01-01", pc.replace_substring(texts, "\n", " ")), _CLOCK)
+
+    def numbers(cells: Any) -> Floats:
+        return np.asarray(
+            pc.cast(pc.replace_substring(pc.if_else(pc.equal(cells, ""), "0", cells), ",", "."), "float64")
+        )
+
+    def by_text(name: str, read: Any) -> Floats:
+        coded = pc.dictionary_encode(parts.field(name))
+        codes = np.asarray(coded.indices)
+        try:
+            return np.array(read(coded.dictionary.to_pylist()), dtype=float)[codes]
+        except TimeError as error:
+            raise TimeError(str(error), int(np.argmax(codes == error.at))) from None
+
+    hours, minutes, within = (numbers(parts.field(name)) for name in ("hour", "minute", "second"))
+    halves = by_text("half", lambda found: [{"a": 0, "p": 12}.get(half.lower(), np.nan) for half in found])
+    is_valid = (hours + minutes / 60 <= np.where(np.isnan(halves), 24, 12.99)) & (minutes < 60) & (within < 61)
+    hours = np.where(np.isnan(halves), hours, hours % 12 + halves)
+    offsets = by_text("zone", lambda found: [_offset(zone, at) for at, zone in enumerate(found)])
+    seconds = by_text("date", lambda found: _days(found, order)) + 3600 * hours + 60 * minutes + within
+    if (bad := np.isnan(seconds) | ~is_valid).any():
+        text = texts[int(bad.argmax())].as_py()
+        raise TimeError(f"{text[:40]!r} is not a time; write it like 2026-03-09 14:30", int(bad.argmax()))
+    spelt = Spelt(seconds - np.nan_to_num(offsets), ~np.isnan(offsets), np.array(pc.not_equal(parts.field("hour"), "")))
+    try:
+        for whole, part in zip(spelt, from_numbers(numbers(texts.filter(is_number))), strict=True):
+            whole[is_number] = part
+    except TimeError as error:
+        raise TimeError(str(error), np.flatnonzero(is_number)[error.at]) from None
+    return spelt
+
+
+def _offset(zone: str, at: int) -> float:
+    if not zone:
+        return np.nan
+    if match := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
+        return int(f"{match[1]}1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
+    if zone.upper() not in _ZONES:
+        raise TimeError(f"the zone {zone!r} may mean several; give an offset such as +02:00, or leave it out", at)
+    return 3600 * _ZONES[zone.upper()]
+
+
+def _days(texts: list[str], order: str | None) -> list[float]:
+    """Each date as seconds, or NaN. All are read in one order of day and month."""
+    both = np.array([_readings(text) for text in texts]).reshape(-1, 2)
+    if order is not None:
+        return list(both[:, ORDERS.index(order)])
+    fits = (~np.isnan(both)).sum(axis=0)
+    differs = ~np.isnan(both).any(axis=1) & (both[:, 0] != both[:, 1])
+    if fits[0] == fits[1] and differs.any():
+        raise TimeError(
+            f"{texts[differs.argmax()]!r} may have the day or the month first; write it like 2026-03-09, "
+            'or for a table state dates = "day-first" or "month-first" (--table-option dates=day-first)',
+            int(differs.argmax()),
+        )
+    return list(both[:, fits.argmax()])
+
+
+def _readings(text: str) -> tuple[float, float]:
+    """The date if the day comes first, and if the month does."""
+    words = re.findall(r"[a-z]+", unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().lower())
+    digits = re.findall(r"\d+", text)
+    if len(digits) == 1 and len(digits[0]) == 8:
+        digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
+    # The last such word, since a weekday comes first and may look like one, as "mardi" does.
+    months = [number for word in words for number, month in enumerate(_MONTHS, 1) if re.match(month, word)][-1:]
+    numbers = list(map(int, digits))
+    if len(numbers) == 2 and months:
+        day, year = numbers[::-1] if len(digits[0]) == 4 else numbers
+        return (_day(year, months[0], day),) * 2
+    if len(numbers) != 3 or len(words) > 1:
+        return np.nan, np.nan
+    if len(digits[0]) == 4:
+        return (_day(*numbers),) * 2
+    return _day(numbers[2], numbers[1], numbers[0]), _day(numbers[2], numbers[0], numbers[1])
+
+
+def _day(year: int, month: int, day: int) -> float:
+    try:
+        return (dt.datetime(year + 2000 * (year < 100), month, day) - EPOCH).total_seconds()
+    except (ValueError, OverflowError):
+        return np.nan

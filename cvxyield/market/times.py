@@ -1,0 +1,127 @@
+"""Times as seconds on the publisher's own wall clock, counted from 1970.
+
+Flights, days and day-parts all follow that clock, so a week is always seven of its days, summer time or not.
+"""
+
+from __future__ import annotations
+
+import datetime as dt
+import warnings
+from contextlib import suppress
+from functools import cache
+from typing import Any
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+
+from cvxyield.arrays import Floats
+from cvxyield.errors import InputError, unknown
+from cvxyield.market.labels import Column, Labels
+from cvxyield.market.time_spellings import EPOCH, Spelt, from_numbers, from_texts
+
+HOUR, DAY, WEEK = 3600, 86_400, 604_800
+# The columns that a time gives. Monday is weekday 0.
+TIME_PARTS = ("day", "hour", "weekday")
+_FIRST_WEEKDAY = EPOCH.weekday()
+# Every offset, and every change of one, falls on a quarter of an hour.
+_QUARTER = 900
+
+
+@cache
+def time_zone(name: str | None) -> dt.tzinfo:
+    try:
+        return dt.UTC if name is None else ZoneInfo(name)
+    except (KeyError, ValueError, OSError, TypeError):
+        raise InputError(unknown("time zone", name, sorted(available_timezones()))) from None
+
+
+def on_wall_clock(spelt: Spelt, zone: str | None) -> Floats:
+    if not spelt.is_utc.any():
+        return spelt.seconds
+    if zone is None:
+        warnings.warn(
+            "times with an offset, or epoch numbers, were put on UTC's clock, since the model has no time zone; "
+            'state one, as in timezone = "Europe/Paris" or "UTC"',
+            stacklevel=2,
+        )
+        return spelt.seconds
+    quarters, codes = np.unique(spelt.seconds // _QUARTER, return_inverse=True)
+    offsets = [dt.datetime.fromtimestamp(_QUARTER * quarter, time_zone(zone)).utcoffset() for quarter in quarters]
+    return (
+        spelt.seconds + spelt.is_utc * np.array([offset.total_seconds() if offset else 0 for offset in offsets])[codes]
+    )
+
+
+def moment(value: Any, zone: str | None, *, is_end: bool = False) -> float:
+    """One time, from text, a number, or a date or time of Python, numpy or pandas. An end includes its day."""
+    value = value.item() if isinstance(value, np.datetime64) and np.datetime_data(value.dtype)[0] != "ns" else value
+    if isinstance(value, str) and value[4:5] == "-" and len(value) >= 10:
+        with suppress(ValueError):
+            value = dt.datetime.fromisoformat(value) if len(value) > 10 else dt.date.fromisoformat(value)
+    if isinstance(value, dt.date) and value == value:
+        seconds, has_clock = _of_python(value, zone), isinstance(value, dt.datetime)
+    elif isinstance(value, bool) or not isinstance(value, str | int | float | np.number | np.datetime64):
+        raise InputError(f"{value!r} is not a time; write it like 2026-03-09 or 2026-03-09 14:30")
+    else:
+        is_text = isinstance(value, str | np.datetime64)
+        spelt = from_texts([str(value)]) if is_text else from_numbers(np.array([value], dtype=float))
+        seconds, has_clock = float(on_wall_clock(spelt, zone)[0]), bool(spelt.has_clock[0])
+    # Ad servers end a flight at 23:59, and mean the whole day.
+    return (seconds // DAY + 1) * DAY if is_end and (not has_clock or seconds % DAY >= DAY - 60) else seconds
+
+
+def _of_python(value: dt.date, zone: str | None) -> float:
+    if not isinstance(value, dt.datetime):
+        return float((value - EPOCH.date()).days * DAY)
+    if value.tzinfo and zone is None:
+        return float(on_wall_clock(Spelt(np.array([value.timestamp()]), *np.ones((2, 1), dtype=bool)), zone)[0])
+    return ((value.astimezone(time_zone(zone)) if value.tzinfo else value).replace(tzinfo=None) - EPOCH).total_seconds()
+
+
+def column_times(column: Column, zone: str | None) -> Floats:
+    if isinstance(column, Labels):
+        return on_wall_clock(from_texts(column.names), zone)[column.codes]
+    return on_wall_clock(from_numbers(column), zone)
+
+
+def as_datetime(seconds: float) -> dt.datetime:
+    return EPOCH + dt.timedelta(seconds=float(seconds))
+
+
+def in_words(seconds: float, *, is_end: bool = False) -> str:
+    """ISO text, which `moment` reads back: only the day where that says it all."""
+    if seconds % DAY:
+        return as_datetime(seconds).isoformat(" ", "auto" if seconds % 60 else "minutes")
+    return as_datetime(seconds - DAY * is_end).date().isoformat()
+
+
+def time_columns(times: Floats) -> dict[str, Column]:
+    days = (times // DAY).astype(np.int64)
+    present = np.flatnonzero(np.bincount(days - days.min())) + days.min()
+    day = Labels(present.searchsorted(days).astype(np.int32), tuple(in_words(day * DAY) for day in present))
+    return {"day": day, "hour": times % DAY // HOUR, "weekday": ((days + _FIRST_WEEKDAY) % 7).astype(float)}
+
+
+def time_features(seconds: float) -> dict[str, Any]:
+    """`time_columns` for one impression."""
+    day = int(seconds // DAY)
+    return {"day": _day_in_words(day), "hour": int(seconds % DAY // HOUR), "weekday": (day + _FIRST_WEEKDAY) % 7}
+
+
+@cache
+def _day_in_words(day: int) -> str:
+    return in_words(day * DAY)
+
+
+def real_lengths(starts: Floats, length: int, zone: str | None) -> Floats:
+    """How long each stretch of the wall clock lasts, over `length`: an hour lasts 0 or 2 when summer time changes."""
+    if zone is None:
+        return np.ones(len(starts))
+    real = time_zone(zone)
+
+    def instant(seconds: float) -> float:
+        # A time that is skipped counts as the moment of the change.
+        first, second = (as_datetime(seconds).replace(tzinfo=real, fold=fold).timestamp() for fold in (0, 1))
+        return first if first <= second else first - seconds % HOUR
+
+    return np.array([max(instant(start + length) - instant(start), 0) / length for start in starts.tolist()])

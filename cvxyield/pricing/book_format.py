@@ -1,0 +1,56 @@
+"""A book's terms and outlook within a plan's file."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from cvxyield.errors import InputError
+from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
+from cvxyield.market.book import Book
+from cvxyield.market.contracts import Contract
+from cvxyield.market.outlook import Outlook
+from cvxyield.market.times import in_words
+
+_TERMS = ("targeting", "shortfall", "rate")
+
+
+def book_document(book: Book, impressions: int | None, outlook: Outlook | None) -> dict[str, Any]:
+    def dates(start: float, end: float) -> dict[str, str | None]:
+        # A flight that lies outside the horizon is kept as one just after it.
+        start, end = (start, end) if start < end or not book.horizon else (book.horizon[1], book.horizon[1] + 1)
+        is_dated = math.isfinite(start)
+        return {"start": in_words(start) if is_dated else None, "end": in_words(end, is_end=True) if is_dated else None}
+
+    contracts = [
+        dates(terms.start, terms.end)
+        | {key: getattr(terms, key) for key in _TERMS}
+        | {"implied": terms.name in book.implied}
+        for terms in book.terms
+    ]
+    expected = outlook and {key: np.asarray(value).tolist() for key, value in vars(outlook).items()}
+    horizon = dates(*book.horizon or (-math.inf, math.inf))
+    return horizon | {"timezone": book.zone, "impressions": impressions, "contracts": contracts, "outlook": expected}
+
+
+def read_book(document: dict[str, Any], names: tuple[str, ...]) -> tuple[Book, int | None, Outlook | None]:
+    entries = list(zip(names, document["contracts"], strict=True))
+    contracts = [Contract(name, 0, **{key: entry[key] for key in ("start", "end", *_TERMS)}) for name, entry in entries]
+    book = Book.of(contracts, document["start"], document["end"], document["timezone"])
+    if book is None or bool(book.horizon) != bool(document["outlook"]):
+        raise InputError("the plan's book is damaged; solve and save the plan again")
+    implied = frozenset(name for name, entry in entries if entry["implied"])
+    count = document["impressions"] and whole_number("impressions", document["impressions"], 1, MAX_HORIZON)
+    outlook = _outlook(document["outlook"], len(names)) if book.horizon else None
+    return Book(book.terms, book.horizon, book.zone, implied), count, outlook
+
+
+def _outlook(document: dict[str, Any], contracts: int) -> Outlook:
+    traffic, supply, eligible = arrays = [np.array(document[key], float) for key in ("traffic", "supply", "eligible")]
+    fits = traffic.ndim == 1 and supply.shape == eligible.shape == (len(traffic), contracts)
+    if not fits or not all(np.isfinite(array).all() and array.min() >= 0 for array in arrays):
+        raise InputError("the plan's outlook does not fit its contracts; solve and save the plan again")
+    start, step = finite_number("the start", document["start"]), finite_number("the step", document["step"], 1)
+    return Outlook(start, step, traffic, supply, eligible)

@@ -1,0 +1,119 @@
+"""Whether flights and rules leave enough impressions for the contracts that must be delivered."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxyield.arrays import Floats, Ints, offsets, run_bounds, spans
+from cvxyield.errors import Conflict, InfeasibleError, listed
+from cvxyield.market.book import ANYWHERE, WITHIN
+from cvxyield.market.contracts import SHARE_ROUNDING
+from cvxyield.market.targeting import targeting_flow
+from cvxyield.market.times import DAY, in_words
+from cvxyield.pricing.sample import Sample
+from cvxyield.solve.program import Program
+
+_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Crowd:
+    """Contracts that together want more than the `supply` which fits any of them."""
+
+    members: Ints
+    supply: float
+
+
+def crowds(sample: Sample, demands: Floats) -> list[Crowd]:
+    """Empty if every demand can be met. Otherwise what the crowds lack adds up to the least total shortfall."""
+    book, masses = sample.layout.book, sample.blocks.masses()
+    bound = np.flatnonzero((demands > 0) & (book is not None and book.strays != ANYWHERE))
+    found = _among(_openings(sample)[:, bound], masses, demands[bound]) if len(bound) else []
+    found = [Crowd(bound[crowd.members], crowd.supply) for crowd in found]
+    lacking = sum(demands[crowd.members].sum() - crowd.supply for crowd in found)
+    return [Crowd(np.flatnonzero(demands), 1.0)] if demands.sum() - 1 > lacking + SHARE_ROUNDING else found
+
+
+def _openings(sample: Sample) -> Any:
+    """By block and contract, where the contract is on target or may go off it within its terms."""
+    blocks, layout = sample.blocks, sample.layout
+    firsts, widths = blocks.heads["first_member"], blocks.heads["stop_member"] - blocks.heads["first_member"]
+    members = blocks.contracts[spans(firsts, widths)]
+    openings = sp.csr_array((np.ones(len(members), bool), members, offsets(widths)), (len(firsts), layout.contracts))
+    if layout.book and layout.book.words:
+        openings += sp.csr_array(layout.may_stray(blocks.traits) & (layout.book.strays == WITHIN))
+    return openings
+
+
+def _among(openings: Any, masses: Floats, demands: Floats) -> list[Crowd]:
+    if _fits_by_scaling(openings.astype(float), masses, demands):
+        return []
+    names = list(map(str, range(len(demands))))
+    short = targeting_flow(names, demands.clip(max=1.5), openings.indptr, openings.indices, masses).short
+    stuck = np.array(list(map(int, short)), dtype=np.int64)
+    shared = openings[:, stuck].astype(float)
+    count, owners = connected_components(shared.T @ shared, directed=False)
+    found = [Crowd(stuck[owners == at], float(masses[shared @ (owners == at) > 0].sum())) for at in range(count)]
+    return [crowd for crowd in found if demands[crowd.members].sum() > crowd.supply + SHARE_ROUNDING]
+
+
+def _fits_by_scaling(openings: Any, masses: Floats, demands: Floats) -> bool:
+    """Split each block by the contracts' claims, and raise the claims that fall short. Most books fit at once."""
+    claims = demands.copy()
+    for _ in range(_ROUNDS):
+        received = claims * (openings.T @ (masses / (openings @ claims).clip(1e-300)))
+        if (received >= demands).all() or not received.all():
+            return bool(received.all())
+        claims *= demands / received
+        claims /= claims.max()
+    return False
+
+
+def check_capacity(program: Program) -> None:
+    publisher, least = program.publisher, program.least
+    if program.sample.layout.book is None or not (found := crowds(program.sample, least)):
+        return
+
+    def amount(share: float) -> str:
+        return f"{share * publisher.impressions:,.0f}" if publisher.impressions else f"{share:.3%} of all"
+
+    lines, conflicts, scale = [], [], publisher.impressions or 1
+    for crowd in found:
+        names, asked = [publisher.names[at] for at in crowd.members], float(least[crowd.members].sum())
+        subject = (
+            f"contracts {listed(list(map(repr, names)), 12)} compete" if len(names) > 1 else f"contract {names[0]!r}"
+        )
+        message = (
+            f"{amount(asked)} impressions are booked and {amount(crowd.supply)} fit{_days(program, crowd)}, "
+            f"so {amount(asked - crowd.supply)} are missing"
+        )
+        lines.append(f"  {subject}: {message}")
+        conflicts += [Conflict(name, message, asked * scale, crowd.supply * scale) for name in names]
+    lines = [*lines[:20], *[f"  and {len(lines) - 20:,} more"] * (len(lines) > 20)]
+    remedy = "Book less, widen a flight or a rule, or give contracts a `shortfall` cost so that they may end short."
+    raise InfeasibleError("\n".join(["the forecast cannot fill the book:", *lines, remedy]), conflicts)
+
+
+def _days(program: Program, crowd: Crowd) -> str:
+    """Those on which the crowd has any traffic, or else those of its flights."""
+    book, scenarios = program.sample.layout.book, program.scenarios
+    if book is None or book.horizon is None or scenarios.times is None:
+        return ""
+    classes, allowed = book.eligibility(scenarios)
+    fits = np.any(allowed[:, crowd.members], axis=1)[classes]
+    if not len(days := np.unique(scenarios.times[fits] // DAY)):
+        start, end = (
+            pick(getattr(book.terms[at], side) for at in crowd.members) for pick, side in ((min, "start"), (max, "end"))
+        )
+        return (
+            f" from {in_words(start)} to {in_words(end, is_end=True)}" if start < end else " within the model's dates"
+        )
+    bounds = run_bounds((days - np.arange(len(days))).astype(np.int64))
+    runs = [dict.fromkeys(in_words(days[at] * DAY) for at in (first, stop - 1)) for first, stop in pairwise(bounds)]
+    return f" on {listed([' to '.join(run) for run in runs])}"

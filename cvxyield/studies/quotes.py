@@ -1,0 +1,156 @@
+"""What a new contract would cost: the model solved again with that contract in it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cvxyield.errors import InfeasibleError, InputError, SolverError
+from cvxyield.evaluate.tasks import Progress
+from cvxyield.limits import MAX_HORIZON, whole_number
+from cvxyield.market.contracts import Contract
+from cvxyield.model.model import Model
+from cvxyield.pricing.plan import Plan
+from cvxyield.solve.capacity import crowds
+
+# Besides the size asked for, the curve has these parts of it, and these parts of what is available.
+_OF_COUNT, _OF_AVAILABLE = (0.5,), (0.25, 0.5, 0.75, 0.95)
+
+
+@dataclass(frozen=True)
+class QuotePoint:
+    """`marginal_cpm` is the cost of a thousand more impressions at this size."""
+
+    count: int
+    cost: float
+    break_even_cpm: float
+    marginal_cpm: float
+
+
+@dataclass(frozen=True)
+class Contender:
+    """`shared` of the matched impressions are on target for it. The booking costs it quality, and perhaps delivery."""
+
+    name: str
+    shared: int
+    quality_lost: float | None
+    more_short: int | None
+
+
+@dataclass(frozen=True)
+class Quote:
+    """Counts are of forecast impressions, and `cost` is the yield given up in all, certain to within `cost_error`.
+
+    The cost is None if the booking cannot be delivered.
+    """
+
+    count: int
+    matched: int
+    available: int
+    cost: float | None
+    cost_error: float | None
+    break_even_cpm: float | None
+    curve: list[QuotePoint]
+    contending: list[Contender]
+
+
+def quote(
+    model: Model,
+    count: int,
+    targeting: str | None = None,
+    start: Any = None,
+    end: Any = None,
+    *,
+    tolerance: float = 1e-7,
+    progress: Progress | None = None,
+) -> Quote:
+    """Price `count` impressions for a contract with this rule and flight, whose own quality is 0.
+
+    `available` is the most that can be booked with no other contract falling further short. The model's constraints
+    stay in force for its own contracts. A cost is a difference of two yields, so `tolerance` is finer than usual.
+    """
+    count, publisher = whole_number("the count", count, 1, MAX_HORIZON), model.publisher
+    if not (horizon := publisher.impressions):
+        raise InputError("a quote is in impressions, so it needs the horizon; set `impressions` in the model")
+    if model.gamma == np.inf:
+        raise InputError("at gamma infinity the yield is not money; quote at a finite gamma")
+    if (start is not None or end is not None) and not publisher.is_dated:
+        raise InputError("the model has no dates, so a quote cannot have any; give it a `start` and an `end`")
+    name = next(name for name in ("the quote" + "'" * marks for marks in range(2001)) if name not in publisher.names)
+    wider = model._with_contract(
+        Contract(name, min(count / horizon, 1.0), start=start, end=end, targeting=targeting or "")
+    )
+    fits = np.zeros(len(wider.scenarios), dtype=bool)
+    fits[wider.scenarios.entry_rows()[wider.scenarios.targets == len(publisher.names)]] = True
+    shared = wider.scenarios.supply(fits.astype(np.int32), 2)[1] * horizon
+    before = model.solve(tolerance=tolerance, quiet=True)
+    available = min(math.floor(_available(wider, before, shared[-1] / horizon) * horizon + 0.01), round(shared[-1]))
+
+    sizes = {count, *(round(part * count) for part in _OF_COUNT), *(round(p * available) for p in _OF_AVAILABLE)} - {0}
+    plans: dict[int, Plan] = {}
+    for done, size in enumerate(sorted(sizes)):
+        if progress:
+            progress(done, len(sizes))
+        if size > shared[-1] + 0.01 or (plan := _solved(wider, size / horizon, tolerance)) is None:
+            break
+        plans[size] = plan
+    curve = [_point(before, plan, size, horizon) for size, plan in plans.items()]
+    after = plans.get(count)
+    if after is None:
+        warnings.warn(f"{count:,} impressions cannot be booked, so they have no cost; {available:,} can", stacklevel=2)
+    elif count > available:
+        warnings.warn(f"only {available:,} are available, so the cost includes others' shortfall", stacklevel=2)
+    contending = [_contender(before, after, at, shared[at], horizon) for at in np.argsort(-shared[:-1]) if shared[at]]
+    if after is None:
+        return Quote(count, round(shared[-1]), available, None, None, None, curve, contending)
+    own = _point(before, after, count, horizon)
+    error = horizon * sum(abs(plan.upper_bound - plan.value) for plan in (before, after))
+    return Quote(count, round(shared[-1]), available, own.cost, error, own.break_even_cpm, curve, contending)
+
+
+def _available(wider: Model, before: Plan, matched: float) -> float:
+    """By a flow. Where the model has constraints, by a solve that books as much as they allow."""
+    delivered = np.minimum(before.totals.delivery, before.shares)
+    demands = np.r_[np.where(before.short > 0, delivered, before.shares), matched]
+    found = crowds(wider._sample(), demands)
+    most = max(matched - sum(demands[crowd.members].sum() - crowd.supply for crowd in found), 0.0)
+    if not (most and wider._requirements):
+        return most
+    greedy = wider.with_scenarios(wider.scenarios, np.r_[before.shares, most])
+    greedy.publisher = replace(
+        greedy.publisher,
+        contracts=[replace(c, shortfall=None if c.shortfall is None else 0.0) for c in greedy.publisher.contracts],
+    )
+    greedy.allow_delivery(greedy.publisher.names[-1], 0.0, most)
+    greedy.add(greedy.delivery[:-1] >= demands[:-1] * (1 - 1e-7), "others keep their deliveries")
+    greedy._rewards.clear()
+    greedy.maximize(greedy.delivery[-1])
+    return greedy.solve(tolerance=1e-5, quiet=True).value
+
+
+def _solved(wider: Model, share: float, tolerance: float) -> Plan | None:
+    """Each size starts from the prices of the one before."""
+    contracts = wider.publisher.contracts
+    wider.publisher = replace(wider.publisher, contracts=[*contracts[:-1], replace(contracts[-1], share=min(share, 1))])
+    try:
+        return wider.solve(tolerance=tolerance, quiet=True)
+    except InfeasibleError:
+        return None
+    except SolverError as error:
+        raise SolverError(f"the quote for {share:.3%} of all impressions: {error}") from None
+
+
+def _point(before: Plan, after: Plan, count: int, horizon: int) -> QuotePoint:
+    cost = max(before.value - after.value, 0.0) * horizon
+    return QuotePoint(count, cost, 1000 * cost / count, max(-1000 * float(after.bid_prices[-1]), 0.0))
+
+
+def _contender(before: Plan, after: Plan | None, at: int, shared: float, horizon: int) -> Contender:
+    if after is None:
+        return Contender(before.names[at], round(shared), None, None)
+    lost = float(before.totals.quality[at] - after.totals.quality[at]) * horizon
+    return Contender(before.names[at], round(shared), lost, round((after.short[at] - before.short[at]) * horizon))
