@@ -6,7 +6,7 @@ import argparse
 import re
 from pathlib import Path
 
-from benchmarks import experiments, grouped, memory, serving, solving
+from benchmarks import dated, experiments, grouped, memory, serving, solving
 from benchmarks.publishers import IS_REAL
 from cvxyield.files import write_atomically
 from cvxyield.report.export import to_markdown
@@ -29,6 +29,7 @@ SECTIONS = {
         solving.under_constraints,
         solving.growth,
         grouped.sales_books,
+        dated.dated_books,
         grouped.features_by_row,
         serving.decisions,
         serving.reading,

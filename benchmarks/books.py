@@ -35,8 +35,13 @@ def _sparse_column(values: Any) -> Any:
     return sp.csc_array((values[rows].astype(float), rows, np.array([0, len(rows)], np.int32)), (len(values), 1))
 
 
+def make(folder: Path, *options: str) -> Path:
+    subprocess.run([sys.executable, BOOKS / "make_book.py", folder, *options], check=True)
+    return folder
+
+
 def _made(contracts: int, folder: Path) -> tuple[pd.DataFrame, Any, Any]:
-    subprocess.run([sys.executable, BOOKS / "make_book.py", folder, "--contracts", str(contracts)], check=True)
+    make(folder, "--contracts", str(contracts))
     log, book = pd.read_parquet(folder / "past.parquet"), pd.read_csv(folder / "contracts.csv")
     return (
         log.assign(day=log.time.dt.day_of_week),

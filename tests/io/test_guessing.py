@@ -49,7 +49,6 @@ def test_lists_as_ad_servers_and_spreadsheets_write_them(tmp_path, text):
     [
         ("Impressions", ("64210", "0"), "took 'Goal' for the count, and not 'Impressions'"),
         ("Status", ("Delivering", "Completed"), r"'Status' is not used.*'travel' \(Completed\)"),
-        ("End date", ("2026-12-31", "2025-01-31"), "'End date' is not used"),
         ("Frequency cap", ("3/day", ""), "'Frequency cap' is not used: no cap"),
         ("Currency", ("USD", "EUR"), "'Currency' is not used"),
         ("Weight", ("1", "5"), "'Weight' is not used"),
