@@ -1,5 +1,6 @@
 """The primal with totals by group, typed straight into cvxpy. It is dense and shares no code with the package."""
 
+from contextlib import suppress
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -45,7 +46,8 @@ class Textbook:
     def optimum(self):
         """Minus infinity if it is infeasible."""
         problem = cp.Problem(cp.Maximize(self.objective), self.constraints)
-        try:
-            return problem.solve("HIGHS" if problem.is_lp() else "CLARABEL", canon_backend="SCIPY")
-        except cp.SolverError:
-            return problem.solve("SCS", canon_backend="SCIPY", eps=1e-8)
+        with suppress(cp.SolverError):
+            problem.solve("HIGHS" if problem.is_lp() else "CLARABEL", canon_backend="SCIPY")
+        if problem.status in (None, cp.OPTIMAL_INACCURATE):
+            problem.solve("SCS", canon_backend="SCIPY", eps=1e-8)
+        return problem.value

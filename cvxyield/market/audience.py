@@ -14,6 +14,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.market.labels import EXACT_WHOLE, Column, Labels, folded
+from cvxyield.market.sparse import number_tuples
 
 _QUOTED = r'"[^"]*"'
 _CLAUSE = re.compile(rf"\s*({_QUOTED}|[^=!<>|\"]+?)\s*(!=|<>|==|<=|>=|=|<|>)(.*)", re.DOTALL)
@@ -41,7 +42,9 @@ class Values(NamedTuple):
         """With each row's place among them."""
         if isinstance(column, Labels):
             return cls.of_labels(column.names), column.codes
-        numbers, codes = np.unique(column, return_inverse=True)
+        codes = number_tuples(np.ascontiguousarray(column).view(np.int32).reshape(-1, 2))
+        numbers = np.empty(codes.max() + 1)
+        numbers[codes] = column
         return cls(None, numbers), codes
 
 

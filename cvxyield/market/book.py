@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -127,12 +127,14 @@ class Book:
         kept = {name: column for name, column in scenarios.columns.items() if folded(name) not in (*TIME_PARTS, "time")}
         return scenarios if len(kept) == len(scenarios.columns) else replace(scenarios, columns=kept)
 
-    def eligibility(self, scenarios: Scenarios, *, heeds_flights: bool = True) -> tuple[Ints, Bools]:
+    def eligibility(
+        self, scenarios: Scenarios, *, heeds_flights: bool = True, ignores: Container[str] = ()
+    ) -> tuple[Ints, Bools]:
         """Each row's class, and by class and contract whether the flight and the rule allow it."""
         tables = [(np.zeros(len(scenarios), np.int32), np.ones((1, len(self.terms)), dtype=bool))]
         if self.horizon and heeds_flights and scenarios.times is not None:
             tables = [(self.flights[0].searchsorted(scenarios.times, "right").astype(np.int32), self.flights[1])]
-        for column in self.conditions:
+        for column in (column for column in self.conditions if column not in ignores):
             values, codes = self._values(scenarios, column)
             passes = self.passing(column, values)
             _, firsts, kinds = np.unique(np.packbits(passes, axis=1), axis=0, return_index=True, return_inverse=True)
@@ -219,9 +221,10 @@ def flight(start: Any, end: Any, zone: str | None, whose: str) -> tuple[float, f
 def _entries(scenarios: Scenarios, classes: Ints, keeps: Bools, implies: Bools) -> dict[str, Any]:
     """The stored qualities that `keeps` allows, and an implied contract's wherever `implies` says."""
     is_implied = np.array([name in scenarios.implied for name in scenarios.names])
-    kept = (keeps & ~is_implied)[np.repeat(classes, np.diff(scenarios.starts)), scenarios.targets]
-    starts = np.r_[0, np.cumsum(kept)][scenarios.starts]
-    targets, qualities = scenarios.targets[kept], scenarios.qualities[kept]
+    cells = np.repeat(classes.astype(np.int64) * len(is_implied), np.diff(scenarios.starts))
+    cells += scenarios.targets
+    kept = np.flatnonzero((keeps & ~is_implied).take(cells))
+    starts, targets, qualities = kept.searchsorted(scenarios.starts), scenarios.targets[kept], scenarios.qualities[kept]
     if is_implied.any():
         added, shape = sp.csr_array(implies & is_implied)[classes], (len(scenarios), len(is_implied))
         has_quality = "quality" in map(folded, scenarios.columns)

@@ -75,7 +75,7 @@ def objective_at(program: Program, totals: Floats, scale: float) -> float:
     """The objective at `totals`, with the user's own variables at their best. NaN if there is none."""
     # A contract that is filled but for rounding pays no shortfall, however steep.
     is_full = np.abs(totals[: len(program.shares)] - program.shares) <= _FULL * program.shares
-    if len(full := np.flatnonzero(is_full & ~np.isnan(program.shortfalls))):
+    if len(full := np.flatnonzero(is_full & ~program.exact)):
         totals = totals.copy()
         totals[full] = program.shares[full]
     if own := {variable.id for variable in program.own_variables}:

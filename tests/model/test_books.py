@@ -1,8 +1,6 @@
 """Dated books against a textbook LP and the references; pacing; and what is said when a book cannot be filled."""
 
 import datetime as dt
-import subprocess
-import sys
 from dataclasses import replace
 
 import numpy as np
