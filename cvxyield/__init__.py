@@ -33,7 +33,8 @@ if TYPE_CHECKING:
     from cvxyield.model import constraints
     from cvxyield.model.model import Model
     from cvxyield.policy.catalogue import make_policy
-    from cvxyield.policy.online import Decision, Policy
+    from cvxyield.policy.in_flight import Decision
+    from cvxyield.policy.online import Policy
     from cvxyield.pricing.plan import Plan, load_plan
     from cvxyield.report import plots
     from cvxyield.report.page import write_report
@@ -70,7 +71,8 @@ _HOMES = {
     "model.constraints": "constraints",
     "model.model": "Model",
     "policy.catalogue": "make_policy",
-    "policy.online": "Decision Policy",
+    "policy.in_flight": "Decision",
+    "policy.online": "Policy",
     "pricing.plan": "Plan load_plan",
     "report.page": "write_report",
     "report.plots": "plots",

@@ -73,7 +73,12 @@ def write_document(path: PathLike, kind: str, version: int, body: dict[str, Any]
 
 def read_document(path: PathLike, kind: str, version: int, build: Callable[[dict[str, Any]], _T]) -> _T:
     """Check the envelope, of any version up to `version`, then `build` the object. Damage becomes an `InputError`."""
-    content = read_bytes(path, MAX_MODEL_BYTES)
+    return parsed_document(path, read_bytes(path, MAX_MODEL_BYTES), kind, version, build)
+
+
+def parsed_document(
+    path: PathLike, content: bytes, kind: str, version: int, build: Callable[[dict[str, Any]], _T]
+) -> _T:
     remedy = f"give a {kind} file that cvxyield saved"
     try:
         document = json.loads(content)

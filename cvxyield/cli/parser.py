@@ -6,7 +6,7 @@ from argparse import SUPPRESS, Action, ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from typing import Any
 
-POLICIES = ("static", "resolve", "mirror-descent", "contracts-first")
+POLICIES = ("static", "resolve", "mirror-descent", "contracts-first", "replan")
 STUDIES = ("estimation", "efficiency", "sampling", "policies", "bounds", "fluid", "dynamic", "quadrature")
 _MODEL = "a TOML model, a pubN-ads.txt with its siblings, 'example' or 'dated-example'"
 
@@ -27,7 +27,7 @@ def build_parser() -> ArgumentParser:
         ("compare", "compare solvers and formulations", _compare),
         ("report", "write a self-contained HTML report", _report),
         ("fit", "fit a model to logs", _fit),
-        ("decide", "serve a plan's decisions as JSON Lines", _decide),
+        ("decide", "serve a policy's decisions as JSON Lines", _decide),
         ("study", "run the paper's experiments and exact evaluations", _study),
     ):
         add_options(commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False))
@@ -79,8 +79,10 @@ def _repeated(parser: Any, flag: str, form: str, kind: Callable[[str], Any], hel
     )
 
 
-def _model_options(parser: ArgumentParser, samples: str = "100000", **model: Any) -> None:
-    parser.add_argument("model", metavar="MODEL", help=_MODEL, **model)
+def _model_options(
+    parser: ArgumentParser, samples: str = "100000", what: str = _MODEL, *, prints_json: bool = True, **model: Any
+) -> None:
+    parser.add_argument("model", metavar="MODEL", help=what, **model)
     group = parser.add_argument_group("model options")
     add = group.add_argument
     add("--scenarios", metavar="FILE", help="solve on this impression log")
@@ -101,7 +103,8 @@ def _model_options(parser: ArgumentParser, samples: str = "100000", **model: Any
     add("--method", choices=("auto", "fast", "primal", "dual"), default="auto", help="fast is the large-sample method")
     add("--tolerance", type=_number, default=1e-6, metavar="GAP", help="relative gap to reach (default 1e-6)")
     add("--time-limit", type=_number, metavar="SECONDS", help="give up on a solve after this long")
-    _json(parser)
+    if prints_json:
+        _json(parser)
     _table_options(parser)
 
 
@@ -240,17 +243,15 @@ def _fit(parser: ArgumentParser) -> None:
 
 
 def _decide(parser: ArgumentParser) -> None:
+    _model_options(parser, what=f"a plan saved by `solve --out`, or {_MODEL}", prints_json=False)
     add = parser.add_argument
-    add("plan", metavar="PLAN.json", help="a plan saved by `solve --out`")
-    add(
-        "--impressions",
-        type=_count,
-        metavar="N",
-        help="the horizon; needed unless the plan is dated or the state exists",
-    )
-    add("--seed", type=_count, metavar="S", help="seed of the tie-breaking (default 0)")
+    add("--policy", choices=POLICIES, help="default static; all but it and mirror-descent need a model")
+    add("--no-forecast", action="store_true", help="start replan knowing nothing of the traffic")
+    add("--impressions", type=_count, metavar="N", help="the horizon; needed unless the model or the state has one")
+    add("--in-flight", type=_count, metavar="N", help="decisions that may await their outcome at once (default 1)")
     add("--state", metavar="FILE", help="keep the counts here, and resume from it")
     add("--fsync", action="store_true", help="wait for the disk at each line, to survive a power cut too")
+    parser.set_defaults(seed=None)
 
 
 def _study(parser: ArgumentParser) -> None:

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints, Records
-from cvxyield.compiler import kernel, signed
+from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.tasks import Progress, Runner, task_seed
@@ -22,10 +21,11 @@ from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.times import in_words
 from cvxyield.policy.catalogue import Recipe, contracts_first_model
 from cvxyield.policy.online import Policy
+from cvxyield.policy.tally import Outcomes, tally
 from cvxyield.pricing.layout import DELIVERY, Layout
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.scores import Knots
-from cvxyield.pricing.sums import Sums, add_delivery, add_sales
+from cvxyield.pricing.sums import Sums
 from cvxyield.pricing.totals import Totals
 
 if TYPE_CHECKING:
@@ -226,44 +226,12 @@ class _Tally:
         self.timeline = np.zeros((_TIMELINE_POINTS + 1, self.layout.contracts))
 
     def add(self, impressions: Scenarios, options: Ints, sold: Bools, payments: Floats) -> None:
-        rows = (impressions.starts, impressions.targets, impressions.qualities, self.layout.traits(impressions))
-        outcomes = options, sold, payments
-        _count(*rows, *outcomes, self.layout.lanes, self.penalties, self.seen, self.length, self.sums, self.timeline)
+        self.sums.values[:] += tally(self.layout, self.penalties, impressions, Outcomes(options, sold, payments))[0]
         self.seen += len(sold)
 
     def result(self, impressions: int) -> dict[str, Any]:
         counts = self.layout.rows(self.sums.values)[DELIVERY].astype(np.int64)
         return {"totals": self.sums.values / impressions, "delivered": counts, "timeline": self.timeline.cumsum(axis=0)}
-
-
-@kernel
-def _count(
-    starts: Ints,
-    targets: Ints,
-    qualities: Floats,
-    traits: Floats,
-    options: Ints,
-    sold: Bools,
-    payments: Floats,
-    lanes: Records,
-    penalties: Floats,
-    seen: int,
-    length: int,
-    sums: Sums,
-    timeline: Floats,
-) -> None:
-    for row in range(len(options)):
-        contract = signed(options[row])
-        if sold[row]:
-            add_sales(sums, signed(0), lanes, traits[row], 1.0, payments[row])
-        if sold[row] or contract == len(penalties):
-            continue
-        quality, off_target = -penalties[contract], 1.0
-        for entry in range(starts[row], starts[row + 1]):
-            if targets[entry] == contract:
-                quality, off_target = qualities[entry], 0.0
-        add_delivery(sums, signed(0), lanes, traits[row], len(penalties), contract, 1.0, quality, off_target)
-        timeline[1 + (seen + row) * _TIMELINE_POINTS // length, contract] += 1
 
 
 def _summarise(model: Model, plan: Plan, policy: Policy, runs: list[dict[str, Any]]) -> Simulation:

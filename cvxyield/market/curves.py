@@ -36,7 +36,7 @@ class Curve:
         order = np.lexsort((-earned, sold))
         order = order[sold[order] > 0]
         sold, price, earned = np.r_[0, sold[order]], np.r_[np.inf, price[order]], np.r_[0, earned[order]]
-        hull = _upper_hull(sold, earned)
+        hull = upper_hull(sold, earned)
         return cls(frozen(sold[hull]), frozen(price[hull]), frozen(earned[hull]))
 
     def __repr__(self) -> str:
@@ -109,7 +109,7 @@ def curve_points(curve: Curve) -> dict[str, list[float]]:
     return {key: column[1:].tolist() for key, column in columns.items()}
 
 
-def _upper_hull(sold: Floats, earned: Floats) -> list[int]:
+def upper_hull(sold: Floats, earned: Floats) -> list[int]:
     hull = [0]
     for point in range(1, len(sold)):
         if sold[point] == sold[hull[-1]]:

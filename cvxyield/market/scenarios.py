@@ -218,6 +218,12 @@ class Scenarios:
         targeted = sp.csr_array((np.ones(len(members)), members, starts), shape=(len(starts) - 1, len(self.names)))
         return (masses @ targeted).toarray()
 
+    def matrices(self) -> tuple[Any, Any]:
+        """Sparse, rows by contracts: 1 where on target, and the quality there."""
+        ones, shape = np.ones(len(self.targets)), (len(self), len(self.names))
+        targeted = sp.csr_array((ones, self.targets, self.starts), shape)
+        return targeted, sp.csr_array((self.qualities, targeted.indices, targeted.indptr), shape)
+
     def entry_rows(self) -> Ints:
         """The row of each stored quality."""
         return np.repeat(np.arange(len(self)), np.diff(self.starts))

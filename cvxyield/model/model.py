@@ -21,7 +21,6 @@ from cvxyield.market.scenarios import Scenarios
 from cvxyield.model import constraints
 from cvxyield.model.copies import described, renumber, substituted
 from cvxyield.model.statement import Statement, checked_scenarios
-from cvxyield.model.totals import Groups
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.totals import Totals
 from cvxyield.solve import pipeline
@@ -105,10 +104,7 @@ class Model(Statement):
         """With one more contract, of quality 0 wherever its terms allow. What the model states is about the others."""
         publisher = replace(self.publisher, contracts=[*self.publisher.contracts, contract], types=(), log=None)
         wider = Model(replace(publisher, constraints=()), self.scenarios.with_contract(contract.name), self.gamma)
-        for feature in self._features:
-            wider.expect(feature.column, *feature.levels)
-        for column, groups in self._groups.items():
-            wider._groups[column] = Groups(groups.grouping, wider.scenarios, wider._common)
+        wider._mirror(self)
         known: dict[int, Any] = {}
         for old, new in zip(self._totals(), wider._totals(), strict=True):
             kept = tuple(map(slice, old.units.shape))

@@ -25,7 +25,7 @@ from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.times import TIME_PARTS, column_times
 from cvxyield.model.checks import checked_constraint, checked_objective
 from cvxyield.model.labelled import Labelled
-from cvxyield.model.totals import Groups, Total, segment_total
+from cvxyield.model.totals import Groups, Total, feature_total
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.sample import Sample
 from cvxyield.solve.program import Program
@@ -130,12 +130,7 @@ class Statement:
             known = self.scenarios.labels(column).names if key.levels else ()
             if missing := [level for level in key.levels if level not in known]:
                 raise InputError(unknown(f"value of column {column!r}:", missing[0], known))
-            masses = self._common["delivery"].masses
-            if key.levels:
-                self._features[key] = segment_total(key, self.scenarios, masses)
-            else:
-                size = self.scenarios.weights @ np.abs(key.values(self.scenarios)) or 1.0
-                self._features[key] = Total.of(key.name, masses, size)
+            self._features[key] = feature_total(key, self.scenarios, self._common["delivery"].masses)
         return self._features[key].expression(self._contracts)
 
     def by(self, column: str) -> Groups:
@@ -222,6 +217,13 @@ class Statement:
         )
         by_contract = [*common[:3], *self._features.values(), *(total for totals in grouped for total in totals[:3])]
         return [*by_contract, *(total for totals in (*grouped, common) for total in totals[3:])]
+
+    def _mirror(self, other: Statement) -> None:
+        """Take on another statement's features and groups, whether or not these scenarios have their values."""
+        for feature in other._features:
+            self._features[feature] = feature_total(feature, self.scenarios, self._common["delivery"].masses)
+        for column, groups in other._groups.items():
+            self._groups[column] = Groups(groups.grouping, self.scenarios, self._common)
 
     def _variables(self) -> tuple[cp.Variable, ...]:
         return tuple(total.variable for total in self._totals())

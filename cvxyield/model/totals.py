@@ -40,7 +40,9 @@ class Total:
         return Labelled(scaled, axes[: scaled.ndim]) if axes else scaled
 
 
-def segment_total(feature: Feature, scenarios: Scenarios, masses: Floats) -> Total:
+def feature_total(feature: Feature, scenarios: Scenarios, masses: Floats) -> Total:
+    if not feature.levels:
+        return Total.of(feature.name, masses, scenarios.weights @ np.abs(feature.values(scenarios)) or 1.0)
     inside = Coding(feature.column, dict.fromkeys(feature.levels, 0)).values(scenarios)
     supply = scenarios.supply((inside < 0).astype(np.int32), 2)
     return Total.of(feature.name, masses, part=(supply[0] / supply.sum(axis=0).clip(1e-300)).clip(_LEAST_PART / 20))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Floats
+from cvxyield.arrays import Bools, Floats
 from cvxyield.limits import MAX_HORIZON
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
@@ -117,11 +117,17 @@ class ResolvingPolicy(Policy):
 
     def _update_prices(self) -> int:
         seen = int(self._ledger.clock[SEEN])
-        if seen >= self._due:
+        if seen >= self._due and self._errand.is_free:
             if self.remaining:
-                self._follow(self.rule_for((self._planned - self._ledger.delivered).clip(0) / self.remaining))
+                shares = (self._planned - self._ledger.delivered).clip(0) / self.remaining
+                self._errand.start(lambda: self.rule_for(shares))
             self._schedule()
-        return self._due - seen
+        self._adopt()
+        return self._due - seen if seen < self._due else MAX_HORIZON
+
+    def _adopt(self) -> None:
+        if solved := self._errand.finished():
+            self._follow(solved.result())
 
     def rule_for(self, shares: Floats) -> Rule:
         """A rule that delivers at these rates."""
@@ -163,13 +169,17 @@ class DatedResolvingPolicy(ResolvingPolicy):
         self._due = max(self._period, 0) + self._wait
 
     def _update_prices(self) -> int:
-        if self._period >= self._due:
+        if self._period >= self._due and self._errand.is_free:
             if (left := self._forecast.weights @ (ahead := self._periods >= self._period)) > 0:
-                self._sample = Sample.of(self._publisher, self._forecast[ahead], self.plan.layout)
                 owed = (self._planned - self._ledger.delivered).clip(0) / (left * self.impressions)
-                self._follow(self.rule_for(owed))
+                self._errand.start(lambda: self._rule_ahead(ahead, owed))
             self._schedule()
+        self._adopt()
         return MAX_HORIZON
+
+    def _rule_ahead(self, ahead: Bools, shares: Floats) -> Rule:
+        self._sample = Sample.of(self._publisher, self._forecast[ahead], self.plan.layout)
+        return self.rule_for(shares)
 
 
 class _CappedNewton(Newton):

@@ -18,8 +18,10 @@ from cvxyield.pricing.sample import Sample
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model
+    from cvxyield.policy.replan.planner import Planner
 
-POLICIES = ("static", "resolve", "mirror-descent", "contracts-first")
+BASELINES = ("static", "resolve", "mirror-descent", "contracts-first")
+POLICIES = (*BASELINES, "replan")
 _RESOLVE_ROWS = 30_000
 
 
@@ -37,6 +39,7 @@ class Recipe:
     plan: Plan
     sample: Sample | None = None
     forecast: tuple[Publisher, Scenarios] | None = None
+    planner: Planner | None = None
 
     @classmethod
     def of(cls, name: str, model: Model, plan: Plan) -> Recipe:
@@ -44,6 +47,8 @@ class Recipe:
             raise InputError(unknown("policy", name, POLICIES))
         if plan.names != model.publisher.names:
             raise InputError("the plan is for other contracts than the model's; solve this model")
+        if name == "replan":
+            return cls._replanning(model, plan)
         if name == "contracts-first":
             return cls(name, contracts_first_model(model).solve(quiet=True))
         if name == "resolve" and plan.outlook:
@@ -52,7 +57,23 @@ class Recipe:
             return cls(name, plan, Sample.of(model.publisher, model.scenarios, plan.layout).thinned(_RESOLVE_ROWS))
         return cls(name, plan)
 
+    @classmethod
+    def _replanning(cls, model: Model | Publisher, plan: Plan | None) -> Recipe:
+        """Without a plan it has no forecast. Only this policy needs cvxpy, so its modules load here."""
+        from cvxyield.policy.replan.blind import blank_plan, model_without_traffic
+        from cvxyield.policy.replan.planner import Planner
+
+        model = model_without_traffic(model) if isinstance(model, Publisher) else model
+        if plan and plan.layout != model.layout:
+            raise InputError("the plan has other totals or terms than the model; solve this model")
+        first = plan or blank_plan(model)
+        return cls("replan", first, planner=Planner(model, first, has_forecast=plan is not None))
+
     def start(self, impressions: int, seed: int) -> Policy:
+        if self.planner is not None:
+            from cvxyield.policy.replan.policy import ReplanPolicy
+
+            return ReplanPolicy(self.planner, impressions, seed)
         if self.forecast is not None:
             return DatedResolvingPolicy(self.plan, impressions, seed, *self.forecast)
         if self.sample is not None:
@@ -82,11 +103,27 @@ def contracts_first_model(model: Model) -> Model:
 
 
 def make_policy(
-    name: str, model: Model, impressions: int | None = None, seed: int = 0, plan: Plan | None = None
+    name: str,
+    model: Model | Publisher,
+    impressions: int | None = None,
+    seed: int = 0,
+    plan: Plan | None = None,
+    *,
+    in_flight: int = 1,
+    background: bool = False,
+    forecast: bool = True,
 ) -> Policy:
-    """One of "static", "resolve", "mirror-descent" and "contracts-first". All deliver exactly.
+    """Use "replan". The baselines are "static", "resolve", "mirror-descent" and "contracts-first".
 
-    Contracts-first is the baseline that a publisher has without this tool, so it ignores constraints.
+    Up to `in_flight` decisions may await their outcome at once. With `background`, solves run on a thread and no
+    decision waits for one. "replan" starts without a `forecast` if told so, or if given a publisher for a model.
     """
-    count = model.publisher.impressions if impressions is None else impressions
-    return Recipe.of(name, model, plan or model.solve()).start(whole_number("impressions", count, 0, MAX_HORIZON), seed)
+    publisher = model if isinstance(model, Publisher) else model.publisher
+    count = whole_number("impressions", publisher.impressions if impressions is None else impressions, 0, MAX_HORIZON)
+    if forecast and not isinstance(model, Publisher):
+        recipe = Recipe.of(name, model, plan or model.solve())
+    elif name == "replan" and plan is None:
+        recipe = Recipe._replanning(model, None)
+    else:
+        raise InputError('only "replan" can start without a forecast, and it then takes no plan; give a Model')
+    return recipe.start(count, seed).overlapping(in_flight, background=background)

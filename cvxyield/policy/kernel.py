@@ -95,7 +95,11 @@ def _rescued(ledger: Ledger, tariff: Tariff, targets: Ints, traits: Floats, left
         for slot in range(len(ledger.least) if row else len(targets)):
             contract = slot if row else signed(targets[slot])
             need = ledger.least[contract] - ledger.delivered[contract]
-            urgency = (need + 2 * np.sqrt(need)) / (left * ledger.rescue_rates[row, contract]) if need > 0 else 0.0
+            urgency = (
+                (need + 2 * np.sqrt(need)) / (left * ledger.rescue_rates[row, contract])
+                if ledger.needy[contract]
+                else 0.0
+            )
             if urgency > worst and (not row or may_stray(tariff, contract, traits)):
                 chosen, worst = contract, urgency
         if chosen >= 0:
@@ -172,7 +176,7 @@ def _settle(prices: Floats, ledger: Ledger, option: int, sold: bool) -> None:
         received = contract == option and not sold
         prices[contract] += ledger.steps[contract] * (ledger.rates[contract] - received)
     if not sold and option < len(ledger.delivered):
-        ledger.clock[OWED] -= ledger.needy[option]
+        ledger.clock[OWED] -= ledger.delivered[option] < ledger.least[option]
         ledger.delivered[option] += 1
         ledger.needy[option] = ledger.delivered[option] < ledger.least[option]
         ledger.open[option] = ledger.delivered[option] < ledger.most[option]

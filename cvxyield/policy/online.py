@@ -5,45 +5,39 @@ from __future__ import annotations
 import hashlib
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Bools, Floats, Ints, run_bounds
 from cvxyield.compiler import Specialised
-from cvxyield.errors import InputError, unknown
-from cvxyield.files import PathLike, read_document, write_document
+from cvxyield.errors import InputError
+from cvxyield.files import PathLike
 from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
 from cvxyield.market.contracts import booked_counts
 from cvxyield.market.money import as_written, least_winning_bid
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.policy.arrival import Arrival
+from cvxyield.policy.errand import Errand
+from cvxyield.policy.in_flight import Decision, InFlight, Waiting
 from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN, Ledger, Stream, choose, run_stream, settle
-from cvxyield.policy.urgency import parts_to_come, rescue_rates
+from cvxyield.policy.protocol import Server
+from cvxyield.policy.state import described, flight_state, read_state, read_waiting, write_state
+from cvxyield.policy.urgency import rescue_table
 from cvxyield.pricing.choice import new_split
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import Knots
 
-STATE_VERSION = 1
+# What some rows of a stream pay if they sell at these reserves.
+Payments = Callable[[slice, Floats], Floats]
 _NO_FEATURES: Mapping[str, Any] = {}
 _CHOOSE, _SETTLE = Specialised(choose), Specialised(settle)
-
-
-class Decision(NamedTuple):
-    """Offer the impression at `reserve`; if it is not sold, give it to `contract`.
-
-    An infinite reserve means: do not offer it. A contract of None means: discard it.
-    """
-
-    reserve: float
-    contract: str | None
-    number: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +58,12 @@ class Policy:
         impressions = plan.impressions if impressions is None else impressions
         self.plan, self.impressions = plan, whole_number("impressions", impressions, 0, MAX_HORIZON)
         contracts, self._knots = len(plan.names), Knots.of(plan.exchange.net_curves)
-        self._arrival, self._rescue_rates, self._period = Arrival(plan), rescue_rates(plan), -1
-        self._indices = self._arrival.indices
+        self._arrival, self._rescue = Arrival(plan), rescue_table(plan, self.impressions)
+        self._period, self._now, self._due_time = -1, -math.inf, math.inf
+        self._flight, self._errand = InFlight(1, contracts), Errand()
+        self.warnings: tuple[str, ...] = ()
+        # Counts the rules followed, so that a server can tell when to write the whole state.
+        self.revision = 0
         self._receivers, self._reserves = (*plan.names, None), self._knots.reserves.tolist()
         least = booked_counts(plan.least, self.impressions)
         most = np.where(plan.most > plan.least, np.maximum(least, np.rint(plan.most * self.impressions)), least)
@@ -80,15 +78,20 @@ class Policy:
             everyone,
             is_open,
             needy,
-            self._rescue_rates.copy(),
+            self._rescue[0].copy(),
             plan.outlook is not None,
             *self._descent(),
         )
         self._splits = new_split(contracts), new_split(contracts)
-        self._pending: Decision | None = None
         self._overflows = plan.outlook is not None
         self._follow(plan.rule)
         self._recount()
+
+    def overlapping(self, in_flight: int, *, background: bool = False) -> Self:
+        """Let this many decisions await their outcome. With `background`, solves run beside the decisions."""
+        self._flight.limit = InFlight(in_flight, 0).limit
+        self._errand.in_background = background
+        return self
 
     def __repr__(self) -> str:
         return f"Policy({self.name}, {self.remaining:,} of {self.impressions:,} impressions left)"
@@ -114,71 +117,111 @@ class Policy:
         return dict(zip(self.plan.names, self._ledger.delivered.tolist(), strict=True))
 
     @property
+    def in_flight(self) -> int:
+        """How many decisions may await their outcome at once."""
+        return self._flight.limit
+
+    @property
+    def waiting(self) -> list[Decision]:
+        """The decisions that await `record`, oldest first."""
+        with self._flight.lock:
+            return [each.decision for each in self._flight.waiting.values()]
+
+    @property
     def pending(self) -> Decision | None:
-        """The decision that awaits `record`."""
-        return self._pending
+        """The latest decision, if it awaits `record`."""
+        return self.awaiting(int(self._ledger.clock[DRAWS]))
+
+    def awaiting(self, number: int) -> Decision | None:
+        waiting = self._flight.waiting.get(number)
+        return waiting.decision if waiting else None
 
     def decide(
         self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None, *, time: Any = None
     ) -> Decision:
         """`qualities` has the contracts that target the impression; `features` the columns that the plan uses.
 
-        A dated plan also needs the `time`. Record each decision before the next; one that is not counts as never made.
+        A dated plan also needs the `time`. If `in_flight` decisions await their outcome already, the oldest expires.
         """
-        self._check_room(1)
-        impression = self._arrival.read(qualities, features or _NO_FEATURES, time)
-        if self.plan.outlook:
-            self._enter(int(self.plan.outlook.period(self._arrival.time)))
-        self._update_prices()
-        knot, option = _CHOOSE.call(*self._context, *impression)
-        self._pending = Decision(self._reserves[knot], self._receivers[option], int(self._ledger.clock[DRAWS]))
-        return self._pending
+        flight, clock = self._flight, self._ledger.clock
+        with flight.lock:
+            self._check_room(min(len(flight.waiting) + 1, flight.limit))
+            impression = self._arrival.read(qualities, features or _NO_FEATURES, time)
+            flight.keep_newest(flight.limit - 1, self._ledger)
+            if self.plan.outlook:
+                self._now = self._arrival.time or 0.0
+                self._enter(int(self.plan.outlook.period(self._now)))
+            self._update_prices()
+            if extra := flight.limit > 1 and flight.extra_owed(self._ledger):
+                clock[OWED] += extra
+            knot, option = _CHOOSE.call(*self._context, *impression)
+            if extra:
+                clock[OWED] -= extra
+            decision = Decision(self._reserves[knot], self._receivers[option], int(clock[DRAWS]))
+            flight.add(Waiting(decision, option, self._glimpse(impression, knot)), self._ledger)
+            return decision
 
-    def record(self, decision: Decision, sold: bool) -> None:
-        """Say whether the exchange bought the impression."""
-        if decision is None or decision != self._pending:
-            raise InputError(
-                "this decision was already recorded, or a later one replaced it; record each once, in turn"
-            )
-        if sold not in (True, False):
-            raise InputError(f"sold must be True or False, not {sold!r}")
-        if sold and decision.reserve == math.inf:
-            raise InputError("this impression was not to be offered, so it cannot be sold; record sold=False")
-        option = len(self._indices) if decision.contract is None else self._indices[decision.contract]
-        _SETTLE.call(self._prices, self._ledger, option, bool(sold))
-        self._pending = None
+    def record(self, decision: Decision, sold: bool, *, price: float | None = None) -> None:
+        """Say whether the exchange bought the impression. Without the `price` that you got, its mean is counted."""
+        with self._flight.lock:
+            waiting = self._flight.find(decision)
+            if sold not in (True, False):
+                raise InputError(f"sold must be True or False, not {sold!r}")
+            if sold and decision.reserve == math.inf:
+                raise InputError("this impression was not to be offered, so it cannot be sold; record sold=False")
+            price = None if price is None else finite_number("the price", price, 0)
+            _SETTLE.call(self._prices, self._ledger, waiting.option, bool(sold))
+            self._flight.release(decision.number, self._ledger)
+            self._learn_one(waiting, bool(sold), price)
 
-    def run(self, impressions: Scenarios, highest_bids: ArrayLike) -> Decisions:
+    def expire(self, decision: Decision) -> None:
+        """Give up on an outcome. The decision counts as never made, and its contract's place is free again."""
+        with self._flight.lock:
+            self._flight.release(self._flight.find(decision).decision.number, self._ledger)
+
+    def run(self, impressions: Scenarios, highest_bids: ArrayLike, payments: Payments | None = None) -> Decisions:
         """Decide and record a stream in compiled code. An impression sells if its bid reaches the reserve."""
         bids = as_written(impressions.in_order(highest_bids, "the bids"))
         if bids.shape != (len(impressions),):
             raise InputError(f"{len(impressions):,} impressions need as many bids, not the shape {bids.shape}")
-        knots, options, sold = self.run_on_signals(
-            impressions, np.where(bids == np.inf, np.finfo(float).max, bids), least_winning_bid(self._knots.reserves)
-        )
-        return Decisions(self._knots.reserves[knots], np.where(options < len(self._indices), options, -1), sold)
+        signals, reserves = np.where(bids == np.inf, np.finfo(float).max, bids), self._knots.reserves
+        knots, options, sold = self.run_on_signals(impressions, signals, least_winning_bid(reserves), payments)
+        return Decisions(reserves[knots], np.where(options < len(self.plan.names), options, -1), sold)
 
-    def run_on_signals(self, impressions: Scenarios, signals: Floats, thresholds: Floats) -> tuple[Ints, Ints, Bools]:
+    def run_on_signals(
+        self, impressions: Scenarios, signals: Floats, thresholds: Floats, payments: Payments | None = None
+    ) -> tuple[Ints, Ints, Bools]:
         """Each impression's knot, option and sale. It sells if its signal reaches the threshold of its knot."""
         if impressions.names != self.plan.names:
             raise InputError("the impressions are for other contracts than the plan's; read them with its publisher")
         count, impressions = len(impressions), self._within_terms(impressions)
-        self._check_room(count)
         traits, curves = self.plan.layout.traits(impressions), self.plan.exchange.curve_indices(impressions)
         stream = Stream(
             impressions.starts, impressions.targets, impressions.qualities, traits, curves, signals, thresholds
         )
         outcome = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, dtype=bool)
-        self._pending = None
-        periods = self.plan.outlook.period(impressions.times) if self.plan.outlook else np.zeros(count, np.int64)
-        for done, last in pairwise(run_bounds(periods).tolist()):
-            if self.plan.outlook:
-                self._enter(int(periods[done]))
-            while done < last:
-                stop = min(last, done + self._update_prices())
-                run_stream(*self._context, stream, done, stop, *outcome)
-                done = stop
+        with self._flight.lock:
+            self._check_room(count)
+            self._flight.keep_newest(0, self._ledger)
+            for rows in self._stretches(impressions):
+                run_stream(*self._context, stream, rows.start, rows.stop, *outcome)
+                self._learn_many(impressions, rows, outcome, payments)
         return outcome
+
+    def _stretches(self, impressions: Scenarios) -> Iterator[slice]:
+        """The runs of rows that one rule serves. The rule is in force when its run is given."""
+        outlook, times = self.plan.outlook, impressions.times if self.plan.outlook else None
+        periods = outlook.period(times) if outlook else np.zeros(len(impressions), np.int64)
+        for done, last in pairwise(run_bounds(periods).tolist()):
+            while done < last:
+                if times is not None:
+                    self._now = float(times[done])
+                    self._enter(int(periods[done]))
+                stop = min(last, done + self._update_prices())
+                if times is not None and self._now < self._due_time < math.inf:
+                    stop = done + int(np.argmax(np.r_[times[done:stop] >= self._due_time, True]))
+                yield slice(done, stop)
+                done = stop
 
     def _within_terms(self, impressions: Scenarios) -> Scenarios:
         if (book := self.plan.layout.book) is None:
@@ -198,8 +241,7 @@ class Policy:
     def _enter(self, period: int) -> None:
         """A dated policy's clock is the time of the impression at hand."""
         if period != self._period:
-            self._period, rates = period, self._rescue_rates
-            self._ledger.rescue_rates[:] = self.impressions * rates * parts_to_come(self.plan, period)[: len(rates)]
+            self._period, self._ledger.rescue_rates[:] = period, self._rescue[period]
 
     def finish_by(self, impressions: int) -> None:
         """For a horizon that is not known: deliver the bookings within this many more impressions.
@@ -208,9 +250,12 @@ class Policy:
         """
         if self.plan.outlook:
             raise InputError("a dated plan's horizon ends by the clock, whatever arrives; leave out finish_by")
-        clock = self._ledger.clock
-        clock[HORIZON] = clock[SEEN] + whole_number("the impressions left", impressions, int(clock[OWED]), MAX_HORIZON)
-        self._overflows, self._pending = True, None
+        with self._flight.lock:
+            clock = self._ledger.clock
+            left = whole_number("the impressions left", impressions, int(clock[OWED]), MAX_HORIZON)
+            clock[HORIZON], self._overflows = clock[SEEN] + left, True
+            if self.in_flight == 1:
+                self._flight.keep_newest(0, self._ledger)
 
     def _check_room(self, count: int) -> None:
         if count > self.remaining and not self._overflows:
@@ -224,7 +269,7 @@ class Policy:
         if len(self._ledger.steps):
             # Prices that move in place can bring any contract into the pool.
             pricing = pricing._replace(contenders=np.arange(len(self.plan.names)))
-        self._rule, self._prices = rule, pricing.tariff.prices
+        self._rule, self._prices, self.revision = rule, pricing.tariff.prices, self.revision + 1
         self._context = (pricing, rule.ties, self._ledger, *self._splits)
 
     def _recount(self) -> None:
@@ -236,7 +281,7 @@ class Policy:
         )
         ledger.clock[OWED] = (ledger.least - ledger.delivered).clip(0).sum()
 
-    # The two hooks of the other policies.
+    # The hooks of the other policies.
 
     def _update_prices(self) -> int:
         """Follow a new rule if one is due. Returns how many impressions the present one holds for."""
@@ -244,6 +289,17 @@ class Policy:
 
     def _descent(self) -> tuple[Floats, Floats]:
         return np.zeros(0), np.zeros(0)
+
+    def _glimpse(self, impression: tuple[Any, ...], knot: int) -> Any:
+        """What to keep of the impression at hand, for `_learn_one`."""
+
+    def _learn_one(self, waiting: Waiting, sold: bool, price: float | None) -> None:
+        pass
+
+    def _learn_many(
+        self, impressions: Scenarios, rows: slice, outcome: tuple[Ints, Ints, Bools], payments: Payments | None
+    ) -> None:
+        pass
 
     @cached_property
     def _fingerprint(self) -> str:
@@ -253,39 +309,45 @@ class Policy:
 
     def state(self) -> dict[str, Any]:
         """Everything that `save` writes, as JSON values."""
-        clock, pending, rule = self._ledger.clock, self._pending, self._rule
-        moved = None
-        if rule is not self.plan.rule:
+        with self._flight.lock:
+            clock, pending, rule = self._ledger.clock, self.pending, self._rule
             moved = {"prices": self._prices.tolist(), "temperature": rule.temperature, "weights": rule.weights.tolist()}
-        return {
-            "policy": self.name,
-            "plan": self._fingerprint,
-            "impressions": self.impressions,
-            **{key: int(clock[entry]) for key, entry in _CLOCK_KEYS.items()},
-            "overflows": self._overflows,
-            "delivered": self._ledger.delivered.tolist(),
-            "pending": pending
-            and {"reserve": None if pending.reserve == math.inf else pending.reserve, "contract": pending.contract},
-            "rule": moved,
-        }
+            return {
+                "policy": self.name,
+                "plan": self._fingerprint,
+                "impressions": self.impressions,
+                **{key: int(clock[entry]) for key, entry in _CLOCK_KEYS.items()},
+                "overflows": self._overflows,
+                "delivered": self._ledger.delivered.tolist(),
+                "pending": pending and {key: described(pending)[key] for key in ("reserve", "contract")},
+                "rule": None if rule is self.plan.rule else moved,
+                **({"in_flight": flight_state(self._flight)} if self.in_flight > 1 else {}),
+            }
 
     def save(self, path: PathLike) -> None:
         """Write the state as versioned JSON. `Plan.resume`, or `restore` on a like policy, reads it."""
-        write_document(path, "policy-state", STATE_VERSION, self.state())
+        write_state(path, self.state())
 
     def restore(self, path: PathLike) -> None:
         """Continue from a state that the same kind of policy saved, for the same plan and horizon."""
-        read_document(path, "policy-state", STATE_VERSION, self._restore)
+        read_state(path, self.serve_from)
 
     @classmethod
     def resume(cls, plan: Plan, path: PathLike) -> Policy:
-        return read_document(path, "policy-state", STATE_VERSION, lambda state: cls.from_state(plan, state))
+        return read_state(
+            path, lambda state, journal: cls(plan, state["impressions"]).serve_from(state, journal).policy
+        )
 
-    @classmethod
-    def from_state(cls, plan: Plan, state: dict[str, Any]) -> Policy:
-        policy = Policy(plan, state["impressions"])
-        policy._restore(state)
-        return policy
+    def serve_from(self, state: dict[str, Any], journal: list[bytes]) -> Server:
+        """Take on a state, and make the decisions of its journal again."""
+        with self._flight.lock:
+            self._restore(state)
+            server, self._errand.is_paused = Server(self, state), True
+            try:
+                server.repeat(journal)
+            finally:
+                self._errand.is_paused = False
+            return server
 
     def _restore(self, state: dict[str, Any]) -> None:
         if state["plan"] != self._fingerprint:
@@ -295,28 +357,36 @@ class Policy:
                 f"the state is of a {state['policy']} policy over {state['impressions']:,} impressions; "
                 "restore it into one"
             )
-        ledger, pending, rule = self._ledger, state["pending"], self.plan.rule
+        ledger, flight, rule = self._ledger, state.get("in_flight"), self.plan.rule
         clock = {entry: whole_number(key, state[key], 0, 2**63 - 1) for key, entry in _CLOCK_KEYS.items()}
         delivered = np.array([whole_number("delivered", count, 0, MAX_HORIZON) for count in state["delivered"]])
-        left = max(clock[HORIZON] - clock[SEEN], 0)
-        fits = (
-            delivered.shape == ledger.most.shape and (delivered <= ledger.most).all() and delivered.sum() <= clock[SEEN]
-        )
-        # Under flights and rules, what is owed may never arrive.
-        if not fits or ((ledger.least - delivered).clip(0).sum() > left and not self.plan.layout.book):
+        options = {name: option for option, name in enumerate(self._receivers)}
+        entries = flight["waiting"] if flight else filter(None, [state["pending"]])
+        waiting = [read_waiting(entry, clock[DRAWS], options) for entry in entries]
+        held = np.bincount([each.option for each in waiting], minlength=len(options))[:-1]
+        fits = delivered.shape == held.shape and (delivered + held <= ledger.most).all()
+        # Under flights and rules, or behind decisions in flight, what is owed may never arrive.
+        may_lack = self.plan.layout.book or (flight and flight["limit"] > 1)
+        left = math.inf if may_lack else max(clock[HORIZON] - clock[SEEN], 0)
+        if not fits or delivered.sum() > clock[SEEN] or (ledger.least - delivered).clip(0).sum() > left:
             raise InputError("the counts in the state are not possible for this plan; restore an undamaged copy")
-        if pending:
-            if pending["contract"] is not None and pending["contract"] not in self._indices:
-                raise InputError(unknown("contract", pending["contract"], self.plan.names))
-            reserve = math.inf if pending["reserve"] is None else finite_number("the reserve", pending["reserve"], 0)
-            pending = Decision(reserve, pending["contract"], clock[DRAWS])
         if state["rule"]:
             rule = Rule(state["rule"]["prices"], state["rule"]["temperature"], state["rule"]["weights"])
             rule.check(self.plan.layout, len(self._reserves))
+        restored = InFlight(flight["limit"] if flight else self.in_flight, len(held))
+        restored.peak = whole_number("the peak", flight["peak"], 0, restored.limit) if flight else 0
         ledger.clock[list(clock)], ledger.delivered[:] = list(clock.values()), delivered
-        self._pending, self._overflows = pending, bool(state["overflows"])
+        self._overflows, self._period, restored.lock, self._flight = (
+            bool(state["overflows"]),
+            -1,
+            self._flight.lock,
+            restored,
+        )
+        self._errand.abandon()
         self._follow(rule)
         self._recount()
+        for each in waiting:
+            restored.add(each, ledger)
 
 
 _CLOCK_KEYS = {"horizon": HORIZON, "seed": SEED, "seen": SEEN, "draws": DRAWS}

@@ -13,7 +13,17 @@ from cvxyield.market.book import ANYWHERE, WITHIN
 from cvxyield.pricing.plan import Plan
 
 
-def rescue_rates(plan: Plan) -> Floats:
+def rescue_table(plan: Plan, impressions: float) -> Floats:
+    """The rates by period. A dated plan's are in impressions: those expected after the period."""
+    rates = _rates(plan)
+    if plan.outlook is None:
+        return rates[None]
+    supply = np.stack([plan.outlook.supply, plan.outlook.eligible], axis=1)[:, : len(rates)]
+    to_come = (supply[::-1].cumsum(axis=0)[::-1] - supply) / supply.sum(axis=0).clip(1e-300)
+    return (impressions * rates * to_come.clip(1e-30)).clip(1e-300)
+
+
+def _rates(plan: Plan) -> Floats:
     """Halfway from the planned rate to the whole supply.
 
     Otherwise a shortfall would be filled off target at the very end, which breaks floors and bans, or under a rule
@@ -32,12 +42,3 @@ def rescue_rates(plan: Plan) -> Floats:
         late = np.maximum(np.minimum(plan.supply, eligible), (planned + eligible) / 2 * ~on_target)
         rates.append(np.where(book.strays == WITHIN, late, np.inf))
     return np.array(rates).clip(1e-300)
-
-
-def parts_to_come(plan: Plan, period: int) -> Floats:
-    """For each row of rates, the part of each contract's supply that is expected after this period."""
-    assert plan.outlook is not None
-    kinds = plan.outlook.supply, plan.outlook.eligible
-    return np.array([supply[period + 1 :].sum(axis=0) / supply.sum(axis=0).clip(1e-300) for supply in kinds]).clip(
-        1e-30
-    )

@@ -161,14 +161,15 @@ class Plan:
 
     # These two methods are public, and so they make the only import of a later room.
 
-    def policy(self, impressions: int | None = None, seed: int = 0) -> Policy:
+    def policy(self, impressions: int | None = None, seed: int = 0, *, in_flight: int = 1) -> Policy:
         """An online policy that delivers every contract exactly over `impressions` arrivals.
 
         The bookings are the shares of `impressions`. For a dated plan that is a forecast, by default the model's.
+        Up to `in_flight` decisions may await their outcome at once.
         """
         from cvxyield.policy.online import Policy
 
-        return Policy(self, impressions, seed)
+        return Policy(self, impressions, seed).overlapping(in_flight)
 
     def resume(self, path: PathLike) -> Policy:
         """The policy of this plan that `Policy.save` wrote to `path`."""

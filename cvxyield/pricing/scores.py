@@ -50,6 +50,11 @@ class Knots(NamedTuple):
         records["chord"] = np.repeat([curve.revenue[-1] / (curve.acceptance[-1] or 1) for curve in curves], sizes)
         return cls(offsets(sizes), acceptance, revenue, reserves, records)
 
+    @property
+    def payments(self) -> Floats:
+        """What a sale at each knot pays on average."""
+        return self.revenue / self.acceptance.clip(1e-300)
+
 
 class Tariff(NamedTuple):
     """Prices in the form that gives a contract's score."""

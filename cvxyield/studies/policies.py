@@ -15,7 +15,7 @@ from cvxyield.evaluate.simulator import CHUNK, Simulation, Traffic, simulate
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.market.contracts import SHARE_ROUNDING, booked_counts
 from cvxyield.model.model import Model
-from cvxyield.policy.catalogue import POLICIES
+from cvxyield.policy.catalogue import BASELINES
 from cvxyield.pricing.plan import Plan
 
 
@@ -32,7 +32,7 @@ def compare_policies(
     model: Model,
     plan: Plan | None = None,
     *,
-    policies: Sequence[str] = POLICIES,
+    policies: Sequence[str] = BASELINES,
     impressions: int = 100_000,
     runs: int = 10,
     seed: int = 0,

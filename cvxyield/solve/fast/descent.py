@@ -101,6 +101,12 @@ class Descent:
             stage.frozen, self.sample.best_value(stage.frozen.prices)
         )
 
+    def smooth_rule(self) -> tuple[Rule, Floats]:
+        """A rule without a table of ties, and its totals. Nothing is certified."""
+        stage = self._cool(len(self.sample))
+        swept = self._settle(self.sample, _FINAL_CLOSENESS / 5, stage.swept)
+        return self._rule(), self._all_totals(swept)
+
     def improve_bound(self) -> None:
         self._offer_bound(self._cool(len(self.sample)))
 

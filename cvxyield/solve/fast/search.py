@@ -6,10 +6,13 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
+from cvxyield.pricing.parallel import single_threaded_blas
+from cvxyield.pricing.rule import Rule
 from cvxyield.solve.backends import Settings
 from cvxyield.solve.fast.descent import Descent, sharpen
 from cvxyield.solve.fast.start import WARM, Start
 from cvxyield.solve.incumbent import Incumbent
+from cvxyield.solve.program import Program
 
 # Bonuses on the totals that have no price, as parts of the objective, tried until one costs no yield.
 _BONUSES = (2e-5, 1e-6)
@@ -31,6 +34,20 @@ def solve_fast(incumbent: Incumbent, settings: Settings, start: Start | None) ->
     if start and not incumbent.is_certified:
         # Prices from a very different model can be a worse start than none.
         Descent(incumbent, settings).finish(attempts=8)
+
+
+def solve_roughly(program: Program, scale: float, settings: Settings, prices: Floats | None) -> tuple[Rule, Floats]:
+    """A smooth rule and its totals, within the tolerance of `scale`, however steep the program's other terms are."""
+    incumbent = _Scaled(program, settings.tolerance)
+    incumbent.scale = scale
+    bonus, start = _bonus(incumbent, _BONUSES[0]), None if prices is None else Start(prices, WARM * scale)
+    with single_threaded_blas():
+        return Descent(incumbent, settings, start, bonus if bonus[REVENUE] else None).smooth_rule()
+
+
+class _Scaled(Incumbent):
+    def gap_base(self, value: float) -> float:
+        return self.scale
 
 
 def polish(incumbent: Incumbent, settings: Settings) -> None:

@@ -1,0 +1,145 @@
+"""The JSON Lines protocol of `cvxyield decide`: one request in, one answer out."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from cvxyield.errors import InputError, unknown
+from cvxyield.limits import finite_number
+from cvxyield.market.money import least_winning_bid
+from cvxyield.policy.in_flight import Decision
+from cvxyield.policy.state import described
+
+_KEYS = {
+    "qualities": ("id", "qualities", "features", "time", "highest_bid", "price"),
+    "sold": ("id", "sold", "decision", "price"),
+    "expire": ("id", "expire"),
+    "status": ("id", "status"),
+}
+Answer = tuple[dict[str, Any], bool]
+
+
+class Server:
+    """Answers for a `Policy`. It remembers the latest request of each kind, so that sending it again does no harm."""
+
+    def __init__(self, policy: Any, state: Mapping[str, Any] | None = None) -> None:
+        last, closed = (state.get(key) if state else None for key in ("last", "closed"))
+        self.policy, self._closed = policy, dict(closed or {})
+        self._last = last and {"request": str(last["request"]), "answer": dict(last["answer"])}
+        self._kinds = {"qualities": self._decide, "sold": self._record, "expire": self._expire, "status": self._status}
+
+    def state(self) -> dict[str, Any]:
+        return self.policy.state() | {"last": self._last, "closed": self._closed}
+
+    def repeat(self, journal: Sequence[bytes]) -> None:
+        for number, line in enumerate(journal, 2):
+            if not (answer := self.answer(line, number))[1]:
+                reason = answer[0].get("error", "it changes nothing")
+                raise InputError(
+                    f"line {number} does not follow from those before ({reason}); restore an undamaged copy"
+                )
+
+    def answer(self, line: bytes, number: int) -> Answer:
+        """The answer, and whether the state changed. A bad line changes nothing."""
+        echo = {}
+        try:
+            request = _parse(line)
+            echo = {"id": request["id"]} if "id" in request else {}
+            if request.keys() & {"features", "time"} and self.policy.plan.layout.book:
+                request.setdefault("qualities", {})
+            kind = next((kind for kind in _KEYS if kind in request), None)
+            for key in request:
+                if key not in (known := _KEYS[kind] if kind else ("id", *_KEYS)):
+                    raise InputError(unknown("key", key, known))
+            if kind is None:
+                raise InputError('a line needs "qualities", "sold", "expire" or "status"')
+            if request.get("price") is not None:
+                finite_number('"price"', request["price"], 0)
+            answer, changed = self._kinds[kind](request)
+        except InputError as error:
+            return echo | {"error": str(error), "line": number}, False
+        return echo | answer, changed
+
+    def _decide(self, request: dict[str, Any]) -> Answer:
+        policy, digest = self.policy, hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
+        blocking = policy.pending if policy.in_flight == 1 else None
+        if self._last and self._last["request"] == digest and (blocking or "id" in request):
+            return self._last["answer"], False
+        if blocking:
+            raise InputError(
+                f'decision {blocking.number} awaits its outcome; send {{"sold": true or false}} first, '
+                "or start with --in-flight N"
+            )
+        qualities, features, bid = request["qualities"], request.get("features"), request.get("highest_bid")
+        if not isinstance(qualities, dict) or any(isinstance(value, bool) for value in qualities.values()):
+            raise InputError('"qualities" must be an object of contract names and numbers')
+        if not isinstance(features, dict | None):
+            raise InputError('"features" must be an object')
+        bid = -math.inf if bid is None else finite_number('"highest_bid"', bid, 0)
+        decision = policy.decide(qualities, features, time=request.get("time"))
+        answer = described(decision)
+        if "highest_bid" in request:
+            sold = bid >= least_winning_bid(decision.reserve)
+            policy.record(decision, sold, price=request.get("price"))
+            answer |= {"sold": sold, "remaining": policy.remaining}
+            self._closed = {"recorded": decision.number}
+        self._last = {"request": digest, "answer": answer}
+        return answer, True
+
+    def _record(self, request: dict[str, Any]) -> Answer:
+        policy = self.policy
+        if not isinstance(request["sold"], bool):
+            raise InputError('"sold" must be true or false')
+        if "decision" not in request and policy.in_flight > 1:
+            raise InputError('several decisions may be in flight, so an outcome needs its "decision"')
+        number = request.get("decision", policy.pending and policy.pending.number)
+        if decision := self._awaited("recorded", number):
+            policy.record(decision, request["sold"], price=request.get("price"))
+            self._closed = {"recorded": decision.number}
+        return {"recorded": int(number), "remaining": policy.remaining}, decision is not None
+
+    def _expire(self, request: dict[str, Any]) -> Answer:
+        if decision := self._awaited("expired", request["expire"]):
+            self.policy.expire(decision)
+            self._closed = {"expired": decision.number}
+        return self._closed | {"remaining": self.policy.remaining}, decision is not None
+
+    def _awaited(self, how: str, number: Any) -> Decision | None:
+        """None if it is the decision that was last closed in this way."""
+        if isinstance(number, int | float) and not isinstance(number, bool):
+            decision = self.policy.awaiting(number)
+            # A state of version 1 does not say which that was, but it had only one decision in flight.
+            closed = self._closed or (self._last and {"recorded": self._last["answer"]["decision"]})
+            if decision or closed == {how: number}:
+                return decision
+        raise InputError("no such decision awaits its outcome: it was never made, or was recorded, or has expired")
+
+    def _status(self, _: dict[str, Any]) -> Answer:
+        policy = self.policy
+        counts = {"remaining": policy.remaining, "booked": policy.booked, "delivered": policy.delivered}
+        extras = {"waiting": [each.number for each in policy.waiting]} if policy.in_flight > 1 else {}
+        extras |= {"warnings": list(policy.warnings)} if policy.warnings else {}
+        return counts | {"pending": policy.pending and described(policy.pending)} | extras, False
+
+
+def _parse(line: bytes) -> dict[str, Any]:
+    try:
+        request = _DECODER.decode(line.decode("utf-8-sig"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"not valid JSON in UTF-8 ({error}); send one object per line") from None
+    if not isinstance(request, dict):
+        raise InputError("each line must be a JSON object")
+    return request
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(number := float(text)):
+        raise ValueError(f"{text} is not a finite number")
+    return number
+
+
+_DECODER = json.JSONDecoder(parse_float=_finite, parse_constant=_finite)

@@ -1,0 +1,75 @@
+"""Traffic summed by slot of the horizon, in the same way for the forecast and for what has been seen."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.market.book import Book
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sparse import number_tuples
+from cvxyield.market.times import TIME_PARTS
+
+
+class Mix(NamedTuple):
+    """Which contracts each row *matches*. Rows of one `kind` match the same, and lie in the same `stage` of flights.
+
+    A contract whose rule says it all matches by that rule, so its audience can be watched before its flight. Any
+    other matches where it is on target, and is `watched` only during its flight.
+    """
+
+    kinds: Ints
+    matches: Any
+    stages: Ints
+    watched: Floats
+
+    @classmethod
+    def of(cls, rows: Scenarios, book: Book | None, by_rule: Bools) -> Mix:
+        nothing, size = np.zeros(len(rows), np.int32), len(rows.names)
+        classes, allowed, stages, watched = nothing, np.zeros((1, size), dtype=bool), nothing, np.ones((1, size))
+        if book and by_rule.any():
+            classes, allowed = book.eligibility(rows, heeds_flights=False, ignores=TIME_PARTS * bool(book.horizon))
+        if by_rule.all():
+            return cls(classes, sp.csr_array(allowed, dtype=float), np.zeros(len(allowed), np.int32), watched)
+        if book and book.horizon and rows.times is not None:
+            stages, watched = book.flights[0].searchsorted(rows.times, "right"), 1.0 * (book.flights[1] | by_rule)
+        patterns, starts, members = rows.patterns
+        kinds = number_tuples(np.column_stack([classes, patterns, stages]))
+        examples = np.unique(kinds, return_index=True)[1]
+        targeted = sp.csr_array((1.0 * ~by_rule[members], members, starts), (len(starts) - 1, size))
+        matches = targeted[patterns[examples]] + sp.csr_array(allowed & by_rule, dtype=float)[classes[examples]]
+        return cls(kinds, matches, stages[examples], watched)
+
+
+class Census(NamedTuple):
+    """By slot: the impressions; and by slot and contract, those watched, matched and on target, and their quality."""
+
+    counts: Floats
+    watched: Floats
+    matched: Floats
+    targeted: Floats
+    quality: Floats
+
+    @classmethod
+    def empty(cls, slots: int, contracts: int) -> Census:
+        return cls(np.zeros(slots), *np.zeros((4, slots, contracts)))
+
+    @classmethod
+    def of(cls, rows: Scenarios, mix: Mix, slots: Ints, count: int, weights: Floats) -> Census:
+        kinds = len(mix.stages)
+        by_kind = sp.csr_array((weights, (slots, mix.kinds)), (count, kinds))
+        by_stage = by_kind @ sp.csr_array((np.ones(kinds), (np.arange(kinds), mix.stages)), (kinds, len(mix.watched)))
+        by_row = sp.csr_array((weights, (slots, np.arange(len(rows)))), (count, len(rows)))
+        targeted, quality = ((by_row @ matrix).toarray() for matrix in rows.matrices())
+        return cls(by_kind.sum(axis=1), by_stage @ mix.watched, (by_kind @ mix.matches).toarray(), targeted, quality)
+
+
+def told_by_rule(rows: Scenarios, book: Book | None) -> Bools:
+    """The contracts that are on target wherever their terms allow."""
+    if book is None:
+        return np.zeros(len(rows.names), dtype=bool)
+    classes, allowed = book.eligibility(rows)
+    return np.bincount(rows.targets, minlength=len(rows.names)) >= 0.999 * (np.bincount(classes) @ allowed)

@@ -1,0 +1,57 @@
+"""The exchange's curves, corrected by the sales that have been seen."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import expit, logit
+
+from cvxyield.arrays import Floats, frozen, offsets
+from cvxyield.market.curves import Curve, upper_hull
+from cvxyield.market.exchange import Exchange
+from cvxyield.policy.replan.evidence import believed
+
+# A change of the two parameters counts only beyond this chi-squared.
+_CHANCE = 6.0
+# What is believed of their changes beforehand, as precisions.
+_PRIOR = np.diag([1.0, 25.0])
+
+
+def corrected_exchange(exchange: Exchange, auctions: Floats) -> Exchange:
+    """`auctions` are the weighted offers, sales and net payments at each knot. Knots keep their reserves."""
+    starts = offsets([len(curve.acceptance) for curve in exchange.curves])
+    parts = (auctions[:, first + 1 : stop] for first, stop in pairwise(starts))
+    kept = 1 - exchange.revenue_share
+    return replace(
+        exchange, curves=tuple(_curve(c, kept, *part) for c, part in zip(exchange.curves, parts, strict=True))
+    )
+
+
+def _curve(curve: Curve, kept: float, offers: Floats, sales: Floats, paid: Floats) -> Curve:
+    if not offers.sum():
+        return curve
+    planned = curve.acceptance[1:]
+    sold, payments = _sale_rates(planned, offers, sales), curve.revenue[1:] / planned
+    if (expected := kept * float(sales @ payments)) > 0:
+        payments = payments * (1 + believed(np.array([paid.sum() / expected - 1]), np.array([0.5 / sales.sum()]))[0])
+    acceptance, revenue = np.r_[0.0, sold], np.r_[0.0, sold * payments]
+    if (np.diff(acceptance) <= 0).any() or np.allclose(revenue, curve.revenue, rtol=1e-9, atol=0):
+        return curve
+    # A knot that falls under the hull is lifted onto it, where it is never the only best choice.
+    hull = upper_hull(acceptance, revenue)
+    return Curve(frozen(acceptance), curve.reserves, frozen(np.interp(acceptance, acceptance[hull], revenue[hull])))
+
+
+def _sale_rates(planned: Floats, offers: Floats, sales: Floats) -> Floats:
+    """A logistic regression on the planned log-odds, by Newton's method."""
+    odds = logit(planned.clip(1e-9, 1 - 1e-9))
+    design, change = np.column_stack([np.ones(len(odds)), odds - offers @ odds / offers.sum()]), np.zeros(2)
+    for _ in range(12):
+        rates = expit(odds + design @ change)
+        information = design.T @ ((offers * rates * (1 - rates))[:, None] * design) + _PRIOR
+        change += np.linalg.solve(information, design.T @ (sales - offers * rates) - _PRIOR @ change).clip(-1, 1)
+        change[1] = np.clip(change[1], -0.5, 1.0)
+    belief = 1 - _CHANCE / (float(change @ information @ change) or _CHANCE)
+    return expit(odds + design @ change * belief) if belief > 0 else planned

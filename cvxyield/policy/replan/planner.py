@@ -1,0 +1,148 @@
+"""One replanning, from what has been seen to a new rule. It reads nothing that later decisions change."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats
+from cvxyield.market.exchange import Exchange
+from cvxyield.market.outlook import Outlook
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.model.model import Model
+from cvxyield.model.remainder import Replanner, Situation
+from cvxyield.policy.replan import margins
+from cvxyield.policy.replan.blind import stretched
+from cvxyield.policy.replan.census import told_by_rule
+from cvxyield.policy.replan.demand import corrected_exchange
+from cvxyield.policy.replan.evidence import recency
+from cvxyield.policy.replan.experience import Experience
+from cvxyield.policy.replan.prospect import Prospect
+from cvxyield.policy.urgency import rescue_table
+from cvxyield.pricing.layout import QUALITY
+from cvxyield.pricing.parallel import single_threaded_blas
+from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.rule import Rule
+from cvxyield.solve.backends import Settings
+
+_TOLERANCE = 2e-4
+# A solve is given up after this many seconds, or this many times as long as the plan took.
+_TIME_LIMIT, _OF_PLAN = 30.0, 10.0
+# A constraint's margin covers the chance of this many waits between solves.
+_WAITS = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """`now` and `due`, the place of the next solve, are in slots. `left` is for an undated horizon.
+
+    `memory` gives the impressions seen, where there is no forecast.
+    """
+
+    experience: Experience
+    memory: Callable[[], Scenarios | None]
+    now: float
+    due: float
+    left: int
+    owed: Floats
+    is_open: Bools
+    rule: Rule
+    is_warm: bool
+    turn: int
+
+
+@dataclass(frozen=True, eq=False)
+class Revision:
+    rule: Rule
+    exchange: Exchange
+    rescue: Floats
+    missed: list[str]
+
+
+class Planner:
+    """It does not change once it is made, so any number of policies can share it."""
+
+    def __init__(self, model: Model, plan: Plan, *, has_forecast: bool) -> None:
+        book = plan.layout.book
+        self.plan, self._replanner = plan, Replanner(model, plan.prices if has_forecast else None)
+        self.forecast = model.scenarios if has_forecast else None
+        ruled = np.array([bool(book and book.terms[at].targeting) for at in range(len(plan.names))])
+        self.by_rule = told_by_rule(model.scenarios, book) if has_forecast else ruled
+        self.is_constrained = model.is_customised
+        self._prospects: dict[int, Prospect] = {}
+
+    @single_threaded_blas()
+    def revise(self, moment: Moment, impressions: int) -> Revision | None:
+        """None if there is nothing to plan on."""
+        plan, seen, slots = self.plan, moment.experience, len(moment.experience.census.counts)
+        settings = Settings(tolerance=_TOLERANCE, time_limit=max(_TIME_LIMIT, _OF_PLAN * plan.seconds))
+        prospect = self._prospect(moment, impressions)
+        if prospect is None or (rows := prospect.ahead(seen.census, moment.now, moment.is_open, moment.turn)) is None:
+            return None
+        left = rows.impressions if plan.outlook else float(moment.left)
+        doubts = prospect.doubts(seen.census, moment.now)
+        auctions = np.tensordot(recency(slots, moment.now, (slots - moment.now) / 2), seen.auctions, (0, 1))
+        present = replace(plan, rule=moment.rule, exchange=corrected_exchange(plan.exchange, auctions))
+        expected, surprises = seen.totals, np.zeros((1, plan.layout.size))
+        if self._replanner.has_constraints:
+            near = self._within(rows, moment, _WAITS)
+            batches = margins.trial(present, replace(rows, weights=near / near.sum()), moment.turn)
+            surprises = margins.surprises(plan, batches, left * near.sum(), doubts, moment.turn)
+            expected = seen.totals + left * batches.mean(axis=0)
+        situation = Situation(
+            rows,
+            present.exchange,
+            seen.totals / impressions,
+            left / impressions,
+            moment.owed / impressions,
+            self._counted(rows, left, moment, doubts),
+            expected / impressions,
+            surprises / impressions,
+        )
+        course = self._replanner.solve(situation, moment.rule.prices if moment.is_warm else None, settings)
+        outlook = (
+            Outlook.of(plan.layout.book, rows)
+            if plan.layout.book and plan.outlook and plan.least.any()
+            else plan.outlook
+        )
+        view = replace(plan, totals=plan.layout.unpack(course.totals), supply=course.supply, outlook=outlook)
+        return Revision(course.rule, present.exchange, rescue_table(view, left), course.missed)
+
+    def _prospect(self, moment: Moment, impressions: int) -> Prospect | None:
+        book, outlook = self.plan.layout.book, self.plan.outlook
+        if self.forecast is not None:
+            if impressions not in self._prospects:
+                self._prospects[impressions] = Prospect(self.forecast, impressions, book, outlook, self.by_rule)
+            return self._prospects[impressions]
+        rows, count = moment.memory(), int(moment.experience.census.counts.sum())
+        if rows is not None and book and outlook:
+            rows = stretched(rows, count, book, outlook.start + moment.now * outlook.step)
+        return (
+            None
+            if rows is None
+            else Prospect(rows, rows.impressions if outlook else impressions, book, outlook, self.by_rule)
+        )
+
+    def _within(self, rows: Scenarios, moment: Moment, waits: float) -> Floats:
+        """The weights of the rows that come within so many waits."""
+        outlook, reach = self.plan.outlook, waits * (moment.due - moment.now)
+        if outlook is None or rows.times is None:
+            return rows.weights * min(reach / max(len(moment.experience.census.counts) - moment.now, reach), 1.0)
+        return rows.weights * (
+            rows.times <= max(outlook.start + (moment.now + reach) * outlook.step, rows.times[rows.weights > 0].min())
+        )
+
+    def _counted(self, rows: Scenarios, left: float, moment: Moment, doubts: Floats) -> Floats:
+        plan, book, size = self.plan, self.plan.layout.book, len(self.plan.names)
+        weights, soon = (
+            np.repeat(each, np.diff(rows.starts)) for each in (rows.weights, self._within(rows, moment, 1))
+        )
+        supply, soon, sizes = (
+            left * np.bincount(rows.targets, each, size) for each in (weights, soon, weights * np.abs(rows.qualities))
+        )
+        worths = np.abs(plan.layout.rows(plan.prices)[QUALITY]) * sizes / supply.clip(1e-300)
+        worths = np.maximum(worths, max(curve.revenue.max() for curve in plan.exchange.net_curves))
+        shortfalls = book.shortfalls if book else np.full(size, np.nan)
+        return margins.counted_parts(moment.owed, supply, soon, doubts, shortfalls, worths)

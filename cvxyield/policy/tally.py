@@ -1,0 +1,52 @@
+"""What the outcomes of decisions add to the totals."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats, Ints, Records
+from cvxyield.compiler import kernel, signed
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.pricing.layout import Layout
+from cvxyield.pricing.sums import Sums, add_delivery, add_sales
+
+
+class Outcomes(NamedTuple):
+    """By impression: who gets it unless it is sold, with the number after the last contract for nobody."""
+
+    options: Ints
+    sold: Bools
+    payments: Floats
+
+
+def tally(layout: Layout, penalties: Floats, impressions: Scenarios, outcomes: Outcomes, batches: int = 1) -> Floats:
+    """The sums for each batch, laid out like totals. The impressions are dealt to the batches in turn."""
+    sums, rows = Sums.of(batches, layout.size), (impressions.starts, impressions.targets, impressions.qualities)
+    _count(*rows, layout.traits(impressions), outcomes, layout.lanes, np.array(penalties), sums)
+    return sums.matrix()
+
+
+@kernel
+def _count(
+    starts: Ints,
+    targets: Ints,
+    qualities: Floats,
+    traits: Floats,
+    outcomes: Outcomes,
+    lanes: Records,
+    penalties: Floats,
+    sums: Sums,
+) -> None:
+    for row in range(len(outcomes.sold)):
+        contract, batch = signed(outcomes.options[row]), signed(row % sums.height)
+        if outcomes.sold[row]:
+            add_sales(sums, batch, lanes, traits[row], 1.0, outcomes.payments[row])
+        if outcomes.sold[row] or contract == len(penalties):
+            continue
+        quality, off_target = -penalties[contract], 1.0
+        for entry in range(starts[row], starts[row + 1]):
+            if targets[entry] == contract:
+                quality, off_target = qualities[entry], 0.0
+        add_delivery(sums, batch, lanes, traits[row], len(penalties), contract, 1.0, quality, off_target)
