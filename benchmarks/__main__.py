@@ -6,7 +6,7 @@ import argparse
 import re
 from pathlib import Path
 
-from benchmarks import dated, experiments, grouped, memory, serving, solving
+from benchmarks import dated, experiments, grouped, memory, partitions, replanning, serving, solving
 from benchmarks.publishers import IS_REAL
 from cvxyield.files import write_atomically
 from cvxyield.report.export import to_markdown
@@ -31,6 +31,11 @@ SECTIONS = {
         grouped.sales_books,
         dated.dated_books,
         grouped.features_by_row,
+        partitions.partitioned,
+        replanning.real_weeks,
+        replanning.promises,
+        replanning.drift,
+        replanning.decide_rates,
         serving.decisions,
         serving.reading,
         memory.wide_logs,

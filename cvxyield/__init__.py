@@ -10,6 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from cvxyield import baselines
     from cvxyield.errors import CvxyieldError, InfeasibleError, InputError, SolverError, TargetingWarning
     from cvxyield.evaluate import bounds
     from cvxyield.evaluate.dynamic import DynamicProgram
@@ -19,9 +20,11 @@ if TYPE_CHECKING:
     from cvxyield.io.bids import read_bids
     from cvxyield.io.contract_list import read_contracts
     from cvxyield.io.curve_table import read_curve
+    from cvxyield.io.export import export
     from cvxyield.io.impressions import read_scenarios
     from cvxyield.io.model_writer import save_model
     from cvxyield.io.models import load
+    from cvxyield.io.partitions import read_partitions
     from cvxyield.market.auctions import BidLog, auction_curve
     from cvxyield.market.contracts import Contract
     from cvxyield.market.curves import Curve
@@ -45,9 +48,11 @@ if TYPE_CHECKING:
     from cvxyield.studies.quotes import quote
     from cvxyield.studies.sampling import sampling_error
     from cvxyield.studies.solvers import compare_solvers
+    from cvxyield.suite.run import run_suite
 
 # A name that is its module's own last part stands for the module, unless the module defines it.
 _HOMES = {
+    "baselines": "baselines",
     "errors": "CvxyieldError InfeasibleError InputError SolverError TargetingWarning",
     "evaluate.bounds": "bounds",
     "evaluate.dynamic": "DynamicProgram",
@@ -57,9 +62,11 @@ _HOMES = {
     "io.bids": "read_bids",
     "io.contract_list": "read_contracts",
     "io.curve_table": "read_curve",
+    "io.export": "export",
     "io.impressions": "read_scenarios",
     "io.model_writer": "save_model",
     "io.models": "load",
+    "io.partitions": "read_partitions",
     "market.auctions": "BidLog auction_curve",
     "market.contracts": "Contract",
     "market.curves": "Curve",
@@ -83,6 +90,7 @@ _HOMES = {
     "studies.quotes": "quote",
     "studies.sampling": "sampling_error",
     "studies.solvers": "compare_solvers",
+    "suite.run": "run_suite",
 }
 __all__ = [
     "BidLog",
@@ -103,6 +111,7 @@ __all__ = [
     "TargetingWarning",
     "UserType",
     "auction_curve",
+    "baselines",
     "bounds",
     "compare_policies",
     "compare_solvers",
@@ -111,6 +120,7 @@ __all__ = [
     "dual_by_quadrature",
     "efficiency",
     "estimation_study",
+    "export",
     "fit_exchange",
     "fit_types",
     "fluid_limit",
@@ -123,8 +133,10 @@ __all__ = [
     "read_bids",
     "read_contracts",
     "read_curve",
+    "read_partitions",
     "read_scenarios",
     "replay",
+    "run_suite",
     "sampling_error",
     "save_model",
     "simulate",

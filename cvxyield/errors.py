@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import difflib
 import re
+import threading
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
+
+# How the note begins that is added to an exception from a user's own policy.
+OWN_POLICY = "in the policy"
 
 
 class CvxyieldError(Exception):
@@ -81,14 +85,38 @@ def located(place: object) -> Iterator[None]:
         raise InputError(f"{place}: {error}") from None
 
 
+def ignoring(*, message: str = "", module: str = "") -> AbstractContextManager[None]:
+    """Ignore some warnings for a while."""
+    return _filtered(("ignore", re.compile(message), Warning, re.compile(module), 0))
+
+
 @contextmanager
-def ignoring(*, message: str = "", module: str = "") -> Iterator[None]:
-    """Ignore some warnings for a while. `warnings.catch_warnings` would undo what other threads set meanwhile."""
+def _filtered(entry: tuple[Any, ...]) -> Iterator[None]:
+    """`warnings.catch_warnings` would undo what other threads set meanwhile."""
     filters: Any = warnings.filters
-    entry = ("ignore", re.compile(message), Warning, re.compile(module), 0)
     filters.insert(0, entry)
     try:
         yield
     finally:
         with suppress(ValueError):
             filters.remove(entry)
+
+
+class _Listener:
+    """In `warnings.filters`, it takes the warnings of one thread and lets those of the others pass."""
+
+    def __init__(self) -> None:
+        self.thread, self.messages = threading.get_ident(), list[str]()
+
+    def match(self, message: str) -> bool:
+        if is_mine := threading.get_ident() == self.thread:
+            self.messages.append(message)
+        return is_mine
+
+
+@contextmanager
+def heard() -> Iterator[list[str]]:
+    """Collect this thread's user warnings in place of showing them."""
+    listener = _Listener()
+    with _filtered(("ignore", listener, UserWarning, None, 0)):
+        yield listener.messages

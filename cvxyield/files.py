@@ -29,20 +29,26 @@ def check_writable(path: PathLike) -> None:
 
 def write_atomically(path: PathLike, content: str | bytes, *, durable: bool = True) -> None:
     """Replace `path` in one step. `durable` also waits for the disk, which guards against power loss."""
+    with replacing(path, durable=durable) as scratch:
+        scratch.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+@contextmanager
+def replacing(path: PathLike, suffix: str = "", *, durable: bool = True) -> Iterator[Path]:
+    """A file to write, whose name ends in `suffix`, and which then takes the place of `path`."""
     check_writable(path)
     target = Path(path).resolve()
     if target.exists() and not target.is_file():
         raise InputError(f"{path}: is not a regular file; give a file name")
-    scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    scratch = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.tmp{suffix}")
     try:
-        with open(scratch, "wb") as stream:
-            stream.write(content.encode() if isinstance(content, str) else content)
-            if durable:
-                stream.flush()
+        yield scratch
+        if durable:
+            with open(scratch, "ab") as stream:
                 os.fsync(stream.fileno())
         os.replace(scratch, target)
     except OSError as error:
-        raise InputError(f"{path}: cannot write ({error.strerror}); choose another place") from None
+        raise InputError(f"{path}: cannot write ({error.strerror or error}); choose another place") from None
     finally:
         scratch.unlink(missing_ok=True)
 

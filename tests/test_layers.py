@@ -3,7 +3,20 @@ import ast
 import networkx as nx
 from support import ROOT
 
-ROOMS = ["market", "pricing", "solve", "model", "policy", "evaluate", "studies", "io", "report", "cli"]
+ROOMS = [
+    "market",
+    "pricing",
+    "solve",
+    "model",
+    "policy",
+    "baselines",
+    "evaluate",
+    "studies",
+    "io",
+    "suite",
+    "report",
+    "cli",
+]
 # `Plan.policy` and `Plan.resume` are public, and import the policy when they are called.
 EXCEPTION = ("pricing.plan", "policy.online")
 PACKAGE = ROOT / "cvxyield"

@@ -42,7 +42,8 @@ def run(arguments: Namespace, output: Output) -> None:
 
 def _maker(arguments: Namespace, output: Output) -> Callable[[str, int | None, int], Policy]:
     """From a policy's name, horizon and seed. A plan is served without cvxpy."""
-    source, model, plan = Path(arguments.model), None, None
+    model: Any = None
+    source, plan = Path(arguments.model), None
     if source.suffix.lower() not in (".toml", ".txt") and (source.exists() or source.suffix):
         plan = load_plan(source)
     else:
@@ -53,7 +54,7 @@ def _maker(arguments: Namespace, output: Output) -> Callable[[str, int | None, i
         publisher = inputs.load_publisher(options) if arguments.no_forecast else None
         has_traffic = not publisher or publisher.types or publisher.log or arguments.scenarios
         model = inputs.build_model(options, output) if has_traffic else publisher
-        plan = None if arguments.no_forecast else inputs.solve(model, options, output)  # type: ignore[arg-type]
+        plan = None if arguments.no_forecast else inputs.solve(model, options, output)
 
     def make(name: str, impressions: int | None, seed: int) -> Policy:
         known = plan.impressions if model is None and plan else getattr(model, "publisher", model).impressions

@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from cvxyield.cli.output import Output
 from cvxyield.cli.tables import table_options
+from cvxyield.cluster import open_client
 from cvxyield.errors import InputError, located
 from cvxyield.evaluate.tasks import open_executor
 from cvxyield.files import check_writable
+from cvxyield.io.bids import read_bids
 from cvxyield.io.impressions import read_scenarios
-from cvxyield.io.models import load_with
+from cvxyield.io.models import LogReader, load_with
+from cvxyield.io.partitions import read_partitions
 from cvxyield.limits import whole_number
+from cvxyield.market.partitions import Partitions
 from cvxyield.market.publisher import Publisher
 from cvxyield.model import constraints
 from cvxyield.model.model import Model
@@ -39,13 +45,13 @@ def check_outputs(arguments: Namespace) -> None:
         for key in ("model", "scenarios", "contracts", "log", "bids", "replay")
         if options.get(key)
     }
-    for path in filter(None, [*tables, plot, out]):
+    for path in filter(None, [*tables, plot, *(out if isinstance(out, list) else [out])]):
         check_writable(path)
         if Path(path).resolve() in inputs:
             raise InputError(f"{path}: is also an input; write to another file")
 
 
-def load_publisher(arguments: Namespace) -> Publisher:
+def load_publisher(arguments: Namespace, read_log: LogReader = read_scenarios) -> Publisher:
     check_outputs(arguments)
     solver_name(arguments.solver)
     return load_with(
@@ -54,15 +60,20 @@ def load_publisher(arguments: Namespace) -> Publisher:
         arguments.penalty,
         exchange=not arguments.no_exchange,
         forecast=arguments.scenarios,
+        read_log=read_log,
     )
 
 
-def build_model(arguments: Namespace, output: Output, samples: int = SAMPLES) -> Model:
+def build_model(
+    arguments: Namespace, output: Output, samples: int = SAMPLES, read_log: LogReader = read_scenarios
+) -> Model:
     with output.working("Preparing scenarios"):
-        publisher = load_publisher(arguments)
+        publisher = load_publisher(arguments, read_log)
         log = None if publisher.types else publisher.log
-        if arguments.scenarios and not publisher.is_dated:
-            log = read_scenarios(arguments.scenarios, publisher)
+        if isinstance(publisher.log, Partitions):
+            log = publisher.log
+        elif arguments.scenarios and not publisher.is_dated:
+            log = read_log(arguments.scenarios, publisher)
         if log is None:
             scenarios = publisher.sample(samples if arguments.samples is None else arguments.samples, arguments.seed)
         elif arguments.samples is None:
@@ -91,6 +102,21 @@ def build_model(arguments: Namespace, output: Output, samples: int = SAMPLES) ->
     return model
 
 
+@contextmanager
+def model_on_cluster(arguments: Namespace, output: Output) -> Iterator[Model]:
+    """With --scheduler, the workers read and keep the log for as long as this lasts."""
+    if not arguments.scheduler:
+        yield build_model(arguments, output)
+        return
+    if arguments.samples is not None:
+        raise InputError("a cluster solves on the whole log; leave out --samples or --scheduler")
+    with open_client(arguments.scheduler) as client:
+        model = build_model(arguments, output, read_log=partial(read_partitions, client=client))
+        if not isinstance(model.scenarios, Partitions):
+            raise InputError("a cluster solves on a log; give its folder of Parquet parts as --scenarios FOLDER")
+        yield model
+
+
 def solve(model: Model, arguments: Namespace, output: Output) -> Plan:
     with output.working("Loading the kernels (the first run compiles them)"):
         load_kernels(model)
@@ -110,6 +136,19 @@ def solve_and_save(model: Model, arguments: Namespace, output: Output) -> Plan:
 
 def bid_format(publisher: Publisher, arguments: Namespace) -> dict[str, Any]:
     return dict(publisher.bid_format) | ({"price_unit": arguments.price_unit} if arguments.price_unit else {})
+
+
+def check_replay(arguments: Namespace) -> None:
+    if arguments.replay and (arguments.impressions is not None or vars(arguments).get("horizon_spread")):
+        raise InputError("a replay's horizon is its log; leave out --impressions and --horizon-spread")
+    if arguments.bids and not arguments.replay:
+        raise InputError("--bids belongs to a replay; add --replay LOG")
+
+
+def recording(publisher: Publisher, arguments: Namespace) -> dict[str, Any]:
+    """The `log` and the `bids` of --replay."""
+    bids = read_bids(arguments.bids or arguments.replay, **bid_format(publisher, arguments))
+    return {"log": read_scenarios(arguments.replay, publisher), "bids": bids}
 
 
 def executor(arguments: Namespace) -> AbstractContextManager[Any]:

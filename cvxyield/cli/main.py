@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from cvxyield.cli.parser import build_parser
-from cvxyield.errors import CvxyieldError, InputError
+from cvxyield.errors import OWN_POLICY, CvxyieldError, InputError
 
 
 def program() -> int:
@@ -47,4 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             # The reader has gone, as with `| head`; without this, Python complains again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
+        except Exception as error:
+            if not (places := [note for note in getattr(error, "__notes__", ()) if note.startswith(OWN_POLICY)]):
+                raise
+            output.note(f"error: {places[0]}: {import_module('cvxyield.cli.policies').failure(error)}")
+            return InputError.exit_code
     return 0

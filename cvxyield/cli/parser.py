@@ -8,6 +8,7 @@ from typing import Any
 
 POLICIES = ("static", "resolve", "mirror-descent", "contracts-first", "replan")
 STUDIES = ("estimation", "efficiency", "sampling", "policies", "bounds", "fluid", "dynamic", "quadrature")
+_POLICY = f"one of {', '.join(POLICIES)}, high-water-mark and weighted-prices, or your own as module:name"
 _MODEL = "a TOML model, a pubN-ads.txt with its siblings, 'example' or 'dated-example'"
 
 
@@ -25,6 +26,8 @@ def build_parser() -> ArgumentParser:
         ("quote", "price a new contract", _quote),
         ("frontier", "trace revenue against quality", _frontier),
         ("compare", "compare solvers and formulations", _compare),
+        ("bench", "compare policies on the standard suite", _bench),
+        ("export", "write the primal as MPS, or the scenarios as Parquet", _export),
         ("report", "write a self-contained HTML report", _report),
         ("fit", "fit a model to logs", _fit),
         ("decide", "serve a policy's decisions as JSON Lines", _decide),
@@ -160,6 +163,31 @@ def _solve(parser: ArgumentParser) -> None:
     _model_options(parser)
     _plan_out(parser)
     _table(parser, "the contracts")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="have a Dask cluster read and keep a Parquet folder")
+
+
+def _export(parser: ArgumentParser) -> None:
+    _model_options(parser)
+    parser.add_argument(
+        "--out",
+        action="append",
+        required=True,
+        metavar="FILE",
+        help="the primal as .mps, or the scenarios as .parquet; repeatable",
+    )
+
+
+def _bench(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    _policies(parser, "all seven")
+    add("--instances", type=_list(str), metavar="A,B", help="default: all; see --list")
+    add("--list", action="store_true", help="describe the instances, and run nothing")
+    add("--runs", type=_count, default=5, metavar="K", help="runs of each instance (default 5)")
+    add("--data", metavar="FOLDER", help="of the paper's publishers (default: $CVXYIELD_DATA or ../shared/data)")
+    add("--books", metavar="FOLDER", help="of traffic.parquet (default: $CVXYIELD_BOOKS or ../shared/books)")
+    _table(parser, "the rows")
+    _json(parser)
+    _executor(parser, resumable=False)
 
 
 def _simulate(parser: ArgumentParser) -> None:
@@ -167,7 +195,7 @@ def _simulate(parser: ArgumentParser) -> None:
     _plan_out(parser)
     _runs(parser, "the model's, else 1000000", 3)
     add = parser.add_argument
-    add("--policy", choices=POLICIES, default="static", help="default static")
+    add("--policy", default="static", metavar="POLICY", help=f"{_POLICY} (default static)")
     add(
         "--horizon-spread",
         type=_number,
@@ -175,10 +203,19 @@ def _simulate(parser: ArgumentParser) -> None:
         metavar="PART",
         help="make the horizon uniform within this part of N",
     )
+    _replay(parser)
+    _executor(parser, resumable=False)
+
+
+def _replay(parser: ArgumentParser) -> None:
+    add = parser.add_argument
     add("--replay", metavar="LOG", help="run over this impression log in order, against its real bids")
     add("--bids", metavar="FILE", help="the bids of the replayed log (default: columns of LOG)")
     add("--price-unit", metavar="UNIT", help="of the replayed bids (default: the model's)")
-    _executor(parser, resumable=False)
+
+
+def _policies(parser: ArgumentParser, default: str) -> None:
+    parser.add_argument("--policies", type=_list(str), metavar="A,B", help=f"each {_POLICY} (default: {default})")
 
 
 def _quote(parser: ArgumentParser) -> None:
@@ -271,6 +308,8 @@ def _study(parser: ArgumentParser) -> None:
         metavar="V1,V2",
         help="evaluate these in place of the plan's (fluid, quadrature)",
     )
-    _runs(parser, "100000; for dynamic, 20", 10)
+    _runs(parser, "100000 or a dated model's; for dynamic, 20", 10)
+    _policies(parser, "the first four")
+    _replay(parser)
     _table(parser, "the rows")
     _executor(parser, resumable=True)

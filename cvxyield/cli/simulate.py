@@ -5,29 +5,19 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from cvxyield.cli import inputs
+from cvxyield.cli import inputs, policies
 from cvxyield.cli.output import Output
-from cvxyield.errors import InputError
-from cvxyield.evaluate.simulator import Simulation, replay, simulate
-from cvxyield.io.bids import read_bids
-from cvxyield.io.impressions import read_scenarios
+from cvxyield.evaluate.simulation import Simulation
+from cvxyield.evaluate.simulator import replay, simulate
 
 
 def run(arguments: Namespace, output: Output) -> None:
-    if arguments.replay and (arguments.impressions is not None or arguments.horizon_spread):
-        raise InputError("a replay's horizon is its log; leave out --impressions and --horizon-spread")
-    if arguments.bids and not arguments.replay:
-        raise InputError("--bids belongs to a replay; add --replay LOG")
-    model = inputs.build_model(arguments, output)
-    shared = {
-        "plan": inputs.solve_and_save(model, arguments, output),
-        "policy": arguments.policy,
-        "seed": arguments.seed,
-    }
+    inputs.check_replay(arguments)
+    policy, model = policies.entry(arguments.policy), inputs.build_model(arguments, output)
+    shared = {"plan": inputs.solve_and_save(model, arguments, output), "policy": policy, "seed": arguments.seed}
     with output.working("Simulating") as progress, inputs.executor(arguments) as executor:
         if arguments.replay:
-            bids = read_bids(arguments.bids or arguments.replay, **inputs.bid_format(model.publisher, arguments))
-            result = replay(model, read_scenarios(arguments.replay, model.publisher), bids, **shared)
+            result = replay(model, **inputs.recording(model.publisher, arguments), **shared)
         else:
             horizon = {key: getattr(arguments, key) for key in ("impressions", "runs", "horizon_spread")}
             result = simulate(model, **shared, **horizon, executor=executor, progress=progress)
@@ -37,6 +27,7 @@ def run(arguments: Namespace, output: Output) -> None:
     title = f"Simulation of {model.publisher.name}, per impression (± a 95% interval)"
     output.facts(title, setting | {key: str(estimate) for key, estimate in estimates.items()} | verdict)
     output.table("Contracts", _contracts(result))
+    output.table("Constraints: how often and how far runs missed them", _constraints(result))
     intervals = {
         key: None if estimate.low is None else [estimate.low, estimate.high] for key, estimate in estimates.items()
     }
@@ -46,6 +37,7 @@ def run(arguments: Namespace, output: Output) -> None:
         | means
         | verdict
         | {"sold": result.totals.sold, "intervals": intervals, "contracts": _contracts(result)}
+        | {"constraints": _constraints(result), "warnings": result.warnings}
     )
 
 
@@ -57,8 +49,25 @@ def _contracts(result: Simulation) -> list[dict[str, Any]]:
             "booked": int(result.booked[at]),
             "delivered": int(delivered[at]) if delivered[at].is_integer() else delivered[at],
             "short": float(result.short[:, at].mean()),
+            "most_short": int(result.short[:, at].max()),
+            "over": float(result.over[:, at].mean()),
+            "against_terms": float(result.against_terms[:, at].mean()),
+            "pacing": float(result.pacing[:, at].mean()),
             "average_quality": float(totals.average_quality[at]),
             "off_target": float(totals.off_target[at]),
         }
         for at, name in enumerate(result.names)
+    ]
+
+
+def _constraints(result: Simulation) -> list[dict[str, Any]]:
+    return [
+        {
+            "name": name,
+            "missed": misses.frequency,
+            "mean_miss": float(misses.amounts.mean()),
+            "worst_miss": float(misses.amounts.max()),
+            "worst_part": float(misses.parts.max()),
+        }
+        for name, misses in result.misses.items()
     ]

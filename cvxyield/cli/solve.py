@@ -13,8 +13,8 @@ _PRICES_SHOWN = 40
 
 
 def run(arguments: Namespace, output: Output) -> None:
-    model = inputs.build_model(arguments, output)
-    plan = inputs.solve_and_save(model, arguments, output)
+    with inputs.model_on_cluster(arguments, output) as model:
+        plan = inputs.solve_and_save(model, arguments, output)
     summary = {
         "status": plan.status,
         "yield": plan.value,

@@ -6,7 +6,7 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
-from cvxyield.cli import inputs
+from cvxyield.cli import inputs, policies
 from cvxyield.cli.output import Output
 from cvxyield.errors import InputError
 from cvxyield.evaluate import bounds
@@ -28,6 +28,8 @@ def run(arguments: Namespace, output: Output) -> None:
     inputs.check_outputs(arguments)
     if arguments.checkpoint and arguments.kind not in ("estimation", "sampling"):
         raise InputError("only the estimation and sampling studies keep a checkpoint; leave out --checkpoint")
+    if arguments.kind != "policies" and (arguments.policies or arguments.replay or arguments.bids):
+        raise InputError("--policies, --replay and --bids belong to --kind policies; add that")
     title, study = _STUDIES[arguments.kind]
     facts, rows = study(arguments, output)
     if facts:
@@ -119,25 +121,23 @@ def _sampling(arguments: Namespace, output: Output) -> Findings:
 
 
 def _policies(arguments: Namespace, output: Output) -> Findings:
+    inputs.check_replay(arguments)
+    options = _given(policies=arguments.policies and list(map(policies.entry, arguments.policies)))
     model = inputs.build_model(arguments, output)
-    plan, horizon = (
-        inputs.solve(model, arguments, output),
-        {"impressions": _horizon(arguments), "runs": arguments.runs},
+    plan = inputs.solve(model, arguments, output)
+    options |= (
+        inputs.recording(model.publisher, arguments) if arguments.replay else {"impressions": arguments.impressions}
     )
     with output.working("Simulating") as progress, inputs.executor(arguments) as executor:
-        found = compare_policies(model, plan, **horizon, seed=arguments.seed, executor=executor, progress=progress)
-    rows = [
-        {
-            "policy": name,
-            "yield": run.value.mean,
-            "loss": loss.mean,
-            "loss_low": loss.low,
-            "loss_high": loss.high,
-            "exact": run.is_exact,
-        }
-        for (name, run), loss in zip(found.simulations.items(), found.losses.values(), strict=True)
-    ]
-    return horizon | {"hindsight": found.hindsight.mean}, rows
+        found = compare_policies(
+            model, plan, **options, runs=arguments.runs, seed=arguments.seed, executor=executor, progress=progress
+        )
+    first = next(iter(found.simulations.values()))
+    return {
+        "impressions": first.impressions,
+        "runs": len(first.values),
+        "hindsight": found.hindsight.mean,
+    }, found.records()
 
 
 def _bounds(arguments: Namespace, output: Output) -> Findings:

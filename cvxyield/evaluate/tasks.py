@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import logging
 import multiprocessing
 import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ProcessPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxyield import cluster
 from cvxyield.errors import InputError, SolverError
 from cvxyield.files import PathLike, check_writable, read_document, write_document
 from cvxyield.identity import fingerprint
@@ -23,8 +23,6 @@ CHECKPOINT_VERSION = 2
 Progress = Callable[[int, int], None]
 # What the results depend on, as a checkpoint of each version records it.
 Identity = Callable[[int], Any]
-# How often a cluster is looked at, and how long it may be without workers, in seconds.
-_WATCH, _PATIENCE = 2.0, 30.0
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Runner:
     def map(
         self, function: Callable[..., Any], tasks: Mapping[str, tuple[Any, ...]], identity: Identity = str
     ) -> dict[str, Any]:
-        """Results by key, in the order of `tasks`. They must be JSON values."""
+        """Results by key, in the order of `tasks`. With a checkpoint they must be JSON values."""
 
         def study_of(version: int) -> str:
             return fingerprint([function.__name__, identity(version)], version=version)
@@ -96,18 +94,18 @@ class Runner:
         futures: dict[Any, str] = {}
         try:
             futures |= {self.executor.submit(function, *arguments): key for key, arguments in tasks.items()}
-            staffed = time.monotonic()
+            staffed, client = time.monotonic(), getattr(self.executor, "_client", None)
             while futures:
-                finished = wait(futures, _WATCH, FIRST_COMPLETED).done
+                finished = wait(futures, cluster.WATCH, FIRST_COMPLETED).done
                 # Results come before failures, so that a checkpoint keeps them all.
                 for future in sorted(finished, key=lambda one: one.cancelled() or one.exception() is not None):
                     yield futures.pop(future), future.result()
-                if finished or _has_workers(self.executor):
+                if finished or client is None or cluster.has_workers(client):
                     staffed = time.monotonic()
-                elif time.monotonic() - staffed > _PATIENCE:
+                elif time.monotonic() - staffed > cluster.PATIENCE:
                     raise BrokenExecutor("no worker is left")
         except Exception as error:
-            if not _is_loss(error):
+            if not cluster.is_loss(error):
                 raise
             kept = f"{self.checkpoint} has" if self.checkpoint else "a checkpoint, where there is one, keeps"
             raise SolverError(
@@ -119,17 +117,6 @@ class Runner:
                     future.cancel()
 
 
-def _has_workers(executor: Executor) -> bool:
-    """Dask would wait for ever for a worker to join."""
-    client = getattr(executor, "_client", None)
-    return client is None or (client.status == "running" and bool(client.nthreads()))
-
-
-def _is_loss(error: Exception) -> bool:
-    is_from_dask = type(error).__module__.startswith(("distributed", "tornado"))
-    return is_from_dask or isinstance(error, BrokenExecutor | CancelledError | ConnectionError | TimeoutError)
-
-
 def task_seed(seed: int, *place: int) -> int:
     """An independent seed for each place in a study."""
     return int(np.random.SeedSequence([seed, len(place), *place]).generate_state(1, np.uint64)[0] >> np.uint64(1))
@@ -139,24 +126,8 @@ def task_seed(seed: int, *place: int) -> int:
 def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Executor | None]:
     """A Dask cluster by its scheduler's address, or local processes, or None for this process alone."""
     if scheduler:
-        try:
-            from distributed import Client
-        except ImportError:
-            raise InputError("a scheduler needs Dask; install cvxyield with the extra [dask]") from None
-        try:
-            client = Client(scheduler, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"cannot reach a Dask scheduler at {scheduler} ({error}); check the address") from None
-        # Dask would log a traceback for what is reported as one line.
-        logger = logging.getLogger("distributed")
-        level = logger.level
-        try:
-            logger.setLevel(logging.CRITICAL)
+        with cluster.open_client(scheduler) as client:
             yield client.get_executor(pure=False)
-        finally:
-            with suppress(Exception):
-                client.close(timeout=5)
-            logger.setLevel(level)
     elif workers > 1:
         with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as executor:
             yield executor

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -42,20 +42,36 @@ def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenari
     `options` are those of a table in a model file (`columns`, `decimal`, `sheet`, ...), and go over the
     publisher's own.
     """
+    part = read_part(source, publisher, options)
+    if publisher.book:
+        publisher.book.warn_of_absent_values(part.rows)
+    return part.rows
+
+
+class Part(NamedTuple):
+    """`mass` is the sum of the weights as they were written, and `reading` says how the table was read."""
+
+    rows: Scenarios
+    mass: float
+    reading: str
+
+
+def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> Part:
     names, book, format = publisher.names, publisher.book, table_format(merged(publisher.log_format, options))
     ruled = [condition.column for each in book.conditions.values() for _, condition in each[:1]] if book else []
     table = read_table(source, [*names, *names_of(ROLES[:3]), *ruled, *names_of([TIME] * publisher.is_dated)], format)
     table = without_totals(table, {header_key(name) for name in (*names, *format.columns.values())})
     entries = _headerless(table, names) if table.header is None else _with_header(table, publisher)
-    scenarios = _scenarios(entries, publisher)
+    part = _scenarios(entries, publisher)
+    scenarios = part.rows
     if has_labels(source) and entries.owners is None and len(source) == len(scenarios):
         scenarios = replace(scenarios, row_index=source.index)
-    if book is None:
-        return scenarios
-    with located(table.source):
-        scenarios = book.timed(scenarios)
-        book.warn_of_absent_values(scenarios)
-        return book.with_implied(scenarios) if scenarios.implied else scenarios
+    if book:
+        with located(table.source):
+            scenarios = book.timed(scenarios)
+            book.check_columns(scenarios)
+            scenarios = book.with_implied(scenarios) if scenarios.implied else scenarios
+    return part._replace(rows=scenarios)
 
 
 class _Entries(NamedTuple):
@@ -224,7 +240,7 @@ def _contract_indices(table: Table, column: int, names: Sequence[str]) -> Ints:
     return indices
 
 
-def _scenarios(entries: _Entries, publisher: Publisher) -> Scenarios:
+def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
     table, matrix, used, owners, absent = entries
     times = _times(table, publisher, used)
     if publisher.is_dated:
@@ -238,11 +254,14 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Scenarios:
         table.reading.remarks.append(f"the quality of {len(implied):,} contracts without a column is {quality}")
         if len(implied) < len(publisher.names):
             table.warn(f"has nothing for {listed(list(map(repr, implied)))}, whose quality is taken to be {quality}")
-    table.report(f"{len(matrix[0]) - 1:,} impressions" if weights is None else f"{len(weights):,} weighted rows")
+    reading = table.report(
+        f"{len(matrix[0]) - 1:,} impressions" if weights is None else f"{len(weights):,} weighted rows"
+    )
     with located(table.source):
         scenarios = Scenarios.from_sparse(publisher.names, *matrix, weights=weights, columns=columns)
     times = times if times is None or owners is None else times[first_rows(owners)]
-    return replace(scenarios, times=times, implied=frozenset(implied))
+    mass = len(scenarios) if weights is None else weights.sum()
+    return Part(replace(scenarios, times=times, implied=frozenset(implied)), float(mass), reading)
 
 
 def _times(table: Table, publisher: Publisher, used: Collection[int]) -> Floats | None:

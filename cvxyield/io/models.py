@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,12 +22,14 @@ from cvxyield.io.tabular.options import merged
 from cvxyield.io.text import read_text
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.publisher import Publisher
+from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.supply import UserType
 
 EXAMPLES = ("example", "dated-example")
 _BUNDLED = Path(__file__).resolve().parent.parent / "examples"
 # Options that go over a model's own, by table: "contracts", "log", "bids" or "curve".
 Tables = Mapping[str, Mapping[str, Any]]
+LogReader = Callable[[Any, Publisher], Scenarios]
 
 
 def load(path: PathLike, penalty: float | None = None, *, exchange: bool = True) -> Publisher:
@@ -39,9 +41,15 @@ def load(path: PathLike, penalty: float | None = None, *, exchange: bool = True)
 
 
 def load_with(
-    path: PathLike, tables: Tables, penalty: float | None = None, *, exchange: bool = True, forecast: str | None = None
+    path: PathLike,
+    tables: Tables,
+    penalty: float | None = None,
+    *,
+    exchange: bool = True,
+    forecast: str | None = None,
+    read_log: LogReader = read_scenarios,
 ) -> Publisher:
-    """`forecast` is a log that takes the place of a dated model's own."""
+    """`forecast` is a log that takes the place of the model's own."""
     file = _BUNDLED / f"{path}.toml" if str(path) in EXAMPLES else Path(path)
     if file.name.endswith(SUFFIX):
         publisher = read_publisher_files(file, exchange=exchange)
@@ -49,9 +57,9 @@ def load_with(
     else:
         section = read_model_section(file)
         section = section if exchange else section.model_copy(update={"exchange": None})
-        if forecast and section.start is not None:
+        if forecast and (section.start is not None or read_log is not read_scenarios):
             section.log = (section.log or TableSection()).model_copy(update={"file": str(Path(forecast).absolute())})
-        publisher = build_publisher(section, file, tables)
+        publisher = build_publisher(section, file, tables, read_log)
     return publisher if penalty is None else publisher.with_penalty(finite_number("the penalty", penalty, 0))
 
 
@@ -74,7 +82,9 @@ def read_model_section(file: Path) -> ModelSection:
             raise InputError(f"not valid TOML ({error}); a model is a TOML file, a pubN-ads.txt or 'example'") from None
 
 
-def build_publisher(section: ModelSection, file: Path, tables: Tables) -> Publisher:
+def build_publisher(
+    section: ModelSection, file: Path, tables: Tables, read_log: LogReader = read_scenarios
+) -> Publisher:
     """Paths in the model are relative to its folder."""
     with located(file):
         impressions = (
@@ -120,7 +130,7 @@ def build_publisher(section: ModelSection, file: Path, tables: Tables) -> Publis
             bid_format=tables.get("bids", {}),
             **section.model_dump(include={"start", "end", "timezone"}),
         )
-    log = read_scenarios(section.log.path(file, "log"), publisher) if section.log and section.log.file else None
+    log = read_log(section.log.path(file, "log"), publisher) if section.log and section.log.file else None
     log = week_before(publisher) if log is None and awaits_log else log
     with located(file):
         publisher = replace(publisher, log=log)

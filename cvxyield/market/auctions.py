@@ -88,7 +88,7 @@ class BidLog:
     def __len__(self) -> int:
         return len(self.highest)
 
-    def take(self, rows: Ints) -> BidLog:
+    def take(self, rows: Ints | slice) -> BidLog:
         return replace(self, highest=self.highest[rows], second=self.second[rows], columns={})
 
     def payments(self, reserves: Floats | float, rule: str) -> Floats:

@@ -119,13 +119,12 @@ class Book:
             and (self.horizon or (set(TIME_PARTS) - set(own)) & set(self.conditions))
         ):
             with located("column 'time'"):
-                scenarios = replace(scenarios, times=column_times(scenarios.columns[own["time"]], self.zone))
+                scenarios = scenarios.mapped(with_times, self.zone)
         if not self.horizon:
             return scenarios
         if scenarios.times is None:
             raise InputError("a dated model needs each impression's time; give a log with a column `time`")
-        kept = {name: column for name, column in scenarios.columns.items() if folded(name) not in (*TIME_PARTS, "time")}
-        return scenarios if len(kept) == len(scenarios.columns) else replace(scenarios, columns=kept)
+        return scenarios.mapped(_without_time_columns) if own.keys() & {*TIME_PARTS, "time"} else scenarios
 
     def eligibility(
         self, scenarios: Scenarios, *, heeds_flights: bool = True, ignores: Container[str] = ()
@@ -147,15 +146,16 @@ class Book:
         return classes, allowed
 
     def _values(self, scenarios: Scenarios, column: str) -> tuple[Values, Ints]:
-        index, condition = self.conditions[column][0]
-        with located(f"the rule of contract {self.terms[index].name!r}"):
-            return Values.of(scenarios.column(condition.column))
+        self.check_columns(scenarios)
+        return Values.of(scenarios.column(self.conditions[column][0][1].column))
 
     def restricted(self, scenarios: Scenarios) -> Scenarios:
         """Without the qualities that the terms rule out, and with those that they imply."""
         if scenarios.restricted_to == self:
             return scenarios
-        scenarios = self.timed(scenarios)
+        return self.timed(scenarios).mapped(self._restricted)
+
+    def _restricted(self, scenarios: Scenarios) -> Scenarios:
         classes, allowed = self.eligibility(scenarios)
         entries = _entries(scenarios, classes, allowed, allowed)
         return replace(scenarios, **entries, restricted_to=self)
@@ -184,22 +184,27 @@ class Book:
             may[:, index] = words[:, index // GATES_PER_WORD].astype(np.int64) >> (index % GATES_PER_WORD) & 1
         return may
 
-    def warn_of_absent_values(self, scenarios: Scenarios) -> None:
-        absent: dict[str, None] = {}
+    def check_columns(self, scenarios: Scenarios) -> None:
+        for (index, condition), *_ in self.conditions.values():
+            with located(f"the rule of contract {self.terms[index].name!r}"):
+                scenarios.column_name(condition.column)
+
+    def _absent_values(self, scenarios: Scenarios) -> list[str]:
+        absent = []
         for column, conditions in self.conditions.items():
             values, codes = self._values(scenarios, column)
-            is_present = np.bincount(codes, minlength=len(values.numbers)) > 0
-            occurs: dict[Any, bool] = {}
+            is_present, seen = np.bincount(codes, minlength=len(values.numbers)) > 0, set[Any]()
             for index, condition in conditions:
-                for choice in condition.choices:
-                    if choice not in occurs:
-                        occurs[choice] = bool((choice.matches(values) & is_present).any())
-                        if not occurs[choice]:
-                            absent[f"{condition.column} {choice.written!r} (contract {self.terms[index].name!r})"] = (
-                                None
-                            )
+                for choice in set(condition.choices) - seen:
+                    if not (choice.matches(values) & is_present).any():
+                        absent.append(f"{condition.column} {choice.written!r} (contract {self.terms[index].name!r})")
+                seen.update(condition.choices)
+        return absent
+
+    def warn_of_absent_values(self, scenarios: Scenarios) -> None:
+        absent = sorted(set.intersection(*map(set, scenarios.each(self._absent_values))))
         if absent:
-            warnings.warn(f"the log never has {listed(list(absent), 3)}; check the rules' spelling", stacklevel=2)
+            warnings.warn(f"the log never has {listed(absent, 3)}; check the rules' spelling", stacklevel=2)
         weekdays = [choice.written for _, each in self.conditions.get("weekday", ()) for choice in each.choices]
         if (
             scenarios.times is not None
@@ -207,6 +212,15 @@ class Book:
             and any(w[-1].isdigit() for w in weekdays)
         ):
             warnings.warn("a weekday's number was read with Monday as 0; to be sure, write mon..fri", stacklevel=2)
+
+
+def with_times(rows: Scenarios, zone: str | None) -> Scenarios:
+    return replace(rows, times=column_times(rows.column("time"), zone))
+
+
+def _without_time_columns(rows: Scenarios) -> Scenarios:
+    kept = {name: column for name, column in rows.columns.items() if folded(name) not in (*TIME_PARTS, "time")}
+    return replace(rows, columns=kept)
 
 
 def flight(start: Any, end: Any, zone: str | None, whose: str) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -92,6 +93,14 @@ class Exchange:
         if self.column:
             return self._segment_index(label(required(features, self.column)))
         return bisect_right(self.edges, max(qualities, default=0.0)) if self.edges else 0
+
+    def best_reserve(self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None) -> float:
+        """The reserve that earns most from an impression that no contract wants."""
+        return self._best_reserves[self.curve_index(qualities.values(), features or {})]
+
+    @cached_property
+    def _best_reserves(self) -> list[float]:
+        return [float(curve.reserve(0.0)) for curve in self.curves]
 
     def _segment_index(self, segment: str) -> int:
         for name in segment, OTHER_SEGMENTS:

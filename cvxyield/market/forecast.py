@@ -5,13 +5,15 @@ from __future__ import annotations
 import warnings
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints, offsets, run_bounds, spans
+from cvxyield.arrays import Bools, Floats, Ints, offsets, run_bounds, spans, stable_order
 from cvxyield.errors import InputError, listed
-from cvxyield.limits import MAX_SCENARIOS
+from cvxyield.limits import MAX_PARTITIONED, MAX_SCENARIOS
 from cvxyield.market.book import Book
+from cvxyield.market.partitions import Partitions
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.times import DAY, HOUR, WEEK, in_words, real_lengths
 
@@ -24,18 +26,18 @@ def forecast(log: Scenarios, book: Book) -> Scenarios:
     if book.horizon is None or log.placed_on == book.horizon:
         return log
     log, (start, end) = book.timed(log), book.horizon
-    assert log.times is not None
-    is_inside = (log.times >= start) & (log.times < end)
+    earliest, latest, has_hours = zip(*log.each(_extent), strict=True)
+    is_inside = start <= min(earliest) and max(latest) < end
     # A report by day has nothing to say of hours.
-    step = HOUR if (log.times % DAY).any() else DAY
-    edges = (start, end - 1) if is_inside.all() else (log.times.min(), log.times.max())
-    slots = _Slots(log.times, edges[0] // DAY * DAY, edges[1] // DAY * DAY + DAY, step, book.zone)
-    if is_inside.all():
+    step = HOUR if any(has_hours) else DAY
+    edges = (start, end - 1) if is_inside else (min(earliest), max(latest))
+    slots = _Slots(log, edges[0] // DAY * DAY, edges[1] // DAY * DAY + DAY, step, book.zone)
+    if is_inside:
         slots.warn_of_gaps((slots.starts + step > start) & (slots.starts < end))
-        return replace(log, placed_on=book.horizon)
+        return log.marked(placed_on=book.horizon)
     covered = slots.covered()
     slots.warn_of_gaps(covered)
-    if log.times.max() >= start:
+    if max(latest) >= start:
         warnings.warn(
             f"the log, from {slots.span(covered)}, is neither within the model's dates nor before them; "
             "all of its weeks were averaged as the forecast",
@@ -44,15 +46,28 @@ def forecast(log: Scenarios, book: Book) -> Scenarios:
     return _moved(log, slots, covered, book)
 
 
+def _extent(rows: Scenarios) -> tuple[float, float, bool]:
+    assert rows.times is not None
+    return float(rows.times.min()), float(rows.times.max()), bool((rows.times % DAY).any())
+
+
+def _slots_of(rows: Scenarios, starts: Floats, step: int) -> Ints:
+    assert rows.times is not None
+    return ((rows.times - starts[0]) // step).astype(np.int64)
+
+
+def _slot_counts(rows: Scenarios, starts: Floats, step: int) -> Ints:
+    return np.bincount(_slots_of(rows, starts, step), minlength=len(starts))
+
+
 class _Slots:
     """A log's rows by hour, or by day, over whole days."""
 
-    def __init__(self, times: Floats, first: float, stop: float, step: int, zone: str | None) -> None:
+    def __init__(self, log: Scenarios, first: float, stop: float, step: int, zone: str | None) -> None:
         if stop - first > 100 * 366 * DAY:
             raise InputError(f"the times run from {in_words(first)} to {in_words(stop)}; correct those that are wrong")
         self.step, self.starts = step, np.arange(first, stop, step)
-        self.of_rows = ((times - first) // step).astype(np.int64)
-        self.counts = np.bincount(self.of_rows, minlength=len(self.starts))
+        self.counts = np.sum(log.each(_slot_counts, self.starts, step), axis=0)
         self.lengths = real_lengths(self.starts, step, zone)
         by_day = self.counts.reshape(-1, DAY // step)
         busy = by_day[by_day.any(axis=1)]
@@ -110,27 +125,36 @@ def _moved(log: Scenarios, slots: _Slots, covered: Bools, book: Book) -> Scenari
             "average of that hour on the log's days. Give a whole week to keep the weekly cycle",
             stacklevel=2,
         )
-    return _copied(log, slots, np.concatenate(sources), np.concatenate(factors), np.concatenate(goals), book.horizon)
+    moves = np.concatenate(sources), np.concatenate(factors), np.concatenate(goals)
+    if slots.counts[moves[0]].sum() > (most := MAX_PARTITIONED if isinstance(log, Partitions) else MAX_SCENARIOS):
+        raise InputError(f"the forecast would have over {most:,} rows; use a sample of the log, with weights")
+    if not (part := sum(log.each(_copied_mass, slots, *moves, book.horizon))) > 0:
+        raise InputError("the log has no traffic at the times of the week that the model's dates cover; give more")
+    return log.mapped(_copied, (slots, *moves, book.horizon), part, log.impressions * part)
 
 
-def _copied(
+def _copies(
     log: Scenarios, slots: _Slots, sources: Ints, factors: Floats, goals: Floats, horizon: tuple[float, float]
-) -> Scenarios:
-    """The rows of each source slot, moved to its goal and weighted by its factor."""
+) -> tuple[Ints, Floats, Floats]:
+    """The rows of each source slot, with their times moved to its goal and their weights scaled by its factor."""
     assert log.times is not None
-    counts = slots.counts[sources]
-    if counts.sum() > MAX_SCENARIOS:
-        raise InputError(f"the forecast would have over {MAX_SCENARIOS:,} rows; use a sample of the log, with weights")
-    rows = np.argsort(slots.of_rows, kind="stable")[spans(offsets(slots.counts)[sources], counts)]
+    owners = _slots_of(log, slots.starts, slots.step)
+    sizes = np.bincount(owners, minlength=len(slots.starts))
+    counts = sizes[sources]
+    rows = stable_order(owners)[spans(offsets(sizes)[sources], counts)]
     times = log.times[rows] + np.repeat(goals - slots.starts[sources], counts)
     if slots.step == DAY:
         times = times.clip(horizon[0])
-    weights = log.weights[rows] * np.repeat(factors, counts)
     kept = np.flatnonzero((times >= horizon[0]) & (times < horizon[1]))
-    if not weights[kept].sum() > 0:
-        raise InputError("the log has no traffic at the times of the week that the model's dates cover; give more")
     # In the log's order, so that a log which is only moved keeps its rows' places.
     kept = kept[np.argsort(rows[kept], kind="stable")]
-    part = float(weights[kept].sum())
-    moved = log.take(rows[kept], weights[kept] / part)
-    return replace(moved, times=times[kept], volume=log.impressions * part, placed_on=horizon, restricted_to=None)
+    return rows[kept], times[kept], (log.weights[rows] * np.repeat(factors, counts))[kept]
+
+
+def _copied_mass(log: Scenarios, *moves: Any) -> float:
+    return float(_copies(log, *moves)[2].sum())
+
+
+def _copied(log: Scenarios, moves: tuple[Any, ...], mass: float, volume: float) -> Scenarios:
+    rows, times, weights = _copies(log, *moves)
+    return replace(log.take(rows, weights / mass), times=times, volume=volume, placed_on=moves[-1], restricted_to=None)

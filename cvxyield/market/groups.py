@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Grouping:
     @classmethod
     def of(cls, scenarios: Scenarios, column: str) -> Grouping:
         """Labels that are all numbers are in numeric order, and others in that of their text."""
-        labels, contracts = sorted(set(scenarios.labels(column).names)), len(scenarios.names)
+        labels, contracts = sorted(scenarios.known_labels(column)), len(scenarios.names)
         if len(labels) > min(MAX_GROUPS, MAX_GROUPS_TIMES_CONTRACTS // contracts):
             raise InputError(
                 f"column {column!r} has too many groups: {len(labels):,}, for {contracts:,} contracts. The limit is "
@@ -39,9 +40,13 @@ class Grouping:
 
     def measure(self, scenarios: Scenarios) -> tuple[Floats, Floats]:
         """The share of all impressions in each group, and by group and contract the share that is on target."""
+        masses, supply = map(sum, zip(*scenarios.each(self._measured), strict=True))
+        return frozen(masses), frozen(supply)
+
+    def _measured(self, scenarios: Scenarios) -> tuple[Any, Floats]:
         codes = self.coding.values(scenarios).astype(np.int32)
         masses = np.bincount(codes + 1, scenarios.weights, len(self.labels) + 1)[1:]
-        return frozen(masses), frozen(scenarios.supply(codes, len(self.labels)))
+        return masses, scenarios.supply(codes, len(self.labels))
 
 
 def check_groupable(scenarios: Scenarios, column: str) -> None:

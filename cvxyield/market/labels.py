@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +56,17 @@ def column_labels(column: Column) -> Labels:
 
 def column_rows(column: Column, rows: Any) -> Column:
     return Labels(column.codes[rows], column.names) if isinstance(column, Labels) else column[rows]
+
+
+def joined_columns(parts: Sequence[Column]) -> Column:
+    if not any(isinstance(part, Labels) for part in parts):
+        return np.concatenate([np.asarray(part) for part in parts])
+    codes: dict[str, int] = {}
+    pieces = [
+        np.array([codes.setdefault(name, len(codes)) for name in labels.names], np.int32)[labels.codes]
+        for labels in map(column_labels, parts)
+    ]
+    return Labels(np.concatenate(pieces), tuple(codes))
 
 
 def find_column(columns: Collection[str], name: str) -> str:

@@ -33,6 +33,12 @@ class Outlook:
 
     @classmethod
     def of(cls, book: Book, scenarios: Scenarios) -> Outlook:
+        parts = scenarios.each(cls._of_rows, book)
+        sums = (np.sum([getattr(part, name) for part in parts], axis=0) for name in ("traffic", "supply", "eligible"))
+        return cls(parts[0].start, parts[0].step, *sums)
+
+    @classmethod
+    def _of_rows(cls, scenarios: Scenarios, book: Book) -> Outlook:
         assert book.horizon is not None and scenarios.times is not None
         start, end = book.horizon
         step = HOUR * math.ceil((end - start) / HOUR / _MOST_PERIODS)

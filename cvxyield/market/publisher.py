@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cvxyield.arrays import Floats, frozen
-from cvxyield.errors import InputError, listed
+from cvxyield.errors import InputError, ignoring, listed
 from cvxyield.identity import WHEN_SET
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.book import ANYWHERE, Book, flight
@@ -146,7 +146,7 @@ class Publisher:
                 f"{self.name} has no user types and no impression log to sample from; "
                 "give scenarios (--scenarios FILE), or fit types with `cvxyield fit`"
             )
-        drawn = source.draw(count, seed)
+        drawn = (source.at_hand if isinstance(source, Scenarios) else source).draw(count, seed)
         return drawn[drawn.at_quantiles((np.arange(count) + 0.5) / count)] if self.is_dated else drawn
 
     def plain(self) -> Publisher:
@@ -156,6 +156,12 @@ class Publisher:
 
     def with_penalty(self, penalty: float) -> Publisher:
         return replace(self, contracts=[replace(contract, penalty=penalty) for contract in self.contracts])
+
+    def without_supply(self, **changes: Any) -> Publisher:
+        """Light enough to send elsewhere."""
+        # The user has been told of these already.
+        with ignoring(message="the (flight|dates) of"):
+            return replace(self, log=None, types=(), **changes)
 
     def without_exchange(self) -> Publisher:
         return replace(self, exchange=NO_EXCHANGE)

@@ -2,23 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cvxyield.arrays import Floats, Ints
+from cvxyield.arrays import Floats, Ints, offsets
 from cvxyield.errors import InputError
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
 from cvxyield.limits import MAX_SCENARIOS, valid_seed, whole_number
 from cvxyield.market.alignment import Axis, aligned, by_row, has_labels, plain, row_labels
-from cvxyield.market.labels import Column, Labels, as_column, column_labels, column_rows, find_column, folded
+from cvxyield.market.labels import (
+    Column,
+    Labels,
+    as_column,
+    column_labels,
+    column_rows,
+    find_column,
+    folded,
+    joined_columns,
+)
 from cvxyield.market.sparse import Patterns, compressed, find_patterns, gather
 from cvxyield.market.times import TIME_PARTS, time_columns
+
+_T = TypeVar("_T")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,6 +135,26 @@ class Scenarios:
         marks = {name: getattr(self, name) for name in ("implied", "placed_on", "restricted_to")}
         return Scenarios(self.names, starts, targets, qualities, weights, columns, times=times, **marks)
 
+    # Whatever must also serve a partitioned log goes through these three. There the weights sum to 1 over all parts.
+
+    def each(self, function: Callable[..., _T], *arguments: Any) -> list[_T]:
+        """The function's result on each part of the rows."""
+        return [function(self, *arguments)]
+
+    def mapped(self, function: Callable[..., Scenarios], *arguments: Any) -> Scenarios:
+        return function(self, *arguments)
+
+    @property
+    def at_hand(self) -> Scenarios:
+        """The rows, or where they are kept elsewhere a sample of them."""
+        return self
+
+    def marked(self, **marks: Any) -> Scenarios:
+        return self.mapped(partial(replace, **marks))
+
+    def known_labels(self, name: str) -> set[str]:
+        return {label for part in self.each(_label_names, name) for label in part}
+
     @property
     def impressions(self) -> float:
         return len(self) if self.volume is None else self.volume
@@ -142,10 +173,13 @@ class Scenarios:
 
     def draw(self, count: int, seed: int = 0) -> Scenarios:
         """Independent draws from the rows, by weight."""
+        rows = self.drawn_rows(count, seed)
+        return self.take(rows, np.full(len(rows), 1 / len(rows)))
+
+    def drawn_rows(self, count: int, seed: int) -> Ints:
         count = whole_number("the number of draws", count, 1, MAX_SCENARIOS)
         generator = np.random.default_rng(valid_seed(seed))
-        rows = np.repeat(np.arange(len(self)), generator.multinomial(count, self.weights))
-        return self.take(generator.permutation(rows), np.full(count, 1 / count))
+        return generator.permutation(np.repeat(np.arange(len(self)), generator.multinomial(count, self.weights)))
 
     def with_columns(self, columns: Mapping[str, Any]) -> Scenarios:
         added = {name: as_column(self.in_order(values, f"column {name!r}")) for name, values in columns.items()}
@@ -236,8 +270,38 @@ class Scenarios:
             best[targeted] = np.maximum.reduceat(self.qualities, self.starts[:-1][targeted])
         return best
 
+    def mean_best_quality(self) -> float:
+        return float(self.weights @ np.abs(self.best_quality()))
+
+    def to_sparse(self) -> Any:
+        """The qualities as a scipy sparse array, whose stored entries are on target."""
+        return self.matrices()[1].copy()
+
     def to_array(self) -> Floats:
         """The dense qualities, NaN where off target."""
         dense = np.full((len(self), len(self.names)), np.nan)
         dense[self.entry_rows(), self.targets] = self.qualities
         return dense
+
+
+def _label_names(rows: Scenarios, name: str) -> tuple[str, ...]:
+    return rows.labels(name).names
+
+
+def joined(parts: Sequence[Scenarios], masses: Sequence[float]) -> Scenarios:
+    """One after another, with each part's weights scaled in proportion to its mass."""
+    first, weights = (
+        parts[0],
+        [part.weights * (mass / part.weights.sum()) for part, mass in zip(parts, masses, strict=True)],
+    )
+    return replace(
+        first,
+        starts=offsets(np.concatenate([np.diff(part.starts) for part in parts])),
+        targets=np.concatenate([part.targets for part in parts]),
+        qualities=np.concatenate([part.qualities for part in parts]),
+        weights=np.concatenate(weights) / sum(masses),
+        columns={name: joined_columns([part.columns[name] for part in parts]) for name in first.columns},
+        times=None if first.times is None else np.concatenate([np.asarray(part.times) for part in parts]),
+        stratified=False,
+        row_index=None,
+    )

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.limits import finite_number
+from cvxyield.market.partitions import Partitions
 from cvxyield.model.pacing import daily_parts
 from cvxyield.model.statement import Statement
 from cvxyield.solve.program import has_sides, total_violation
@@ -104,8 +105,11 @@ def segment_mix(
 def representativeness(model: Statement, column: str, at_most: float, contracts: Contracts = None) -> list[str]:
     """A contract's mix over `column` is within `at_most`, in total variation, of its targeted supply's."""
     scenarios, chosen, limit = model.scenarios, _chosen(model, contracts), _number(at_most, 0, 1)
-    codes, segments = scenarios.labels(str(column))
-    if len(segments) * len(chosen) <= _FEW_SEGMENTS:
+    if (
+        not isinstance(scenarios, Partitions)
+        and len(scenarios.labels(str(column)).names) * len(chosen) <= _FEW_SEGMENTS
+    ):
+        codes, segments = scenarios.labels(str(column))
         # Summed row by row, not by `Scenarios.supply`, since a checkpoint's fingerprint covers the rounding.
         measure, supply, rows = (
             _distances_by_segment,

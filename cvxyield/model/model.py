@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -28,6 +29,8 @@ from cvxyield.solve.backends import Settings, solver_name
 from cvxyield.solve.certificate import objective_at
 from cvxyield.solve.direct.judge import FORMULATIONS
 from cvxyield.solve.incumbent import Incumbent
+from cvxyield.solve.misses import Gap, gaps
+from cvxyield.solve.scaling.trees import times
 
 
 class Model(Statement):
@@ -56,9 +59,14 @@ class Model(Statement):
 
     def evaluate(self, totals: Totals) -> float:
         """The objective at any totals, such as those of a simulation. Constraints are not checked."""
+        return next(self._judged([totals]))[0]
+
+    def _judged(self, runs: Iterable[Totals]) -> Iterator[tuple[float, Callable[[], dict[str, Gap]]]]:
+        """For each run in turn, the objective, and what gives its gaps to the constraints."""
         program = self._program()
         scale = Incumbent(program, 1.0).scale if program.own_variables else 1.0
-        return objective_at(program, program.sample.layout.pack(totals), scale)
+        for totals in runs:
+            yield objective_at(program, program.sample.layout.pack(totals), scale), partial(gaps, program)
 
     def solve(
         self,
@@ -103,17 +111,36 @@ class Model(Statement):
     def _with_contract(self, contract: Contract) -> Model:
         """With one more contract, of quality 0 wherever its terms allow. What the model states is about the others."""
         publisher = replace(self.publisher, contracts=[*self.publisher.contracts, contract], types=(), log=None)
-        wider = Model(replace(publisher, constraints=()), self.scenarios.with_contract(contract.name), self.gamma)
+        wider = Model(
+            replace(publisher, constraints=()),
+            self.scenarios.mapped(Scenarios.with_contract, contract.name),
+            self.gamma,
+        )
         wider._mirror(self)
         known: dict[int, Any] = {}
         for old, new in zip(self._totals(), wider._totals(), strict=True):
             kept = tuple(map(slice, old.units.shape))
             known[id(old.variable)] = cp.multiply(new.units[kept] / old.units, new.variable[kept])
-        wider._objective = None if self._objective is None else substituted(self._objective, known)
-        wider._rewards, wider._ranges = [substituted(term, known) for term in self._rewards], dict(self._ranges)
+        return self._restated(wider, known, 1.0)
+
+    def _with_arrivals(self, scenarios: Scenarios, ratio: float) -> Model:
+        """When `ratio` times the forecast's impressions arrive. Bookings and constraints stay the amounts they were."""
+        other = self.with_scenarios(scenarios)
+        if ratio == 1:
+            return other
+        start = self.publisher.start
+        contracts = [replace(c, share=c.share / ratio, start=c.start or start) for c in self.publisher.contracts]
+        other.publisher = replace(self.publisher, contracts=contracts)
+        return self._restated(other, {id(variable): ratio * variable for variable in self._variables()}, ratio)
+
+    def _restated(self, other: Model, known: dict[int, Any], ratio: float) -> Model:
+        """Give `other` what this model states, with the totals replaced, and the objective divided by `ratio`."""
+        other._objective = None if self._objective is None else times(1 / ratio, substituted(self._objective, known))
+        other._rewards = [times(1 / ratio, substituted(term, known)) for term in self._rewards]
+        other._ranges = {at: (least / ratio, most / ratio) for at, (least, most) in self._ranges.items()}
         for name, stated in self._requirements.items():
-            wider._requirements[name] = replace(stated, parts=tuple(substituted(part, known) for part in stated.parts))
-        return wider
+            other._requirements[name] = replace(stated, parts=tuple(substituted(part, known) for part in stated.parts))
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has its own containers, and prepares its own sample."""

@@ -16,7 +16,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Bools, Floats
-from cvxyield.errors import ignoring
 from cvxyield.market.book import NOWHERE
 from cvxyield.market.exchange import Exchange
 from cvxyield.market.scenarios import Scenarios
@@ -80,8 +79,8 @@ class Replanner:
         if prices is not None:
             self._scale = Incumbent(model._program(), 1.0).plain_size
             self._score = float(np.abs(prices * self._excess.units / self._excess.masses).max())
-        model.publisher, model._prepared = _without_supply(model.publisher), None
-        model.scenarios = model.scenarios[np.argmax(model.scenarios.weights)]
+        model.publisher, model._prepared = model.publisher.without_supply(), None
+        model.scenarios = model.scenarios.at_hand.evenly(1)
 
     @property
     def has_constraints(self) -> bool:
@@ -141,7 +140,7 @@ class Replanner:
             replace(c, share=share) for c, share in zip(model.publisher.contracts, shares.tolist(), strict=True)
         ]
         rest = Statement(
-            _without_supply(model.publisher, contracts=contracts, exchange=situation.exchange),
+            model.publisher.without_supply(contracts=contracts, exchange=situation.exchange),
             situation.rows,
             model.gamma,
         )
@@ -192,12 +191,6 @@ class Replanner:
         for contract, is_short in zip(model.publisher.contracts, lacking & self._is_exact(), strict=True):
             names += [f"the delivery of contract {contract.name}"] * bool(is_short and contract.shortfall is None)
         return list(dict.fromkeys(names))
-
-
-def _without_supply(publisher: Any, **changes: Any) -> Any:
-    # The user has been told of these already.
-    with ignoring(message="the (flight|dates) of"):
-        return replace(publisher, log=None, types=(), **changes)
 
 
 def _with_margin(excess: cp.Expression, margins: Floats) -> cp.Expression:

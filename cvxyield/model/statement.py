@@ -16,17 +16,20 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.alignment import Axis, aligned, by_row
+from cvxyield.market.book import with_times
 from cvxyield.market.contracts import check_booked
 from cvxyield.market.features import Feature
 from cvxyield.market.groups import Grouping, check_groupable
 from cvxyield.market.labels import folded, label
+from cvxyield.market.partitions import Partitions
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
-from cvxyield.market.times import TIME_PARTS, column_times
+from cvxyield.market.times import TIME_PARTS
 from cvxyield.model.checks import checked_constraint, checked_objective
 from cvxyield.model.labelled import Labelled
 from cvxyield.model.totals import Groups, Total, feature_total
 from cvxyield.pricing.layout import Layout
+from cvxyield.pricing.partitioned import prepared_sample
 from cvxyield.pricing.sample import Sample
 from cvxyield.solve.program import Program
 from cvxyield.solve.scaling.rewrite import Rewriter
@@ -112,6 +115,8 @@ class Statement:
         column per contract gives each contract its own feature, known as `name` and the contract's name.
         """
         if not isinstance(feature, str):
+            if isinstance(self.scenarios, Partitions):
+                raise InputError("a feature of a partitioned log must be one of its columns; name it")
             feature, names = by_row(feature, self.scenarios.row_index, "the feature"), self.publisher.names
             array = np.asarray(aligned(feature, None, self._contracts, what="the feature"))
             name = name or _unused("feature_{}", {column.split(" ")[0] for column in self.scenarios.columns})
@@ -127,7 +132,7 @@ class Statement:
         column = self.scenarios.column_name(feature)
         key = Feature(column, tuple(sorted({label(value) for value in values})))
         if key not in self._features:
-            known = self.scenarios.labels(column).names if key.levels else ()
+            known = sorted(self.scenarios.known_labels(column)) if key.levels else ()
             if missing := [level for level in key.levels if level not in known]:
                 raise InputError(unknown(f"value of column {column!r}:", missing[0], known))
             self._features[key] = feature_total(key, self.scenarios, self._common["delivery"].masses)
@@ -136,14 +141,14 @@ class Statement:
     def by(self, column: str) -> Groups:
         """The totals of each value of a column of text or whole numbers. The policy then needs that column."""
         self._read_times_for(str(column))
-        check_groupable(self.scenarios, self.scenarios.column_name(str(column)))
+        self.scenarios.each(check_groupable, self.scenarios.column_name(str(column)))
         return self.groups_of(column)
 
     def _read_times_for(self, column: str) -> None:
         """A column `time` is read as such only once a day or an hour is wanted of it."""
         scenarios, own = self.scenarios, set(map(folded, self.scenarios.columns))
         if folded(column) in set(TIME_PARTS) - own and scenarios.times is None and "time" in own:
-            self.scenarios = replace(scenarios, times=column_times(scenarios.column("time"), self.publisher.timezone))
+            self.scenarios = scenarios.mapped(with_times, self.publisher.timezone)
 
     def groups_of(self, column: str) -> Groups:
         """`by`, for any column: fractions are labels too."""
@@ -206,7 +211,7 @@ class Statement:
         inputs = self.publisher, self.scenarios, self.layout
         prepared = self._prepared
         if prepared is None or prepared[0] != inputs:
-            prepared = self._prepared = inputs, Sample.of(*inputs)
+            prepared = self._prepared = inputs, prepared_sample(*inputs)
         return prepared[1]
 
     def _totals(self) -> list[Total]:

@@ -41,6 +41,7 @@ class Total:
 
 
 def feature_total(feature: Feature, scenarios: Scenarios, masses: Floats) -> Total:
+    scenarios = scenarios.at_hand
     if not feature.levels:
         return Total.of(feature.name, masses, scenarios.weights @ np.abs(feature.values(scenarios)) or 1.0)
     inside = Coding(feature.column, dict.fromkeys(feature.levels, 0)).values(scenarios)

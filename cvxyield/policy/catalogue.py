@@ -52,9 +52,13 @@ class Recipe:
         if name == "contracts-first":
             return cls(name, contracts_first_model(model).solve(quiet=True))
         if name == "resolve" and plan.outlook:
-            return cls(name, plan, forecast=(replace(model.publisher, log=None), model.scenarios.evenly(_RESOLVE_ROWS)))
+            return cls(
+                name, plan, forecast=(replace(model.publisher, log=None), model.scenarios.at_hand.evenly(_RESOLVE_ROWS))
+            )
         if name == "resolve":
-            return cls(name, plan, Sample.of(model.publisher, model.scenarios, plan.layout).thinned(_RESOLVE_ROWS))
+            return cls(
+                name, plan, Sample.of(model.publisher, model.scenarios.at_hand, plan.layout).thinned(_RESOLVE_ROWS)
+            )
         return cls(name, plan)
 
     @classmethod
@@ -73,7 +77,7 @@ class Recipe:
         if self.planner is not None:
             from cvxyield.policy.replan.policy import ReplanPolicy
 
-            return ReplanPolicy(self.planner, impressions, seed)
+            return ReplanPolicy(self.planner, impressions, seed, self.plan.rule)
         if self.forecast is not None:
             return DatedResolvingPolicy(self.plan, impressions, seed, *self.forecast)
         if self.sample is not None:
@@ -90,7 +94,7 @@ def contracts_first_model(model: Model) -> Model:
     least = model._program().least
     if (least == publisher.shares).all():
         return type(model)(publisher, scenarios, np.inf)
-    quality = float(scenarios.weights @ np.abs(scenarios.best_quality()))
+    quality = scenarios.at_hand.mean_best_quality()
     revenue = max(curve.revenue.max() for curve in publisher.exchange.net_curves)
     cost = 20 * (quality or revenue or 1.0)
     contracts = [

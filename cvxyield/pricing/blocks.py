@@ -5,6 +5,7 @@ Everything but the on-target qualities is constant within a block, so a pass pri
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,3 +104,28 @@ def thinned(blocks: Blocks, size: int, *, stratified: bool, every_block: bool = 
     weights = blocks.weights[rows] + 1e-300
     weights *= np.repeat(masses / np.add.reduceat(weights, offsets(counts)[:-1]), counts)
     return blocks.select(rows, weights)
+
+
+def joined_blocks(parts: Sequence[Blocks]) -> Blocks:
+    """One after another. None may be a short list."""
+    heads = np.concatenate([part.heads for part in parts])
+    shifts = np.repeat(offsets([len(part.contracts) for part in parts])[:-1], [len(part.heads) for part in parts])
+    for name in "first_member", "stop_member", "first_listed", "stop_listed":
+        heads[name] += shifts
+    bounds, starts = (
+        offsets(np.concatenate([np.diff(getattr(p, name)) for p in parts])) for name in ("bounds", "starts")
+    )
+    traits, contracts, qualities, weights = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("traits", "contracts", "qualities", "weights")
+    )
+    return Blocks(bounds, heads, traits, contracts, starts, NO_TARGETS, qualities, weights)
+
+
+def trimmed(blocks: Blocks) -> Blocks:
+    """With only the lists of contracts that its heads name, so that a small selection is small to send."""
+    firsts, kinds = np.unique(blocks.heads[["first_member", "stop_member"]], return_inverse=True)
+    heads, widths = blocks.heads.copy(), firsts["stop_member"] - firsts["first_member"]
+    heads["first_member"] = heads["first_listed"] = offsets(widths)[kinds]
+    heads["stop_member"] = heads["stop_listed"] = offsets(widths)[kinds + 1]
+    return blocks._replace(heads=heads, contracts=blocks.contracts[spans(firsts["first_member"], widths)])

@@ -17,6 +17,10 @@ from cvxyield.pricing.scores import Pricing, score_line
 
 def headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints) -> Floats:
     """Laid out like `prices`, for these contracts' prices in a lane, or without one for those of going off target."""
+    return np.min(sample.each(_headroom, prices, lane, contracts), axis=0)
+
+
+def _headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints) -> Floats:
     count = sample.layout.contracts
     pricing, everyone = sample.pricing(Rule(prices, 0.0, np.ones((2, count)))), np.ones(count + 1, dtype=bool)
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import Knots, Pricing
 from cvxyield.pricing.sweep import Sweep, sweep
 
+_T = TypeVar("_T")
 _MOMENTS = record(supply=float, size=float, least=float, greatest=float)
 
 
@@ -41,6 +43,8 @@ class Sample:
     stratified: bool
     lane_ranges: Floats
     _thinned: dict[tuple[int, bool], Sample] = field(default_factory=dict)
+    # What the first of two passes leaves for the second, by a key of the caller.
+    handed_on: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, publisher: Publisher, scenarios: Scenarios, layout: Layout | None = None) -> Sample:
@@ -60,8 +64,24 @@ class Sample:
     def __len__(self) -> int:
         return len(self.blocks.weights)
 
+    @property
+    def entries(self) -> int:
+        return len(self.blocks.qualities)
+
+    @property
+    def outline(self) -> Blocks:
+        """Blocks with the right masses, members and gates. Their rows may stand for many."""
+        return self.blocks
+
+    def each(self, function: Callable[..., _T], *arguments: Any) -> list[_T]:
+        """The function's result on each part. The weights of all parts together sum to 1."""
+        return [function(self, *arguments)]
+
+    def mapped(self, function: Callable[..., Sample], *arguments: Any) -> Sample:
+        return function(self, *arguments)
+
     def with_blocks(self, blocks: Blocks) -> Sample:
-        return replace(self, blocks=blocks, _thinned={})
+        return replace(self, blocks=blocks, _thinned={}, handed_on={})
 
     def thinned(self, size: int, *, every_block: bool = False) -> Sample:
         """A smaller stand-in, or the sample itself where that would save little."""
@@ -85,24 +105,28 @@ class Sample:
 
     @cached_property
     def qualities(self) -> Qualities:
-        moments = np.zeros(self.layout.contracts, _MOMENTS)
-        _add_moments(self.blocks, moments)
-        supply, size, least, greatest = (moments[name].copy() for name in moments.dtype.names)
+        moments = np.array(self.each(_moments))
+        supply, size = moments["supply"].sum(axis=0), moments["size"].sum(axis=0)
+        least, greatest = moments["least"].min(axis=0), moments["greatest"].max(axis=0)
         overall = size.sum() / supply.sum() if size.sum() > 0 else self.penalties.max() or 1.0
         return Qualities(
             supply, np.divide(size, supply, out=np.full(len(size), overall), where=size > 0), least, greatest
         )
 
     def targeting(self, names: tuple[str, ...], shares: Floats) -> Targeting:
-        heads = self.blocks.heads
+        blocks = self.outline
+        heads = blocks.heads
         targeted = heads["stop_member"] > heads["first_member"]
         firsts, examples, kinds = np.unique(heads["first_member"][targeted], return_index=True, return_inverse=True)
         widths = heads["stop_member"][targeted][examples] - firsts
-        members, masses = (
-            self.blocks.contracts[spans(firsts, widths)],
-            np.bincount(kinds, self.blocks.masses()[targeted]),
-        )
+        members, masses = (blocks.contracts[spans(firsts, widths)], np.bincount(kinds, blocks.masses()[targeted]))
         return targeting_flow(names, shares.clip(max=1.5), offsets(widths), members, masses.astype(float))
+
+
+def _moments(sample: Sample) -> Records:
+    moments = np.zeros(sample.layout.contracts, _MOMENTS)
+    _add_moments(sample.blocks, moments)
+    return moments
 
 
 @kernel

@@ -43,39 +43,43 @@ class Shortlist:
     @classmethod
     def of(cls, sample: Sample, rule: Rule, margins: Floats) -> Shortlist:
         """Each price may move by its margin, and ties may be as wide as the rule's."""
-        blocks, layout = sample.blocks, sample.layout
         margins = margins + _reach(rule)
-        tariffs = [Tariff.of(layout, p, sample.penalties, rule.weights, None) for p in (rule.prices, margins)]
-        sizes, numeric = blocks.traits.copy(), layout.lanes["trait"][layout.lanes["stride"] == 0]
-        sizes[:, numeric] = np.abs(sizes[:, numeric])
-
-        def part(block: int, first: int, last: int) -> tuple[Ints, Ints, _Listed]:
-            owners = np.arange(block, blocks.blocks_of(last - 1) + 1 if last > first else block)
-            # Memory that is never written to costs nothing, and most of this never is.
-            room = blocks.starts[last] - blocks.starts[first] + 1
-            counts = np.zeros(last - first, np.int64), np.zeros(len(owners), np.int64)
-            kept = _Listed(*counts, np.empty(room, np.int32), np.empty(room), np.empty(room, np.int32))
-            scratch = np.zeros(layout.contracts, _SLOT)
-            _list_rows(blocks, block, first, last, tariffs[0], tariffs[1], sizes, rule.temperature, scratch, kept)
-            entries, listed = kept.widths.sum(), kept.counts.sum()
-            kept = _Listed(*counts, kept.slots[:entries], kept.qualities[:entries], kept.contracts[:listed])
-            return owners, blocks.bounds[owners].clip(first), kept
-
-        *columns, parts = zip(*map_row_ranges(blocks, part), strict=True)
-        owners, firsts = map(np.concatenate, columns)
-        kept = _Listed(*map(np.concatenate, zip(*parts, strict=True)))
-        heads, ends = blocks.heads[owners], len(blocks.contracts) + offsets(kept.counts)
-        heads["first_listed"], heads["stop_listed"] = ends[:-1], ends[1:]
-        rows = offsets(kept.widths), kept.slots, kept.qualities, blocks.weights
-        contracts = np.concatenate([blocks.contracts, kept.contracts])
-        short = Blocks(np.r_[firsts, len(sample)], heads, blocks.traits[owners], contracts, *rows)
-        return cls(sample.with_blocks(short), rule, margins)
+        return cls(sample.mapped(_shortened, rule, margins), rule, margins)
 
     def covers(self, rule: Rule) -> bool:
         rows, made = self.sample.layout.rows, self.rule
         moves, cooling = np.abs(rule.prices - made.prices) + _reach(rule), rule.temperature / made.temperature
         is_narrower = cooling <= 1 and (cooling * made.weights[FIRST_GROUP:] <= rule.weights[FIRST_GROUP:]).all()
         return bool(is_narrower and (rows(moves) <= rows(self.margins)).all())
+
+
+def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
+    blocks, layout = sample.blocks, sample.layout
+    tariffs = [Tariff.of(layout, p, sample.penalties, rule.weights, None) for p in (rule.prices, margins)]
+    sizes, numeric = blocks.traits.copy(), layout.lanes["trait"][layout.lanes["stride"] == 0]
+    sizes[:, numeric] = np.abs(sizes[:, numeric])
+
+    def part(block: int, first: int, last: int) -> tuple[Ints, Ints, _Listed]:
+        owners = np.arange(block, blocks.blocks_of(last - 1) + 1 if last > first else block)
+        # Memory that is never written to costs nothing, and most of this never is.
+        room = blocks.starts[last] - blocks.starts[first] + 1
+        counts = np.zeros(last - first, np.int64), np.zeros(len(owners), np.int64)
+        kept = _Listed(*counts, np.empty(room, np.int32), np.empty(room), np.empty(room, np.int32))
+        scratch = np.zeros(layout.contracts, _SLOT)
+        _list_rows(blocks, block, first, last, tariffs[0], tariffs[1], sizes, rule.temperature, scratch, kept)
+        entries, listed = kept.widths.sum(), kept.counts.sum()
+        kept = _Listed(*counts, kept.slots[:entries], kept.qualities[:entries], kept.contracts[:listed])
+        return owners, blocks.bounds[owners].clip(first), kept
+
+    *columns, parts = zip(*map_row_ranges(blocks, part), strict=True)
+    owners, firsts = map(np.concatenate, columns)
+    kept = _Listed(*map(np.concatenate, zip(*parts, strict=True)))
+    heads, ends = blocks.heads[owners], len(blocks.contracts) + offsets(kept.counts)
+    heads["first_listed"], heads["stop_listed"] = ends[:-1], ends[1:]
+    rows = offsets(kept.widths), kept.slots, kept.qualities, blocks.weights
+    contracts = np.concatenate([blocks.contracts, kept.contracts])
+    short = Blocks(np.r_[firsts, len(sample)], heads, blocks.traits[owners], contracts, *rows)
+    return sample.with_blocks(short)
 
 
 def _reach(rule: Rule) -> Floats:

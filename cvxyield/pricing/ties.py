@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import uuid
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -82,28 +83,33 @@ def _ragged(listed: Bools, sets: Ints, items: Ints, parts: Floats) -> tuple[Ints
 
 def find_ties(sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int | None = None) -> TieSets:
     """`totals` are the rule's own. With `arcs_per_option`, each option keeps only its heaviest sets."""
-    blocks, layout, pricing = sample.blocks, sample.layout, sample.pricing(rule)
-    tied = tied_rows(blocks, pricing)
-    if not len(tied):
+    layout, ticket = sample.layout, uuid.uuid4().hex
+    if not (parts := [part for part in sample.each(_list_sets, rule, ticket) if part]):
         none, nothing = np.zeros(0, np.int64), sp.csc_array((layout.size, 0))
-        return TieSets(tied["key"], np.zeros(0), none > 0, none, none, none, none, np.zeros(0), totals, *[nothing] * 3)
-    keys, examples, sets = np.unique(tied["key"], return_index=True, return_inverse=True)
-    masses = np.bincount(sets, tied["weight"]).astype(float)
-    options = tied_options(blocks.select(tied["row"][examples], np.ones(len(keys))), pricing)
+        return TieSets(
+            none.astype(np.uint64), np.zeros(0), none > 0, none, none, none, none, np.zeros(0), totals, *[nothing] * 3
+        )
+    listed, masses, low, high = (np.concatenate([part[field] for part in parts]) for field in range(4))
+    # A key is a hash of the options and knots, so the parts agree on it.
+    keys, examples, sets = np.unique(listed, return_index=True, return_inverse=True)
+    masses, options = (
+        np.bincount(sets, masses).astype(float),
+        sp.vstack([part[4] for part in parts], format="csr")[examples],
+    )
     chosen: Ints = np.arange(len(keys))
     if arcs_per_option is not None:
         options, chosen = _keep_heaviest(options, masses, arcs_per_option)
-    renumbered = np.full(len(keys), -1)
-    renumbered[chosen] = np.arange(len(chosen))
-    keys, masses, options, sets = keys[chosen], masses[chosen], options[chosen], renumbered[sets]
-    arcs, (low, high) = options[:, : layout.contracts].tocoo(), (tied[end][examples[chosen]] for end in ("low", "high"))
+    keys, masses, options, low, high = (
+        keys[chosen],
+        masses[chosen],
+        options[chosen],
+        low[examples[chosen]],
+        high[examples[chosen]],
+    )
+    arcs = options[:, : layout.contracts].tocoo()
     offer_sets, offer_knots = np.repeat(np.arange(len(keys)), high - low + 1), spans(low, high - low + 1)
-
-    order = np.flatnonzero(sets >= 0)
-    order = order[stable_order(sets[order])]
-    by_block = blocks.select(tied["row"][order], tied["weight"][order], sets[order])
-    block_sets = sets[order][by_block.bounds[:-1]]
-    kept, pieces = totals_by_owner(by_block, pricing, block_sets), _Pieces.of(layout, by_block, block_sets)
+    sums = [part for part in sample.each(_sum_sets, rule, ticket, keys, arcs, offer_sets, offer_knots) if part]
+    kept, arc_totals, offer_totals = (sum(matrices[1:], matrices[0]) for matrices in zip(*sums, strict=True))
     return TieSets(
         keys,
         masses,
@@ -115,9 +121,38 @@ def find_ties(sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int |
         sample.knots.acceptance[offer_knots],
         totals - kept.sum(axis=0),
         kept.T,
-        _arc_totals(sample, pieces, arcs),
-        _offer_totals(sample, pieces, offer_sets, offer_knots),
+        arc_totals,
+        offer_totals,
     )
+
+
+def _list_sets(sample: Sample, rule: Rule, ticket: str) -> tuple[Any, ...] | None:
+    """The key, the mass, the first and last knot and the options of each set in one part."""
+    blocks, pricing = sample.blocks, sample.pricing(rule)
+    if not len(tied := tied_rows(blocks, pricing)):
+        return None
+    sample.handed_on[ticket] = tied
+    keys, examples, sets = np.unique(tied["key"], return_index=True, return_inverse=True)
+    options = tied_options(blocks.select(tied["row"][examples], np.ones(len(keys))), pricing)
+    return keys, np.bincount(sets, tied["weight"]), tied["low"][examples], tied["high"][examples], options
+
+
+def _sum_sets(
+    sample: Sample, rule: Rule, ticket: str, keys: Keys, arcs: Any, offer_sets: Ints, offer_knots: Ints
+) -> tuple[Any, Any, Any] | None:
+    """What one part adds to the totals of the chosen sets as the prices split them, of their arcs and offers."""
+    blocks, layout, pricing = sample.blocks, sample.layout, sample.pricing(rule)
+    # A part that was made again after the loss of its worker has nothing from the first pass.
+    tied = sample.handed_on.pop(ticket) if ticket in sample.handed_on else tied_rows(blocks, pricing)
+    sets = keys.searchsorted(tied["key"]).clip(max=len(keys) - 1)
+    if not len(order := np.flatnonzero(keys[sets] == tied["key"])):
+        return None
+    order = order[stable_order(sets[order])]
+    by_block = blocks.select(tied["row"][order], tied["weight"][order], sets[order])
+    block_sets = sets[order][by_block.bounds[:-1]]
+    kept, pieces = totals_by_owner(by_block, pricing, block_sets), _Pieces.of(layout, by_block, block_sets, len(keys))
+    kept.resize((len(keys), layout.size))
+    return kept, _arc_totals(sample, pieces, arcs), _offer_totals(sample, pieces, offer_sets, offer_knots)
 
 
 def _keep_heaviest(options: Any, masses: Floats, limit: int) -> tuple[Any, Ints]:
@@ -134,16 +169,16 @@ def _keep_heaviest(options: Any, masses: Floats, limit: int) -> tuple[Any, Ints]
 class _Pieces(NamedTuple):
     """A piece is the part of a tie set within the same groups and segments.
 
-    `traits` are its means, and `qualities` has its weighted sums by contract.
+    `counts` are by set. `traits` are a piece's means, and `qualities` has its weighted sums by contract.
     """
 
-    sets: Ints
+    counts: Ints
     masses: Floats
     traits: Floats
     qualities: Any
 
     @classmethod
-    def of(cls, layout: Layout, blocks: Blocks, sets: Ints) -> _Pieces:
+    def of(cls, layout: Layout, blocks: Blocks, sets: Ints, count: int) -> _Pieces:
         """The `blocks` lie in `sets`, in rising order."""
         coded = np.unique(layout.lanes["trait"][layout.lanes["stride"] > 0])
         owners, rows = number_tuples(np.column_stack([sets, blocks.traits[:, coded]])), len(blocks.weights)
@@ -157,11 +192,11 @@ class _Pieces(NamedTuple):
         traits[:, coded] = blocks.traits[examples][:, coded]
         weighing = sp.csr_array((blocks.weights, (owners[blocks.row_blocks()], np.arange(rows))))
         qualities = sp.csr_array((blocks.qualities, blocks.entry_contracts(), blocks.starts), (rows, layout.contracts))
-        return cls(sets[examples], masses, traits, weighing @ qualities)
+        return cls(np.bincount(sets[examples], minlength=count), masses, traits, weighing @ qualities)
 
     def paired(self, sets: Ints) -> tuple[Ints, Ints, Any]:
         """Pair each action, whose set is given, with the set's pieces. The matrix sums the pairs by action."""
-        sizes = np.bincount(self.sets)
+        sizes = self.counts
         pieces, actions = spans(offsets(sizes)[sets], sizes[sets]), np.repeat(np.arange(len(sets)), sizes[sets])
         columns = np.ones(len(pieces)), np.arange(len(pieces)), offsets(sizes[sets])
         return pieces, actions, sp.csc_array(columns, (len(pieces), len(sets)))
@@ -171,7 +206,7 @@ def _arc_totals(sample: Sample, pieces: _Pieces, arcs: Any) -> Any:
     paired, actions, summing = pieces.paired(arcs.row)
     contracts, mass, is_off = arcs.col[actions], pieces.masses[paired], arcs.data[actions] == OFF
     quality = -sample.penalties[contracts] * mass
-    if not is_off.all():
+    if (~is_off).any():
         quality[~is_off] = pieces.qualities[paired[~is_off], contracts[~is_off]]
     return delivery_effects(sample.layout, pieces.traits, paired, contracts, mass, quality, mass * is_off) @ summing
 

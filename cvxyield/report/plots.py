@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 if TYPE_CHECKING:
-    from cvxyield.evaluate.simulator import Simulation
+    from cvxyield.evaluate.simulation import Simulation
     from cvxyield.pricing.plan import Plan
     from cvxyield.studies.frontier import FrontierPoint
     from cvxyield.studies.policies import PolicyComparison

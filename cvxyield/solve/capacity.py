@@ -12,8 +12,9 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxyield.arrays import Floats, Ints, offsets, run_bounds, spans
 from cvxyield.errors import Conflict, InfeasibleError, listed
-from cvxyield.market.book import ANYWHERE, WITHIN
+from cvxyield.market.book import ANYWHERE, WITHIN, Book
 from cvxyield.market.contracts import SHARE_ROUNDING
+from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.targeting import targeting_flow
 from cvxyield.market.times import DAY, in_words
 from cvxyield.pricing.sample import Sample
@@ -32,9 +33,9 @@ class Crowd:
 
 def crowds(sample: Sample, demands: Floats) -> list[Crowd]:
     """Empty if every demand can be met. Otherwise what the crowds lack adds up to the least total shortfall."""
-    book, masses = sample.layout.book, sample.blocks.masses()
+    book = sample.layout.book
     bound = np.flatnonzero((demands > 0) & (book is not None and book.strays != ANYWHERE))
-    found = _among(_openings(sample)[:, bound], masses, demands[bound]) if len(bound) else []
+    found = _among(_openings(sample)[:, bound], sample.outline.masses(), demands[bound]) if len(bound) else []
     found = [Crowd(bound[crowd.members], crowd.supply) for crowd in found]
     lacking = sum(demands[crowd.members].sum() - crowd.supply for crowd in found)
     return [Crowd(np.flatnonzero(demands), 1.0)] if demands.sum() - 1 > lacking + SHARE_ROUNDING else found
@@ -42,7 +43,7 @@ def crowds(sample: Sample, demands: Floats) -> list[Crowd]:
 
 def _openings(sample: Sample) -> Any:
     """By block and contract, where the contract is on target or may go off it within its terms."""
-    blocks, layout = sample.blocks, sample.layout
+    blocks, layout = sample.outline, sample.layout
     firsts, widths = blocks.heads["first_member"], blocks.heads["stop_member"] - blocks.heads["first_member"]
     members = blocks.contracts[spans(firsts, widths)]
     openings = sp.csr_array((np.ones(len(members), bool), members, offsets(widths)), (len(firsts), layout.contracts))
@@ -105,9 +106,7 @@ def _days(program: Program, crowd: Crowd) -> str:
     book, scenarios = program.sample.layout.book, program.scenarios
     if book is None or book.horizon is None or scenarios.times is None:
         return ""
-    classes, allowed = book.eligibility(scenarios)
-    fits = np.any(allowed[:, crowd.members], axis=1)[classes]
-    if not len(days := np.unique(scenarios.times[fits] // DAY)):
+    if not len(days := np.unique(np.concatenate(scenarios.each(_days_that_fit, book, crowd.members)))):
         start, end = (
             pick(getattr(book.terms[at], side) for at in crowd.members) for pick, side in ((min, "start"), (max, "end"))
         )
@@ -117,3 +116,9 @@ def _days(program: Program, crowd: Crowd) -> str:
     bounds = run_bounds((days - np.arange(len(days))).astype(np.int64))
     runs = [dict.fromkeys(in_words(days[at] * DAY) for at in (first, stop - 1)) for first, stop in pairwise(bounds)]
     return f" on {listed([' to '.join(run) for run in runs])}"
+
+
+def _days_that_fit(rows: Scenarios, book: Book, contracts: Ints) -> Floats:
+    assert rows.times is not None
+    classes, allowed = book.eligibility(rows)
+    return np.unique(rows.times[np.any(allowed[:, contracts], axis=1)[classes]] // DAY)

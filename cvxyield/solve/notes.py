@@ -49,7 +49,9 @@ def _short(incumbent: Incumbent) -> list[str]:
     assert incumbent.best is not None
     program, horizon = incumbent.program, incumbent.program.publisher.impressions
     missing = program.shares - incumbent.best.totals[: len(program.shares)]
-    is_short = (missing > 1e-4 * program.shares + 1e-12) & (~np.isnan(program.shortfalls) | (program.shares.sum() > 1))
+    is_short = (missing > np.maximum(1e-4 * program.shares, 0.5 / (horizon or 1e12))) & (
+        ~np.isnan(program.shortfalls) | (program.shares.sum() > 1)
+    )
     parts = [
         f"{program.publisher.names[at]!r} by {f'{missing[at] * horizon:,.0f} impressions, ' if horizon else ''}"
         f"{missing[at] / program.shares[at]:.1%} of its booking"

@@ -10,7 +10,9 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, InputError, SolverError, unknown
 from cvxyield.market.outlook import Outlook
+from cvxyield.market.partitions import needs_rows
 from cvxyield.pricing.parallel import single_threaded_blas
+from cvxyield.pricing.partitioned import PartitionedSample
 from cvxyield.pricing.plan import Plan, SolverReport
 from cvxyield.solve.backends import Settings, TimeLimitError
 from cvxyield.solve.capacity import check_capacity
@@ -45,6 +47,8 @@ class _Attempt:
 def solve(program: Program, method: str, settings: Settings, last: Plan | None) -> Plan:
     if method not in METHODS:
         raise InputError(unknown("method", method, METHODS))
+    if method in FORMULATIONS and isinstance(program.sample, PartitionedSample):
+        needs_rows()
     check_capacity(program)
     with single_threaded_blas():
         try:
@@ -83,7 +87,7 @@ def _attempts(program: Program, method: str, settings: Settings, last: Plan | No
 
 def _attempt(program: Program, method: str, settings: Settings, last: Plan | None) -> _Attempt:
     incumbent, report = Incumbent(program, settings.tolerance), None
-    is_small = count_variables(program.sample) <= _SMALL
+    is_small = not isinstance(program.sample, PartitionedSample) and count_variables(program.sample) <= _SMALL
     chosen = method if method != "auto" else "primal" if is_small else "fast"
     try:
         if chosen != "fast":

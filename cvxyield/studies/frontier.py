@@ -68,7 +68,7 @@ def frontier(
 def default_gammas(model: Model) -> list[float]:
     """Four decades around the gamma at which an impression's quality and its revenue are worth the same."""
     revenue = max(curve.revenue.max() for curve in model.publisher.exchange.net_curves)
-    quality = model.scenarios.weights @ np.abs(model.scenarios.best_quality())
+    quality = model.scenarios.at_hand.mean_best_quality()
     centre = 10.0 ** np.round(np.log10(revenue / quality)) if revenue and quality else 1.0
     return [
         0.0,

@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import time
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, InputError, SolverError
+from cvxyield.evaluate.entrants import Entry, name_of
 from cvxyield.evaluate.estimate import Estimate
-from cvxyield.evaluate.simulator import CHUNK, Simulation, Traffic, simulate
-from cvxyield.evaluate.tasks import Progress
+from cvxyield.evaluate.simulation import Simulation
+from cvxyield.evaluate.simulator import arrivals, run_policy
+from cvxyield.evaluate.tasks import Progress, Runner
+from cvxyield.evaluate.traffic import Recording, Traffic
+from cvxyield.market.auctions import BidLog
 from cvxyield.market.contracts import SHARE_ROUNDING, booked_counts
+from cvxyield.market.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.policy.catalogue import BASELINES
 from cvxyield.pricing.plan import Plan
@@ -26,46 +33,101 @@ class PolicyComparison:
     hindsight: Estimate
     simulations: dict[str, Simulation]
     losses: dict[str, Estimate]
+    # For one run.
+    seconds: dict[str, float]
+
+    def records(self) -> list[dict[str, Any]]:
+        """One for each policy. Parts are in percent: of hindsight, and for the contracts of all that is booked."""
+        return [self._record(name, run, self.losses[name]) for name, run in self.simulations.items()]
+
+    def _record(self, name: str, run: Simulation, loss: Estimate) -> dict[str, Any]:
+        booked, best = max(int(run.booked.sum()), 1), abs(self.hindsight.mean) or np.nan
+        parts = {
+            "short": run.short,
+            "over": run.over,
+            "against_terms": run.against_terms,
+            "pacing": run.pacing * run.booked,
+        }
+        missed = np.any([misses.amounts > 0 for misses in run.misses.values()], axis=0)
+        return {
+            "policy": name,
+            "yield": run.value.mean,
+            "loss": loss.mean,
+            "loss_low": loss.low,
+            "loss_high": loss.high,
+            "exact": run.is_exact,
+            "loss_percent": 100 * loss.mean / best,
+            "margin_percent": None if loss.high is None else 100 * (loss.high - loss.mean) / best,
+            **{f"{key}_percent": float(100 * counts.mean(axis=0).sum() / booked) for key, counts in parts.items()},
+            "runs_with_a_miss": int(np.sum(missed)),
+            "seconds": self.seconds[name],
+        }
 
 
 def compare_policies(
     model: Model,
     plan: Plan | None = None,
     *,
-    policies: Sequence[str] = BASELINES,
-    impressions: int = 100_000,
+    policies: Sequence[Entry] = BASELINES,
+    impressions: int | None = None,
     runs: int = 10,
     seed: int = 0,
+    log: Scenarios | None = None,
+    bids: BidLog | None = None,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> PolicyComparison:
-    """Hindsight knows each run's qualities in advance, but not its bids, and delivers in expectation."""
-    plan, traffic = plan or model.solve(), Traffic.of(model, impressions, seed)
-    if traffic.impressions > CHUNK:
-        raise InputError(f"hindsight is solved for at most {CHUNK:,} impressions; compare on a shorter horizon")
-    simulations: dict[str, Simulation] = {}
+    """Hindsight knows each run's qualities in advance, but not its bids, and delivers in expectation.
+
+    A policy is a name, or a pair of a name and `make(model, impressions, seed)`. The horizon is by default a dated
+    model's own, or else 100,000. With a `log` and its `bids`, there is one run, over those.
+    """
+    if (log is None) != (bids is None) or (log is not None and impressions is not None):
+        raise InputError("a replay takes both `log` and `bids`, and its horizon is the log")
+    traffic: Traffic | Recording
+    if log is not None and bids is not None:
+        traffic, runs = Recording.of(model, log, bids, seed), 1
+    else:
+        traffic = Traffic.of(
+            model, 100_000 if impressions is None and not model.publisher.is_dated else impressions, seed
+        )
+    return compare_on(model, plan, policies, traffic, runs, executor, progress)
+
+
+def compare_on(
+    model: Model,
+    plan: Plan | None,
+    policies: Sequence[Entry],
+    traffic: Traffic | Recording,
+    runs: int,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> PolicyComparison:
+    entries = [policies] if isinstance(policies, str) else list(policies)
+    if twice := [name for name, uses in Counter(map(name_of, entries)).items() if uses > 1]:
+        raise InputError(f"two policies are named {twice[0]!r}; give each as a pair (name, make) with its own name")
+    plan, simulations, seconds = plan or model.solve(), dict[str, Simulation](), {}
 
     def tell(run: int, total: int) -> None:
         if progress:
-            progress(len(simulations) * total + run, len(policies) * total)
+            progress(len(simulations) * total + run, len(entries) * total)
 
-    for name in policies:
-        simulations[name] = simulate(
-            model, plan, policy=name, impressions=impressions, runs=runs, seed=seed, executor=executor, progress=tell
-        )
-    best = _hindsight(model, traffic, runs)
-    return PolicyComparison(
-        Estimate.of(best), simulations, {name: Estimate.of(best - s.values) for name, s in simulations.items()}
-    )
+    for entry in entries:
+        started = time.perf_counter()
+        simulations[name_of(entry)] = run_policy(model, plan, entry, traffic, runs, Runner(executor, progress=tell))
+        seconds[name_of(entry)] = (time.perf_counter() - started) / runs
+    best = np.array([_hindsight(model, traffic, run) for run in range(int(runs))])
+    losses = {name: Estimate.of(best - run.values) for name, run in simulations.items()}
+    return PolicyComparison(Estimate.of(best), simulations, losses, seconds)
 
 
-def _hindsight(model: Model, traffic: Traffic, runs: int) -> Floats:
+def _hindsight(model: Model, traffic: Traffic | Recording, run: int) -> float:
     exact, count = model.publisher.shares, traffic.impressions
     shares = (np.rint(exact * count) if exact.sum() > 1 + SHARE_ROUNDING else booked_counts(exact, count)) / count
-    values = np.full(runs, np.nan)
-    for run in range(runs):
-        try:
-            values[run] = model.with_scenarios(traffic.chunk(run, 0)[0], shares).solve(quiet=True).value
-        except (InfeasibleError, SolverError):
-            continue
-    return values
+    rows = traffic.whole(run)
+    try:
+        return (
+            model.with_scenarios(rows, shares)._with_arrivals(rows, arrivals(traffic) / count).solve(quiet=True).value
+        )
+    except (InfeasibleError, SolverError):
+        return np.nan

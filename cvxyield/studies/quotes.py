@@ -9,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, InputError, SolverError
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.contracts import Contract
+from cvxyield.market.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.solve.capacity import crowds
@@ -84,9 +86,7 @@ def quote(
     wider = model._with_contract(
         Contract(name, min(count / horizon, 1.0), start=start, end=end, targeting=targeting or "")
     )
-    fits = np.zeros(len(wider.scenarios), dtype=bool)
-    fits[wider.scenarios.entry_rows()[wider.scenarios.targets == len(publisher.names)]] = True
-    shared = wider.scenarios.supply(fits.astype(np.int32), 2)[1] * horizon
+    shared = np.sum(wider.scenarios.each(_shared), axis=0) * horizon
     before = model.solve(tolerance=tolerance, quiet=True)
     available = min(math.floor(_available(wider, before, shared[-1] / horizon) * horizon + 0.01), round(shared[-1]))
 
@@ -110,6 +110,13 @@ def quote(
     own = _point(before, after, count, horizon)
     error = horizon * sum(abs(plan.upper_bound - plan.value) for plan in (before, after))
     return Quote(count, round(shared[-1]), available, own.cost, error, own.break_even_cpm, curve, contending)
+
+
+def _shared(rows: Scenarios) -> Floats:
+    """By contract, the supply that the last contract has too."""
+    fits = np.zeros(len(rows), np.int32)
+    fits[rows.entry_rows()[rows.targets == len(rows.names) - 1]] = 1
+    return rows.supply(fits, 2)[1]
 
 
 def _available(wider: Model, before: Plan, matched: float) -> float:

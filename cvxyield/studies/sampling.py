@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.fluid import fluid_limit
-from cvxyield.evaluate.simulator import Traffic
 from cvxyield.evaluate.tasks import Progress, Runner, task_seed
+from cvxyield.evaluate.traffic import Traffic
 from cvxyield.files import PathLike
 from cvxyield.limits import MAX_SCENARIOS, whole_number
 from cvxyield.model.model import Model

@@ -11,8 +11,8 @@ import numpy as np
 
 from cvxyield.errors import CvxyieldError, InfeasibleError, InputError, unknown
 from cvxyield.evaluate.fluid import fluid_limit
-from cvxyield.evaluate.simulator import Traffic
 from cvxyield.evaluate.tasks import Progress, task_seed
+from cvxyield.evaluate.traffic import Traffic
 from cvxyield.limits import MAX_SCENARIOS, finite_number, whole_number
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.model.model import Model

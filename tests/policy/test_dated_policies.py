@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import FIXTURES
 
 import cvxyield as cy
-from cvxyield.evaluate import simulator
+from cvxyield.evaluate import traffic as arrivals
 from cvxyield.policy.catalogue import POLICIES
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -65,10 +65,10 @@ def test_a_rule_holds_to_the_last_impression_without_dates(name):
 
 
 def test_the_static_policy_earns_the_plan_on_arrivals_in_time_order(monkeypatch):
-    monkeypatch.setattr(simulator, "CHUNK", 70_000)
+    monkeypatch.setattr(arrivals, "CHUNK", 70_000)
     model = model_of(random_book(2, rows=2000, load=1.2, soft=1))
-    traffic = simulator.Traffic.of(model, 200_000, 0)
-    times = np.concatenate([traffic.chunk(0, start)[0].times for start in range(0, 200_000, 70_000)])
+    traffic = arrivals.Traffic.of(model, 200_000, 0)
+    times = np.concatenate([rows.times for rows, _ in traffic.chunks(0, model.publisher.exchange)])
     assert (np.diff(times) >= 0).all() and (np.diff(model.publisher.placed(model.scenarios).times) >= 0).all()
     plan = model.solve()
     run = cy.simulate(model, plan, impressions=200_000, runs=3)

@@ -11,7 +11,6 @@ from scipy import optimize, stats
 from support import FIXTURES, publisher_of, small_model, textbook_optimum
 
 import cvxyield as cy
-from cvxyield.evaluate import tasks
 from cvxyield.evaluate.tasks import Runner, open_executor
 from cvxyield.solve import backends
 from cvxyield.studies.isolation import run_isolated
@@ -186,7 +185,7 @@ def test_a_default_solver_that_is_missing_is_a_row(monkeypatch):
 @pytest.mark.parametrize("lost", ["workers", "scheduler"])
 def test_a_lost_cluster_is_an_error_and_finished_work_is_kept(lost, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(tasks, "_PATIENCE", 1.0)
+    monkeypatch.setattr("cvxyield.cluster.PATIENCE", 1.0)
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, open_executor(scheduler=cluster.scheduler_address) as executor:
 

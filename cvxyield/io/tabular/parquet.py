@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 import pyarrow as pa
@@ -37,13 +37,29 @@ def folder_parts(folder: Path) -> list[Path]:
     return sorted(parts, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.as_posix()))
 
 
-def read_folder(folder: Path, format: TableFormat) -> Table:
+class Parts(NamedTuple):
+    """Some of a folder's files."""
+
+    folder: Path
+    files: Sequence[Path]
+    name: str
+
+
+def list_parts(source: Path) -> tuple[list[Path], list[int]]:
+    """The files that have rows, and how many. A single file is a folder of one."""
+    with reading(source, MAX_FILE_BYTES):
+        files = folder_parts(source) if source.is_dir() else [source]
+    sizes = {path: _rows_in(str(path), path) for path in files}
+    return [path for path in files if sizes[path]], [size for size in sizes.values() if size]
+
+
+def read_folder(source: Parts, format: TableFormat) -> Table:
     """A subfolder named like `day=3` gives its parts that column."""
-    parts = []
-    for path in folder_parts(folder):
+    parts, folder = [], source.folder
+    for path in source.files:
         keys = [name.split("=", 1) for name in path.relative_to(folder).parent.parts if "=" in name]
         parts.append((str(path), path, {unquote(key): unquote(value).replace(_NO_VALUE, "") for key, value in keys}))
-    return read_parts(str(folder), parts, format)
+    return read_parts(source.name, parts, format)
 
 
 def read_parts(source: str, parts: Sequence[tuple[str, Any, Mapping[str, str]]], format: TableFormat) -> Table:

@@ -15,7 +15,7 @@ from cvxyield.io.tabular.delimited import read_delimited
 from cvxyield.io.tabular.furniture import without_repeated_headers
 from cvxyield.io.tabular.headers import header_key
 from cvxyield.io.tabular.options import TableFormat
-from cvxyield.io.tabular.parquet import MAGIC, read_folder, read_parts
+from cvxyield.io.tabular.parquet import MAGIC, Parts, folder_parts, read_folder, read_parts
 from cvxyield.io.tabular.table import Table
 from cvxyield.io.tabular.workbook import read_workbook
 from cvxyield.io.text import Source
@@ -26,10 +26,12 @@ from cvxyield.market.labels import label
 def read_table(source: Any, expected: Collection[str], format: TableFormat) -> Table:
     """The header is the early row with the most of the `expected` names; rows above it are titles."""
     keys = {header_key(name) for name in (*expected, *format.columns.values()) if name}
-    if not isinstance(source, str | os.PathLike):
+    if isinstance(source, Parts):
+        table = read_folder(source, format)
+    elif not isinstance(source, str | os.PathLike):
         table = _from_frame(source, format)
     elif Path(source).is_dir():
-        table = read_folder(Path(source), format)
+        table = read_folder(Parts(Path(source), folder_parts(Path(source)), str(Path(source))), format)
     else:
         table = _from_file(Source(source, MAX_FILE_BYTES), keys, format)
     check_rows(table.source, len(table))

@@ -106,13 +106,14 @@ class Table:
     def warn(self, message: str) -> None:
         warnings.warn(f"{self.source}: {message}", stacklevel=2)
 
-    def report(self, what: str) -> None:
+    def report(self, what: str) -> str:
         """Log one line on what was read, which the command line shows."""
         reading, taken = self.reading, self.reading.taken
         parts = [what, ", ".join(f"{role} from {self.title(column)}" for role, column in taken.items())]
         dropped = ", ".join(f"{count:,} {reason}" for reason, count in reading.dropped.items())
         parts += [*reading.remarks, f"rows dropped: {dropped or 'none'}"]
-        READING_LOG.info("Read %s: %s", self.source, "; ".join(filter(None, parts)))
+        READING_LOG.info("%s", line := f"Read {self.source}: {'; '.join(filter(None, parts))}")
+        return line
 
     def labels(self, column: int, *, required: bool = False) -> Labels:
         """An empty cell has the label ""."""

@@ -28,8 +28,10 @@ class Mix(NamedTuple):
 
     @classmethod
     def of(cls, rows: Scenarios, book: Book | None, by_rule: Bools) -> Mix:
-        nothing, size = np.zeros(len(rows), np.int32), len(rows.names)
-        classes, allowed, stages, watched = nothing, np.zeros((1, size), dtype=bool), nothing, np.ones((1, size))
+        size = len(rows.names)
+        classes: Ints = np.zeros(len(rows), np.int32)
+        watched: Any = np.ones((1, size))
+        allowed, stages = np.zeros((1, size), dtype=bool), classes
         if book and by_rule.any():
             classes, allowed = book.eligibility(rows, heeds_flights=False, ignores=TIME_PARTS * bool(book.horizon))
         if by_rule.all():

@@ -9,9 +9,9 @@ from cvxyield.arrays import Floats
 # A difference counts only beyond this many times the variance that chance would give it.
 _CHANCE = 2.0
 # Traffic some way ahead is taken to be like that of a stretch this many times as long before now.
-_MEMORY = 1.0
+_MEMORY = 2.5
 # The least such stretch, as a part of the horizon.
-_SHORTEST = 0.02
+_SHORTEST = 0.15
 
 
 def recency(slots: int, now: float, lead: float) -> Floats:

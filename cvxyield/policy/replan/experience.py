@@ -49,7 +49,7 @@ class Experience:
             if plan.outlook and rows.times is not None
             else np.ones(len(rows))
         )
-        new = Census.of(rows, Mix.of(rows, plan.layout.book, self.by_rule), slots, count, weights)
+        new = Census.of(rows, Mix.of(rows, plan.layout.book, self.by_rule), slots, count, weights.astype(float))
         self.census = Census(*map(np.add, self.census, new))
 
     def state(self) -> dict[str, Any]:

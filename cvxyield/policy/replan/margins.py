@@ -19,7 +19,7 @@ _BATCHES, _BATCH = 24, 2000
 _MOST = 1.75
 # How much of the doubt in a block's supply counts: for the part that comes before the next solve, and for a
 # contract that needs all of its supply.
-_OF_NEXT, _OF_SCARCE = 1.0, 1.0
+_OF_NEXT, _OF_SCARCE = 0.5, 0.15
 
 
 def counted_parts(

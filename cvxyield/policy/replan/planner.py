@@ -67,9 +67,9 @@ class Planner:
     def __init__(self, model: Model, plan: Plan, *, has_forecast: bool) -> None:
         book = plan.layout.book
         self.plan, self._replanner = plan, Replanner(model, plan.prices if has_forecast else None)
-        self.forecast = model.scenarios if has_forecast else None
+        self.forecast = model.scenarios.at_hand if has_forecast else None
         ruled = np.array([bool(book and book.terms[at].targeting) for at in range(len(plan.names))])
-        self.by_rule = told_by_rule(model.scenarios, book) if has_forecast else ruled
+        self.by_rule = told_by_rule(model.scenarios.at_hand, book) if has_forecast else ruled
         self.is_constrained = model.is_customised
         self._prospects: dict[int, Prospect] = {}
 
@@ -136,12 +136,9 @@ class Planner:
 
     def _counted(self, rows: Scenarios, left: float, moment: Moment, doubts: Floats) -> Floats:
         plan, book, size = self.plan, self.plan.layout.book, len(self.plan.names)
-        weights, soon = (
-            np.repeat(each, np.diff(rows.starts)) for each in (rows.weights, self._within(rows, moment, 1))
-        )
-        supply, soon, sizes = (
-            left * np.bincount(rows.targets, each, size) for each in (weights, soon, weights * np.abs(rows.qualities))
-        )
+        targeted, qualities = rows.matrices()
+        supply, soon = (left * weights @ targeted for weights in (rows.weights, self._within(rows, moment, 1)))
+        sizes = left * rows.weights @ abs(qualities)
         worths = np.abs(plan.layout.rows(plan.prices)[QUALITY]) * sizes / supply.clip(1e-300)
         worths = np.maximum(worths, max(curve.revenue.max() for curve in plan.exchange.net_curves))
         shortfalls = book.shortfalls if book else np.full(size, np.nan)

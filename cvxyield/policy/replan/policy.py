@@ -23,6 +23,7 @@ from cvxyield.policy.replan.planner import Moment, Planner, Revision
 from cvxyield.policy.replan.timetable import dated_wait, deadlines, undated_wait
 from cvxyield.policy.state import flight_state
 from cvxyield.policy.tally import Outcomes
+from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import Knots
 
 # Single outcomes are summed in batches of this many.
@@ -34,8 +35,9 @@ _LOOK = 1000
 class ReplanPolicy(Policy):
     name = "replan"
 
-    def __init__(self, planner: Planner, impressions: int, seed: int) -> None:
+    def __init__(self, planner: Planner, impressions: int, seed: int, first: Rule) -> None:
         super().__init__(planner.plan, impressions, seed)
+        self._follow(first)
         plan, self._planner = planner.plan, planner
         self._experience, self._glimpses = Experience(plan, self.impressions, planner.by_rule), Glimpses(plan)
         self._memory = None if planner.forecast is not None else Memory()
@@ -139,7 +141,7 @@ class ReplanPolicy(Policy):
         self, impressions: Scenarios, rows: slice, outcome: tuple[Ints, Ints, Bools], payments: Payments | None
     ) -> None:
         self._sum_up()
-        (knots, options, sold), count = (column[rows] for column in outcome), rows.stop - rows.start
+        knots, options, sold, count = outcome[0][rows], outcome[1][rows], outcome[2][rows], rows.stop - rows.start
         seen = impressions.take(np.arange(rows.start, rows.stop), np.full(count, 1 / count))
         paid = payments(rows, self._knots.reserves[knots]) if payments else np.full(count, np.nan)
         self._experience.add(seen, knots, Outcomes(options, sold, paid))

@@ -20,7 +20,7 @@ _GOLDEN = (5**0.5 - 1) / 2
 # A dated future is corrected in stretches that end this far ahead, as parts of the horizon.
 _LEADS = np.array([0.02, 0.06, 0.14, 0.28, 0.42, 0.56, 0.7, 0.85])
 # What has been seen outweighs the forecast once it has lasted this part of the time that it looks ahead.
-_HASTE_UNDATED, _HASTE_OF_LEVEL, _HASTE_OF_MIX = 0.05, 0.3, 0.3
+_HASTE_UNDATED, _HASTE_OF_LEVEL, _HASTE_OF_MIX = 0.05, 0.3, 1.5
 # Errors are judged over this many blocks of the horizon. Before any is seen, a dated forecast is trusted this far,
 # with the weight of so many blocks.
 _BLOCKS, _FIRST_DOUBT, _FIRST_BLOCKS = 28, 0.3, 1.0
@@ -161,7 +161,7 @@ class Prospect:
         goals = planned.copy()
         goals[known] = usual + kept * (planned[known] - usual)
         goals[known] += belief * now / (now + haste * lead) * (found - usual - kept * (expected - usual))
-        return _raked(mix, masses, goals.clip(0, 1), watching)[mix.kinds]
+        return _raked(mix, masses.astype(float), goals.clip(0, 1), watching)[mix.kinds]
 
     def _quality_changes(self, seen: Census, now: float, weights: Floats, plain: Floats) -> Floats:
         """Relative, and beyond what the new mix explains."""
@@ -212,7 +212,7 @@ def _raked(mix: Mix, masses: Floats, goals: Floats, watching: Floats) -> Floats:
     def cost(scaled: Floats) -> tuple[float, Floats]:
         weights, value = weighed(scaled)
         gradient = weights @ matches - goals * (np.bincount(stages, weights, len(mix.watched)) @ mix.watched)
-        return value + _RIDGE / 2 * scaled @ scaled, gradient / sizes + _RIDGE * scaled
+        return value + _RIDGE / 2 * float(scaled @ scaled), gradient / sizes + _RIDGE * scaled
 
     best = minimize(cost, np.zeros(len(goals)), jac=True, method="L-BFGS-B", options={"maxiter": 40, "gtol": 1e-3}).x
     factors = np.ones(len(masses))

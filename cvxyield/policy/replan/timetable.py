@@ -37,7 +37,7 @@ def dated_wait(now: float, traffic: Floats, ends: Floats) -> tuple[float, float]
     """The place in slots of the next solve, and the forecast's impressions until then."""
     places, total = np.arange(len(traffic) + 1), traffic.sum()
     passed = np.r_[0, np.cumsum(traffic + 1e-9 * total)]
-    end = ends[min(ends.searchsorted(now, "right"), len(ends) - 1)]
+    end = ends[min(int(ends.searchsorted(now, "right")), len(ends) - 1)]
     here, there = np.interp([now, end], places, passed)
     wait = np.clip(_OF_LEFT_DATED * (there - here), _SHORTEST_DATED * total, _LONGEST_DATED * total)
     due = min(float(np.interp(here + wait, passed, places)), now + _LONGEST_TIME * len(traffic))

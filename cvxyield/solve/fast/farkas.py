@@ -39,7 +39,7 @@ def check_group_sums(incumbent: Incumbent) -> None:
         sums = sp.csr_array(
             (program.units[places] / units[owners], (owners, columns[places])), (len(units), len(cone.free))
         )
-        is_whole = (columns[cells] >= 0).all(axis=0) & (sample.blocks.traits[:, trait] >= 0).all()
+        is_whole = (columns[cells] >= 0).all(axis=0) & all(sample.each(_is_all_coded, trait))
         shares = program.shares[program.pinned] / units
         weights = cone.refutation(sp.vstack([sums, -sums[is_whole]]), np.r_[shares, -shares[is_whole]])
         if weights is not None:
@@ -52,6 +52,10 @@ def check_group_sums(incumbent: Incumbent) -> None:
                 side, than = ("least", "more") if net[worst] > 0 else ("most", "less")
                 reason = f"the {side} that contract {name} may have, summed over {column!r}, is {than} than its share"
                 raise UnattainableError(prices, f"{reason} of {program.shares[program.pinned[worst]]:.6g}")
+
+
+def _is_all_coded(sample: Sample, trait: int) -> bool:
+    return bool((sample.blocks.traits[:, trait] >= 0).all())
 
 
 def proves_infeasible(incumbent: Incumbent, sample: Sample, prices: Floats) -> bool:

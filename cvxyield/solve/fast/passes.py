@@ -38,7 +38,7 @@ class Passes:
 
     def sweep(self, sample: Sample, rule: Rule, radii: Floats) -> Sweep:
         """As a pass over every entry, with the Hessian. `radii` say how far the scores may move next."""
-        if len(sample.blocks.qualities) >= _NARROW * len(sample) and self._needs_list(sample, rule):
+        if sample.entries >= _NARROW * len(sample) and self._needs_list(sample, rule):
             self._list = None
             self._source, self._list = sample, Shortlist.of(sample, rule, self._margins(sample, rule, radii))
         self._last_prices = rule.prices
@@ -48,8 +48,7 @@ class Passes:
 
     def totals(self, sample: Sample, rule: Rule) -> Floats:
         """Of the moving prices at least."""
-        nearest = self.nearest(sample, rule)
-        return sweep(nearest.blocks, nearest.pricing(rule, self._moving), np.zeros(0, np.int64)).totals
+        return np.sum(self.nearest(sample, rule).each(_priced_totals, rule, self._moving), axis=0)
 
     def nearest(self, sample: Sample, rule: Rule) -> Sample:
         """The short list of `sample` if it serves for this rule, and otherwise `sample`."""
@@ -58,7 +57,7 @@ class Passes:
     def _needs_list(self, sample: Sample, rule: Rule) -> bool:
         if self._list is None or self.nearest(sample, rule) is sample:
             return True
-        is_long = len(self._list.sample.blocks.qualities) > 4 * len(sample)
+        is_long = self._list.sample.entries > 4 * len(sample)
         return is_long and _LOOSE * rule.temperature < self._list.rule.temperature
 
     def _margins(self, sample: Sample, rule: Rule, radii: Floats) -> Floats:
@@ -72,3 +71,7 @@ class Passes:
         if self._last_prices is not None:
             margins += np.abs(rule.prices - self._last_prices)
         return margins
+
+
+def _priced_totals(sample: Sample, rule: Rule, moving: Ints) -> Floats:
+    return sweep(sample.blocks, sample.pricing(rule, moving), np.zeros(0, np.int64)).totals

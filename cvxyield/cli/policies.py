@@ -1,0 +1,44 @@
+"""Policies on the command line: by name, or a user's own as `module:name`."""
+
+from __future__ import annotations
+
+import os
+import sys
+import traceback
+from functools import reduce
+from importlib import import_module
+from pathlib import Path
+
+from cvxyield.errors import InputError
+from cvxyield.evaluate.entrants import Entry, name_of
+
+
+def entry(text: str) -> Entry:
+    """The module is sought in the working folder first, and may be given as a file."""
+    module, _, name = text.rpartition(":")
+    if not module:
+        return name_of(text)
+    path = Path(module)
+    folder, module = (path.parent, path.stem) if path.suffix == ".py" else (Path(), module)
+    # Left in place, since other processes of this command start with the same path.
+    sys.path.insert(0, os.fspath(folder.absolute()))
+    try:
+        make = reduce(getattr, name.split("."), import_module(module))
+    except Exception as error:
+        raise InputError(f"cannot load the policy {text!r}: {failure(error)}; give module:name") from None
+    if not callable(make):
+        raise InputError(f"{text} is no class or function; name one that takes (model, impressions, seed)")
+    return text, make
+
+
+def failure(error: BaseException) -> str:
+    """What went wrong, and the last place in the user's own code."""
+    package = str(Path(__file__).resolve().parent.parent)
+    frames = [
+        f
+        for f in traceback.extract_tb(error.__traceback__)
+        if not f.filename.startswith((package, "<", sys.base_prefix))
+    ]
+    return f"{type(error).__name__}: {error}" + (
+        f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+    )

@@ -1,0 +1,91 @@
+"""What the exchange answers to a reserve: by real bids, or by random ones that follow its curves."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.market.auctions import BidLog
+from cvxyield.market.curves import Curve
+from cvxyield.market.exchange import Exchange
+from cvxyield.market.money import least_winning_bid
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.policy.online import Policy
+from cvxyield.policy.tally import Outcomes
+from cvxyield.pricing.scores import Knots
+
+# From an impression's row and any finite reserve to what its sale pays, or None if it does not sell.
+Exchanger = Callable[[int, float], float | None]
+
+
+@dataclass(frozen=True, eq=False)
+class RealAuctions:
+    """The publisher gets the part `kept` of each payment."""
+
+    bids: BidLog
+    rule: str
+    kept: float
+
+    def run(self, policy: Policy, impressions: Scenarios) -> Outcomes:
+        def payments(rows: slice, reserves: Floats) -> Floats:
+            return self.bids.take(rows).payments(reserves, self.rule) * self.kept
+
+        made = policy.run(impressions, self.bids.highest, payments)
+        options = np.where(made.contracts < 0, len(impressions.names), made.contracts).astype(np.int32)
+        return Outcomes(options, made.sold, payments(slice(None), made.reserves))
+
+    def exchanger(self, impressions: Scenarios) -> Exchanger:
+        highest, second, is_first = self.bids.highest, self.bids.second, self.rule == "first-price"
+
+        def offer(row: int, reserve: float) -> float | None:
+            if not highest[row] >= least_winning_bid(reserve):
+                return None
+            return self.kept * (highest[row] if is_first else max(second[row], reserve))
+
+        return offer
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedAuctions:
+    """Each impression has the `quantile` of its highest bid, and a sale earns the curve's mean payment."""
+
+    exchange: Exchange
+    quantiles: Floats
+
+    def run(self, policy: Policy, impressions: Scenarios) -> Outcomes:
+        knots = Knots.of(self.exchange.net_curves)
+        outcome: tuple[Ints, Ints, Bools] = policy.run_on_signals(impressions, self.quantiles, 1 - knots.acceptance)
+        return Outcomes(*outcome[1:], knots.payments[outcome[0]])
+
+    def exchanger(self, impressions: Scenarios) -> Exchanger:
+        curves, indices, known = self.exchange.net_curves, self.exchange.curve_indices(impressions).tolist(), {}
+
+        def offer(row: int, reserve: float) -> float | None:
+            if (key := (indices[row], reserve)) not in known:
+                known[key] = _at_reserve(curves[key[0]], reserve, self.exchange)
+            chance, payment = known[key]
+            return payment if chance and self.quantiles[row] >= 1 - chance else None
+
+        return offer
+
+
+def _at_reserve(curve: Curve, reserve: float, exchange: Exchange) -> tuple[float, float]:
+    """The chance of a sale and its payment. Between two knots a reserve acts as their mixture, so none beats the curve.
+
+    Nothing is known of bids beyond the ends. None is taken to pass the highest reserve, and under the lowest there are
+    no more sales, but a second price falls with the reserve.
+    """
+    order = np.lexsort((-curve.acceptance[1:], curve.reserves[1:])) + 1
+    reserves, firsts = np.unique(curve.reserves[order], return_index=True)
+    if not len(reserves) or reserves[-1] < least_winning_bid(reserve):
+        return 0.0, math.nan
+    chance, revenue = (float(np.interp(reserve, reserves, v[order[firsts]])) for v in (curve.acceptance, curve.revenue))
+    lost = max(reserves[0] - reserve, 0.0) * (1 - exchange.revenue_share) * (exchange.rule != "first-price")
+    return chance, max(revenue / chance - lost, 0.0)
+
+
+Auctions = RealAuctions | SimulatedAuctions

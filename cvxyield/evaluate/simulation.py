@@ -1,0 +1,132 @@
+"""The result of a simulation or a replay, from the counts of its runs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints
+from cvxyield.evaluate.counts import STEPS, Counts, day_edges
+from cvxyield.evaluate.estimate import Estimate
+from cvxyield.policy.online import Policy
+from cvxyield.pricing.layout import DELIVERY
+from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.totals import Totals
+
+if TYPE_CHECKING:
+    from cvxyield.model.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Misses:
+    """By run, how far a constraint's worst entry was missed: in its own units, and as a part of what it asks.
+
+    Both are 0 where it was met. A part is NaN where 0 was asked.
+    """
+
+    amounts: Floats
+    parts: Floats
+
+    @property
+    def frequency(self) -> float:
+        """The part of the runs that missed it."""
+        return float((self.amounts > 0).mean())
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """Results per impression of the planned horizon. `value` is the model's objective at each run's totals.
+
+    `delivered` has the counts by run and contract. `timeline` has the first run's cumulative deliveries
+    at even steps. Contracts with a range may receive from `booked` to `most`.
+    """
+
+    policy: str
+    impressions: int
+    names: tuple[str, ...]
+    upper_bound: float
+    values: Floats
+    value: Estimate
+    revenue: Estimate
+    quality: Estimate
+    totals: Totals
+    booked: Ints
+    most: Ints
+    delivered: Ints
+    timeline: Floats
+    # By run, day and contract.
+    by_day: Ints
+    # These two are by run and contract. `pacing` is how far the part of the booking that was delivered ever lay from
+    # the part of the flight that had passed: at the end of each day, or without dates at each step.
+    against_terms: Ints
+    pacing: Floats
+    misses: Mapping[str, Misses]
+    warnings: tuple[str, ...]
+
+    @property
+    def share_of_bound(self) -> float | None:
+        return self.value.mean / self.upper_bound if self.upper_bound > 0 else None
+
+    @property
+    def short(self) -> Ints:
+        """By run and contract, the booked impressions that were not delivered within the terms."""
+        return (self.booked - self.delivered + self.against_terms).clip(0)
+
+    @property
+    def over(self) -> Ints:
+        """By run and contract, the impressions delivered beyond the most that it may get."""
+        return (self.delivered - self.most).clip(0)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every contract received what it booked, within its terms, in every run."""
+        return not (self.short.any() or self.over.any() or self.against_terms.any())
+
+
+def summarise(name: str, model: Model, plan: Plan, terms: Policy, runs: Sequence[Counts], arrived: int) -> Simulation:
+    """`terms` has the bookings. Totals are per impression of `arrived`, which is what `model` must be stated for."""
+    layout, sums = plan.layout, np.array([run.sums for run in runs])
+    booked, most = (np.array(list(counts.values())) for counts in (terms.booked, terms.allowed))
+    delivered = np.array([layout.rows(run.sums)[DELIVERY] for run in runs]).astype(np.int64)
+    against_terms, credited = np.array([run.against_terms for run in runs]), sums.copy()
+    if layout.book:
+        # Neither an impression too many nor one against the terms lessens a cost of shortfall.
+        priced = np.flatnonzero(~np.isnan(layout.book.shortfalls))
+        credited[:, priced] = np.minimum(delivered - against_terms, most)[:, priced]
+    # A range of deliveries is judged in whole impressions, as `short` and `over`.
+    ranges = {name for at in model._ranges for name in model._range_names(at)}
+    values, gaps = zip(
+        *((value, gaps()) for value, gaps in model._judged(map(layout.unpack, credited / arrived))), strict=True
+    )
+    totals = [layout.unpack(vector) for vector in sums / arrived]
+    return Simulation(
+        policy=name,
+        impressions=arrived,
+        names=plan.names,
+        upper_bound=plan.upper_bound,
+        values=np.array(values),
+        value=Estimate.of(values),
+        revenue=Estimate.of([each.revenue for each in totals]),
+        quality=Estimate.of([each.quality.sum() for each in totals]),
+        totals=layout.unpack(sums.mean(axis=0) / arrived),
+        booked=booked,
+        most=most,
+        delivered=delivered,
+        timeline=np.vstack([np.zeros(len(booked)), runs[0].by_step.cumsum(axis=0)]),
+        by_day=np.array([run.by_day for run in runs]),
+        against_terms=against_terms,
+        pacing=np.array([_off_pace(plan, run, booked) for run in runs]),
+        misses={key: Misses(*np.transpose([run[key] for run in gaps])) for key in gaps[0] if key not in ranges},
+        warnings=tuple(dict.fromkeys(message for run in runs for message in run.warnings)),
+    )
+
+
+def _off_pace(plan: Plan, run: Counts, booked: Ints) -> Floats:
+    counts, elapsed = run.by_step, np.arange(1, STEPS + 1)[:, None] / STEPS
+    if len(run.by_day) and (book := plan.layout.book):
+        starts, ends = (np.array([getattr(terms, side) for terms in book.terms]) for side in ("start", "end"))
+        counts, elapsed = run.by_day, ((day_edges(plan)[1:, None] - starts) / (ends - starts).clip(1)).clip(0, 1)
+    return np.abs(counts.cumsum(axis=0) - elapsed * booked).max(axis=0) / booked.clip(1)

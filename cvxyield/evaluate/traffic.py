@@ -1,0 +1,156 @@
+"""The impressions and bids that a policy meets: random ones, or those of a log. Every policy meets the same."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints
+from cvxyield.errors import InputError
+from cvxyield.evaluate.auctions import Auctions, RealAuctions, SimulatedAuctions
+from cvxyield.evaluate.tasks import task_seed
+from cvxyield.limits import MAX_HORIZON, MAX_SCENARIOS, finite_number, valid_seed, whole_number
+from cvxyield.market.auctions import BidLog, exchange_terms
+from cvxyield.market.exchange import Exchange
+from cvxyield.market.publisher import Publisher
+from cvxyield.market.scenarios import Scenarios, joined
+from cvxyield.market.times import in_words
+
+if TYPE_CHECKING:
+    from cvxyield.model.model import Model
+
+# Impressions are drawn this many at a time, so memory does not grow with the horizon.
+CHUNK = 2_000_000
+# Changes impressions, given each one's place in the horizon from 0 to 1, and a seed.
+Drift = Callable[[Scenarios, Floats, int], Scenarios]
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """`impressions` are planned for, and about `level` times as many arrive."""
+
+    source: Publisher | Scenarios
+    impressions: int
+    seed: int
+    spread: float = 0.0
+    is_dated: bool = False
+    level: float = 1.0
+    drift: Drift | None = None
+
+    @classmethod
+    def of(cls, model: Model, impressions: int | None, seed: int, spread: float = 0.0) -> Traffic:
+        """Fresh draws from the user types if the scenarios came from them, else draws from the scenarios."""
+        publisher, scenarios = model.publisher, model.scenarios.at_hand
+        is_fresh = scenarios.generated and publisher.supply and set(scenarios.columns) <= set(publisher.draw(1).columns)
+        count = (publisher.impressions or 1_000_000) if impressions is None else impressions
+        count = whole_number("impressions", count, 1, MAX_HORIZON)
+        spread = finite_number("the horizon's spread", spread, 0, 0.99)
+        source = replace(publisher, log=None) if is_fresh else scenarios
+        return cls(source, count, valid_seed(seed), spread, publisher.is_dated)
+
+    @property
+    def shortest(self) -> int:
+        return int(np.ceil(self.impressions * (1 - self.spread)))
+
+    def length(self, run: int) -> int:
+        generator = np.random.default_rng(task_seed(self.seed, run))
+        return round(
+            self.level * int(generator.integers(self.shortest, 2 * self.impressions - self.shortest, endpoint=True))
+        )
+
+    def policy_seed(self, run: int) -> int:
+        return task_seed(self.seed, run, 0)
+
+    def chunks(self, run: int, exchange: Exchange) -> Iterator[tuple[Scenarios, Auctions]]:
+        for start in range(0, self.length(run), CHUNK):
+            impressions = self._chunk(run, start)
+            quantiles = np.random.default_rng(task_seed(self.seed, run, start, 1)).random(len(impressions))
+            yield impressions, SimulatedAuctions(exchange, quantiles)
+
+    def whole(self, run: int) -> Scenarios:
+        """All impressions of a run. Draws from a log become weights on its rows, so they take no more room."""
+        length, source = self.length(run), self.source
+        starts = range(0, length, CHUNK)
+        if isinstance(source, Scenarios) and not self.drift and length > len(source):
+            counts = sum(np.bincount(self._rows(source, run, start), minlength=len(source)) for start in starts)
+            return source.take(drawn := np.flatnonzero(counts), np.asarray(counts)[drawn] / length)
+        whole_number("the horizon, for hindsight on fresh impressions,", length, 1, MAX_SCENARIOS)
+        parts = [self._chunk(run, start) for start in starts]
+        return joined(parts, list(map(len, parts))) if len(parts) > 1 else parts[0]
+
+    def _chunk(self, run: int, start: int) -> Scenarios:
+        count, source = min(CHUNK, self.length(run) - start), self.source
+        if isinstance(source, Scenarios):
+            drawn = source.take(self._rows(source, run, start), np.full(count, 1 / count))
+        else:
+            drawn = source.draw(count, task_seed(self.seed, run, start, 0))
+        if self.drift is None:
+            return drawn
+        return self.drift(drawn, (start + np.arange(count)) / self.length(run), task_seed(self.seed, run, start, 2))
+
+    def _rows(self, source: Scenarios, run: int, start: int) -> Ints:
+        count, seed = min(CHUNK, self.length(run) - start), task_seed(self.seed, run, start, 0)
+        if not self.is_dated:
+            return source.drawn_rows(count, seed)
+        # Each chunk covers its own stretch of the horizon, so that all arrive in the order of time.
+        return source.at_quantiles(
+            (start + count * np.sort(np.random.default_rng(seed).random(count))) / self.length(run)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """A log with its real bids, as the traffic of a single run. `impressions` are planned for."""
+
+    log: Scenarios
+    auctions: RealAuctions
+    impressions: int
+    seed: int
+
+    @classmethod
+    def of(cls, model: Model, log: Scenarios, bids: BidLog, seed: int) -> Recording:
+        if len(bids) != len(log):
+            raise InputError(
+                f"the log has {len(log):,} impressions but {len(bids):,} auctions; give one auction per impression"
+            )
+        if log.names != model.publisher.names:
+            raise InputError("the log is for other contracts than the model's; read it with this publisher")
+        if np.ptp(log.weights) > 1e-9 * log.weights.max():
+            warnings.warn("a replay takes each row as one impression, so the log's weights are not used", stacklevel=3)
+            log = replace(log, weights=np.full(len(log), 1 / len(log)), volume=None)
+        book, exchange, planned = model.layout.book, model.publisher.exchange, len(log)
+        log = book.restricted(log) if book else log
+        if book and book.horizon:
+            (log, bids), planned = _in_time_order(log, bids, book.horizon), model.publisher.impressions or planned
+        # A replay pays what its own file says that a winner pays.
+        terms = exchange_terms([bids], bids.rule or exchange.rule, exchange.revenue_share)
+        return cls(log, RealAuctions(bids, terms["rule"], 1 - terms["revenue_share"]), planned, valid_seed(seed))
+
+    def length(self, run: int) -> int:
+        return len(self.log)
+
+    def policy_seed(self, run: int) -> int:
+        return self.seed
+
+    def chunks(self, run: int, exchange: Exchange) -> Iterator[tuple[Scenarios, Auctions]]:
+        yield self.log, self.auctions
+
+    def whole(self, run: int) -> Scenarios:
+        return self.log
+
+
+def _in_time_order(log: Scenarios, bids: BidLog, horizon: tuple[float, float]) -> tuple[Scenarios, BidLog]:
+    assert log.times is not None
+    if not ((log.times >= horizon[0]) & (log.times < horizon[1])).any():
+        raise InputError(
+            f"the log begins at {in_words(log.times.min())}, and none of it lies within the model's dates, "
+            f"{in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}; replay a log of those dates"
+        )
+    order = np.argsort(log.times, kind="stable")
+    log, bids = (log, bids) if (np.diff(order) > 0).all() else (log[order], bids.take(order))
+    # These are the impressions themselves, and no forecast to be moved.
+    return replace(log, placed_on=horizon), bids

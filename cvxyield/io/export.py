@@ -1,0 +1,94 @@
+"""A model for other tools: its primal as MPS, or its scenarios as Parquet."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as parquet
+
+from cvxyield.errors import InputError
+from cvxyield.files import PathLike, check_writable, replacing
+from cvxyield.market.labels import Labels, folded
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.model.model import Model
+from cvxyield.solve.direct.linear import linear_primal
+
+SUFFIXES = (".mps", ".parquet")
+_CELLS_AT_ONCE = 2**24
+_LONGEST_NAME = 200
+
+
+def export(model: Model, path: PathLike) -> None:
+    """Write the primal, whose optimal value is the yield, to a .mps file, or the scenarios to a .parquet file."""
+    check_writable(path)
+    if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
+        raise InputError(f"{path}: the name must end in one of {', '.join(SUFFIXES)}")
+    if suffix == ".mps":
+        _write_mps(model, path)
+    else:
+        write_scenarios(model.scenarios, path)
+
+
+def _write_mps(model: Model, path: PathLike) -> None:
+    import highspy
+
+    linear, problem, highs = linear_primal(model._program()), highspy.HighsLp(), highspy.Highs()
+    # Readers disagree on the sign of a constant in the objective, so it is the cost of a column fixed at 1.
+    (one,) = linear.add_columns(["one"], 1.0)
+    matrix, costs = linear.matrix(), np.zeros(len(linear.columns))
+    costs[[*linear.costs, one]] = [*linear.costs.values(), linear.constant]
+    problem.model_name_, problem.sense_ = _names([model.publisher.name])[0], highspy.ObjSense.kMaximize
+    problem.num_row_, problem.num_col_ = matrix.shape
+    problem.col_cost_, problem.col_lower_, problem.col_upper_ = costs, linear.floors, np.r_[np.full(one, np.inf), 1.0]
+    problem.row_lower_, problem.row_upper_ = linear.lower, linear.upper
+    problem.col_names_, problem.row_names_ = _names(linear.columns), _names(linear.rows)
+    entries = problem.a_matrix_
+    entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("small_matrix_value", 1e-12)
+    with replacing(path, ".mps") as scratch:
+        if highspy.HighsStatus.kError in (highs.passModel(problem), highs.writeModel(str(scratch))):
+            raise InputError(f"{path}: HiGHS could not write the model; check the folder, and any huge numbers in it")
+
+
+def _names(texts: Iterable[str]) -> list[str]:
+    """Without spaces or anything else that some reader refuses. One that is taken gets a number."""
+    uses, names, unsafe = Counter[str](), [], re.compile(r"[^A-Za-z0-9_.=-]")
+    for text in texts:
+        uses[name := unsafe.sub("_", text)[:_LONGEST_NAME]] += 1
+        names.append(name if uses[name] == 1 else f"{name}~{uses[name]}")
+    return names
+
+
+def write_scenarios(scenarios: Scenarios, path: PathLike) -> None:
+    """A wide log, which `read_scenarios` reads back. An empty cell is off target."""
+    own = ["weight", *["time"] * (scenarios.times is not None)]
+    features = [name for name in scenarios.columns if folded(name) != "time" or "time" not in own]
+    if twice := [name for name, uses in Counter([*scenarios.names, *features, *own]).items() if uses > 1]:
+        raise InputError(f"{path}: two columns would be named {twice[0]!r}; rename the contract or the feature")
+    step, weights = _CELLS_AT_ONCE // (len(scenarios.names) + 4), scenarios.weights * scenarios.impressions
+
+    def table(first: int) -> Any:
+        rows = scenarios.take(np.arange(first, min(first + step, len(scenarios))), weights[first : first + step])
+        columns = {
+            name: pa.array(cells, from_pandas=True) for name, cells in zip(rows.names, rows.to_array().T, strict=True)
+        }
+        for name in features:
+            column = rows.columns[name]
+            columns[name] = (
+                pa.array(column.names).take(column.codes) if isinstance(column, Labels) else pa.array(column)
+            )
+        if rows.times is not None:
+            columns["time"] = pa.array(np.floor(rows.times * 1e6).astype("datetime64[us]"))
+        return pa.table(columns | {"weight": rows.weights})
+
+    with replacing(path) as scratch, parquet.ParquetWriter(scratch, (first := table(0)).schema) as writer:
+        writer.write_table(first)
+        for start in range(step, len(scenarios), step):
+            writer.write_table(table(start))

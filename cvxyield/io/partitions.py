@@ -1,0 +1,60 @@
+"""A folder of Parquet parts, read by the workers of a cluster, which then keep it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cvxyield.cluster import Cluster, Shards
+from cvxyield.errors import InputError, listed
+from cvxyield.files import PathLike
+from cvxyield.io.impressions import Part, read_part
+from cvxyield.io.tabular.parquet import Parts, list_parts
+from cvxyield.io.tabular.table import READING_LOG
+from cvxyield.limits import MAX_PARTITIONED
+from cvxyield.market.partitions import Partitions
+from cvxyield.market.publisher import Publisher
+from cvxyield.market.scenarios import Scenarios
+
+# A worker reads small files together, up to about this many rows, so that a round has few tasks.
+_SHARD_ROWS = 5_000_000
+
+
+def read_partitions(folder: PathLike, publisher: Publisher, client: Any, **options: Any) -> Scenarios:
+    """Like `read_scenarios`, but the workers of a Dask `client` read and keep the rows. They must see the folder."""
+    cluster, path = Cluster(client), Path(folder).absolute()
+    ((files, sizes),) = cluster.results([cluster.submit(list_parts, path)])
+    if not 0 < (rows := sum(sizes)) <= MAX_PARTITIONED:
+        raise InputError(f"{folder}: has {rows:,} rows; give a log of 1 to {MAX_PARTITIONED:,}")
+    with cluster.guarded():
+        workers = max(len(client.nthreads()), 1)
+    count = workers * math.ceil(rows / workers / _SHARD_ROWS)
+    owners = ((np.cumsum(sizes) - np.array(sizes) / 2) * count / rows).astype(int)
+    groups = ([file for file, own in zip(files, owners, strict=True) if own == owner] for owner in np.unique(owners))
+    bare = publisher.without_supply()
+    read = Shards.made(
+        cluster, read_part, [(Parts(path, group, listed(list(map(str, group)), 1)), bare, options) for group in groups]
+    )
+    masses, kinds, readings = zip(*read.each(_described), strict=True)
+    if odd := sorted(set.union(*kinds) - set.intersection(*kinds)):
+        raise InputError(f"{folder}: only some parts have {listed(odd)}; write every part alike")
+    READING_LOG.info(f"{folder}: {rows:,} rows in {len(files):,} parts, on {workers:,} workers. {readings[0]}")
+    mass = sum(masses)
+    log = Partitions(read.mapped(_weighed, mass))
+    if publisher.book:
+        publisher.book.warn_of_absent_values(log)
+    return log
+
+
+def _described(part: Part) -> tuple[float, set[str], str]:
+    rows = part.rows
+    kinds = {f"the column {name!r}" for name in rows.columns} | ({"times"} if rows.times is not None else set())
+    return part.mass, kinds | {f"no quality for contract {name!r}" for name in rows.implied}, part.reading
+
+
+def _weighed(part: Part, mass: float) -> Scenarios:
+    return replace(part.rows, weights=part.rows.weights * (part.mass / mass), volume=mass if mass > 1.001 else None)

@@ -1,0 +1,208 @@
+"""The primal as the matrices of a linear program, with a name for each row and column."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxyield.arrays import Floats, Ints
+from cvxyield.errors import InputError
+from cvxyield.pricing.blocks import group_rows
+from cvxyield.pricing.layout import FIRST_FEATURE, KINDS
+from cvxyield.solve.direct.actions import Actions
+from cvxyield.solve.incumbent import Incumbent
+from cvxyield.solve.program import Program
+
+
+@dataclass
+class LinearProgram:
+    """Maximise `costs @ x + constant` with `lower <= matrix() @ x <= upper` and x at least its `floors`."""
+
+    columns: list[str] = field(default_factory=list)
+    floors: list[float] = field(default_factory=list)
+    costs: dict[int, float] = field(default_factory=dict)
+    constant: float = 0.0
+    rows: list[str] = field(default_factory=list)
+    lower: list[float] = field(default_factory=list)
+    upper: list[float] = field(default_factory=list)
+    _entries: list[tuple[Any, Any, Any]] = field(default_factory=list)
+
+    def add_columns(self, names: Sequence[str], floor: float = 0.0) -> Ints:
+        self.columns += names
+        self.floors += [floor] * len(names)
+        return np.arange(len(self.columns) - len(names), len(self.columns))
+
+    def add_rows(
+        self, names: Sequence[str], terms: Sequence[tuple[Any, Ints]], limits: Any, is_equal: Any = False
+    ) -> None:
+        """The sum of each matrix times its columns is at most the limits, or equal to them."""
+        for matrix, columns in terms:
+            entries = sp.coo_array(matrix)
+            self._entries.append((entries.data, entries.row + len(self.rows), columns[entries.col]))
+        limits = np.broadcast_to(limits, len(names))
+        self.rows += names
+        self.lower += np.where(is_equal, limits, -np.inf).tolist()
+        self.upper += limits.tolist()
+
+    def matrix(self) -> Any:
+        values, rows, columns = map(np.concatenate, zip(*self._entries, strict=True))
+        matrix = sp.csc_array((values, (rows, columns)), (len(self.rows), len(self.columns)))
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def linear_primal(program: Program) -> LinearProgram:
+    """Its optimal value is the model's. Raises if the objective or a constraint is not piecewise linear."""
+    stated = {"the objective": _Compiled(program, program.objective, [])} | {
+        f"constraint {name!r}": _Compiled(
+            program, cp.Constant(0), [part.constraint for part in parts if not part.is_idle], name
+        )
+        for name, parts in [*program.requirements.items(), ("most booked", program.caps)]
+    }
+    if curved := [name for name, compiled in stated.items() if not compiled.is_linear]:
+        raise InputError(
+            f"{' and '.join(curved[:3])} cannot be written as MPS, which holds only linear terms; "
+            "remove what needs a cone or a square, or use model.problem() in Python"
+        )
+    # All impressions together have this mass, so that a solver's tolerances suit both a row's mass and its worth.
+    whole = 10.0 ** np.round(np.log10(Incumbent(program, 1.0).plain_size * len(program.sample)) / 2)
+    linear, names, used = LinearProgram(), program.publisher.names, program.used_totals
+    totals = np.full(len(program.units), -1)
+    totals[used] = linear.add_columns(
+        [f"total.{name}" for name in np.array(_total_names(program), object)[used]], -np.inf
+    )
+    _add_actions(linear, program, totals, whole)
+    pinned = program.pinned
+    booked = program.shares[pinned] / program.units[pinned] * whole
+    linear.add_rows(
+        [f"booked.{names[at]}" for at in pinned], [(sp.eye_array(len(pinned)), totals[pinned])], booked, True
+    )
+    places = zip(program.variables, program.by_variable(totals), strict=True)
+    known = {variable.id: columns.astype(np.int64).ravel(order="F") for variable, columns in places}
+    for compiled in stated.values():
+        compiled.add_to(linear, known, whole)
+    return linear
+
+
+class _Compiled:
+    """One named term by itself, so that the rows and variables which cvxpy adds for it can bear its name."""
+
+    def __init__(
+        self, program: Program, objective: cp.Expression, constraints: list[cp.Constraint], name: str = "objective"
+    ) -> None:
+        self._program, self._name, self._constraints = program, name, {each.id: each for each in constraints}
+        problem = cp.Problem(cp.Maximize(objective + 0 * program.variables[0][0]), constraints)
+        self._data, _, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts={})
+        self._offset, dims, square = float(inverse[-1][cp.settings.OFFSET]), self._data["dims"], self._data.get("P")
+        self.is_linear = dims.zero + dims.nonneg == len(self._data["b"]) and (
+            square is None or not square.count_nonzero()
+        )
+        self._own = {variable.id for variable in problem.variables()}
+
+    def add_to(self, linear: LinearProgram, known: dict[int, Ints], whole: float) -> None:
+        data, stuffed = self._data, self._data[cp.settings.PARAM_PROB]
+        columns = np.empty(len(data["c"]), np.int64)
+        for variable in stuffed.variables:
+            if variable.id not in known:
+                name = f"own.{variable.name()}" if variable.id in self._own else f"{self._name}.helper"
+                known[variable.id] = linear.add_columns(list(self._entries(name, variable.shape)), -np.inf)
+            first = stuffed.var_id_to_col[variable.id]
+            columns[first : first + variable.size] = known[variable.id]
+        for column in np.flatnonzero(data["c"]):
+            linear.costs[int(columns[column])] = -data["c"][column] / whole
+        linear.constant -= self._offset
+        matrix, names = sp.csr_array(data["A"]), list[str]()
+        for constraint in stuffed.constraints:
+            own = self._constraints.get(constraint.id)
+            names += (
+                self._entries(self._name, own.shape)
+                if own is not None
+                else self._entries(f"{self._name}.side", (constraint.size,))
+            )
+        matrix.eliminate_zeros()
+        # An entry without a bound is no row.
+        kept = np.flatnonzero(
+            np.isfinite(data["b"])
+            & ((np.diff(matrix.indptr) > 0) | (data["b"] < 0) | (np.arange(len(names)) < data["dims"].zero))
+        )
+        linear.add_rows(
+            [names[at] for at in kept], [(matrix[kept], columns)], data["b"][kept] * whole, kept < data["dims"].zero
+        )
+
+    def _entries(self, name: str, shape: tuple[int, ...]) -> Iterator[str]:
+        """In cvxpy's order, by columns."""
+        axes = (
+            self._program.sample.layout.axis_labels(shape, self._program.publisher.names) if np.prod(shape) > 1 else []
+        )
+        return (".".join((name, *reversed(entry))) for entry in product(*reversed(axes)))
+
+
+def _total_names(program: Program) -> list[str]:
+    layout, contracts, kinds = program.sample.layout, program.publisher.names, list(KINDS)
+    names = np.empty(layout.size, object)
+    for row, title in enumerate([*kinds[:FIRST_FEATURE], *(feature.name for feature in layout.features)]):
+        layout.rows(names)[row] = [f"{title}.{contract}" for contract in contracts]
+    for grouping in layout.groupings:
+        for kind, view in layout.group_views(names, grouping).items():
+            titles = [f"{kind}.{grouping.column}={label}" for label in grouping.labels]
+            view[:] = (
+                [[f"{title}.{contract}" for contract in contracts] for title in titles] if view.ndim == 2 else titles
+            )
+    names[-2:] = kinds[-2:]
+    return list(names)
+
+
+def _add_actions(linear: LinearProgram, program: Program, totals: Ints, whole: float) -> None:
+    """The rows of `primal`, named by each scenario's number in the model, from 1."""
+    actions, names, used = Actions(program), program.publisher.names, program.used_totals
+    rows, weights = [f"r{number}" for number in _row_numbers(program)], actions.weights * whole / actions.size
+    blocks = [f"like_{rows[first]}" for first in program.sample.blocks.bounds[:-1]]
+    assigned, strayed, offered = (
+        each.tocsc().indices.tolist() for each in (actions.assigned, actions.strayed, actions.offered)
+    )
+    assign = linear.add_columns(
+        [f"assign.{rows[row]}.{names[at]}" for row, at in zip(assigned, actions.assign_contracts, strict=True)]
+    )
+    stray = linear.add_columns(
+        [f"stray.{blocks[block]}.{names[at]}" for block, at in zip(strayed, actions.stray_contracts, strict=True)]
+    )
+    offer = linear.add_columns(
+        [f"offer.{rows[row]}.k{knot}" for row, knot in zip(offered, actions.offer_knots, strict=True)]
+    )
+    rest = linear.add_columns([f"rest.{row}" for row in rows])
+    sold, masses = actions.offered @ sp.diags_array(actions.sales), sp.diags_array(program.masses[used])
+    linear.add_rows(
+        [f"use.{row}" for row in rows],
+        [(actions.assigned, assign), (sold, offer), (sp.eye_array(len(rows)), rest)],
+        weights,
+        True,
+    )
+    if len(offer):
+        linear.add_rows([f"once.{row}" for row in rows], [(actions.offered, offer)], weights)
+    if len(stray):
+        linear.add_rows(
+            [f"spare.{block}" for block in blocks], [(actions.strayed, stray), (-actions.in_block, rest)], 0.0
+        )
+    effects = [
+        (masses @ effect[used], columns)
+        for effect, columns in ((actions.assign, assign), (actions.stray, stray), (actions.offer, offer))
+    ]
+    titles = [linear.columns[column].replace("total.", "sum.", 1) for column in totals[used]]
+    linear.add_rows(titles, [*effects, (-masses, totals[used])], 0.0, True)
+
+
+def _row_numbers(program: Program) -> list[int]:
+    """Rows are sorted into blocks, and where the rows of a block are all alike, the first stands for them."""
+    scenarios, sample = program.scenarios, program.sample
+    numbers: Floats = np.arange(1.0, len(scenarios) + 1)
+    curves = program.publisher.exchange.curve_indices(scenarios)
+    blocks = group_rows(replace(scenarios, weights=numbers), sample.layout.traits(scenarios), curves)
+    return (
+        (blocks.weights if len(sample) == len(scenarios) else blocks.weights[blocks.bounds[:-1]]).astype(int).tolist()
+    )

@@ -1,0 +1,1 @@
+"""The standard suite: named, seeded instances on which policies are compared."""

@@ -1,0 +1,105 @@
+"""The instances. Once a version is released none of them changes, so that its tables can be compared."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from cvxyield.errors import InputError
+from cvxyield.evaluate.traffic import Drift, Traffic
+from cvxyield.files import PathLike
+from cvxyield.io.models import load
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.times import DAY
+from cvxyield.model import constraints
+from cvxyield.model.model import Model
+from cvxyield.suite import drifts
+from cvxyield.suite.real_week import real_week
+
+SUITE = "cvxyield-suite-1"
+_SEED, _SCENARIOS, _HORIZON = 1, 30_000, 50_000
+Made = tuple[Model, Traffic]
+
+
+@dataclass(frozen=True)
+class Instance:
+    description: str
+    make: Callable[[], Made]
+
+
+def instances(data: PathLike | None = None, books: PathLike | None = None) -> dict[str, Instance]:
+    """Those that need no outside data, and then those whose data is present."""
+    found = {
+        "instance-1": Instance("The paper's Instance 1, with the example's exchange", partial(_undated, "example")),
+        "floors": Instance("The same at gamma 0, with a floor on each contract's average quality", _floors),
+        **{
+            drift.__name__: Instance(str(drift.__doc__).rstrip("."), partial(_undated, "example", drift))
+            for drift in (drifts.lower, drifts.falling, drifts.cycling, drifts.shifting)
+        },
+        "week": Instance("The dated example, at a twentieth of its size", _week),
+        "paced-week": Instance("The same, delivered evenly to within 10% a day", partial(_week, is_paced=True)),
+        "wrong-week": Instance("A fifth less traffic comes than forecast, and sport and mobile fade", _wrong_week),
+    }
+    folder = _folder(data, "CVXYIELD_DATA", "data", "pub*-ads.txt")
+    for path in sorted(folder.glob("pub*-ads.txt")):
+        number = path.name.removeprefix("pub").removesuffix("-ads.txt")
+        found[f"publisher-{number}"] = Instance(f"The paper's real publisher {number}", partial(_undated, path))
+    if (traffic := _folder(books, "CVXYIELD_BOOKS", "books", "traffic.parquet") / "traffic.parquet").exists():
+        found["real-week"] = Instance(
+            "A synthetic book, planned on a real week and run on the next", partial(_real, traffic)
+        )
+    return found
+
+
+def _folder(given: PathLike | None, variable: str, usual: str, pattern: str) -> Path:
+    if given is not None and not any(Path(given).glob(pattern)):
+        raise InputError(f"{given}: has no {pattern}; give the folder that does")
+    return Path(given or os.environ.get(variable, Path("..", "shared", usual)))
+
+
+def _undated(source: PathLike, drift: Drift | None = None) -> Made:
+    publisher = load(source)
+    model = Model(publisher, publisher.sample(_SCENARIOS, _SEED), 1.0)
+    return model, replace(Traffic.of(model, _HORIZON, _SEED), drift=drift)
+
+
+def _floors() -> Made:
+    model, traffic = _undated("example")
+    model.gamma = 0.0
+    for name, floor in zip(model.publisher.names, (1900, 3300, 2500), strict=True):
+        constraints.quality_floor(model, floor, name)
+    return model, traffic
+
+
+def _week(*, is_paced: bool = False) -> Made:
+    publisher = load("dated-example")
+    assert publisher.log is not None
+    model = Model(replace(publisher, impressions=2 * _HORIZON), publisher.log)
+    if is_paced:
+        constraints.pacing(model, 0.1)
+    return model, Traffic.of(model, None, _SEED)
+
+
+def _wrong_week() -> Made:
+    model, traffic = _week()
+    rows = model.scenarios
+    assert rows.times is not None
+    late, weights = (rows.times - rows.times.min()) / (7 * DAY), rows.weights.copy()
+    for column, value in ("section", "sport"), ("device", "mobile"):
+        codes, names = rows.labels(column)
+        weights *= np.where(codes == names.index(value), 1 - 0.4 * late, 1.0)
+    return model, replace(traffic, source=replace(rows, weights=weights / weights.sum()), level=0.8)
+
+
+def _real(path: Path) -> Made:
+    publisher, future = real_week(path, load("dated-example").exchange)
+    assert publisher.log is not None
+    model = Model(publisher, publisher.log)
+    traffic = Traffic.of(model, None, _SEED)
+    source: Scenarios = publisher.placed(future)
+    return model, replace(traffic, source=source, level=len(future) / traffic.impressions)

@@ -1,0 +1,56 @@
+"""Every policy on every instance, as one table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+from cvxyield.baselines import PUBLISHED
+from cvxyield.errors import InputError, heard, unknown
+from cvxyield.evaluate.entrants import Entry, name_of
+from cvxyield.evaluate.tasks import Progress
+from cvxyield.files import PathLike
+from cvxyield.policy.catalogue import POLICIES
+from cvxyield.studies.environment import describe_environment
+from cvxyield.studies.policies import compare_on
+from cvxyield.suite import instances as catalogue
+
+
+@dataclass(frozen=True)
+class SuiteResults:
+    """`rows` has a record for each instance and policy. Cite them with the other fields."""
+
+    suite: str
+    runs: int
+    rows: list[dict[str, Any]]
+    environment: dict[str, Any]
+
+
+def run_suite(
+    policies: Sequence[Entry] = (*POLICIES, *PUBLISHED),
+    instances: Sequence[str] | None = None,
+    *,
+    runs: int = 5,
+    data: PathLike | None = None,
+    books: PathLike | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> SuiteResults:
+    """`policies` are as for `compare_policies`. `data` and `books` hold the real publishers and traffic."""
+    known, rows = catalogue.instances(data, books), []
+    names = list(known) if instances is None else [instances] if isinstance(instances, str) else list(instances)
+    if strangers := [name for name in names if name not in known]:
+        raise InputError(unknown("instance", strangers[0], known))
+    for policy in [policies] if isinstance(policies, str) else policies:
+        name_of(policy)
+    for done, name in enumerate(names):
+        if progress:
+            progress(done, len(names))
+        # The instances are fixed, so a warning about them is nothing that the user could act on.
+        with heard():
+            model, traffic = known[name].make()
+            found = compare_on(model, model.solve(), policies, traffic, runs, executor)
+        rows += [{"instance": name, **record} for record in found.records()]
+    return SuiteResults(catalogue.SUITE, runs, rows, describe_environment())

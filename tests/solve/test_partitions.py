@@ -1,0 +1,161 @@
+"""A real Dask cluster on loopback gives the one-machine optimum."""
+
+import json
+import os
+import signal
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from dated import model_of, optimum, random_book
+from support import assert_policy_matches, publisher_of, random_scenarios
+
+import cvxyield as cy
+from cvxyield import cluster
+from cvxyield.io import partitions
+from cvxyield.pricing import partitioned
+
+distributed = pytest.importorskip("distributed")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.xdist_group("cluster")]
+PUBLISHER = publisher_of([0.2, 0.15, 0.25], 1.0)
+
+
+def local_cluster(**options):
+    return distributed.LocalCluster(
+        threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50, **options
+    )
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster(n_workers=2) as workers, distributed.Client(workers, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def small_shards(monkeypatch):
+    monkeypatch.setattr(partitions, "_SHARD_ROWS", 10_000)
+    monkeypatch.setattr(partitioned, "_MOST_ROWS", 10_000)
+
+
+def log_of(rows, **options):
+    """Sorted, so that no part is like the whole."""
+    drawn = random_scenarios(PUBLISHER, rows, **options)
+    log = pd.DataFrame(drawn.to_array(), columns=list("abc")).assign(
+        age=drawn.numbers("age"), weight=1 + np.arange(rows) % 3
+    )
+    return log.assign(region=(log.age // 15).astype(int)).sort_values(["region", "a"])
+
+
+def in_parts(log, folder, cuts=(0, 0, 0.001, 0.45, 0.5, 0.5, 0.8, 1)):
+    """Uneven, and two of them empty."""
+    bounds = (np.array(cuts) * len(log)).astype(int)
+    for at in range(len(cuts) - 1):
+        log[bounds[at] : bounds[at + 1]].to_parquet(folder / f"part-{at}.parquet", index=False)
+    return folder
+
+
+def by_region(model):
+    region = model.by("region")
+    model.add(region.delivery >= 0.95 * region.supply / region.supply.sum(axis=0) * PUBLISHER.shares[None])
+
+
+STATEMENTS = {
+    "nothing": lambda model: None,
+    "groups": by_region,
+    "feature and cone": lambda model: model.add(
+        [model.expect("age") <= 40 * model.delivery, cp.norm(model.quality) <= 1.5]
+    ),
+    "ban and mix": lambda model: (
+        cy.constraints.off_target_cap(model),
+        cy.constraints.representativeness(model, "region", 0.001),
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "discrete"),
+    [("nothing", 70_000, False), ("nothing", 3000, True), *((name, 3000, False) for name in list(STATEMENTS)[1:])],
+)
+def test_the_optimum_is_that_of_one_machine(client, tmp_path, name, rows, discrete):
+    log = log_of(rows, discrete=discrete)
+    here, there = (
+        cy.Model(PUBLISHER, each)
+        for each in (cy.read_scenarios(log, PUBLISHER), cy.read_partitions(in_parts(log, tmp_path), PUBLISHER, client))
+    )
+    for model in here, there:
+        STATEMENTS[name](model)
+    plan = there.solve()
+    assert (plan.status, plan.scenarios) == ("optimal", rows) and plan.value == pytest.approx(
+        here.solve().value, rel=2e-6
+    )
+    assert_policy_matches(here, plan)
+
+
+def test_wide_rows_get_short_lists_on_the_workers(client, tmp_path):
+    publisher = publisher_of([0.05] * 12)
+    log = pd.DataFrame(random_scenarios(publisher, 3000, on_target=0.9).to_array(), columns=publisher.names)
+    plan = cy.Model(publisher, cy.read_partitions(in_parts(log, tmp_path), publisher, client)).solve()
+    assert plan.value == pytest.approx(cy.Model(publisher, cy.read_scenarios(log, publisher)).solve().value, rel=2e-6)
+
+
+def test_a_dated_book_from_an_earlier_week(client, tmp_path):
+    book = random_book(4, rows=1200, load=0.4)
+    earlier = book.log.assign(time=book.log.time - pd.Timedelta(days=7))
+    model = cy.Model(book.publisher, cy.read_partitions(in_parts(earlier, tmp_path), book.publisher, client))
+    plan = model.solve()
+    assert plan.value == pytest.approx(optimum(book), rel=2e-6)
+    np.testing.assert_allclose(plan.outlook.eligible, model_of(book).solve().outlook.eligible)
+    assert cy.simulate(model, plan, impressions=2000).value.mean == pytest.approx(plan.value, rel=0.1)
+    crowded = replace(
+        book.publisher, contracts=[replace(c, share=5 * c.share, shortfall=None) for c in book.publisher.contracts]
+    )
+    with pytest.raises(cy.InfeasibleError, match="fit on 2026-03"):
+        cy.Model(crowded, model.scenarios).solve()
+
+
+def test_the_command_line_and_what_it_refuses(client, tmp_path, cli):
+    (folder := tmp_path / "log").mkdir()
+    cy.save_model(PUBLISHER, tmp_path / "model.toml")
+    arguments = "solve", tmp_path / "model.toml", "--scenarios", in_parts(log_of(500), folder), "--json"
+    remote = *arguments, "--scheduler", client.scheduler.address
+    assert json.loads(cli(*remote)[1])["yield"] == pytest.approx(json.loads(cli(*arguments)[1])["yield"], rel=2e-6)
+    assert "needs every row in this process" in cli(*remote, "--method", "primal")[2]
+    log_of(300).assign(b="high").to_parquet(folder / "part-9.parquet")
+    code, _, errors = cli(*remote)
+    assert code == 2 and "parquet" in errors and "'high'" in errors and "Traceback" not in errors
+
+
+def test_a_killed_workers_parts_are_read_again(client, tmp_path, monkeypatch):
+    log, each, rounds = log_of(3000), cluster.Shards.each, []
+    model = cy.Model(PUBLISHER, cy.read_partitions(in_parts(log, tmp_path), PUBLISHER, client))
+    holder = next(address for address, keys in client.has_what().items() if keys)
+
+    def killing(self, function, *arguments):
+        rounds.append(function)
+        if len(rounds) == 6:
+            os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
+        return each(self, function, *arguments)
+
+    monkeypatch.setattr(cluster.Shards, "each", killing)
+    assert model.solve().value == pytest.approx(
+        cy.Model(PUBLISHER, cy.read_scenarios(log, PUBLISHER)).solve().value, rel=2e-6
+    )
+    assert len(rounds) > 6 and holder not in client.nthreads()
+
+
+@pytest.mark.parametrize("lost", ["workers", "scheduler"])
+def test_a_lost_cluster_is_a_clear_error(tmp_path, monkeypatch, lost):
+    monkeypatch.setattr(cluster, "PATIENCE", 0.3)
+    monkeypatch.setattr(cluster, "WATCH", 0.2)
+    with (
+        local_cluster(n_workers=1, processes=False, protocol="tcp://") as workers,
+        distributed.Client(workers, set_as_default=False, timeout=1) as client,
+    ):
+        model = cy.Model(PUBLISHER, cy.read_partitions(in_parts(log_of(300), tmp_path), PUBLISHER, client))
+        workers.scale(0) if lost == "workers" else workers.close()
+        with pytest.raises(cy.SolverError, match="the Dask cluster was lost"):
+            for _ in range(50):
+                model.solve()
