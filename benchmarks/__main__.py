@@ -36,6 +36,8 @@ SECTIONS = {
         replanning.promises,
         replanning.drift,
         replanning.decide_rates,
+        experiments.suite,
+        serving.reports,
         serving.decisions,
         serving.reading,
         memory.wide_logs,

@@ -102,3 +102,15 @@ def direct_accuracy() -> Rows:
                 counts = Counter(executor.map(_direct_outcome, cases, [solver] * len(cases), [method] * len(cases)))
                 outcomes = {key: counts[key] for key in ("within 1e-5", "further off", "no answer in 10 s")}
                 yield {"solver": solver, "formulation": method, **outcomes}
+
+
+def suite() -> Rows:
+    rows = cy.run_suite().rows
+    for instance in dict.fromkeys(row["instance"] for row in rows):
+        is_free = "week" not in instance
+        yield {"instance": instance} | {
+            row["policy"]: f"{row['loss_percent']:.2f}"
+            + "*" * bool(row["runs_with_a_miss"] or (is_free and row["short_percent"] > 0.1))
+            for row in rows
+            if row["instance"] == instance
+        }

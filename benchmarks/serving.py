@@ -11,11 +11,13 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import cvxyield as cy
+from benchmarks.books import HAS_TRAFFIC, make
 from benchmarks.publishers import publisher
 from benchmarks.solving import MILLION, Rows
 
@@ -106,3 +108,36 @@ def start_up() -> Rows:
             environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, cache))}
             run = partial(subprocess.run, command, env=environment, capture_output=True, check=True)
             yield {"command": label, "seconds": round(_seconds(run, repeats), 2)}
+
+
+def reports() -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        cy.save_model(publisher(7), seventh := Path(folder, "seventh.toml"))
+        models: dict[str, list[Any]] = {
+            "example": ["example"],
+            "dated example": ["dated-example"],
+            "publisher 7": [seventh],
+        }
+        for size in (100, 500) if HAS_TRAFFIC else ():
+            models[f"dated book of {size}"] = [make(Path(folder, str(size)), "--contracts", str(size)) / "model.toml"]
+        if HAS_TRAFFIC:
+            models["the book of 100, with pacing"] = [*models["dated book of 100"], "--pacing", "0.1"]
+        for title, options in models.items():
+            solve, report = (
+                _seconds(
+                    partial(
+                        subprocess.run, [sys.executable, "-m", "cvxyield", *words], capture_output=True, check=True
+                    ),
+                    repeats,
+                )
+                for words, repeats in (
+                    (["solve", *options], 3),
+                    (["report", *options, "--out", Path(folder, "a.html")], 1),
+                )
+            )
+            yield {
+                "model": title,
+                "solve (s)": round(solve, 1),
+                "report (s)": round(report, 1),
+                "times": round(report / solve, 1),
+            }

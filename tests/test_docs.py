@@ -31,6 +31,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     # The README's reader brings their own files; the tutorial's first block stands in for them.
     own_files = blocks(ROOT / "docs" / "tutorial.md", "python")[:1] * (page.stem == "README")
+    if own_files:
+        (tmp_path / "model.toml").write_text(blocks(page, "toml")[0][1])
     names = {}
     for language, code in own_files + blocks(page, "python", "sh"):
         if language == "python":
@@ -38,6 +40,10 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         else:
             done = subprocess.run(["bash", "-eo", "pipefail", "-c", code], capture_output=True, text=True)
             assert done.returncode == 0 and '"error"' not in done.stdout and "warning" not in done.stderr, done
+    if page.stem == "gallery":
+        assert {path.name for path in tmp_path.glob("*.png")} == set(
+            re.findall(r"pictures/(\w+\.png)", page.read_text())
+        )
     if own_files:
         assert "travel" in (tmp_path / "report.html").read_text("utf-8")
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
@@ -19,7 +22,9 @@ from cvxyield.io.price_units import per_impression
 from cvxyield.market.estimation import fit_exchange, fit_types, held_out_error
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.units import unit_doubts
 from cvxyield.model.model import Model
+from cvxyield.report.verdicts import exchange_verdict, supply_verdict
 
 _TYPES_SHOWN = 20
 
@@ -41,6 +46,11 @@ def run(arguments: Namespace, output: Output) -> None:
         publisher, exchange = _fit_exchange(publisher, log, arguments)
         publisher, supply, types = _fit_supply(publisher, log, arguments.segment) if log else (publisher, {}, [])
         save_model(publisher, arguments.out)
+    rows = log or (publisher.sample(1000) if publisher.types else None)
+    for doubt in unit_doubts(
+        publisher, float(np.mean(rows.qualities)) if rows and len(rows.qualities) else 0.0, publisher.gamma
+    ):
+        warnings.warn(doubt, stacklevel=1)
     if supply:
         output.facts("Supply", supply)
         output.table(
@@ -70,11 +80,13 @@ def _fit_exchange(
         log=log,
         **{key: options[key] for key in ("rule", "grid", "revenue_share", "by", "bands")},
     )
+    error = held_out_error(bids, exchange.rule, arguments.grid)
     return replace(publisher, exchange=exchange), {
         "auctions": len(bids),
         "curves": len(exchange.curves),
         "best_revenue": float(max(curve.revenue.max() for curve in exchange.net_curves)),
-        "held_out_error": held_out_error(bids, exchange.rule, arguments.grid),
+        "held_out_error": error,
+        "verdict": exchange_verdict(error),
     }
 
 
@@ -95,6 +107,7 @@ def _fit_supply(
         "mean_ks_distance": sum(fit.type.probability * fit.distance for fit in fits),
         "optimum_on_types": on_types,
         "optimum_on_log": on_log,
+        "verdict": supply_verdict(fits, on_types, on_log),
     }
     records = [
         {

@@ -32,6 +32,11 @@ from cvxyield.studies.warm_up import load_kernels
 SAMPLES = 100_000
 
 
+def given(**values: Any) -> dict[str, Any]:
+    """The options that the user set."""
+    return {key: value for key, value in values.items() if value is not None}
+
+
 def check_outputs(arguments: Namespace) -> None:
     """Refuse a bad destination before the work, and never write over an input."""
     options = vars(arguments)

@@ -85,7 +85,10 @@ class Output:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False)
         for key in records[0]:
             is_text = (
-                any(isinstance(record[key], str) and not record[key][:1].isdigit() for record in records)
+                any(
+                    isinstance(record[key], str) and record[key].removeprefix("-")[:1] not in "0123456789"
+                    for record in records
+                )
                 or key == "name"
             )
             table.add_column(key.replace("_", " "), justify="left" if is_text else "right", overflow="fold")

@@ -251,7 +251,8 @@ def _compare(parser: ArgumentParser) -> None:
 def _report(parser: ArgumentParser) -> None:
     _model_options(parser)
     parser.add_argument("--out", required=True, metavar="REPORT.html", help="the file to write")
-    _runs(parser, "100000", 5)
+    _runs(parser, "100000", 3)
+    _policies(parser, "the first four")
 
 
 def _fit(parser: ArgumentParser) -> None:

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 from cvxyield.cli import inputs, policies
 from cvxyield.cli.output import Output
+from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.simulation import Simulation
 from cvxyield.evaluate.simulator import replay, simulate
+from cvxyield.report.summary import Term, percent, rounded
 
 
 def run(arguments: Namespace, output: Output) -> None:
@@ -24,9 +27,15 @@ def run(arguments: Namespace, output: Output) -> None:
     estimates = {"yield": result.value, "revenue": result.revenue, "quality": result.quality}
     setting = {"policy": result.policy, "impressions": result.impressions, "runs": len(result.values)}
     verdict = {"upper_bound": result.upper_bound, "share_of_bound": result.share_of_bound, "exact": result.is_exact}
-    title = f"Simulation of {model.publisher.name}, per impression (± a 95% interval)"
-    output.facts(title, setting | {key: str(estimate) for key, estimate in estimates.items()} | verdict)
-    output.table("Contracts", _contracts(result))
+    term = Term(result.impressions, model.publisher.currency, "")
+    money = {key: _money(estimates[key], term) for key in ("yield", "revenue")}
+    facts = {"quality per impression": str(result.quality), "share of bound": percent(result.share_of_bound)}
+    output.facts(
+        f"Simulation of {model.publisher.name} (± a 95% interval)", setting | money | facts | {"exact": result.is_exact}
+    )
+    output.table(
+        "Contracts, in impressions and as parts of each", list(map(partial(_readable, result), _contracts(result)))
+    )
     output.table("Constraints: how often and how far runs missed them", _constraints(result))
     intervals = {
         key: None if estimate.low is None else [estimate.low, estimate.high] for key, estimate in estimates.items()
@@ -38,6 +47,22 @@ def run(arguments: Namespace, output: Output) -> None:
         | verdict
         | {"sold": result.totals.sold, "intervals": intervals, "contracts": _contracts(result)}
         | {"constraints": _constraints(result), "warnings": result.warnings}
+    )
+
+
+def _money(estimate: Estimate, term: Term) -> str:
+    margin = "" if estimate.high is None else f" ± {term.total(estimate.high - estimate.mean)}"
+    return f"{term.total(estimate.mean)}{margin}, or {term.cpm(estimate.mean)} CPM"
+
+
+def _readable(result: Simulation, record: dict[str, Any]) -> dict[str, Any]:
+    counts = ["booked", "delivered", "short", *(key for key in ("over", "against_terms") if getattr(result, key).any())]
+    astray = record["off_target"] * result.impressions / record["delivered"] if record["delivered"] else None
+    return (
+        {"name": record["name"]}
+        | {key: round(record[key]) for key in counts}
+        | {"off target": percent(astray), "off pace": percent(record["pacing"])}
+        | {"average quality": rounded(record["average_quality"], 0)}
     )
 
 

@@ -7,7 +7,10 @@ from dataclasses import asdict
 
 from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
-from cvxyield.report.export import without_noise, write_table
+from cvxyield.market.publisher import Publisher
+from cvxyield.pricing.plan import Plan
+from cvxyield.report.export import write_table
+from cvxyield.report.summary import Term, contract_lines, percent, rounded
 
 _PRICES_SHOWN = 40
 
@@ -30,13 +33,12 @@ def run(arguments: Namespace, output: Output) -> None:
         "solver": plan.solver,
         "seconds": plan.seconds,
     }
-    output.facts(
-        f"Plan for {model.publisher.name}, per arriving impression", summary | {"seconds": round(plan.seconds, 2)}
-    )
+    _show(plan, model.publisher, output)
+    certificate = {key: value for key, value in summary.items() if key != "sold"} | {"seconds": round(plan.seconds, 2)}
+    output.facts("Certificate, per arriving impression", certificate)
     horizon = model.publisher.impressions
     counts = [float(short * horizon) if horizon else None if short else 0.0 for short in plan.short]
     contracts = [record | {"short": short} for record, short in zip(plan.contracts(), counts, strict=True)]
-    output.table("Contracts", without_noise(contracts if plan.short.any() else plan.contracts()))
     prices = plan.shadow_rows()
     dearest = sorted((row for row in prices if row[1]), key=lambda row: -abs(row[1]))[:_PRICES_SHOWN]
     title = (
@@ -54,3 +56,28 @@ def run(arguments: Namespace, output: Output) -> None:
     output.document(summary | details)
     for path in arguments.table:
         write_table(path, plan.contracts())
+
+
+def _show(plan: Plan, publisher: Publisher, output: Output) -> None:
+    term, lines = Term.of(publisher), contract_lines(plan, publisher)
+    money = {"yield": plan.value, "exchange revenue": plan.totals.revenue}
+    facts = {title: f"{term.total(amount)}, or {term.cpm(amount)} CPM" for title, amount in money.items()}
+    facts |= {"booked": f"{sum(line.booked for line in lines):,} impressions", "sold": percent(plan.totals.sold)}
+    output.facts(f"Plan for {publisher.name}, {term.words}", facts)
+    output.table("At risk", [{"name": line.name, "reason": "; ".join(line.risks)} for line in lines if line.risks])
+    records = []
+    for line in lines:
+        record = {
+            "name": line.name,
+            "booked": line.booked,
+            "planned": line.planned,
+            "off target": percent(line.off_target),
+        }
+        record |= {"average quality": rounded(line.average_quality, 0), "bid price (CPM)": rounded(line.bid_price, 2)}
+        if any(each.rate is not None for each in lines):
+            record |= {
+                "rate (CPM)": rounded(line.rate, 2),
+                "margin": rounded(line.margin, 2) + " underpriced" * line.is_underpriced,
+            }
+        records.append(record)
+    output.table("Contracts, in impressions and as parts of each", records)

@@ -44,10 +44,6 @@ def run(arguments: Namespace, output: Output) -> None:
         write_table(path, rows, facts)
 
 
-def _given(**values: Any) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if value is not None}
-
-
 def _horizon(arguments: Namespace, default: int = 100_000) -> int:
     return default if arguments.impressions is None else arguments.impressions
 
@@ -64,7 +60,7 @@ def _population(arguments: Namespace) -> Publisher:
 
 
 def _estimation(arguments: Namespace, output: Output) -> Findings:
-    options = _given(sizes=arguments.sizes, replications=arguments.replications, samples=arguments.samples)
+    options = inputs.given(sizes=arguments.sizes, replications=arguments.replications, samples=arguments.samples)
     with output.working("Replicating") as progress, inputs.executor(arguments) as executor:
         study = estimation_study(
             _population(arguments),
@@ -105,7 +101,7 @@ def _sampling(arguments: Namespace, output: Output) -> Findings:
     with output.working("Replicating") as progress, inputs.executor(arguments) as executor:
         for size in sizes:
             checkpoint = arguments.checkpoint and arguments.checkpoint + f".{size}" * (len(sizes) > 1)
-            options = _given(replications=arguments.replications, executor=executor, checkpoint=checkpoint)
+            options = inputs.given(replications=arguments.replications, executor=executor, checkpoint=checkpoint)
             error = sampling_error(model, size, **options, seed=arguments.seed, progress=progress)
             means = {"in_sample": error.in_sample.mean, "out_of_sample": error.out_of_sample.mean}
             rows.append(
@@ -122,7 +118,7 @@ def _sampling(arguments: Namespace, output: Output) -> Findings:
 
 def _policies(arguments: Namespace, output: Output) -> Findings:
     inputs.check_replay(arguments)
-    options = _given(policies=arguments.policies and list(map(policies.entry, arguments.policies)))
+    options = inputs.given(policies=arguments.policies and list(map(policies.entry, arguments.policies)))
     model = inputs.build_model(arguments, output)
     plan = inputs.solve(model, arguments, output)
     options |= (

@@ -23,6 +23,17 @@ def day_edges(plan: Plan) -> Floats:
     return np.r_[horizon[0], np.arange(horizon[0] // DAY * DAY + DAY, horizon[1], DAY), horizon[1]]
 
 
+def even_goals(plan: Plan) -> Floats:
+    """By day and contract, the part of the booking that even delivery reaches by the day's end."""
+    book, outlook, edges = plan.layout.book, plan.outlook, day_edges(plan)
+    assert book is not None and outlook is not None
+    periods = outlook.start + outlook.step * np.arange(len(outlook))
+    overlaps = (periods < edges[1:, None]) & (periods + outlook.step > edges[:-1, None])
+    parts = book.parts_by_day(edges[:-1] // DAY * DAY, overlaps @ outlook.supply > 0)
+    # Where nothing fits at all, the flight is all there is to go by.
+    return np.where(parts.any(axis=0), parts, book.parts_by_day(edges[:-1] // DAY * DAY, True)).cumsum(axis=0)
+
+
 @dataclass(eq=False)
 class Counts:
     """`sums` are laid out like totals. Deliveries are counted by step, by day, and where they broke terms."""

@@ -25,11 +25,13 @@ if TYPE_CHECKING:
 
 _NUMBERS = (float, int, np.number)
 Maker = Callable[["Model", int, int], Any]
-# A policy's name, what makes one, or a pair of both.
-Entry = str | Maker | tuple[str, Maker]
+# A policy's name, what makes one, or a pair of both; or a recipe that is ready.
+Entry = str | Maker | tuple[str, Maker] | Recipe
 
 
 def name_of(entry: Entry) -> str:
+    if isinstance(entry, Recipe):
+        return entry.name
     if isinstance(entry, tuple | list) and len(entry) == 2 and callable(entry[1]):
         return str(entry[0])
     if not (isinstance(entry, str) or callable(entry)):
@@ -42,6 +44,8 @@ def name_of(entry: Entry) -> str:
 
 
 def entrant(entry: Entry, model: Model, plan: Plan) -> Recipe | Guest:
+    if isinstance(entry, Recipe):
+        return entry
     name, make = name_of(entry), entry[1] if isinstance(entry, tuple | list) else entry
     if isinstance(make, str) and make in POLICIES:
         return Recipe.of(make, model, plan)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints
-from cvxyield.evaluate.counts import STEPS, Counts, day_edges
+from cvxyield.evaluate.counts import STEPS, Counts, even_goals
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.layout import DELIVERY
@@ -60,7 +60,7 @@ class Simulation:
     # By run, day and contract.
     by_day: Ints
     # These two are by run and contract. `pacing` is how far the part of the booking that was delivered ever lay from
-    # the part of the flight that had passed: at the end of each day, or without dates at each step.
+    # that of even delivery: at the end of each day, or without dates at each step.
     against_terms: Ints
     pacing: Floats
     misses: Mapping[str, Misses]
@@ -125,8 +125,7 @@ def summarise(name: str, model: Model, plan: Plan, terms: Policy, runs: Sequence
 
 
 def _off_pace(plan: Plan, run: Counts, booked: Ints) -> Floats:
-    counts, elapsed = run.by_step, np.arange(1, STEPS + 1)[:, None] / STEPS
-    if len(run.by_day) and (book := plan.layout.book):
-        starts, ends = (np.array([getattr(terms, side) for terms in book.terms]) for side in ("start", "end"))
-        counts, elapsed = run.by_day, ((day_edges(plan)[1:, None] - starts) / (ends - starts).clip(1)).clip(0, 1)
-    return np.abs(counts.cumsum(axis=0) - elapsed * booked).max(axis=0) / booked.clip(1)
+    counts, goals = (
+        (run.by_day, even_goals(plan)) if plan.outlook else (run.by_step, np.arange(1, STEPS + 1)[:, None] / STEPS)
+    )
+    return np.abs(counts.cumsum(axis=0) - goals * booked).max(axis=0) / booked.clip(1)

@@ -17,7 +17,7 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.supply import UserType
 
 _SINCE_VERSION_2 = {
-    *("start", "end", "timezone", "targeting", "shortfall", "rate"),
+    *("start", "end", "timezone", "currency", "targeting", "shortfall", "rate"),
     *("total_rows", "missing", "zeros", "dates", "requests"),
 }
 
@@ -31,6 +31,7 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
         impressions=publisher.impressions,
         **_dates(publisher),
         timezone=publisher.timezone,
+        currency=publisher.currency,
         contracts=[_contract(contract) for contract in publisher.contracts],
         constraints=[
             {key: value for key, value in table.items() if key != "source"} for table in publisher.constraints

@@ -128,7 +128,7 @@ def build_publisher(
             constraints=floors + stated,
             log_format=merged(section.log.options() if section.log else {}, tables.get("log", {})),
             bid_format=tables.get("bids", {}),
-            **section.model_dump(include={"start", "end", "timezone"}),
+            **section.model_dump(include={"start", "end", "timezone", "currency"}),
         )
     log = read_log(section.log.path(file, "log"), publisher) if section.log and section.log.file else None
     log = week_before(publisher) if log is None and awaits_log else log

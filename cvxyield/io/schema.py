@@ -101,6 +101,7 @@ class ModelSection(Section):
     start: Time | None = None
     end: Time | None = None
     timezone: str | None = None
+    currency: str | None = None
     contracts: list[ContractSection] = []
     contract_list: TableSection | None = None
     types: list[TypeSection] = []

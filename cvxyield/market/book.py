@@ -19,7 +19,7 @@ from cvxyield.market.contracts import Contract
 from cvxyield.market.labels import folded
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.sparse import number_tuples
-from cvxyield.market.times import TIME_PARTS, column_times, in_words, moment, time_zone
+from cvxyield.market.times import DAY, TIME_PARTS, column_times, in_words, moment, time_zone
 
 # Where a contract may go off target: anywhere, nowhere, or within its flight and rule.
 ANYWHERE, NOWHERE, WITHIN = -1, -2, 0
@@ -96,9 +96,22 @@ class Book:
         return by_column
 
     @cached_property
+    def sides(self) -> tuple[Floats, Floats]:
+        """The start and the end of each flight."""
+        return frozen([terms.start for terms in self.terms]), frozen([terms.end for terms in self.terms])
+
+    def parts_by_day(self, mornings: Floats, has_supply: Bools | bool) -> Floats:
+        """By day and contract, the part of the flight that lies in the day. Only days with supply count."""
+        starts, ends = self.sides
+        lengths = (np.minimum(mornings[:, None] + DAY, ends) - np.maximum(mornings[:, None], starts)).clip(
+            0
+        ) * has_supply
+        return lengths / lengths.sum(axis=0).clip(1e-300)
+
+    @cached_property
     def flights(self) -> tuple[Floats, Bools]:
         """The times at which a flight starts or ends, and who flies before each and after the last."""
-        starts, ends = (np.array([getattr(terms, side) for terms in self.terms]) for side in ("start", "end"))
+        starts, ends = self.sides
         changes = np.unique(np.r_[starts, ends])
         since = np.r_[-np.inf, changes][:, None]
         return changes, (since >= starts) & (since < ends)

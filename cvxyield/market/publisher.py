@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats, frozen
 from cvxyield.errors import InputError, ignoring, listed
-from cvxyield.identity import WHEN_SET
+from cvxyield.identity import NO_IDENTITY, WHEN_SET
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.book import ANYWHERE, Book, flight
 from cvxyield.market.contracts import Contract, check_contracts, contract_index
@@ -32,7 +32,7 @@ class Publisher:
     options for reading its impression logs and bid logs.
 
     With `start` and `end` it is dated. Then `log` becomes the forecast for those dates, and `impressions`
-    defaults to its size. Times without an offset are on the clock of `timezone`.
+    defaults to its size. Times without an offset are on the clock of `timezone`. `currency` only labels money.
     """
 
     contracts: Sequence[Contract]
@@ -48,6 +48,7 @@ class Publisher:
     start: Any = field(default=None, metadata=WHEN_SET)
     end: Any = field(default=None, metadata=WHEN_SET)
     timezone: str | None = field(default=None, metadata=WHEN_SET)
+    currency: str | None = field(default=None, metadata=NO_IDENTITY)
     supply: Supply | None = field(init=False, default=None)
     book: Book | None = field(init=False, default=None)
 

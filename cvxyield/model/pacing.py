@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, unknown
-from cvxyield.market.times import DAY, moment
+from cvxyield.market.times import moment
 from cvxyield.model.statement import Statement
 
 # By how much the pace at a flight's start is above the average, and that at its end below.
@@ -21,9 +21,6 @@ def daily_parts(model: Statement, shape: str) -> Floats:
     if shape not in SHAPES:
         raise InputError(unknown("shape", shape, SHAPES))
     day = model.by("day")
-    mornings = np.array([moment(label, None) for label in day.groups])[:, None]
-    starts, ends = (np.array([getattr(terms, side) for terms in book.terms]) for side in ("start", "end"))
-    lengths = (np.minimum(mornings + DAY, ends) - np.maximum(mornings, starts)).clip(0) * (day.supply > 0)
-    lengths /= lengths.sum(axis=0).clip(1e-300)
+    lengths = book.parts_by_day(np.array([moment(label, None) for label in day.groups]), day.supply > 0)
     middles = lengths.cumsum(axis=0) - lengths / 2
     return lengths * (1 + SHAPES[shape] * (1 - 2 * middles))

@@ -93,7 +93,8 @@ class Replanner:
         scale = self._scale or Incumbent(rest._program(), 1.0).plain_size
         book = model.layout.book
         score = max(self._score, scale, np.nan_to_num(book.shortfalls).max() if book else 0.0)
-        ahead = _truncation(rest, situation.counted)
+        aimed, cut = _truncation(rest, situation.counted)
+        ahead = aimed - cut
 
         def whole(matrix: Any) -> dict[int, Any]:
             scaled = sp.diags_array(left / excess.units) @ matrix
@@ -109,7 +110,7 @@ class Replanner:
             for term in model._rewards
             if rest.gamma < np.inf or model._objective is not None
         ]
-        rest._rewards += self._linear_costs(rest, situation, ahead, score)
+        rest._rewards += self._linear_costs(rest, situation, aimed, cut, score)
         self._add_curved(rest, situation, known, scale)
         if book:
             _soften_deliveries(rest, _STEEP * score)
@@ -148,9 +149,13 @@ class Replanner:
         rest._ranges = dict.fromkeys(model._ranges, (0.0, 1.0))
         return rest
 
-    def _linear_costs(self, rest: Statement, situation: Situation, ahead: Any, score: float) -> list[cp.Expression]:
+    def _linear_costs(
+        self, rest: Statement, situation: Situation, aimed: Any, cut: Any, score: float
+    ) -> list[cp.Expression]:
         excess, left, (is_live, is_closed) = self._excess, situation.left, _reachable(rest)
-        matrix, sizes = excess.matrix @ ahead @ sp.diags_array(1.0 * is_live), excess.units / excess.masses
+        # A cap must leave room for all that is aimed at, and a floor must hold without the part that may be cut.
+        matrix = (excess.matrix @ aimed - excess.matrix.minimum(0) @ cut) @ sp.diags_array(1.0 * is_live)
+        sizes = excess.units / excess.masses
         if not matrix.nnz:
             return []
         offsets = (excess.matrix @ situation.happened + excess.offsets) / left
@@ -207,10 +212,11 @@ def _linear(rest: Statement, matrix: Any) -> cp.Expression:
     return sum(terms[1:], terms[0]) if terms else cp.Constant(np.zeros(matrix.shape[0]))
 
 
-def _truncation(rest: Statement, counted: Floats) -> Any:
+def _truncation(rest: Statement, counted: Floats) -> tuple[Any, Any]:
     """From the totals that a rule aims at to those that it gets, since a contract stops when it is full.
 
-    That takes a like part from each of its totals, except that by day it all comes off the last.
+    That takes a like part from each of its totals, except that by day it all comes off the last. The second
+    matrix is what is cut from that day.
     """
     layout, places = rest.layout, np.arange(rest.layout.size)
     factors, moved = np.r_[counted, 1.0][layout.owners(places)], sp.csr_array((layout.size, layout.size))
@@ -221,7 +227,7 @@ def _truncation(rest: Statement, counted: Floats) -> Any:
                 factors[cells], last = 1.0, cells[supplied.argmax(axis=0), np.arange(layout.contracts)]
                 lost = (1 - counted) * groups.supply.any(axis=0)
                 moved += sp.csr_array((lost, (last, layout.rows(places)[KINDS[name]])), moved.shape)
-    return sp.csr_array(sp.diags_array(factors) - moved)
+    return sp.diags_array(factors).tocsr(), moved
 
 
 def _days(rest: Statement) -> list[Any]:

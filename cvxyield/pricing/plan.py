@@ -93,7 +93,7 @@ class Plan:
 
     @property
     def bid_prices(self) -> Floats:
-        """The paper's v: what the objective would gain per impression that a contract gave up."""
+        """The paper's v: what the objective would gain for each further impression that a contract booked."""
         return 0.0 - self.layout.rows(self.prices)[DELIVERY]
 
     @property

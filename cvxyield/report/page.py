@@ -1,25 +1,34 @@
-"""The HTML report: one file with its plots inside, which needs no network and runs no script."""
+"""The HTML report: one file with its pictures and its script inside, which needs no network."""
 
 from __future__ import annotations
 
 import base64
-from collections.abc import Callable
+import hashlib
+from collections.abc import Callable, Sequence
 from functools import partial
+from importlib.resources import files
 from typing import Any
 
 import jinja2
 import numpy as np
 
+from cvxyield.evaluate.entrants import Entry
 from cvxyield.evaluate.tasks import Progress
+from cvxyield.evaluate.traffic import Traffic
 from cvxyield.files import PathLike, check_writable, write_atomically
+from cvxyield.limits import whole_number
+from cvxyield.market.curves import Curve
 from cvxyield.model.model import Model
-from cvxyield.policy.catalogue import contracts_first_model
+from cvxyield.policy.catalogue import BASELINES
 from cvxyield.pricing.plan import Plan
-from cvxyield.report import plots
-from cvxyield.report.export import format_number, render, without_noise
+from cvxyield.report import plots, schedule
+from cvxyield.report.evidence import Evidence, gather, plain_yield
+from cvxyield.report.export import format_number, render
+from cvxyield.report.summary import Term, contract_lines, contract_revenue, percent, rounded
 from cvxyield.studies.environment import describe_environment
-from cvxyield.studies.frontier import frontier
-from cvxyield.studies.policies import compare_policies
+
+_FLOORS = 10
+_MOST_PRICES = 500
 
 
 def write_report(
@@ -28,63 +37,83 @@ def write_report(
     plan: Plan | None = None,
     *,
     impressions: int = 100_000,
-    runs: int = 5,
+    runs: int = 3,
     seed: int = 0,
+    policies: Sequence[Entry] = BASELINES,
     progress: Progress | None = None,
 ) -> None:
-    """Solve if no plan is given, trace the frontier, and simulate every policy `runs` times."""
+    """Solve if no plan is given, trace the frontier, and simulate each policy `runs` times over `impressions`.
+
+    The first policy is the one whose delivery is drawn.
+    """
     check_writable(path)
+    traffic, runs = Traffic.of(model, impressions, seed), whole_number("runs", runs, 1, 10**6)
     plan = plan or model.solve()
-    points = frontier(model)
-    baseline = contracts_first_model(model).solve(quiet=True).totals
-    policies = compare_policies(model, plan, impressions=impressions, runs=runs, seed=seed, progress=progress)
-    bars = min(len(plan.names), 20)
-    figures = {
-        "contracts": _image(partial(plots.plot_contracts, plan), 1.6 + 0.2 * bars),
-        "reserve": _image(partial(plots.plot_reserve, plan)),
-        "frontier": _image(partial(plots.plot_frontier, points, plan)),
-        "delivery": _image(partial(plots.plot_delivery, policies.simulations["static"])),
-        "policies": _image(partial(plots.plot_policies, policies), 2.4),
-    }
-    quality, gammas = float(plan.totals.quality.sum()), plan.gammas
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("cvxyield.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+    evidence, lines = gather(model, plan, policies, traffic, runs, progress), contract_lines(plan, model.publisher)
+    term, shown = Term.of(model.publisher), next(iter(evidence.policies.simulations.values()))
+    worth = partial(plain_yield, plan, counts_revenue=model.gamma < np.inf)
+    prices, script = (
+        sorted(plan.shadow_rows(), key=lambda row: row[1] == 0),
+        files("cvxyield.report").joinpath("page.js").read_text("utf-8"),
     )
-    environment.filters |= {"number": format_number, "percent": _percent}
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cvxyield.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters |= {"number": format_number, "percent": percent, "rounded": rounded}
     page = environment.get_template("page.html").render(
         name=model.publisher.name,
         gamma="∞" if model.gamma == np.inf else f"{model.gamma:g}",
         plan=plan,
-        contracts=without_noise(plan.contracts()),
-        quality=quality,
-        constraints=[(name, price, price != 0) for name, price in plan.shadow_rows()],
-        points=points,
-        gains={
-            "Exchange revenue": _gain(plan.totals.revenue, baseline.revenue),
-            "Quality": _gain(quality, float(baseline.quality.sum())),
-            "Revenue + gamma \N{MULTIPLICATION SIGN} quality": _gain(
-                *(
-                    float(totals.revenue * (model.gamma < np.inf) + gammas @ totals.quality)
-                    for totals in (plan.totals, baseline)
-                )
-            ),
+        term=term,
+        lines=lines,
+        contract_revenue=contract_revenue(lines),
+        ours=worth(plan.totals),
+        theirs=worth(evidence.baseline),
+        evidence=evidence,
+        shown=shown,
+        days=schedule.days(plan),
+        tracks=schedule.tracks(plan, shown),
+        floors={
+            name: _floors(curve)
+            for name, curve in zip(plan.exchange.curve_names(), plan.exchange.net_curves, strict=True)
         },
-        policies=policies,
-        impressions=impressions,
-        runs=runs,
-        figures=figures,
+        constraints=prices[:_MOST_PRICES],
+        constraint_count=len(prices),
+        figures=_figures(plan, evidence, term),
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         versions=describe_environment(),
     )
     write_atomically(path, page)
 
 
-def _gain(ours: float, theirs: float) -> tuple[float, float, str]:
-    return ours, theirs, f"{(ours - theirs) / abs(theirs):+.2%}" if abs(theirs) > 1e-9 * abs(ours) else ""
+def _floors(curve: Curve) -> list[tuple[float, float | None, float]]:
+    """For some opportunity costs, the best reserve or None to skip the exchange, and its chance of a sale."""
+    steps = curve.slopes[curve.slopes > 0][::-1]
+    if not len(steps):
+        return []
+    costs = np.r_[0, steps[np.unique(np.linspace(0, len(steps) - 1, _FLOORS).round().astype(int))]]
+    reserves = [None if reserve == np.inf else reserve for reserve in curve.reserve(costs).tolist()]
+    return list(zip(costs.tolist(), reserves, curve.sale_probability(costs).tolist(), strict=True))
 
 
-def _percent(value: float | None) -> str:
-    return "" if value is None else f"{100 * value:.4g}%" if abs(value) > 1e-9 else "0%"
+def _figures(plan: Plan, evidence: Evidence, term: Term) -> dict[str, str]:
+    def in_cpm(plot: Callable[..., Any], *data: Any, axes: str) -> Callable[[Any], Any]:
+        return lambda ax: plots.as_cpm(plot(*data, ax), axes, term.currency)
+
+    figures = {
+        "reserve": _image(in_cpm(plots.plot_reserve, plan, axes="xy"), 3.2),
+        "policies": _image(
+            in_cpm(plots.plot_policies, evidence.policies, axes="x"), 1 + 0.35 * len(evidence.policies.losses)
+        ),
+    }
+    if evidence.points:
+        figures["frontier"] = _image(in_cpm(plots.plot_frontier, evidence.points, plan, axes="y"), 3.6)
+    return figures
 
 
-def _image(draw: Callable[[Any], Any], height: float = 4.0) -> str:
+def _image(draw: Callable[[Any], Any], height: float) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(render(draw, "svg", (7.5, height))).decode()

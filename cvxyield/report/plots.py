@@ -113,12 +113,9 @@ def plot_policies(comparison: PolicyComparison, ax: Axes | None = None) -> Axes:
     ax = _axes(ax, "Yield lost against hindsight, per impression", "")
     losses = list(comparison.losses.values())
     margins = [0 if loss.high is None else loss.high - loss.mean for loss in losses]
+    ax.set_yticks(range(len(losses)), list(map(_short, comparison.losses)), parse_math=False)
     ax.barh(
-        list(comparison.losses),
-        np.nan_to_num([loss.mean for loss in losses]),
-        xerr=margins,
-        color=_COLOURS[0],
-        capsize=4,
+        range(len(losses)), np.nan_to_num([loss.mean for loss in losses]), xerr=margins, color=_COLOURS[0], capsize=4
     )
     ax.invert_yaxis()
     ax.grid(False, axis="y")
@@ -147,6 +144,15 @@ def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
         labels.append(f"{solver} {method}")
     ax.set(xscale="log", ylim=(-0.02, 1.02))
     ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=9)
+    return ax
+
+
+def as_cpm(ax: Axes, which: str, currency: str | None) -> Axes:
+    """Show money on the axes named in `which` for a thousand impressions."""
+    for axis in (getattr(ax, f"{name}axis") for name in which):
+        axis.set_major_formatter(lambda value, _: f"{1000 * value:,.10g}")
+        title = axis.get_label_text().removesuffix(" per impression").removesuffix(",")
+        axis.set_label_text(f"{title} (CPM{f', {_short(currency)}' if currency else ''})", parse_math=False)
     return ax
 
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import listed
-from cvxyield.pricing.layout import DELIVERY, OFF_TARGET
+from cvxyield.market.units import unit_doubts
+from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE
 from cvxyield.solve.incumbent import Incumbent
 
 # The part of a contract that is worth a warning when it goes off target by choice.
@@ -17,7 +18,17 @@ _DROWNED = 100
 
 def plan_notes(incumbent: Incumbent, least: Floats) -> list[str]:
     """`least` are the shares that must be delivered."""
-    return [*_off_target(incumbent, least), *_short(incumbent), *_drowned(incumbent)]
+    return [*_units(incumbent), *_off_target(incumbent, least), *_short(incumbent), *_drowned(incumbent)]
+
+
+def _units(incumbent: Incumbent) -> list[str]:
+    program, prices = incumbent.program, incumbent.cone.linear_prices
+    qualities, weights = program.sample.qualities, program.sample.layout.rows(prices)[QUALITY]
+    counts = (qualities.greatest > 0) & (weights > 0) & (prices[REVENUE] > 0)
+    if not counts.any():
+        return unit_doubts(program.publisher, 0.0, 0.0)
+    quality, worth = (float(np.median(each[counts])) for each in (qualities.mean, qualities.mean * weights))
+    return unit_doubts(program.publisher, quality, worth / quality / prices[REVENUE])
 
 
 def _off_target(incumbent: Incumbent, least: Floats) -> list[str]:

@@ -15,6 +15,7 @@ from cvxyield.evaluate.tasks import Progress, Runner
 from cvxyield.files import PathLike
 from cvxyield.limits import finite_number
 from cvxyield.model.model import Model
+from cvxyield.pricing.plan import Plan
 
 # Each task solves this many neighbouring gammas, every one from the prices of the one before.
 _CHAIN = 5
@@ -53,9 +54,7 @@ def frontier(
     )
     if not given:
         raise InputError("the frontier needs at least one gamma")
-    swept = model.with_scenarios(model.scenarios)
-    swept.publisher = replace(model.publisher, contracts=[replace(c, gamma=None) for c in model.publisher.contracts])
-    swept.maximize(None)
+    swept = with_one_gamma(model)
     ordered, packed = sorted(set(given)), pickle.dumps(swept)
     chains = [ordered[first : first + _CHAIN] for first in range(0, len(ordered), _CHAIN)]
     solving = {"solver": solver, "method": method, "tolerance": tolerance, "time_limit": time_limit}
@@ -63,6 +62,18 @@ def frontier(
     results = Runner(executor, checkpoint, progress).map(_solve_chain, tasks, lambda v: [swept._identity(v), solving])
     points = dict(zip(ordered, (point for chain in results.values() for point in chain), strict=True))
     return [FrontierPoint(gamma, **points[gamma]) for gamma in given]
+
+
+def with_one_gamma(model: Model) -> Model:
+    swept = model.with_scenarios(model.scenarios)
+    swept.publisher = replace(model.publisher, contracts=[replace(c, gamma=None) for c in model.publisher.contracts])
+    swept.maximize(None)
+    return swept
+
+
+def point_of(plan: Plan) -> dict[str, Any]:
+    totals = plan.totals
+    return {"revenue": totals.revenue, "quality": float(totals.quality.sum()), "gap": plan.gap, "status": plan.status}
 
 
 def default_gammas(model: Model) -> list[float]:
@@ -82,13 +93,5 @@ def _solve_chain(packed: bytes, gammas: list[float], solving: dict[str, Any]) ->
     model, points = pickle.loads(packed), []
     for gamma in gammas:
         model.gamma = gamma
-        plan = model.solve(**solving, quiet=True)
-        points.append(
-            {
-                "revenue": plan.totals.revenue,
-                "quality": float(plan.totals.quality.sum()),
-                "gap": plan.gap,
-                "status": plan.status,
-            }
-        )
+        points.append(point_of(model.solve(**solving, quiet=True)))
     return points

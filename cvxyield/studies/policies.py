@@ -102,6 +102,7 @@ def compare_on(
     runs: int,
     executor: Executor | None = None,
     progress: Progress | None = None,
+    tolerance: float = 1e-6,
 ) -> PolicyComparison:
     entries = [policies] if isinstance(policies, str) else list(policies)
     if twice := [name for name, uses in Counter(map(name_of, entries)).items() if uses > 1]:
@@ -110,24 +111,30 @@ def compare_on(
 
     def tell(run: int, total: int) -> None:
         if progress:
-            progress(len(simulations) * total + run, len(entries) * total)
+            progress(len(simulations) * total + run, (len(entries) + 1) * total)
 
     for entry in entries:
         started = time.perf_counter()
         simulations[name_of(entry)] = run_policy(model, plan, entry, traffic, runs, Runner(executor, progress=tell))
         seconds[name_of(entry)] = (time.perf_counter() - started) / runs
-    best = np.array([_hindsight(model, traffic, run) for run in range(int(runs))])
+    best = np.empty(int(runs))
+    for run in range(len(best)):
+        best[run] = _hindsight(model, traffic, run, tolerance)
+        tell(run + 1, len(best))
     losses = {name: Estimate.of(best - run.values) for name, run in simulations.items()}
     return PolicyComparison(Estimate.of(best), simulations, losses, seconds)
 
 
-def _hindsight(model: Model, traffic: Traffic | Recording, run: int) -> float:
+def _hindsight(model: Model, traffic: Traffic | Recording, run: int, tolerance: float) -> float:
     exact, count = model.publisher.shares, traffic.impressions
     shares = (np.rint(exact * count) if exact.sum() > 1 + SHARE_ROUNDING else booked_counts(exact, count)) / count
     rows = traffic.whole(run)
     try:
         return (
-            model.with_scenarios(rows, shares)._with_arrivals(rows, arrivals(traffic) / count).solve(quiet=True).value
+            model.with_scenarios(rows, shares)
+            ._with_arrivals(rows, arrivals(traffic) / count)
+            .solve(tolerance=tolerance, quiet=True)
+            .value
         )
     except (InfeasibleError, SolverError):
         return np.nan

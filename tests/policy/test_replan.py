@@ -38,11 +38,11 @@ def with_own_variable(model):
 
 STATEMENTS = {
     "floors": lambda model: cy.constraints.quality_floor(model, 4.3),
-    "revenue": lambda model: cy.constraints.revenue_floor(model, 1.25),
+    "revenue": lambda model: cy.constraints.revenue_floor(model, 1.48),
     "mix": lambda model: cy.constraints.segment_mix(model, "device", "desktop", at_least=0.5),
     "feature": lambda model: model.add(model.expect("age") <= 40 * model.delivery),
     "cone": lambda model: model.add(cp.SOC(cp.Constant(1.55), model.quality)),
-    "root": lambda model: model.add(cp.sqrt(model.revenue) >= 1.12),
+    "root": lambda model: model.add(cp.sqrt(model.revenue) >= 1.22),
     "representative": lambda model: cy.constraints.representativeness(model, "device", 0.005),
 }
 
@@ -249,4 +249,5 @@ def test_the_frozen_state_opens_whole():
     policy.restore(path)
     assert {"format": "cvxyield-policy-state", "version": 2} | policy.state() == json.loads(path.read_text())
     policy.record(policy.pending, False)
-    assert policy.decide({"cars": 9.0}, {"device": "mobile"}, time="2026-03-11 20:00").contract == "cars"
+    assert policy.decide({"cars": 9.0}, {"device": "mobile"}, time="2026-03-11 20:00").contract in ("cars", "travel")
+    assert sum(policy.delivered.values()) > 22

@@ -84,7 +84,7 @@ def linear_primal(program: Program) -> LinearProgram:
         [f"booked.{names[at]}" for at in pinned], [(sp.eye_array(len(pinned)), totals[pinned])], booked, True
     )
     places = zip(program.variables, program.by_variable(totals), strict=True)
-    known = {variable.id: columns.astype(np.int64).ravel(order="F") for variable, columns in places}
+    known: dict[int, Ints] = {variable.id: columns.astype(np.int64).ravel(order="F") for variable, columns in places}
     for compiled in stated.values():
         compiled.add_to(linear, known, whole)
     return linear

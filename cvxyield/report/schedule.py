@@ -1,0 +1,71 @@
+"""What the report shows of time: traffic by day, each contract's flight, and its delivery against its goal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxyield.arrays import Floats
+from cvxyield.evaluate.counts import day_edges, even_goals
+from cvxyield.evaluate.simulation import Simulation
+from cvxyield.market.times import DAY, as_datetime, in_words
+from cvxyield.pricing.plan import Plan
+
+_POINTS = 25
+
+
+@dataclass(frozen=True)
+class Day:
+    """`booked` spreads each booking evenly over its flight. Both are shares of all impressions."""
+
+    label: str
+    forecast: float
+    booked: float
+
+
+@dataclass(frozen=True)
+class Track:
+    """A contract over the horizon, which runs from 0 to 1. Points are a place and a part of the booking."""
+
+    name: str
+    dates: list[str]
+    flight: Floats
+    points: Floats
+    goal: Floats
+    off_pace: float
+
+    @property
+    def delivered(self) -> float:
+        return float(self.points[-1, 1])
+
+
+def days(plan: Plan) -> list[Day]:
+    if not (plan.outlook and plan.layout.book):
+        return []
+    edges, outlook = day_edges(plan), plan.outlook
+    passed = np.interp(
+        edges, outlook.start + outlook.step * np.arange(len(outlook) + 1), np.r_[0, outlook.traffic.cumsum()]
+    )
+    due = np.r_[0, even_goals(plan) @ plan.shares]
+    labels = (f"{as_datetime(edge):%a} {in_words(edge // DAY * DAY)}" for edge in edges[:-1])
+    return list(map(Day, labels, np.diff(passed).tolist(), np.diff(due).tolist()))
+
+
+def tracks(plan: Plan, run: Simulation) -> list[Track]:
+    """By day over all runs if the plan is dated, and otherwise through the first run."""
+    edges, size, book = day_edges(plan), len(plan.names), plan.layout.book
+    places, counts = np.linspace(0, 1, _POINTS + 1), run.timeline[:: (len(run.timeline) - 1) // _POINTS]
+    goals, flights, dates = np.outer(places, np.ones(size)), np.tile([0.0, 1.0], (size, 1)), [list[str]()] * size
+    if book and len(edges):
+        places, flights = ((times - edges[0]) / np.ptp(edges) for times in (edges, np.transpose(book.sides)))
+        counts, goals = (
+            np.vstack([np.zeros(size), each]) for each in (run.by_day.mean(axis=0).cumsum(axis=0), even_goals(plan))
+        )
+        dates = [[in_words(start), in_words(end, is_end=True)] for start, end in zip(*book.sides, strict=True)]
+    parts, off_pace = counts / run.booked.clip(1), run.pacing.mean(axis=0)
+    return [
+        Track(name, dates[at], flights[at], np.c_[places, parts[:, at]], np.c_[places, goals[:, at]], off_pace[at])
+        for at, name in enumerate(plan.names)
+        if run.booked[at]
+    ]
