@@ -29,10 +29,11 @@ from cvxyield.solve.fast.search import solve_roughly
 from cvxyield.solve.incumbent import Incumbent
 from cvxyield.solve.scaling.gauge import Gauge
 
-# What breaking a constraint costs, as a multiple of the dearest score, and the part of that for using up its margin.
-_STEEP, _OF_MARGIN = 10.0, 0.3
+# What breaking a constraint costs, and using up its margin, as multiples of the dearest score. A cost of shortfall counts
+# only for the first, since no contract should end short for the sake of a margin.
+_STEEP, _GENTLE = 10.0, 1.5
 # A margin, in standard deviations of what chance will soon add to the constraint.
-_DEVIATIONS = 2.0
+_DEVIATIONS = 1.8
 # No quality or feature is taken to be more than this many times its usual size.
 _REACH = 20.0
 # The part of a constraint's terms by which it must be missed to be worth a word.
@@ -78,7 +79,8 @@ class Replanner:
         self._is_guarded = np.isin(self._excess.names, [model._range_names(at)[1] for at in model._ranges])
         if prices is not None:
             self._scale = Incumbent(model._program(), 1.0).plain_size
-            self._score = float(np.abs(prices * self._excess.units / self._excess.masses).max())
+            scores = np.abs(prices * self._excess.units / self._excess.masses)
+            self._score = float(scores[len(model.publisher.names) :].max())
         model.publisher, model._prepared = model.publisher.without_supply(), None
         model.scenarios = model.scenarios.at_hand.evenly(1)
 
@@ -92,7 +94,8 @@ class Replanner:
         rest = self._blank(situation)
         scale = self._scale or Incumbent(rest._program(), 1.0).plain_size
         book = model.layout.book
-        score = max(self._score, scale, np.nan_to_num(book.shortfalls).max() if book else 0.0)
+        score = max(self._score, scale)
+        steep = _STEEP * max(score, np.nan_to_num(book.shortfalls).max() if book else 0.0)
         aimed, cut = _truncation(rest, situation.counted)
         ahead = aimed - cut
 
@@ -110,10 +113,10 @@ class Replanner:
             for term in model._rewards
             if rest.gamma < np.inf or model._objective is not None
         ]
-        rest._rewards += self._linear_costs(rest, situation, aimed, cut, score)
+        rest._rewards += self._linear_costs(rest, situation, aimed, cut, steep, _GENTLE * score)
         self._add_curved(rest, situation, known, scale)
         if book:
-            _soften_deliveries(rest, _STEEP * score)
+            _soften_deliveries(rest, steep)
         program = rest._program()
         rule, totals = solve_roughly(program, scale, settings, prices)
         final = situation.happened + left * (ahead @ totals)
@@ -150,7 +153,7 @@ class Replanner:
         return rest
 
     def _linear_costs(
-        self, rest: Statement, situation: Situation, aimed: Any, cut: Any, score: float
+        self, rest: Statement, situation: Situation, aimed: Any, cut: Any, steep: float, gentle: float
     ) -> list[cp.Expression]:
         excess, left, (is_live, is_closed) = self._excess, situation.left, _reachable(rest)
         # A cap must leave room for all that is aimed at, and a floor must hold without the part that may be cut.
@@ -170,7 +173,7 @@ class Replanner:
             return []
         steps, margins = steps[rows], margins[rows] / steps[rows]
         passed = _linear(rest, sp.diags_array(1 / steps) @ matrix[rows]) + offsets.clip(max=reach)[rows] / steps
-        return [-_STEEP * score * cp.sum(_with_margin(passed, margins))]
+        return [-steep * cp.sum(_with_margin(passed, margins, gentle / steep))]
 
     def _add_curved(self, rest: Statement, situation: Situation, known: dict[int, Any], scale: float) -> None:
         excess = self._excess
@@ -183,7 +186,9 @@ class Replanner:
                 continue
             margins = _DEVIATIONS * np.nan_to_num(np.std(values, axis=0))
             price = _STEEP * scale / situation.left / Gauge({})(curved.excess).clip(1e-300)
-            rest._rewards.append(-cp.sum(cp.multiply(price, _with_margin(substituted(curved.excess, known), margins))))
+            rest._rewards.append(
+                -cp.sum(cp.multiply(price, _with_margin(substituted(curved.excess, known), margins, _GENTLE / _STEEP)))
+            )
 
     def _missed(self, final: Floats, situation: Situation, totals: Floats) -> list[str]:
         excess, model = self._excess, self._model
@@ -198,8 +203,8 @@ class Replanner:
         return list(dict.fromkeys(names))
 
 
-def _with_margin(excess: cp.Expression, margins: Floats) -> cp.Expression:
-    return cp.maximum(0, _OF_MARGIN * (excess + margins), _OF_MARGIN * margins + excess)
+def _with_margin(excess: cp.Expression, margins: Floats, part: float) -> cp.Expression:
+    return cp.maximum(0, part * (excess + margins), part * margins + excess)
 
 
 def _linear(rest: Statement, matrix: Any) -> cp.Expression:

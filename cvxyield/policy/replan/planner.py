@@ -31,7 +31,7 @@ _TOLERANCE = 2e-4
 # A solve is given up after this many seconds, or this many times as long as the plan took.
 _TIME_LIMIT, _OF_PLAN = 30.0, 10.0
 # A constraint's margin covers the chance of this many waits between solves.
-_WAITS = 3.0
+_WAITS = 2.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ _LEADS = np.array([0.02, 0.06, 0.14, 0.28, 0.42, 0.56, 0.7, 0.85])
 _HASTE_UNDATED, _HASTE_OF_LEVEL, _HASTE_OF_MIX = 0.05, 0.3, 1.5
 # Errors are judged over this many blocks of the horizon. Before any is seen, a dated forecast is trusted this far,
 # with the weight of so many blocks.
-_BLOCKS, _FIRST_DOUBT, _FIRST_BLOCKS = 28, 0.3, 1.0
+_BLOCKS, _FIRST_DOUBT, _FIRST_BLOCKS = 28, 0.3, 0.25
 _RIDGE = 0.02
 # Qualities with no more values than this are not scaled, since scores that tie must stay equal.
 _FEW_VALUES = 30
