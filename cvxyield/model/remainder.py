@@ -29,8 +29,8 @@ from cvxyield.solve.fast.search import solve_roughly
 from cvxyield.solve.incumbent import Incumbent
 from cvxyield.solve.scaling.gauge import Gauge
 
-# What breaking a constraint costs, and using up its margin, as multiples of the dearest score. A cost of shortfall counts
-# only for the first, since no contract should end short for the sake of a margin.
+# What breaking a constraint costs, and using up its margin, as multiples of the dearest score. A cost of shortfall
+# counts only for the first, since no contract should end short for the sake of a margin.
 _STEEP, _GENTLE = 10.0, 1.5
 # A margin, in standard deviations of what chance will soon add to the constraint.
 _DEVIATIONS = 1.8

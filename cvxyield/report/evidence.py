@@ -48,7 +48,8 @@ def gather(
         tell(done, total)
         with suppress(SolverError):
             found = swept.solve(tolerance=_TOLERANCE, time_limit=max(_SECONDS, _OF_PLAN * plan.seconds), quiet=True)
-            points += [FrontierPoint(swept.gamma, **point_of(found))] * (found.gap < 100 * _TOLERANCE)
+            if found.gap < 100 * _TOLERANCE:
+                points.append(FrontierPoint(swept.gamma, **point_of(found)))
     entries = [first if entry == first.name else entry for entry in policies]
     compared = compare_on(
         model, plan, entries, traffic, runs, None, lambda done, _: tell(1 + len(gammas) + done, total), _TOLERANCE / 10

@@ -31,11 +31,9 @@ def shifting(rows: Scenarios, places: Floats, seed: int) -> Scenarios:
     """Every second user type grows by half over the horizon, and the others shrink by half, before rescaling."""
     random, ways = np.random.default_rng(seed), np.where(rows.labels("type").codes % 2, 1.0, -1.0)
     chosen, pending = np.arange(len(rows)), np.arange(len(rows))
-    while len(
-        pending := pending[
-            random.random(len(pending)) * (1 + _MIX) > 1 + _MIX * ways[chosen[pending]] * places[pending]
-        ]
-    ):
+    while len(pending):
+        chances = (1 + _MIX * ways[chosen[pending]] * places[pending]) / (1 + _MIX)
+        pending = pending[random.random(len(pending)) > chances]
         chosen[pending] = random.integers(0, len(rows), len(pending))
     return rows.take(chosen, rows.weights)
 

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
+from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.evaluate.traffic import Drift, Traffic
 from cvxyield.files import PathLike
 from cvxyield.io.models import load
 from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.supply import UserType
 from cvxyield.market.times import DAY
 from cvxyield.model import constraints
 from cvxyield.model.model import Model
@@ -62,8 +64,18 @@ def _folder(given: PathLike | None, variable: str, usual: str, pattern: str) -> 
     return Path(given or os.environ.get(variable, Path("..", "shared", usual)))
 
 
+class _PortableType(UserType):
+    @cached_property
+    def factor(self) -> Floats:
+        """The symmetric root. Where eigenvalues repeat, as in Instance 1, eigenvectors differ between processors."""
+        values, vectors = np.linalg.eigh(self.covariance)
+        return (vectors * np.sqrt(values.clip(0))) @ vectors.T
+
+
 def _undated(source: PathLike, drift: Drift | None = None) -> Made:
     publisher = load(source)
+    types = [_PortableType(*(getattr(kind, each.name) for each in fields(kind))) for kind in publisher.types]
+    publisher = replace(publisher, types=types)
     model = Model(publisher, publisher.sample(_SCENARIOS, _SEED), 1.0)
     return model, replace(Traffic.of(model, _HORIZON, _SEED), drift=drift)
 

@@ -13,7 +13,7 @@ from support import FIXTURES, small_model
 
 import cvxyield as cy
 from cvxyield.cli import parser
-from cvxyield.policy.catalogue import POLICIES
+from cvxyield.policy.catalogue import BASELINES, POLICIES
 
 SMALL = ("example", "--samples", 3000)
 NAMES = ['<b>&"x"', "[red]x", "=1+1", "a|\x1b[2J"]
@@ -95,7 +95,7 @@ def test_compare(cli, tmp_path):
         (
             "policies",
             ("--impressions", 500, "--runs", 2),
-            lambda d: [row["policy"] for row in d["rows"]] == list(POLICIES),
+            lambda d: [row["policy"] for row in d["rows"]] == list(BASELINES),
         ),
         ("bounds", (), lambda d: d["loss_constant"] == pytest.approx((0.75 * (1.5 + 9 + 7 / 3 + 4)) ** 0.5)),
         (

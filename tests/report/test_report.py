@@ -53,7 +53,9 @@ def opened(browser, tmp_path):
         return page
 
     yield open_report
-    for width in 1200, 380:
+    # The last is the width of A4 paper within its margins.
+    for media, width in ("screen", 1200), ("screen", 380), ("print", 688):
+        page.emulate_media(media=media)
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert len([url for url in requests if not url.startswith("data:")]) == 1 and not problems

@@ -79,7 +79,9 @@ def test_the_commands_run_on_the_dated_example(cli, tmp_path):
     quote = json.loads(
         cli("quote", "dated-example", "--samples", 3000, "--count", 50_000, "--targeting", RULE, "--json")[1]
     )
-    assert quote["matched"] > quote["available"] > 50_000 and quote["break_even_cpm"] == quote["cost"] / 50
+    assert quote["matched"] > quote["available"] > 50_000 and quote["break_even_cpm"] == pytest.approx(
+        quote["cost"] / 50
+    )
     assert quote["curve"] and quote["contending"][0]["name"]
     code, text, _ = cli("solve", "dated-example", "--samples", 3000, "--pacing", 0.05, "--json")
     assert code == 0 and [round(each["short"]) for each in json.loads(text)["contracts"]] == [0] * 6

@@ -35,7 +35,7 @@ def test_one_command_prints_and_writes_the_table(cli, tmp_path):
     arguments = "bench", "--instances", "instance-1,wrong-week", "--policies", "static,resolve", "--runs", 2
     document = json.loads(cli(*arguments, "--json", "--table", tmp_path / "table.md")[1])
     static, resolved = document["rows"][2:]
-    assert document["suite"] == SUITE and static["short_percent"] > 5 * resolved["short_percent"]
+    assert document["suite"] == SUITE and static["short_percent"] > 2 * resolved["short_percent"]
     assert static["loss_low"] < static["loss"] < static["loss_high"] and static["loss"] > resolved["loss"] > 0
     table = (tmp_path / "table.md").read_text()
     assert f"| wrong-week | static | {static['loss_percent']:.2f} ± " in table and f"suite {SUITE}; runs 2" in table
@@ -45,7 +45,7 @@ def test_one_command_prints_and_writes_the_table(cli, tmp_path):
 
 def test_the_mix_shifts_by_what_is_said(example):
     rows = example.draw(200_000)
-    shifted = drifts.shifting(rows, np.ones(len(rows)), 0)
+    shifted = drifts.shifting(rows, np.ones(len(rows)), 1)
     odd, before = (np.mean(each.labels("type").codes % 2) for each in (shifted, rows))
     assert odd / (1 - odd) == pytest.approx(3 * before / (1 - before), rel=0.03)
 

@@ -24,12 +24,16 @@ def undated_wait(seen: int, left: int, horizon: int, *, has_forecast: bool) -> i
 
 
 def deadlines(plan: Plan) -> Floats:
-    """In slots: where a flight ends, or a day that has totals of its own."""
+    """In slots: where a flight ends; and if days have totals of their own, where a day or a day-part does."""
     book, outlook = plan.layout.book, plan.outlook
     assert book is not None and book.horizon is not None and outlook is not None
     ends = [terms.end for terms in book.terms] + [book.horizon[1]]
     if any(grouping.column == "day" for grouping in plan.layout.groupings):
         ends += np.arange(book.horizon[0] // DAY * DAY + DAY, book.horizon[1], DAY).tolist()
+        is_on = outlook.supply[:, [contract for contract, _ in book.conditions.get("hour", ())]] > 0
+        days = (outlook.start + outlook.step * np.arange(len(outlook))) // DAY
+        for slots in map(np.flatnonzero, is_on.T):
+            ends += (outlook.start + outlook.step * (slots[np.diff(days[slots], append=np.inf) > 0] + 1)).tolist()
     return (np.unique(ends) - outlook.start) / outlook.step
 
 
