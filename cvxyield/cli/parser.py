@@ -252,7 +252,7 @@ def _report(parser: ArgumentParser) -> None:
     _model_options(parser)
     parser.add_argument("--out", required=True, metavar="REPORT.html", help="the file to write")
     _runs(parser, "100000", 3)
-    _policies(parser, "the first four")
+    _policies(parser, "the first four, without resolve above 50 contracts")
 
 
 def _fit(parser: ArgumentParser) -> None:

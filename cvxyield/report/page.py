@@ -29,6 +29,7 @@ from cvxyield.studies.environment import describe_environment
 
 _FLOORS = 10
 _MOST_PRICES = 500
+_MOST_TO_RESOLVE = 50
 
 
 def write_report(
@@ -39,16 +40,19 @@ def write_report(
     impressions: int = 100_000,
     runs: int = 3,
     seed: int = 0,
-    policies: Sequence[Entry] = BASELINES,
+    policies: Sequence[Entry] | None = None,
     progress: Progress | None = None,
 ) -> None:
     """Solve if no plan is given, trace the frontier, and simulate each policy `runs` times over `impressions`.
 
-    The first policy is the one whose delivery is drawn.
+    The first policy is the one whose delivery is drawn. By default they are the four baselines, without "resolve"
+    above 50 contracts, where it would take most of the time.
     """
     check_writable(path)
     traffic, runs = Traffic.of(model, impressions, seed), whole_number("runs", runs, 1, 10**6)
     plan = plan or model.solve()
+    if policies is None:
+        policies = [name for name in BASELINES if name != "resolve" or len(plan.names) <= _MOST_TO_RESOLVE]
     evidence, lines = gather(model, plan, policies, traffic, runs, progress), contract_lines(plan, model.publisher)
     term, shown = Term.of(model.publisher), next(iter(evidence.policies.simulations.values()))
     worth = partial(plain_yield, plan, counts_revenue=model.gamma < np.inf)

@@ -74,7 +74,8 @@ def test_pacing_holds_on_each_day():
         * (plan.totals.by("day").delivery > 1e-9)
     )
     is_large = (due > 500) & (plan.short == 0)
-    worst = [np.abs(each.by_day[0][is_large] / due[is_large] - 1).max() for each in (static, run)]
+    # A day's due is no whole number, so one impression is allowed for rounding.
+    worst = [((np.abs(each.by_day[0] - due) - 1)[is_large] / due[is_large]).max() for each in (static, run)]
     assert worst[1] <= 0.051 < worst[0]
 
 
