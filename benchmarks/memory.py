@@ -45,7 +45,8 @@ def wide_logs() -> Rows:
             ("CSV, closing total", 10),
             ("Parquet", 10),
         ):
-            path, copies = Path(folder, "log.parquet" if form == "Parquet" else "log.csv"), rows * MILLION // _PIECE
+            path = Path(folder, "log.parquet" if form == "Parquet" else "log.csv")
+            copies = rows * MILLION // _PIECE
             if form == "Parquet":
                 parquet.write_table(pa.concat_tables([table] * copies), path)
             else:

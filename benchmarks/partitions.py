@@ -58,7 +58,8 @@ def _process() -> int:
 def _peaks(child: subprocess.Popen[bytes], workers: list[Any]) -> tuple[float, float]:
     own, theirs, process = 0, 0, psutil.Process(child.pid)
     while child.poll() is None:
-        own, theirs = max(own, process.memory_info().rss), max(theirs, sum(each.memory_info().rss for each in workers))
+        own = max(own, process.memory_info().rss)
+        theirs = max(theirs, sum(each.memory_info().rss for each in workers))
         time.sleep(0.02)
     return own / 1e9, theirs / 1e9
 

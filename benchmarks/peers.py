@@ -48,7 +48,8 @@ def our_direct(number: int, exchange: bool, rows: int, solver: str, method: str)
 def bare_pass(number: int, exchange: bool, rows: int) -> Work:
     """The dual's value at the optimal prices: no method that reads every scenario can do less."""
     market, scenarios = _instance(number, exchange, rows)
-    prices, sample = cy.Model(market, scenarios).solve(quiet=True).prices, Sample.of(market, scenarios)
+    prices = cy.Model(market, scenarios).solve(quiet=True).prices
+    sample = Sample.of(market, scenarios)
     return lambda: sample.best_value(prices) - float(prices[: len(market.names)] @ market.shares)
 
 
@@ -76,10 +77,13 @@ class SparsePrimal:
     def __init__(self, market: cy.Publisher, scenarios: cy.Scenarios, columns: dict[str, Any] | None = None) -> None:
         self.publisher, self._scenarios, self._columns = market, scenarios, columns or {}
         curve, rows, entries = market.exchange.curves[0], len(scenarios), len(scenarios.qualities)
-        weights, self._scale, rising = scenarios.weights * rows, scenarios.qualities.mean(), curve.slopes > 0
+        weights = scenarios.weights * rows
+        self._scale = scenarios.qualities.mean()
+        rising = curve.slopes > 0
         by_row = sp.csr_array((np.ones(entries), np.arange(entries), scenarios.starts))
         self._assigned, spare = cp.Variable(entries, nonneg=True), cp.Variable(rows, nonneg=True)
-        used, self._objective = by_row @ self._assigned + spare, scenarios.qualities / self._scale @ self._assigned
+        used = by_row @ self._assigned + spare
+        self._objective = scenarios.qualities / self._scale @ self._assigned
         if rising.any():
             room = np.outer(weights, np.diff(curve.acceptance)[rising]).ravel()
             sold = cp.Variable(len(room), bounds=[np.zeros(len(room)), room])
@@ -96,7 +100,8 @@ class SparsePrimal:
         ]
 
     def by(self, column: str) -> SimpleNamespace:
-        scenarios, (labels, codes) = self._scenarios, np.unique(self._columns[column], return_inverse=True)
+        scenarios = self._scenarios
+        labels, codes = np.unique(self._columns[column], return_inverse=True)
         shape, rows = (len(labels), len(scenarios.names)), scenarios.entry_rows()
         by_cell = _summing(codes[rows] * shape[1] + scenarios.targets, shape[0] * shape[1])
         counts = cp.reshape(by_cell @ self._assigned, shape, order="C")

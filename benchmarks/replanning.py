@@ -33,10 +33,8 @@ def real_weeks() -> Rows:
     found = []
     for options in _BOOKS:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            market, future = (
-                cy.load(make(Path(folder), *options.split()) / "model.toml"),
-                Path(folder, "future.parquet"),
-            )
+            market = cy.load(make(Path(folder), *options.split()) / "model.toml")
+            future = Path(folder, "future.parquet")
             assert market.log is not None
             week: dict[str, Any] = {"log": cy.read_scenarios(future, market), "bids": cy.read_bids(future)}
             policies = [*POLICIES, *cy.baselines.PUBLISHED]
@@ -116,10 +114,8 @@ def drift() -> Rows:
 
 def decide_rates() -> Rows:
     market, count = publisher(1), 300_000
-    dense, bids = (
-        market.draw(count).to_array().round(1).tolist(),
-        np.random.default_rng(0).integers(0, 2000, count).tolist(),
-    )
+    dense = market.draw(count).to_array().round(1).tolist()
+    bids = np.random.default_rng(0).integers(0, 2000, count).tolist()
     requests = ({name: q for name, q in zip(market.names, row, strict=True) if q == q} for row in dense)
     lines = [
         json.dumps({"id": at, "qualities": each, "highest_bid": bids[at]}) + "\n" for at, each in enumerate(requests)
@@ -131,10 +127,8 @@ def decide_rates() -> Rows:
 
         def seconds(text: str, *options: Any) -> float:
             Path(folder, "state").unlink(missing_ok=True)
-            command, started = (
-                [sys.executable, "-m", "cvxyield", "decide", "--impressions", str(count), *options],
-                time.perf_counter(),
-            )
+            command = [sys.executable, "-m", "cvxyield", "decide", "--impressions", str(count), *options]
+            started = time.perf_counter()
             subprocess.run(command, input=text, text=True, capture_output=True, check=True, cwd=folder)
             return time.perf_counter() - started
 

@@ -35,7 +35,9 @@ def decisions() -> Rows:
     market = publisher(1)
     model, curve = cy.Model(market, market.sample(MILLION)), market.exchange.curves[0]
     plan, impressions = model.solve(quiet=True), market.draw(2 * MILLION)
-    dense, count, prices = np.nan_to_num(impressions.to_array()), len(impressions), np.r_[plan.bid_prices, 0]
+    dense = np.nan_to_num(impressions.to_array())
+    count = len(impressions)
+    prices = np.r_[plan.bid_prices, 0]
     bids = np.random.default_rng(0).choice(curve.reserves[1:], count)
     singles = [
         {name: quality for name, quality in zip(market.names, row, strict=True) if quality}

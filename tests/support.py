@@ -66,11 +66,9 @@ def dense_qualities(publisher, scenarios):
 def textbook_optimum(publisher, scenarios, gamma):
     """The paper's primal typed straight into cvxpy, dense and unscaled, sharing no code with the package."""
     qualities, weights = dense_qualities(publisher, scenarios), scenarios.weights
-    assigned, sold, earned = (
-        cp.Variable(qualities.shape, nonneg=True),
-        cp.Variable(len(weights), nonneg=True),
-        cp.Variable(len(weights)),
-    )
+    assigned = cp.Variable(qualities.shape, nonneg=True)
+    sold = cp.Variable(len(weights), nonneg=True)
+    earned = cp.Variable(len(weights))
     constraints = [cp.sum(assigned, axis=1) + sold <= 1, weights @ assigned == publisher.shares]
     for index, curve in enumerate(publisher.exchange.net_curves):
         rows = np.flatnonzero(publisher.exchange.curve_indices(scenarios) == index)

@@ -31,8 +31,11 @@ class HighWaterMark:
         self.fractions: dict[str, float] = {}
         targeted = forecast.to_sparse().tocsc()
         self._rows = dict(zip(publisher.names, np.split(targeted.indices, targeted.indptr[1:-1]), strict=True))
-        self._volumes, self._times = forecast.weights * impressions, forecast.times if publisher.start else None
-        self._exchange, self._random, self._ranks = publisher.exchange, random.Random(seed), dict[str, int]()
+        self._volumes = forecast.weights * impressions
+        self._times = forecast.times if publisher.start else None
+        self._exchange = publisher.exchange
+        self._random = random.Random(seed)
+        self._ranks = dict[str, int]()
         # Its clock counts seconds in a dated model, and impressions otherwise.
         self._impressions, self._seen, self._due = impressions, 0, -math.inf
         self._period = (impressions if self._times is None else np.ptp(self._times)) / _PLANS
@@ -61,4 +64,5 @@ class HighWaterMark:
             supply = left[self._rows[name]].sum()
             self.fractions[name] = min(self.owed[name] / supply, 1.0) if supply > 0 else float(self.owed[name] > 0)
             left[self._rows[name]] *= 1 - self.fractions[name]
-        self._ranks, self._due = {name: rank for rank, name in enumerate(order)}, now + max(self._period, 1)
+        self._ranks = {name: rank for rank, name in enumerate(order)}
+        self._due = now + max(self._period, 1)

@@ -84,13 +84,7 @@ class Output:
             return
         table = Table(box=box.SIMPLE_HEAD, show_edge=False)
         for key in records[0]:
-            is_text = (
-                any(
-                    isinstance(record[key], str) and record[key].removeprefix("-")[:1] not in "0123456789"
-                    for record in records
-                )
-                or key == "name"
-            )
+            is_text = key == "name" or any(_is_word(record[key]) for record in records)
             table.add_column(key.replace("_", " "), justify="left" if is_text else "right", overflow="fold")
         for record in records:
             table.add_row(*(_printable(format_number(cell)) for cell in record.values()))
@@ -126,6 +120,10 @@ class _Notes(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self._output.note(record.getMessage())
+
+
+def _is_word(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.removeprefix("-")[:1] not in "0123456789"
 
 
 def _printable(text: str) -> str:

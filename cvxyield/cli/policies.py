@@ -34,11 +34,7 @@ def entry(text: str) -> Entry:
 def failure(error: BaseException) -> str:
     """What went wrong, and the last place in the user's own code."""
     package = str(Path(__file__).resolve().parent.parent)
-    frames = [
-        f
-        for f in traceback.extract_tb(error.__traceback__)
-        if not f.filename.startswith((package, "<", sys.base_prefix))
-    ]
-    return f"{type(error).__name__}: {error}" + (
-        f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-    )
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not frame.filename.startswith((package, "<", sys.base_prefix))]
+    place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}{place}"

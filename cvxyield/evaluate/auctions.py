@@ -62,7 +62,9 @@ class SimulatedAuctions:
         return Outcomes(*outcome[1:], knots.payments[outcome[0]])
 
     def exchanger(self, impressions: Scenarios) -> Exchanger:
-        curves, indices, known = self.exchange.net_curves, self.exchange.curve_indices(impressions).tolist(), {}
+        curves = self.exchange.net_curves
+        indices = self.exchange.curve_indices(impressions).tolist()
+        known = {}
 
         def offer(row: int, reserve: float) -> float | None:
             if (key := (indices[row], reserve)) not in known:

@@ -45,7 +45,8 @@ def left_over_chance(shares: ArrayLike, impressions: int, fraction: float) -> fl
     """The same union bound, with exact binomial tails in place of the printed exponentials."""
     from scipy.stats import binom
 
-    impressions, rates = whole_number("impressions", impressions, 1, MAX_HORIZON), _with_remnant(shares)
+    impressions = whole_number("impressions", impressions, 1, MAX_HORIZON)
+    rates = _with_remnant(shares)
     early = np.floor((1 - finite_number("the fraction", fraction, 0, 1)) * impressions + 1e-9)
     return min(float(binom.sf(np.rint(rates * impressions) - 1, early, rates).sum()), 1.0)
 

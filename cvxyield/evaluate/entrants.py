@@ -13,7 +13,7 @@ import numpy as np
 from cvxyield.baselines import PUBLISHED
 from cvxyield.errors import OWN_POLICY, InputError, unknown
 from cvxyield.evaluate.auctions import Auctions
-from cvxyield.market.labels import Labels
+from cvxyield.market.labels import column_cells
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.times import as_datetime, time_features
 from cvxyield.policy.catalogue import POLICIES, Recipe
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cvxyield.model.model import Model
 
 _NUMBERS = (float, int, np.number)
+_PIECE = 10_000
 Maker = Callable[["Model", int, int], Any]
 # A policy's name, what makes one, or a pair of both; or a recipe that is ready.
 Entry = str | Maker | tuple[str, Maker] | Recipe
@@ -76,12 +77,17 @@ class Driver:
     """Takes a guest through impressions one by one. What it answers is checked for form, and never repaired."""
 
     def __init__(self, guest: Guest, policy: Any) -> None:
-        self._name, self._policy, self._is_dated, self._seen = guest.name, policy, guest.plan.outlook is not None, 0
+        self._name = guest.name
+        self._policy = policy
+        self._is_dated = guest.plan.outlook is not None
+        self._seen = 0
         self._options = {name: option for option, name in enumerate((*guest.plan.names, None))}
 
     def run(self, impressions: Scenarios, auctions: Auctions) -> Outcomes:
         count, offer, policy = len(impressions), auctions.exchanger(impressions), self._policy
-        options, sold, payments = np.empty(count, np.int32), np.zeros(count, dtype=bool), np.zeros(count)
+        options = np.empty(count, np.int32)
+        sold = np.zeros(count, dtype=bool)
+        payments = np.zeros(count)
         try:
             for row, (qualities, features, timed) in enumerate(self._arrivals(impressions)):
                 self._seen += 1
@@ -108,20 +114,15 @@ class Driver:
     def _arrivals(self, rows: Scenarios) -> Iterator[tuple[dict[str, float], dict[str, Any], dict[str, Any]]]:
         """A piece at a time, since Python's own numbers take far more room."""
         names = np.array(rows.names, dtype=object)
-        for first in range(0, len(rows), 10_000):
-            piece = rows.take(np.arange(first, min(first + 10_000, len(rows))), rows.weights[first : first + 10_000])
-            starts, targets, qualities = piece.starts.tolist(), names[piece.targets].tolist(), piece.qualities.tolist()
-            columns = {
-                name: [column.names[code] for code in column.codes.tolist()]
-                if isinstance(column, Labels)
-                else column.tolist()
-                for name, column in piece.columns.items()
-            }
+        for first in range(0, len(rows), _PIECE):
+            piece = rows.take(np.arange(first, min(first + _PIECE, len(rows))), rows.weights[first : first + _PIECE])
+            starts = piece.starts.tolist()
+            targets = names[piece.targets].tolist()
+            qualities = piece.qualities.tolist()
+            columns = {name: column_cells(column) for name, column in piece.columns.items()}
             for row in range(len(piece)):
-                entries, features = (
-                    slice(starts[row], starts[row + 1]),
-                    {name: cells[row] for name, cells in columns.items()},
-                )
+                entries = slice(starts[row], starts[row + 1])
+                features = {name: cells[row] for name, cells in columns.items()}
                 timed = {}
                 if piece.times is not None:
                     features = time_features(time := float(piece.times[row])) | features

@@ -61,7 +61,9 @@ def bid_price_rule(model: Model, sample: Sample, bid_prices: ArrayLike) -> Rule:
     size = max(np.abs(values).max(), (model.gammas * sample.qualities.mean).max(), sample.knots.revenue.max()) or 1.0
     prices = np.zeros(sample.layout.size)
     rows = sample.layout.rows(prices)
-    rows[DELIVERY], rows[QUALITY], prices[REVENUE] = (-values, model.gammas, 1.0 if model.gamma < np.inf else 1e-7)
+    rows[DELIVERY] = -values
+    rows[QUALITY] = model.gammas
+    prices[REVENUE] = 1.0 if model.gamma < np.inf else 1e-7
     return break_ties(sample, prices, model.publisher.shares, 1e-11 * size)[0]
 
 

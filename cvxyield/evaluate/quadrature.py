@@ -39,7 +39,9 @@ def dual_by_quadrature(publisher: Publisher, bid_prices: ArrayLike, gamma: float
     prices = np.asarray(by_contract(bid_prices, publisher.names, "the bid prices"), dtype=float)
     if prices.shape != gammas.shape or not np.isfinite(prices).all():
         raise InputError(f"give {len(gammas)} finite bid prices, in contract order")
-    value, surely, possibly = float(prices @ publisher.shares), np.zeros(len(prices)), np.zeros(len(prices))
+    value = float(prices @ publisher.shares)
+    surely = np.zeros(len(prices))
+    possibly = np.zeros(len(prices))
     for kind, members, probability in zip(
         publisher.types, publisher.supply.members, publisher.supply.probabilities, strict=True
     ):
@@ -50,7 +52,8 @@ def dual_by_quadrature(publisher: Publisher, bid_prices: ArrayLike, gamma: float
         for slot, contract in enumerate(members):
             chances, costs = _wins(kind, slot, gammas[members], prices[members], floor, curve)
             delivered = probability * chances @ (1 - curve.sale_probability(costs))
-            surely[contract], possibly[contract] = (surely[contract] + delivered, possibly[contract] + delivered)
+            surely[contract] = surely[contract] + delivered
+            possibly[contract] = possibly[contract] + delivered
             value, idle = value + probability * chances @ curve.value(costs), idle - chances.sum()
         value += probability * idle * curve.value(floor)
         # The pool is an atom, so both its ties and a kink of R at `floor` make the two sides differ.

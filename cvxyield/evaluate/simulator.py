@@ -103,7 +103,8 @@ def _check_portable(guest: Guest) -> None:
 
 
 def _run(player: Recipe | Guest, traffic: Traffic | Recording, plan: Plan, run: int) -> Counts:
-    policy, counts = player.start(traffic.impressions, traffic.policy_seed(run)), Counts.of(plan, traffic.length(run))
+    policy = player.start(traffic.impressions, traffic.policy_seed(run))
+    counts = Counts.of(plan, traffic.length(run))
     if isinstance(traffic, Traffic) and _is_hurried(traffic) and isinstance(policy, Policy):
         policy.finish_by(traffic.shortest)
     for impressions, auctions in traffic.chunks(run, plan.exchange):

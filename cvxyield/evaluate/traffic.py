@@ -125,7 +125,8 @@ class Recording:
         book, exchange, planned = model.layout.book, model.publisher.exchange, len(log)
         log = book.restricted(log) if book else log
         if book and book.horizon:
-            (log, bids), planned = _in_time_order(log, bids, book.horizon), model.publisher.impressions or planned
+            log, bids = _in_time_order(log, bids, book.horizon)
+            planned = model.publisher.impressions or planned
         # A replay pays what its own file says that a winner pays.
         terms = exchange_terms([bids], bids.rule or exchange.rule, exchange.revenue_share)
         return cls(log, RealAuctions(bids, terms["rule"], 1 - terms["revenue_share"]), planned, valid_seed(seed))

@@ -43,9 +43,12 @@ def _write_mps(model: Model, path: PathLike) -> None:
     (one,) = linear.add_columns(["one"], 1.0)
     matrix, costs = linear.matrix(), np.zeros(len(linear.columns))
     costs[[*linear.costs, one]] = [*linear.costs.values(), linear.constant]
-    problem.model_name_, problem.sense_ = _names([model.publisher.name])[0], highspy.ObjSense.kMaximize
+    problem.model_name_ = _names([model.publisher.name])[0]
+    problem.sense_ = highspy.ObjSense.kMaximize
     problem.num_row_, problem.num_col_ = matrix.shape
-    problem.col_cost_, problem.col_lower_, problem.col_upper_ = costs, linear.floors, np.r_[np.full(one, np.inf), 1.0]
+    problem.col_cost_ = costs
+    problem.col_lower_ = linear.floors
+    problem.col_upper_ = np.r_[np.full(one, np.inf), 1.0]
     problem.row_lower_, problem.row_upper_ = linear.lower, linear.upper
     problem.col_names_, problem.row_names_ = _names(linear.columns), _names(linear.rows)
     entries = problem.a_matrix_
@@ -72,7 +75,8 @@ def write_scenarios(scenarios: Scenarios, path: PathLike) -> None:
     features = [name for name in scenarios.columns if folded(name) != "time" or "time" not in own]
     if twice := [name for name, uses in Counter([*scenarios.names, *features, *own]).items() if uses > 1]:
         raise InputError(f"{path}: two columns would be named {twice[0]!r}; rename the contract or the feature")
-    step, weights = _CELLS_AT_ONCE // (len(scenarios.names) + 4), scenarios.weights * scenarios.impressions
+    step = _CELLS_AT_ONCE // (len(scenarios.names) + 4)
+    weights = scenarios.weights * scenarios.impressions
 
     def table(first: int) -> Any:
         rows = scenarios.take(np.arange(first, min(first + step, len(scenarios))), weights[first : first + step])

@@ -57,7 +57,9 @@ class Part(NamedTuple):
 
 
 def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> Part:
-    names, book, format = publisher.names, publisher.book, table_format(merged(publisher.log_format, options))
+    names = publisher.names
+    book = publisher.book
+    format = table_format(merged(publisher.log_format, options))
     ruled = [condition.column for each in book.conditions.values() for _, condition in each[:1]] if book else []
     table = read_table(source, [*names, *names_of(ROLES[:3]), *ruled, *names_of([TIME] * publisher.is_dated)], format)
     table = without_totals(table, {header_key(name) for name in (*names, *format.columns.values())})
@@ -180,7 +182,9 @@ def _compressed(count: int, numbers: list[Sparse]) -> tuple[Ints, Ints, Floats]:
     for rows, _ in numbers:
         widths[rows] += 1
     starts = offsets(widths)
-    ends, targets, qualities = starts[1:].copy(), np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    ends = starts[1:].copy()
+    targets = np.empty(starts[-1], np.int32)
+    qualities = np.empty(starts[-1])
     while numbers:
         rows, values = numbers.pop()
         ends[rows] = places = ends[rows] - 1
@@ -198,7 +202,8 @@ def _long(table: Table, names: Sequence[str], reserved: Collection[int]) -> _Ent
     key, quality = (require(table, role, reserved=reserved) for role in (_IMPRESSION, _QUALITY))
     check_ids(table, key)
     impressions, firsts = table.groups([key])
-    contracts, numbers = _contract_indices(table, contract, names), sparse(table, [quality], _percent(table, quality))
+    contracts = _contract_indices(table, contract, names)
+    numbers = sparse(table, [quality], _percent(table, quality))
     # A row without a quality only says that the impression arrived.
     ((rows, qualities),) = _without_zeros(numbers) if table.format.zeros == "off-target" else numbers
     table.refuse(contract, table.marked(rows[contracts[rows] < 0]), "is empty beside a quality; name the contract")

@@ -145,8 +145,6 @@ def build_publisher(
 
 
 def _user_type(entry: TypeSection, number: int) -> UserType:
-    name, moments = (
-        f"T{number}" if entry.name is None else str(entry.name),
-        entry.model_dump(include={"mean", "covariance"}),
-    )
+    name = f"T{number}" if entry.name is None else str(entry.name)
+    moments = entry.model_dump(include={"mean", "covariance"})
     return UserType(name, entry.probability, tuple(map(str, entry.contracts)), features=entry.features, **moments)

@@ -30,7 +30,8 @@ def read_publisher_files(path: Path, *, exchange: bool) -> Publisher:
     contracts = _parse(path, _CONTRACT, "advertiser: ID rho: SHARE", _contract)
     with located(path):
         check_contracts(contracts)
-    types_path, curve_path = path.with_name(f"{prefix}types.txt"), path.with_name(f"{prefix}adx.txt")
+    types_path = path.with_name(f"{prefix}types.txt")
+    curve_path = path.with_name(f"{prefix}adx.txt")
     types = _parse(types_path, _TYPE, "type: ID prob: P advertisers: [...] mean: [...] cov: [...]", _user_type)
     if exchange and not curve_path.exists():
         raise InputError(f"{curve_path}: no such file; put it beside {path.name}, or pass --no-exchange")

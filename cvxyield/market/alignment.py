@@ -56,7 +56,8 @@ def _counts_from_zero(index: Any) -> bool:
 
 
 def _order(theirs: list[str], axis: Axis, what: str) -> list[int] | None:
-    places, ours = {name: at for at, name in enumerate(theirs)}, [label(name) for name in axis.labels]
+    places = {name: at for at, name in enumerate(theirs)}
+    ours = [label(name) for name in axis.labels]
     if places.keys().isdisjoint(ours):
         if len(theirs) == len(ours):
             warnings.warn(

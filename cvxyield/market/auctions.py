@@ -27,7 +27,8 @@ def auction_curve(valuation: Any, bidders: int = 1, *, grid: int = 200, reserve:
 
     The curve has about `grid` reserves to choose from, or only the fixed `reserve`.
     """
-    count, grid = whole_number("bidders", bidders, 1, 10**6), whole_number("the grid", grid, 2, MAX_GRID)
+    count = whole_number("bidders", bidders, 1, 10**6)
+    grid = whole_number("the grid", grid, 2, MAX_GRID)
     if not hasattr(valuation, "isf") or not np.isfinite(valuation.mean()):
         raise InputError("the valuation must be a scipy.stats distribution with valid parameters and a finite mean")
     # Reserves are spaced evenly both in one bidder's chance to meet them and in the chance of a sale.

@@ -94,7 +94,9 @@ def _condition(clause: str) -> Condition:
     match = _CLAUSE.fullmatch(clause)
     if not match or re.search("[=<>]", re.sub(_QUOTED, "", match[3])):
         raise InputError(f"{clause.strip()[:80]!r} is not a condition; {_FORM}")
-    column, sign, written = match[1].strip('"'), match[2], [piece.strip() for piece in _pieces(match[3], "|")]
+    column = match[1].strip('"')
+    sign = match[2]
+    written = [piece.strip() for piece in _pieces(match[3], "|")]
     if not all(written):
         raise InputError(f"{clause.strip()[:80]!r} lacks a value; {_FORM}")
     if sign in ("=", "==", "!=", "<>"):

@@ -103,9 +103,8 @@ class Book:
     def parts_by_day(self, mornings: Floats, has_supply: Bools | bool) -> Floats:
         """By day and contract, the part of the flight that lies in the day. Only days with supply count."""
         starts, ends = self.sides
-        lengths = (np.minimum(mornings[:, None] + DAY, ends) - np.maximum(mornings[:, None], starts)).clip(
-            0
-        ) * has_supply
+        overlaps = np.minimum(mornings[:, None] + DAY, ends) - np.maximum(mornings[:, None], starts)
+        lengths = overlaps.clip(0) * has_supply
         return lengths / lengths.sum(axis=0).clip(1e-300)
 
     @cached_property
@@ -251,7 +250,9 @@ def _entries(scenarios: Scenarios, classes: Ints, keeps: Bools, implies: Bools) 
     cells = np.repeat(classes.astype(np.int64) * len(is_implied), np.diff(scenarios.starts))
     cells += scenarios.targets
     kept = np.flatnonzero((keeps & ~is_implied).take(cells))
-    starts, targets, qualities = kept.searchsorted(scenarios.starts), scenarios.targets[kept], scenarios.qualities[kept]
+    starts = kept.searchsorted(scenarios.starts)
+    targets = scenarios.targets[kept]
+    qualities = scenarios.qualities[kept]
     if is_implied.any():
         added, shape = sp.csr_array(implies & is_implied)[classes], (len(scenarios), len(is_implied))
         has_quality = "quality" in map(folded, scenarios.columns)

@@ -35,7 +35,9 @@ class Curve:
         _warn_of_repeated_price(sold[sold > 0], price[sold > 0])
         order = np.lexsort((-earned, sold))
         order = order[sold[order] > 0]
-        sold, price, earned = np.r_[0, sold[order]], np.r_[np.inf, price[order]], np.r_[0, earned[order]]
+        sold = np.r_[0, sold[order]]
+        price = np.r_[np.inf, price[order]]
+        earned = np.r_[0, earned[order]]
         hull = upper_hull(sold, earned)
         return cls(frozen(sold[hull]), frozen(price[hull]), frozen(earned[hull]))
 

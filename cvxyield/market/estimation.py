@@ -143,6 +143,7 @@ def held_out_error(bids: BidLog, rule: str, grid: int) -> float | None:
     """Fit on every other auction; the largest miss of revenue on the rest, as a part of the best revenue."""
     if len(bids) < 4:
         return None
-    curve, rest = (bids.take(np.arange(0, len(bids), 2)).curve(rule, grid=grid), bids.take(np.arange(1, len(bids), 2)))
+    curve = bids.take(np.arange(0, len(bids), 2)).curve(rule, grid=grid)
+    rest = bids.take(np.arange(1, len(bids), 2))
     earned = np.array([rest.payments(reserve, rule).mean() * rest.answered for reserve in curve.reserves])
     return float(np.abs(earned - curve.revenue).max() / curve.revenue.max()) if curve.revenue.max() > 0 else None

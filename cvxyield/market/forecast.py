@@ -107,7 +107,8 @@ class _Slots:
 def _moved(log: Scenarios, slots: _Slots, covered: Bools, book: Book) -> Scenarios:
     assert book.horizon is not None and log.times is not None
     (start, end), step = book.horizon, slots.step
-    known, wanted = np.flatnonzero(covered & (slots.lengths > 0)), np.arange(start // step * step, end, step)
+    known = np.flatnonzero(covered & (slots.lengths > 0))
+    wanted = np.arange(start // step * step, end, step)
     sources, factors, goals, is_stretched = [], [], [], False
     for goal, length in zip(wanted, real_lengths(wanted, step, book.zone), strict=True):
         # The same hour of the week, or else of the day, or else any.

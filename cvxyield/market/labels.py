@@ -54,6 +54,10 @@ def column_labels(column: Column) -> Labels:
     return column if isinstance(column, Labels) else _labelled(column)
 
 
+def column_cells(column: Column) -> list[Any]:
+    return [column.names[code] for code in column.codes.tolist()] if isinstance(column, Labels) else column.tolist()
+
+
 def column_rows(column: Column, rows: Any) -> Column:
     return Labels(column.codes[rows], column.names) if isinstance(column, Labels) else column[rows]
 

@@ -42,7 +42,8 @@ class Outlook:
         assert book.horizon is not None and scenarios.times is not None
         start, end = book.horizon
         step = HOUR * math.ceil((end - start) / HOUR / _MOST_PERIODS)
-        count, periods = math.ceil((end - start) / step), ((scenarios.times - start) // step).astype(np.int32)
+        count = math.ceil((end - start) / step)
+        periods = ((scenarios.times - start) // step).astype(np.int32)
         supply = eligible = scenarios.supply(periods, count)
         if book.words:
             classes, allowed = book.eligibility(scenarios)

@@ -290,10 +290,8 @@ def _label_names(rows: Scenarios, name: str) -> tuple[str, ...]:
 
 def joined(parts: Sequence[Scenarios], masses: Sequence[float]) -> Scenarios:
     """One after another, with each part's weights scaled in proportion to its mass."""
-    first, weights = (
-        parts[0],
-        [part.weights * (mass / part.weights.sum()) for part, mass in zip(parts, masses, strict=True)],
-    )
+    first = parts[0]
+    weights = [part.weights * (mass / part.weights.sum()) for part, mass in zip(parts, masses, strict=True)]
     return replace(
         first,
         starts=offsets(np.concatenate([np.diff(part.starts) for part in parts])),

@@ -69,7 +69,8 @@ def _from_dense(dense: Any) -> tuple[Ints, Ints, Floats]:
 def gather(starts: Ints, targets: Ints, qualities: Floats, rows: Ints) -> tuple[Ints, Ints, Floats]:
     """The chosen rows. With `NO_TARGETS`, only their qualities."""
     places = offsets(starts[rows + 1] - starts[rows])
-    new_targets, new_qualities = np.empty(places[-1] if len(targets) else 0, np.int32), np.empty(places[-1])
+    new_targets = np.empty(places[-1] if len(targets) else 0, np.int32)
+    new_qualities = np.empty(places[-1])
     _gather(starts, targets, qualities, rows.astype(np.int64, copy=False), places, new_targets, new_qualities)
     return places, new_targets, new_qualities
 

@@ -53,7 +53,8 @@ def targeting_flow(names: Sequence[str], shares: Floats, starts: Ints, members: 
     groups = np.arange(first_group, sink)
     tails = np.r_[np.zeros(len(names)), groups, members + 1].astype(np.int32)
     heads = np.r_[np.arange(1, first_group), np.full(len(groups), sink), np.repeat(groups, np.diff(starts))]
-    heads, capacities = heads.astype(np.int32), np.r_[demand, supply, np.full(len(members), 2**31 - 1)].astype(np.int32)
+    heads = heads.astype(np.int32)
+    capacities = np.r_[demand, supply, np.full(len(members), 2**31 - 1)].astype(np.int32)
     graph = sp.csr_array((capacities, (tails, heads)), shape=(sink + 1, sink + 1))
     flow = maximum_flow(graph, 0, sink).flow
     missing = (demand - flow[[0], 1:first_group].toarray()[0]) / _UNIT

@@ -90,7 +90,9 @@ def segment_mix(
     if at_least is None and at_most is None:
         raise InputError("segment_mix needs at_least, at_most or both")
     segments = list(segment) if isinstance(segment, list | tuple) else [segment]
-    inside, title, names = model.expect(str(column), *segments), f"{column}={'|'.join(map(str, segments))}", []
+    inside = model.expect(str(column), *segments)
+    title = f"{column}={'|'.join(map(str, segments))}"
+    names = []
     for name, index in _chosen(model, contracts):
         phrase = f"the part of contract {name} with {title} can be"
         if at_least is not None:
@@ -111,11 +113,9 @@ def representativeness(model: Statement, column: str, at_most: float, contracts:
     ):
         codes, segments = scenarios.labels(str(column))
         # Summed row by row, not by `Scenarios.supply`, since a checkpoint's fingerprint covers the rounding.
-        measure, supply, rows = (
-            _distances_by_segment,
-            np.zeros((len(segments), len(scenarios.names))),
-            scenarios.entry_rows(),
-        )
+        measure = _distances_by_segment
+        supply = np.zeros((len(segments), len(scenarios.names)))
+        rows = scenarios.entry_rows()
         np.add.at(supply, (codes[rows], scenarios.targets), scenarios.weights[rows])
     else:
         measure, supply = _distances_by_group, model.groups_of(column).supply
@@ -159,17 +159,13 @@ def pacing(model: Statement, tolerance: float = 0.1, shape: str = "even", contra
 
     The `shape` is "even" or "front-loaded". A contract that may end short may miss a day's floor by as much.
     """
-    parts, shares, band = (
-        daily_parts(model, shape),
-        model.publisher.shares,
-        finite_number("the tolerance", tolerance, 0),
-    )
+    parts = daily_parts(model, shape)
+    shares = model.publisher.shares
+    band = finite_number("the tolerance", tolerance, 0)
     chosen = _chosen(model, contracts)
     is_paced = np.isin(np.arange(len(shares)), [index for _, index in chosen]) & (parts > 0)
-    delivered, title = (
-        model.by("day").delivery,
-        "" if contracts is None else f" {', '.join(name for name, _ in chosen)}",
-    )
+    delivered = model.by("day").delivery
+    title = "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
     may_end_short = np.array([contract.shortfall is not None for contract in model.publisher.contracts])
     excused = cp.reshape(cp.multiply(1.0 * may_end_short, shares - model.delivery), (1, len(shares)), order="C")
     credited = delivered + np.ones((len(parts), 1)) @ excused if may_end_short.any() else delivered
@@ -240,7 +236,9 @@ def add_from_table(model: Statement, table: Mapping[str, Any]) -> None:
     """Apply one `[[constraints]]` table: a `kind`, that function's arguments, and perhaps a `soft` price."""
     kinds: dict[str, Callable[..., Any]] = {name: globals()[name] for name in __all__ if name != "soft"}
     arguments = dict(table)
-    kind, price, place = (arguments.pop("kind", None), arguments.pop("soft", None), arguments.pop("source", None))
+    kind = arguments.pop("kind", None)
+    price = arguments.pop("soft", None)
+    place = arguments.pop("source", None)
     with located(place or f"constraint {kind!r}"):
         if not isinstance(kind, str) or kind not in kinds:
             raise InputError(unknown("constraint kind", kind, kinds))

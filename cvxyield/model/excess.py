@@ -71,7 +71,8 @@ class Excess:
 
     def of_curved(self, totals: Floats) -> list[Floats]:
         """NaN where it has no value. The user's own variables are as the last solve left them."""
-        known, found = self.replacing(lambda places: cp.Constant(totals[places] / self.units[places])), []
+        known = self.replacing(lambda places: cp.Constant(totals[places] / self.units[places]))
+        found = []
         for curved in self.curved:
             with np.errstate(all="ignore"):
                 stated = substituted(curved.constraint if curved.excess is None else curved.excess, known)

@@ -165,7 +165,8 @@ class Replanner:
         margins = _DEVIATIONS * (excess.matrix @ situation.surprises.T).std(axis=1) / left
         margins[self._is_guarded | excess.paired] = 0.0
         # What one impression adds to a row at most, and what all of them could.
-        steps, reach = (abs(matrix) @ sp.diags_array(sizes)).max(axis=1).toarray(), _REACH * abs(matrix) @ sizes
+        steps = (abs(matrix) @ sp.diags_array(sizes)).max(axis=1).toarray()
+        reach = _REACH * abs(matrix) @ sizes
         # An entry about days that have all gone is settled, even if other totals could still make up for it.
         is_grouped = rest.layout.common_places() != np.arange(len(sizes))
         is_settled = (abs(excess.matrix) @ is_closed > 0) & (abs(excess.matrix) @ (is_grouped & ~is_closed) == 0)
@@ -224,7 +225,8 @@ def _truncation(rest: Statement, counted: Floats) -> tuple[Any, Any]:
     matrix is what is cut from that day.
     """
     layout, places = rest.layout, np.arange(rest.layout.size)
-    factors, moved = np.r_[counted, 1.0][layout.owners(places)], sp.csr_array((layout.size, layout.size))
+    factors = np.r_[counted, 1.0][layout.owners(places)]
+    moved = sp.csr_array((layout.size, layout.size))
     for groups in _days(rest):
         supplied = np.arange(len(groups.groups))[:, None] * (groups.supply > 0)
         for name, cells in layout.group_views(places, groups.grouping).items():

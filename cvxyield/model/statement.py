@@ -216,10 +216,8 @@ class Statement:
 
     def _totals(self) -> list[Total]:
         """In the order of the layout."""
-        common, grouped = (
-            list(self._common.values()),
-            [list(groups.totals.values()) for groups in self._groups.values()],
-        )
+        common = list(self._common.values())
+        grouped = [list(groups.totals.values()) for groups in self._groups.values()]
         by_contract = [*common[:3], *self._features.values(), *(total for totals in grouped for total in totals[:3])]
         return [*by_contract, *(total for totals in (*grouped, common) for total in totals[3:])]
 
@@ -245,7 +243,9 @@ class Statement:
 
     def _shortfall_costs(self) -> list[cp.Expression]:
         """Written anew for each solve, since a copy of the model may have other shares."""
-        (capped, ranged), book, shares = self._may_end_short(), self.publisher.book, self.publisher.shares
+        capped, ranged = self._may_end_short()
+        book = self.publisher.book
+        shares = self.publisher.shares
         costs = []
         if book and capped:
             costs.append(nonpos_wrap(book.shortfalls[capped] @ (self.delivery[capped] - shares[capped])))

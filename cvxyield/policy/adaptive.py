@@ -93,7 +93,9 @@ class ResolvingPolicy(Policy):
 
     def __init__(self, plan: Plan, impressions: int, seed: int, sample: Sample) -> None:
         super().__init__(plan, impressions, seed)
-        self._sample, self._smooth, self._spread = sample, smooth_rule(plan), float(score_spreads(plan).max())
+        self._sample = sample
+        self._smooth = smooth_rule(plan)
+        self._spread = float(score_spreads(plan).max())
         self._planned = np.rint(plan.totals.delivery * self.impressions).clip(self._ledger.least, self._ledger.most)
         if book := plan.layout.book:
             self._planned = np.where(np.isnan(book.shortfalls), self._planned, list(self.booked.values()))
@@ -161,7 +163,9 @@ class DatedResolvingPolicy(ResolvingPolicy):
 
     def __init__(self, plan: Plan, impressions: int, seed: int, publisher: Publisher, forecast: Scenarios) -> None:
         assert plan.outlook is not None
-        self._publisher, self._forecast, self._periods = publisher, forecast, plan.outlook.period(forecast.times)
+        self._publisher = publisher
+        self._forecast = forecast
+        self._periods = plan.outlook.period(forecast.times)
         self._wait = max(len(plan.outlook) // _DATED_SOLVES, 1)
         super().__init__(plan, impressions, seed, Sample.of(publisher, forecast[:1], plan.layout))
 
@@ -190,7 +194,9 @@ class _CappedNewton(Newton):
         self._caps = caps
 
     def _sweep(self, sample: Sample, temperature: float) -> Sweep:
-        swept, supply, width = super()._sweep(sample, temperature), 2 * self.shares * self.units, 4 * temperature
+        swept = super()._sweep(sample, temperature)
+        supply = 2 * self.shares * self.units
+        width = 4 * temperature
         above = (self.point.prices[self.moving] - self._caps).clip(0)
         parts = (above / width).clip(max=1.0)
         swept.totals[self.moving] += supply * parts

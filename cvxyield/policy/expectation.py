@@ -24,7 +24,8 @@ def expected_totals(sample: Sample, rule: Rule, open_contracts: Bools | None = N
     masks = np.array([allowed if forced else np.ones_like(allowed), allowed])
 
     def part(block: int, first: int, last: int) -> Floats:
-        totals, (top, first_pool, second_pool) = Sums.of(1, layout.size), (new_split(contracts) for _ in range(3))
+        totals = Sums.of(1, layout.size)
+        top, first_pool, second_pool = (new_split(contracts) for _ in range(3))
         _expect(sample.blocks, block, first, last, pricing, rule.ties, masks, top, first_pool, second_pool, totals)
         return totals.values
 
@@ -48,7 +49,9 @@ def _expect(
     """Follows `kernel.choose`: a first try under `masks[0]`, and a second for the mass that met a full contract."""
     tariff, knots, is_open, forced = pricing.tariff, pricing.knots, masks[1], not masks[1, -1]
     while first < last:
-        stop, head, traits = min(last, blocks.bounds[block + 1]), blocks.heads[block], blocks.traits[block]
+        stop = min(last, blocks.bounds[block + 1])
+        head = blocks.heads[block]
+        traits = blocks.traits[block]
         targets = blocks.contracts[head.first_member : head.stop_member]
         offer = offer_for(tariff, pricing.curve_starts, head.curve, traits)
         pools = (
@@ -56,7 +59,8 @@ def _expect(
             share_pool(pricing, targets, traits, is_open, second_pool),
         )
         for row in range(first, stop):
-            qualities, mass = (blocks.qualities[blocks.starts[row] : blocks.starts[row + 1]], blocks.weights[row])
+            qualities = blocks.qualities[blocks.starts[row] : blocks.starts[row + 1]]
+            mass = blocks.weights[row]
             for attempt in range(2):
                 pool, (pooled, pool_value) = second_pool if attempt else first_pool, pools[attempt]
                 sharers, cost = share_top(pricing, targets, qualities, traits, masks[attempt], pool_value, top)

@@ -89,4 +89,5 @@ class InFlight:
         self._certain[option] += change * (waiting.decision.reserve == math.inf)
         if option < len(ledger.delivered):
             taken = ledger.delivered[option] + self._held[option]
-            ledger.open[option], ledger.needy[option] = taken < ledger.most[option], taken < ledger.least[option]
+            ledger.open[option] = taken < ledger.most[option]
+            ledger.needy[option] = taken < ledger.least[option]

@@ -132,7 +132,8 @@ def _choose(
     curve: int,
 ) -> tuple[int, int]:
     """The knot to offer the impression at, and the option that receives it if it is not sold."""
-    clock, offer = ledger.clock, offer_for(pricing.tariff, pricing.curve_starts, signed(curve), traits)
+    clock = ledger.clock
+    offer = offer_for(pricing.tariff, pricing.curve_starts, signed(curve), traits)
     skip = offer.first
     state = mix_hash(mix_hash(np.uint64(0), clock[SEED]), clock[DRAWS])
     clock[DRAWS] += 1
@@ -222,5 +223,7 @@ def run_stream(
         knot, option = _choose(
             pricing, ties, ledger, top, pool, targets, qualities, stream.traits[row], stream.curves[row]
         )
-        knots[row], options[row], sold[row] = knot, option, stream.signals[row] >= stream.thresholds[knot]
+        knots[row] = knot
+        options[row] = option
+        sold[row] = stream.signals[row] >= stream.thresholds[knot]
         _settle(pricing.tariff.prices, ledger, option, sold[row])

@@ -65,7 +65,8 @@ class Server:
         return echo | answer, changed
 
     def _decide(self, request: dict[str, Any]) -> Answer:
-        policy, digest = self.policy, hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
+        policy = self.policy
+        digest = hashlib.sha256(json.dumps(request, sort_keys=True).encode()).hexdigest()
         blocking = policy.pending if policy.in_flight == 1 else None
         if self._last and self._last["request"] == digest and (blocking or "id" in request):
             return self._last["answer"], False
@@ -74,7 +75,9 @@ class Server:
                 f'decision {blocking.number} awaits its outcome; send {{"sold": true or false}} first, '
                 "or start with --in-flight N"
             )
-        qualities, features, bid = request["qualities"], request.get("features"), request.get("highest_bid")
+        qualities = request["qualities"]
+        features = request.get("features")
+        bid = request.get("highest_bid")
         if not isinstance(qualities, dict) or any(isinstance(value, bool) for value in qualities.values()):
             raise InputError('"qualities" must be an object of contract names and numbers')
         if not isinstance(features, dict | None):

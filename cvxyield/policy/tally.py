@@ -23,7 +23,8 @@ class Outcomes(NamedTuple):
 
 def tally(layout: Layout, penalties: Floats, impressions: Scenarios, outcomes: Outcomes, batches: int = 1) -> Floats:
     """The sums for each batch, laid out like totals. The impressions are dealt to the batches in turn."""
-    sums, rows = Sums.of(batches, layout.size), (impressions.starts, impressions.targets, impressions.qualities)
+    sums = Sums.of(batches, layout.size)
+    rows = (impressions.starts, impressions.targets, impressions.qualities)
     _count(*rows, layout.traits(impressions), outcomes, layout.lanes, np.array(penalties), sums)
     return sums.matrix()
 

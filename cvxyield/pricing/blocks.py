@@ -65,7 +65,10 @@ class Blocks(NamedTuple):
 
 def group_rows(scenarios: Scenarios, traits: Floats, curves: Ints) -> Blocks:
     """The rows of a stratified sample keep their order, since its leading parts are samples too."""
-    patterns, starts, qualities, weights = scenarios.patterns, scenarios.starts, scenarios.qualities, scenarios.weights
+    patterns = scenarios.patterns
+    starts = scenarios.starts
+    qualities = scenarios.qualities
+    weights = scenarios.weights
     kinds = patterns.codes
     if traits.size or curves.any():
         kinds = number_tuples(np.hstack([kinds[:, None], curves[:, None], traits.view(np.int32)]))

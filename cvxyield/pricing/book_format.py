@@ -52,5 +52,6 @@ def _outlook(document: dict[str, Any], contracts: int) -> Outlook:
     fits = traffic.ndim == 1 and supply.shape == eligible.shape == (len(traffic), contracts)
     if not fits or not all(np.isfinite(array).all() and array.min() >= 0 for array in arrays):
         raise InputError("the plan's outlook does not fit its contracts; solve and save the plan again")
-    start, step = finite_number("the start", document["start"]), finite_number("the step", document["step"], 1)
+    start = finite_number("the start", document["start"])
+    step = finite_number("the step", document["step"], 1)
     return Outlook(start, step, traffic, supply, eligible)

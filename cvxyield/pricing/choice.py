@@ -52,7 +52,9 @@ def share_out(split: Records, count: int, temperature: float) -> tuple[int, floa
             winner, best = index, split[index].score
     level, previous = -temperature / split[winner].weight, -np.inf
     if second - best <= level:
-        split[0].option, split[0].part, split[0].weight = split[winner].option, 1.0, split[winner].weight
+        split[0].option = split[winner].option
+        split[0].part = 1.0
+        split[0].weight = split[winner].weight
         return 1, best + 0.5 * (temperature + level)
     # Michelot's method: drop what lies under the water level until the level stops rising.
     while level > previous:
@@ -163,7 +165,8 @@ def sale(knots: Records, offer: Offer, low: int, high: int, cost: float, width: 
     """The sale probability, the expected revenue, and the smoothed R(cost)."""
     sold, revenue, bonus = knots[low].acceptance, knots[low].revenue, 0.0
     for knot in range(low, high):
-        fill, step = step_fill(knots[knot], offer, cost, width), knots[knot + 1].acceptance - knots[knot].acceptance
+        fill = step_fill(knots[knot], offer, cost, width)
+        step = knots[knot + 1].acceptance - knots[knot].acceptance
         sold += fill * step
         revenue += fill * step * step_slope(knots[knot], offer)
         bonus += fill * step * (1 - fill)

@@ -115,7 +115,8 @@ def add_impression(
     indices, links, beside_pool, half, _ = curvature
     steps, sloped, squared, count, weight = 0.0, 0.0, 0.0, signed(0), 0.0
     for knot in range(low, high):
-        step, slope = per_step * (knots[knot + 1].acceptance - knots[knot].acceptance), step_slope(knots[knot], offer)
+        step = per_step * (knots[knot + 1].acceptance - knots[knot].acceptance)
+        slope = step_slope(knots[knot], offer)
         steps, sloped, squared = steps + step, sloped + step * slope, squared + step * slope * slope
     has_pool = top[sharers - 1].option == len(targets)
     for sharer in range(sharers):
@@ -173,7 +174,8 @@ def add_pool(
             _add_pairs(half, links, count, own.value, 0.0, 0.0, per_split, 1 / weight)
         else:
             # Discarding has the weight 1, and each member's tie with it is cheap to add.
-            members, chance = weight - (pool[pooled - 1].option == len(tariff.contracts)), min(mass * samples, 1.0)
+            members = weight - (pool[pooled - 1].option == len(tariff.contracts))
+            chance = min(mass * samples, 1.0)
             _add_own_squares(half, links, count, own.value, per_split * (1 - members / weight))
             due += chance
             if due >= 1:
@@ -214,7 +216,8 @@ def _add_pairs(
     for first in range(count):
         link = links[first]
         index, sharer, within = link.index, link.sharer, per_split * link.weighted
-        by_cost, by_revenue = steps * link.cost - sloped * link.revenue, squared * link.revenue - sloped * link.cost
+        by_cost = steps * link.cost - sloped * link.revenue
+        by_revenue = squared * link.revenue - sloped * link.cost
         for second in range(first + 1):
             other = links[second]
             term = by_cost * other.cost + by_revenue * other.revenue

@@ -22,7 +22,8 @@ def headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints) 
 
 def _headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints) -> Floats:
     count = sample.layout.contracts
-    pricing, everyone = sample.pricing(Rule(prices, 0.0, np.ones((2, count)))), np.ones(count + 1, dtype=bool)
+    pricing = sample.pricing(Rule(prices, 0.0, np.ones((2, count))))
+    everyone = np.ones(count + 1, dtype=bool)
 
     def part(block: int, first: int, last: int) -> Floats:
         room, (intercepts, slopes) = np.full(len(prices), np.inf), np.zeros((2, count))
@@ -50,15 +51,15 @@ def _lower(
 ) -> None:
     tariff = pricing.tariff
     while first < last:
-        stop, head, traits = min(last, blocks.bounds[block + 1]), blocks.heads[block], blocks.traits[block]
+        stop = min(last, blocks.bounds[block + 1])
+        head = blocks.heads[block]
+        traits = blocks.traits[block]
         members = blocks.contracts[head.first_member : head.stop_member]
         targets = blocks.contracts[head.first_listed : head.stop_listed]
         place, factor, counts_on_target = OFF_TARGET * len(tariff.contracts), 1.0, False
         if lane >= 0:
-            (place, factor), counts_on_target = (
-                locate(tariff.lanes[lane], traits),
-                tariff.lanes[lane].kind != OFF_TARGET,
-            )
+            place, factor = locate(tariff.lanes[lane], traits)
+            counts_on_target = tariff.lanes[lane].kind != OFF_TARGET
         if factor > 0:
             pool_value, weakest = share_pool(pricing, members, traits, everyone, pool)[1], np.inf
             for slot in range(len(targets)):

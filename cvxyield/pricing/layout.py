@@ -170,7 +170,8 @@ class Layout:
         """By lane, the least and the most that its factor can be, 0 included: for these traits, or for any."""
         ranges, numeric = np.tile([0.0, 1.0], (len(self.lanes), 1)), self.lanes["stride"] == 0
         values = np.array([[-1e150], [1e150]]) if traits is None else traits[:, self.lanes["trait"][numeric]]
-        ranges[numeric, 0], ranges[numeric, 1] = values.min(axis=0, initial=0), values.max(axis=0, initial=0)
+        ranges[numeric, 0] = values.min(axis=0, initial=0)
+        ranges[numeric, 1] = values.max(axis=0, initial=0)
         return ranges
 
     @property

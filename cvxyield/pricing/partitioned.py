@@ -42,11 +42,9 @@ class PartitionedSample(Sample):
     def __init__(self, shards: Shards) -> None:
         scales, sizes, self._masses, ranges = zip(*shards.each(_described), strict=True)
         vars(self).update(scales[0])
-        self._shards, (self._rows, self._entries, self._blocks), self._thinned = (
-            shards,
-            np.sum(sizes, axis=0).tolist(),
-            {},
-        )
+        self._shards = shards
+        self._rows, self._entries, self._blocks = np.sum(sizes, axis=0).tolist()
+        self._thinned = {}
         self.lane_ranges = np.column_stack([np.min(ranges, axis=0)[:, 0], np.max(ranges, axis=0)[:, 1]])
 
     def __len__(self) -> int:
@@ -117,7 +115,8 @@ def _thinned(sample: Sample, part: float, every_block: bool) -> Sample:
 
 def _outlined(sample: Sample) -> Blocks:
     """One row for all blocks that differ only in their groups and features."""
-    blocks, gates = sample.blocks, np.ascontiguousarray(sample.blocks.traits[:, len(sample.layout.readers) :])
+    blocks = sample.blocks
+    gates = np.ascontiguousarray(sample.blocks.traits[:, len(sample.layout.readers) :])
     kinds = number_tuples(
         np.column_stack([blocks.heads["first_member"], blocks.heads["stop_member"], gates.view(np.int32)])
     )

@@ -57,10 +57,8 @@ class Rule:
         self, layout: Layout, penalties: Floats, knots: Knots, ranges: Floats | None = None, moving: Ints | None = None
     ) -> Pricing:
         """`ranges` are those of `Layout.ranges`, where the impressions are known."""
-        tariff, ranges = (
-            Tariff.of(layout, self.prices, penalties, self.weights, moving),
-            layout.ranges() if ranges is None else ranges,
-        )
+        tariff = Tariff.of(layout, self.prices, penalties, self.weights, moving)
+        ranges = layout.ranges() if ranges is None else ranges
         rows, factors = layout.rows(self.prices), {DELIVERY: 1.0, QUALITY: -penalties, OFF_TARGET: 1.0}
         highest = rows[DELIVERY] + rows[OFF_TARGET] - rows[QUALITY] * penalties
         for lane, places in layout.lane_rows.items():

@@ -119,7 +119,8 @@ class Sample:
         targeted = heads["stop_member"] > heads["first_member"]
         firsts, examples, kinds = np.unique(heads["first_member"][targeted], return_index=True, return_inverse=True)
         widths = heads["stop_member"][targeted][examples] - firsts
-        members, masses = (blocks.contracts[spans(firsts, widths)], np.bincount(kinds, blocks.masses()[targeted]))
+        members = blocks.contracts[spans(firsts, widths)]
+        masses = np.bincount(kinds, blocks.masses()[targeted])
         return targeting_flow(names, shares.clip(max=1.5), offsets(widths), members, masses.astype(float))
 
 

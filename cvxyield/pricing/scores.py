@@ -70,8 +70,10 @@ class Tariff(NamedTuple):
     def of(cls, layout: Layout, prices: Floats, penalties: Floats, weights: Floats, moving: Ints | None) -> Tariff:
         """A lane is skipped for a contract whose prices in it are all 0 and not `moving`."""
         contracts, priced = np.zeros(layout.contracts, _CONTRACT), np.zeros(0, np.int64)
-        contracts["penalty"], (contracts["weight"], contracts["pool_weight"]) = penalties, weights[:FIRST_GROUP]
-        strays, words = layout.book.strays if layout.book else ANYWHERE, np.arange(layout.contracts) // GATES_PER_WORD
+        contracts["penalty"] = penalties
+        contracts["weight"], contracts["pool_weight"] = weights[:FIRST_GROUP]
+        strays = layout.book.strays if layout.book else ANYWHERE
+        words = np.arange(layout.contracts) // GATES_PER_WORD
         contracts["gate"] = np.where(strays == WITHIN, len(layout.readers) + words, strays)
         by_group = spread_weights(weights, len(prices)) if len(weights) > FIRST_GROUP else np.zeros(0)
         if layout.lane_rows:

@@ -48,7 +48,8 @@ class Shortlist:
 
     def covers(self, rule: Rule) -> bool:
         rows, made = self.sample.layout.rows, self.rule
-        moves, cooling = np.abs(rule.prices - made.prices) + _reach(rule), rule.temperature / made.temperature
+        moves = np.abs(rule.prices - made.prices) + _reach(rule)
+        cooling = rule.temperature / made.temperature
         is_narrower = cooling <= 1 and (cooling * made.weights[FIRST_GROUP:] <= rule.weights[FIRST_GROUP:]).all()
         return bool(is_narrower and (rows(moves) <= rows(self.margins)).all())
 
@@ -117,13 +118,15 @@ def _list_rows(
             start, floor, before = unsigned(blocks.starts[row]), -0.5 * temperature, entries
             for entry in range(unsigned(len(targets))):
                 slot, quality = slots[entry], blocks.qualities[start + entry]
-                score, margin = slot.intercept + slot.slope * quality, slot.margin + slot.margin_slope * abs(quality)
+                score = slot.intercept + slot.slope * quality
+                margin = slot.margin + slot.margin_slope * abs(quality)
                 slot.highest, floor = score + margin, max(floor, score - margin - slot.lead)
             for entry in range(unsigned(len(targets))):
                 kept.slots[unsigned(entries)] = entry
                 entries += slots[entry].highest >= floor
             for at in range(before, entries):
-                kept.qualities[at], slots[kept.slots[at]].place = blocks.qualities[signed(start) + kept.slots[at]], 1
+                kept.qualities[at] = blocks.qualities[signed(start) + kept.slots[at]]
+                slots[kept.slots[at]].place = 1
             kept.widths[row - first_row] = entries - before
         count = 0
         for at in range(len(targets)):

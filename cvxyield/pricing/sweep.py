@@ -118,11 +118,9 @@ def _run(
     room: int = _FIRST_ROOM,
 ) -> list[tuple[_Results, Any]]:
     """For each range of rows, its results and half of its Hessian."""
-    size, contracts, count = (
-        len(pricing.tariff.prices),
-        len(pricing.tariff.contracts),
-        0 if moving is None else len(moving),
-    )
+    size = len(pricing.tariff.prices)
+    contracts = len(pricing.tariff.contracts)
+    count = 0 if moving is None else len(moving)
     indices, heights = np.full(size, -1), int(owners.max(initial=0)) + 1
     if moving is not None:
         indices[moving] = np.arange(count)
@@ -169,11 +167,18 @@ def _sweep_rows(
     curvature: Curvature,
 ) -> None:
     top, pool, slots, everyone, by_slot, by_sharer = scratch
-    tariff, temperature, knots, counts = pricing.tariff, pricing.temperature, pricing.knots, found.counts[0]
-    curved, is_short, lists_ties = curvature.half.width > 0, len(blocks.slots) > 0, len(found.ties) > 0
+    tariff = pricing.tariff
+    temperature = pricing.temperature
+    knots = pricing.knots
+    counts = found.counts[0]
+    curved = curvature.half.width > 0
+    is_short = len(blocks.slots) > 0
+    lists_ties = len(found.ties) > 0
     due = 0.5
     while first < last:
-        stop, head, traits = min(last, blocks.bounds[block + 1]), blocks.heads[block], blocks.traits[block]
+        stop = min(last, blocks.bounds[block + 1])
+        head = blocks.heads[block]
+        traits = blocks.traits[block]
         members = blocks.contracts[head.first_member : head.stop_member]
         targets = blocks.contracts[head.first_listed : head.stop_listed]
         offer, width = offer_for(tariff, pricing.curve_starts, head.curve, traits), len(targets)
@@ -219,14 +224,15 @@ def _sweep_rows(
                 weight, row = idle, idle_row
             if winner >= 0:
                 cost, ramp = cost + 0.5 * (temperature - slots[winner].lead), slots[winner].ramp
-                top[0].option, top[0].part, top[0].weight, by_sharer[0] = winner, 1.0, slots[winner].weight, quality
+                top[0].option = winner
+                top[0].part = 1.0
+                top[0].weight = slots[winner].weight
+                by_sharer[0] = quality
             low, high = knot_range(knots, offer, cost, ramp)
             sold, revenue, worth = sale(knots, offer, low, high, cost, ramp)
-            value, all_sold, all_revenue = (
-                value + weight * worth,
-                all_sold + weight * sold,
-                all_revenue + weight * revenue,
-            )
+            value = value + weight * worth
+            all_sold = all_sold + weight * sold
+            all_revenue = all_revenue + weight * revenue
             for sharer in range(sharers):
                 slot, mass = slots[unsigned(top[sharer].option)], weight * (1 - sold) * top[sharer].part
                 slot.mass += mass
@@ -273,12 +279,17 @@ def _price_slots(
 ) -> None:
     for at in range(len(targets) + 1):
         slot = slots[at]
-        slot.intercept, slot.slope, slot.weight, slot.mass, slot.quality = pool_value, 0.0, 1.0, 0.0, 0.0
+        slot.intercept = pool_value
+        slot.slope = 0.0
+        slot.weight = 1.0
+        slot.mass = 0.0
+        slot.quality = 0.0
         if at < len(targets):
             intercept, slot.slope, _, slot.weight = score_line(pricing.tariff, signed(targets[at]), traits)
             slot.intercept = intercept + head_start(pricing, signed(targets[at]))
         top[0].part, top[0].weight = 1.0, slot.weight
-        slot.lead, slot.ramp = pricing.temperature / slot.weight, ramp_width(pricing.temperature, top, signed(1))
+        slot.lead = pricing.temperature / slot.weight
+        slot.ramp = ramp_width(pricing.temperature, top, signed(1))
 
 
 @inlined
@@ -295,7 +306,10 @@ def _add_deliveries(
     contracts, width = len(tariff.contracts), len(targets)
     for option in range(width + (pooled if slots[width].mass else 0)):
         if option < width:
-            contract, mass, quality, astray = signed(targets[option]), slots[option].mass, slots[option].quality, 0.0
+            contract = signed(targets[option])
+            mass = slots[option].mass
+            quality = slots[option].quality
+            astray = 0.0
         elif pool[option - width].option < contracts:
             contract, mass = pool[option - width].option, slots[width].mass * pool[option - width].part
             quality, astray = -mass * tariff.contracts[contract].penalty, mass

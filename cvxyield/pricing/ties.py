@@ -92,22 +92,19 @@ def find_ties(sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int |
     listed, masses, low, high = (np.concatenate([part[field] for part in parts]) for field in range(4))
     # A key is a hash of the options and knots, so the parts agree on it.
     keys, examples, sets = np.unique(listed, return_index=True, return_inverse=True)
-    masses, options = (
-        np.bincount(sets, masses).astype(float),
-        sp.vstack([part[4] for part in parts], format="csr")[examples],
-    )
+    masses = np.bincount(sets, masses).astype(float)
+    options = sp.vstack([part[4] for part in parts], format="csr")[examples]
     chosen: Ints = np.arange(len(keys))
     if arcs_per_option is not None:
         options, chosen = _keep_heaviest(options, masses, arcs_per_option)
-    keys, masses, options, low, high = (
-        keys[chosen],
-        masses[chosen],
-        options[chosen],
-        low[examples[chosen]],
-        high[examples[chosen]],
-    )
+    keys = keys[chosen]
+    masses = masses[chosen]
+    options = options[chosen]
+    low = low[examples[chosen]]
+    high = high[examples[chosen]]
     arcs = options[:, : layout.contracts].tocoo()
-    offer_sets, offer_knots = np.repeat(np.arange(len(keys)), high - low + 1), spans(low, high - low + 1)
+    offer_sets = np.repeat(np.arange(len(keys)), high - low + 1)
+    offer_knots = spans(low, high - low + 1)
     sums = [part for part in sample.each(_sum_sets, rule, ticket, keys, arcs, offer_sets, offer_knots) if part]
     kept, arc_totals, offer_totals = (sum(matrices[1:], matrices[0]) for matrices in zip(*sums, strict=True))
     return TieSets(
@@ -150,7 +147,8 @@ def _sum_sets(
     order = order[stable_order(sets[order])]
     by_block = blocks.select(tied["row"][order], tied["weight"][order], sets[order])
     block_sets = sets[order][by_block.bounds[:-1]]
-    kept, pieces = totals_by_owner(by_block, pricing, block_sets), _Pieces.of(layout, by_block, block_sets, len(keys))
+    kept = totals_by_owner(by_block, pricing, block_sets)
+    pieces = _Pieces.of(layout, by_block, block_sets, len(keys))
     kept.resize((len(keys), layout.size))
     return kept, _arc_totals(sample, pieces, arcs), _offer_totals(sample, pieces, offer_sets, offer_knots)
 
@@ -181,7 +179,8 @@ class _Pieces(NamedTuple):
     def of(cls, layout: Layout, blocks: Blocks, sets: Ints, count: int) -> _Pieces:
         """The `blocks` lie in `sets`, in rising order."""
         coded = np.unique(layout.lanes["trait"][layout.lanes["stride"] > 0])
-        owners, rows = number_tuples(np.column_stack([sets, blocks.traits[:, coded]])), len(blocks.weights)
+        owners = number_tuples(np.column_stack([sets, blocks.traits[:, coded]]))
+        rows = len(blocks.weights)
         examples, block_masses = np.unique(owners, return_index=True)[1], blocks.masses()
         masses = np.bincount(owners, block_masses).astype(float)
         traits = (
@@ -197,7 +196,8 @@ class _Pieces(NamedTuple):
     def paired(self, sets: Ints) -> tuple[Ints, Ints, Any]:
         """Pair each action, whose set is given, with the set's pieces. The matrix sums the pairs by action."""
         sizes = self.counts
-        pieces, actions = spans(offsets(sizes)[sets], sizes[sets]), np.repeat(np.arange(len(sets)), sizes[sets])
+        pieces = spans(offsets(sizes)[sets], sizes[sets])
+        actions = np.repeat(np.arange(len(sets)), sizes[sets])
         columns = np.ones(len(pieces)), np.arange(len(pieces)), offsets(sizes[sets])
         return pieces, actions, sp.csc_array(columns, (len(pieces), len(sets)))
 

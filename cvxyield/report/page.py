@@ -53,13 +53,12 @@ def write_report(
     plan = plan or model.solve()
     if policies is None:
         policies = [name for name in BASELINES if name != "resolve" or len(plan.names) <= _MOST_TO_RESOLVE]
-    evidence, lines = gather(model, plan, policies, traffic, runs, progress), contract_lines(plan, model.publisher)
+    evidence = gather(model, plan, policies, traffic, runs, progress)
+    lines = contract_lines(plan, model.publisher)
     term, shown = Term.of(model.publisher), next(iter(evidence.policies.simulations.values()))
     worth = partial(plain_yield, plan, counts_revenue=model.gamma < np.inf)
-    prices, script = (
-        sorted(plan.shadow_rows(), key=lambda row: row[1] == 0),
-        files("cvxyield.report").joinpath("page.js").read_text("utf-8"),
-    )
+    prices = sorted(plan.shadow_rows(), key=lambda row: row[1] == 0)
+    script = files("cvxyield.report").joinpath("page.js").read_text("utf-8")
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("cvxyield.report", "."),
         autoescape=True,

@@ -93,7 +93,8 @@ def plot_frontier(points: Sequence[FrontierPoint], plan: Plan | None = None, ax:
 
 def plot_delivery(simulation: Simulation, ax: Axes | None = None) -> Axes:
     """Each contract's progress through the first run. The largest contracts are named."""
-    ax, timeline = _axes(ax, "Part of the horizon", "Part of the final delivery"), simulation.timeline
+    ax = _axes(ax, "Part of the horizon", "Part of the final delivery")
+    timeline = simulation.timeline
     ranked = [index for index in np.argsort(-timeline[-1], kind="stable") if timeline[-1, index]]
     times, lines = np.linspace(0, 1, len(timeline)), []
     for rank, index in enumerate(ranked):
@@ -125,10 +126,8 @@ def plot_policies(comparison: PolicyComparison, ax: Axes | None = None) -> Axes:
 def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
     """Dolan and Moré's performance profile. Each sample size is one problem, and only optimal rows count."""
     ax = _axes(ax, "Time, as a multiple of the fastest", "Part of the problems solved")
-    solved, problems = (
-        [row for row in comparison.rows if row.status == "optimal"],
-        {row.scenarios for row in comparison.rows},
-    )
+    solved = [row for row in comparison.rows if row.status == "optimal"]
+    problems = {row.scenarios for row in comparison.rows}
     ratios = {
         row: row.seconds / min(other.seconds for other in solved if other.scenarios == row.scenarios) for row in solved
     }

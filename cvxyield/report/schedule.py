@@ -55,8 +55,11 @@ def days(plan: Plan) -> list[Day]:
 def tracks(plan: Plan, run: Simulation) -> list[Track]:
     """By day over all runs if the plan is dated, and otherwise through the first run."""
     edges, size, book = day_edges(plan), len(plan.names), plan.layout.book
-    places, counts = np.linspace(0, 1, _POINTS + 1), run.timeline[:: (len(run.timeline) - 1) // _POINTS]
-    goals, flights, dates = np.outer(places, np.ones(size)), np.tile([0.0, 1.0], (size, 1)), [list[str]()] * size
+    places = np.linspace(0, 1, _POINTS + 1)
+    counts = run.timeline[:: (len(run.timeline) - 1) // _POINTS]
+    goals = np.outer(places, np.ones(size))
+    flights = np.tile([0.0, 1.0], (size, 1))
+    dates = [list[str]()] * size
     if book and len(edges):
         places, flights = ((times - edges[0]) / np.ptp(edges) for times in (edges, np.transpose(book.sides)))
         counts, goals = (

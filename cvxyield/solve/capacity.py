@@ -44,7 +44,8 @@ def crowds(sample: Sample, demands: Floats) -> list[Crowd]:
 def _openings(sample: Sample) -> Any:
     """By block and contract, where the contract is on target or may go off it within its terms."""
     blocks, layout = sample.outline, sample.layout
-    firsts, widths = blocks.heads["first_member"], blocks.heads["stop_member"] - blocks.heads["first_member"]
+    firsts = blocks.heads["first_member"]
+    widths = blocks.heads["stop_member"] - blocks.heads["first_member"]
     members = blocks.contracts[spans(firsts, widths)]
     openings = sp.csr_array((np.ones(len(members), bool), members, offsets(widths)), (len(firsts), layout.contracts))
     if layout.book and layout.book.words:

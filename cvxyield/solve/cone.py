@@ -134,7 +134,9 @@ class Cone:
             raise InfeasibleError("the constraints contradict each other or the contracts")
         if "DualInfeasible" in str(answer.status) and self._has_own_variables:
             raise InputError("the objective is unbounded; give each of your own variables a bound")
-        point, multipliers, size = np.asarray(answer.x), np.asarray(answer.z) * (limits < ENDLESS), len(prices)
+        point = np.asarray(answer.x)
+        multipliers = np.asarray(answer.z) * (limits < ENDLESS)
+        size = len(prices)
         unbalanced = square @ point + cost + matrix.T @ multipliers
         bound = (
             limits @ multipliers + 0.5 * point @ (square @ point) + 2 * np.abs(unbalanced[size:]) @ np.abs(point[size:])
@@ -157,10 +159,8 @@ class Cone:
         form, settings = self.form, clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, count = False, 1, len(form.cost)
         matrix = sp.vstack([form.matrix, rows @ sp.eye_array(len(self.free), count)], format="csc")
-        cones, limits = (
-            [*form.cones, clarabel.NonnegativeConeT(len(limits))],
-            np.r_[form.limits.clip(max=ENDLESS), limits],
-        )
+        cones = [*form.cones, clarabel.NonnegativeConeT(len(limits))]
+        limits = np.r_[form.limits.clip(max=ENDLESS), limits]
         answer = clarabel.DefaultSolver(
             sp.csc_array((count, count)), np.zeros(count), matrix, limits, cones, settings
         ).solve()

@@ -41,7 +41,8 @@ def explain(program: Program, cause: UnattainableError | InfeasibleError, settin
     if program.domain:
         program = replace(program, requirements={**program.requirements, "the objective": program.domain})
     program = replace(program, requirements={n: p for n, p in program.requirements.items() if not _is_idle(p)})
-    suspects, reason = _suspects(program, getattr(cause, "prices", None)), getattr(cause, "reason", None)
+    suspects = _suspects(program, getattr(cause, "prices", None))
+    reason = getattr(cause, "reason", None)
     if _is_costly(program, suspects):
         conflicts = [Conflict(name, reason or _most_strained(program, name)) for name in suspects[:_MOST_EXPLAINED]]
         return _error("with the contracts delivered", conflicts, suspects[_MOST_EXPLAINED:])

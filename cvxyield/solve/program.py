@@ -167,7 +167,8 @@ class Program:
         high[REVENUE], high[SOLD] = sample.knots.revenue.max(), 1.0
         for lane, rows in sample.layout.lane_rows.items():
             kind, (least_factor, most_factor) = sample.layout.lanes[lane]["kind"], sample.lane_ranges[lane]
-            lows[rows], highs[rows] = least_factor * highs[kind] + most_factor * lows[kind], most_factor * highs[kind]
+            lows[rows] = least_factor * highs[kind] + most_factor * lows[kind]
+            highs[rows] = most_factor * highs[kind]
         for grouping in sample.layout.groupings:
             for name in "revenue", "sold":
                 sample.layout.group_views(high, grouping)[name][:] = high[KINDS[name]]

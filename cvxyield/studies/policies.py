@@ -130,11 +130,7 @@ def _hindsight(model: Model, traffic: Traffic | Recording, run: int, tolerance: 
     shares = (np.rint(exact * count) if exact.sum() > 1 + SHARE_ROUNDING else booked_counts(exact, count)) / count
     rows = traffic.whole(run)
     try:
-        return (
-            model.with_scenarios(rows, shares)
-            ._with_arrivals(rows, arrivals(traffic) / count)
-            .solve(tolerance=tolerance, quiet=True)
-            .value
-        )
+        known = model.with_scenarios(rows, shares)._with_arrivals(rows, arrivals(traffic) / count)
+        return known.solve(tolerance=tolerance, quiet=True).value
     except (InfeasibleError, SolverError):
         return np.nan

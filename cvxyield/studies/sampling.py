@@ -45,10 +45,8 @@ def sampling_error(
 ) -> SamplingError:
     """Solve on independent samples of `size`, and follow each plan on a fresh sample in the fluid limit."""
     model.publisher.check_is_papers("the sampling study")
-    size, count = (
-        whole_number("the sample size", size, 1, MAX_SCENARIOS),
-        whole_number("replications", replications, 2, 10**6),
-    )
+    size = whole_number("the sample size", size, 1, MAX_SCENARIOS)
+    count = whole_number("replications", replications, 2, 10**6)
     traffic = Traffic.of(model, size, seed)
     packed = pickle.dumps(model.with_scenarios(traffic.source.draw(1)))
     tasks = {str(index): (packed, traffic, index) for index in range(count)}

@@ -99,10 +99,8 @@ def compare_solvers(
     for method in methods:
         if method not in METHODS:
             raise InputError(unknown("method", method, METHODS))
-    tolerance, time_limit = (
-        finite_number("the tolerance", tolerance, 1e-10, 0.1),
-        finite_number("the time limit", time_limit, 0),
-    )
+    tolerance = finite_number("the tolerance", tolerance, 1e-10, 0.1)
+    time_limit = finite_number("the time limit", time_limit, 0)
     source = Traffic.of(model, 1, seed).source
     test = source if isinstance(source, Scenarios) else source.sample(_TEST_SIZE, task_seed(seed, 1))
     samples = [model.scenarios] if sizes is None else [_sample(source, size, seed) for size in sizes]

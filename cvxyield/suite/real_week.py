@@ -30,7 +30,8 @@ def real_week(path: Path, exchange: Exchange) -> tuple[Publisher, Scenarios]:
     is_past, weekdays = (views.time < monday).to_numpy(), views.time.dt.day_of_week.to_numpy()
     terms, claims = list[dict[str, Any]](), []
     for _ in range(100 * _CONTRACTS):
-        column, (first, last) = _COLUMNS[len(terms) % len(_COLUMNS)], np.sort(random.choice(7, 2, replace=False))
+        column = _COLUMNS[len(terms) % len(_COLUMNS)]
+        first, last = np.sort(random.choice(7, 2, replace=False))
         values = np.unique(views[column])
         values = values[random.random(len(values)) < 0.4]
         fits = (views[column].isin(values).to_numpy() & (weekdays >= first) & (weekdays <= last))[is_past]

@@ -12,7 +12,7 @@ from filelock import FileLock
 from support import FIXTURES, small_model
 
 import cvxyield as cy
-from cvxyield.cli import parser
+from cvxyield.cli.options import POLICIES as POLICIES_OFFERED
 from cvxyield.policy.catalogue import BASELINES, POLICIES
 
 SMALL = ("example", "--samples", 3000)
@@ -50,7 +50,7 @@ def test_simulate(cli, policy):
         == pytest.approx(found["revenue"] + found["quality"])
         == pytest.approx(found["upper_bound"], rel=0.03)
     )
-    assert parser.POLICIES == POLICIES
+    assert POLICIES_OFFERED == POLICIES
 
 
 def test_simulate_draws_from_the_scenario_file(cli, tmp_path):

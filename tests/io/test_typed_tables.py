@@ -155,10 +155,8 @@ def test_empty_cells_take_no_space():
 
 @given(st.lists(st.tuples(st.integers(1, 99), st.text('ab,"\n ', max_size=6)), min_size=1, max_size=40))
 def test_blocks_may_end_anywhere(tmp_path_factory, rows):
-    frame, path = (
-        pd.DataFrame(rows, columns=["cars", "note"]).assign(travel=1),
-        tmp_path_factory.mktemp("blocks") / "log",
-    )
+    frame = pd.DataFrame(rows, columns=["cars", "note"]).assign(travel=1)
+    path = tmp_path_factory.mktemp("blocks") / "log"
     filler = pd.DataFrame({"cars": [1] * 100, "note": "", "travel": 1})
     pd.concat([filler, frame]).to_csv(path, index=False)
     with pytest.MonkeyPatch.context() as patch:

@@ -110,10 +110,8 @@ def test_a_dated_decision_needs_its_time_and_the_rules_columns():
 
 
 def test_a_frozen_dated_plan_makes_its_frozen_decisions(tmp_path, cli, monkeypatch):
-    plan, lines = (
-        cy.load_plan(FIXTURES / "plan-v3.json"),
-        (FIXTURES / "plan-v3-decisions.jsonl").read_text().splitlines(),
-    )
+    plan = cy.load_plan(FIXTURES / "plan-v3.json")
+    lines = (FIXTURES / "plan-v3-decisions.jsonl").read_text().splitlines()
     requests, answers = zip(*map(json.loads, lines), strict=True)
     found = []
     for part in requests[:100], requests[100:]:

@@ -243,10 +243,8 @@ def test_a_damaged_state_is_refused_and_changes_nothing(tmp_path):
 
 
 def test_the_frozen_state_opens_whole():
-    policy, path = (
-        cy.make_policy("replan", cy.load(FIXTURES / "model-v2.toml")),
-        FIXTURES / "policy-state-v2-replan.json",
-    )
+    policy = cy.make_policy("replan", cy.load(FIXTURES / "model-v2.toml"))
+    path = FIXTURES / "policy-state-v2-replan.json"
     policy.restore(path)
     assert {"format": "cvxyield-policy-state", "version": 2} | policy.state() == json.loads(path.read_text())
     policy.record(policy.pending, False)

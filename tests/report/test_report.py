@@ -133,10 +133,8 @@ def test_a_dated_report_by_hand(opened):
 
 def test_a_bid_price_is_what_one_more_impression_does_to_the_yield():
     model = small_model(rows=3000)
-    plan, more = (
-        model.solve(),
-        model.with_scenarios(model.scenarios, model.publisher.shares + np.array([1e-3, 0, 0])).solve(),
-    )
+    plan = model.solve()
+    more = model.with_scenarios(model.scenarios, model.publisher.shares + np.array([1e-3, 0, 0])).solve()
     assert contract_lines(plan, model.publisher)[0].bid_price == pytest.approx(
         1e6 * (more.value - plan.value), rel=0.02
     )

@@ -106,10 +106,8 @@ def test_the_flow_alone_fills_every_contract_at_optimal_prices(gamma, discrete):
 
 @pytest.mark.parametrize(("gamma", "kept", "preferred"), [(0.0, "revenue", "quality"), (np.inf, "quality", "revenue")])
 def test_the_ends_are_pareto_efficient(gamma, kept, preferred):
-    plan, second = (
-        small_model(gamma, on_target=0.2, penalty=0).solve(method="fast"),
-        small_model(on_target=0.2, penalty=0),
-    )
+    plan = small_model(gamma, on_target=0.2, penalty=0).solve(method="fast")
+    second = small_model(on_target=0.2, penalty=0)
     terms = {"revenue": second.revenue, "quality": cp.sum(second.quality)}
     reached = {"revenue": plan.totals.revenue, "quality": plan.totals.quality.sum()}
     second.add(terms[kept] >= reached[kept] - 1e-9)

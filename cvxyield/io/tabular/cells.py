@@ -127,7 +127,8 @@ def from_objects(objects: Sequence[Any], is_percent: Sequence[bool] | None = Non
     """From Python values, in which None is an empty cell."""
     rows = [row for row, cell in enumerate(objects) if cell is not None and label(cell) != ""]
     numbers = np.array([float(objects[row]) if isinstance(objects[row], _NUMBERS) else np.nan for row in rows])
-    places, percent = np.array(rows, np.int32), None if is_percent is None else np.array(is_percent, bool)[rows]
+    places = np.array(rows, np.int32)
+    percent = None if is_percent is None else np.array(is_percent, bool)[rows]
     if (np.abs(numbers) < EXACT_WHOLE).all():
         return Cells(places, pa.array(numbers), None, percent)
     texts = pa.array([label(objects[row]) for row in rows], TEXT)
@@ -137,7 +138,8 @@ def from_objects(objects: Sequence[Any], is_percent: Sequence[bool] | None = Non
 def joined(pieces: Sequence[Cells]) -> Cells:
     """Pieces of one column, in the order of their rows. Parts of a folder may differ in type."""
     pieces = [piece for piece in pieces if len(piece)] or [Cells(np.zeros(0, np.int32), pa.array([], TEXT))]
-    rows, arrays = np.concatenate([piece.rows for piece in pieces]), [piece.values for piece in pieces]
+    rows = np.concatenate([piece.rows for piece in pieces])
+    arrays = [piece.values for piece in pieces]
     try:
         schemas = [pa.schema([("cells", kind)]) for kind in {array.type for array in arrays}]
         kind = pa.unify_schemas(schemas, promote_options="permissive")[0].type

@@ -85,7 +85,8 @@ def read_parts(source: str, parts: Sequence[tuple[str, Any, Mapping[str, str]]],
                 for key, array in zip(keys, arrays, strict=True):
                     columns[key] += filter(None, [from_arrow(array, count)])
                 count += len(batch)
-    header, pieces = [label(name) for name, _ in columns], [columns.pop(key) for key in list(columns)]
+    header = [label(name) for name, _ in columns]
+    pieces = [columns.pop(key) for key in list(columns)]
     return Table.of_columns(source, list(zip(header, all_joined(pieces), strict=True)), count, format)
 
 

@@ -58,7 +58,9 @@ def blank_plan(model: Model) -> Plan:
     least, most = np.array([ranges.get(at, (share, share)) for at, share in enumerate(publisher.shares)]).T
     prices, totals = np.zeros((2, layout.size))
     revenue = max(curve.revenue.max() for curve in publisher.exchange.net_curves) or 1.0
-    layout.rows(prices)[QUALITY], prices[REVENUE], layout.rows(totals)[DELIVERY] = model.gammas, 1.0, publisher.shares
+    layout.rows(prices)[QUALITY] = model.gammas
+    prices[REVENUE] = 1.0
+    layout.rows(totals)[DELIVERY] = publisher.shares
     layout.rows(prices)[DELIVERY] = -1e-6 * revenue
     outlook = None
     if book and book.horizon:
@@ -129,10 +131,8 @@ def stretched(seen: Scenarios, count: int, book: Book, now: float) -> Scenarios 
 
 def _completed(rows: Scenarios, book: Book) -> Scenarios:
     """Where only a contract's flight or day-part kept it off target, it gets a quality like those that it has had."""
-    (classes, now), (kinds, ever) = (
-        book.eligibility(rows),
-        book.eligibility(rows, heeds_flights=False, ignores=TIME_PARTS),
-    )
+    classes, now = book.eligibility(rows)
+    kinds, ever = book.eligibility(rows, heeds_flights=False, ignores=TIME_PARTS)
     random, added = np.random.default_rng(0), [(rows.entry_rows(), rows.targets, rows.qualities)]
     for contract, allowed in enumerate(np.bincount(classes) @ now):
         own = rows.qualities[rows.targets == contract]

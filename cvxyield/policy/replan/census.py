@@ -37,7 +37,8 @@ class Mix(NamedTuple):
         if by_rule.all():
             return cls(classes, sp.csr_array(allowed, dtype=float), np.zeros(len(allowed), np.int32), watched)
         if book and book.horizon and rows.times is not None:
-            stages, watched = book.flights[0].searchsorted(rows.times, "right"), 1.0 * (book.flights[1] | by_rule)
+            stages = book.flights[0].searchsorted(rows.times, "right")
+            watched = 1.0 * (book.flights[1] | by_rule)
         patterns, starts, members = rows.patterns
         kinds = number_tuples(np.column_stack([classes, patterns, stages]))
         examples = np.unique(kinds, return_index=True)[1]

@@ -47,7 +47,8 @@ def _curve(curve: Curve, kept: float, offers: Floats, sales: Floats, paid: Float
 def _sale_rates(planned: Floats, offers: Floats, sales: Floats) -> Floats:
     """A logistic regression on the planned log-odds, by Newton's method."""
     odds = logit(planned.clip(1e-9, 1 - 1e-9))
-    design, change = np.column_stack([np.ones(len(odds)), odds - offers @ odds / offers.sum()]), np.zeros(2)
+    design = np.column_stack([np.ones(len(odds)), odds - offers @ odds / offers.sum()])
+    change = np.zeros(2)
     for _ in range(12):
         rates = expit(odds + design @ change)
         information = design.T @ ((offers * rates * (1 - rates))[:, None] * design) + _PRIOR

@@ -9,7 +9,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints, offsets
 from cvxyield.errors import InputError
 from cvxyield.market.features import Feature
-from cvxyield.market.labels import Column, Labels, folded, label
+from cvxyield.market.labels import Column, Labels, column_cells, folded, label
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.times import TIME_PARTS
 from cvxyield.policy.replan.census import Census, Mix
@@ -26,7 +26,8 @@ class Experience:
 
     def __init__(self, plan: Plan, impressions: int, by_rule: Bools) -> None:
         self._plan, self._impressions, self.by_rule = plan, max(impressions, 1), by_rule
-        slots, self._payments = len(plan.outlook or range(_SLOTS)), Knots.of(plan.exchange.net_curves).payments
+        slots = len(plan.outlook or range(_SLOTS))
+        self._payments = Knots.of(plan.exchange.net_curves).payments
         self.census, self.totals = Census.empty(slots, len(plan.names)), np.zeros(plan.layout.size)
         self.auctions = np.zeros((3, slots, len(self._payments)))
 
@@ -43,13 +44,10 @@ class Experience:
         cells, shape = slots * len(self._payments) + knots, self.auctions.shape
         added = [np.bincount(cells, amounts, shape[1] * shape[2]) for amounts in (None, outcomes.sold, paid)]
         self.auctions = self.auctions + np.reshape(added, shape)
-        start, end = plan.layout.book.horizon if plan.layout.book and plan.layout.book.horizon else (0, 0)
-        weights = (
-            1.0 * ((rows.times >= start) & (rows.times < end))
-            if plan.outlook and rows.times is not None
-            else np.ones(len(rows))
-        )
-        new = Census.of(rows, Mix.of(rows, plan.layout.book, self.by_rule), slots, count, weights.astype(float))
+        book, weights = plan.layout.book, np.ones(len(rows))
+        if book and book.horizon and rows.times is not None:
+            weights[(rows.times < book.horizon[0]) | (rows.times >= book.horizon[1])] = 0.0
+        new = Census.of(rows, Mix.of(rows, book, self.by_rule), slots, count, weights)
         self.census = Census(*map(np.add, self.census, new))
 
     def state(self) -> dict[str, Any]:
@@ -59,7 +57,8 @@ class Experience:
     def restored(self, state: dict[str, Any]) -> Experience:
         other = Experience(self._plan, self._impressions, self.by_rule)
         other.census = Census(*(like(array, state, key) for key, array in self.census._asdict().items()))
-        other.totals, other.auctions = like(self.totals, state, "totals"), like(self.auctions, state, "auctions")
+        other.totals = like(self.totals, state, "totals")
+        other.auctions = like(self.auctions, state, "auctions")
         return other
 
 
@@ -93,7 +92,8 @@ class Glimpses:
 
     def of_rows(self, rows: Scenarios) -> list[list[Any]]:
         columns = {
-            name: rows.numbers(name) if name in self._numeric else _texts(rows.labels(name)) for name in self._columns
+            name: rows.numbers(name) if name in self._numeric else column_cells(rows.labels(name))
+            for name in self._columns
         }
         return [
             self.one(
@@ -133,7 +133,3 @@ class Glimpses:
             return np.array(cells, float)
         codes: dict[str, int] = {}
         return Labels(np.array([codes.setdefault(str(cell), len(codes)) for cell in cells], np.int32), tuple(codes))
-
-
-def _texts(labels: Labels) -> list[str]:
-    return [labels.names[code] for code in labels.codes.tolist()]

@@ -102,11 +102,9 @@ class Planner:
             surprises / impressions,
         )
         course = self._replanner.solve(situation, moment.rule.prices if moment.is_warm else None, settings)
-        outlook = (
-            Outlook.of(plan.layout.book, rows)
-            if plan.layout.book and plan.outlook and plan.least.any()
-            else plan.outlook
-        )
+        book, outlook = plan.layout.book, plan.outlook
+        if book and outlook and plan.least.any():
+            outlook = Outlook.of(book, rows)
         view = replace(plan, totals=plan.layout.unpack(course.totals), supply=course.supply, outlook=outlook)
         return Revision(course.rule, present.exchange, rescue_table(view, left), course.missed)
 
@@ -119,20 +117,17 @@ class Planner:
         rows, count = moment.memory(), int(moment.experience.census.counts.sum())
         if rows is not None and book and outlook:
             rows = stretched(rows, count, book, outlook.start + moment.now * outlook.step)
-        return (
-            None
-            if rows is None
-            else Prospect(rows, rows.impressions if outlook else impressions, book, outlook, self.by_rule)
-        )
+        if rows is None:
+            return None
+        return Prospect(rows, rows.impressions if outlook else impressions, book, outlook, self.by_rule)
 
     def _within(self, rows: Scenarios, moment: Moment, waits: float) -> Floats:
         """The weights of the rows that come within so many waits."""
         outlook, reach = self.plan.outlook, waits * (moment.due - moment.now)
         if outlook is None or rows.times is None:
             return rows.weights * min(reach / max(len(moment.experience.census.counts) - moment.now, reach), 1.0)
-        return rows.weights * (
-            rows.times <= max(outlook.start + (moment.now + reach) * outlook.step, rows.times[rows.weights > 0].min())
-        )
+        last = max(outlook.start + (moment.now + reach) * outlook.step, rows.times[rows.weights > 0].min())
+        return rows.weights * (rows.times <= last)
 
     def _counted(self, rows: Scenarios, left: float, moment: Moment, doubts: Floats) -> Floats:
         plan, book, size = self.plan, self.plan.layout.book, len(self.plan.names)

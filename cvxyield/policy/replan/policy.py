@@ -14,9 +14,10 @@ from cvxyield.errors import InputError, listed
 from cvxyield.files import json_ready
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.scenarios import Scenarios
+from cvxyield.policy.decider import Payments
 from cvxyield.policy.in_flight import Waiting
 from cvxyield.policy.kernel import SEEN
-from cvxyield.policy.online import Payments, Policy
+from cvxyield.policy.online import Policy
 from cvxyield.policy.replan.blind import Memory
 from cvxyield.policy.replan.experience import Experience, Glimpses, like
 from cvxyield.policy.replan.planner import Moment, Planner, Revision
@@ -39,7 +40,8 @@ class ReplanPolicy(Policy):
         super().__init__(planner.plan, impressions, seed)
         self._follow(first)
         plan, self._planner = planner.plan, planner
-        self._experience, self._glimpses = Experience(plan, self.impressions, planner.by_rule), Glimpses(plan)
+        self._experience = Experience(plan, self.impressions, planner.by_rule)
+        self._glimpses = Glimpses(plan)
         self._memory = None if planner.forecast is not None else Memory()
         self._unsummed: list[tuple[Any, ...]] = []
         self._turn, self._is_warm, self._missed = 0, self._memory is None, set[str]()
@@ -78,7 +80,8 @@ class ReplanPolicy(Policy):
         else:
             self._due = seen + self._undated_wait() if self.remaining else 2 * MAX_HORIZON
             now = min(seen / max(self.impressions, 1), 1 - 1e-9) * slots
-            due, has_future = now + (self._due - seen) * slots / max(self.impressions, 1), self.remaining > 0
+            due = now + (self._due - seen) * slots / max(self.impressions, 1)
+            has_future = self.remaining > 0
         is_open = ledger.delivered < ledger.most
         if not has_future or not (is_open.any() or self._planner.is_constrained or self._turn == 0):
             return
@@ -141,7 +144,10 @@ class ReplanPolicy(Policy):
         self, impressions: Scenarios, rows: slice, outcome: tuple[Ints, Ints, Bools], payments: Payments | None
     ) -> None:
         self._sum_up()
-        knots, options, sold, count = outcome[0][rows], outcome[1][rows], outcome[2][rows], rows.stop - rows.start
+        knots = outcome[0][rows]
+        options = outcome[1][rows]
+        sold = outcome[2][rows]
+        count = rows.stop - rows.start
         seen = impressions.take(np.arange(rows.start, rows.stop), np.full(count, 1 / count))
         paid = payments(rows, self._knots.reserves[knots]) if payments else np.full(count, np.nan)
         self._experience.add(seen, knots, Outcomes(options, sold, paid))
@@ -196,14 +202,18 @@ class ReplanPolicy(Policy):
         if rescue.shape[1] > 2 or any((np.diff(each) <= 0).any() for each in acceptance):
             raise InputError("what the policy has learnt is damaged; restore an undamaged copy")
         due, turn = (whole_number(key, learnt[key], 0, 2 * MAX_HORIZON) for key in ("due", "turn"))
-        due_time, missed, said = (
-            float(learnt["due_time"]),
-            set(map(str, learnt["missed"])),
-            tuple(map(str, learnt["warnings"])),
-        )
+        due_time = float(learnt["due_time"])
+        missed = set(map(str, learnt["missed"]))
+        said = tuple(map(str, learnt["warnings"]))
         super()._restore(state)
-        self._experience, self._memory, self._unsummed, self._knots = experience, memory, [], Knots.of(curves)
-        self._due, self._due_time, self._turn, self._is_warm = due, due_time, turn, bool(learnt["is_warm"])
+        self._experience = experience
+        self._memory = memory
+        self._unsummed = []
+        self._knots = Knots.of(curves)
+        self._due = due
+        self._due_time = due_time
+        self._turn = turn
+        self._is_warm = bool(learnt["is_warm"])
         self._missed, self.warnings = missed, said
         self._watch(rescue)
         self._follow(self._rule)

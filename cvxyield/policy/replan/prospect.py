@@ -55,11 +55,9 @@ class Prospect:
 
     def _set(self, rows: Scenarios) -> None:
         self._rows, self._mix = rows, Mix.of(rows, self._book, self._by_rule)
-        self._places = (
-            (rows.times - self._outlook.start) / self._outlook.step
-            if self._outlook and rows.times is not None
-            else None
-        )
+        self._places: Floats | None = None
+        if self._outlook and rows.times is not None:
+            self._places = (rows.times - self._outlook.start) / self._outlook.step
         self._targets, self._qualities = rows.matrices()
         # A row is kept while its lot is under its chance. Those of a stratified sample are kept from the front.
         self._lots = np.empty(len(rows))
@@ -102,11 +100,9 @@ class Prospect:
     def doubts(self, seen: Census, now: float) -> Floats:
         """By contract, the relative spread of its supply about the forecast from block to block, beyond chance."""
         slots, done = len(seen.counts), int(now)
-        traffic = (
-            self.traffic[:done, None] * seen.watched[:done] / seen.counts[:done, None].clip(1)
-            if self._outlook
-            else seen.watched[:done]
-        )
+        traffic = seen.watched[:done]
+        if self._outlook:
+            traffic = self.traffic[:done, None] * traffic / seen.counts[:done, None].clip(1)
         expected = traffic * self._by_slot(self._census.matched, self._census.watched, slots)[:done]
         blocks = np.arange(done) * _BLOCKS // slots == np.arange(_BLOCKS)[:, None]
         found, expected = blocks @ (seen.matched[:done] * (traffic > 0)), blocks @ expected
@@ -141,23 +137,18 @@ class Prospect:
         if not (known := (counts > 1) & (watching > 0)).any():
             return 1.0
         found = (recent @ seen.matched)[known] / counts[known]
-        expected = (recent @ (seen.watched * self._by_slot(census.matched, census.watched, len(recent))))[
-            known
-        ] / counts[known]
+        forecast = seen.watched * self._by_slot(census.matched, census.watched, len(recent))
+        expected = (recent @ forecast)[known] / counts[known]
         # On the scale of twice the root, chance has the same variance for any part.
         variances = (recent**2 @ seen.watched)[known] / counts[known] ** 2
         if not (error := real_spread(2 * (np.sqrt(found) - np.sqrt(expected)), variances)):
             return 1.0
-        belief, usual = (
-            error / (error + variances),
-            census.matched.sum(axis=0)[known] / census.watched.sum(axis=0)[known].clip(1e-300),
-        )
+        belief = error / (error + variances)
+        usual = census.matched.sum(axis=0)[known] / census.watched.sum(axis=0)[known].clip(1e-300)
         # The forecast's own ups and downs are kept only as far as they are larger than its errors.
         swing = 4 * np.mean((np.sqrt(planned[known]) - np.sqrt(expected)) ** 2)
-        kept, haste = (
-            1 - belief * min(error / (swing or error), 1.0),
-            _HASTE_OF_MIX if self._outlook else _HASTE_UNDATED,
-        )
+        kept = 1 - belief * min(error / (swing or error), 1.0)
+        haste = _HASTE_OF_MIX if self._outlook else _HASTE_UNDATED
         goals = planned.copy()
         goals[known] = usual + kept * (planned[known] - usual)
         goals[known] += belief * now / (now + haste * lead) * (found - usual - kept * (expected - usual))
@@ -173,9 +164,8 @@ class Prospect:
             return changes
         expected = recent @ (seen.targeted * self._by_slot(self._census.quality, self._census.targeted, slots))
         before, after = (each @ self._qualities / (each @ self._targets).clip(1e-300) for each in (plain, weights))
-        differences = ((recent @ seen.quality - expected) / counts.clip(1) - (after - before))[known] / self._sizes[
-            known
-        ]
+        unexplained = (recent @ seen.quality - expected) / counts.clip(1) - (after - before)
+        differences = unexplained[known] / self._sizes[known]
         variances = (self._variances * (recent**2 @ seen.targeted))[known] / counts[known] ** 2 + 1e-12
         changes[known] = believed(differences, variances) * now / (now + _HASTE_UNDATED * lead)
         return changes.clip(-0.9, 10)
@@ -184,11 +174,8 @@ class Prospect:
         """Half of the rows are drawn by weight, and half so that a contract with little supply has its own."""
         rows, chances = self._rows, 1.0 * (weights > 0)
         if chances.sum() > count:
-            supply = weights @ self._targets
-            rare = (
-                weights
-                * replace(rows, qualities=(is_open / supply.clip(1e-9 * weights.sum()))[rows.targets]).best_quality()
-            )
+            scarcity = is_open / (weights @ self._targets).clip(1e-9 * weights.sum())
+            rare = weights * replace(rows, qualities=scarcity[rows.targets]).best_quality()
             chances = (count / 2 * (weights / weights.sum() + rare / (rare.sum() or 1.0))).clip(max=1.0)
         lots = self._lots if rows.stratified else (self._lots + turn * _GOLDEN) % 1
         chosen = np.flatnonzero(lots < chances)

@@ -66,9 +66,12 @@ class Actions:
         offer_knots = spans(knots.starts[curves] + 1, counts)
 
         self.in_block = _owners(row_blocks, len(blocks.curves))
-        self.assigned, self.strayed = (_owners(assign_rows, self.size), _owners(stray_blocks, len(blocks.curves)))
+        self.assigned = _owners(assign_rows, self.size)
+        self.strayed = _owners(stray_blocks, len(blocks.curves))
         self.offered = _owners(np.repeat(np.arange(self.size), counts), self.size)
-        self.assign_contracts, self.stray_contracts, self.offer_knots = targets, stray_contracts, offer_knots
+        self.assign_contracts = targets
+        self.stray_contracts = stray_contracts
+        self.offer_knots = offer_knots
         self.sales = knots.acceptance[offer_knots]
         layout, traits, scaled = sample.layout, blocks.traits, sp.diags_array(1 / self.units).tocsr()
         on, off = np.ones(len(targets)), np.ones(len(stray_blocks))

@@ -29,7 +29,8 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
     place = sp.diags_array(program.masses).tocsc()
     prices = cp.Constant(known) - times(place[:, pinned], v) + times(place[:, free], gamma)
 
-    cost, stray_cost = cp.Variable(size, name="c"), cp.Variable(actions.in_block.shape[0], nonneg=True)
+    cost = cp.Variable(size, name="c")
+    stray_cost = cp.Variable(actions.in_block.shape[0], nonneg=True)
     gain = cp.Variable(size, nonneg=True, name="R(c) - c") if len(actions.sales) else None
     assigned = actions.assigned.T @ cost >= actions.assign.T @ prices if actions.assign.shape[1] else None
     strayed = actions.strayed.T @ stray_cost >= actions.stray.T @ prices if actions.stray.shape[1] else None
@@ -61,7 +62,9 @@ def _conjugate(cone: Cone, prices: cp.Expression | None, scale: float) -> tuple[
     if dims.zero + dims.nonneg + sum(dims.soc) + 3 * dims.exp < rows:
         raise InputError("the explicit dual has no power or semidefinite cones; use the method 'primal' or 'auto'")
     multipliers = cp.Variable(max(rows, 1), name="multipliers")[:rows]
-    value, balance, constraints = cp.Constant(cone.constant / scale), cp.Constant(form.cost / scale), []
+    value = cp.Constant(cone.constant / scale)
+    balance = cp.Constant(form.cost / scale)
+    constraints = []
     if rows:
         value, balance = value + form.limits @ multipliers, balance + form.matrix.T @ multipliers
     if form.square.nnz:

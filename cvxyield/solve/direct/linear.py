@@ -96,10 +96,14 @@ class _Compiled:
     def __init__(
         self, program: Program, objective: cp.Expression, constraints: list[cp.Constraint], name: str = "objective"
     ) -> None:
-        self._program, self._name, self._constraints = program, name, {each.id: each for each in constraints}
+        self._program = program
+        self._name = name
+        self._constraints = {each.id: each for each in constraints}
         problem = cp.Problem(cp.Maximize(objective + 0 * program.variables[0][0]), constraints)
         self._data, _, inverse = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True, solver_opts={})
-        self._offset, dims, square = float(inverse[-1][cp.settings.OFFSET]), self._data["dims"], self._data.get("P")
+        self._offset = float(inverse[-1][cp.settings.OFFSET])
+        dims = self._data["dims"]
+        square = self._data.get("P")
         self.is_linear = dims.zero + dims.nonneg == len(self._data["b"]) and (
             square is None or not square.count_nonzero()
         )
@@ -161,7 +165,8 @@ def _total_names(program: Program) -> list[str]:
 def _add_actions(linear: LinearProgram, program: Program, totals: Ints, whole: float) -> None:
     """The rows of `primal`, named by each scenario's number in the model, from 1."""
     actions, names, used = Actions(program), program.publisher.names, program.used_totals
-    rows, weights = [f"r{number}" for number in _row_numbers(program)], actions.weights * whole / actions.size
+    rows = [f"r{number}" for number in _row_numbers(program)]
+    weights = actions.weights * whole / actions.size
     blocks = [f"like_{rows[first]}" for first in program.sample.blocks.bounds[:-1]]
     assigned, strayed, offered = (
         each.tocsc().indices.tolist() for each in (actions.assigned, actions.strayed, actions.offered)
@@ -176,7 +181,8 @@ def _add_actions(linear: LinearProgram, program: Program, totals: Ints, whole: f
         [f"offer.{rows[row]}.k{knot}" for row, knot in zip(offered, actions.offer_knots, strict=True)]
     )
     rest = linear.add_columns([f"rest.{row}" for row in rows])
-    sold, masses = actions.offered @ sp.diags_array(actions.sales), sp.diags_array(program.masses[used])
+    sold = actions.offered @ sp.diags_array(actions.sales)
+    masses = sp.diags_array(program.masses[used])
     linear.add_rows(
         [f"use.{row}" for row in rows],
         [(actions.assigned, assign), (sold, offer), (sp.eye_array(len(rows)), rest)],

@@ -47,7 +47,8 @@ class Interior:
         self._square = sp.csr_array(scaling @ form.square[size:, size:] @ scaling)
         lift = sp.block_diag([sp.eye_array(self._pinned), -matrix[:, :size].T], format="csr")
         own = sp.vstack([sp.csr_array((self._pinned, len(sizes) - size)), matrix[:, size:]], format="csr")
-        self._saddle, self._own_squared = Saddle(lift, own, self._square, owners), own.multiply(own).tocsr()
+        self._saddle = Saddle(lift, own, self._square, owners)
+        self._own_squared = own.multiply(own).tocsr()
         # Constraints that share no auxiliary variable take steps of their own lengths.
         self._parts, self._part_of = connected_components(self._saddle.frame, directed=False)
 
@@ -66,7 +67,10 @@ class Interior:
 
         `prices` are the free ones less the objective's own. `barrier` is the sum of the barriers' weights.
         """
-        saddle, first, count, is_cold = self._saddle, self._first_inequality, len(self._limits), state is None
+        saddle = self._saddle
+        first = self._first_inequality
+        count = len(self._limits)
+        is_cold = state is None
         barrier /= max(count - first, 1)
         if state is None:
             state = np.r_[np.zeros(first), np.full(count - first, 0.1 * scale / count), np.zeros(len(self._own_cost))]
@@ -81,7 +85,9 @@ class Interior:
             slack = np.where(is_missed, np.minimum(slack, -room), np.maximum(slack, room))
         saddle.prepare(curvature)
         # Each ridge is a tiny part of the curvature that its variable would have if it were near a bound.
-        stiffness, work, diagonal = self._own_squared.T @ np.abs(y) + _RIDGE * scale, 0.0, np.zeros(count)
+        stiffness = self._own_squared.T @ np.abs(y) + _RIDGE * scale
+        work = 0.0
+        diagonal = np.zeros(count)
         ridge = self._own_squared @ (_RIDGE / (stiffness + self._square.diagonal()))
         for _ in range(_MOST_ITERATIONS):
             target = max(barrier, 0.1 * float(slack @ z) / max(len(z), 1)) if is_cold else barrier

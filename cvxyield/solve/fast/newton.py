@@ -197,18 +197,17 @@ class Newton:
         if not np.isfinite(start.surplus):
             self.point = goal
             return self._sweep(sample, temperature), 1.0
-        before, residual, moves = (
-            self.dual_value(start, swept.value),
-            self._residual(start, swept.totals),
-            self._moves(goal),
-        )
+        before = self.dual_value(start, swept.value)
+        residual = self._residual(start, swept.totals)
+        moves = self._moves(goal)
         known_slope = self.dual_value(goal, 0.0) - self.dual_value(start, 0.0)
         first_slope = float(direction @ swept.totals) + known_slope
         allowance += (1e-10 if self.cone else 1e-14) * (self.scale + abs(swept.value))
         for _ in range(8):
             self.point = start.towards(goal, length)
             swept = self._sweep(sample, temperature)
-            rise, slope = (self.dual_value(self.point, swept.value) - before, direction @ swept.totals + known_slope)
+            rise = self.dual_value(self.point, swept.value) - before
+            slope = direction @ swept.totals + known_slope
             if rise <= allowance or first_slope >= 0 or slope <= -0.15 * first_slope:
                 break
             length *= np.clip(-first_slope * length / (2 * (rise - first_slope * length)), 0.1, 0.6)

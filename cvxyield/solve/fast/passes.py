@@ -63,7 +63,8 @@ class Passes:
     def _margins(self, sample: Sample, rule: Rule, radii: Floats) -> Floats:
         rows, margins = sample.layout.rows(rule.prices), np.zeros(len(rule.prices))
         owners = sample.layout.owners(self._moving)
-        bids, widths = np.r_[np.abs(rows[DELIVERY]), 0.0], np.r_[rule.temperature / rule.weights[ON_TARGET], 0.0]
+        bids = np.r_[np.abs(rows[DELIVERY]), 0.0]
+        widths = np.r_[rule.temperature / rule.weights[ON_TARGET], 0.0]
         usual = self._of_bid * bids[owners] + _WIDTHS * widths[owners]
         margins[self._moving] = (
             np.maximum(usual, _RADII * radii.clip(max=_MOST_OF_BID * bids[owners])) * self._per_score

@@ -40,7 +40,8 @@ def solve_roughly(program: Program, scale: float, settings: Settings, prices: Fl
     """A smooth rule and its totals, within the tolerance of `scale`, however steep the program's other terms are."""
     incumbent = _Scaled(program, settings.tolerance)
     incumbent.scale = scale
-    bonus, start = _bonus(incumbent, _BONUSES[0]), None if prices is None else Start(prices, WARM * scale)
+    bonus = _bonus(incumbent, _BONUSES[0])
+    start = None if prices is None else Start(prices, WARM * scale)
     with single_threaded_blas():
         return Descent(incumbent, settings, start, bonus if bonus[REVENUE] else None).smooth_rule()
 

@@ -73,7 +73,8 @@ class WideNewton(Newton):
             usual = np.maximum(self._usual, self._reached)
             allowed = 2 * loss / (len(self._cells) * usual)
             self._windows = (np.sqrt(allowed * spreads[self._owners[self._in_cell]]) / temperature).clip(1)
-            by_cell, places = self.weights[FIRST_GROUP:].reshape(-1), self._cells - FIRST_FEATURE * len(shares)
+            by_cell = self.weights[FIRST_GROUP:].reshape(-1)
+            places = self._cells - FIRST_FEATURE * len(shares)
             by_cell[places] = np.minimum(1, usual * self._rows) / self._windows
 
     def settle(
