@@ -25,7 +25,7 @@ def dated_books() -> Rows:
         paced = replace(dated, constraints=[{"kind": "pacing", "tolerance": 0.1}])
         cases = {"undated": undated, "dated": dated, "dated, without shortfall": promised, "with pacing": paced}
         seconds: dict[str, list[float]] = {name: [] for name in cases}
-        for name, publisher in [*cases.items()] * 4:
+        for name, publisher in [*cases.items()] * 16:
             assert publisher.log is not None
             started = time.perf_counter()
             cy.Model(publisher, publisher.log).solve()

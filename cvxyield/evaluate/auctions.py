@@ -12,6 +12,7 @@ from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.market.auctions import BidLog
 from cvxyield.market.curves import Curve
 from cvxyield.market.exchange import Exchange
+from cvxyield.market.labels import Column, Labels
 from cvxyield.market.money import least_winning_bid
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.policy.online import Policy
@@ -47,6 +48,13 @@ class RealAuctions:
             return self.kept * (highest[row] if is_first else max(second[row], reserve))
 
         return offer
+
+    def is_told_by(self, column: Column) -> bool:
+        """Whether a column of the log is one of these bids, in any unit."""
+        if isinstance(column, Labels) or not (total := (values := np.nan_to_num(column)).sum()):
+            return False
+        bids = np.nan_to_num(self.bids.highest), self.bids.second
+        return any(np.ptp(each) > 0 and np.allclose(values * (each.sum() / total), each, 1e-6, 0) for each in bids)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,14 +5,14 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cvxyield.baselines import PUBLISHED
 from cvxyield.errors import OWN_POLICY, InputError, unknown
-from cvxyield.evaluate.auctions import Auctions
+from cvxyield.evaluate.auctions import Auctions, RealAuctions
 from cvxyield.market.labels import column_cells
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.times import as_datetime, time_features
@@ -84,6 +84,10 @@ class Driver:
         self._options = {name: option for option, name in enumerate((*guest.plan.names, None))}
 
     def run(self, impressions: Scenarios, auctions: Auctions) -> Outcomes:
+        if isinstance(auctions, RealAuctions):
+            # A log often holds its own bids, which no policy may know beforehand.
+            known = {name: column for name, column in impressions.columns.items() if not auctions.is_told_by(column)}
+            impressions = replace(impressions, columns=known)
         count, offer, policy = len(impressions), auctions.exchanger(impressions), self._policy
         options = np.empty(count, np.int32)
         sold = np.zeros(count, dtype=bool)

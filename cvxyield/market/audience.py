@@ -23,6 +23,8 @@ _RANGE = re.compile(rf"({_NUMBER})?\s*\.\.\s*({_NUMBER})?|({_NUMBER})\s*[-\u2013
 _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 # A range on these may wrap around, as 22..5 does.
 _CYCLES = {"hour": 23, "weekday": 6}
+# Whole numbers below this are their own codes.
+_FEW = 500
 _FORM = "write conditions like device=mobile|tablet, region!=25 or hour=9..17, with ; between them"
 
 
@@ -39,9 +41,11 @@ class Values(NamedTuple):
 
     @classmethod
     def of(cls, column: Column) -> tuple[Values, Ints]:
-        """With each row's place among them."""
+        """With each row's place among them. Between small whole numbers there may be values that no row has."""
         if isinstance(column, Labels):
             return cls.of_labels(column.names), column.codes
+        if column.min() >= 0 and (most := column.max()) < _FEW and ((codes := column.astype(np.int32)) == column).all():
+            return cls(None, np.arange(most + 1)), codes
         codes = number_tuples(np.ascontiguousarray(column).view(np.int32).reshape(-1, 2))
         numbers = np.empty(codes.max() + 1)
         numbers[codes] = column

@@ -55,6 +55,19 @@ def test_a_replay_pays_the_real_bids_at_any_reserve():
     assert (run.totals.sold, run.totals.revenue) == (0.5, (2.5 + 3) / 4)
 
 
+def test_a_replay_hides_the_bids_that_its_log_holds():
+    model, bids, seen = small_model(rows=4), cy.BidLog([1, 2.5, 4, math.nan], [0, 1, 3, 0]), set()
+
+    class Spy(always(1.0, None)):
+        def decide(self, qualities, features):
+            seen.update(features)
+            return super().decide(qualities, features)
+
+    columns = {"won": [1000, 2500, 4000, 0], "next": bids.second, "slot": [1, 2, 4, 0]}
+    cy.replay(model, model.scenarios.with_columns(columns), bids, policy=Spy)
+    assert seen == {*model.scenarios.columns, "slot"}
+
+
 def test_broken_contracts_are_counted_and_not_repaired_or_rewarded():
     book = random_book(2, load=0.5, soft=1)
     model, allowed = model_of(book, 0), book.allowed[:, 1].sum()
