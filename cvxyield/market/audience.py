@@ -44,8 +44,8 @@ class Values(NamedTuple):
         """With each row's place among them. Between small whole numbers there may be values that no row has."""
         if isinstance(column, Labels):
             return cls.of_labels(column.names), column.codes
-        if column.min() >= 0 and (most := column.max()) < _FEW and ((codes := column.astype(np.int32)) == column).all():
-            return cls(None, np.arange(most + 1)), codes
+        if column.min() >= 0 and (most := column.max()) < _FEW and ((whole := column.astype(np.int32)) == column).all():
+            return cls(None, np.arange(most + 1)), whole
         codes = number_tuples(np.ascontiguousarray(column).view(np.int32).reshape(-1, 2))
         numbers = np.empty(codes.max() + 1)
         numbers[codes] = column
