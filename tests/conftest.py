@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -7,6 +8,8 @@ import cvxyield as cy
 from cvxyield.cli.main import main
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# For the processes that the tests start, whose idle threads would take the cores from each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Shrinking a failing solve takes minutes, and the seed already reproduces it.
 settings.register_profile(
     "seeded",
@@ -18,6 +21,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # The libraries' objects stay for good, so the collector need not go through them again and again.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

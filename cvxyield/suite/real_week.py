@@ -35,10 +35,12 @@ def real_week(path: Path, exchange: Exchange) -> tuple[Publisher, Scenarios]:
         values = np.unique(views[column])
         values = values[random.random(len(values)) < 0.4]
         fits = (views[column].isin(values).to_numpy() & (weekdays >= first) & (weekdays <= last))[is_past]
-        if 0.02 < fits.mean() < 0.5 and len(terms) < _CONTRACTS:
+        if 0.02 < fits.mean() < 0.5:
             start, end = ((monday + pd.Timedelta(days=int(day))).date() for day in (first, last))
             terms.append({"start": start, "end": end, "targeting": f"{column}={'|'.join(map(str, values))}"})
             claims.append(fits)
+        if len(terms) == _CONTRACTS:
+            break
     shares = _BOOKED * (np.array(claims) / np.sum(claims, axis=0).clip(1)).mean(axis=1)
     contracts = [Contract(f"line {at + 1}", float(shares[at]), shortfall=0.012, **own) for at, own in enumerate(terms)]
     qualities = 0.002 * random.lognormal(0, 0.4, (len(views), 1)) * random.lognormal(0, 0.4, (len(views), len(terms)))

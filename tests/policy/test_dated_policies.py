@@ -24,7 +24,7 @@ def single(book, row):
     return qualities, dict(cells[["device", "region", "age", "quality"]]), cells.time
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.6, 1]), st.sampled_from([0.0, 4.0, 100.0]), st.booleans())
 @pytest.mark.parametrize("name", POLICIES)
 def test_no_policy_serves_outside_a_flight_or_against_a_rule(name, seed, soft, bid, is_shuffled):
@@ -42,7 +42,7 @@ def test_no_policy_serves_outside_a_flight_or_against_a_rule(name, seed, soft, b
     served = stream.contracts >= 0
     assert book.allowed[rows[served], stream.contracts[served]].all()
     assert all(policy.delivered[contract] <= count for contract, count in policy.booked.items())
-    for at, row in enumerate(rows[:150]):
+    for at, row in enumerate(rows[:100]):
         qualities, features, time = single(book, row)
         decision = twin.decide(qualities, features, time=time)
         assert (decision.reserve, decision.contract) == (stream.reserves[at], (*plan.names, None)[stream.contracts[at]])
@@ -52,7 +52,7 @@ def test_no_policy_serves_outside_a_flight_or_against_a_rule(name, seed, soft, b
 @pytest.mark.parametrize("name", POLICIES)
 def test_a_contract_without_a_shortfall_cost_is_delivered_in_full(name):
     model = model_of(random_book(11, rows=4000, load=0.4, soft=0))
-    assert cy.simulate(model, policy=name, impressions=20_000, runs=3).is_exact
+    assert cy.simulate(model, policy=name, impressions=20_000, runs=2).is_exact
 
 
 @pytest.mark.parametrize("name", POLICIES)

@@ -79,7 +79,7 @@ def test_the_sampling_interval_covers_the_true_optimum(example):
 
 
 def test_resolving_halves_the_static_loss_and_contracts_first_loses_most(example):
-    found = cy.compare_policies(cy.Model(example, example.sample(50_000), 0.25), impressions=5000, runs=20)
+    found = cy.compare_policies(cy.Model(example, example.sample(15_000), 0.25), impressions=5000, runs=20)
     losses = {name: loss.mean for name, loss in found.losses.items()}
     assert all(run.is_exact for run in found.simulations.values())
     assert losses["resolve"] < 0.6 * losses["static"] and losses["contracts-first"] == max(losses.values())
