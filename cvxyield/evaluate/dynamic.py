@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -83,7 +84,11 @@ class DynamicProgram:
 
     def policy(self, seed: int = 0) -> Policy:
         """The optimal policy, with the interface of every other."""
-        return _OptimalPolicy(self, seed)
+        return _OptimalPolicy(self, self._plan, seed)
+
+    @cached_property
+    def _plan(self) -> Plan:
+        return self.model.solve(quiet=True)
 
     def static_value(self, plan: Plan) -> float:
         """The exact expected yield per impression of the plan's static policy."""
@@ -111,8 +116,8 @@ class DynamicProgram:
 class _OptimalPolicy(Policy):
     name = "dynamic-program"
 
-    def __init__(self, program: DynamicProgram, seed: int) -> None:
-        super().__init__(program.model.solve(quiet=True), program.impressions, seed)
+    def __init__(self, program: DynamicProgram, plan: Plan, seed: int) -> None:
+        super().__init__(plan, program.impressions, seed)
         self._program = program
 
     def _update_prices(self) -> int:
