@@ -11,10 +11,10 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, offsets
 from cvxyield.errors import InputError, ignoring, listed, located, unknown
-from cvxyield.io.log_columns import WEIGHT, features_of, first_rows, weights_of
+from cvxyield.io.log_columns import WEIGHT, common_quality, features_of, first_rows, weights_of
 from cvxyield.io.tabular.furniture import without_totals
 from cvxyield.io.tabular.headers import header_key, whole_id
-from cvxyield.io.tabular.numbers import Sparse, sparse, without_nulls
+from cvxyield.io.tabular.numbers import Sparse, dense, sparse, without_nulls
 from cvxyield.io.tabular.options import merged, stating, table_format
 from cvxyield.io.tabular.reader import read_table
 from cvxyield.io.tabular.roles import Role, candidates, check_ids, lacks, mapped, named, names_of, require
@@ -255,7 +255,11 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
     # A long log that never names a contract says that nothing targets it, unless a rule says otherwise.
     ruled = [contract.name for contract in publisher.contracts if contract.targeting or owners is None]
     if implied := [name for name in ruled if name in absent]:
-        quality = "that of the column 'quality'" if "quality" in map(folded, columns) else "0"
+        columns = {name: column for name, column in columns.items() if folded(name) != "quality"}
+        quality = "0"
+        if (common := common_quality(table, used, _QUALITY)) is not None:
+            columns["quality"] = dense(table, [common], required=True)[0]
+            quality = f"that of the column {table.title(common)}"
         table.reading.remarks.append(f"the quality of {len(implied):,} contracts without a column is {quality}")
         if len(implied) < len(publisher.names):
             table.warn(f"has nothing for {listed(list(map(repr, implied)))}, whose quality is taken to be {quality}")

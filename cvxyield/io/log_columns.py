@@ -1,4 +1,4 @@
-"""What a log says of its impressions besides their qualities: weights and features."""
+"""What a log says of its impressions besides their qualities by contract: weights, a common quality and features."""
 
 from __future__ import annotations
 
@@ -48,6 +48,16 @@ def weights_of(table: Table, used: Collection[int], owners: Ints | None) -> tupl
     if not is_stated and np.ptp(weights) > 0:
         table.warn(f"each row was weighted by {table.title(column)}; for equal weights, {mapping('weight', '')}")
     return weights, [*used, *[column] * is_stated]
+
+
+def common_quality(table: Table, used: Collection[int], alike: Role) -> int | None:
+    """The column for contracts that have none. One that is only `alike`, such as a click rate, must be asked for."""
+    if "quality" in table.reading.taken:
+        return None
+    if (column := take(table, Role("quality"), reserved=used)) is None and "quality" not in table.format.columns:
+        effect = f"contracts without a column have quality 0; to use it, {mapping('quality')}"
+        warn_of_unused(table, {alike: effect}, used)
+    return column
 
 
 def features_of(table: Table, used: Collection[int], owners: Ints | None) -> dict[str, Column]:

@@ -104,6 +104,8 @@ def build_publisher(
     awaits_log = (
         is_dated and impressions is None and (bool(section.log and section.log.file) or file.parent == _BUNDLED)
     )
+    if is_dated and impressions is None and not awaits_log and any(each.share is None for each in bookings):
+        raise InputError(f'{file}: counts need the forecast; name a log, as in log = {{ file = "traffic.csv" }}')
     if is_dated:
         # With a flight, a count may pass the forecast, and is then reported with the days that it lacks.
         bookings = [replace(b, start=section.start) if b.start is None and b.end is None else b for b in bookings]

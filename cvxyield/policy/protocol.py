@@ -37,7 +37,7 @@ class Server:
 
     def repeat(self, journal: Sequence[bytes]) -> None:
         for number, line in enumerate(journal, 2):
-            if not (answer := self.answer(line, number))[1]:
+            if line.strip() and not (answer := self.answer(line, number))[1]:
                 reason = answer[0].get("error", "it changes nothing")
                 raise InputError(
                     f"line {number} does not follow from those before ({reason}); restore an undamaged copy"

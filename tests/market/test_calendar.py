@@ -224,10 +224,20 @@ def test_a_list_and_an_aggregated_report_are_enough_to_solve_and_to_decide(tmp_p
     assert [plan.policy().decide({}, {"Device": d}, time=t).contract for d, t in asked] == ["cars", None, None]
 
 
+def test_one_column_gives_the_quality_of_contracts_without_their_own(tmp_path):
+    path = write(tmp_path, "time,pCTR (%)\n2026-03-09,0.5\n2026-03-10,2\n", "log.csv")
+    with pytest.warns(UserWarning, match="is not used: contracts without a column have quality 0"):
+        assert cy.read_scenarios(path, dated()).to_array().tolist() == [[0], [0]]
+    assert cy.read_scenarios(path, dated(), columns={"quality": "pCTR (%)"}).to_array().tolist() == [[0.005], [0.02]]
+    with pytest.raises(cy.InputError, match="line 3, column 'Quality': 'n/a' is not a number"):
+        cy.read_scenarios(write(tmp_path, "time,Quality\n2026-03-09,0.5\n2026-03-10,n/a\n", "bad.csv"), dated())
+
+
 def test_a_dated_model_is_saved_and_a_frozen_one_opens(tmp_path):
     publisher = cy.load(FIXTURES / "model-v2.toml")
     cy.save_model(publisher, tmp_path / "copy.toml")
     copy = cy.load(tmp_path / "copy.toml")
     assert (copy.book, copy.contracts, copy.impressions) == (publisher.book, publisher.contracts, 1000)
+    assert copy.currency == "EUR"
     assert copy.book.terms[0].targeting == "device=mobile|tablet" and as_datetime(copy.book.terms[0].end).day == 12
     assert (tmp_path / "copy.toml").read_text().startswith("version = 2")
