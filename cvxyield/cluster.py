@@ -32,15 +32,16 @@ def open_client(scheduler: str) -> Iterator[Any]:
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {scheduler} ({error}); check the address") from None
     # Dask would log a traceback for what is reported as one line.
-    logger = logging.getLogger("distributed")
-    level = logger.level
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("distributed", "distributed.client"))}
     try:
-        logger.setLevel(logging.CRITICAL)
+        for logger in levels:
+            logger.setLevel(logging.CRITICAL)
         yield client
     finally:
         with suppress(Exception):
             client.close(timeout=5)
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 def has_workers(client: Any) -> bool:

@@ -1,4 +1,5 @@
 import json
+import logging
 import os
 import signal
 import time
@@ -184,7 +185,8 @@ def test_a_default_solver_that_is_missing_is_a_row(monkeypatch):
 
 @pytest.mark.parametrize("lost", ["workers", "scheduler"])
 def test_a_lost_cluster_is_an_error_and_finished_work_is_kept(lost, tmp_path, monkeypatch):
-    distributed = pytest.importorskip("distributed")
+    distributed, logged = pytest.importorskip("distributed"), []
+    monkeypatch.setattr(logging.getLogger("distributed.client"), "handle", logged.append)
     monkeypatch.setattr("cvxyield.cluster.PATIENCE", 1.0)
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster, open_executor(scheduler=cluster.scheduler_address) as executor:
@@ -196,4 +198,4 @@ def test_a_lost_cluster_is_an_error_and_finished_work_is_kept(lost, tmp_path, mo
         runner = Runner(executor, tmp_path / "kept.json", lose)
         with pytest.raises(cy.SolverError, match=r"was lost .*kept\.json has the finished work"):
             runner.map(time.sleep, {str(at): (0.2,) for at in range(1000)})
-    assert json.loads((tmp_path / "kept.json").read_text())["results"]
+    assert json.loads((tmp_path / "kept.json").read_text())["results"] and not logged
