@@ -1,0 +1,297 @@
+"""The bid-price policy: one impression at a time or a stream, with exact delivery on every path."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxyield.arrays import Bools, Floats, Ints, run_bounds
+from cvxyield.compiler import Specialised
+from cvxyield.errors import InputError
+from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
+from cvxyield.market.contracts import booked_counts
+from cvxyield.market.money import as_written, least_winning_bid
+from cvxyield.market.scenarios import Scenarios
+from cvxyield.policy.arrival import Arrival
+from cvxyield.policy.errand import Errand
+from cvxyield.policy.in_flight import Decision, InFlight, Waiting
+from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN, Ledger, Stream, choose, run_stream, settle
+from cvxyield.policy.urgency import rescue_table
+from cvxyield.pricing.choice import new_split
+from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.scores import Knots
+
+# What some rows of a stream pay if they sell at these reserves.
+Payments = Callable[[slice, Floats], Floats]
+_NO_FEATURES: Mapping[str, Any] = {}
+_CHOOSE, _SETTLE = Specialised(choose), Specialised(settle)
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """The decisions for a stream. `contracts` holds indices in contract order, and -1 to discard."""
+
+    reserves: Floats
+    contracts: Ints
+    sold: Bools
+
+
+class Decider:
+    """The part of a `Policy` that decides and counts. It does not save."""
+
+    name: ClassVar[str] = "static"
+
+    def __init__(self, plan: Plan, impressions: int | None = None, seed: int = 0) -> None:
+        impressions = plan.impressions if impressions is None else impressions
+        self.plan, self.impressions = plan, whole_number("impressions", impressions, 0, MAX_HORIZON)
+        contracts, self._knots = len(plan.names), Knots.of(plan.exchange.net_curves)
+        self._arrival, self._rescue = Arrival(plan), rescue_table(plan, self.impressions)
+        self._period, self._now, self._due_time = -1, -math.inf, math.inf
+        self._flight, self._errand = InFlight(1, contracts), Errand()
+        self.warnings: tuple[str, ...] = ()
+        # Counts the rules followed, so that a server can tell when to write the whole state.
+        self.revision = 0
+        self._receivers, self._reserves = (*plan.names, None), self._knots.reserves.tolist()
+        least = booked_counts(plan.least, self.impressions)
+        most = np.where(plan.most > plan.least, np.maximum(least, np.rint(plan.most * self.impressions)), least)
+        clock = np.zeros(5, np.int64)
+        clock[HORIZON], clock[SEED] = self.impressions, valid_seed(seed)
+        everyone, is_open, needy = np.ones((3, contracts + 1), dtype=bool)
+        self._ledger = Ledger(
+            clock,
+            np.zeros_like(least),
+            least,
+            most.astype(np.int64),
+            everyone,
+            is_open,
+            needy,
+            self._rescue[0].copy(),
+            plan.outlook is not None,
+            *self._descent(),
+        )
+        self._splits = new_split(contracts), new_split(contracts)
+        self._overflows = plan.outlook is not None
+        self._follow(plan.rule)
+        self._recount()
+
+    def overlapping(self, in_flight: int, *, background: bool = False) -> Self:
+        """Let this many decisions await their outcome. With `background`, solves run beside the decisions."""
+        self._flight.limit = InFlight(in_flight, 0).limit
+        self._errand.in_background = background
+        return self
+
+    def __repr__(self) -> str:
+        return f"Policy({self.name}, {self.remaining:,} of {self.impressions:,} impressions left)"
+
+    @property
+    def remaining(self) -> int:
+        return max(int(self._ledger.clock[HORIZON] - self._ledger.clock[SEEN]), 0)
+
+    @property
+    def booked(self) -> dict[str, int]:
+        """What each contract is due; for a contract with a range, the least."""
+        book, ledger = self.plan.layout.book, self._ledger
+        is_priced = ~np.isnan(book.shortfalls) & (self.plan.most == self.plan.shares) if book else False
+        return dict(zip(self.plan.names, np.where(is_priced, ledger.most, ledger.least).tolist(), strict=True))
+
+    @property
+    def allowed(self) -> dict[str, int]:
+        """The most that each contract may receive."""
+        return dict(zip(self.plan.names, self._ledger.most.tolist(), strict=True))
+
+    @property
+    def delivered(self) -> dict[str, int]:
+        return dict(zip(self.plan.names, self._ledger.delivered.tolist(), strict=True))
+
+    @property
+    def in_flight(self) -> int:
+        """How many decisions may await their outcome at once."""
+        return self._flight.limit
+
+    @property
+    def waiting(self) -> list[Decision]:
+        """The decisions that await `record`, oldest first."""
+        with self._flight.lock:
+            return [each.decision for each in self._flight.waiting.values()]
+
+    @property
+    def pending(self) -> Decision | None:
+        """The latest decision, if it awaits `record`."""
+        return self.awaiting(int(self._ledger.clock[DRAWS]))
+
+    def awaiting(self, number: int) -> Decision | None:
+        waiting = self._flight.waiting.get(number)
+        return waiting.decision if waiting else None
+
+    def decide(
+        self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None, *, time: Any = None
+    ) -> Decision:
+        """`qualities` has the contracts that target the impression; `features` the columns that the plan uses.
+
+        A dated plan also needs the `time`. If `in_flight` decisions await their outcome already, the oldest expires.
+        """
+        flight, clock = self._flight, self._ledger.clock
+        with flight.lock:
+            self._check_room(min(len(flight.waiting) + 1, flight.limit))
+            impression = self._arrival.read(qualities, features or _NO_FEATURES, time)
+            flight.keep_newest(flight.limit - 1, self._ledger)
+            if self.plan.outlook:
+                self._now = self._arrival.time or 0.0
+                self._enter(int(self.plan.outlook.period(self._now)))
+            self._update_prices()
+            if extra := flight.limit > 1 and flight.extra_owed(self._ledger):
+                clock[OWED] += extra
+            knot, option = _CHOOSE.call(*self._context, *impression)
+            if extra:
+                clock[OWED] -= extra
+            decision = Decision(self._reserves[knot], self._receivers[option], int(clock[DRAWS]))
+            flight.add(Waiting(decision, option, self._glimpse(impression, knot)), self._ledger)
+            return decision
+
+    def record(self, decision: Decision, sold: bool, *, price: float | None = None) -> None:
+        """Say whether the exchange bought the impression. Without the `price` that you got, its mean is counted."""
+        with self._flight.lock:
+            waiting = self._flight.find(decision)
+            if sold not in (True, False):
+                raise InputError(f"sold must be True or False, not {sold!r}")
+            if sold and decision.reserve == math.inf:
+                raise InputError("this impression was not to be offered, so it cannot be sold; record sold=False")
+            price = None if price is None else finite_number("the price", price, 0)
+            _SETTLE.call(self._prices, self._ledger, waiting.option, bool(sold))
+            self._flight.release(decision.number, self._ledger)
+            self._learn_one(waiting, bool(sold), price)
+
+    def expire(self, decision: Decision) -> None:
+        """Give up on an outcome. The decision counts as never made, and its contract's place is free again."""
+        with self._flight.lock:
+            self._flight.release(self._flight.find(decision).decision.number, self._ledger)
+
+    def run(self, impressions: Scenarios, highest_bids: ArrayLike, payments: Payments | None = None) -> Decisions:
+        """Decide and record a stream in compiled code. An impression sells if its bid reaches the reserve."""
+        bids = as_written(impressions.in_order(highest_bids, "the bids"))
+        if bids.shape != (len(impressions),):
+            raise InputError(f"{len(impressions):,} impressions need as many bids, not the shape {bids.shape}")
+        signals, reserves = np.where(bids == np.inf, np.finfo(float).max, bids), self._knots.reserves
+        knots, options, sold = self.run_on_signals(impressions, signals, least_winning_bid(reserves), payments)
+        return Decisions(reserves[knots], np.where(options < len(self.plan.names), options, -1), sold)
+
+    def run_on_signals(
+        self, impressions: Scenarios, signals: Floats, thresholds: Floats, payments: Payments | None = None
+    ) -> tuple[Ints, Ints, Bools]:
+        """Each impression's knot, option and sale. It sells if its signal reaches the threshold of its knot."""
+        if impressions.names != self.plan.names:
+            raise InputError("the impressions are for other contracts than the plan's; read them with its publisher")
+        count, impressions = len(impressions), self._within_terms(impressions)
+        traits, curves = self.plan.layout.traits(impressions), self.plan.exchange.curve_indices(impressions)
+        stream = Stream(
+            impressions.starts, impressions.targets, impressions.qualities, traits, curves, signals, thresholds
+        )
+        outcome = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, dtype=bool)
+        with self._flight.lock:
+            self._check_room(count)
+            self._flight.keep_newest(0, self._ledger)
+            for rows in self._stretches(impressions):
+                run_stream(*self._context, stream, rows.start, rows.stop, *outcome)
+                self._learn_many(impressions, rows, outcome, payments)
+        return outcome
+
+    def _stretches(self, impressions: Scenarios) -> Iterator[slice]:
+        """The runs of rows that one rule serves. The rule is in force when its run is given."""
+        outlook, times = self.plan.outlook, impressions.times if self.plan.outlook else None
+        periods = outlook.period(times) if outlook else np.zeros(len(impressions), np.int64)
+        for done, last in pairwise(run_bounds(periods).tolist()):
+            while done < last:
+                if times is not None:
+                    self._now = float(times[done])
+                    self._enter(int(periods[done]))
+                stop = min(last, done + self._update_prices())
+                if times is not None and self._now < self._due_time < math.inf:
+                    stop = done + int(np.argmax(np.r_[times[done:stop] >= self._due_time, True]))
+                yield slice(done, stop)
+                done = stop
+
+    def _within_terms(self, impressions: Scenarios) -> Scenarios:
+        if (book := self.plan.layout.book) is None:
+            return impressions
+        if unstated := book.implied - impressions.implied:
+            stated = {impressions.names[index] for index in np.unique(impressions.targets)}
+            impressions = replace(impressions, implied=impressions.implied | (unstated - stated), restricted_to=None)
+        impressions = book.restricted(impressions)
+        if book.horizon and impressions.times is not None:
+            outside = int(((impressions.times < book.horizon[0]) | (impressions.times >= book.horizon[1])).sum())
+            if outside:
+                warnings.warn(
+                    f"{outside:,} impressions lie outside the plan's dates, so no contract gets them", stacklevel=4
+                )
+        return impressions
+
+    def _enter(self, period: int) -> None:
+        """A dated policy's clock is the time of the impression at hand."""
+        if period != self._period:
+            self._period, self._ledger.rescue_rates[:] = period, self._rescue[period]
+
+    def finish_by(self, impressions: int) -> None:
+        """For a horizon that is not known: deliver the bookings within this many more impressions.
+
+        Any that arrive later go to the exchange.
+        """
+        if self.plan.outlook:
+            raise InputError("a dated plan's horizon ends by the clock, whatever arrives; leave out finish_by")
+        with self._flight.lock:
+            clock = self._ledger.clock
+            left = whole_number("the impressions left", impressions, int(clock[OWED]), MAX_HORIZON)
+            clock[HORIZON], self._overflows = clock[SEEN] + left, True
+            if self.in_flight == 1:
+                self._flight.keep_newest(0, self._ledger)
+
+    def _check_room(self, count: int) -> None:
+        if count > self.remaining and not self._overflows:
+            raise InputError(
+                f"only {self.remaining:,} of the policy's {self.impressions:,} impressions are left; "
+                "start a new policy for the next horizon"
+            )
+
+    def _follow(self, rule: Rule) -> None:
+        pricing = rule.pricing(self.plan.layout, self.plan.penalties, self._knots)
+        if len(self._ledger.steps):
+            # Prices that move in place can bring any contract into the pool.
+            pricing = pricing._replace(contenders=np.arange(len(self.plan.names)))
+        self._rule, self._prices, self.revision = rule, pricing.tariff.prices, self.revision + 1
+        self._context = (pricing, rule.ties, self._ledger, *self._splits)
+
+    def _recount(self) -> None:
+        ledger = self._ledger
+        ledger.open[:-1], ledger.needy[:-1], ledger.needy[-1] = (
+            ledger.delivered < ledger.most,
+            ledger.delivered < ledger.least,
+            False,
+        )
+        ledger.clock[OWED] = (ledger.least - ledger.delivered).clip(0).sum()
+
+    # The hooks of the other policies.
+
+    def _update_prices(self) -> int:
+        """Follow a new rule if one is due. Returns how many impressions the present one holds for."""
+        return MAX_HORIZON
+
+    def _descent(self) -> tuple[Floats, Floats]:
+        return np.zeros(0), np.zeros(0)
+
+    def _glimpse(self, impression: tuple[Any, ...], knot: int) -> Any:
+        """What to keep of the impression at hand, for `_learn_one`."""
+
+    def _learn_one(self, waiting: Waiting, sold: bool, price: float | None) -> None:
+        pass
+
+    def _learn_many(
+        self, impressions: Scenarios, rows: slice, outcome: tuple[Ints, Ints, Bools], payments: Payments | None
+    ) -> None:
+        pass
