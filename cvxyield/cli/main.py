@@ -6,6 +6,7 @@ import gc
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -27,7 +28,17 @@ def program() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    try:
+        code = _run(build_parser().parse_args(argv))
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader has gone, as with `| head`; without this, Python complains again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return code
+
+
+def _run(arguments: Namespace) -> int:
     from cvxyield.cli.output import Output
 
     with Output(as_json=getattr(arguments, "json", False)) as output, warnings.catch_warnings():
@@ -43,10 +54,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except KeyboardInterrupt:
             output.note("interrupted")
             return 130
-        except BrokenPipeError:
-            # The reader has gone, as with `| head`; without this, Python complains again as it exits.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 141
         except Exception as error:
             if not (places := [note for note in getattr(error, "__notes__", ()) if note.startswith(OWN_POLICY)]):
                 raise

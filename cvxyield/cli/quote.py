@@ -7,7 +7,8 @@ from dataclasses import asdict
 
 from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
-from cvxyield.studies.quotes import quote
+from cvxyield.report.summary import Term, rounded
+from cvxyield.studies.quotes import Quote, quote
 
 _CONTENDERS_SHOWN = 10
 
@@ -16,11 +17,26 @@ def run(arguments: Namespace, output: Output) -> None:
     model = inputs.build_model(arguments, output)
     terms = {key: getattr(arguments, key) for key in ("targeting", "start", "end", "tolerance")}
     with output.working("Solving with the new contract") as progress:
-        document = asdict(quote(model, arguments.count, **terms, progress=progress))
-    facts = {key: value for key, value in document.items() if key not in ("curve", "contending")}
-    contending = document["contending"]
-    output.facts(f"Quote for {model.publisher.name}, over the whole horizon", facts)
-    output.table("Cost by size", document["curve"])
-    more = f" (the first {_CONTENDERS_SHOWN} of {len(contending)})" * (len(contending) > _CONTENDERS_SHOWN)
-    output.table(f"Contracts that want the same impressions{more}", contending[:_CONTENDERS_SHOWN])
-    output.document(document)
+        offer = quote(model, arguments.count, **terms, progress=progress)
+    _show(offer, model.publisher.name, Term.of(model.publisher), output)
+    output.document(asdict(offer))
+
+
+def _show(offer: Quote, name: str, term: Term, output: Output) -> None:
+    facts = {key: f"{getattr(offer, key):,} impressions" for key in ("count", "matched", "available")}
+    if offer.cost is not None:
+        facts["cost"] = f"{term.labelled(rounded(offer.cost, 2))}, to within {rounded(offer.cost_error, 2)}"
+        facts["break-even"] = f"{term.labelled(rounded(offer.break_even_cpm, 2))} CPM"
+    output.facts(f"Quote for {name}, {term.words}", facts)
+    titles = {"cost": "cost", "break_even_cpm": "break-even (CPM)", "marginal_cpm": "last thousand (CPM)"}
+    curve = [
+        {"count": point.count} | {title: rounded(getattr(point, key), 2) for key, title in titles.items()}
+        for point in offer.curve
+    ]
+    output.table("Cost by size", curve)
+    shown, count = offer.contending[:_CONTENDERS_SHOWN], len(offer.contending)
+    more = f" (the first {len(shown)} of {count})" * (count > len(shown))
+    output.table(
+        f"Contracts that want the same impressions{more}",
+        [asdict(each) | {"quality_lost": rounded(each.quality_lost, 0)} for each in shown],
+    )

@@ -33,12 +33,12 @@ class Term:
         return cls(count or _NOMINAL, publisher.currency, words)
 
     def total(self, amount: float) -> str:
-        return self._labelled(rounded(amount * self.impressions, 0))
+        return self.labelled(rounded(amount * self.impressions, 0))
 
     def cpm(self, amount: float) -> str:
-        return self._labelled(rounded(1000 * amount, 2))
+        return self.labelled(rounded(1000 * amount, 2))
 
-    def _labelled(self, number: str) -> str:
+    def labelled(self, number: str) -> str:
         return f"{number} {self.currency}" if self.currency else number
 
 

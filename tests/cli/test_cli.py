@@ -184,6 +184,13 @@ def imported_by(code):
     )
 
 
+def test_a_reader_that_has_gone_causes_no_traceback():
+    command = [sys.executable, "-m", "cvxyield", "bench", "--list", "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+        child.stdout.close()
+        assert (child.stderr.read(), child.wait()) == (b"", 141)
+
+
 def test_help_and_serving_stay_light():
     assert not {"cvxpy", "numba", "numpy"} & imported_by(
         "from cvxyield.cli.main import main\ntry: main(['--help'])\nexcept SystemExit: pass"
