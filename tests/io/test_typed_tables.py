@@ -153,6 +153,12 @@ def test_empty_cells_take_no_space():
     assert sum(column.rows.nbytes + column.values.get_total_buffer_size() for column in table.cells) < 500 * 100
 
 
+def test_a_quote_left_open_near_the_end_of_a_long_file_is_an_error(tmp_path):
+    text = "cars,travel,note\n" + "1,2,a\n" * 20_000 + '1,2,"a\n' + "1,2,a\n" * 20_000
+    with pytest.raises(cy.InputError, match="line 20002: the file ends inside a cell"):
+        cy.read_scenarios(write(tmp_path, text), PUBLISHER)
+
+
 @given(st.lists(st.tuples(st.integers(1, 99), st.text('ab,"\n ', max_size=6)), min_size=1, max_size=40))
 def test_blocks_may_end_anywhere(tmp_path_factory, rows):
     frame = pd.DataFrame(rows, columns=["cars", "note"]).assign(travel=1)

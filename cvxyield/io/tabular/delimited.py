@@ -112,7 +112,9 @@ class _Body:
                     if (more := pending.pop() if pending else next(blocks, None)) is None:
                         raise InputError(str(error)) from None
                     cut = more.find("\n", _SMALL // 16) + 1 or len(more)
-                    text, pending = text + more[:cut], [*pending, more[cut:]]
+                    text += more[:cut]
+                    if cut < len(more):
+                        pending.append(more[cut:])
 
     def _add(self, columns: Iterable[Any], lines: Ints, blank: Bools, read: int) -> None:
         for pieces, column in zip(self.columns, columns, strict=True):

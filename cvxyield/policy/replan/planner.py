@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats
+from cvxyield.market.book import ANYWHERE
 from cvxyield.market.exchange import Exchange
 from cvxyield.market.outlook import Outlook
 from cvxyield.market.scenarios import Scenarios
@@ -137,4 +138,7 @@ class Planner:
         worths = np.abs(plan.layout.rows(plan.prices)[QUALITY]) * sizes / supply.clip(1e-300)
         worths = np.maximum(worths, max(curve.revenue.max() for curve in plan.exchange.net_curves))
         shortfalls = book.shortfalls if book else np.full(size, np.nan)
-        return margins.counted_parts(moment.owed, supply, soon, doubts, shortfalls, worths)
+        parts = margins.counted_parts(moment.owed, supply, soon, doubts, shortfalls, worths)
+        # The last impressions can fill a contract that takes any. That costs less than a margin, but may break a floor.
+        takes_any = book.strays == ANYWHERE if book else True
+        return parts if self.is_constrained else np.where(takes_any, 1.0, parts)
