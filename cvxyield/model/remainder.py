@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Bools, Floats
-from cvxyield.market.book import NOWHERE
+from cvxyield.market.book import ANYWHERE, NOWHERE
 from cvxyield.market.exchange import Exchange
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.model.copies import substituted
@@ -199,6 +199,8 @@ class Replanner:
             if curved.excess is not None and (values > _NOTICED * Gauge({})(curved.excess)).any():
                 names.append(curved.name)
         lacking = situation.owed - situation.left * totals[: len(situation.owed)] > _NOTICED * model.publisher.shares
+        # A contract that takes any impression is filled at the end, whatever the rule.
+        lacking &= model.layout.book.strays != ANYWHERE if model.layout.book else False
         for contract, is_short in zip(model.publisher.contracts, lacking & self._is_exact(), strict=True):
             names += [f"the delivery of contract {contract.name}"] * bool(is_short and contract.shortfall is None)
         return list(dict.fromkeys(names))
