@@ -9,6 +9,7 @@ import tempfile
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,8 @@ def real_weeks() -> Rows:
             future = Path(folder, "future.parquet")
             assert market.log is not None
             week: dict[str, Any] = {"log": cy.read_scenarios(future, market), "bids": cy.read_bids(future)}
-            policies = [*POLICIES, *cy.baselines.PUBLISHED]
+            blind = "replan, with no forecast", partial(cy.make_policy, "replan", forecast=False)
+            policies: list[Any] = [*POLICIES, blind, *cy.baselines.PUBLISHED]
             found.append(cy.compare_policies(cy.Model(market, market.log), policies=policies, **week).records())
     for records in zip(*found, strict=True):
         cells = [f"{record['loss_percent']:.2f} ({record['short_percent']:.2f})" for record in records]

@@ -15,7 +15,7 @@ from cvxyield.market.forecast import forecast
 from cvxyield.market.outlook import Outlook
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
-from cvxyield.market.times import HOUR, TIME_PARTS, WEEK
+from cvxyield.market.times import DAY, HOUR, TIME_PARTS, WEEK
 from cvxyield.model.model import Model
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
 from cvxyield.pricing.plan import Plan
@@ -113,10 +113,12 @@ class Memory:
 
 
 def stretched(seen: Scenarios, count: int, book: Book, now: float) -> Scenarios | None:
-    """The whole hours of the `count` impressions so far, as a forecast. None before the first has ended."""
+    """A forecast from the last week of the `count` impressions so far, or else the last day. None within an hour."""
     assert book.horizon is not None and seen.times is not None
     start, end = book.horizon
-    if not (is_whole := (seen.times >= start) & (seen.times < now // HOUR * HOUR)).any():
+    hour = now // HOUR * HOUR
+    since = max(start, hour - (WEEK if hour - start >= WEEK else DAY))
+    if not (is_whole := (seen.times >= since) & (seen.times < min(hour, end))).any():
         return None
     rows = _completed(replace(seen[is_whole], volume=count * is_whole.mean()), book)
     assert rows.times is not None

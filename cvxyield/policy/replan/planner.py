@@ -12,6 +12,7 @@ from cvxyield.market.book import ANYWHERE
 from cvxyield.market.exchange import Exchange
 from cvxyield.market.outlook import Outlook
 from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.times import DAY
 from cvxyield.model.model import Model
 from cvxyield.model.remainder import Replanner, Situation
 from cvxyield.policy.replan import margins
@@ -33,6 +34,8 @@ _TOLERANCE = 2e-4
 _TIME_LIMIT, _OF_PLAN = 30.0, 10.0
 # A constraint's margin covers the chance of this many waits between solves.
 _WAITS = 2.0
+# Without a forecast, supply may differ from that of the last day by about this part.
+_BLIND_DOUBT = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +83,14 @@ class Planner:
         plan, seen, slots = self.plan, moment.experience, len(moment.experience.census.counts)
         settings = Settings(tolerance=_TOLERANCE, time_limit=max(_TIME_LIMIT, _OF_PLAN * plan.seconds))
         prospect = self._prospect(moment, impressions)
-        if prospect is None or (rows := prospect.ahead(seen.census, moment.now, moment.is_open, moment.turn)) is None:
+        # A dated forecast from the last day is the latest news already, and older days would only mislead it.
+        news = None if self.forecast is None and plan.outlook else seen.census
+        if prospect is None or (rows := prospect.ahead(news, moment.now, moment.is_open, moment.turn)) is None:
             return None
         left = rows.impressions if plan.outlook else float(moment.left)
         doubts = prospect.doubts(seen.census, moment.now)
+        if self.forecast is None and plan.outlook:
+            doubts = np.hypot(doubts, _BLIND_DOUBT)
         auctions = np.tensordot(recency(slots, moment.now, (slots - moment.now) / 2), seen.auctions, (0, 1))
         present = replace(plan, rule=moment.rule, exchange=corrected_exchange(plan.exchange, auctions))
         expected, surprises = seen.totals, np.zeros((1, plan.layout.size))
@@ -120,7 +127,9 @@ class Planner:
             rows = stretched(rows, count, book, outlook.start + moment.now * outlook.step)
         if rows is None:
             return None
-        return Prospect(rows, rows.impressions if outlook else impressions, book, outlook, self.by_rule)
+        # Some hours say little of a whole day's traffic, so until one has passed the stated horizon holds.
+        has_level = outlook is not None and moment.now * outlook.step >= DAY
+        return Prospect(rows, rows.impressions if has_level else impressions, book, outlook, self.by_rule)
 
     def _within(self, rows: Scenarios, moment: Moment, waits: float) -> Floats:
         """The weights of the rows that come within so many waits."""

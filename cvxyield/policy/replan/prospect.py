@@ -73,20 +73,23 @@ class Prospect:
         """The forecast's impressions by slot."""
         return self._census.counts
 
-    def ahead(self, seen: Census, now: float, is_open: Bools, turn: int) -> Scenarios | None:
-        """About `ROWS` rows, with their `volume`, and only the open contracts on target. None if nothing is to come."""
-        rows, slots = self._rows, len(seen.counts)
+    def ahead(self, seen: Census | None, now: float, is_open: Bools, turn: int) -> Scenarios | None:
+        """About `ROWS` rows, with their `volume`, and only the open contracts on target. None if nothing is to come.
+
+        Without `seen`, nothing is corrected.
+        """
+        rows, slots = self._rows, len((seen or self._census).counts)
         weights, plain = np.zeros(len(rows)), rows.weights * self._impressions
         if self._places is None:
-            weights = plain * self._tilt(seen, now, (slots - now) / 2, plain)
+            weights = plain * (self._tilt(seen, now, (slots - now) / 2, plain) if seen else 1.0)
         for first, stop in pairwise(np.r_[now, now + _LEADS[now + _LEADS * slots < slots] * slots, slots]):
             if self._places is not None and (part := plain * ((self._places >= first) & (self._places < stop))).any():
                 lead = (first + stop) / 2 - now
-                weights += part * self._level(seen, now, lead) * self._tilt(seen, now, lead, part)
+                weights += part * self._level(seen, now, lead) * self._tilt(seen, now, lead, part) if seen else part
         if not weights.sum() > 0:
             return None
         thinned = self._thinned(weights, is_open, ROWS, turn)
-        changes = self._quality_changes(seen, now, weights, plain * (weights > 0))
+        changes = self._quality_changes(seen, now, weights, plain * (weights > 0)) if seen else np.zeros(len(is_open))
         kept = is_open[thinned.targets]
         targets, qualities = thinned.targets[kept], thinned.qualities[kept]
         return replace(
