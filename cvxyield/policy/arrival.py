@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -29,6 +30,7 @@ class Arrival:
         self._targets, self._qualities = np.zeros(len(plan.names), np.int32), np.zeros(len(plan.names))
         self.traits = np.zeros(plan.layout.trait_count)
         self._implied = np.array([self._book is not None and name in self._book.implied for name in plan.names])
+        self._expects_quality = bool(plan.totals.quality[self._implied].any())
         self._passing: dict[tuple[str, str], Bools] = {}
         self.time: float | None = None
         self.features: Mapping[str, Any] = {}
@@ -94,7 +96,20 @@ class Arrival:
         entries = [entry for entry in entries if is_allowed[entry[0]]]
         if not book.implied:
             return entries
-        quality = finite_number("the feature 'quality'", features.get("quality", 0.0))
-        return sorted(
-            (dict.fromkeys(np.flatnonzero(allowed & self._implied).tolist(), quality) | dict(entries)).items()
-        )
+        stated = dict(entries)
+        if others := [index for index in np.flatnonzero(allowed & self._implied).tolist() if index not in stated]:
+            stated |= dict.fromkeys(others, self._common_quality(features))
+        return sorted(stated.items())
+
+    def _common_quality(self, features: Mapping[str, Any]) -> float:
+        key = "quality" if "quality" in features else next((k for k in features if folded(str(k)) == "quality"), None)
+        if key is not None:
+            return finite_number("the feature 'quality'", features[key])
+        if self._expects_quality:
+            self._expects_quality = False
+            warnings.warn(
+                "the plan was made on a column 'quality', but an impression has none, so 0 was taken; "
+                "pass it among the features",
+                stacklevel=6,
+            )
+        return 0.0

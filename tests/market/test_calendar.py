@@ -233,6 +233,17 @@ def test_one_column_gives_the_quality_of_contracts_without_their_own(tmp_path):
         cy.read_scenarios(write(tmp_path, "time,Quality\n2026-03-09,0.5\n2026-03-10,n/a\n", "bad.csv"), dated())
 
 
+@pytest.mark.filterwarnings("ignore:the log")
+def test_a_decision_takes_the_common_quality_in_any_case_and_warns_without_it():
+    publisher = dated(cy.Contract("a", 0.5), impressions=100)
+    log = cy.read_scenarios(pd.DataFrame({"time": [NOON] * 2, "Quality": [1.0, 3.0]}), publisher)
+    policy = cy.Model(publisher, log).solve().policy()
+    asked = dt.datetime(2026, 3, 9)
+    assert [policy.decide({}, {"Quality": each}, time=asked).contract for each in (0.5, 3.5)] == [None, "a"]
+    with pytest.warns(UserWarning, match="an impression has none, so 0 was taken"):
+        assert policy.decide({}, time=asked).contract is None
+
+
 def test_a_dated_model_is_saved_and_a_frozen_one_opens(tmp_path):
     publisher = cy.load(FIXTURES / "model-v2.toml")
     cy.save_model(publisher, tmp_path / "copy.toml")
