@@ -33,7 +33,8 @@ class Errand:
                 future.set_exception(error)
 
         if self.in_background:
-            Thread(target=run, name="cvxyield-replan", daemon=True).start()
+            # Python would end a daemon thread on exit, which inside a solver's own code aborts the process.
+            Thread(target=run, name="cvxyield-replan", daemon=False).start()
         else:
             run()
 

@@ -146,10 +146,10 @@ def test_no_decision_waits_for_a_solve_in_the_background(monkeypatch):
         for each in policy, twin:
             each.record(decision, False)
     assert started.wait(60) and policy.state()["rule"] is None
+    (thread,) = (each for each in threading.enumerate() if each.name == "cvxyield-replan")
     release.set()
-    for thread in threading.enumerate():
-        if thread.name == "cvxyield-replan":
-            thread.join()
+    thread.join()
+    assert not thread.daemon
     policy.decide({})
     assert policy.state()["rule"] is not None
 
