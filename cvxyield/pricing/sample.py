@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Records, offsets, spans
 from cvxyield.compiler import kernel, record, unsigned
+from cvxyield.market.book import NOWHERE
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.targeting import Targeting, targeting_flow
@@ -108,10 +109,17 @@ class Sample:
         moments = np.array(self.each(_moments))
         supply, size = moments["supply"].sum(axis=0), moments["size"].sum(axis=0)
         least, greatest = moments["least"].min(axis=0), moments["greatest"].max(axis=0)
-        overall = size.sum() / supply.sum() if size.sum() > 0 else self.penalties.max() or 1.0
+        overall = size.sum() / supply.sum() if size.sum() > 0 else self._size_without_qualities()
         return Qualities(
             supply, np.divide(size, supply, out=np.full(len(size), overall), where=size > 0), least, greatest
         )
+
+    def _size_without_qualities(self) -> float:
+        """That of a penalty that can be paid. Otherwise it follows the money, so that no unit matters."""
+        book = self.layout.book
+        penalty = (self.penalties * (book.strays != NOWHERE if book else 1)).max()
+        money = self.knots.revenue.max() or (np.nan_to_num(book.shortfalls).max() if book else 0.0)
+        return float(penalty or 0.1 * money or 1.0)
 
     def targeting(self, names: tuple[str, ...], shares: Floats) -> Targeting:
         blocks = self.outline

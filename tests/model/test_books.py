@@ -9,7 +9,7 @@ import pytest
 from dated import MONDAY, SUNDAY, model_of, optimum, random_book, traffic
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import assert_policy_matches, small_model
+from support import CURVE, assert_policy_matches, small_model
 
 import cvxyield as cy
 from benchmarks.books import HAS_TRAFFIC, make
@@ -205,3 +205,21 @@ def test_the_reference_books(options, references, tmp_path):
         plan = cy.Model(publisher, publisher.log).solve()
         assert (plan.status, publisher.impressions) == ("optimal", impressions)
         assert plan.value == pytest.approx(total / impressions, rel=accuracy)
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1e-3, 1e5])
+def test_a_book_without_qualities_is_solved_and_replanned_alike_in_any_unit(unit):
+    def model_in(unit):
+        contracts = [
+            cy.Contract("wide", 0.3, shortfall=20 * unit),
+            cy.Contract("cheap", 0.3, targeting="device=mobile", shortfall=4.5 * unit),
+        ]
+        exchange = cy.Exchange.single(CURVE.scaled(unit))
+        publisher = cy.Publisher(contracts, exchange=exchange, start=MONDAY, end=SUNDAY, impressions=20_000)
+        return cy.Model(publisher, cy.read_scenarios(traffic(500), publisher))
+
+    model, truth = model_in(unit), model_in(1).solve(method="primal").value
+    plan = model.solve(method="fast")
+    assert (plan.status, plan.scenarios, plan.value) == ("optimal", 500, pytest.approx(unit * truth, rel=2e-6))
+    if unit == 1e-3:
+        assert cy.simulate(model, plan, policy="replan").value.mean > 0.97 * plan.value
