@@ -22,7 +22,7 @@ from cvxyield.market.scenarios import Scenarios
 from cvxyield.model.copies import substituted
 from cvxyield.model.excess import Excess
 from cvxyield.model.statement import Requirement, Statement
-from cvxyield.pricing.layout import KINDS, Layout
+from cvxyield.pricing.layout import KINDS, QUALITY, REVENUE, Layout
 from cvxyield.pricing.rule import Rule
 from cvxyield.solve.backends import Settings
 from cvxyield.solve.fast.search import solve_roughly
@@ -39,6 +39,8 @@ _REACH = 20.0
 # The part of a constraint's terms by which it must be missed to be worth a word.
 _NOTICED = 1e-3
 _FULLEST = 0.999
+# Two measures of one size differ by less than this factor.
+_APART = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +80,7 @@ class Replanner:
         # The ledger keeps these itself, so they need no margin.
         self._is_guarded = np.isin(self._excess.names, [model._range_names(at)[1] for at in model._ranges])
         if prices is not None:
-            self._scale = Incumbent(model._program(), 1.0).plain_size
+            self._scale = _size_of_yield(model)
             scores = np.abs(prices * self._excess.units / self._excess.masses)
             self._score = float(scores[len(model.publisher.names) :].max())
         model.publisher, model._prepared = model.publisher.without_supply(), None
@@ -92,7 +94,7 @@ class Replanner:
         model, excess, left = self._model, self._excess, situation.left
         situation = replace(situation, counted=self._affordable(situation))
         rest = self._blank(situation)
-        scale = self._scale or Incumbent(rest._program(), 1.0).plain_size
+        scale = self._scale or _size_of_yield(rest)
         book = model.layout.book
         score = max(self._score, scale)
         steep = _STEEP * max(score, np.nan_to_num(book.shortfalls).max() if book else 0.0)
@@ -204,6 +206,14 @@ class Replanner:
         for contract, is_short in zip(model.publisher.contracts, lacking & self._is_exact(), strict=True):
             names += [f"the delivery of contract {contract.name}"] * bool(is_short and contract.shortfall is None)
         return list(dict.fromkeys(names))
+
+
+def _size_of_yield(model: Statement) -> float:
+    """Without any cost that dwarfs the rest. Revenue and quality both count, however far gamma sets them apart."""
+    incumbent = Incumbent(model._program(), 1.0)
+    terms = incumbent.cone.linear_prices * incumbent.program.typical_totals()
+    gains = float(terms[REVENUE] + model.layout.rows(terms)[QUALITY].sum())
+    return gains if gains > _APART * incumbent.plain_size else incumbent.plain_size
 
 
 def _with_margin(excess: cp.Expression, margins: Floats, part: float) -> cp.Expression:
