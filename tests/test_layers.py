@@ -61,10 +61,8 @@ def test_only_solve_and_model_use_cvxpy():
 
 def test_evaluation_reads_no_private_member_of_a_policy():
     used = [
-        node.attr
+        ast.unparse(node)
         for node in ast.walk(MODULES["evaluate.simulator"])
-        if isinstance(node, ast.Attribute)
-        and node.attr.startswith("_")
-        and ast.unparse(node.value) not in ("self", "model")
+        if isinstance(node, ast.Attribute) and node.attr.startswith("_") and ast.unparse(node.value) != "self"
     ]
-    assert used == []
+    assert used == ["model._with_arrivals"]

@@ -52,8 +52,8 @@ def dual_by_quadrature(publisher: Publisher, bid_prices: ArrayLike, gamma: float
         for slot, contract in enumerate(members):
             chances, costs = _wins(kind, slot, gammas[members], prices[members], floor, curve)
             delivered = probability * chances @ (1 - curve.sale_probability(costs))
-            surely[contract] = surely[contract] + delivered
-            possibly[contract] = possibly[contract] + delivered
+            surely[contract] += delivered
+            possibly[contract] += delivered
             value, idle = value + probability * chances @ curve.value(costs), idle - chances.sum()
         value += probability * idle * curve.value(floor)
         # The pool is an atom, so both its ties and a kink of R at `floor` make the two sides differ.

@@ -73,13 +73,18 @@ def joined_columns(parts: Sequence[Column]) -> Column:
     return Labels(np.concatenate(pieces), tuple(codes))
 
 
-def find_column(columns: Collection[str], name: str) -> str:
+def matching_column(columns: Collection[str], name: str) -> str | None:
+    """The one with this name, spelt exactly or else in any case and spacing."""
     if name in columns:
         return name
-    for known in columns:
-        if folded(known) == folded(name):
-            return known
-    raise InputError(unknown("column", name, columns))
+    wanted = folded(name)
+    return next((known for known in columns if folded(str(known)) == wanted), None)
+
+
+def find_column(columns: Collection[str], name: str) -> str:
+    if (known := matching_column(columns, name)) is None:
+        raise InputError(unknown("column", name, columns))
+    return known
 
 
 def folded(name: str) -> str:

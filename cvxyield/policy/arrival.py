@@ -14,7 +14,7 @@ from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.audience import Values
 from cvxyield.market.book import Book
-from cvxyield.market.labels import folded, label
+from cvxyield.market.labels import folded, label, matching_column
 from cvxyield.market.times import moment, time_features
 from cvxyield.pricing.plan import Plan
 
@@ -102,8 +102,7 @@ class Arrival:
         return sorted(stated.items())
 
     def _common_quality(self, features: Mapping[str, Any]) -> float:
-        key = "quality" if "quality" in features else next((k for k in features if folded(str(k)) == "quality"), None)
-        if key is not None:
+        if (key := matching_column(features, "quality")) is not None:
             return finite_number("the feature 'quality'", features[key])
         if self._expects_quality:
             self._expects_quality = False

@@ -230,9 +230,9 @@ def _sweep_rows(
                 by_sharer[0] = quality
             low, high = knot_range(knots, offer, cost, ramp)
             sold, revenue, worth = sale(knots, offer, low, high, cost, ramp)
-            value = value + weight * worth
-            all_sold = all_sold + weight * sold
-            all_revenue = all_revenue + weight * revenue
+            value += weight * worth
+            all_sold += weight * sold
+            all_revenue += weight * revenue
             for sharer in range(sharers):
                 slot, mass = slots[unsigned(top[sharer].option)], weight * (1 - sold) * top[sharer].part
                 slot.mass += mass

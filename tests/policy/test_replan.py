@@ -74,7 +74,7 @@ def test_pacing_holds_on_each_day():
         * (plan.totals.by("day").delivery > 1e-9)
     )
     is_large = (due > 500) & (plan.short == 0)
-    # A day's due is no whole number, so one impression is allowed for rounding.
+    # Beyond the band and 0.1% of the due, one impression is allowed: this run needs a fraction of one.
     worst = [((np.abs(each.by_day[0] - due) - 1)[is_large] / due[is_large]).max() for each in (static, run)]
     assert worst[1] <= 0.051 < worst[0]
 

@@ -9,7 +9,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints, offsets
 from cvxyield.errors import InputError
 from cvxyield.market.features import Feature
-from cvxyield.market.labels import Column, Labels, column_cells, folded, label
+from cvxyield.market.labels import Column, Labels, column_cells, find_column, folded, label
 from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.times import TIME_PARTS
 from cvxyield.policy.replan.census import Census, Mix
@@ -78,15 +78,13 @@ class Glimpses:
         names += [conditions[0][1].column for conditions in book.conditions.values()] if book else []
         used = {folded(name): name for name in reversed(names) if name}
         self._plan = plan
-        self._columns = {name: key for key, name in used.items() if not (plan.outlook and key in TIME_PARTS)}
+        self._columns = [name for key, name in used.items() if not (plan.outlook and key in TIME_PARTS)]
         self._numeric = {reader.column for reader in readers if isinstance(reader, Feature)}
 
     def one(self, targets: Ints, qualities: Floats, time: float | None, features: Any) -> list[Any]:
         cells = []
-        for name, key in self._columns.items():
-            value = (
-                features[name] if name in features else next(v for k, v in features.items() if folded(str(k)) == key)
-            )
+        for name in self._columns:
+            value = features[find_column(features, name)]
             cells.append(float(value) if name in self._numeric else "" if value is None else label(value))
         return [targets.tolist(), qualities.tolist(), time if self._plan.outlook else None, cells]
 

@@ -82,14 +82,16 @@ class Planner:
         """None if there is nothing to plan on."""
         plan, seen, slots = self.plan, moment.experience, len(moment.experience.census.counts)
         settings = Settings(tolerance=_TOLERANCE, time_limit=max(_TIME_LIMIT, _OF_PLAN * plan.seconds))
-        prospect = self._prospect(moment, impressions)
+        if (prospect := self._prospect(moment, impressions)) is None:
+            return None
         # A dated forecast from the last day is the latest news already, and older days would only mislead it.
-        news = None if self.forecast is None and plan.outlook else seen.census
-        if prospect is None or (rows := prospect.ahead(news, moment.now, moment.is_open, moment.turn)) is None:
+        is_stretched = self.forecast is None and plan.outlook is not None
+        rows = prospect.ahead(seen.census, moment.now, moment.is_open, moment.turn, corrects=not is_stretched)
+        if rows is None:
             return None
         left = rows.impressions if plan.outlook else float(moment.left)
         doubts = prospect.doubts(seen.census, moment.now)
-        if self.forecast is None and plan.outlook:
+        if is_stretched:
             doubts = np.hypot(doubts, _BLIND_DOUBT)
         auctions = np.tensordot(recency(slots, moment.now, (slots - moment.now) / 2), seen.auctions, (0, 1))
         present = replace(plan, rule=moment.rule, exchange=corrected_exchange(plan.exchange, auctions))

@@ -73,23 +73,25 @@ class Prospect:
         """The forecast's impressions by slot."""
         return self._census.counts
 
-    def ahead(self, seen: Census | None, now: float, is_open: Bools, turn: int) -> Scenarios | None:
+    def ahead(self, seen: Census, now: float, is_open: Bools, turn: int, *, corrects: bool) -> Scenarios | None:
         """About `ROWS` rows, with their `volume`, and only the open contracts on target. None if nothing is to come.
 
-        Without `seen`, nothing is corrected.
+        Unless it `corrects` them by what was `seen`, they are the forecast's own.
         """
-        rows, slots = self._rows, len((seen or self._census).counts)
+        rows, slots = self._rows, len(seen.counts)
         weights, plain = np.zeros(len(rows)), rows.weights * self._impressions
         if self._places is None:
-            weights = plain * (self._tilt(seen, now, (slots - now) / 2, plain) if seen else 1.0)
+            weights = plain * (self._tilt(seen, now, (slots - now) / 2, plain) if corrects else 1.0)
         for first, stop in pairwise(np.r_[now, now + _LEADS[now + _LEADS * slots < slots] * slots, slots]):
             if self._places is not None and (part := plain * ((self._places >= first) & (self._places < stop))).any():
                 lead = (first + stop) / 2 - now
-                weights += part * self._level(seen, now, lead) * self._tilt(seen, now, lead, part) if seen else part
+                weights += part * self._level(seen, now, lead) * self._tilt(seen, now, lead, part) if corrects else part
         if not weights.sum() > 0:
             return None
         thinned = self._thinned(weights, is_open, ROWS, turn)
-        changes = self._quality_changes(seen, now, weights, plain * (weights > 0)) if seen else np.zeros(len(is_open))
+        changes = np.zeros(len(is_open))
+        if corrects:
+            changes = self._quality_changes(seen, now, weights, plain * (weights > 0))
         kept = is_open[thinned.targets]
         targets, qualities = thinned.targets[kept], thinned.qualities[kept]
         return replace(
