@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 import cvxyield as cy
 from benchmarks.publishers import publisher
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.backends import Settings
 from cvxyield.solve.direct.judge import solve_directly
 from cvxyield.solve.incumbent import Incumbent

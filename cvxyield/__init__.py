@@ -27,15 +27,15 @@ if TYPE_CHECKING:
     from cvxyield.io.outcomes import read_outcomes
     from cvxyield.io.partitions import read_partitions
     from cvxyield.io.prebid import floor_table
-    from cvxyield.market.auctions import BidLog, auction_curve
-    from cvxyield.market.contracts import Contract
-    from cvxyield.market.curves import Curve
+    from cvxyield.market.demand.auctions import BidLog, auction_curve
+    from cvxyield.market.demand.curves import Curve
+    from cvxyield.market.demand.exchange import Exchange
     from cvxyield.market.demand.fitting import fit_exchange
-    from cvxyield.market.estimation import fit_types
-    from cvxyield.market.exchange import Exchange
     from cvxyield.market.publisher import Publisher
-    from cvxyield.market.scenarios import Scenarios
-    from cvxyield.market.supply import UserType
+    from cvxyield.market.sales.contracts import Contract
+    from cvxyield.market.traffic.estimation import fit_types
+    from cvxyield.market.traffic.scenarios import Scenarios
+    from cvxyield.market.traffic.supply import UserType
     from cvxyield.model import constraints
     from cvxyield.model.model import Model
     from cvxyield.policy.catalogue import make_policy
@@ -72,15 +72,15 @@ _HOMES = {
     "io.outcomes": "read_outcomes",
     "io.partitions": "read_partitions",
     "io.prebid": "floor_table",
-    "market.auctions": "BidLog auction_curve",
-    "market.contracts": "Contract",
-    "market.curves": "Curve",
+    "market.demand.auctions": "BidLog auction_curve",
+    "market.sales.contracts": "Contract",
+    "market.demand.curves": "Curve",
     "market.demand.fitting": "fit_exchange",
-    "market.estimation": "fit_types",
-    "market.exchange": "Exchange",
+    "market.traffic.estimation": "fit_types",
+    "market.demand.exchange": "Exchange",
     "market.publisher": "Publisher",
-    "market.scenarios": "Scenarios",
-    "market.supply": "UserType",
+    "market.traffic.scenarios": "Scenarios",
+    "market.traffic.supply": "UserType",
     "model.constraints": "constraints",
     "model.model": "Model",
     "policy.catalogue": "make_policy",

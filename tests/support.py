@@ -11,7 +11,7 @@ import pytest
 
 import cvxyield as cy
 from cvxyield.policy.expectation import expected_totals
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.passes.sample import Sample
 
 ROOT = Path(__file__).resolve().parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"

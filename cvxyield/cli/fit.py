@@ -21,11 +21,11 @@ from cvxyield.io.model_writer import save_model
 from cvxyield.io.models import is_model_file, load_contract_list, load_with
 from cvxyield.io.outcomes import read_outcomes
 from cvxyield.io.price_units import per_impression
-from cvxyield.market.auctions import BidLog
+from cvxyield.market.demand.auctions import BidLog
 from cvxyield.market.demand.fitting import fit_exchange, held_out_error
-from cvxyield.market.estimation import fit_types
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.estimation import fit_types
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.units import unit_doubts
 from cvxyield.model.model import Model
 from cvxyield.report.verdicts import exchange_verdict, supply_verdict

@@ -22,9 +22,9 @@ from cvxyield.io.models import LogReader, load_with
 from cvxyield.io.partitions import read_partitions
 from cvxyield.io.prebid import check_fields
 from cvxyield.limits import whole_number
-from cvxyield.market.caps import of_some_readers
-from cvxyield.market.partitions import Partitions
 from cvxyield.market.publisher import Publisher
+from cvxyield.market.sales.caps import of_some_readers
+from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.model import constraints
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan

@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 
 from cvxyield.errors import InputError
-from cvxyield.evaluate.entrants import Entry, name_of
+from cvxyield.evaluate.user_policies import Entry, name_of
 
 
 def entry(text: str) -> Entry:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
-from cvxyield.market.auctions import BidLog
-from cvxyield.market.exchange import Exchange
+from cvxyield.market.demand.auctions import BidLog
+from cvxyield.market.demand.exchange import Exchange
+from cvxyield.market.demand.money import least_winning_bid
 from cvxyield.market.labels import Column, Labels
-from cvxyield.market.money import least_winning_bid
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.online import Policy
 from cvxyield.policy.tally import Outcomes
 from cvxyield.pricing.scores import Knots

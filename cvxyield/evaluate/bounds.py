@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from cvxyield.arrays import Floats, offsets
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
-from cvxyield.market.contracts import SHARE_ROUNDING
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.contracts import SHARE_ROUNDING
 from cvxyield.market.targeting import Targeting, targeting_flow
-from cvxyield.pricing.sample import Sample
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.pricing.passes.sample import Sample
 
 
 def loss_constant(shares: ArrayLike) -> float:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, offsets, run_bounds
-from cvxyield.market.book import NOWHERE, Book
-from cvxyield.market.caps import period_number, readers_of
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.book import NOWHERE, Book
+from cvxyield.market.sales.caps import period_number, readers_of
 from cvxyield.market.times import DAY
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.tally import Outcomes, tally
-from cvxyield.pricing.effects import delivery_effects
 from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.ties.effects import delivery_effects
 
 STEPS = 100
 

@@ -12,13 +12,13 @@ from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.alignment import by_contract
-from cvxyield.market.contracts import booked_counts
+from cvxyield.market.sales.contracts import booked_counts
 from cvxyield.policy.expectation import expected_totals
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
+from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.sample import Sample
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model

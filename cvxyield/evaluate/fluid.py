@@ -12,11 +12,11 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.market.alignment import by_contract
 from cvxyield.policy.expectation import expected_totals
-from cvxyield.pricing.flow import break_ties
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
+from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.ties.flow import break_ties
 from cvxyield.pricing.totals import Totals
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ from scipy.stats import qmc
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.market.alignment import by_contract
-from cvxyield.market.curves import Curve
+from cvxyield.market.demand.curves import Curve
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.supply import UserType
+from cvxyield.market.traffic.supply import UserType
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
 # Panels in standard deviations of log-quality, graded towards the lower limit, where rivals turn sharply.

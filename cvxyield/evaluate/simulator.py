@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING
 
 from cvxyield.errors import InputError
 from cvxyield.evaluate.counts import Counts
-from cvxyield.evaluate.entrants import Entry, Guest, entrant, name_of
 from cvxyield.evaluate.simulation import Simulation, summarise
 from cvxyield.evaluate.tasks import Progress, Runner
 from cvxyield.evaluate.traffic import Recording, Traffic
+from cvxyield.evaluate.user_policies import Entry, Guest, entrant, name_of
 from cvxyield.limits import whole_number
-from cvxyield.market.auctions import BidLog
-from cvxyield.market.contracts import booked_counts
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.demand.auctions import BidLog
+from cvxyield.market.sales.contracts import booked_counts
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.catalogue import Recipe, contracts_first_model
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.plan import Plan

@@ -14,12 +14,12 @@ from cvxyield.errors import InputError
 from cvxyield.evaluate.auctions import Auctions, RealAuctions, SimulatedAuctions
 from cvxyield.evaluate.tasks import task_seed
 from cvxyield.limits import MAX_HORIZON, MAX_SCENARIOS, finite_number, valid_seed, whole_number
-from cvxyield.market.auctions import BidLog, exchange_terms
-from cvxyield.market.caps import drawn_by_reader, readers_of, with_readers
-from cvxyield.market.exchange import Exchange
+from cvxyield.market.demand.auctions import BidLog, exchange_terms
+from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios, joined
+from cvxyield.market.sales.caps import drawn_by_reader, readers_of, with_readers
 from cvxyield.market.times import in_words
+from cvxyield.market.traffic.scenarios import Scenarios, joined
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model

@@ -11,14 +11,14 @@ from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.io.price_units import CURRENCY, check_price_headers, per_impression
 from cvxyield.io.tabular.extras import extra_columns
-from cvxyield.io.tabular.furniture import without_totals
 from cvxyield.io.tabular.numbers import dense
 from cvxyield.io.tabular.options import mapping, table_format
 from cvxyield.io.tabular.reader import read_table
 from cvxyield.io.tabular.roles import Role, candidates, check_ids, lacks, named, names_of, require, take, warn_of_unused
+from cvxyield.io.tabular.summary_rows import without_totals
 from cvxyield.io.tabular.table import Table
 from cvxyield.limits import MAX_HORIZON, whole_number
-from cvxyield.market.auctions import BidLog
+from cvxyield.market.demand.auctions import BidLog
 from cvxyield.market.labels import column_rows
 
 _HIGHEST = Role("highest", ("highest bid, first bid, top bid, max bid, bid 1, b1", "winning bid", "first"), True)

@@ -13,7 +13,7 @@ from cvxyield.io.tabular.numbers import dense, not_numbers
 from cvxyield.io.tabular.options import mapping
 from cvxyield.io.tabular.roles import Role, candidates, take
 from cvxyield.io.tabular.table import Table
-from cvxyield.market import line_types
+from cvxyield.market.sales import line_types
 
 # The unit of a goal, where the list gives only how the line is paid for.
 _UNITS_BY_COST = {"CPC": "clicks", "CPV": "views", "CPCV": "views"} | dict.fromkeys(

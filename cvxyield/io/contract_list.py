@@ -15,20 +15,20 @@ from cvxyield.arrays import Bools, Floats
 from cvxyield.errors import InputError, listed, located, unknown
 from cvxyield.io import contract_roles as roles
 from cvxyield.io.contract_goals import cost_type, counts_of, line_words, without_odd_cells
-from cvxyield.io.tabular.furniture import without_listed_totals
 from cvxyield.io.tabular.headers import role_key, whole_id
 from cvxyield.io.tabular.numbers import dense, not_numbers
 from cvxyield.io.tabular.options import mapping, table_format
 from cvxyield.io.tabular.reader import read_table
 from cvxyield.io.tabular.roles import candidates, check_ids, lacks, names_of, require, take, warn_of_unused
+from cvxyield.io.tabular.summary_rows import without_listed_totals
 from cvxyield.io.tabular.table import Table
 from cvxyield.io.time_columns import flight_dates
 from cvxyield.limits import MAX_CONTRACTS
-from cvxyield.market.audience import parse_rule
-from cvxyield.market.caps import spelt
-from cvxyield.market.contracts import Contract
-from cvxyield.market.line_types import why_idle
-from cvxyield.market.money import shifted
+from cvxyield.market.demand.money import shifted
+from cvxyield.market.sales.caps import spelt
+from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.sales.line_types import why_idle
+from cvxyield.market.sales.rules import parse_rule
 
 # No rate in any currency is this high, so it is likely to be in micros.
 _HIGHEST_RATE = 200_000

@@ -6,12 +6,12 @@ from typing import Any
 
 from cvxyield.errors import located
 from cvxyield.io.price_units import check_price_headers, per_impression
-from cvxyield.io.tabular.furniture import without_totals
 from cvxyield.io.tabular.numbers import dense
 from cvxyield.io.tabular.options import table_format
 from cvxyield.io.tabular.reader import read_table
 from cvxyield.io.tabular.roles import Role, lacks, names_of, require, take
-from cvxyield.market.curves import Curve
+from cvxyield.io.tabular.summary_rows import without_totals
+from cvxyield.market.demand.curves import Curve
 
 ROLES = (
     Role("acceptance", ("accept prob, acceptance probability, sale probability", "probability, fill rate"), True),

@@ -16,13 +16,13 @@ from cvxyield.io.price_units import decimal_places, per_impression
 from cvxyield.io.schema import DemandSection, ExchangeSection
 from cvxyield.io.tabular.options import merged
 from cvxyield.limits import finite_number
-from cvxyield.market.auctions import BidLog, auction_curve, exchange_terms
-from cvxyield.market.curves import Curve
+from cvxyield.market.demand.auctions import BidLog, auction_curve, exchange_terms
+from cvxyield.market.demand.curves import Curve
+from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.demand.fitting import fit_exchange
 from cvxyield.market.demand.outcomes import Outcomes
 from cvxyield.market.demand.segments import Segments
-from cvxyield.market.exchange import Exchange
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 
 _LOG = logging.getLogger("cvxyield")
 

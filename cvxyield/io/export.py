@@ -15,7 +15,7 @@ import pyarrow.parquet as parquet
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike, check_writable, replacing
 from cvxyield.market.labels import Labels, folded
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.solve.direct.linear import linear_primal
 

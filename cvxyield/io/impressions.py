@@ -12,19 +12,19 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints, offsets
 from cvxyield.errors import InputError, ignoring, listed, located, unknown
 from cvxyield.io.log_columns import WEIGHT, common_quality, features_of, first_rows, weights_of
-from cvxyield.io.tabular.furniture import without_totals
 from cvxyield.io.tabular.headers import header_key, whole_id
 from cvxyield.io.tabular.numbers import Sparse, dense, sparse, without_nulls
 from cvxyield.io.tabular.options import merged, stating, table_format
 from cvxyield.io.tabular.reader import read_table
 from cvxyield.io.tabular.roles import Role, candidates, check_ids, lacks, mapped, named, names_of, require
+from cvxyield.io.tabular.summary_rows import without_totals
 from cvxyield.io.tabular.table import Table
 from cvxyield.io.time_columns import TIME, log_times
 from cvxyield.market.alignment import has_labels
-from cvxyield.market.caps import READER
 from cvxyield.market.labels import folded
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.caps import READER
+from cvxyield.market.traffic.scenarios import Scenarios
 
 _IMPRESSION = Role(
     "impression", ("impression id, scenario", "request id, ad request id, auction id, event id", "request, auction, id")

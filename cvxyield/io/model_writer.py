@@ -10,11 +10,11 @@ import tomli_w
 
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike, write_atomically
-from cvxyield.market.contracts import Contract
-from cvxyield.market.curves import curve_points
-from cvxyield.market.exchange import Exchange
+from cvxyield.market.demand.curves import curve_points
+from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.supply import UserType
+from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.traffic.supply import UserType
 
 _SINCE_VERSION_2 = {
     *("start", "end", "timezone", "currency", "targeting", "shortfall", "rate"),

@@ -23,8 +23,8 @@ from cvxyield.io.tabular.options import merged
 from cvxyield.io.text import read_text
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
-from cvxyield.market.supply import UserType
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.supply import UserType
 
 EXAMPLES = ("example", "dated-example")
 _BUNDLED = Path(__file__).resolve().parent.parent / "examples"

@@ -11,11 +11,11 @@ from cvxyield.errors import InputError, located
 from cvxyield.io.bids import FLOOR, warn_of_prices_under_floors
 from cvxyield.io.price_units import check_price_headers, per_impression
 from cvxyield.io.tabular.extras import extra_columns
-from cvxyield.io.tabular.furniture import without_totals
 from cvxyield.io.tabular.numbers import dense
 from cvxyield.io.tabular.options import table_format
 from cvxyield.io.tabular.reader import read_table
 from cvxyield.io.tabular.roles import Role, candidates, lacks, names_of, require
+from cvxyield.io.tabular.summary_rows import without_totals
 from cvxyield.io.tabular.table import Table
 from cvxyield.market.demand.outcomes import Outcomes
 from cvxyield.market.demand.tally import ratio

@@ -16,9 +16,9 @@ from cvxyield.io.impressions import Part, read_part
 from cvxyield.io.tabular.parquet import Parts, list_parts
 from cvxyield.io.tabular.table import READING_LOG
 from cvxyield.limits import MAX_PARTITIONED
-from cvxyield.market.partitions import Partitions
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.partitions import Partitions
+from cvxyield.market.traffic.scenarios import Scenarios
 
 # A worker reads small files together, up to about this many rows, so that a round has few tasks.
 _SHARD_ROWS = 5_000_000

@@ -18,8 +18,8 @@ from cvxyield.arrays import Ints
 from cvxyield.errors import InputError, listed, located, unknown
 from cvxyield.files import PathLike, write_atomically
 from cvxyield.market.labels import Labels
-from cvxyield.market.scenarios import Scenarios
-from cvxyield.market.sparse import number_tuples
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.sparse import number_tuples
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.studies.fixed_floors import FixedFloors, FloorRule, Key, fixed_floors

@@ -11,8 +11,8 @@ from cvxyield.errors import InputError, listed, unknown
 from cvxyield.io.tabular.headers import CURRENCY_CODES, CURRENCY_SIGNS
 from cvxyield.io.tabular.roles import Role, candidates
 from cvxyield.io.tabular.table import Table
+from cvxyield.market.demand.money import shifted
 from cvxyield.market.labels import folded
-from cvxyield.market.money import shifted
 
 # How many places the decimal point moves to give a price per impression.
 PRICE_UNITS = {"impression": 0, "cpm": 3, "micros": 6, "cpm-micros": 9}

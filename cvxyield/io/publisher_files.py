@@ -11,11 +11,11 @@ import numpy as np
 
 from cvxyield.errors import InputError, located
 from cvxyield.io.text import read_text
-from cvxyield.market.contracts import Contract, check_booked, check_names
-from cvxyield.market.curves import Curve
-from cvxyield.market.exchange import NO_EXCHANGE, Exchange
+from cvxyield.market.demand.curves import Curve
+from cvxyield.market.demand.exchange import NO_EXCHANGE, Exchange
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.supply import UserType
+from cvxyield.market.sales.contracts import Contract, check_booked, check_names
+from cvxyield.market.traffic.supply import UserType
 
 SUFFIX = "ads.txt"
 _T = TypeVar("_T")

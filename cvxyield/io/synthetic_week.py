@@ -8,8 +8,8 @@ import numpy as np
 
 from cvxyield.market.labels import Labels
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.times import DAY, HOUR, WEEK
+from cvxyield.market.traffic.scenarios import Scenarios
 
 _ROWS, _IMPRESSIONS = 40_000, 2_000_000
 _BY_WEEKDAY = np.array([1.1, 1.1, 1.05, 1.05, 1.0, 0.8, 0.9])

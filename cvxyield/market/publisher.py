@@ -14,13 +14,13 @@ from cvxyield.arrays import Floats, frozen
 from cvxyield.errors import InputError, heard
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
-from cvxyield.market.book import ANYWHERE, Book
-from cvxyield.market.contracts import Contract, check_booked, check_names, contract_index
-from cvxyield.market.exchange import NO_EXCHANGE, Exchange
-from cvxyield.market.forecast import check_horizon, forecast
-from cvxyield.market.scenarios import Scenarios
-from cvxyield.market.standing import NOTE_OPENINGS, Standing, standing_notes, standing_of
-from cvxyield.market.supply import Supply, UserType
+from cvxyield.market.demand.exchange import NO_EXCHANGE, Exchange
+from cvxyield.market.sales.book import ANYWHERE, Book
+from cvxyield.market.sales.contracts import Contract, check_booked, check_names, contract_index
+from cvxyield.market.sales.standing import NOTE_OPENINGS, Standing, standing_notes, standing_of
+from cvxyield.market.traffic.forecast import check_horizon, forecast
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.supply import Supply, UserType
 
 # A contract that owes more than this many times the forecast can only be a mistake.
 _MOST_SHARE = 1000

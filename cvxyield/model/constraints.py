@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.limits import finite_number
-from cvxyield.market.partitions import Partitions
+from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.model.pacing import daily_parts, lateness_prices
 from cvxyield.model.statement import Statement
 from cvxyield.solve.program import has_sides, total_violation

@@ -16,7 +16,7 @@ from cvxyield.pricing.layout import Layout
 from cvxyield.solve.backends import Settings, run
 from cvxyield.solve.internals import Compiled
 from cvxyield.solve.program import has_sides
-from cvxyield.solve.scaling.gauge import Gauge
+from cvxyield.solve.scaling.magnitude import Gauge
 from cvxyield.solve.scaling.trees import dense, stated_attributes
 
 # A rough solve meets a cap that it keeps to within this part.

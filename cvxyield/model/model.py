@@ -18,11 +18,11 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, TargetingWarning, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.alignment import by_contract
-from cvxyield.market.contracts import Contract
-from cvxyield.market.exchange import Exchange
-from cvxyield.market.money import as_written
+from cvxyield.market.demand.exchange import Exchange
+from cvxyield.market.demand.money import as_written
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model import constraints
 from cvxyield.model.copies import described, renumber
 from cvxyield.model.statement import Statement, checked_scenarios

@@ -18,16 +18,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Bools, Floats
-from cvxyield.market.book import ANYWHERE, NOWHERE
-from cvxyield.market.exchange import Exchange
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.demand.exchange import Exchange
+from cvxyield.market.sales.book import ANYWHERE, NOWHERE
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.copies import substituted
 from cvxyield.model.excess import DailyCaps, Excess
 from cvxyield.model.model import Model
 from cvxyield.pricing.layout import KINDS
 from cvxyield.pricing.rule import Rule
 from cvxyield.solve.backends import Settings
-from cvxyield.solve.scaling.gauge import Gauge
+from cvxyield.solve.scaling.magnitude import Gauge
 
 # What breaking a constraint costs, and using up its margin, as multiples of the dearest score. The first is far above
 # any price that traffic like the forecast's could need, and the second gives way before a contract's shortfall would.

@@ -15,22 +15,22 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.alignment import Axis, aligned, by_row
-from cvxyield.market.book import with_times
-from cvxyield.market.contracts import check_booked
-from cvxyield.market.features import Feature
-from cvxyield.market.groups import Grouping, check_groupable
 from cvxyield.market.labels import folded, label
-from cvxyield.market.partitions import Partitions
 from cvxyield.market.publisher import Publisher, checked_first
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.book import with_times
+from cvxyield.market.sales.contracts import check_booked
 from cvxyield.market.times import TIME_PARTS
+from cvxyield.market.traffic.features import Feature
+from cvxyield.market.traffic.groups import Grouping, check_groupable
+from cvxyield.market.traffic.partitions import Partitions
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.checks import checked_constraint, checked_objective
 from cvxyield.model.labelled import Labelled
 from cvxyield.model.stated import Requirement, Stated
 from cvxyield.model.totals import Groups, Total, feature_total
 from cvxyield.pricing.layout import Layout
-from cvxyield.pricing.partitioned import prepared_sample
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.passes.partitioned import prepared_sample
+from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.internals import nonpos_wrap
 from cvxyield.solve.program import Program
 from cvxyield.solve.scaling.rewrite import Rewriter

@@ -9,9 +9,9 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.market.alignment import Axis
-from cvxyield.market.features import Coding, Feature
-from cvxyield.market.groups import Grouping
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.features import Coding, Feature
+from cvxyield.market.traffic.groups import Grouping
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.labelled import Labelled
 
 SCALED = " (scaled total)"

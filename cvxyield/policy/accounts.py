@@ -18,7 +18,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, run_bounds
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
-from cvxyield.market.standing import Standing
+from cvxyield.market.sales.standing import Standing
 from cvxyield.market.times import DAY, in_words, moment
 from cvxyield.pricing.plan import Plan
 

@@ -12,10 +12,10 @@ import numpy as np
 from cvxyield.arrays import Bools
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
-from cvxyield.market.audience import Values
-from cvxyield.market.book import Book
-from cvxyield.market.caps import READER
 from cvxyield.market.labels import folded, label, matching_column
+from cvxyield.market.sales.book import Book
+from cvxyield.market.sales.caps import READER
+from cvxyield.market.sales.rules import Values
 from cvxyield.market.times import moment, time_features
 from cvxyield.pricing.plan import Plan
 

@@ -14,9 +14,9 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.policy.adaptive import DatedResolvingPolicy, MirrorDescentPolicy, Resolver, ResolvingPolicy
 from cvxyield.policy.expectation import expected_totals
 from cvxyield.policy.online import Policy
+from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.sample import Sample
 from cvxyield.pricing.scores import Knots
 
 if TYPE_CHECKING:

@@ -18,12 +18,12 @@ from cvxyield.arrays import Bools, Floats, Ints, run_bounds
 from cvxyield.compiler import Specialised
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
-from cvxyield.market.caps import READER, readers_of
-from cvxyield.market.contracts import booked_counts
+from cvxyield.market.demand.money import as_written, least_winning_bid
 from cvxyield.market.labels import Labels, folded
-from cvxyield.market.money import as_written, least_winning_bid
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.caps import READER, readers_of
+from cvxyield.market.sales.contracts import booked_counts
 from cvxyield.market.times import HOUR
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.accounts import Accounts, day_of
 from cvxyield.policy.arrival import Arrival
 from cvxyield.policy.background import BackgroundSolve

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from cvxyield.errors import InputError, listed
-from cvxyield.market.outlook import Outlook
 from cvxyield.market.times import in_words
+from cvxyield.market.traffic.outlook import Outlook
 from cvxyield.policy.accounts import standings_of
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.plan_format import plan_document, read_fields

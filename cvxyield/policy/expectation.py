@@ -7,13 +7,13 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints, Records
 from cvxyield.compiler import kernel, signed, subroutine
 from cvxyield.policy.kernel import find_tie
-from cvxyield.pricing.blocks import Blocks
 from cvxyield.pricing.choice import knot_range, new_split, ramp_width, sale, share_pool, share_top, tie_key
-from cvxyield.pricing.parallel import map_row_ranges
+from cvxyield.pricing.passes.blocks import Blocks
+from cvxyield.pricing.passes.parallel import map_row_ranges
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.passes.sums import Sums, add_delivery, add_sales
 from cvxyield.pricing.rule import Rule, TieTable
-from cvxyield.pricing.sample import Sample
 from cvxyield.pricing.scores import Pricing, Tariff, offer_for
-from cvxyield.pricing.sums import Sums, add_delivery, add_sales
 
 
 def expected_totals(sample: Sample, rule: Rule, open_contracts: Bools | None = None, *, forced: bool = False) -> Floats:

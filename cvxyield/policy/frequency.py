@@ -17,9 +17,9 @@ import numpy as np
 from cvxyield.arrays import Ints
 from cvxyield.errors import InputError
 from cvxyield.limits import finite_number, whole_number
-from cvxyield.market.book import Book
-from cvxyield.market.caps import PERIODS, period_end, period_number
 from cvxyield.market.labels import label
+from cvxyield.market.sales.book import Book
+from cvxyield.market.sales.caps import PERIODS, period_end, period_number
 from cvxyield.market.times import DAY, HOUR
 
 # Counts outlast their period by this long, for impressions that come late. A flight's wait for it to be extended.

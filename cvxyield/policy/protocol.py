@@ -12,9 +12,9 @@ from typing import Any, BinaryIO
 
 from cvxyield.errors import CvxyieldError, InputError, unknown
 from cvxyield.limits import finite_number
-from cvxyield.market.caps import READER
+from cvxyield.market.demand.money import least_winning_bid
 from cvxyield.market.labels import matching_column
-from cvxyield.market.money import least_winning_bid
+from cvxyield.market.sales.caps import READER
 from cvxyield.policy.frequency import Reader
 from cvxyield.policy.in_flight import Decision
 from cvxyield.policy.state import described

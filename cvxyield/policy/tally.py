@@ -8,9 +8,9 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records
 from cvxyield.compiler import kernel, signed
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.layout import Layout
-from cvxyield.pricing.sums import Sums, add_delivery, add_sales
+from cvxyield.pricing.passes.sums import Sums, add_delivery, add_sales
 
 
 class Outcomes(NamedTuple):

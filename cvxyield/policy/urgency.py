@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.market.book import ANYWHERE, WITHIN
+from cvxyield.market.sales.book import ANYWHERE, WITHIN
 from cvxyield.pricing.plan import Plan
 
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
-from cvxyield.market.book import Book
-from cvxyield.market.contracts import Contract
-from cvxyield.market.outlook import Outlook
-from cvxyield.market.standing import Standing
+from cvxyield.market.sales.book import Book
+from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.sales.standing import Standing
 from cvxyield.market.times import in_words
+from cvxyield.market.traffic.outlook import Outlook
 
 _TERMS = ("targeting", "shortfall", "rate")
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records
 from cvxyield.compiler import kernel
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.choice import new_split, share_pool, share_top
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.scores import Knots, Pricing, offer_for

@@ -24,10 +24,10 @@ from cvxyield.arrays import Bools, Floats, Ints, Records
 from cvxyield.compiler import inlined, record, signed
 from cvxyield.errors import InputError
 from cvxyield.identity import WHEN_SET
-from cvxyield.market.book import Book
-from cvxyield.market.features import Coding, Feature
-from cvxyield.market.groups import Grouping
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.book import Book
+from cvxyield.market.traffic.features import Coding, Feature
+from cvxyield.market.traffic.groups import Grouping
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.totals import GroupTotals, Totals
 
 # The kinds of total. Each is also the row, or the place from the end, of the common total of that kind.

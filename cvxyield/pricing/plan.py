@@ -14,9 +14,9 @@ import numpy as np
 from cvxyield.arrays import Floats, frozen
 from cvxyield.files import PathLike, read_document
 from cvxyield.identity import NO_IDENTITY
-from cvxyield.market.exchange import Exchange
-from cvxyield.market.outlook import Outlook
-from cvxyield.market.standing import Standing
+from cvxyield.market.demand.exchange import Exchange
+from cvxyield.market.sales.standing import Standing
+from cvxyield.market.traffic.outlook import Outlook
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE, Layout
 from cvxyield.pricing.plan_format import PLAN_VERSION, read_fields, write_plan
 from cvxyield.pricing.rule import Rule

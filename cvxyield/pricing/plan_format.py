@@ -11,12 +11,12 @@ import numpy as np
 from cvxyield.arrays import frozen
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike, json_ready, write_document
-from cvxyield.market.contracts import Contract, check_booked, check_names
-from cvxyield.market.curves import Curve, checked_points, curve_points
+from cvxyield.market.demand.curves import Curve, checked_points, curve_points
+from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.demand.segments import Segments
-from cvxyield.market.exchange import Exchange
-from cvxyield.market.features import Feature
-from cvxyield.market.groups import Grouping
+from cvxyield.market.sales.contracts import Contract, check_booked, check_names
+from cvxyield.market.traffic.features import Feature
+from cvxyield.market.traffic.groups import Grouping
 from cvxyield.pricing.book_format import book_document, read_book, read_standing
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.rule import Rule, TieTable

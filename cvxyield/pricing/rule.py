@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Keys, frozen
 from cvxyield.errors import InputError
-from cvxyield.market.book import NOWHERE
+from cvxyield.market.sales.book import NOWHERE
 from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, Layout
 from cvxyield.pricing.scores import FIRST_GROUP, Knots, Pricing, Tariff
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Records, mix_hash, offsets
 from cvxyield.compiler import inlined, record, signed, subroutine
-from cvxyield.market.book import ANYWHERE, GATES_PER_WORD, NOWHERE, WITHIN
-from cvxyield.market.curves import Curve
+from cvxyield.market.demand.curves import Curve
+from cvxyield.market.sales.book import ANYWHERE, GATES_PER_WORD, NOWHERE, WITHIN
 from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, locate
 
 # The rows of a rule's weights. Any further ones match the layout's rows after the common totals: on target, a

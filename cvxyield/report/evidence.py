@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxyield.errors import SolverError
-from cvxyield.evaluate.entrants import Entry
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.evaluate.traffic import Traffic
+from cvxyield.evaluate.user_policies import Entry
 from cvxyield.model.model import Model
 from cvxyield.policy.catalogue import Recipe
 from cvxyield.pricing.plan import Plan

@@ -12,14 +12,14 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from cvxyield.evaluate.entrants import Entry
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.evaluate.traffic import Traffic
+from cvxyield.evaluate.user_policies import Entry
 from cvxyield.files import PathLike, check_writable, write_atomically
 from cvxyield.io.prebid import floor_table
 from cvxyield.limits import whole_number
-from cvxyield.market.curves import Curve
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.demand.curves import Curve
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.policy.catalogue import BASELINES
 from cvxyield.pricing.plan import Plan

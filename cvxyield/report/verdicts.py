@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from cvxyield.market.estimation import TypeFit
+from cvxyield.market.traffic.estimation import TypeFit
 
 _GOOD, _FAIR = 0.01, 0.05
 _GOOD_CURVE, _FAIR_CURVE = 0.03, 0.1

@@ -12,13 +12,13 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxyield.arrays import Floats, Ints, offsets, run_bounds, spans
 from cvxyield.errors import Conflict, InfeasibleError, listed
-from cvxyield.market.book import ANYWHERE, WITHIN, Book
-from cvxyield.market.contracts import SHARE_ROUNDING
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.book import ANYWHERE, WITHIN, Book
+from cvxyield.market.sales.contracts import SHARE_ROUNDING
 from cvxyield.market.targeting import targeting_flow
 from cvxyield.market.times import DAY, in_words
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.caps.sample import CappedSample
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.program import Program
 
 _ROUNDS = 30

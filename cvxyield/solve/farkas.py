@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats
 from cvxyield.pricing.layout import DELIVERY
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.incumbent import Incumbent
 
 

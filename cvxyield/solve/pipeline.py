@@ -11,11 +11,11 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.cluster import watching
 from cvxyield.errors import InfeasibleError, InputError, SolverError, unknown
-from cvxyield.market.outlook import Outlook
-from cvxyield.market.partitions import needs_rows
+from cvxyield.market.traffic.outlook import Outlook
+from cvxyield.market.traffic.partitions import needs_rows
 from cvxyield.pricing.caps.sample import CappedSample
-from cvxyield.pricing.parallel import single_threaded_blas
-from cvxyield.pricing.partitioned import PartitionedSample
+from cvxyield.pricing.passes.parallel import single_threaded_blas
+from cvxyield.pricing.passes.partitioned import PartitionedSample
 from cvxyield.pricing.plan import Plan, SolverReport
 from cvxyield.solve.backends import Settings, TimeLimitError
 from cvxyield.solve.capacity import check_capacity

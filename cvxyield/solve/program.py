@@ -12,9 +12,9 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.layout import DELIVERY, KINDS, OFF_TARGET, QUALITY, REVENUE, SOLD
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.internals import set_value
 
 # It keeps the box from sharing a multiplier with a user's constraint, such as a ban.

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Floats
-from cvxyield.pricing.moves import Moves
+from cvxyield.pricing.ties.moves import Moves
 from cvxyield.solve.cone import Cone
 from cvxyield.solve.conic import ENDLESS, solve_large_conic
 from cvxyield.solve.fast.dual import Dual

@@ -9,8 +9,8 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import SolverError
-from cvxyield.pricing.headroom import headroom
 from cvxyield.pricing.layout import OFF_TARGET, QUALITY
+from cvxyield.pricing.passes.headroom import headroom
 from cvxyield.solve.certificate import objective_at
 from cvxyield.solve.incumbent import Incumbent
 from cvxyield.solve.internals import first_multiplier

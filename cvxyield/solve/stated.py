@@ -11,7 +11,7 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import SolverError
 from cvxyield.solve.internals import set_value
 from cvxyield.solve.program import Part, Program, has_sides
-from cvxyield.solve.scaling.gauge import Gauge
+from cvxyield.solve.scaling.magnitude import Gauge
 from cvxyield.solve.scaling.trees import dense, is_opaque
 
 # The rewriting is compared at so many points, and may differ by this part of a term's size, for rounding.

@@ -12,8 +12,8 @@ from cvxyield.evaluate.fluid import fluid_limit
 from cvxyield.evaluate.tasks import Progress, Runner, task_seed
 from cvxyield.files import PathLike
 from cvxyield.limits import MAX_SCENARIOS, valid_seed, whole_number
-from cvxyield.market.estimation import fit_types
 from cvxyield.market.publisher import Publisher
+from cvxyield.market.traffic.estimation import fit_types
 from cvxyield.model.model import Model
 
 

@@ -16,8 +16,8 @@ import scipy.sparse as sp
 from cvxyield.arrays import Bools, Floats, Ints, rows_by_group
 from cvxyield.errors import InputError
 from cvxyield.market.demand.tally import ratio
-from cvxyield.market.scenarios import Scenarios
-from cvxyield.market.sparse import number_tuples
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.sparse import number_tuples
 from cvxyield.pricing.costs import offer_terms
 from cvxyield.pricing.plan import Plan
 

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from cvxyield.errors import InfeasibleError, InputError, SolverError
-from cvxyield.evaluate.entrants import Entry, name_of
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.simulation import Simulation
 from cvxyield.evaluate.simulator import arrivals, run_policy
 from cvxyield.evaluate.tasks import Progress, Runner
 from cvxyield.evaluate.traffic import Recording, Traffic
-from cvxyield.market.auctions import BidLog
-from cvxyield.market.contracts import SHARE_ROUNDING, booked_counts
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.evaluate.user_policies import Entry, name_of
+from cvxyield.market.demand.auctions import BidLog
+from cvxyield.market.sales.contracts import SHARE_ROUNDING, booked_counts
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.policy.catalogue import BASELINES
 from cvxyield.pricing.plan import Plan

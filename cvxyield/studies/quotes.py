@@ -13,8 +13,8 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, InputError, SolverError
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.limits import MAX_HORIZON, whole_number
-from cvxyield.market.contracts import Contract
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.solve.capacity import crowds

@@ -14,7 +14,7 @@ from cvxyield.evaluate.fluid import fluid_limit
 from cvxyield.evaluate.tasks import Progress, task_seed
 from cvxyield.evaluate.traffic import Traffic
 from cvxyield.limits import MAX_SCENARIOS, finite_number, whole_number
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.pricing.layout import DELIVERY
 from cvxyield.solve.backends import Settings, TimeLimitError, is_missing, solver_name

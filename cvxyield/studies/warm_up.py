@@ -8,11 +8,11 @@ from functools import cache
 import numpy as np
 
 from cvxyield.errors import CvxyieldError
-from cvxyield.market.contracts import Contract
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.passes.sample import Sample
 
 
 def load_kernels(model: Model) -> None:

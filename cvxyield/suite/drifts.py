@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 
 _CHANGE, _DAYS, _MIX = 0.2, 7, 0.5
 

@@ -16,10 +16,10 @@ from cvxyield.errors import InputError
 from cvxyield.evaluate.traffic import Drift, Traffic
 from cvxyield.files import PathLike
 from cvxyield.io.models import load
-from cvxyield.market.caps import with_readers
-from cvxyield.market.scenarios import Scenarios
-from cvxyield.market.supply import UserType
+from cvxyield.market.sales.caps import with_readers
 from cvxyield.market.times import DAY
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.supply import UserType
 from cvxyield.model import constraints
 from cvxyield.model.model import Model
 from cvxyield.suite import drifts

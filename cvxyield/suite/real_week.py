@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cvxyield.errors import InputError
-from cvxyield.market.contracts import Contract
-from cvxyield.market.exchange import Exchange
+from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.times import WEEK
+from cvxyield.market.traffic.scenarios import Scenarios
 
 _COLUMNS = ["device", "os", "region", "referrer", "section"]
 _CONTRACTS, _BOOKED, _EVERY = 24, 0.45, 2

@@ -9,8 +9,8 @@ from typing import Any
 
 from cvxyield.baselines import PUBLISHED
 from cvxyield.errors import InputError, heard, unknown
-from cvxyield.evaluate.entrants import Entry, name_of
 from cvxyield.evaluate.tasks import Progress
+from cvxyield.evaluate.user_policies import Entry, name_of
 from cvxyield.files import PathLike
 from cvxyield.policy.catalogue import POLICIES
 from cvxyield.studies.environment import describe_environment

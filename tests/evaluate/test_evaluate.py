@@ -8,7 +8,7 @@ from support import CURVE, dense_qualities, impression, needs_data, publisher_of
 import cvxyield as cy
 from cvxyield.evaluate.fluid import bid_price_rule
 from cvxyield.policy.catalogue import POLICIES
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.passes.sample import Sample
 
 
 def brute_force(model, booked, horizon):

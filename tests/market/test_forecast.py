@@ -10,7 +10,8 @@ from dated import MONDAY, SUNDAY, traffic
 from support import CURVE
 
 import cvxyield as cy
-from cvxyield.market import copies, forecast
+from cvxyield.market.traffic import compact as copies
+from cvxyield.market.traffic import forecast
 
 LAST_WEEK = pd.DataFrame({"time": pd.date_range("2026-03-02", periods=7 * 576, freq="150s")})
 

@@ -6,7 +6,7 @@ from scipy import optimize, sparse, stats
 from support import CURVE, needs_data, publisher_of, real_publisher
 
 import cvxyield as cy
-from cvxyield.market.contracts import booked_counts
+from cvxyield.market.sales.contracts import booked_counts
 
 points = st.lists(st.tuples(st.floats(0.01, 1), st.floats(0, 100)), min_size=1, max_size=12)
 

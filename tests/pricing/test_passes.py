@@ -5,14 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import publisher_of, random_scenarios
 
-from cvxyield.market.features import Feature
-from cvxyield.market.groups import Grouping
+from cvxyield.market.traffic.features import Feature
+from cvxyield.market.traffic.groups import Grouping
 from cvxyield.policy.expectation import expected_totals
-from cvxyield.pricing import sweep
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE, Layout
+from cvxyield.pricing.passes import sweep
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.passes.shortlist import Shortlist
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.shortlist import Shortlist
 
 FEATURES = Feature("age"), Feature("device", ("mobile",)), Feature("day", ("0", "1")), Feature("day", ("1",))
 

@@ -12,9 +12,9 @@ from textbook import Textbook
 
 import cvxyield as cy
 from benchmarks.generated import TERMS, Instance
-from cvxyield.pricing.moves import moves_near
+from cvxyield.pricing.passes.shortlist import with_few_idle
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.shortlist import with_few_idle
+from cvxyield.pricing.ties.moves import moves_near
 from cvxyield.solve.conic import solve_conic
 from cvxyield.solve.fast import finish, tuning
 

@@ -17,7 +17,7 @@ from support import assert_policy_matches, publisher_of, random_scenarios
 import cvxyield as cy
 from cvxyield import cluster
 from cvxyield.io import partitions
-from cvxyield.pricing import partitioned
+from cvxyield.pricing.passes import partitioned
 from cvxyield.solve.backends import Settings
 
 distributed = pytest.importorskip("distributed")

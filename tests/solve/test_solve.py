@@ -21,8 +21,8 @@ from support import (
 )
 
 import cvxyield as cy
-from cvxyield.pricing.flow import break_ties
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.ties.flow import break_ties
 from cvxyield.solve import backends
 
 

@@ -17,9 +17,9 @@ import pyarrow.csv as arrow_csv
 from cvxyield.arrays import Bools, Ints
 from cvxyield.errors import InputError
 from cvxyield.io.tabular.cells import TEXT, Cells, all_joined, check_rows, from_arrow
-from cvxyield.io.tabular.furniture import total_form
 from cvxyield.io.tabular.headers import HEADER_ROWS, find_header, is_data
 from cvxyield.io.tabular.options import TableFormat
+from cvxyield.io.tabular.summary_rows import total_form
 from cvxyield.io.tabular.table import Table
 from cvxyield.io.text import Source
 

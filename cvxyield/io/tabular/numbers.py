@@ -17,7 +17,7 @@ from cvxyield.io.tabular.cells import TEXT, Cells, flags
 from cvxyield.io.tabular.headers import CURRENCY_CODES, CURRENCY_SIGNS
 from cvxyield.io.tabular.options import stating
 from cvxyield.io.tabular.table import Table
-from cvxyield.market.money import as_written
+from cvxyield.market.demand.money import as_written
 
 _SPACES = r" \x{A0}\x{202F}\x{2009}'\x{2019}"
 _AMBIGUOUS = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"

@@ -12,10 +12,10 @@ import pyarrow as pa
 from cvxyield.errors import InputError
 from cvxyield.io.tabular.cells import Cells, check_rows, from_arrow, from_objects, joined
 from cvxyield.io.tabular.delimited import read_delimited
-from cvxyield.io.tabular.furniture import without_repeated_headers
 from cvxyield.io.tabular.headers import header_key
 from cvxyield.io.tabular.options import TableFormat
 from cvxyield.io.tabular.parquet import MAGIC, Parts, folder_parts, read_folder, read_parts
+from cvxyield.io.tabular.summary_rows import without_repeated_headers
 from cvxyield.io.tabular.table import Table
 from cvxyield.io.tabular.workbook import read_workbook
 from cvxyield.io.text import Source

@@ -1,1 +1,1 @@
-"""What logs say of the exchange's demand: censored bids, tests of floors, and the segments that differ."""
+"""The exchange's demand: revenue curves, and fitting them to bids, to censored bids and to tests of floors."""

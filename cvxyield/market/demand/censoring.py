@@ -12,8 +12,8 @@ from functools import partial
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints
+from cvxyield.market.demand.money import least_winning_bid
 from cvxyield.market.demand.tally import Sales, Tally, ratio
-from cvxyield.market.money import least_winning_bid
 
 # The kinds of count. A bid that the floor hid is counted at its floor, in the kind before that of the bids seen.
 # The bid that is `_PAID` is the second one, or under first-price rules the highest.

@@ -12,15 +12,15 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints, rows_by_group
 from cvxyield.errors import InputError, listed
 from cvxyield.limits import whole_number
-from cvxyield.market.auctions import BidLog, exchange_terms
-from cvxyield.market.curves import Curve
+from cvxyield.market.demand.auctions import BidLog, exchange_terms
+from cvxyield.market.demand.curves import Curve
+from cvxyield.market.demand.exchange import OTHER_SEGMENTS, Exchange
 from cvxyield.market.demand.outcomes import Outcomes
 from cvxyield.market.demand.search import FOLDS, PARENT_AUCTIONS, Node, Search
 from cvxyield.market.demand.segments import Segments
 from cvxyield.market.demand.tally import FEWEST_AUCTIONS, Tally
-from cvxyield.market.exchange import OTHER_SEGMENTS, Exchange
 from cvxyield.market.labels import Labels, column_labels, find_column, matching_column
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 
 # The prices at which segments are compared. Each chosen one then gets a full grid of its own.
 _SEARCH_GRID = 48

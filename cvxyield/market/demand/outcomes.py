@@ -11,11 +11,11 @@ from scipy.special import chdtrc
 
 from cvxyield.arrays import Floats, Ints, rows_by_group
 from cvxyield.errors import InputError
+from cvxyield.market.demand.exchange import Exchange
+from cvxyield.market.demand.money import as_written
 from cvxyield.market.demand.tally import FEWEST_AUCTIONS, Sales, Tally, ratio
-from cvxyield.market.exchange import Exchange
 from cvxyield.market.labels import Column, Labels, column_labels, column_rows, matching_column
-from cvxyield.market.money import as_written
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 
 _Z_95 = 1.959964
 # Floors that were drawn from a range are pooled into about 1.5 n^(1/5) steps, the rate at which the errors from

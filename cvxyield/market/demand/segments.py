@@ -11,10 +11,10 @@ import numpy as np
 
 from cvxyield.arrays import Ints
 from cvxyield.errors import InputError
-from cvxyield.market.features import required
 from cvxyield.market.labels import label
-from cvxyield.market.scenarios import Scenarios
-from cvxyield.market.sparse import number_tuples
+from cvxyield.market.traffic.features import required
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.sparse import number_tuples
 
 # Pairs of a column and the label that it must have.
 Conditions = tuple[tuple[str, str], ...]

@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.errors import InputError, heard
-from cvxyield.market.book import Book
-from cvxyield.market.forecast import forecast
-from cvxyield.market.outlook import Outlook
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.book import Book
 from cvxyield.market.times import DAY, HOUR, TIME_PARTS, WEEK
+from cvxyield.market.traffic.forecast import forecast
+from cvxyield.market.traffic.outlook import Outlook
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
 from cvxyield.pricing.plan import Plan

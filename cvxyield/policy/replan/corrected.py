@@ -12,9 +12,9 @@ from itertools import pairwise
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
-from cvxyield.market.book import Book
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.sales.book import Book
 from cvxyield.market.times import HOUR
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.replan.counts import UNDATED_SLOTS, Mix, TrafficCounts
 from cvxyield.policy.replan.errors import DATED, UNDATED, Belief, predicted
 from cvxyield.policy.replan.level import Level

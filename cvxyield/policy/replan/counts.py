@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Bools, Floats, Ints
-from cvxyield.market.book import Book
-from cvxyield.market.scenarios import Scenarios
-from cvxyield.market.sparse import number_tuples
+from cvxyield.market.sales.book import Book
 from cvxyield.market.times import TIME_PARTS
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.sparse import number_tuples
 
 # An undated horizon has this many slots. In a dated one each hour is a slot.
 UNDATED_SLOTS = 100

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from cvxyield.arrays import Floats, frozen, offsets
-from cvxyield.market.curves import Curve, upper_hull
-from cvxyield.market.exchange import Exchange
+from cvxyield.market.demand.curves import Curve, upper_hull
+from cvxyield.market.demand.exchange import Exchange
 
 # A change counts only beyond this chi-squared, which chance passes one time in twenty with two parameters.
 _CHANCE = 6.0

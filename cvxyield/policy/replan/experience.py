@@ -10,8 +10,8 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.limits import finite_number
-from cvxyield.market.scenarios import Scenarios
 from cvxyield.market.times import HOUR
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.replan.counts import UNDATED_SLOTS, Mix, TrafficCounts
 from cvxyield.policy.tally import Outcomes, tally
 from cvxyield.pricing.plan import Plan

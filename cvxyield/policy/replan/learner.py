@@ -10,7 +10,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Ints
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, whole_number
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.accounts import Accounts
 from cvxyield.policy.decider import Payments
 from cvxyield.policy.edits import saved_plan
@@ -19,7 +19,7 @@ from cvxyield.policy.online import Policy
 from cvxyield.policy.replan.blind import Memory
 from cvxyield.policy.replan.carried import carried_experience
 from cvxyield.policy.replan.experience import Experience
-from cvxyield.policy.replan.glimpses import Glimpses
+from cvxyield.policy.replan.observations import Glimpses
 from cvxyield.policy.tally import Outcomes
 from cvxyield.pricing.plan import Plan
 

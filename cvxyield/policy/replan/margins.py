@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from cvxyield.arrays import Floats, Ints
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.online import Policy
 from cvxyield.policy.tally import Outcomes, tally
 from cvxyield.pricing.plan import Plan

@@ -10,13 +10,13 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.errors import heard
-from cvxyield.market.book import ANYWHERE
-from cvxyield.market.caps import of_some_readers
-from cvxyield.market.exchange import Exchange
-from cvxyield.market.forecast import forecast
-from cvxyield.market.outlook import Outlook
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.demand.exchange import Exchange
+from cvxyield.market.sales.book import ANYWHERE
+from cvxyield.market.sales.caps import of_some_readers
 from cvxyield.market.times import DAY, HOUR, WEEK
+from cvxyield.market.traffic.forecast import forecast
+from cvxyield.market.traffic.outlook import Outlook
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.model.replanner import Replanner, Situation
 from cvxyield.policy.replan import margins
@@ -28,7 +28,7 @@ from cvxyield.policy.replan.experience import Experience
 from cvxyield.policy.urgency import rescue_table
 from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.layout import QUALITY
-from cvxyield.pricing.parallel import single_threaded_blas
+from cvxyield.pricing.passes.parallel import single_threaded_blas
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 from cvxyield.solve.backends import Settings

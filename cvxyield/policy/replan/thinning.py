@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, run_bounds, stable_order
-from cvxyield.market.scenarios import Scenarios
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.replan.counts import Mix
 
 _GOLDEN = (5**0.5 - 1) / 2

@@ -10,16 +10,16 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxyield.arrays import Bools, Floats, Ints
-from cvxyield.pricing.blocks import Blocks
-from cvxyield.pricing.caps.tolls import CELL, MOST_DENSE, ROW, Work, serve_in_order, settle_tolls
+from cvxyield.pricing.caps.multipliers import CELL, MOST_DENSE, ROW, Work, serve_in_order, settle_tolls
 from cvxyield.pricing.caps.views import Views
 from cvxyield.pricing.choice import new_split
-from cvxyield.pricing.effects import sale_effects
-from cvxyield.pricing.parallel import map_ranges
+from cvxyield.pricing.passes.blocks import Blocks
+from cvxyield.pricing.passes.parallel import map_ranges
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.sample import Sample
 from cvxyield.pricing.scores import FIRST_GROUP, ON_TARGET, spread_weights
-from cvxyield.pricing.sweep import Sweep
+from cvxyield.pricing.ties.effects import sale_effects
 
 # A bound takes its tolls from this part of the last temperature, or of the scores where there was none.
 _COLDER, _OF_SCORES = 0.2, 1e-3

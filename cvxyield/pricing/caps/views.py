@@ -14,12 +14,12 @@ from scipy.sparse.csgraph import connected_components
 
 from cvxyield.arrays import Floats, Ints, offsets
 from cvxyield.errors import InputError
-from cvxyield.market.book import NOWHERE
-from cvxyield.market.caps import period_number
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.scenarios import Scenarios
-from cvxyield.pricing.effects import delivery_effects
+from cvxyield.market.sales.book import NOWHERE
+from cvxyield.market.sales.caps import period_number
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.layout import Layout
+from cvxyield.pricing.ties.effects import delivery_effects
 
 # Each takes about 100 bytes.
 _MOST_OPTIONS = 50_000_000

@@ -17,8 +17,8 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints, spans
 from cvxyield.errors import InputError
-from cvxyield.pricing.effects import delivery_effects, sale_effects
-from cvxyield.pricing.sample import Sample
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.ties.effects import delivery_effects, sale_effects
 from cvxyield.solve.program import Program
 
 MAX_VARIABLES = 50_000_000

@@ -13,8 +13,8 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError
-from cvxyield.pricing.blocks import group_rows
 from cvxyield.pricing.layout import FIRST_FEATURE, KINDS
+from cvxyield.pricing.passes.blocks import group_rows
 from cvxyield.solve.direct.actions import Actions
 from cvxyield.solve.incumbent import Incumbent
 from cvxyield.solve.internals import Compiled, nonneg_wrap, nonpos_wrap

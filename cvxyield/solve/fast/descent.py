@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxyield.arrays import Floats
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.passes.shortlist import with_few_idle
+from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.shortlist import with_few_idle
-from cvxyield.pricing.sweep import Sweep
 from cvxyield.solve.backends import Settings
 from cvxyield.solve.farkas import UnattainableError, check_group_sums, proves_infeasible
 from cvxyield.solve.fast import tuning

@@ -7,7 +7,7 @@ import copy
 import numpy as np
 
 from cvxyield.pricing.caps.sample import CappedSample
-from cvxyield.pricing.sweep import Sweep
+from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.solve.certificate import assess
 from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.descent import Descent, Stage

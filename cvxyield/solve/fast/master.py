@@ -12,10 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Floats
-from cvxyield.pricing.flow import break_ties
+from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.ties import TieSets, find_ties
+from cvxyield.pricing.ties.flow import break_ties
+from cvxyield.pricing.ties.sets import TieSets, find_ties
 from cvxyield.solve.backends import FINEST, run
 from cvxyield.solve.fast import tuning
 from cvxyield.solve.incumbent import Incumbent

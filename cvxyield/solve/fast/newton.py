@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.pricing.sample import Sample
-from cvxyield.pricing.sweep import Sweep
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.dual import Point
 from cvxyield.solve.fast.passes import Passes

@@ -7,11 +7,11 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats
 from cvxyield.pricing.layout import DELIVERY
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.passes.shortlist import Shortlist
+from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.sample import Sample
 from cvxyield.pricing.scores import ON_TARGET
-from cvxyield.pricing.shortlist import Shortlist
-from cvxyield.pricing.sweep import Sweep
 from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.dual import Dual
 

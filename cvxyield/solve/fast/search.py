@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
-from cvxyield.pricing.parallel import single_threaded_blas
+from cvxyield.pricing.passes.parallel import single_threaded_blas
 from cvxyield.pricing.rule import Rule
 from cvxyield.solve.backends import DEFAULT_SOLVER, Settings
 from cvxyield.solve.fast import tuning

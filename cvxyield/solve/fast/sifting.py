@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.pricing.moves import Moves, moves_near
 from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.ties.moves import Moves, moves_near
 from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.master import offer_master
 from cvxyield.solve.restricted import solve_restricted

@@ -16,7 +16,7 @@ from cvxyield.arrays import Bools, Floats
 from cvxyield.errors import Conflict, InfeasibleError, InputError
 from cvxyield.solve.internals import AffAtom, Elementwise, exponent, nsd_wrap, psd_wrap
 from cvxyield.solve.program import Link, Part, has_sides
-from cvxyield.solve.scaling.gauge import POWERS, UNBOUNDED, Gauge, own_sizes
+from cvxyield.solve.scaling.magnitude import POWERS, UNBOUNDED, Gauge, own_sizes
 from cvxyield.solve.scaling.trees import dense, is_opaque, nodes, split_constant, stated_attributes, times
 
 # Atoms are known by their exact type, since a subclass may mean something else: `log1p` is one of `log`. Any other is

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxyield.solve.program import Program
-from cvxyield.solve.scaling.gauge import Gauge
+from cvxyield.solve.scaling.magnitude import Gauge
 from cvxyield.solve.scaling.trees import is_opaque, summed, terms
 
 # What a steep cost is lowered to, in turn, as multiples of the rest of the objective.

@@ -1,0 +1,143 @@
+"""Who takes part in a simulation: a policy of the package, or anyone's object with `decide` and `record`."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cvxyield.baselines import PUBLISHED
+from cvxyield.errors import OWN_POLICY, InputError, unknown
+from cvxyield.evaluate.auctions import Auctions, RealAuctions
+from cvxyield.market.labels import column_cells
+from cvxyield.market.sales.caps import readers_of
+from cvxyield.market.times import as_datetime, time_features
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.policy.catalogue import POLICIES, Recipe
+from cvxyield.policy.frequency import Frequencies
+from cvxyield.policy.tally import Outcomes
+from cvxyield.pricing.plan import Plan
+
+if TYPE_CHECKING:
+    from cvxyield.model.model import Model
+
+_NUMBERS = (float, int, np.number)
+_PIECE = 10_000
+Maker = Callable[["Model", int, int], Any]
+# A policy's name, what makes one, or a pair of both; or a recipe that is ready.
+Entry = str | Maker | tuple[str, Maker] | Recipe
+
+
+def name_of(entry: Entry) -> str:
+    if isinstance(entry, Recipe):
+        return entry.name
+    if isinstance(entry, tuple | list) and len(entry) == 2 and callable(entry[1]):
+        return str(entry[0])
+    if not (isinstance(entry, str) or callable(entry)):
+        raise InputError(
+            f"a policy is a name, a function make(model, impressions, seed) or a pair of both, not {entry!r}"
+        )
+    if isinstance(entry, str) and entry not in (*POLICIES, *PUBLISHED):
+        raise InputError(unknown("policy", entry, (*POLICIES, *PUBLISHED)))
+    return entry if isinstance(entry, str) else getattr(entry, "__name__", "own")
+
+
+def entrant(entry: Entry, model: Model, plan: Plan) -> Recipe | Guest:
+    if isinstance(entry, Recipe):
+        return entry
+    name, make = name_of(entry), entry[1] if isinstance(entry, tuple | list) else entry
+    if isinstance(make, str) and make in POLICIES:
+        return Recipe.of(make, model, plan)
+    return Guest(name, Recipe.of("static", model, plan).plan, PUBLISHED[make] if isinstance(make, str) else make, model)
+
+
+@dataclass(frozen=True, eq=False)
+class Guest:
+    """The `plan` only says what is booked."""
+
+    name: str
+    plan: Plan
+    make: Maker
+    model: Model
+
+    def start(self, impressions: int, seed: int) -> Driver:
+        try:
+            policy = self.make(copy.copy(self.model), impressions, seed)
+        except Exception as error:
+            error.add_note(f"{OWN_POLICY} {self.name!r}, as it was made")
+            raise
+        if missing := [method for method in ("decide", "record") if not callable(getattr(policy, method, None))]:
+            raise InputError(f"policy {self.name!r} has no method {missing[0]}; it needs decide and record")
+        return Driver(self, policy)
+
+
+class Driver:
+    """Takes a guest through impressions one by one. What it answers is checked for form, and never repaired."""
+
+    def __init__(self, guest: Guest, policy: Any) -> None:
+        self._name = guest.name
+        self._policy = policy
+        self._is_dated = guest.plan.outlook is not None
+        self._seen, self._frequencies = 0, Frequencies(guest.plan.layout.book)
+        self._options = {name: option for option, name in enumerate((*guest.plan.names, None))}
+
+    def run(self, impressions: Scenarios, auctions: Auctions) -> Outcomes:
+        if isinstance(auctions, RealAuctions):
+            # A log often holds its own bids, which no policy may know beforehand.
+            known = {name: column for name, column in impressions.columns.items() if not auctions.is_told_by(column)}
+            impressions = replace(impressions, columns=known)
+        count, offer, policy = len(impressions), auctions.exchanger(impressions), self._policy
+        options = np.empty(count, np.int32)
+        sold = np.zeros(count, dtype=bool)
+        payments, caps = np.zeros(count), self._frequencies
+        readers = readers_of(impressions) if caps else None
+        try:
+            for row, (qualities, features, timed) in enumerate(self._arrivals(impressions)):
+                self._seen += 1
+                time = None if impressions.times is None or not self._is_dated else float(impressions.times[row])
+                reader = readers.names[readers.codes[row]] if readers and readers.codes[row] >= 0 else None
+                if reader:
+                    qualities = {name: q for name, q in qualities.items() if not caps.is_full(reader, name, time)}
+                decision = policy.decide(qualities, features, **timed)
+                reserve, options[row] = self._checked(decision)
+                if (payment := None if reserve == math.inf else offer(row, reserve)) is not None:
+                    sold[row], payments[row] = True, payment
+                elif reader and options[row] < len(impressions.names):
+                    caps.count([reader], impressions.names[options[row]], time)
+                policy.record(decision, payment is not None)
+        except Exception as error:
+            error.add_note(f"{OWN_POLICY} {self._name!r}, at impression {self._seen:,}")
+            raise
+        return Outcomes(options, sold, payments)
+
+    def _checked(self, decision: Any) -> tuple[float, int]:
+        reserve, contract = getattr(decision, "reserve", math.nan), getattr(decision, "contract", None)
+        if not (isinstance(reserve, _NUMBERS) and reserve >= 0):
+            problem = f"gave {decision!r}; return Decision(reserve, contract), with a reserve from 0 to infinity"
+        elif not isinstance(contract, str | None) or contract not in self._options:
+            problem = f"chose an {unknown('contract', contract, filter(None, self._options))}"
+        else:
+            return float(reserve), self._options[contract]
+        raise InputError(f"at impression {self._seen:,}, policy {self._name!r} {problem}")
+
+    def _arrivals(self, rows: Scenarios) -> Iterator[tuple[dict[str, float], dict[str, Any], dict[str, Any]]]:
+        """A piece at a time, since Python's own numbers take far more room."""
+        names = np.array(rows.names, dtype=object)
+        for first in range(0, len(rows), _PIECE):
+            piece = rows.take(np.arange(first, min(first + _PIECE, len(rows))), rows.weights[first : first + _PIECE])
+            starts = piece.starts.tolist()
+            targets = names[piece.targets].tolist()
+            qualities = piece.qualities.tolist()
+            columns = {name: column_cells(column) for name, column in piece.columns.items()}
+            for row in range(len(piece)):
+                entries = slice(starts[row], starts[row + 1])
+                features = {name: cells[row] for name, cells in columns.items()}
+                timed = {}
+                if piece.times is not None:
+                    features = time_features(time := float(piece.times[row])) | features
+                    timed = {"time": as_datetime(time)} if self._is_dated else {}
+                yield dict(zip(targets[entries], qualities[entries], strict=True)), features, timed

@@ -1,0 +1,186 @@
+"""Revenue curves from a model of the bidders, or from a log of their bids."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints
+from cvxyield.errors import InputError, unknown
+from cvxyield.identity import WHEN_SET
+from cvxyield.limits import finite_number, whole_number
+from cvxyield.market.alignment import by_row, row_labels
+from cvxyield.market.demand.censoring import bid_tally
+from cvxyield.market.demand.curves import Curve
+from cvxyield.market.demand.exchange import RULES, check_shading
+from cvxyield.market.demand.money import as_written, least_winning_bid
+from cvxyield.market.demand.tally import Tally
+from cvxyield.market.labels import Column
+
+MAX_GRID = 100_000
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+def auction_curve(valuation: Any, bidders: int = 1, *, grid: int = 200, reserve: float | None = None) -> Curve:
+    """A second-price auction among `bidders` who value an impression like a frozen scipy.stats distribution.
+
+    The curve has about `grid` reserves to choose from, or only the fixed `reserve`.
+    """
+    count = whole_number("bidders", bidders, 1, 10**6)
+    grid = whole_number("the grid", grid, 2, MAX_GRID)
+    if not hasattr(valuation, "isf") or not np.isfinite(valuation.mean()):
+        raise InputError("the valuation must be a scipy.stats distribution with valid parameters and a finite mean")
+    # Reserves are spaced evenly both in one bidder's chance to meet them and in the chance of a sale.
+    even = np.linspace(0, 1, max(grid // 2, 2))[1:]
+    tails = np.r_[even, 1 - (1 - even[:-1]) ** (1 / count), even[0] / count * 0.5 ** np.arange(1, 7)]
+    prices = valuation.isf(tails.clip(0, 1 - 1e-15)) if reserve is None else [finite_number("the reserve", reserve, 0)]
+    prices = np.unique(np.clip(prices, 0, None))
+    is_discrete = hasattr(valuation, "pmf")
+    above = valuation.sf(prices) + (valuation.pmf(prices) if is_discrete else 0)
+    sold = 1 - (1 - above) ** count
+    return Curve.from_points(sold, prices, prices * sold + _second_bid_excess(valuation, count, prices, is_discrete))
+
+
+def _second_bid_excess(valuation: Any, bidders: int, prices: Floats, is_discrete: bool) -> Floats:
+    """E[(second bid - p)+], which is the integral from p of the chance that two bids exceed x."""
+    from scipy.stats import binom
+
+    steps = valuation.isf(np.r_[np.linspace(1 - 1e-12, 0.01, 200), np.geomspace(0.01, 1e-12, 100)])
+    if is_discrete and np.ptp(steps) < 10**6:
+        steps = np.r_[steps, np.arange(steps.min(), steps.max())]
+    edges = np.unique(np.r_[prices, steps[np.isfinite(steps)].clip(prices[0])])
+    halves = np.diff(edges)[:, None] / 2
+    two_above = binom.sf(1, bidders, valuation.sf(edges[:-1, None] + halves * (1 + _NODES)))
+    from_edge = np.r_[np.cumsum((halves * two_above @ _NODE_WEIGHTS)[::-1])[::-1], 0.0]
+    return from_edge[np.searchsorted(edges, prices)]
+
+
+@dataclass(frozen=True, eq=False)
+class BidLog:
+    """The highest and second bid of each auction, per impression. NaN means that there was none.
+
+    The auctions are the part `answered` of all requests, and the rest drew no bid. `rule` is what the file's format
+    says a winner pays. If the bids are `is_net`, the exchange's share is already taken off. `floors` are those that
+    were in force, and hid any bid under them.
+    """
+
+    highest: Floats
+    second: Floats
+    columns: Mapping[str, Column] = field(default_factory=dict)
+    answered: float = 1.0
+    rule: str | None = None
+    is_net: bool = False
+    floors: Floats | None = field(default=None, metadata=WHEN_SET)
+
+    def __post_init__(self) -> None:
+        highest = as_written(self.highest)
+        second = as_written(by_row(self.second, row_labels(self.highest), "the second bids"))
+        if highest.ndim != 1 or highest.shape != second.shape or not len(highest):
+            raise InputError("a bid log needs a highest and a second bid for each of at least one auction")
+        bad = np.isinf(highest) | (highest < 0) | (second < 0) | (second > np.nan_to_num(highest))
+        if bad.any():
+            at = int(bad.argmax())
+            raise InputError(
+                f"auction {at + 1} has the highest bid {highest[at]:g} and the second {second[at]:g}; "
+                "bids must be at least 0, with the highest first"
+            )
+        if self.floors is not None:
+            floors = np.nan_to_num(as_written(by_row(self.floors, row_labels(self.highest), "the floors")), posinf=-1)
+            if floors.shape != highest.shape or (floors < 0).any():
+                raise InputError("the floors must be one finite number of at least 0 for each auction")
+            object.__setattr__(self, "floors", floors if floors.any() else None)
+        object.__setattr__(self, "highest", highest)
+        object.__setattr__(self, "second", np.nan_to_num(second))
+
+    def __len__(self) -> int:
+        return len(self.highest)
+
+    def take(self, rows: Ints | slice) -> BidLog:
+        floors = None if self.floors is None else self.floors[rows]
+        return replace(self, highest=self.highest[rows], second=self.second[rows], columns={}, floors=floors)
+
+    def priced(self, rule: str, shading: float | None = None) -> BidLog:
+        """The auctions under this rule, or those of first-price buyers who bid (1 - `shading`) of their value.
+
+        Such a buyer rises to a floor up to its value. That is a second-price auction with the value as the highest
+        bid and the bid as the second. A bid that is at its floor may have risen, so it counts as the whole value.
+        """
+        if not shading:
+            return replace(self, rule=rule)
+        has_risen = self.floors is not None and least_winning_bid(self.highest) <= self.floors
+        values = np.where(has_risen, self.highest, self.highest / (1 - shading))
+        return replace(self, highest=values, second=self.highest, rule="second-price")
+
+    def prices(self, grid: int, reserve: float | None = None) -> Floats:
+        """The reserves to choose from: quantiles of the highest bids and of any floors, or only `reserve`."""
+        if reserve is not None:
+            return np.array([finite_number("the reserve", reserve, 0)])
+        levels = np.linspace(0, 1, whole_number("the grid", grid, 2, MAX_GRID), endpoint=False)
+        floors = 0.0 if self.floors is None else self.floors
+        amounts = [self.highest[self.highest >= least_winning_bid(floors)]]
+        amounts += [] if self.floors is None else [self.floors]
+        return np.unique(np.concatenate([_quantiles(each, levels) for each in amounts]))
+
+    def tally(self, prices: Floats) -> Tally:
+        floors = np.zeros(len(self)) if self.floors is None else self.floors
+        return bid_tally(self.highest, self.second, floors, prices, self.rule or RULES[0], self.answered)
+
+    def payments(self, reserves: Floats | float, rule: str) -> Floats:
+        """What each auction pays at these reserves, and 0 where it does not sell."""
+        paid = self.highest if rule == "first-price" else np.maximum(self.second, reserves)
+        return np.where(self.highest >= least_winning_bid(reserves), paid, 0.0)
+
+    def curve(self, rule: str | None = None, *, grid: int = 100, reserve: float | None = None) -> Curve:
+        """The paper's estimate on a grid of quantiles of the highest bid. Bids are taken not to react to reserves."""
+        rule = rule or self.rule or RULES[0]
+        if rule not in RULES:
+            raise InputError(unknown("auction rule", rule, RULES))
+        prices = self.prices(grid, reserve)
+        if self.floors is not None:
+            return replace(self, rule=rule)._curve_above_floors(prices, reserve)
+        bidden = ~np.isnan(self.highest)
+        highest, second = np.sort(self.highest[bidden]), np.sort(self.second[bidden])
+        sales, earned = _from_price(highest, prices)
+        if rule == "second-price":
+            contested, earned = _from_price(second, prices)
+            earned = earned + prices * (sales - contested)
+        requests = len(self) / self.answered
+        return Curve.from_points(sales / requests, prices, earned / requests)
+
+    def _curve_above_floors(self, prices: Floats, reserve: float | None) -> Curve:
+        tally = self.tally(prices)
+        sales = tally.sales(tally.total())
+        known = sales.is_known
+        if reserve is not None and not known.any():
+            raise InputError(f"the fixed reserve {reserve:g} is under every floor, so no auction shows what it sells")
+        return Curve.from_points(sales.acceptance[known], prices[known], sales.revenue[known])
+
+
+def exchange_terms(
+    logs: Sequence[BidLog], rule: str | None, revenue_share: float, shading: float | None = None
+) -> dict[str, Any]:
+    """The rule and the share for curves from these logs, with a warning where the user's differ from theirs."""
+    theirs = next((log.rule for log in logs if log.rule), None)
+    if rule and theirs and rule != theirs:
+        warnings.warn(f"the bids are from a {theirs} auction, but are priced as {rule}, as stated", stacklevel=3)
+    if revenue_share and any(log.is_net for log in logs):
+        message = f"Ad Manager's bids are net already, so the revenue share of {revenue_share:g} is not taken off again"
+        warnings.warn(f"{message}; leave it out", stacklevel=3)
+        revenue_share = 0.0
+    rule = rule or theirs or ("first-price" if shading else RULES[0])
+    check_shading(shading, rule)
+    return {"rule": rule, "revenue_share": revenue_share, "shading": shading or None}
+
+
+def _quantiles(values: Floats, levels: Floats) -> Floats:
+    return np.sort(values)[(levels * len(values)).astype(int)] if len(values) else values
+
+
+def _from_price(bids: Floats, prices: Floats) -> tuple[Ints, Floats]:
+    """How many of the sorted bids reach each price, and their sum."""
+    first = np.searchsorted(bids, least_winning_bid(prices), side="left")
+    return len(bids) - first, np.r_[np.cumsum(bids[::-1])[::-1], 0.0][first]

@@ -1,0 +1,167 @@
+"""The ad exchange: one revenue curve, or one for each segment or quality band, R(c|Q)."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints
+from cvxyield.errors import InputError, unknown
+from cvxyield.identity import NO_IDENTITY, WHEN_SET
+from cvxyield.limits import finite_number
+from cvxyield.market.demand.curves import NO_SALES, Curve
+from cvxyield.market.demand.money import least_winning_bid
+from cvxyield.market.demand.segments import Segments
+from cvxyield.market.labels import label
+from cvxyield.market.traffic.features import required
+from cvxyield.market.traffic.scenarios import Scenarios
+
+RULES = ("second-price", "first-price")
+OTHER_SEGMENTS = "*"
+
+
+@dataclass(frozen=True, eq=False)
+class Exchange:
+    """Curves of gross revenue, and how an impression finds its own.
+
+    With `column`, curve `i` serves the segment `segments[i]`, and "*" serves any other. With `edges`,
+    curve `i` serves impressions whose best on-target quality is from `edges[i - 1]` up to `edges[i]`.
+    With `where`, an impression has the first curve whose conditions on several columns it meets, and `gains`
+    may say what each column gained in the fit. The exchange keeps `revenue_share` of each payment. In a replay,
+    `rule` says what a winning bid pays, and `shading` how far a first-price buyer can rise to a floor.
+    """
+
+    curves: tuple[Curve, ...]
+    column: str | None = None
+    segments: tuple[str, ...] = ()
+    edges: tuple[float, ...] = ()
+    revenue_share: float = 0.0
+    rule: str = "second-price"
+    where: Segments | None = field(default=None, metadata=WHEN_SET)
+    shading: float | None = field(default=None, metadata=WHEN_SET)
+    gains: Mapping[str, float] = field(default_factory=dict, metadata=NO_IDENTITY)
+
+    def __post_init__(self) -> None:
+        finite_number("the exchange's revenue share", self.revenue_share, 0, 1)
+        if self.rule not in RULES:
+            raise InputError(unknown("auction rule", self.rule, RULES))
+        if not np.isfinite(self.edges).all() or np.any(np.diff(self.edges) <= 0):
+            raise InputError(f"the edges of the quality bands must be finite and rising, not {self.edges}")
+        if len(set(self.segments)) < len(self.segments):
+            raise InputError("two exchange curves serve the same segment; give each segment one curve")
+        check_shading(self.shading, self.rule)
+        if self.where and (self.column or self.edges):
+            raise InputError("curves go by several columns, by one, or by quality band; choose one")
+        needed = (
+            len(self.where.conditions) if self.where else len(self.segments) if self.column else len(self.edges) + 1
+        )
+        if len(self.curves) != needed or not needed:
+            raise InputError(f"the exchange has {len(self.curves)} curves for {needed} segments or bands")
+
+    @classmethod
+    def single(cls, curve: Curve, **terms: Any) -> Exchange:
+        return cls((curve,), **terms)
+
+    @classmethod
+    def by_segment(cls, column: str, curves: Mapping[Any, Curve], **terms: Any) -> Exchange:
+        return cls(tuple(curves.values()), column, tuple(map(label, curves)), **terms)
+
+    @classmethod
+    def by_quality(cls, edges: Sequence[float], curves: Sequence[Curve], **terms: Any) -> Exchange:
+        return cls(tuple(curves), edges=tuple(map(float, edges)), **terms)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The columns by which an impression finds its curve."""
+        return self.where.columns if self.where else (self.column,) if self.column else ()
+
+    @cached_property
+    def net_curves(self) -> tuple[Curve, ...]:
+        """The curves of what the publisher keeps."""
+        return tuple(curve.scaled(1 - self.revenue_share) for curve in self.curves)
+
+    @property
+    def is_open(self) -> bool:
+        return any(len(curve.acceptance) > 1 for curve in self.curves)
+
+    def curve_names(self) -> list[str]:
+        if self.where:
+            return self.where.names()
+        if self.column:
+            return [f"{self.column} = {segment}" for segment in self.segments]
+        if not self.edges:
+            return ["all impressions"]
+        return [f"quality below {self.edges[0]:.4g}", *(f"quality from {edge:.4g}" for edge in self.edges)]
+
+    def curve_indices(self, scenarios: Scenarios) -> Ints:
+        if self.where:
+            return self.where.indices(scenarios)
+        if self.column:
+            codes, names = scenarios.labels(self.column)
+            lookup = np.zeros(len(names), dtype=np.int32)
+            for code in np.flatnonzero(np.bincount(codes)):
+                lookup[code] = self._segment_index(names[code])
+            return lookup[codes]
+        if self.edges:
+            return np.searchsorted(self.edges, scenarios.best_quality(), side="right").astype(np.int32)
+        return np.zeros(len(scenarios), dtype=np.int32)
+
+    def curve_index(self, qualities: Iterable[float], features: Mapping[str, Any]) -> int:
+        if self.where:
+            return self.where.index(features)
+        if self.column:
+            return self._segment_index(label(required(features, self.column)))
+        return bisect_right(self.edges, max(qualities, default=0.0)) if self.edges else 0
+
+    def best_reserve(self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None) -> float:
+        """The reserve that earns most from an impression that no contract wants."""
+        return self._best_reserves[self.curve_index(qualities.values(), features or {})]
+
+    def at_reserves(self, index: int, reserves: Floats) -> tuple[Floats, Floats]:
+        """The chance of a sale on a curve at any reserves, and the net revenue.
+
+        Between two knots a reserve acts as their mixture, so none beats the curve. Nothing is known of bids beyond the
+        ends. None is taken to pass the highest reserve, and under the lowest there are no more sales, but a second
+        price falls with the reserve.
+        """
+        curve = self.net_curves[index]
+        order = np.lexsort((-curve.acceptance[1:], curve.reserves[1:])) + 1
+        known, firsts = np.unique(curve.reserves[order], return_index=True)
+        if not len(known):
+            return np.zeros(len(reserves)), np.zeros(len(reserves))
+        sold, revenue = (np.interp(reserves, known, each[order[firsts]]) for each in (curve.acceptance, curve.revenue))
+        lost = (known[0] - reserves).clip(0) * (1 - self.revenue_share) * (self.rule != "first-price")
+        is_met = least_winning_bid(reserves) <= known[-1]
+        return sold * is_met, (revenue - sold * lost).clip(0) * is_met
+
+    @cached_property
+    def _best_reserves(self) -> list[float]:
+        return [float(curve.reserve(0.0)) for curve in self.curves]
+
+    @cached_property
+    def _segment_indices(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.segments)}
+
+    def _segment_index(self, segment: str) -> int:
+        for name in segment, OTHER_SEGMENTS:
+            if name in self._segment_indices:
+                return self._segment_indices[name]
+        raise InputError(
+            f"the exchange has no curve for {self.column} = {segment!r}; "
+            f"add one, or a curve for {OTHER_SEGMENTS!r} that serves all other segments"
+        )
+
+
+def check_shading(shading: float | None, rule: str) -> None:
+    if shading is not None and not 0 <= finite_number("the shading", shading) < 1:
+        raise InputError(f"the shading is a part of a buyer's value, from 0 to under 1, not {shading:g}; 20% is 0.2")
+    if shading and rule != "first-price":
+        raise InputError("only first-price buyers shade their bids; leave out the shading, or change the rule")
+
+
+NO_EXCHANGE = Exchange.single(NO_SALES)

@@ -1,0 +1,1 @@
+"""What was sold: contracts, their flights, rules and caps, and what each still owes."""

@@ -1,0 +1,347 @@
+"""A sales book's terms: which impressions each contract may receive, and what it costs to end short."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Container, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxyield.arrays import Bools, Floats, Ints, frozen
+from cvxyield.errors import InputError, listed, located
+from cvxyield.identity import NO_IDENTITY, WHEN_SET
+from cvxyield.market.labels import folded
+from cvxyield.market.sales.caps import Cap, parse_caps, readers_of
+from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.sales.rules import Condition, Values, parse_rule
+from cvxyield.market.times import (
+    DAY,
+    HOUR,
+    TIME_PARTS,
+    column_times,
+    in_words,
+    moment,
+    real_lengths,
+    time_columns,
+    time_zone,
+)
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.sparse import number_tuples
+
+# Where a contract may go off target: anywhere, nowhere, or within its flight and rule.
+ANYWHERE, NOWHERE, WITHIN = -1, -2, 0
+# Whether it may is passed to kernels as bits of a float, which holds this many exactly.
+GATES_PER_WORD = 52
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A contract's flight is from `start` up to `end` on the wall clock, and lies within the book's.
+
+    One that `is_idle` owes nothing and may receive nothing. It has no rule, so the log needs no column for it.
+    """
+
+    name: str
+    start: float = -math.inf
+    end: float = math.inf
+    targeting: str | None = None
+    shortfall: float | None = None
+    rate: float | None = None
+    is_idle: bool = field(default=False, metadata=NO_IDENTITY)
+    frequency_cap: str | None = field(default=None, metadata=WHEN_SET)
+
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        return parse_rule(self.targeting or "")
+
+
+@dataclass(frozen=True)
+class Book:
+    """`horizon` is None without dates. An `implied` contract is on target wherever its terms allow."""
+
+    terms: tuple[Terms, ...]
+    horizon: tuple[float, float] | None = None
+    zone: str | None = None
+    implied: frozenset[str] = frozenset()
+
+    @classmethod
+    def of(cls, contracts: Sequence[Contract], start: Any, end: Any, zone: str | None) -> Book | None:
+        """None for the paper's own contracts."""
+        time_zone(zone)
+        if (start is None) != (end is None):
+            raise InputError("a dated model needs both `start` and `end`")
+        horizon = None if start is None else flight(start, end, zone, "the model")
+        terms = []
+        for contract in contracts:
+            first, last = -math.inf, math.inf
+            if horizon:
+                first, last = flight(contract.start, contract.end, zone, f"contract {contract.name!r}")
+            is_idle = bool(contract.idle or why_outside(first, last, horizon))
+            if horizon:
+                first, last = np.clip([first, last], *horizon).tolist()
+            rule, cap = (None, None) if is_idle else (contract.targeting, contract.frequency_cap)
+            if not horizon and any(each.period != "flight" for each in parse_caps(cap)):
+                raise InputError(
+                    f"the cap {cap!r} of contract {contract.name!r} cannot be kept without dates; "
+                    "give the model a `start` and an `end`, or cap the whole flight"
+                )
+            terms.append(Terms(contract.name, first, last, rule, contract.shortfall, contract.rate, is_idle, cap))
+        is_needed = (
+            horizon
+            or zone
+            or any(
+                each.is_idle or each.frequency_cap or (each.targeting, each.shortfall) != (None, None) for each in terms
+            )
+        )
+        return cls(tuple(terms), horizon, zone) if is_needed else None
+
+    @cached_property
+    def shortfalls(self) -> Floats:
+        """NaN for a contract that must be delivered."""
+        return frozen([np.nan if each.shortfall is None else each.shortfall for each in self.terms])
+
+    @cached_property
+    def strays(self) -> Ints:
+        """Where each contract may go off target."""
+        is_bound = [bool(self.horizon or each.targeting or each.frequency_cap) for each in self.terms]
+        is_barred = [each.shortfall is not None or each.name in self.implied or each.is_idle for each in self.terms]
+        return frozen(np.where(is_barred, NOWHERE, np.where(is_bound, WITHIN, ANYWHERE)), np.int64)
+
+    @cached_property
+    def is_live(self) -> Bools:
+        return frozen([not each.is_idle for each in self.terms], bool)
+
+    @cached_property
+    def caps(self) -> tuple[tuple[Cap, ...], ...]:
+        return tuple(parse_caps(each.frequency_cap) for each in self.terms)
+
+    @cached_property
+    def is_capped(self) -> Bools:
+        return frozen(list(map(bool, self.caps)), bool)
+
+    def readers(self, scenarios: Scenarios) -> Ints | None:
+        """Each row's, or -1 for none. None if no cap needs them, or the rows do not say."""
+        found = readers_of(scenarios) if self.is_capped.any() else None
+        return None if found is None else found.codes
+
+    @cached_property
+    def words(self) -> int:
+        """How many traits hold the gates."""
+        return -(-len(self.terms) // GATES_PER_WORD) * bool((self.strays == WITHIN).any())
+
+    @cached_property
+    def conditions(self) -> dict[str, list[tuple[int, Condition]]]:
+        """By column, with the place of each one's contract."""
+        by_column: dict[str, list[tuple[int, Condition]]] = {}
+        for index, terms in enumerate(self.terms):
+            for condition in terms.conditions:
+                by_column.setdefault(folded(condition.column), []).append((index, condition))
+        return by_column
+
+    @property
+    def has_under(self) -> bool:
+        """Whether a rule uses `under`, which the first formats do not hold."""
+        return any(each.choices[0].is_under for terms in self.terms for each in terms.conditions)
+
+    @cached_property
+    def sides(self) -> tuple[Floats, Floats]:
+        """The start and the end of each flight."""
+        return frozen([terms.start for terms in self.terms]), frozen([terms.end for terms in self.terms])
+
+    def parts_by_day(self, mornings: Floats, has_supply: Bools | bool) -> Floats:
+        """By day and contract, its part of all the time that the flight and the rule allow, on days with supply."""
+        (starts, ends), hours = self.sides, (mornings[:, None] + np.arange(0, DAY, HOUR)).ravel()
+        allowed = (np.minimum(hours[:, None] + HOUR, ends) - np.maximum(hours[:, None], starts)).clip(0)
+        allowed *= real_lengths(hours, HOUR, self.zone)[:, None]
+        for column, cells in time_columns(hours).items():
+            if column in self.conditions:
+                values, codes = Values.of(cells)
+                allowed *= self.passing(column, values)[codes]
+        lengths = allowed.reshape(len(mornings), -1, len(self.terms)).sum(axis=1) * has_supply
+        return lengths / lengths.sum(axis=0).clip(1e-300)
+
+    @cached_property
+    def flights(self) -> tuple[Floats, Bools]:
+        """The times at which a flight starts or ends, and who flies before each and after the last."""
+        starts, ends = self.sides
+        changes = np.unique(np.r_[starts, ends])
+        since = np.r_[-np.inf, changes][:, None]
+        return changes, (since >= starts) & (since < ends) & self.is_live
+
+    def passing(self, column: str, values: Values) -> Bools:
+        """By value of a column and contract, whether the contract's conditions on that column hold."""
+        passes = np.ones((len(values.numbers), len(self.terms)), dtype=bool)
+        for index, condition in self.conditions[column]:
+            passes[:, index] &= condition.holds(values)
+        return passes
+
+    def timed(self, scenarios: Scenarios) -> Scenarios:
+        """With `times`, from the column of that name if need be. In a dated book they replace any day or hour."""
+        own = {folded(name): name for name in scenarios.columns}
+        if (
+            scenarios.times is None
+            and "time" in own
+            and (self.horizon or (set(TIME_PARTS) - set(own)) & set(self.conditions))
+        ):
+            with located("column 'time'"):
+                scenarios = scenarios.mapped(with_times, self.zone)
+        if not self.horizon:
+            return scenarios
+        if scenarios.times is None:
+            raise InputError("a dated model needs each impression's time; give a log with a column `time`")
+        return scenarios.mapped(_without_time_columns) if own.keys() & {*TIME_PARTS, "time"} else scenarios
+
+    def eligibility(
+        self, scenarios: Scenarios, *, heeds_flights: bool = True, ignores: Container[str] = ()
+    ) -> tuple[Ints, Bools]:
+        """Each row's class, and by class and contract whether the flight and the rule allow it."""
+        tables = [(np.zeros(len(scenarios), np.int32), self.is_live[None])]
+        if self.horizon and heeds_flights and scenarios.times is not None:
+            tables = [(self.flights[0].searchsorted(scenarios.times, "right").astype(np.int32), self.flights[1])]
+        for column in (column for column in self.conditions if column not in ignores):
+            values, codes = self._values(scenarios, column)
+            passes = self.passing(column, values)
+            _, firsts, kinds = np.unique(np.packbits(passes, axis=1), axis=0, return_index=True, return_inverse=True)
+            tables.append((kinds.ravel().astype(np.int32)[codes], passes[firsts]))
+        if heeds_flights and (readers := self.readers(scenarios)) is not None:
+            # A cap cannot be kept for an impression with no reader.
+            tables.append(((readers < 0).astype(np.int32), np.array([np.ones_like(self.is_capped), ~self.is_capped])))
+        classes = number_tuples(np.column_stack([codes for codes, _ in tables]))
+        examples = np.flatnonzero(np.diff(np.maximum.accumulate(classes), prepend=-1))
+        allowed = np.ones((len(examples), len(self.terms)), dtype=bool)
+        for codes, passes in tables:
+            allowed &= passes[codes[examples]]
+        return classes, allowed
+
+    def _values(self, scenarios: Scenarios, column: str) -> tuple[Values, Ints]:
+        self.check_columns(scenarios)
+        return Values.of(scenarios.column(self.conditions[column][0][1].column))
+
+    def restricted(self, scenarios: Scenarios) -> Scenarios:
+        """Without the qualities that the terms rule out, and with those that they imply."""
+        if scenarios.restricted_to == self:
+            return scenarios
+        return self.timed(scenarios).mapped(self._restricted)
+
+    def _restricted(self, scenarios: Scenarios) -> Scenarios:
+        classes, allowed = self.eligibility(scenarios)
+        entries = _entries(scenarios, classes, allowed, allowed)
+        return replace(scenarios, **entries, restricted_to=self)
+
+    def with_implied(self, scenarios: Scenarios) -> Scenarios:
+        """A log whose implied contracts have their qualities wherever their rules hold, at any time."""
+        classes, allowed = self.eligibility(scenarios, heeds_flights=False)
+        return replace(scenarios, **_entries(scenarios, classes, np.ones_like(allowed), allowed))
+
+    def without_implied(self, scenarios: Scenarios) -> Scenarios:
+        """A log without the qualities that `restricted` can give it again."""
+        classes, everyone = np.zeros(len(scenarios), np.int32), np.ones((1, len(self.terms)), dtype=bool)
+        return replace(scenarios, **_entries(scenarios, classes, everyone, ~everyone))
+
+    def gates(self, scenarios: Scenarios) -> Floats:
+        """By row, the words whose bits say which contracts it may go to off target."""
+        if not self.words:
+            return np.zeros((len(scenarios), 0))
+        classes, allowed = self.eligibility(scenarios)
+        return self.packed(allowed)[classes]
+
+    def packed(self, allowed: Bools) -> Floats:
+        bits = np.zeros((len(allowed), self.words * GATES_PER_WORD), dtype=bool)
+        bits[:, : len(self.terms)] = allowed & (self.strays == WITHIN)
+        return np.einsum("rwb,b->rw", bits.reshape(len(allowed), self.words, -1), 2.0 ** np.arange(GATES_PER_WORD))
+
+    def unpacked(self, words: Floats) -> Bools:
+        """By row of gates and contract, whether the contract may go off target there."""
+        may = np.tile(self.strays == ANYWHERE, (len(words), 1))
+        for index in np.flatnonzero(self.strays == WITHIN):
+            may[:, index] = words[:, index // GATES_PER_WORD].astype(np.int64) >> (index % GATES_PER_WORD) & 1
+        return may
+
+    def check_columns(self, scenarios: Scenarios) -> None:
+        for (index, condition), *_ in self.conditions.values():
+            with located(f"the rule of contract {self.terms[index].name!r}"):
+                scenarios.column_name(condition.column)
+
+    def _absent_values(self, scenarios: Scenarios) -> tuple[set[str], set[str]]:
+        """The values of the rules that no row has, and those named with `=` that some row lies under."""
+        absent, parents = set(), set()
+        for column, conditions in self.conditions.items():
+            values, codes = self._values(scenarios, column)
+            is_present, seen = np.bincount(codes, minlength=len(values.numbers)) > 0, set[Any]()
+            for index, condition in conditions:
+                for choice in set(condition.choices) - seen:
+                    named = f"{condition.column} {choice.written!r} (contract {self.terms[index].name!r})"
+                    if (choice.children(values) & is_present).any() and not choice.is_under:
+                        parents.add(named)
+                    if not (choice.matches(values) & is_present).any():
+                        absent.add(named)
+                seen.update(condition.choices)
+        return absent, parents
+
+    def warn_of_absent_values(self, scenarios: Scenarios) -> None:
+        found = scenarios.each(self._absent_values)
+        if absent := sorted(set.intersection(*(absent for absent, _ in found))):
+            warnings.warn(f"the log never has {listed(absent, 3)}; check the rules' spelling", stacklevel=2)
+        if parents := sorted(set.union(*(parents for _, parents in found))):
+            warnings.warn(
+                f"the log has values below {listed(parents, 3)}, which `=` and `!=` do not reach; "
+                "to include them, write `under` or `not under`, as in: ad unit under news",
+                stacklevel=2,
+            )
+        weekdays = [choice.written for _, each in self.conditions.get("weekday", ()) for choice in each.choices]
+        if (
+            scenarios.times is not None
+            and "weekday" not in scenarios.columns
+            and any(w[-1].isdigit() for w in weekdays)
+        ):
+            warnings.warn("a weekday's number was read with Monday as 0; to be sure, write mon..fri", stacklevel=2)
+
+
+def with_times(rows: Scenarios, zone: str | None) -> Scenarios:
+    return replace(rows, times=column_times(rows.column("time"), zone))
+
+
+def _without_time_columns(rows: Scenarios) -> Scenarios:
+    kept = {name: column for name, column in rows.columns.items() if folded(name) not in (*TIME_PARTS, "time")}
+    return replace(rows, columns=kept)
+
+
+def flight(start: Any, end: Any, zone: str | None, whose: str) -> tuple[float, float]:
+    with located(f"the dates of {whose}"):
+        first = -math.inf if start is None else moment(start, zone)
+        last = math.inf if end is None else moment(end, zone, is_end=True)
+        if last <= first:
+            raise InputError(f"the end, {in_words(last, is_end=True)}, is not after the start, {in_words(first)}")
+    return first, last
+
+
+def why_outside(first: float, last: float, horizon: tuple[float, float] | None) -> str | None:
+    if horizon is None or (first < horizon[1] and last > horizon[0]):
+        return None
+    return "over" if last <= horizon[0] else "not begun"
+
+
+def _entries(scenarios: Scenarios, classes: Ints, keeps: Bools, implies: Bools) -> dict[str, Any]:
+    """The stored qualities that `keeps` allows, and an implied contract's wherever `implies` says."""
+    is_implied = np.array([name in scenarios.implied for name in scenarios.names])
+    cells = np.repeat(classes.astype(np.int64) * len(is_implied), np.diff(scenarios.starts))
+    cells += scenarios.targets
+    kept = np.flatnonzero((keeps & ~is_implied).take(cells))
+    starts = kept.searchsorted(scenarios.starts)
+    targets = scenarios.targets[kept]
+    qualities = scenarios.qualities[kept]
+    if is_implied.any():
+        added, shape = sp.csr_array(implies & is_implied)[classes], (len(scenarios), len(is_implied))
+        has_quality = "quality" in map(folded, scenarios.columns)
+        by_row = scenarios.numbers("quality") if has_quality else np.zeros(len(scenarios))
+        # Each entry is numbered from 1, since a sum would drop a quality of 0.
+        numbers = np.repeat(len(targets) + 1 + np.arange(len(scenarios)), np.diff(added.indptr))
+        both = sp.csr_array((np.arange(1, len(targets) + 1), targets, starts), shape)
+        both += sp.csr_array((numbers, added.indices, added.indptr), shape)
+        starts, targets, qualities = both.indptr, both.indices, np.r_[qualities, by_row][both.data - 1]
+    return {"starts": starts.astype(np.int64), "targets": targets.astype(np.int32), "qualities": qualities}

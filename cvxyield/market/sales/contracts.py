@@ -1,0 +1,167 @@
+"""Guaranteed contracts, and the whole numbers of impressions that their shares come to."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints
+from cvxyield.errors import InputError, located, unknown
+from cvxyield.identity import WHEN_SET
+from cvxyield.limits import MAX_CONTRACTS, MAX_HORIZON, finite_number, whole_number
+from cvxyield.market.demand.money import as_written
+from cvxyield.market.sales.caps import spelt
+from cvxyield.market.sales.line_types import check_words, is_sponsorship, why_idle
+from cvxyield.market.sales.rules import parse_rule
+
+SHARE_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Contract:
+    """A promise to deliver a number of impressions.
+
+    Parameters
+    ----------
+    name : str
+        Unique within the book.
+    share : float, optional
+        The goal of the whole flight, as a share of the publisher's `impressions`. Give this or `count`.
+    penalty : float
+        An impression that is off target has the quality `-penalty`.
+    gamma : float, optional
+        The worth in money of a unit of its quality. By default the model's.
+    start, end : date, datetime or str, optional
+        Its flight, outside which it is never served. An end without a time of day includes that day.
+    targeting : str, optional
+        A rule such as ``"device=mobile; hour=9..17"``, against which it is never served.
+    shortfall : float, optional
+        The cost of each impression left undelivered. With it, the contract may end short and is never off target.
+    rate : float, optional
+        What the advertiser pays for a thousand impressions. It changes no plan.
+    count : float, optional
+        The goal of the whole flight in impressions, or for a sponsorship the percentage of the traffic that fits it.
+    delivered : int, optional
+        The impressions that it had by the model's start. Without it, a flight that has begun is on schedule.
+    type, status, unit : str, optional
+        An ad server's words. A line that is not guaranteed, not live, or not counted in impressions owes nothing.
+    frequency_cap : str, optional
+        How often one reader may see it, such as ``"3/day"`` or ``"1/hour; 5/flight"``.
+
+    Raises
+    ------
+    InputError
+        If a number is out of range, a word is not known, or the rule cannot be parsed.
+
+    Examples
+    --------
+    >>> Contract("cars", count=90_000, delivered=20_000, end="2026-03-31", targeting="device=mobile").count
+    90000
+    """
+
+    name: str
+    share: float | None = None
+    penalty: float = 0.0
+    gamma: float | None = None
+    _: KW_ONLY
+    start: Any = field(default=None, metadata=WHEN_SET)
+    end: Any = field(default=None, metadata=WHEN_SET)
+    targeting: str | None = field(default=None, metadata=WHEN_SET)
+    shortfall: float | None = field(default=None, metadata=WHEN_SET)
+    rate: float | None = field(default=None, metadata=WHEN_SET)
+    count: float | None = field(default=None, metadata=WHEN_SET)
+    delivered: int | None = field(default=None, metadata=WHEN_SET)
+    type: str | None = field(default=None, metadata=WHEN_SET)
+    status: str | None = field(default=None, metadata=WHEN_SET)
+    unit: str | None = field(default=None, metadata=WHEN_SET)
+    frequency_cap: str | None = field(default=None, metadata=WHEN_SET)
+
+    def __post_init__(self) -> None:
+        for name in "share", "penalty", "gamma", "shortfall", "rate":
+            if isinstance(getattr(self, name), np.float32):
+                object.__setattr__(self, name, float(as_written(getattr(self, name))))
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(f"a contract needs a name in text, not {self.name!r}")
+        with located(f"contract {self.name!r}"):
+            check_words(self.type, self.status, self.unit)
+        if self.frequency_cap is not None:
+            with located(f"the frequency cap of contract {self.name!r}"):
+                object.__setattr__(self, "frequency_cap", spelt(self.frequency_cap))
+        self._check_goal()
+        finite_number(f"the penalty of contract {self.name!r}", self.penalty, 0)
+        for name in "gamma", "shortfall", "rate":
+            if getattr(self, name) is not None:
+                finite_number(f"the {name} of contract {self.name!r}", getattr(self, name), 0)
+        with located(f"the targeting of contract {self.name!r}"):
+            if not isinstance(self.targeting, str | None):
+                raise InputError(f"must be a rule in text, such as 'device=mobile', not {self.targeting!r}")
+            parse_rule(self.targeting or "")
+
+    def _check_goal(self) -> None:
+        whose = f"contract {self.name!r}"
+        if self.share is None and self.count is None and not self.idle:
+            raise InputError(f"{whose} needs a share or a count")
+        if self.share is not None and self.count is not None and not self.is_sponsorship:
+            raise InputError(f"{whose} has both a share and a count; give only one")
+        if self.share is not None:
+            finite_number(f"the share of {whose}", self.share, 0, MAX_HORIZON if self.may_pass_horizon else 1)
+        if self.count is not None and not self.is_sponsorship:
+            whole_number(f"the count of {whose}", self.count, 0, MAX_HORIZON)
+        if self.delivered is not None:
+            object.__setattr__(
+                self, "delivered", whole_number(f"`delivered` of {whose}", self.delivered, 0, MAX_HORIZON)
+            )
+
+    @property
+    def may_pass_horizon(self) -> bool:
+        """With terms, it may book more than the whole forecast. It then owes less, ends short or is infeasible."""
+        terms = self.start, self.end, self.targeting, self.shortfall, self.delivered, self.idle
+        return any(term is not None for term in terms)
+
+    @property
+    def idle(self) -> str | None:
+        """Why its type, status or unit makes it owe nothing."""
+        return why_idle(self.type, self.status, self.unit) if self.type or self.status or self.unit else None
+
+    @property
+    def is_sponsorship(self) -> bool:
+        """Whether `count` is a percentage. Above 100 it can only be impressions."""
+        return isinstance(self.count, Real) and 0 <= self.count <= 100 and is_sponsorship(self.type)
+
+
+def check_names(names: Sequence[str]) -> None:
+    if not 1 <= len(names) <= MAX_CONTRACTS:
+        raise InputError(f"there must be 1 to {MAX_CONTRACTS:,} contracts, not {len(names):,}")
+    name, uses = Counter(names).most_common(1)[0]
+    if uses > 1:
+        raise InputError(f"contract {name!r} is listed {uses} times; give each contract its own name")
+
+
+def check_booked(booked: float) -> None:
+    if booked > 1 + SHARE_ROUNDING:
+        raise InputError(
+            f"the contracts' shares sum to {booked:.10g}, above 1; book no more impressions than arrive, "
+            "or let contracts fall short, with `shortfall` or a delivery_range among the publisher's constraints"
+        )
+
+
+def contract_index(names: Sequence[str], name: object) -> int:
+    try:
+        return names.index(str(name))
+    except ValueError:
+        raise InputError(unknown("contract", name, names)) from None
+
+
+def booked_counts(shares: Floats, impressions: int) -> Ints:
+    """Round each share to impressions. If that overbooks, those rounded up most give one back."""
+    exact = shares * impressions
+    counts = np.floor(exact + 0.5).astype(np.int64)
+    while (excess := int(counts.sum()) - impressions) > 0:
+        order = np.argsort(exact - counts, kind="stable")
+        counts[order[counts[order] > 0][:excess]] -= 1
+    return counts

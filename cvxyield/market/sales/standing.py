@@ -1,0 +1,135 @@
+"""Where each contract stands at the model's start, and so what it owes within the model's dates.
+
+    owed = (goal - had) * part
+
+`part` is the part of the remaining flight that those dates cover. A flight with no end is due by the model's.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from cvxyield.errors import listed
+from cvxyield.limits import MAX_DAYS
+from cvxyield.market.sales.book import flight, why_outside
+from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.times import DAY, in_words
+
+# How the notes of `standing_notes` begin.
+NOTE_OPENINGS = ("prorated", "assumed", "left out", "sponsorships", "check the year", "the dates of")
+_NAMES_SHOWN = 8
+
+
+@dataclass(frozen=True)
+class Standing:
+    """Amounts are impressions, and `goal` is None for a sponsorship or where the horizon's size is not known.
+
+    `listed` is the contract's own `delivered`. What it `had` is that, or a policy's count, or else what even delivery
+    would have given it, which `is_assumed`. `start` and `end` are those of the whole flight, where it has them.
+    """
+
+    goal: float | None
+    had: float = 0.0
+    part: float = 1.0
+    listed: int | None = None
+    is_assumed: bool = False
+    start: float | None = None
+    end: float | None = None
+    idle: str | None = None
+
+    @property
+    def is_fresh(self) -> bool:
+        """Whether the whole goal is owed."""
+        return self.part == 1 and not (self.had or self.is_assumed)
+
+    def owed(self, had: float) -> int:
+        """If it had had so many."""
+        return round(max((self.goal or 0.0) - had, 0) * self.part)
+
+
+def standing_of(
+    contract: Contract,
+    horizon: tuple[float, float] | None,
+    zone: str | None,
+    impressions: int | None,
+    counted: float | None,
+) -> tuple[Standing, float]:
+    """With the share of all impressions that it owes. `counted` is what a policy knows it to have had."""
+    share, had = contract.share or 0.0, contract.delivered if counted is None else counted
+    first, last = flight(contract.start, contract.end, zone, contract.name) if horizon else (-math.inf, math.inf)
+    idle = contract.idle or why_outside(first, last, horizon)
+    passed, part = _passed_and_covered(first, last, horizon)
+    part *= not idle
+    start, end = (side if math.isfinite(side) else None for side in (first, last))
+    if contract.is_sponsorship:
+        part = 0.0 if idle else 1.0
+        return Standing(None, had or 0.0, part, contract.delivered, False, start, end, idle), share * part
+    goal = round(share * impressions, 6) if impressions else None
+    is_assumed = had is None and passed > 0
+    amount = (goal or 0.0) * passed if had is None else had
+    standing = Standing(goal, amount, part, contract.delivered, is_assumed, start, end, idle)
+    if standing.is_fresh or not impressions:
+        return standing, share * (1 - passed * is_assumed) * part
+    return standing, standing.owed(amount) / impressions
+
+
+def _passed_and_covered(first: float, last: float, horizon: tuple[float, float] | None) -> tuple[float, float]:
+    """The part of the flight that lies before the horizon, and the part of the rest that lies within it."""
+    if horizon is None:
+        return 0.0, 1.0
+    if outside := why_outside(first, last, horizon):
+        return float(outside == "over"), 0.0
+    first = first if first > -math.inf else horizon[0]
+    last = last if last < math.inf else horizon[1]
+    since = max(first, horizon[0])
+    return (since - first) / (last - first), (min(last, horizon[1]) - since) / (last - since)
+
+
+def standing_notes(
+    contracts: Sequence[Contract], standings: Sequence[Standing], horizon: tuple[float, float] | None
+) -> list[str]:
+    """What was prorated, assumed and left out."""
+    pairs = list(zip(contracts, standings, strict=True))
+    live = [(contract, standing) for contract, standing in pairs if not standing.idle]
+
+    def note(pattern: str, items: Iterable[str]) -> list[str]:
+        return [pattern.format(listed(shown, _NAMES_SHOWN))] if (shown := list(items)) else []
+
+    def days(standing: Standing) -> str:
+        assert horizon is not None and standing.end is not None
+        left = (standing.end - max(standing.start or -math.inf, horizon[0])) / DAY
+        return f"{round(left * standing.part, 1):,g} of its {round(left, 1):,g} days to come"
+
+    names_by_reason: dict[str, list[str]] = {}
+    for contract, standing in pairs:
+        if standing.idle:
+            names_by_reason.setdefault(standing.idle, []).append(repr(contract.name))
+    reasons = "; ".join(f"{listed(names, _NAMES_SHOWN)} ({reason})" for reason, names in names_by_reason.items())
+    undated = [repr(c.name) for c, _ in live if not horizon and (c.start is not None or c.end is not None)]
+    return [
+        *note("prorated to the model's dates: {}", (f"{c.name!r} ({days(s)})" for c, s in live if s.part < 1)),
+        *note(
+            "assumed to be on schedule, since the flight has begun and `delivered` is not given: {}",
+            (repr(contract.name) for contract, standing in live if standing.is_assumed),
+        ),
+        *note(
+            "sponsorships owe their part of the forecast traffic that fits them: {}",
+            (f"{contract.name!r} ({contract.count:g}%)" for contract, _ in live if contract.is_sponsorship),
+        ),
+        *note("left out, and owing nothing: {}", filter(None, [reasons])),
+        *note(
+            "check the year: {}",
+            (
+                f"{contract.name!r} ends on {in_words(standing.end, is_end=True)}"
+                for contract, standing in live
+                if horizon and standing.end and standing.end > horizon[1] + MAX_DAYS * DAY
+            ),
+        ),
+        *note(
+            "the dates of {} are not used, since the model has none; "
+            "give it a `start` and an `end`, and a log with a column `time`",
+            undated,
+        ),
+    ]

@@ -1,0 +1,78 @@
+"""Features: numbers that describe an impression, read from a scenario column or a mapping."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import Floats
+from cvxyield.errors import InputError
+from cvxyield.limits import finite_number
+from cvxyield.market.labels import label, matching_column
+from cvxyield.market.traffic.scenarios import Scenarios
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A numeric column, or with `levels` the indicator that the column has one of those values.
+
+    It reads only numbers itself; a `Coding` reads many indicators at once.
+    """
+
+    column: str
+    levels: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return f"{self.column}={'|'.join(self.levels)}" if self.levels else self.column
+
+    def values(self, scenarios: Scenarios) -> Floats:
+        return scenarios.numbers(self.column)
+
+    def value(self, features: Mapping[str, Any]) -> float:
+        return finite_number(f"feature {self.column!r}", required(features, self.column))
+
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """Reads a column as the number that `codes` gives its label, or as -1.
+
+    If `is_complete`, the codes were meant to cover every label, so that a new one is worth a warning.
+    """
+
+    column: str
+    codes: dict[str, int]
+    is_complete: bool = False
+
+    def values(self, scenarios: Scenarios) -> Floats:
+        codes, names = scenarios.labels(self.column)
+        lookup = np.array([self.codes.get(name, -1) for name in names], dtype=np.float64)
+        values = lookup[codes]
+        if self.is_complete and values.min() < 0:
+            self._warn(names[codes[values.argmin()]])
+        return values
+
+    def value(self, features: Mapping[str, Any]) -> float:
+        name = label(required(features, self.column))
+        code = self.codes.get(name, -1)
+        if self.is_complete and code < 0:
+            self._warn(name)
+        return code
+
+    def _warn(self, name: str) -> None:
+        warnings.warn(
+            f"{self.column} = {name!r} is none of the model's groups, so such impressions count in no group and "
+            "follow the contracts' common prices; make the model from scenarios that have this value",
+            stacklevel=2,
+        )
+
+
+def required(features: Mapping[str, Any], column: str) -> Any:
+    """The feature with this name, spelt exactly or else in any case and spacing, as in a log."""
+    if (value := features.get(matching_column(features, column) or column)) is None:
+        raise InputError(f"the plan depends on {column!r}; pass it among the impression's features")
+    return value

@@ -1,0 +1,192 @@
+"""The traffic of a horizon from a log.
+
+Each hour of the horizon gets copies of the log's rows in the same hour of the week. A copy's weight is its row's,
+divided by the number of such hours that the log has.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats, Ints, offsets, spans, stable_order
+from cvxyield.errors import InputError
+from cvxyield.limits import MAX_DAYS, MAX_PARTITIONED, MAX_SCENARIOS
+from cvxyield.market.sales.book import Book
+from cvxyield.market.sales.caps import READER, with_readers
+from cvxyield.market.times import DAY, HOUR, WEEK, in_words, real_lengths
+from cvxyield.market.traffic.compact import Copies, compact_forecast
+from cvxyield.market.traffic.coverage import Slots, days_of
+from cvxyield.market.traffic.partitions import Partitions
+from cvxyield.market.traffic.scenarios import Scenarios
+
+# 53 weeks. A week with a slip of one year is a day longer.
+_YEAR_DAYS = 371
+# A forecast of more rows or qualities than this is made compact, if it repeats its log.
+_MOST_PLAIN_ROWS, _MOST_PLAIN_QUALITIES = 1_000_000, 20_000_000
+# Copies are made about this many at a time.
+_PIECE = 500_000
+# The weeks of the longest log.
+_MOST_WORLDS = 1100
+
+
+def check_horizon(horizon: tuple[float, float]) -> None:
+    days = (horizon[1] - horizon[0]) / DAY
+    dates = f"the model's dates, {in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}, span {days:,.0f} days"
+    if days > MAX_DAYS:
+        raise InputError(
+            f"{dates}, above the limit of {MAX_DAYS:,}; check the years, or plan a part and roll it forward"
+        )
+    if days > _YEAR_DAYS:
+        warnings.warn(f"{dates}; check the years", stacklevel=2)
+
+
+@dataclass(frozen=True, eq=False)
+class _Moves:
+    """The rows of each of the `sources` are moved on by `shifts` seconds, with their weights times `factors`."""
+
+    slots: Slots
+    sources: Ints
+    shifts: Floats
+    factors: Floats
+    horizon: tuple[float, float]
+
+    def copies(self, log: Scenarios) -> Iterator[Copies]:
+        assert log.times is not None
+        owners = self.slots.of(log)
+        order, sizes = stable_order(owners), np.bincount(owners, minlength=len(self.slots.starts) + 1)
+        counts = sizes[self.sources]
+        cuts = np.flatnonzero(np.diff(offsets(counts)[:-1] // _PIECE)) + 1
+        for piece in map(slice, *zip(*pairwise([0, *cuts, len(counts)]), strict=True)):
+            rows = order[spans(offsets(sizes)[self.sources[piece]], counts[piece])]
+            times = log.times[rows] + np.repeat(self.shifts[piece], counts[piece])
+            weights = log.weights[rows] * np.repeat(self.factors[piece], counts[piece])
+            kept = (times >= self.horizon[0]) & (times < self.horizon[1])
+            yield Copies(rows[kept], times[kept], weights[kept])
+
+
+def forecast(log: Scenarios, book: Book) -> Scenarios:
+    """A log that covers the horizon stays as it is. Any other is moved onto it by whole weeks."""
+    if book.horizon and log.source is not None and (log.placed_on != book.horizon or not _is_for(log, book)):
+        log = log.source
+    if book.horizon is None or log.placed_on == book.horizon:
+        return log
+    log, (start, end) = book.timed(log), book.horizon
+    days = days_of(log, book.horizon)
+    extents = [extent for extent in log.each(_extent, days) if extent]
+    earliest, latest = min(first for first, _ in extents), max(last for _, last in extents)
+    is_inside = start <= earliest and latest < end
+    edges = (start, end - 1) if is_inside else (earliest, latest)
+    slots = Slots(log, days, edges[0] // DAY * DAY, edges[1] // DAY * DAY + DAY, book.zone)
+    among = (slots.starts + slots.step > start) & (slots.starts < end) | (not is_inside)
+    covered = slots.covered(among, log.gaps, is_inside=is_inside)
+    if is_inside and slots.step == HOUR and (covered == among).all() and slots.counts.sum() == len(log):
+        return log.marked(placed_on=book.horizon)
+    if slots.step == DAY:
+        warnings.warn(
+            "the log has days but no hours, so each day's traffic was spread evenly over its hours. For a rule on "
+            "hours, give a log that has them; `replan` learns the shape of the day as it serves",
+            stacklevel=2,
+        )
+    if latest >= start and not is_inside:
+        warnings.warn(
+            f"the log, from {slots.span(covered)}, is neither within the model's dates nor before them; "
+            "all of its weeks were averaged as the forecast",
+            stacklevel=2,
+        )
+    return _moved(log, _moves(slots, covered, book, keeps_own=is_inside), book)
+
+
+def _is_for(rows: Scenarios, book: Book) -> bool:
+    """Whether the forecast holds for these terms. A compact one has only the qualities that its own allow."""
+    made_for = rows.restricted_to or book
+    return all(
+        (one.start, one.end, one.targeting, one.is_idle) == (other.start, other.end, other.targeting, other.is_idle)
+        for one, other in zip(made_for.terms, book.terms, strict=True)
+    )
+
+
+def _extent(rows: Scenarios, days: Ints) -> tuple[float, float] | None:
+    assert rows.times is not None
+    times = rows.times[np.isin((rows.times // DAY).astype(np.int64), days)]
+    return (float(times.min()), float(times.max())) if len(times) else None
+
+
+def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Moves:
+    """With `keeps_own`, an hour that the log covers gets only its own rows."""
+    assert book.horizon is not None
+    (start, end), step = book.horizon, slots.step
+    known = np.flatnonzero(covered & ((slots.lengths > 0) | keeps_own & (slots.counts > 0)))
+    hours = np.arange(start // HOUR * HOUR, end, HOUR)
+    sources, shifts, factors, is_stretched = [], [], [], False
+    for hour, length in zip(hours, real_lengths(hours, HOUR, book.zone), strict=True):
+        distances = hour // step * step - slots.starts[known]
+        # The hour itself, or the same hour of the week, or else of the day, or else any.
+        for period in *[np.inf] * keeps_own, WEEK, DAY, step:
+            if len(alike := known[np.abs(distances) % period == 0]):
+                break
+        is_stretched |= period < WEEK and np.ptp(slots.starts[known]) + step < WEEK
+        factor = (
+            1.0 if period == np.inf and step == HOUR else length * HOUR / step / slots.lengths[alike].sum().clip(1e-9)
+        )
+        if factor:
+            sources.append(alike)
+            # The rows of a whole day go to the middle of each of its hours.
+            middle = (max(hour, start) + min(hour + HOUR, end)) / 2
+            shifts.append((hour if step == HOUR else middle) - slots.starts[alike])
+            factors.append(np.full(len(alike), factor))
+    if is_stretched and not keeps_own:
+        warnings.warn(
+            f"the log covers less than a week, {slots.span(covered)}, so it was stretched: each missing hour is the "
+            "average of that hour on the log's days. Give a whole week to keep the weekly cycle",
+            stacklevel=2,
+        )
+    return _Moves(slots, np.concatenate(sources), np.concatenate(shifts), np.concatenate(factors), book.horizon)
+
+
+def _moved(log: Scenarios, moves: _Moves, book: Book) -> Scenarios:
+    count = moves.slots.counts[moves.sources].sum()
+    if count > (most := MAX_PARTITIONED if isinstance(log, Partitions) else MAX_SCENARIOS):
+        raise InputError(f"the forecast would have over {most:,} rows; use a sample of the log, with weights")
+    if not (mass := sum(log.each(_copied_mass, moves))) > 0:
+        raise InputError("the log has no traffic at the times of the week that the model's dates cover; give more")
+    volume = log.impressions * mass
+    if isinstance(log, Partitions):
+        return log.mapped(_copied, moves, mass, volume)
+    is_large = count > _MOST_PLAIN_ROWS or count * len(log.targets) / len(log) > _MOST_PLAIN_QUALITIES
+    if (readers := book.readers(log)) is not None:
+        return replace(_copied(_with_readers_apart(log, readers, book), moves, mass, volume), source=log)
+    if not (is_large and count > 2 * len(log)):
+        return replace(_copied(log, moves, mass, volume), source=log)
+    log = replace(book, implied=log.implied).without_implied(log)
+    rows = compact_forecast(log, moves.copies(log), replace(book, implied=log.implied))
+    return replace(rows, volume=volume, placed_on=book.horizon, source=log)
+
+
+def _with_readers_apart(log: Scenarios, readers: Ints, book: Book) -> Scenarios:
+    """Where weeks are averaged, or the days of less than a week, one reader's views in two of them must not add up."""
+    assert log.times is not None
+    first, last = np.quantile(log.times, [0.001, 0.999]) // DAY * DAY
+    worlds = ((log.times - first) // (WEEK if last - first + DAY >= WEEK else DAY)).clip(0, _MOST_WORLDS - 1)
+    if READER in book.conditions or not worlds.any():
+        return log
+    return with_readers(
+        log, np.where(readers < 0, -1, readers.astype(np.int64) * _MOST_WORLDS + worlds.astype(np.int64))
+    )
+
+
+def _copied_mass(log: Scenarios, moves: _Moves) -> float:
+    return sum(float(piece.weights.sum()) for piece in moves.copies(log))
+
+
+def _copied(log: Scenarios, moves: _Moves, mass: float, volume: float) -> Scenarios:
+    copies = Copies.joined(moves.copies(log))
+    # In the log's order, so that a log which is only moved keeps its rows' places.
+    rows, times, weights = copies.chosen(np.argsort(copies.rows, kind="stable"))
+    return replace(
+        log.take(rows, weights / mass), times=times, volume=volume, placed_on=moves.horizon, restricted_to=None
+    )

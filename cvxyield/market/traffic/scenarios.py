@@ -1,0 +1,327 @@
+"""Weighted impressions, stored sparsely: only on-target qualities take up space."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import ArrayLike
+
+from cvxyield.arrays import Bools, Floats, Ints, offsets
+from cvxyield.errors import InputError
+from cvxyield.identity import NO_IDENTITY, WHEN_SET
+from cvxyield.limits import MAX_SCENARIOS, valid_seed, whole_number
+from cvxyield.market.alignment import Axis, aligned, by_row, has_labels, plain, row_labels
+from cvxyield.market.labels import (
+    Column,
+    Labels,
+    as_column,
+    column_labels,
+    column_rows,
+    find_column,
+    folded,
+    joined_columns,
+)
+from cvxyield.market.times import TIME_PARTS, time_columns
+from cvxyield.market.traffic.sparse import NO_TARGETS, Patterns, compressed, find_patterns, gather
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scenarios:
+    """A sample of impressions. Build one with `from_array`, `Publisher.sample` or `read_scenarios`.
+
+    Row `m` is on target for `targets[starts[m]:starts[m + 1]]`, in rising order, with the matching
+    `qualities`. The weights sum to 1. `columns` holds features and segments by name.
+    """
+
+    names: tuple[str, ...]
+    starts: Ints
+    targets: Ints
+    qualities: Floats
+    weights: Floats
+    columns: Mapping[str, Column] = field(default_factory=dict)
+    # True when every leading part of a run of like rows is itself an even sample, as Sobol points are.
+    stratified: bool = False
+    # True when the rows were made from user types, so that fresh ones can be made.
+    generated: bool = False
+    # The index of the pandas object that the rows came from, by which later ones are aligned.
+    row_index: Any = field(default=None, metadata=NO_IDENTITY)
+    # Each row's time on the wall clock, which gives the columns day, hour and weekday.
+    times: Floats | None = field(default=None, metadata=WHEN_SET)
+    # The contracts that the log had no column for.
+    implied: frozenset[str] = field(default=frozenset(), metadata=WHEN_SET)
+    # How many impressions the rows stand for, if their weights were counts.
+    volume: float | None = field(default=None, metadata=NO_IDENTITY)
+    # The horizon that the times are known to lie in, and the book whose terms the qualities are known to meet.
+    placed_on: tuple[float, float] | None = field(default=None, metadata=NO_IDENTITY)
+    restricted_to: Any = field(default=None, metadata=NO_IDENTITY)
+    # The log's option of that name, and for a forecast the log that it was made of.
+    gaps: str | None = field(default=None, metadata=NO_IDENTITY)
+    source: Scenarios | None = field(default=None, metadata=NO_IDENTITY)
+    # False once rows have been drawn apart from the other views of their readers.
+    are_readers_known: bool = field(default=True, metadata=NO_IDENTITY)
+
+    @classmethod
+    def from_array(
+        cls,
+        names: Sequence[str],
+        qualities: Any,
+        *,
+        weights: ArrayLike | None = None,
+        columns: Mapping[str, Any] | None = None,
+    ) -> Scenarios:
+        """From a (scenarios, contracts) array in which NaN marks off target, or from a scipy sparse matrix.
+
+        The stored entries of a sparse matrix are on target, stored zeros included. pandas objects are aligned by
+        their labels.
+        """
+        columns = {} if columns is None else dict(columns.items())
+        index = row_labels(qualities, weights, *columns.values())
+        if has_labels(qualities):
+            qualities = aligned(qualities, None, Axis("contract", tuple(map(str, names))), what="the qualities")
+        weights = by_row(weights, index, "the weights")
+        scenarios = cls.from_sparse(names, *compressed(qualities, len(names)), weights=weights)
+        return replace(scenarios, row_index=index).with_columns(columns)
+
+    @classmethod
+    def from_sparse(
+        cls,
+        names: Sequence[str],
+        starts: Ints,
+        targets: Ints,
+        qualities: Floats,
+        *,
+        weights: ArrayLike | None = None,
+        columns: Mapping[str, Any] | None = None,
+    ) -> Scenarios:
+        """From the three arrays of a compressed sparse row matrix with sorted indices."""
+        rows = whole_number("the number of scenarios", len(starts) - 1, 1, MAX_SCENARIOS)
+        if not np.isfinite(qualities).all():
+            row = np.searchsorted(starts, np.argmin(np.isfinite(qualities)), side="right") - 1
+            raise InputError(f"scenario {row} has a quality that is not finite; correct or drop it")
+        mass = np.ones(rows) if weights is None else np.asarray(weights, dtype=np.float64)
+        if mass.shape != (rows,) or not (np.isfinite(mass).all() and mass.min() >= 0 and mass.sum() > 0):
+            raise InputError("weights must be one finite, non-negative number per scenario, not all zero")
+        scenarios = cls(
+            tuple(map(str, names)),
+            np.require(starts, np.int64, ["C", "W"]),
+            np.require(targets, np.int32, ["C", "W"]),
+            np.require(qualities, np.float64, ["C", "W"]),
+            mass / mass.sum(),
+            volume=float(mass.sum()) if weights is not None and mass.sum() > 1.001 else None,
+        )
+        return scenarios.with_columns(columns or {})
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        return f"Scenarios({len(self):,} rows, {len(self.names)} contracts, columns={list(self.columns)})"
+
+    def __getitem__(self, rows: slice | ArrayLike) -> Scenarios:
+        """The chosen rows, with their weights scaled to sum to 1."""
+        chosen = np.atleast_1d(np.arange(len(self))[rows])  # type: ignore[index]
+        weights = self.weights[chosen]
+        if not weights.sum() > 0:
+            raise InputError("the selection holds no scenario with a positive weight")
+        index = None if self.row_index is None else self.row_index[chosen]
+        return replace(self.take(chosen, weights / weights.sum()), row_index=index)
+
+    def take(self, rows: Ints, weights: Floats) -> Scenarios:
+        starts, targets, qualities = gather(self.starts, self.targets, self.qualities, rows)
+        columns = {name: column_rows(column, rows) for name, column in self.columns.items()}
+        times = None if self.times is None else self.times[rows]
+        marks = {
+            name: getattr(self, name) for name in ("implied", "placed_on", "restricted_to", "gaps", "are_readers_known")
+        }
+        return Scenarios(self.names, starts, targets, qualities, weights, columns, times=times, **marks)
+
+    # Whatever must also serve a partitioned log goes through these three. There the weights sum to 1 over all parts.
+
+    def each(self, function: Callable[..., _T], *arguments: Any) -> list[_T]:
+        """The function's result on each part of the rows."""
+        return [function(self, *arguments)]
+
+    def mapped(self, function: Callable[..., Scenarios], *arguments: Any) -> Scenarios:
+        return function(self, *arguments)
+
+    @property
+    def at_hand(self) -> Scenarios:
+        """The rows, or where they are kept elsewhere a sample of them."""
+        return self
+
+    def marked(self, **marks: Any) -> Scenarios:
+        return self.mapped(partial(replace, **marks))
+
+    def known_labels(self, name: str) -> set[str]:
+        return {label for part in self.each(_label_names, name) for label in part}
+
+    @property
+    def impressions(self) -> float:
+        return len(self) if self.volume is None else self.volume
+
+    def evenly(self, count: int) -> Scenarios:
+        """At most `count` rows that stand for all, spread evenly over time or else over the rows."""
+        if count >= len(self):
+            return self
+        rows, repeats = np.unique(self.at_quantiles((np.arange(count) + 0.5) / count), return_counts=True)
+        return replace(self.take(rows, repeats / count), volume=self.impressions, are_readers_known=False)
+
+    def at_quantiles(self, quantiles: Floats) -> Ints:
+        """The rows at these parts of the whole weight, in the order of time."""
+        order = np.arange(len(self)) if self.times is None else np.argsort(self.times, kind="stable")
+        return order[np.cumsum(self.weights[order])[:-1].searchsorted(quantiles, "right")]
+
+    def draw(self, count: int, seed: int = 0) -> Scenarios:
+        """Independent draws from the rows, by weight."""
+        rows = self.drawn_rows(count, seed)
+        return self.take(rows, np.full(len(rows), 1 / len(rows))).without_readers()
+
+    def drawn_rows(self, count: int, seed: int) -> Ints:
+        count = whole_number("the number of draws", count, 1, MAX_SCENARIOS)
+        generator = np.random.default_rng(valid_seed(seed))
+        return generator.permutation(np.repeat(np.arange(len(self)), generator.multinomial(count, self.weights)))
+
+    def with_columns(self, columns: Mapping[str, Any]) -> Scenarios:
+        added = {name: as_column(self.in_order(values, f"column {name!r}")) for name, values in columns.items()}
+        for name, column in added.items():
+            size = len(column.codes if isinstance(column, Labels) else column)
+            if size != len(self):
+                raise InputError(f"column {name!r} has {size:,} values for {len(self):,} scenarios")
+        # A rule may read a column that is replaced.
+        marks: dict[str, Any] = {"restricted_to": None} if added.keys() & self.columns.keys() else {}
+        extended = replace(self, columns={**self.columns, **added}, source=None, **marks)
+        if "patterns" in vars(self):
+            vars(extended)["patterns"] = self.patterns
+        return extended
+
+    def without_qualities(self) -> Scenarios:
+        return replace(self, starts=np.zeros_like(self.starts), targets=NO_TARGETS, qualities=np.zeros(0), source=None)
+
+    def without_entries(self, places: Ints | Bools) -> Scenarios:
+        """With these stored qualities off target."""
+        kept = np.ones(len(self.targets), dtype=bool)
+        kept[places] = False
+        starts = np.r_[0, np.cumsum(kept)][self.starts]
+        return replace(self, starts=starts, targets=self.targets[kept], qualities=self.qualities[kept], source=None)
+
+    def without_readers(self) -> Scenarios:
+        """For a solve that is to take no notice of frequency caps."""
+        return replace(self, are_readers_known=False, source=None)
+
+    def with_contract(self, name: str) -> Scenarios:
+        """With a last contract that has quality 0 in every row."""
+        entries = {
+            "starts": self.starts + np.arange(len(self) + 1),
+            "targets": np.insert(self.targets, self.starts[1:], len(self.names)),
+            "qualities": np.insert(self.qualities, self.starts[1:], 0.0),
+        }
+        return replace(self, names=(*self.names, name), restricted_to=None, source=None, **entries)  # type: ignore[arg-type]
+
+    def in_order(self, values: Any, what: str) -> Any:
+        """A value for each row, with a pandas object aligned by its index."""
+        return plain(by_row(values, self.row_index, what)) if has_labels(values) else values
+
+    def column_name(self, name: str) -> str:
+        """The column that `name` means; case and spacing do not matter."""
+        is_derived = self.times is not None and folded(name) not in map(folded, self.columns)
+        return find_column([*self.columns, *TIME_PARTS * is_derived], name)
+
+    def column(self, name: str) -> Column:
+        name = self.column_name(name)
+        return self.columns[name] if name in self.columns else self._time_columns[name]
+
+    @cached_property
+    def _time_columns(self) -> dict[str, Column]:
+        assert self.times is not None
+        return time_columns(self.times)
+
+    def numbers(self, name: str) -> Floats:
+        column = self.column(name)
+        if isinstance(column, Labels):
+            raise InputError(f"column {name!r} holds text; name one of its values to use it as a segment")
+        if not np.isfinite(column).all():
+            row = int(np.argmin(np.isfinite(column))) + 1
+            raise InputError(f"column {name!r} has no number in impression {row}; fill it in")
+        return column
+
+    def labels(self, name: str) -> Labels:
+        column = self.column_name(name)
+        if column not in self._labels:
+            self._labels[column] = column_labels(self.column(column))
+        return self._labels[column]
+
+    @cached_property
+    def _labels(self) -> dict[str, Labels]:
+        return {}
+
+    @cached_property
+    def patterns(self) -> Patterns:
+        """The distinct sets of contracts that target a row."""
+        return find_patterns(self.starts, self.targets)
+
+    def supply(self, groups: Ints, count: int) -> Floats:
+        """By group and contract, the share of impressions on target. `groups` has each row's, or -1 for none."""
+        (kinds, starts, members), known = self.patterns, groups >= 0
+        masses = sp.csr_array((self.weights[known], (groups[known], kinds[known])), shape=(count, len(starts) - 1))
+        targeted = sp.csr_array((np.ones(len(members)), members, starts), shape=(len(starts) - 1, len(self.names)))
+        return (masses @ targeted).toarray()
+
+    def matrices(self) -> tuple[Any, Any]:
+        """Sparse, rows by contracts: 1 where on target, and the quality there."""
+        ones, shape = np.ones(len(self.targets)), (len(self), len(self.names))
+        targeted = sp.csr_array((ones, self.targets, self.starts), shape)
+        return targeted, sp.csr_array((self.qualities, targeted.indices, targeted.indptr), shape)
+
+    def entry_rows(self) -> Ints:
+        """The row of each stored quality."""
+        return np.repeat(np.arange(len(self)), np.diff(self.starts))
+
+    def best_quality(self) -> Floats:
+        """Each row's highest on-target quality, or 0 where no contract targets it."""
+        best = np.zeros(len(self))
+        targeted = np.diff(self.starts) > 0
+        if targeted.any():
+            best[targeted] = np.maximum.reduceat(self.qualities, self.starts[:-1][targeted])
+        return best
+
+    def mean_best_quality(self) -> float:
+        return float(self.weights @ np.abs(self.best_quality()))
+
+    def to_sparse(self) -> Any:
+        """The qualities as a scipy sparse array, whose stored entries are on target."""
+        return self.matrices()[1].copy()
+
+    def to_array(self) -> Floats:
+        """The dense qualities, NaN where off target."""
+        dense = np.full((len(self), len(self.names)), np.nan)
+        dense[self.entry_rows(), self.targets] = self.qualities
+        return dense
+
+
+def _label_names(rows: Scenarios, name: str) -> tuple[str, ...]:
+    return rows.labels(name).names
+
+
+def joined(parts: Sequence[Scenarios], masses: Sequence[float]) -> Scenarios:
+    """One after another, with each part's weights scaled in proportion to its mass."""
+    first = parts[0]
+    weights = [part.weights * (mass / part.weights.sum()) for part, mass in zip(parts, masses, strict=True)]
+    return replace(
+        first,
+        starts=offsets(np.concatenate([np.diff(part.starts) for part in parts])),
+        targets=np.concatenate([part.targets for part in parts]),
+        qualities=np.concatenate([part.qualities for part in parts]),
+        weights=np.concatenate(weights) / sum(masses),
+        columns={name: joined_columns([part.columns[name] for part in parts]) for name in first.columns},
+        times=None if first.times is None else np.concatenate([np.asarray(part.times) for part in parts]),
+        stratified=False,
+        row_index=None,
+        source=None,
+    )

@@ -1,0 +1,134 @@
+"""Scenarios grouped into blocks: runs of rows with the same targeting, traits and exchange curve.
+
+Everything but the on-target qualities is constant within a block, so a pass prices it once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints, Records, offsets, run_bounds, spans, stable_order
+from cvxyield.compiler import record
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.sparse import NO_TARGETS, gather, number_tuples
+
+_GOLDEN = (5**0.5 - 1) / 2
+# Two ranges of `contracts`: the members, which target the block, and those of them that its rows list.
+_HEAD = record(curve=np.int64, first_member=np.int64, stop_member=np.int64, first_listed=np.int64, stop_listed=np.int64)
+
+
+class Blocks(NamedTuple):
+    """Block `b` has the rows from `bounds[b]` up to the next bound, and row `m` the entries from `starts[m]`.
+
+    A row has an entry for each listed contract, in order. On a short list it has fewer, and `slots` says which.
+    """
+
+    bounds: Ints
+    heads: Records
+    traits: Floats
+    contracts: Ints
+    starts: Ints
+    slots: Ints
+    qualities: Floats
+    weights: Floats
+
+    @property
+    def curves(self) -> Ints:
+        return self.heads["curve"]
+
+    def masses(self) -> Floats:
+        return np.add.reduceat(self.weights, self.bounds[:-1])
+
+    def blocks_of(self, rows: Any) -> Any:
+        """The block of one row, or of each of an array of rows."""
+        return np.searchsorted(self.bounds, rows, side="right") - 1
+
+    def row_blocks(self) -> Ints:
+        """The block of every row."""
+        return np.repeat(np.arange(len(self.heads)), np.diff(self.bounds))
+
+    def entry_contracts(self) -> Ints:
+        """The contract of every stored quality."""
+        firsts, widths = self.heads["first_listed"][self.row_blocks()], np.diff(self.starts)
+        return self.contracts[np.repeat(firsts, widths) + self.slots if len(self.slots) else spans(firsts, widths)]
+
+    def select(self, rows: Ints, weights: Floats, *cuts: Ints) -> Blocks:
+        """These rows, in a new block wherever their old block or one of the `cuts` changes."""
+        owners = self.blocks_of(rows)
+        bounds = run_bounds(owners, *cuts)
+        kept, entries = owners[bounds[:-1]], gather(self.starts, self.slots, self.qualities, rows)
+        return Blocks(bounds, self.heads[kept], self.traits[kept], self.contracts, *entries, weights)
+
+
+def group_rows(scenarios: Scenarios, traits: Floats, curves: Ints) -> Blocks:
+    """The rows of a stratified sample keep their order, since its leading parts are samples too."""
+    patterns = scenarios.patterns
+    starts = scenarios.starts
+    qualities = scenarios.qualities
+    weights = scenarios.weights
+    kinds = patterns.codes
+    if traits.size or curves.any():
+        kinds = number_tuples(np.hstack([kinds[:, None], curves[:, None], traits.view(np.int32)]))
+    bounds = run_bounds(kinds)
+    firsts = bounds[:-1]
+    if len(firsts) > kinds.max() + 1 and not scenarios.stratified:
+        order = stable_order(kinds)
+        (starts, _, qualities), weights = gather(starts, NO_TARGETS, qualities, order), weights[order]
+        bounds = offsets(np.bincount(kinds))
+        firsts = order[bounds[:-1]]
+    heads, codes = np.empty(len(firsts), _HEAD), patterns.codes[firsts]
+    heads["curve"] = curves[firsts]
+    heads["first_member"] = heads["first_listed"] = patterns.starts[codes]
+    heads["stop_member"] = heads["stop_listed"] = patterns.starts[codes + 1]
+    return Blocks(bounds, heads, traits[firsts], patterns.members, starts, NO_TARGETS, qualities, weights)
+
+
+def thinned(blocks: Blocks, size: int, *, stratified: bool, every_block: bool = False) -> Blocks:
+    """About `size` rows that stand for all. Small blocks, which small contracts live on, stay whole.
+
+    Where blocks are many, some are left out, unless `every_block` must keep its mass.
+    """
+    sizes, masses = np.diff(blocks.bounds), blocks.masses()
+    if len(sizes) > size // 4 and not every_block:
+        rows = np.unique((np.arange(size) * _GOLDEN % 1 * blocks.bounds[-1]).astype(np.int64))
+        weights = blocks.weights[rows] + 1e-300
+        return blocks.select(rows, weights / weights.sum())
+    counts = np.minimum(sizes, size / 2 * (1 / len(sizes) + sizes / sizes.sum())).astype(np.int64).clip(1)
+    if len(sizes) > size // 4:
+        counts = np.ceil(size * sizes / sizes.sum()).astype(np.int64)
+    places = spans(np.zeros_like(counts), counts)
+    if not stratified:
+        # A log may be sorted, so its first rows would not do.
+        places = ((places + 0.5) * np.repeat(sizes / counts, counts)).astype(np.int64)
+    rows = np.repeat(blocks.bounds[:-1], counts) + places
+    weights = blocks.weights[rows] + 1e-300
+    weights *= np.repeat(masses / np.add.reduceat(weights, offsets(counts)[:-1]), counts)
+    return blocks.select(rows, weights)
+
+
+def joined_blocks(parts: Sequence[Blocks]) -> Blocks:
+    """One after another. None may be a short list."""
+    heads = np.concatenate([part.heads for part in parts])
+    shifts = np.repeat(offsets([len(part.contracts) for part in parts])[:-1], [len(part.heads) for part in parts])
+    for name in "first_member", "stop_member", "first_listed", "stop_listed":
+        heads[name] += shifts
+    bounds, starts = (
+        offsets(np.concatenate([np.diff(getattr(p, name)) for p in parts])) for name in ("bounds", "starts")
+    )
+    traits, contracts, qualities, weights = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("traits", "contracts", "qualities", "weights")
+    )
+    return Blocks(bounds, heads, traits, contracts, starts, NO_TARGETS, qualities, weights)
+
+
+def trimmed(blocks: Blocks) -> Blocks:
+    """With only the lists of contracts that its heads name, so that a small selection is small to send."""
+    firsts, kinds = np.unique(blocks.heads[["first_member", "stop_member"]], return_inverse=True)
+    heads, widths = blocks.heads.copy(), firsts["stop_member"] - firsts["first_member"]
+    heads["first_member"] = heads["first_listed"] = offsets(widths)[kinds]
+    heads["stop_member"] = heads["stop_listed"] = offsets(widths)[kinds + 1]
+    return blocks._replace(heads=heads, contracts=blocks.contracts[spans(firsts["first_member"], widths)])

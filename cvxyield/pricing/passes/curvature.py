@@ -1,0 +1,225 @@
+"""The Hessian of the smoothed dual. Only an impression that is split, or on a ramp, adds to it.
+
+A *link* joins an option of the impression to a moving price. The pool is one option on top, and is spread to
+its members' prices once per block.
+
+A pool of many members would add a dense square for every block. Where blocks are many too, the ties among its
+contracts are added for an even sample of the blocks, and its square as an option is bounded by its members' own
+(Jensen). The Hessian is then approximate, which can slow Newton but changes no result.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints, Records
+from cvxyield.compiler import inlined, record, signed, subroutine
+from cvxyield.pricing.choice import step_slope
+from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
+from cvxyield.pricing.passes.sums import Sums, add
+from cvxyield.pricing.scores import Offer, Tariff
+
+# A unit of the price adds `score` to its sharer's score, `cost` to the opportunity cost net of the price of a
+# sale, and `revenue` to the price of revenue. `weighted` is `score` times the sharer's weight.
+_LINK = record(index=np.int64, sharer=np.int64, score=float, weighted=float, cost=float, revenue=float)
+# By moving price: its entry with the pool in this block, and the next price in the list of those that have one.
+_BESIDE_POOL = record(value=float, next=np.int64)
+_UNLISTED, _END = -2, -1
+CROWD = 10
+
+
+class Curvature(NamedTuple):
+    """`indices` has each price's place in the Hessian, or -1. `half` plus its transpose is the Hessian.
+
+    The last entry of `beside_pool` is the pool's own, and heads the list.
+    """
+
+    indices: Ints
+    links: Records
+    beside_pool: Records
+    half: Sums
+    # How many blocks with a crowded pool are sampled, or 0 for all.
+    samples: float
+
+    @classmethod
+    def of(cls, indices: Ints, half: Sums, samples: float) -> Curvature:
+        beside_pool = np.zeros(half.width + 1, _BESIDE_POOL)
+        beside_pool["next"][:-1], beside_pool["next"][-1] = _UNLISTED, _END
+        return cls(indices, np.zeros(half.width + 1, _LINK), beside_pool, half, samples)
+
+
+@inlined
+def _link(links: Records, count: int, index: int, sharer: int, factor: float, candidate: Records) -> int:
+    if index < 0 or factor == 0:
+        return count
+    link = links[count]
+    link.index, link.sharer, link.score, link.revenue = index, sharer, factor, 0.0
+    link.weighted, link.cost = factor * candidate.weight, factor * candidate.part
+    return count + 1
+
+
+@inlined
+def _link_contract(
+    tariff: Tariff,
+    indices: Ints,
+    links: Records,
+    count: int,
+    traits: Floats,
+    contract: int,
+    sharer: int,
+    candidate: Records,
+    quality: float,
+    off_target: float,
+) -> int:
+    contracts, terms = len(tariff.contracts), tariff.contracts[contract]
+    count = _link(links, count, indices[DELIVERY * contracts + contract], sharer, 1.0, candidate)
+    count = _link(links, count, indices[QUALITY * contracts + contract], sharer, quality, candidate)
+    count = _link(links, count, indices[OFF_TARGET * contracts + contract], sharer, off_target, candidate)
+    for at in range(terms.first_lane, terms.stop_lane):
+        lane = tariff.lanes[tariff.priced[at]]
+        first, factor = locate(lane, traits)
+        factor *= 1.0 if lane.kind == DELIVERY else quality if lane.kind == QUALITY else off_target
+        count = _link(links, count, indices[first + contract], sharer, factor, candidate)
+    return count
+
+
+@inlined
+def _link_exchange(links: Records, count: int, index: int, kind: int) -> int:
+    if index < 0:
+        return count
+    link = links[count]
+    link.index, link.sharer, link.score, link.weighted = index, -1, 0.0, 0.0
+    link.cost, link.revenue = (0.0, 1.0) if kind == REVENUE else (-1.0, 0.0)
+    return count + 1
+
+
+@inlined
+def add_impression(
+    curvature: Curvature,
+    tariff: Tariff,
+    knots: Records,
+    offer: Offer,
+    traits: Floats,
+    targets: Ints,
+    qualities: Floats,
+    top: Records,
+    sharers: int,
+    low: int,
+    high: int,
+    per_step: float,
+    per_split: float,
+) -> None:
+    """`qualities` are by sharer. The ramp's curvature is `per_step` times its steps, and the split's `per_split`."""
+    indices, links, beside_pool, half, _ = curvature
+    steps, sloped, squared, count, weight = 0.0, 0.0, 0.0, signed(0), 0.0
+    for knot in range(low, high):
+        step = per_step * (knots[knot + 1].acceptance - knots[knot].acceptance)
+        slope = step_slope(knots[knot], offer)
+        steps, sloped, squared = steps + step, sloped + step * slope, squared + step * slope * slope
+    has_pool = top[sharers - 1].option == len(targets)
+    for sharer in range(sharers):
+        weight += top[sharer].weight
+        if top[sharer].option < len(targets):
+            contract = signed(targets[top[sharer].option])
+            count = _link_contract(
+                tariff, indices, links, count, traits, contract, sharer, top[sharer], qualities[sharer], 0.0
+            )
+    if high > low:
+        count = _link_exchange(links, count, indices[REVENUE], signed(REVENUE))
+        count = _link_exchange(links, count, indices[SOLD], signed(SOLD))
+        for at in range(len(tariff.lanes)):
+            if tariff.lanes[at].kind < 0:
+                place, factor = locate(tariff.lanes[at], traits)
+                count = _link_exchange(links, count, indices[place] if factor else -1, tariff.lanes[at].kind)
+    _add_pairs(half, links, count, steps, sloped, squared, per_split, 1 / weight)
+    if has_pool:
+        part, own = top[sharers - 1].part, beside_pool[len(beside_pool) - 1]
+        own.value += steps * part * part + per_split * (1 - 1 / weight)
+        for at in range(count):
+            link, entry = links[at], beside_pool[links[at].index]
+            entry.value += part * (steps * link.cost - sloped * link.revenue) - per_split * link.weighted / weight
+            if entry.next == _UNLISTED:
+                entry.next, own.next = own.next, link.index
+
+
+@subroutine
+def add_pool(
+    curvature: Curvature,
+    tariff: Tariff,
+    traits: Floats,
+    pool: Records,
+    pooled: int,
+    per_split: float,
+    mass: float,
+    due: float,
+) -> float:
+    """End a block: spread what its impressions added for the pool, and add the pool's own split.
+
+    The pool has won `mass`. A block is sampled when `due`, which is returned, reaches 1.
+    """
+    indices, links, beside_pool, half, samples = curvature
+    own, count, weight = beside_pool[len(beside_pool) - 1], signed(0), 0.0
+    if own.value > 0 or per_split > 0:
+        for sharer in range(pooled):
+            contract = pool[sharer].option
+            weight += pool[sharer].weight
+            if contract < len(tariff.contracts):
+                quality = -tariff.contracts[contract].penalty
+                count = _link_contract(
+                    tariff, indices, links, count, traits, contract, sharer, pool[sharer], quality, 1.0
+                )
+        if samples == 0 or pooled <= CROWD:
+            _add_pairs(half, links, count, own.value, 0.0, 0.0, per_split, 1 / weight)
+        else:
+            # Discarding has the weight 1, and each member's tie with it is cheap to add.
+            members = weight - (pool[pooled - 1].option == len(tariff.contracts))
+            chance = min(mass * samples, 1.0)
+            _add_own_squares(half, links, count, own.value, per_split * (1 - members / weight))
+            due += chance
+            if due >= 1:
+                _add_pairs(half, links, count, 0.0, 0.0, 0.0, per_split * members / (weight * chance), 1 / members)
+                due -= 1
+    while own.next != _END:
+        index, entry = own.next, beside_pool[own.next]
+        for at in range(count):
+            add(half, index, links[at].index, entry.value * links[at].cost)
+        own.next, entry.next, entry.value = entry.next, _UNLISTED, 0.0
+    own.value = 0.0
+    return due
+
+
+@inlined
+def _add_own_squares(half: Sums, links: Records, count: int, by_part: float, by_weight: float) -> None:
+    """Only the pairs of links that belong to one sharer."""
+    for first in range(count):
+        link, second = links[first], first
+        while second >= 0 and links[second].sharer == link.sharer:
+            term = (by_part * link.cost + by_weight * link.weighted) * links[second].score
+            add(half, link.index, links[second].index, term if second < first else 0.5 * term)
+            second -= 1
+
+
+@subroutine
+def _add_pairs(
+    half: Sums,
+    links: Records,
+    count: int,
+    steps: float,
+    sloped: float,
+    squared: float,
+    per_split: float,
+    dilution: float,
+) -> None:
+    """The ramp adds the square of (cost - slope * revenue) for each step, and the split a weighted Laplacian."""
+    for first in range(count):
+        link = links[first]
+        index, sharer, within = link.index, link.sharer, per_split * link.weighted
+        by_cost = steps * link.cost - sloped * link.revenue
+        by_revenue = squared * link.revenue - sloped * link.cost
+        for second in range(first + 1):
+            other = links[second]
+            term = by_cost * other.cost + by_revenue * other.revenue
+            term += within * (other.score * (other.sharer == sharer) - other.weighted * dilution)
+            add(half, index, other.index, term if second < first else 0.5 * term)

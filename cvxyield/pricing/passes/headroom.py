@@ -1,0 +1,85 @@
+"""How far a price can rise before its contract wins one more of the impressions that the price is for."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxyield.arrays import Bools, Floats, Ints, Records
+from cvxyield.compiler import kernel, signed
+from cvxyield.pricing.choice import new_split, share_pool
+from cvxyield.pricing.layout import OFF_TARGET, locate
+from cvxyield.pricing.passes.blocks import Blocks
+from cvxyield.pricing.passes.parallel import map_row_ranges
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.scores import Pricing, score_line
+
+
+def headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints) -> Floats:
+    """Laid out like `prices`, for these contracts' prices in a lane, or without one for those of going off target."""
+    return np.min(sample.each(_headroom, prices, lane, contracts), axis=0)
+
+
+def _headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints) -> Floats:
+    count = sample.layout.contracts
+    pricing = sample.pricing(Rule(prices, 0.0, np.ones((2, count))))
+    everyone = np.ones(count + 1, dtype=bool)
+
+    def part(block: int, first: int, last: int) -> Floats:
+        room, (intercepts, slopes) = np.full(len(prices), np.inf), np.zeros((2, count))
+        scratch = everyone, new_split(count), intercepts, slopes
+        _lower(sample.blocks, block, first, last, pricing, -1 if lane is None else lane, contracts, *scratch, room)
+        return room
+
+    return np.min(map_row_ranges(sample.blocks, part), axis=0)
+
+
+@kernel
+def _lower(
+    blocks: Blocks,
+    block: int,
+    first: int,
+    last: int,
+    pricing: Pricing,
+    lane: int,
+    contracts: Ints,
+    everyone: Bools,
+    pool: Records,
+    intercepts: Floats,
+    slopes: Floats,
+    room: Floats,
+) -> None:
+    tariff = pricing.tariff
+    while first < last:
+        stop = min(last, blocks.bounds[block + 1])
+        head = blocks.heads[block]
+        traits = blocks.traits[block]
+        members = blocks.contracts[head.first_member : head.stop_member]
+        targets = blocks.contracts[head.first_listed : head.stop_listed]
+        place, factor, counts_on_target = OFF_TARGET * len(tariff.contracts), 1.0, False
+        if lane >= 0:
+            place, factor = locate(tariff.lanes[lane], traits)
+            counts_on_target = tariff.lanes[lane].kind != OFF_TARGET
+        if factor > 0:
+            pool_value, weakest = share_pool(pricing, members, traits, everyone, pool)[1], np.inf
+            for slot in range(len(targets)):
+                intercepts[slot], slopes[slot], _, _ = score_line(tariff, signed(targets[slot]), traits)
+            for row in range(first, stop):
+                best, start = pool_value, blocks.starts[row]
+                for entry in range(start, blocks.starts[row + 1]):
+                    slot = blocks.slots[entry] if len(blocks.slots) else entry - start
+                    best = max(best, intercepts[slot] + slopes[slot] * blocks.qualities[entry])
+                weakest = min(weakest, best)
+                for entry in range(start, blocks.starts[row + 1] if counts_on_target else start):
+                    slot = blocks.slots[entry] if len(blocks.slots) else entry - start
+                    lead = best - intercepts[slot] - slopes[slot] * blocks.qualities[entry]
+                    room[place + targets[slot]] = min(room[place + targets[slot]], lead / factor)
+            slot = 0
+            for index in range(len(contracts)):
+                contract = contracts[index]
+                while slot < len(members) and members[slot] < contract:
+                    slot += 1
+                if slot == len(members) or members[slot] != contract:
+                    lead = weakest - score_line(tariff, contract, traits)[2]
+                    room[place + contract] = min(room[place + contract], lead / factor)
+        first, block = stop, block + 1

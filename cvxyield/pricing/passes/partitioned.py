@@ -1,0 +1,136 @@
+"""Passes over a partitioned log. Each part is an ordinary `Sample` on a worker, and their sums come back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints
+from cvxyield.cluster import Shards
+from cvxyield.market.publisher import Publisher
+from cvxyield.market.traffic.partitions import Partitions, needs_rows
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.sparse import number_tuples
+from cvxyield.pricing.caps.sample import CappedSample
+from cvxyield.pricing.caps.views import views_of
+from cvxyield.pricing.layout import Layout
+from cvxyield.pricing.passes.blocks import Blocks, joined_blocks, thinned, trimmed
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.passes.sweep import Sweep
+from cvxyield.pricing.rule import Rule
+
+_T = TypeVar("_T")
+# A stand-in of up to this many rows, or qualities, comes to the client. A larger one stays on the workers.
+_MOST_ROWS, _MOST_ENTRIES = 500_000, 5_000_000
+_SCALES = ("layout", "penalties", "delivery_units", "knots", "stratified")
+
+
+def prepared_sample(publisher: Publisher, scenarios: Scenarios, layout: Layout) -> Sample:
+    if not isinstance(scenarios, Partitions):
+        sample, readers = (
+            Sample.of(publisher, scenarios, layout),
+            layout.book.readers(scenarios) if layout.book else None,
+        )
+        if readers is None or not len((views := views_of(publisher, scenarios, layout, readers)).limits):
+            return sample
+        return CappedSample(sample, views)
+    return PartitionedSample(scenarios.kept(_prepared, publisher.without_supply(), layout))
+
+
+def _prepared(rows: Scenarios, publisher: Publisher, layout: Layout) -> Sample:
+    return Sample.of(publisher, rows, layout)
+
+
+class PartitionedSample(Sample):
+    """It has no `blocks`."""
+
+    def __init__(self, shards: Shards) -> None:
+        scales, sizes, self._masses, ranges = zip(*shards.each(_described), strict=True)
+        vars(self).update(scales[0])
+        self._shards = shards
+        self._rows, self._entries, self._blocks = np.sum(sizes, axis=0).tolist()
+        self._thinned = {}
+        self.lane_ranges = np.column_stack([np.min(ranges, axis=0)[:, 0], np.max(ranges, axis=0)[:, 1]])
+
+    def __len__(self) -> int:
+        return int(self._rows)
+
+    def __repr__(self) -> str:
+        return f"PartitionedSample({len(self):,} rows in {len(self._shards)} shards)"
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "blocks":
+            needs_rows()
+        raise AttributeError(name)
+
+    @property
+    def entries(self) -> int:
+        return int(self._entries)
+
+    @property
+    def block_count(self) -> int:
+        return int(self._blocks)
+
+    @cached_property
+    def outline(self) -> Blocks:
+        return joined_blocks(self.each(_outlined))
+
+    def each(self, function: Callable[..., _T], *arguments: Any) -> list[_T]:
+        return self._shards.each(function, *arguments)
+
+    def mapped(self, function: Callable[..., Sample], *arguments: Any) -> Sample:
+        return PartitionedSample(self._shards.mapped(function, *arguments))
+
+    def thinned(self, size: int, *, every_block: bool = False) -> Sample:
+        if 2 * (rows := max(size, self._blocks * every_block)) >= len(self):
+            return self
+        if (size, every_block) not in self._thinned:
+            part = size / len(self)
+            if rows > _MOST_ROWS or rows * self.entries > _MOST_ENTRIES * len(self):
+                stand_in = self.mapped(_thinned, part, every_block)
+            else:
+                blocks = joined_blocks(self.each(_thinned_blocks, part, every_block))
+                stand_in = Sample(
+                    blocks, lane_ranges=self.lane_ranges, **{name: getattr(self, name) for name in _SCALES}
+                )
+            self._thinned[size, every_block] = stand_in
+        return self._thinned[size, every_block]
+
+    def sweep(self, rule: Rule, moving: Ints | None = None, entries: int = 0) -> Sweep:
+        values, totals, hessians, tied = zip(*self.each(Sample.sweep, rule, moving, entries), strict=True)
+        return Sweep(
+            sum(values), np.sum(totals, axis=0), sum(hessians[1:], hessians[0]), float(np.dot(tied, self._masses))
+        )
+
+
+def _described(sample: Sample) -> tuple[dict[str, Any], tuple[int, int, int], float, Floats]:
+    sizes = len(sample), sample.entries, len(sample.blocks.heads)
+    return (
+        {name: getattr(sample, name) for name in _SCALES},
+        sizes,
+        float(sample.blocks.weights.sum()),
+        sample.lane_ranges,
+    )
+
+
+def _thinned_blocks(sample: Sample, part: float, every_block: bool) -> Blocks:
+    blocks = thinned(sample.blocks, max(int(part * len(sample)), 1), stratified=False, every_block=every_block)
+    return trimmed(blocks._replace(weights=blocks.weights * (sample.blocks.weights.sum() / blocks.weights.sum())))
+
+
+def _thinned(sample: Sample, part: float, every_block: bool) -> Sample:
+    return sample.with_blocks(_thinned_blocks(sample, part, every_block))
+
+
+def _outlined(sample: Sample) -> Blocks:
+    """One row for all blocks that differ only in their groups and features."""
+    blocks = sample.blocks
+    gates = np.ascontiguousarray(sample.blocks.traits[:, len(sample.layout.readers) :])
+    kinds = number_tuples(
+        np.column_stack([blocks.heads["first_member"], blocks.heads["stop_member"], gates.view(np.int32)])
+    )
+    examples = np.unique(kinds, return_index=True)[1]
+    return trimmed(blocks.select(blocks.bounds[examples], np.bincount(kinds, blocks.masses()).astype(float)))

@@ -1,0 +1,163 @@
+"""A publisher's scenarios made ready for passes, with the scales that keep every method well conditioned."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints, Records, offsets, spans
+from cvxyield.compiler import kernel, record, unsigned
+from cvxyield.market.publisher import Publisher
+from cvxyield.market.sales.book import NOWHERE
+from cvxyield.market.targeting import Targeting, targeting_flow
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.pricing.layout import Layout
+from cvxyield.pricing.passes.blocks import Blocks, group_rows, thinned
+from cvxyield.pricing.passes.sweep import Sweep, sweep
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.scores import Knots, Pricing
+
+_T = TypeVar("_T")
+_MOMENTS = record(supply=float, size=float, least=float, greatest=float)
+
+
+class Qualities(NamedTuple):
+    """By contract: the on-target supply, the mean size of a quality, and a range that holds every quality and 0."""
+
+    supply: Floats
+    mean: Floats
+    least: Floats
+    greatest: Floats
+
+
+@dataclass(eq=False)
+class Sample:
+    blocks: Blocks
+    layout: Layout
+    penalties: Floats
+    delivery_units: Floats
+    knots: Knots
+    stratified: bool
+    lane_ranges: Floats
+    _thinned: dict[tuple[int, bool], Sample] = field(default_factory=dict)
+    # What the first of two passes leaves for the second, by a key of the caller.
+    handed_on: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, publisher: Publisher, scenarios: Scenarios, layout: Layout | None = None) -> Sample:
+        exchange, shares = publisher.exchange, publisher.shares
+        layout = layout or Layout(len(shares), book=publisher.book_for(scenarios))
+        scenarios = layout.book.restricted(scenarios) if layout.book else scenarios
+        blocks = group_rows(scenarios, layout.traits(scenarios), exchange.curve_indices(scenarios))
+        if scenarios.implied and not blocks.qualities.any():
+            # Without qualities, the rows of a block are all alike.
+            blocks = blocks.select(blocks.bounds[:-1], blocks.masses())
+        units = np.where(shares > 0, shares, shares[shares > 0].min(initial=1.0)).clip(max=1.0)
+        knots = Knots.of(exchange.net_curves)
+        return cls(
+            blocks, layout, publisher.penalties, units, knots, scenarios.stratified, layout.ranges(blocks.traits)
+        )
+
+    def __len__(self) -> int:
+        return len(self.blocks.weights)
+
+    @property
+    def entries(self) -> int:
+        return len(self.blocks.qualities)
+
+    @property
+    def block_count(self) -> int:
+        return len(self.blocks.heads)
+
+    @property
+    def outline(self) -> Blocks:
+        """Blocks with the right masses, members and gates. Their rows may stand for many."""
+        return self.blocks
+
+    def each(self, function: Callable[..., _T], *arguments: Any) -> list[_T]:
+        """The function's result on each part. The weights of all parts together sum to 1."""
+        return [function(self, *arguments)]
+
+    def mapped(self, function: Callable[..., Sample], *arguments: Any) -> Sample:
+        return function(self, *arguments)
+
+    def with_blocks(self, blocks: Blocks) -> Sample:
+        return replace(self, blocks=blocks, _thinned={}, handed_on={})
+
+    def thinned(self, size: int, *, every_block: bool = False) -> Sample:
+        """A smaller stand-in, or the sample itself where that would save little."""
+        if 2 * max(size, len(self.blocks.heads) * every_block) >= len(self):
+            return self
+        if (size, every_block) not in self._thinned:
+            blocks = thinned(self.blocks, size, stratified=self.stratified, every_block=every_block)
+            self._thinned[size, every_block] = self.with_blocks(blocks)
+        return self._thinned[size, every_block]
+
+    def pricing(self, rule: Rule, moving: Ints | None = None) -> Pricing:
+        return rule.pricing(self.layout, self.penalties, self.knots, self.lane_ranges, moving)
+
+    def sweep(self, rule: Rule, moving: Ints | None = None, entries: int = 0) -> Sweep:
+        """The rule's value and totals, without its tie table."""
+        return sweep(self.blocks, self.pricing(rule, moving), moving, entries)
+
+    def priced_totals(self, rule: Rule, moving: Ints) -> Floats:
+        """Of the `moving` prices at least."""
+        return np.sum(self.each(_priced_totals, rule, moving), axis=0)
+
+    def best_value(self, prices: Floats) -> float:
+        """The most that any policy can earn when its totals are paid at `prices`."""
+        return self.sweep(Rule(prices, 0.0, np.ones((2, self.layout.contracts))), np.zeros(0, np.int64)).value
+
+    @cached_property
+    def qualities(self) -> Qualities:
+        moments = np.array(self.each(_moments))
+        supply, size = moments["supply"].sum(axis=0), moments["size"].sum(axis=0)
+        least, greatest = moments["least"].min(axis=0), moments["greatest"].max(axis=0)
+        overall = size.sum() / supply.sum() if size.sum() > 0 else self._size_without_qualities()
+        return Qualities(
+            supply, np.divide(size, supply, out=np.full(len(size), overall), where=size > 0), least, greatest
+        )
+
+    def _size_without_qualities(self) -> float:
+        """That of a penalty that can be paid. Otherwise it follows the money, so that no unit matters."""
+        book = self.layout.book
+        penalty = (self.penalties * (book.strays != NOWHERE if book else 1)).max()
+        money = self.knots.revenue.max() or (np.nan_to_num(book.shortfalls).max() if book else 0.0)
+        return float(penalty or 0.1 * money or 1.0)
+
+    def targeting(self, names: tuple[str, ...], shares: Floats) -> Targeting:
+        blocks = self.outline
+        heads = blocks.heads
+        targeted = heads["stop_member"] > heads["first_member"]
+        firsts, examples, kinds = np.unique(heads["first_member"][targeted], return_index=True, return_inverse=True)
+        widths = heads["stop_member"][targeted][examples] - firsts
+        members = blocks.contracts[spans(firsts, widths)]
+        masses = np.bincount(kinds, blocks.masses()[targeted])
+        return targeting_flow(names, shares.clip(max=1.5), offsets(widths), members, masses.astype(float))
+
+
+def _priced_totals(sample: Sample, rule: Rule, moving: Ints) -> Floats:
+    return sweep(sample.blocks, sample.pricing(rule, moving), np.zeros(0, np.int64)).totals
+
+
+def _moments(sample: Sample) -> Records:
+    moments = np.zeros(sample.layout.contracts, _MOMENTS)
+    _add_moments(sample.blocks, moments)
+    return moments
+
+
+@kernel
+def _add_moments(blocks: Blocks, moments: Records) -> None:
+    for block in range(len(blocks.heads)):
+        targets = blocks.contracts[blocks.heads[block].first_member : blocks.heads[block].stop_member]
+        for row in range(blocks.bounds[block], blocks.bounds[block + 1]):
+            weight, start = blocks.weights[row], unsigned(blocks.starts[row])
+            for slot in range(unsigned(len(targets))):
+                own, quality = moments[unsigned(targets[slot])], blocks.qualities[start + slot]
+                own.supply += weight
+                own.size += weight * abs(quality)
+                own.least, own.greatest = min(own.least, quality), max(own.greatest, quality)

@@ -1,0 +1,157 @@
+"""Short lists: near given prices, few of an impression's contracts can win or tie, and passes need no others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints, Records, offsets
+from cvxyield.compiler import kernel, record, signed, unsigned
+from cvxyield.pricing.passes.blocks import Blocks
+from cvxyield.pricing.passes.parallel import map_row_ranges
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.scores import FIRST_GROUP, ON_TARGET, Tariff, score_line
+
+# The score's line, the line of its margin, the extra lead that a light group needs,
+# the highest score of this row, and the slot's place on the short list.
+_SLOT = record(
+    intercept=float, slope=float, margin=float, margin_slope=float, lead=float, highest=float, place=np.int64
+)
+# Where a feature's price is over this many temperatures, this part of the rows, with the most of it, is not idle.
+_STEEP, _EXTREME = 100.0, 0.005
+
+
+class _Listed(NamedTuple):
+    """What a range of rows keeps: how many entries by row, how many contracts by block, and both end to end."""
+
+    widths: Ints
+    counts: Ints
+    slots: Ints
+    qualities: Floats
+    contracts: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Shortlist:
+    """A pass over `sample` gives what one over all entries would, for every rule that it `covers`."""
+
+    sample: Sample
+    rule: Rule
+    margins: Floats
+
+    @classmethod
+    def of(cls, sample: Sample, rule: Rule, margins: Floats) -> Shortlist:
+        """Each price may move by its margin, and ties may be as wide as the rule's."""
+        margins = margins + _reach(rule)
+        return cls(sample.mapped(_shortened, rule, margins), rule, margins)
+
+    def covers(self, rule: Rule) -> bool:
+        rows, made = self.sample.layout.rows, self.rule
+        moves = np.abs(rule.prices - made.prices) + _reach(rule)
+        cooling = rule.temperature / made.temperature
+        is_narrower = cooling <= 1 and (cooling * made.weights[FIRST_GROUP:] <= rule.weights[FIRST_GROUP:]).all()
+        return bool(is_narrower and (rows(moves) <= rows(self.margins)).all())
+
+
+def with_few_idle(sample: Sample, rule: Rule, margins: Floats, stride: int) -> Sample:
+    """A stand-in with each row that can be won on target within the margins, and one in `stride` of the rest."""
+    blocks = sample.blocks
+    is_idle = np.diff(_shortened(sample, rule, margins + _reach(rule)).blocks.starts) == 0
+    # A small contract that pays much for a feature goes off target only in the few rows that have the most of it.
+    owners = blocks.row_blocks()
+    for lane in sample.layout.lanes[sample.layout.lanes["stride"] == 0]:
+        prices = rule.prices[lane["first"] :][: sample.layout.contracts]
+        for sign in np.unique(np.sign(prices[np.abs(prices) > _STEEP * rule.temperature])):
+            values = sign * blocks.traits[owners, lane["trait"]]
+            is_idle &= values <= np.quantile(values, 1 - _EXTREME)
+    rows = np.flatnonzero(~is_idle | (np.arange(len(sample)) % stride == 0))
+    weights, stands_in = blocks.weights[rows], is_idle[rows]
+    weights[stands_in] *= blocks.weights[is_idle].sum() / (weights[stands_in].sum() or 1.0)
+    return sample.with_blocks(blocks.select(rows, weights))
+
+
+def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
+    blocks, layout = sample.blocks, sample.layout
+    tariffs = [Tariff.of(layout, p, sample.penalties, rule.weights, None) for p in (rule.prices, margins)]
+    sizes = layout.trait_sizes(blocks.traits)
+
+    def part(block: int, first: int, last: int) -> tuple[Ints, Ints, _Listed]:
+        owners = np.arange(block, blocks.blocks_of(last - 1) + 1 if last > first else block)
+        # Memory that is never written to costs nothing, and most of this never is.
+        room = blocks.starts[last] - blocks.starts[first] + 1
+        counts = np.zeros(last - first, np.int64), np.zeros(len(owners), np.int64)
+        kept = _Listed(*counts, np.empty(room, np.int32), np.empty(room), np.empty(room, np.int32))
+        scratch = np.zeros(layout.contracts, _SLOT)
+        _list_rows(blocks, block, first, last, tariffs[0], tariffs[1], sizes, rule.temperature, scratch, kept)
+        entries, listed = kept.widths.sum(), kept.counts.sum()
+        kept = _Listed(*counts, kept.slots[:entries], kept.qualities[:entries], kept.contracts[:listed])
+        return owners, blocks.bounds[owners].clip(first), kept
+
+    *columns, parts = zip(*map_row_ranges(blocks, part), strict=True)
+    owners, firsts = map(np.concatenate, columns)
+    kept = _Listed(*map(np.concatenate, zip(*parts, strict=True)))
+    heads, ends = blocks.heads[owners], len(blocks.contracts) + offsets(kept.counts)
+    heads["first_listed"], heads["stop_listed"] = ends[:-1], ends[1:]
+    rows = offsets(kept.widths), kept.slots, kept.qualities, blocks.weights
+    contracts = np.concatenate([blocks.contracts, kept.contracts])
+    short = Blocks(np.r_[firsts, len(sample)], heads, blocks.traits[owners], contracts, *rows)
+    return sample.with_blocks(short)
+
+
+def _reach(rule: Rule) -> Floats:
+    """Two options tie only if their scores are within the sum of half of each one's width."""
+    reach, own = np.zeros(len(rule.prices)), rule.weights[ON_TARGET]
+    reach[: len(own)] = 0.501 * rule.temperature / own
+    return reach
+
+
+@kernel
+def _list_rows(
+    blocks: Blocks,
+    block: int,
+    first: int,
+    last: int,
+    tariff: Tariff,
+    margins: Tariff,
+    sizes: Floats,
+    temperature: float,
+    slots: Records,
+    kept: _Listed,
+) -> None:
+    """Keep an entry if its highest score reaches the best of the lowest ones. `sizes` are the traits without signs."""
+    first_block, first_row, entries, listed = block, first, 0, 0
+    while first < last:
+        stop, head, first_entry = min(last, blocks.bounds[block + 1]), blocks.heads[block], entries
+        targets = blocks.contracts[head.first_member : head.stop_member]
+        for at in range(len(targets)):
+            slot, contract = slots[at], signed(targets[at])
+            slot.intercept, slot.slope, _, weight = score_line(tariff, contract, blocks.traits[block])
+            slot.lead = temperature / weight - temperature / tariff.contracts[contract].weight
+            slot.margin, slot.margin_slope, _, _ = score_line(margins, contract, sizes[block])
+            slot.place = 0
+        for row in range(first, stop):
+            start, floor, before = unsigned(blocks.starts[row]), -0.5 * temperature, entries
+            for entry in range(unsigned(len(targets))):
+                slot, quality = slots[entry], blocks.qualities[start + entry]
+                score = slot.intercept + slot.slope * quality
+                margin = slot.margin + slot.margin_slope * abs(quality)
+                slot.highest, floor = score + margin, max(floor, score - margin - slot.lead)
+            for entry in range(unsigned(len(targets))):
+                kept.slots[unsigned(entries)] = entry
+                entries += slots[entry].highest >= floor
+            for at in range(before, entries):
+                kept.qualities[at] = blocks.qualities[signed(start) + kept.slots[at]]
+                slots[kept.slots[at]].place = 1
+            kept.widths[row - first_row] = entries - before
+        count = 0
+        for at in range(len(targets)):
+            if slots[at].place:
+                kept.contracts[listed + count], slots[at].place = targets[at], count
+                count += 1
+        for at in range(first_entry, entries):
+            kept.slots[at] = slots[kept.slots[at]].place
+        kept.counts[block - first_block], listed = count, listed + count
+        first, block = stop, block + 1

@@ -1,0 +1,346 @@
+"""One pass over the scenarios: the smoothed dual value, its gradient (the totals), its Hessian and its ties.
+
+Each block is priced once. Its rows then cost in proportion to the qualities that they store.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxyield.arrays import Bools, Floats, Ints, Records
+from cvxyield.compiler import inlined, kernel, record, signed, subroutine, unsigned
+from cvxyield.pricing.choice import (
+    enter,
+    head_start,
+    knot_range,
+    new_split,
+    ramp_width,
+    sale,
+    share_out,
+    share_pool,
+    tie_key,
+)
+from cvxyield.pricing.passes.blocks import Blocks
+from cvxyield.pricing.passes.curvature import CROWD, Curvature, add_impression, add_pool
+from cvxyield.pricing.passes.parallel import map_row_ranges
+from cvxyield.pricing.passes.sums import Sums, add, add_delivery, add_priced_delivery, add_sales
+from cvxyield.pricing.scores import Pricing, Tariff, offer_for, score_line
+
+# How `tied_options` marks an option.
+ON, OFF = 1, 2
+# An option of the block, the pool last: its score's line, its weight, the lead with which it wins outright and
+# the ramp then, and the sums of what it has won.
+_SLOT = record(intercept=float, slope=float, weight=float, lead=float, ramp=float, mass=float, quality=float)
+_TIE = record(row=np.int64, key=np.uint64, weight=float, low=np.int64, high=np.int64)
+# `tied` is the mass that is split between options, and `contested` the mass that the pool does not win outright.
+_COUNTS = record(value=float, tied=float, contested=float, ties=np.int64)
+_FIRST_ROOM = 2**16
+# With a feature for each contract, totals by owner fill this much, and each overflow would cost a pass.
+_ROOM_BY_OWNER = 2**20
+# The blocks sampled for crowded pools, once all of them would cost more than this many entries of the Hessian.
+_SAMPLED_BLOCKS, _MOST_POOL_PAIRS = 1500, 3e7
+_NOWHERE = np.zeros(0, np.int64)
+
+
+class Sweep(NamedTuple):
+    value: float
+    totals: Floats
+    # An array, or a sparse one if it is large.
+    hessian: Any
+    # The part of the contested mass that is split between options, not won outright.
+    tied: float
+
+
+class _Scratch(NamedTuple):
+    top: Records
+    pool: Records
+    slots: Records
+    everyone: Bools
+    # The qualities of one row, by slot and by sharer.
+    by_slot: Floats
+    by_sharer: Floats
+
+
+class _Results(NamedTuple):
+    """A part that is empty is not wanted. `totals` has a row for each of the blocks' `owners`, or else one."""
+
+    counts: Records
+    totals: Sums
+    owners: Ints
+    ties: Records
+    options: Sums
+    # Whether totals count even where they have no price.
+    is_complete: bool
+
+
+def sweep(blocks: Blocks, pricing: Pricing, moving: Ints | None = None, entries: int = 0) -> Sweep:
+    """The Hessian covers the prices listed in `moving`, in that order. It is expected to have about `entries`.
+
+    With `moving`, a total whose price is 0 and stays so may be left out.
+    """
+    parts = _run(blocks, pricing, moving=moving, room=max(_FIRST_ROOM, 1 << entries.bit_length()))
+    value, tied, contested = (
+        sum(float(part[0].counts[0][name]) for part in parts) for name in ("value", "tied", "contested")
+    )
+    half = _summed([half for _, half in parts])
+    return Sweep(value, _summed([part[0].totals.values for part in parts]), half + half.T, tied / (contested or 1.0))
+
+
+def totals_by_owner(blocks: Blocks, pricing: Pricing, owners: Ints) -> Any:
+    """A sparse row of totals for each owner of blocks."""
+    return sp.csr_array(
+        _summed([found.totals.matrix() for found, _ in _run(blocks, pricing, owners=owners, room=_ROOM_BY_OWNER)])
+    )
+
+
+def tied_rows(blocks: Blocks, pricing: Pricing) -> Records:
+    """The rows that tie, with their keys and knots. In a block, one stands for all that the pool wins outright."""
+    return np.concatenate([found.ties[: found.counts[0]["ties"]] for found, _ in _run(blocks, pricing, ties=True)])
+
+
+def tied_options(blocks: Blocks, pricing: Pricing) -> Any:
+    """For tied rows, a sparse matrix of rows by options that holds `ON` or `OFF`. The last option is to discard."""
+    parts = _run(blocks, pricing, ties=True, options=True)
+    return sp.csr_array(_summed([found.options.matrix() for found, _ in parts]))
+
+
+def _summed(matrices: list[Any]) -> Any:
+    return sum(matrices[1:], matrices[0])
+
+
+def _run(
+    blocks: Blocks,
+    pricing: Pricing,
+    *,
+    moving: Ints | None = None,
+    owners: Ints = _NOWHERE,
+    ties: bool = False,
+    options: bool = False,
+    room: int = _FIRST_ROOM,
+) -> list[tuple[_Results, Any]]:
+    """For each range of rows, its results and half of its Hessian."""
+    size = len(pricing.tariff.prices)
+    contracts = len(pricing.tariff.contracts)
+    count = 0 if moving is None else len(moving)
+    indices, heights = np.full(size, -1), int(owners.max(initial=0)) + 1
+    if moving is not None:
+        indices[moving] = np.arange(count)
+
+    crowd = len(pricing.contenders)
+    samples = float(_SAMPLED_BLOCKS if crowd > CROWD and len(blocks.heads) * crowd**2 > _MOST_POOL_PAIRS else 0)
+
+    def attempt(block: int, first: int, last: int, room: int) -> tuple[_Results, Any] | None:
+        splits, slots = (new_split(contracts), new_split(contracts)), np.zeros(contracts + 1, _SLOT)
+        scratch = _Scratch(*splits, slots, np.ones(contracts + 1, dtype=bool), *np.zeros((2, contracts + 1)))
+        found = _Results(
+            np.zeros(1, _COUNTS),
+            Sums.of(heights, size, room if len(owners) else None),
+            owners,
+            np.empty((last - first) * ties, _TIE),
+            Sums.of(len(blocks.weights) * options, contracts + 1, room),
+            moving is None,
+        )
+        curvature = Curvature.of(indices, Sums.of(count, count, room), samples)
+        _sweep_rows(blocks, block, first, last, pricing, scratch, found, curvature)
+        if any(sums.has_overflowed for sums in (found.totals, found.options, curvature.half)):
+            return None
+        return found, curvature.half.matrix()
+
+    def part(block: int, first: int, last: int) -> tuple[_Results, Any]:
+        # Not by recursion: a closure that refers to itself would keep the blocks in memory after the pass.
+        tried = room
+        while (result := attempt(block, first, last, tried)) is None:
+            tried *= 4
+        return result
+
+    return map_row_ranges(blocks, part, is_heavy=count > 200 or size > 10_000)
+
+
+@kernel
+def _sweep_rows(
+    blocks: Blocks,
+    block: int,
+    first: int,
+    last: int,
+    pricing: Pricing,
+    scratch: _Scratch,
+    found: _Results,
+    curvature: Curvature,
+) -> None:
+    top, pool, slots, everyone, by_slot, by_sharer = scratch
+    tariff = pricing.tariff
+    temperature = pricing.temperature
+    knots = pricing.knots
+    counts = found.counts[0]
+    curved = curvature.half.width > 0
+    is_short = len(blocks.slots) > 0
+    lists_ties = len(found.ties) > 0
+    due = 0.5
+    while first < last:
+        stop = min(last, blocks.bounds[block + 1])
+        head = blocks.heads[block]
+        traits = blocks.traits[block]
+        members = blocks.contracts[head.first_member : head.stop_member]
+        targets = blocks.contracts[head.first_listed : head.stop_listed]
+        offer, width = offer_for(tariff, pricing.curve_starts, head.curve, traits), len(targets)
+        _price_slots(pricing, targets, traits, top, slots)
+        pooled, pool_value = signed(0), -np.inf
+        if stop > first + 1 or not _beats_any_pool(pricing, blocks, first, slots):
+            pooled, pool_value = share_pool(pricing, members, traits, everyone, pool)
+        value, idle, idle_row, all_sold, all_revenue, tied, contested = 0.0, 0.0, -1, 0.0, 0.0, 0.0, 0.0
+        # Rows that the pool wins outright are all alike: they are summed, and handled as one last row.
+        for step in range(first, stop + 1):
+            row, winner, cost, second, quality, sharers = step, width, pool_value, -np.inf, 0.0, signed(1)
+            if step < stop:
+                weight, start = blocks.weights[row], unsigned(blocks.starts[row])
+                entries = unsigned(blocks.starts[row + 1] - blocks.starts[row])
+                best = entries
+                for entry in range(entries):
+                    slot = slots[unsigned(blocks.slots[start + entry]) if is_short else entry]
+                    score = slot.intercept + slot.slope * blocks.qualities[start + entry]
+                    second = max(second, min(cost, score))
+                    best = entry if score > cost else best
+                    cost = max(cost, score)
+                if best < entries:
+                    winner = signed(blocks.slots[start + best]) if is_short else signed(best)
+                    quality = blocks.qualities[start + best]
+                if cost - second < slots[winner].lead:
+                    sharers, floor = signed(0), cost - slots[winner].lead
+                    for entry in range(entries):
+                        at = signed(blocks.slots[start + entry]) if is_short else signed(entry)
+                        by_slot[at] = blocks.qualities[start + entry]
+                        score = slots[at].intercept + slots[at].slope * by_slot[at]
+                        enter(top[sharers], at, score, slots[at].weight)
+                        sharers += score >= floor
+                    enter(top[sharers], width, pool_value, 1.0)
+                    sharers, cost = share_out(top, sharers + 1, temperature)
+                    for sharer in range(sharers):
+                        by_sharer[sharer] = by_slot[top[sharer].option]
+                    winner, tied, ramp = signed(-1), tied + weight, ramp_width(temperature, top, sharers)
+                elif winner == width:
+                    idle, idle_row = idle + weight, row
+                    continue
+                contested += weight
+            elif idle_row < 0:
+                break
+            else:
+                weight, row = idle, idle_row
+            if winner >= 0:
+                cost, ramp = cost + 0.5 * (temperature - slots[winner].lead), slots[winner].ramp
+                top[0].option = winner
+                top[0].part = 1.0
+                top[0].weight = slots[winner].weight
+                by_sharer[0] = quality
+            low, high = knot_range(knots, offer, cost, ramp)
+            sold, revenue, worth = sale(knots, offer, low, high, cost, ramp)
+            value += weight * worth
+            all_sold += weight * sold
+            all_revenue += weight * revenue
+            for sharer in range(sharers):
+                slot, mass = slots[unsigned(top[sharer].option)], weight * (1 - sold) * top[sharer].part
+                slot.mass += mass
+                slot.quality += mass * by_sharer[sharer]
+            if curved and (sharers > 1 or high > low):
+                per_split = weight * (1 - sold) / temperature if sharers > 1 else 0.0
+                add_impression(
+                    curvature,
+                    tariff,
+                    knots,
+                    offer,
+                    traits,
+                    targets,
+                    by_sharer,
+                    top,
+                    sharers,
+                    low,
+                    high,
+                    weight / (2 * ramp),
+                    per_split,
+                )
+            key = tie_key(offer.groups, targets, top, sharers, pool, pooled, low, high) if lists_ties else np.uint64(0)
+            if key:
+                tie = found.ties[counts.ties]
+                tie.row, tie.key, tie.weight, tie.low, tie.high = row, key, weight, low, high
+                counts.ties += 1
+                if found.options.height:
+                    _mark_options(found.options, row, targets, top, sharers, pool, pooled)
+        counts.value += value
+        counts.tied += tied
+        counts.contested += contested
+        owner = found.owners[block] if len(found.owners) else 0
+        add_sales(found.totals, owner, tariff.lanes, traits, all_sold, all_revenue)
+        _add_deliveries(found, owner, tariff, traits, targets, slots, pool, pooled)
+        if curved:
+            won = slots[width].mass
+            due = add_pool(curvature, tariff, traits, pool, pooled, won / temperature if pooled > 1 else 0.0, won, due)
+        first, block = stop, block + 1
+
+
+@inlined
+def _beats_any_pool(pricing: Pricing, blocks: Blocks, row: int, slots: Records) -> bool:
+    """Where each row is a block, the pool is most of a pass's work, and a row that is won on target needs none."""
+    start = blocks.starts[row]
+    for entry in range(start, blocks.starts[row + 1]):
+        slot = slots[blocks.slots[entry] if len(blocks.slots) else entry - start]
+        if slot.intercept + slot.slope * blocks.qualities[entry] - slot.lead > pricing.pool_ceiling:
+            return True
+    return False
+
+
+@inlined
+def _price_slots(pricing: Pricing, targets: Ints, traits: Floats, top: Records, slots: Records) -> None:
+    for at in range(len(targets) + 1):
+        slot = slots[at]
+        slot.weight = 1.0
+        slot.mass = 0.0
+        slot.quality = 0.0
+        if at < len(targets):
+            intercept, slot.slope, _, slot.weight = score_line(pricing.tariff, signed(targets[at]), traits)
+            slot.intercept = intercept + head_start(pricing, signed(targets[at]))
+        top[0].part, top[0].weight = 1.0, slot.weight
+        slot.lead = pricing.temperature / slot.weight
+        slot.ramp = ramp_width(pricing.temperature, top, signed(1))
+
+
+@inlined
+def _add_deliveries(
+    found: _Results,
+    owner: int,
+    tariff: Tariff,
+    traits: Floats,
+    targets: Ints,
+    slots: Records,
+    pool: Records,
+    pooled: int,
+) -> None:
+    contracts, width = len(tariff.contracts), len(targets)
+    for option in range(width + (pooled if slots[width].mass else 0)):
+        if option < width:
+            contract = signed(targets[option])
+            mass = slots[option].mass
+            quality = slots[option].quality
+            astray = 0.0
+        elif pool[option - width].option < contracts:
+            contract, mass = pool[option - width].option, slots[width].mass * pool[option - width].part
+            quality, astray = -mass * tariff.contracts[contract].penalty, mass
+        else:
+            break
+        if mass and found.is_complete:
+            add_delivery(found.totals, owner, tariff.lanes, traits, contracts, contract, mass, quality, astray)
+        elif mass:
+            add_priced_delivery(found.totals.values, tariff, traits, contract, mass, quality, astray)
+
+
+@subroutine
+def _mark_options(
+    options: Sums, row: int, targets: Ints, top: Records, sharers: int, pool: Records, pooled: int
+) -> None:
+    for sharer in range(sharers):
+        if top[sharer].option < len(targets):
+            add(options, row, signed(targets[top[sharer].option]), float(ON))
+        else:
+            for member in range(pooled):
+                add(options, row, pool[member].option, float(OFF))

@@ -1,0 +1,247 @@
+"""The actions that can be best while each price stays within a radius, as the columns of a linear program.
+
+A row that has only one such action is *closed*, and adds to the fixed totals. An *open* row starts at its best action,
+and has a *move* to each of its other options and knots.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxyield.arrays import Floats, Ints, Records, spans
+from cvxyield.compiler import inlined, kernel, record, signed
+from cvxyield.pricing.choice import knot_range
+from cvxyield.pricing.passes.blocks import Blocks
+from cvxyield.pricing.passes.parallel import map_row_ranges
+from cvxyield.pricing.passes.sample import Sample
+from cvxyield.pricing.passes.sums import Sums, add_delivery, add_sales
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.scores import Pricing, Tariff, may_stray, offer_for, score_line
+from cvxyield.pricing.ties.effects import delivery_effects, sale_effects
+
+# An option of a block: the line of its score in the quality, and the line of how far the radii can move that score.
+# The contract after the last is to discard.
+_OPTION = record(contract=np.int64, intercept=float, slope=float, margin=float, margin_slope=float)
+# An open row is best offered at `knot`, and may be at `low` to `high`. Its options end at `stop`, the best first.
+_OPEN_ROW = record(block=np.int64, weight=float, knot=np.int64, low=np.int64, high=np.int64, stop=np.int64)
+_OPEN_OPTION = record(contract=np.int64, quality=float, off_target=float)
+_ROWS, _OPTIONS, _MOVES = range(3)
+
+
+class Moves(NamedTuple):
+    """The attainable totals are `start + effects @ z`, for any z >= 0 with `usage @ z <= 1`."""
+
+    start: Floats
+    effects: Any
+    usage: Any
+
+    @property
+    def size(self) -> int:
+        return int(self.effects.shape[1])
+
+    @classmethod
+    def joined(cls, parts: Sequence[Moves]) -> Moves:
+        starts, effects, usages = zip(*parts, strict=True)
+        return cls(np.sum(starts, axis=0), sp.hstack(effects, format="csc"), sp.block_diag(usages, format="csc"))
+
+
+class _Listing(NamedTuple):
+    """`counts` are of the open rows, their options and their moves. They go on where the arrays are full."""
+
+    rows: Records
+    options: Records
+    counts: Ints
+    closed: Sums
+
+
+def moves_near(sample: Sample, prices: Floats, radii: Floats, most: int) -> Moves | None:
+    """None if there are more than `most`. `radii` are laid out like the prices."""
+    parts = sample.each(_moves_of_part, prices, radii, most)
+    found = [part for part in parts if part is not None]
+    return Moves.joined(found) if len(found) == len(parts) and sum(part.size for part in found) <= most else None
+
+
+def _moves_of_part(sample: Sample, prices: Floats, radii: Floats, most: int) -> Moves | None:
+    blocks, layout, even = sample.blocks, sample.layout, np.ones((2, sample.layout.contracts))
+    pricing = sample.pricing(Rule(prices, 0.0, even))
+    # A negative penalty makes the margins of quality and of delivery add up off target.
+    margins = Tariff.of(layout, radii, -sample.penalties, even, None)
+
+    def part(block: int, first: int, last: int) -> _Listing:
+        found = _Listing(
+            np.empty(most, _OPEN_ROW), np.empty(2 * most, _OPEN_OPTION), np.zeros(3, np.int64), Sums.of(1, layout.size)
+        )
+        scratch = np.zeros(layout.contracts + 1, _OPTION), np.zeros(layout.contracts + 1, _OPEN_OPTION)
+        _list_rows(blocks, block, first, last, pricing, margins, layout.trait_sizes(blocks.traits), *scratch, found)
+        return found
+
+    listings = map_row_ranges(blocks, part, is_heavy=True)
+    if sum(found.counts[_MOVES] for found in listings) > most:
+        return None
+    return Moves.joined([_as_moves(sample, found) for found in listings])
+
+
+def _as_moves(sample: Sample, found: _Listing) -> Moves:
+    layout, traits, knots = sample.layout, sample.blocks.traits, sample.knots
+    rows, options = found.rows[: found.counts[_ROWS]], found.options[: found.counts[_OPTIONS]]
+    count, bests = len(rows), np.r_[0, rows["stop"]][:-1]
+    owners = np.repeat(np.arange(count), rows["stop"] - bests)
+    # Each column is what the whole of its row would add.
+    mass = rows["weight"][owners] * (options["contract"] < layout.contracts)
+    contracts = options["contract"].clip(max=layout.contracts - 1)
+    amounts = mass, mass * options["quality"], mass * options["off_target"]
+    given = delivery_effects(layout, traits, rows["block"][owners], contracts, *amounts)
+
+    def sales(at: Ints, sold: Floats, revenue: Floats) -> Any:
+        return sale_effects(layout, traits, rows["block"][at], rows["weight"][at] * sold, rows["weight"][at] * revenue)
+
+    unsold = 1 - knots.acceptance[rows["knot"]]
+    start = given[:, bests] @ unsold + sales(np.arange(count), 1 - unsold, knots.revenue[rows["knot"]]).sum(axis=1)
+
+    others = np.setdiff1d(np.arange(len(options)), bests)
+    to_option = given[:, others] - given[:, bests[owners[others]]]
+
+    widths = rows["high"] - rows["low"] + 1
+    offered, targets = np.repeat(np.arange(count), widths), spans(rows["low"], widths)
+    offered, targets = (each[targets != rows["knot"][offered]] for each in (offered, targets))
+    more_sold, more_revenue = (
+        side[targets] - side[rows["knot"][offered]] for side in (knots.acceptance, knots.revenue)
+    )
+    to_knot = sales(offered, more_sold, more_revenue) - given[:, bests[offered]] @ sp.diags_array(more_sold)
+
+    # A row is offered once. Its other options share what is unsold: sum(z_option) + sum(more_sold z_knot) <= unsold.
+    def by_row(at: Ints, values: Any) -> Any:
+        return sp.csr_array((values * np.ones(len(at)), (at, np.arange(len(at)))), (count, len(at)))
+
+    once = sp.hstack([by_row(owners[others], 0.0), by_row(offered, 1.0)], format="csr")[widths > 1]
+    shared = sp.hstack([by_row(owners[others], 1.0), by_row(offered, more_sold)], format="csr")
+    shared = (sp.diags_array(1 / unsold.clip(1e-9)) @ shared)[np.unique(owners[others])]
+    return Moves(found.closed.values + start, sp.hstack([to_option, to_knot], format="csc"), sp.vstack([once, shared]))
+
+
+@kernel
+def _list_rows(
+    blocks: Blocks,
+    block: int,
+    first: int,
+    last: int,
+    pricing: Pricing,
+    margins: Tariff,
+    sizes: Floats,
+    options: Records,
+    near: Records,
+    found: _Listing,
+) -> None:
+    """An option is near if its highest score reaches the best one's lowest. `sizes` are the traits without signs."""
+    tariff, knots, contracts = pricing.tariff, pricing.knots, len(pricing.tariff.contracts)
+    while first < last:
+        stop, head, traits = min(last, blocks.bounds[block + 1]), blocks.heads[block], blocks.traits[block]
+        targets = blocks.contracts[head.first_member : head.stop_member]
+        count = _price_options(tariff, margins, targets, traits, sizes[block], options)
+        offer = offer_for(tariff, pricing.curve_starts, head.curve, traits)
+        leeway = offer_for(margins, pricing.curve_starts, head.curve, traits)
+        alike = 0.0
+        # Rows with no contract near on target are all alike: they are summed, and handled as one last row.
+        for row in range(first, stop + 1):
+            skipped = len(targets) if row == stop else 0
+            weight, start = alike if row == stop else blocks.weights[row], blocks.starts[row]
+            best, cost, lowest, highest = skipped, -np.inf, -np.inf, -np.inf
+            for at in range(skipped, count):
+                score, margin = _score(options[at], blocks.qualities[start + at] if at < len(targets) else 0.0)
+                if score > cost:
+                    best, cost = at, score
+                lowest, highest = max(lowest, score - margin), max(highest, score + margin)
+            listed, on_target = signed(0), False
+            for turn in range(skipped - 1, count):
+                at = best if turn < skipped else turn
+                quality = blocks.qualities[start + at] if at < len(targets) else 0.0
+                score, margin = _score(options[at], quality)
+                if turn < skipped or (at != best and score + margin >= lowest):
+                    contract, entry = options[at].contract, near[listed]
+                    entry.contract, entry.quality, entry.off_target = contract, quality, 0.0
+                    if at >= len(targets) and contract < contracts:
+                        entry.quality, entry.off_target = -tariff.contracts[contract].penalty, 1.0
+                    listed, on_target = listed + 1, on_target or at < len(targets)
+            if row < stop and not on_target:
+                alike += weight
+                continue
+            if weight == 0:
+                continue
+            # The price of revenue moves the worth of a step by its slope, which at the best knot is about this.
+            slope = min(abs(cost - offer.sold_price) * offer.per_revenue, abs(knots[offer.first].slope))
+            width = 0.5 * (highest - lowest) + leeway.sold_price + leeway.revenue_price * slope
+            knot = knot_range(knots, offer, cost, 0.0)[0]
+            low, high = knot_range(knots, offer, 0.5 * (highest + lowest), width)
+            if listed > 1 or low < high:
+                _open(found, block, weight, knot, min(low, knot), max(high, knot), near, listed)
+            else:
+                _close(found.closed, tariff, traits, weight, knots[knot], near[0])
+        first, block = stop, block + 1
+
+
+@inlined
+def _price_options(
+    tariff: Tariff, margins: Tariff, targets: Ints, traits: Floats, sizes: Floats, options: Records
+) -> int:
+    """The targets, then discarding, and then each contract that can match it off target. Returns how many."""
+    contracts = len(tariff.contracts)
+    for at in range(len(targets)):
+        option, contract = options[at], signed(targets[at])
+        option.contract = contract
+        option.intercept, option.slope, _, _ = score_line(tariff, contract, traits)
+        option.margin, option.margin_slope, _, _ = score_line(margins, contract, sizes)
+    _set_flat(options[len(targets)], contracts, 0.0, 0.0)
+    count, slot = len(targets) + 1, 0
+    for contract in range(contracts):
+        if slot < len(targets) and targets[slot] == contract:
+            slot += 1
+        elif may_stray(tariff, contract, traits):
+            score, margin = score_line(tariff, contract, traits)[2], score_line(margins, contract, sizes)[2]
+            if score + margin >= 0:
+                _set_flat(options[count], contract, score, margin)
+                count += 1
+    return count
+
+
+@inlined
+def _set_flat(option: Records, contract: int, score: float, margin: float) -> None:
+    option.contract, option.intercept, option.slope, option.margin, option.margin_slope = (
+        contract,
+        score,
+        0.0,
+        margin,
+        0.0,
+    )
+
+
+@inlined
+def _score(option: Records, quality: float) -> tuple[float, float]:
+    return option.intercept + option.slope * quality, option.margin + option.margin_slope * abs(quality)
+
+
+@inlined
+def _open(
+    found: _Listing, block: int, weight: float, knot: int, low: int, high: int, near: Records, listed: int
+) -> None:
+    rows, options = found.counts[_ROWS], found.counts[_OPTIONS]
+    found.counts[_ROWS], found.counts[_OPTIONS] = rows + 1, options + listed
+    found.counts[_MOVES] += listed - 1 + high - low
+    if rows < len(found.rows) and options + listed <= len(found.options):
+        row = found.rows[rows]
+        row.block, row.weight, row.knot, row.low, row.high, row.stop = block, weight, knot, low, high, options + listed
+        for at in range(listed):
+            entry = found.options[options + at]
+            entry.contract, entry.quality, entry.off_target = near[at].contract, near[at].quality, near[at].off_target
+
+
+@inlined
+def _close(totals: Sums, tariff: Tariff, traits: Floats, weight: float, knot: Records, option: Records) -> None:
+    contracts, row, mass = len(tariff.contracts), signed(0), weight * (1 - knot.acceptance)
+    add_sales(totals, row, tariff.lanes, traits, weight * knot.acceptance, weight * knot.revenue)
+    if option.contract < contracts:
+        quality, off_target = mass * option.quality, mass * option.off_target
+        add_delivery(totals, row, tariff.lanes, traits, contracts, option.contract, mass, quality, off_target)
