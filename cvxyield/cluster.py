@@ -15,7 +15,7 @@ from contextvars import ContextVar
 from dataclasses import fields, is_dataclass
 from typing import Any, TypeVar
 
-from cvxyield.errors import InputError, SolverError, heard, listed
+from cvxyield.errors import InputError, SolverError, collected_warnings, listed
 
 _T = TypeVar("_T")
 # How often a cluster is looked at, and how long it may be without workers, in seconds.
@@ -194,7 +194,7 @@ def _keep(kept: _Kept | None, call: _Call) -> _Kept:
 
 
 def _ask(kept: _Kept | None, call: _Call) -> tuple[Any, list[str]]:
-    with heard() as messages:
+    with collected_warnings() as messages:
         result = call.function(*([] if kept is None else [kept.value]), *call.arguments)
     if kept is not None:
         # What was said while the shard was made is passed on once.

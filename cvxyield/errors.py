@@ -115,7 +115,7 @@ class _Listener:
 
 
 @contextmanager
-def heard() -> Iterator[list[str]]:
+def collected_warnings() -> Iterator[list[str]]:
     """Collect this thread's user warnings in place of showing them."""
     listener = _Listener()
     with _filtered(("ignore", listener, UserWarning, None, 0)):

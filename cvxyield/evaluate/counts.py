@@ -81,7 +81,9 @@ class Counts:
             is_on_target, is_kept = targeted[rows, contracts] > 0, np.ones(len(rows), dtype=bool)
             if book:
                 classes, allowed = book.eligibility(impressions)
-                is_kept = allowed[classes[rows], contracts] & (is_on_target | (book.strays[contracts] != NOWHERE))
+                is_kept = allowed[classes[rows], contracts] & (
+                    is_on_target | (book.off_target_scopes[contracts] != NOWHERE)
+                )
                 if (readers := book.readers(impressions)) is not None:
                     is_over = _past_caps(book, contracts, readers[rows], impressions.times, rows)
                     self.over_cap, is_kept = (

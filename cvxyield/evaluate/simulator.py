@@ -12,7 +12,7 @@ from cvxyield.evaluate.counts import Counts
 from cvxyield.evaluate.simulation import Simulation, summarise
 from cvxyield.evaluate.tasks import Progress, Runner
 from cvxyield.evaluate.traffic import Recording, Traffic
-from cvxyield.evaluate.user_policies import Entry, Guest, entrant, name_of
+from cvxyield.evaluate.user_policies import Entry, UserPolicy, name_of, prepared
 from cvxyield.limits import whole_number
 from cvxyield.market.demand.auctions import BidLog
 from cvxyield.market.sales.contracts import booked_counts
@@ -60,10 +60,10 @@ def replay(
 def run_policy(
     model: Model, plan: Plan, policy: Entry, traffic: Traffic | Recording, runs: int, runner: Runner
 ) -> Simulation:
-    player = entrant(policy, model, plan)
+    player = prepared(policy, model, plan)
     if isinstance(traffic, Traffic) and _is_hurried(traffic) and isinstance(player, Recipe):
         player = _for_shortest_horizon(player, model, traffic)
-    if isinstance(player, Guest) and isinstance(runner.executor, ProcessPoolExecutor):
+    if isinstance(player, UserPolicy) and isinstance(runner.executor, ProcessPoolExecutor):
         _check_portable(player)
     tasks = {str(run): (player, traffic, plan, run) for run in range(whole_number("runs", runs, 1, 10**6))}
     counts, arrived = list(runner.map(_run, tasks).values()), arrivals(traffic)
@@ -93,16 +93,16 @@ def _for_shortest_horizon(recipe: Recipe, model: Model, traffic: Traffic) -> Rec
     return replace(recipe, plan=replace(recipe.plan, rule=rule))
 
 
-def _check_portable(guest: Guest) -> None:
+def _check_portable(user_policy: UserPolicy) -> None:
     try:
-        pickle.dumps(guest.make)
+        pickle.dumps(user_policy.make)
     except (pickle.PicklingError, AttributeError, TypeError):
         raise InputError(
-            f"policy {guest.name!r} cannot be sent to another process; define it at the top of a module"
+            f"policy {user_policy.name!r} cannot be sent to another process; define it at the top of a module"
         ) from None
 
 
-def _run(player: Recipe | Guest, traffic: Traffic | Recording, plan: Plan, run: int) -> Counts:
+def _run(player: Recipe | UserPolicy, traffic: Traffic | Recording, plan: Plan, run: int) -> Counts:
     policy = player.start(traffic.impressions, traffic.policy_seed(run))
     counts = Counts.of(plan, traffic.length(run))
     counts.counts_readers = isinstance(traffic, Recording) or traffic.has_caps

@@ -46,17 +46,19 @@ def name_of(entry: Entry) -> str:
     return entry if isinstance(entry, str) else getattr(entry, "__name__", "own")
 
 
-def entrant(entry: Entry, model: Model, plan: Plan) -> Recipe | Guest:
+def prepared(entry: Entry, model: Model, plan: Plan) -> Recipe | UserPolicy:
     if isinstance(entry, Recipe):
         return entry
     name, make = name_of(entry), entry[1] if isinstance(entry, tuple | list) else entry
     if isinstance(make, str) and make in POLICIES:
         return Recipe.of(make, model, plan)
-    return Guest(name, Recipe.of("static", model, plan).plan, PUBLISHED[make] if isinstance(make, str) else make, model)
+    return UserPolicy(
+        name, Recipe.of("static", model, plan).plan, PUBLISHED[make] if isinstance(make, str) else make, model
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Guest:
+class UserPolicy:
     """The `plan` only says what is booked."""
 
     name: str
@@ -76,14 +78,14 @@ class Guest:
 
 
 class Driver:
-    """Takes a guest through impressions one by one. What it answers is checked for form, and never repaired."""
+    """Takes a user's policy through impressions one by one. What it answers is checked for form, and never repaired."""
 
-    def __init__(self, guest: Guest, policy: Any) -> None:
-        self._name = guest.name
+    def __init__(self, user_policy: UserPolicy, policy: Any) -> None:
+        self._name = user_policy.name
         self._policy = policy
-        self._is_dated = guest.plan.outlook is not None
-        self._seen, self._frequencies = 0, Frequencies(guest.plan.layout.book)
-        self._options = {name: option for option, name in enumerate((*guest.plan.names, None))}
+        self._is_dated = user_policy.plan.outlook is not None
+        self._seen, self._frequencies = 0, Frequencies(user_policy.plan.layout.book)
+        self._options = {name: option for option, name in enumerate((*user_policy.plan.names, None))}
 
     def run(self, impressions: Scenarios, auctions: Auctions) -> Outcomes:
         if isinstance(auctions, RealAuctions):

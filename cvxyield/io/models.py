@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.errors import InputError, heard, located
+from cvxyield.errors import InputError, collected_warnings, located
 from cvxyield.files import PathLike
 from cvxyield.io.contract_list import Booking, read_bookings
 from cvxyield.io.exchange_section import build_exchange
@@ -89,7 +89,7 @@ def build_publisher(
     """Paths in the model are relative to its folder. What was guessed in reading stays with the publisher."""
     said: list[str] = []
     try:
-        with heard() as said:
+        with collected_warnings() as said:
             publisher = _built(section, file, tables, read_log)
     finally:
         for message in dict.fromkeys(said):

@@ -13,7 +13,7 @@ from cvxyield.arrays import Bools, Floats
 from cvxyield.io.tabular.cells import TEXT, Cells, joined
 from cvxyield.io.tabular.roles import Role, candidates, take
 from cvxyield.io.tabular.table import Table
-from cvxyield.market.time_spellings import Spelt, TimeError, from_numbers, from_texts
+from cvxyield.market.time_spellings import ParsedTimes, TimeError, from_numbers, from_texts
 from cvxyield.market.times import DAY, HOUR, as_datetime, on_wall_clock
 
 TIME = Role("time", ("timestamp, time stamp, date time, event time, request time, ts", "date, day", "hour"))
@@ -79,7 +79,7 @@ def flight_dates(table: Table, start: int | None, end: int | None) -> dict[str, 
     for side, at in columns.items():
         assert spelt is not None
         rows = table.cells[at].rows
-        own = Spelt._make(part[first : first + len(rows)] for part in spelt)
+        own = ParsedTimes._make(part[first : first + len(rows)] for part in spelt)
         is_date = ~own.has_clock | (_meant_as_dates(table, at, own) if side == "end" else False)
         dates[side], first = list[dt.date | None]([None] * len(table)), first + len(rows)
         for row, seconds, is_utc, is_whole_day in zip(rows, own.seconds, own.is_utc, is_date, strict=True):
@@ -88,7 +88,7 @@ def flight_dates(table: Table, start: int | None, end: int | None) -> dict[str, 
     return dates
 
 
-def _meant_as_dates(table: Table, column: int, ends: Spelt) -> Bools:
+def _meant_as_dates(table: Table, column: int, ends: ParsedTimes) -> Bools:
     """The ends at 0:00 that stand for a whole day, since spreadsheets and data frames give every date that time.
 
     Text says 0:00 only if somebody wrote it, or if a program wrote it in every row.
@@ -104,12 +104,12 @@ def _meant_as_dates(table: Table, column: int, ends: Spelt) -> Bools:
     return np.zeros(len(is_midnight), dtype=bool)
 
 
-def _spelt(table: Table, columns: Sequence[int]) -> Spelt:
+def _spelt(table: Table, columns: Sequence[int]) -> ParsedTimes:
     cells = table.cells[columns[0]] if len(columns) == 1 else joined([table.cells[at] for at in columns])
     values, kind = cells.values, cells.values.type
     if pa.types.is_timestamp(kind):
         seconds = np.asarray(values.view(pa.int64())) / _PER_SECOND[kind.unit]
-        return Spelt(seconds, np.full(len(cells), kind.tz is not None), np.ones(len(cells), dtype=bool))
+        return ParsedTimes(seconds, np.full(len(cells), kind.tz is not None), np.ones(len(cells), dtype=bool))
     try:
         if cells.is_numeric:
             return from_numbers(np.asarray(values, dtype=float))

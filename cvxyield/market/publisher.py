@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cvxyield.arrays import Floats, frozen
-from cvxyield.errors import InputError, heard
+from cvxyield.errors import InputError, collected_warnings
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.demand.exchange import NO_EXCHANGE, Exchange
@@ -108,7 +108,7 @@ class Publisher:
             raise InputError("user types have no times, so a dated model needs a log in their place")
         if self.types:
             self._set(supply=Supply(self.names, self.types))
-        with heard() as said:
+        with collected_warnings() as said:
             if self.book and self.horizon:
                 check_horizon(self.horizon)
                 if self.log is not None:
@@ -202,7 +202,7 @@ class Publisher:
         return book.restricted(forecast(scenarios, book)) if book else scenarios
 
     def check_is_papers(self, study: str) -> None:
-        if self.book and (self.book.horizon or (self.book.strays != ANYWHERE).any()):
+        if self.book and (self.book.horizon or (self.book.off_target_scopes != ANYWHERE).any()):
             raise InputError(
                 f"{study} assumes the paper's model, which has no dates, targeting rules or shortfall; "
                 "for this one use simulate or replay"

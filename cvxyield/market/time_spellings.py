@@ -43,7 +43,7 @@ _MONTHS = (
 )
 
 
-class Spelt(NamedTuple):
+class ParsedTimes(NamedTuple):
     """Seconds from 1970, on UTC's clock where `is_utc` and otherwise as written."""
 
     seconds: Floats
@@ -59,10 +59,10 @@ class TimeError(InputError):
         self.at = int(at)
 
 
-def from_numbers(numbers: Floats) -> Spelt:
+def from_numbers(numbers: Floats) -> ParsedTimes:
     """Excel's days, digits like 20260309 or 2026030914, or seconds to nanoseconds from 1970 in UTC."""
     if (written := _from_digits(numbers)) is not None:
-        return Spelt(written, np.zeros(len(numbers), dtype=bool), np.ones(len(numbers), dtype=bool))
+        return ParsedTimes(written, np.zeros(len(numbers), dtype=bool), np.ones(len(numbers), dtype=bool))
     seconds = np.round((numbers - _EXCEL_DAYS_BEFORE_EPOCH) * 86_400, 3)
     is_utc, has_clock = np.zeros(len(numbers), dtype=bool), numbers % 1 != 0
     for per_second in 1, 1e3, 1e6, 1e9:
@@ -73,7 +73,7 @@ def from_numbers(numbers: Floats) -> Spelt:
     if (bad := ~((seconds >= _FIRST) & (seconds <= _LAST))).any():
         problem = "is no Excel date or epoch time from 1990 to 2099; write it like 2026-03-09 14:30"
         raise TimeError(f"{numbers[bad][0]:.15g} {problem}", int(bad.argmax()))
-    return Spelt(seconds, is_utc, has_clock | is_utc)
+    return ParsedTimes(seconds, is_utc, has_clock | is_utc)
 
 
 def _from_digits(numbers: Floats) -> Floats | None:
@@ -93,7 +93,7 @@ def _from_digits(numbers: Floats) -> Floats | None:
     return None
 
 
-def from_texts(texts: Any, order: str | None = None) -> Spelt:
+def from_texts(texts: Any, order: str | None = None) -> ParsedTimes:
     """Of a sequence or an Arrow array. Without an `order`, one date must show whether the day comes first."""
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -124,7 +124,9 @@ def from_texts(texts: Any, order: str | None = None) -> Spelt:
     if (bad := np.isnan(seconds) | ~is_valid).any():
         text = texts[int(bad.argmax())].as_py()
         raise TimeError(f"{text[:40]!r} is not a time; write it like 2026-03-09 14:30", int(bad.argmax()))
-    spelt = Spelt(seconds - np.nan_to_num(offsets), ~np.isnan(offsets), np.array(pc.not_equal(parts.field("hour"), "")))
+    spelt = ParsedTimes(
+        seconds - np.nan_to_num(offsets), ~np.isnan(offsets), np.array(pc.not_equal(parts.field("hour"), ""))
+    )
     try:
         for whole, part in zip(spelt, from_numbers(numbers(texts.filter(is_number))), strict=True):
             whole[is_number] = part

@@ -18,7 +18,7 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, unknown
 from cvxyield.market.labels import Column, Labels
-from cvxyield.market.time_spellings import EPOCH, Spelt, from_numbers, from_texts
+from cvxyield.market.time_spellings import EPOCH, ParsedTimes, from_numbers, from_texts
 
 HOUR, DAY, WEEK = 3600, 86_400, 604_800
 # The columns that a time gives. Monday is weekday 0.
@@ -36,7 +36,7 @@ def time_zone(name: str | None) -> dt.tzinfo:
         raise InputError(unknown("time zone", name, sorted(available_timezones()))) from None
 
 
-def on_wall_clock(spelt: Spelt, zone: str | None) -> Floats:
+def on_wall_clock(spelt: ParsedTimes, zone: str | None) -> Floats:
     if not spelt.is_utc.any():
         return spelt.seconds
     if zone is None:
@@ -89,7 +89,7 @@ def _of_python(value: dt.date, zone: str | None) -> float:
     if not isinstance(value, dt.datetime):
         return float((value - EPOCH.date()).days * DAY)
     if value.tzinfo and zone is None:
-        return float(on_wall_clock(Spelt(np.array([value.timestamp()]), *np.ones((2, 1), dtype=bool)), zone)[0])
+        return float(on_wall_clock(ParsedTimes(np.array([value.timestamp()]), *np.ones((2, 1), dtype=bool)), zone)[0])
     return _wall_clock(value.timestamp(), zone)[0] if value.tzinfo else (value - EPOCH).total_seconds()
 
 

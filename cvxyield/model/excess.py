@@ -16,7 +16,7 @@ from cvxyield.pricing.layout import Layout
 from cvxyield.solve.backends import Settings, run
 from cvxyield.solve.internals import Compiled
 from cvxyield.solve.program import has_sides
-from cvxyield.solve.scaling.magnitude import Gauge
+from cvxyield.solve.scaling.magnitude import Magnitude
 from cvxyield.solve.scaling.trees import dense, stated_attributes
 
 # A rough solve meets a cap that it keeps to within this part.
@@ -97,7 +97,7 @@ class Excess:
         involved = [pair for pair in sided if own.keys() & set(map(id, pair[1].variables()))]
         held = [substituted(constraint, known) for excess, constraint in involved if excess is None]
         misses = [
-            cp.sum(cp.pos(substituted(excess, known)) / Gauge({})(excess).clip(1e-300))
+            cp.sum(cp.pos(substituted(excess, known)) / Magnitude({})(excess).clip(1e-300))
             for excess, _ in involved
             if excess is not None
         ]

@@ -27,13 +27,14 @@ from cvxyield.model.model import Model
 from cvxyield.pricing.layout import KINDS
 from cvxyield.pricing.rule import Rule
 from cvxyield.solve.backends import Settings
-from cvxyield.solve.scaling.magnitude import Gauge
+from cvxyield.solve.scaling.magnitude import Magnitude
 
 # What breaking a constraint costs, and using up its margin, as multiples of the dearest score. The first is far above
 # any price that traffic like the forecast's could need, and the second gives way before a contract's shortfall would.
 _STEEP, _GENTLE = 10.0, 1.5
-# A margin, in standard deviations of what the wait for the next solve may add to the constraint.
-_DEVIATIONS = 2.6
+# A margin, in standard deviations of what the wait for the next solve may add to the constraint. It is
+# itself estimated from a few batches; at 2.6, half of the runs of a paced week missed some day by a few impressions.
+_DEVIATIONS = 3.2
 # About the chance that an impression of a contract's margin is needed, and so the part of the shortfall that it earns.
 _NEEDED = 0.1
 # A constraint cannot be met once it is out of reach by this many standard deviations of all that is to come.
@@ -52,7 +53,7 @@ class Situation:
 
     Each contract plans on only the part `counted` of the impressions to come, and so aims to finish early.
     `expected` are the final totals under the present rule, and `surprises` samples of what may soon be added to them.
-    `doubts` are the relative standard deviations of each contract's supply to come.
+    `uncertainties` are the relative standard deviations of each contract's supply to come.
     """
 
     rows: Scenarios
@@ -64,7 +65,7 @@ class Situation:
     counted: Floats
     expected: Floats
     surprises: Floats
-    doubts: Floats
+    uncertainties: Floats
 
     @classmethod
     def certain(cls, rows: Scenarios, exchange: Exchange, happened: Floats, left: float, owed: Floats) -> Situation:
@@ -74,7 +75,7 @@ class Situation:
 
 
 @dataclass(frozen=True, eq=False)
-class Course:
+class RemainderPlan:
     """A rule and its `totals` per impression to come. With what is `beyond_reach`, and what was `missed` for good.
 
     `room` is the most that each contract may still get on the first day of the rows, per impression of the horizon.
@@ -112,7 +113,7 @@ class Replanner:
     def has_constraints(self) -> bool:
         return bool(self._stated.requirements)
 
-    def solve(self, situation: Situation, prices: Floats | None, settings: Settings) -> Course:
+    def solve(self, situation: Situation, prices: Floats | None, settings: Settings) -> RemainderPlan:
         model, book, left = self._model, self._model.layout.book, situation.left
         situation = replace(situation, counted=self._affordable(situation))
         rest = model.with_same_totals(situation.rows, self._shares(situation), situation.exchange)
@@ -133,7 +134,7 @@ class Replanner:
         beyond_reach += self._undeliverable(situation, left * totals)
         final = situation.happened + left * ((aimed - cut) @ totals)
         room = self._daily_caps.room(situation.happened, left * wanted, is_closed)
-        return Course(rule, totals, supply, room, beyond_reach, self.missed(final, self._is_settled(is_closed)))
+        return RemainderPlan(rule, totals, supply, room, beyond_reach, self.missed(final, self._is_settled(is_closed)))
 
     def _affordable(self, situation: Situation) -> Floats:
         """Exact deliveries cannot take more than all impressions, so their margins give way first."""
@@ -206,7 +207,7 @@ class Replanner:
                 rest.add(substituted(curved.constraint, known))
                 continue
             margins = _DEVIATIONS * np.nan_to_num(np.std(values, axis=0))
-            price = scale / situation.left / Gauge({})(curved.excess).clip(1e-300)
+            price = scale / situation.left / Magnitude({})(curved.excess).clip(1e-300)
             rest.add_to_objective(-_cost(substituted(curved.excess, known), margins, _STEEP * price, _GENTLE * price))
 
     def _price_deliveries(self, rest: Model, situation: Situation, steep: float, conflict: float) -> None:
@@ -245,33 +246,33 @@ class Replanner:
         return [
             curved.name
             for curved, values in pairs
-            if curved.excess is not None and (values > (_NOTICED + doubt) * Gauge({})(curved.excess)).any()
+            if curved.excess is not None and (values > (_NOTICED + doubt) * Magnitude({})(curved.excess)).any()
         ]
 
     def _beyond_reach(self, situation: Situation, futures: list[Floats], is_closed: Bools) -> list[str]:
         """Missed beyond doubt by the rule's totals and by those that its prices ask for, as a rough solve's differ."""
         excess, layout, is_beyond = self._excess, self._model.layout, ~self._is_settled(is_closed)
         owners, deviations = layout.owners(np.arange(layout.size)), self._deviations(situation)
-        doubts, extra = (
-            np.r_[situation.doubts, np.median(situation.doubts)][owners],
+        uncertainties, extra = (
+            np.r_[situation.uncertainties, np.median(situation.uncertainties)][owners],
             np.r_[1 - situation.counted, 0][owners],
         )
         for future in futures:
             final = situation.happened + future
             # What is aimed at beyond the booking is never delivered, so it breaks no cap.
             spare = excess.matrix.maximum(0) @ (np.abs(future) * extra)
-            slack = _BEYOND_DOUBT * np.hypot(abs(excess.matrix) @ (doubts * np.abs(future)), deviations)
+            slack = _BEYOND_DOUBT * np.hypot(abs(excess.matrix) @ (uncertainties * np.abs(future)), deviations)
             is_beyond &= excess.matrix @ final + excess.offsets > self._noticed(final) + slack + spare
-        curved = self._missed_curved(final, _BEYOND_DOUBT * situation.left * float(doubts.max()))
+        curved = self._missed_curved(final, _BEYOND_DOUBT * situation.left * float(uncertainties.max()))
         return list(dict.fromkeys([*excess.names[is_beyond].tolist(), *curved]))
 
     def _undeliverable(self, situation: Situation, future: Floats) -> list[str]:
         publisher, book = self._model.publisher, self._model.layout.book
         if book is None:
             return []
-        most = future[: len(publisher.names)] * (1 + _BEYOND_DOUBT * situation.doubts)
+        most = future[: len(publisher.names)] * (1 + _BEYOND_DOUBT * situation.uncertainties)
         # A contract that takes any impression is filled at the end, whatever the rule.
-        is_firm = self._is_exact & np.isnan(book.shortfalls) & (book.strays != ANYWHERE)
+        is_firm = self._is_exact & np.isnan(book.shortfalls) & (book.off_target_scopes != ANYWHERE)
         short = np.flatnonzero(is_firm & (situation.owed - most > _NOTICED * publisher.shares))
         return [f"the delivery of contract {publisher.names[at]}" for at in short]
 
@@ -306,12 +307,14 @@ def _reachable(rest: Model) -> tuple[Bools, Bools]:
     """The totals that the impressions to come can add to, and those of days that have gone."""
     layout = rest.layout
     is_live, is_closed = np.ones(layout.size, dtype=bool), np.zeros(layout.size, dtype=bool)
-    may_stray = layout.book.strays != NOWHERE if layout.book else True
+    may_go_off_target = layout.book.off_target_scopes != NOWHERE if layout.book else True
     for grouping in layout.groupings:
         groups = rest.groups_of(grouping.column)
         has_traffic = groups.masses > 0
         for view in layout.group_views(is_live, grouping).values():
-            view[:] = has_traffic[:, None] & ((groups.supply > 0) | may_stray) if view.ndim == 2 else has_traffic
+            view[:] = (
+                has_traffic[:, None] & ((groups.supply > 0) | may_go_off_target) if view.ndim == 2 else has_traffic
+            )
         if grouping.column == "day" and rest.publisher.is_dated:
             for view in layout.group_views(is_closed, grouping).values():
                 view[: np.argmax(has_traffic)] = True

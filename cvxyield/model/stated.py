@@ -58,11 +58,14 @@ class Stated:
 
     def times(self, matrix: Any) -> cp.Expression:
         """`matrix` times the vector of totals."""
-        columns, first, terms = sp.csc_array(matrix), 0, []
+        columns, terms, first = sp.csc_array(matrix, copy=True), [], 0
+        columns.eliminate_zeros()
+        columns.data = columns.data * np.repeat(self.units, np.diff(columns.indptr))
         for total in self.totals:
-            part, first = columns[:, first : first + total.units.size], first + total.units.size
-            if part.count_nonzero():
-                terms.append((part @ sp.diags_array(total.units.ravel())) @ cp.vec(total.variable, order="C"))
+            stop = first + total.units.size
+            if columns.indptr[stop] > columns.indptr[first]:
+                terms.append(columns[:, first:stop] @ cp.vec(total.variable, order="C"))
+            first = stop
         return sum(terms[1:], terms[0]) if terms else cp.Constant(np.zeros(matrix.shape[0]))
 
     def replacing(self, scaled: Callable[[slice], Any]) -> dict[int, Any]:

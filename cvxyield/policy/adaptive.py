@@ -145,7 +145,7 @@ class DatedResolvingPolicy(ResolvingPolicy):
 
     def _clock_period(self) -> int:
         assert self.plan.outlook is not None
-        return int(self.plan.outlook.period(max(self._now, self.plan.outlook.start)))
+        return int(self.plan.outlook.period(max(self._clock.now, self.plan.outlook.start)))
 
     def _update_prices(self) -> int:
         # A clock that has gone back was wrong at the last solve.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import READER
 from cvxyield.market.sales.rules import Values
 from cvxyield.market.times import moment, time_features
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.plan import Plan
 
 _MOST_REMEMBERED = 100_000
@@ -60,6 +62,22 @@ class Arrival:
         self.features, count = features, len(entries)
         curve = self._plan.exchange.curve_index((quality for _, quality in entries), features)
         return self._targets[:count], self._qualities[:count], self.traits, curve
+
+    def stream(self, impressions: Scenarios) -> Scenarios:
+        """Many impressions, each on target only where the contracts' terms allow."""
+        if (book := self._book) is None:
+            return impressions
+        if unstated := book.implied - impressions.implied:
+            stated = {impressions.names[index] for index in np.unique(impressions.targets)}
+            impressions = replace(impressions, implied=impressions.implied | (unstated - stated), restricted_to=None)
+        impressions = book.restricted(impressions)
+        if book.horizon and impressions.times is not None:
+            outside = int(((impressions.times < book.horizon[0]) | (impressions.times >= book.horizon[1])).sum())
+            if outside:
+                warnings.warn(
+                    f"{outside:,} impressions lie outside the plan's dates, so no contract gets them", stacklevel=4
+                )
+        return impressions
 
     def _entries(self, qualities: Any) -> list[tuple[int, float]]:
         try:

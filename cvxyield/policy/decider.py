@@ -6,10 +6,10 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,16 +21,17 @@ from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
 from cvxyield.market.demand.money import as_written, least_winning_bid
 from cvxyield.market.labels import Labels, folded
 from cvxyield.market.sales.caps import READER, readers_of
-from cvxyield.market.sales.contracts import booked_counts
 from cvxyield.market.times import HOUR
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.accounts import Accounts, day_of
 from cvxyield.policy.arrival import Arrival
 from cvxyield.policy.background import BackgroundSolve
+from cvxyield.policy.bookings import Bookings
+from cvxyield.policy.clock import Clock
 from cvxyield.policy.frequency import NO_LIMIT, Frequencies
 from cvxyield.policy.in_flight import Decision, InFlight, Waiting
 from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN, Ledger, Stream, choose, run_stream, settle
-from cvxyield.policy.urgency import rescue_table
+from cvxyield.policy.urgency import catch_up_table
 from cvxyield.pricing.choice import new_split
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
@@ -54,19 +55,8 @@ class Decisions:
     sold: Bools
 
 
-class Bookings(NamedTuple):
-    """By contract, in impressions: what it owes, and the range that it may get."""
-
-    goals: Ints
-    least: Ints
-    most: Ints
-
-
 class Decider:
-    """The part of a `Policy` that decides and counts. It does not save.
-
-    A dated policy's clock, `_now`, is the median of the last three times, so that one wrong time never moves it.
-    """
+    """The part of a `Policy` that decides and counts. It does not save."""
 
     name: ClassVar[str] = "static"
 
@@ -74,11 +64,10 @@ class Decider:
         impressions = plan.impressions if impressions is None else impressions
         self.plan, self.impressions = plan, whole_number("impressions", impressions, 0, MAX_HORIZON)
         contracts, self._knots = len(plan.names), Knots.of(plan.exchange.net_curves)
-        self._arrival, self._rescue = Arrival(plan), rescue_table(plan, self.impressions)
-        self._hour = -math.inf
-        self._period, self._now, self._due_time = -1, -math.inf, math.inf
-        # The times of the last two impressions.
-        self._times = [float(plan.outlook.start)] * 2 if plan.outlook else []
+        self._arrival, self._catch_up = Arrival(plan), catch_up_table(plan, self.impressions)
+        self._clock = Clock.of(plan.outlook)
+        self._hour: float | None = None
+        self._period, self._due_time = -1, math.inf
         self._flight, self._solving = InFlight(1, contracts), BackgroundSolve()
         self.warnings: tuple[str, ...] = ()
         # Counts the rules followed, so that a server can tell when to write the whole state.
@@ -88,7 +77,7 @@ class Decider:
         self._dictated: tuple[int, int] | None = None
         self._receivers, self._reserves = (*plan.names, None), self._knots.reserves.tolist()
         self._accounts, self._frequencies = Accounts.opened(plan), Frequencies(plan.layout.book)
-        self._goals, least, self._most = self._bookings(np.zeros(contracts, np.int64))
+        self._goals, least, self._most = Bookings.of(plan, self.impressions)
         clock = np.zeros(5, np.int64)
         clock[HORIZON], clock[SEED] = self.impressions, valid_seed(seed)
         everyone, is_open, needy = np.ones((3, contracts + 1), dtype=bool)
@@ -100,7 +89,7 @@ class Decider:
             everyone,
             is_open,
             needy,
-            self._rescue[0].copy(),
+            self._catch_up[0].copy(),
             plan.outlook is not None,
             *self._descent(),
             self._remnant_knots(),
@@ -109,18 +98,6 @@ class Decider:
         self._overflows = plan.outlook is not None
         self._follow(plan.rule)
         self._recount()
-
-    def _bookings(self, more: Ints) -> Bookings:
-        """The plan's shares of the horizon, with `more` owed. A range is scaled with its contract's goal."""
-        plan, book = self.plan, self.plan.layout.book
-        least, goals = booked_counts(plan.least, self.impressions), np.rint(plan.shares * self.impressions)
-        most = np.where(plan.most > plan.least, np.maximum(least, np.rint(plan.most * self.impressions)), least)
-        goals = np.where(plan.most > plan.least, goals, least)
-        if more.any():
-            now, is_promised = (goals + more).clip(0), np.isnan(book.shortfalls) if book else True
-            least = np.where(goals > 0, np.rint(least * now / goals.clip(1)), now * is_promised)
-            most, goals = np.where(goals > 0, np.rint(most * now / goals.clip(1)), now), now
-        return Bookings(*(counts.astype(np.int64) for counts in (goals, least, most)))
 
     def overlapping(self, in_flight: int, *, background: bool = False) -> Self:
         """Let this many decisions await their outcome. With `background`, solves run beside the decisions."""
@@ -192,14 +169,11 @@ class Decider:
             self._check_room(min(len(flight.waiting) + 1, flight.limit))
             impression = self._arrival.read(qualities, features or _NO_FEATURES, time)
             flight.keep_newest(flight.limit - 1, self._ledger)
-            if self.plan.outlook:
-                times = [*self._times, self._arrival.time or 0.0]
-                self._now, self._times = sorted(times)[1], times[1:]
-                self._enter(int(self.plan.outlook.period(times[-1])))
+            when, period = self._clock.tick(self._arrival.time)
+            self._enter(period)
             self._update_prices()
             if extra := flight.limit > 1 and flight.extra_owed(self._ledger):
                 clock[OWED] += extra
-            when = self._arrival.time if self.plan.outlook else None
             if self._frequencies:
                 reader = self._frequencies.reader(self._arrival.reader)
                 chosen = self._choose_under_caps(impression, reader, when)
@@ -209,7 +183,7 @@ class Decider:
                 clock[OWED] -= extra
             knot, option = self._choice = self._dictated or chosen
             decision = Decision(self._reserves[knot], self._receivers[option], int(clock[DRAWS]))
-            flight.add(Waiting(decision, option, self._glimpse(impression, knot), when, reader), self._ledger)
+            flight.add(Waiting(decision, option, self._observation(impression, knot), when, reader), self._ledger)
             return decision
 
     def _choose_under_caps(self, impression: tuple[Any, ...], reader: str | None, time: float | None) -> Any:
@@ -291,7 +265,7 @@ class Decider:
         """Each impression's knot, option and sale. It sells if its signal reaches the threshold of its knot."""
         if impressions.names != self.plan.names:
             raise InputError("the impressions are for other contracts than the plan's; read them with its publisher")
-        count, impressions = len(impressions), self._within_terms(impressions)
+        count, impressions = len(impressions), self._arrival.stream(impressions)
         traits, curves = self.plan.layout.traits(impressions), self.plan.exchange.curve_indices(impressions)
         entries = impressions.starts, impressions.targets, impressions.qualities
         stream = Stream(
@@ -302,8 +276,9 @@ class Decider:
             self._check_room(count)
             self._flight.keep_newest(0, self._ledger)
             readers = readers_of(impressions) if self._frequencies else None
+            all_times = self._clock.times(impressions)
             for rows in self._stretches(impressions):
-                times = impressions.times[rows] if self.plan.outlook and impressions.times is not None else None
+                times = None if all_times is None else all_times[rows]
                 if self._frequencies:
                     self._run_under_caps(stream, readers, rows, times, outcome)
                 else:
@@ -342,54 +317,30 @@ class Decider:
 
     def _stretches(self, impressions: Scenarios) -> Iterator[slice]:
         """The runs of rows that one rule serves. The rule is in force when its run is given."""
-        outlook, times = self.plan.outlook, impressions.times if self.plan.outlook else None
-        periods: Ints = np.zeros(len(impressions), np.int64)
-        clock_periods = periods
-        clock = None
-        if outlook and times is not None:
-            known = np.r_[self._times, times]
-            earlier, later = np.minimum(known[:-2], known[1:-1]), np.maximum(known[:-2], known[1:-1])
-            clock, self._times = times.clip(earlier, later), known[-2:].tolist()
-            periods, clock_periods = outlook.period(times), outlook.period(clock)
-        cuts = [periods, clock_periods]
+        clock = self._clock
+        times, readings = clock.times(impressions), clock.pass_stream(impressions)
+        periods = clock.periods(readings if times is None else times)
+        cuts = [periods, clock.periods(readings)]
         if self._frequencies:
-            cuts += [
-                np.arange(len(periods)) // _CAPPED_STRETCH,
-                *([] if times is None else [(times // HOUR).astype(int)]),
-            ]
+            cuts.append(np.arange(len(periods)) // _CAPPED_STRETCH)
+            cuts += [] if times is None else [(times // HOUR).astype(int)]
         for done, last in pairwise(run_bounds(*cuts).tolist()):
             while done < last:
-                if clock is not None:
-                    self._now = float(clock[done])
-                    self._enter(int(periods[done]))
+                clock.now = float(readings[done])
+                self._enter(int(periods[done]))
                 stop = min(last, done + self._update_prices())
-                if clock is not None and self._now < self._due_time < math.inf:
-                    stop = done + int(np.argmax(np.r_[clock[done:stop] >= self._due_time, True]))
+                if clock.now < self._due_time < math.inf:
+                    stop = done + int(np.argmax(np.r_[readings[done:stop] >= self._due_time, True]))
                 yield slice(done, stop)
                 done = stop
 
-    def _within_terms(self, impressions: Scenarios) -> Scenarios:
-        if (book := self.plan.layout.book) is None:
-            return impressions
-        if unstated := book.implied - impressions.implied:
-            stated = {impressions.names[index] for index in np.unique(impressions.targets)}
-            impressions = replace(impressions, implied=impressions.implied | (unstated - stated), restricted_to=None)
-        impressions = book.restricted(impressions)
-        if book.horizon and impressions.times is not None:
-            outside = int(((impressions.times < book.horizon[0]) | (impressions.times >= book.horizon[1])).sum())
-            if outside:
-                warnings.warn(
-                    f"{outside:,} impressions lie outside the plan's dates, so no contract gets them", stacklevel=4
-                )
-        return impressions
-
     def _enter(self, period: int) -> None:
         """The period of the impression at hand, which is decided by its own time."""
-        if self._frequencies.is_in_use and self._now // HOUR != self._hour:
-            self._hour = self._now // HOUR
-            self._frequencies.forget(self._now, {name: each.end for name, each in self._accounts.by_name.items()})
+        if self._frequencies.is_in_use and self._clock.hour != self._hour:
+            self._hour = self._clock.hour
+            self._frequencies.forget(self._clock.now, {name: each.end for name, each in self._accounts.by_name.items()})
         if period != self._period:
-            self._period, self._ledger.rescue_rates[:] = period, self._rescue[period]
+            self._period, self._ledger.catch_up_rates[:] = period, self._catch_up[period]
 
     def finish_by(self, impressions: int) -> None:
         """For a horizon that is not known: deliver the bookings within this many more impressions.
@@ -417,7 +368,7 @@ class Decider:
         if len(self._ledger.steps):
             # Prices that move in place can bring any contract into the pool.
             pricing = pricing._replace(contenders=np.arange(len(self.plan.names)))
-        self._rule, self._prices, self.revision = rule, pricing.tariff.prices, self.revision + 1
+        self._rule, self._prices, self.revision = rule, pricing.scoring.prices, self.revision + 1
         self._context = (pricing, rule.ties, self._ledger, *self._splits)
 
     def _recount(self) -> None:
@@ -456,7 +407,7 @@ class Decider:
     def _remnant_knots(self) -> Ints:
         return np.zeros(0, np.int64)
 
-    def _glimpse(self, impression: tuple[Any, ...], knot: int) -> Any:
+    def _observation(self, impression: tuple[Any, ...], knot: int) -> Any:
         """What to keep of the impression at hand, for `_learn_one`."""
 
     def _learn_one(self, waiting: Waiting, sold: bool, price: float | None) -> None:

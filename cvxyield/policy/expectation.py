@@ -13,7 +13,7 @@ from cvxyield.pricing.passes.parallel import map_row_ranges
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.passes.sums import Sums, add_delivery, add_sales
 from cvxyield.pricing.rule import Rule, TieTable
-from cvxyield.pricing.scores import Pricing, Tariff, offer_for
+from cvxyield.pricing.scores import Pricing, Scoring, offer_for
 
 
 def expected_totals(sample: Sample, rule: Rule, open_contracts: Bools | None = None, *, forced: bool = False) -> Floats:
@@ -47,13 +47,13 @@ def _expect(
     totals: Sums,
 ) -> None:
     """Follows `kernel.choose`: a first try under `masks[0]`, and a second for the mass that met a full contract."""
-    tariff, knots, is_open, forced = pricing.tariff, pricing.knots, masks[1], not masks[1, -1]
+    scoring, knots, is_open, forced = pricing.scoring, pricing.knots, masks[1], not masks[1, -1]
     while first < last:
         stop = min(last, blocks.bounds[block + 1])
         head = blocks.heads[block]
         traits = blocks.traits[block]
         targets = blocks.contracts[head.first_member : head.stop_member]
-        offer = offer_for(tariff, pricing.curve_starts, head.curve, traits)
+        offer = offer_for(scoring, pricing.curve_starts, head.curve, traits)
         pools = (
             share_pool(pricing, targets, traits, masks[0], first_pool),
             share_pool(pricing, targets, traits, is_open, second_pool),
@@ -76,7 +76,7 @@ def _expect(
                         option = pool[member].option if slot == len(targets) else targets[slot]
                         part = kept * top[sharer].part * (pool[member].part if slot == len(targets) else 1.0)
                         refused += _add(
-                            tariff, targets, qualities, traits, is_open, option, part, sold, revenue, totals
+                            scoring, targets, qualities, traits, is_open, option, part, sold, revenue, totals
                         )
                 if tie >= 0:
                     sold, revenue = 0.0, 0.0
@@ -86,7 +86,7 @@ def _expect(
                     for place in range(ties.option_starts[tie], ties.option_starts[tie + 1]):
                         option, part = ties.options[place], (mass - kept) * ties.option_parts[place]
                         refused += _add(
-                            tariff, targets, qualities, traits, is_open, option, part, sold, revenue, totals
+                            scoring, targets, qualities, traits, is_open, option, part, sold, revenue, totals
                         )
                 mass = refused
                 if mass == 0:
@@ -96,7 +96,7 @@ def _expect(
 
 @subroutine
 def _add(
-    tariff: Tariff,
+    scoring: Scoring,
     targets: Ints,
     qualities: Floats,
     traits: Floats,
@@ -110,12 +110,12 @@ def _add(
     """Add one action's totals. Returns the mass that is refused because the contract is full."""
     if not is_open[option]:
         return mass
-    contracts, delivered, row = len(tariff.contracts), mass * (1 - sold), signed(0)
-    add_sales(totals, row, tariff.lanes, traits, mass * sold, mass * revenue)
+    contracts, delivered, row = len(scoring.contracts), mass * (1 - sold), signed(0)
+    add_sales(totals, row, scoring.lanes, traits, mass * sold, mass * revenue)
     if option < contracts:
-        quality, off_target = -tariff.contracts[option].penalty, delivered
+        quality, off_target = -scoring.contracts[option].penalty, delivered
         for slot in range(len(targets)):
             if targets[slot] == option:
                 quality, off_target = qualities[slot], 0.0
-        add_delivery(totals, row, tariff.lanes, traits, contracts, option, delivered, delivered * quality, off_target)
+        add_delivery(totals, row, scoring.lanes, traits, contracts, option, delivered, delivered * quality, off_target)
     return 0.0

@@ -10,7 +10,7 @@ from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
 from cvxyield.compiler import inlined, kernel, signed, subroutine
 from cvxyield.pricing.choice import knot_range, ramp_width, share_pool, share_top, step_fill, tie_key
 from cvxyield.pricing.rule import TieTable
-from cvxyield.pricing.scores import Pricing, Tariff, may_stray, offer_for
+from cvxyield.pricing.scores import Pricing, Scoring, may_go_off_target, offer_for
 
 # The entries of `Ledger.clock`. Draws are counted apart because a decision may go unrecorded.
 HORIZON, SEED, SEEN, DRAWS, OWED = range(5)
@@ -29,7 +29,7 @@ class Ledger(NamedTuple):
     open: Bools
     needy: Bools
     # See `urgency`. In a dated book they are in impressions, since the clock and not a count ends its horizon.
-    rescue_rates: Floats
+    catch_up_rates: Floats
     is_dated: bool
     # Mirror descent: each contract's step size and intended rate. Empty for other policies.
     steps: Floats
@@ -95,19 +95,19 @@ def _pick_sharer(split: Records, sharers: int, state: np.uint64, index: int) -> 
 
 
 @inlined
-def _rescued(ledger: Ledger, tariff: Tariff, targets: Ints, traits: Floats, left: int) -> int:
+def _furthest_behind(ledger: Ledger, scoring: Scoring, targets: Ints, traits: Floats, left: int) -> int:
     """The contract that is furthest behind, of those on target, or else of those that may go off it."""
     chosen, worst = -1, 1.0
-    for row in range(len(ledger.rescue_rates)):
+    for row in range(len(ledger.catch_up_rates)):
         for slot in range(len(ledger.least) if row else len(targets)):
             contract = slot if row else signed(targets[slot])
             need = ledger.least[contract] - ledger.delivered[contract]
             urgency = (
-                (need + 2 * np.sqrt(need)) / (left * ledger.rescue_rates[row, contract])
+                (need + 2 * np.sqrt(need)) / (left * ledger.catch_up_rates[row, contract])
                 if ledger.needy[contract]
                 else 0.0
             )
-            if urgency > worst and (not row or may_stray(tariff, contract, traits)):
+            if urgency > worst and (not row or may_go_off_target(scoring, contract, traits)):
                 chosen, worst = contract, urgency
         if chosen >= 0:
             break
@@ -115,10 +115,10 @@ def _rescued(ledger: Ledger, tariff: Tariff, targets: Ints, traits: Floats, left
 
 
 @subroutine
-def _is_needed(ledger: Ledger, tariff: Tariff, targets: Ints, traits: Floats) -> bool:
+def _is_needed(ledger: Ledger, scoring: Scoring, targets: Ints, traits: Floats) -> bool:
     """Whether any contract that is still owed may take the impression."""
     for contract in range(len(ledger.least)):
-        if ledger.needy[contract] and may_stray(tariff, contract, traits):
+        if ledger.needy[contract] and may_go_off_target(scoring, contract, traits):
             return True
     found = False
     for slot in range(len(targets)):
@@ -140,16 +140,16 @@ def _choose(
 ) -> tuple[int, int]:
     """The knot to offer the impression at, and the option that receives it if it is not sold."""
     clock = ledger.clock
-    offer = offer_for(pricing.tariff, pricing.curve_starts, signed(curve), traits)
+    offer = offer_for(pricing.scoring, pricing.curve_starts, signed(curve), traits)
     skip = offer.first
     state = mix_hash(mix_hash(np.uint64(0), clock[SEED]), clock[DRAWS])
     clock[DRAWS] += 1
     # Counting this impression: once as many are owed as are left, neither selling nor discarding remains.
     left = 1 if ledger.is_dated else clock[HORIZON] - clock[SEEN]
-    forced = 0 < left <= clock[OWED] and not ledger.is_dated and _is_needed(ledger, pricing.tariff, targets, traits)
-    rescued = _rescued(ledger, pricing.tariff, targets, traits, left) if left > 0 else -1
-    if rescued >= 0:
-        return skip, rescued
+    forced = 0 < left <= clock[OWED] and not ledger.is_dated and _is_needed(ledger, pricing.scoring, targets, traits)
+    behind = _furthest_behind(ledger, pricing.scoring, targets, traits, left) if left > 0 else -1
+    if behind >= 0:
+        return skip, behind
     # The first try ignores which contracts are full, so that one full contract does not upset the ties of the rest.
     allowed, knot, option = ledger.needy if forced else ledger.everyone, skip, 0
     for attempt in range(2):
@@ -246,7 +246,7 @@ def run_stream(
         knots[row] = knot
         options[row] = option
         sold[row] = stream.signals[row] >= stream.thresholds[knot]
-        _settle(pricing.tariff.prices, ledger, option, sold[row])
+        _settle(pricing.scoring.prices, ledger, option, sold[row])
         if reader >= 0 and not sold[row] and option < stream.room.shape[1]:
             stream.room[reader, option] -= 1
     for contract in range(stream.room.shape[1] if len(stream.readers) else 0):

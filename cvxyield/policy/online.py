@@ -14,6 +14,7 @@ from cvxyield.errors import InputError
 from cvxyield.files import PathLike
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.policy.accounts import Accounts, more_owed, standings_of
+from cvxyield.policy.bookings import Bookings
 from cvxyield.policy.decider import Decider
 from cvxyield.policy.edits import changes, check_same_book, saved_plan, terms_document
 from cvxyield.policy.in_flight import InFlight
@@ -62,7 +63,7 @@ class Policy(Decider):
                 "is_edited": self._is_edited,
                 "pending": pending and {key: described(pending)[key] for key in ("reserve", "contract")},
                 "rule": None if rule is self.plan.rule else moved,
-                **({"times": self._times} if self._times else {}),
+                **({"times": self._clock.last_times} if self._clock.last_times else {}),
                 "in_flight": flight_state(self._flight),
                 "frequencies": self._frequencies.state() if self._frequencies.is_in_use else None,
                 "saved_under": self._terms,
@@ -184,7 +185,7 @@ class Policy(Decider):
         # A decision for a contract that has left the book holds no place, but still counts in its account.
         options = dict.fromkeys(accounts.by_name, len(names)) | {name: at for at, name in enumerate(self._receivers)}
         waiting = [read_waiting(entry, clock[DRAWS], options) for entry in flight["waiting"]]
-        bookings = self._bookings(more_owed(self.plan, accounts))
+        bookings = Bookings.of(self.plan, self.impressions, more_owed(self.plan, accounts))
         held = np.bincount([each.option for each in waiting], minlength=len(names) + 1)[:-1]
         is_sound = delivered.tolist() == accounts.delivered(names) and delivered.sum() <= clock[SEEN]
         if is_sound and not state["is_edited"]:
@@ -196,8 +197,8 @@ class Policy(Decider):
         if state["rule"]:
             rule = Rule(state["rule"]["prices"], state["rule"]["temperature"], state["rule"]["weights"])
             rule.check(self.plan.layout, len(self._reserves))
-        times = [finite_number("a time", time) for time in state.get("times", self._times)]
-        if len(times) != len(self._times):
+        times = [finite_number("a time", time) for time in state.get("times", self._clock.last_times)]
+        if len(times) != len(self._clock.last_times):
             raise InputError("the times in the state are damaged; restore an undamaged copy")
         frequencies = self._frequencies.restored(state.get("frequencies"), max(times, default=0.0))
         restored = InFlight(flight["limit"] if flight["limit"] > 1 else self.in_flight, len(names))
@@ -207,7 +208,7 @@ class Policy(Decider):
         self._goals, ledger.least[:], self._most = bookings
         ledger.most[:] = self._most
         self._overflows, self._period, self._flight = bool(state["overflows"]), -1, restored
-        self._times, self._accounts, self._is_edited = times, accounts, bool(state["is_edited"])
+        self._clock.last_times, self._accounts, self._is_edited = times, accounts, bool(state["is_edited"])
         self._frequencies = frequencies
         self._arrival.departed = frozenset(accounts.by_name) - frozenset(names)
         self._solving.abandon()

@@ -1,6 +1,6 @@
 """When a contract that must be delivered has fallen so far behind that it takes every impression that it can.
 
-A contract is rescued once its need passes its *rate* times the impressions left. The first row of rates is for
+A contract catches up once its need passes its *rate* times the impressions left. The first row of rates is for
 impressions on target, and the second, if there is one, for those off target that its terms allow.
 """
 
@@ -13,7 +13,7 @@ from cvxyield.market.sales.book import ANYWHERE, WITHIN
 from cvxyield.pricing.plan import Plan
 
 
-def rescue_table(plan: Plan, impressions: float) -> Floats:
+def catch_up_table(plan: Plan, impressions: float) -> Floats:
     """The rates by period. A dated plan's are in impressions: those expected after the period."""
     rates = _rates(plan)
     if plan.outlook is None:
@@ -30,7 +30,7 @@ def _rates(plan: Plan) -> Floats:
     not be filled at all. The paper's own problem keeps the paper's policy, as the baseline that its theorem is about.
     """
     book, planned = plan.layout.book, plan.totals.delivery
-    is_bound = np.zeros(len(planned), dtype=bool) if book is None else book.strays != ANYWHERE
+    is_bound = np.zeros(len(planned), dtype=bool) if book is None else book.off_target_scopes != ANYWHERE
     if not (plan.constrained or is_bound.any()) or not plan.least.any():
         return np.zeros((0, len(planned)))
     on_target = plan.totals.off_target <= 1e-6 * planned
@@ -40,5 +40,5 @@ def _rates(plan: Plan) -> Floats:
         eligible = plan.supply + plan.totals.off_target if plan.outlook is None else plan.outlook.eligible.sum(axis=0)
         # Off target is the last resort, so it waits until even all that is on target would not do.
         late = np.maximum(np.minimum(plan.supply, eligible), (planned + eligible) / 2 * ~on_target)
-        rates.append(np.where(book.strays == WITHIN, late, np.inf))
+        rates.append(np.where(book.off_target_scopes == WITHIN, late, np.inf))
     return np.array(rates).clip(1e-300)

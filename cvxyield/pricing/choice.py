@@ -37,7 +37,7 @@ def head_start(pricing: Pricing, contract: int) -> float:
 
     A group's weight earns none: it is light so that it can take a small part of a single impression.
     """
-    return 0.5 * pricing.temperature * (1 / pricing.tariff.contracts[contract].weight - 1)
+    return 0.5 * pricing.temperature * (1 / pricing.scoring.contracts[contract].weight - 1)
 
 
 @inlined
@@ -78,7 +78,7 @@ def share_out(split: Records, count: int, temperature: float) -> tuple[int, floa
 @inlined
 def share_pool(pricing: Pricing, targets: Ints, traits: Floats, allowed: Bools, pool: Records) -> tuple[int, float]:
     """Split among the allowed contracts outside `targets` and discarding, which is the last option."""
-    contracts, count, slot = pricing.tariff.contracts, 0, 0
+    contracts, count, slot = pricing.scoring.contracts, 0, 0
     can_discard = allowed[len(contracts)]
     cutoff = -pricing.temperature if can_discard else -np.inf
     for index in range(len(pricing.contenders) if can_discard else len(contracts)):
@@ -86,7 +86,7 @@ def share_pool(pricing: Pricing, targets: Ints, traits: Floats, allowed: Bools, 
         while slot < len(targets) and targets[slot] < contract:
             slot += 1
         if allowed[contract] and not (slot < len(targets) and targets[slot] == contract):
-            score = score_line(pricing.tariff, contract, traits)[2]
+            score = score_line(pricing.scoring, contract, traits)[2]
             if score > cutoff:
                 enter(pool[count], contract, score, contracts[contract].pool_weight)
                 count += 1
@@ -105,7 +105,7 @@ def share_top(
     for slot in range(len(targets)):
         contract = signed(targets[slot])
         if allowed[contract]:
-            intercept, slope, _, weight = score_line(pricing.tariff, contract, traits)
+            intercept, slope, _, weight = score_line(pricing.scoring, contract, traits)
             enter(top[count], slot, intercept + head_start(pricing, contract) + slope * qualities[slot], weight)
             count += 1
     if pool_value > -np.inf:

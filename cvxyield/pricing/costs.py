@@ -42,5 +42,5 @@ def _fill_terms(
         own, worths = targets[starts[row] : starts[row + 1]], qualities[starts[row] : starts[row + 1]]
         pool_value = share_pool(pricing, own, traits[row], allowed, pool)[1]
         cost = share_top(pricing, own, worths, traits[row], allowed, pool_value, top)[1]
-        offer = offer_for(pricing.tariff, pricing.curve_starts, 0, traits[row])
+        offer = offer_for(pricing.scoring, pricing.curve_starts, 0, traits[row])
         terms[0, row], terms[1, row] = offer.revenue_price, cost - offer.sold_price

@@ -34,7 +34,9 @@ from cvxyield.pricing.totals import GroupTotals, Totals
 DELIVERY, QUALITY, OFF_TARGET, REVENUE, SOLD = 0, 1, 2, -2, -1
 KINDS = {"delivery": DELIVERY, "quality": QUALITY, "off_target": OFF_TARGET, "revenue": REVENUE, "sold": SOLD}
 FIRST_FEATURE = 3
-# A lane reads one trait. With a stride, the trait is a code that moves the place; without, it is a factor.
+# A *trait* is a number that the plan reads from an impression: a feature's value, or a group's code. A *lane* is
+# the totals that one trait feeds, such as delivery by day.
+# With a stride, the trait is a code that moves the place; without, it is a factor.
 LANE = record(kind=np.int64, trait=np.int64, first=np.int64, stride=np.int64)
 
 
@@ -196,7 +198,7 @@ class Layout:
         sizes[:, numeric] = np.abs(sizes[:, numeric])
         return sizes
 
-    def may_stray(self, traits: Floats) -> Bools:
+    def may_go_off_target(self, traits: Floats) -> Bools:
         """By row of traits and contract, whether the contract may go off target there."""
         if self.book is None:
             return np.ones((len(traits), self.contracts), dtype=bool)

@@ -11,7 +11,7 @@ from cvxyield.arrays import Floats, Ints, Keys, frozen
 from cvxyield.errors import InputError
 from cvxyield.market.sales.book import NOWHERE
 from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, Layout
-from cvxyield.pricing.scores import FIRST_GROUP, Knots, Pricing, Tariff
+from cvxyield.pricing.scores import FIRST_GROUP, Knots, Pricing, Scoring
 
 
 class TieTable(NamedTuple):
@@ -57,17 +57,17 @@ class Rule:
         self, layout: Layout, penalties: Floats, knots: Knots, ranges: Floats | None = None, moving: Ints | None = None
     ) -> Pricing:
         """`ranges` are those of `Layout.ranges`, where the impressions are known."""
-        tariff = Tariff.of(layout, self.prices, penalties, self.weights, moving)
+        scoring = Scoring.of(layout, self.prices, penalties, self.weights, moving)
         ranges = layout.ranges() if ranges is None else ranges
         rows, factors = layout.rows(self.prices), {DELIVERY: 1.0, QUALITY: -penalties, OFF_TARGET: 1.0}
         highest = rows[DELIVERY] + rows[OFF_TARGET] - rows[QUALITY] * penalties
         for lane, places in layout.lane_rows.items():
             scores, (least, most) = rows[places] * factors[layout.lanes[lane]["kind"]], ranges[lane]
             highest += np.maximum(least * scores.min(axis=0), most * scores.max(axis=0)).clip(0)
-        highest[tariff.contracts["gate"] == NOWHERE] = -np.inf
+        highest[scoring.contracts["gate"] == NOWHERE] = -np.inf
         contenders = np.flatnonzero(highest > -2 * self.temperature - 1e-12 * np.abs(rows[:FIRST_FEATURE]).max(axis=0))
         ceiling = float(highest.max(initial=0) + self.temperature)
-        return Pricing(tariff, float(self.temperature), contenders, ceiling, knots.starts, knots.records)
+        return Pricing(scoring, float(self.temperature), contenders, ceiling, knots.starts, knots.records)
 
     def check(self, layout: Layout, knots: int) -> None:
         """The kernels do not check indices, so a rule from a file must pass here first."""

@@ -17,9 +17,9 @@ from cvxyield.market.demand.curves import Curve
 from cvxyield.market.sales.book import ANYWHERE, GATES_PER_WORD, NOWHERE, WITHIN
 from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, locate
 
-# The rows of a rule's weights. Any further ones match the layout's rows after the common totals: on target, a
-# contract has the least of its own weight and those of the impression's groups.
-ON_TARGET, IN_POOL, FIRST_GROUP = 0, 1, 2
+# A rule's weights have a row for on target and one for the pool. Any further ones match the layout's rows after the
+# common totals: on target, a contract has the least of its own weight and those of the impression's groups.
+ON_TARGET, FIRST_GROUP = 0, 2
 # `slope` is that of the step to the next knot, or minus infinity. `chord` is that between the curve's ends.
 _KNOT = record(acceptance=float, revenue=float, slope=float, chord=float)
 # The contract's lanes with a price are `priced[first_lane:stop_lane]`. `gate` is the trait that says whether it may
@@ -56,7 +56,7 @@ class Knots(NamedTuple):
         return self.revenue / self.acceptance.clip(1e-300)
 
 
-class Tariff(NamedTuple):
+class Scoring(NamedTuple):
     """Prices in the form that gives a contract's score."""
 
     prices: Floats
@@ -67,14 +67,14 @@ class Tariff(NamedTuple):
     group_weights: Floats
 
     @classmethod
-    def of(cls, layout: Layout, prices: Floats, penalties: Floats, weights: Floats, moving: Ints | None) -> Tariff:
+    def of(cls, layout: Layout, prices: Floats, penalties: Floats, weights: Floats, moving: Ints | None) -> Scoring:
         """A lane is skipped for a contract whose prices in it are all 0 and not `moving`."""
         contracts, priced = np.zeros(layout.contracts, _CONTRACT), np.zeros(0, np.int64)
         contracts["penalty"] = penalties
         contracts["weight"], contracts["pool_weight"] = weights[:FIRST_GROUP]
-        strays = layout.book.strays if layout.book else ANYWHERE
+        scopes = layout.book.off_target_scopes if layout.book else ANYWHERE
         words = np.arange(layout.contracts) // GATES_PER_WORD
-        contracts["gate"] = np.where(strays == WITHIN, len(layout.readers) + words, strays)
+        contracts["gate"] = np.where(scopes == WITHIN, len(layout.readers) + words, scopes)
         by_group = spread_weights(weights, len(prices)) if len(weights) > FIRST_GROUP else np.zeros(0)
         if layout.lane_rows:
             counts = (prices != 0) | (by_group < 1) if len(by_group) else prices != 0
@@ -98,7 +98,7 @@ def spread_weights(weights: Floats, size: int) -> Floats:
 class Pricing(NamedTuple):
     """Everything that a choice depends on. Only `contenders`, in rising order, can match discarding off target."""
 
-    tariff: Tariff
+    scoring: Scoring
     temperature: float
     contenders: Ints
     # No impression's pool is worth more.
@@ -121,39 +121,39 @@ class Offer(NamedTuple):
 
 
 @inlined
-def may_stray(tariff: Tariff, contract: int, traits: Floats) -> bool:
-    gate = tariff.contracts[contract].gate
+def may_go_off_target(scoring: Scoring, contract: int, traits: Floats) -> bool:
+    gate = scoring.contracts[contract].gate
     return gate != NOWHERE if gate < 0 else (signed(traits[gate]) >> (contract % GATES_PER_WORD)) & 1 == 1
 
 
 @inlined
-def score_line(tariff: Tariff, contract: int, traits: Floats) -> tuple[float, float, float, float]:
+def score_line(scoring: Scoring, contract: int, traits: Floats) -> tuple[float, float, float, float]:
     """The score at quality 0, its slope in the quality, the score off target, and the weight on target."""
-    prices, terms, count = tariff.prices, tariff.contracts[contract], len(tariff.contracts)
+    prices, terms, count = scoring.prices, scoring.contracts[contract], len(scoring.contracts)
     intercept, slope = prices[DELIVERY * count + contract], prices[QUALITY * count + contract]
     astray, weight = prices[OFF_TARGET * count + contract], terms.weight
     for index in range(terms.first_lane, terms.stop_lane):
-        lane = tariff.lanes[tariff.priced[index]]
+        lane = scoring.lanes[scoring.priced[index]]
         first, factor = locate(lane, traits)
         price = prices[first + contract] * factor
         if lane.kind == DELIVERY:
             intercept += price
-            if factor and len(tariff.group_weights):
-                weight = min(weight, tariff.group_weights[first + contract])
+            if factor and len(scoring.group_weights):
+                weight = min(weight, scoring.group_weights[first + contract])
         elif lane.kind == QUALITY:
             slope += price
         else:
             astray += price
-    astray = intercept + astray - slope * terms.penalty if may_stray(tariff, contract, traits) else -np.inf
+    astray = intercept + astray - slope * terms.penalty if may_go_off_target(scoring, contract, traits) else -np.inf
     return intercept, slope, astray, weight
 
 
 @subroutine
-def offer_for(tariff: Tariff, curve_starts: Ints, curve: int, traits: Floats) -> Offer:
-    prices, groups = tariff.prices, np.uint64(0)
+def offer_for(scoring: Scoring, curve_starts: Ints, curve: int, traits: Floats) -> Offer:
+    prices, groups = scoring.prices, np.uint64(0)
     revenue_price, sold_price = prices[REVENUE], prices[SOLD]
-    for index in range(len(tariff.lanes)):
-        lane = tariff.lanes[index]
+    for index in range(len(scoring.lanes)):
+        lane = scoring.lanes[index]
         if lane.kind < 0:
             place, factor = locate(lane, traits)
             if lane.kind == REVENUE:

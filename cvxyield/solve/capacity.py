@@ -25,21 +25,21 @@ _ROUNDS = 30
 
 
 @dataclass(frozen=True)
-class Crowd:
+class Overbooked:
     """Contracts that together want more than the `supply` which fits any of them."""
 
     members: Ints
     supply: float
 
 
-def crowds(sample: Sample, demands: Floats) -> list[Crowd]:
-    """Empty if every demand can be met. Otherwise what the crowds lack adds up to the least total shortfall."""
+def overbooked_groups(sample: Sample, demands: Floats) -> list[Overbooked]:
+    """Empty if every demand can be met. Otherwise what the groups lack adds up to the least total shortfall."""
     book = sample.layout.book
-    bound = np.flatnonzero((demands > 0) & (book is not None and book.strays != ANYWHERE))
+    bound = np.flatnonzero((demands > 0) & (book is not None and book.off_target_scopes != ANYWHERE))
     found = _among(_openings(sample)[:, bound], sample.outline.masses(), demands[bound]) if len(bound) else []
-    found = [Crowd(bound[crowd.members], crowd.supply) for crowd in found]
-    lacking = sum(demands[crowd.members].sum() - crowd.supply for crowd in found)
-    return [Crowd(np.flatnonzero(demands), 1.0)] if demands.sum() - 1 > lacking + SHARE_ROUNDING else found
+    found = [Overbooked(bound[group.members], group.supply) for group in found]
+    lacking = sum(demands[group.members].sum() - group.supply for group in found)
+    return [Overbooked(np.flatnonzero(demands), 1.0)] if demands.sum() - 1 > lacking + SHARE_ROUNDING else found
 
 
 def _openings(sample: Sample) -> Any:
@@ -50,11 +50,11 @@ def _openings(sample: Sample) -> Any:
     members = blocks.contracts[spans(firsts, widths)]
     openings = sp.csr_array((np.ones(len(members), bool), members, offsets(widths)), (len(firsts), layout.contracts))
     if layout.book and layout.book.words:
-        openings += sp.csr_array(layout.may_stray(blocks.traits) & (layout.book.strays == WITHIN))
+        openings += sp.csr_array(layout.may_go_off_target(blocks.traits) & (layout.book.off_target_scopes == WITHIN))
     return openings
 
 
-def _among(openings: Any, masses: Floats, demands: Floats) -> list[Crowd]:
+def _among(openings: Any, masses: Floats, demands: Floats) -> list[Overbooked]:
     if _fits_by_scaling(openings.astype(float), masses, demands):
         return []
     names = list(map(str, range(len(demands))))
@@ -62,8 +62,8 @@ def _among(openings: Any, masses: Floats, demands: Floats) -> list[Crowd]:
     stuck = np.array(list(map(int, short)), dtype=np.int64)
     shared = openings[:, stuck].astype(float)
     count, owners = connected_components(shared.T @ shared, directed=False)
-    found = [Crowd(stuck[owners == at], float(masses[shared @ (owners == at) > 0].sum())) for at in range(count)]
-    return [crowd for crowd in found if demands[crowd.members].sum() > crowd.supply + SHARE_ROUNDING]
+    found = [Overbooked(stuck[owners == at], float(masses[shared @ (owners == at) > 0].sum())) for at in range(count)]
+    return [group for group in found if demands[group.members].sum() > group.supply + SHARE_ROUNDING]
 
 
 def _fits_by_scaling(openings: Any, masses: Floats, demands: Floats) -> bool:
@@ -81,24 +81,24 @@ def _fits_by_scaling(openings: Any, masses: Floats, demands: Floats) -> bool:
 def check_capacity(program: Program) -> None:
     publisher, least = program.publisher, program.least
     _check_caps(program)
-    if program.sample.layout.book is None or not (found := crowds(program.sample, least)):
+    if program.sample.layout.book is None or not (found := overbooked_groups(program.sample, least)):
         return
 
     def amount(share: float) -> str:
         return f"{share * publisher.impressions:,.0f}" if publisher.impressions else f"{share:.3%} of all"
 
     lines, conflicts, scale = [], [], publisher.impressions or 1
-    for crowd in found:
-        names, asked = [publisher.names[at] for at in crowd.members], float(least[crowd.members].sum())
+    for group in found:
+        names, asked = [publisher.names[at] for at in group.members], float(least[group.members].sum())
         subject = (
             f"contracts {listed(list(map(repr, names)), 12)} compete" if len(names) > 1 else f"contract {names[0]!r}"
         )
         message = (
-            f"{amount(asked)} impressions are booked and {amount(crowd.supply)} fit{_days(program, crowd)}, "
-            f"so {amount(asked - crowd.supply)} are missing"
+            f"{amount(asked)} impressions are booked and {amount(group.supply)} fit{_days(program, group)}, "
+            f"so {amount(asked - group.supply)} are missing"
         )
         lines.append(f"  {subject}: {message}")
-        conflicts += [Conflict(name, message, asked * scale, crowd.supply * scale) for name in names]
+        conflicts += [Conflict(name, message, asked * scale, group.supply * scale) for name in names]
     lines = [*lines[:20], *[f"  and {len(lines) - 20:,} more"] * (len(lines) > 20)]
     remedy = "Book less, widen a flight or a rule, or give contracts a `shortfall` cost so that they may end short."
     raise InfeasibleError("\n".join(["the forecast cannot fill the book:", *lines, remedy]), conflicts)
@@ -122,14 +122,14 @@ def _check_caps(program: Program) -> None:
         raise InfeasibleError("\n".join(["the forecast cannot fill the book:", *lines[:20], remedy]), conflicts)
 
 
-def _days(program: Program, crowd: Crowd) -> str:
-    """Those on which the crowd has any traffic, or else those of its flights."""
+def _days(program: Program, group: Overbooked) -> str:
+    """Those on which the group has any traffic, or else those of its flights."""
     book, scenarios = program.sample.layout.book, program.scenarios
     if book is None or book.horizon is None or scenarios.times is None:
         return ""
-    if not len(days := np.unique(np.concatenate(scenarios.each(_days_that_fit, book, crowd.members)))):
+    if not len(days := np.unique(np.concatenate(scenarios.each(_days_that_fit, book, group.members)))):
         start, end = (
-            pick(getattr(book.terms[at], side) for at in crowd.members) for pick, side in ((min, "start"), (max, "end"))
+            pick(getattr(book.terms[at], side) for at in group.members) for pick, side in ((min, "start"), (max, "end"))
         )
         return (
             f" from {in_words(start)} to {in_words(end, is_end=True)}" if start < end else " within the model's dates"

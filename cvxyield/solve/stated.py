@@ -11,7 +11,7 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import SolverError
 from cvxyield.solve.internals import set_value
 from cvxyield.solve.program import Part, Program, has_sides
-from cvxyield.solve.scaling.magnitude import Gauge
+from cvxyield.solve.scaling.magnitude import Magnitude
 from cvxyield.solve.scaling.trees import dense, is_opaque
 
 # The rewriting is compared at so many points, and may differ by this part of a term's size, for rounding.
@@ -48,14 +48,16 @@ def check_rewriting(program: Program) -> None:
     if program.stated_objective is None or len(program.requirements) + (not program.objective.is_affine()) == 0:
         return
     random, (low, high) = np.random.default_rng(0), program.box
-    gauge = Gauge(program.usual_sizes)
+    magnitude = Magnitude(program.usual_sizes)
     for _ in range(_PROBES):
         scaled = program.typical_totals() / program.units * random.uniform(0.5, 1.5, len(low))
         program.assign(scaled.clip(low, high) * program.units)
         for link in program.links[len(program.variables) :]:
             set_value(link.private, _some_value(link.private, random))
         values = Values(program)
-        _compare("the objective", values(program.stated_objective), values(program.objective), gauge(program.objective))
+        _compare(
+            "the objective", values(program.stated_objective), values(program.objective), magnitude(program.objective)
+        )
         for name, parts in program.requirements.items():
             for part in parts:
                 _compare_part(f"constraint {name!r}", part, values)

@@ -17,7 +17,7 @@ from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
-from cvxyield.solve.capacity import crowds
+from cvxyield.solve.capacity import overbooked_groups
 
 # Besides the size asked for, the curve has these parts of it, and these parts of what is available.
 _OF_COUNT, _OF_AVAILABLE = (0.5,), (0.25, 0.5, 0.75, 0.95)
@@ -131,8 +131,8 @@ def _available(wider: Model, before: Plan, matched: float) -> float:
     """By a flow. Where the model has constraints, by a solve that books as much as they allow."""
     delivered = np.minimum(before.totals.delivery, before.shares)
     demands = np.r_[np.where(before.short > 0, delivered, before.shares), matched]
-    found = crowds(wider._sample(), demands)
-    most = max(matched - sum(demands[crowd.members].sum() - crowd.supply for crowd in found), 0.0)
+    found = overbooked_groups(wider._sample(), demands)
+    most = max(matched - sum(demands[group.members].sum() - group.supply for group in found), 0.0)
     is_constrained = any(each.prices is None for each in wider.stated.requirements.values())
     if not (most and (is_constrained or wider.has_caps)):
         return most

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from cvxyield.baselines import PUBLISHED
-from cvxyield.errors import InputError, heard, unknown
+from cvxyield.errors import InputError, collected_warnings, unknown
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.evaluate.user_policies import Entry, name_of
 from cvxyield.files import PathLike
@@ -49,7 +49,7 @@ def run_suite(
         if progress:
             progress(done, len(names))
         # The instances are fixed, so a warning about them is nothing that the user could act on.
-        with heard():
+        with collected_warnings():
             model, traffic = known[name].make()
             found = compare_on(model, model.solve(), policies, traffic, runs, executor)
         rows += [{"instance": name, **record} for record in found.records()]

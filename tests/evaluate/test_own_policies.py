@@ -12,8 +12,6 @@ from support import ROOT, publisher_of, small_model
 import cvxyield as cy
 from cvxyield.evaluate import traffic
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 def always(reserve, contract):
     class Always:

@@ -13,8 +13,6 @@ from textbook import Textbook
 
 import cvxyield as cy
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 def solved(path):
     highs = highspy.Highs()

@@ -14,8 +14,6 @@ from support import CURVE, assert_policy_matches, small_model
 import cvxyield as cy
 from benchmarks.books import HAS_TRAFFIC, make
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 @settings(max_examples=15)
 @given(

@@ -12,7 +12,6 @@ from support import CURVE, FIXTURES, ROOT, write
 
 import cvxyield as cy
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 WEEK = ROOT.parent / "shared" / "faults" / "ad-manager-week"
 LOG = pd.DataFrame(
     {

@@ -11,7 +11,6 @@ from support import CURVE
 
 import cvxyield as cy
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 HOURS = pd.date_range("2026-03-09", periods=168, freq="h")
 
 

@@ -19,7 +19,6 @@ from cvxyield.policy.catalogue import POLICIES
 from cvxyield.policy.journal import Journal
 from cvxyield.policy.protocol import Server
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 CAPS = ["1/day", "1/hour; 3/flight", None, "2/week", "2/day"]
 PERIODS = {"hour": "h", "day": "D", "week": "W", "flight": "Y"}
 

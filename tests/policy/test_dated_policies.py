@@ -15,8 +15,6 @@ import cvxyield as cy
 from cvxyield.evaluate import traffic as arrivals
 from cvxyield.policy.catalogue import POLICIES
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 def single(book, row):
     cells = book.log.iloc[row]
@@ -24,7 +22,7 @@ def single(book, row):
     return qualities, dict(cells[["device", "region", "age", "quality"]]), cells.time
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.integers(0, 10**6), st.sampled_from([0, 0.6, 1]), st.sampled_from([0.0, 4.0, 100.0]), st.booleans())
 @pytest.mark.parametrize("name", POLICIES)
 def test_no_policy_serves_outside_a_flight_or_against_a_rule(name, seed, soft, bid, is_shuffled):

@@ -17,7 +17,6 @@ import cvxyield as cy
 from cvxyield.policy import journal
 from cvxyield.policy.catalogue import POLICIES
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 HEADER = "name,count,start,end,targeting,shortfall,delivered,status\n"
 A, B = "a,600,2026-03-09,2026-03-22,,9,,\n", "b,150,,2026-03-13,device=mobile,9,,\n"
 MODEL = """start = {start}

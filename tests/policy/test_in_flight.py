@@ -17,8 +17,6 @@ from cvxyield.policy.catalogue import POLICIES
 from cvxyield.policy.journal import Journal
 from cvxyield.policy.protocol import Server
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 @pytest.fixture(scope="module")
 def model():

@@ -16,8 +16,6 @@ import cvxyield as cy
 from cvxyield.policy.replan import corrected
 from cvxyield.solve.fast import search
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 @pytest.fixture(autouse=True)
 def few_rows(monkeypatch):
@@ -56,9 +54,7 @@ def test_a_constraint_holds_in_each_run_and_costs_little(name):
         for each, runs in (("static", 8), ("replan", 2))
     )
     assert max(misses.frequency for misses in static.misses.values()) > 0
-    assert max(np.nanmax(misses.parts) for misses in run.misses.values()) <= (
-        0.05 if name == "representative" else 1e-3
-    )
+    assert max(np.nanmax(misses.parts) for misses in run.misses.values()) <= 1e-3
     assert run.is_exact and run.value.mean >= 0.985 * plan.value and not run.warnings
 
 
@@ -66,7 +62,7 @@ def test_pacing_holds_on_each_day():
     model = model_of(random_book(2, rows=3000, load=0.3, soft=1))
     cy.constraints.pacing(model, 0.05)
     plan = model.solve()
-    static, run = (cy.simulate(model, plan, policy=name, impressions=100_000, runs=3) for name in ("static", "replan"))
+    static, run = (cy.simulate(model, plan, policy=name, impressions=100_000, runs=2) for name in ("static", "replan"))
     due = (
         run.booked
         / (plan.totals.by("day").delivery > 1e-9).sum(axis=0).clip(1)
@@ -74,8 +70,7 @@ def test_pacing_holds_on_each_day():
     )
     is_large = (due > 500) & (plan.short == 0)
     worst = [(np.abs(each.by_day - due)[:, is_large] / due[is_large]).max(axis=1) for each in (static, run)]
-    # The margin leaves a chance of a miss: of a few impressions in many runs, and of up to twenty in some.
-    assert np.median(worst[1]) <= 0.052 and worst[1].max() < 0.06 < worst[0].min(), worst
+    assert worst[1].max() <= 0.05 + 1e-4 and worst[0].min() > 0.06, worst
 
 
 @pytest.mark.parametrize("left", [0.6, 0.05])

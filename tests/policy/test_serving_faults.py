@@ -22,8 +22,6 @@ from cvxyield.policy import protocol
 from cvxyield.policy.catalogue import POLICIES
 from cvxyield.policy.protocol import Server, read_lines
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 def bids(count):
     return np.random.default_rng(0).choice([0.0, 1, 3, 5, 8], count, p=[0.1, 0.3, 0.3, 0.2, 0.1])
@@ -37,7 +35,9 @@ def test_one_wrong_time_moves_no_solve(name, error, monkeypatch):
     plan, rows, clocks = model.solve(quiet=True), np.argsort(model.scenarios.times)[:120], {}
     for is_wrong in False, True:
         policy, clocks[is_wrong] = cy.make_policy(name, model, plan=plan), []
-        monkeypatch.setattr(policy._solving, "start", lambda work, p=policy, c=clocks[is_wrong], **_: c.append(p._now))
+        monkeypatch.setattr(
+            policy._solving, "start", lambda work, p=policy, c=clocks[is_wrong], **_: c.append(p._clock.now)
+        )
         for row in rows:
             time = model.scenarios.times[row]
             for stamp in [time + error] * bool(is_wrong and row == rows[50]) + [time]:

@@ -21,7 +21,7 @@ from cvxyield.pricing.passes import partitioned
 from cvxyield.solve.backends import Settings
 
 distributed = pytest.importorskip("distributed")
-pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.xdist_group("cluster")]
+pytestmark = pytest.mark.xdist_group("cluster")
 PUBLISHER = publisher_of([0.2, 0.15, 0.25], 1.0)
 
 

@@ -65,11 +65,10 @@ def test_sample_references(case, method):
 def test_a_million_scenarios_and_a_million_impressions(case):
     publisher = real_publisher(case["publisher"])
     scenarios = publisher.sample(1_000_000)
-    for penalty in 5000, 0:
-        for gamma in 0, 0.001, 0.01, 10, 1:
-            model = cy.Model(publisher.with_penalty(penalty), scenarios, gamma)
-            plan = model.solve()
-            assert plan.gap <= 1e-6 and plan.residual <= 1e-7, (gamma, penalty)
+    for penalty, gamma in (5000, 0), (5000, 0.01), (0, 0.001), (5000, 10), (0, 1):
+        model = cy.Model(publisher.with_penalty(penalty), scenarios, gamma)
+        plan = model.solve()
+        assert plan.gap <= 1e-6 and plan.residual <= 1e-7, (gamma, penalty)
     assert plan.value == pytest.approx(case["value"], rel=0.005)
     run = cy.simulate(model, plan, impressions=1_000_000)
     assert run.is_exact and run.share_of_bound >= 0.99

@@ -9,7 +9,6 @@ from support import small_model
 
 import cvxyield as cy
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RULE, ROWS = "device=mobile|tablet", 300
 
 

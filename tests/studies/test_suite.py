@@ -11,8 +11,6 @@ from benchmarks.books import BOOKS, HAS_TRAFFIC
 from cvxyield.suite import drifts
 from cvxyield.suite.instances import SUITE, instances
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 @pytest.fixture(autouse=True)
 def no_outside_data(tmp_path, monkeypatch):

@@ -106,7 +106,7 @@ class Book:
         return frozen([np.nan if each.shortfall is None else each.shortfall for each in self.terms])
 
     @cached_property
-    def strays(self) -> Ints:
+    def off_target_scopes(self) -> Ints:
         """Where each contract may go off target."""
         is_bound = [bool(self.horizon or each.targeting or each.frequency_cap) for each in self.terms]
         is_barred = [each.shortfall is not None or each.name in self.implied or each.is_idle for each in self.terms]
@@ -132,7 +132,7 @@ class Book:
     @cached_property
     def words(self) -> int:
         """How many traits hold the gates."""
-        return -(-len(self.terms) // GATES_PER_WORD) * bool((self.strays == WITHIN).any())
+        return -(-len(self.terms) // GATES_PER_WORD) * bool((self.off_target_scopes == WITHIN).any())
 
     @cached_property
     def conditions(self) -> dict[str, list[tuple[int, Condition]]]:
@@ -252,13 +252,13 @@ class Book:
 
     def packed(self, allowed: Bools) -> Floats:
         bits = np.zeros((len(allowed), self.words * GATES_PER_WORD), dtype=bool)
-        bits[:, : len(self.terms)] = allowed & (self.strays == WITHIN)
+        bits[:, : len(self.terms)] = allowed & (self.off_target_scopes == WITHIN)
         return np.einsum("rwb,b->rw", bits.reshape(len(allowed), self.words, -1), 2.0 ** np.arange(GATES_PER_WORD))
 
     def unpacked(self, words: Floats) -> Bools:
         """By row of gates and contract, whether the contract may go off target there."""
-        may = np.tile(self.strays == ANYWHERE, (len(words), 1))
-        for index in np.flatnonzero(self.strays == WITHIN):
+        may = np.tile(self.off_target_scopes == ANYWHERE, (len(words), 1))
+        for index in np.flatnonzero(self.off_target_scopes == WITHIN):
             may[:, index] = words[:, index // GATES_PER_WORD].astype(np.int64) >> (index % GATES_PER_WORD) & 1
         return may
 

@@ -48,7 +48,7 @@ class Outlook:
         if book.words:
             classes, allowed = book.eligibility(scenarios)
             masses = sp.csr_array((scenarios.weights, (periods, classes)), (count, len(allowed)))
-            eligible = np.where(book.strays == WITHIN, masses @ allowed.astype(np.float32), supply)
+            eligible = np.where(book.off_target_scopes == WITHIN, masses @ allowed.astype(np.float32), supply)
         return cls(start, step, np.bincount(periods, scenarios.weights, count).astype(float), supply, eligible)
 
     def __len__(self) -> int:

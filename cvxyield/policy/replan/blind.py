@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from cvxyield.errors import InputError, heard
+from cvxyield.errors import InputError, collected_warnings
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.book import Book
 from cvxyield.market.times import DAY, HOUR, TIME_PARTS, WEEK
@@ -97,7 +97,7 @@ def blank_plan(model: Model) -> Plan:
 
 
 class Memory:
-    """Every `stride`-th impression that has been seen, as glimpses."""
+    """Every `stride`-th impression that has been seen, as observations."""
 
     def __init__(self, kept: list[Any] | None = None, stride: int = 1, seen: int = 0) -> None:
         self.kept, self.stride, self.seen = kept or [], stride, seen
@@ -109,8 +109,8 @@ class Memory:
         first, self.seen = -self.seen % self.stride, self.seen + count
         return range(first, count, self.stride)
 
-    def add(self, glimpses: list[Any]) -> None:
-        self.kept = self.kept + glimpses
+    def add(self, observations: list[Any]) -> None:
+        self.kept = self.kept + observations
 
 
 def stretched(seen: Scenarios, book: Book, now: float) -> Scenarios | None:
@@ -128,7 +128,7 @@ def stretched(seen: Scenarios, book: Book, now: float) -> Scenarios | None:
     rows = rows.evenly(max(int(_STRETCHED * span / (end - start)), 1))
     assert rows.times is not None
     earlier = replace(rows, times=rows.times - WEEK * math.ceil((end - start) / WEEK), restricted_to=None, gaps="keep")
-    with heard():
+    with collected_warnings():
         return book.restricted(forecast(earlier, book))
 
 

@@ -16,7 +16,7 @@ from cvxyield.market.sales.book import Book
 from cvxyield.market.times import HOUR
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.replan.counts import UNDATED_SLOTS, Mix, TrafficCounts
-from cvxyield.policy.replan.errors import DATED, UNDATED, Belief, predicted
+from cvxyield.policy.replan.errors import DATED, UNDATED, Posterior, predicted
 from cvxyield.policy.replan.level import Level
 from cvxyield.policy.replan.thinning import Thinner, raked
 
@@ -40,8 +40,8 @@ class Future:
     """`rows` have their `volume`. By contract, the relative standard deviation of its supply: soon, and in all."""
 
     rows: Scenarios
-    doubts_soon: Floats
-    doubts: Floats
+    uncertainties_soon: Floats
+    uncertainties: Floats
 
 
 class CorrectedForecast:
@@ -107,27 +107,31 @@ class CorrectedForecast:
             if self._horizon
             else np.array([now, self._end])
         )
-        plain, level_doubts = self._weights, np.zeros(2)
+        plain, level_uncertainties = self._weights, np.zeros(2)
         stretches = np.zeros(len(plain), np.int64)
         if self._horizon:
             # The hour that has begun counts by the part of it that is left, since a report has no times within it.
             plain = plain * (self._row_slots + 1 - now).clip(0, 1)
             stretches = edges[1:-1].searchsorted(self._row_slots + 0.5)
-            factors, level_doubts = self._level.corrections(slots, seen.counts, now)
+            factors, level_uncertainties = self._level.corrections(slots, seen.counts, now)
             plain = plain * factors[(self._row_slots - int(now)).clip(0)]
         if len(edges) < 2 or not plain.sum() > 0:
             return None
         blocks = _Blocks(slots, now, edges)
-        tilts, mix_doubts = self._tilts(blocks, seen, plain, stretches)
+        tilts, mix_uncertainties = self._tilts(blocks, seen, plain, stretches)
         weights = plain * tilts
         rows = self._thinner.thinned(weights, is_open, ROWS, turn, barred)
         changes = self._quality_changes(blocks, seen, weights, plain, stretches)
         supply = np.array([(weights * (stretches == at)) @ self._targets for at in range(len(edges) - 1)])
-        mean_doubts = (supply * mix_doubts).sum(axis=0) / supply.sum(axis=0).clip(1e-300)
+        mean_uncertainties = (supply * mix_uncertainties).sum(axis=0) / supply.sum(axis=0).clip(1e-300)
         rows = rows.without_entries(~is_open[rows.targets])
         qualities = rows.qualities + changes[rows.targets] * np.abs(rows.qualities)
         rows = replace(rows, qualities=qualities, volume=float(weights.sum()))
-        return Future(rows, np.hypot(mix_doubts[0], level_doubts[0]), np.hypot(mean_doubts, level_doubts[1]))
+        return Future(
+            rows,
+            np.hypot(mix_uncertainties[0], level_uncertainties[0]),
+            np.hypot(mean_uncertainties, level_uncertainties[1]),
+        )
 
     def _expected(self, sums: Floats, counts: Floats, slots: Ints) -> tuple[Floats, Floats]:
         """The forecast's ratios in these slots, and in all. A period with few impressions has those of all."""
@@ -137,7 +141,7 @@ class CorrectedForecast:
         return (sums[periods] + few * overall) / (counts[periods] + few), overall
 
     def _tilts(self, blocks: _Blocks, seen: TrafficCounts, weights: Floats, stretches: Ints) -> tuple[Floats, Floats]:
-        """Factors for the rows, after which each contract matches the part that is now expected; and the doubts.
+        """Factors for the rows, after which each contract matches the part that is now expected; and the uncertainties.
 
         Errors are those of twice the root of that part, on which scale the noise is the same for any part.
         """
@@ -157,12 +161,12 @@ class CorrectedForecast:
         with np.errstate(divide="ignore"):
             noise = (1 - usual).clip(1e-3) / (4 * watched * unit**2)
         swings = (np.sqrt(np.vstack([expected, planned])) - np.sqrt(usual)) / unit
-        belief = predicted(blocks.intervals, (np.sqrt(found) - np.sqrt(expected)) / unit, noise, self._pace, swings)
-        goals = ((np.sqrt(planned) + unit * belief.mean).clip(0) ** 2).clip(_LEAST_LEFT * planned, 1) * (planned > 0)
+        posterior = predicted(blocks.intervals, (np.sqrt(found) - np.sqrt(expected)) / unit, noise, self._pace, swings)
+        goals = ((np.sqrt(planned) + unit * posterior.mean).clip(0) ** 2).clip(_LEAST_LEFT * planned, 1) * (planned > 0)
         factors = np.ones_like(masses)
         for at in np.flatnonzero((np.abs(goals - planned) * watching > 1e-4 * planned).any(axis=1)):
             factors[at] = raked(mix, masses[at], goals[at], watching[at])
-        return factors[stretches, mix.kinds], belief.deviation * 2 * unit / np.sqrt(
+        return factors[stretches, mix.kinds], posterior.deviation * 2 * unit / np.sqrt(
             np.maximum(goals, usual / _MOST_OFF).clip(1e-9)
         )
 
@@ -181,10 +185,10 @@ class CorrectedForecast:
         before, after = (each @ self._qualities / (each @ self._targets).clip(1e-300) for each in (plain, weights))
         errors = (excess / targeted.clip(1) - (after - before)[varied]) / self._sizes[varied]
         with np.errstate(divide="ignore"):
-            belief: Belief = predicted(
+            posterior: Posterior = predicted(
                 blocks.intervals, errors, (self._variances[varied] + 1e-9) / targeted, self._pace
             )
-        changes[varied] = np.bincount(stretches, weights, len(blocks.leads)) @ belief.mean / weights.sum()
+        changes[varied] = np.bincount(stretches, weights, len(blocks.leads)) @ posterior.mean / weights.sum()
         return changes.clip(_LEAST_LEFT - 1)
 
 

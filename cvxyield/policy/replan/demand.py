@@ -56,8 +56,8 @@ def _sale_rates(planned: Floats, offers: Floats, sales: Floats) -> Floats:
         information = design.T @ ((offers * rates * (1 - rates))[:, None] * design) + _PRIOR
         change += np.linalg.solve(information, design.T @ (sales - offers * rates) - _PRIOR @ change).clip(-1, 1)
         change[1] = np.clip(change[1], -0.5, 1.0)
-    belief = _belief(float(change @ information @ change))
-    return expit(odds + design @ change * belief) if belief > 0 else planned
+    posterior = _belief(float(change @ information @ change))
+    return expit(odds + design @ change * posterior) if posterior > 0 else planned
 
 
 def _belief(chi_squared: float) -> float:

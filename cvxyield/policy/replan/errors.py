@@ -35,7 +35,7 @@ _HARMONICS = 4
 _HOURS_A_DAY = 24
 
 
-class Pace(NamedTuple):
+class ErrorModel(NamedTuple):
     """In slots, how long the `slow` and the `fast` errors take to fade. A forecast `is_right` with this chance."""
 
     slow: float
@@ -44,12 +44,12 @@ class Pace(NamedTuple):
 
 
 # Slots are hours. News lasts a day or two, and a story some hours.
-DATED = Pace(slow=48.0, fast=5.0, is_right=0.2)
+DATED = ErrorModel(slow=48.0, fast=5.0, is_right=0.2)
 # Slots are hundredths of the horizon, over which the paper takes the forecast to be right.
-UNDATED = Pace(slow=60.0, fast=8.0, is_right=0.9)
+UNDATED = ErrorModel(slow=60.0, fast=8.0, is_right=0.9)
 
 
-class Belief(NamedTuple):
+class Posterior(NamedTuple):
     """By interval to come and series: the relative error to expect, and its standard deviation."""
 
     mean: Floats
@@ -60,17 +60,17 @@ def predicted(
     intervals: Floats,
     errors: Floats,
     noise: Floats,
-    pace: Pace,
+    model: ErrorModel,
     swings: Floats | None = None,
     daily_sizes: tuple[float, ...] = (0.0,),
-) -> Belief:
+) -> Posterior:
     """The errors over the last `intervals`, from the `errors` seen in the first ones.
 
     `intervals` are pairs of slots. `errors` and the variances of their `noise`, which is infinite where nothing was
     seen, are by interval and series. `swings` cover all intervals.
     """
     seen, series = errors.shape
-    covariances, prior = _hypotheses(intervals, pace, daily_sizes)
+    covariances, prior = _hypotheses(intervals, model, daily_sizes)
     reversions = _REVERSIONS[: 1 if swings is None else None]
     swings = np.zeros((len(intervals), series)) if swings is None else swings
     # Dividing by the noise's deviation leaves (I + K), in which what was not seen drops out.
@@ -91,15 +91,18 @@ def predicted(
     weights = _posterior(evidence, chances)
     mean = np.einsum("hsr,hsrf->fs", weights, means)
     square = np.einsum("hsr,hsrf->fs", weights, means**2 + variances[:, :, None])
-    return Belief(mean, np.sqrt((square - mean**2).clip(0)))
+    return Posterior(mean, np.sqrt((square - mean**2).clip(0)))
 
 
-def _hypotheses(intervals: Floats, pace: Pace, daily_sizes: tuple[float, ...]) -> tuple[Floats, Floats]:
+def _hypotheses(intervals: Floats, model: ErrorModel, daily_sizes: tuple[float, ...]) -> tuple[Floats, Floats]:
     """The covariances of the errors' averages over the intervals, and their prior. The first is that of no error."""
-    parts = [np.ones((len(intervals),) * 2), *(_fading(intervals, time) for time in (pace.slow, pace.fast, _FLEETING))]
+    parts = [
+        np.ones((len(intervals),) * 2),
+        *(_fading(intervals, time) for time in (model.slow, model.fast, _FLEETING)),
+    ]
     blends = np.tensordot(_BLENDS, parts, 1)
     shapes = [0 * parts[0], *(size**2 * blend for size, blend in product(_SIZES, blends))]
-    chances = np.r_[pace.is_right, np.full(len(shapes) - 1, (1 - pace.is_right) / (len(shapes) - 1))]
+    chances = np.r_[model.is_right, np.full(len(shapes) - 1, (1 - model.is_right) / (len(shapes) - 1))]
     daily = _daily(intervals) if any(daily_sizes) else 0.0
     covariances = [shape + size**2 * daily for size, shape in product(daily_sizes, shapes)]
     return np.array(covariances), np.tile(chances, len(daily_sizes)) / len(daily_sizes)

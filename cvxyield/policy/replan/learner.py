@@ -19,7 +19,7 @@ from cvxyield.policy.online import Policy
 from cvxyield.policy.replan.blind import Memory
 from cvxyield.policy.replan.carried import carried_experience
 from cvxyield.policy.replan.experience import Experience
-from cvxyield.policy.replan.observations import Glimpses
+from cvxyield.policy.replan.observations import Observations
 from cvxyield.policy.tally import Outcomes
 from cvxyield.pricing.plan import Plan
 
@@ -34,7 +34,7 @@ class Learner(Policy):
 
     def __init__(self, plan: Plan, impressions: int, seed: int, by_rule: Bools, *, has_forecast: bool) -> None:
         super().__init__(plan, impressions, seed)
-        self._experience, self._glimpses = Experience(plan, self.impressions, by_rule), Glimpses(plan)
+        self._experience, self._observations = Experience(plan, self.impressions, by_rule), Observations(plan)
         self._memory = None if has_forecast else Memory()
         self._unsummed: list[tuple[Any, ...]] = []
 
@@ -44,11 +44,11 @@ class Learner(Policy):
         by_rule, has_forecast = np.array(learnt["experience"]["by_rule"], bool), learnt["memory"] is None
         return Learner(saved_plan(state["saved_under"]), state["impressions"], 0, by_rule, has_forecast=has_forecast)
 
-    def _glimpse(self, impression: tuple[Any, ...], knot: int) -> Any:
-        return [knot, self._glimpses.one(impression[0], impression[1], self._arrival.time, self._arrival.features)]
+    def _observation(self, impression: tuple[Any, ...], knot: int) -> Any:
+        return [knot, self._observations.one(impression[0], impression[1], self._arrival.time, self._arrival.features)]
 
     def _learn_one(self, waiting: Waiting, sold: bool, price: float | None) -> None:
-        # A decision that was made before an edit has no glimpse.
+        # A decision that was made before an edit has no observation.
         if waiting.seen:
             self._unsummed.append((*waiting.seen, waiting.option, sold, math.nan if price is None else price))
         if len(self._unsummed) >= _BATCH:
@@ -56,11 +56,11 @@ class Learner(Policy):
 
     def _sum_up(self) -> None:
         if self._unsummed:
-            knots, glimpses, options, sold, prices = zip(*self._unsummed, strict=True)
+            knots, observations, options, sold, prices = zip(*self._unsummed, strict=True)
             outcomes = Outcomes(np.array(options, np.int32), np.array(sold), np.array(prices))
-            self._experience.add(self._glimpses.scenarios(list(glimpses)), np.array(knots), outcomes)
+            self._experience.add(self._observations.scenarios(list(observations)), np.array(knots), outcomes)
             if self._memory:
-                self._memory.add([glimpses[at] for at in self._memory.wanted(len(glimpses))])
+                self._memory.add([observations[at] for at in self._memory.wanted(len(observations))])
             self._unsummed = []
 
     def _learn_many(
@@ -73,7 +73,7 @@ class Learner(Policy):
         paid = payments(rows, self._knots.reserves[knots]) if payments else np.full(count, np.nan)
         self._experience.add(seen, knots, Outcomes(options, sold, paid))
         if self._memory and (wanted := self._memory.wanted(count)):
-            self._memory.add(self._glimpses.of_rows(seen[wanted]))
+            self._memory.add(self._observations.of_rows(seen[wanted]))
 
     def state(self) -> dict[str, Any]:
         with self._flight.lock:
@@ -95,7 +95,7 @@ class Learner(Policy):
             seen, old, self.plan, blank, Accounts.read(carried), carried["seen"] / max(state["seen"], 1)
         )
         if memory:
-            kept = self._glimpses.carried(memory["kept"], old)
+            kept = self._observations.carried(memory["kept"], old)
             memory = memory | {"kept": kept} if kept else vars(Memory())
         return carried | {"learnt": {"experience": experience.state(), "memory": memory}}
 
@@ -110,8 +110,8 @@ class Learner(Policy):
             stride, seen = whole_number("stride", memory["stride"], 1, MAX_HORIZON), memory["seen"]
             memory = Memory(list(memory["kept"]), stride, whole_number("seen", seen, 0, MAX_HORIZON))
         waiting = [entry["seen"] for entry in state["in_flight"]["waiting"] if entry["seen"]]
-        if glimpses := [glimpse for _, glimpse in waiting] + (memory.kept if memory else []):
-            self._glimpses.scenarios(glimpses)
+        if observations := [observation for _, observation in waiting] + (memory.kept if memory else []):
+            self._observations.scenarios(observations)
         for knot, _ in waiting:
             whole_number("a knot", knot, 0, len(self._reserves) - 1)
         super()._restore(state)

@@ -37,7 +37,7 @@ class Level:
         self._expected = np.where(is_known, traffic, shaped)
 
     def corrections(self, slots: Ints, counts: Floats, now: float) -> tuple[Floats, Floats]:
-        """A factor for each hour from this one on, and the two doubts. `counts` were seen in the hours `slots`."""
+        """A factor for each hour from this one on, and two uncertainties. `counts` were seen in the hours `slots`."""
         hour = int(now) - self._first
         found = np.bincount(slots - self._first, counts, hour + 1)[:hour]
         is_down = np.pad((found == 0) & (self._expected[:hour] >= _MISSED), 1)
@@ -48,6 +48,6 @@ class Level:
         starts = np.r_[past - hour, (24 * _DAYS_AHEAD[:, None] + np.arange(24)).ravel()]
         intervals = np.vstack([np.c_[starts, starts + 1.0], [[0, _SOON], [0, np.clip(len(leads), 1, _FAR)]]])
         errors = 2 * (np.sqrt((found[past, None] / expected).clip(max=_MOST_OFF)) - 1)
-        belief = predicted(intervals, errors, 1 / expected, DATED, None, _DAILY_SIZES if self._is_flat else (0.0,))
+        posterior = predicted(intervals, errors, 1 / expected, DATED, None, _DAILY_SIZES if self._is_flat else (0.0,))
         places = 24 * (_DAYS_AHEAD.searchsorted(leads // 24, "right") - 1) + leads % 24
-        return ((1 + belief.mean[places, 0] / 2).clip(0) ** 2).clip(_LEAST_LEFT), belief.deviation[-2:, 0]
+        return ((1 + posterior.mean[places, 0] / 2).clip(0) ** 2).clip(_LEAST_LEFT), posterior.deviation[-2:, 0]

@@ -19,23 +19,23 @@ from cvxyield.pricing.scores import Knots
 _BATCHES, _BATCH = 24, 2000
 # In standard deviations: the margin of a contract that must be delivered, which no other's passes.
 _MOST = 1.75
-# The parts of the two doubts that later solves cannot make up for, fitted on real weeks.
+# The parts of the two uncertainties that later solves cannot make up for, fitted on real weeks.
 _OF_NEXT, _OF_SCARCE = 0.6, 0.5
 
 
 class Supply(NamedTuple):
     """By contract, the impressions `left` on target, and those that come `soon`, before the next solve.
 
-    `lumps` is the sum of the squared sizes of the rows that come soon: the variance of a forecast made from those rows.
+    `variance` is that of a forecast made from the rows that come soon: the sum of their squared sizes.
     """
 
     left: Floats
     soon: Floats
-    lumps: Floats
+    variance: Floats
 
 
 def counted_parts(
-    owed: Ints, supply: Supply, doubts: tuple[Floats, Floats], shortfalls: Floats, worths: Floats
+    owed: Ints, supply: Supply, uncertainties: tuple[Floats, Floats], shortfalls: Floats, worths: Floats
 ) -> Floats:
     """The part of its remaining `supply` that each contract plans on: 1 / (1 + z * deviation).
 
@@ -45,8 +45,8 @@ def counted_parts(
     """
     odds = np.where(np.isnan(shortfalls), 1.0, (shortfalls + worths / 2) / (shortfalls + worths).clip(1e-300))
     quantiles, left = ndtri(odds.clip(0.5, 1)).clip(max=_MOST), supply.left.clip(1e-300)
-    next_error = np.sqrt((_OF_NEXT * doubts[0] * supply.soon) ** 2 + supply.lumps)
-    beyond_repair = next_error / left + _OF_SCARCE * doubts[1] * np.sqrt((owed / left).clip(max=1))
+    next_error = np.sqrt((_OF_NEXT * uncertainties[0] * supply.soon) ** 2 + supply.variance)
+    beyond_repair = next_error / left + _OF_SCARCE * uncertainties[1] * np.sqrt((owed / left).clip(max=1))
     return 1 / (1 + quantiles * np.sqrt(beyond_repair**2 + 1 / owed.clip(1)))
 
 
@@ -63,10 +63,10 @@ def trial(plan: Plan, rows: Scenarios, seed: int) -> Floats:
     )
 
 
-def surprises(plan: Plan, batches: Floats, impressions: float, doubts: Floats, seed: int) -> Floats:
+def surprises(plan: Plan, batches: Floats, impressions: float, uncertainties: Floats, seed: int) -> Floats:
     """Samples of how far sums over so many impressions may be from their mean, by chance or a wrong forecast."""
     mean, random = batches.mean(axis=0), np.random.default_rng([seed, 2])
-    errors = random.normal(0, 1, (_BATCHES, len(doubts) + 1))
-    errors *= np.r_[doubts, np.median(doubts)] / errors.std(axis=0)
+    errors = random.normal(0, 1, (_BATCHES, len(uncertainties) + 1))
+    errors *= np.r_[uncertainties, np.median(uncertainties)] / errors.std(axis=0)
     wrong = errors[:, plan.layout.owners(np.arange(len(mean)))] * mean * impressions
     return (batches - mean) * np.sqrt(_BATCH * impressions) + wrong

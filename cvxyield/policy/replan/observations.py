@@ -15,8 +15,8 @@ from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.plan import Plan
 
 
-class Glimpses:
-    """A glimpse has the contracts on target, their qualities, the time and the columns used."""
+class Observations:
+    """An observation has the contracts on target, their qualities, the time and the columns used."""
 
     def __init__(self, plan: Plan) -> None:
         book, readers = plan.layout.book, plan.layout.readers
@@ -49,8 +49,8 @@ class Glimpses:
             for row in range(len(rows))
         ]
 
-    def scenarios(self, glimpses: list[list[Any]]) -> Scenarios:
-        targets, qualities, times, cells = zip(*glimpses, strict=True)
+    def scenarios(self, observations: list[list[Any]]) -> Scenarios:
+        targets, qualities, times, cells = zip(*observations, strict=True)
         plan, starts = self._plan, offsets([len(each) for each in targets])
         flat = np.array([target for each in targets for target in each], np.int32)
         values = np.array([quality for each in qualities for quality in each], float)
@@ -65,21 +65,21 @@ class Glimpses:
             starts,
             flat,
             values,
-            np.full(len(glimpses), 1 / len(glimpses)),
+            np.full(len(observations), 1 / len(observations)),
             columns,
             times=np.array(times, float) if plan.outlook else None,
             implied=book.implied if book else frozenset(),
             restricted_to=book,
         )
 
-    def carried(self, glimpses: list[list[Any]], old: Plan) -> list[list[Any]]:
+    def carried(self, observations: list[list[Any]], old: Plan) -> list[list[Any]]:
         """Those that were kept under another plan. None is of use if it lacks a column that this plan needs."""
-        columns = list(map(folded, Glimpses(old)._columns))
+        columns = list(map(folded, Observations(old)._columns))
         if not set(map(folded, self._columns)) <= set(columns):
             return []
         places = {at: self._plan.names.index(name) for at, name in enumerate(old.names) if name in self._plan.names}
         kept = []
-        for targets, qualities, time, cells in glimpses:
+        for targets, qualities, time, cells in observations:
             pairs = sorted(
                 (places[at], quality) for at, quality in zip(targets, qualities, strict=True) if at in places
             )

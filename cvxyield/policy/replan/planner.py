@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
-from cvxyield.errors import heard
+from cvxyield.errors import collected_warnings
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.sales.book import ANYWHERE
 from cvxyield.market.sales.caps import of_some_readers
@@ -25,7 +25,7 @@ from cvxyield.policy.replan.corrected import MOST_KEPT, CorrectedForecast, Futur
 from cvxyield.policy.replan.counts import UNDATED_SLOTS, TrafficCounts, told_by_rule
 from cvxyield.policy.replan.demand import corrected_exchange
 from cvxyield.policy.replan.experience import Experience
-from cvxyield.policy.urgency import rescue_table
+from cvxyield.policy.urgency import catch_up_table
 from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.layout import QUALITY
 from cvxyield.pricing.passes.parallel import single_threaded_blas
@@ -37,7 +37,7 @@ _TOLERANCE = 2e-4
 # A solve is given up after this many seconds, or this many times as long as the plan took.
 _TIME_LIMIT, _OF_PLAN = 30.0, 10.0
 # Without a forecast, supply may differ from that of the last day by about this part.
-_BLIND_DOUBT = 1.5
+_BLIND_UNCERTAINTY = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +68,7 @@ class Moment:
 class Revision:
     rule: Rule
     exchange: Exchange
-    rescue: Floats
+    catch_up: Floats
     # By contract, the count of deliveries at which it stops until a time.
     limits: Floats
     limits_until: float
@@ -103,14 +103,14 @@ class Planner:
         settings = Settings(tolerance=_TOLERANCE, time_limit=max(_TIME_LIMIT, _OF_PLAN * plan.seconds))
         if (ahead := self._ahead(moment, impressions)) is None:
             return None
-        rows, doubts = ahead.rows, ahead.doubts_soon
+        rows, uncertainties = ahead.rows, ahead.uncertainties_soon
         left = rows.impressions if plan.outlook else float(moment.left)
         present = replace(plan, rule=moment.rule, exchange=corrected_exchange(plan.exchange, seen.auctions))
         expected, surprises = seen.totals, np.zeros((1, plan.layout.size))
         if self._replanner.has_constraints:
             near = self._soon(rows, moment)
             batches = margins.trial(present, replace(rows, weights=near / near.sum()), moment.turn)
-            surprises = margins.surprises(plan, batches, left * near.sum(), doubts, moment.turn)
+            surprises = margins.surprises(plan, batches, left * near.sum(), uncertainties, moment.turn)
             expected = seen.totals + left * batches.mean(axis=0)
         situation = Situation(
             rows,
@@ -122,17 +122,17 @@ class Planner:
             self._counted(ahead, left, moment),
             expected / impressions,
             surprises / impressions,
-            ahead.doubts,
+            ahead.uncertainties,
         )
-        course = self._replanner.solve(situation, moment.rule.prices if moment.is_warm else None, settings)
+        solved = self._replanner.solve(situation, moment.rule.prices if moment.is_warm else None, settings)
         book, outlook = plan.layout.book, plan.outlook
         if book and outlook and plan.least.any():
             outlook = Outlook.of(book, rows)
-        view = replace(plan, totals=plan.layout.unpack(course.totals), supply=course.supply, outlook=outlook)
-        limits = np.floor(course.room * impressions + 1e-6) + moment.delivered.astype(float)
+        view = replace(plan, totals=plan.layout.unpack(solved.totals), supply=solved.supply, outlook=outlook)
+        limits = np.floor(solved.room * impressions + 1e-6) + moment.delivered.astype(float)
         until = (moment.now * HOUR // DAY + 1) * DAY if np.isfinite(limits).any() else math.inf
         return Revision(
-            course.rule, present.exchange, rescue_table(view, left), limits, until, course.beyond_reach, course.missed
+            solved.rule, present.exchange, catch_up_table(view, left), limits, until, solved.beyond_reach, solved.missed
         )
 
     def missed(self, totals: Floats) -> list[str]:
@@ -164,7 +164,7 @@ class Planner:
         # A forecast from the last day is the latest news already, and older days would only mislead it.
         nothing = TrafficCounts.empty(0, len(self.by_rule))
         ahead = CorrectedForecast(rows, size, book, self.by_rule).ahead(slots[:0], nothing, *at)
-        return ahead and Future(ahead.rows, *np.full((2, len(self.by_rule)), _BLIND_DOUBT))
+        return ahead and Future(ahead.rows, *np.full((2, len(self.by_rule)), _BLIND_UNCERTAINTY))
 
     def _week_before(self, first_seen: float) -> Scenarios | None:
         """What the log says of the week before the dates, to judge what was seen before they were rolled forward."""
@@ -177,7 +177,7 @@ class Planner:
             or np.median(log.times) > first_seen
         ):
             return None
-        with heard():
+        with collected_warnings():
             return forecast(log.without_qualities(), replace(book, horizon=(book.horizon[0] - WEEK, book.horizon[0])))
 
     def _soon(self, rows: Scenarios, moment: Moment) -> Floats:
@@ -192,7 +192,8 @@ class Planner:
         plan, book, size, rows = self.plan, self.plan.layout.book, len(self.plan.names), ahead.rows
         targeted, qualities = rows.matrices()
         soon = left * self._soon(rows, moment)
-        # Only dated rows come as lumps. Otherwise every impression is drawn from all of them.
+        # Only a dated row stands for impressions that come together. Otherwise every impression is drawn from all of
+        # them.
         supply = margins.Supply(
             left * rows.weights @ targeted, soon @ targeted, bool(plan.outlook) * soon**2 @ targeted
         )
@@ -200,7 +201,9 @@ class Planner:
         worths = np.abs(plan.layout.rows(plan.prices)[QUALITY]) * sizes / supply.left.clip(1e-300)
         worths = np.maximum(worths, max(curve.revenue.max() for curve in plan.exchange.net_curves))
         shortfalls = book.shortfalls if book else np.full(size, np.nan)
-        parts = margins.counted_parts(moment.owed, supply, (ahead.doubts_soon, ahead.doubts), shortfalls, worths)
+        parts = margins.counted_parts(
+            moment.owed, supply, (ahead.uncertainties_soon, ahead.uncertainties), shortfalls, worths
+        )
         # The last impressions can fill a contract that takes any. That costs less than a margin, but may break a floor.
-        takes_any = book.strays == ANYWHERE if book else True
+        takes_any = book.off_target_scopes == ANYWHERE if book else True
         return parts if self.is_constrained else np.where(takes_any, 1.0, parts)

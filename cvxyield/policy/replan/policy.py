@@ -20,7 +20,7 @@ from cvxyield.policy.replan.experience import like
 from cvxyield.policy.replan.learner import Learner
 from cvxyield.policy.replan.planner import Moment, Planner, Revision
 from cvxyield.policy.replan.timetable import dated_wait, deadlines, undated_wait
-from cvxyield.policy.urgency import rescue_table
+from cvxyield.policy.urgency import catch_up_table
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import Knots
 
@@ -44,9 +44,9 @@ class ReplanPolicy(Learner):
 
     def _update_prices(self) -> int:
         seen = int(self._ledger.clock[SEEN])
-        if self._now >= self._limits_until:
+        if self._clock.now >= self._limits_until:
             self._limit(math.inf, math.inf)
-        if (seen >= self._due or self._now >= self._due_time) and self._solving.is_free:
+        if (seen >= self._due or self._clock.now >= self._due_time) and self._solving.is_free:
             self._start(seen)
         if not self._adopt_finished(self._adopt):
             self._is_warm = False
@@ -59,7 +59,7 @@ class ReplanPolicy(Learner):
     def _start(self, seen: int) -> None:
         ledger, outlook, horizon = self._ledger, self.plan.outlook, self.plan.layout.horizon
         if outlook and horizon:
-            time = max(self._now, horizon[0])
+            time = max(self._clock.now, horizon[0])
             place = (time - outlook.start) / outlook.step
             due, expected = dated_wait(place, outlook.traffic * self.impressions, deadlines(self.plan))
             # The count calls for a solve too, where far more comes than was forecast or a wrong time has come.
@@ -79,11 +79,13 @@ class ReplanPolicy(Learner):
         self._sum_up()
         self._experience.age(now)
         self._experience.forget_before(now)
-        memory, glimpses = copy.copy(self._memory), self._glimpses
+        memory, observations = copy.copy(self._memory), self._observations
         self._turn += 1
         moment = Moment(
             copy.copy(self._experience),
-            lambda: replace(glimpses.scenarios(memory.kept), volume=memory.seen) if memory and memory.kept else None,
+            lambda: (
+                replace(observations.scenarios(memory.kept), volume=memory.seen) if memory and memory.kept else None
+            ),
             now,
             due,
             self.remaining,
@@ -102,7 +104,7 @@ class ReplanPolicy(Learner):
             return
         revision.rule.check(self.plan.layout, len(self._reserves))
         self._knots, self._is_warm = Knots.of(revision.exchange.net_curves), True
-        self._watch(revision.rescue)
+        self._watch(revision.catch_up)
         self._limit(revision.limits, revision.limits_until)
         self._follow(revision.rule)
         if new := [name for name in revision.beyond_reach if name not in self._missed]:
@@ -122,9 +124,9 @@ class ReplanPolicy(Learner):
         self._ledger.most[:] = np.minimum(self._most, limits)
         self._recount()
 
-    def _watch(self, rescue: Floats) -> None:
-        self._rescue = rescue
-        self._ledger = self._ledger._replace(rescue_rates=rescue[max(self._period, 0)].copy())
+    def _watch(self, catch_up: Floats) -> None:
+        self._catch_up = catch_up
+        self._ledger = self._ledger._replace(catch_up_rates=catch_up[max(self._period, 0)].copy())
 
     def state(self) -> dict[str, Any]:
         with self._flight.lock:
@@ -134,7 +136,7 @@ class ReplanPolicy(Learner):
                 state["learnt"] |= {
                     "acceptance": self._knots.acceptance.tolist(),
                     "revenue": self._knots.revenue.tolist(),
-                    "rescue": json_ready(self._rescue),
+                    "rescue": json_ready(self._catch_up),
                     "due": 0 if self._solving.is_running else self._due,
                     "due_time": json_ready(self._due_time),
                     "is_warm": self._is_warm,
@@ -148,7 +150,7 @@ class ReplanPolicy(Learner):
         afresh: dict[str, Any] = {
             "acceptance": knots.acceptance,
             "revenue": knots.revenue,
-            "rescue": rescue_table(self.plan, self.impressions),
+            "rescue": catch_up_table(self.plan, self.impressions),
         }
         afresh |= {
             "due": 0,
@@ -167,8 +169,8 @@ class ReplanPolicy(Learner):
             type(c)(frozen(a), c.reserves, frozen(r))
             for c, a, r in zip(self.plan.exchange.curves, acceptance, revenue, strict=True)
         ]
-        rescue = np.array(learnt["rescue"], float).reshape(len(self._rescue), -1, len(self.plan.names))
-        if rescue.shape[1] > 2 or any((np.diff(each) <= 0).any() for each in acceptance):
+        catch_up = np.array(learnt["rescue"], float).reshape(len(self._catch_up), -1, len(self.plan.names))
+        if catch_up.shape[1] > 2 or any((np.diff(each) <= 0).any() for each in acceptance):
             raise InputError("what the policy has learnt is damaged; restore an undamaged copy")
         due, turn = (whole_number(key, learnt[key], 0, 2 * MAX_HORIZON) for key in ("due", "turn"))
         due_time, limits_until = float(learnt["due_time"]), float(learnt["limits_until"])
@@ -183,6 +185,6 @@ class ReplanPolicy(Learner):
         self._turn = turn
         self._is_warm = bool(learnt["is_warm"])
         self._missed, self.warnings = missed, said
-        self._watch(rescue)
+        self._watch(catch_up)
         self._limit(limits, limits_until)
         self._follow(self._rule)

@@ -1,8 +1,8 @@
-"""The compiled passes under caps. Each cell has a *toll* of at least 0, which is taken off its options' scores:
+"""The compiled passes under caps. Each cell has a *multiplier* of at least 0, which is taken off its options' scores:
 
-    F(p) = min over tolls of  sum over rows of w R(max(0, score - tolls)) + sum over cells of toll * limit
+    F(p) = min over multipliers m of  sum over rows of w R(max(0, score - m)) + sum over cells of m * limit
 
-Any tolls give a true bound. Visits share no cell, so each finds its own, by a few Newton steps of its own.
+Any multipliers give a true bound. Visits share no cell, so each finds its own, by a few Newton steps of its own.
 """
 
 from __future__ import annotations
@@ -19,9 +19,10 @@ from cvxyield.pricing.scores import Pricing, offer_for
 
 # What a row sells and earns, how fast its sales fall with its cost, and the summed weight of the options that share it.
 ROW = record(sold=float, revenue=float, bend=float, slope=float, sharing=float, sharers=np.int64)
-# `used` is the mass that the cell gets, `place` is among those whose toll moves, and `before` its last toll.
+# `used` is the mass that the cell gets, `place` is among those whose multiplier moves, and `before` its last
+# multiplier.
 CELL = record(used=float, place=np.int64, before=float, step=float, excess=float)
-# With more tolls than this to move, a visit takes only the diagonal of its Hessian.
+# With more multipliers than this to move, a visit takes only the diagonal of its Hessian.
 MOST_DENSE = 200
 _MOST_STEPS = 200
 # A cell has settled within this part of its limit. A good step widens the trust radius, and a bad one narrows it.
@@ -34,7 +35,7 @@ class Work(NamedTuple):
     scores: Floats
     weights: Floats
     parts: Floats
-    tolls: Floats
+    multipliers: Floats
     rows: Records
     cells: Records
     split: Records
@@ -44,11 +45,11 @@ class Work(NamedTuple):
 
 @subroutine
 def _visit_value(views: Views, visit: int, pricing: Pricing, work: Work) -> float:
-    """At the present tolls. Fills in the parts, the rows and what each cell uses."""
+    """At the present multipliers. Fills in the parts, the rows and what each cell uses."""
     value, temperature = 0.0, pricing.temperature
     for cell in range(views.visit_cells[visit], views.visit_cells[visit + 1]):
         work.cells[cell].used = 0.0
-        value += work.tolls[cell] * views.limits[cell]
+        value += work.multipliers[cell] * views.limits[cell]
     for row in range(views.visits[visit], views.visits[visit + 1]):
         split, count = work.split, 1
         split[0].option, split[0].score, split[0].weight = -1, 0.0, 1.0
@@ -56,12 +57,12 @@ def _visit_value(views: Views, visit: int, pricing: Pricing, work: Work) -> floa
             score, work.parts[option] = work.scores[option], 0.0
             for cap in range(views.cells.shape[1]):
                 if views.cells[option, cap] >= 0:
-                    score -= work.tolls[views.cells[option, cap]]
+                    score -= work.multipliers[views.cells[option, cap]]
             if score > -temperature:
                 split[count].option, split[count].score, split[count].weight = option, score, work.weights[option]
                 count += 1
         sharers, cost = share_out(split, count, temperature)
-        offer = offer_for(pricing.tariff, pricing.curve_starts, views.curves[row], views.traits[row])
+        offer = offer_for(pricing.scoring, pricing.curve_starts, views.curves[row], views.traits[row])
         low, high = knot_range(pricing.knots, offer, cost, RAMP * temperature)
         sold, revenue, worth = sale(pricing.knots, offer, low, high, cost, RAMP * temperature)
         found, weight = work.rows[row], views.weights[row]
@@ -84,7 +85,7 @@ def _visit_value(views: Views, visit: int, pricing: Pricing, work: Work) -> floa
 
 @subroutine
 def _fill_hessian(views: Views, visit: int, temperature: float, work: Work, count: int) -> None:
-    """Of the visit's value in the `count` tolls that move. If they are too many, its diagonal goes into `steps`."""
+    """Of the visit's value in the `count` multipliers that move. If too many, its diagonal goes into `steps`."""
     is_dense = count <= MOST_DENSE
     for place in range(count):
         work.steps[place] = 0.0
@@ -114,7 +115,7 @@ def _add_pair(views: Views, work: Work, one: int, two: int, amount: float, is_de
 
 @subroutine
 def _find_steps(views: Views, visit: int, work: Work, count: int, radius: float) -> None:
-    """Newton's, damped so that a toll without curvature moves by the `radius`. Gauss's method solves for them."""
+    """Newton's, damped so that a multiplier without curvature moves by the `radius`. Gauss's method solves for them."""
     cells = work.cells
     matrix = work.hessian
     steps = work.steps
@@ -145,8 +146,8 @@ def _settle_visit(views: Views, visit: int, pricing: Pricing, work: Work) -> flo
     for _ in range(_MOST_STEPS):
         count, is_settled = signed(0), True
         for cell in range(first, stop):
-            cells[cell].excess, cells[cell].before = cells[cell].used - views.limits[cell], work.tolls[cell]
-            moves = work.tolls[cell] > 0 or cells[cell].excess > _SETTLED * views.limits[cell]
+            cells[cell].excess, cells[cell].before = cells[cell].used - views.limits[cell], work.multipliers[cell]
+            moves = work.multipliers[cell] > 0 or cells[cell].excess > _SETTLED * views.limits[cell]
             cells[cell].place, count = count if moves else -1, count + moves
             is_settled &= not moves or abs(cells[cell].excess) <= _SETTLED * views.limits[cell]
         if is_settled:
@@ -155,25 +156,32 @@ def _settle_visit(views: Views, visit: int, pricing: Pricing, work: Work) -> flo
         _find_steps(views, visit, work, count, radius)
         for cell in range(first, stop):
             if cells[cell].place >= 0:
-                work.tolls[cell] = max(work.tolls[cell] + work.steps[cells[cell].place], 0.0)
+                work.multipliers[cell] = max(work.multipliers[cell] + work.steps[cells[cell].place], 0.0)
         tried = _visit_value(views, visit, pricing, work)
         if tried <= value + 1e-14 * abs(value):
             value, radius = tried, min(_WIDENING * radius, 1e12 * pricing.temperature)
             continue
         longest = 0.0
         for cell in range(first, stop):
-            longest, work.tolls[cell] = max(longest, abs(work.tolls[cell] - cells[cell].before)), cells[cell].before
+            longest, work.multipliers[cell] = (
+                max(longest, abs(work.multipliers[cell] - cells[cell].before)),
+                cells[cell].before,
+            )
         value, radius = _visit_value(views, visit, pricing, work), _NARROWING * min(radius, longest) + 1e-300
     return value
 
 
 @kernel
-def settle_tolls(views: Views, first: int, stop: int, pricing: Pricing, work: Work, moves_tolls: bool) -> float:
-    """The value of these visits, at their best tolls if it `moves_tolls`."""
+def settle_multipliers(
+    views: Views, first: int, stop: int, pricing: Pricing, work: Work, moves_multipliers: bool
+) -> float:
+    """The value of these visits, at their best multipliers if it `moves_multipliers`."""
     value = 0.0
     for visit in range(first, stop):
         value += (
-            _settle_visit(views, visit, pricing, work) if moves_tolls else _visit_value(views, visit, pricing, work)
+            _settle_visit(views, visit, pricing, work)
+            if moves_multipliers
+            else _visit_value(views, visit, pricing, work)
         )
     return value
 
@@ -188,7 +196,7 @@ def serve_in_order(views: Views, pricing: Pricing, scores: Floats, draws: Floats
                 is_barred[option] |= views.cells[option, cap] >= 0 and room[views.cells[option, cap]] <= 0
             if not is_barred[option] and scores[option] > cost:
                 best, cost = option, scores[option]
-        offer = offer_for(pricing.tariff, pricing.curve_starts, views.curves[row], views.traits[row])
+        offer = offer_for(pricing.scoring, pricing.curve_starts, views.curves[row], views.traits[row])
         if best >= 0 and draws[row] >= pricing.knots[knot_range(pricing.knots, offer, cost, 0.0)[0]].acceptance:
             for cap in range(views.cells.shape[1]):
                 if views.cells[best, cap] >= 0:

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from cvxyield.arrays import Bools, Floats, Ints
-from cvxyield.pricing.caps.multipliers import CELL, MOST_DENSE, ROW, Work, serve_in_order, settle_tolls
+from cvxyield.pricing.caps.multipliers import CELL, MOST_DENSE, ROW, Work, serve_in_order, settle_multipliers
 from cvxyield.pricing.caps.views import Views
 from cvxyield.pricing.choice import new_split
 from cvxyield.pricing.passes.blocks import Blocks
@@ -21,14 +21,14 @@ from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import FIRST_GROUP, ON_TARGET, spread_weights
 from cvxyield.pricing.ties.effects import sale_effects
 
-# A bound takes its tolls from this part of the last temperature, or of the scores where there was none.
+# A bound takes its multipliers from this part of the last temperature, or of the scores where there was none.
 _COLDER, _OF_SCORES = 0.2, 1e-3
-# The tolls are eliminated from the Hessian for so many prices at a time.
+# The multipliers are eliminated from the Hessian for so many prices at a time.
 _COLUMNS = 128
 
 
 class CappedSample(Sample):
-    """Its blocks are those of the sample without caps. Each pass starts from the tolls of the last."""
+    """Its blocks are those of the sample without caps. Each pass starts from the multipliers of the last."""
 
     def __init__(self, plain: Sample, views: Views) -> None:
         super().__init__(*(getattr(plain, each.name) for each in fields(plain)))
@@ -42,7 +42,7 @@ class CappedSample(Sample):
 
     @property
     def entries(self) -> int:
-        """A short list would hide the options that a toll brings into play, so there is none to make."""
+        """A short list would hide the options that a multiplier brings into play, so there is none to make."""
         return 0
 
     def thinned(self, size: int, *, every_block: bool = False) -> Sample:
@@ -59,7 +59,7 @@ class CappedSample(Sample):
 
     def sweep(self, rule: Rule, moving: Ints | None = None, entries: int = 0) -> Sweep:
         value, work = self._settled(rule)
-        self._last = work.tolls, rule.temperature
+        self._last = work.multipliers, rule.temperature
         hessian = np.zeros((0, 0)) if moving is None else self._hessian(work, rule.temperature, moving)
         return Sweep(value, self._totals(work), hessian, 0.0)
 
@@ -69,8 +69,10 @@ class CappedSample(Sample):
     def best_value(self, prices: Floats) -> float:
         even, scores = np.ones((2, self.layout.contracts)), np.abs(prices @ self._effects)
         temperature = _COLDER * self._last[1] or _OF_SCORES * scores.mean() or 1.0
-        tolls = self._settled(Rule(prices, temperature, even))[1].tolls
-        return min(self._run(Rule(prices, 0.0, even), tolls, moves_tolls=False)[0], self.plain.best_value(prices))
+        multipliers = self._settled(Rule(prices, temperature, even))[1].multipliers
+        return min(
+            self._run(Rule(prices, 0.0, even), multipliers, moves_multipliers=False)[0], self.plain.best_value(prices)
+        )
 
     def most_deliverable(self) -> Floats:
         """By contract, a bound on what it could get if it were alone: the least that any one of its caps allows."""
@@ -102,25 +104,25 @@ class CappedSample(Sample):
         return weights
 
     def _settled(self, rule: Rule) -> tuple[float, Work]:
-        return self._run(rule, self._last[0].copy(), moves_tolls=True)
+        return self._run(rule, self._last[0].copy(), moves_multipliers=True)
 
-    def _run(self, rule: Rule, tolls: Floats, *, moves_tolls: bool) -> tuple[float, Work]:
+    def _run(self, rule: Rule, multipliers: Floats, *, moves_multipliers: bool) -> tuple[float, Work]:
         views, pricing, none = self.views, self.pricing(rule), np.zeros(0)
         head_starts = 0.5 * rule.temperature * (1 / rule.weights[ON_TARGET] - 1)
         scores = rule.prices @ self._effects + head_starts[views.contracts]
-        rows, cells = np.zeros(len(views.weights), ROW), np.zeros(len(tolls), CELL)
-        work = Work(scores, self._weights(rule), np.zeros(len(scores)), tolls, rows, cells, none, none, none)
+        rows, cells = np.zeros(len(views.weights), ROW), np.zeros(len(multipliers), CELL)
+        work = Work(scores, self._weights(rule), np.zeros(len(scores)), multipliers, rows, cells, none, none, none)
         most = int(np.diff(views.visit_cells).max())
 
         def part(first: int, stop: int) -> float:
             space = {"hessian": np.zeros((min(most, MOST_DENSE),) * 2), "steps": np.zeros(most)}
             own = work._replace(split=new_split(self.layout.contracts), **space)
-            return settle_tolls(views, first, stop, pricing, own, moves_tolls)
+            return settle_multipliers(views, first, stop, pricing, own, moves_multipliers)
 
         return sum(map_ranges(views.starts[views.visits] + views.visits, part)), work
 
     def _totals(self, work: Work) -> Floats:
-        """What a toll has left above a cap is not delivered, so the totals keep every cap exactly."""
+        """What a multiplier has left above a cap is not delivered, so the totals keep every cap exactly."""
         views, rows = self.views, work.rows
         kept = np.r_[(views.limits / work.cells["used"].clip(1e-300)).clip(max=1.0), 1.0][views.cells].min(axis=1)
         masses = (views.weights * (1 - rows["sold"]))[self._owners] * work.parts * kept
@@ -131,13 +133,14 @@ class CappedSample(Sample):
         )
 
     def _hessian(self, work: Work, temperature: float, moving: Ints) -> Floats:
-        """In the prices and the tolls together; and then the Schur complement, since the tolls follow the prices."""
+        """In prices and multipliers together; then the Schur complement, since the multipliers follow the prices."""
         views, rows, owners = self.views, work.rows, self._owners
         options = np.flatnonzero((work.parts > 0) & ((rows["sharers"] > 1) | (rows["bend"] > 0))[owners])
         bent, places = np.unique(owners[options], return_inverse=True)
-        is_tolled, count = work.tolls > 0, len(moving)
+        is_multipliered, count = work.multipliers > 0, len(moving)
         slopes = sp.vstack(
-            [sp.csr_array(self._effects[:, options])[moving], -self._counting[is_tolled][:, options]], format="csr"
+            [sp.csr_array(self._effects[:, options])[moving], -self._counting[is_multipliered][:, options]],
+            format="csr",
         )
 
         def by_row(values: Floats) -> Any:
@@ -154,9 +157,11 @@ class CappedSample(Sample):
         sales.resize((slopes.shape[0], len(rows)))
         along = by_row(work.parts[options]) @ sp.eye_array(len(rows), format="csr")[bent] - sales
         hessian = sp.csc_array(hessian + outer(along, views.weights * rows["bend"]))
-        prices, link, tolls = hessian[:count, :count].toarray(), hessian[count:, :count], hessian[count:, count:]
+        prices, link, multipliers = hessian[:count, :count].toarray(), hessian[count:, :count], hessian[count:, count:]
         if link.nnz:
-            factor = splu(tolls + sp.diags_array(1e-9 * (tolls.diagonal() + tolls.diagonal().mean())).tocsc())
+            factor = splu(
+                multipliers + sp.diags_array(1e-9 * (multipliers.diagonal() + multipliers.diagonal().mean())).tocsc()
+            )
             for first in range(0, count, _COLUMNS):
                 prices[:, first : first + _COLUMNS] -= link.T @ factor.solve(
                     link[:, first : first + _COLUMNS].toarray()

@@ -106,10 +106,10 @@ def _options(publisher: Publisher, rows: Scenarios, layout: Layout, traits: Floa
     """The row, the contract, the quality and the stored place of each: first those on target, and then those off it."""
     assert layout.book is not None
     owners, (strays, contracts) = rows.entry_rows(), np.zeros((2, 0), np.int64)
-    if (layout.book.strays != NOWHERE).any():
-        may_stray = layout.may_stray(traits)
-        may_stray[owners, rows.targets] = False
-        strays, contracts = np.nonzero(may_stray)
+    if (layout.book.off_target_scopes != NOWHERE).any():
+        may_go_off_target = layout.may_go_off_target(traits)
+        may_go_off_target[owners, rows.targets] = False
+        strays, contracts = np.nonzero(may_go_off_target)
     if (count := len(owners) + len(strays)) > _MOST_OPTIONS:
         raise InputError(
             f"under frequency caps a log may have {_MOST_OPTIONS:,} pairs of an impression and a contract, "

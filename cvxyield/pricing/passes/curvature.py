@@ -19,7 +19,7 @@ from cvxyield.compiler import inlined, record, signed, subroutine
 from cvxyield.pricing.choice import step_slope
 from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
 from cvxyield.pricing.passes.sums import Sums, add
-from cvxyield.pricing.scores import Offer, Tariff
+from cvxyield.pricing.scores import Offer, Scoring
 
 # A unit of the price adds `score` to its sharer's score, `cost` to the opportunity cost net of the price of a
 # sale, and `revenue` to the price of revenue. `weighted` is `score` times the sharer's weight.
@@ -27,7 +27,7 @@ _LINK = record(index=np.int64, sharer=np.int64, score=float, weighted=float, cos
 # By moving price: its entry with the pool in this block, and the next price in the list of those that have one.
 _BESIDE_POOL = record(value=float, next=np.int64)
 _UNLISTED, _END = -2, -1
-CROWD = 10
+LARGE_POOL = 10
 
 
 class Curvature(NamedTuple):
@@ -40,7 +40,7 @@ class Curvature(NamedTuple):
     links: Records
     beside_pool: Records
     half: Sums
-    # How many blocks with a crowded pool are sampled, or 0 for all.
+    # How many blocks with a large pool are sampled, or 0 for all.
     samples: float
 
     @classmethod
@@ -62,7 +62,7 @@ def _link(links: Records, count: int, index: int, sharer: int, factor: float, ca
 
 @inlined
 def _link_contract(
-    tariff: Tariff,
+    scoring: Scoring,
     indices: Ints,
     links: Records,
     count: int,
@@ -73,12 +73,12 @@ def _link_contract(
     quality: float,
     off_target: float,
 ) -> int:
-    contracts, terms = len(tariff.contracts), tariff.contracts[contract]
+    contracts, terms = len(scoring.contracts), scoring.contracts[contract]
     count = _link(links, count, indices[DELIVERY * contracts + contract], sharer, 1.0, candidate)
     count = _link(links, count, indices[QUALITY * contracts + contract], sharer, quality, candidate)
     count = _link(links, count, indices[OFF_TARGET * contracts + contract], sharer, off_target, candidate)
     for at in range(terms.first_lane, terms.stop_lane):
-        lane = tariff.lanes[tariff.priced[at]]
+        lane = scoring.lanes[scoring.priced[at]]
         first, factor = locate(lane, traits)
         factor *= 1.0 if lane.kind == DELIVERY else quality if lane.kind == QUALITY else off_target
         count = _link(links, count, indices[first + contract], sharer, factor, candidate)
@@ -98,7 +98,7 @@ def _link_exchange(links: Records, count: int, index: int, kind: int) -> int:
 @inlined
 def add_impression(
     curvature: Curvature,
-    tariff: Tariff,
+    scoring: Scoring,
     knots: Records,
     offer: Offer,
     traits: Floats,
@@ -124,15 +124,15 @@ def add_impression(
         if top[sharer].option < len(targets):
             contract = signed(targets[top[sharer].option])
             count = _link_contract(
-                tariff, indices, links, count, traits, contract, sharer, top[sharer], qualities[sharer], 0.0
+                scoring, indices, links, count, traits, contract, sharer, top[sharer], qualities[sharer], 0.0
             )
     if high > low:
         count = _link_exchange(links, count, indices[REVENUE], signed(REVENUE))
         count = _link_exchange(links, count, indices[SOLD], signed(SOLD))
-        for at in range(len(tariff.lanes)):
-            if tariff.lanes[at].kind < 0:
-                place, factor = locate(tariff.lanes[at], traits)
-                count = _link_exchange(links, count, indices[place] if factor else -1, tariff.lanes[at].kind)
+        for at in range(len(scoring.lanes)):
+            if scoring.lanes[at].kind < 0:
+                place, factor = locate(scoring.lanes[at], traits)
+                count = _link_exchange(links, count, indices[place] if factor else -1, scoring.lanes[at].kind)
     _add_pairs(half, links, count, steps, sloped, squared, per_split, 1 / weight)
     if has_pool:
         part, own = top[sharers - 1].part, beside_pool[len(beside_pool) - 1]
@@ -147,7 +147,7 @@ def add_impression(
 @subroutine
 def add_pool(
     curvature: Curvature,
-    tariff: Tariff,
+    scoring: Scoring,
     traits: Floats,
     pool: Records,
     pooled: int,
@@ -165,16 +165,16 @@ def add_pool(
         for sharer in range(pooled):
             contract = pool[sharer].option
             weight += pool[sharer].weight
-            if contract < len(tariff.contracts):
-                quality = -tariff.contracts[contract].penalty
+            if contract < len(scoring.contracts):
+                quality = -scoring.contracts[contract].penalty
                 count = _link_contract(
-                    tariff, indices, links, count, traits, contract, sharer, pool[sharer], quality, 1.0
+                    scoring, indices, links, count, traits, contract, sharer, pool[sharer], quality, 1.0
                 )
-        if samples == 0 or pooled <= CROWD:
+        if samples == 0 or pooled <= LARGE_POOL:
             _add_pairs(half, links, count, own.value, 0.0, 0.0, per_split, 1 / weight)
         else:
             # Discarding has the weight 1, and each member's tie with it is cheap to add.
-            members = weight - (pool[pooled - 1].option == len(tariff.contracts))
+            members = weight - (pool[pooled - 1].option == len(scoring.contracts))
             chance = min(mass * samples, 1.0)
             _add_own_squares(half, links, count, own.value, per_split * (1 - members / weight))
             due += chance

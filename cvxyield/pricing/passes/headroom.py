@@ -49,21 +49,21 @@ def _lower(
     slopes: Floats,
     room: Floats,
 ) -> None:
-    tariff = pricing.tariff
+    scoring = pricing.scoring
     while first < last:
         stop = min(last, blocks.bounds[block + 1])
         head = blocks.heads[block]
         traits = blocks.traits[block]
         members = blocks.contracts[head.first_member : head.stop_member]
         targets = blocks.contracts[head.first_listed : head.stop_listed]
-        place, factor, counts_on_target = OFF_TARGET * len(tariff.contracts), 1.0, False
+        place, factor, counts_on_target = OFF_TARGET * len(scoring.contracts), 1.0, False
         if lane >= 0:
-            place, factor = locate(tariff.lanes[lane], traits)
-            counts_on_target = tariff.lanes[lane].kind != OFF_TARGET
+            place, factor = locate(scoring.lanes[lane], traits)
+            counts_on_target = scoring.lanes[lane].kind != OFF_TARGET
         if factor > 0:
             pool_value, weakest = share_pool(pricing, members, traits, everyone, pool)[1], np.inf
             for slot in range(len(targets)):
-                intercepts[slot], slopes[slot], _, _ = score_line(tariff, signed(targets[slot]), traits)
+                intercepts[slot], slopes[slot], _, _ = score_line(scoring, signed(targets[slot]), traits)
             for row in range(first, stop):
                 best, start = pool_value, blocks.starts[row]
                 for entry in range(start, blocks.starts[row + 1]):
@@ -80,6 +80,6 @@ def _lower(
                 while slot < len(members) and members[slot] < contract:
                     slot += 1
                 if slot == len(members) or members[slot] != contract:
-                    lead = weakest - score_line(tariff, contract, traits)[2]
+                    lead = weakest - score_line(scoring, contract, traits)[2]
                     room[place + contract] = min(room[place + contract], lead / factor)
         first, block = stop, block + 1

@@ -125,7 +125,7 @@ class Sample:
     def _size_without_qualities(self) -> float:
         """That of a penalty that can be paid. Otherwise it follows the money, so that no unit matters."""
         book = self.layout.book
-        penalty = (self.penalties * (book.strays != NOWHERE if book else 1)).max()
+        penalty = (self.penalties * (book.off_target_scopes != NOWHERE if book else 1)).max()
         money = self.knots.revenue.max() or (np.nan_to_num(book.shortfalls).max() if book else 0.0)
         return float(penalty or 0.1 * money or 1.0)
 

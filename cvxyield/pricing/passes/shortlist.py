@@ -13,7 +13,7 @@ from cvxyield.pricing.passes.blocks import Blocks
 from cvxyield.pricing.passes.parallel import map_row_ranges
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.scores import FIRST_GROUP, ON_TARGET, Tariff, score_line
+from cvxyield.pricing.scores import FIRST_GROUP, ON_TARGET, Scoring, score_line
 
 # The score's line, the line of its margin, the extra lead that a light group needs,
 # the highest score of this row, and the slot's place on the short list.
@@ -75,7 +75,7 @@ def with_few_idle(sample: Sample, rule: Rule, margins: Floats, stride: int) -> S
 
 def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
     blocks, layout = sample.blocks, sample.layout
-    tariffs = [Tariff.of(layout, p, sample.penalties, rule.weights, None) for p in (rule.prices, margins)]
+    scorings = [Scoring.of(layout, p, sample.penalties, rule.weights, None) for p in (rule.prices, margins)]
     sizes = layout.trait_sizes(blocks.traits)
 
     def part(block: int, first: int, last: int) -> tuple[Ints, Ints, _Listed]:
@@ -85,7 +85,7 @@ def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
         counts = np.zeros(last - first, np.int64), np.zeros(len(owners), np.int64)
         kept = _Listed(*counts, np.empty(room, np.int32), np.empty(room), np.empty(room, np.int32))
         scratch = np.zeros(layout.contracts, _SLOT)
-        _list_rows(blocks, block, first, last, tariffs[0], tariffs[1], sizes, rule.temperature, scratch, kept)
+        _list_rows(blocks, block, first, last, scorings[0], scorings[1], sizes, rule.temperature, scratch, kept)
         entries, listed = kept.widths.sum(), kept.counts.sum()
         kept = _Listed(*counts, kept.slots[:entries], kept.qualities[:entries], kept.contracts[:listed])
         return owners, blocks.bounds[owners].clip(first), kept
@@ -114,8 +114,8 @@ def _list_rows(
     block: int,
     first: int,
     last: int,
-    tariff: Tariff,
-    margins: Tariff,
+    scoring: Scoring,
+    margins: Scoring,
     sizes: Floats,
     temperature: float,
     slots: Records,
@@ -128,8 +128,8 @@ def _list_rows(
         targets = blocks.contracts[head.first_member : head.stop_member]
         for at in range(len(targets)):
             slot, contract = slots[at], signed(targets[at])
-            slot.intercept, slot.slope, _, weight = score_line(tariff, contract, blocks.traits[block])
-            slot.lead = temperature / weight - temperature / tariff.contracts[contract].weight
+            slot.intercept, slot.slope, _, weight = score_line(scoring, contract, blocks.traits[block])
+            slot.lead = temperature / weight - temperature / scoring.contracts[contract].weight
             slot.margin, slot.margin_slope, _, _ = score_line(margins, contract, sizes[block])
             slot.place = 0
         for row in range(first, stop):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from cvxyield.arrays import Floats, Ints, Records
 from cvxyield.compiler import inlined, subroutine, unsigned
 from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
-from cvxyield.pricing.scores import Tariff
+from cvxyield.pricing.scores import Scoring
 
 _NO_KEYS = np.zeros(0, np.int64)
 
@@ -93,15 +93,15 @@ def add_delivery(
 
 @inlined
 def add_priced_delivery(
-    totals: Floats, tariff: Tariff, traits: Floats, contract: int, mass: float, quality: float, off_target: float
+    totals: Floats, scoring: Scoring, traits: Floats, contract: int, mass: float, quality: float, off_target: float
 ) -> None:
-    """`add_delivery` for the common totals and the lanes that the tariff lists for the contract."""
-    contracts, terms = len(tariff.contracts), tariff.contracts[contract]
+    """`add_delivery` for the common totals and the lanes that the scoring lists for the contract."""
+    contracts, terms = len(scoring.contracts), scoring.contracts[contract]
     totals[unsigned(DELIVERY * contracts + contract)] += mass
     totals[unsigned(QUALITY * contracts + contract)] += quality
     totals[unsigned(OFF_TARGET * contracts + contract)] += off_target
     for index in range(terms.first_lane, terms.stop_lane):
-        lane = tariff.lanes[tariff.priced[index]]
+        lane = scoring.lanes[scoring.priced[index]]
         first, factor = locate(lane, traits)
         totals[first + contract] += factor * (
             mass if lane.kind == DELIVERY else quality if lane.kind == QUALITY else off_target

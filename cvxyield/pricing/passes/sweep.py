@@ -24,10 +24,10 @@ from cvxyield.pricing.choice import (
     tie_key,
 )
 from cvxyield.pricing.passes.blocks import Blocks
-from cvxyield.pricing.passes.curvature import CROWD, Curvature, add_impression, add_pool
+from cvxyield.pricing.passes.curvature import LARGE_POOL, Curvature, add_impression, add_pool
 from cvxyield.pricing.passes.parallel import map_row_ranges
 from cvxyield.pricing.passes.sums import Sums, add, add_delivery, add_priced_delivery, add_sales
-from cvxyield.pricing.scores import Pricing, Tariff, offer_for, score_line
+from cvxyield.pricing.scores import Pricing, Scoring, offer_for, score_line
 
 # How `tied_options` marks an option.
 ON, OFF = 1, 2
@@ -40,7 +40,7 @@ _COUNTS = record(value=float, tied=float, contested=float, ties=np.int64)
 _FIRST_ROOM = 2**16
 # With a feature for each contract, totals by owner fill this much, and each overflow would cost a pass.
 _ROOM_BY_OWNER = 2**20
-# The blocks sampled for crowded pools, once all of them would cost more than this many entries of the Hessian.
+# The blocks sampled for large pools, once all of them would cost more than this many entries of the Hessian.
 _SAMPLED_BLOCKS, _MOST_POOL_PAIRS = 1500, 3e7
 _NOWHERE = np.zeros(0, np.int64)
 
@@ -122,15 +122,17 @@ def _run(
     room: int = _FIRST_ROOM,
 ) -> list[tuple[_Results, Any]]:
     """For each range of rows, its results and half of its Hessian."""
-    size = len(pricing.tariff.prices)
-    contracts = len(pricing.tariff.contracts)
+    size = len(pricing.scoring.prices)
+    contracts = len(pricing.scoring.contracts)
     count = 0 if moving is None else len(moving)
     indices, heights = np.full(size, -1), int(owners.max(initial=0)) + 1
     if moving is not None:
         indices[moving] = np.arange(count)
 
-    crowd = len(pricing.contenders)
-    samples = float(_SAMPLED_BLOCKS if crowd > CROWD and len(blocks.heads) * crowd**2 > _MOST_POOL_PAIRS else 0)
+    pool_size = len(pricing.contenders)
+    samples = float(
+        _SAMPLED_BLOCKS if pool_size > LARGE_POOL and len(blocks.heads) * pool_size**2 > _MOST_POOL_PAIRS else 0
+    )
 
     def attempt(block: int, first: int, last: int, room: int) -> tuple[_Results, Any] | None:
         splits, slots = (new_split(contracts), new_split(contracts)), np.zeros(contracts + 1, _SLOT)
@@ -171,7 +173,7 @@ def _sweep_rows(
     curvature: Curvature,
 ) -> None:
     top, pool, slots, everyone, by_slot, by_sharer = scratch
-    tariff = pricing.tariff
+    scoring = pricing.scoring
     temperature = pricing.temperature
     knots = pricing.knots
     counts = found.counts[0]
@@ -185,7 +187,7 @@ def _sweep_rows(
         traits = blocks.traits[block]
         members = blocks.contracts[head.first_member : head.stop_member]
         targets = blocks.contracts[head.first_listed : head.stop_listed]
-        offer, width = offer_for(tariff, pricing.curve_starts, head.curve, traits), len(targets)
+        offer, width = offer_for(scoring, pricing.curve_starts, head.curve, traits), len(targets)
         _price_slots(pricing, targets, traits, top, slots)
         pooled, pool_value = signed(0), -np.inf
         if stop > first + 1 or not _beats_any_pool(pricing, blocks, first, slots):
@@ -247,7 +249,7 @@ def _sweep_rows(
                 per_split = weight * (1 - sold) / temperature if sharers > 1 else 0.0
                 add_impression(
                     curvature,
-                    tariff,
+                    scoring,
                     knots,
                     offer,
                     traits,
@@ -271,11 +273,11 @@ def _sweep_rows(
         counts.tied += tied
         counts.contested += contested
         owner = found.owners[block] if len(found.owners) else 0
-        add_sales(found.totals, owner, tariff.lanes, traits, all_sold, all_revenue)
-        _add_deliveries(found, owner, tariff, traits, targets, slots, pool, pooled)
+        add_sales(found.totals, owner, scoring.lanes, traits, all_sold, all_revenue)
+        _add_deliveries(found, owner, scoring, traits, targets, slots, pool, pooled)
         if curved:
             won = slots[width].mass
-            due = add_pool(curvature, tariff, traits, pool, pooled, won / temperature if pooled > 1 else 0.0, won, due)
+            due = add_pool(curvature, scoring, traits, pool, pooled, won / temperature if pooled > 1 else 0.0, won, due)
         first, block = stop, block + 1
 
 
@@ -298,7 +300,7 @@ def _price_slots(pricing: Pricing, targets: Ints, traits: Floats, top: Records, 
         slot.mass = 0.0
         slot.quality = 0.0
         if at < len(targets):
-            intercept, slot.slope, _, slot.weight = score_line(pricing.tariff, signed(targets[at]), traits)
+            intercept, slot.slope, _, slot.weight = score_line(pricing.scoring, signed(targets[at]), traits)
             slot.intercept = intercept + head_start(pricing, signed(targets[at]))
         top[0].part, top[0].weight = 1.0, slot.weight
         slot.lead = pricing.temperature / slot.weight
@@ -309,14 +311,14 @@ def _price_slots(pricing: Pricing, targets: Ints, traits: Floats, top: Records, 
 def _add_deliveries(
     found: _Results,
     owner: int,
-    tariff: Tariff,
+    scoring: Scoring,
     traits: Floats,
     targets: Ints,
     slots: Records,
     pool: Records,
     pooled: int,
 ) -> None:
-    contracts, width = len(tariff.contracts), len(targets)
+    contracts, width = len(scoring.contracts), len(targets)
     for option in range(width + (pooled if slots[width].mass else 0)):
         if option < width:
             contract = signed(targets[option])
@@ -325,13 +327,13 @@ def _add_deliveries(
             astray = 0.0
         elif pool[option - width].option < contracts:
             contract, mass = pool[option - width].option, slots[width].mass * pool[option - width].part
-            quality, astray = -mass * tariff.contracts[contract].penalty, mass
+            quality, astray = -mass * scoring.contracts[contract].penalty, mass
         else:
             break
         if mass and found.is_complete:
-            add_delivery(found.totals, owner, tariff.lanes, traits, contracts, contract, mass, quality, astray)
+            add_delivery(found.totals, owner, scoring.lanes, traits, contracts, contract, mass, quality, astray)
         elif mass:
-            add_priced_delivery(found.totals.values, tariff, traits, contract, mass, quality, astray)
+            add_priced_delivery(found.totals.values, scoring, traits, contract, mass, quality, astray)
 
 
 @subroutine

@@ -20,7 +20,7 @@ from cvxyield.pricing.passes.parallel import map_row_ranges
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.passes.sums import Sums, add_delivery, add_sales
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.scores import Pricing, Tariff, may_stray, offer_for, score_line
+from cvxyield.pricing.scores import Pricing, Scoring, may_go_off_target, offer_for, score_line
 from cvxyield.pricing.ties.effects import delivery_effects, sale_effects
 
 # An option of a block: the line of its score in the quality, and the line of how far the radii can move that score.
@@ -69,7 +69,7 @@ def _moves_of_part(sample: Sample, prices: Floats, radii: Floats, most: int) -> 
     blocks, layout, even = sample.blocks, sample.layout, np.ones((2, sample.layout.contracts))
     pricing = sample.pricing(Rule(prices, 0.0, even))
     # A negative penalty makes the margins of quality and of delivery add up off target.
-    margins = Tariff.of(layout, radii, -sample.penalties, even, None)
+    margins = Scoring.of(layout, radii, -sample.penalties, even, None)
 
     def part(block: int, first: int, last: int) -> _Listing:
         found = _Listing(
@@ -130,19 +130,19 @@ def _list_rows(
     first: int,
     last: int,
     pricing: Pricing,
-    margins: Tariff,
+    margins: Scoring,
     sizes: Floats,
     options: Records,
     near: Records,
     found: _Listing,
 ) -> None:
     """An option is near if its highest score reaches the best one's lowest. `sizes` are the traits without signs."""
-    tariff, knots, contracts = pricing.tariff, pricing.knots, len(pricing.tariff.contracts)
+    scoring, knots, contracts = pricing.scoring, pricing.knots, len(pricing.scoring.contracts)
     while first < last:
         stop, head, traits = min(last, blocks.bounds[block + 1]), blocks.heads[block], blocks.traits[block]
         targets = blocks.contracts[head.first_member : head.stop_member]
-        count = _price_options(tariff, margins, targets, traits, sizes[block], options)
-        offer = offer_for(tariff, pricing.curve_starts, head.curve, traits)
+        count = _price_options(scoring, margins, targets, traits, sizes[block], options)
+        offer = offer_for(scoring, pricing.curve_starts, head.curve, traits)
         leeway = offer_for(margins, pricing.curve_starts, head.curve, traits)
         alike = 0.0
         # Rows with no contract near on target are all alike: they are summed, and handled as one last row.
@@ -164,7 +164,7 @@ def _list_rows(
                     contract, entry = options[at].contract, near[listed]
                     entry.contract, entry.quality, entry.off_target = contract, quality, 0.0
                     if at >= len(targets) and contract < contracts:
-                        entry.quality, entry.off_target = -tariff.contracts[contract].penalty, 1.0
+                        entry.quality, entry.off_target = -scoring.contracts[contract].penalty, 1.0
                     listed, on_target = listed + 1, on_target or at < len(targets)
             if row < stop and not on_target:
                 alike += weight
@@ -179,28 +179,28 @@ def _list_rows(
             if listed > 1 or low < high:
                 _open(found, block, weight, knot, min(low, knot), max(high, knot), near, listed)
             else:
-                _close(found.closed, tariff, traits, weight, knots[knot], near[0])
+                _close(found.closed, scoring, traits, weight, knots[knot], near[0])
         first, block = stop, block + 1
 
 
 @inlined
 def _price_options(
-    tariff: Tariff, margins: Tariff, targets: Ints, traits: Floats, sizes: Floats, options: Records
+    scoring: Scoring, margins: Scoring, targets: Ints, traits: Floats, sizes: Floats, options: Records
 ) -> int:
     """The targets, then discarding, and then each contract that can match it off target. Returns how many."""
-    contracts = len(tariff.contracts)
+    contracts = len(scoring.contracts)
     for at in range(len(targets)):
         option, contract = options[at], signed(targets[at])
         option.contract = contract
-        option.intercept, option.slope, _, _ = score_line(tariff, contract, traits)
+        option.intercept, option.slope, _, _ = score_line(scoring, contract, traits)
         option.margin, option.margin_slope, _, _ = score_line(margins, contract, sizes)
     _set_flat(options[len(targets)], contracts, 0.0, 0.0)
     count, slot = len(targets) + 1, 0
     for contract in range(contracts):
         if slot < len(targets) and targets[slot] == contract:
             slot += 1
-        elif may_stray(tariff, contract, traits):
-            score, margin = score_line(tariff, contract, traits)[2], score_line(margins, contract, sizes)[2]
+        elif may_go_off_target(scoring, contract, traits):
+            score, margin = score_line(scoring, contract, traits)[2], score_line(margins, contract, sizes)[2]
             if score + margin >= 0:
                 _set_flat(options[count], contract, score, margin)
                 count += 1
@@ -239,9 +239,9 @@ def _open(
 
 
 @inlined
-def _close(totals: Sums, tariff: Tariff, traits: Floats, weight: float, knot: Records, option: Records) -> None:
-    contracts, row, mass = len(tariff.contracts), signed(0), weight * (1 - knot.acceptance)
-    add_sales(totals, row, tariff.lanes, traits, weight * knot.acceptance, weight * knot.revenue)
+def _close(totals: Sums, scoring: Scoring, traits: Floats, weight: float, knot: Records, option: Records) -> None:
+    contracts, row, mass = len(scoring.contracts), signed(0), weight * (1 - knot.acceptance)
+    add_sales(totals, row, scoring.lanes, traits, weight * knot.acceptance, weight * knot.revenue)
     if option.contract < contracts:
         quality, off_target = mass * option.quality, mass * option.off_target
-        add_delivery(totals, row, tariff.lanes, traits, contracts, option.contract, mass, quality, off_target)
+        add_delivery(totals, row, scoring.lanes, traits, contracts, option.contract, mass, quality, off_target)

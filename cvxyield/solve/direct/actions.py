@@ -56,7 +56,7 @@ class Actions:
         self.weights = blocks.weights * self.size
         row_blocks = blocks.row_blocks()
         assign_rows = np.repeat(np.arange(self.size), np.diff(blocks.starts))
-        outside = sample.layout.may_stray(blocks.traits)
+        outside = sample.layout.may_go_off_target(blocks.traits)
         targets = blocks.entry_contracts()
         outside[row_blocks[assign_rows], targets] = False
         stray_blocks, stray_contracts = np.nonzero(outside)

@@ -136,7 +136,7 @@ class Descent:
     def _next_stage(self, keeps_idle: bool) -> Stage:
         while True:
             sample, before = self._stand_in(keeps_idle), (self.newton.point, self._suspicious)
-            miss = tuning.ROUGH_MISS if not (self.newton.steps.is_sparse or self.is_crowded) else np.inf
+            miss = tuning.ROUGH_MISS if not (self.newton.steps.is_sparse or self.has_large_pools) else np.inf
             try:
                 swept = self.settle(sample, Aim(miss, tuning.FIRST_STEPS if self._heatings else tuning.MOST_STEPS))
             except UnattainableError as error:
@@ -153,18 +153,20 @@ class Descent:
             self._smooth(factor * self.smoothing.temperature, factor**2 * self.smoothing.loss)
 
     @property
-    def is_crowded(self) -> bool:
+    def has_large_pools(self) -> bool:
         """Whether most rows are blocks of their own, as with a feature that differs in each, and have large pools."""
         has_few_alike = self.sample.block_count > max(len(self.sample) / 2, 2 * tuning.IDLE_ROWS)
         return (
-            has_few_alike and self.sample.entries > 0 and len(self.sample.pricing(self.rule).contenders) > tuning.CROWD
+            has_few_alike
+            and self.sample.entries > 0
+            and len(self.sample.pricing(self.rule).contenders) > tuning.LARGE_POOL
         )
 
     def _stand_in(self, keeps_idle: bool) -> Sample:
         """Small cells need all of their supply, except while many contracts are content with any impression."""
-        every_block = self.has_many_cells and len(self.sample.pricing(self.rule).contenders) <= tuning.CROWD
+        every_block = self.has_many_cells and len(self.sample.pricing(self.rule).contenders) <= tuning.LARGE_POOL
         sample = self.sample.thinned(self._rows, every_block=every_block)
-        if keeps_idle or not self.is_crowded:
+        if keeps_idle or not self.has_large_pools:
             return sample
         scores = self.smoothing.widths + tuning.IDLE_MARGIN * np.abs(self.dual.scores(self.newton.point.prices))
         return sample.mapped(with_few_idle, self.rule, self.dual.as_prices(scores), len(sample) // tuning.IDLE_ROWS)

@@ -94,7 +94,7 @@ def _finish_smoothly(descent: Descent, stage: Stage) -> bool:
     """
     incumbent, swept, feasible = descent.incumbent, stage.swept, False
     offer_bound(descent, stage)
-    if not (descent.newton.steps.is_sparse or descent.is_crowded):
+    if not (descent.newton.steps.is_sparse or descent.has_large_pools):
         swept = descent.settle(descent.sample, Aim(tuning.NEAR_MISS), swept)
         feasible = _offer_master(descent, swept)
         if incumbent.is_certified:

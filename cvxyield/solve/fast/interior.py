@@ -61,7 +61,9 @@ class InteriorSteps(SparseSteps):
         # The step is origin + lift y.
         origin = np.r_[np.zeros(pinned), -dual.scaled(point.prices)[pinned:] - cone.form.cost[: cone.form.totals]]
         self._saddle.prepare(curvature)
-        unknowns = self._iterate(curvature, gradient, origin, point.multipliers, error)
+        # Iterations that overflow end in a failed solve, which is handled below.
+        with np.errstate(all="ignore"):
+            unknowns = self._iterate(curvature, gradient, origin, point.multipliers, error)
         if unknowns is None:
             return super()._constrained(curvature, gradient, point, cone, error)
         y, u = unknowns[:count], unknowns[count:]

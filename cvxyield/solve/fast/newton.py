@@ -141,7 +141,9 @@ class Newton:
             if rise <= allowance + is_flat * tuning.MOST_RISE * smoothing.loss:
                 return swept, length
             # Go to the least of the parabola through what is known.
-            length *= np.clip(np.nan_to_num(-slope * length / (2 * (rise - slope * length))), *tuning.SHORTENING)
+            bend = rise - slope * length
+            least = -slope * length / (2 * bend) if bend else 0.0
+            length *= np.clip(np.nan_to_num(least), *tuning.SHORTENING)
             # Only the prices that overshot lose radius, or one tiny contract would hold back all the others.
             after = dual.residual(self.point, swept.totals)
             overshot = (residual * after <= 0) & (np.abs(after) > np.abs(residual))

@@ -39,7 +39,7 @@ ROWS_TIMES_GAP, TIED_GAP = 7.0, 0.0036
 # A pass over so many qualities takes half a second. With so many rows for each contract, a few such passes do.
 DEAR_ENTRIES, ROWS_BY_CONTRACT = 20_000_000, 200
 # With more contracts than this content to go off target, a pass spends most of its time on the pool.
-CROWD = 20
+LARGE_POOL = 20
 # A stand-in for such a sample keeps this many idle rows, and all that come within this part of a price of being won.
 IDLE_ROWS, IDLE_MARGIN = 3000, 0.02
 

@@ -20,7 +20,7 @@ POWERS = (cp.Power, cp.PowerApprox)
 _RISING = (cp.abs, cp.norm1, cp.norm_inf, cp.Pnorm, cp.PnormApprox, cp.huber, cp.max)
 
 
-class Gauge:
+class Magnitude:
     """`sizes` are by the `id()` of a variable, and any other has the size 1.
 
     If `is_strict`, the sizes are bounds, any other variable has none, and every result is a true bound.
@@ -86,24 +86,24 @@ def own_sizes(objective: cp.Expression, constraints: Sequence[cp.Constraint], to
         if isinstance(node, AddExpression | cp.Constraint | cp.maximum | cp.minimum) and node is not objective
     ]
     for evidence, counts_constants in (sums, False), (sums, True), ([terms(objective)], False):
-        while found := _ratios(evidence, unsized, Gauge(sizes), counts_constants):
+        while found := _ratios(evidence, unsized, Magnitude(sizes), counts_constants):
             sizes |= found
             unsized -= set(found)
     return sizes
 
 
 def _ratios(
-    sums: list[list[cp.Expression]], unsized: set[int], gauge: Gauge, counts_constants: bool
+    sums: list[list[cp.Expression]], unsized: set[int], magnitude: Magnitude, counts_constants: bool
 ) -> dict[int, float]:
     ratios: dict[int, list[float]] = {}
     for parts in sums:
         owners = [{id(variable) for variable in part.variables()} for part in parts]
         known = sum(
-            float(gauge(part).mean())
+            float(magnitude(part).mean())
             for part, own in zip(parts, owners, strict=True)
             if not own & unsized and (own or counts_constants)
         )
         for part, own in zip(parts, owners, strict=True):
-            if known and len(own) == 1 and own <= unsized and part.is_pwl() and (factor := gauge(part).mean()):
+            if known and len(own) == 1 and own <= unsized and part.is_pwl() and (factor := magnitude(part).mean()):
                 ratios.setdefault(min(own), []).append(known / factor)
     return {variable: float(np.exp(np.log(found).mean())) for variable, found in ratios.items()}

@@ -16,7 +16,7 @@ from cvxyield.arrays import Bools, Floats
 from cvxyield.errors import Conflict, InfeasibleError, InputError
 from cvxyield.solve.internals import AffAtom, Elementwise, exponent, nsd_wrap, psd_wrap
 from cvxyield.solve.program import Link, Part, has_sides
-from cvxyield.solve.scaling.magnitude import POWERS, UNBOUNDED, Gauge, own_sizes
+from cvxyield.solve.scaling.magnitude import POWERS, UNBOUNDED, Magnitude, own_sizes
 from cvxyield.solve.scaling.trees import dense, is_opaque, nodes, split_constant, stated_attributes, times
 
 # Atoms are known by their exact type, since a subclass may mean something else: `log1p` is one of `log`. Any other is
@@ -53,8 +53,8 @@ class Rewriter:
         self.links = [_link(total, 1.0, shares_all or shares_totals) for total in totals]
         self.links += [_link(variable, sizes.get(id(variable), 1.0), shares_all) for variable in own]
         self.totals = tuple(link.private for link in self.links[: len(totals)])
-        self._usual = Gauge(dict(zip(map(id, self.totals), usual, strict=True)))
-        self._reach = Gauge(dict(zip(map(id, self.totals), bounds, strict=True)), is_strict=True)
+        self._usual = Magnitude(dict(zip(map(id, self.totals), usual, strict=True)))
+        self._reach = Magnitude(dict(zip(map(id, self.totals), bounds, strict=True)), is_strict=True)
         self._done = {id(link.stated): (link.stated, times(link.size, link.private)) for link in self.links}
 
     def expression(self, node: Any) -> cp.Expression:

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxyield.solve.program import Program
-from cvxyield.solve.scaling.magnitude import Gauge
+from cvxyield.solve.scaling.magnitude import Magnitude
 from cvxyield.solve.scaling.trees import is_opaque, summed, terms
 
 # What a steep cost is lowered to, in turn, as multiples of the rest of the objective.
@@ -57,8 +57,8 @@ def gentler(program: Program) -> Iterator[tuple[Program, Program]]:
 
 
 def _sized_terms(program: Program) -> tuple[list[cp.Expression], Any]:
-    parts, gauge = terms(program.objective), Gauge(program.usual_sizes)
-    return parts, np.array([0.0 if part.is_constant() else float(gauge(part).sum()) for part in parts])
+    parts, magnitude = terms(program.objective), Magnitude(program.usual_sizes)
+    return parts, np.array([0.0 if part.is_constant() else float(magnitude(part).sum()) for part in parts])
 
 
 def _with_margin(node: Any) -> cp.Expression:

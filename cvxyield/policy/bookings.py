@@ -1,0 +1,33 @@
+"""A plan's shares as whole impressions of a policy's horizon."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxyield.arrays import Ints
+from cvxyield.market.sales.contracts import booked_counts
+from cvxyield.pricing.plan import Plan
+
+
+class Bookings(NamedTuple):
+    """By contract, in impressions: what it owes, and the range that it may get."""
+
+    goals: Ints
+    least: Ints
+    most: Ints
+
+    @classmethod
+    def of(cls, plan: Plan, impressions: int, more: Ints | None = None) -> Bookings:
+        """With `more` owed than the plan knows of. A range is scaled with its contract's goal."""
+        has_range, least = plan.most > plan.least, booked_counts(plan.least, impressions)
+        most = np.where(has_range, np.maximum(least, np.rint(plan.most * impressions)), least)
+        goals = np.where(has_range, np.rint(plan.shares * impressions), least)
+        if more is not None and more.any():
+            book, new_goals = plan.layout.book, (goals + more).clip(0)
+            is_promised = np.isnan(book.shortfalls) if book else True
+            least = np.where(goals > 0, np.rint(least * new_goals / goals.clip(1)), new_goals * is_promised)
+            most = np.where(goals > 0, np.rint(most * new_goals / goals.clip(1)), new_goals)
+            goals = new_goals
+        return cls(*(counts.astype(np.int64) for counts in (goals, least, most)))
