@@ -42,7 +42,7 @@ def _run(arguments: Namespace) -> int:
     from cvxyield.cli.output import Output
 
     with Output(as_json=getattr(arguments, "json", False)) as output, warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: output.note(f"warning: {message}")
+        warnings.showwarning = lambda message, *_, **__: output.warn(str(message))
         try:
             import_module(f"cvxyield.cli.{arguments.command}").run(arguments, output)
         except CvxyieldError as error:

@@ -27,6 +27,8 @@ class Output:
 
     def __init__(self, *, as_json: bool) -> None:
         self.as_json, self._document, self._saved_stdout = as_json, None, -1
+        # Every warning, and every note on how a file was read.
+        self.said: list[str] = []
         plain: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False}
         # A pipe has no width, and wrapping would cut the numbers in two.
         self._out = Console(width=None if sys.stdout.isatty() else 10_000, **plain)
@@ -61,6 +63,10 @@ class Output:
 
     def note(self, message: str) -> None:
         self._err.print("\n".join(map(_printable, message.split("\n"))))
+
+    def warn(self, message: str) -> None:
+        self.said.append(message)
+        self.note(f"warning: {message}")
 
     def failure(self, error: CvxyieldError) -> None:
         self.note(f"error: {error}")
@@ -119,6 +125,7 @@ class _Notes(logging.Handler):
         self._output = output
 
     def emit(self, record: logging.LogRecord) -> None:
+        self._output.said.append(record.getMessage())
         self._output.note(record.getMessage())
 
 

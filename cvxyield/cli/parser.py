@@ -145,7 +145,7 @@ def _report(parser: ArgumentParser) -> None:
     _floor_fields(parser)
     parser.add_argument("--out", required=True, metavar="REPORT.html", help="the file to write")
     options.add_runs(parser, "100000", 3)
-    options.add_policies(parser, "the first four, without resolve above 50 contracts")
+    options.add_policies(parser, "replan up to 50 contracts, static, mirror-descent and contracts-first")
 
 
 def _fit(parser: ArgumentParser) -> None:

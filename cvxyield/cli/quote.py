@@ -7,7 +7,8 @@ from dataclasses import asdict
 
 from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
-from cvxyield.report.summary import Term, rounded
+from cvxyield.report.digits import rounded
+from cvxyield.report.summary import Term
 from cvxyield.studies.quotes import Quote, quote
 
 _CONTENDERS_SHOWN = 10

@@ -16,6 +16,6 @@ def run(arguments: Namespace, output: Output) -> None:
     plan = inputs.solve(model, arguments, output)
     options = inputs.given(impressions=arguments.impressions, runs=arguments.runs, policies=chosen, seed=arguments.seed)
     with output.working("Tracing the frontier and simulating the policies") as progress:
-        write_report(model, arguments.out, plan, **options, progress=progress, floor_fields=fields)
+        write_report(model, arguments.out, plan, **options, progress=progress, floor_fields=fields, notes=output.said)
     output.note(f"Wrote the report to {arguments.out}")
     output.document({"report": arguments.out, "status": plan.status, "yield": plan.value, "gap": plan.gap})

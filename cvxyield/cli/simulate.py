@@ -11,7 +11,8 @@ from cvxyield.cli.output import Output
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.simulation import Simulation
 from cvxyield.evaluate.simulator import replay, simulate
-from cvxyield.report.summary import Term, percent, rounded
+from cvxyield.report.digits import percent, rounded
+from cvxyield.report.summary import Term
 
 
 def run(arguments: Namespace, output: Output) -> None:

@@ -10,8 +10,9 @@ from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
 from cvxyield.market.publisher import Publisher
 from cvxyield.pricing.plan import Plan
+from cvxyield.report.digits import percent, rounded
 from cvxyield.report.export import write_table
-from cvxyield.report.summary import Term, contract_lines, percent, rounded
+from cvxyield.report.summary import Term, contract_lines
 
 _PRICES_SHOWN = 40
 

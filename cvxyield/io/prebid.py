@@ -12,17 +12,14 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from cvxyield.arrays import Ints
 from cvxyield.errors import InputError, listed, located, unknown
 from cvxyield.files import PathLike, write_atomically
 from cvxyield.market.labels import Labels
 from cvxyield.market.traffic.scenarios import Scenarios
-from cvxyield.market.traffic.sparse import number_tuples
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
-from cvxyield.studies.fixed_floors import FixedFloors, FloorRule, Key, fixed_floors
+from cvxyield.studies.fixed_floors import FixedFloors, FloorRule, Key, cells_of, fixed_floors
 
 _BROWSER_FIELDS = ("adUnitCode", "gptSlot", "size", "domain", "mediaType")
 _SERVER_FIELDS = ("siteDomain", "pubDomain", "bundle", "channel", "country", "deviceType")
@@ -42,7 +39,7 @@ _SPELLINGS = {
 
 @dataclass(frozen=True)
 class FloorTable:
-    """Floors by Prebid's `fields`. All its money is CPM."""
+    """Floors by some `fields`, which for `save` must be Prebid's. All its money is CPM."""
 
     fields: tuple[str, ...]
     currency: str | None
@@ -146,15 +143,10 @@ def _cells(scenarios: Scenarios, fields: Mapping[str, str]) -> tuple[Ints, list[
             warnings.warn(f"{message}; check that Prebid's {field} is spelt that way", stacklevel=3)
         codes.append(labels.codes)
         values.append(_as_prebid_reads(field, column, labels.names))
-    kinds = number_tuples(np.column_stack(codes))
-    examples = np.unique(kinds, return_index=True)[1]
-    rows = zip(*(each[column[examples]] for each, column in zip(values, codes, strict=True)), strict=True)
-    places: dict[Key, int] = {}
-    cells = [places.setdefault(row[: (*row, "").index("")], len(places)) for row in rows]
-    return np.array(cells)[kinds], list(places)
+    return cells_of(len(scenarios), codes, values)
 
 
-def _as_prebid_reads(field: str, column: str, labels: Sequence[str]) -> Any:
+def _as_prebid_reads(field: str, column: str, labels: Sequence[str]) -> list[str]:
     """In lower case, and empty where no rule can name the value. Prebid ranks its rules by counting their stars."""
     values = ["" if label == "nan" else label.lower() for label in labels]
     if field == "size":
@@ -166,7 +158,7 @@ def _as_prebid_reads(field: str, column: str, labels: Sequence[str]) -> Any:
     pattern, example = _SPELLINGS.get(field, ("(?s).*", ""))
     if odd := [repr(value) for value in values if value and not re.fullmatch(pattern, value)]:
         warnings.warn(f"Prebid spells {field} like {example}, so it will never meet {listed(odd)}", stacklevel=4)
-    return np.array(["" if _WILDCARD in value else value for value in values], object)
+    return ["" if _WILDCARD in value else value for value in values]
 
 
 def _document(fields: Sequence[str], currency: str, rules: Sequence[FloorRule]) -> str:

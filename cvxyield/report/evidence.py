@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxyield.errors import SolverError
+from cvxyield.evaluate.simulation import Simulation
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.evaluate.traffic import Traffic
 from cvxyield.evaluate.user_policies import Entry
@@ -25,42 +26,62 @@ _TOLERANCE = 1e-4
 _SECONDS, _OF_PLAN = 3.0, 2.0
 
 
+RECOMMENDED = "replan"
+# With more contracts than this, its runs would take many times as long as all the rest of a report.
+_MOST_TO_REPLAN = 50
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """`baseline` are the totals of contracts-first. `points_left_out` of the frontier took too long."""
 
     baseline: Totals
+    has_quality: bool
     points: list[FrontierPoint]
     points_left_out: int
     policies: PolicyComparison
+
+    @property
+    def shown(self) -> Simulation:
+        """The runs that delivery and risk are judged on."""
+        runs = self.policies.simulations
+        return runs.get(RECOMMENDED) or next(iter(runs.values()))
+
+
+def default_policies(plan: Plan) -> list[str]:
+    is_small = np.count_nonzero(plan.shares) <= _MOST_TO_REPLAN
+    return [RECOMMENDED] * int(is_small) + ["static", "mirror-descent", "contracts-first"]
 
 
 def gather(
     model: Model, plan: Plan, policies: Sequence[Entry], traffic: Traffic, runs: int, progress: Progress | None
 ) -> Evidence:
-    gammas, tell = default_gammas(model)[::2], progress or (lambda done, total: None)
+    has_quality = bool(model.scenarios.at_hand.qualities.any())
+    gammas = default_gammas(model)[::2] if has_quality else []
     total = 1 + len(gammas) + (len(policies) + 1) * runs
-    tell(0, total)
+
+    def tell(done: int) -> None:
+        if progress:
+            progress(done, total)
+
+    tell(0)
     first = Recipe.of("contracts-first", model, plan)
-    swept, points = with_one_gamma(model), []
-    # Gamma 0 is a poor start for the others, so it comes last.
-    for done, swept.gamma in enumerate([*gammas[1:], gammas[0]], 1):
-        tell(done, total)
-        with suppress(SolverError):
-            found = swept.solve(tolerance=_TOLERANCE, time_limit=max(_SECONDS, _OF_PLAN * plan.seconds), quiet=True)
-            if found.gap < 100 * _TOLERANCE:
-                points.append(FrontierPoint(swept.gamma, **point_of(found)))
+    points = _frontier(model, gammas, max(_SECONDS, _OF_PLAN * plan.seconds), tell)
     entries = [first if entry == first.name else entry for entry in policies]
     compared = compare_on(
-        model, plan, entries, traffic, runs, None, lambda done, _: tell(1 + len(gammas) + done, total), _TOLERANCE / 10
+        model, plan, entries, traffic, runs, None, lambda done, _: tell(1 + len(gammas) + done), _TOLERANCE / 10
     )
-    return Evidence(
-        first.plan.totals, sorted(points, key=lambda point: point.gamma), len(gammas) - len(points), compared
-    )
+    return Evidence(first.plan.totals, has_quality, points, len(gammas) - len(points), compared)
 
 
-def plain_yield(plan: Plan, totals: Totals, *, counts_revenue: bool) -> float:
-    """Revenue and weighted quality, less the cost of shortfall. Terms of the user's own are left out."""
-    costs = np.nan_to_num(plan.layout.book.shortfalls) if plan.layout.book else 0 * plan.shares
-    money = totals.revenue - costs @ (plan.shares - totals.delivery).clip(0)
-    return float(plan.gammas @ totals.quality + counts_revenue * money)
+def _frontier(model: Model, gammas: list[float], seconds: float, tell: Callable[[int], None]) -> list[FrontierPoint]:
+    swept, points = with_one_gamma(model), []
+    # Gamma 0 is a poor start for the others, so it comes last.
+    for done, gamma in enumerate(gammas[1:] + gammas[:1], 1):
+        tell(done)
+        swept.gamma = gamma
+        with suppress(SolverError):
+            found = swept.solve(tolerance=_TOLERANCE, time_limit=seconds, quiet=True)
+            if found.gap < 100 * _TOLERANCE:
+                points.append(FrontierPoint(gamma, **point_of(found)))
+    return sorted(points, key=lambda point: point.gamma)

@@ -41,8 +41,10 @@ function addFilter(table) {
 
 for (const table of document.querySelectorAll("table")) {
   const size = table.tBodies[0].rows.length;
-  if (size > 1 && table.classList.contains("filtered")) addFilter(table);
-  for (const header of size > 1 ? table.tHead.rows[0].cells : []) {
+  if (table.classList.contains("filtered")) addFilter(table);
+  // A sum must stay under its parts.
+  const isSortable = size > 1 && !table.closest(".money");
+  for (const header of isSortable ? table.tHead.rows[0].cells : []) {
     const button = document.createElement("button");
     button.append(...header.childNodes);
     header.append(button);

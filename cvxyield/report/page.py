@@ -4,34 +4,33 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from importlib.resources import files
 from typing import Any
 
 import jinja2
 import numpy as np
 
+from cvxyield.errors import collected_warnings
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.evaluate.traffic import Traffic
 from cvxyield.evaluate.user_policies import Entry
 from cvxyield.files import PathLike, check_writable, write_atomically
 from cvxyield.io.prebid import floor_table
 from cvxyield.limits import whole_number
-from cvxyield.market.demand.curves import Curve
-from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
-from cvxyield.policy.catalogue import BASELINES
 from cvxyield.pricing.plan import Plan
-from cvxyield.report import plots, schedule
-from cvxyield.report.evidence import Evidence, gather, plain_yield
+from cvxyield.report import floors, plots, schedule
+from cvxyield.report.assumptions import assumptions
+from cvxyield.report.cash import CashTable
+from cvxyield.report.digits import Digits, percent
+from cvxyield.report.evidence import RECOMMENDED, Evidence, default_policies, gather
 from cvxyield.report.export import format_number, render
-from cvxyield.report.summary import Term, contract_lines, contract_revenue, percent, rounded
+from cvxyield.report.summary import Term, contract_lines, worst_first
 from cvxyield.studies.environment import describe_environment
 
-_FLOORS, _MOST_CURVES = 10, 50
 _MOST_PRICES = 500
-_MOST_TO_RESOLVE = 50
 
 
 def write_report(
@@ -45,92 +44,122 @@ def write_report(
     policies: Sequence[Entry] | None = None,
     progress: Progress | None = None,
     floor_fields: Mapping[str, str] | None = None,
+    notes: Sequence[str] = (),
 ) -> None:
-    """Solve if no plan is given, trace the frontier, and simulate each policy `runs` times over `impressions`.
+    """Write one HTML page on a plan: its cash, the contracts at risk, every warning, and the floors to set.
 
-    The first policy is the one whose delivery is drawn. By default they are the four baselines, without "resolve"
-    above 50 contracts, where it would take most of the time. `floor_fields` adds their `floor_table`.
+    Parameters
+    ----------
+    model : Model
+        What the page is about.
+    path : path
+        The file to write.
+    plan : Plan, optional
+        The model's plan. By default it is solved.
+    impressions : int
+        The impressions in each simulated run.
+    runs : int
+        The simulated runs of each policy.
+    seed : int
+        Of the simulated traffic.
+    policies : list, optional
+        As for `compare_policies`. Delivery and risk are those of "replan" if it is among them, or else of the first.
+        By default "replan", "static", "mirror-descent" and "contracts-first"; without "replan" above 50 contracts,
+        where it would take most of the time.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+    floor_fields : dict, optional
+        As for `floor_table`, which then gives the floors to set.
+    notes : list of str
+        More for the page's warnings and assumptions. Those of the publisher, the plan and this call are there anyway.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written, or a policy or a field is not known.
+    InfeasibleError
+        If the model has no plan.
     """
     check_writable(path)
     traffic, runs = Traffic.of(model, impressions, seed), whole_number("runs", runs, 1, 10**6)
     plan = plan or model.solve()
-    fixed = floor_table(model, floor_fields, plan) if floor_fields else None
-    if policies is None:
-        policies = [name for name in BASELINES if name != "resolve" or len(plan.names) <= _MOST_TO_RESOLVE]
-    evidence = gather(model, plan, policies, traffic, runs, progress)
-    lines = contract_lines(plan, model.publisher)
-    term, shown = Term.of(model.publisher), next(iter(evidence.policies.simulations.values()))
-    worth = partial(plain_yield, plan, counts_revenue=model.gamma < np.inf)
-    prices = sorted(plan.shadow_rows(), key=lambda row: row[1] == 0)
-    script = files("cvxyield.report").joinpath("page.js").read_text("utf-8")
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("cvxyield.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
-    environment.filters |= {"number": format_number, "percent": percent, "rounded": rounded}
-    page = environment.get_template("page.html").render(
-        name=model.publisher.name,
-        gamma="∞" if model.gamma == np.inf else f"{model.gamma:g}",
-        plan=plan,
-        term=term,
-        lines=[line for line in lines if not line.idle],
-        idle=[line for line in lines if line.idle],
-        is_running=not all(standing.is_fresh or standing.idle for standing in model.publisher.standings),
-        warnings=[*model.publisher.warnings, *plan.warnings],
-        contract_revenue=contract_revenue(lines),
-        ours=worth(plan.totals),
-        theirs=worth(evidence.baseline),
-        evidence=evidence,
-        shown=shown,
-        days=schedule.days(plan),
-        tracks=schedule.tracks(plan, shown),
-        floors=_floors_by_curve(model, plan),
+    with collected_warnings() as said:
+        fixed = floor_table(model, floor_fields, plan) if floor_fields else floors.floors_to_set(model, plan)
+        evidence = gather(
+            model, plan, default_policies(plan) if policies is None else policies, traffic, runs, progress
+        )
+    for message in dict.fromkeys(said):
+        warnings.warn(message, stacklevel=2)
+    messages = {message: message for message in (*model.publisher.warnings, *plan.warnings, *said, *notes)}
+    for name, run in evidence.policies.simulations.items():
+        messages |= {message: f"in a simulated run of {name}: {message}" for message in run.warnings}
+    page = _template().render(
+        _contracts(model, plan, evidence),
+        warnings=list(messages.values()),
         fixed=fixed,
-        constraints=prices[:_MOST_PRICES],
-        constraint_count=len(prices),
-        figures=_figures(plan, evidence, term),
-        script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
-        versions=describe_environment(),
+        is_for_prebid=bool(floor_fields),
+        **_rest(model, plan, evidence),
     )
     write_atomically(path, page)
 
 
-def _floors_by_curve(model: Model, plan: Plan) -> dict[str, Any]:
-    """Of many curves, those with the most traffic."""
-    names, curves, rows = plan.exchange.curve_names(), plan.exchange.net_curves, model.scenarios
-    shown = np.arange(len(curves))
-    if len(curves) > _MOST_CURVES and isinstance(rows, Scenarios):
-        shown = np.argsort(-np.bincount(plan.exchange.curve_indices(rows), rows.weights, len(curves)), kind="stable")
-    return {names[at]: _floors(curves[at]) for at in shown[:_MOST_CURVES]}
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cvxyield.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters |= {"number": format_number, "percent": percent, "digits": Digits.of_prices}
+    environment.tests |= {"reading": lambda message: message.startswith("Read ")}
+    environment.globals |= {"round_ticks": schedule.round_ticks}
+    script = files("cvxyield.report").joinpath("page.js").read_text("utf-8")
+    script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    return environment.get_template("page.html", globals={"script": script, "script_hash": script_hash})
 
 
-def _floors(curve: Curve) -> list[tuple[float, float | None, float]]:
-    """For some opportunity costs, the best reserve or None to skip the exchange, and its chance of a sale."""
-    steps = curve.slopes[curve.slopes > 0][::-1]
-    if not len(steps):
-        return []
-    costs = np.r_[0, steps[np.unique(np.linspace(0, len(steps) - 1, _FLOORS).round().astype(int))]]
-    reserves = [None if reserve == np.inf else reserve for reserve in curve.reserve(costs).tolist()]
-    return list(zip(costs.tolist(), reserves, curve.sale_probability(costs).tolist(), strict=True))
+def _contracts(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
+    """The lines and their delivery, both with those at risk first."""
+    run = evidence.shown
+    tracks = {track.name: track for track in schedule.tracks(plan, run)}
+    delivered = {name: track.delivered for name, track in tracks.items()}
+    lines = worst_first(
+        [line.after(run.policy, delivered.get(line.name)) for line in contract_lines(plan, model.publisher)]
+    )
+    return {
+        "lines": [line for line in lines if not line.idle],
+        "idle": [line for line in lines if line.idle],
+        "tracks": [tracks[line.name] for line in lines if line.name in tracks],
+        "shown": run,
+        "recommended": RECOMMENDED,
+    }
+
+
+def _rest(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
+    term, prices = Term.of(model.publisher), sorted(plan.shadow_rows(), key=lambda row: row[1] == 0)
+    return {
+        "name": model.publisher.name,
+        "plan": plan,
+        "term": term,
+        "money": CashTable.of(plan, evidence.baseline, model.publisher, term.impressions),
+        "quality_is_money": model.gamma < np.inf,
+        "assumptions": assumptions(model, plan, has_quality=evidence.has_quality),
+        "evidence": evidence,
+        "days": schedule.days(plan),
+        "steps": floors.steps_by_curve(model, plan),
+        "constraints": prices[:_MOST_PRICES],
+        "constraint_count": len(prices),
+        "figures": _figures(plan, evidence, term),
+        "versions": describe_environment(),
+    }
 
 
 def _figures(plan: Plan, evidence: Evidence, term: Term) -> dict[str, str]:
-    def in_cpm(plot: Callable[..., Any], *data: Any, axes: str) -> Callable[[Any], Any]:
-        return lambda ax: plots.as_cpm(plot(*data, ax), axes, term.currency)
+    def image(plot: Callable[..., Any], *data: Any, cpm_axes: str, height: float) -> str:
+        picture = render(lambda ax: plots.as_cpm(plot(*data, ax), cpm_axes, term.currency), "svg", (7.5, height))
+        return "data:image/svg+xml;base64," + base64.b64encode(picture).decode()
 
-    figures = {
-        "reserve": _image(in_cpm(plots.plot_reserve, plan, axes="xy"), 3.2),
-        "policies": _image(
-            in_cpm(plots.plot_policies, evidence.policies, axes="x"), 1 + 0.35 * len(evidence.policies.losses)
-        ),
-    }
+    figures = {"reserve": image(plots.plot_reserve, plan, cpm_axes="xy", height=3.2)}
+    if np.isfinite(evidence.policies.hindsight.mean):
+        height = 1 + 0.35 * len(evidence.policies.losses)
+        figures["policies"] = image(plots.plot_policies, evidence.policies, cpm_axes="x", height=height)
     if evidence.points:
-        figures["frontier"] = _image(in_cpm(plots.plot_frontier, evidence.points, plan, axes="y"), 3.6)
+        figures["frontier"] = image(plots.plot_frontier, evidence.points, plan, cpm_axes="y", height=3.6)
     return figures
-
-
-def _image(draw: Callable[[Any], Any], height: float) -> str:
-    return "data:image/svg+xml;base64," + base64.b64encode(render(draw, "svg", (7.5, height))).decode()

@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from cvxyield.arrays import Floats
 from cvxyield.evaluate.counts import day_edges, even_goals
 from cvxyield.evaluate.simulation import Simulation
 from cvxyield.market.times import DAY, as_datetime, in_words
 from cvxyield.pricing.plan import Plan
+from cvxyield.report.summary import SHORT_IN_RUNS
 
 _POINTS = 25
 
@@ -38,6 +40,15 @@ class Track:
     @property
     def delivered(self) -> float:
         return float(self.points[-1, 1])
+
+    @property
+    def is_short(self) -> bool:
+        return self.delivered < 1 - SHORT_IN_RUNS
+
+
+def round_ticks(most: float) -> list[int]:
+    """Whole numbers from 0 to at least `most`, in steps of 1, 2 or 5 times a power of ten."""
+    return [round(tick) for tick in MaxNLocator(5, steps=[1, 2, 5, 10], integer=True).tick_values(0, max(most, 1))]
 
 
 def days(plan: Plan) -> list[Day]:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cvxyield.market.publisher import Publisher
+from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.times import in_words
 from cvxyield.pricing.plan import Plan
+from cvxyield.report.digits import percent, rounded
 from cvxyield.report.export import without_noise
 
 # Where the horizon is not known, amounts are for this many impressions.
 _NOMINAL = 1_000_000
 # A contract is at risk from these parts of it: short, off target, and of the supply that it needs.
 _SHORT, _ASTRAY, _SCARCE = 0.001, 0.01, 0.7
+# And from this part more in simulated runs, where chance alone leaves a small contract a few impressions short.
+SHORT_IN_RUNS = 0.01
 
 
 @dataclass(frozen=True)
@@ -42,26 +45,12 @@ class Term:
         return f"{number} {self.currency}" if self.currency else number
 
 
-def rounded(number: float | None, decimals: int) -> str:
-    """With these decimals, or as many more as three digits need. Never with an exponent."""
-    if number is None or not math.isfinite(number):
-        return ""
-    places = min(max(decimals, 2 - math.floor(math.log10(abs(number)))), 9) if number else decimals
-    return f"{number:,.{places}f}" if round(number, places) else f"{0:.{decimals}f}"
-
-
-def percent(part: float | None) -> str:
-    if part is None or not math.isfinite(part):
-        return ""
-    return "0%" if abs(part) < 5e-4 else f"{part:.1%}".replace(".0%", "%")
-
-
 @dataclass(frozen=True)
 class Line:
     """One contract. Counts are impressions over the term, parts are of the contract, and prices are CPM.
 
     It is `booked` for what it owes within the term, of a `goal` of which it has `had` some before. If it is `idle`,
-    that says why it owes nothing.
+    that says why it owes nothing. `stated_goal` has a goal that is not in impressions, in its own words.
     """
 
     name: str
@@ -77,6 +66,23 @@ class Line:
     bid_price: float
     rate: float | None
     risks: tuple[str, ...]
+    stated_goal: str = ""
+    # The part of its booking by which it ended short in simulated runs.
+    short_in_runs: float = 0.0
+
+    def after(self, policy: str, delivered: float | None) -> Line:
+        """With the risk that shows where a policy has `delivered` this part of the booking."""
+        if delivered is None:
+            return self
+        planned = self.short / self.booked if self.short > _SHORT * self.booked else 0.0
+        risk = f"gets only {percent(delivered)} of what it owes in simulated runs of the policy {policy}"
+        risk += ", as a sponsorship gets less whenever less of its traffic comes" * bool(self.stated_goal)
+        is_worse = 1 - delivered > planned + SHORT_IN_RUNS
+        return replace(self, risks=self.risks + (risk,) * is_worse, short_in_runs=1 - delivered)
+
+    @property
+    def lacking(self) -> float:
+        return max(self.short / (self.booked or 1), self.short_in_runs)
 
     @property
     def margin(self) -> float | None:
@@ -107,8 +113,16 @@ def contract_lines(plan: Plan, publisher: Publisher) -> list[Line]:
         # A sponsorship is meant to take its part of whatever fits it.
         risks = _risks(booked, missing, fits, astray, may_be_scarce=not contract.is_sponsorship)
         account = goal, round(standing.had), standing.idle
-        lines.append(Line(contract.name, *account, booked, planned, missing, astray, fits, *prices, risks))
+        lines.append(
+            Line(
+                contract.name, *account, booked, planned, missing, astray, fits, *prices, risks, _stated_goal(contract)
+            )
+        )
     return lines
+
+
+def _stated_goal(contract: Contract) -> str:
+    return f"{contract.count:g}% of what fits" if contract.is_sponsorship and contract.count is not None else ""
 
 
 def _risks(booked: int, short: int, supply: int, astray: float, *, may_be_scarce: bool) -> tuple[str, ...]:
@@ -130,7 +144,6 @@ def _risks(booked: int, short: int, supply: int, astray: float, *, may_be_scarce
     return tuple(risks)
 
 
-def contract_revenue(lines: list[Line]) -> float | None:
-    """What the contracts with a rate pay over the term."""
-    rated = [line.rate * min(line.planned, line.booked) / 1000 for line in lines if line.rate is not None]
-    return sum(rated) if rated else None
+def worst_first(lines: list[Line]) -> list[Line]:
+    """Those at risk by the part that they may lack, and then the rest in the book's order."""
+    return sorted(lines, key=lambda line: (not line.risks, -line.lacking if line.risks else 0.0))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,6 +57,17 @@ class FixedFloors:
     revenues: dict[str, float]
 
 
+def cells_of(rows: int, codes: Sequence[Ints], labels: Sequence[Sequence[str]]) -> tuple[Ints, list[Key]]:
+    """Each row's cell and each cell's key, from the `codes` of some columns. A key ends before an empty label."""
+    kinds = number_tuples(np.column_stack([np.zeros(rows, np.int32), *codes]))
+    places: dict[Key, int] = {}
+    cells = []
+    for example in np.unique(kinds, return_index=True)[1].tolist():
+        key = (names[column[example]] for names, column in zip(labels, codes, strict=True))
+        cells.append(places.setdefault(tuple(takewhile(bool, key)), len(places)))
+    return np.array(cells)[kinds], list(places)
+
+
 def fixed_floors(
     plan: Plan,
     scenarios: Scenarios,
@@ -63,19 +75,26 @@ def fixed_floors(
     keys: Sequence[Key],
     most_rules: int,
     fits: Callable[[list[FloorRule]], bool] = lambda _: True,
+    *,
+    shortest: bool = False,
 ) -> FixedFloors:
     """The best floor for each key and each leading part of one. Row `m` has the key `keys[cells[m]]`.
 
     The rules that gain least are merged into shorter ones, until there are at most `most_rules` and the table `fits`.
+    The `shortest` table, for a person to read, has no rule that changes no known impression's floor.
     """
     if not plan.exchange.is_open:
         raise InputError("the model has no exchange, so there are no floors; add an [exchange]")
     offers = _Offers(plan, scenarios, cells, len(keys))
     rules = _Rules(keys, offers)
     unmerged = rules.outcome()
+    if shortest:
+        rules.drop_idle()
     while (excess := int(rules.kept.sum()) - most_rules) > 0 or (rules.kept.sum() > 1 and not fits(rules.listed())):
         # A third at a time, so that the shorter rules' floors can follow the impressions that they take over.
         rules.drop(excess // 3 + 1 if excess > 0 else int(rules.kept.sum()) // 100 + 1)
+        if shortest:
+            rules.drop_idle()
     everything = offers.summed(np.zeros(len(keys), np.int64), 1)
     single = offers.best(everything)
     outcomes = {
@@ -192,6 +211,12 @@ class _Rules:
         least = order[self.kept[order] & (order > 0)][:count]
         self.kept[np.setdiff1d(least, heirs[least])] = False
         self._settle()
+
+    def drop_idle(self) -> None:
+        """The rules that repeat the floor of the next shorter one, and then those that nothing reaches."""
+        self.kept[1:] &= (self._floors != self._floors[self._nearest_kept(self._parents)])[1:]
+        self._settle()
+        self.kept[1:] &= (self._sums.weight.sum(axis=1) > 0)[1:]
 
     def _nearest_kept(self, places: Ints) -> Ints:
         while not self.kept[places].all():
