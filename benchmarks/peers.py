@@ -21,6 +21,8 @@ from cvxyield.solve.incumbent import Incumbent
 from cvxyield.studies.warm_up import warm_up
 
 Work = Callable[[], float]
+# HiGHS by default runs its dual simplex. These are its other two methods; like ours, neither seeks a vertex.
+HIGHS_METHODS = {"HiGHS IPM": {"solver": "ipm", "run_crossover": "off"}, "HiGHS PDLP": {"solver": "pdlp"}}
 
 
 def _instance(number: int, exchange: bool, rows: int) -> tuple[cy.Publisher, cy.Scenarios]:
@@ -114,7 +116,11 @@ class SparsePrimal:
         self._constraints.append(constraint.expr * len(self._scenarios) <= 0)
 
     def solve(self, solver: str) -> float:
-        value = cp.Problem(cp.Maximize(self._objective), self._constraints).solve(solver)
+        problem = cp.Problem(cp.Maximize(self._objective), self._constraints)
+        if solver in HIGHS_METHODS:
+            value = problem.solve("HIGHS", highs_options=HIGHS_METHODS[solver])
+        else:
+            value = problem.solve(solver)
         return float(value) * self._scale / len(self._scenarios)
 
 

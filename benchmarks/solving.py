@@ -68,15 +68,21 @@ def against_peers() -> Rows:
             small = (number, exchange, 10_000)
             best, primal = _fastest(30, {solver: (peers.sparse_primal, *small, solver) for solver in solvers})
             yield _row(small, f"sparse primal, {best}", primal)
+            others = {method: measure(30, peers.sparse_primal, *small, method) for method in peers.HIGHS_METHODS}
+            for method, timing in others.items():
+                yield _row(small, f"sparse primal, {method}", timing)
             name, timing = _fastest(4, {solver: (peers.printed_dual, *small, solver) for solver in solvers})
             yield _row(small, f"printed dual, {name}", timing)
             name, timing = _fastest(4, {solver: (peers.our_direct, *small, solver, "dual") for solver in solvers})
             yield _row(small, f"our direct dual, {name}", timing)
             medium = (number, exchange, 100_000)
             if exchange and best in solvers:
-                yield _row(medium, f"sparse primal, {best}", measure(150, peers.sparse_primal, *medium, best))
+                yield _row(medium, f"sparse primal, {best}", measure(100, peers.sparse_primal, *medium, best))
+            # Ten times the rows take at least ten times as long, so a slower method would only reach the limit.
+            for method in (method for method, timing in others.items() if timing.seconds < 10):
+                yield _row(medium, f"sparse primal, {method}", measure(100, peers.sparse_primal, *medium, method))
             for case in () if exchange else (medium, (number, exchange, MILLION)):
-                yield _row(case, "POT network simplex", measure(75, peers.network_simplex, *case))
+                yield _row(case, "POT network simplex", measure(40, peers.network_simplex, *case))
             large = (number, exchange, MILLION)
             yield _row(large, "one bare pass (the floor)", measure(60, peers.bare_pass, *large))
 

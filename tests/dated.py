@@ -35,6 +35,10 @@ def traffic(rows, seed=0, days=7, first=MONDAY):
     )
 
 
+# What a random book may be warned of.
+RANDOM_BOOK = ("has nothing for 'c", "the log never has region")
+
+
 def random_book(seed, rows=250, size=5, load=0.5, soft=0.7, days=7, **terms):
     """Some contracts have no column or a rule that matches nothing. With fewer `days`, flights lack traffic."""
     random, log = np.random.default_rng([seed, 1]), traffic(rows, seed, days)

@@ -95,3 +95,8 @@ def impression(scenarios, row):
         name: c.names[c.codes[row]] if isinstance(c, tuple) else float(c[row]) for name, c in scenarios.columns.items()
     }
     return qualities, features
+
+
+def expecting(*messages):
+    """A mark for the warnings that a test's inputs are bound to raise. Any other fails it."""
+    return pytest.mark.filterwarnings(*(f"ignore:(?s).*{message}" for message in messages))

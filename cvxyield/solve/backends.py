@@ -122,9 +122,7 @@ def run(problem: cp.Problem, settings: Settings, accuracy: float) -> Run:
     """Solve in place. A failure inside the solver is a status; a model it cannot take is an error."""
     started = time.perf_counter()
     try:
-        # cvxpy multiplies infinite bounds by 0 while it compiles for HiGHS.
-        with np.errstate(invalid="ignore"):
-            data, chain, inverse = problem_data(problem, settings.solver, dict(_EXTRA_OPTIONS.get(settings.solver, {})))
+        data, chain, inverse = problem_data(problem, settings.solver, dict(_EXTRA_OPTIONS.get(settings.solver, {})))
     except cp.SolverError:
         raise InputError(
             f"{settings.solver} cannot solve this model, which needs cones that it lacks; use {DEFAULT_SOLVER}"
@@ -139,7 +137,9 @@ def run(problem: cp.Problem, settings: Settings, accuracy: float) -> Run:
             solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
         status = solution.status
         if status not in cp.settings.ERROR:
-            problem.unpack(solution)
+            # A failed solve may leave infinities, at which cvxpy evaluates the objective.
+            with np.errstate(invalid="ignore"):
+                problem.unpack(solution)
     except (cp.SolverError, TypeError, ValueError, AttributeError, OverflowError) as error:
         if settings.options and (
             not isinstance(error, cp.SolverError) or any(key in str(error) for key in settings.options)

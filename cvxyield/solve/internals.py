@@ -40,7 +40,7 @@ def problem_data(problem: cp.Problem, solver: str, options: dict[str, Any]) -> t
     try:
         for variable, _ in values:
             set_value(variable, None)
-        # cvxpy multiplies infinite bounds by zeros as it looks for bounds of its own.
+        # cvxpy multiplies infinite bounds by zeros while it compiles for HiGHS.
         with np.errstate(invalid="ignore"):
             return problem.get_problem_data(solver, ignore_dpp=True, solver_opts=options)
     finally:

@@ -3,7 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 from scipy import stats
-from support import CURVE, dense_qualities, impression, needs_data, publisher_of, real_publisher, small_model
+from support import CURVE, dense_qualities, expecting, impression, needs_data, publisher_of, real_publisher, small_model
 
 import cvxyield as cy
 from cvxyield.evaluate.fluid import bid_price_rule
@@ -132,6 +132,7 @@ def test_the_derivatives_differ_where_the_pool_ties():
     assert (point.forward[0], point.backward[0]) == pytest.approx((0.1, 0.3))
 
 
+@expecting("sells at the one reserve")
 @needs_data
 def test_quadrature_copes_with_a_nearly_singular_covariance():
     publisher = real_publisher(4)

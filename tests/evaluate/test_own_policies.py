@@ -6,11 +6,13 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
-from dated import model_of, random_book
-from support import ROOT, publisher_of, small_model
+from dated import RANDOM_BOOK, model_of, random_book
+from support import ROOT, expecting, publisher_of, small_model
 
 import cvxyield as cy
 from cvxyield.evaluate import traffic
+
+pytestmark = expecting(*RANDOM_BOOK)
 
 
 def always(reserve, contract):

@@ -7,7 +7,7 @@ import pytest
 from auctions import auctions, censored, paid, part_of_best
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CURVE, DATA, FIXTURES
+from support import CURVE, DATA, FIXTURES, expecting
 
 import cvxyield as cy
 from cvxyield.market.demand.segments import Segments
@@ -171,6 +171,7 @@ def test_floors_that_follow_the_traffic_are_warned_of():
     assert not [each for each in caught if "at random" in str(each.message)]
 
 
+@expecting("check the units")
 def test_shading_gives_the_closed_form_and_a_replay_follows_it():
     # With values from 0 to 1 and bids of 0.6 of them, r(p) = p (p / 0.6 - p) + 0.3 (1 - p^2 / 0.36) up to p = 0.6,
     # which is r(p) = 0.3 - p^2 / 6: no floor pays. With bids of 0.3, r(p) = p (1 - p) above 0.3 peaks at 1 / 4.

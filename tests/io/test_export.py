@@ -7,11 +7,13 @@ import highspy
 import numpy as np
 import pandas as pd
 import pytest
-from dated import model_of, optimum, random_book
-from support import publisher_of, small_model
+from dated import RANDOM_BOOK, model_of, optimum, random_book
+from support import expecting, publisher_of, small_model
 from textbook import Textbook
 
 import cvxyield as cy
+
+pytestmark = expecting(*RANDOM_BOOK)
 
 
 def solved(path):

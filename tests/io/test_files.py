@@ -6,7 +6,7 @@ import os
 import numpy as np
 import pandas as pd
 import pytest
-from support import FIXTURES, ROOT, small_model
+from support import FIXTURES, ROOT, expecting, small_model
 
 import cvxyield as cy
 
@@ -61,6 +61,7 @@ def test_a_bad_model_names_the_key_and_suggests_the_right_one(tmp_path, text, me
         cy.Model(publisher, publisher.sample(10))
 
 
+@expecting("drew no bid")
 def test_a_model_reads_an_ad_servers_exports_as_they_are(tmp_path):
     (tmp_path / "orders.csv").write_text("Order;Volume;Floor\nA;20;1,5\n")
     (tmp_path / "log.csv").write_text("Req,Order,Score\n1,A,2\n2,A,1\n")

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import write
+from support import expecting, write
 
 import cvxyield as cy
 
@@ -74,6 +74,7 @@ def test_a_list_that_cannot_be_guessed_is_asked_about(tmp_path, text, message):
         shares(tmp_path, text)
 
 
+@expecting("the column 'Goal' is not used")
 def test_the_answers_settle_it(tmp_path):
     assert shares(tmp_path, "name,Goal,Booked\ncars,2,3\n", columns={"count": "Booked"}) == {"cars": 3e-6}
     assert len(shares(tmp_path, "name,count\na,1\nb,2\nTotal Energies,3\n", total_rows="keep")) == 3

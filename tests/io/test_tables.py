@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import write
+from support import expecting, write
 
 import cvxyield as cy
 from cvxyield.io.tabular import reader as tables
@@ -92,6 +92,7 @@ def test_frames_parquet_and_workbooks_read_alike(tmp_path):
         assert_is_the_clean_log(cy.read_scenarios(source, PUBLISHER))
 
 
+@expecting("no contract has an empty cell")
 @given(
     st.lists(st.floats(-1e9, 1e9).map(lambda number: round(number, 2)), min_size=1, max_size=6),
     st.sampled_from([",.", ".,", " ,", "'."]),
@@ -222,6 +223,7 @@ def test_bad_contract_lists(tmp_path, text, message):
         cy.read_contracts(write(tmp_path, text))
 
 
+@expecting("drew no bid")
 @pytest.mark.parametrize(
     ("text", "unit"),
     [

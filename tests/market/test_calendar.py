@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dated import MONDAY, SUNDAY, traffic
-from support import FIXTURES, write
+from support import FIXTURES, expecting, write
 
 import cvxyield as cy
 from cvxyield.market.times import as_datetime, moment
@@ -90,6 +90,7 @@ def test_an_end_includes_its_day_unless_it_has_a_time(tmp_path):
         dated(cy.Contract("a", 0.1, end="2026-03-31"))
 
 
+@expecting("'rate' is not a number")
 def test_a_list_with_dates_that_cannot_be_read_still_serves_an_undated_model(tmp_path):
     write(tmp_path, "name,share,start,targeting,rate\na,0.1,01/02/2026,US and mobile,on request\n", "list.csv")
     with pytest.warns(UserWarning, match="That column is not used") as said:
@@ -204,6 +205,7 @@ def test_summer_time_keeps_the_hours_of_the_day(first, start, hours_on_sunday):
     )
 
 
+@expecting("has days but no hours")
 @pytest.mark.filterwarnings("ignore:.*weighted by")
 def test_a_list_and_an_aggregated_report_are_enough_to_solve_and_to_decide(tmp_path):
     write(

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, sparse, stats
-from support import CURVE, needs_data, publisher_of, real_publisher
+from support import CURVE, expecting, needs_data, publisher_of, real_publisher
 
 import cvxyield as cy
 from cvxyield.market.sales.contracts import booked_counts
@@ -11,6 +11,7 @@ from cvxyield.market.sales.contracts import booked_counts
 points = st.lists(st.tuples(st.floats(0.01, 1), st.floats(0, 100)), min_size=1, max_size=12)
 
 
+@expecting("sells at the one reserve")
 @given(points, st.floats(0, 150))
 def test_the_hull_gives_the_best_of_all_points(pairs, cost):
     sold, price = np.array(pairs).T

@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from dated import MONDAY, SUNDAY, model_of, optimum, random_book, traffic
+from dated import MONDAY, RANDOM_BOOK, SUNDAY, model_of, optimum, random_book, traffic
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import CURVE, assert_policy_matches, small_model
+from support import CURVE, assert_policy_matches, expecting, small_model
 
 import cvxyield as cy
 from benchmarks.books import HAS_TRAFFIC, make
+
+pytestmark = expecting(*RANDOM_BOOK, "has days but no hours", "the log has a gap")
 
 
 @settings(max_examples=15)
@@ -88,6 +90,7 @@ def flights(*contracts, **terms):
     return cy.Model(publisher, cy.read_scenarios(log, publisher))
 
 
+@expecting("the log never has device 'tv'")
 def test_a_book_that_cannot_be_filled_names_who_competes_when_and_what_is_missing():
     model = flights(
         cy.Contract("a", 14 / 70, end="2026-03-10"),

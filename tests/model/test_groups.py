@@ -3,7 +3,7 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import CURVE, assert_policy_matches, impression, publisher_of, random_scenarios, small_model
+from support import CURVE, assert_policy_matches, expecting, impression, publisher_of, random_scenarios, small_model
 from textbook import Textbook
 
 import cvxyield as cy
@@ -219,6 +219,7 @@ def test_shadow_prices_and_conflicts_name_the_group_and_the_contract():
         model.solve()
 
 
+@expecting("cannot be met", "was missed")
 @pytest.mark.parametrize("name", POLICIES)
 def test_a_policy_decides_alike_singly_in_a_stream_and_from_files(name, tmp_path):
     model = instance(0, 150)[0]

@@ -7,10 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from dated import MONDAY, SUNDAY, model_of, optimum, random_book, traffic
-from support import CURVE, FIXTURES, ROOT, write
+from dated import MONDAY, RANDOM_BOOK, SUNDAY, model_of, optimum, random_book, traffic
+from support import CURVE, FIXTURES, ROOT, expecting, write
 
 import cvxyield as cy
+
+pytestmark = expecting(
+    *RANDOM_BOOK, "prorated to", "assumed to be on schedule", "left out, and owing nothing", "sponsorships owe"
+)
 
 WEEK = ROOT.parent / "shared" / "faults" / "ad-manager-week"
 LOG = pd.DataFrame(
@@ -107,6 +111,7 @@ def test_lines_that_owe_nothing_never_stop_the_book(tmp_path):
     assert list(model.solve().shadow_prices) == ["quality floor a"]
 
 
+@expecting("were dropped to keep within")
 def test_thousands_of_lines_that_owe_nothing_are_dropped(tmp_path):
     rows = [f"prebid {at},Price priority," for at in range(5000)]
     assert from_list(tmp_path, "\n".join(["name,type,goal", "a,Standard,5", *rows])).names == ("a",)
@@ -125,6 +130,7 @@ def test_a_bad_cell_is_named(text, error, tmp_path):
         from_list(tmp_path, text)
 
 
+@expecting("has values below")
 @pytest.mark.parametrize(
     ("rule", "fits"),
     [

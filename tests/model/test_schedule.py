@@ -6,10 +6,12 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from dated import MONDAY, SUNDAY, model_of, random_book
-from support import CURVE
+from dated import MONDAY, RANDOM_BOOK, SUNDAY, model_of, random_book
+from support import CURVE, expecting
 
 import cvxyield as cy
+
+pytestmark = expecting(*RANDOM_BOOK)
 
 HOURS = pd.date_range("2026-03-09", periods=168, freq="h")
 
@@ -52,6 +54,7 @@ def test_a_schedule_that_can_be_kept_is_the_band_written_by_hand(seed):
     assert ours @ band[0] == pytest.approx(theirs @ band[0], rel=0.1, abs=1e-6)
 
 
+@expecting("the plan misses the schedule floor")
 @pytest.mark.parametrize("shortfall", [None, 9.0])
 def test_a_contract_that_falls_behind_catches_up_as_soon_as_it_can(shortfall):
     model = week(cy.Contract("a", count=2100, shortfall=shortfall), by_day=(1 / 12, 1 / 12, 1, 1, 1, 1, 1))
@@ -61,6 +64,7 @@ def test_a_contract_that_falls_behind_catches_up_as_soon_as_it_can(shortfall):
     assert by_day(plan).sum() == pytest.approx(2100) and "misses the schedule floor for 'a'" in plan.warnings[-1]
 
 
+@expecting("the plan misses the schedule cap")
 @pytest.mark.parametrize("shortfall", [None, 1.0, 3.0, 9.0])
 def test_no_delivery_is_given_up_for_a_schedule(shortfall):
     model = week(cy.Contract("a", count=900, shortfall=shortfall), by_day=(1, 1, *[1 / 24] * 5))
@@ -87,6 +91,7 @@ def test_replan_keeps_the_band_on_other_traffic_and_raises_no_false_alarm():
     assert run.short.sum() <= 2 and not run.warnings and not run.misses["schedule cap"].frequency
 
 
+@expecting("cannot be met", "was missed")
 @pytest.mark.parametrize("first", ["delivery", "constraints"])
 def test_the_user_says_whether_delivery_or_pacing_comes_first(first):
     model = week(cy.Contract("a", count=1400, shortfall=9.0))

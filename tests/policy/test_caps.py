@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
-from dated import MONDAY, SUNDAY, optimum, random_book
-from support import CURVE, write
+from dated import MONDAY, RANDOM_BOOK, SUNDAY, optimum, random_book
+from support import CURVE, expecting, write
 
 import cvxyield as cy
 from cvxyield.evaluate.traffic import Traffic
@@ -19,10 +19,13 @@ from cvxyield.policy.catalogue import POLICIES
 from cvxyield.policy.journal import Journal
 from cvxyield.policy.protocol import Server
 
+pytestmark = expecting(*RANDOM_BOOK)
+
 CAPS = ["1/day", "1/hour; 3/flight", None, "2/week", "2/day"]
 PERIODS = {"hour": "h", "day": "D", "week": "W", "flight": "Y"}
 
 
+@expecting("not as a moving window")
 @pytest.mark.parametrize(
     ("written", "read"),
     [
@@ -100,6 +103,7 @@ def regulars(*contracts):
     return cy.Model(bare, cy.read_scenarios(log, bare))
 
 
+@expecting("cannot be booked")
 def test_short_and_a_quote_know_of_caps():
     model = regulars(cy.Contract("a", count=200, shortfall=9.0, frequency_cap="2/day"))
     assert model.solve().short * 700 == pytest.approx([60], abs=0.01)
@@ -112,6 +116,7 @@ def test_short_and_a_quote_know_of_caps():
         model.problem()
 
 
+@expecting("takes no notice of the frequency caps")
 def test_a_log_without_readers_gives_a_true_bound_and_a_warning():
     book = capped_book(1, soft=1)
     blind = cy.Model(book.publisher, cy.read_scenarios(book.log.drop(columns="user"), book.publisher)).solve()
@@ -137,6 +142,7 @@ def arrivals(book):
         )
 
 
+@expecting("has no `user`")
 @pytest.mark.parametrize("name", POLICIES)
 def test_no_policy_passes_a_cap_in_a_stream_or_one_by_one(name):
     book = capped_book(2, soft=1, load=0.9)
@@ -151,6 +157,7 @@ def test_no_policy_passes_a_cap_in_a_stream_or_one_by_one(name):
     assert any("has no `user`" in message for message in policy.warnings)
 
 
+@expecting("has no `user`", "under a changed book")
 @pytest.mark.parametrize("seed", range(4))
 def test_no_cap_is_passed_with_decisions_in_flight_through_kills_and_edits(seed, tmp_path):
     book, random, path = capped_book(seed, readers=3, soft=1, load=0.9), np.random.default_rng(seed), tmp_path / "state"
@@ -180,6 +187,7 @@ def test_no_cap_is_passed_with_decisions_in_flight_through_kills_and_edits(seed,
     assert most_over(book, receivers) == 0
 
 
+@expecting("under a changed book")
 def test_counts_expire_and_a_changed_cap_starts_from_them(tmp_path):
     def policy_for(cap):
         return regulars(cy.Contract("a", count=700, shortfall=99.0, frequency_cap=cap)).solve().policy()

@@ -6,14 +6,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from dated import MONDAY, model_of, random_book
+from dated import MONDAY, RANDOM_BOOK, model_of, random_book
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import FIXTURES
+from support import FIXTURES, expecting
 
 import cvxyield as cy
 from cvxyield.evaluate import traffic as arrivals
 from cvxyield.policy.catalogue import POLICIES
+
+pytestmark = expecting(*RANDOM_BOOK)
 
 
 def single(book, row):
@@ -53,6 +55,7 @@ def test_a_contract_without_a_shortfall_cost_is_delivered_in_full(name):
     assert cy.simulate(model, policy=name, impressions=20_000, runs=2).is_exact
 
 
+@expecting("cannot be met")
 @pytest.mark.parametrize("name", POLICIES)
 def test_a_rule_holds_to_the_last_impression_without_dates(name):
     publisher = cy.Publisher([cy.Contract("a", 0.4, targeting="device=mobile"), cy.Contract("b", 0.1)])
@@ -122,6 +125,7 @@ def test_a_frozen_dated_plan_makes_its_frozen_decisions(tmp_path, cli, monkeypat
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads((FIXTURES / "plan-v3.json").read_text())
 
 
+@expecting("left out, and owing nothing")
 def test_a_saved_plan_keeps_its_terms(tmp_path):
     book = random_book(8, timezone="Europe/Paris")
     late = cy.Contract("late", 0.01, start="2026-04-01", shortfall=1)

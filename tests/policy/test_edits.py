@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import CURVE, FIXTURES, impression, small_model, write
+from support import CURVE, FIXTURES, expecting, impression, small_model, write
 
 import cvxyield as cy
 from cvxyield.policy import journal
@@ -121,6 +121,7 @@ def test_nothing_counts_twice_when_the_list_has_delivered(start, listed, book, d
         assert status["lifetime"]["b"] == 20 + monday + morning and morning > 0
 
 
+@expecting("assumed to be on schedule", "under a changed book")
 def test_the_dates_roll_on_to_the_next_week(book, decide, tmp_path):
     first = served(decide(requests("2026-03-09", 2), "--policy", "replan"))
     shutil.copy(tmp_path / "state.json", tmp_path / "kept.json")
@@ -230,6 +231,7 @@ def test_an_undated_book_is_still_delivered_exactly_after_an_edit(name, tmp_path
     assert later.delivered == {"a": 300, "b": 150, "c": 200}
 
 
+@expecting("has days but no hours")
 def test_replan_learns_the_shape_of_the_day_from_a_report_by_day():
     """A twentieth of the traffic comes by night, where the report's even spread puts a quarter."""
     contracts = [
@@ -248,6 +250,7 @@ def test_replan_learns_the_shape_of_the_day_from_a_report_by_day():
     assert run.short.sum() <= 5 and (np.abs(run.by_day[0, 1:, 1] / 2000 - 1) <= 0.1).all()
 
 
+@expecting("prorated to", "assumed to be on schedule", "left out, and owing nothing", "under a changed book")
 def test_the_frozen_state_goes_on_under_an_edited_book(tmp_path):
     publisher = cy.load(FIXTURES / "model-v3.toml")
     contracts = [replace(publisher.contracts[1], share=0.2), publisher.contracts[0]]

@@ -8,13 +8,15 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
-from dated import model_of, random_book
-from support import CURVE, FIXTURES, impression, publisher_of, random_scenarios, small_model
+from dated import RANDOM_BOOK, model_of, random_book
+from support import CURVE, FIXTURES, expecting, impression, publisher_of, random_scenarios, small_model
 from textbook import Textbook
 
 import cvxyield as cy
 from cvxyield.policy.replan import corrected
 from cvxyield.solve.fast import search
+
+pytestmark = expecting(*RANDOM_BOOK)
 
 
 @pytest.fixture(autouse=True)
@@ -92,6 +94,7 @@ def test_the_remainder_is_the_textbook_model_with_what_has_happened_added(left):
     )
 
 
+@expecting("was missed")
 def test_it_comes_as_near_as_it_can_and_says_so():
     model = small_model(rows=3000, shares=(0.2, 0.15, 0.1))
     cy.constraints.quality_floor(model, 4.5, "a")
@@ -237,5 +240,7 @@ def test_the_frozen_state_opens_whole():
     for key, sums in frozen["learnt"]["experience"].items():
         assert np.sum(state["learnt"]["experience"][key]) == pytest.approx(np.sum(sums))
     policy.record(policy.pending, False)
-    assert policy.decide({"cars": 9.0}, {"device": "mobile"}, time="2026-03-11 20:00").contract in ("cars", "travel")
+    # Both are far behind, and only `travel` has no cost of shortfall, so it takes whatever it may.
+    decision = policy.decide({"cars": 9.0}, {"device": "mobile"}, time="2026-03-11 20:00")
+    assert (decision.reserve, decision.contract, decision.number) == (np.inf, "travel", frozen["draws"] + 1)
     assert sum(policy.delivered.values()) > 22

@@ -12,8 +12,8 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from dated import model_of, random_book
-from support import impression, small_model
+from dated import RANDOM_BOOK, model_of, random_book
+from support import expecting, impression, small_model
 
 import cvxyield as cy
 from cvxyield.files import write_atomically
@@ -21,6 +21,8 @@ from cvxyield.market.times import DAY, as_datetime
 from cvxyield.policy import protocol
 from cvxyield.policy.catalogue import POLICIES
 from cvxyield.policy.protocol import Server, read_lines
+
+pytestmark = expecting(*RANDOM_BOOK)
 
 
 def bids(count):
@@ -46,6 +48,7 @@ def test_one_wrong_time_moves_no_solve(name, error, monkeypatch):
     assert clocks[True] == sorted(clocks[True]) and clocks[True][-1] <= model.scenarios.times[rows[-1]]
 
 
+@expecting("lie outside the plan's dates")
 @pytest.mark.parametrize("name", [name for name in POLICIES if name != "replan"])
 def test_one_wrong_time_in_a_stream_costs_next_to_nothing(name):
     model = model_of(random_book(1, rows=3000, load=0.3, soft=1))
@@ -104,6 +107,7 @@ def test_a_policy_keeps_the_model_that_it_was_made_with(term):
     assert sold[0] == sold[1] > 60
 
 
+@expecting("cannot be met", "was missed")
 @pytest.mark.parametrize(("least", "is_missed"), [(-np.inf, False), (4.2, True)])
 def test_a_constraint_on_an_own_variable_is_missed_only_if_no_value_meets_it(least, is_missed):
     model, lowest = small_model(rows=1000), cp.Variable(bounds=[least, np.inf])
@@ -114,6 +118,7 @@ def test_a_constraint_on_an_own_variable_is_missed_only_if_no_value_meets_it(lea
     assert any("lowest" in message for message in policy.warnings) == is_missed
 
 
+@expecting("a replanning failed")
 def test_resolve_outlives_a_failed_solve_and_a_saved_state_asks_for_a_running_one_again(monkeypatch, tmp_path):
     model, release = small_model(), threading.Event()
     failing, waiting = (cy.make_policy("resolve", model, 100, background=each) for each in (False, True))

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import FIXTURES, impression, publisher_of, random_scenarios, small_model
+from support import FIXTURES, expecting, impression, publisher_of, random_scenarios, small_model
 
 import cvxyield as cy
 from cvxyield.policy.catalogue import POLICIES
@@ -22,6 +22,7 @@ def served(policy, model, count):
     return policy
 
 
+@expecting("under a changed book")
 @pytest.mark.parametrize("name", POLICIES)
 def test_a_state_resumes_after_another_solve(name, tmp_path):
     model = small_model(rows=4000)

@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import CURVE, assert_policy_matches, publisher_of, random_scenarios, small_model
+from support import CURVE, assert_policy_matches, expecting, publisher_of, random_scenarios, small_model
 from textbook import Textbook
 
 import cvxyield as cy
@@ -56,6 +56,7 @@ def exact_instances():
             return
 
 
+@expecting("Solution may be inaccurate")
 @pytest.mark.parametrize("only_sifting", [False, True])
 @pytest.mark.parametrize("instance", list(exact_instances()), ids=lambda instance: instance.terms[0][1])
 def test_a_generated_model_reaches_the_textbook_optimum(instance, only_sifting, monkeypatch):
@@ -81,7 +82,7 @@ def test_a_generated_book_with_many_small_cells_is_certified(seed):
 
 
 def test_a_feature_in_every_row_with_crowded_pools(monkeypatch):
-    monkeypatch.setattr(tuning, "CROWD", 2)
+    monkeypatch.setattr(tuning, "LARGE_POOL", 2)
     monkeypatch.setattr(tuning, "IDLE_ROWS", 100)
     publisher = publisher_of([0.02] * 8, 0.0)
     scenarios = random_scenarios(publisher, 600, on_target=0.02)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from dated import model_of, optimum, random_book
-from support import assert_policy_matches, publisher_of, random_scenarios
+from support import assert_policy_matches, expecting, publisher_of, random_scenarios
 
 import cvxyield as cy
 from cvxyield import cluster
@@ -21,7 +21,7 @@ from cvxyield.pricing.passes import partitioned
 from cvxyield.solve.backends import Settings
 
 distributed = pytest.importorskip("distributed")
-pytestmark = pytest.mark.xdist_group("cluster")
+pytestmark = [pytest.mark.xdist_group("cluster"), expecting("Port .* is already in use", "unclosed <socket")]
 PUBLISHER = publisher_of([0.2, 0.15, 0.25], 1.0)
 
 
@@ -104,6 +104,7 @@ def test_wide_rows_get_short_lists_on_the_workers(client, tmp_path):
     assert plan.value == pytest.approx(cy.Model(publisher, cy.read_scenarios(log, publisher)).solve().value, rel=2e-6)
 
 
+@expecting("has nothing for 'c")
 def test_a_dated_book_from_an_earlier_week(client, tmp_path):
     book = random_book(4, rows=1200, load=0.4)
     earlier = book.log.assign(time=book.log.time - pd.Timedelta(days=7))

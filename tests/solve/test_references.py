@@ -6,11 +6,11 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import DATA, assert_policy_matches, needs_data, real_publisher, references
+from support import DATA, assert_policy_matches, expecting, needs_data, real_publisher, references
 
 import cvxyield as cy
 
-pytestmark = needs_data
+pytestmark = [needs_data, expecting("sells at the one reserve")]
 SAMPLE_CASES = references("sample")
 # The expressions that the reference file uses, written out so that reading it runs no code.
 TERMS = {

@@ -4,10 +4,12 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
-from dated import RULES, model_of, optimum, random_book
-from support import small_model
+from dated import RANDOM_BOOK, RULES, model_of, optimum, random_book
+from support import expecting, small_model
 
 import cvxyield as cy
+
+pytestmark = expecting(*RANDOM_BOOK)
 
 RULE, ROWS = "device=mobile|tablet", 300
 
