@@ -38,7 +38,16 @@ class Conflict:
 
 
 class InfeasibleError(CvxyieldError):
-    """No plan meets every constraint. `conflicts` says which ones are at odds."""
+    """No plan meets every constraint.
+
+    Parameters
+    ----------
+    message : str
+        The whole explanation.
+    conflicts : sequence of Conflict
+        The constraints at odds, kept as an attribute. Each has a `name` and a `message`, and perhaps what was `asked`
+        and what is `attainable`, in its own unit.
+    """
 
     exit_code = 3
 

@@ -2,7 +2,7 @@
 
 project = "cvxyield"
 root_doc = "index"
-include_patterns = ["README.md", "index.rst", "docs/*.md", "docs/*.rst"]
+include_patterns = ["README.md", "index.rst", "docs/*.md", "docs/api/*.rst"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

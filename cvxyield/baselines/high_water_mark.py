@@ -26,6 +26,15 @@ class HighWaterMark:
     An impression goes to each contract that fits it with the chance of its rate, in that order, until the chances sum
     to 1. A rate is the least at which the forecast then fills the contract. Built for even and full delivery from one
     number per contract, it ignores qualities and bids. What no contract takes is offered at the best fixed reserve.
+
+    Parameters
+    ----------
+    model : Model
+        Its scenarios are the forecast.
+    impressions : int
+        The horizon.
+    seed : int
+        Of its draws.
     """
 
     def __init__(self, model: cy.Model, impressions: int, seed: int = 0) -> None:

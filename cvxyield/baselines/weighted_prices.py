@@ -21,6 +21,15 @@ class WeightedPrices:
     (1 + 1/n)^(i-1), with 0 in the places that are empty. A full contract goes on taking better impressions and
     drops its worst, which is *free disposal*: only its best n count. Built for quality in the worst case, it gets
     at least 1 - 1/e of the most on any stream. It makes no promise of delivery, pace or revenue.
+
+    Parameters
+    ----------
+    model : Model
+        Only its publisher is used.
+    impressions : int
+        The horizon.
+    seed : int
+        Not used, as it draws nothing.
     """
 
     def __init__(self, model: cy.Model, impressions: int, seed: int = 0) -> None:

@@ -14,16 +14,42 @@ from cvxyield.market.targeting import Targeting, targeting_flow
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.passes.sample import Sample
 
+__all__ = ["guaranteed_share", "left_over_bound", "left_over_chance", "loss_constant", "targeting"]
+
 
 def loss_constant(shares: ArrayLike) -> float:
-    """K(rho). It is infinite for a publisher that is sold out."""
+    """The paper's K(rho) = sqrt(A / (A + 1) * sum((1 - rho) / rho)), over the A contracts and the remnant.
+
+    Parameters
+    ----------
+    shares : array
+        By contract, its share of all impressions.
+
+    Returns
+    -------
+    float
+        Infinite for a publisher that is sold out.
+    """
     rates = _with_remnant(shares)
     with np.errstate(divide="ignore"):
         return float(np.sqrt((len(rates) - 1) / len(rates) * ((1 - rates) / rates).sum()))
 
 
 def guaranteed_share(shares: ArrayLike, impressions: int) -> float:
-    """1 - K(rho) / sqrt(N): the least part of the bound that the static policy earns, if no yield is negative."""
+    """1 - K(rho) / sqrt(N): the least part of the bound that the static policy earns, if no yield is negative.
+
+    Parameters
+    ----------
+    shares : array
+        By contract, its share of all impressions.
+    impressions : int
+        The horizon N.
+
+    Returns
+    -------
+    float
+        A part of the upper bound.
+    """
     return 1 - loss_constant(shares) / whole_number("impressions", impressions, 1, MAX_HORIZON) ** 0.5
 
 
@@ -32,6 +58,20 @@ def left_over_bound(shares: ArrayLike, impressions: int, fraction: float) -> flo
 
     It is sum_a exp(-2 fraction^2 rho_a N), as printed. For shares under about three quarters that can
     be below the true chance; `left_over_chance` always holds.
+
+    Parameters
+    ----------
+    shares : array
+        By contract, its share of all impressions.
+    impressions : int
+        The horizon N.
+    fraction : float
+        A part of the horizon.
+
+    Returns
+    -------
+    float
+        A bound on a probability.
     """
     exponent = (
         2
@@ -42,7 +82,22 @@ def left_over_bound(shares: ArrayLike, impressions: int, fraction: float) -> flo
 
 
 def left_over_chance(shares: ArrayLike, impressions: int, fraction: float) -> float:
-    """The same union bound, with exact binomial tails in place of the printed exponentials."""
+    """The union bound of `left_over_bound`, with exact binomial tails in place of the printed exponentials.
+
+    Parameters
+    ----------
+    shares : array
+        By contract, its share of all impressions.
+    impressions : int
+        The horizon N.
+    fraction : float
+        A part of the horizon.
+
+    Returns
+    -------
+    float
+        A bound on a probability.
+    """
     from scipy.stats import binom
 
     impressions = whole_number("impressions", impressions, 1, MAX_HORIZON)
@@ -52,7 +107,25 @@ def left_over_chance(shares: ArrayLike, impressions: int, fraction: float) -> fl
 
 
 def targeting(publisher: Publisher, scenarios: Scenarios | None = None) -> Targeting:
-    """The feasibility flow from the user types, or from the scenarios, to the contracts."""
+    """Whether the targeting can fill the contracts, by the paper's flow.
+
+    Parameters
+    ----------
+    publisher : Publisher
+        Its user types or its log are the supply.
+    scenarios : Scenarios, optional
+        Another supply.
+
+    Returns
+    -------
+    Targeting
+        Whether it is `feasible`, the `shortfall` as a share of all impressions, and by name who is `short`.
+
+    Raises
+    ------
+    InputError
+        If there is no supply.
+    """
     if scenarios is None and publisher.supply and not publisher.book:
         members = publisher.supply.members
         starts = offsets([len(contracts) for contracts in members])

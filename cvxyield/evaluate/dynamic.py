@@ -29,9 +29,26 @@ _BATCH = 2_000_000
 
 
 class DynamicProgram:
-    """Bellman's equation over (impressions left, impressions owed to each contract).
+    """The best online policy of a small instance, by Bellman's equation over (impressions left, impressions owed).
 
-    `value` is the best expected yield per impression. Only the paper's own objective is covered.
+    Parameters
+    ----------
+    model : Model
+        The paper's own problem: a finite gamma, with nothing added.
+    impressions : int
+        The horizon.
+
+    Attributes
+    ----------
+    value : float
+        The best expected yield per impression.
+    booked : array
+        By contract, in impressions.
+
+    Raises
+    ------
+    InputError
+        If the model is not the paper's, or there are too many states.
     """
 
     def __init__(self, model: Model, impressions: int) -> None:
@@ -76,14 +93,38 @@ class DynamicProgram:
         return values
 
     def bid_prices(self, left: int, owed: Ints) -> Floats:
-        """The marginal values that the optimal policy charges with `left` impressions to come, this one included."""
+        """The marginal values that the optimal policy charges in one state.
+
+        Parameters
+        ----------
+        left : int
+            The impressions to come, this one included.
+        owed : array or dict
+            By contract, in impressions.
+
+        Returns
+        -------
+        array
+            By contract, in money per impression.
+        """
         owed = by_contract(owed, self.model.publisher.names, "the impressions owed")
         state = int(np.dot(owed, self._strides))
         later = self._values[left - 1]
         return (later[state] if np.sum(owed) < left else 0.0) - later[self._after[state]]
 
     def policy(self, seed: int = 0) -> Policy:
-        """The optimal policy, with the interface of every other."""
+        """The optimal policy, with the interface of every other.
+
+        Parameters
+        ----------
+        seed : int
+            Of its draws.
+
+        Returns
+        -------
+        Policy
+            At the start of the horizon.
+        """
         return _OptimalPolicy(self, self._plan, seed)
 
     @cached_property
@@ -91,7 +132,18 @@ class DynamicProgram:
         return self.model.solve(quiet=True)
 
     def static_value(self, plan: Plan) -> float:
-        """The exact expected yield per impression of the plan's static policy."""
+        """The exact expected yield of a static policy.
+
+        Parameters
+        ----------
+        plan : Plan
+            Of the same model.
+
+        Returns
+        -------
+        float
+            In money per impression.
+        """
         if plan.constrained or plan.names != self.model.publisher.names:
             raise InputError("give a plan of the same contracts, without added constraints")
         sample, owed = Sample.of(self.model.publisher, self.model.scenarios, plan.layout), self._owed

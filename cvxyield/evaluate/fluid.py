@@ -35,9 +35,24 @@ class FluidLimit:
 
 
 def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
-    """Follow a plan, or any bid prices in contract order, on the scenarios of `model`.
+    """What a static policy yields as the horizon grows. On scenarios that a plan has not seen, that is out of sample.
 
-    With scenarios that the plan has not seen, this is its out-of-sample yield.
+    Parameters
+    ----------
+    model : Model
+        Its scenarios are the traffic.
+    prices : Plan or array
+        A plan, or any bid prices by contract, in money per impression.
+
+    Returns
+    -------
+    FluidLimit
+        With the `value` and the `totals` per impression, and the `epochs` from 0 to 1 at which the rates change.
+
+    Raises
+    ------
+    InputError
+        If the model has dates or terms, or the prices are for other contracts.
     """
     publisher = model.publisher
     publisher.check_is_papers("the fluid limit")

@@ -33,7 +33,29 @@ class DualPoint:
 
 
 def dual_by_quadrature(publisher: Publisher, bid_prices: ArrayLike, gamma: float | None = None) -> DualPoint:
-    """Condition on each contract's quality in turn, and integrate the chance that it wins."""
+    """The paper's dual psi(v) under the user types, with no sampling.
+
+    It conditions on each contract's quality in turn, and integrates the chance that it wins.
+
+    Parameters
+    ----------
+    publisher : Publisher
+        With user types, and no dates or terms.
+    bid_prices : array or dict
+        v by contract, in money per impression.
+    gamma : float, optional
+        Money per unit of quality. By default the publisher's.
+
+    Returns
+    -------
+    DualPoint
+        With the `bid_prices`, the `value` per impression, and its `forward` and `backward` derivatives by contract.
+
+    Raises
+    ------
+    InputError
+        If the publisher is not of the paper's kind.
+    """
     gammas, curve = _checked(publisher, gamma)
     assert publisher.supply is not None
     prices = np.asarray(by_contract(bid_prices, publisher.names, "the bid prices"), dtype=float)
@@ -70,6 +92,27 @@ def descend(
 
     It stops when no derivative is below `-tolerance` times its share, or no step descends. The second
     can happen short of the optimum where several prices must cross a tie together; read the derivatives.
+
+    Parameters
+    ----------
+    publisher : Publisher
+        With user types, and no dates or terms.
+    gamma : float, optional
+        Money per unit of quality. By default the publisher's.
+    tolerance : float
+        A part of each contract's share.
+    steps : int
+        The most to take.
+
+    Returns
+    -------
+    DualPoint
+        The last, as `dual_by_quadrature` gives it.
+
+    Raises
+    ------
+    InputError
+        If the publisher is not of the paper's kind.
     """
     gammas, _ = _checked(publisher, gamma)
     assert publisher.supply is not None

@@ -37,11 +37,46 @@ def simulate(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Simulation:
-    """Run a policy of `plan`, which is solved if not given. A sale earns the curve's mean payment.
+    """Run a policy on fresh impressions like the model's. A sale earns the curve's mean payment.
 
-    `policy` is a name, or a function `make(model, impressions, seed)` that gives a policy of your own.
-    With `horizon_spread`, the number of impressions is uniform within that part of `impressions`. The
-    bookings stay, so the policy plans for the shortest horizon and sells whatever comes after it.
+    Parameters
+    ----------
+    model : Model
+        Its user types, or else its scenarios, give the impressions.
+    plan : Plan, optional
+        The model's plan. By default it is solved.
+    policy : str, callable or pair
+        A name, or `make(model, impressions, seed)` for one of your own, or a pair of a name and that.
+    impressions : int, optional
+        The horizon of each run. By default the publisher's, or a million.
+    runs : int
+        How many independent runs.
+    seed : int
+        Of the traffic. Every policy meets the same for one seed.
+    horizon_spread : float
+        The impressions that come are uniform within this part of `impressions`. The bookings stay, so the policy plans
+        for the shortest horizon and sells whatever comes after it.
+    executor : concurrent.futures.Executor, optional
+        Where the tasks run. Results do not depend on it. By default they run here, one by one.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    Simulation
+        Its `value` is the yield per impression, with a 95% interval, and its counts are by run and contract.
+
+    Raises
+    ------
+    InputError
+        If the policy is not known or answers in another form, or the shortest horizon is below the bookings.
+
+    Examples
+    --------
+    >>> publisher = cy.load("example")
+    >>> run = cy.simulate(cy.Model(publisher, publisher.sample(10_000)), impressions=100_000, runs=2)
+    >>> run.is_exact, run.share_of_bound > 0.98
+    (True, True)
     """
     name_of(policy)
     traffic = Traffic.of(model, impressions, seed, horizon_spread)
@@ -51,7 +86,33 @@ def simulate(
 def replay(
     model: Model, log: Scenarios, bids: BidLog, plan: Plan | None = None, *, policy: Entry = "static", seed: int = 0
 ) -> Simulation:
-    """Run a policy over `log` in order, or if dated by time. It sells where the real bid reaches the reserve."""
+    """Run a policy over a log. An impression sells where its real bid reaches the reserve.
+
+    Parameters
+    ----------
+    model : Model
+        What the policy plans with.
+    log : Scenarios
+        Served in order, or in a dated model by time.
+    bids : BidLog
+        An auction for each row of the log.
+    plan : Plan, optional
+        The model's plan. By default it is solved.
+    policy : str, callable or pair
+        As for `simulate`.
+    seed : int
+        Of the policy's draws.
+
+    Returns
+    -------
+    Simulation
+        Of one run.
+
+    Raises
+    ------
+    InputError
+        If the log and the bids differ in length, or the policy is not known.
+    """
     name_of(policy)
     recording = Recording.of(model, log, bids, seed)
     return run_policy(model, plan or model.solve(), policy, recording, 1, Runner())

@@ -52,11 +52,28 @@ _KEPT_OUT = re.compile(r"time.?out|timed|late|no.?bid|reject|block|error|invalid
 
 
 def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> BidLog:
-    """One row per auction (`highest`, `second`), or one row per `bid` with its `auction`.
+    """Read a log of the exchange's bids. Google Ad Manager's files need no mapping.
 
-    Bids that were blocked or came too late are left out. A request that drew no bid has no row in a file of
-    bids, so give the number of all `requests`. Google Ad Manager's files need no mapping. A column `floor` has the
-    floor that was in force, and hid any bid under it.
+    Parameters
+    ----------
+    source : path or DataFrame
+        A row for each auction (`highest`, `second`), or for each `bid` with its `auction`. A column `floor` has the
+        floor that was in force. Bids that were blocked or came too late are left out.
+    price_unit : str
+        That of the prices: "impression", "cpm", "micros" or "cpm-micros".
+    **options
+        Table options, as in a model file. A request that drew no bid has no row in a file of bids, so give the number
+        of all `requests`.
+
+    Returns
+    -------
+    BidLog
+        In money per impression.
+
+    Raises
+    ------
+    InputError
+        With the row and the column that cannot be read.
     """
     format = table_format(options)
     table = without_totals(read_table(source, names_of([*ROLES, _STAMP]), format)).without_empty_rows()

@@ -21,7 +21,27 @@ ROLES = (
 
 
 def read_curve(source: Any, price_unit: str = "impression", **options: Any) -> Curve:
-    """Columns `acceptance`, `reserve` and, unless a sale pays just the reserve, `revenue`."""
+    """Read a revenue curve.
+
+    Parameters
+    ----------
+    source : path or DataFrame
+        A table with `acceptance`, `reserve` and, unless a sale pays just the reserve, `revenue`.
+    price_unit : str
+        That of the prices: "impression", "cpm", "micros" or "cpm-micros".
+    **options
+        Table options, as in a model file: `columns`, `decimal`, `sheet` and so on.
+
+    Returns
+    -------
+    Curve
+        In money per impression.
+
+    Raises
+    ------
+    InputError
+        With the row and the column that cannot be read.
+    """
     table = without_totals(read_table(source, names_of(ROLES), table_format(options))).without_empty_rows()
     used = [require(table, role) for role in ROLES[:2]]
     used += [column for column in [take(table, ROLES[2])] if column is not None]

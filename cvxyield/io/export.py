@@ -26,9 +26,22 @@ _LONGEST_NAME = 150
 
 
 def export(model: Model, path: PathLike, *, minimize: bool = False) -> None:
-    """Write the primal, whose optimal value is the yield, to a .mps file, or the scenarios to a .parquet file.
+    """Write a model for other tools.
 
-    With `minimize`, the file minimises minus the yield and states no sense, as CBC and GLPK need.
+    Parameters
+    ----------
+    model : Model
+        For MPS it must be linear.
+    path : path
+        A .mps file gets the primal, whose optimal value is the yield per impression. A .parquet file gets the
+        scenarios.
+    minimize : bool
+        If true, the MPS file minimises minus the yield and states no sense, as CBC and GLPK need.
+
+    Raises
+    ------
+    InputError
+        If the suffix is not known, or the format cannot hold the model.
     """
     check_writable(path)
     if (suffix := Path(path).suffix.lower()) not in SUFFIXES:

@@ -38,10 +38,34 @@ ROLES = (_IMPRESSION, _CONTRACT, _QUALITY, WEIGHT, TIME)
 
 
 def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenarios:
-    """Read a log from a file, a Parquet folder or a DataFrame. Other columns become features.
+    """Read a log of impressions.
 
-    `options` are those of a table in a model file (`columns`, `decimal`, `sheet`, ...), and go over the
-    publisher's own.
+    Parameters
+    ----------
+    source : path or DataFrame
+        A file or a folder of Parquet parts, wide (a column of qualities for each contract) or long. Other columns
+        become features.
+    publisher : Publisher
+        Whose contracts and rules the columns are matched to.
+    **options
+        Table options, as in a model file: `columns`, `decimal`, `sheet` and so on. They go over the publisher's own.
+
+    Returns
+    -------
+    Scenarios
+        In the order of the rows.
+
+    Raises
+    ------
+    InputError
+        With the row and the column that cannot be read.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> log = pd.DataFrame({"1": [900, None], "2": [None, 700], "3": [50, 60], "device": ["tv", "phone"]})
+    >>> cy.read_scenarios(log, cy.load("example"))
+    Scenarios(2 rows, 3 contracts, columns=['device'])
     """
     part = read_part(source, publisher, options)
     if publisher.book:

@@ -24,7 +24,20 @@ _SINCE_VERSION_3 = {"delivered", "type", "status", "unit", "gaps", "first", "fre
 
 
 def save_model(publisher: Publisher, path: PathLike) -> None:
-    """Contracts, types, curves and constraints go into the file. An impression log does not."""
+    """Write a publisher as a TOML model, atomically.
+
+    Parameters
+    ----------
+    publisher : Publisher
+        Its contracts, types, curves and constraints go into the file. An impression log does not.
+    path : path
+        `load` reads it.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written.
+    """
     document = _present(
         version=1,
         name=publisher.name,

@@ -34,9 +34,31 @@ LogReader = Callable[[Any, Publisher], Scenarios]
 
 
 def load(path: PathLike, penalty: float | None = None, *, exchange: bool = True) -> Publisher:
-    """Read a TOML model, a `pubN-ads.txt` with its siblings, "example" or "dated-example".
+    """Read a publisher.
 
-    `penalty` replaces every contract's own. With `exchange=False` the exchange is not even read.
+    Parameters
+    ----------
+    path : path
+        A TOML model, a `pubN-ads.txt` with its siblings, "example" or "dated-example".
+    penalty : float, optional
+        In units of quality, for each impression off target. It replaces every contract's own.
+    exchange : bool
+        If false, the exchange is not even read.
+
+    Returns
+    -------
+    Publisher
+        Its `warnings` keep what was guessed or assumed.
+
+    Raises
+    ------
+    InputError
+        With the file and the place that cannot be used.
+
+    Examples
+    --------
+    >>> cy.load("example").names
+    ('1', '2', '3')
     """
     return load_with(path, {}, penalty, exchange=exchange)
 

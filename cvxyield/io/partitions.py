@@ -25,7 +25,31 @@ _SHARD_ROWS = 5_000_000
 
 
 def read_partitions(folder: PathLike, publisher: Publisher, client: Any, **options: Any) -> Scenarios:
-    """Like `read_scenarios`, but the workers of a Dask `client` read and keep the rows. They must see the folder."""
+    """Like `read_scenarios`, but the workers of a Dask cluster read and keep the rows.
+
+    Parameters
+    ----------
+    folder : path
+        Of Parquet parts. Every worker must see it.
+    publisher : Publisher
+        Whose contracts and rules the columns are matched to.
+    client : distributed.Client
+        It must stay open while the scenarios are used.
+    **options
+        Table options, as in a model file: `columns`, `decimal`, `sheet` and so on.
+
+    Returns
+    -------
+    Scenarios
+        To solve on. `at_hand` is a sample of them in this process.
+
+    Raises
+    ------
+    InputError
+        With the part, the row and the column that cannot be read.
+    SolverError
+        If the cluster is lost.
+    """
     cluster, path = Cluster(client), Path(folder).absolute()
     ((files, sizes),) = cluster.results([cluster.submit(list_parts, path)])
     (stamps,) = cluster.results([cluster.submit(_stamps, Parts(path, files, ""))])

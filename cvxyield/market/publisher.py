@@ -58,6 +58,8 @@ class Publisher:
         It only labels money.
     first : {"delivery", "constraints"}
         What `replan` keeps where it cannot keep both, for models that do not set their own.
+    warnings, counted
+        Internal: what has been said already, and by name what a policy knows contracts to have had.
 
     Attributes
     ----------
@@ -216,10 +218,12 @@ class Publisher:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
+        """The contracts' names, in the order of every total."""
         return tuple(contract.name for contract in self.contracts)
 
     @cached_property
     def penalties(self) -> Floats:
+        """By contract, the quality that an impression off target costs."""
         return frozen([contract.penalty for contract in self.contracts])
 
     def gammas(self, gamma: float | None = None) -> Floats:
@@ -228,15 +232,67 @@ class Publisher:
         return frozen([common if contract.gamma is None else contract.gamma for contract in self.contracts])
 
     def index(self, name: str) -> int:
-        """The place of a contract in every total."""
+        """The place of a contract in every total.
+
+        Parameters
+        ----------
+        name : str
+            The contract's.
+
+        Returns
+        -------
+        int
+            From 0.
+
+        Raises
+        ------
+        InputError
+            If there is no such contract.
+        """
         return contract_index(self.names, name)
 
     def sample(self, count: int, seed: int = 0) -> Scenarios:
-        """Weighted scenarios to solve on: stratified by type and quasi-random."""
+        """Weighted scenarios to solve on: stratified by type and quasi-random. Without types, draws from the log.
+
+        Parameters
+        ----------
+        count : int
+            About how many rows.
+        seed : int
+            Of the sample.
+
+        Returns
+        -------
+        Scenarios
+            Their order is not one of arrival.
+
+        Raises
+        ------
+        InputError
+            If the publisher has neither types nor a log.
+        """
         return self.supply.sample(count, seed) if self.supply else self.draw(count, seed)
 
     def draw(self, count: int, seed: int = 0) -> Scenarios:
-        """Independent impressions in arrival order, to simulate on."""
+        """Independent impressions in arrival order, to simulate on.
+
+        Parameters
+        ----------
+        count : int
+            How many impressions.
+        seed : int
+            Of the draws.
+
+        Returns
+        -------
+        Scenarios
+            With equal weights.
+
+        Raises
+        ------
+        InputError
+            If the publisher has neither types nor a log.
+        """
         source = self.supply or self.log
         if source is None:
             raise InputError(
@@ -253,6 +309,18 @@ class Publisher:
         return self.owing(self.shares / float(self.shares.sum()), constraints=())
 
     def with_penalty(self, penalty: float) -> Publisher:
+        """A copy in which every contract has one penalty.
+
+        Parameters
+        ----------
+        penalty : float
+            In units of quality, for each impression off target.
+
+        Returns
+        -------
+        Publisher
+            This one stays as it is.
+        """
         return replace(self, contracts=[replace(contract, penalty=penalty) for contract in self.contracts])
 
     def without_supply(self, **changes: Any) -> Publisher:
@@ -260,6 +328,13 @@ class Publisher:
         return replace(self, log=None, types=(), **changes)
 
     def without_exchange(self) -> Publisher:
+        """A copy that can sell nothing.
+
+        Returns
+        -------
+        Publisher
+            This one stays as it is.
+        """
         return replace(self, exchange=NO_EXCHANGE)
 
 

@@ -45,10 +45,44 @@ _APART = 10.0
 
 
 class Model(Statement):
-    """Maximise `revenue + gamma * sum(quality)` while every contract receives its share.
+    """A publisher's yield problem on some scenarios, to which any convex cvxpy on its totals can be added.
 
-    `delivery`, `quality` and `off_target` (by contract), `revenue` and `sold` are cvxpy expressions per
-    arriving impression. With `gamma=math.inf` only quality counts, and revenue breaks ties.
+    By default it maximises ``revenue + gamma * sum(quality)``, less any cost of shortfall, while every contract
+    receives its share.
+
+    Parameters
+    ----------
+    publisher : Publisher
+        Its contracts, its exchange and its ready constraints.
+    scenarios : Scenarios
+        The impressions to plan for. In a dated model, a log or its forecast.
+    gamma : float, optional
+        Money per unit of quality. By default the publisher's. If it is infinite, only quality counts and revenue breaks
+        ties.
+
+    Attributes
+    ----------
+    delivery, off_target : cvxpy.Expression
+        By contract, the share of all impressions that it gets, and that it gets off target.
+    quality : cvxpy.Expression
+        By contract, the quality that it gets per arriving impression.
+    revenue, sold : cvxpy.Expression
+        The exchange's money per arriving impression, and the share of all impressions that it buys.
+
+    Raises
+    ------
+    InputError
+        If the scenarios are for other contracts, or more is booked than arrives.
+
+    Examples
+    --------
+    >>> publisher = cy.load("example")
+    >>> model = cy.Model(publisher, publisher.sample(10_000))
+    >>> model.add(model.revenue >= 140, "revenue floor")
+    'revenue floor'
+    >>> plan = model.solve()
+    >>> plan.status, round(plan.totals.revenue), plan.shadow_prices["revenue floor"] > 0
+    ('optimal', 140, True)
     """
 
     def __init__(self, publisher: Publisher, scenarios: Scenarios, gamma: float | None = None) -> None:
@@ -59,7 +93,23 @@ class Model(Statement):
         self._check_booked()
 
     def problem(self, formulation: str = "primal") -> cp.Problem:
-        """The whole "primal" or "dual" as a `cvxpy.Problem`. Its optimal value is the model's."""
+        """The whole model as cvxpy has it, for a solver or a study of your own.
+
+        Parameters
+        ----------
+        formulation : {"primal", "dual"}
+            The paper's, over every scenario.
+
+        Returns
+        -------
+        cvxpy.Problem
+            Its optimal value is the model's, per arriving impression.
+
+        Raises
+        ------
+        InputError
+            If the model has frequency caps, or is too large to write out.
+        """
         if formulation not in FORMULATIONS:
             raise InputError(unknown("formulation", formulation, FORMULATIONS))
         self.check_has_no_caps("a cvxpy problem")
@@ -79,7 +129,23 @@ class Model(Statement):
             raise InputError(f"{what} would leave out the frequency caps, and have another optimum; take the caps out")
 
     def evaluate(self, totals: Totals) -> float:
-        """The objective at any totals, such as those of a simulation. Constraints are not checked."""
+        """The objective at any totals, such as those of a simulation. Constraints are not checked.
+
+        Parameters
+        ----------
+        totals : Totals
+            Per arriving impression, such as a plan's or a simulation's.
+
+        Returns
+        -------
+        float
+            In the objective's unit: by default money per arriving impression.
+
+        Raises
+        ------
+        InputError
+            If they lack a total that the model uses.
+        """
         return next(self._judged([totals]))[0]
 
     def _judged(self, runs: Iterable[Totals]) -> Iterator[tuple[float, Callable[[], dict[str, Gap]]]]:
@@ -100,13 +166,45 @@ class Model(Statement):
         quiet: bool = False,
         verbose: bool = False,
     ) -> Plan:
-        """Return a plan whose recomputed relative gap is within `tolerance`, or marked inaccurate.
+        """Find the best plan, and certify it by recomputation. A second call starts from the last prices.
 
-        `method` is "fast" (the large-sample method), "primal", "dual" or "auto". `solver` solves the
-        direct formulation or the fast method's master, and `options` go to it. A second call starts
-        from the last prices. `quiet` leaves the warnings in `plan.warnings` without issuing them.
-        `verbose` prints a line for each step.
-        Raises `InfeasibleError` with the conflict, or `SolverError`.
+        Parameters
+        ----------
+        solver : str, optional
+            A cvxpy solver, for the direct formulation or the fast method's master. By default Clarabel.
+        method : {"auto", "fast", "primal", "dual"}
+            "fast" is the large-sample method, and the last two are the paper's programs over every scenario.
+        tolerance : float
+            The gap between the plan's value and the bound, as a part of the value.
+        time_limit : float, optional
+            In seconds. At the limit, the best feasible plan so far is returned.
+        options : dict, optional
+            They go to the solver.
+        quiet : bool
+            Leave the warnings in `plan.warnings` without issuing them.
+        verbose : bool
+            Print a line for each step.
+
+        Returns
+        -------
+        Plan
+            "optimal" if its gap and residual meet the tolerance, and otherwise "inaccurate".
+
+        Raises
+        ------
+        InfeasibleError
+            With the constraints that conflict.
+        SolverError
+            If no plan passes the checks in time.
+        InputError
+            If an argument is not usable, or the solver lacks a cone that the model needs.
+
+        Examples
+        --------
+        >>> publisher = cy.Publisher([cy.Contract("a", 0.5)])
+        >>> plan = cy.Model(publisher, cy.Scenarios.from_array(["a"], [[1.0], [3.0]])).solve()
+        >>> round(plan.value, 4), plan.gap <= 1e-6
+        (1.5, True)
         """
         settings = Settings(
             solver_name(solver),
@@ -196,7 +294,25 @@ class Model(Statement):
         return other
 
     def with_scenarios(self, scenarios: Scenarios, shares: ArrayLike | None = None) -> Model:
-        """The same objective and constraints on other scenarios, and perhaps for other shares."""
+        """The same objective and constraints on other data.
+
+        Parameters
+        ----------
+        scenarios : Scenarios
+            They need the columns that the model uses.
+        shares : array, optional
+            By contract, another share of all impressions for it to owe.
+
+        Returns
+        -------
+        Model
+            This one stays as it is.
+
+        Raises
+        ------
+        InputError
+            If the scenarios are for other contracts, or lack a column.
+        """
         other = copy.copy(self)
         other.scenarios = checked_scenarios(self.publisher, scenarios)
         if shares is not None:

@@ -122,11 +122,36 @@ class Statement:
         return bool(self._requirements or self._rewards or self._objective is not None)
 
     def expect(self, feature: str | ArrayLike, *values: Any, name: str | None = None) -> cp.Expression:
-        """E[feature x delivered] by contract.
+        """The total of a feature over each contract's impressions: E[feature x delivered].
 
-        `feature` is a scenario column, or an array with one number per scenario, which the policy then
-        knows as `name`. With `values`, the feature is 1 where the column has one of them. An array with a
-        column per contract gives each contract its own feature, known as `name` and the contract's name.
+        Parameters
+        ----------
+        feature : str or array
+            A column of the scenarios, or a number for each scenario. An array with a column for each contract gives
+            each its own feature.
+        *values
+            If there are any, the feature is 1 where the column has one of them, and otherwise 0.
+        name : str, optional
+            By which a policy knows an array among its features; with a column for each contract, followed by the
+            contract's name.
+
+        Returns
+        -------
+        cvxpy.Expression
+            By contract, in the feature's unit per arriving impression.
+
+        Raises
+        ------
+        InputError
+            If the column or a value is not known, or the array does not fit the scenarios.
+
+        Examples
+        --------
+        >>> publisher = cy.load("example")
+        >>> model = cy.Model(publisher, publisher.sample(1000))
+        >>> viewable = np.linspace(0, 1, len(model.scenarios))
+        >>> model.add(model.expect(viewable, name="viewable") >= 0.4 * model.delivery, "viewability")
+        'viewability'
         """
         if not isinstance(feature, str):
             if isinstance(self.scenarios, Partitions):
@@ -153,7 +178,32 @@ class Statement:
         return self._features[key].expression(self._contracts)
 
     def by(self, column: str) -> Groups:
-        """The totals of each value of a column of text or whole numbers. The policy then needs that column."""
+        """The totals of each value of a column. The policy then needs that column.
+
+        Parameters
+        ----------
+        column : str
+            One of text or whole numbers. With times, also "day", "hour" or "weekday".
+
+        Returns
+        -------
+        Groups
+            With the labels as `groups`; expressions per arriving impression: `delivery`, `quality` and `off_target` by
+            group and contract, and `revenue` and `sold` by group; and in numbers the on-target `supply` by group and
+            contract.
+
+        Raises
+        ------
+        InputError
+            If the column is not known, holds fractions, or has too many values.
+
+        Examples
+        --------
+        >>> publisher = cy.load("example")
+        >>> by_type = cy.Model(publisher, publisher.sample(1000)).by("type")
+        >>> by_type.delivery.shape == (len(publisher.types), len(publisher.names))
+        True
+        """
         self._read_times_for(str(column))
         self.scenarios.each(check_groupable, self.scenarios.column_name(str(column)))
         return self.groups_of(column)
@@ -174,9 +224,26 @@ class Statement:
     def add(
         self, constraint: cp.Constraint | Iterable[cp.Constraint], name: str | None = None, *, phrase: str | None = None
     ) -> str:
-        """Add a convex constraint, or several under one name, and return the name.
+        """Add a convex constraint, or several under one name.
 
-        If it proves infeasible, the message reads "`phrase` at most X; Y was asked".
+        Parameters
+        ----------
+        constraint : cvxpy.Constraint or list
+            On this model's totals, and any variables and parameters of your own.
+        name : str, optional
+            Its key in `plan.shadow_prices`. By default it is numbered.
+        phrase : str, optional
+            If it proves infeasible, the message reads "`phrase` at most X; Y was asked".
+
+        Returns
+        -------
+        str
+            The name.
+
+        Raises
+        ------
+        InputError
+            If the name is taken, or the constraint is not convex or is on another model's totals.
         """
         name = name or _unused("constraint {}", self._requirements)
         parts = tuple(constraint) if isinstance(constraint, list | tuple | Iterator) else (constraint,)
@@ -193,7 +260,23 @@ class Statement:
         return name
 
     def remove(self, name: str) -> list[cp.Constraint]:
-        """Take a named constraint out, and return its parts."""
+        """Take a constraint out.
+
+        Parameters
+        ----------
+        name : str
+            As `add` returned it.
+
+        Returns
+        -------
+        list of cvxpy.Constraint
+            Its parts.
+
+        Raises
+        ------
+        InputError
+            If there is no such constraint.
+        """
         if name not in self._requirements:
             raise InputError(unknown("constraint", name, self._requirements))
         for index, (least, most) in self._ranges.items():
@@ -202,17 +285,57 @@ class Statement:
         return list(self._requirements.pop(name).parts)
 
     def maximize(self, objective: cp.Expression | None) -> None:
-        """Replace the objective by any concave scalar expression, or with None restore the default."""
+        """Replace the objective.
+
+        Parameters
+        ----------
+        objective : cvxpy.Expression or None
+            A concave scalar on the totals. None restores the default.
+
+        Raises
+        ------
+        InputError
+            If it is not concave, or not a scalar.
+        """
         self._objective = (
             None if objective is None else checked_objective("the objective", objective, self._variables())
         )
 
     def add_to_objective(self, term: cp.Expression) -> None:
-        """Add a concave term, such as minus a penalty. It stays when the objective is replaced."""
+        """Add a term to the objective. It stays when the objective is replaced.
+
+        Parameters
+        ----------
+        term : cvxpy.Expression
+            A concave scalar, such as minus a penalty, in money per arriving impression.
+
+        Raises
+        ------
+        InputError
+            If it is not concave, or not a scalar.
+        """
         self._rewards.append(checked_objective("the term", term, self._variables()))
 
     def allow_delivery(self, contract: str, least: float, most: float) -> list[str]:
-        """Let a contract receive from `least` to `most` of all impressions, in the plan and online."""
+        """Let a contract receive a range in place of its exact share, in the plan and online.
+
+        Parameters
+        ----------
+        contract : str
+            Its name.
+        least, most : float
+            Shares of all impressions.
+
+        Returns
+        -------
+        list of str
+            The names of the two constraints.
+
+        Raises
+        ------
+        InputError
+            If the contract is not known, or the range is not within 0 to 1.
+        """
         index, where = self.publisher.index(contract), f"delivery of contract {contract!r}"
         least = finite_number(f"the least {where}", least, 0, 1)
         most = finite_number(f"the most {where}", most, least, 1)

@@ -140,10 +140,45 @@ def make_policy(
     background: bool = False,
     forecast: bool = True,
 ) -> Policy:
-    """Use "replan". The baselines are "static", "resolve", "mirror-descent" and "contracts-first".
+    """Start an online policy.
 
-    Up to `in_flight` decisions may await their outcome at once. With `background`, solves run on a thread and no
-    decision waits for one. "replan" starts without a `forecast` if told so, or if given a publisher for a model.
+    Parameters
+    ----------
+    name : str
+        Use "replan". The baselines are "static", "resolve", "mirror-descent" and "contracts-first".
+    model : Model or Publisher
+        With a publisher alone, "replan" starts without a forecast.
+    impressions : int, optional
+        The horizon, of which the bookings are shares. For a dated model it is a forecast. By default the publisher's.
+    seed : int
+        Of its draws between ties.
+    plan : Plan, optional
+        The model's plan. By default it is solved.
+    in_flight : int
+        How many decisions may await their outcome at once.
+    background : bool
+        Run its solves on a thread, so that no decision waits for one.
+    forecast : bool
+        If false, "replan" ignores the model's scenarios, and learns from what it sees.
+
+    Returns
+    -------
+    Policy
+        At the start of its horizon.
+
+    Raises
+    ------
+    InputError
+        If the name is not known, there is no horizon, or only "replan" can do what is asked.
+    InfeasibleError
+        If the model has no plan.
+
+    Examples
+    --------
+    >>> publisher = cy.load("example")
+    >>> policy = cy.make_policy("replan", cy.Model(publisher, publisher.sample(5000)), impressions=10_000)
+    >>> policy.decide({"1": 1e6}).contract
+    '1'
     """
     publisher = model if isinstance(model, Publisher) else model.publisher
     count = whole_number("impressions", publisher.impressions if impressions is None else impressions, 0, MAX_HORIZON)

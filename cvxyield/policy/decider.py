@@ -115,11 +115,12 @@ class Decider:
 
     @property
     def remaining(self) -> int:
+        """The impressions of the horizon that are still to come."""
         return max(int(self._ledger.clock[HORIZON] - self._ledger.clock[SEEN]), 0)
 
     @property
     def booked(self) -> dict[str, int]:
-        """What each contract is due; for a contract with a range, the least."""
+        """By contract, the impressions that it owes within the horizon; with a range, the least."""
         book, ledger = self.plan.layout.book, self._ledger
         is_priced = ~np.isnan(book.shortfalls) & (self.plan.most == self.plan.shares) if book else False
         return dict(zip(self.plan.names, np.where(is_priced, self._most, ledger.least).tolist(), strict=True))
@@ -131,10 +132,12 @@ class Decider:
 
     @property
     def delivered(self) -> dict[str, int]:
+        """By contract, the impressions that it has got within the horizon."""
         return dict(zip(self.plan.names, self._ledger.delivered.tolist(), strict=True))
 
     @property
     def lifetime(self) -> dict[str, int]:
+        """By contract, all that it has had, before the model's start too. Those that left the book are kept."""
         return {name: round(each.before) + each.days.total() for name, each in self._accounts.by_name.items()}
 
     @property
@@ -160,9 +163,26 @@ class Decider:
     def decide(
         self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None, *, time: Any = None
     ) -> Decision:
-        """`qualities` has the contracts that target the impression; `features` the columns that the plan uses.
+        """Decide one impression. If `in_flight` decisions await their outcome already, the oldest expires.
 
-        A dated plan also needs the `time`. If `in_flight` decisions await their outcome already, the oldest expires.
+        Parameters
+        ----------
+        qualities : dict
+            By contract that targets the impression, its quality.
+        features : dict, optional
+            Its values in the columns that the plan uses, and under caps its `user`.
+        time : datetime, str or float, optional
+            When it came. A dated plan needs it.
+
+        Returns
+        -------
+        Decision
+            Pass it to `record` once the auction is over.
+
+        Raises
+        ------
+        InputError
+            If a contract is not known, a feature or the time is missing, or an undated horizon has ended.
         """
         flight, clock = self._flight, self._ledger.clock
         with flight.lock:
@@ -228,7 +248,22 @@ class Decider:
             self._dictated = None
 
     def record(self, decision: Decision, sold: bool, *, price: float | None = None) -> None:
-        """Say whether the exchange bought the impression. Without the `price` that you got, its mean is counted."""
+        """Count a decision's outcome.
+
+        Parameters
+        ----------
+        decision : Decision
+            One that awaits it.
+        sold : bool
+            Whether the exchange bought the impression. If not, its contract got it.
+        price : float, optional
+            The money that you got for it. By default the mean at its reserve is counted.
+
+        Raises
+        ------
+        InputError
+            If the decision awaits no outcome, or was sold without being offered.
+        """
         with self._flight.lock:
             waiting = self._flight.find(decision)
             if sold not in (True, False):
@@ -246,12 +281,43 @@ class Decider:
                 self._horizon_ended()
 
     def expire(self, decision: Decision) -> None:
-        """Give up on an outcome. The decision counts as never made, and its contract's place is free again."""
+        """Give up on an outcome. The decision counts as never made, and its contract's place is free again.
+
+        Parameters
+        ----------
+        decision : Decision
+            One that awaits `record`.
+
+        Raises
+        ------
+        InputError
+            If it does not.
+        """
         with self._flight.lock:
             self._flight.release(self._flight.find(decision).decision.number, self._ledger)
 
     def run(self, impressions: Scenarios, highest_bids: ArrayLike, payments: Payments | None = None) -> Decisions:
-        """Decide and record a stream in compiled code. An impression sells if its bid reaches the reserve."""
+        """Decide and record a stream in compiled code, with the same decisions as `decide`.
+
+        Parameters
+        ----------
+        impressions : Scenarios
+            In the order of arrival.
+        highest_bids : array
+            By impression, in money. It sells if that reaches its reserve.
+        payments : callable, optional
+            Internal: what sales pay in a replay.
+
+        Returns
+        -------
+        Decisions
+            With arrays by impression: `reserves`, `contracts` as indices (-1: discard), and `sold`.
+
+        Raises
+        ------
+        InputError
+            If the bids or the contracts do not fit, or the stream passes an undated horizon.
+        """
         bids = as_written(impressions.in_order(highest_bids, "the bids"))
         if bids.shape != (len(impressions),):
             raise InputError(f"{len(impressions):,} impressions need as many bids, not the shape {bids.shape}")
@@ -343,9 +409,17 @@ class Decider:
             self._period, self._ledger.catch_up_rates[:] = period, self._catch_up[period]
 
     def finish_by(self, impressions: int) -> None:
-        """For a horizon that is not known: deliver the bookings within this many more impressions.
+        """For a horizon that is not known: deliver the bookings soon, and sell whatever comes later.
 
-        Any that arrive later go to the exchange.
+        Parameters
+        ----------
+        impressions : int
+            Within how many more.
+
+        Raises
+        ------
+        InputError
+            If more than that is owed, or the plan is dated.
         """
         if self.plan.outlook:
             raise InputError("a dated plan's horizon ends by the clock, whatever arrives; leave out finish_by")

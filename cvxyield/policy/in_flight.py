@@ -18,7 +18,14 @@ _MOST = 1_000_000
 class Decision(NamedTuple):
     """Offer the impression at `reserve`; if it is not sold, give it to `contract`.
 
-    An infinite reserve means: do not offer it. A contract of None means: discard it.
+    Parameters
+    ----------
+    reserve : float
+        In money per impression. If it is infinite, do not offer the impression.
+    contract : str or None
+        None means: discard it.
+    number : int
+        By which its policy knows it again.
     """
 
     reserve: float

@@ -31,14 +31,30 @@ _CLOCK_KEYS = {"horizon": HORIZON, "seed": SEED, "seen": SEEN, "draws": DRAWS}
 class Policy(Decider):
     """The paper's static policy. Get one from `Plan.policy`; others come from `make_policy`.
 
+    Parameters
+    ----------
+    plan : Plan
+        Whose prices it follows.
+    impressions : int, optional
+        The horizon. By default the plan's.
+    seed : int
+        Of its draws between ties.
+
     Attributes
     ----------
-    booked, delivered : dict
-        By contract, the impressions that it owes within the horizon, and those that it has got there.
-    lifetime : dict
-        By contract, all that it has had, before the model's start too. It keeps contracts that have left the book.
+    warnings : tuple of str
+        What it has warned of, such as a constraint that cannot be met.
     changes : tuple of str
         What the last `restore` found to differ from the book that the state was saved under.
+
+    Examples
+    --------
+    >>> plan = cy.Model(cy.Publisher([cy.Contract("a", 0.5)]), cy.Scenarios.from_array(["a"], [[1.0], [3.0]])).solve()
+    >>> policy = plan.policy(impressions=100)
+    >>> decision = policy.decide({"a": 5.0})
+    >>> policy.record(decision, sold=False)
+    >>> decision.contract, policy.delivered, policy.remaining
+    ('a', {'a': 1}, 99)
     """
 
     changes: tuple[str, ...] = ()

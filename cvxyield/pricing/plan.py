@@ -44,11 +44,35 @@ class SolverReport:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """Values are per arriving impression, and arrays are in contract order.
+    """The certified answer to a model, as immutable data. Get one from `Model.solve` or `load_plan`.
 
-    `status` is "optimal" when the recomputed `gap` and `residual` meet the tolerance, and otherwise
-    "inaccurate". `prices` prove `upper_bound`. `rule` makes the decisions, and `totals` are its
-    expected totals on the scenarios. A contract may receive from `least` to `most` of all impressions.
+    Amounts are per arriving impression, and arrays are in the order of `names`.
+
+    Attributes
+    ----------
+    status : str
+        "optimal" if the recomputed `gap` and `residual` meet the tolerance, and otherwise "inaccurate".
+    value, upper_bound : float
+        The objective under the plan, and what no policy can pass on these scenarios.
+    gap, residual : float
+        Their relative difference, and the largest relative miss of any constraint.
+    prices : array
+        Of all totals. They prove the bound.
+    shadow_prices : dict
+        By constraint, what the objective gains per unit by which it is loosened.
+    totals : Totals
+        Expected on the scenarios: `delivery`, `quality`, `average_quality`, `off_target`, `revenue`, `sold`, `expected`
+        by feature, and `by(column)`.
+    names, shares
+        The contracts, and the share of all impressions that each owes.
+    method, solver, seconds, scenarios
+        How it was solved, in how long, and on how many rows.
+    warnings : tuple of str
+        What to know before relying on it.
+    solver_report
+        A direct solver's own status, with recomputed figures and times. None for the fast method.
+    least, most, penalties, gammas, supply, exchange, layout, rule, constrained, impressions, outlook, standings
+        Internal: what a policy needs to decide.
     """
 
     status: str
@@ -123,7 +147,14 @@ class Plan:
         return max(float(weights.mean() / self.prices[REVENUE]), 0.0)
 
     def contracts(self) -> list[dict[str, Any]]:
-        """One record per contract, ready for JSON."""
+        """The plan by contract, ready for JSON.
+
+        Returns
+        -------
+        list of dict
+            With `name`, `share`, `delivery`, `bid_price`, `quality_weight`, `quality`, `average_quality` and
+            `off_target`; for a book also `short`, in impressions.
+        """
         columns = {
             "share": self.shares,
             "delivery": self.totals.delivery,
@@ -140,13 +171,25 @@ class Plan:
         ]
 
     def to_frame(self) -> pd.DataFrame:
-        """The contracts, indexed by name."""
+        """The records of `contracts` as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by name.
+        """
         import pandas as pd
 
         return pd.DataFrame(self.contracts()).set_index("name").astype(float)
 
     def constraints_frame(self) -> pd.DataFrame:
-        """The shadow prices: one row per constraint, or per entry of a vector constraint."""
+        """The shadow prices as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each constraint, or for each entry of a vector constraint.
+        """
         import pandas as pd
 
         return pd.DataFrame(self.shadow_rows(), columns=["constraint", "shadow_price"]).set_index("constraint")
@@ -168,28 +211,87 @@ class Plan:
     # These two methods are public, and so they make the only import of a later room.
 
     def policy(self, impressions: int | None = None, seed: int = 0, *, in_flight: int = 1) -> Policy:
-        """An online policy that delivers every contract exactly over `impressions` arrivals.
+        """The static online policy of this plan. `make_policy` has the others.
 
-        The bookings are the shares of `impressions`. For a dated plan that is a forecast, by default the model's.
-        Up to `in_flight` decisions may await their outcome at once.
+        Parameters
+        ----------
+        impressions : int, optional
+            The horizon, of which the bookings are shares. For a dated plan it is a forecast. By default the model's.
+        seed : int
+            Of its draws between ties.
+        in_flight : int
+            How many decisions may await their outcome at once.
+
+        Returns
+        -------
+        Policy
+            At the start of its horizon.
+
+        Raises
+        ------
+        InputError
+            If neither this nor the model gives a horizon.
         """
         from cvxyield.policy.online import Policy
 
         return Policy(self, impressions, seed).overlapping(in_flight)
 
     def resume(self, path: PathLike) -> Policy:
-        """The policy of this plan that `Policy.save` wrote to `path`."""
+        """Go on with a static policy of this plan.
+
+        Parameters
+        ----------
+        path : path
+            As `Policy.save` wrote it.
+
+        Returns
+        -------
+        Policy
+            With the saved counts.
+
+        Raises
+        ------
+        InputError
+            If the state is damaged, or is of another book or kind of policy.
+        """
         from cvxyield.policy.online import Policy
 
         return Policy.resume(self, path)
 
     def save(self, path: PathLike) -> None:
-        """Write versioned JSON, which `cvxyield.load_plan` reads."""
+        """Write the plan as versioned JSON, atomically.
+
+        Parameters
+        ----------
+        path : path
+            `load_plan` reads it.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
         write_plan(self, path)
 
 
 def load_plan(path: PathLike) -> Plan:
-    """Read a plan that `Plan.save` wrote. Neither this nor its policy imports cvxpy."""
+    """Read a plan of this or any earlier release. Neither this nor its policy imports cvxpy.
+
+    Parameters
+    ----------
+    path : path
+        As `Plan.save` wrote it.
+
+    Returns
+    -------
+    Plan
+        It makes the same decisions as the one that was saved.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, or of a later version.
+    """
 
     def build(document: dict[str, Any]) -> Plan:
         report = document["solver_report"]

@@ -25,7 +25,20 @@ _MOST_BARS = 20
 
 
 def plot_contracts(plan: Plan, ax: Axes | None = None) -> Axes:
-    """Planned delivery of the largest contracts, on and off target."""
+    """Planned delivery of the largest contracts, on and off target.
+
+    Parameters
+    ----------
+    plan : Plan
+        Whose delivery is drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        In shares of all impressions.
+    """
     shown, totals = np.argsort(-plan.totals.delivery, kind="stable")[:_MOST_BARS], plan.totals
     ax = _axes(
         ax, "Share of all impressions" + f" (the {len(shown)} largest contracts)" * (len(shown) < len(plan.names)), ""
@@ -45,7 +58,20 @@ def plot_contracts(plan: Plan, ax: Axes | None = None) -> Axes:
 
 
 def plot_reserve(plan: Plan, ax: Axes | None = None) -> Axes:
-    """The paper's p*(c) for each exchange curve. A line ends where the exchange is better skipped."""
+    """The paper's p*(c) for each exchange curve. A line ends where the exchange is better skipped.
+
+    Parameters
+    ----------
+    plan : Plan
+        Of whose curves the first seven are drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        In money per impression.
+    """
     ax, labels = _axes(ax, "Opportunity cost", "Reserve price"), []
     lines: list[Any] = []
     for name, curve in list(zip(plan.exchange.curve_names(), plan.exchange.net_curves, strict=True))[: len(_COLOURS)]:
@@ -62,7 +88,22 @@ def plot_reserve(plan: Plan, ax: Axes | None = None) -> Axes:
 
 
 def plot_frontier(points: Sequence[FrontierPoint], plan: Plan | None = None, ax: Axes | None = None) -> Axes:
-    """Revenue against quality, with the plan's point if one is given."""
+    """Revenue against quality.
+
+    Parameters
+    ----------
+    points : list of FrontierPoint
+        As `frontier` gives them.
+    plan : Plan, optional
+        To mark among them.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        Per arriving impression.
+    """
     ax = _axes(ax, "Quality per impression", "Exchange revenue per impression")
     ordered = sorted(points, key=lambda point: point.gamma)
     places = np.array([(point.quality, point.revenue) for point in ordered])
@@ -92,7 +133,20 @@ def plot_frontier(points: Sequence[FrontierPoint], plan: Plan | None = None, ax:
 
 
 def plot_delivery(simulation: Simulation, ax: Axes | None = None) -> Axes:
-    """Each contract's progress through the first run. The largest contracts are named."""
+    """Each contract's progress through the first run. The largest contracts are named.
+
+    Parameters
+    ----------
+    simulation : Simulation
+        As `simulate` or `replay` gives it.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        In parts of the horizon and of each final delivery.
+    """
     ax = _axes(ax, "Part of the horizon", "Part of the final delivery")
     timeline = simulation.timeline
     ranked = [index for index in np.argsort(-timeline[-1], kind="stable") if timeline[-1, index]]
@@ -110,7 +164,20 @@ def plot_delivery(simulation: Simulation, ax: Axes | None = None) -> Axes:
 
 
 def plot_policies(comparison: PolicyComparison, ax: Axes | None = None) -> Axes:
-    """Each policy's loss against hindsight, with its 95% interval."""
+    """Each policy's loss against hindsight, with its 95% interval.
+
+    Parameters
+    ----------
+    comparison : PolicyComparison
+        As `compare_policies` gives it.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        In money per impression.
+    """
     ax = _axes(ax, "Yield lost against hindsight, per impression", "")
     losses = list(comparison.losses.values())
     margins = [0 if loss.high is None else loss.high - loss.mean for loss in losses]
@@ -124,7 +191,20 @@ def plot_policies(comparison: PolicyComparison, ax: Axes | None = None) -> Axes:
 
 
 def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
-    """Dolan and Moré's performance profile. Each sample size is one problem, and only optimal rows count."""
+    """Dolan and Moré's performance profile. Each sample size is one problem, and only optimal rows count.
+
+    Parameters
+    ----------
+    comparison : SolverComparison
+        As `compare_solvers` gives it.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With a line for each solver and method.
+    """
     ax = _axes(ax, "Time, as a multiple of the fastest", "Part of the problems solved")
     solved = [row for row in comparison.rows if row.status == "optimal"]
     problems = {row.scenarios for row in comparison.rows}

@@ -8,11 +8,31 @@ from scipy.special import ndtri
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number, valid_seed, whole_number
 
+__all__ = ["relative_efficiency", "simulated_efficiency"]
+
 FAMILIES = ("exponential", "normal")
 
 
 def relative_efficiency(share: float, family: str) -> float:
-    """The paper's formulas: exponential quality with an unknown rate, or normal with an unknown mean."""
+    """How many times more data the sample quantile needs than maximum likelihood, by the paper's formulas.
+
+    Parameters
+    ----------
+    share : float
+        The one contract's share of all impressions.
+    family : {"exponential", "normal"}
+        Of its quality, with an unknown rate or an unknown mean.
+
+    Returns
+    -------
+    float
+        The ratio of the two bid prices' asymptotic variances.
+
+    Raises
+    ------
+    InputError
+        If the share is not between 0 and 1, or the family is not known.
+    """
     share = _checked(share, family)
     if family == "exponential":
         return float((1 - share) / (share * np.log(share) ** 2))
@@ -20,7 +40,31 @@ def relative_efficiency(share: float, family: str) -> float:
 
 
 def simulated_efficiency(share: float, family: str, size: int = 2000, replications: int = 4000, seed: int = 0) -> float:
-    """The ratio of the two bid prices' variances over simulated training sets."""
+    """The ratio of `relative_efficiency`, over simulated training sets.
+
+    Parameters
+    ----------
+    share : float
+        The one contract's share of all impressions.
+    family : {"exponential", "normal"}
+        Of its quality.
+    size : int
+        The impressions in a training set.
+    replications : int
+        How many training sets.
+    seed : int
+        Of those.
+
+    Returns
+    -------
+    float
+        The ratio of the two bid prices' variances.
+
+    Raises
+    ------
+    InputError
+        If the share is not between 0 and 1, or the family is not known.
+    """
     share, generator = _checked(share, family), np.random.default_rng(valid_seed(seed))
     size, prices = whole_number("the training size", size, 2, 10**7), []
     for _ in range(whole_number("replications", replications, 2, 10**6)):

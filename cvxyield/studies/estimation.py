@@ -44,9 +44,36 @@ def estimation_study(
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
 ) -> EstimationStudy:
-    """Train on draws from the publisher's types, and judge by the fluid limit on `samples` quasi-random ones.
+    """The paper's experiment: bid prices from a fitted model (EST) against those of the sample itself (PD).
 
-    The exchange, if there is one, is taken as known. The paper's table has none.
+    Parameters
+    ----------
+    publisher : Publisher
+        Its user types are the truth. Its exchange is taken as known; the paper's table has none.
+    sizes : list of int
+        The impressions in a training set.
+    replications : int
+        The training sets of each size.
+    samples : int
+        The quasi-random scenarios on which each policy is judged, in the fluid limit.
+    seed : int
+        Of the training sets.
+    executor : concurrent.futures.Executor, optional
+        Where the tasks run. Results do not depend on it. By default they run here, one by one.
+    checkpoint : path, optional
+        A file that keeps finished tasks, from which the same call goes on after a stop.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    EstimationStudy
+        With the `optimum`, and `rows` with `size`, `est` and `pd`, in money per impression.
+
+    Raises
+    ------
+    InputError
+        If the publisher has no user types, or the checkpoint is of another study.
     """
     publisher.check_is_papers("the estimation study")
     if publisher.supply is None or publisher.constraints:

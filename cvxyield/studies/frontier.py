@@ -46,6 +46,40 @@ def frontier(
 
     One gamma applies to all contracts, in place of their own and of any objective from `maximize`. At 0
     quality breaks ties and at infinity revenue does, so both ends are Pareto-efficient.
+
+    Parameters
+    ----------
+    model : Model
+        It stays as it is.
+    gammas : list of float, optional
+        Money per unit of quality. By default 0, infinity, and four decades around where both are worth the same.
+    solver, method, tolerance, time_limit
+        For each solve, as for `Model.solve`.
+    executor : concurrent.futures.Executor, optional
+        Where the tasks run. Results do not depend on it. By default they run here, one by one.
+    checkpoint : path, optional
+        A file that keeps finished tasks, from which the same call goes on after a stop.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    list of FrontierPoint
+        In the order given, each with `gamma`, `revenue` and `quality` per impression, `gap` and `status`.
+
+    Raises
+    ------
+    InputError
+        If a gamma is negative, or the checkpoint is of another study.
+    InfeasibleError
+        If the model has no plan.
+
+    Examples
+    --------
+    >>> publisher = cy.load("example")
+    >>> low, high = cy.frontier(cy.Model(publisher, publisher.sample(5000)), [0.01, 1])
+    >>> low.revenue > high.revenue, low.quality < high.quality
+    (True, True)
     """
     given = (
         default_gammas(model)

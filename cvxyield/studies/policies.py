@@ -77,10 +77,51 @@ def compare_policies(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> PolicyComparison:
-    """Hindsight knows each run's qualities in advance, but not its bids, and delivers in expectation.
+    """Run policies on the same traffic, against the optimum in hindsight.
 
-    A policy is a name, or a pair of a name and `make(model, impressions, seed)`. The horizon is by default a dated
-    model's own, or else 100,000. With a `log` and its `bids`, there is one run, over those.
+    Hindsight knows each run's qualities in advance, but not its bids, and delivers in expectation.
+
+    Parameters
+    ----------
+    model : Model
+        What the policies plan with.
+    plan : Plan, optional
+        The model's plan. By default it is solved.
+    policies : list
+        Names, or pairs of a name and `make(model, impressions, seed)`.
+    impressions : int, optional
+        The horizon of each run. By default a dated model's own, or else 100,000.
+    runs : int
+        How many independent runs.
+    seed : int
+        Of the traffic.
+    log : Scenarios, optional
+        Real traffic, for one run over it in place of simulated ones.
+    bids : BidLog, optional
+        An auction for each row of that log.
+    executor : concurrent.futures.Executor, optional
+        Where the tasks run. Results do not depend on it. By default they run here, one by one.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    PolicyComparison
+        With `hindsight`, and by name the `simulations` and the `losses`, in money per impression. `records()` is a
+        table.
+
+    Raises
+    ------
+    InputError
+        If a policy is not known or is named twice, or only one of `log` and `bids` is given.
+
+    Examples
+    --------
+    >>> publisher = cy.load("example")
+    >>> model = cy.Model(publisher, publisher.sample(10_000))
+    >>> losses = cy.compare_policies(model, policies=["static", "contracts-first"], impressions=50_000, runs=2).losses
+    >>> losses["static"].mean < losses["contracts-first"].mean
+    True
     """
     if (log is None) != (bids is None) or (log is not None and impressions is not None):
         raise InputError("a replay takes both `log` and `bids`, and its horizon is the log")

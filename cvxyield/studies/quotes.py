@@ -75,10 +75,44 @@ def quote(
     tolerance: float = 1e-7,
     progress: Progress | None = None,
 ) -> Quote:
-    """Price `count` impressions for a contract with this rule and flight, whose own quality is 0.
+    """What one more contract would cost, by solving the model again with it. Its own quality is 0.
 
-    `available` is the most that can be booked with no other contract falling further short. The model's constraints
-    stay in force for its own contracts. A cost is a difference of two yields, so `tolerance` is finer than usual.
+    Parameters
+    ----------
+    model : Model
+        With a horizon and a finite gamma. Its constraints stay in force for its own contracts.
+    count : int
+        The impressions of the whole flight.
+    targeting : str, optional
+        A rule such as ``"device=mobile"``.
+    start, end : date, datetime or str, optional
+        Its flight. By default the model's dates.
+    frequency_cap : str, optional
+        Such as ``"3/day"``.
+    tolerance : float
+        Of each solve. A cost is a difference of two yields, so it is finer than usual.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    Quote
+        In impressions: what it `owes` within the dates, what is `matched`, and what is `available` with no other
+        contract falling further short. In money: its `cost` in all, and its `break_even_cpm`. Also a `curve` by size,
+        and who is `contending`.
+
+    Raises
+    ------
+    InputError
+        If the model has no horizon, or the rule or the dates do not fit it.
+
+    Examples
+    --------
+    >>> exchange = cy.Exchange.single(cy.Curve.from_points([1.0], [0.002]))
+    >>> publisher = cy.Publisher([cy.Contract("a", 0.5)], exchange=exchange, impressions=1000)
+    >>> found = cy.quote(cy.Model(publisher, cy.Scenarios.from_array(["a"], [[0.001], [0.003]])), 100)
+    >>> found.available, round(found.break_even_cpm, 2)
+    (500, 2.0)
     """
     count, publisher = whole_number("the count", count, 1, MAX_HORIZON), model.publisher
     if not (horizon := publisher.impressions):

@@ -43,7 +43,35 @@ def sampling_error(
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
 ) -> SamplingError:
-    """Solve on independent samples of `size`, and follow each plan on a fresh sample in the fluid limit."""
+    """Bound the true optimum: solve on independent samples, and follow each plan on a fresh one in the fluid limit.
+
+    Parameters
+    ----------
+    model : Model
+        Its user types, or else its scenarios, give the samples.
+    size : int
+        The scenarios in each sample.
+    replications : int
+        How many samples.
+    seed : int
+        Of the samples.
+    executor : concurrent.futures.Executor, optional
+        Where the tasks run. Results do not depend on it. By default they run here, one by one.
+    checkpoint : path, optional
+        A file that keeps finished tasks, from which the same call goes on after a stop.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    SamplingError
+        With the yields per impression `in_sample` and `out_of_sample`, and a 95% interval from `low` to `high`.
+
+    Raises
+    ------
+    InputError
+        If the model has dates or terms, or the checkpoint is of another study.
+    """
     model.publisher.check_is_papers("the sampling study")
     size = whole_number("the sample size", size, 1, MAX_SCENARIOS)
     count = whole_number("replications", replications, 2, 10**6)

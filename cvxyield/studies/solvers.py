@@ -88,10 +88,39 @@ def compare_solvers(
     seed: int = 0,
     progress: Progress | None = None,
 ) -> SolverComparison:
-    """Rows run one at a time, each in a process that is stopped at `time_limit`. `options` are by solver.
+    """Time solvers by methods by sample sizes, one at a time and each in a process of its own.
 
-    A row is optimal if its recomputed gap and residual are within `tolerance`. Each size is a new sample
-    if the model's scenarios came from user types, and otherwise their first rows.
+    Parameters
+    ----------
+    model : Model
+        What they solve.
+    solvers : list of str
+        cvxpy's names for them.
+    methods : list of str
+        Of "primal", "dual" and "fast".
+    sizes : list of int, optional
+        In scenarios. Each is a new sample if the model's came from user types, and otherwise their first rows. By
+        default the model's own.
+    tolerance : float
+        A row is optimal if its recomputed relative gap and residual are within this.
+    time_limit : float
+        In seconds, after which a row is stopped.
+    options : dict, optional
+        By solver, its own options.
+    seed : int
+        Of the samples.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    SolverComparison
+        With `rows`, `environment`, `records()` and `to_frame()`. A failure stays a row.
+
+    Raises
+    ------
+    InputError
+        If a solver or a method is not known.
     """
     # Nobody asked for a default solver by name, so one that is missing is a row and not an error.
     names = list(SOLVERS) if solvers is SOLVERS else [solver_name(solver) for solver in solvers]

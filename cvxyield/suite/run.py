@@ -38,7 +38,33 @@ def run_suite(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> SuiteResults:
-    """`policies` are as for `compare_policies`. `data` and `books` hold the real publishers and traffic."""
+    """Compare policies on the standard instances, which are named, seeded and versioned.
+
+    Parameters
+    ----------
+    policies : list
+        As for `compare_policies`. By default all that the package has.
+    instances : list of str, optional
+        By default all whose data is at hand.
+    runs : int
+        Of each policy on each instance.
+    data, books : path, optional
+        The folders of the real publishers and of the real traffic.
+    executor : concurrent.futures.Executor, optional
+        Where the tasks run. Results do not depend on it. By default they run here, one by one.
+    progress : callable, optional
+        Called as ``progress(done, total)``.
+
+    Returns
+    -------
+    SuiteResults
+        With `rows` by instance and policy, and the `suite`, `runs` and `environment` to cite with them.
+
+    Raises
+    ------
+    InputError
+        If a policy or an instance is not known.
+    """
     known, rows = catalogue.instances(data, books), []
     names = list(known) if instances is None else [instances] if isinstance(instances, str) else list(instances)
     if strangers := [name for name in names if name not in known]:

@@ -118,7 +118,7 @@ def test_cones_on_groups(add, most_free, monkeypatch):
 
 @pytest.mark.parametrize("few", [0, 1000])
 def test_representativeness_in_either_form_is_the_textbooks(few, monkeypatch):
-    monkeypatch.setattr(cy.constraints, "_FEW_SEGMENTS", few)
+    monkeypatch.setattr("cvxyield.model.constraints.mixes._FEW_SEGMENTS", few)
     model, textbook = instance(0, 150)
     names, day, free = cy.constraints.representativeness(model, "day", 0.01), textbook.by("day"), textbook.optimum()
     textbook.add(cp.sum(cp.abs(day.delivery - proportional(model, day)), axis=0) / 2 <= 0.01 * model.publisher.shares)

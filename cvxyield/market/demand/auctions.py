@@ -26,9 +26,34 @@ _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
 def auction_curve(valuation: Any, bidders: int = 1, *, grid: int = 200, reserve: float | None = None) -> Curve:
-    """A second-price auction among `bidders` who value an impression like a frozen scipy.stats distribution.
+    """The revenue curve of a second-price auction among like bidders.
 
-    The curve has about `grid` reserves to choose from, or only the fixed `reserve`.
+    Parameters
+    ----------
+    valuation : frozen scipy.stats distribution
+        Of each bidder's value, in money per impression.
+    bidders : int
+        How many bid on each impression.
+    grid : int
+        About how many reserves there are to choose from.
+    reserve : float, optional
+        The only reserve allowed, in money per impression.
+
+    Returns
+    -------
+    Curve
+        Per offered impression.
+
+    Raises
+    ------
+    InputError
+        If the valuation is no such distribution, or a number is out of range.
+
+    Examples
+    --------
+    >>> from scipy.stats import uniform
+    >>> round(float(cy.auction_curve(uniform(0, 1)).reserve(0)), 1)
+    0.5
     """
     count = whole_number("bidders", bidders, 1, 10**6)
     grid = whole_number("the grid", grid, 2, MAX_GRID)
@@ -61,11 +86,33 @@ def _second_bid_excess(valuation: Any, bidders: int, prices: Floats, is_discrete
 
 @dataclass(frozen=True, eq=False)
 class BidLog:
-    """The highest and second bid of each auction, per impression. NaN means that there was none.
+    """Logged auctions of the exchange.
 
-    The auctions are the part `answered` of all requests, and the rest drew no bid. `rule` is what the file's format
-    says a winner pays. If the bids are `is_net`, the exchange's share is already taken off. `floors` are those that
-    were in force, and hid any bid under them.
+    Parameters
+    ----------
+    highest, second : array
+        By auction, its two highest bids in money per impression. NaN means that there was none.
+    columns : dict, optional
+        Columns by auction, as `read_bids` gives them, by which curves can differ.
+    answered : float
+        The part of all requests that these auctions are. The rest drew no bid.
+    rule : str, optional
+        What the file's format says a winner pays: "first-price" or "second-price".
+    is_net : bool
+        Whether the exchange's share is already taken off the bids.
+    floors : array, optional
+        By auction, the floor that was in force, per impression. It hid any bid under it.
+
+    Raises
+    ------
+    InputError
+        If a bid is negative, or a second bid is above the highest.
+
+    Examples
+    --------
+    >>> bids = cy.BidLog([1.0, 2.0, 4.0, 4.0], [0.0, 1.0, 1.0, 3.0])
+    >>> float(bids.curve().reserve(0))
+    4.0
     """
 
     highest: Floats
@@ -135,7 +182,27 @@ class BidLog:
         return np.where(self.highest >= least_winning_bid(reserves), paid, 0.0)
 
     def curve(self, rule: str | None = None, *, grid: int = 100, reserve: float | None = None) -> Curve:
-        """The paper's estimate on a grid of quantiles of the highest bid. Bids are taken not to react to reserves."""
+        """The paper's estimate of the revenue curve. Bids are taken not to react to reserves.
+
+        Parameters
+        ----------
+        rule : str, optional
+            "first-price" or "second-price". By default the log's own, or else the second.
+        grid : int
+            How many quantiles of the highest bid may be reserves.
+        reserve : float, optional
+            The only reserve allowed, in money per impression.
+
+        Returns
+        -------
+        Curve
+            In the bids' money, per request.
+
+        Raises
+        ------
+        InputError
+            If the rule is not known, or the fixed reserve is under every logged floor.
+        """
         rule = rule or self.rule or RULES[0]
         if rule not in RULES:
             raise InputError(unknown("auction rule", rule, RULES))

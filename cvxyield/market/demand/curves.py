@@ -17,10 +17,22 @@ from cvxyield.market.demand.money import as_written
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Curve:
-    """The knots of a concave revenue curve; build one with `from_points`.
+    """A concave revenue curve r(s) of the exchange. Build one with `from_points`, which checks it.
 
-    Quoting `reserves[j]` sells with probability `acceptance[j]` and earns `revenue[j]` per offered
-    impression. Knot 0 is the infinite reserve, which skips the exchange.
+    Parameters
+    ----------
+    acceptance : array
+        By knot, the chance s of a sale, rising from 0.
+    reserves : array
+        By knot, the reserve in money per impression. That of knot 0 is infinite, and skips the exchange.
+    revenue : array
+        By knot, the money r that an offered impression earns on average.
+
+    Examples
+    --------
+    >>> curve = cy.Curve.from_points(acceptance=[0.2, 0.8], reserves=[5.0, 2.0])
+    >>> curve.reserve([0, 3, 6]).tolist()
+    [2.0, 5.0, inf]
     """
 
     acceptance: Floats
@@ -29,7 +41,27 @@ class Curve:
 
     @classmethod
     def from_points(cls, acceptance: ArrayLike, reserves: ArrayLike, revenue: ArrayLike | None = None) -> Curve:
-        """The upper concave hull of (0, 0) and the points that can sell. By default a sale pays the reserve."""
+        """The upper concave hull of (0, 0) and the points that can sell.
+
+        Parameters
+        ----------
+        acceptance : array
+            By point, the chance of a sale, from 0 to 1.
+        reserves : array
+            By point, the reserve in money per impression.
+        revenue : array, optional
+            By point, the money per offered impression. By default a sale pays the reserve.
+
+        Returns
+        -------
+        Curve
+            With only the points on the hull.
+
+        Raises
+        ------
+        InputError
+            If the lengths differ, or a number is out of range.
+        """
         index = row_labels(acceptance, reserves, revenue)
         sold, price, earned = checked_points(*(by_row(c, index, "a curve") for c in (acceptance, reserves, revenue)))
         _warn_of_repeated_price(sold[sold > 0], price[sold > 0])
@@ -53,16 +85,49 @@ class Curve:
         return np.searchsorted(-self.slopes, -np.asarray(cost, dtype=float), side="left")
 
     def value(self, cost: ArrayLike) -> Any:
-        """R(c): what an impression with opportunity cost c is worth when offered at its best reserve."""
+        """R(c) = max over s of r(s) + (1 - s) c: an impression's worth when it is offered at its best reserve.
+
+        Parameters
+        ----------
+        cost : float or array
+            The opportunity cost c, in money per impression.
+
+        Returns
+        -------
+        float or array
+            In money per impression.
+        """
         knot = self.best_knot(cost)
         return self.revenue[knot] + (1 - self.acceptance[knot]) * np.asarray(cost, dtype=float)
 
     def sale_probability(self, cost: ArrayLike) -> Any:
-        """s*(c), the least maximiser."""
+        """s*(c), the least s at which R(c) is reached.
+
+        Parameters
+        ----------
+        cost : float or array
+            The opportunity cost c, in money per impression.
+
+        Returns
+        -------
+        float or array
+            From 0 to 1.
+        """
         return self.acceptance[self.best_knot(cost)]
 
     def reserve(self, cost: ArrayLike) -> Any:
-        """p*(c); infinite where the exchange should be skipped."""
+        """p*(c), the best reserve.
+
+        Parameters
+        ----------
+        cost : float or array
+            The opportunity cost c, in money per impression.
+
+        Returns
+        -------
+        float or array
+            In money per impression, and infinite where the exchange should be skipped.
+        """
         return self.reserves[self.best_knot(cost)]
 
     def scaled(self, factor: float) -> Curve:
@@ -70,7 +135,23 @@ class Curve:
         return Curve(self.acceptance, self.reserves, frozen(self.revenue * factor))
 
     def at_fixed_reserve(self, reserve: float) -> Curve:
-        """Only `reserve`, or skipping, can be chosen. Between knots its effect is interpolated."""
+        """The curve on which only one reserve, or skipping, can be chosen.
+
+        Parameters
+        ----------
+        reserve : float
+            In money per impression. Between knots its effect is interpolated.
+
+        Returns
+        -------
+        Curve
+            With two knots.
+
+        Raises
+        ------
+        InputError
+            If the reserve lies outside the curve's.
+        """
         order = np.argsort(self.reserves[1:], kind="stable") + 1
         prices = self.reserves[order]
         if not len(order) or not prices[0] <= reserve <= prices[-1]:

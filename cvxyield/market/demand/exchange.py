@@ -29,11 +29,33 @@ OTHER_SEGMENTS = "*"
 class Exchange:
     """Curves of gross revenue, and how an impression finds its own.
 
-    With `column`, curve `i` serves the segment `segments[i]`, and "*" serves any other. With `edges`,
-    curve `i` serves impressions whose best on-target quality is from `edges[i - 1]` up to `edges[i]`.
-    With `where`, an impression has the first curve whose conditions on several columns it meets, and `gains`
-    may say what each column gained in the fit. The exchange keeps `revenue_share` of each payment. In a replay,
-    `rule` says what a winning bid pays, and `shading` how far a first-price buyer can rise to a floor.
+    Build one with `single`, `by_segment`, `by_quality` or `fit_exchange`.
+
+    Parameters
+    ----------
+    curves : tuple of Curve
+        One, or one for each segment or band.
+    column : str, optional
+        The column whose value chooses the curve.
+    segments : tuple of str
+        By curve, its value of `column`. "*" serves any other.
+    edges : tuple of float
+        Curve `i` serves impressions whose best on-target quality is from `edges[i - 1]` up to `edges[i]`.
+    revenue_share : float
+        The part of each payment that the exchange keeps.
+    rule : str
+        What a winning bid pays in a replay: "first-price" or "second-price".
+    where : optional
+        By curve, conditions on several columns, as `fit_exchange` finds them. The first that is met holds.
+    shading : float, optional
+        The part of its value that a first-price buyer keeps back, unless a floor makes it bid more.
+    gains : dict, optional
+        What each column gained in the fit.
+
+    Raises
+    ------
+    InputError
+        If the curves do not match the segments or bands, or a part is not from 0 to 1.
     """
 
     curves: tuple[Curve, ...]
@@ -65,14 +87,65 @@ class Exchange:
 
     @classmethod
     def single(cls, curve: Curve, **terms: Any) -> Exchange:
+        """An exchange on which every impression sells alike.
+
+        Parameters
+        ----------
+        curve : Curve
+            Of gross revenue.
+        **terms
+            `revenue_share`, `rule` or `shading`, as for the class.
+
+        Returns
+        -------
+        Exchange
+            With one curve.
+        """
         return cls((curve,), **terms)
 
     @classmethod
     def by_segment(cls, column: str, curves: Mapping[Any, Curve], **terms: Any) -> Exchange:
+        """An exchange with a curve for each value of a column.
+
+        Parameters
+        ----------
+        column : str
+            A column of the scenarios, and a feature of each decision.
+        curves : dict
+            From value to `Curve`. The key "*" serves any other value.
+        **terms
+            `revenue_share`, `rule` or `shading`, as for the class.
+
+        Returns
+        -------
+        Exchange
+            With the curves in the dict's order.
+        """
         return cls(tuple(curves.values()), column, tuple(map(label, curves)), **terms)
 
     @classmethod
     def by_quality(cls, edges: Sequence[float], curves: Sequence[Curve], **terms: Any) -> Exchange:
+        """An exchange with a curve for each band of the best on-target quality: the paper's R(c|Q).
+
+        Parameters
+        ----------
+        edges : list of float
+            Between the bands, rising, in units of quality.
+        curves : list of Curve
+            One more than the edges, from the lowest band up.
+        **terms
+            `revenue_share`, `rule` or `shading`, as for the class.
+
+        Returns
+        -------
+        Exchange
+            With those curves.
+
+        Raises
+        ------
+        InputError
+            If the edges do not rise, or do not match the curves.
+        """
         return cls(tuple(curves), edges=tuple(map(float, edges)), **terms)
 
     @property
@@ -119,7 +192,25 @@ class Exchange:
         return bisect_right(self.edges, max(qualities, default=0.0)) if self.edges else 0
 
     def best_reserve(self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None) -> float:
-        """The reserve that earns most from an impression that no contract wants."""
+        """The reserve that earns most from an impression that no contract wants.
+
+        Parameters
+        ----------
+        qualities : dict
+            The impression's quality for each contract on target, which chooses its band.
+        features : dict, optional
+            Its values in the `columns`.
+
+        Returns
+        -------
+        float
+            In money per impression, and infinite if nothing can be sold.
+
+        Raises
+        ------
+        InputError
+            If a column is missing, or no curve serves its value.
+        """
         return self._best_reserves[self.curve_index(qualities.values(), features or {})]
 
     def at_reserves(self, index: int, reserves: Floats) -> tuple[Floats, Floats]:

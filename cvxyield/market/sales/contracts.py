@@ -60,7 +60,7 @@ class Contract:
 
     Examples
     --------
-    >>> Contract("cars", count=90_000, delivered=20_000, end="2026-03-31", targeting="device=mobile").count
+    >>> cy.Contract("cars", count=90_000, delivered=20_000, end="2026-03-31", targeting="device=mobile").count
     90000
     """
 

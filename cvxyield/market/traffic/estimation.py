@@ -33,7 +33,25 @@ class TypeFit:
 
 
 def fit_types(log: Scenarios, segments: Sequence[str] = ()) -> list[TypeFit]:
-    """One type for each set of targeting contracts and each value of the `segments` columns, commonest first."""
+    """Fit log-normal user types to a log, by maximum likelihood.
+
+    Parameters
+    ----------
+    log : Scenarios
+        Impressions with positive qualities. Each set of targeting contracts becomes a type.
+    segments : list of str
+        Columns whose values split the types further.
+
+    Returns
+    -------
+    list of TypeFit
+        The commonest first. Each has its `type`, its `rows`, the `distance` of its fit, and whether it `is_singular`.
+
+    Raises
+    ------
+    InputError
+        If a quality is not positive, a column is missing, or there are too many types.
+    """
     if (log.qualities <= 0).any():
         entry = int(np.argmax(log.qualities <= 0))
         raise InputError(

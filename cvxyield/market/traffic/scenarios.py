@@ -34,10 +34,24 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenarios:
-    """A sample of impressions. Build one with `from_array`, `Publisher.sample` or `read_scenarios`.
+    """A weighted sample of impressions. Build one with `from_array`, `Publisher.sample` or `read_scenarios`.
 
-    Row `m` is on target for `targets[starts[m]:starts[m + 1]]`, in rising order, with the matching
-    `qualities`. The weights sum to 1. `columns` holds features and segments by name.
+    Index it like an array for some of its rows.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The contracts.
+    weights : array
+        By row. They sum to 1.
+    columns : dict
+        Features and segments by name.
+    times : array or None
+        By row, in seconds since 1970 on the model's clock.
+    starts, targets, qualities : array
+        Internal. Row `m` is on target for `targets[starts[m]:starts[m + 1]]`, rising, with the matching `qualities`.
+    stratified, generated, row_index, implied, volume, placed_on, restricted_to, gaps, source, are_readers_known
+        Internal: where the rows came from.
     """
 
     names: tuple[str, ...]
@@ -76,10 +90,34 @@ class Scenarios:
         weights: ArrayLike | None = None,
         columns: Mapping[str, Any] | None = None,
     ) -> Scenarios:
-        """From a (scenarios, contracts) array in which NaN marks off target, or from a scipy sparse matrix.
+        """Scenarios from a table of qualities. pandas objects are aligned by their labels.
 
-        The stored entries of a sparse matrix are on target, stored zeros included. pandas objects are aligned by
-        their labels.
+        Parameters
+        ----------
+        names : sequence of str
+            The contracts, in the publisher's order.
+        qualities : array, DataFrame or scipy sparse matrix
+            Scenarios by contracts, with NaN for off target. In a sparse matrix the stored entries, zeros included, are
+            on target.
+        weights : array, optional
+            By row, how many impressions it stands for, or any multiple of that. By default all are alike.
+        columns : dict or DataFrame, optional
+            By name, a number or a label for each row.
+
+        Returns
+        -------
+        Scenarios
+            With weights that sum to 1.
+
+        Raises
+        ------
+        InputError
+            If a shape or a label does not fit, or a number is not finite.
+
+        Examples
+        --------
+        >>> cy.Scenarios.from_array(["a", "b"], [[1.0, np.nan], [2.0, 3.0]], weights=[30, 10]).weights.tolist()
+        [0.75, 0.25]
         """
         columns = {} if columns is None else dict(columns.items())
         index = row_labels(qualities, weights, *columns.values())
@@ -179,7 +217,20 @@ class Scenarios:
         return order[np.cumsum(self.weights[order])[:-1].searchsorted(quantiles, "right")]
 
     def draw(self, count: int, seed: int = 0) -> Scenarios:
-        """Independent draws from the rows, by weight."""
+        """Independent draws from the rows, by weight.
+
+        Parameters
+        ----------
+        count : int
+            How many impressions.
+        seed : int
+            Of the draws.
+
+        Returns
+        -------
+        Scenarios
+            With equal weights.
+        """
         rows = self.drawn_rows(count, seed)
         return self.take(rows, np.full(len(rows), 1 / len(rows))).without_readers()
 
@@ -189,6 +240,23 @@ class Scenarios:
         return generator.permutation(np.repeat(np.arange(len(self)), generator.multinomial(count, self.weights)))
 
     def with_columns(self, columns: Mapping[str, Any]) -> Scenarios:
+        """A copy with more columns, or with some replaced.
+
+        Parameters
+        ----------
+        columns : dict or DataFrame
+            By name, a number or a label for each row.
+
+        Returns
+        -------
+        Scenarios
+            These scenarios stay as they are.
+
+        Raises
+        ------
+        InputError
+            If a column has another length, or labels that do not fit.
+        """
         added = {name: as_column(self.in_order(values, f"column {name!r}")) for name, values in columns.items()}
         for name, column in added.items():
             size = len(column.codes if isinstance(column, Labels) else column)
@@ -295,11 +363,23 @@ class Scenarios:
         return float(self.weights @ np.abs(self.best_quality()))
 
     def to_sparse(self) -> Any:
-        """The qualities as a scipy sparse array, whose stored entries are on target."""
+        """The qualities as a sparse table.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            Scenarios by contracts. Its stored entries are on target.
+        """
         return self.matrices()[1].copy()
 
     def to_array(self) -> Floats:
-        """The dense qualities, NaN where off target."""
+        """The qualities as a dense table.
+
+        Returns
+        -------
+        array
+            Scenarios by contracts, with NaN where off target.
+        """
         dense = np.full((len(self), len(self.names)), np.nan)
         dense[self.entry_rows(), self.targets] = self.qualities
         return dense

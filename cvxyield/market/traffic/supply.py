@@ -25,9 +25,25 @@ EVEN_PART = 0.15
 
 @dataclass(frozen=True, eq=False)
 class UserType:
-    """Impressions that `contracts` target, with the mean and covariance of their log-quality.
+    """A kind of impression, whose qualities are jointly log-normal.
 
-    `features` become scenario columns, beside the column "type" that holds `name`.
+    Parameters
+    ----------
+    name : str
+        It is the value of the scenarios' column "type".
+    probability : float
+        Its share of all impressions.
+    contracts : sequence of str
+        Those that target it.
+    mean, covariance : array
+        Of the logarithms of the qualities, in the order of `contracts`. The covariance may be singular.
+    features : dict, optional
+        Numbers or labels, which become columns of the scenarios.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not match the contracts, or the covariance is not one.
     """
 
     name: str

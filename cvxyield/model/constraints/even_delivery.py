@@ -1,0 +1,128 @@
+"""Delivery spread over the days of a flight: day by day, or as a running total."""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+
+from cvxyield.arrays import Floats
+from cvxyield.errors import InputError, unknown
+from cvxyield.limits import finite_number
+from cvxyield.market.times import moment
+from cvxyield.model.constraints.arguments import Contracts, chosen_contracts
+from cvxyield.model.statement import Statement
+
+# By how much the pace at a flight's start is above the average, and that at its end below.
+SHAPES = {"even": 0.0, "front-loaded": 0.25}
+# Without a cost of shortfall, being late costs this many times what a good impression is worth to anyone.
+_STEEP = 10.0
+
+
+def pacing(model: Statement, tolerance: float = 0.1, shape: str = "even", contracts: Contracts = None) -> list[str]:
+    """Give a contract its part of the booking on each day.
+
+    A contract that may end short may miss a day's floor by as much.
+
+    Parameters
+    ----------
+    model : Model
+        A dated one.
+    tolerance : float
+        How far a day may differ, as a part of what is due on it.
+    shape : {"even", "front-loaded"}
+        Of what is due. It follows the hours that the flight and the rule allow.
+    contracts : str or list of str, optional
+        By default every contract that owes anything.
+
+    Returns
+    -------
+    list of str
+        The names of the floor and the cap, each of days by contracts.
+
+    Raises
+    ------
+    InputError
+        If the model has no dates, or a name or the shape is not known.
+    """
+    parts = daily_parts(model, shape)
+    shares = model.publisher.shares
+    band = finite_number("the tolerance", tolerance, 0)
+    chosen = chosen_contracts(model, contracts)
+    is_paced = np.isin(np.arange(len(shares)), [index for _, index in chosen]) & (parts > 0)
+    delivered = model.by("day").delivery
+    title = "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
+    may_end_short = np.array([contract.shortfall is not None for contract in model.publisher.contracts])
+    excused = cp.reshape(cp.multiply(1.0 * may_end_short, shares - model.delivery), (1, len(shares)), order="C")
+    credited = delivered + np.ones((len(parts), 1)) @ excused if may_end_short.any() else delivered
+    floors, caps = (np.where(is_paced, (1 + way * band) * parts * shares, way * np.inf) for way in (-1, 1))
+    return [
+        model.add(credited >= floors, f"pacing floor{title}", phrase="the share delivered can be"),
+        model.add(delivered <= caps, f"pacing cap{title}", phrase="the share delivered can be"),
+    ]
+
+
+def schedule(model: Statement, tolerance: float = 0.1, shape: str = "even", contracts: Contracts = None) -> list[str]:
+    """At the end of each day, a contract's running total is within `tolerance` times its booking of its line.
+
+    It is never infeasible. Each impression and day outside the band costs the contract's `shortfall`, so one that
+    cannot keep to it catches up as soon as it can. Being ahead is charged as what it leaves undelivered on later days,
+    so delivering less never lowers the charge.
+
+    Parameters
+    ----------
+    model : Model
+        A dated one.
+    tolerance : float
+        Half the band's width, as a part of the booking.
+    shape : {"even", "front-loaded"}
+        Of the line. It rises only in the hours that the flight and the rule allow.
+    contracts : str or list of str, optional
+        By default all that owe anything.
+
+    Returns
+    -------
+    list of str
+        The names of the floor and the cap, each of days by contracts.
+
+    Raises
+    ------
+    InputError
+        If the model has no dates, or a name or the shape is not known.
+    """
+    parts, shares, chosen = daily_parts(model, shape), model.publisher.shares, chosen_contracts(model, contracts)
+    band, line = finite_number("the tolerance", tolerance, 0), parts.cumsum(axis=0)
+    floors, caps = (line - band) * shares, (line + band) * shares
+    is_due = np.isin(np.arange(len(shares)), [index for _, index in chosen]) & (parts > 0)
+    # A bound that the booking itself implies is left out.
+    has_floor, has_cap = is_due & (line > band), is_due & (line + band < 1)
+    by_day, up_to = model.by("day").delivery, np.tri(len(parts))
+    so_far, later = up_to @ by_day, (1 - up_to) @ by_day
+    prices, title = lateness_prices(model), "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
+    floor, cap = so_far >= np.where(has_floor, floors, -np.inf), so_far <= np.where(has_cap, caps, np.inf)
+    return [
+        model.add_priced(floor, f"schedule floor{title}", prices * has_floor, floors - so_far),
+        model.add_priced(cap, f"schedule cap{title}", prices * has_cap, (shares - caps) - later),
+    ]
+
+
+def daily_parts(model: Statement, shape: str) -> Floats:
+    """By day and contract, the part of the booking that is due. It follows the hours that the terms allow."""
+    book = model.publisher.book
+    if book is None or book.horizon is None:
+        raise InputError("even delivery needs a dated model; give it a `start` and an `end`")
+    if shape not in SHAPES:
+        raise InputError(unknown("shape", shape, SHAPES))
+    day = model.by("day")
+    lengths = book.parts_by_day(np.array([moment(label, None) for label in day.groups]), day.supply > 0)
+    middles = lengths.cumsum(axis=0) - lengths / 2
+    return lengths * (1 + SHAPES[shape] * (1 - 2 * middles))
+
+
+def lateness_prices(model: Statement) -> Floats:
+    """By contract, what an impression costs for each day that it is off schedule."""
+    publisher, book = model.publisher, model.publisher.book
+    assert book is not None
+    sale = max(float(curve.slopes.max(initial=0)) for curve in publisher.exchange.net_curves)
+    quality = model.gammas.max() * (model.scenarios.at_hand.mean_best_quality() + publisher.penalties.max())
+    steep = max(_STEEP * (sale + quality), np.nan_to_num(book.shortfalls).max()) or 1.0
+    return np.where(book.shortfalls > 0, book.shortfalls, steep)
