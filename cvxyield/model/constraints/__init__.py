@@ -3,17 +3,10 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import cvxpy as cp
-import numpy as np
-import scipy.sparse as sp
-
-from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, located, unknown
-from cvxyield.limits import finite_number
-from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.model.constraints.costs import delivery_range, max_min_fairness, soft
 from cvxyield.model.constraints.even_delivery import pacing, schedule
 from cvxyield.model.constraints.levels import (
@@ -25,7 +18,6 @@ from cvxyield.model.constraints.levels import (
 )
 from cvxyield.model.constraints.mixes import representativeness, segment_mix
 from cvxyield.model.statement import Statement
-from cvxyield.solve.program import has_sides, total_violation
 
 __all__ = [
     "delivery_range",
