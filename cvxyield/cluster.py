@@ -127,7 +127,9 @@ class Shards:
     """Values that stay on the workers. Dask knows how each was made, and makes a lost worker's again."""
 
     def __init__(self, cluster: Cluster, futures: Sequence[Any]) -> None:
-        self._cluster, self._futures, self._key = cluster, list(futures), uuid.uuid4().hex
+        self._cluster = cluster
+        self._futures = list(futures)
+        self._key = uuid.uuid4().hex
         _ALIVE[self._key] = self
 
     @classmethod

@@ -81,11 +81,13 @@ class HighWaterMark:
 
     def _plan(self, now: float) -> None:
         earlier, supply, later = (self._to_come(now + way * _SLACK * self._horizon) for way in (-1, 0, 1))
-        order, free = sorted(self._rows, key=lambda name: supply[self._rows[name]].sum()), np.ones(len(supply))
+        order = sorted(self._rows, key=lambda name: supply[self._rows[name]].sum())
+        free = np.ones(len(supply))
         for name in order:
             rows, owed = self._rows[name], self.owed[name]
             even = self.booked[name] / (self._volumes[rows].sum() or 1.0)
-            is_behind, is_ahead = owed > even * earlier[rows].sum() + 0.5, owed < even * later[rows].sum() - 0.5
+            is_behind = owed > even * earlier[rows].sum() + 0.5
+            is_ahead = owed < even * later[rows].sum() - 0.5
             demand = owed * (_BOOST if is_behind else _BRAKE if is_ahead else 1.0)
             self.fractions[name] = _serving_rate(supply[rows], free[rows], demand)
             free[rows] = (free[rows] - self.fractions[name]).clip(0)

@@ -43,7 +43,9 @@ def given(**values: Any) -> dict[str, Any]:
 def check_outputs(arguments: Namespace) -> None:
     """Refuse a bad destination before the work, and never write over an input."""
     options = vars(arguments)
-    tables, plot, out = options.get("table", []), options.get("plot"), options.get("out")
+    tables = options.get("table", [])
+    plot = options.get("plot")
+    out = options.get("out")
     for path in tables:
         check_destination(path, (".csv", ".md"))
     if plot:

@@ -17,7 +17,8 @@ from cvxyield.report.summary import Term
 
 def run(arguments: Namespace, output: Output) -> None:
     inputs.check_replay(arguments)
-    policy, model = policies.entry(arguments.policy), inputs.build_model(arguments, output)
+    policy = policies.entry(arguments.policy)
+    model = inputs.build_model(arguments, output)
     shared = {"plan": inputs.solve_and_save(model, arguments, output), "policy": policy, "seed": arguments.seed}
     with output.working("Simulating") as progress, inputs.executor(arguments) as executor:
         if arguments.replay:

@@ -97,7 +97,9 @@ def _efficiency(arguments: Namespace, _: Output) -> Findings:
 
 
 def _sampling(arguments: Namespace, output: Output) -> Findings:
-    model, rows, sizes = inputs.build_model(arguments, output), [], arguments.sizes or [10_000]
+    model = inputs.build_model(arguments, output)
+    rows = []
+    sizes = arguments.sizes or [10_000]
     with output.working("Replicating") as progress, inputs.executor(arguments) as executor:
         for size in sizes:
             checkpoint = arguments.checkpoint and arguments.checkpoint + f".{size}" * (len(sizes) > 1)
@@ -139,7 +141,8 @@ def _policies(arguments: Namespace, output: Output) -> Findings:
 def _bounds(arguments: Namespace, output: Output) -> Findings:
     model, impressions = inputs.build_model(arguments, output), _horizon(arguments)
     model.publisher.check_is_papers("the guarantee")
-    shares, targeting = model.publisher.shares, bounds.targeting(model.publisher, model.scenarios)
+    shares = model.publisher.shares
+    targeting = bounds.targeting(model.publisher, model.scenarios)
     facts = {
         "impressions": impressions,
         "loss_constant": bounds.loss_constant(shares),

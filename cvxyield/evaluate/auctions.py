@@ -38,7 +38,9 @@ class RealAuctions:
         return Outcomes(options, made.sold, payments(slice(None), made.reserves))
 
     def exchanger(self, impressions: Scenarios) -> Exchanger:
-        highest, second, is_first = self.bids.highest, self.bids.second, self.rule == "first-price"
+        highest = self.bids.highest
+        second = self.bids.second
+        is_first = self.rule == "first-price"
 
         def offer(row: int, reserve: float) -> float | None:
             if not highest[row] >= least_winning_bid(reserve):

@@ -86,10 +86,8 @@ class Counts:
                 )
                 if (readers := book.readers(impressions)) is not None:
                     is_over = _past_caps(book, contracts, readers[rows], impressions.times, rows)
-                    self.over_cap, is_kept = (
-                        np.bincount(contracts[is_over], minlength=len(plan.names)),
-                        is_kept & ~is_over,
-                    )
+                    self.over_cap = np.bincount(contracts[is_over], minlength=len(plan.names))
+                    is_kept = is_kept & ~is_over
                 self.against_terms += np.bincount(contracts[~is_kept], minlength=len(plan.names))
             if self.deliveries is not None:
                 got = np.where(is_on_target, qualities[rows, contracts], -plan.penalties[contracts])

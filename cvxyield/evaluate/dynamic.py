@@ -55,7 +55,8 @@ class DynamicProgram:
         model.publisher.check_is_papers("the dynamic program")
         if model.is_customised or model.gamma == np.inf:
             raise InputError("the dynamic program covers a finite gamma without added constraints or objective")
-        self.model, self.impressions = model, whole_number("impressions", impressions, 1, MAX_HORIZON)
+        self.model = model
+        self.impressions = whole_number("impressions", impressions, 1, MAX_HORIZON)
         self.booked = booked_counts(model.publisher.shares, self.impressions)
         shape = tuple(count + 1 for count in self.booked.tolist())
         states = math.prod(shape) * self.impressions
@@ -77,7 +78,8 @@ class DynamicProgram:
         scenarios, exchange = model.scenarios, model.publisher.exchange
         dense = scenarios.to_array()
         worth = np.where(np.isnan(dense), -model.publisher.penalties, dense) * model.gammas
-        curves, values = exchange.curve_indices(scenarios), np.zeros((self.impressions + 1, len(owed)))
+        curves = exchange.curve_indices(scenarios)
+        values = np.zeros((self.impressions + 1, len(owed)))
         for left in range(1, self.impressions + 1):
             possible = np.flatnonzero(owed.sum(axis=1) <= left)
             for states in np.array_split(possible, len(possible) * len(worth) // _BATCH + 1):
@@ -146,7 +148,8 @@ class DynamicProgram:
         """
         if plan.constrained or plan.names != self.model.publisher.names:
             raise InputError("give a plan of the same contracts, without added constraints")
-        sample, owed = Sample.of(self.model.publisher, self.model.scenarios, plan.layout), self._owed
+        sample = Sample.of(self.model.publisher, self.model.scenarios, plan.layout)
+        owed = self._owed
         masks, kinds = np.unique(owed > 0, axis=0, return_inverse=True)
         # A state with nothing owed is never forced.
         rates = np.array(

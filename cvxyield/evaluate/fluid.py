@@ -63,7 +63,9 @@ def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
         rule, least, most = prices.rule, prices.least, prices.most
     else:
         sample = Sample.of(publisher, model.scenarios, model.layout)
-        rule, least, most = bid_price_rule(model, sample, prices), publisher.shares, publisher.shares
+        rule = bid_price_rule(model, sample, prices)
+        least = publisher.shares
+        most = publisher.shares
     totals, epochs = follow(sample, rule, least, most)
     return FluidLimit(model.evaluate(sample.layout.unpack(totals)), sample.layout.unpack(totals), epochs)
 

@@ -76,7 +76,8 @@ def dual_by_quadrature(publisher: Publisher, bid_prices: ArrayLike, gamma: float
             delivered = probability * chances @ (1 - curve.sale_probability(costs))
             surely[contract] += delivered
             possibly[contract] += delivered
-            value, idle = value + probability * chances @ curve.value(costs), idle - chances.sum()
+            value = value + probability * chances @ curve.value(costs)
+            idle = idle - chances.sum()
         value += probability * idle * curve.value(floor)
         # The pool is an atom, so both its ties and a kink of R at `floor` make the two sides differ.
         tied, nudge = outside == floor, 1e-12 * max(abs(floor), 1.0)
@@ -165,7 +166,8 @@ def _wins(
     def standardised(costs: Floats) -> Floats:
         return (np.log(((costs + prices[slot]) / gammas[slot]).clip(1e-300)) - kind.mean[slot]) / spread
 
-    lowest, highest = max(float(standardised(np.array([floor]))[0]), -_REACH), _REACH + spread
+    lowest = max(float(standardised(np.array([floor]))[0]), -_REACH)
+    highest = _REACH + spread
     edges = np.r_[lowest, lowest + _GRADED, np.arange(-_REACH, highest, _PANEL), standardised(curve.slopes)]
     edges = np.unique(np.r_[edges, highest].clip(min(lowest, highest), highest))
     halves = np.diff(edges)[:, None] / 2
@@ -183,8 +185,10 @@ def _normal_cdf(limits: Floats, covariance: Floats) -> Floats:
     size = len(covariance)
     if not size:
         return np.ones(len(limits))
-    factor, points = np.linalg.cholesky(covariance + 1e-12 * np.eye(size)), _points(size - 1)
-    chance, shifts = np.ones((len(limits), len(points))), np.zeros((size, len(limits), len(points)))
+    factor = np.linalg.cholesky(covariance + 1e-12 * np.eye(size))
+    points = _points(size - 1)
+    chance = np.ones((len(limits), len(points)))
+    shifts = np.zeros((size, len(limits), len(points)))
     for index in range(size):
         below = ndtr((limits[:, index, None] - shifts[index]) / factor[index, index])
         chance *= below

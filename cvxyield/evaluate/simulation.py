@@ -101,10 +101,8 @@ def summarise(name: str, model: Model, plan: Plan, terms: Policy, runs: Sequence
     layout, sums = plan.layout, np.array([run.sums for run in runs])
     booked, most = (np.array(list(counts.values())) for counts in (terms.booked, terms.allowed))
     delivered = np.array([layout.rows(run.sums)[DELIVERY] for run in runs]).astype(np.int64)
-    against_terms, surplus = (
-        np.array([run.against_terms for run in runs]),
-        np.array([run.surplus(plan, most) for run in runs]),
-    )
+    against_terms = np.array([run.against_terms for run in runs])
+    surplus = np.array([run.surplus(plan, most) for run in runs])
     credited = sums - surplus
     if layout.book:
         # An impression against the terms does not lessen a cost of shortfall.

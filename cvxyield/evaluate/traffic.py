@@ -89,10 +89,8 @@ class Traffic:
 
     def _by_reader(self, run: int) -> Scenarios:
         """A whole run, with each reader's views together. Where the source has no readers, each view has its own."""
-        length, seed = (
-            whole_number("the horizon, under caps,", self.length(run), 1, MAX_SCENARIOS),
-            task_seed(self.seed, run, 0, 0),
-        )
+        length = whole_number("the horizon, under caps,", self.length(run), 1, MAX_SCENARIOS)
+        seed = task_seed(self.seed, run, 0, 0)
         rows = self.source if isinstance(self.source, Scenarios) else self.source.draw(length, seed)
         readers = readers_of(rows)
         drawn = drawn_by_reader(rows, np.arange(len(rows)) if readers is None else readers.codes, length, seed)
@@ -109,7 +107,8 @@ class Traffic:
         return self.drift(drawn, (start + np.arange(count)) / self.length(run), task_seed(self.seed, run, start, 2))
 
     def _rows(self, source: Scenarios, run: int, start: int) -> Ints:
-        count, seed = min(CHUNK, self.length(run) - start), task_seed(self.seed, run, start, 0)
+        count = min(CHUNK, self.length(run) - start)
+        seed = task_seed(self.seed, run, start, 0)
         if not self.is_dated:
             return source.drawn_rows(count, seed)
         # Each chunk covers its own stretch of the horizon, so that all arrive in the order of time.

@@ -92,7 +92,9 @@ class Driver:
             # A log often holds its own bids, which no policy may know beforehand.
             known = {name: column for name, column in impressions.columns.items() if not auctions.is_told_by(column)}
             impressions = replace(impressions, columns=known)
-        count, offer, policy = len(impressions), auctions.exchanger(impressions), self._policy
+        count = len(impressions)
+        offer = auctions.exchanger(impressions)
+        policy = self._policy
         options = np.empty(count, np.int32)
         sold = np.zeros(count, dtype=bool)
         payments, caps = np.zeros(count), self._frequencies
@@ -117,7 +119,8 @@ class Driver:
         return Outcomes(options, sold, payments)
 
     def _checked(self, decision: Any) -> tuple[float, int]:
-        reserve, contract = getattr(decision, "reserve", math.nan), getattr(decision, "contract", None)
+        reserve = getattr(decision, "reserve", math.nan)
+        contract = getattr(decision, "contract", None)
         if not (isinstance(reserve, _NUMBERS) and reserve >= 0):
             problem = f"gave {decision!r}; return Decision(reserve, contract), with a reserve from 0 to infinity"
         elif not isinstance(contract, str | None) or contract not in self._options:

@@ -94,7 +94,8 @@ class _Demands:
         _check_one(demand)
         kind, table = ("bids", demand.bids) if demand.bids else ("outcomes", demand.outcomes)
         assert table is not None
-        path, options = table.path(self.file, kind), merged(table.options(), self.tables.get(kind, {}))
+        path = table.path(self.file, kind)
+        options = merged(table.options(), self.tables.get(kind, {}))
         if demand.outcomes:
             return read_outcomes(path, self.section.price_unit, **options)
         self.logs.append(read_bids(path, self.section.price_unit, **options))

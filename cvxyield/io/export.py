@@ -56,7 +56,9 @@ def _write_mps(model: Model, path: PathLike, minimize: bool) -> None:
     import highspy
 
     model.check_has_no_caps("an MPS file")
-    linear, problem, highs = linear_primal(model._program()), highspy.HighsLp(), highspy.Highs()
+    linear = linear_primal(model._program())
+    problem = highspy.HighsLp()
+    highs = highspy.Highs()
     # Readers disagree on the sign of a constant in the objective, so it is the cost of a column fixed at 1.
     (one,) = linear.add_columns(["one"], 1.0)
     matrix, costs = linear.matrix(), np.zeros(len(linear.columns))
@@ -80,7 +82,9 @@ def _write_mps(model: Model, path: PathLike, minimize: bool) -> None:
 
 def _names(texts: Iterable[str]) -> list[str]:
     """Without spaces or anything else that some reader refuses. One that is taken gets a number."""
-    uses, names, unsafe = Counter[str](), [], re.compile(r"[^A-Za-z0-9_.=-]")
+    uses = Counter[str]()
+    names = []
+    unsafe = re.compile(r"[^A-Za-z0-9_.=-]")
     for text in texts:
         uses[name := unsafe.sub("_", text)[:_LONGEST_NAME]] += 1
         names.append(name if uses[name] == 1 else f"{name}~{uses[name]}")

@@ -43,7 +43,9 @@ class Source:
     """
 
     def __init__(self, path: PathLike, limit: int) -> None:
-        self.path, self.name, self._limit = Path(path), str(path), limit
+        self.path = Path(path)
+        self.name = str(path)
+        self._limit = limit
         # A pipe can be read only once.
         self._piped = None if self.path.is_file() else read_bytes(path, limit)
         with self.open() as stream:

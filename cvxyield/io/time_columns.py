@@ -75,7 +75,9 @@ def flight_dates(table: Table, start: int | None, end: int | None) -> dict[str, 
     columns = {side: at for side, at in (("start", start), ("end", end)) if at is not None and len(table.cells[at])}
     if len({table.cells[at].values.type for at in columns.values()}) > 1:
         return flight_dates(table, start, None) | flight_dates(table, None, end)
-    spelt, first, dates = _spelt(table, list(columns.values())) if columns else None, 0, {}
+    spelt = _spelt(table, list(columns.values())) if columns else None
+    first = 0
+    dates = {}
     for side, at in columns.items():
         assert spelt is not None
         rows = table.cells[at].rows

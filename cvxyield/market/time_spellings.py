@@ -85,7 +85,9 @@ def _from_digits(numbers: Floats) -> Floats | None:
         dates, clock = np.divmod(numbers, 100.0**fields)
         if len(numbers) and ((dates >= 1990_00_00) & (dates <= 2100_00_00) & (numbers % 1 == 0)).all():
             clock = clock * 100 ** (3 - fields)
-            hours, minutes, seconds = clock // 10_000, clock // 100 % 100, clock % 100
+            hours = clock // 10_000
+            minutes = clock // 100 % 100
+            seconds = clock % 100
             days, codes = np.unique(dates.astype(np.int64), return_inverse=True)
             mornings = np.array([_day(day // 10_000, day // 100 % 100, day % 100) for day in days.tolist()])
             if not np.isnan(mornings).any() and ((hours < 24) & (minutes < 60) & (seconds < 60)).all():

@@ -60,7 +60,8 @@ def _wall_clock(instant: float, zone: str | None) -> tuple[float, float]:
     shown = (local.replace(tzinfo=None) - EPOCH).total_seconds()
     if not local.fold:
         return shown, 1.0
-    repeated, change = instant - local.replace(fold=0).timestamp(), instant // _QUARTER * _QUARTER
+    repeated = instant - local.replace(fold=0).timestamp()
+    change = instant // _QUARTER * _QUARTER
     while dt.datetime.fromtimestamp(change - _QUARTER, time_zone(zone)).fold:
         change -= _QUARTER
     end = shown - (instant - change) + repeated

@@ -16,7 +16,8 @@ def unit_doubts(publisher: Publisher, quality: float, gamma: float) -> list[str]
     """`quality` is a usual one, and `gamma` what a unit of it is worth. Either is 0 if qualities do not count."""
     price = max(float(curve.revenue.max()) for curve in publisher.exchange.curves)
     rated = [contract for contract in publisher.contracts if contract.rate]
-    rate, doubts = float(np.median([c.rate or 0 for c in rated])) / 1000 if rated else 0.0, []
+    rate = float(np.median([c.rate or 0 for c in rated])) / 1000 if rated else 0.0
+    doubts = []
     if _is_far(price, rate):
         doubts.append(
             f"check the units: an offered impression earns {price:.3g}, {_times(price / rate)} what the rates "

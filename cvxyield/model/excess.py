@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -32,6 +32,15 @@ class Curved:
     excess: cp.Expression | None
 
 
+class _Linear(NamedTuple):
+    """One side of a linear constraint, which holds where `excess` is at most 0."""
+
+    name: str
+    excess: cp.Expression
+    is_paired: bool
+    price: Floats | float
+
+
 class Excess:
     """The linear constraints are rows: `matrix @ totals + offsets <= 0`. An equality has two, which are `paired`.
 
@@ -40,7 +49,7 @@ class Excess:
 
     def __init__(self, stated: Stated) -> None:
         self._stated, self.curved = stated, list[Curved]()
-        linear: list[tuple[str, cp.Expression, bool, Any]] = []
+        linear: list[_Linear] = []
         known = {id(total.variable) for total in stated.totals}
         for name, requirement in stated.requirements.items():
             price = np.inf if requirement.prices is None else requirement.prices.ravel()
@@ -48,18 +57,20 @@ class Excess:
                 if not (has_sides(part) and part.expr.is_affine() and known >= set(map(id, part.variables()))):
                     self.curved.append(Curved(name, part, _excess(part)))
                 elif isinstance(part, cp.constraints.Equality):
-                    linear += [(name, part.expr, True, price), (name, -part.expr, True, price)]
+                    linear += [_Linear(name, side, True, price) for side in (part.expr, -part.expr)]
                 else:
-                    linear.append((name, part.expr, False, price))
-        matrix, offsets = self._compiled([expression for _, expression, _, _ in linear])
+                    linear.append(_Linear(name, part.expr, False, price))
+        matrix, offsets = self._compiled([side.excess for side in linear])
         bounded = np.isfinite(offsets)
         self.matrix, self.offsets = matrix[bounded], offsets[bounded]
 
-        def by_row(column: int, kind: type) -> Any:
-            parts = [np.full(each[1].size, each[column], kind) for each in linear]
+        def by_row(values: list[Any], kind: type) -> Any:
+            parts = [np.full(side.excess.size, value, kind) for side, value in zip(linear, values, strict=True)]
             return np.concatenate([np.zeros(0, kind), *parts])[bounded]
 
-        self.names, self.paired, self.prices = by_row(0, object), by_row(2, bool), by_row(3, float)
+        self.names = by_row([side.name for side in linear], object)
+        self.paired = by_row([side.is_paired for side in linear], bool)
+        self.prices = by_row([side.price for side in linear], float)
 
     def _compiled(self, expressions: list[cp.Expression]) -> tuple[Any, Floats]:
         if not expressions:
@@ -115,16 +126,15 @@ class DailyCaps:
             else np.zeros((0, layout.contracts), int)
         )
         entries = sp.coo_array(excess.matrix)
-        owners, first_owners = layout.owners(entries.col), np.full(excess.matrix.shape[0], -1)
+        owners = layout.owners(entries.col)
+        first_owners = np.full(excess.matrix.shape[0], -1)
         first_owners[entries.row] = owners
         is_other = (entries.data < 0) | ~np.isin(entries.col, self._cells) | (owners != first_owners[entries.row])
         self.rows = np.setdiff1d(entries.row, entries.row[is_other])
         self.rows = self.rows[~excess.paired[self.rows]]
-        self._matrix, self._offsets, self._owners = (
-            excess.matrix[self.rows],
-            excess.offsets[self.rows],
-            first_owners[self.rows],
-        )
+        self._matrix = excess.matrix[self.rows]
+        self._offsets = excess.offsets[self.rows]
+        self._owners = first_owners[self.rows]
 
     def room(self, happened: Floats, wanted: Floats, is_closed: Bools) -> Floats:
         """By contract, what it may still get on the first day that is not closed.
@@ -134,7 +144,8 @@ class DailyCaps:
         room = np.full(self._cells.shape[1], np.inf)
         if len(self.rows):
             today = self._cells[np.argmin(is_closed[self._cells[:, 0]])]
-            weights, left = self._matrix[:, today].sum(axis=1), -(self._matrix @ happened + self._offsets)
+            weights = self._matrix[:, today].sum(axis=1)
+            left = -(self._matrix @ happened + self._offsets)
             is_kept = (weights > 0) & (self._matrix @ wanted - left.clip(0) <= _GIVEN_UP * np.abs(self._offsets))
             np.minimum.at(room, self._owners[is_kept], left[is_kept].clip(0) / weights[is_kept])
         return room
@@ -146,8 +157,6 @@ def _excess(constraint: cp.Constraint) -> cp.Expression | None:
     if isinstance(constraint, cp.SOC):
         limit, points = constraint.args
         return cp.norm(points, 2, axis=constraint.axis if points.ndim > 1 else None) - limit
-    return (
-        -cp.lambda_min((constraint.expr + constraint.expr.T) / 2)
-        if isinstance(constraint, cp.constraints.PSD)
-        else None
-    )
+    if isinstance(constraint, cp.constraints.PSD):
+        return -cp.lambda_min((constraint.expr + constraint.expr.T) / 2)
+    return None

@@ -223,7 +223,8 @@ class Model(Statement):
         aims = {name: each for name, each in self._requirements.items() if each.prices is not None}
         if not aims:
             return plan
-        slackened, shadows = copy.copy(self), {name: np.zeros(each.parts[0].shape) for name, each in aims.items()}
+        slackened = copy.copy(self)
+        shadows = {name: np.zeros(each.parts[0].shape) for name, each in aims.items()}
         slackened._prepared = self._prepared
         for name, aim in aims.items():
             slackened.remove(name)
@@ -276,7 +277,9 @@ class Model(Statement):
         InputError
             If `happened` lacks a total that the model uses, or more is owed than is left.
         """
-        left, stated, sums = finite_number("left", left, 1e-12), self.stated, self.layout.pack(happened)
+        left = finite_number("left", left, 1e-12)
+        stated = self.stated
+        sums = self.layout.pack(happened)
         rest = self.with_same_totals(scenarios, (self.publisher.shares - happened.delivery).clip(0) / left)
         restated = stated.restated(stated.after(sums, left * sp.eye_array(len(sums)), rest.stated), left)
         ranges = {

@@ -140,12 +140,14 @@ class Replanner:
         """Exact deliveries cannot take more than all impressions, so their margins give way first."""
         if self._model.layout.book:
             return situation.counted
-        needed, margins = situation.owed / situation.left * self._is_exact, 1 / situation.counted - 1
+        needed = situation.owed / situation.left * self._is_exact
+        margins = 1 / situation.counted - 1
         # Half of the room would do, but margins are rarely all needed at once.
         return 1 / (1 + margins * np.clip(0.8 * (_FULLEST - needed.sum()) / (needed @ margins or 1.0), 0, 1))
 
     def _shares(self, situation: Situation) -> Floats:
-        shares, is_exact = (situation.owed / situation.left / situation.counted).clip(0, 1), self._is_exact
+        shares = (situation.owed / situation.left / situation.counted).clip(0, 1)
+        is_exact = self._is_exact
         if not self._model.layout.book:
             shares[is_exact] *= min(1.0, _FULLEST / (shares[is_exact].sum() or 1.0))
             shares[~is_exact] *= min(1.0, (1 - shares[is_exact].sum()) / (shares[~is_exact].sum() or 1.0))
@@ -228,7 +230,8 @@ class Replanner:
 
     def _is_settled(self, is_closed: Bools) -> Bools:
         """The rows about days that have all gone, even if other totals could still make up for them."""
-        is_grouped, sizes = self._model.layout.common_places() != np.arange(len(is_closed)), abs(self._excess.matrix)
+        is_grouped = self._model.layout.common_places() != np.arange(len(is_closed))
+        sizes = abs(self._excess.matrix)
         return np.asarray((sizes @ is_closed > 0) & (sizes @ (is_grouped & ~is_closed) == 0))
 
     def _noticed(self, totals: Floats) -> Floats:
@@ -251,12 +254,13 @@ class Replanner:
 
     def _beyond_reach(self, situation: Situation, futures: list[Floats], is_closed: Bools) -> list[str]:
         """Missed beyond doubt by the rule's totals and by those that its prices ask for, as a rough solve's differ."""
-        excess, layout, is_beyond = self._excess, self._model.layout, ~self._is_settled(is_closed)
-        owners, deviations = layout.owners(np.arange(layout.size)), self._deviations(situation)
-        uncertainties, extra = (
-            np.r_[situation.uncertainties, np.median(situation.uncertainties)][owners],
-            np.r_[1 - situation.counted, 0][owners],
-        )
+        excess = self._excess
+        layout = self._model.layout
+        is_beyond = ~self._is_settled(is_closed)
+        owners = layout.owners(np.arange(layout.size))
+        deviations = self._deviations(situation)
+        uncertainties = np.r_[situation.uncertainties, np.median(situation.uncertainties)][owners]
+        extra = np.r_[1 - situation.counted, 0][owners]
         for future in futures:
             final = situation.happened + future
             # What is aimed at beyond the booking is never delivered, so it breaks no cap.
@@ -306,7 +310,8 @@ def _truncation(rest: Model, counted: Floats) -> tuple[Any, Any]:
 def _reachable(rest: Model) -> tuple[Bools, Bools]:
     """The totals that the impressions to come can add to, and those of days that have gone."""
     layout = rest.layout
-    is_live, is_closed = np.ones(layout.size, dtype=bool), np.zeros(layout.size, dtype=bool)
+    is_live = np.ones(layout.size, dtype=bool)
+    is_closed = np.zeros(layout.size, dtype=bool)
     may_go_off_target = layout.book.off_target_scopes != NOWHERE if layout.book else True
     for grouping in layout.groupings:
         groups = rest.groups_of(grouping.column)

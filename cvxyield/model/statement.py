@@ -90,7 +90,9 @@ class Statement:
 
     @property
     def stated(self) -> Stated:
-        rewards, requirements, ranges = tuple(self._rewards), dict(self._requirements), dict(self._ranges)
+        rewards = tuple(self._rewards)
+        requirements = dict(self._requirements)
+        ranges = dict(self._ranges)
         return Stated(tuple(self._totals()), self._objective, rewards, requirements, ranges)
 
     def adopt(self, stated: Stated) -> None:
@@ -156,7 +158,8 @@ class Statement:
         if not isinstance(feature, str):
             if isinstance(self.scenarios, Partitions):
                 raise InputError("a feature of a partitioned log must be one of its columns; name it")
-            feature, names = by_row(feature, self.scenarios.row_index, "the feature"), self.publisher.names
+            feature = by_row(feature, self.scenarios.row_index, "the feature")
+            names = self.publisher.names
             array = np.asarray(aligned(feature, None, self._contracts, what="the feature"))
             name = name or _unused("feature_{}", {column.split(" ")[0] for column in self.scenarios.columns})
             is_wide = array.shape == (len(self.scenarios), len(names))
@@ -407,7 +410,9 @@ class Statement:
             check_booked(sum(self._ranges.get(at, (share,))[0] for at, share in enumerate(self.publisher.shares)))
 
     def _program(self, *, shares_totals: bool = False) -> Program:
-        totals, objective, constraints = self._totals(), self._whole_objective(), self._constraints()
+        totals = self._totals()
+        objective = self._whole_objective()
+        constraints = self._constraints()
         units, masses, usual = (
             np.concatenate([getattr(t, key).ravel() for t in totals]) for key in ("units", "masses", "usual")
         )
@@ -416,7 +421,9 @@ class Statement:
             for parameter in term.parameters():
                 if parameter.value is None:
                     raise InputError(f"the parameter {parameter.name()} has no value; set its .value before solving")
-        sample, capped, shares = self._sample(), self._may_end_short()[0], self.publisher.shares
+        sample = self._sample()
+        capped = self._may_end_short()[0]
+        shares = self.publisher.shares
         ranges = self._ranges | {index: (0.0, float(shares[index])) for index in capped}
         scales = units, masses, usual
         bare = Program(

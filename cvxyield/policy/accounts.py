@@ -83,7 +83,8 @@ class Accounts:
         """`receivers` has the number after the last contract for an impression that none got."""
         days = np.zeros(len(receivers), np.int64) if times is None else (times // DAY).astype(np.int64)
         for first, stop in pairwise(run_bounds(days).tolist()):
-            counts, day = np.bincount(receivers[first:stop], minlength=len(names)), int(days[first])
+            counts = np.bincount(receivers[first:stop], minlength=len(names))
+            day = int(days[first])
             self.arrivals[day] += stop - first
             for at in np.flatnonzero(counts[: len(names)]):
                 self.by_name[names[at]].days[day] += int(counts[at])
@@ -96,7 +97,8 @@ class Accounts:
     ) -> tuple[Accounts, list[str]]:
         """For a book of these contracts and dates. With what was guessed."""
         first_day = day_of(horizon[0] if horizon else None)
-        by_name, notes = {name: account.since(first_day) for name, account in self.by_name.items()}, []
+        by_name = {name: account.since(first_day) for name, account in self.by_name.items()}
+        notes = []
         for name, standing in standings.items():
             if name not in self.by_name:
                 by_name[name] = Account.opened(standing)

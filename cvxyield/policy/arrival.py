@@ -30,7 +30,8 @@ class Arrival:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._book = plan, plan.layout.book
         self.indices = {name: index for index, name in enumerate(plan.names)}
-        self._targets, self._qualities = np.zeros(len(plan.names), np.int32), np.zeros(len(plan.names))
+        self._targets = np.zeros(len(plan.names), np.int32)
+        self._qualities = np.zeros(len(plan.names))
         self.traits = np.zeros(plan.layout.trait_count)
         self._implied = np.array([self._book is not None and name in self._book.implied for name in plan.names])
         self._expects_quality = bool(plan.totals.quality[self._implied].any())

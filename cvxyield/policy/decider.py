@@ -62,7 +62,8 @@ class Decider:
 
     def __init__(self, plan: Plan, impressions: int | None = None, seed: int = 0) -> None:
         impressions = plan.impressions if impressions is None else impressions
-        self.plan, self.impressions = plan, whole_number("impressions", impressions, 0, MAX_HORIZON)
+        self.plan = plan
+        self.impressions = whole_number("impressions", impressions, 0, MAX_HORIZON)
         contracts, self._knots = len(plan.names), Knots.of(plan.exchange.net_curves)
         self._arrival, self._catch_up = Arrival(plan), catch_up_table(plan, self.impressions)
         self._clock = Clock.of(plan.outlook)
@@ -76,7 +77,8 @@ class Decider:
         self._choice: tuple[int, int] = (0, 0)
         self._dictated: tuple[int, int] | None = None
         self._receivers, self._reserves = (*plan.names, None), self._knots.reserves.tolist()
-        self._accounts, self._frequencies = Accounts.opened(plan), Frequencies(plan.layout.book)
+        self._accounts = Accounts.opened(plan)
+        self._frequencies = Frequencies(plan.layout.book)
         self._goals, least, self._most = Bookings.of(plan, self.impressions)
         clock = np.zeros(5, np.int64)
         clock[HORIZON], clock[SEED] = self.impressions, valid_seed(seed)
@@ -321,7 +323,8 @@ class Decider:
         bids = as_written(impressions.in_order(highest_bids, "the bids"))
         if bids.shape != (len(impressions),):
             raise InputError(f"{len(impressions):,} impressions need as many bids, not the shape {bids.shape}")
-        signals, reserves = np.where(bids == np.inf, np.finfo(float).max, bids), self._knots.reserves
+        signals = np.where(bids == np.inf, np.finfo(float).max, bids)
+        reserves = self._knots.reserves
         knots, options, sold = self.run_on_signals(impressions, signals, least_winning_bid(reserves), payments)
         return Decisions(reserves[knots], np.where(options < len(self.plan.names), options, -1), sold)
 
@@ -332,7 +335,8 @@ class Decider:
         if impressions.names != self.plan.names:
             raise InputError("the impressions are for other contracts than the plan's; read them with its publisher")
         count, impressions = len(impressions), self._arrival.stream(impressions)
-        traits, curves = self.plan.layout.traits(impressions), self.plan.exchange.curve_indices(impressions)
+        traits = self.plan.layout.traits(impressions)
+        curves = self.plan.exchange.curve_indices(impressions)
         entries = impressions.starts, impressions.targets, impressions.qualities
         stream = Stream(
             *entries, traits, curves, signals, thresholds, np.zeros(0, np.int64), np.zeros((0, 0), np.int32)

@@ -110,7 +110,9 @@ def _add(
     """Add one action's totals. Returns the mass that is refused because the contract is full."""
     if not is_open[option]:
         return mass
-    contracts, delivered, row = len(scoring.contracts), mass * (1 - sold), signed(0)
+    contracts = len(scoring.contracts)
+    delivered = mass * (1 - sold)
+    row = signed(0)
     add_sales(totals, row, scoring.lanes, traits, mass * sold, mass * revenue)
     if option < contracts:
         quality, off_target = -scoring.contracts[option].penalty, delivered

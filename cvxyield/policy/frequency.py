@@ -79,7 +79,8 @@ class Frequencies:
 
     def room(self, readers: Sequence[str], names: Sequence[str], time: float | None) -> Ints:
         """By reader and contract, how many more it may get in the hour of `time`."""
-        room, places = np.full((len(readers), len(names)), NO_LIMIT, np.int32), {r: at for at, r in enumerate(readers)}
+        room = np.full((len(readers), len(names)), NO_LIMIT, np.int32)
+        places = {r: at for at, r in enumerate(readers)}
         for column, name in enumerate(names):
             for period, limit in self._periods(name, time):
                 left, counts = np.full(len(readers), limit), self._counts.get(period, _NOBODY)

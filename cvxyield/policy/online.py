@@ -125,10 +125,11 @@ class Policy(Decider):
             if "saved_under" not in state:
                 state = with_accounts(state, self.plan, self._ledger.least, self._most)
             else:
-                check_same_book(old := saved_plan(state["saved_under"]), self.plan)
-                found = changes(old, self.plan) or [f"the horizon is now {self.impressions:,}"] * (
-                    state["impressions"] != self.impressions
-                )
+                old = saved_plan(state["saved_under"])
+                check_same_book(old, self.plan)
+                found = changes(old, self.plan)
+                if not found and state["impressions"] != self.impressions:
+                    found = [f"the horizon is now {self.impressions:,}"]
                 if found:
                     state, journal = self._carried(self.settled(state, journal), old, found), []
             server = self._resumed(state, journal)
@@ -218,7 +219,8 @@ class Policy(Decider):
             raise InputError("the times in the state are damaged; restore an undamaged copy")
         frequencies = self._frequencies.restored(state.get("frequencies"), max(times, default=0.0))
         restored = InFlight(flight["limit"] if flight["limit"] > 1 else self.in_flight, len(names))
-        restored.peak, restored.lock = whole_number("the peak", flight["peak"], 0, restored.limit), self._flight.lock
+        restored.peak = whole_number("the peak", flight["peak"], 0, restored.limit)
+        restored.lock = self._flight.lock
 
         ledger.clock[list(clock)], ledger.delivered[:] = list(clock.values()), delivered
         self._goals, ledger.least[:], self._most = bookings

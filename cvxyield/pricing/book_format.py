@@ -44,7 +44,8 @@ def read_standing(entry: dict[str, Any]) -> Standing:
         None if entry[key] is None else finite_number(key, entry[key]) for key in ("goal", "start", "end")
     )
     listed = None if entry["listed"] is None else whole_number("listed", entry["listed"], 0, MAX_HORIZON)
-    had, part = finite_number("had", entry["had"], 0), finite_number("part", entry["part"], 0, 1)
+    had = finite_number("had", entry["had"], 0)
+    part = finite_number("part", entry["part"], 0, 1)
     return Standing(
         goal, had, part, listed, bool(entry["is_assumed"]), start, end, entry["idle"] and str(entry["idle"])
     )

@@ -20,7 +20,8 @@ def offer_terms(plan: Plan, scenarios: Scenarios) -> tuple[Floats, Floats]:
     layout = plan.layout
     rows = layout.book.restricted(scenarios) if layout.book else scenarios
     pricing = plan.rule.pricing(layout, plan.penalties, Knots.of(plan.exchange.net_curves))
-    terms, (pool, top) = np.empty((2, len(rows))), (new_split(layout.contracts) for _ in range(2))
+    terms = np.empty((2, len(rows)))
+    (pool, top) = (new_split(layout.contracts) for _ in range(2))
     allowed = np.ones(layout.contracts + 1, dtype=bool)
     _fill_terms(pricing, rows.starts, rows.targets, rows.qualities, layout.traits(rows), allowed, pool, top, terms)
     return terms[0], terms[1]
@@ -39,7 +40,8 @@ def _fill_terms(
     terms: Floats,
 ) -> None:
     for row in range(len(starts) - 1):
-        own, worths = targets[starts[row] : starts[row + 1]], qualities[starts[row] : starts[row + 1]]
+        own = targets[starts[row] : starts[row + 1]]
+        worths = qualities[starts[row] : starts[row + 1]]
         pool_value = share_pool(pricing, own, traits[row], allowed, pool)[1]
         cost = share_top(pricing, own, worths, traits[row], allowed, pool_value, top)[1]
         offer = offer_for(pricing.scoring, pricing.curve_starts, 0, traits[row])

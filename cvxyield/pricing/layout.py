@@ -150,7 +150,9 @@ class Layout:
     @cached_property
     def _lanes(self) -> list[tuple[tuple[int, int, int, int], Ints]]:
         """Each lane, and the places at which its rows start."""
-        lanes, width, first_grouping = [], self.contracts, len(self.readers) - len(self.groupings)
+        lanes = []
+        width = self.contracts
+        first_grouping = len(self.readers) - len(self.groupings)
         for trait, reader in enumerate(self.readers[:first_grouping]):
             if isinstance(reader, Coding):
                 lanes.append(((DELIVERY, trait, 0, width), np.unique(list(reader.codes.values())) * width))
@@ -174,7 +176,8 @@ class Layout:
 
     def ranges(self, traits: Floats | None = None) -> Floats:
         """By lane, the least and the most that its factor can be, 0 included: for these traits, or for any."""
-        ranges, numeric = np.tile([0.0, 1.0], (len(self.lanes), 1)), self.lanes["stride"] == 0
+        ranges = np.tile([0.0, 1.0], (len(self.lanes), 1))
+        numeric = self.lanes["stride"] == 0
         values = np.array([[-1e150], [1e150]]) if traits is None else traits[:, self.lanes["trait"][numeric]]
         ranges[numeric, 0] = values.min(axis=0, initial=0)
         ranges[numeric, 1] = values.max(axis=0, initial=0)

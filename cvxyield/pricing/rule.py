@@ -59,10 +59,12 @@ class Rule:
         """`ranges` are those of `Layout.ranges`, where the impressions are known."""
         scoring = Scoring.of(layout, self.prices, penalties, self.weights, moving)
         ranges = layout.ranges() if ranges is None else ranges
-        rows, factors = layout.rows(self.prices), {DELIVERY: 1.0, QUALITY: -penalties, OFF_TARGET: 1.0}
+        rows = layout.rows(self.prices)
+        factors = {DELIVERY: 1.0, QUALITY: -penalties, OFF_TARGET: 1.0}
         highest = rows[DELIVERY] + rows[OFF_TARGET] - rows[QUALITY] * penalties
         for lane, places in layout.lane_rows.items():
-            scores, (least, most) = rows[places] * factors[layout.lanes[lane]["kind"]], ranges[lane]
+            scores = rows[places] * factors[layout.lanes[lane]["kind"]]
+            (least, most) = ranges[lane]
             highest += np.maximum(least * scores.min(axis=0), most * scores.max(axis=0)).clip(0)
         highest[scoring.contracts["gate"] == NOWHERE] = -np.inf
         contenders = np.flatnonzero(highest > -2 * self.temperature - 1e-12 * np.abs(rows[:FIRST_FEATURE]).max(axis=0))

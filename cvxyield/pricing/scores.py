@@ -129,8 +129,11 @@ def may_go_off_target(scoring: Scoring, contract: int, traits: Floats) -> bool:
 @inlined
 def score_line(scoring: Scoring, contract: int, traits: Floats) -> tuple[float, float, float, float]:
     """The score at quality 0, its slope in the quality, the score off target, and the weight on target."""
-    prices, terms, count = scoring.prices, scoring.contracts[contract], len(scoring.contracts)
-    intercept, slope = prices[DELIVERY * count + contract], prices[QUALITY * count + contract]
+    prices = scoring.prices
+    terms = scoring.contracts[contract]
+    count = len(scoring.contracts)
+    intercept = prices[DELIVERY * count + contract]
+    slope = prices[QUALITY * count + contract]
     astray, weight = prices[OFF_TARGET * count + contract], terms.weight
     for index in range(terms.first_lane, terms.stop_lane):
         lane = scoring.lanes[scoring.priced[index]]

@@ -63,7 +63,9 @@ def _columns(plan: Plan) -> list[str]:
 
 def steps_by_curve(model: Model, plan: Plan) -> dict[str, list[Step]]:
     """Of many curves, those with the most traffic."""
-    names, curves, rows = plan.exchange.curve_names(), plan.exchange.net_curves, model.scenarios.at_hand
+    names = plan.exchange.curve_names()
+    curves = plan.exchange.net_curves
+    rows = model.scenarios.at_hand
     shown = np.arange(len(curves))
     if len(curves) > _MOST_CURVES:
         shown = np.argsort(-np.bincount(plan.exchange.curve_indices(rows), rows.weights, len(curves)), kind="stable")

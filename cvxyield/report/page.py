@@ -81,7 +81,8 @@ def write_report(
         If the model has no plan.
     """
     check_writable(path)
-    traffic, runs = Traffic.of(model, impressions, seed), whole_number("runs", runs, 1, 10**6)
+    traffic = Traffic.of(model, impressions, seed)
+    runs = whole_number("runs", runs, 1, 10**6)
     plan = plan or model.solve()
     with collected_warnings() as said:
         fixed = floor_table(model, floor_fields, plan) if floor_fields else floors.floors_to_set(model, plan)
@@ -133,7 +134,8 @@ def _contracts(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
 
 
 def _rest(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
-    term, prices = Term.of(model.publisher), sorted(plan.shadow_rows(), key=lambda row: row[1] == 0)
+    term = Term.of(model.publisher)
+    prices = sorted(plan.shadow_rows(), key=lambda row: row[1] == 0)
     return {
         "name": model.publisher.name,
         "plan": plan,

@@ -39,7 +39,8 @@ def plot_contracts(plan: Plan, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
         In shares of all impressions.
     """
-    shown, totals = np.argsort(-plan.totals.delivery, kind="stable")[:_MOST_BARS], plan.totals
+    shown = np.argsort(-plan.totals.delivery, kind="stable")[:_MOST_BARS]
+    totals = plan.totals
     ax = _axes(
         ax, "Share of all impressions" + f" (the {len(shown)} largest contracts)" * (len(shown) < len(plan.names)), ""
     )
@@ -76,7 +77,8 @@ def plot_reserve(plan: Plan, ax: Axes | None = None) -> Axes:
     lines: list[Any] = []
     for name, curve in list(zip(plan.exchange.curve_names(), plan.exchange.net_curves, strict=True))[: len(_COLOURS)]:
         if (count := int((curve.slopes > 0).sum())) > 0:
-            edges, reserves = np.r_[0, curve.slopes[:count][::-1]], curve.reserves[1 : count + 1][::-1]
+            edges = np.r_[0, curve.slopes[:count][::-1]]
+            reserves = curve.reserves[1 : count + 1][::-1]
             lines.append(ax.stairs(reserves, edges, baseline=None, color=_COLOURS[len(lines)], linewidth=2))
             labels.append(name)
     if not lines:
@@ -211,7 +213,9 @@ def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
     ratios = {
         row: row.seconds / min(other.seconds for other in solved if other.scenarios == row.scenarios) for row in solved
     }
-    solvers, lines, labels = list(dict.fromkeys(row.solver for row in comparison.rows)), [], []
+    solvers = list(dict.fromkeys(row.solver for row in comparison.rows))
+    lines = []
+    labels = []
     for solver, method in dict.fromkeys((row.solver, row.method) for row in comparison.rows):
         own = sorted(ratio for row, ratio in ratios.items() if (row.solver, row.method) == (solver, method))
         heights = np.r_[0 : len(own) + 1, len(own)] / len(problems)

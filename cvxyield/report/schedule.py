@@ -65,7 +65,9 @@ def days(plan: Plan) -> list[Day]:
 
 def tracks(plan: Plan, run: Simulation) -> list[Track]:
     """By day over all runs if the plan is dated, and otherwise through the first run."""
-    edges, size, book = day_edges(plan), len(plan.names), plan.layout.book
+    edges = day_edges(plan)
+    size = len(plan.names)
+    book = plan.layout.book
     places = np.linspace(0, 1, _POINTS + 1)
     counts = run.timeline[:: (len(run.timeline) - 1) // _POINTS]
     goals = np.outer(places, np.ones(size))

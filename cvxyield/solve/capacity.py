@@ -89,7 +89,8 @@ def check_capacity(program: Program) -> None:
 
     lines, conflicts, scale = [], [], publisher.impressions or 1
     for group in found:
-        names, asked = [publisher.names[at] for at in group.members], float(least[group.members].sum())
+        names = [publisher.names[at] for at in group.members]
+        asked = float(least[group.members].sum())
         subject = (
             f"contracts {listed(list(map(repr, names)), 12)} compete" if len(names) > 1 else f"contract {names[0]!r}"
         )
@@ -111,7 +112,8 @@ def _check_caps(program: Program) -> None:
     scale, most = program.publisher.impressions or 1, program.sample.most_deliverable()
     lines, conflicts = [], []
     for at in np.flatnonzero((program.least > most + SHARE_ROUNDING) & program.sample.layout.book.is_capped).tolist():  # type: ignore[union-attr]
-        contract, amounts = program.publisher.contracts[at], (program.least[at] * scale, most[at] * scale)
+        contract = program.publisher.contracts[at]
+        amounts = (program.least[at] * scale, most[at] * scale)
         message = (
             f"{amounts[0]:,.6g} are booked, and its frequency cap of {contract.frequency_cap} allows {amounts[1]:,.6g}"
         )

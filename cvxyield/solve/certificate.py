@@ -47,7 +47,9 @@ def upper_bound(program: Program, cone: Cone, prices: Floats, scale: float, tota
 
 def assess(program: Program, totals: Floats, scale: float) -> Assessment:
     """Leaves the model's expressions, and the user's own variables, evaluated at `totals`."""
-    value, pinned, values = objective_at(program, totals, scale), program.pinned, Values(program)
+    value = objective_at(program, totals, scale)
+    pinned = program.pinned
+    values = Values(program)
     if not np.isfinite(value):
         return Assessment(value, np.inf, "the objective")
     misses = [(np.abs(totals[pinned] - program.shares[pinned]) / program.units[pinned], "the deliveries")]

@@ -96,7 +96,8 @@ class Cone:
         """The same model with `bonus` added to the prices that its objective pays for the totals."""
         other, cost = copy.copy(self), self.form.cost.copy()
         cost[: len(self.free)] -= (bonus * units)[self.free]
-        other.linear_prices, other.form = self.linear_prices + bonus, replace(self.form, cost=cost)
+        other.linear_prices = self.linear_prices + bonus
+        other.form = replace(self.form, cost=cost)
         other._solved = None
         return other
 
@@ -109,7 +110,9 @@ class Cone:
 
         With a `gap`, the value may be short by that part of the `scale`.
         """
-        form, size, count = self.form, len(self.free), len(self.form.cost)
+        form = self.form
+        size = len(self.free)
+        count = len(self.form.cost)
         origin, pull = np.zeros((2, count))
         origin[:size], pull[:size] = centre, prices
         square = stiffness / scale
@@ -133,9 +136,13 @@ class Cone:
 
         The unknowns are d and the multipliers, so the curvature enters as sparse as it is.
         """
-        form, count, columns = self.form, len(gradient), len(self.form.cost)
+        form = self.form
+        count = len(gradient)
+        columns = len(self.form.cost)
         squared = np.flatnonzero(np.diff(form.square.indptr))
-        square, cost, finite = form.square[:, squared] / scale, form.cost.copy(), form.limits < ENDLESS
+        square = form.square[:, squared] / scale
+        cost = form.cost.copy()
+        finite = form.limits < ENDLESS
         cost[: len(prices)] += prices
         moved = sp.eye_array(count, k=count - len(prices), format="csr")[: len(prices)]
         moved.resize((columns, count))
@@ -225,7 +232,8 @@ class Cone:
         asked = np.r_[prices, scale, with_objective]
         if self._solved and any(np.allclose(asked, known, rtol=1e-14, atol=0) for known in self._solved[0]):
             return self._solved[1]
-        limits, cones = form.limits.clip(max=ENDLESS), [*form.cones, clarabel.NonnegativeConeT(2 * size)]
+        limits = form.limits.clip(max=ENDLESS)
+        cones = [*form.cones, clarabel.NonnegativeConeT(2 * size)]
         # Each total's part of the cost is then near 1. Clarabel stalls on thousands of cones whose parts are tiny.
         weight = max(size, 1) / scale
         found = solve_conic(

@@ -62,7 +62,8 @@ def solve_conic(square: Any, cost: Floats, matrix: Any, limits: Floats, cones: l
         settings = _settings(cones)
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         settings.static_regularization_constant = regularisation
-        settings.equilibrate_min_scaling, settings.equilibrate_max_scaling = 1 / scaling, scaling
+        settings.equilibrate_min_scaling = 1 / scaling
+        settings.equilibrate_max_scaling = scaling
         answers.append(run_clarabel(square, cost, matrix, limits, cones, settings))
         if _error(answers[-1]) < 1e-9:
             break

@@ -92,7 +92,8 @@ class Incumbent:
 
     def offer_rule(self, rule: Rule, totals: Floats) -> bool:
         """Keep the rule if it is the best so far. Says whether it is feasible."""
-        new, old = Candidate(rule, totals, assess(self.program, totals, self.scale)), self.best
+        new = Candidate(rule, totals, assess(self.program, totals, self.scale))
+        old = self.best
         # Among near equals the later rule wins, since each step refines the one before.
         margin = 1e-3 * self.tolerance * min(self.scale, 3 * self.gap_base(new.assessment.value))
         if old is None or (self._excess(new), -new.assessment.value - margin) <= (

@@ -70,7 +70,8 @@ class Compiled:
     @classmethod
     def of(cls, problem: cp.Problem) -> Compiled:
         data, chain, inverse = problem_data(problem, cp.CLARABEL, {})
-        stuffed, square = data[PARAM_PROB], sp.csc_array(data.get("P", (len(data["c"]),) * 2))
+        stuffed = data[PARAM_PROB]
+        square = sp.csc_array(data.get("P", (len(data["c"]),) * 2))
         numbers = float(inverse[-1][OFFSET]), data["c"], square, sp.csc_array(data["A"]), data["b"], data["dims"]
         return cls(*numbers, stuffed.variables, stuffed.var_id_to_col, stuffed.constraints, chain, inverse)
 

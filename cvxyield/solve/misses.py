@@ -42,7 +42,8 @@ def _gap(part: Part) -> Gap:
         excess = np.abs(small - large) if isinstance(constraint, cp.constraints.Equality) else small - large
         asked = np.abs(large if constraint.args[1].is_constant() else small)
     else:
-        excess, asked = dense(constraint.violation()), np.abs(dense(constraint.args[0].value)).max()
+        excess = dense(constraint.violation())
+        asked = np.abs(dense(constraint.args[0].value)).max()
     amounts, parts = (np.ravel(each) for each in np.broadcast_arrays(excess * part.units, excess / asked))
     missed = np.flatnonzero(np.ravel(excess) > _ROUNDING)
     found = (Gap(float(amounts[at]), float(parts[at]) if np.isfinite(parts[at]) else np.nan) for at in missed)

@@ -55,7 +55,8 @@ def why_inaccurate(incumbent: Incumbent, time_limit: float | None) -> str:
 
 def _units(incumbent: Incumbent) -> list[str]:
     program, prices = incumbent.program, incumbent.cone.linear_prices
-    qualities, weights = program.sample.qualities, program.sample.layout.rows(prices)[QUALITY]
+    qualities = program.sample.qualities
+    weights = program.sample.layout.rows(prices)[QUALITY]
     counts = (qualities.greatest > 0) & (weights > 0) & (prices[REVENUE] > 0)
     if not counts.any():
         return unit_doubts(program.publisher, 0.0, 0.0)

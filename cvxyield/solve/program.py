@@ -173,7 +173,8 @@ class Program:
         lows, highs = sample.layout.rows(low), sample.layout.rows(high)
         _, _, least, greatest = sample.qualities
         highs[DELIVERY] = highs[OFF_TARGET] = most
-        lows[QUALITY], highs[QUALITY] = most * np.minimum(least, -sample.penalties), most * greatest
+        lows[QUALITY] = most * np.minimum(least, -sample.penalties)
+        highs[QUALITY] = most * greatest
         high[REVENUE], high[SOLD] = sample.knots.revenue.max(), 1.0
         for lane, rows in sample.layout.lane_rows.items():
             kind, (least_factor, most_factor) = sample.layout.lanes[lane]["kind"], sample.lane_ranges[lane]

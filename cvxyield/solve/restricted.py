@@ -26,7 +26,9 @@ def solve_restricted(
 ) -> tuple[Floats, Floats, Floats]:
     """For each moving price, the change in its score and the rows that its total still lacks; and all totals."""
     form, count, pinned = cone.form, len(dual.moving), dual.pinned
-    columns, free, signed = len(form.cost), count - pinned, moves.size + 2 * count
+    columns = len(form.cost)
+    free = count - pinned
+    signed = moves.size + 2 * count
     # x counts from the totals before any move, and costs in usual radii, so that Clarabel meets no large number.
     excess, origin = dual.gradient(moves.start), np.zeros(columns)
     origin[:free], excess[pinned:] = excess[pinned:], 0.0
@@ -43,7 +45,8 @@ def solve_restricted(
     moved = in_rows @ sp.diags_array(1 / dual.units) @ moves.effects.tocsr()[dual.moving]
     blocks = [[-wanted, moved, traded, -traded], [form.matrix, None, None, None], [None, moves.usage, None, None]]
     matrix = sp.vstack([sp.block_array(blocks), -sp.eye_array(signed, columns + signed, k=columns)], format="csc")
-    room, uses = (form.limits - form.matrix @ origin).clip(max=ENDLESS), np.ones(moves.usage.shape[0])
+    room = (form.limits - form.matrix @ origin).clip(max=ENDLESS)
+    uses = np.ones(moves.usage.shape[0])
     limits = np.r_[-in_rows @ excess, room, uses, np.zeros(signed)]
     cones = [clarabel.ZeroConeT(count), *form.cones, clarabel.NonnegativeConeT(len(uses) + signed)]
 

@@ -71,7 +71,8 @@ def _some_value(variable: cp.Variable, random: np.random.Generator) -> Floats:
 
 
 def _compare_part(what: str, part: Part, values: Values) -> None:
-    stated, rewritten = values.sides(part), [values(side) for side in part.constraint.args]
+    stated = values.sides(part)
+    rewritten = [values(side) for side in part.constraint.args]
     if not has_sides(part.stated):
         for one, other in zip(stated, rewritten, strict=True):
             _compare(what, one, other, 1.0)

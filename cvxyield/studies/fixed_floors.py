@@ -180,7 +180,8 @@ class _Rules:
     """A rule for each key and each leading part, in order, so that the empty key is first. Some are `kept`."""
 
     def __init__(self, keys: Sequence[Key], offers: _Offers) -> None:
-        self._offers, self._keys = offers, sorted({key[:length] for key in keys for length in range(len(key) + 1)})
+        self._offers = offers
+        self._keys = sorted({key[:length] for key in keys for length in range(len(key) + 1)})
         places = {key: place for place, key in enumerate(self._keys)}
         self._parents = np.array([places[key[:-1]] for key in self._keys])
         self.of_cell = np.array([places[key] for key in keys])
@@ -199,7 +200,8 @@ class _Rules:
 
     def listed(self) -> list[FloorRule]:
         sums, offers = self._sums, self._offers
-        shares, costs = sums.weight.sum(axis=1), ratio(sums.cost.sum(axis=1), sums.price.sum(axis=1), np.nan)
+        shares = sums.weight.sum(axis=1)
+        costs = ratio(sums.cost.sum(axis=1), sums.price.sum(axis=1), np.nan)
         columns = offers.floors[self._floors], shares, costs, ratio(offers.sales(sums, self._floors), shares, np.nan)
         return [FloorRule(self._keys[at], *(float(each[at]) for each in columns)) for at in np.flatnonzero(self.kept)]
 

@@ -148,7 +148,9 @@ def compare_on(
     entries = [policies] if isinstance(policies, str) else list(policies)
     if twice := [name for name, uses in Counter(map(name_of, entries)).items() if uses > 1]:
         raise InputError(f"two policies are named {twice[0]!r}; give each as a pair (name, make) with its own name")
-    plan, simulations, seconds = plan or model.solve(), dict[str, Simulation](), {}
+    plan = plan or model.solve()
+    simulations = dict[str, Simulation]()
+    seconds = {}
 
     def tell(run: int, total: int) -> None:
         if progress:

@@ -29,7 +29,8 @@ def cycling(rows: Scenarios, places: Floats, seed: int) -> Scenarios:
 
 def shifting(rows: Scenarios, places: Floats, seed: int) -> Scenarios:
     """Every second user type grows by half over the horizon, and the others shrink by half, before rescaling."""
-    random, ways = np.random.default_rng(seed), np.where(rows.labels("type").codes % 2, 1.0, -1.0)
+    random = np.random.default_rng(seed)
+    ways = np.where(rows.labels("type").codes % 2, 1.0, -1.0)
     chosen, pending = np.arange(len(rows)), np.arange(len(rows))
     while len(pending):
         chances = (1 + _MIX * ways[chosen[pending]] * places[pending]) / (1 + _MIX)

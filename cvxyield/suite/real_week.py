@@ -26,8 +26,10 @@ def real_week(path: Path, exchange: Exchange) -> tuple[Publisher, Scenarios]:
         views = pd.read_parquet(path, columns=["time", *_COLUMNS])[::_EVERY]
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot read the page views ({error}); give the folder of the real traffic") from None
-    random, monday = np.random.default_rng(1), views.time.min().normalize() + pd.Timedelta(weeks=1)
-    is_past, weekdays = (views.time < monday).to_numpy(), views.time.dt.day_of_week.to_numpy()
+    random = np.random.default_rng(1)
+    monday = views.time.min().normalize() + pd.Timedelta(weeks=1)
+    is_past = (views.time < monday).to_numpy()
+    weekdays = views.time.dt.day_of_week.to_numpy()
     terms, claims = list[dict[str, Any]](), []
     for _ in range(100 * _CONTRACTS):
         column = _COLUMNS[len(terms) % len(_COLUMNS)]

@@ -148,7 +148,8 @@ class Table:
         for column in keys:
             self.refuse(column, ~self.filled(column), "is empty, but it identifies the row; fill it in")
         for column in (*keys, *optional):
-            coded, codes = pc.dictionary_encode(self.cells[column].values), np.zeros(len(self), np.int64)
+            coded = pc.dictionary_encode(self.cells[column].values)
+            codes = np.zeros(len(self), np.int64)
             codes[self.cells[column].rows] = np.asarray(coded.indices) + 1
             joined = groups * (len(coded.dictionary) + 1) + codes
             groups = np.asarray(pc.dictionary_encode(pa.array(joined)).indices).astype(np.int64)

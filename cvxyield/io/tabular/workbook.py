@@ -50,7 +50,8 @@ def read_workbook(content: bytes, source: str, keys: set[str], format: TableForm
     for place in range(width):
         column = [row[place] if place < len(row) else None for row in rows[start:]]
         cells.append(from_objects(column, [isinstance(cell, _Percent) for cell in column]))
-    lines, header = np.arange(start, len(rows)) + 1, header and (header + [""] * width)[:width]
+    lines = np.arange(start, len(rows)) + 1
+    header = header and (header + [""] * width)[:width]
     return Table(
         f"{source}, sheet {title!r}", header, cells, lines, np.zeros(len(lines), dtype=bool), format, hand_made=True
     )

@@ -181,10 +181,8 @@ def _by_columns(demand: _Demand, columns: dict[str, Labels], terms: dict[str, An
     random, overall = np.random.default_rng(_SEED), demand.curve()
     if isinstance(demand.auctions, Outcomes):
         dealt, folds = replace(demand.auctions, columns=columns).in_folds(FOLDS, random)
-        demand, columns = (
-            replace(demand, auctions=dealt),
-            {name: column_labels(dealt.columns[name]) for name in columns},
-        )
+        demand = replace(demand, auctions=dealt)
+        columns = {name: column_labels(dealt.columns[name]) for name in columns}
     else:
         folds = _folds(demand.auctions, columns, random)
     if len(overall.acceptance) == 1:

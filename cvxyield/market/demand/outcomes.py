@@ -165,7 +165,8 @@ class Outcomes:
             return np.bincount(places, self.requests)[places], np.bincount(within[firsts])
 
         (by_value, values), (by_floor, prices) = margins(codes), margins(floors)
-        both, by_group = margins(codes * len(tally.prices) + floors)[0], margins(0 * codes)[0]
+        both = margins(codes * len(tally.prices) + floors)[0]
+        by_group = margins(0 * codes)[0]
         total = self.requests.sum()
         statistic = self.requests @ ratio(both * by_group, by_value * by_floor) - total
         freedom = (values - 1) @ (prices - 1)

@@ -91,7 +91,8 @@ class Search:
         return self
 
     def _branch(self, node: Node, split: _Split) -> list[Node]:
-        groups, names = self._groups(node, split.column, split.values), self._columns[split.column].names
+        groups = self._groups(node, split.column, split.values)
+        names = self._columns[split.column].names
         parts = [node.rows[places] for places in rows_by_group(groups, len(split.values) + 1)]
         for value, rows in zip(split.values, parts, strict=False):
             node.branches.append(Node((*node.conditions, (split.column, names[value])), rows, node))

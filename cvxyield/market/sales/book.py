@@ -155,7 +155,8 @@ class Book:
 
     def parts_by_day(self, mornings: Floats, has_supply: Bools | bool) -> Floats:
         """By day and contract, its part of all the time that the flight and the rule allow, on days with supply."""
-        (starts, ends), hours = self.sides, (mornings[:, None] + np.arange(0, DAY, HOUR)).ravel()
+        (starts, ends) = self.sides
+        hours = (mornings[:, None] + np.arange(0, DAY, HOUR)).ravel()
         allowed = (np.minimum(hours[:, None] + HOUR, ends) - np.maximum(hours[:, None], starts)).clip(0)
         allowed *= real_lengths(hours, HOUR, self.zone)[:, None]
         for column, cells in time_columns(hours).items():
@@ -240,7 +241,8 @@ class Book:
 
     def without_implied(self, scenarios: Scenarios) -> Scenarios:
         """A log without the qualities that `restricted` can give it again."""
-        classes, everyone = np.zeros(len(scenarios), np.int32), np.ones((1, len(self.terms)), dtype=bool)
+        classes = np.zeros(len(scenarios), np.int32)
+        everyone = np.ones((1, len(self.terms)), dtype=bool)
         return replace(scenarios, **_entries(scenarios, classes, everyone, ~everyone))
 
     def gates(self, scenarios: Scenarios) -> Floats:
@@ -336,12 +338,15 @@ def _entries(scenarios: Scenarios, classes: Ints, keeps: Bools, implies: Bools) 
     targets = scenarios.targets[kept]
     qualities = scenarios.qualities[kept]
     if is_implied.any():
-        added, shape = sp.csr_array(implies & is_implied)[classes], (len(scenarios), len(is_implied))
+        added = sp.csr_array(implies & is_implied)[classes]
+        shape = (len(scenarios), len(is_implied))
         has_quality = "quality" in map(folded, scenarios.columns)
         by_row = scenarios.numbers("quality") if has_quality else np.zeros(len(scenarios))
         # Each entry is numbered from 1, since a sum would drop a quality of 0.
         numbers = np.repeat(len(targets) + 1 + np.arange(len(scenarios)), np.diff(added.indptr))
         both = sp.csr_array((np.arange(1, len(targets) + 1), targets, starts), shape)
         both += sp.csr_array((numbers, added.indices, added.indptr), shape)
-        starts, targets, qualities = both.indptr, both.indices, np.r_[qualities, by_row][both.data - 1]
+        starts = both.indptr
+        targets = both.indices
+        qualities = np.r_[qualities, by_row][both.data - 1]
     return {"starts": starts.astype(np.int64), "targets": targets.astype(np.int32), "qualities": qualities}

@@ -117,7 +117,9 @@ def drawn_by_reader(rows: Scenarios, readers: Ints, count: int, seed: int) -> Sc
     owners = np.unique(np.where(is_known, readers, -1 - np.arange(len(rows))), return_inverse=True)[1]
     order, sizes = stable_order(owners), np.bincount(owners)
     weights = np.maximum.reduceat(rows.weights[order], offsets(sizes)[:-1])
-    chosen, drawn, draws = list[Ints](), list[Ints](), 0
+    chosen = list[Ints]()
+    drawn = list[Ints]()
+    draws = 0
     while (lacking := count - sum(map(len, chosen))) > 0:
         picks = random.choice(len(sizes), int(lacking * weights.sum()) + 1, p=weights / weights.sum())
         views = order[spans(offsets(sizes)[picks], sizes[picks])]

@@ -142,7 +142,8 @@ def _choice(written: str, column: str) -> Choice:
         return Choice(written.strip('"'), ((number, number),))
     if written.startswith('"') or not (match := _RANGE.fullmatch(text)):
         return Choice(written.strip('"'))
-    low, high = float(match[1] or match[3] or "-inf"), float(match[2] or match[4] or "inf")
+    low = float(match[1] or match[3] or "-inf")
+    high = float(match[2] or match[4] or "inf")
     if low > high and column not in _CYCLES:
         if ".." in text:
             raise InputError(f"the range {written!r} is empty; put its lower end first")

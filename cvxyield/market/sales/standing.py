@@ -57,7 +57,8 @@ def standing_of(
     counted: float | None,
 ) -> tuple[Standing, float]:
     """With the share of all impressions that it owes. `counted` is what a policy knows it to have had."""
-    share, had = contract.share or 0.0, contract.delivered if counted is None else counted
+    share = contract.share or 0.0
+    had = contract.delivered if counted is None else counted
     first, last = flight(contract.start, contract.end, zone, contract.name) if horizon else (-math.inf, math.inf)
     idle = contract.idle or why_outside(first, last, horizon)
     passed, part = _passed_and_covered(first, last, horizon)

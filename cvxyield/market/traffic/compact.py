@@ -104,7 +104,10 @@ def _one_of_each(copies: Copies, order: Ints, bounds: Ints) -> tuple[Ints, Float
 
 def _with_qualities(log: Scenarios, copies: Copies, most: int, book: Book) -> Scenarios:
     """Filled in piece by piece, so that the qualities are never held twice. Pages that stay empty take no memory."""
-    targets, qualities, widths, count = np.empty(most, np.int32), np.empty(most), [], 0
+    targets = np.empty(most, np.int32)
+    qualities = np.empty(most)
+    widths = []
+    count = 0
     for first in range(0, len(copies.rows), _PIECE):
         rows, times, weights = copies.chosen(slice(first, first + _PIECE))
         piece = book.restricted(replace(log.take(rows, weights), times=times, restricted_to=None))

@@ -95,5 +95,6 @@ def _fit_type(log: Scenarios, rows: Ints, name: str, features: dict[str, Any]) -
 
 def _distance(centred: Floats, weights: Floats) -> float:
     order = np.argsort(centred)
-    fitted, seen = ndtr(centred[order] / np.sqrt(weights @ centred**2)), np.cumsum(weights[order])
+    fitted = ndtr(centred[order] / np.sqrt(weights @ centred**2))
+    seen = np.cumsum(weights[order])
     return float(max((seen - fitted).max(), (fitted - seen + weights[order]).max()))

@@ -58,7 +58,8 @@ class _Moves:
     def copies(self, log: Scenarios) -> Iterator[Copies]:
         assert log.times is not None
         owners = self.slots.of(log)
-        order, sizes = stable_order(owners), np.bincount(owners, minlength=len(self.slots.starts) + 1)
+        order = stable_order(owners)
+        sizes = np.bincount(owners, minlength=len(self.slots.starts) + 1)
         counts = sizes[self.sources]
         cuts = np.flatnonzero(np.diff(offsets(counts)[:-1] // _PIECE)) + 1
         for piece in map(slice, *zip(*pairwise([0, *cuts, len(counts)]), strict=True)):
@@ -78,7 +79,8 @@ def forecast(log: Scenarios, book: Book) -> Scenarios:
     log, (start, end) = book.timed(log), book.horizon
     days = days_of(log, book.horizon)
     extents = [extent for extent in log.each(_extent, days) if extent]
-    earliest, latest = min(first for first, _ in extents), max(last for _, last in extents)
+    earliest = min(first for first, _ in extents)
+    latest = max(last for _, last in extents)
     is_inside = start <= earliest and latest < end
     edges = (start, end - 1) if is_inside else (earliest, latest)
     slots = Slots(log, days, edges[0] // DAY * DAY, edges[1] // DAY * DAY + DAY, book.zone)

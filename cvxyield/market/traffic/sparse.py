@@ -123,7 +123,9 @@ def _number_rows(starts: Ints, items: Ints, table: Ints, codes: Ints, examples: 
     """`table` is an open hash table of the codes plus one. Rows are compared whole, so a collision is harmless."""
     count = 0
     for row in range(len(codes)):
-        first, width, key = unsigned(starts[row]), unsigned(starts[row + 1] - starts[row]), np.uint32(0)
+        first = unsigned(starts[row])
+        width = unsigned(starts[row + 1] - starts[row])
+        key = np.uint32(0)
         # Each item is mixed by itself, so that the loop has no chain of dependent products.
         for entry in range(width):
             mixed = np.uint32(

@@ -62,7 +62,8 @@ class UserType:
             aligned(self.covariance, axis, axis, what=f"the covariance of {where}"),
         )
         try:
-            mean, covariance = frozen(moments[0]).reshape(size), frozen(moments[1]).reshape(size, size)
+            mean = frozen(moments[0]).reshape(size)
+            covariance = frozen(moments[1]).reshape(size, size)
         except ValueError:
             raise InputError(
                 f"{where} has {size} contracts, so it needs {size} means and a {size} x {size} covariance"
@@ -145,7 +146,8 @@ class Supply:
         cumulative = np.cumsum(portions)
         counts = present + np.diff(np.rint(cumulative / cumulative[-1] * (count - present.sum())), prepend=0)
         counts = counts.astype(np.int64)
-        kinds, normals = np.repeat(np.arange(len(counts), dtype=np.int32), counts), [np.zeros(0)]
+        kinds = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        normals = [np.zeros(0)]
         for members, rows in zip(self.members, counts, strict=True):
             if len(members) and rows:
                 # Asking for the first point alone spares scipy's warning about sizes that are no power of 2.
@@ -165,7 +167,8 @@ class Supply:
         return self._scenarios(kinds, normals, np.full(count, 1 / count), stratified=False)
 
     def _scenarios(self, kinds: Ints, normals: Floats, weights: Floats, *, stratified: bool) -> Scenarios:
-        starts, targets = np.zeros(len(kinds) + 1, np.int64), np.empty(len(normals), np.int32)
+        starts = np.zeros(len(kinds) + 1, np.int64)
+        targets = np.empty(len(normals), np.int32)
         _correlate(kinds, normals, *self._flat, np.empty(len(self.names)), starts, targets)
         columns = {name: column_rows(column, kinds) for name, column in self._features.items()}
         qualities = np.exp(normals, out=normals)

@@ -89,7 +89,9 @@ def schedule(model: Statement, tolerance: float = 0.1, shape: str = "even", cont
     InputError
         If the model has no dates, or a name or the shape is not known.
     """
-    parts, shares, chosen = daily_parts(model, shape), model.publisher.shares, chosen_contracts(model, contracts)
+    parts = daily_parts(model, shape)
+    shares = model.publisher.shares
+    chosen = chosen_contracts(model, contracts)
     band, line = finite_number("the tolerance", tolerance, 0), parts.cumsum(axis=0)
     floors, caps = (line - band) * shares, (line + band) * shares
     is_due = np.isin(np.arange(len(shares)), [index for _, index in chosen]) & (parts > 0)
@@ -97,8 +99,10 @@ def schedule(model: Statement, tolerance: float = 0.1, shape: str = "even", cont
     has_floor, has_cap = is_due & (line > band), is_due & (line + band < 1)
     by_day, up_to = model.by("day").delivery, np.tri(len(parts))
     so_far, later = up_to @ by_day, (1 - up_to) @ by_day
-    prices, title = lateness_prices(model), "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
-    floor, cap = so_far >= np.where(has_floor, floors, -np.inf), so_far <= np.where(has_cap, caps, np.inf)
+    prices = lateness_prices(model)
+    title = "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
+    floor = so_far >= np.where(has_floor, floors, -np.inf)
+    cap = so_far <= np.where(has_cap, caps, np.inf)
     return [
         model.add_priced(floor, f"schedule floor{title}", prices * has_floor, floors - so_far),
         model.add_priced(cap, f"schedule cap{title}", prices * has_cap, (shares - caps) - later),

@@ -94,7 +94,9 @@ def representativeness(model: Statement, column: str, at_most: float, contracts:
     InputError
         If the column or a contract is not known, or no scenario targets a contract.
     """
-    scenarios, chosen, limit = model.scenarios, chosen_contracts(model, contracts), checked_number(at_most, 0, 1)
+    scenarios = model.scenarios
+    chosen = chosen_contracts(model, contracts)
+    limit = checked_number(at_most, 0, 1)
     if (
         not isinstance(scenarios, Partitions)
         and len(scenarios.labels(str(column)).names) * len(chosen) <= _FEW_SEGMENTS
@@ -109,7 +111,8 @@ def representativeness(model: Statement, column: str, at_most: float, contracts:
         measure, supply = _distances_by_group, model.groups_of(column).supply
     if untargeted := [name for name, index in chosen if not supply[:, index].any()]:
         raise InputError(f"no scenario targets contract {untargeted[0]!r}, so it has no proportional mix; leave it out")
-    distances, names = measure(model, column, supply, [index for _, index in chosen], limit), []
+    distances = measure(model, column, supply, [index for _, index in chosen], limit)
+    names = []
     for (name, _), distance in zip(chosen, distances, strict=True):
         phrase = f"the distance of contract {name} from a proportional mix can be"
         names.append(model.add(distance <= at_most, f"representativeness {column} {name}", phrase=phrase))

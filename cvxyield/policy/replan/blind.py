@@ -136,7 +136,8 @@ def _completed(rows: Scenarios, book: Book) -> Scenarios:
     """Where only a contract's flight or day-part kept it off target, it gets a quality like those that it has had."""
     classes, now = book.eligibility(rows)
     kinds, ever = book.eligibility(rows, heeds_flights=False, ignores=TIME_PARTS)
-    random, added = np.random.default_rng(0), [(rows.entry_rows(), rows.targets, rows.qualities)]
+    random = np.random.default_rng(0)
+    added = [(rows.entry_rows(), rows.targets, rows.qualities)]
     for contract, allowed in enumerate(np.bincount(classes) @ now):
         own = rows.qualities[rows.targets == contract]
         missing = np.flatnonzero(ever[kinds, contract] & ~now[classes, contract])

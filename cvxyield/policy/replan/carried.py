@@ -50,7 +50,8 @@ def _carried_totals(totals: Floats, old: Plan, new: Plan, accounts: Accounts, pa
     One that the old plan did not have is taken to be as the new one plans it. The exchange's go with the arrivals.
     """
     layout, (mine, theirs) = new.layout, _shared(old, new)
-    planned, delivered = layout.pack(new.totals), np.array(accounts.delivered(new.names), float)
+    planned = layout.pack(new.totals)
+    delivered = np.array(accounts.delivered(new.names), float)
     carried = planned * accounts.arrivals.total()
     rows, was = layout.rows(carried), old.layout.rows(totals)
     rows[:] = layout.rows(planned) * delivered / new.totals.delivery.clip(1e-300) * (new.totals.delivery > 0)

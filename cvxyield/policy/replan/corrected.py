@@ -55,7 +55,8 @@ class CorrectedForecast:
         by_rule: Bools,
         earlier: Scenarios | None = None,
     ) -> None:
-        self._horizon, everyone = book.horizon if book else None, np.ones(len(by_rule), dtype=bool)
+        self._horizon = book.horizon if book else None
+        everyone = np.ones(len(by_rule), dtype=bool)
         self._pace = DATED if self._horizon else UNDATED
         self._end: float = self._horizon[1] / HOUR if self._horizon else UNDATED_SLOTS
         known = [(forecast, impressions)]
@@ -70,7 +71,9 @@ class CorrectedForecast:
         counts = []
         for rows, size in reversed(known):
             rows = rows if len(rows) <= MOST_KEPT else Thinner(rows).thinned(rows.weights, everyone, MOST_KEPT, 0)
-            self._rows, self._mix, self._weights = rows, Mix.of(rows, book, by_rule), rows.weights * size
+            self._rows = rows
+            self._mix = Mix.of(rows, book, by_rule)
+            self._weights = rows.weights * size
             periods = (self._slots(rows) - self._first) // self._width
             counts.append(TrafficCounts.of(rows, self._mix, periods, math.ceil(count / self._width), self._weights))
         self._counts = TrafficCounts(*(np.sum(parts, axis=0) for parts in zip(*counts, strict=True)))

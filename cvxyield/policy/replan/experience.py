@@ -32,7 +32,8 @@ class Experience:
         self._plan, self._impressions, self.by_rule = plan, max(impressions, 1), by_rule
         self._payments = Knots.of(plan.exchange.net_curves).payments
         self.slots: Ints = np.zeros(0, np.int64)
-        self.counts, self.totals = TrafficCounts.empty(0, len(plan.names)), np.zeros(plan.layout.size)
+        self.counts = TrafficCounts.empty(0, len(plan.names))
+        self.totals = np.zeros(plan.layout.size)
         self.auctions, self.aged_to = np.zeros((3, len(self._payments))), 0.0
 
     def add(self, rows: Scenarios, knots: Ints, outcomes: Outcomes) -> None:
@@ -75,11 +76,10 @@ class Experience:
         if slots.ndim != 1 or (np.diff(slots) <= 0).any():
             raise InputError("'slots' are damaged; restore an undamaged copy")
         empty = TrafficCounts.empty(len(slots), len(self._plan.names))
-        other.slots, other.counts = (
-            slots,
-            TrafficCounts(*(like(part, state, key) for key, part in empty._asdict().items())),
-        )
-        other.totals, other.auctions = like(self.totals, state, "totals"), like(self.auctions, state, "auctions")
+        other.slots = slots
+        other.counts = TrafficCounts(*(like(part, state, key) for key, part in empty._asdict().items()))
+        other.totals = like(self.totals, state, "totals")
+        other.auctions = like(self.auctions, state, "auctions")
         other.aged_to = finite_number("'aged_to'", state["aged_to"])
         return other
 

@@ -34,14 +34,16 @@ class Learner(Policy):
 
     def __init__(self, plan: Plan, impressions: int, seed: int, by_rule: Bools, *, has_forecast: bool) -> None:
         super().__init__(plan, impressions, seed)
-        self._experience, self._observations = Experience(plan, self.impressions, by_rule), Observations(plan)
+        self._experience = Experience(plan, self.impressions, by_rule)
+        self._observations = Observations(plan)
         self._memory = None if has_forecast else Memory()
         self._unsummed: list[tuple[Any, ...]] = []
 
     @classmethod
     def _standing_in(cls, state: dict[str, Any]) -> Learner:
         learnt = state["learnt"]
-        by_rule, has_forecast = np.array(learnt["experience"]["by_rule"], bool), learnt["memory"] is None
+        by_rule = np.array(learnt["experience"]["by_rule"], bool)
+        has_forecast = learnt["memory"] is None
         return Learner(saved_plan(state["saved_under"]), state["impressions"], 0, by_rule, has_forecast=has_forecast)
 
     def _observation(self, impression: tuple[Any, ...], knot: int) -> Any:
@@ -82,15 +84,11 @@ class Learner(Policy):
             return super().state() | {"learnt": learnt}
 
     def _carried(self, state: dict[str, Any], old: Plan, notes: list[str]) -> dict[str, Any]:
-        carried, former, memory = (
-            super()._carried(state, old, notes),
-            self._standing_in(state),
-            state["learnt"]["memory"],
-        )
-        seen, blank = (
-            former._experience.restored(state["learnt"]["experience"]),
-            Experience(self.plan, self.impressions, self._experience.by_rule),
-        )
+        carried = super()._carried(state, old, notes)
+        former = self._standing_in(state)
+        memory = state["learnt"]["memory"]
+        seen = former._experience.restored(state["learnt"]["experience"])
+        blank = Experience(self.plan, self.impressions, self._experience.by_rule)
         experience = carried_experience(
             seen, old, self.plan, blank, Accounts.read(carried), carried["seen"] / max(state["seen"], 1)
         )
@@ -101,13 +99,15 @@ class Learner(Policy):
 
     def _restore(self, state: dict[str, Any]) -> None:
         learnt = state["learnt"]
-        experience, memory = self._experience.restored(learnt["experience"]), learnt["memory"]
+        experience = self._experience.restored(learnt["experience"])
+        memory = learnt["memory"]
         if (memory is None) != (self._memory is None):
             raise InputError(
                 "only one of the state and the policy has a forecast; make the policy as it was made before"
             )
         if memory:
-            stride, seen = whole_number("stride", memory["stride"], 1, MAX_HORIZON), memory["seen"]
+            stride = whole_number("stride", memory["stride"], 1, MAX_HORIZON)
+            seen = memory["seen"]
             memory = Memory(list(memory["kept"]), stride, whole_number("seen", seen, 0, MAX_HORIZON))
         waiting = [entry["seen"] for entry in state["in_flight"]["waiting"] if entry["seen"]]
         if observations := [observation for _, observation in waiting] + (memory.kept if memory else []):

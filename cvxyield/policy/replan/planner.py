@@ -81,7 +81,8 @@ class Planner:
 
     def __init__(self, model: Model, plan: Plan, *, has_forecast: bool) -> None:
         book = plan.layout.book
-        self.plan, self._replanner = plan, Replanner(model, plan.prices if has_forecast else None)
+        self.plan = plan
+        self._replanner = Replanner(model, plan.prices if has_forecast else None)
         self.forecast = model.scenarios.at_hand if has_forecast else None
         ruled = np.array([bool(book and book.terms[at].targeting) for at in range(len(plan.names))])
         self.by_rule = told_by_rule(model.scenarios.at_hand, book) if has_forecast else ruled
@@ -189,7 +190,10 @@ class Planner:
         return rows.weights * (rows.times <= last)
 
     def _counted(self, ahead: Future, left: float, moment: Moment) -> Floats:
-        plan, book, size, rows = self.plan, self.plan.layout.book, len(self.plan.names), ahead.rows
+        plan = self.plan
+        book = self.plan.layout.book
+        size = len(self.plan.names)
+        rows = ahead.rows
         targeted, qualities = rows.matrices()
         soon = left * self._soon(rows, moment)
         # Only a dated row stands for impressions that come together. Otherwise every impression is drawn from all of

@@ -13,13 +13,16 @@ from cvxyield.arrays import Floats, frozen
 from cvxyield.errors import InputError, listed
 from cvxyield.files import json_ready
 from cvxyield.limits import MAX_HORIZON, whole_number
+from cvxyield.market.demand.curves import Curve
 from cvxyield.market.times import HOUR
+from cvxyield.market.traffic.outlook import Outlook
+from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.kernel import SEEN
 from cvxyield.policy.replan.counts import UNDATED_SLOTS
 from cvxyield.policy.replan.experience import like
 from cvxyield.policy.replan.learner import Learner
 from cvxyield.policy.replan.planner import Moment, Planner, Revision
-from cvxyield.policy.replan.timetable import dated_wait, deadlines, undated_wait
+from cvxyield.policy.replan.timetable import dated_wait, deadlines, overrun_wait, undated_wait
 from cvxyield.policy.urgency import catch_up_table
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import Knots
@@ -56,45 +59,57 @@ class ReplanPolicy(Learner):
         seen = int(self._ledger.clock[SEEN])
         return undated_wait(seen, self.remaining, self.impressions, has_forecast=self._memory is None)
 
+    def _schedule_by_clock(
+        self, seen: int, outlook: Outlook, horizon: tuple[float, float]
+    ) -> tuple[float, float, bool]:
+        """Set when the next solve is due. Gives now and that time, in slots, and whether any of the horizon is left."""
+        time = max(self._clock.now, horizon[0])
+        place = (time - outlook.start) / outlook.step
+        due_place, expected = dated_wait(place, outlook.traffic * self.impressions, deadlines(self.plan))
+        due_time = outlook.start + due_place * outlook.step
+        self._due = seen + overrun_wait(expected, self.impressions)
+        self._due_time = due_time if due_place > place else math.inf
+        return time / HOUR, due_time / HOUR, time < horizon[1]
+
+    def _schedule_by_count(self, seen: int) -> tuple[float, float, bool]:
+        """The same without dates, where equal parts of the impressions stand for the slots."""
+        self._due = seen + self._undated_wait() if self.remaining else 2 * MAX_HORIZON
+        impressions = max(self.impressions, 1)
+        now = min(seen / impressions, 1 - 1e-9) * UNDATED_SLOTS
+        return now, now + (self._due - seen) * UNDATED_SLOTS / impressions, self.remaining > 0
+
     def _start(self, seen: int) -> None:
         ledger, outlook, horizon = self._ledger, self.plan.outlook, self.plan.layout.horizon
         if outlook and horizon:
-            time = max(self._clock.now, horizon[0])
-            place = (time - outlook.start) / outlook.step
-            due, expected = dated_wait(place, outlook.traffic * self.impressions, deadlines(self.plan))
-            # The count calls for a solve too, where far more comes than was forecast or a wrong time has come.
-            self._due = seen + int(max(3 * expected, self.impressions / 50, 12))
-            self._due_time = outlook.start + due * outlook.step if due > place else math.inf
-            now, due, has_future = time / HOUR, (outlook.start + due * outlook.step) / HOUR, time < horizon[1]
+            now, due, has_future = self._schedule_by_clock(seen, outlook, horizon)
+            if not has_future:
+                self._horizon_ended()
         else:
-            self._due = seen + self._undated_wait() if self.remaining else 2 * MAX_HORIZON
-            now = min(seen / max(self.impressions, 1), 1 - 1e-9) * UNDATED_SLOTS
-            due = now + (self._due - seen) * UNDATED_SLOTS / max(self.impressions, 1)
-            has_future = self.remaining > 0
+            now, due, has_future = self._schedule_by_count(seen)
         is_open = ledger.delivered < self._most
-        if outlook and not has_future:
-            self._horizon_ended()
         if not has_future or not (is_open.any() or self._planner.is_constrained or self._turn == 0):
             return
         self._sum_up()
         self._experience.age(now)
         self._experience.forget_before(now)
         memory, observations = copy.copy(self._memory), self._observations
+
+        def remembered() -> Scenarios | None:
+            return replace(observations.scenarios(memory.kept), volume=memory.seen) if memory and memory.kept else None
+
         self._turn += 1
         moment = Moment(
-            copy.copy(self._experience),
-            lambda: (
-                replace(observations.scenarios(memory.kept), volume=memory.seen) if memory and memory.kept else None
-            ),
-            now,
-            due,
-            self.remaining,
-            self._goals.copy(),
-            ledger.delivered.copy(),
-            is_open,
-            self._rule,
-            self._is_warm,
-            self._turn,
+            experience=copy.copy(self._experience),
+            memory=remembered,
+            now=now,
+            due=due,
+            left=self.remaining,
+            goals=self._goals.copy(),
+            delivered=ledger.delivered.copy(),
+            is_open=is_open,
+            rule=self._rule,
+            is_warm=self._is_warm,
+            turn=self._turn,
         )
         self._solving.start(lambda: self._planner.revise(moment, self.impressions), at_once=self._must_wait)
         self._must_wait = False
@@ -147,27 +162,26 @@ class ReplanPolicy(Learner):
 
     def _restore(self, state: dict[str, Any]) -> None:
         knots = Knots.of(self.plan.exchange.net_curves)
+        # What a state lacks, being older or edited, starts afresh.
         afresh: dict[str, Any] = {
             "acceptance": knots.acceptance,
             "revenue": knots.revenue,
             "rescue": catch_up_table(self.plan, self.impressions),
-        }
-        afresh |= {
             "due": 0,
             "due_time": math.inf,
             "is_warm": self._memory is None,
             "turn": 0,
             "missed": [],
             "warnings": [],
+            "limits": np.full(len(self._most), float(MAX_HORIZON)),
+            "limits_until": math.inf,
         }
-        afresh |= {"limits": np.full(len(self._most), float(MAX_HORIZON)), "limits_until": math.inf}
         learnt = afresh | state["learnt"]
-        acceptance, revenue = (
-            np.split(like(knots.revenue, learnt, key), knots.starts[1:-1]) for key in ("acceptance", "revenue")
-        )
+        acceptance = np.split(like(knots.revenue, learnt, "acceptance"), knots.starts[1:-1])
+        revenue = np.split(like(knots.revenue, learnt, "revenue"), knots.starts[1:-1])
         curves = [
-            type(c)(frozen(a), c.reserves, frozen(r))
-            for c, a, r in zip(self.plan.exchange.curves, acceptance, revenue, strict=True)
+            Curve(frozen(chances), curve.reserves, frozen(revenues))
+            for curve, chances, revenues in zip(self.plan.exchange.curves, acceptance, revenue, strict=True)
         ]
         catch_up = np.array(learnt["rescue"], float).reshape(len(self._catch_up), -1, len(self.plan.names))
         if catch_up.shape[1] > 2 or any((np.diff(each) <= 0).any() for each in acceptance):

@@ -37,7 +37,8 @@ class Thinner:
             kinds, starts, members = rows.patterns
             masses, widths = np.bincount(kinds, weights, len(starts) - 1), np.diff(starts)
             supply = np.bincount(members, np.repeat(masses, widths), len(is_open))
-            scarcity, scarcest = is_open / supply.clip(1e-9 * weights.sum()), np.zeros(len(masses))
+            scarcity = is_open / supply.clip(1e-9 * weights.sum())
+            scarcest = np.zeros(len(masses))
             scarcest[widths > 0] = np.maximum.reduceat(scarcity[members], starts[:-1][widths > 0])
             rare = weights * scarcest[kinds]
             chances = (count / 2 * (weights / weights.sum() + rare / (rare.sum() or 1.0))).clip(max=1.0)
@@ -53,7 +54,9 @@ def raked(mix: Mix, masses: Floats, goals: Floats, watching: Floats) -> Floats:
     from scipy.optimize import minimize
 
     present = np.flatnonzero(masses)
-    matches, stages, logs = mix.matches[present], mix.stages[present], np.log(masses[present])
+    matches = mix.matches[present]
+    stages = mix.stages[present]
+    logs = np.log(masses[present])
     sizes = np.sqrt((np.maximum(goals, masses @ mix.matches) * watching).clip(1e-6))
 
     def weighed(scaled: Floats) -> tuple[Floats, float]:

@@ -14,13 +14,21 @@ _FIRST, _LONGEST = 0.01, 0.06
 _LONGEST_DATED, _SHORTEST_DATED, _LONGEST_TIME = 0.025, 0.003, 1 / 40
 # No wait takes more than this part of what is left before a deadline.
 _OF_LEFT, _OF_LEFT_DATED = 0.25, 0.4
+# Fewer impressions than this say nothing new.
 _FEWEST = 12
+# Traffic of this many times the forecast, and this part of the horizon, is no chance burst.
+_OVERRUN, _LEAST_OVERRUN = 3, 1 / 50
 
 
 def undated_wait(seen: int, left: int, horizon: int, *, has_forecast: bool) -> int:
     """In impressions."""
     learning = max(seen, _FIRST * horizon) if has_forecast else seen / 2
     return max(int(min(learning, _LONGEST * horizon, _OF_LEFT * left)), _FEWEST if left < 2000 or has_forecast else 30)
+
+
+def overrun_wait(expected: float, horizon: int) -> int:
+    """The impressions after which a dated solve is due early: far more came than forecast, or the clock is wrong."""
+    return int(max(_OVERRUN * expected, _LEAST_OVERRUN * horizon, _FEWEST))
 
 
 def deadlines(plan: Plan) -> Floats:

@@ -141,7 +141,9 @@ def _find_steps(views: Views, visit: int, work: Work, count: int, radius: float)
 
 @subroutine
 def _settle_visit(views: Views, visit: int, pricing: Pricing, work: Work) -> float:
-    value, cells, radius = _visit_value(views, visit, pricing, work), work.cells, 4 * pricing.temperature
+    value = _visit_value(views, visit, pricing, work)
+    cells = work.cells
+    radius = 4 * pricing.temperature
     first, stop = views.visit_cells[visit], views.visit_cells[visit + 1]
     for _ in range(_MOST_STEPS):
         count, is_settled = signed(0), True
@@ -163,11 +165,10 @@ def _settle_visit(views: Views, visit: int, pricing: Pricing, work: Work) -> flo
             continue
         longest = 0.0
         for cell in range(first, stop):
-            longest, work.multipliers[cell] = (
-                max(longest, abs(work.multipliers[cell] - cells[cell].before)),
-                cells[cell].before,
-            )
-        value, radius = _visit_value(views, visit, pricing, work), _NARROWING * min(radius, longest) + 1e-300
+            longest = max(longest, abs(work.multipliers[cell] - cells[cell].before))
+            work.multipliers[cell] = cells[cell].before
+        value = _visit_value(views, visit, pricing, work)
+        radius = _NARROWING * min(radius, longest) + 1e-300
     return value
 
 

@@ -107,7 +107,9 @@ class CappedSample(Sample):
         return self._run(rule, self._last[0].copy(), moves_multipliers=True)
 
     def _run(self, rule: Rule, multipliers: Floats, *, moves_multipliers: bool) -> tuple[float, Work]:
-        views, pricing, none = self.views, self.pricing(rule), np.zeros(0)
+        views = self.views
+        pricing = self.pricing(rule)
+        none = np.zeros(0)
         head_starts = 0.5 * rule.temperature * (1 / rule.weights[ON_TARGET] - 1)
         scores = rule.prices @ self._effects + head_starts[views.contracts]
         rows, cells = np.zeros(len(views.weights), ROW), np.zeros(len(multipliers), CELL)
@@ -157,7 +159,9 @@ class CappedSample(Sample):
         sales.resize((slopes.shape[0], len(rows)))
         along = by_row(work.parts[options]) @ sp.eye_array(len(rows), format="csr")[bent] - sales
         hessian = sp.csc_array(hessian + outer(along, views.weights * rows["bend"]))
-        prices, link, multipliers = hessian[:count, :count].toarray(), hessian[count:, :count], hessian[count:, count:]
+        prices = hessian[:count, :count].toarray()
+        link = hessian[count:, :count]
+        multipliers = hessian[count:, count:]
         if link.nnz:
             factor = splu(
                 multipliers + sp.diags_array(1e-9 * (multipliers.diagonal() + multipliers.diagonal().mean())).tocsc()

@@ -63,10 +63,13 @@ class Views(NamedTuple):
 
 def views_of(publisher: Publisher, rows: Scenarios, layout: Layout, readers: Ints) -> Views:
     assert layout.book is not None
-    traits, times = layout.traits(rows), np.zeros(len(rows)) if rows.times is None else rows.times
+    traits = layout.traits(rows)
+    times = np.zeros(len(rows)) if rows.times is None else rows.times
     owners, contracts, qualities, stored = _options(publisher, rows, layout, traits)
     cells = np.full((len(owners), max(map(len, layout.book.caps))), -1, np.int64)
-    caps, limits, by_contract = [np.zeros(0, np.int64)], [np.zeros(0)], np.argsort(contracts, kind="stable")
+    caps = [np.zeros(0, np.int64)]
+    limits = [np.zeros(0)]
+    by_contract = np.argsort(contracts, kind="stable")
     bounds = offsets(np.bincount(contracts, minlength=layout.contracts))
     for contract, own in enumerate(layout.book.caps):
         options = by_contract[bounds[contract] : bounds[contract + 1]]
@@ -84,7 +87,8 @@ def views_of(publisher: Publisher, rows: Scenarios, layout: Layout, readers: Int
         (np.ones(len(options)), (owners[options], len(rows) + cells[options, columns])), (len(rows) + count,) * 2
     )
     visits, labels = connected_components(ties, directed=False)
-    row_order, cell_order = np.lexsort((times, labels[: len(rows)])), np.argsort(labels[len(rows) :], kind="stable")
+    row_order = np.lexsort((times, labels[: len(rows)]))
+    cell_order = np.argsort(labels[len(rows) :], kind="stable")
     order = np.argsort(np.argsort(row_order)[owners], kind="stable")
     return Views(
         rows.weights[row_order],

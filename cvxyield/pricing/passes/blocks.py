@@ -59,7 +59,8 @@ class Blocks(NamedTuple):
         """These rows, in a new block wherever their old block or one of the `cuts` changes."""
         owners = self.blocks_of(rows)
         bounds = run_bounds(owners, *cuts)
-        kept, entries = owners[bounds[:-1]], gather(self.starts, self.slots, self.qualities, rows)
+        kept = owners[bounds[:-1]]
+        entries = gather(self.starts, self.slots, self.qualities, rows)
         return Blocks(bounds, self.heads[kept], self.traits[kept], self.contracts, *entries, weights)
 
 
@@ -76,7 +77,8 @@ def group_rows(scenarios: Scenarios, traits: Floats, curves: Ints) -> Blocks:
     firsts = bounds[:-1]
     if len(firsts) > kinds.max() + 1 and not scenarios.stratified:
         order = stable_order(kinds)
-        (starts, _, qualities), weights = gather(starts, NO_TARGETS, qualities, order), weights[order]
+        (starts, _, qualities) = gather(starts, NO_TARGETS, qualities, order)
+        weights = weights[order]
         bounds = offsets(np.bincount(kinds))
         firsts = order[bounds[:-1]]
     heads, codes = np.empty(len(firsts), _HEAD), patterns.codes[firsts]

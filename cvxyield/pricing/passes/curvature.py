@@ -117,7 +117,9 @@ def add_impression(
     for knot in range(low, high):
         step = per_step * (knots[knot + 1].acceptance - knots[knot].acceptance)
         slope = step_slope(knots[knot], offer)
-        steps, sloped, squared = steps + step, sloped + step * slope, squared + step * slope * slope
+        steps = steps + step
+        sloped = sloped + step * slope
+        squared = squared + step * slope * slope
     has_pool = top[sharers - 1].option == len(targets)
     for sharer in range(sharers):
         weight += top[sharer].weight
@@ -160,7 +162,9 @@ def add_pool(
     The pool has won `mass`. A block is sampled when `due`, which is returned, reaches 1.
     """
     indices, links, beside_pool, half, samples = curvature
-    own, count, weight = beside_pool[len(beside_pool) - 1], signed(0), 0.0
+    own = beside_pool[len(beside_pool) - 1]
+    count = signed(0)
+    weight = 0.0
     if own.value > 0 or per_split > 0:
         for sharer in range(pooled):
             contract = pool[sharer].option

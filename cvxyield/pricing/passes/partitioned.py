@@ -30,10 +30,8 @@ _SCALES = ("layout", "penalties", "delivery_units", "knots", "stratified")
 
 def prepared_sample(publisher: Publisher, scenarios: Scenarios, layout: Layout) -> Sample:
     if not isinstance(scenarios, Partitions):
-        sample, readers = (
-            Sample.of(publisher, scenarios, layout),
-            layout.book.readers(scenarios) if layout.book else None,
-        )
+        sample = Sample.of(publisher, scenarios, layout)
+        readers = layout.book.readers(scenarios) if layout.book else None
         if readers is None or not len((views := views_of(publisher, scenarios, layout, readers)).limits):
             return sample
         return CappedSample(sample, views)

@@ -124,7 +124,9 @@ def _list_rows(
     """Keep an entry if its highest score reaches the best of the lowest ones. `sizes` are the traits without signs."""
     first_block, first_row, entries, listed = block, first, 0, 0
     while first < last:
-        stop, head, first_entry = min(last, blocks.bounds[block + 1]), blocks.heads[block], entries
+        stop = min(last, blocks.bounds[block + 1])
+        head = blocks.heads[block]
+        first_entry = entries
         targets = blocks.contracts[head.first_member : head.stop_member]
         for at in range(len(targets)):
             slot, contract = slots[at], signed(targets[at])
@@ -133,7 +135,9 @@ def _list_rows(
             slot.margin, slot.margin_slope, _, _ = score_line(margins, contract, sizes[block])
             slot.place = 0
         for row in range(first, stop):
-            start, floor, before = unsigned(blocks.starts[row]), -0.5 * temperature, entries
+            start = unsigned(blocks.starts[row])
+            floor = -0.5 * temperature
+            before = entries
             for entry in range(unsigned(len(targets))):
                 slot, quality = slots[entry], blocks.qualities[start + entry]
                 score = slot.intercept + slot.slope * quality

@@ -135,7 +135,8 @@ def _run(
     )
 
     def attempt(block: int, first: int, last: int, room: int) -> tuple[_Results, Any] | None:
-        splits, slots = (new_split(contracts), new_split(contracts)), np.zeros(contracts + 1, _SLOT)
+        splits = (new_split(contracts), new_split(contracts))
+        slots = np.zeros(contracts + 1, _SLOT)
         scratch = _Scratch(*splits, slots, np.ones(contracts + 1, dtype=bool), *np.zeros((2, contracts + 1)))
         found = _Results(
             np.zeros(1, _COUNTS),
@@ -187,7 +188,8 @@ def _sweep_rows(
         traits = blocks.traits[block]
         members = blocks.contracts[head.first_member : head.stop_member]
         targets = blocks.contracts[head.first_listed : head.stop_listed]
-        offer, width = offer_for(scoring, pricing.curve_starts, head.curve, traits), len(targets)
+        offer = offer_for(scoring, pricing.curve_starts, head.curve, traits)
+        width = len(targets)
         _price_slots(pricing, targets, traits, top, slots)
         pooled, pool_value = signed(0), -np.inf
         if stop > first + 1 or not _beats_any_pool(pricing, blocks, first, slots):
@@ -195,7 +197,12 @@ def _sweep_rows(
         value, idle, idle_row, all_sold, all_revenue, tied, contested = 0.0, 0.0, -1, 0.0, 0.0, 0.0, 0.0
         # Rows that the pool wins outright are all alike: they are summed, and handled as one last row.
         for step in range(first, stop + 1):
-            row, winner, cost, second, quality, sharers = step, width, pool_value, -np.inf, 0.0, signed(1)
+            row = step
+            winner = width
+            cost = pool_value
+            second = -np.inf
+            quality = 0.0
+            sharers = signed(1)
             if step < stop:
                 weight, start = blocks.weights[row], unsigned(blocks.starts[row])
                 entries = unsigned(blocks.starts[row + 1] - blocks.starts[row])
@@ -221,7 +228,9 @@ def _sweep_rows(
                     sharers, cost = share_out(top, sharers + 1, temperature)
                     for sharer in range(sharers):
                         by_sharer[sharer] = by_slot[top[sharer].option]
-                    winner, tied, ramp = signed(-1), tied + weight, ramp_width(temperature, top, sharers)
+                    winner = signed(-1)
+                    tied = tied + weight
+                    ramp = ramp_width(temperature, top, sharers)
                 elif winner == width:
                     idle, idle_row = idle + weight, row
                     continue
@@ -242,7 +251,8 @@ def _sweep_rows(
             all_sold += weight * sold
             all_revenue += weight * revenue
             for sharer in range(sharers):
-                slot, mass = slots[unsigned(top[sharer].option)], weight * (1 - sold) * top[sharer].part
+                slot = slots[unsigned(top[sharer].option)]
+                mass = weight * (1 - sold) * top[sharer].part
                 slot.mass += mass
                 slot.quality += mass * by_sharer[sharer]
             if curved and (sharers > 1 or high > low):
@@ -326,7 +336,8 @@ def _add_deliveries(
             quality = slots[option].quality
             astray = 0.0
         elif pool[option - width].option < contracts:
-            contract, mass = pool[option - width].option, slots[width].mass * pool[option - width].part
+            contract = pool[option - width].option
+            mass = slots[width].mass * pool[option - width].part
             quality, astray = -mass * scoring.contracts[contract].penalty, mass
         else:
             break

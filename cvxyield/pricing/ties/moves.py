@@ -66,7 +66,9 @@ def moves_near(sample: Sample, prices: Floats, radii: Floats, most: int) -> Move
 
 
 def _moves_of_part(sample: Sample, prices: Floats, radii: Floats, most: int) -> Moves | None:
-    blocks, layout, even = sample.blocks, sample.layout, np.ones((2, sample.layout.contracts))
+    blocks = sample.blocks
+    layout = sample.layout
+    even = np.ones((2, sample.layout.contracts))
     pricing = sample.pricing(Rule(prices, 0.0, even))
     # A negative penalty makes the margins of quality and of delivery add up off target.
     margins = Scoring.of(layout, radii, -sample.penalties, even, None)
@@ -137,9 +139,13 @@ def _list_rows(
     found: _Listing,
 ) -> None:
     """An option is near if its highest score reaches the best one's lowest. `sizes` are the traits without signs."""
-    scoring, knots, contracts = pricing.scoring, pricing.knots, len(pricing.scoring.contracts)
+    scoring = pricing.scoring
+    knots = pricing.knots
+    contracts = len(pricing.scoring.contracts)
     while first < last:
-        stop, head, traits = min(last, blocks.bounds[block + 1]), blocks.heads[block], blocks.traits[block]
+        stop = min(last, blocks.bounds[block + 1])
+        head = blocks.heads[block]
+        traits = blocks.traits[block]
         targets = blocks.contracts[head.first_member : head.stop_member]
         count = _price_options(scoring, margins, targets, traits, sizes[block], options)
         offer = offer_for(scoring, pricing.curve_starts, head.curve, traits)
@@ -200,7 +206,8 @@ def _price_options(
         if slot < len(targets) and targets[slot] == contract:
             slot += 1
         elif may_go_off_target(scoring, contract, traits):
-            score, margin = score_line(scoring, contract, traits)[2], score_line(margins, contract, sizes)[2]
+            score = score_line(scoring, contract, traits)[2]
+            margin = score_line(margins, contract, sizes)[2]
             if score + margin >= 0:
                 _set_flat(options[count], contract, score, margin)
                 count += 1
@@ -209,13 +216,11 @@ def _price_options(
 
 @inlined
 def _set_flat(option: Records, contract: int, score: float, margin: float) -> None:
-    option.contract, option.intercept, option.slope, option.margin, option.margin_slope = (
-        contract,
-        score,
-        0.0,
-        margin,
-        0.0,
-    )
+    option.contract = contract
+    option.intercept = score
+    option.slope = 0.0
+    option.margin = margin
+    option.margin_slope = 0.0
 
 
 @inlined
@@ -232,7 +237,12 @@ def _open(
     found.counts[_MOVES] += listed - 1 + high - low
     if rows < len(found.rows) and options + listed <= len(found.options):
         row = found.rows[rows]
-        row.block, row.weight, row.knot, row.low, row.high, row.stop = block, weight, knot, low, high, options + listed
+        row.block = block
+        row.weight = weight
+        row.knot = knot
+        row.low = low
+        row.high = high
+        row.stop = options + listed
         for at in range(listed):
             entry = found.options[options + at]
             entry.contract, entry.quality, entry.off_target = near[at].contract, near[at].quality, near[at].off_target
@@ -240,7 +250,9 @@ def _open(
 
 @inlined
 def _close(totals: Sums, scoring: Scoring, traits: Floats, weight: float, knot: Records, option: Records) -> None:
-    contracts, row, mass = len(scoring.contracts), signed(0), weight * (1 - knot.acceptance)
+    contracts = len(scoring.contracts)
+    row = signed(0)
+    mass = weight * (1 - knot.acceptance)
     add_sales(totals, row, scoring.lanes, traits, weight * knot.acceptance, weight * knot.revenue)
     if option.contract < contracts:
         quality, off_target = mass * option.quality, mass * option.off_target

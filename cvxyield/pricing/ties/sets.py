@@ -204,7 +204,9 @@ class _Pieces(NamedTuple):
 
 def _arc_totals(sample: Sample, pieces: _Pieces, arcs: Any) -> Any:
     paired, actions, summing = pieces.paired(arcs.row)
-    contracts, mass, is_off = arcs.col[actions], pieces.masses[paired], arcs.data[actions] == OFF
+    contracts = arcs.col[actions]
+    mass = pieces.masses[paired]
+    is_off = arcs.data[actions] == OFF
     quality = -sample.penalties[contracts] * mass
     if (~is_off).any():
         quality[~is_off] = pieces.qualities[paired[~is_off], contracts[~is_off]]

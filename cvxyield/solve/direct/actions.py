@@ -73,7 +73,9 @@ class Actions:
         self.stray_contracts = stray_contracts
         self.offer_knots = offer_knots
         self.sales = knots.acceptance[offer_knots]
-        layout, traits, scaled = sample.layout, blocks.traits, sp.diags_array(1 / self.units).tocsr()
+        layout = sample.layout
+        traits = blocks.traits
+        scaled = sp.diags_array(1 / self.units).tocsr()
         on, off = np.ones(len(targets)), np.ones(len(stray_blocks))
         self.assign = scaled @ delivery_effects(
             layout, traits, row_blocks[assign_rows], targets, on, blocks.qualities, 0 * on
@@ -87,7 +89,9 @@ class Actions:
 
     def recompute(self, assign: Floats, stray: Floats, offer: Floats) -> tuple[Floats, float]:
         """Totals from the masses of the actions, and the mass of impressions that they use twice."""
-        assign, stray, offer = assign.clip(0), stray.clip(0), offer.clip(0)
+        assign = assign.clip(0)
+        stray = stray.clip(0)
+        offer = offer.clip(0)
         left = self.weights - self.assigned @ assign - self.offered @ (self.sales * offer)
         overfill = (-left).clip(0).sum() + (self.offered @ offer - self.weights).clip(0).sum()
         overfill += (self.strayed @ stray - self.in_block @ left.clip(0)).clip(0).sum()

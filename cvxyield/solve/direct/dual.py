@@ -23,7 +23,8 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
     size, pinned, free = actions.size, program.pinned, cone.free
     moving = np.r_[pinned, free]
     # Variables are in units of score, and `prices` in units of scaled totals.
-    v, gamma = optional_variable(len(pinned), name="v"), optional_variable(len(free), name="gamma")
+    v = optional_variable(len(pinned), name="v")
+    gamma = optional_variable(len(free), name="gamma")
     known = cone.linear_prices * program.units / scale
     known[moving] = 0.0
     place = sp.diags_array(program.masses).tocsc()
@@ -56,7 +57,9 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
 def _conjugate(cone: Cone, prices: cp.Expression | None, scale: float) -> tuple[cp.Expression, list[cp.Constraint]]:
     """h / scale as a minimum over multipliers. `prices` are those of the free totals."""
     form = cone.form
-    rows, count, dims = len(form.limits), len(form.cost), form.dims
+    rows = len(form.limits)
+    count = len(form.cost)
+    dims = form.dims
     if cone.is_trivial:
         return cp.Constant(cone.constant / scale), []
     if dims.zero + dims.nonneg + sum(dims.soc) + 3 * dims.exp < rows:
@@ -66,7 +69,8 @@ def _conjugate(cone: Cone, prices: cp.Expression | None, scale: float) -> tuple[
     balance = cp.Constant(form.cost / scale)
     constraints = []
     if rows:
-        value, balance = value + form.limits @ multipliers, balance + form.matrix.T @ multipliers
+        value = value + form.limits @ multipliers
+        balance = balance + form.matrix.T @ multipliers
     if form.square.nnz:
         point = cp.Variable(count)
         value += cp.quad_form(point, form.square / (2 * scale), assume_PSD=True)

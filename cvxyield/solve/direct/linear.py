@@ -127,7 +127,8 @@ class _Compiled:
         name: str = "objective",
     ) -> None:
         if plain:
-            objective, constraints = objective.tree_copy(plain), [each.tree_copy(plain) for each in constraints]
+            objective = objective.tree_copy(plain)
+            constraints = [each.tree_copy(plain) for each in constraints]
         self._program = program
         self._name = name
         self._constraints = {each.id: each for each in constraints}
@@ -175,7 +176,9 @@ class _Compiled:
 
 
 def _total_names(program: Program) -> list[str]:
-    layout, contracts, kinds = program.sample.layout, program.publisher.names, list(KINDS)
+    layout = program.sample.layout
+    contracts = program.publisher.names
+    kinds = list(KINDS)
     names = np.empty(layout.size, object)
     for row, title in enumerate([*kinds[:FIRST_FEATURE], *(feature.name for feature in layout.features)]):
         layout.rows(names)[row] = [f"{title}.{contract}" for contract in contracts]

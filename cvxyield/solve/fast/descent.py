@@ -61,7 +61,9 @@ class Descent:
         self.newton.radii[:] = tuning.FIRST_RADIUS * start.temperature
         self.has_many_cells = self.newton.steps.is_sparse and self.dual.cone is not None
         self._smooth(start.temperature, tuning.FIRST_LOSS * start.temperature**2 / scale)
-        self._rows, self._heatings, self._suspicious = tuning.FIRST_ROWS, tuning.HEATINGS, tuning.SUSPICIOUS * scale
+        self._rows = tuning.FIRST_ROWS
+        self._heatings = tuning.HEATINGS
+        self._suspicious = tuning.SUSPICIOUS * scale
         self.target = tuning.TARGET * incumbent.tolerance
         if self.bonus.any():
             loss = tuning.BONUS_LOSS if incumbent.is_plain else tuning.BONUS_LOSS_WITH_CONE
@@ -69,26 +71,37 @@ class Descent:
 
     def stages(self, most_rows: int) -> Iterator[Stage]:
         """Without end. After a cold stage on a stand-in comes the same temperature on at least `most_rows`."""
-        expected, keeps_idle = np.inf, False
+        slow_gap, keeps_idle = np.inf, False
         while True:
-            yield (stage := self._next_stage(keeps_idle))
+            stage = self._next_stage(keeps_idle)
+            yield stage
             if stage.is_cold and stage.sample is not self.sample:
-                self._rows, keeps_idle = self._on_the_way(most_rows), True
+                self._rows = self._on_the_way(most_rows)
+                keeps_idle = True
                 continue
             factor = np.sqrt(tuning.OVERSHOOT * stage.gap / self.target)
             factor = float(np.clip(factor, tuning.SLOWEST_COOLING, tuning.FASTEST_COOLING))
-            gap = stage.gap / factor**2
-            # Where the gap fell less than expected, the wide ties must narrow as fast as the rest.
-            loss = self.smoothing.loss / (factor**2 if stage.gap > expected else factor)
-            loss, expected = min(loss, gap * self.incumbent.gap_base(stage.value)), stage.gap / factor**tuning.SLOW_FALL
-            self.newton.point = self.newton.goal.towards(stage.frozen, 1 - 1 / factor)
-            self._smooth(self.smoothing.temperature / factor, loss, stage.swept.totals)
-            # While most rows tie, their exact qualities hardly matter and a pass over them is slow.
-            if gap <= self.target and stage.swept.tied < 0.5:
-                self._rows = self._on_the_way(most_rows)
-            allowed = max(gap, tuning.TIED_GAP * stage.swept.tied**2)
-            while self._rows < most_rows and self._rows * allowed < tuning.ROWS_TIMES_GAP:
-                self._rows = min(self._rows * tuning.GROWTH, most_rows)
+            next_gap = stage.gap / factor**2
+            self._cool(stage, factor, next_gap, fell_slowly=stage.gap > slow_gap)
+            self._grow_sample(stage, next_gap, most_rows)
+            slow_gap = stage.gap / factor**tuning.SLOW_FALL
+
+    def _cool(self, stage: Stage, factor: float, next_gap: float, *, fell_slowly: bool) -> None:
+        """Divide the temperature by `factor`, and move the prices as far along the tangent towards the frozen ones."""
+        # Where the gap fell slowly, the wide ties must narrow as fast as the rest.
+        loss = self.smoothing.loss / (factor**2 if fell_slowly else factor)
+        loss = min(loss, next_gap * self.incumbent.gap_base(stage.value))
+        self.newton.point = self.newton.goal.towards(stage.frozen, 1 - 1 / factor)
+        self._smooth(self.smoothing.temperature / factor, loss, stage.swept.totals)
+
+    def _grow_sample(self, stage: Stage, next_gap: float, most_rows: int) -> None:
+        """Keep the stand-in's own error, about `ROWS_TIMES_GAP / rows`, under the gap that the next stage expects."""
+        # While most rows tie, their exact qualities hardly matter and a pass over them is slow.
+        if next_gap <= self.target and stage.swept.tied < 0.5:
+            self._rows = self._on_the_way(most_rows)
+        allowed = max(next_gap, tuning.TIED_GAP * stage.swept.tied**2)
+        while self._rows < most_rows and self._rows * allowed < tuning.ROWS_TIMES_GAP:
+            self._rows = min(self._rows * tuning.GROWTH, most_rows)
 
     def _on_the_way(self, most_rows: int) -> int:
         """Where passes are dear, prices that each rest on a few rows are first settled on a sample in between."""
@@ -135,21 +148,25 @@ class Descent:
 
     def _next_stage(self, keeps_idle: bool) -> Stage:
         while True:
-            sample, before = self._stand_in(keeps_idle), (self.newton.point, self._suspicious)
-            miss = tuning.ROUGH_MISS if not (self.newton.steps.is_sparse or self.has_large_pools) else np.inf
+            sample = self._stand_in(keeps_idle)
+            point, suspicious = self.newton.point, self._suspicious
+            miss = np.inf if self.newton.steps.is_sparse or self.has_large_pools else tuning.ROUGH_MISS
             try:
                 swept = self.settle(sample, Aim(miss, tuning.FIRST_STEPS if self._heatings else tuning.MOST_STEPS))
             except UnattainableError as error:
                 if sample is self.sample or proves_infeasible(self.incumbent, self.sample, error.prices):
                     raise
-                # The stand-in lacks the impressions that the constraints need.
-                (self.newton.point, self._suspicious), self._rows = before, 2 * tuning.GROWTH * self._rows
-                self.newton.radii[:], keeps_idle = self.smoothing.temperature, True
+                # The stand-in lacks the impressions that the constraints need, so go back and take more rows.
+                self.newton.point, self._suspicious = point, suspicious
+                self.newton.radii[:] = self.smoothing.temperature
+                self._rows *= 2 * tuning.GROWTH
+                keeps_idle = True
                 continue
             if self.newton.is_settled or not self._heatings:
                 self._heatings = 0
                 return self.judged(sample, swept)
-            self._heatings, factor = self._heatings - 1, tuning.FASTEST_COOLING
+            self._heatings -= 1
+            factor = tuning.FASTEST_COOLING
             self._smooth(factor * self.smoothing.temperature, factor**2 * self.smoothing.loss)
 
     @property
@@ -176,7 +193,8 @@ class Descent:
         return self.dual.value(point, nearest.best_value(point.prices))
 
     def _smooth(self, temperature: float, loss: float, totals: Floats | None = None) -> None:
-        temperature, program = max(temperature, tuning.COLDEST * self.dual.scale), self.incumbent.program
+        temperature = max(temperature, tuning.COLDEST * self.dual.scale)
+        program = self.incumbent.program
         masses = program.usual if totals is None else np.maximum(program.usual, totals)
         cells = masses if self.newton.steps.is_sparse else None
         self.smoothing = Smoothing.within(loss, temperature, program, self.dual, self.newton.point.prices, cells)
@@ -185,14 +203,19 @@ class Descent:
         """Report the step, keep the time limit, and test prices that keep growing as a proof of infeasibility."""
         dual, point = self.dual, self.newton.point
         if self.settings.log:
-            value, bound = (dual.value(point, earned) for earned in (float(point.prices @ swept.totals), swept.value))
-            gap, residual = self.incumbent.relative_gap(bound, value), np.abs(dual.residual(point, swept.totals))
+            value = dual.value(point, float(point.prices @ swept.totals))
+            bound = dual.value(point, swept.value)
+            gap = self.incumbent.relative_gap(bound, value)
+            residual = np.abs(dual.residual(point, swept.totals)).max(initial=0)
             self.settings.report(
-                "newton", len(sample), self.smoothing.temperature, value, bound, gap, residual=residual.max(initial=0)
+                "newton", len(sample), self.smoothing.temperature, value, bound, gap, residual=residual
             )
         self.settings.seconds_left()
-        if (size := np.abs(dual.scores(point.prices)[dual.pinned :]).max(initial=0)) > self._suspicious:
-            self._suspicious, prices = tuning.MORE_SUSPICIOUS * size, dual.as_prices(dual.scores(point.prices))
+        scores = dual.scores(point.prices)
+        size = np.abs(scores[dual.pinned :]).max(initial=0)
+        if size > self._suspicious:
+            self._suspicious = tuning.MORE_SUSPICIOUS * size
+            prices = dual.as_prices(scores)
             if proves_infeasible(self.incumbent, sample, prices):
                 raise UnattainableError(prices)
 

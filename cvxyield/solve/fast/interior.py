@@ -67,7 +67,8 @@ class InteriorSteps(SparseSteps):
         if unknowns is None:
             return super()._constrained(curvature, gradient, point, cone, error)
         y, u = unknowns[:count], unknowns[count:]
-        step, surplus = origin + self._saddle.lift @ y, cone.constant + self._limits @ y + 0.5 * u @ (self._square @ u)
+        step = origin + self._saddle.lift @ y
+        surplus = cone.constant + self._limits @ y + 0.5 * u @ (self._square @ u)
         wanted = np.r_[dual.shares, (gradient + curvature @ step)[pinned:]]
         return Point(dual.moved(point.prices, step), wanted, float(surplus), unknowns)
 
@@ -75,19 +76,25 @@ class InteriorSteps(SparseSteps):
         self, curvature: Any, gradient: Floats, origin: Floats, last: Floats | None, error: float
     ) -> Floats | None:
         """Newton's method on z * slack = barrier, where slack = room + relaxation. None if it fails."""
-        saddle, first, count, scale = self._saddle, self._first_inequality, len(self._limits), self.dual.scale
+        saddle = self._saddle
+        first = self._first_inequality
+        count = len(self._limits)
+        scale = self.dual.scale
         barrier, is_cold = error / max(count - first, 1), last is None
         guess = np.r_[np.zeros(first), np.full(count - first, 0.1 * scale / count), np.zeros(len(self._own_cost))]
         unknowns = guess if last is None else last.copy()
         y, u, z = unknowns[:count], unknowns[count:], unknowns[first:count]
         y[: self.dual.pinned] = 0.0
-        relaxation, diagonal, slack = np.zeros(count), np.zeros(count), np.full(len(z), 0.3)
+        relaxation = np.zeros(count)
+        diagonal = np.zeros(count)
+        slack = np.full(len(z), 0.3)
         if not is_cold:
             room, centred = self._room(gradient, u)[first:], barrier / z
             slack = np.where(room < -tuning.MET, np.minimum(centred, -room), np.maximum(centred, room))
             relaxation[first:] = np.where(room < -tuning.MET, tuning.RELAXATION_KEPT * slack, centred)
         stiffness = self._own_squared.T @ np.abs(y) + _RIDGE * scale
-        ridge, first_work = self._own_squared @ (_RIDGE / (stiffness + self._square.diagonal())), 0.0
+        ridge = self._own_squared @ (_RIDGE / (stiffness + self._square.diagonal()))
+        first_work = 0.0
         for _ in range(tuning.MOST_ITERATIONS):
             target = max(barrier, 0.1 * float(slack @ z) / max(len(z), 1)) if is_cold else barrier
             totals = gradient + curvature @ (origin + saddle.lift @ y)

@@ -51,7 +51,9 @@ def _solve(descent: Descent, rule: Rule, ties: TieSets) -> tuple[Rule, Floats, F
     program, scale = descent.incumbent.program, descent.incumbent.scale
     # Each cell's part of the objective is to be near 1, as in `cone`.
     scale /= len(descent.dual.moving) if descent.has_many_cells else 1
-    sets, offers, arcs = len(ties.keys), len(ties.offer_sets), len(ties.arc_sets)
+    sets = len(ties.keys)
+    offers = len(ties.offer_sets)
+    arcs = len(ties.arc_sets)
     # One vector holds the part of each set that the prices keep, then the offers, then the arcs.
     parts = cp.Variable(sets + offers + arcs, nonneg=True)
     owners = (np.r_[np.arange(sets), ties.offer_sets, ties.arc_sets], np.arange(parts.size))

@@ -63,7 +63,8 @@ class Newton:
         for step in range(aim.most_steps):
             if self.watch:
                 self.watch(sample, swept)
-            residual, self.radii = dual.residual(self.point, swept.totals), self.radii.clip(least * smoothing.widths)
+            residual = dual.residual(self.point, swept.totals)
+            self.radii = self.radii.clip(least * smoothing.widths)
             # Only ever more exact steps can meet the constraints.
             allowed = error * (max(0.5**step, 1e-8) if aim.measure else 1)
             self.goal = self._propose(swept.totals, swept.hessian, residual, allowed)
@@ -74,7 +75,8 @@ class Newton:
                 if misses[-1] <= aim.miss or _has_stalled(misses):
                     self.is_settled = True
                     return swept
-            changes, before = dual.score_changes(self.point, self.goal), dual.value(self.point, swept.value)
+            changes = dual.score_changes(self.point, self.goal)
+            before = dual.value(self.point, swept.value)
             swept, length = self._search(sample, smoothing, swept, smoothing.loss * tuning.ALLOWANCE_DECAY**step)
             self._adapt_radii(residual, dual.residual(self.point, swept.totals), changes * length)
             gain, (poor, ample) = before - dual.value(self.point, swept.value), tuning.FAIR_GAIN
@@ -131,7 +133,8 @@ class Newton:
         """Move `point` towards `goal`. Returns the sweep there, and the part of the way that it went."""
         dual, start, length = self.dual, self.point, 1.0
         before, slope = dual.value(start, first.value), self._slope(start, first)
-        residual, changes = dual.residual(start, first.totals), dual.score_changes(start, self.goal)
+        residual = dual.residual(start, first.totals)
+        changes = dual.score_changes(start, self.goal)
         allowance += (1e-10 if dual.cone else 1e-14) * (dual.scale + abs(first.value))
         for _ in range(tuning.MOST_SHORTENINGS):
             self.point = start.towards(self.goal, length)

@@ -23,7 +23,10 @@ class Saddle:
     """`frame` is the upper triangle without G'CG and the diagonal."""
 
     def __init__(self, lift: Any, own: Any, square: Any, owners: Ints) -> None:
-        self.lift, self.lift_back, self.own, self.own_back = lift, lift.T.tocsr(), own, own.T.tocsr()
+        self.lift = lift
+        self.lift_back = lift.T.tocsr()
+        self.own = own
+        self.own_back = own.T.tocsr()
         count, size = own.shape[0], sum(own.shape)
         beside = sp.vstack([-own, -sp.triu(square, k=1)])
         self.frame = sp.hstack([sp.csc_array((size, count)), beside], format="csc")
@@ -88,9 +91,12 @@ class Saddle:
             enough = enough or tuning.ENERGY_LEFT * energy
             if energy <= max(enough, 0.0):
                 return move + correction
-            direction, image = correction + energy / last * direction, residual + energy / last * image
+            direction = correction + energy / last * direction
+            image = residual + energy / last * image
             product = image.copy()
             product[:count] += rest(direction)
             length = energy / (direction @ product)
-            move, residual, last = move + length * direction, residual - length * product, energy
+            move = move + length * direction
+            residual = residual - length * product
+            last = energy
         return None

@@ -53,7 +53,8 @@ class Steps:
         half, step = _solve_lower(head, -model.gradient[:count]), np.zeros(len(factor))
         if cone:
             # With the deliveries eliminated, the cone program has only the totals that the user touches.
-            inverse, prices = _solve_lower(tail, np.eye(len(tail))), dual.scaled(point.prices)[count:]
+            inverse = _solve_lower(tail, np.eye(len(tail)))
+            prices = dual.scaled(point.prices)[count:]
             centre = model.gradient[count:] + link @ half
             proposal = cone.step(prices, centre, sp.csc_array(np.triu(inverse.T @ inverse)), dual.scale)
             step[count:] = proposal.prices - prices
