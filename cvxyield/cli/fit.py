@@ -58,7 +58,7 @@ def run(arguments: Namespace, output: Output) -> None:
     if supply:
         output.facts("Supply", supply)
         output.table(
-            "User types" + f" (the {_TYPES_SHOWN} commonest)" * (len(types) > _TYPES_SHOWN),
+            "User types" + (f" (the {_TYPES_SHOWN} commonest)" if len(types) > _TYPES_SHOWN else ""),
             [record | {"contracts": ", ".join(record["contracts"])} for record in types[:_TYPES_SHOWN]],
         )
     if exchange:
@@ -124,7 +124,7 @@ def _show_exchange(facts: dict[str, Any], output: Output) -> None:
         rows = [record | {"gain": f"{record['gain']:.1%}"} for record in facts["columns"]]
         output.table("What each column gained on held-out auctions", rows)
     if floors := facts.get("floors"):
-        shown = f" (the first {_FLOORS_SHOWN} of {len(floors):,})" * (len(floors) > _FLOORS_SHOWN)
+        shown = f" (the first {_FLOORS_SHOWN} of {len(floors):,})" if len(floors) > _FLOORS_SHOWN else ""
         output.table(f"What each floor sold and earned, with 95% intervals{shown}", floors[:_FLOORS_SHOWN])
 
 
@@ -133,7 +133,8 @@ def _fit_supply(
 ) -> tuple[Publisher, dict[str, Any], list[dict[str, Any]]]:
     # The types must carry every column that the exchange or a constraint reads.
     needed = [*publisher.exchange.columns, *(table.get("column") for table in publisher.constraints)]
-    needed += [each[0][1].column for each in publisher.book.conditions.values()] if publisher.book else []
+    if publisher.book:
+        needed += [each[0][1].column for each in publisher.book.conditions.values()]
     fits = fit_types(log, [*segments, *filter(None, needed)])
     fitted = replace(publisher, types=[fit.type for fit in fits], log=None)
     plain = fitted.plain()

@@ -38,7 +38,7 @@ def _show(offer: Quote, name: str, term: Term, output: Output) -> None:
     ]
     output.table("Cost by size", curve)
     shown, count = offer.contending[:_CONTENDERS_SHOWN], len(offer.contending)
-    more = f" (the first {len(shown)} of {count})" * (count > len(shown))
+    more = f" (the first {len(shown)} of {count})" if count > len(shown) else ""
     output.table(
         f"Contracts that want the same impressions{more}",
         [asdict(each) | {"quality_lost": rounded(each.quality_lost, 0)} for each in shown],

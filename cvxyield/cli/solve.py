@@ -81,7 +81,7 @@ def _show(plan: Plan, publisher: Publisher, output: Output) -> None:
         if any(each.rate is not None for each in lines):
             record |= {
                 "rate (CPM)": rounded(line.rate, 2),
-                "margin": rounded(line.margin, 2) + " underpriced" * line.is_underpriced,
+                "margin": rounded(line.margin, 2) + (" underpriced" if line.is_underpriced else ""),
             }
         records.append(record)
     output.table("Contracts, in impressions and as parts of each", records)

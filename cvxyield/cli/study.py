@@ -102,7 +102,7 @@ def _sampling(arguments: Namespace, output: Output) -> Findings:
     sizes = arguments.sizes or [10_000]
     with output.working("Replicating") as progress, inputs.executor(arguments) as executor:
         for size in sizes:
-            checkpoint = arguments.checkpoint and arguments.checkpoint + f".{size}" * (len(sizes) > 1)
+            checkpoint = arguments.checkpoint and arguments.checkpoint + (f".{size}" if len(sizes) > 1 else "")
             options = inputs.given(replications=arguments.replications, executor=executor, checkpoint=checkpoint)
             error = sampling_error(model, size, **options, seed=arguments.seed, progress=progress)
             means = {"in_sample": error.in_sample.mean, "out_of_sample": error.out_of_sample.mean}

@@ -83,7 +83,8 @@ def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> Bi
     warn_of_unused(table, _UNUSED)
     is_ad_manager = is_per_bid and table.reading.taken["bid"] == named(table, "BidPrice") and _is_from_ad_manager(table)
     is_first_price = is_ad_manager or (is_per_bid and named(table, "adUnitCode") is not None)
-    table.reading.remarks += ["first price" + ", net of the revenue share" * is_ad_manager] * is_first_price
+    if is_first_price:
+        table.reading.remarks.append("first price" + (", net of the revenue share" if is_ad_manager else ""))
     answered = 1.0
     if format.requests is not None:
         requests = whole_number(f"{table.source}: the requests", format.requests, len(highest), MAX_HORIZON)

@@ -93,7 +93,7 @@ def _names(texts: Iterable[str]) -> list[str]:
 
 def write_scenarios(scenarios: Scenarios, path: PathLike) -> None:
     """A wide log, which `read_scenarios` reads back. An empty cell is off target."""
-    own = ["weight", *["time"] * (scenarios.times is not None)]
+    own = ["weight"] if scenarios.times is None else ["weight", "time"]
     features = [name for name in scenarios.columns if folded(name) != "time" or "time" not in own]
     if twice := [name for name, uses in Counter([*scenarios.names, *features, *own]).items() if uses > 1]:
         raise InputError(f"{path}: two columns would be named {twice[0]!r}; rename the contract or the feature")

@@ -86,7 +86,8 @@ def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> 
     book = publisher.book
     format = table_format(merged(publisher.log_format, options))
     ruled = [condition.column for each in book.conditions.values() for _, condition in each[:1]] if book else []
-    table = read_table(source, [*names, *names_of(ROLES[:3]), *ruled, *names_of([TIME] * publisher.is_dated)], format)
+    timed = names_of([TIME]) if publisher.is_dated else []
+    table = read_table(source, [*names, *names_of(ROLES[:3]), *ruled, *timed], format)
     table = without_totals(table, {header_key(name) for name in (*names, *format.columns.values())})
     entries = _headerless(table, names) if table.header is None else _with_header(table, publisher)
     part = _scenarios(entries, publisher)
@@ -146,9 +147,10 @@ def _headerless(table: Table, names: Sequence[str]) -> _Entries:
     table = table.without_empty_rows()
     columns = [column for column in range(len(table.cells)) if column < len(names) or len(table.cells[column])]
     if len(columns) != len(names) or any(len(table.cells[column]) < len(table) for column in columns):
+        example = ",".join(names[:3]) + (",..." if len(names) > 3 else "")
         raise InputError(
             f"{table.source}: no row names the contracts, and it is not a full table of {len(names)} "
-            f"columns with 0 for off target; add a header such as {','.join(names[:3])}{',...' * (len(names) > 3)}"
+            f"columns with 0 for off target; add a header such as {example}"
         )
     table.reading.remarks.append("no header, so a column for each contract in order, with 0 for off target")
     return _Entries(table, _compressed(len(table), _without_zeros(sparse(table, columns))), columns)
@@ -169,7 +171,8 @@ def _wide(table: Table, names: Sequence[str], found: Sequence[int | None]) -> _E
             f"no contract has an empty cell, and {zeros:,} cells of 0 were read as on target with quality 0; "
             f"if they mean off target, {stating('zeros', 'off-target')}, or else 'quality'"
         )
-    table.reading.remarks += [f"qualities from {listed(list(map(table.title, columns)), 3)}"] * bool(columns)
+    if columns:
+        table.reading.remarks.append(f"qualities from {listed(list(map(table.title, columns)), 3)}")
     numbers = [Sparse(np.zeros(0, np.int32), np.zeros(0)) if column is None else numbers.pop(0) for column in found]
     return _Entries(table, _compressed(len(table), numbers), columns)
 
@@ -249,7 +252,7 @@ def _long(table: Table, names: Sequence[str], reserved: Collection[int]) -> _Ent
 
 
 def _percent(table: Table, column: int) -> list[int]:
-    return [column] * ("%" in table.title(column))
+    return [column] if "%" in table.title(column) else []
 
 
 def _contract_indices(table: Table, column: int, names: Sequence[str]) -> Ints:
@@ -306,7 +309,7 @@ def _named_columns(publisher: Publisher) -> list[str]:
     """By a rule, a cap, a constraint or the exchange."""
     ruled = list(publisher.book.conditions) if publisher.book else []
     constrained = [str(table["column"]) for table in publisher.constraints if "column" in table]
-    capped = [READER] * bool(publisher.book and publisher.book.is_capped.any())
+    capped = [READER] if publisher.book and publisher.book.is_capped.any() else []
     return [*ruled, *capped, *constrained, *publisher.exchange.columns]
 
 

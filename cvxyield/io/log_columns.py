@@ -56,7 +56,7 @@ def weights_of(table: Table, used: Collection[int], owners: Ints | None) -> tupl
         weights = by_impression
     if not is_stated and np.ptp(weights) > 0:
         table.warn(f"each row was weighted by {table.title(column)}; for equal weights, {mapping('weight', '')}")
-    return weights, [*used, *[column] * is_stated]
+    return weights, [*used, column] if is_stated else list(used)
 
 
 def common_quality(table: Table, used: Collection[int], alike: Role) -> int | None:

@@ -143,7 +143,7 @@ def _describe(problem: Any) -> str:
         key = path.pop()
     for step in path:
         if step not in ("str", "int", "float", "bool", "datetime", "date"):
-            place += f" {step + 1}" if isinstance(step, int) else f"{'.' * bool(place)}{step}"
+            place += f" {step + 1}" if isinstance(step, int) else f".{step}" if place else step
         if step in section.model_fields:
             section = _section_in(section.model_fields[step].annotation) or section
     prefix = f"{place}: " if place else ""

@@ -58,7 +58,7 @@ def _with_clock(table: Table, date: int, clock: int, zone: str | None) -> Floats
         table.refuse(column, ~table.filled(column), "is empty; give each impression its time")
     codes, texts = table.cells[clock].coded()
     try:
-        within = from_texts([f"1970-01-01 {text}{':00' * text.isdigit()}" for text in texts]).seconds
+        within = from_texts([f"1970-01-01 {text}{':00' if text.isdigit() else ''}" for text in texts]).seconds
     except TimeError as error:
         problem = f"{texts[error.at]!r} is not a time of day; write it like 14 or 14:30"
         raise table.error(int(np.argmax(codes == error.at)), clock, problem) from None

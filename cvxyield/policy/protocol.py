@@ -180,7 +180,9 @@ class Server:
             policy.record(decision, request["sold"], price=request.get("price"))
             self._close(decision.number, request["sold"])
         elif self._outcomes.get(number, request["sold"]) != request["sold"]:
-            raise InputError(f"decision {number} was recorded as {'not ' * request['sold']}sold, and stays so")
+            raise InputError(
+                f"decision {number} was recorded as {'not sold' if request['sold'] else 'sold'}, and stays so"
+            )
         return {"recorded": int(number), "remaining": policy.remaining}, decision is not None
 
     def _expire(self, request: dict[str, Any]) -> Answer:

@@ -77,7 +77,7 @@ def write_table(path: PathLike, records: Records, facts: Mapping[str, Any] | Non
         write_atomically(path, "\ufeff" + to_csv([{**record, **facts} for record in records]))
     else:
         note = "; ".join(f"{key.replace('_', ' ')} {value}" for key, value in facts.items())
-        write_atomically(path, to_markdown(records) + f"\n{note}\n" * bool(note))
+        write_atomically(path, to_markdown(records) + (f"\n{note}\n" if note else ""))
 
 
 def render(draw: Callable[[Any], Any], kind: str, size: tuple[float, float] = (7.0, 4.2)) -> bytes:

@@ -57,7 +57,7 @@ def _columns(plan: Plan) -> list[str]:
     """Those that move the bids, the day, and those that most rules name."""
     book = plan.layout.book
     uses = Counter({rules[0][1].column: len(rules) for rules in book.conditions.values()} if book else {})
-    names = [*plan.exchange.columns, *["day"] * bool(plan.outlook), *(name for name, _ in uses.most_common())]
+    names = [*plan.exchange.columns, *(["day"] if plan.outlook else []), *(name for name, _ in uses.most_common())]
     return [name for key, name in {folded(name): name for name in names}.items() if key != READER][:_MOST_TRIED]
 
 

@@ -42,7 +42,9 @@ def plot_contracts(plan: Plan, ax: Axes | None = None) -> Axes:
     shown = np.argsort(-plan.totals.delivery, kind="stable")[:_MOST_BARS]
     totals = plan.totals
     ax = _axes(
-        ax, "Share of all impressions" + f" (the {len(shown)} largest contracts)" * (len(shown) < len(plan.names)), ""
+        ax,
+        "Share of all impressions" + (f" (the {len(shown)} largest contracts)" if len(shown) < len(plan.names) else ""),
+        "",
     )
     on_target = (totals.delivery - totals.off_target)[shown]
     bars = [
@@ -160,7 +162,9 @@ def plot_delivery(simulation: Simulation, ax: Axes | None = None) -> Axes:
         lines += ax.plot(times, timeline[:, index] / timeline[-1, index], **style)
     for axis in ax.xaxis, ax.yaxis:
         axis.set_major_formatter(PercentFormatter(1))
-    labels = [simulation.names[index] for index in ranked[:5]] + [f"{len(ranked) - 5} more"] * (len(ranked) > 5)
+    labels = [simulation.names[index] for index in ranked[:5]]
+    if len(ranked) > 5:
+        labels.append(f"{len(ranked) - 5} more")
     _legend(ax, lines[:6], labels, "upper left")
     return ax
 

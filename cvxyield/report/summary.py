@@ -76,9 +76,10 @@ class Line:
             return self
         planned = self.short / self.booked if self.short > _SHORT * self.booked else 0.0
         risk = f"gets only {percent(delivered)} of what it owes in simulated runs of the policy {policy}"
-        risk += ", as a sponsorship gets less whenever less of its traffic comes" * bool(self.stated_goal)
+        if self.stated_goal:
+            risk += ", as a sponsorship gets less whenever less of its traffic comes"
         is_worse = 1 - delivered > planned + SHORT_IN_RUNS
-        return replace(self, risks=self.risks + (risk,) * is_worse, short_in_runs=1 - delivered)
+        return replace(self, risks=self.risks + ((risk,) if is_worse else ()), short_in_runs=1 - delivered)
 
     @property
     def lacking(self) -> float:

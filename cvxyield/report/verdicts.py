@@ -19,8 +19,10 @@ def supply_verdict(fits: Sequence[TypeFit], on_types: float, on_log: float) -> s
     thin = sum(fit.type.probability for fit in fits if fit.rows < _FEW_ROWS)
     grade = "Poor" if error > _FAIR else "Fair" if error > _GOOD or max(odd, thin) > _MUCH else "Good"
     reasons = [f"the best yield on the fitted types is {error:.1%} from that on the log"]
-    reasons += [f"the qualities of {odd:.0%} of the traffic are not log-normal"] * (odd > _MUCH)
-    reasons += [f"{thin:.0%} of the traffic is in types of under {_FEW_ROWS} rows"] * (thin > _MUCH)
+    if odd > _MUCH:
+        reasons.append(f"the qualities of {odd:.0%} of the traffic are not log-normal")
+    if thin > _MUCH:
+        reasons.append(f"{thin:.0%} of the traffic is in types of under {_FEW_ROWS} rows")
     advice = {
         "Good": "Use the model",
         "Fair": "Check any plan against the log, with --scenarios",

@@ -100,7 +100,8 @@ def check_capacity(program: Program) -> None:
         )
         lines.append(f"  {subject}: {message}")
         conflicts += [Conflict(name, message, asked * scale, group.supply * scale) for name in names]
-    lines = [*lines[:20], *[f"  and {len(lines) - 20:,} more"] * (len(lines) > 20)]
+    if len(lines) > 20:
+        lines[20:] = [f"  and {len(lines) - 20:,} more"]
     remedy = "Book less, widen a flight or a rule, or give contracts a `shortfall` cost so that they may end short."
     raise InfeasibleError("\n".join(["the forecast cannot fill the book:", *lines, remedy]), conflicts)
 

@@ -102,9 +102,9 @@ def _short(incumbent: Incumbent) -> list[str]:
         for at in np.argsort(-missing)
         if is_short[at]
     ]
-    return [
-        f"contracts end short: {'; '.join(parts[:10])}{f'; and {len(parts) - 10} more' * (len(parts) > 10)}"
-    ] * bool(parts)
+    if len(parts) > 10:
+        parts[10:] = [f"and {len(parts) - 10} more"]
+    return [f"contracts end short: {'; '.join(parts)}"] if parts else []
 
 
 def _caps(incumbent: Incumbent) -> list[str]:

@@ -69,7 +69,7 @@ def _watch(child: subprocess.Popen[bytes], folder: Path, time_limit: float) -> O
         result, seconds, baseline, last = pickle.loads((folder / "result").read_bytes())
         return Outcome("done", result, None, seconds, max(peak - baseline, last - baseline, 0) / 2**20)
     last_words = (folder / "output").read_text(errors="replace").strip().rsplit("\n", 1)[-1]
-    reason = f"the process ended with code {child.wait()}" + f": {last_words[:200]}" * bool(last_words)
+    reason = f"the process ended with code {child.wait()}" + (f": {last_words[:200]}" if last_words else "")
     return Outcome("crashed", None, reason, time.perf_counter() - (started or launched), None)
 
 

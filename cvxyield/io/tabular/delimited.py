@@ -41,7 +41,9 @@ def read_delimited(source: Source, keys: set[str], format: TableFormat) -> Table
     encoding = source.survey(format.encoding, lambda lines: check_rows(source.name, lines - 2 * HEADER_ROWS))
     blocks = source.blocks(encoding)
     text = next(blocks, "")
-    head = text.split("\n", 2 * HEADER_ROWS)[:-1] + ([text.rpartition("\n")[2]] * (text.count("\n") < 2 * HEADER_ROWS))
+    head = text.split("\n", 2 * HEADER_ROWS)[:-1]
+    if len(head) < 2 * HEADER_ROWS:
+        head.append(text.rpartition("\n")[2])
     if re.match(r"\s*(<[?!a-zA-Z]|\[?\s*\{\s*\")", text):
         raise InputError(f"{source.name}: is HTML, XML or JSON, not a table; save it as .xlsx or CSV")
     separator, score, row = _layout(source.name, head, keys, format.separator)
@@ -78,7 +80,8 @@ def _layout(source: str, head: list[str], keys: set[str], stated: str | None) ->
         found, key=lambda s: (found[s][0], found[s][2] > 1 and s != " ", s != "," or found[s][0] > 0, found[s][2])
     )
     if found[separator][2] <= 1:
-        separator = stated or ";" * any(re.fullmatch(r"\d+,\d+", line) for line in head) or ","
+        has_decimal_commas = any(re.fullmatch(r"\d+,\d+", line) for line in head)
+        separator = stated or (";" if has_decimal_commas else ",")
     return separator, *found[separator][:2]
 
 

@@ -58,7 +58,7 @@ def _numbers(table: Table, at: int) -> Column | None:
             if not np.logical_or(*NumberText(part).fits.values()).all():
                 return None
     try:
-        ((rows, values),) = sparse(table, [at], [at] * ("%" in table.title(at)))
+        ((rows, values),) = sparse(table, [at], [at] if "%" in table.title(at) else [])
     except InputError:
         return None
     is_float = pa.types.is_floating(cells.values.type)

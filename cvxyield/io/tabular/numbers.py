@@ -38,7 +38,8 @@ def _pattern(decimal: str) -> str:
     group = "," if decimal == "." else "."
     whole = rf"\d+|[1-9]\d{{0,2}}([{group}{_SPACES}]\d{{3}})+"
     # In India, groups before the last have two digits.
-    whole += r"|[1-9]\d?(,\d\d)+,\d{3}" * (decimal == ".")
+    if decimal == ".":
+        whole += r"|[1-9]\d?(,\d\d)+,\d{3}"
     return rf"^[+-]?(({whole})([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?$"
 
 

@@ -31,7 +31,8 @@ def folder_parts(folder: Path) -> list[Path]:
     for path in folder.rglob("*"):
         if path.is_file() and not any(name.startswith(("_", ".")) for name in path.relative_to(folder).parts):
             with reading(path, MAX_FILE_BYTES), path.open("rb") as stream:
-                parts += [path] * (stream.read(4) == MAGIC or path.suffix.lower() in (".parquet", ".parq", ".pq"))
+                if stream.read(4) == MAGIC or path.suffix.lower() in (".parquet", ".parq", ".pq"):
+                    parts.append(path)
     if not parts:
         raise InputError(f"{folder}: is a folder without Parquet files; give a file, or a folder of Parquet parts")
     return sorted(parts, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.as_posix()))

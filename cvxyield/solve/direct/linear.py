@@ -104,7 +104,7 @@ def _plain_variables(program: Program) -> tuple[dict[int, cp.Expression], list[t
             continue
         bare = cp.Variable(variable.shape, name=variable.name())
         is_positive, is_negative = variable.is_nonneg(), variable.is_nonpos()
-        constraints = [bare >= 0] * is_positive + [bare <= 0] * is_negative
+        constraints = ([bare >= 0] if is_positive else []) + ([bare <= 0] if is_negative else [])
         if stated - {"nonneg", "nonpos", "pos", "neg", "bounds"}:
             constraints = [bare == variable]
         elif "bounds" in stated:
