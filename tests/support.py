@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -35,7 +36,10 @@ def references(kind):
 
 @cache
 def real_publisher(number, penalty=0, exchange=True):
-    return cy.load(DATA / f"pub{number}-ads.txt", penalty, exchange=exchange)
+    with warnings.catch_warnings():
+        # A flaw of the published curves, which would otherwise fail whichever test loads one first.
+        warnings.filterwarnings("ignore", "the exchange's curve sells at the one reserve")
+        return cy.load(DATA / f"pub{number}-ads.txt", penalty, exchange=exchange)
 
 
 def publisher_of(shares, penalty=0.0, curve=CURVE, **terms):

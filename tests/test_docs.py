@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, expecting
 
 import cvxyield as cy
 from cvxyield import limits
@@ -15,6 +15,8 @@ from cvxyield.cli.parser import build_parser
 from cvxyield.io.schema import validated
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# The examples' book is a running one, and every command says so.
+RUNNING_BOOK = "prorated to", "left out, and owing nothing"
 
 
 def blocks(page, *languages):
@@ -25,12 +27,13 @@ def manual(name):
     return (ROOT / "docs" / name).read_text("utf-8")
 
 
+@expecting(*RUNNING_BOOK)
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python", "sh")], ids=lambda page: page.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     # The README's reader brings their own files; the tutorial's first block stands in for them.
-    own_files = blocks(ROOT / "docs" / "tutorial.md", "python")[:1] * (page.stem == "README")
+    own_files = blocks(ROOT / "docs" / "tutorial.md", "python")[:1] if page.stem == "README" else []
     if own_files:
         (tmp_path / "model.toml").write_text(blocks(page, "toml")[0][1])
     names = {}
@@ -40,8 +43,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         else:
             done = subprocess.run(["bash", "-eo", "pipefail", "-c", code], capture_output=True, text=True)
             assert done.returncode == 0 and '"error"' not in done.stdout, done
-            # The examples' book is a running one, and every command says so.
-            assert not re.findall("warning: (?!prorated to|left out, and owing nothing).*", done.stderr)
+            assert not re.findall(f"warning: (?!{'|'.join(RUNNING_BOOK)}).*", done.stderr)
     if page.stem == "gallery":
         assert {path.name for path in tmp_path.glob("*.png")} == set(
             re.findall(r"pictures/(\w+\.png)", page.read_text())

@@ -49,8 +49,8 @@ class Evidence:
 
 
 def default_policies(plan: Plan) -> list[str]:
-    is_small = np.count_nonzero(plan.shares) <= _MOST_TO_REPLAN
-    return [RECOMMENDED] * int(is_small) + ["static", "mirror-descent", "contracts-first"]
+    baselines = ["static", "mirror-descent", "contracts-first"]
+    return [RECOMMENDED, *baselines] if np.count_nonzero(plan.shares) <= _MOST_TO_REPLAN else baselines
 
 
 def gather(

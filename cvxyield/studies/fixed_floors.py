@@ -89,6 +89,7 @@ def fixed_floors(
     rules = _Rules(keys, offers)
     unmerged = rules.outcome()
     if shortest:
+        rules.default_to_commonest()
         rules.drop_idle()
     while (excess := int(rules.kept.sum()) - most_rules) > 0 or (rules.kept.sum() > 1 and not fits(rules.listed())):
         # A third at a time, so that the shorter rules' floors can follow the impressions that they take over.
@@ -212,6 +213,16 @@ class _Rules:
         order = np.lexsort((self._sums.weight.sum(axis=1), losses))
         least = order[self.kept[order] & (order > 0)][:count]
         self.kept[np.setdiff1d(least, heirs[least])] = False
+        self._settle()
+
+    def default_to_commonest(self) -> None:
+        """Give each shorter rule the floor that most of its traffic has, so that the rules which repeat it can go."""
+        floors, weights = self._floors[self.of_cell], self._sums.weight.sum(axis=1)[self.of_cell]
+        places = self.of_cell
+        while places.any():
+            places = self._parents[places]
+            traffic = sp.csr_array((weights, (places, floors)))
+            self._for_new[places] = traffic.argmax(axis=1)[places]
         self._settle()
 
     def drop_idle(self) -> None:

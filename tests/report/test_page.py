@@ -148,7 +148,8 @@ def test_the_floors_to_set_close_only_what_a_contract_needs(opened):
     """The contract wants more than there is of mobile, and pays more than any bid. The rest sells best at 3."""
     page = opened(week_of([cy.Contract("a", 0.6, targeting="device=mobile", shortfall=9)]))
     floors = dict(zip(column(page, "fixed-floor-table", 1), numbers(page, "fixed-floor-table", 2), strict=True))
-    assert floors["desktop"] == 3000 and floors["mobile"] > 8000
+    # One of the two goes without saying, as the rule for everything else.
+    assert len(floors) == 2 and floors.get("desktop", floors["*"]) == 3000 and floors.get("mobile", floors["*"]) > 8000
 
 
 class Forgetful:
@@ -170,7 +171,7 @@ def test_risk_is_that_of_the_runs_shown_and_names_their_policy(opened):
     model = cy.Model(publisher, cy.Scenarios.from_array("a", [[1.0], [2.0]]))
     page = opened(model, policies=[("forgetful", Forgetful)])
     assert column(page, "delivery-table", 4) == ["89%"] and "gets only 89%" in column(page, "risk-table", 3)[0]
-    assert "1 of the 1 contracts is at risk" in page.locator("#answer").inner_text()
+    assert "is at risk under the policy forgetful, which is not the one" in page.locator("#answer").inner_text()
     assert "forgetful, which is not the policy that we recommend" in page.locator("#warnings").inner_text()
 
     page = opened(model, policies=[("forgetful", Forgetful), "replan"])
@@ -195,7 +196,7 @@ def test_an_ad_servers_week(opened):
     publisher = cy.load(WEEK)
     page = opened(cy.Model(publisher, publisher.log))
     assert numbers(page, "cash-table", 2)[0] == pytest.approx(700 * 8 + 355 * 12.5 + 300 * 1.5 + 350 * 6, abs=0.5)
-    assert "without the one contract that has no rate" in page.locator("#answer").inner_text()
+    assert "not counting what is paid for the one contract that has no rate" in page.locator("#answer").inner_text()
     assert page.locator("#frontier, #yield-table").count() == 0
 
 
