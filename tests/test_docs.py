@@ -1,5 +1,6 @@
 """The manual's examples run, and it lists what the code has."""
 
+import json
 import os
 import re
 import subprocess
@@ -7,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT, expecting
+from support import FIXTURES, ROOT, expecting
 
 import cvxyield as cy
 from cvxyield import limits
@@ -79,3 +80,24 @@ def test_every_public_name_flag_and_limit_is_in_the_manual():
         f"{most:,}" in manual("limits.md")
         for most in (limits.MAX_CONTRACTS, limits.MAX_TYPES, limits.MAX_SCENARIOS, limits.MAX_GROUPS_TIMES_CONTRACTS)
     )
+
+
+def fields(value):
+    """The keys of a stored document, but for those that are a user's names or data."""
+    if isinstance(value, list):
+        return set().union(*map(fields, value))
+    if not isinstance(value, dict):
+        return set()
+    of_the_user = {"shadow_prices", "where", "results", "days", "arrivals", "answer", "answers", "counts"}
+    inner = [
+        list(each.values()) if key == "accounts" else each for key, each in value.items() if key not in of_the_user
+    ]
+    return set(value) | fields(inner)
+
+
+@pytest.mark.parametrize(
+    "name", ["plan-v4.json", "plan-v5.json", "policy-state-v4-journal.jsonl", "checkpoint-v2.json"]
+)
+def test_every_stored_field_is_in_the_manual(name):
+    document = json.loads((FIXTURES / name).read_text("utf-8").splitlines()[0])
+    assert [key for key in fields(document) if f"`{key}`" not in manual("stored.md")] == []

@@ -33,7 +33,7 @@ from cvxyield.solve.scaling.magnitude import Magnitude
 # any price that traffic like the forecast's could need, and the second gives way before a contract's shortfall would.
 _STEEP, _GENTLE = 10.0, 1.5
 # A margin, in standard deviations of what the wait for the next solve may add to the constraint. It is
-# itself estimated from a few batches; at 2.6, half of the runs of a paced week missed some day by a few impressions.
+# wide because the deviation is itself estimated from a few batches, and a paced week has many days to miss.
 _DEVIATIONS = 3.2
 # About the chance that an impression of a contract's margin is needed, and so the part of the shortfall that it earns.
 _NEEDED = 0.1

@@ -36,7 +36,7 @@ class Mix(NamedTuple):
         watched: Any = np.ones((1, size))
         allowed, stages = np.zeros((1, size), dtype=bool), classes
         if book and by_rule.any():
-            classes, allowed = book.eligibility(rows, heeds_flights=False, ignores=TIME_PARTS * bool(book.horizon))
+            classes, allowed = book.eligibility(rows, heeds_flights=False, ignores=TIME_PARTS if book.horizon else ())
         if by_rule.all():
             return cls(classes, sp.csr_array(allowed, dtype=float), np.zeros(len(allowed), np.int32), watched)
         if book and book.horizon and rows.times is not None:

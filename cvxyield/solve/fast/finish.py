@@ -60,7 +60,7 @@ def finish(descent: Descent) -> None:
 
 
 def _finish_under_caps(descent: Descent) -> None:
-    """By Newton alone, since tie sets and sifting know nothing of tolls. Each stage near the target offers a plan."""
+    """By Newton alone, since tie sets and sifting know nothing of caps. Each stage near the target offers a plan."""
     incumbent, failures = descent.incumbent, 0
     for stage in descent.stages(len(descent.sample)):
         if stage.gap > tuning.NEAR_TARGET * descent.target and descent.settings.part_used() < tuning.SECURE:
