@@ -38,7 +38,7 @@ _DEVIATIONS = 3.2
 # About the chance that an impression of a contract's margin is needed, and so the part of the shortfall that it earns.
 _NEEDED = 0.1
 # A constraint cannot be met once it is out of reach by this many standard deviations of all that is to come.
-_BEYOND_DOUBT = 3.0
+_CLEAR_DEVIATIONS = 3.0
 # No quality or feature is taken to be more than this many times its usual size.
 _REACH = 20.0
 # The part of a constraint's terms by which it must be missed to be worth a word.
@@ -244,12 +244,12 @@ class Replanner:
         names = excess.names[(excess.matrix @ totals + excess.offsets > self._noticed(totals)) & among].tolist()
         return list(dict.fromkeys(names + (self._missed_curved(totals, 0.0) if among is True else [])))
 
-    def _missed_curved(self, totals: Floats, doubt: float) -> list[str]:
+    def _missed_curved(self, totals: Floats, uncertainty: float) -> list[str]:
         pairs = zip(self._excess.curved, self._excess.of_curved(totals, at_best=True), strict=True)
         return [
             curved.name
             for curved, values in pairs
-            if curved.excess is not None and (values > (_NOTICED + doubt) * Magnitude({})(curved.excess)).any()
+            if curved.excess is not None and (values > (_NOTICED + uncertainty) * Magnitude({})(curved.excess)).any()
         ]
 
     def _beyond_reach(self, situation: Situation, futures: list[Floats], is_closed: Bools) -> list[str]:
@@ -265,16 +265,16 @@ class Replanner:
             final = situation.happened + future
             # What is aimed at beyond the booking is never delivered, so it breaks no cap.
             spare = excess.matrix.maximum(0) @ (np.abs(future) * extra)
-            slack = _BEYOND_DOUBT * np.hypot(abs(excess.matrix) @ (uncertainties * np.abs(future)), deviations)
+            slack = _CLEAR_DEVIATIONS * np.hypot(abs(excess.matrix) @ (uncertainties * np.abs(future)), deviations)
             is_beyond &= excess.matrix @ final + excess.offsets > self._noticed(final) + slack + spare
-        curved = self._missed_curved(final, _BEYOND_DOUBT * situation.left * float(uncertainties.max()))
+        curved = self._missed_curved(final, _CLEAR_DEVIATIONS * situation.left * float(uncertainties.max()))
         return list(dict.fromkeys([*excess.names[is_beyond].tolist(), *curved]))
 
     def _undeliverable(self, situation: Situation, future: Floats) -> list[str]:
         publisher, book = self._model.publisher, self._model.layout.book
         if book is None:
             return []
-        most = future[: len(publisher.names)] * (1 + _BEYOND_DOUBT * situation.uncertainties)
+        most = future[: len(publisher.names)] * (1 + _CLEAR_DEVIATIONS * situation.uncertainties)
         # A contract that takes any impression is filled at the end, whatever the rule.
         is_firm = self._is_exact & np.isnan(book.shortfalls) & (book.off_target_scopes != ANYWHERE)
         short = np.flatnonzero(is_firm & (situation.owed - most > _NOTICED * publisher.shares))

@@ -9,7 +9,7 @@ from cvxyield.policy.replan.errors import DATED, predicted
 
 # The level is judged over this many hours, and worked out for the days that begin these many days ahead.
 _HOURS_SEEN, _DAYS_AHEAD = 72, np.array([0, 1, 3])
-# Doubts are about the average of so many hours: about a wait between solves, and a usual rest of a flight.
+# Uncertainties are of the average of so many hours: about a wait between solves, and a usual rest of a flight.
 _SOON, _FAR = 3, 48
 # If the forecast's days are flat to this part, as where the log had no hours, its daily shape may be off by these.
 _FLAT, _DAILY_SIZES = 0.02, (0.0, 0.5)
