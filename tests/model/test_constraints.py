@@ -1,4 +1,5 @@
 import runpy
+from functools import cache
 
 import cvxpy as cp
 import numpy as np
@@ -101,21 +102,23 @@ def test_off_target_caps_and_bans(cap):
     assert_policy_matches(model, plan)
 
 
+@cache
+def bounded_plan(floor=1.45, cap=1.0, level=0.62, solver="HIGHS", method="primal"):
+    model = small_model(rows=150)
+    model.add(model.revenue >= floor, "floor")
+    model.add(model.quality[2] <= cap, "cap")
+    model.add(model.quality[1] == level, "level")
+    model.add(model.sold <= 0.99, "slack")
+    return model.solve(solver, method, tolerance=1e-8 if solver != "SCS" else 1e-6)
+
+
 @pytest.mark.parametrize(
     ("solver", "method"), [*((solver, "primal") for solver in SOLVERS), ("CLARABEL", "fast"), ("ECOS", "dual")]
 )
 def test_shadow_prices_match_finite_differences(solver, method):
-    def solve(floor=1.45, cap=1.0, level=0.62, solver="HIGHS", method="primal"):
-        model = small_model(rows=150)
-        model.add(model.revenue >= floor, "floor")
-        model.add(model.quality[2] <= cap, "cap")
-        model.add(model.quality[1] == level, "level")
-        model.add(model.sold <= 0.99, "slack")
-        return model.solve(solver, method, tolerance=1e-8 if solver != "SCS" else 1e-6)
-
-    prices, step = solve(solver=solver, method=method).shadow_prices, 1e-3
+    prices, step = bounded_plan(solver=solver, method=method).shadow_prices, 1e-3
     for name, start, looser in ("floor", 1.45, -1), ("cap", 1.0, 1), ("level", 0.62, 1):
-        ahead, behind = (solve(**{name: start + sign * looser * step}).value for sign in (1, -1))
+        ahead, behind = (bounded_plan(**{name: start + sign * looser * step}).value for sign in (1, -1))
         assert prices[name] == pytest.approx((ahead - behind) / (2 * step), rel=0.03, abs=1e-4)
     assert prices["cap"] > 0.1 and prices["level"] > 0.1 and prices["slack"] == pytest.approx(0, abs=1e-6)
 

@@ -86,21 +86,8 @@ def test_the_commands_run_on_the_dated_example(cli, tmp_path):
     assert quote["curve"] and quote["contending"][0]["name"]
     code, text, _ = cli("solve", "dated-example", "--samples", 3000, "--pacing", 0.05, "--json")
     assert code == 0 and [round(each["short"]) for each in json.loads(text)["contracts"]] == [0] * 6
-    assert (
-        cli(
-            "report",
-            "dated-example",
-            "--samples",
-            1000,
-            "--impressions",
-            2000,
-            "--runs",
-            2,
-            "--out",
-            tmp_path / "r.html",
-        )[0]
-        == 0
-    )
+    sizes = "--samples", 1000, "--impressions", 2000, "--runs", 2
+    assert cli("report", "dated-example", *sizes, "--out", tmp_path / "r.html")[0] == 0
     for kind in "estimation", "sampling", "bounds", "fluid", "dynamic", "quadrature":
         code, _, errors = cli("study", "dated-example", "--samples", 200, "--kind", kind)
         assert code == 2 and "assumes the paper's model" in errors
