@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxyield.arrays import Bools, Floats
+from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.model.copies import substituted
 from cvxyield.model.stated import Stated
 from cvxyield.pricing.layout import Layout
@@ -115,16 +115,19 @@ class Excess:
         run(cp.Problem(cp.Minimize(sum(misses, cp.Constant(0))), held), Settings(), 1e-8)
 
 
+def daily_deliveries(layout: Layout) -> Ints:
+    """The places of the deliveries, days by contracts. There are no days unless the model has totals by them."""
+    for grouping in layout.groupings:
+        if grouping.column == "day" and layout.horizon:
+            return layout.group_views(np.arange(layout.size), grouping)["delivery"]
+    return np.zeros((0, layout.contracts), int)
+
+
 class DailyCaps:
     """The `rows` that only cap one contract's deliveries on some days. A policy can keep those by counting."""
 
     def __init__(self, excess: Excess, layout: Layout) -> None:
-        days = [grouping for grouping in layout.groupings if grouping.column == "day" and layout.horizon]
-        self._cells = (
-            layout.group_views(np.arange(layout.size), days[0])["delivery"]
-            if days
-            else np.zeros((0, layout.contracts), int)
-        )
+        self._cells = daily_deliveries(layout)
         entries = sp.coo_array(excess.matrix)
         owners = layout.owners(entries.col)
         first_owners = np.full(excess.matrix.shape[0], -1)

@@ -22,7 +22,7 @@ from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.sales.book import ANYWHERE, NOWHERE
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.copies import substituted
-from cvxyield.model.excess import DailyCaps, Excess
+from cvxyield.model.excess import DailyCaps, Excess, daily_deliveries
 from cvxyield.model.model import Model
 from cvxyield.pricing.layout import KINDS
 from cvxyield.pricing.rule import Rule
@@ -176,13 +176,12 @@ class Replanner:
         gentle: float,
     ) -> float:
         """Add the linear constraints as costs. Returns the most that they can charge for one more delivery."""
-        excess, left, (aimed, cut), (is_live, is_closed) = self._excess, situation.left, truncation, reach
-        # A cap must leave room for all that is aimed at, and a floor must hold without the part that may be cut.
-        matrix = (excess.matrix @ aimed - excess.matrix.minimum(0) @ cut) @ sp.diags_array(1.0 * is_live)
+        excess, left, (is_live, is_closed) = self._excess, situation.left, reach
+        matrix, offsets, deviations = self._rows_ahead(situation, *truncation)
+        matrix = matrix @ sp.diags_array(1.0 * is_live)
         if not matrix.nnz:
             return 0.0
-        offsets = (excess.matrix @ situation.happened + excess.offsets) / left
-        margins = self._deviations(situation) * _DEVIATIONS / left * ~(self._is_guarded | excess.paired)
+        margins = deviations * _DEVIATIONS / left * ~(self._is_guarded | excess.paired)
         # What one impression adds to a row at most, and what all of them could.
         by_impression = abs(matrix) @ sp.diags_array(self._stated.units / self._stated.masses)
         steps, most = by_impression.max(axis=1).toarray(), _REACH * by_impression.sum(axis=1)
@@ -195,8 +194,27 @@ class Replanner:
         by_total = prices @ (in_impressions @ by_impression[rows])
         return float((by_total + by_total[rest.layout.common_places()]).max())
 
-    def _deviations(self, situation: Situation) -> Floats:
-        return np.asarray((self._excess.matrix @ situation.surprises.T).std(axis=1))
+    def _rows_ahead(self, situation: Situation, aimed: Any, cut: Any) -> tuple[Any, Floats, Floats]:
+        """The linear constraints as `matrix @ totals + offsets <= 0` per impression to come, and their deviations.
+
+        A cap must leave room for all that is aimed at, and a floor must hold without the part that may be cut.
+
+        Ending short may excuse a day's floor. Before its last day, a contract that was promised in full has no such
+        excuse, since a later day makes up what this one misses. For any other, only what it does not aim at is one.
+        """
+        excess, contracts = self._excess, len(situation.owed)
+        is_by_day = abs(excess.matrix[:, daily_deliveries(self._model.layout).ravel()]).sum(axis=1) > 0
+        is_of_last_day = abs(excess.matrix) @ cut.sum(axis=1) > 0
+        excuses = sp.diags_array(1.0 * (is_by_day & ~is_of_last_day)) @ excess.matrix[:, :contracts].maximum(0)
+        is_full = self._is_exact & (situation.promised >= (1 - _NOTICED) * situation.owed)
+
+        def excused(parts: Floats) -> Any:
+            return excuses @ sp.diags_array(parts, shape=(contracts, excess.matrix.shape[1]))
+
+        rows = excess.matrix - excused(1.0 * is_full)
+        matrix = rows @ aimed - rows.minimum(0) @ cut + excused(np.where(is_full, 0.0, 1 - situation.counted))
+        offsets = excess.matrix @ situation.happened + excess.offsets + excuses @ np.where(is_full, situation.owed, 0.0)
+        return matrix, offsets / situation.left, _deviations(rows, situation)
 
     def _price_curved(self, rest: Model, situation: Situation, ahead: Any, scale: float) -> None:
         excess = self._excess
@@ -258,7 +276,7 @@ class Replanner:
         layout = self._model.layout
         is_beyond = ~self._is_settled(is_closed)
         owners = layout.owners(np.arange(layout.size))
-        deviations = self._deviations(situation)
+        deviations = _deviations(excess.matrix, situation)
         uncertainties = np.r_[situation.uncertainties, np.median(situation.uncertainties)][owners]
         extra = np.r_[1 - situation.counted, 0][owners]
         for future in futures:
@@ -279,6 +297,11 @@ class Replanner:
         is_firm = self._is_exact & np.isnan(book.shortfalls) & (book.off_target_scopes != ANYWHERE)
         short = np.flatnonzero(is_firm & (situation.owed - most > _NOTICED * publisher.shares))
         return [f"the delivery of contract {publisher.names[at]}" for at in short]
+
+
+def _deviations(rows: Any, situation: Situation) -> Floats:
+    """The standard deviation of what the wait for the next solve may add to each row."""
+    return np.asarray((rows @ situation.surprises.T).std(axis=1))
 
 
 def _cost(excess: cp.Expression, margins: Floats, price: Any, margin_price: Any) -> cp.Expression:

@@ -75,6 +75,15 @@ def test_pacing_holds_on_each_day():
     assert worst[1].max() <= 0.05 + 1e-4 and worst[0].min() > 0.06, worst
 
 
+def test_a_margin_that_is_not_taken_excuses_no_days_floor():
+    # Phones may end short, and its Saturday is dear, so the plan gives it no more than its floor of 3,600 there.
+    publisher = replace(cy.load("dated-example"), impressions=200_000)
+    model = cy.Model(publisher, publisher.log)
+    cy.constraints.pacing(model, 0.1)
+    run, phones = cy.simulate(model, policy="replan"), publisher.index("Phones")
+    assert run.short[0, phones] == 0 and 3600 <= run.by_day[0, 5, phones] < 3800
+
+
 @pytest.mark.parametrize("left", [0.6, 0.05])
 def test_the_remainder_is_the_textbook_model_with_what_has_happened_added(left):
     model = small_model(rows=200)
