@@ -124,20 +124,41 @@ def daily_deliveries(layout: Layout) -> Ints:
 
 
 class DailyCaps:
-    """The `rows` that only cap one contract's deliveries on some days. A policy can keep those by counting."""
+    """The constraints that only cap one contract's deliveries on some days. A policy can keep those by counting.
+
+    `rows` are stated as such. A day's floor that ending short excuses is one too, on the other days, which must leave
+    it enough of the booking. That holds only until its own day has gone.
+    """
 
     def __init__(self, excess: Excess, layout: Layout) -> None:
         self._cells = daily_deliveries(layout)
-        entries = sp.coo_array(excess.matrix)
+        self.rows, _ = self._caps(excess.matrix, excess.paired, layout)
+        by_days = self._by_days(excess.matrix)
+        rows, self._owners = self._caps(by_days, excess.paired, layout)
+        self._matrix, self._offsets = by_days[rows], excess.offsets[rows]
+        self._floored = -excess.matrix[rows].minimum(0)
+
+    def _by_days(self, matrix: Any) -> Any:
+        """In the rows that are about days, a contract's whole delivery is written as the sum of its days'."""
+        cells, size = self._cells.ravel(), matrix.shape[1]
+        contracts = np.indices(self._cells.shape)[1].ravel()
+        summing = sp.csr_array((np.ones(len(cells)), (contracts, cells)), (size, size))
+        change = summing - sp.diags_array(1.0 * (summing.sum(axis=1) > 0))
+        is_about_days = abs(matrix[:, cells]).sum(axis=1) > 0
+        rewritten = sp.csr_array(matrix + sp.diags_array(1.0 * is_about_days) @ matrix @ change)
+        rewritten.eliminate_zeros()
+        return rewritten
+
+    def _caps(self, matrix: Any, paired: Bools, layout: Layout) -> tuple[Ints, Ints]:
+        """The rows with only positive entries, all on one contract's days; and those contracts."""
+        entries = sp.coo_array(matrix)
         owners = layout.owners(entries.col)
-        first_owners = np.full(excess.matrix.shape[0], -1)
+        first_owners = np.full(matrix.shape[0], -1)
         first_owners[entries.row] = owners
         is_other = (entries.data < 0) | ~np.isin(entries.col, self._cells) | (owners != first_owners[entries.row])
-        self.rows = np.setdiff1d(entries.row, entries.row[is_other])
-        self.rows = self.rows[~excess.paired[self.rows]]
-        self._matrix = excess.matrix[self.rows]
-        self._offsets = excess.offsets[self.rows]
-        self._owners = first_owners[self.rows]
+        rows = np.setdiff1d(entries.row, entries.row[is_other])
+        rows = rows[~paired[rows]]
+        return rows, first_owners[rows]
 
     def room(self, happened: Floats, wanted: Floats, is_closed: Bools) -> Floats:
         """By contract, what it may still get on the first day that is not closed.
@@ -145,11 +166,12 @@ class DailyCaps:
         A cap that the totals `wanted` of the future pass has been given up, and sets no limit.
         """
         room = np.full(self._cells.shape[1], np.inf)
-        if len(self.rows):
+        if len(self._owners):
             today = self._cells[np.argmin(is_closed[self._cells[:, 0]])]
             weights = self._matrix[:, today].sum(axis=1)
             left = -(self._matrix @ happened + self._offsets)
-            is_kept = (weights > 0) & (self._matrix @ wanted - left.clip(0) <= _GIVEN_UP * np.abs(self._offsets))
+            is_kept = (weights > 0) & (self._floored @ is_closed == 0)
+            is_kept &= self._matrix @ wanted - left.clip(0) <= _GIVEN_UP * np.abs(self._offsets)
             np.minimum.at(room, self._owners[is_kept], left[is_kept].clip(0) / weights[is_kept])
         return room
 

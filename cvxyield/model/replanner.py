@@ -211,7 +211,7 @@ class Replanner:
         def excused(parts: Floats) -> Any:
             return excuses @ sp.diags_array(parts, shape=(contracts, excess.matrix.shape[1]))
 
-        rows = excess.matrix - excused(1.0 * is_full)
+        rows = excess.matrix - excused(is_full.astype(float))
         matrix = rows @ aimed - rows.minimum(0) @ cut + excused(np.where(is_full, 0.0, 1 - situation.counted))
         offsets = excess.matrix @ situation.happened + excess.offsets + excuses @ np.where(is_full, situation.owed, 0.0)
         return matrix, offsets / situation.left, _deviations(rows, situation)
