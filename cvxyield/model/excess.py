@@ -163,7 +163,8 @@ class DailyCaps:
     def room(self, happened: Floats, wanted: Floats, is_closed: Bools) -> Floats:
         """By contract, what it may still get on the first day that is not closed.
 
-        A cap that the totals `wanted` of the future pass has been given up, and sets no limit.
+        A cap that the totals `wanted` of the future pass has been given up, and sets no limit. A later day's floor gets
+        no leeway in that, since it is given up when that day's traffic is in doubt, and stopping would risk delivery.
         """
         room = np.full(self._cells.shape[1], np.inf)
         if len(self._owners):
@@ -171,7 +172,8 @@ class DailyCaps:
             weights = self._matrix[:, today].sum(axis=1)
             left = -(self._matrix @ happened + self._offsets)
             is_kept = (weights > 0) & (self._floored @ is_closed == 0)
-            is_kept &= self._matrix @ wanted - left.clip(0) <= _GIVEN_UP * np.abs(self._offsets)
+            leeway = np.where(self._floored.sum(axis=1) > 0, 0.0, _GIVEN_UP * np.abs(self._offsets))
+            is_kept &= self._matrix @ wanted - left.clip(0) <= leeway
             np.minimum.at(room, self._owners[is_kept], left[is_kept].clip(0) / weights[is_kept])
         return room
 

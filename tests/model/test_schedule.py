@@ -10,6 +10,7 @@ from dated import MONDAY, RANDOM_BOOK, SUNDAY, model_of, random_book
 from support import CURVE, expecting
 
 import cvxyield as cy
+from cvxyield.model.excess import DailyCaps, Excess, daily_deliveries
 
 pytestmark = expecting(*RANDOM_BOOK)
 
@@ -103,6 +104,20 @@ def test_the_user_says_whether_delivery_or_pacing_comes_first(first):
         assert any("pacing cap cannot be met" in message for message in run.warnings)
     else:
         assert run.short.sum() > 200 and run.by_day[0].max() <= 220
+
+
+@pytest.mark.parametrize(("wanted_today", "room"), [(190, 200), (201, 220)])
+def test_today_leaves_the_last_day_its_floor_unless_that_is_given_up(wanted_today, room):
+    # Each day is to have 180 to 220. After 1,020 in five days, the sixth has room for 1,400 - 1,020 - 180.
+    model = week(cy.Contract("a", count=1400, shortfall=9.0))
+    cy.constraints.pacing(model, 0.1)
+    layout, horizon = model.layout, model.publisher.impressions
+    days = daily_deliveries(layout)[:, 0]
+    happened, wanted, is_closed = np.zeros(layout.size), np.zeros(layout.size), np.zeros(layout.size, bool)
+    happened[days[:5]], is_closed[days[:5]] = 204, True
+    wanted[days[5:]] = wanted_today, 380 - wanted_today
+    found = DailyCaps(Excess(model.stated), layout).room(happened / horizon, wanted / horizon, is_closed)
+    assert found * horizon == pytest.approx([room])
 
 
 def test_a_schedule_and_the_priority_come_from_flags_and_files(cli, tmp_path):
