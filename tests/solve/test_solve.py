@@ -1,6 +1,8 @@
+import gc
 import itertools
 import pickle
 import time
+import weakref
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -238,3 +240,18 @@ def test_a_plan_is_immutable_and_travels():
         with pytest.raises((AttributeError, ValueError)):
             change()
     assert pickle.loads(pickle.dumps(plan)).contracts() == plan.contracts()
+
+
+@pytest.mark.parametrize("is_constrained", [False, True])
+def test_the_scenarios_are_freed_with_their_model_and_not_by_the_collector(example, is_constrained):
+    model = cy.Model(example, example.sample(20_000))
+    if is_constrained:
+        cy.constraints.revenue_floor(model, 140)
+    scenarios = weakref.ref(model.scenarios)
+    gc.disable()
+    try:
+        plan = model.solve(method="fast")
+        del model
+        assert plan.status == "optimal" and scenarios() is None
+    finally:
+        gc.enable()

@@ -57,7 +57,7 @@ class Descent:
             self.sample.layout, program.shares, program.pinned, program.units, program.masses, scale, self.cone
         )
         passes = Passes(self.dual, program.usual[self.dual.moving])
-        self.newton = Newton(_step_solver(self.dual), passes, self.cone.completed(start.prices), self._watch)
+        self.newton = Newton(_step_solver(self.dual), passes, self.cone.completed(start.prices))
         self.newton.radii[:] = tuning.FIRST_RADIUS * start.temperature
         self.has_many_cells = self.newton.steps.is_sparse and self.dual.cone is not None
         self._smooth(start.temperature, tuning.FIRST_LOSS * start.temperature**2 / scale)
@@ -115,7 +115,7 @@ class Descent:
         return next(stage for stage in cold if stage.sample is self.sample or rows <= self._rows < len(self.sample))
 
     def settle(self, sample: Sample, aim: Aim, swept: Sweep | None = None) -> Sweep:
-        return self.newton.settle(sample, self.smoothing, aim, swept)
+        return self.newton.settle(sample, self.smoothing, aim, self._watch, swept)
 
     def judged(self, sample: Sample, swept: Sweep) -> Stage:
         dual, point = self.dual, self.newton.point

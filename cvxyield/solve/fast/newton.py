@@ -33,22 +33,27 @@ class Newton:
     """`point` is where the last sweep was made, and `goal` is one unchecked small step further.
 
     Each price has its own trust radius, in units of score. Shares span orders of magnitude, so a line search alone
-    would never notice a small contract that overshoots. `watch` sees each sweep, and may raise.
+    would never notice a small contract that overshoots.
     """
 
-    def __init__(
-        self, steps: Steps, passes: Passes, prices: Floats, watch: Callable[[Sample, Sweep], None] | None = None
-    ) -> None:
-        self.dual, self.steps, self.passes, self.watch = steps.dual, steps, passes, watch
+    def __init__(self, steps: Steps, passes: Passes, prices: Floats) -> None:
+        self.dual, self.steps, self.passes = steps.dual, steps, passes
         self.point = self.goal = self.dual.start(prices)
         self.radii = np.zeros(len(self.dual.moving))
         self.is_settled = False
         self._crossed = np.zeros(len(self.radii), dtype=bool)
 
-    def settle(self, sample: Sample, smoothing: Smoothing, aim: Aim, swept: Sweep | None = None) -> Sweep:
+    def settle(
+        self,
+        sample: Sample,
+        smoothing: Smoothing,
+        aim: Aim,
+        watch: Callable[[Sample, Sweep], None],
+        swept: Sweep | None = None,
+    ) -> Sweep:
         """Step until the next would gain little beside the loss, and the `aim` is met or out of reach.
 
-        `swept` is the sweep at `point`, if that is known.
+        `watch` sees each sweep, and may raise. `swept` is the sweep at `point`, if that is known.
         """
         dual, swept = self.dual, swept or self._sweep(sample, smoothing)
         least, error = tuning.LEAST_RADIUS, tuning.STEP_ERROR * smoothing.loss
@@ -61,8 +66,7 @@ class Newton:
             )
             swept = self._sweep(sample, smoothing)
         for step in range(aim.most_steps):
-            if self.watch:
-                self.watch(sample, swept)
+            watch(sample, swept)
             residual = dual.residual(self.point, swept.totals)
             self.radii = self.radii.clip(least * smoothing.widths)
             # Only ever more exact steps can meet the constraints.
