@@ -27,7 +27,7 @@ PUBLISHER = publisher_of([0.2, 0.15, 0.25], 1.0)
 
 def local_cluster(**options):
     return distributed.LocalCluster(
-        threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50, **options
+        threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50, **options
     )
 
 
@@ -168,7 +168,7 @@ def test_a_lost_cluster_is_a_clear_error(tmp_path, monkeypatch, lost):
 def test_a_lone_worker_that_restarts_reads_its_parts_again_unless_they_have_changed(example, tmp_path):
     rows = pd.DataFrame(example.sample(500).to_array(), columns=example.names)
     rows.to_parquet(tmp_path / "0.parquet")
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with distributed.LocalCluster(n_workers=1, **options) as own, distributed.Client(own, set_as_default=False) as dask:
 
         def restart():
@@ -193,7 +193,7 @@ def test_a_lone_worker_that_restarts_reads_its_parts_again_unless_they_have_chan
 
 def test_a_wait_for_the_cluster_ends_at_the_time_limit(monkeypatch):
     monkeypatch.setattr(cluster, "WATCH", 0.05)
-    options = {"n_workers": 1, "processes": False, "dashboard_address": None, "silence_logs": 50}
+    options = {"n_workers": 1, "processes": False, "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with distributed.LocalCluster(**options) as own, distributed.Client(own, set_as_default=False) as dask:
         watched = cluster.Cluster(dask)
         never = watched.submit(abs, 1, resources={"absent": 1})

@@ -125,7 +125,7 @@ def test_a_version_1_checkpoint_opens(tmp_path):
 def test_a_dask_cluster_gives_the_same_study_with_a_worker_killed_midway(example):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:
         victim, killed = next(iter(cluster.workers.values())).pid, []
 
@@ -188,7 +188,7 @@ def test_a_lost_cluster_is_an_error_and_finished_work_is_kept(lost, tmp_path, mo
     distributed, logged = pytest.importorskip("distributed"), []
     monkeypatch.setattr(logging.getLogger("distributed.client"), "handle", logged.append)
     monkeypatch.setattr("cvxyield.cluster.PATIENCE", 1.0)
-    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(**options) as cluster, open_executor(scheduler=cluster.scheduler_address) as executor:
 
         def lose(done, total):
