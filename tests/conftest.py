@@ -1,6 +1,8 @@
 import gc
 import os
+import sys
 import warnings
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
@@ -22,6 +24,34 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+ROOT = Path(__file__).resolve().parent.parent
+# pytest issues again what `pytest.warns` did not match, so its own frames count as ours.
+OURS = (
+    *(str(ROOT / folder) for folder in ("tests", "benchmarks", "models")),
+    str(Path(cy.__file__).parent),
+    str(Path(sys.modules["_pytest"].__file__).parent),
+    "<",
+)
+
+
+class FromLibrary:
+    """In a warnings filter, it matches whatever another library's code issues.
+
+    A filter's module would not do, since a library blames its warnings on its caller.
+    """
+
+    def match(self, message):
+        return not sys._getframe(1).f_code.co_filename.startswith(OURS)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup():
+    """Another library's doubts and deprecations vary by processor and release, so they only show."""
+    warnings.filters.insert(0, ("default", FromLibrary(), Warning, None, 0))
+    for category in DeprecationWarning, PendingDeprecationWarning, FutureWarning:
+        warnings.simplefilter("default", category)
 
 
 def pytest_collection_finish():

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
+from reference import nudged
 from scipy.optimize import linprog
 from support import CURVE
 
@@ -98,9 +99,9 @@ def optimum(book, gamma=1.0, by_day=None, caps=None):
     ]
     delivered = np.c_[np.tile(np.eye(size), rows), np.zeros((size, rows * len(sale))), np.eye(size)]
     found = linprog(
-        costs,
+        nudged(costs),
         sp.bmat(upper),
-        np.concatenate(limits),
+        nudged(np.concatenate(limits)),
         delivered,
         book.publisher.shares * rows,
         np.c_[np.zeros(len(most)), most],

@@ -9,6 +9,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from reference import reference_optimum
 
 import cvxyield as cy
 from cvxyield.policy.expectation import expected_totals
@@ -80,7 +81,7 @@ def textbook_optimum(publisher, scenarios, gamma):
         lines = zip(curve.acceptance, curve.revenue, curve.slopes, strict=False)
         constraints += [earned[rows] <= revenue + slope * (sold[rows] - start) for start, revenue, slope in lines]
     objective = weights @ earned + weights @ cp.multiply(qualities, assigned) @ publisher.gammas(gamma)
-    return cp.Problem(cp.Maximize(objective), constraints).solve("HIGHS", canon_backend="SCIPY")
+    return reference_optimum(cp.Problem(cp.Maximize(objective), constraints))
 
 
 def assert_policy_matches(model, plan):

@@ -1,10 +1,10 @@
 """The primal with totals by group, typed straight into cvxpy. It is dense and shares no code with the package."""
 
-from contextlib import suppress
 from types import SimpleNamespace
 
 import cvxpy as cp
 import numpy as np
+from reference import reference_optimum
 from support import dense_qualities
 
 
@@ -43,11 +43,6 @@ class Textbook:
     def add_to_objective(self, term):
         self.objective += term
 
-    def optimum(self, solver=None):
+    def optimum(self):
         """Minus infinity if it is infeasible."""
-        problem = cp.Problem(cp.Maximize(self.objective), self.constraints)
-        with suppress(cp.SolverError):
-            problem.solve(solver or ("HIGHS" if problem.is_lp() else "CLARABEL"), canon_backend="SCIPY")
-        if problem.status in (None, cp.OPTIMAL_INACCURATE):
-            problem.solve("SCS", canon_backend="SCIPY", eps=1e-8)
-        return problem.value
+        return reference_optimum(cp.Problem(cp.Maximize(self.objective), self.constraints))

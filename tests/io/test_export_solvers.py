@@ -65,7 +65,7 @@ def test_a_random_linear_model_has_its_optimum_in_each_solver(seed, program, sol
     model = cy.Model(named, cy.Scenarios.from_array(named.names, scenarios.to_array()))
     for each in model, textbook:
         state(each, seed)
-    best = textbook.optimum("CLARABEL")
+    best = textbook.optimum()
     cy.export(model, tmp_path / "least.mps", minimize=True)
     assert -solve(tmp_path / "least.mps") == pytest.approx(best, rel=1e-6)
     if solve is in_highs:

@@ -4,6 +4,7 @@ from functools import cache
 import cvxpy as cp
 import numpy as np
 import pytest
+from reference import reference_optimum
 from support import ROOT, SOLVERS, assert_policy_matches, dense_qualities, small_model
 
 import cvxyield as cy
@@ -71,7 +72,7 @@ def test_a_constraint_works_in_every_method_and_in_the_policy(case):
     model.expect("device", "mobile"), model.expect("age")
     assert not holds(model.solve().totals)
     add(model)
-    truth = model.problem().solve("CLARABEL")
+    truth = reference_optimum(model.problem())
     for method in "fast", "primal", *["dual"] * (case != "semidefinite"):
         solver = "SCS" if case == "logarithm" and method != "fast" else None
         plan = model.with_scenarios(model.scenarios).solve(solver, method)
@@ -98,7 +99,7 @@ def test_off_target_caps_and_bans(cap):
     ready.off_target_cap(model, cap)
     plan = model.solve(method="fast")
     assert (plan.totals.off_target / model.publisher.shares).max() == pytest.approx(cap, abs=1e-7)
-    assert plan.value == pytest.approx(model.problem().solve("HIGHS"), rel=2e-6)
+    assert plan.value == pytest.approx(reference_optimum(model.problem()), rel=2e-6)
     assert_policy_matches(model, plan)
 
 
@@ -210,7 +211,7 @@ def test_a_joint_conflict_names_its_members_and_no_bystander():
     found = {conflict.name: conflict.attainable for conflict in caught.value.conflicts}
     held.maximize(cp.sum(held.quality))
     assert set(found) == {"revenue floor", "total quality floor"}
-    assert found["total quality floor"] == pytest.approx(held.problem().solve("HIGHS"), rel=1e-4)
+    assert found["total quality floor"] == pytest.approx(reference_optimum(held.problem()), rel=1e-4)
 
 
 def test_constraints_that_contradict_outright():

@@ -16,6 +16,7 @@ import pandas as pd
 import psutil
 import pytest
 import threadpoolctl
+from reference import reference_optimum
 from support import ROOT, small_model
 from textbook import Textbook
 
@@ -100,9 +101,9 @@ def test_a_model_is_copied_before_and_after_a_solve(way):
     model.add(model.by("device").revenue + slack >= 0.6)
     model.add_to_objective(-slack)
     before, value = COPIES[way](model), model.solve().value
-    model.problem().solve("CLARABEL")
+    reference_optimum(model.problem())
     after = COPIES[way](COPIES[way](model))
-    assert [before.solve().value, after.solve().value, after.problem().solve("CLARABEL")] == pytest.approx(
+    assert [before.solve().value, after.solve().value, reference_optimum(after.problem())] == pytest.approx(
         [value] * 3, 3e-6
     )
     after.add(after.sold <= 0.1)
@@ -129,7 +130,7 @@ def test_a_variable_with_the_number_of_a_pickled_total_stays_apart():
     for each in loaded, truth:
         each.add(each.revenue + slack >= 1.3)
         each.add_to_objective(-2 * slack)
-    assert [loaded.solve().value, loaded.problem().solve("CLARABEL")] == pytest.approx([truth.optimum()] * 2, 2e-6)
+    assert [loaded.solve().value, reference_optimum(loaded.problem())] == pytest.approx([truth.optimum()] * 2, 2e-6)
 
 
 def test_threads_share_a_model_and_leave_the_process_as_it_was():

@@ -168,14 +168,13 @@ def test_every_atom_of_cvxpy_is_tried_here():
     assert listed == USES.keys() | NOT_CONVEX.keys() | {"real", "imag"}
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", USES)
 def test_an_atom_as_a_cost_and_as_a_bound(name):
     (model, textbook), method = pair(), ("fast", "primal")[len(name) % 2]
     terms = cost(name, model), cost(name, textbook)
     model.add_to_objective(-0.4 * terms[0])
     textbook.add_to_objective(-0.4 * terms[1])
-    plan, best = model.solve(method=method), textbook.optimum("CLARABEL")
+    plan, best = model.solve(method=method), textbook.optimum()
     assert plan.status == "optimal" and plan.value == pytest.approx(best, rel=1e-5, abs=1e-5)
     assert plan.value == pytest.approx(model.objective.value - 0.4 * terms[0].value, rel=1e-9)
 
@@ -184,7 +183,7 @@ def test_an_atom_as_a_cost_and_as_a_bound(name):
     for each in model, textbook:
         each.add(cost(name, each) <= level)
     plan = model.solve(method=method)
-    assert plan.status == "optimal" and plan.value == pytest.approx(textbook.optimum("CLARABEL"), rel=1e-5)
+    assert plan.status == "optimal" and plan.value == pytest.approx(textbook.optimum(), rel=1e-5)
 
 
 @pytest.mark.parametrize("name", NOT_CONVEX)
@@ -216,7 +215,7 @@ def test_a_far_bound_still_keeps_its_atom_defined():
     level = small_model(rows=40).solve().totals.revenue * 1.05
     model.add(cp.sqrt(model.revenue - level) >= -1e3)
     textbook.add(textbook.revenue >= level)
-    assert model.solve().value == pytest.approx(textbook.optimum("CLARABEL"), rel=1e-5)
+    assert model.solve().value == pytest.approx(textbook.optimum(), rel=1e-5)
 
 
 @pytest.mark.parametrize("use", ["cost", "bound that is loosened", "bound that is made impossible"])

@@ -7,7 +7,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import CURVE, assert_policy_matches, expecting, publisher_of, random_scenarios, small_model
+from reference import reference_optimum
+from support import CURVE, assert_policy_matches, publisher_of, random_scenarios, small_model
 from textbook import Textbook
 
 import cvxyield as cy
@@ -22,7 +23,7 @@ from cvxyield.solve.fast import finish, tuning
 def best_of_moves(moves, prices):
     parts = cp.Variable(moves.size, nonneg=True)
     problem = cp.Problem(cp.Maximize(prices @ moves.effects @ parts), [moves.usage @ parts <= 1])
-    return prices @ moves.start + problem.solve("HIGHS")
+    return prices @ moves.start + reference_optimum(problem)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -56,7 +57,6 @@ def exact_instances():
             return
 
 
-@expecting("Solution may be inaccurate")
 @pytest.mark.parametrize("only_sifting", [False, True])
 @pytest.mark.parametrize("instance", list(exact_instances()), ids=lambda instance: instance.terms[0][1])
 def test_a_generated_model_reaches_the_textbook_optimum(instance, only_sifting, monkeypatch):

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from reference import reference_optimum
 from scipy import stats
 from support import (
     CURVE,
@@ -96,7 +97,7 @@ def test_a_single_contracts_bid_price_is_the_quantile():
 def test_the_flow_alone_fills_every_contract_at_optimal_prices(gamma, discrete):
     model = small_model(gamma, 200, discrete=discrete, on_target=0.15)
     problem, sample = model.problem("dual"), Sample.of(model.publisher, model.scenarios)
-    problem.solve("HIGHS")
+    reference_optimum(problem)
     prices = np.r_[np.zeros(3), np.full(3, gamma), np.zeros(3), 1, 0]
     prices[:3] = -model.solve("HIGHS", "dual").bid_prices
     rule, totals = break_ties(sample, prices, model.publisher.shares, 1e-7)
@@ -114,7 +115,7 @@ def test_the_ends_are_pareto_efficient(gamma, kept, preferred):
     reached = {"revenue": plan.totals.revenue, "quality": plan.totals.quality.sum()}
     second.add(terms[kept] >= reached[kept] - 1e-9)
     second.maximize(terms[preferred])
-    assert reached[preferred] == pytest.approx(second.problem().solve("HIGHS"), rel=1e-3)
+    assert reached[preferred] == pytest.approx(reference_optimum(second.problem()), rel=1e-3)
 
 
 def test_own_gammas_and_curves_by_segment_and_by_band():
@@ -153,7 +154,7 @@ def test_a_sorted_log_solves_like_a_shuffled_one(example):
 def test_the_cvxpy_problems_have_the_models_value():
     model = small_model(rows=80)
     for formulation in "primal", "dual":
-        assert model.problem(formulation).solve("CLARABEL") == pytest.approx(model.solve().value, rel=1e-6)
+        assert reference_optimum(model.problem(formulation)) == pytest.approx(model.solve().value, rel=1e-6)
 
 
 def test_a_contract_that_targeting_cannot_fill_is_named():
