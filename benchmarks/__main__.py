@@ -29,8 +29,15 @@ PAGE = Path(__file__).resolve().parent.parent / "docs" / "benchmarks.md"
 
 
 def environment() -> solving.Rows:
-    facts = {"publishers": "real" if IS_REAL else "generated", **describe_environment("pot", "pandas")}
-    yield {"Measured on": ", ".join(f"{key} {value}" if key != "cpu" else value for key, value in facts.items())}
+    facts = {
+        "publishers": "real" if IS_REAL else "generated",
+        **describe_environment("pot", "pandas"),
+    }
+    yield {
+        "Measured on": ", ".join(
+            f"{key} {value}" if key != "cpu" else value for key, value in facts.items()
+        )
+    }
 
 
 SECTIONS = {
@@ -73,7 +80,9 @@ SECTIONS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=SECTIONS, help="run just these sections")
-    parser.add_argument("--write", action="store_true", help="update the page; by default tables are only printed")
+    parser.add_argument(
+        "--write", action="store_true", help="update the page; by default tables are only printed"
+    )
     arguments = parser.parse_args()
     for name in arguments.only or SECTIONS:
         if not (rows := list(SECTIONS[name]())):
@@ -83,7 +92,9 @@ def main() -> None:
         print(f"{name}\n{table}", flush=True)
         if arguments.write:
             before, after = re.split(
-                rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", PAGE.read_text("utf-8"), maxsplit=1
+                rf"(?s)(?<=<!-- {name} -->\n).*?(?=<!-- end -->)",
+                PAGE.read_text("utf-8"),
+                maxsplit=1,
             )
             write_atomically(PAGE, before + table + after)
 

@@ -21,9 +21,16 @@ def dated_books() -> Rows:
         dated = cy.load(make(Path(folder)) / "model.toml")
         bare = [cy.Contract(contract.name, contract.share) for contract in dated.contracts]
         undated = cy.Publisher(bare, exchange=dated.exchange, log=dated.log)
-        promised = replace(dated, contracts=[replace(contract, shortfall=None) for contract in dated.contracts])
+        promised = replace(
+            dated, contracts=[replace(contract, shortfall=None) for contract in dated.contracts]
+        )
         paced = replace(dated, constraints=[{"kind": "pacing", "tolerance": 0.1}])
-        cases = {"undated": undated, "dated": dated, "dated, without shortfall": promised, "with pacing": paced}
+        cases = {
+            "undated": undated,
+            "dated": dated,
+            "dated, without shortfall": promised,
+            "with pacing": paced,
+        }
         seconds: dict[str, list[float]] = {name: [] for name in cases}
         for name, publisher in [*cases.items()] * 16:
             assert publisher.log is not None
@@ -32,4 +39,8 @@ def dated_books() -> Rows:
             seconds[name].append(time.perf_counter() - started)
     medians = {name: statistics.median(times[1:]) for name, times in seconds.items()}
     for name, median in medians.items():
-        yield {"model": name, "solve (s)": round(median, 2), "times undated": round(median / medians["undated"], 1)}
+        yield {
+            "model": name,
+            "solve (s)": round(median, 2),
+            "times undated": round(median / medians["undated"], 1),
+        }

@@ -1,4 +1,6 @@
-"""Results that do not depend on the machine's speed: the paper's table, the policies' losses, and accuracy."""
+"""Results that do not depend on the machine's speed: the paper's table, the policies' losses, and
+accuracy.
+"""
 
 from __future__ import annotations
 
@@ -39,9 +41,15 @@ def estimation_table() -> Rows:
             error = (deviation**2 + (ours.deviation or 0) ** 2) ** 0.5 / study.replications**0.5
             cells[name] = f"{ours.mean:.1f} ({ours.deviation:.1f})"
             cells[f"{name}, paper"] = f"{mean:.1f} ({deviation:.1f})"
-            cells[f"{name} difference"] = f"{ours.mean - mean:+.1f} ({abs(ours.mean - mean) / error:.1f} s.e.)"
+            cells[f"{name} difference"] = (
+                f"{ours.mean - mean:+.1f} ({abs(ours.mean - mean) / error:.1f} s.e.)"
+            )
         yield cells
-    yield dict.fromkeys(cells, "") | {"training size": "optimum", "EST": f"{study.optimum:.1f}", "EST, paper": "2075.1"}
+    yield dict.fromkeys(cells, "") | {
+        "training size": "optimum",
+        "EST": f"{study.optimum:.1f}",
+        "EST, paper": "2075.1",
+    }
 
 
 def policy_losses() -> Rows:
@@ -83,24 +91,40 @@ def _direct_outcome(case: dict[str, Any], solver: str, method: str) -> str:
         {"kind": "quality_floor", "contracts": name, "at_least": floor}
         for name, floor in case.get("min_quality", {}).items()
     ]
-    model = cy.Model(replace(market, constraints=floors), _first_rows(case["publisher"]), case["gamma"])
-    report = solve_directly(Incumbent(model._program(), 1e-6), method, Settings(solver, time_limit=10))
+    model = cy.Model(
+        replace(market, constraints=floors), _first_rows(case["publisher"]), case["gamma"]
+    )
+    report = solve_directly(
+        Incumbent(model._program(), 1e-6), method, Settings(solver, time_limit=10)
+    )
     if report.value is None or report.residual is None:
         return "no answer in 10 s"
-    return "within 1e-5" if max(abs(report.value / case["value"] - 1), report.residual) <= 1e-5 else "further off"
+    return (
+        "within 1e-5"
+        if max(abs(report.value / case["value"] - 1), report.residual) <= 1e-5
+        else "further off"
+    )
 
 
 def direct_accuracy() -> Rows:
     cases = json.loads((DATA / "reference.json").read_text())["sample"] if IS_REAL else []
     cases = [
-        case for case in cases if case["rows"] == 2000 and case["value"] and not {"constraint", "objective"} & set(case)
+        case
+        for case in cases
+        if case["rows"] == 2000 and case["value"] and not {"constraint", "objective"} & set(case)
     ]
     with open_executor(workers=2) as executor:
         assert executor is not None
         for solver in SOLVERS if cases else ():
             for method in "primal", "dual":
-                counts = Counter(executor.map(_direct_outcome, cases, [solver] * len(cases), [method] * len(cases)))
-                outcomes = {key: counts[key] for key in ("within 1e-5", "further off", "no answer in 10 s")}
+                counts = Counter(
+                    executor.map(
+                        _direct_outcome, cases, [solver] * len(cases), [method] * len(cases)
+                    )
+                )
+                outcomes = {
+                    key: counts[key] for key in ("within 1e-5", "further off", "no answer in 10 s")
+                }
                 yield {"solver": solver, "formulation": method, **outcomes}
 
 

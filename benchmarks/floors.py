@@ -30,11 +30,19 @@ def later_days() -> Rows:
     for day in 7, 8, 9:
         bids, later = cy.read_bids(frame[frame.time.dt.day < day]), frame[frame.time.dt.day == day]
         worths = [
-            _worth(cy.fit_exchange(bids, by=by), later) for by in (None, *_COLUMNS, _COLUMNS, [*_COLUMNS, *noise])
+            _worth(cy.fit_exchange(bids, by=by), later)
+            for by in (None, *_COLUMNS, _COLUMNS, [*_COLUMNS, *noise])
         ]
-        ways = {"one curve": worths[0], "best column": np.max(worths[1:-2], axis=0), "all columns": worths[-2]}
+        ways = {
+            "one curve": worths[0],
+            "best column": np.max(worths[1:-2], axis=0),
+            "all columns": worths[-2],
+        }
         for at, cost in enumerate((0, 60)):
-            figures = {name: f"{worth[at]:.2f}" for name, worth in (ways | {"with noise": worths[-1]}).items()}
+            figures = {
+                name: f"{worth[at]:.2f}"
+                for name, worth in (ways | {"with noise": worths[-1]}).items()
+            }
             yield {"day of June": day, "cost": cost, **figures}
 
 
@@ -45,13 +53,20 @@ def _worth(exchange: cy.Exchange, later: pd.DataFrame) -> Any:
 
 
 def many_curves() -> Rows:
-    """Three of ten columns move the bids. The solves are of 100 contracts that each want a tenth of 200,000 rows."""
+    """Three of ten columns move the bids.
+
+    The solves are of 100 contracts that each want a tenth of 200,000 rows.
+    """
     random, count, rows = np.random.default_rng(0), 1_000_000, 200_000
     columns = {
-        f"column {at}": Labels(random.integers(size, size=count, dtype=np.int32), tuple(map(str, range(size))))
+        f"column {at}": Labels(
+            random.integers(size, size=count, dtype=np.int32), tuple(map(str, range(size)))
+        )
         for at, size in enumerate(_VALUES)
     }
-    scales = sum(random.normal(0, 0.5, len(names))[codes] for codes, names in list(columns.values())[:3])
+    scales = sum(
+        random.normal(0, 0.5, len(names))[codes] for codes, names in list(columns.values())[:3]
+    )
     values = np.sort(random.lognormal(scales, 0.5, (2, count)), axis=0)
     bids = cy.BidLog(values[1], values[0], columns)
     names = list(map(str, range(100)))
@@ -60,7 +75,10 @@ def many_curves() -> Rows:
     described = {name: Labels(codes[:rows], labels) for name, (codes, labels) in columns.items()}
     scenarios = cy.Scenarios.from_array(names, qualities, columns=described)
     publisher = cy.Publisher([cy.Contract(name, 0.004, 1.0) for name in names])
-    features = [{name: labels[codes[row]] for name, (codes, labels) in columns.items()} for row in range(5000)]
+    features = [
+        {name: labels[codes[row]] for name, (codes, labels) in columns.items()}
+        for row in range(5000)
+    ]
     for by in None, list(columns):
         fitting, exchange = _fastest(partial(cy.fit_exchange, bids, by=by))
         market = replace(publisher, exchange=exchange)

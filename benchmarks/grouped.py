@@ -24,7 +24,9 @@ _DISTANCE = 0.05
 
 def _proportional(model: Any, column: str) -> tuple[Any, Any]:
     groups = model.by(column)
-    return groups.delivery, groups.supply / groups.supply.sum(axis=0).clip(1e-300) * model.publisher.shares[None]
+    return groups.delivery, groups.supply / groups.supply.sum(axis=0).clip(
+        1e-300
+    ) * model.publisher.shares[None]
 
 
 def _floors(column: str, model: Any) -> None:
@@ -38,7 +40,10 @@ def _segment_floors(model: Any) -> None:
     days = model.scenarios.labels("day")
     supply = model.scenarios.supply(days.codes, len(days.names))
     for day, on_target in zip(days.names, supply, strict=True):
-        model.add(model.expect("day", day) >= 0.8 * on_target / supply.sum(axis=0) * model.publisher.shares)
+        model.add(
+            model.expect("day", day)
+            >= 0.8 * on_target / supply.sum(axis=0) * model.publisher.shares
+        )
 
 
 def _representative(model: Any) -> None:
@@ -46,7 +51,9 @@ def _representative(model: Any) -> None:
         cy.constraints.representativeness(model, "region", _DISTANCE)
     else:
         delivery, proportional = _proportional(model, "region")
-        model.add(cp.sum(cp.pos(proportional - delivery), axis=0) <= _DISTANCE * model.publisher.shares)
+        model.add(
+            cp.sum(cp.pos(proportional - delivery), axis=0) <= _DISTANCE * model.publisher.shares
+        )
 
 
 # Each case: its contracts, the columns that it groups by, and what it adds.
@@ -77,7 +84,9 @@ def build(case: str, market: cy.Publisher, matrix: Any, columns: dict[str, Any])
 def _whole_book(case: str, path: Path) -> Callable[[], Any]:
     warm_up()
     # Wide rows and groups have kernels of their own to load.
-    build("with floors on 7 days", *books.load(path.with_name("book-100.npz"), 3000)).solve(quiet=True)
+    build("with floors on 7 days", *books.load(path.with_name("book-100.npz"), 3000)).solve(
+        quiet=True
+    )
 
     def work() -> tuple[float, float, float]:
         book = books.load(path)
@@ -102,7 +111,9 @@ def sparse_primal(case: str, path: Path, rows: int, solver: str) -> peers.Work:
     scenarios = cy.Scenarios.from_array(market.names, matrix)
 
     def work() -> float:
-        primal = peers.SparsePrimal(market, scenarios, {name: columns[name] for name in CASES[case][1]})
+        primal = peers.SparsePrimal(
+            market, scenarios, {name: columns[name] for name in CASES[case][1]}
+        )
         for add in CASES[case][2]:
             add(primal)
         return primal.solve(solver)
@@ -121,10 +132,13 @@ def sales_books() -> Rows:
             yield {
                 "model": case,
                 "solve (s)": round(seconds, 2),
-                "that is": f"{seconds / unit:.1f} plain solves" if terms else f"{seconds / unit:.0f} bare passes",
+                "that is": f"{seconds / unit:.1f} plain solves"
+                if terms
+                else f"{seconds / unit:.0f} bare passes",
                 "gap": gap,
                 "peak memory (GB)": round(peak_gigabytes(outcome), 1),
-                f"on {_PEER_ROWS:,} rows (s)": f"{'over ' * (small.status == 'timeout')}{small.seconds:.3g}",
+                f"on {_PEER_ROWS:,} rows (s)": "over " * (small.status == "timeout")
+                + f"{small.seconds:.3g}",
                 "sparse primal there (s)": peer.beside(small)["peer (s)"],
             }
 
@@ -138,13 +152,22 @@ def _with_feature(market: cy.Publisher, scenarios: cy.Scenarios, values: Any) ->
 def features_by_row() -> Rows:
     warm_up()
     scenarios, generator = publisher(7).sample(100_000), np.random.default_rng(0)
-    shapes = {"one number per row": (100_000,), "one per row and contract": (100_000, len(scenarios.names))}
+    shapes = {
+        "one number per row": (100_000,),
+        "one per row and contract": (100_000, len(scenarios.names)),
+    }
     for name, shape in shapes.items():
         values = generator.random(shape)
         cases = {
             penalty: partial(_with_feature, publisher(7).with_penalty(penalty), scenarios, values)
             for penalty in (5000, 0)
         }
-        solved = {f"penalty {penalty:,} (s)": median_time(case, 1) for penalty, case in cases.items()}
+        solved = {
+            f"penalty {penalty:,} (s)": median_time(case, 1) for penalty, case in cases.items()
+        }
         seconds = {title: round(found[0], 1) for title, found in solved.items()}
-        yield {"feature": name, **seconds, "worst gap": max(plan.gap for _, plan in solved.values())}
+        yield {
+            "feature": name,
+            **seconds,
+            "worst gap": max(plan.gap for _, plan in solved.values()),
+        }

@@ -30,7 +30,11 @@ def with_pandas(path: Path) -> Callable[[], int]:
 
 def _cost(reader: Any, path: Path) -> str:
     outcome = run_isolated(reader, (path,), 600)
-    return f"{outcome.seconds:.0f} s, {outcome.megabytes:,.0f} MB" if outcome.status == "done" else outcome.status
+    return (
+        f"{outcome.seconds:.0f} s, {outcome.megabytes:,.0f} MB"
+        if outcome.status == "done"
+        else outcome.status
+    )
 
 
 def wide_logs() -> Rows:
@@ -51,7 +55,9 @@ def wide_logs() -> Rows:
                 parquet.write_table(pa.concat_tables([table] * copies), path)
             else:
                 with path.open("w") as stream:
-                    stream.writelines([header, "\n", *[body] * copies, "Total,1\n" * ("total" in form)])
+                    stream.writelines(
+                        [header, "\n", *[body] * copies, "Total,1\n" * ("total" in form)]
+                    )
             yield {
                 "file": form,
                 "rows": rows * MILLION,

@@ -31,7 +31,12 @@ def _write(folder: Path, part: int) -> None:
 def partitioned() -> Rows:
     from distributed import Client, LocalCluster
 
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
+    options = {
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "memory_limit": 0,
+    }
     with (
         tempfile.TemporaryDirectory() as folder,
         LocalCluster(n_workers=2, **options) as cluster,
@@ -44,11 +49,18 @@ def partitioned() -> Rows:
             for address in [""] * (rows == 10 * MILLION) + [cluster.scheduler_address]:
                 client.restart()
                 workers = [psutil.Process(pid) for pid in client.run(_process).values()]
-                child = subprocess.Popen([sys.executable, "-m", __name__, folder, address], stdout=subprocess.PIPE)
+                child = subprocess.Popen(
+                    [sys.executable, "-m", __name__, folder, address], stdout=subprocess.PIPE
+                )
                 peaks = _peaks(child, workers)
                 found = json.loads(child.communicate()[0])
-                memory = {"client (GB)": round(peaks[0], 2), "workers (GB)": round(peaks[1], 1) if address else None}
-                yield {"rows": rows, "on": "2 workers" if address else "one process"} | found | memory
+                memory = {
+                    "client (GB)": round(peaks[0], 2),
+                    "workers (GB)": round(peaks[1], 1) if address else None,
+                }
+                yield (
+                    {"rows": rows, "on": "2 workers" if address else "one process"} | found | memory
+                )
 
 
 def _process() -> int:
@@ -67,7 +79,9 @@ def _peaks(child: subprocess.Popen[bytes], workers: list[Any]) -> tuple[float, f
 def _measured(folder: str, client: Any) -> dict[str, Any]:
     """The solve that is timed follows one that counts what is sent, and that loads the kernels."""
     market, started, sent, each = publisher(7), time.perf_counter(), [], Shards.each
-    log = cy.read_partitions(folder, market, client) if client else cy.read_scenarios(folder, market)
+    log = (
+        cy.read_partitions(folder, market, client) if client else cy.read_scenarios(folder, market)
+    )
     reading = time.perf_counter() - started
 
     def counting(shards: Shards, *arguments: Any) -> Any:

@@ -1,4 +1,7 @@
-"""Ways to solve the paper's problem at gamma 1 and penalty 0. Each prepares its input and returns the timed work."""
+"""Ways to solve the paper's problem at gamma 1 and penalty 0.
+
+Each prepares its input and returns the timed work.
+"""
 
 from __future__ import annotations
 
@@ -21,8 +24,12 @@ from cvxyield.solve.incumbent import Incumbent
 from cvxyield.studies.warm_up import warm_up
 
 Work = Callable[[], float]
-# HiGHS by default runs its dual simplex. These are its other two methods; like ours, neither seeks a vertex.
-HIGHS_METHODS = {"HiGHS IPM": {"solver": "ipm", "run_crossover": "off"}, "HiGHS PDLP": {"solver": "pdlp"}}
+# HiGHS by default runs its dual simplex. These are its other two methods; like ours, neither seeks
+# a vertex.
+HIGHS_METHODS = {
+    "HiGHS IPM": {"solver": "ipm", "run_crossover": "off"},
+    "HiGHS PDLP": {"solver": "pdlp"},
+}
 
 
 def _instance(number: int, exchange: bool, rows: int) -> tuple[cy.Publisher, cy.Scenarios]:
@@ -44,7 +51,9 @@ def ours(number: int, exchange: bool, rows: int) -> Work:
 def our_direct(number: int, exchange: bool, rows: int, solver: str, method: str) -> Work:
     market, scenarios = _instance(number, exchange, rows)
     program = cy.Model(market, scenarios)._program()
-    return lambda: solve_directly(Incumbent(program, 1e-6), method, Settings(solver)).value or np.nan
+    return lambda: (
+        solve_directly(Incumbent(program, 1e-6), method, Settings(solver)).value or np.nan
+    )
 
 
 def bare_pass(number: int, exchange: bool, rows: int) -> Work:
@@ -63,7 +72,11 @@ def printed_dual(number: int, exchange: bool, rows: int, solver: str) -> Work:
     def work() -> float:
         v = cp.Variable(len(market.names))
         cost = cp.pos(cp.max(qualities - v[None, :], axis=1))
-        worth = cp.max(cp.outer(cost, 1 - curve.acceptance) + curve.revenue[None, :], axis=1) if exchange else cost
+        worth = (
+            cp.max(cp.outer(cost, 1 - curve.acceptance) + curve.revenue[None, :], axis=1)
+            if exchange
+            else cost
+        )
         problem = cp.Problem(cp.Minimize(scenarios.weights @ worth + market.shares @ v))
         return float(problem.solve(solver, canon_backend="SCIPY"))
 
@@ -71,12 +84,16 @@ def printed_dual(number: int, exchange: bool, rows: int, solver: str) -> Work:
 
 
 class SparsePrimal:
-    """Scaled, with variables only for on-target pairs, the curve's rising segments, and off target in pools.
+    """Scaled, with variables only for on-target pairs, the curve's rising segments, and off target
+    in pools.
 
-    There is a pool for each combination of the `columns`. `by` and `add` are those of a model, for deliveries.
+    There is a pool for each combination of the `columns`. `by` and `add` are those of a model, for
+    deliveries.
     """
 
-    def __init__(self, market: cy.Publisher, scenarios: cy.Scenarios, columns: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, market: cy.Publisher, scenarios: cy.Scenarios, columns: dict[str, Any] | None = None
+    ) -> None:
         self.publisher, self._scenarios, self._columns = market, scenarios, columns or {}
         curve, rows, entries = market.exchange.curves[0], len(scenarios), len(scenarios.qualities)
         weights = scenarios.weights * rows
@@ -96,9 +113,11 @@ class SparsePrimal:
         self._off_target = cp.Variable((len(self._examples), len(market.names)), nonneg=True)
         self._constraints = [
             used == weights,
-            _summing(scenarios.targets, len(market.names)) @ self._assigned + cp.sum(self._off_target, axis=0)
+            _summing(scenarios.targets, len(market.names)) @ self._assigned
+            + cp.sum(self._off_target, axis=0)
             == market.shares * rows,
-            cp.sum(self._off_target, axis=1) <= _summing(pools.ravel(), len(self._examples)) @ spare,
+            cp.sum(self._off_target, axis=1)
+            <= _summing(pools.ravel(), len(self._examples)) @ spare,
         ]
 
     def by(self, column: str) -> SimpleNamespace:
@@ -109,7 +128,8 @@ class SparsePrimal:
         counts = cp.reshape(by_cell @ self._assigned, shape, order="C")
         counts += _summing(codes[self._examples], shape[0]) @ self._off_target
         return SimpleNamespace(
-            delivery=counts / len(scenarios), supply=(by_cell @ scenarios.weights[rows]).reshape(shape)
+            delivery=counts / len(scenarios),
+            supply=(by_cell @ scenarios.weights[rows]).reshape(shape),
         )
 
     def add(self, constraint: cp.Constraint) -> None:
@@ -125,7 +145,9 @@ class SparsePrimal:
 
 
 def _summing(owners: Any, count: int) -> Any:
-    return sp.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), (count, len(owners)))
+    return sp.csr_array(
+        (np.ones(len(owners)), (owners, np.arange(len(owners)))), (count, len(owners))
+    )
 
 
 def sparse_primal(number: int, exchange: bool, rows: int, solver: str) -> Work:
@@ -145,7 +167,10 @@ def network_simplex(number: int, exchange: bool, rows: int) -> Work:
 
 
 def timed(prepare: Callable[..., Work], *arguments: object) -> Callable[[], tuple[float, float]]:
-    """The value and the time. Quick work is repeated for up to 3 s or 5 times, and the median taken."""
+    """The value and the time.
+
+    Quick work is repeated for up to 3 s or 5 times, and the median taken.
+    """
     work = prepare(*arguments)
 
     def measure() -> tuple[float, float]:

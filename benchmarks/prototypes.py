@@ -1,4 +1,6 @@
-"""The models that a researcher would try on a real book, as `prototypes.py` beside the traffic states them."""
+"""The models that a researcher would try on a real book, as `prototypes.py` beside the traffic
+states them.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +19,14 @@ _LINE = re.compile(r"\s*\d+ (.+?) +([\d.]+) s  (\S+)")
 
 
 def _run(folder: Path, rows: int, *kinds: str) -> list[tuple[str, float, str]]:
-    command = [sys.executable, str(BOOKS / "prototypes.py"), str(folder), str(rows), str(_TIME_LIMIT), *kinds]
+    command = [
+        sys.executable,
+        str(BOOKS / "prototypes.py"),
+        str(folder),
+        str(rows),
+        str(_TIME_LIMIT),
+        *kinds,
+    ]
     lines = subprocess.run(command, check=True, capture_output=True, text=True).stdout
     return [(kind, float(seconds), status) for kind, seconds, status in _LINE.findall(lines)]
 
@@ -36,4 +45,8 @@ def prototypes() -> Rows:
             size: f"{seconds:.1f}" + f" ({status})" * (status != "optimal")
             for size, (_, seconds, status) in zip(_SIZES, found, strict=True)
         }
-        yield {"model": found[0][0], **row, "most plain solves": round(max(each[1] for each in found) / plain, 1)}
+        yield {
+            "model": found[0][0],
+            **row,
+            "most plain solves": round(max(each[1] for each in found) / plain, 1),
+        }

@@ -11,7 +11,9 @@ from scipy import stats
 
 import cvxyield as cy
 
-DATA = Path(os.environ.get("CVXYIELD_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+DATA = Path(
+    os.environ.get("CVXYIELD_DATA", Path(__file__).resolve().parents[2] / "shared" / "data")
+)
 IS_REAL = (DATA / "pub1-ads.txt").exists()
 # Contracts, user types, booked share, and the most contracts in one type.
 _SHAPES = {1: (6, 10, 0.21, 2), 2: (12, 7, 0.89, 9), 4: (17, 15, 0.28, 5), 7: (101, 406, 0.16, 8)}
@@ -30,13 +32,20 @@ def _generated(number: int) -> cy.Publisher:
     for index, probability in enumerate(generator.dirichlet(np.full(count, 0.5))):
         # Every contract is in some type.
         members = np.union1d(
-            generator.choice(contracts, generator.integers(1, widest)), np.arange(index, contracts, count)
+            generator.choice(contracts, generator.integers(1, widest)),
+            np.arange(index, contracts, count),
         )
         covariance = 0.3 * (0.7 + 0.3 * np.eye(len(members)))
         mean = levels[members] + generator.normal(0, 0.3, len(members))
-        types.append(cy.UserType(str(index + 1), probability, tuple(names[at] for at in members), mean, covariance))
+        types.append(
+            cy.UserType(
+                str(index + 1), probability, tuple(names[at] for at in members), mean, covariance
+            )
+        )
         supply[members] += probability / len(members)
     shares = supply * generator.uniform(0.3, 1.0, contracts)
     shares *= booked / shares.sum()
     exchange = cy.Exchange.single(cy.auction_curve(stats.lognorm(1.0, scale=700), 2, grid=50))
-    return cy.Publisher([cy.Contract(*entry) for entry in zip(names, shares.tolist(), strict=True)], types, exchange)
+    return cy.Publisher(
+        [cy.Contract(*entry) for entry in zip(names, shares.tolist(), strict=True)], types, exchange
+    )

@@ -57,7 +57,9 @@ def decisions() -> Rows:
         owed, slopes = np.r_[market.shares * len(singles), np.inf], -curve.slopes
         for qualities in singles:
             scores = np.where(
-                owed > 0, np.array([*(qualities.get(name, 0.0) for name in market.names), 0.0]) - prices, -np.inf
+                owed > 0,
+                np.array([*(qualities.get(name, 0.0) for name in market.names), 0.0]) - prices,
+                -np.inf,
             )
             best = scores.argmax()
             owed[best] -= curve.reserves[slopes.searchsorted(-scores[best])] > 0
@@ -78,18 +80,25 @@ def decisions() -> Rows:
         "cvxyield": rate(lambda: cy.simulate(model, plan, impressions=count)),
         "plain numpy": "",
     }
-    yield {"work": "one decide and record", "cvxyield": each(our_singles), "plain numpy": each(numpy_singles)}
+    yield {
+        "work": "one decide and record",
+        "cvxyield": each(our_singles),
+        "plain numpy": each(numpy_singles),
+    }
 
 
 def reading() -> Rows:
     market = publisher(4)
     with tempfile.TemporaryDirectory() as folder:
-        lines = pd.DataFrame(market.draw(100_000).to_array().round(2), columns=market.names).to_csv(index=False)
+        lines = pd.DataFrame(market.draw(100_000).to_array().round(2), columns=market.names).to_csv(
+            index=False
+        )
         (header, body), path = lines.split("\n", 1), Path(folder, "log.csv")
         for copies in 7, 70:
             path.write_text(f"{header}\n{body * copies}")
             ours, theirs = (
-                _seconds(work, 1) for work in (partial(cy.read_scenarios, path, market), partial(pd.read_csv, path))
+                _seconds(work, 1)
+                for work in (partial(cy.read_scenarios, path, market), partial(pd.read_csv, path))
             )
             size = {"impressions": copies * 100_000, "file (MB)": round(path.stat().st_size / 1e6)}
             yield size | {"cvxyield (s)": round(ours, 2), "pandas (s)": round(theirs, 2)}
@@ -104,7 +113,12 @@ def start_up() -> Rows:
             ("cvxyield solve example, later", "-m cvxyield solve example", "a", 5),
             ("cvxyield simulate example, first run", "-m cvxyield simulate example", "b", 1),
             ("cvxyield simulate example, later", "-m cvxyield simulate example", "b", 3),
-            ("importing cvxpy, numba and scipy.stats (the floor)", "-c 'import cvxpy, numba, scipy.stats'", "b", 5),
+            (
+                "importing cvxpy, numba and scipy.stats (the floor)",
+                "-c 'import cvxpy, numba, scipy.stats'",
+                "b",
+                5,
+            ),
         ):
             command = [sys.executable, *shlex.split(arguments)]
             environment = os.environ | {"NUMBA_CACHE_DIR": str(Path(folder, cache))}
@@ -121,14 +135,23 @@ def reports() -> Rows:
             "publisher 7": [seventh],
         }
         for size in (100, 500) if HAS_TRAFFIC else ():
-            models[f"dated book of {size}"] = [make(Path(folder, str(size)), "--contracts", str(size)) / "model.toml"]
+            models[f"dated book of {size}"] = [
+                make(Path(folder, str(size)), "--contracts", str(size)) / "model.toml"
+            ]
         if HAS_TRAFFIC:
-            models["the book of 100, with pacing"] = [*models["dated book of 100"], "--pacing", "0.1"]
+            models["the book of 100, with pacing"] = [
+                *models["dated book of 100"],
+                "--pacing",
+                "0.1",
+            ]
         for title, options in models.items():
             solve, report = (
                 _seconds(
                     partial(
-                        subprocess.run, [sys.executable, "-m", "cvxyield", *words], capture_output=True, check=True
+                        subprocess.run,
+                        [sys.executable, "-m", "cvxyield", *words],
+                        capture_output=True,
+                        check=True,
                     ),
                     repeats,
                 )

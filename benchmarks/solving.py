@@ -37,8 +37,15 @@ class Timing:
             return {"peer (s)": "failed", "ratio": ""}
         prefix = "over " if self.status == "timeout" else ""
         error = abs(self.value / ours.value - 1)
-        note = f" (off by {error:.0e})" if self.status == ours.status == "done" and not error <= 1e-5 else ""
-        return {"peer (s)": f"{prefix}{self.seconds:.3g}{note}", "ratio": f"{prefix}{self.seconds / ours.seconds:,.1f}"}
+        note = (
+            f" (off by {error:.0e})"
+            if self.status == ours.status == "done" and not error <= 1e-5
+            else ""
+        )
+        return {
+            "peer (s)": f"{prefix}{self.seconds:.3g}{note}",
+            "ratio": f"{prefix}{self.seconds / ours.seconds:,.1f}",
+        }
 
 
 @cache
@@ -56,7 +63,12 @@ def _fastest(limit: float, tasks: dict[str, tuple[Any, ...]]) -> tuple[str, Timi
         if timings[name].status == "done":
             limit = min(limit, max(timings[name].seconds, 3.0))
     name = min(
-        timings, key=lambda key: (timings[key].status != "done", timings[key].status == "crashed", timings[key].seconds)
+        timings,
+        key=lambda key: (
+            timings[key].status != "done",
+            timings[key].status == "crashed",
+            timings[key].seconds,
+        ),
     )
     return name if timings[name].status == "done" else "any solver", timings[name]
 
@@ -66,21 +78,39 @@ def against_peers() -> Rows:
     for number in 1, 7:
         for exchange in True, False:
             small = (number, exchange, 10_000)
-            best, primal = _fastest(30, {solver: (peers.sparse_primal, *small, solver) for solver in solvers})
+            best, primal = _fastest(
+                30, {solver: (peers.sparse_primal, *small, solver) for solver in solvers}
+            )
             yield _row(small, f"sparse primal, {best}", primal)
-            others = {method: measure(30, peers.sparse_primal, *small, method) for method in peers.HIGHS_METHODS}
+            others = {
+                method: measure(30, peers.sparse_primal, *small, method)
+                for method in peers.HIGHS_METHODS
+            }
             for method, timing in others.items():
                 yield _row(small, f"sparse primal, {method}", timing)
-            name, timing = _fastest(4, {solver: (peers.printed_dual, *small, solver) for solver in solvers})
+            name, timing = _fastest(
+                4, {solver: (peers.printed_dual, *small, solver) for solver in solvers}
+            )
             yield _row(small, f"printed dual, {name}", timing)
-            name, timing = _fastest(4, {solver: (peers.our_direct, *small, solver, "dual") for solver in solvers})
+            name, timing = _fastest(
+                4, {solver: (peers.our_direct, *small, solver, "dual") for solver in solvers}
+            )
             yield _row(small, f"our direct dual, {name}", timing)
             medium = (number, exchange, 100_000)
             if exchange and best in solvers:
-                yield _row(medium, f"sparse primal, {best}", measure(100, peers.sparse_primal, *medium, best))
-            # Ten times the rows take at least ten times as long, so a slower method would only reach the limit.
+                yield _row(
+                    medium,
+                    f"sparse primal, {best}",
+                    measure(100, peers.sparse_primal, *medium, best),
+                )
+            # Ten times the rows take at least ten times as long, so a slower method would only
+            # reach the limit.
             for method in (method for method, timing in others.items() if timing.seconds < 10):
-                yield _row(medium, f"sparse primal, {method}", measure(100, peers.sparse_primal, *medium, method))
+                yield _row(
+                    medium,
+                    f"sparse primal, {method}",
+                    measure(100, peers.sparse_primal, *medium, method),
+                )
             for case in () if exchange else (medium, (number, exchange, MILLION)):
                 yield _row(case, "POT network simplex", measure(40, peers.network_simplex, *case))
             large = (number, exchange, MILLION)
@@ -90,10 +120,15 @@ def against_peers() -> Rows:
 def _row(case: tuple[int, bool, int], peer: str, timing: Timing) -> dict[str, Any]:
     ours = measure(120, peers.ours, *case)
     setting = {"publisher": case[0], "exchange": "yes" if case[1] else "no", "scenarios": case[2]}
-    beside = timing.beside(ours) | ({"ratio": f"1/{ours.seconds / timing.seconds:.0f}"} if "floor" in peer else {})
+    beside = timing.beside(ours) | (
+        {"ratio": f"1/{ours.seconds / timing.seconds:.0f}"} if "floor" in peer else {}
+    )
     return (
         setting
-        | {"cvxyield (s)": f"{ours.seconds:.3g}" if np.isfinite(ours.value) else "failed", "peer": peer}
+        | {
+            "cvxyield (s)": f"{ours.seconds:.3g}" if np.isfinite(ours.value) else "failed",
+            "peer": peer,
+        }
         | beside
     )
 
@@ -110,18 +145,27 @@ def peak_gigabytes(outcome: Outcome) -> float:
 
 def _whole_job(rows: int) -> Callable[[], Any]:
     warm_up()
-    return with_baseline(lambda: median_time(partial(_new_model, publisher(7), publisher(7).sample(rows))))
+    return with_baseline(
+        lambda: median_time(partial(_new_model, publisher(7), publisher(7).sample(rows)))
+    )
 
 
 def growth() -> Rows:
     for rows in MILLION, 10 * MILLION:
         outcome = run_isolated(_whole_job, (rows,), 600)
         (seconds, plan), peak = outcome.result[0], peak_gigabytes(outcome)
-        yield {"scenarios": rows, "solve (s)": round(seconds, 2), "gap": plan.gap, "peak memory (GB)": round(peak, 2)}
+        yield {
+            "scenarios": rows,
+            "solve (s)": round(seconds, 2),
+            "gap": plan.gap,
+            "peak memory (GB)": round(peak, 2),
+        }
 
 
 def _new_model(market: cy.Publisher, scenarios: cy.Scenarios, gamma: float = 1.0) -> cy.Model:
-    """On a copy, since scenarios remember their targeting patterns and that work belongs in the time."""
+    """On a copy, since scenarios remember their targeting patterns and that work belongs in the
+    time.
+    """
     return cy.Model(market, replace(scenarios), gamma)
 
 
@@ -157,14 +201,18 @@ def across_settings() -> Rows:
             }
 
 
-def _with_floors(market: cy.Publisher, scenarios: cy.Scenarios, gamma: float, floors: dict[str, float]) -> cy.Model:
+def _with_floors(
+    market: cy.Publisher, scenarios: cy.Scenarios, gamma: float, floors: dict[str, float]
+) -> cy.Model:
     model = _new_model(market, scenarios, gamma)
     for name, floor in floors.items():
         cy.constraints.quality_floor(model, floor, name)
     return model
 
 
-def _with_objective(market: cy.Publisher, scenarios: cy.Scenarios, term: Callable[[cy.Model], Any]) -> cy.Model:
+def _with_objective(
+    market: cy.Publisher, scenarios: cy.Scenarios, term: Callable[[cy.Model], Any]
+) -> cy.Model:
     model = _new_model(market, scenarios)
     model.maximize(model.revenue + term(model))
     return model
@@ -178,12 +226,35 @@ def under_constraints() -> Rows:
         averages = plain[1][1].totals.average_quality
         largest = {market.names[at]: averages[at] for at in np.argsort(-market.shares)[:2]}
         cases = {
-            "floors": (0, partial(_with_floors, *instance, 0, {name: 0.97 * level for name, level in largest.items()})),
-            "max-min": (1, partial(_with_objective, *instance, lambda m: 0.1 * cp.min(m.quality / m.publisher.shares))),
-            "square root": (1, partial(_with_objective, *instance, lambda m: 100 * cp.sum(cp.sqrt(m.quality)))),
+            "floors": (
+                0,
+                partial(
+                    _with_floors,
+                    *instance,
+                    0,
+                    {name: 0.97 * level for name, level in largest.items()},
+                ),
+            ),
+            "max-min": (
+                1,
+                partial(
+                    _with_objective,
+                    *instance,
+                    lambda m: 0.1 * cp.min(m.quality / m.publisher.shares),
+                ),
+            ),
+            "square root": (
+                1,
+                partial(_with_objective, *instance, lambda m: 100 * cp.sum(cp.sqrt(m.quality))),
+            ),
             "infeasible": (
                 0,
-                partial(_with_floors, *instance, 0, {name: 30 * level for name, level in largest.items()}),
+                partial(
+                    _with_floors,
+                    *instance,
+                    0,
+                    {name: 30 * level for name, level in largest.items()},
+                ),
             ),
         }
         row, gaps = {"publisher": str(number)}, []

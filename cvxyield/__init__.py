@@ -11,7 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from cvxyield import baselines
-    from cvxyield.errors import CvxyieldError, InfeasibleError, InputError, SolverError, TargetingWarning
+    from cvxyield.errors import (
+        CvxyieldError,
+        InfeasibleError,
+        InputError,
+        SolverError,
+        TargetingWarning,
+    )
     from cvxyield.evaluate import bounds
     from cvxyield.evaluate.dynamic import DynamicProgram
     from cvxyield.evaluate.fluid import fluid_limit

@@ -19,7 +19,10 @@ Records = Any
 
 @inlined
 def mix_hash(state: np.uint64, value: int) -> np.uint64:
-    """Fold `value` into a 64-bit hash (the splitmix64 finaliser). Saved plans depend on its bits."""
+    """Fold `value` into a 64-bit hash (the splitmix64 finaliser).
+
+    Saved plans depend on its bits.
+    """
     z = state + np.uint64(value) + np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)

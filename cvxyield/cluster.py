@@ -33,9 +33,14 @@ def open_client(scheduler: str) -> Iterator[Any]:
     try:
         client = Client(scheduler, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {scheduler} ({error}); check the address") from None
+        raise InputError(
+            f"cannot reach a Dask scheduler at {scheduler} ({error}); check the address"
+        ) from None
     # Dask would log a traceback for what is reported as one line.
-    levels = {logger: logger.level for logger in map(logging.getLogger, ("distributed", "distributed.client"))}
+    levels = {
+        logger: logger.level
+        for logger in map(logging.getLogger, ("distributed", "distributed.client"))
+    }
     try:
         for logger in levels:
             logger.setLevel(logging.CRITICAL)
@@ -48,16 +53,24 @@ def open_client(scheduler: str) -> Iterator[Any]:
 
 
 def check_installed(client: Any) -> None:
-    """The scheduler unpickles tasks too. The probe is of the standard library, so any node can run it."""
+    """The scheduler unpickles tasks too.
+
+    The probe is of the standard library, so any node can run it.
+    """
     try:
         client.run_on_scheduler(importlib.import_module, "cvxyield")
         answers = client.run(importlib.import_module, "cvxyield", on_error="return")
-        lacking = [f"the worker {address}" for address, answer in answers.items() if isinstance(answer, ImportError)]
+        lacking = [
+            f"the worker {address}"
+            for address, answer in answers.items()
+            if isinstance(answer, ImportError)
+        ]
     except ImportError:
         lacking = ["the scheduler"]
     if lacking:
         raise InputError(
-            f"{listed(lacking, 3)} cannot import cvxyield; install the same version on every node of the cluster"
+            f"{listed(lacking, 3)} cannot import cvxyield; "
+            "install the same version on every node of the cluster"
         )
 
 
@@ -78,7 +91,9 @@ def has_workers(client: Any) -> bool:
 
 def is_loss(error: BaseException) -> bool:
     is_from_dask = type(error).__module__.startswith(("distributed", "tornado"))
-    return is_from_dask or isinstance(error, BrokenExecutor | CancelledError | ConnectionError | TimeoutError)
+    return is_from_dask or isinstance(
+        error, BrokenExecutor | CancelledError | ConnectionError | TimeoutError
+    )
 
 
 class Cluster:
@@ -86,7 +101,9 @@ class Cluster:
 
     def __init__(self, client: Any) -> None:
         if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
-            raise InputError(f"the cluster must be a dask.distributed.Client, not {type(client).__name__}")
+            raise InputError(
+                f"the cluster must be a dask.distributed.Client, not {type(client).__name__}"
+            )
         self.client, self._loss = client, ""
         with self.guarded():
             check_installed(client)
@@ -100,7 +117,9 @@ class Cluster:
         with self.guarded():
             while True:
                 with suppress(TimeoutError):
-                    return list(self.client.sync(self.client._gather, list(futures), callback_timeout=WATCH))
+                    return list(
+                        self.client.sync(self.client._gather, list(futures), callback_timeout=WATCH)
+                    )
                 _CHECK.get()()
                 if has_workers(self.client):
                     staffed = time.monotonic()
@@ -124,7 +143,10 @@ class Cluster:
 
 
 class Shards:
-    """Values that stay on the workers. Dask knows how each was made, and makes a lost worker's again."""
+    """Values that stay on the workers.
+
+    Dask knows how each was made, and makes a lost worker's again.
+    """
 
     def __init__(self, cluster: Cluster, futures: Sequence[Any]) -> None:
         self._cluster = cluster
@@ -133,9 +155,12 @@ class Shards:
         _ALIVE[self._key] = self
 
     @classmethod
-    def made(cls, cluster: Cluster, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> Shards:
+    def made(
+        cls, cluster: Cluster, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
+    ) -> Shards:
         """One from each task's arguments."""
-        # Naming a worker for a task would leave it stuck if all workers were lost at once, so Dask deals them.
+        # Naming a worker for a task would leave it stuck if all workers were lost at once, so Dask
+        # deals them.
         return cls(cluster, [cluster.submit(_keep, None, _Call(function, task)) for task in tasks])
 
     def __len__(self) -> int:
@@ -147,22 +172,31 @@ class Shards:
     def each(self, function: Callable[..., _T], *arguments: Any) -> list[_T]:
         """One round: the function's result on each shard, with its warnings issued here."""
         call = _Call(function, arguments)
-        answers = self._cluster.results([self._cluster.submit(_ask, future, call) for future in self._futures])
+        answers = self._cluster.results(
+            [self._cluster.submit(_ask, future, call) for future in self._futures]
+        )
         for message in dict.fromkeys(message for _, messages in answers for message in messages):
             warnings.warn(message, stacklevel=2)
         return [result for result, _ in answers]
 
     def mapped(self, function: Callable[..., Any], *arguments: Any) -> Shards:
         call = _Call(function, arguments)
-        return Shards(self._cluster, [self._cluster.submit(_keep, future, call) for future in self._futures])
+        return Shards(
+            self._cluster, [self._cluster.submit(_keep, future, call) for future in self._futures]
+        )
 
     def among(self, chosen: Sequence[bool]) -> Shards:
-        return Shards(self._cluster, [future for future, is_in in zip(self._futures, chosen, strict=True) if is_in])
+        return Shards(
+            self._cluster,
+            [future for future, is_in in zip(self._futures, chosen, strict=True) if is_in],
+        )
 
 
 def _found(key: str) -> Shards:
     if key not in _ALIVE:
-        raise InputError("a partitioned log stays with the process that read it; leave out the executor")
+        raise InputError(
+            "a partitioned log stays with the process that read it; leave out the executor"
+        )
     return _ALIVE[key]
 
 

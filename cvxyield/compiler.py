@@ -1,7 +1,9 @@
-"""How kernels are compiled and cached. No other module imports numba, since this needs parts that are not public.
+"""How kernels are compiled and cached.
 
-No kernel allocates, so none pays for reference counting. Scratch space is a record array with named fields,
-which is also quicker to compile than several plain arrays.
+No other module imports numba, since this needs parts that are not public.
+
+No kernel allocates, so none pays for reference counting. Scratch space is a record array with named
+fields, which is also quicker to compile than several plain arrays.
 """
 
 from __future__ import annotations
@@ -19,22 +21,32 @@ try:
     from numba.core.caching import FunctionCache
     from numba.core.dispatcher import Dispatcher
 
-    # Were one of these renamed, a kernel that has changed would silently be loaded from its old cache.
-    _ = FunctionCache._index_key, FunctionCache._load_overload, cast(Any, numba.njit(lambda: 0))._cache
+    # Were one of these renamed, a kernel that has changed would silently be loaded from its old
+    # cache.
+    _ = (
+        FunctionCache._index_key,
+        FunctionCache._load_overload,
+        cast(Any, numba.njit(lambda: 0))._cache,
+    )
 except (ImportError, AttributeError) as error:
-    raise ImportError(f"cvxyield cannot use numba {numba.__version__} ({error}); install 'numba==0.68.*'") from error
+    raise ImportError(
+        f"cvxyield cannot use numba {numba.__version__} ({error}); install 'numba==0.68.*'"
+    ) from error
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-# Casts for kernels. A subroutine is compiled again for each type and each constant that it is given, which `signed`
-# prevents. An `unsigned` index is not tested for counting from the end.
+# Casts for kernels. A subroutine is compiled again for each type and each constant that it is
+# given, which `signed` prevents. An `unsigned` index is not tested for counting from the end.
 signed: Callable[[Any], int] = cast(Any, np.int64)
 unsigned: Callable[[Any], int] = cast(Any, np.uint64)
 
 
 def kernel(function: _F) -> _F:
-    """Compile a function that Python calls, cached on disk. It releases the GIL so that threads can share a pass."""
+    """Compile a function that Python calls, cached on disk.
+
+    It releases the GIL so that threads can share a pass.
+    """
     dispatcher: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     # Without a folder to write to, every process compiles for itself.
     with suppress(RuntimeError):
@@ -64,7 +76,8 @@ class _KernelCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            # numba would first import everything that compiling needs, which takes longer than most solves.
+            # numba would first import everything that compiling needs, which takes longer than most
+            # solves.
             return self._load_overload(sig, target_context)
         except (OSError, ImportError, AttributeError, TypeError):
             # An index of an earlier release names a class that has moved or changed.

@@ -45,8 +45,8 @@ class InfeasibleError(CvxyieldError):
     message : str
         The whole explanation.
     conflicts : sequence of Conflict
-        The constraints at odds, kept as an attribute. Each has a `name` and a `message`, and perhaps what was `asked`
-        and what is `attainable`, in its own unit.
+        The constraints at odds, kept as an attribute. Each has a `name` and a `message`, and
+        perhaps what was `asked` and what is `attainable`, in its own unit.
     """
 
     exit_code = 3
@@ -112,7 +112,9 @@ def _filtered(entry: tuple[Any, ...]) -> Iterator[None]:
 
 
 class _Listener:
-    """In `warnings.filters`, it takes the warnings of one thread and lets those of the others pass."""
+    """In `warnings.filters`, it takes the warnings of one thread and lets those of the others
+    pass.
+    """
 
     def __init__(self) -> None:
         self.thread, self.messages = threading.get_ident(), list[str]()

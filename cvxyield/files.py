@@ -30,7 +30,10 @@ def check_writable(path: PathLike) -> None:
 
 
 def write_atomically(path: PathLike, content: str | bytes, *, durable: bool = True) -> None:
-    """Replace `path` in one step. `durable` also waits for the disk, which guards against power loss."""
+    """Replace `path` in one step.
+
+    `durable` also waits for the disk, which guards against power loss.
+    """
     with replacing(path, durable=durable) as scratch:
         scratch.write_bytes(content.encode() if isinstance(content, str) else content)
 
@@ -58,7 +61,9 @@ def replacing(path: PathLike, suffix: str = "", *, durable: bool = True) -> Iter
         if durable:
             _sync_folder(target.parent)
     except OSError as error:
-        raise InputError(f"{path}: cannot write ({error.strerror or error}); choose another place") from None
+        raise InputError(
+            f"{path}: cannot write ({error.strerror or error}); choose another place"
+        ) from None
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -74,7 +79,10 @@ def _inherit(path: Path, old: os.stat_result) -> None:
 
 
 def _sync_folder(folder: Path) -> None:
-    """A rename survives a power cut only once its folder is on disk. Windows and some file systems cannot do that."""
+    """A rename survives a power cut only once its folder is on disk.
+
+    Windows and some file systems cannot do that.
+    """
     try:
         handle = os.open(folder, os.O_RDONLY)
     except PermissionError:
@@ -94,12 +102,16 @@ def reading(path: PathLike, limit: int) -> Iterator[None]:
     try:
         size = os.path.getsize(path)
         if size > limit:
-            raise InputError(f"{path}: {size:,} bytes is above the limit of {limit:,}; use a part of it")
+            raise InputError(
+                f"{path}: {size:,} bytes is above the limit of {limit:,}; use a part of it"
+            )
         yield
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the path") from None
     except OSError as error:
-        raise InputError(f"{path}: cannot read ({error.strerror or error}); give a readable file") from None
+        raise InputError(
+            f"{path}: cannot read ({error.strerror or error}); give a readable file"
+        ) from None
 
 
 def read_bytes(path: PathLike, limit: int) -> bytes:
@@ -107,13 +119,20 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         return Path(path).read_bytes()
 
 
-def write_document(path: PathLike, kind: str, version: int, body: dict[str, Any], *, durable: bool = True) -> None:
+def write_document(
+    path: PathLike, kind: str, version: int, body: dict[str, Any], *, durable: bool = True
+) -> None:
     document = {"format": f"cvxyield-{kind}", "version": version, **body}
     write_atomically(path, json.dumps(document, allow_nan=False) + "\n", durable=durable)
 
 
-def read_document(path: PathLike, kind: str, version: int, build: Callable[[dict[str, Any]], _T]) -> _T:
-    """Check the envelope, of any version up to `version`, then `build` the object. Damage becomes an `InputError`."""
+def read_document(
+    path: PathLike, kind: str, version: int, build: Callable[[dict[str, Any]], _T]
+) -> _T:
+    """Check the envelope, of any version up to `version`, then `build` the object.
+
+    Damage becomes an `InputError`.
+    """
     return parsed_document(path, read_bytes(path, MAX_MODEL_BYTES), kind, version, build)
 
 
@@ -129,7 +148,8 @@ def parsed_document(
         raise InputError(f"{path}: not a cvxyield {kind}; {remedy}")
     if document.get("version") not in range(1, version + 1):
         raise InputError(
-            f"{path}: {kind} format version {document.get('version')!r} is not known to this release, "
+            f"{path}: {kind} format version {document.get('version')!r} is not "
+            "known to this release, "
             f"which reads up to version {version}; upgrade cvxyield"
         )
     try:

@@ -20,13 +20,18 @@ def _is_set(value: Any) -> bool:
 
 
 def fingerprint(value: Any, *, version: int = 2) -> str:
-    """A digest of nested dataclasses, containers, arrays and plain values. Version 1 left out shapes and lengths."""
+    """A digest of nested dataclasses, containers, arrays and plain values.
+
+    Version 1 left out shapes and lengths.
+    """
     digest = hashlib.sha256()
 
     def feed(item: Any) -> None:
         if is_dataclass(item):
             values = [(f, getattr(item, f.name)) for f in fields(item) if f.init]
-            later = [(f.name, value) for f, value in values if f.metadata == WHEN_SET and _is_set(value)]
+            later = [
+                (f.name, value) for f, value in values if f.metadata == WHEN_SET and _is_set(value)
+            ]
             feed([value for f, value in values if not f.metadata] + later * (version > 1))
         elif isinstance(item, frozenset):
             feed(sorted(item))

@@ -28,7 +28,9 @@ def whole_number(name: str, value: object, least: int, most: int) -> int:
     return int(value)  # type: ignore[call-overload]
 
 
-def finite_number(name: str, value: object, least: float = -math.inf, most: float = math.inf) -> float:
+def finite_number(
+    name: str, value: object, least: float = -math.inf, most: float = math.inf
+) -> float:
     """Return `value` as a finite float within the limits."""
     if isinstance(value, Real) and math.isfinite(value) and least <= float(value) <= most:
         return float(value)

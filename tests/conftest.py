@@ -48,14 +48,17 @@ class FromLibrary:
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup():
-    """Another library's doubts and deprecations vary by processor and release, so they only show."""
+    """Another library's doubts and deprecations vary by processor and release, so they only
+    show.
+    """
     warnings.filters.insert(0, ("default", FromLibrary(), Warning, None, 0))
     for category in DeprecationWarning, PendingDeprecationWarning, FutureWarning:
         warnings.simplefilter("default", category)
 
 
 def pytest_collection_finish():
-    # The libraries' objects stay for good, so the collector need not go through them again and again.
+    # The libraries' objects stay for good, so the collector need not go through them again and
+    # again.
     gc.freeze()
 
 
@@ -66,7 +69,9 @@ def example():
 
 @pytest.fixture
 def cli(capfd):
-    """Run the command line in this process; returns the exit code, standard output and standard error."""
+    """Run the command line in this process; returns the exit code, standard output and standard
+    error.
+    """
 
     def run(*arguments):
         capfd.readouterr()

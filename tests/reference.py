@@ -27,7 +27,9 @@ SURE = cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED
 def nudged(values):
     if NUDGE is None:
         return values
-    steps = np.random.default_rng(int(NUDGE)).integers(-NUDGE_SIZE, NUDGE_SIZE + 1, np.shape(values))
+    steps = np.random.default_rng(int(NUDGE)).integers(
+        -NUDGE_SIZE, NUDGE_SIZE + 1, np.shape(values)
+    )
     return values * (1 + steps * np.finfo(float).eps)
 
 
@@ -44,7 +46,10 @@ def reference_optimum(problem):
 def is_affine(problem):
     """For HiGHS, cvxpy bounds the variable of an atom such as `abs`, and may do so wrongly."""
     sided = cp.constraints.Inequality, cp.constraints.Equality
-    parts = [*(part.expr for part in problem.constraints if isinstance(part, sided)), problem.objective.expr]
+    parts = [
+        *(part.expr for part in problem.constraints if isinstance(part, sided)),
+        problem.objective.expr,
+    ]
     return problem.is_lp() and all(part.is_affine() for part in parts)
 
 
@@ -52,7 +57,9 @@ def attempt(problem, solver, options):
     """The solver's status. A doubt shows there, so its warning adds nothing."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            data, chain, inverse = problem.get_problem_data(solver, canon_backend="SCIPY", solver_opts=dict(options))
+            data, chain, inverse = problem.get_problem_data(
+                solver, canon_backend="SCIPY", solver_opts=dict(options)
+            )
             data = data | {key: nudged(data[key]) for key in "bchq" if data.get(key) is not None}
             answer = chain.solve_via_data(problem, data, solver_opts=dict(options))
             problem.unpack_results(answer, chain, inverse)

@@ -44,17 +44,27 @@ def real_publisher(number, penalty=0, exchange=True):
 
 
 def publisher_of(shares, penalty=0.0, curve=CURVE, **terms):
-    contracts = [cy.Contract("abcdefghijkl"[index], float(share), penalty) for index, share in enumerate(shares)]
-    return cy.Publisher(contracts, **({"exchange": cy.Exchange.single(curve)} if curve else {}), **terms)
+    contracts = [
+        cy.Contract("abcdefghijkl"[index], float(share), penalty)
+        for index, share in enumerate(shares)
+    ]
+    return cy.Publisher(
+        contracts, **({"exchange": cy.Exchange.single(curve)} if curve else {}), **terms
+    )
 
 
 def random_scenarios(publisher, rows, seed=0, discrete=False, on_target=0.7):
     generator = np.random.default_rng(seed)
     qualities = np.exp(generator.normal(1.0, 0.6, (rows, len(publisher.names))))
     qualities = np.where(
-        generator.random(qualities.shape) < on_target, qualities.round() if discrete else qualities, np.nan
+        generator.random(qualities.shape) < on_target,
+        qualities.round() if discrete else qualities,
+        np.nan,
     )
-    columns = {"device": np.resize(["mobile", "desktop", "mobile"], rows), "age": generator.uniform(18, 70, rows)}
+    columns = {
+        "device": np.resize(["mobile", "desktop", "mobile"], rows),
+        "age": generator.uniform(18, 70, rows),
+    }
     return cy.Scenarios.from_array(publisher.names, qualities, columns=columns)
 
 
@@ -69,7 +79,9 @@ def dense_qualities(publisher, scenarios):
 
 
 def textbook_optimum(publisher, scenarios, gamma):
-    """The paper's primal typed straight into cvxpy, dense and unscaled, sharing no code with the package."""
+    """The paper's primal typed straight into cvxpy, dense and unscaled, sharing no code with the
+    package.
+    """
     qualities, weights = dense_qualities(publisher, scenarios), scenarios.weights
     assigned = cp.Variable(qualities.shape, nonneg=True)
     sold = cp.Variable(len(weights), nonneg=True)
@@ -79,8 +91,13 @@ def textbook_optimum(publisher, scenarios, gamma):
         rows = np.flatnonzero(publisher.exchange.curve_indices(scenarios) == index)
         constraints += [sold[rows] <= curve.acceptance[-1], earned[rows] <= curve.revenue.max()]
         lines = zip(curve.acceptance, curve.revenue, curve.slopes, strict=False)
-        constraints += [earned[rows] <= revenue + slope * (sold[rows] - start) for start, revenue, slope in lines]
-    objective = weights @ earned + weights @ cp.multiply(qualities, assigned) @ publisher.gammas(gamma)
+        constraints += [
+            earned[rows] <= revenue + slope * (sold[rows] - start)
+            for start, revenue, slope in lines
+        ]
+    objective = weights @ earned + weights @ cp.multiply(qualities, assigned) @ publisher.gammas(
+        gamma
+    )
     return reference_optimum(cp.Problem(cp.Maximize(objective), constraints))
 
 
@@ -97,7 +114,8 @@ def impression(scenarios, row):
         for t, q in zip(scenarios.targets[entries], scenarios.qualities[entries], strict=True)
     }
     features = {
-        name: c.names[c.codes[row]] if isinstance(c, tuple) else float(c[row]) for name, c in scenarios.columns.items()
+        name: c.names[c.codes[row]] if isinstance(c, tuple) else float(c[row])
+        for name, c in scenarios.columns.items()
     }
     return qualities, features
 

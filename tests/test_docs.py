@@ -21,7 +21,9 @@ RUNNING_BOOK = "prorated to", "left out, and owing nothing"
 
 
 def blocks(page, *languages):
-    return re.findall(rf"^```({'|'.join(languages)})\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+    return re.findall(
+        rf"^```({'|'.join(languages)})\n(.*?)^```", page.read_text("utf-8"), re.S | re.M
+    )
 
 
 def manual(name):
@@ -29,7 +31,9 @@ def manual(name):
 
 
 @expecting(*RUNNING_BOOK)
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python", "sh")], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python", "sh")], ids=lambda page: page.stem
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -42,7 +46,9 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         if language == "python":
             exec(code, names)
         else:
-            done = subprocess.run(["bash", "-eo", "pipefail", "-c", code], capture_output=True, text=True)
+            done = subprocess.run(
+                ["bash", "-eo", "pipefail", "-c", code], capture_output=True, text=True
+            )
             assert done.returncode == 0 and '"error"' not in done.stdout, done
             assert not re.findall(f"warning: (?!{'|'.join(RUNNING_BOOK)}).*", done.stderr)
     if page.stem == "gallery":
@@ -56,8 +62,12 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 def test_the_toml_examples_have_valid_keys():
     import tomllib
 
-    sections = [validated(tomllib.loads(code)) for page in PAGES for _, code in blocks(page, "toml")]
-    assert any(section.exchange for section in sections) and any(section.constraints for section in sections)
+    sections = [
+        validated(tomllib.loads(code)) for page in PAGES for _, code in blocks(page, "toml")
+    ]
+    assert any(section.exchange for section in sections) and any(
+        section.constraints for section in sections
+    )
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -67,18 +77,34 @@ def test_links_lead_somewhere(page):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
+            ]
 
 
 def test_every_public_name_flag_and_limit_is_in_the_manual():
-    assert [name for name in cy.__all__ if not (getattr(cy, name) and f"`{name}" in manual("python.md"))] == []
-    assert [name for name in cy.constraints.__all__ if f"`{name}" not in manual("constraints.md")] == []
+    assert [
+        name for name in cy.__all__ if not (getattr(cy, name) and f"`{name}" in manual("python.md"))
+    ] == []
+    assert [
+        name for name in cy.constraints.__all__ if f"`{name}" not in manual("constraints.md")
+    ] == []
     commands = build_parser()._subparsers._group_actions[0].choices.values()
-    flags = {flag for command in commands for action in command._actions for flag in action.option_strings}
+    flags = {
+        flag
+        for command in commands
+        for action in command._actions
+        for flag in action.option_strings
+    }
     assert [flag for flag in flags - {"-h", "--help"} if f"`{flag}" not in manual("cli.md")] == []
     assert all(
         f"{most:,}" in manual("limits.md")
-        for most in (limits.MAX_CONTRACTS, limits.MAX_TYPES, limits.MAX_SCENARIOS, limits.MAX_GROUPS_TIMES_CONTRACTS)
+        for most in (
+            limits.MAX_CONTRACTS,
+            limits.MAX_TYPES,
+            limits.MAX_SCENARIOS,
+            limits.MAX_GROUPS_TIMES_CONTRACTS,
+        )
     )
 
 
@@ -88,9 +114,20 @@ def fields(value):
         return set().union(*map(fields, value))
     if not isinstance(value, dict):
         return set()
-    of_the_user = {"shadow_prices", "where", "results", "days", "arrivals", "answer", "answers", "counts"}
+    of_the_user = {
+        "shadow_prices",
+        "where",
+        "results",
+        "days",
+        "arrivals",
+        "answer",
+        "answers",
+        "counts",
+    }
     inner = [
-        list(each.values()) if key == "accounts" else each for key, each in value.items() if key not in of_the_user
+        list(each.values()) if key == "accounts" else each
+        for key, each in value.items()
+        if key not in of_the_user
     ]
     return set(value) | fields(inner)
 

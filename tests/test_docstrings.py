@@ -10,12 +10,16 @@ from support import ROOT
 
 import cvxyield as cy
 
-API_PAGES = "\n".join(path.read_text("utf-8") for path in sorted((ROOT / "docs" / "api").glob("*.rst")))
+API_PAGES = "\n".join(
+    path.read_text("utf-8") for path in sorted((ROOT / "docs" / "api").glob("*.rst"))
+)
 
 
 def public_names():
     """All that the site shows: what its directives name, and the members that they list."""
-    for name, members in re.findall(r"auto\w+:: (\S+)\n(?:\s+:inherited-members:\n)?(?:\s+:members: (.*))?", API_PAGES):
+    for name, members in re.findall(
+        r"auto\w+:: (\S+)\n(?:\s+:inherited-members:\n)?(?:\s+:members: (.*))?", API_PAGES
+    ):
         yield name
         yield from (f"{name}.{member}" for member in members.split(", ") if member)
 
@@ -29,7 +33,9 @@ def found(name):
 
 def entries(docstring, *sections):
     """The names that head the entries of these sections."""
-    bodies = re.findall(rf"(?ms)^(?:{'|'.join(sections)})\n-+\n(.*?)(?=\n\n\w+\n-+\n|\Z)", docstring)
+    bodies = re.findall(
+        rf"(?ms)^(?:{'|'.join(sections)})\n-+\n(.*?)(?=\n\n\w+\n-+\n|\Z)", docstring
+    )
     heads = re.findall(r"(?m)^\S[^:\n]*", "\n".join(bodies))
     return {name.strip(" *") for head in heads for name in head.split(",")}
 
@@ -50,16 +56,30 @@ def test_a_docstring_has_each_argument_and_the_result(name):
     thing = found(name)
     assert (docstring := inspect.getdoc(thing))
     if not callable(thing) or (
-        inspect.isclass(thing) and not inspect.isfunction(thing.__init__) and not hasattr(thing, "_fields")
+        inspect.isclass(thing)
+        and not inspect.isfunction(thing.__init__)
+        and not hasattr(thing, "_fields")
     ):
         return
     signature = inspect.signature(thing)
-    arguments = {argument for argument in signature.parameters if argument != "self" and argument[0] != "_"}
-    assert entries(docstring, "Parameters") <= arguments <= entries(docstring, "Parameters", "Attributes")
-    assert bool(entries(docstring, "Returns")) == (not inspect.isclass(thing) and signature.return_annotation != "None")
+    arguments = {
+        argument for argument in signature.parameters if argument != "self" and argument[0] != "_"
+    }
+    assert (
+        entries(docstring, "Parameters")
+        <= arguments
+        <= entries(docstring, "Parameters", "Attributes")
+    )
+    assert bool(entries(docstring, "Returns")) == (
+        not inspect.isclass(thing) and signature.return_annotation != "None"
+    )
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if ">>>" in (inspect.getdoc(found(name)) or "")])
+@pytest.mark.parametrize(
+    "name", [name for name in NAMES if ">>>" in (inspect.getdoc(found(name)) or "")]
+)
 def test_an_example_runs(name):
-    example = doctest.DocTestParser().get_doctest(inspect.getdoc(found(name)), {"cy": cy, "np": np}, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        inspect.getdoc(found(name)), {"cy": cy, "np": np}, name, None, 0
+    )
     assert doctest.DocTestRunner().run(example).failed == 0

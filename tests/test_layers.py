@@ -31,14 +31,19 @@ def imports():
         for node in ast.walk(tree):
             if isinstance(node, ast.ImportFrom):
                 yield from (
-                    (name, target) for target in (node.module, *(f"{node.module}.{n.name}" for n in node.names))
+                    (name, target)
+                    for target in (node.module, *(f"{node.module}.{n.name}" for n in node.names))
                 )
             elif isinstance(node, ast.Import):
                 yield from ((name, alias.name) for alias in node.names)
 
 
 def own_imports():
-    inside = {(name, target.removeprefix("cvxyield.")) for name, target in imports() if target.startswith("cvxyield.")}
+    inside = {
+        (name, target.removeprefix("cvxyield."))
+        for name, target in imports()
+        if target.startswith("cvxyield.")
+    }
     return {(name, target) for name, target in inside if target in MODULES}
 
 
@@ -48,7 +53,9 @@ def floor(module):
 
 
 def test_imports_point_one_way():
-    assert {(name, target) for name, target in own_imports() if floor(target) > floor(name)} == {EXCEPTION}
+    assert {(name, target) for name, target in own_imports() if floor(target) > floor(name)} == {
+        EXCEPTION
+    }
 
 
 def test_no_other_import_makes_a_circle():
@@ -56,14 +63,18 @@ def test_no_other_import_makes_a_circle():
 
 
 def test_only_solve_and_model_use_cvxpy():
-    assert {name.split(".")[0] for name, target in imports() if target.split(".")[0] == "cvxpy"} == {"solve", "model"}
+    assert {
+        name.split(".")[0] for name, target in imports() if target.split(".")[0] == "cvxpy"
+    } == {"solve", "model"}
 
 
 def test_evaluation_reads_no_private_member_of_a_policy():
     used = [
         ast.unparse(node)
         for node in ast.walk(MODULES["evaluate.simulator"])
-        if isinstance(node, ast.Attribute) and node.attr.startswith("_") and ast.unparse(node.value) != "self"
+        if isinstance(node, ast.Attribute)
+        and node.attr.startswith("_")
+        and ast.unparse(node.value) != "self"
     ]
     assert used == ["model._with_arrivals"]
 
@@ -72,9 +83,11 @@ def test_the_private_parts_of_libraries_are_each_in_one_place():
     def using(prefix):
         return {name for name, tree in MODULES.items() for node in ast.walk(tree) if prefix(node)}
 
-    assert using(lambda node: isinstance(node, ast.ImportFrom) and node.module.startswith("cvxpy.")) == {
+    assert using(
+        lambda node: isinstance(node, ast.ImportFrom) and node.module.startswith("cvxpy.")
+    ) == {"solve.internals"}
+    private = {"save_value", "save_dual_value", "var_id_to_col", "p_used", "dual_variables"}
+    assert using(lambda node: isinstance(node, ast.Attribute) and node.attr in private) == {
         "solve.internals"
     }
-    private = {"save_value", "save_dual_value", "var_id_to_col", "p_used", "dual_variables"}
-    assert using(lambda node: isinstance(node, ast.Attribute) and node.attr in private) == {"solve.internals"}
     assert {name for name, target in imports() if target.split(".")[0] == "numba"} == {"compiler"}

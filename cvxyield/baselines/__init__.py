@@ -1,4 +1,7 @@
-"""Published policies for guaranteed delivery. They use only the public interface, so copy one to begin your own."""
+"""Published policies for guaranteed delivery.
+
+They use only the public interface, so copy one to begin your own.
+"""
 
 from typing import Any
 

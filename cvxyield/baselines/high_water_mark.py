@@ -15,17 +15,19 @@ import cvxyield as cy
 _PLANS = 100
 _ROWS = 100_000
 _EPOCH = dt.datetime(1970, 1, 1)
-# Feedback: a contract that is this part of the horizon behind even delivery, which is four hours of a week, is planned
-# as if it were owed so much more; and one that is as far ahead, as if it were owed so much less.
+# Feedback: a contract that is this part of the horizon behind even delivery, which is four hours of
+# a week, is planned as if it were owed so much more; and one that is as far ahead, as if it were
+# owed so much less.
 _SLACK, _BOOST, _BRAKE = 1 / 42, 1.5, 0.1
 
 
 class HighWaterMark:
     """Each contract has a serving rate, and a place in an order of scarcest supply first.
 
-    An impression goes to each contract that fits it with the chance of its rate, in that order, until the chances sum
-    to 1. A rate is the least at which the forecast then fills the contract. Built for even and full delivery from one
-    number per contract, it ignores qualities and bids. What no contract takes is offered at the best fixed reserve.
+    An impression goes to each contract that fits it with the chance of its rate, in that order,
+    until the chances sum to 1. A rate is the least at which the forecast then fills the contract.
+    Built for even and full delivery from one number per contract, it ignores qualities and bids.
+    What no contract takes is offered at the best fixed reserve.
 
     Parameters
     ----------
@@ -40,11 +42,15 @@ class HighWaterMark:
     def __init__(self, model: cy.Model, impressions: int, seed: int = 0) -> None:
         publisher, forecast = model.publisher, model.scenarios.at_hand
         forecast = forecast.draw(_ROWS, seed) if len(forecast) > 4 * _ROWS else forecast
-        self.booked = dict(zip(publisher.names, np.rint(publisher.shares * impressions).tolist(), strict=True))
+        self.booked = dict(
+            zip(publisher.names, np.rint(publisher.shares * impressions).tolist(), strict=True)
+        )
         self.owed = dict(self.booked)
         self.fractions: dict[str, float] = {}
         targeted = forecast.to_sparse().tocsc()
-        self._rows = dict(zip(publisher.names, np.split(targeted.indices, targeted.indptr[1:-1]), strict=True))
+        self._rows = dict(
+            zip(publisher.names, np.split(targeted.indices, targeted.indptr[1:-1]), strict=True)
+        )
         self._volumes = forecast.weights * impressions
         self._times = forecast.times if publisher.start else None
         self._exchange = publisher.exchange
@@ -56,10 +62,14 @@ class HighWaterMark:
         self._last = 0.0 if self._times is None else float(self._times.min())
 
     def decide(
-        self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None, time: dt.datetime | None = None
+        self,
+        qualities: Mapping[str, float],
+        features: Mapping[str, Any] | None = None,
+        time: dt.datetime | None = None,
     ) -> cy.Decision:
         stated = self._seen if time is None else (time - _EPOCH).total_seconds()
-        # Two impressions must agree that it is late, so that one wrong time does not end the planning.
+        # Two impressions must agree that it is late, so that one wrong time does not end the
+        # planning.
         now, self._last = min(stated, self._last), stated
         if now >= self._due:
             self._plan(now)
@@ -77,10 +87,14 @@ class HighWaterMark:
 
     def _to_come(self, now: float) -> Any:
         """The impressions that each row of the forecast still stands for."""
-        return self._volumes * (np.clip(1 - now / self._horizon, 0, 1) if self._times is None else self._times >= now)
+        return self._volumes * (
+            np.clip(1 - now / self._horizon, 0, 1) if self._times is None else self._times >= now
+        )
 
     def _plan(self, now: float) -> None:
-        earlier, supply, later = (self._to_come(now + way * _SLACK * self._horizon) for way in (-1, 0, 1))
+        earlier, supply, later = (
+            self._to_come(now + way * _SLACK * self._horizon) for way in (-1, 0, 1)
+        )
         order = sorted(self._rows, key=lambda name: supply[self._rows[name]].sum())
         free = np.ones(len(supply))
         for name in order:
@@ -96,7 +110,9 @@ class HighWaterMark:
 
 
 def _serving_rate(supply: Any, free: Any, demand: float) -> float:
-    """The least rate at which sum(supply * min(free, rate)) is the demand, or 1 if there is none."""
+    """The least rate at which sum(supply * min(free, rate)) is the demand, or 1 if there is
+    none.
+    """
     if demand <= 0 or supply @ free < demand:
         return float(demand > 0)
     levels, codes = np.unique(np.r_[0.0, free], return_inverse=True)

@@ -15,12 +15,14 @@ _UPDATES = 2000
 
 
 class WeightedPrices:
-    """An impression goes to the contract whose price its quality passes most, or else to the exchange.
+    """An impression goes to the contract whose price its quality passes most, or else to the
+    exchange.
 
-    A contract of n impressions has as its price the mean of the qualities that it holds, the i-th best weighted by
-    (1 + 1/n)^(i-1), with 0 in the places that are empty. A full contract goes on taking better impressions and
-    drops its worst, which is *free disposal*: only its best n count. Built for quality in the worst case, it gets
-    at least 1 - 1/e of the most on any stream. It makes no promise of delivery, pace or revenue.
+    A contract of n impressions has as its price the mean of the qualities that it holds, the i-th
+    best weighted by (1 + 1/n)^(i-1), with 0 in the places that are empty. A full contract goes on
+    taking better impressions and drops its worst, which is *free disposal*: only its best n count.
+    Built for quality in the worst case, it gets at least 1 - 1/e of the most on any stream. It
+    makes no promise of delivery, pace or revenue.
 
     Parameters
     ----------
@@ -34,16 +36,25 @@ class WeightedPrices:
 
     def __init__(self, model: cy.Model, impressions: int, seed: int = 0) -> None:
         publisher = model.publisher
-        self.booked = dict(zip(publisher.names, map(round, publisher.shares * impressions), strict=True))
+        self.booked = dict(
+            zip(publisher.names, map(round, publisher.shares * impressions), strict=True)
+        )
         self.prices = {name: 0.0 for name in publisher.names if self.booked[name]}
         self._held: dict[str, list[float]] = {name: [] for name in publisher.names}
         self._taken = dict.fromkeys(publisher.names, 0)
         self._exchange, self._offered = publisher.exchange, 0.0
 
     def decide(
-        self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None, time: Any = None
+        self,
+        qualities: Mapping[str, float],
+        features: Mapping[str, Any] | None = None,
+        time: Any = None,
     ) -> cy.Decision:
-        gains = {name: quality - self.prices[name] for name, quality in qualities.items() if name in self.prices}
+        gains = {
+            name: quality - self.prices[name]
+            for name, quality in qualities.items()
+            if name in self.prices
+        }
         best = max(gains, key=gains.__getitem__, default=None)
         if best is None or gains[best] < 0:
             return cy.Decision(self._exchange.best_reserve(qualities, features), None)
@@ -60,6 +71,8 @@ class WeightedPrices:
             held.sort(reverse=True)
             del held[count:]
             growth = 1 + 1 / count
-            self.prices[name] = float(growth ** np.arange(len(held)) @ held) / (count * (growth**count - 1))
+            self.prices[name] = float(growth ** np.arange(len(held)) @ held) / (
+                count * (growth**count - 1)
+            )
             # Once it is full, an impression that only equals its price would add nothing.
             self.prices[name] += 1e-9 * (self.prices[name] or 1.0) * (len(held) == count)

@@ -17,11 +17,16 @@ def run(arguments: Namespace, output: Output) -> None:
     inputs.check_outputs(arguments)
     folders = {"data": arguments.data, "books": arguments.books}
     if arguments.list:
-        records = [{"name": name, "description": each.description} for name, each in instances(**folders).items()]
+        records = [
+            {"name": name, "description": each.description}
+            for name, each in instances(**folders).items()
+        ]
         output.table(SUITE, records)
         output.document({"suite": SUITE, "instances": records})
         return
-    chosen: dict[str, Any] = {"policies": list(map(policies.entry, arguments.policies))} if arguments.policies else {}
+    chosen: dict[str, Any] = (
+        {"policies": list(map(policies.entry, arguments.policies))} if arguments.policies else {}
+    )
     with output.working("Running the suite") as progress, inputs.executor(arguments) as executor:
         results = run_suite(
             **chosen,
@@ -32,12 +37,17 @@ def run(arguments: Namespace, output: Output) -> None:
             progress=progress,
         )
     setting = {"suite": results.suite, "runs": results.runs} | results.environment
-    output.table(f"{results.suite}: loss against hindsight, with 95% intervals", list(map(_readable, results.rows)))
+    output.table(
+        f"{results.suite}: loss against hindsight, with 95% intervals",
+        list(map(_readable, results.rows)),
+    )
     output.facts("Setting", setting)
     output.document(asdict(results))
     for path in arguments.table:
         write_table(
-            path, results.rows if path.lower().endswith(".csv") else list(map(_readable, results.rows)), setting
+            path,
+            results.rows if path.lower().endswith(".csv") else list(map(_readable, results.rows)),
+            setting,
         )
 
 
@@ -47,7 +57,10 @@ def _readable(row: dict[str, Any]) -> dict[str, Any]:
         "instance": row["instance"],
         "policy": row["policy"],
         "loss (%)": f"{row['loss_percent']:.2f}{margin}",
-        **{f"{key} (%)": round(row[f"{key}_percent"], 2) for key in ("short", "over", "against_terms", "pacing")},
+        **{
+            f"{key} (%)": round(row[f"{key}_percent"], 2)
+            for key in ("short", "over", "against_terms", "pacing")
+        },
         "runs with a miss": row["runs_with_a_miss"],
         "seconds": round(row["seconds"], 2),
     }

@@ -35,9 +35,15 @@ def run(arguments: Namespace, output: Output) -> None:
     setting = {"tolerance": comparison.tolerance, "time_limit": comparison.time_limit}
 
     def view(keys: tuple[str, ...], digits: int) -> list[dict[str, Any]]:
-        shown = [{key: record[key] for key in ("solver", "method", "scenarios", *keys)} for record in records]
+        shown = [
+            {key: record[key] for key in ("solver", "method", "scenarios", *keys)}
+            for record in records
+        ]
         return [
-            {key: float(f"{cell:.{digits}g}") if isinstance(cell, float) else cell for key, cell in row.items()}
+            {
+                key: float(f"{cell:.{digits}g}") if isinstance(cell, float) else cell
+                for key, cell in row.items()
+            }
             for row in shown
         ]
 
@@ -61,7 +67,9 @@ def _options(pairs: list[tuple[str, str]]) -> dict[str, dict[str, Any]]:
     for name, text in pairs:
         solver, _, key = name.partition(".")
         if not key:
-            raise InputError(f"--option {name}={text} names no solver; write it like SCS.max_iters=500")
+            raise InputError(
+                f"--option {name}={text} names no solver; write it like SCS.max_iters=500"
+            )
         try:
             value = json.loads(text)
         except ValueError:

@@ -33,7 +33,9 @@ def run(arguments: Namespace, output: Output) -> None:
             stack.enter_context(taken_over(Path(arguments.state)))
         server = _start(arguments, output)
         journal = (
-            stack.enter_context(Journal(arguments.state, server, durable=arguments.fsync)) if arguments.state else None
+            stack.enter_context(Journal(arguments.state, server, durable=arguments.fsync))
+            if arguments.state
+            else None
         )
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(_TURN)
@@ -54,14 +56,21 @@ def _start(arguments: Namespace, output: Output) -> Server:
         for key in "impressions", "seed", "policy", "in_flight":
             if getattr(arguments, key) not in (None, stored[key]):
                 flag = key.replace("_", "-")
-                raise InputError(f"the state has {flag} {stored[key]}; leave out --{flag}, or name a new state file")
+                raise InputError(
+                    f"the state has {flag} {stored[key]}; "
+                    f"leave out --{flag}, or name a new state file"
+                )
         return remake(state, journal).serve_from(state, journal)
 
     if arguments.state and Path(arguments.state).exists():
         server = read_state(arguments.state, resume)
     else:
         server = Server(
-            _policy(arguments, output, arguments.policy or ("replan" if arguments.no_forecast else "static"))
+            _policy(
+                arguments,
+                output,
+                arguments.policy or ("replan" if arguments.no_forecast else "static"),
+            )
         )
     in_flight = server.policy.in_flight if arguments.in_flight is None else arguments.in_flight
     server.policy.overlapping(in_flight, background=True)
@@ -70,15 +79,24 @@ def _start(arguments: Namespace, output: Output) -> Server:
 
 
 def _policy(
-    arguments: Namespace, output: Output, name: str, state: dict[str, Any] | None = None, journal: Sequence[bytes] = ()
+    arguments: Namespace,
+    output: Output,
+    name: str,
+    state: dict[str, Any] | None = None,
+    journal: Sequence[bytes] = (),
 ) -> Policy:
-    """From the source as it is on disk, and ready for the `state` if there is one. A plan is served without cvxpy."""
+    """From the source as it is on disk, and ready for the `state` if there is one.
+
+    A plan is served without cvxpy.
+    """
     source, seed = Path(arguments.model), 0 if state else arguments.seed or 0
     if source.suffix.lower() not in (".toml", ".txt") and (source.exists() or source.suffix):
         plan = load_plan(source)
         count = _horizon(arguments, plan.impressions, state)
         if name not in ("static", "mirror-descent") or arguments.no_forecast:
-            raise InputError(f"{source}: {name} solves again, which a plan cannot; give the model in its place")
+            raise InputError(
+                f"{source}: {name} solves again, which a plan cannot; give the model in its place"
+            )
         return Recipe(name, plan).start(count, seed)
 
     from cvxyield.cli import inputs
@@ -105,7 +123,11 @@ def _policy(
 
 def _horizon(arguments: Namespace, stated: int | None, state: dict[str, Any] | None) -> int:
     count = (
-        arguments.impressions if arguments.impressions is not None else horizon_of(state, stated) if state else stated
+        arguments.impressions
+        if arguments.impressions is not None
+        else horizon_of(state, stated)
+        if state
+        else stated
     )
     if count is None:
         raise InputError("a new policy needs its horizon; give --impressions N")
@@ -122,9 +144,13 @@ def _with_counts(publisher: Publisher, state: dict[str, Any], journal: list[byte
     if saved.layout.horizon != publisher.horizon or any(
         listed.get(n, s.listed) != s.listed for n, s in standings.items()
     ):
-        state = Policy.settled({key: value for key, value in state.items() if key != "learnt"}, journal)
+        state = Policy.settled(
+            {key: value for key, value in state.items() if key != "learnt"}, journal
+        )
     accounts = Accounts.read(state).carried(standings, publisher.horizon)[0].by_name
     counted = {
-        name: accounts[name].before for name, standing in standings.items() if accounts[name].before != standing.had
+        name: accounts[name].before
+        for name, standing in standings.items()
+        if accounts[name].before != standing.had
     }
     return replace(publisher, counted=counted) if counted else publisher

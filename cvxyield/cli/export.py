@@ -24,7 +24,8 @@ def run(arguments: Namespace, output: Output) -> None:
     fields = inputs.floor_fields(arguments)
     if bool(of_floors) != bool(fields):
         raise InputError(
-            "a table of floors needs both --out FILE.json or FILE.csv, and --floor-field, such as adUnitCode=COLUMN; "
+            "a table of floors needs both --out FILE.json or FILE.csv, and --floor-field, "
+            "such as adUnitCode=COLUMN; "
             f"the model itself goes to a name that ends in one of {', '.join(SUFFIXES)}"
         )
     model = inputs.build_model(arguments, output)
@@ -37,7 +38,9 @@ def run(arguments: Namespace, output: Output) -> None:
     output.document({"files": arguments.out, "scenarios": len(model.scenarios), **floors})
 
 
-def _write_floors(model: Model, fields: dict[str, str], paths: list[str], output: Output) -> dict[str, Any]:
+def _write_floors(
+    model: Model, fields: dict[str, str], paths: list[str], output: Output
+) -> dict[str, Any]:
     with output.working("Finding floors"):
         table = floor_table(model, fields)
     # Prebid's file goes first, as it is the one that may be refused.
@@ -46,7 +49,11 @@ def _write_floors(model: Model, fields: dict[str, str], paths: list[str], output
             table.save(path)
         else:
             write_table(path, table.records())
-    counts = {"rules": len(table.floors.rules), "cells": table.floors.cells, "merged": table.floors.merged}
+    counts = {
+        "rules": len(table.floors.rules),
+        "cells": table.floors.cells,
+        "merged": table.floors.merged,
+    }
     output.facts("Floors", counts)
     output.table("What they earn, for a thousand impressions", table.earnings())
     return counts | {"earnings": table.earnings()}

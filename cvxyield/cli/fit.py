@@ -39,32 +39,54 @@ def run(arguments: Namespace, output: Output) -> None:
     with output.working("Fitting"):
         if is_model_file(arguments.contracts):
             publisher = load_with(arguments.contracts, tables)
-            publisher = replace(publisher, impressions=arguments.impressions or publisher.impressions)
+            publisher = replace(
+                publisher, impressions=arguments.impressions or publisher.impressions
+            )
         else:
-            publisher = load_contract_list(arguments.contracts, arguments.impressions, Path(arguments.out).stem, tables)
+            publisher = load_contract_list(
+                arguments.contracts, arguments.impressions, Path(arguments.out).stem, tables
+            )
         if publisher.is_dated:
-            raise InputError("user types have no times, so a dated model is not fitted; solve it on its log as it is")
+            raise InputError(
+                "user types have no times, so a dated model is not fitted; "
+                "solve it on its log as it is"
+            )
         log = read_scenarios(arguments.log, publisher) if arguments.log else publisher.log
         if log is None and not ((arguments.bids or arguments.outcomes) and publisher.types):
             raise InputError("there is no impression log to fit user types to; give --log FILE")
         publisher, exchange = _fit_exchange(publisher, log, arguments)
-        publisher, supply, types = _fit_supply(publisher, log, arguments.segment) if log else (publisher, {}, [])
+        publisher, supply, types = (
+            _fit_supply(publisher, log, arguments.segment) if log else (publisher, {}, [])
+        )
         save_model(publisher, arguments.out)
     rows = log or (publisher.sample(1000) if publisher.types else None)
     for doubt in unit_doubts(
-        publisher, float(np.mean(rows.qualities)) if rows and len(rows.qualities) else 0.0, publisher.gamma
+        publisher,
+        float(np.mean(rows.qualities)) if rows and len(rows.qualities) else 0.0,
+        publisher.gamma,
     ):
         warnings.warn(doubt, stacklevel=1)
     if supply:
         output.facts("Supply", supply)
         output.table(
-            "User types" + (f" (the {_TYPES_SHOWN} commonest)" if len(types) > _TYPES_SHOWN else ""),
-            [record | {"contracts": ", ".join(record["contracts"])} for record in types[:_TYPES_SHOWN]],
+            "User types"
+            + (f" (the {_TYPES_SHOWN} commonest)" if len(types) > _TYPES_SHOWN else ""),
+            [
+                record | {"contracts": ", ".join(record["contracts"])}
+                for record in types[:_TYPES_SHOWN]
+            ],
         )
     if exchange:
         _show_exchange(exchange, output)
     output.note(f"Wrote the model to {arguments.out}")
-    output.document({"model": arguments.out, "supply": supply or None, "types": types, "exchange": exchange or None})
+    output.document(
+        {
+            "model": arguments.out,
+            "supply": supply or None,
+            "types": types,
+            "exchange": exchange or None,
+        }
+    )
 
 
 def _fit_exchange(
@@ -81,10 +103,14 @@ def _fit_exchange(
             or arguments.shading
         ):
             raise InputError(
-                "--by, --bands, --reserve, --shading and --revenue-share describe a bid log; give --bids FILE"
+                "--by, --bands, --reserve, --shading and --revenue-share describe a bid log; "
+                "give --bids FILE"
             )
         gains = publisher.exchange.gains
-        return publisher, {"curves": len(publisher.exchange.curves), "columns": _gains(gains)} if gains else {}
+        return publisher, {
+            "curves": len(publisher.exchange.curves),
+            "columns": _gains(gains),
+        } if gains else {}
     layout = inputs.bid_format(publisher, arguments)
     unit = layout.get("price_unit", "impression")
     bids = (
@@ -94,10 +120,15 @@ def _fit_exchange(
     )
     exchange = fit_exchange(
         bids,
-        reserve=None if arguments.reserve is None else float(per_impression(arguments.reserve, unit)),
+        reserve=None
+        if arguments.reserve is None
+        else float(per_impression(arguments.reserve, unit)),
         by=arguments.by[0] if len(arguments.by or ()) == 1 else arguments.by,
         log=log,
-        **{key: vars(arguments)[key] for key in ("rule", "grid", "revenue_share", "bands", "shading")},
+        **{
+            key: vars(arguments)[key]
+            for key in ("rule", "grid", "revenue_share", "bands", "shading")
+        },
     )
     facts: dict[str, Any] = {
         "auctions": len(bids) if isinstance(bids, BidLog) else round(bids.requests.sum()),
@@ -115,30 +146,46 @@ def _fit_exchange(
 
 
 def _gains(gains: Mapping[str, float]) -> list[dict[str, Any]]:
-    return [{"column": name, "gain": gains[name]} for name in sorted(gains, key=lambda name: -gains[name])]
+    return [
+        {"column": name, "gain": gains[name]}
+        for name in sorted(gains, key=lambda name: -gains[name])
+    ]
 
 
 def _show_exchange(facts: dict[str, Any], output: Output) -> None:
-    output.facts("Exchange", {key: value for key, value in facts.items() if not isinstance(value, list)})
+    output.facts(
+        "Exchange", {key: value for key, value in facts.items() if not isinstance(value, list)}
+    )
     if "columns" in facts:
         rows = [record | {"gain": f"{record['gain']:.1%}"} for record in facts["columns"]]
         output.table("What each column gained on held-out auctions", rows)
     if floors := facts.get("floors"):
-        shown = f" (the first {_FLOORS_SHOWN} of {len(floors):,})" if len(floors) > _FLOORS_SHOWN else ""
-        output.table(f"What each floor sold and earned, with 95% intervals{shown}", floors[:_FLOORS_SHOWN])
+        shown = (
+            f" (the first {_FLOORS_SHOWN} of {len(floors):,})"
+            if len(floors) > _FLOORS_SHOWN
+            else ""
+        )
+        output.table(
+            f"What each floor sold and earned, with 95% intervals{shown}", floors[:_FLOORS_SHOWN]
+        )
 
 
 def _fit_supply(
     publisher: Publisher, log: Scenarios, segments: list[str]
 ) -> tuple[Publisher, dict[str, Any], list[dict[str, Any]]]:
     # The types must carry every column that the exchange or a constraint reads.
-    needed = [*publisher.exchange.columns, *(table.get("column") for table in publisher.constraints)]
+    needed = [
+        *publisher.exchange.columns,
+        *(table.get("column") for table in publisher.constraints),
+    ]
     if publisher.book:
         needed += [each[0][1].column for each in publisher.book.conditions.values()]
     fits = fit_types(log, [*segments, *filter(None, needed)])
     fitted = replace(publisher, types=[fit.type for fit in fits], log=None)
     plain = fitted.plain()
-    on_types, on_log = (Model(plain, rows).solve(quiet=True).value for rows in (plain.sample(inputs.SAMPLES), log))
+    on_types, on_log = (
+        Model(plain, rows).solve(quiet=True).value for rows in (plain.sample(inputs.SAMPLES), log)
+    )
     summary = {
         "impressions": len(log),
         "types": len(fits),

@@ -13,8 +13,13 @@ from cvxyield.studies.frontier import frontier
 
 def run(arguments: Namespace, output: Output) -> None:
     model = inputs.build_model(arguments, output)
-    plan = inputs.solve_and_save(model, arguments, output) if arguments.out or arguments.plot else None
-    solving = {key: getattr(arguments, key) for key in ("solver", "method", "tolerance", "time_limit", "checkpoint")}
+    plan = (
+        inputs.solve_and_save(model, arguments, output) if arguments.out or arguments.plot else None
+    )
+    solving = {
+        key: getattr(arguments, key)
+        for key in ("solver", "method", "tolerance", "time_limit", "checkpoint")
+    }
     with output.working("Tracing the frontier") as progress, inputs.executor(arguments) as executor:
         points = frontier(model, arguments.gammas, **solving, executor=executor, progress=progress)
     records = [asdict(point) for point in points]

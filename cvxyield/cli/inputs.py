@@ -75,7 +75,10 @@ def load_publisher(arguments: Namespace, read_log: LogReader = read_scenarios) -
 
 
 def build_model(
-    arguments: Namespace, output: Output, samples: int = SAMPLES, read_log: LogReader = read_scenarios
+    arguments: Namespace,
+    output: Output,
+    samples: int = SAMPLES,
+    read_log: LogReader = read_scenarios,
 ) -> Model:
     with output.working("Reading the model"):
         publisher = load_publisher(arguments, read_log)
@@ -96,7 +99,9 @@ def model_of(
         elif arguments.scenarios and not publisher.is_dated:
             log = read_log(arguments.scenarios, publisher)
         if log is None:
-            scenarios = publisher.sample(samples if arguments.samples is None else arguments.samples, arguments.seed)
+            scenarios = publisher.sample(
+                samples if arguments.samples is None else arguments.samples, arguments.seed
+            )
         elif arguments.samples is None:
             scenarios = log
         else:
@@ -139,14 +144,18 @@ def model_on_cluster(arguments: Namespace, output: Output) -> Iterator[Model]:
     with open_client(arguments.scheduler) as client:
         model = build_model(arguments, output, read_log=partial(read_partitions, client=client))
         if not isinstance(model.scenarios, Partitions):
-            raise InputError("a cluster solves on a log; give its folder of Parquet parts as --scenarios FOLDER")
+            raise InputError(
+                "a cluster solves on a log; give its folder of Parquet parts as --scenarios FOLDER"
+            )
         yield model
 
 
 def solve(model: Model, arguments: Namespace, output: Output) -> Plan:
     with output.working("Loading the kernels (the first run compiles them)"):
         load_kernels(model)
-    solving = {key: getattr(arguments, key) for key in ("solver", "method", "tolerance", "time_limit")}
+    solving = {
+        key: getattr(arguments, key) for key in ("solver", "method", "tolerance", "time_limit")
+    }
     if arguments.verbose:
         with redirect_stdout(sys.stderr):
             return model.solve(**solving, verbose=True)
@@ -163,7 +172,9 @@ def solve_and_save(model: Model, arguments: Namespace, output: Output) -> Plan:
 
 
 def bid_format(publisher: Publisher, arguments: Namespace) -> dict[str, Any]:
-    return dict(publisher.bid_format) | ({"price_unit": arguments.price_unit} if arguments.price_unit else {})
+    return dict(publisher.bid_format) | (
+        {"price_unit": arguments.price_unit} if arguments.price_unit else {}
+    )
 
 
 def floor_fields(arguments: Namespace) -> dict[str, str]:
@@ -175,8 +186,12 @@ def floor_fields(arguments: Namespace) -> dict[str, str]:
 
 
 def check_replay(arguments: Namespace) -> None:
-    if arguments.replay and (arguments.impressions is not None or vars(arguments).get("horizon_spread")):
-        raise InputError("a replay's horizon is its log; leave out --impressions and --horizon-spread")
+    if arguments.replay and (
+        arguments.impressions is not None or vars(arguments).get("horizon_spread")
+    ):
+        raise InputError(
+            "a replay's horizon is its log; leave out --impressions and --horizon-spread"
+        )
     if arguments.bids and not arguments.replay:
         raise InputError("--bids belongs to a replay; add --replay LOG")
 

@@ -17,8 +17,8 @@ from cvxyield.errors import OWN_POLICY, CvxyieldError, InputError
 def program() -> int:
     """`main` in a process of its own, which may therefore tune the garbage collector.
 
-    Importing the libraries makes a million objects that live to the end. Examining them again and again, and once
-    more on exit, would take a quarter of a short command's time.
+    Importing the libraries makes a million objects that live to the end. Examining them again and
+    again, and once more on exit, would take a quarter of a short command's time.
     """
     gc.set_threshold(200_000, 20, 100)
     try:
@@ -55,8 +55,14 @@ def _run(arguments: Namespace) -> int:
             output.note("interrupted")
             return 130
         except Exception as error:
-            if not (places := [note for note in getattr(error, "__notes__", ()) if note.startswith(OWN_POLICY)]):
+            if not (
+                places := [
+                    note for note in getattr(error, "__notes__", ()) if note.startswith(OWN_POLICY)
+                ]
+            ):
                 raise
-            output.note(f"error: {places[0]}: {import_module('cvxyield.cli.policies').failure(error)}")
+            output.note(
+                f"error: {places[0]}: {import_module('cvxyield.cli.policies').failure(error)}"
+            )
             return InputError.exit_code
     return 0

@@ -1,4 +1,7 @@
-"""The options that several commands share, and how their values are read. Only the standard library loads here."""
+"""The options that several commands share, and how their values are read.
+
+Only the standard library loads here.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,9 @@ from collections.abc import Callable
 from typing import Any
 
 POLICIES = ("static", "resolve", "mirror-descent", "contracts-first", "replan")
-POLICY_HELP = f"one of {', '.join(POLICIES)}, high-water-mark and weighted-prices, or your own as module:name"
+POLICY_HELP = (
+    f"one of {', '.join(POLICIES)}, high-water-mark and weighted-prices, or your own as module:name"
+)
 MODEL_HELP = "a TOML model, a pubN-ads.txt with its siblings, 'example' or 'dated-example'"
 
 
@@ -16,7 +21,9 @@ def count(text: str) -> int:
     if re.fullmatch(r"[1-9]\d{0,2}(?:([,' ])\d{3}(?:\1\d{3})*|(?:\.\d{3}){2,})", text):
         return int(re.sub(r"\D", "", text))
     if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", text):
-        raise ArgumentTypeError(f"the point in {text!r} may mark thousands or decimals; write it like 500000 or 5e5")
+        raise ArgumentTypeError(
+            f"the point in {text!r} may mark thousands or decimals; write it like 500000 or 5e5"
+        )
     try:
         value = int(text) if text.isdigit() else float(text)
         if value == int(value):
@@ -49,12 +56,22 @@ def _pair(form: str, kind: Callable[[str], Any]) -> Callable[[str], tuple[str, A
 
 def add_repeated(parser: Any, flag: str, form: str, kind: Callable[[str], Any], help: str) -> None:
     parser.add_argument(
-        flag, action="append", default=[], type=_pair(form, kind), metavar=form, help=f"{help}; repeatable"
+        flag,
+        action="append",
+        default=[],
+        type=_pair(form, kind),
+        metavar=form,
+        help=f"{help}; repeatable",
     )
 
 
 def add_model(
-    parser: ArgumentParser, samples: str = "100000", what: str = MODEL_HELP, *, prints_json: bool = True, **model: Any
+    parser: ArgumentParser,
+    samples: str = "100000",
+    what: str = MODEL_HELP,
+    *,
+    prints_json: bool = True,
+    **model: Any,
 ) -> None:
     parser.add_argument("model", metavar="MODEL", help=what, **model)
     group = parser.add_argument_group("model options")
@@ -67,11 +84,26 @@ def add_model(
         help=f"scenarios to sample (default {samples}); of a log, its first N rows",
     )
     add("--seed", type=count, default=0, metavar="S", help="seed of all randomness (default 0)")
-    add("--gamma", type=number, metavar="G", help="weight on quality, or inf (default: the model's, else 1)")
-    add("--penalty", type=number, metavar="T", help="penalty of an off-target impression, for every contract")
+    add(
+        "--gamma",
+        type=number,
+        metavar="G",
+        help="weight on quality, or inf (default: the model's, else 1)",
+    )
+    add(
+        "--penalty",
+        type=number,
+        metavar="T",
+        help="penalty of an off-target impression, for every contract",
+    )
     add("--no-exchange", action="store_true", help="leave the exchange out")
     add_repeated(group, "--min-quality", "NAME=Q", number, "floor on a contract's average quality")
-    add("--min-total-quality", type=number, metavar="Q", help="floor on quality per arriving impression")
+    add(
+        "--min-total-quality",
+        type=number,
+        metavar="Q",
+        help="floor on quality per arriving impression",
+    )
     add(
         "--schedule",
         type=number,
@@ -83,12 +115,32 @@ def add_model(
         choices=("delivery", "constraints"),
         help="what replan keeps where it cannot keep both (default delivery)",
     )
-    add("--pacing", type=number, metavar="PART", help="deliver evenly: each day within this part of its due")
+    add(
+        "--pacing",
+        type=number,
+        metavar="PART",
+        help="deliver evenly: each day within this part of its due",
+    )
     add("--solver", metavar="NAME", help="an installed cvxpy solver (default CLARABEL)")
-    add("--method", choices=("auto", "fast", "primal", "dual"), default="auto", help="fast is the large-sample method")
-    add("--tolerance", type=number, default=1e-6, metavar="GAP", help="relative gap to reach (default 1e-6)")
+    add(
+        "--method",
+        choices=("auto", "fast", "primal", "dual"),
+        default="auto",
+        help="fast is the large-sample method",
+    )
+    add(
+        "--tolerance",
+        type=number,
+        default=1e-6,
+        metavar="GAP",
+        help="relative gap to reach (default 1e-6)",
+    )
     add("--time-limit", type=number, metavar="SECONDS", help="give up on a solve after this long")
-    add("--verbose", action="store_true", help="print each step of the model's solve to standard error")
+    add(
+        "--verbose",
+        action="store_true",
+        help="print each step of the model's solve to standard error",
+    )
     if prints_json:
         add_json(parser)
     add_reading(parser)
@@ -99,10 +151,25 @@ def add_reading(parser: ArgumentParser) -> None:
         "reading tables", "Put contracts., log., bids. or curve. first to name one table."
     )
     for flag, form, help in (
-        ("--column", "ROLE=HEADER", "the column that plays a role, as in count=Goal; no header means none"),
-        ("--table-option", "KEY=VALUE", "how to read, as in decimal=, or sheet=March or requests=1e6"),
+        (
+            "--column",
+            "ROLE=HEADER",
+            "the column that plays a role, as in count=Goal; no header means none",
+        ),
+        (
+            "--table-option",
+            "KEY=VALUE",
+            "how to read, as in decimal=, or sheet=March or requests=1e6",
+        ),
     ):
-        group.add_argument(flag, action="append", default=[], type=_setting, metavar=form, help=f"{help}; repeatable")
+        group.add_argument(
+            flag,
+            action="append",
+            default=[],
+            type=_setting,
+            metavar=form,
+            help=f"{help}; repeatable",
+        )
 
 
 def _setting(text: str) -> tuple[str, str]:
@@ -122,7 +189,11 @@ def add_plan_out(parser: ArgumentParser) -> None:
 
 def add_table(parser: ArgumentParser, what: str) -> None:
     parser.add_argument(
-        "--table", action="append", default=[], metavar="FILE", help=f"write {what} as .csv or .md; repeatable"
+        "--table",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=f"write {what} as .csv or .md; repeatable",
     )
 
 
@@ -131,23 +202,40 @@ def add_plot(parser: ArgumentParser, what: str) -> None:
 
 
 def add_runs(parser: ArgumentParser, impressions: str, runs: int) -> None:
-    parser.add_argument("--impressions", type=count, metavar="N", help=f"the horizon (default: {impressions})")
-    parser.add_argument("--runs", type=count, default=runs, metavar="K", help=f"simulated runs (default {runs})")
+    parser.add_argument(
+        "--impressions", type=count, metavar="N", help=f"the horizon (default: {impressions})"
+    )
+    parser.add_argument(
+        "--runs", type=count, default=runs, metavar="K", help=f"simulated runs (default {runs})"
+    )
 
 
 def add_executor(parser: ArgumentParser, *, resumable: bool) -> None:
-    parser.add_argument("--workers", type=count, default=1, metavar="N", help="local processes (default 1)")
+    parser.add_argument(
+        "--workers", type=count, default=1, metavar="N", help="local processes (default 1)"
+    )
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster")
     if resumable:
-        parser.add_argument("--checkpoint", metavar="FILE", help="keep finished work here, and resume from it")
+        parser.add_argument(
+            "--checkpoint", metavar="FILE", help="keep finished work here, and resume from it"
+        )
 
 
 def add_replay(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("--replay", metavar="LOG", help="run over this impression log in order, against its real bids")
+    add(
+        "--replay",
+        metavar="LOG",
+        help="run over this impression log in order, against its real bids",
+    )
     add("--bids", metavar="FILE", help="the bids of the replayed log (default: columns of LOG)")
     add("--price-unit", metavar="UNIT", help="of the replayed bids (default: the model's)")
 
 
 def add_policies(parser: ArgumentParser, default: str) -> None:
-    parser.add_argument("--policies", type=list_of(str), metavar="A,B", help=f"each {POLICY_HELP} (default: {default})")
+    parser.add_argument(
+        "--policies",
+        type=list_of(str),
+        metavar="A,B",
+        help=f"each {POLICY_HELP} (default: {default})",
+    )

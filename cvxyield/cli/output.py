@@ -1,4 +1,6 @@
-"""What a command prints: results on standard output, and progress and messages on standard error."""
+"""What a command prints: results on standard output, and progress and messages on standard
+error.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +15,14 @@ from typing import Any
 
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    SpinnerColumn,
+    TextColumn,
+    TimeElapsedColumn,
+)
 from rich.table import Table
 
 from cvxyield.errors import CvxyieldError, InfeasibleError, SolverError
@@ -73,7 +82,11 @@ class Output:
         self._document = None
         if isinstance(error, InfeasibleError):
             self.document(
-                {"status": "infeasible", "error": str(error), "conflicts": [asdict(c) for c in error.conflicts]}
+                {
+                    "status": "infeasible",
+                    "error": str(error),
+                    "conflicts": [asdict(c) for c in error.conflicts],
+                }
             )
         elif isinstance(error, SolverError):
             self.document({"status": "failed", "error": str(error)})
@@ -91,7 +104,9 @@ class Output:
         table = Table(box=box.SIMPLE_HEAD, show_edge=False)
         for key in records[0]:
             is_text = key == "name" or any(_is_word(record[key]) for record in records)
-            table.add_column(key.replace("_", " "), justify="left" if is_text else "right", overflow="fold")
+            table.add_column(
+                key.replace("_", " "), justify="left" if is_text else "right", overflow="fold"
+            )
         for record in records:
             table.add_row(*(_printable(format_number(cell)) for cell in record.values()))
         self._print(title, table)
@@ -106,7 +121,11 @@ class Output:
         """Progress on a terminal. The yielded function takes (done, total)."""
         columns = [SpinnerColumn(), TextColumn("{task.description}"), TimeElapsedColumn()]
         with Progress(
-            *columns, console=self._err, transient=True, disable=not self._err.is_terminal, redirect_stdout=False
+            *columns,
+            console=self._err,
+            transient=True,
+            disable=not self._err.is_terminal,
+            redirect_stdout=False,
         ) as bar:
             task = bar.add_task(description, total=None)
 

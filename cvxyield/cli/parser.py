@@ -7,16 +7,28 @@ from typing import Any
 
 from cvxyield.cli import options
 
-STUDIES = ("estimation", "efficiency", "sampling", "policies", "bounds", "fluid", "dynamic", "quadrature")
+STUDIES = (
+    "estimation",
+    "efficiency",
+    "sampling",
+    "policies",
+    "bounds",
+    "fluid",
+    "dynamic",
+    "quadrature",
+)
 
 
 def build_parser() -> ArgumentParser:
     parser = ArgumentParser(
         prog="cvxyield",
-        description="Plan and deliver guaranteed contracts against an ad exchange. Try: cvxyield solve example",
+        description="Plan and deliver guaranteed contracts against an ad exchange. "
+        "Try: cvxyield solve example",
         epilog="Exit codes: 0 done, 2 bad input, 3 infeasible, 4 the solver failed.",
     )
-    parser.add_argument("--version", action=_Version, nargs=0, default=SUPPRESS, help="show the version and exit")
+    parser.add_argument(
+        "--version", action=_Version, nargs=0, default=SUPPRESS, help="show the version and exit"
+    )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary, add_options in (
         ("solve", "find a certified plan", _solve),
@@ -31,7 +43,11 @@ def build_parser() -> ArgumentParser:
         ("decide", "serve a policy's decisions as JSON Lines", _decide),
         ("study", "run the paper's experiments and exact evaluations", _study),
     ):
-        add_options(commands.add_parser(name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False))
+        add_options(
+            commands.add_parser(
+                name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
+            )
+        )
     return parser
 
 
@@ -47,7 +63,9 @@ def _solve(parser: ArgumentParser) -> None:
     options.add_model(parser)
     options.add_plan_out(parser)
     options.add_table(parser, "the contracts")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="have a Dask cluster read and keep a Parquet folder")
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="have a Dask cluster read and keep a Parquet folder"
+    )
 
 
 def _floor_fields(parser: ArgumentParser) -> None:
@@ -67,10 +85,13 @@ def _export(parser: ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="FILE",
-        help="the primal as .mps, the scenarios as .parquet, or floors as Prebid's .json or as .csv; repeatable",
+        help="the primal as .mps, the scenarios as .parquet, "
+        "or floors as Prebid's .json or as .csv; repeatable",
     )
     _floor_fields(parser)
-    parser.add_argument("--minimize", action="store_true", help="minimise minus the yield, as CBC and GLPK need")
+    parser.add_argument(
+        "--minimize", action="store_true", help="minimise minus the yield, as CBC and GLPK need"
+    )
 
 
 def _bench(parser: ArgumentParser) -> None:
@@ -78,9 +99,23 @@ def _bench(parser: ArgumentParser) -> None:
     options.add_policies(parser, "all seven")
     add("--instances", type=options.list_of(str), metavar="A,B", help="default: all; see --list")
     add("--list", action="store_true", help="describe the instances, and run nothing")
-    add("--runs", type=options.count, default=5, metavar="K", help="runs of each instance (default 5)")
-    add("--data", metavar="FOLDER", help="of the paper's publishers (default: $CVXYIELD_DATA or ../shared/data)")
-    add("--books", metavar="FOLDER", help="of traffic.parquet (default: $CVXYIELD_BOOKS or ../shared/books)")
+    add(
+        "--runs",
+        type=options.count,
+        default=5,
+        metavar="K",
+        help="runs of each instance (default 5)",
+    )
+    add(
+        "--data",
+        metavar="FOLDER",
+        help="of the paper's publishers (default: $CVXYIELD_DATA or ../shared/data)",
+    )
+    add(
+        "--books",
+        metavar="FOLDER",
+        help="of traffic.parquet (default: $CVXYIELD_BOOKS or ../shared/books)",
+    )
     options.add_table(parser, "the rows")
     options.add_json(parser)
     options.add_executor(parser, resumable=False)
@@ -91,7 +126,12 @@ def _simulate(parser: ArgumentParser) -> None:
     options.add_plan_out(parser)
     options.add_runs(parser, "the model's, else 1000000", 3)
     add = parser.add_argument
-    add("--policy", default="static", metavar="POLICY", help=f"{options.POLICY_HELP} (default static)")
+    add(
+        "--policy",
+        default="static",
+        metavar="POLICY",
+        help=f"{options.POLICY_HELP} (default static)",
+    )
     add(
         "--horizon-spread",
         type=options.number,
@@ -107,7 +147,11 @@ def _quote(parser: ArgumentParser) -> None:
     options.add_model(parser)
     add = parser.add_argument
     add("--count", type=options.count, required=True, metavar="N", help="the impressions to book")
-    add("--targeting", metavar="RULE", help="such as 'device=mobile; hour=9..17' (default: all impressions)")
+    add(
+        "--targeting",
+        metavar="RULE",
+        help="such as 'device=mobile; hour=9..17' (default: all impressions)",
+    )
     add("--start", metavar="DATE", help="of the flight (default: the model's)")
     add("--end", metavar="DATE", help="of the flight, included (default: the model's)")
     add("--frequency-cap", metavar="CAP", help="such as 3/day (default: none)")
@@ -118,7 +162,10 @@ def _frontier(parser: ArgumentParser) -> None:
     options.add_model(parser)
     options.add_plan_out(parser)
     parser.add_argument(
-        "--gammas", type=options.list_of(options.number), metavar="0,0.01,1,inf", help="default: 15 from 0 to inf"
+        "--gammas",
+        type=options.list_of(options.number),
+        metavar="0,0.01,1,inf",
+        help="default: 15 from 0 to inf",
     )
     options.add_table(parser, "the points")
     options.add_plot(parser, "the frontier")
@@ -129,13 +176,26 @@ def _compare(parser: ArgumentParser) -> None:
     options.add_model(parser, "2000")
     options.add_plan_out(parser)
     parser.add_argument(
-        "--solvers", type=options.list_of(str), metavar="ECOS,SCS", help="default ECOS,SCS,CLARABEL,HIGHS"
+        "--solvers",
+        type=options.list_of(str),
+        metavar="ECOS,SCS",
+        help="default ECOS,SCS,CLARABEL,HIGHS",
     )
-    parser.add_argument("--methods", type=options.list_of(str), metavar="primal,dual", help="default primal,dual,fast")
     parser.add_argument(
-        "--sizes", type=options.list_of(options.count), metavar="1000,10000", help="sample sizes (default: --samples)"
+        "--methods",
+        type=options.list_of(str),
+        metavar="primal,dual",
+        help="default primal,dual,fast",
     )
-    options.add_repeated(parser, "--option", "SOLVER.KEY=VALUE", str, "a solver's own option, over the defaults")
+    parser.add_argument(
+        "--sizes",
+        type=options.list_of(options.count),
+        metavar="1000,10000",
+        help="sample sizes (default: --samples)",
+    )
+    options.add_repeated(
+        parser, "--option", "SOLVER.KEY=VALUE", str, "a solver's own option, over the defaults"
+    )
     options.add_table(parser, "the rows")
     options.add_plot(parser, "the performance profile")
 
@@ -145,7 +205,9 @@ def _report(parser: ArgumentParser) -> None:
     _floor_fields(parser)
     parser.add_argument("--out", required=True, metavar="REPORT.html", help="the file to write")
     options.add_runs(parser, "100000", 3)
-    options.add_policies(parser, "replan up to 50 contracts, static, mirror-descent and contracts-first")
+    options.add_policies(
+        parser, "replan up to 50 contracts, static, mirror-descent and contracts-first"
+    )
 
 
 def _fit(parser: ArgumentParser) -> None:
@@ -155,35 +217,79 @@ def _fit(parser: ArgumentParser) -> None:
     add("--bids", metavar="FILE", help="the bid log (default: keep the model's exchange)")
     add("--outcomes", metavar="FILE", help="a test of floors, in place of a bid log")
     add("--out", required=True, metavar="MODEL.toml", help="the model to write")
-    add("--impressions", type=options.count, metavar="N", help="the horizon, needed if contracts are counts")
+    add(
+        "--impressions",
+        type=options.count,
+        metavar="N",
+        help="the horizon, needed if contracts are counts",
+    )
     add(
         "--rule",
         choices=("second-price", "first-price"),
         help="what a winner pays (default: second-price, or the file's)",
     )
-    add("--price-unit", metavar="UNIT", help="of the bids: impression (default), cpm, micros or cpm-micros")
-    add("--revenue-share", type=options.number, default=0.0, metavar="PART", help="the part that the exchange keeps")
-    add("--reserve", type=options.number, metavar="PRICE", help="a fixed reserve, in the unit of the bids")
-    add("--grid", type=options.count, default=100, metavar="N", help="points on the revenue curve (default 100)")
     add(
-        "--segment", action="append", default=[], metavar="COLUMN", help="keep this log column in the types; repeatable"
+        "--price-unit",
+        metavar="UNIT",
+        help="of the bids: impression (default), cpm, micros or cpm-micros",
+    )
+    add(
+        "--revenue-share",
+        type=options.number,
+        default=0.0,
+        metavar="PART",
+        help="the part that the exchange keeps",
+    )
+    add(
+        "--reserve",
+        type=options.number,
+        metavar="PRICE",
+        help="a fixed reserve, in the unit of the bids",
+    )
+    add(
+        "--grid",
+        type=options.count,
+        default=100,
+        metavar="N",
+        help="points on the revenue curve (default 100)",
+    )
+    add(
+        "--segment",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="keep this log column in the types; repeatable",
     )
     add(
         "--by",
         action="append",
         metavar="COLUMN",
-        help="fit one curve for each value of this column; if repeated, choose the segments from these columns",
+        help="fit one curve for each value of this column; "
+        "if repeated, choose the segments from these columns",
     )
-    add("--shading", type=options.number, metavar="PART", help="how far first-price buyers bid under their value")
-    add("--bands", type=options.count, metavar="N", help="fit one curve for each of N quality bands")
+    add(
+        "--shading",
+        type=options.number,
+        metavar="PART",
+        help="how far first-price buyers bid under their value",
+    )
+    add(
+        "--bands", type=options.count, metavar="N", help="fit one curve for each of N quality bands"
+    )
     options.add_json(parser)
     options.add_reading(parser)
 
 
 def _decide(parser: ArgumentParser) -> None:
-    options.add_model(parser, what=f"a plan saved by `solve --out`, or {options.MODEL_HELP}", prints_json=False)
+    options.add_model(
+        parser, what=f"a plan saved by `solve --out`, or {options.MODEL_HELP}", prints_json=False
+    )
     add = parser.add_argument
-    add("--policy", choices=options.POLICIES, help="default static; all but it and mirror-descent need a model")
+    add(
+        "--policy",
+        choices=options.POLICIES,
+        help="default static; all but it and mirror-descent need a model",
+    )
     add("--no-forecast", action="store_true", help="start replan knowing nothing of the traffic")
     add(
         "--impressions",
@@ -198,7 +304,11 @@ def _decide(parser: ArgumentParser) -> None:
         help="decisions that may await their outcome at once (default 1)",
     )
     add("--state", metavar="FILE", help="keep the counts here, and resume from it")
-    add("--fsync", action="store_true", help="wait for the disk at each line, to survive a power cut too")
+    add(
+        "--fsync",
+        action="store_true",
+        help="wait for the disk at each line, to survive a power cut too",
+    )
     parser.set_defaults(seed=None)
 
 
@@ -212,9 +322,17 @@ def _study(parser: ArgumentParser) -> None:
         help="default estimation: EST against PD, and relative efficiency",
     )
     add(
-        "--sizes", type=options.list_of(options.count), metavar="100,1000", help="training sizes (estimation, sampling)"
+        "--sizes",
+        type=options.list_of(options.count),
+        metavar="100,1000",
+        help="training sizes (estimation, sampling)",
     )
-    add("--replications", type=options.count, metavar="K", help="training sets per size (estimation: 50, sampling: 20)")
+    add(
+        "--replications",
+        type=options.count,
+        metavar="K",
+        help="training sets per size (estimation: 50, sampling: 20)",
+    )
     add(
         "--bid-prices",
         type=options.list_of(options.number),

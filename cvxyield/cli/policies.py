@@ -25,9 +25,13 @@ def entry(text: str) -> Entry:
     try:
         make = reduce(getattr, name.split("."), import_module(module))
     except Exception as error:
-        raise InputError(f"cannot load the policy {text!r}: {failure(error)}; give module:name") from None
+        raise InputError(
+            f"cannot load the policy {text!r}: {failure(error)}; give module:name"
+        ) from None
     if not callable(make):
-        raise InputError(f"{text} is no class or function; name one that takes (model, impressions, seed)")
+        raise InputError(
+            f"{text} is no class or function; name one that takes (model, impressions, seed)"
+        )
     return text, make
 
 
@@ -35,6 +39,8 @@ def failure(error: BaseException) -> str:
     """What went wrong, and the last place in the user's own code."""
     package = str(Path(__file__).resolve().parent.parent)
     frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith((package, "<", sys.base_prefix))]
+    own = [
+        frame for frame in frames if not frame.filename.startswith((package, "<", sys.base_prefix))
+    ]
     place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
     return f"{type(error).__name__}: {error}{place}"

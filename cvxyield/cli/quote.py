@@ -16,7 +16,10 @@ _CONTENDERS_SHOWN = 10
 
 def run(arguments: Namespace, output: Output) -> None:
     model = inputs.build_model(arguments, output)
-    terms = {key: getattr(arguments, key) for key in ("targeting", "start", "end", "frequency_cap", "tolerance")}
+    terms = {
+        key: getattr(arguments, key)
+        for key in ("targeting", "start", "end", "frequency_cap", "tolerance")
+    }
     with output.working("Solving with the new contract") as progress:
         offer = quote(model, arguments.count, **terms, progress=progress)
     _show(offer, model.publisher.name, Term.of(model.publisher), output)
@@ -24,16 +27,25 @@ def run(arguments: Namespace, output: Output) -> None:
 
 
 def _show(offer: Quote, name: str, term: Term, output: Output) -> None:
-    counts = {"count": offer.count} | ({"owed within these dates": offer.owes} if offer.owes != offer.count else {})
+    counts = {"count": offer.count} | (
+        {"owed within these dates": offer.owes} if offer.owes != offer.count else {}
+    )
     counts |= {"matched": offer.matched, "available": offer.available}
     facts = {title: f"{count:,} impressions" for title, count in counts.items()}
     if offer.cost is not None:
-        facts["cost"] = f"{term.labelled(rounded(offer.cost, 2))}, to within {rounded(offer.cost_error, 2)}"
+        facts["cost"] = (
+            f"{term.labelled(rounded(offer.cost, 2))}, to within {rounded(offer.cost_error, 2)}"
+        )
         facts["break-even"] = f"{term.labelled(rounded(offer.break_even_cpm, 2))} CPM"
     output.facts(f"Quote for {name}, {term.words}", facts)
-    titles = {"cost": "cost", "break_even_cpm": "break-even (CPM)", "marginal_cpm": "last thousand (CPM)"}
+    titles = {
+        "cost": "cost",
+        "break_even_cpm": "break-even (CPM)",
+        "marginal_cpm": "last thousand (CPM)",
+    }
     curve = [
-        {"count": point.count} | {title: rounded(getattr(point, key), 2) for key, title in titles.items()}
+        {"count": point.count}
+        | {title: rounded(getattr(point, key), 2) for key, title in titles.items()}
         for point in offer.curve
     ]
     output.table("Cost by size", curve)

@@ -14,8 +14,20 @@ def run(arguments: Namespace, output: Output) -> None:
     fields = inputs.floor_fields(arguments)
     model = inputs.build_model(arguments, output)
     plan = inputs.solve(model, arguments, output)
-    options = inputs.given(impressions=arguments.impressions, runs=arguments.runs, policies=chosen, seed=arguments.seed)
+    options = inputs.given(
+        impressions=arguments.impressions, runs=arguments.runs, policies=chosen, seed=arguments.seed
+    )
     with output.working("Tracing the frontier and simulating the policies") as progress:
-        write_report(model, arguments.out, plan, **options, progress=progress, floor_fields=fields, notes=output.said)
+        write_report(
+            model,
+            arguments.out,
+            plan,
+            **options,
+            progress=progress,
+            floor_fields=fields,
+            notes=output.said,
+        )
     output.note(f"Wrote the report to {arguments.out}")
-    output.document({"report": arguments.out, "status": plan.status, "yield": plan.value, "gap": plan.gap})
+    output.document(
+        {"report": arguments.out, "status": plan.status, "yield": plan.value, "gap": plan.gap}
+    )

@@ -19,28 +19,48 @@ def run(arguments: Namespace, output: Output) -> None:
     inputs.check_replay(arguments)
     policy = policies.entry(arguments.policy)
     model = inputs.build_model(arguments, output)
-    shared = {"plan": inputs.solve_and_save(model, arguments, output), "policy": policy, "seed": arguments.seed}
+    shared = {
+        "plan": inputs.solve_and_save(model, arguments, output),
+        "policy": policy,
+        "seed": arguments.seed,
+    }
     with output.working("Simulating") as progress, inputs.executor(arguments) as executor:
         if arguments.replay:
             result = replay(model, **inputs.recording(model.publisher, arguments), **shared)
         else:
-            horizon = {key: getattr(arguments, key) for key in ("impressions", "runs", "horizon_spread")}
+            horizon = {
+                key: getattr(arguments, key) for key in ("impressions", "runs", "horizon_spread")
+            }
             result = simulate(model, **shared, **horizon, executor=executor, progress=progress)
     estimates = {"yield": result.value, "revenue": result.revenue, "quality": result.quality}
-    setting = {"policy": result.policy, "impressions": result.impressions, "runs": len(result.values)}
-    verdict = {"upper_bound": result.upper_bound, "share_of_bound": result.share_of_bound, "exact": result.is_exact}
+    setting = {
+        "policy": result.policy,
+        "impressions": result.impressions,
+        "runs": len(result.values),
+    }
+    verdict = {
+        "upper_bound": result.upper_bound,
+        "share_of_bound": result.share_of_bound,
+        "exact": result.is_exact,
+    }
     term = Term(result.impressions, model.publisher.currency, "")
     money = {key: _money(estimates[key], term) for key in ("yield", "revenue")}
-    facts = {"quality per impression": str(result.quality), "share of bound": percent(result.share_of_bound)}
+    facts = {
+        "quality per impression": str(result.quality),
+        "share of bound": percent(result.share_of_bound),
+    }
     output.facts(
-        f"Simulation of {model.publisher.name} (± a 95% interval)", setting | money | facts | {"exact": result.is_exact}
+        f"Simulation of {model.publisher.name} (± a 95% interval)",
+        setting | money | facts | {"exact": result.is_exact},
     )
     output.table(
-        "Contracts, in impressions and as parts of each", list(map(partial(_readable, result), _contracts(result)))
+        "Contracts, in impressions and as parts of each",
+        list(map(partial(_readable, result), _contracts(result))),
     )
     output.table("Constraints: how often and how far runs missed them", _constraints(result))
     intervals = {
-        key: None if estimate.low is None else [estimate.low, estimate.high] for key, estimate in estimates.items()
+        key: None if estimate.low is None else [estimate.low, estimate.high]
+        for key, estimate in estimates.items()
     }
     means = {key: estimate.mean for key, estimate in estimates.items()}
     output.document(
@@ -64,7 +84,11 @@ def _readable(result: Simulation, record: dict[str, Any]) -> dict[str, Any]:
         "short",
         *(key for key in ("over", "against_terms", "over_cap") if getattr(result, key).any()),
     ]
-    astray = record["off_target"] * result.impressions / record["delivered"] if record["delivered"] else None
+    astray = (
+        record["off_target"] * result.impressions / record["delivered"]
+        if record["delivered"]
+        else None
+    )
     return (
         {"name": record["name"]}
         | {key: round(record[key]) for key in counts}

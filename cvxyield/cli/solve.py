@@ -36,20 +36,35 @@ def run(arguments: Namespace, output: Output) -> None:
         "seconds": plan.seconds,
     }
     _show(plan, model.publisher, output)
-    certificate = {key: value for key, value in summary.items() if key != "sold"} | {"seconds": round(plan.seconds, 2)}
+    certificate = {key: value for key, value in summary.items() if key != "sold"} | {
+        "seconds": round(plan.seconds, 2)
+    }
     output.facts("Certificate, per arriving impression", certificate)
     horizon = model.publisher.impressions
     counts = [float(short * horizon) if horizon else None if short else 0.0 for short in plan.short]
     contracts = [
-        record | {"short": short, "goal": line.goal, "had": line.had, "owes": line.booked, "idle": line.idle}
-        for record, short, line in zip(plan.contracts(), counts, contract_lines(plan, model.publisher), strict=True)
+        record
+        | {
+            "short": short,
+            "goal": line.goal,
+            "had": line.had,
+            "owes": line.booked,
+            "idle": line.idle,
+        }
+        for record, short, line in zip(
+            plan.contracts(), counts, contract_lines(plan, model.publisher), strict=True
+        )
     ]
     if not horizon:
         contracts = [record | {"goal": None, "owes": None} for record in contracts]
     prices = plan.shadow_rows()
-    dearest = sorted((row for row in prices if row[1]), key=lambda row: -abs(row[1]))[:_PRICES_SHOWN]
+    dearest = sorted((row for row in prices if row[1]), key=lambda row: -abs(row[1]))[
+        :_PRICES_SHOWN
+    ]
     title = (
-        "Constraints" if len(prices) <= _PRICES_SHOWN else f"Constraints: the {len(dearest)} dearest of {len(prices):,}"
+        "Constraints"
+        if len(prices) <= _PRICES_SHOWN
+        else f"Constraints: the {len(dearest)} dearest of {len(prices):,}"
     )
     shown = prices if len(prices) <= _PRICES_SHOWN else dearest
     output.table(title, [{"name": name, "shadow_price": price} for name, price in shown])
@@ -68,16 +83,33 @@ def run(arguments: Namespace, output: Output) -> None:
 def _show(plan: Plan, publisher: Publisher, output: Output) -> None:
     term, lines = Term.of(publisher), contract_lines(plan, publisher)
     money = {"yield": plan.value, "exchange revenue": plan.totals.revenue}
-    facts = {title: f"{term.total(amount)}, or {term.cpm(amount)} CPM" for title, amount in money.items()}
-    facts |= {"booked": f"{sum(line.booked for line in lines):,} impressions", "sold": percent(plan.totals.sold)}
+    facts = {
+        title: f"{term.total(amount)}, or {term.cpm(amount)} CPM" for title, amount in money.items()
+    }
+    facts |= {
+        "booked": f"{sum(line.booked for line in lines):,} impressions",
+        "sold": percent(plan.totals.sold),
+    }
     output.facts(f"Plan for {publisher.name}, {term.words}", facts)
-    output.table("At risk", [{"name": line.name, "reason": "; ".join(line.risks)} for line in lines if line.risks])
+    output.table(
+        "At risk",
+        [{"name": line.name, "reason": "; ".join(line.risks)} for line in lines if line.risks],
+    )
     records: list[dict[str, Any]] = []
     is_running = not all(standing.is_fresh or standing.idle for standing in publisher.standings)
     for line in (line for line in lines if not line.idle):
-        record: dict[str, Any] = {"name": line.name} | ({"goal": line.goal, "had": line.had} if is_running else {})
-        record |= {"booked": line.booked, "planned": line.planned, "off target": percent(line.off_target)}
-        record |= {"average quality": rounded(line.average_quality, 0), "bid price (CPM)": rounded(line.bid_price, 2)}
+        record: dict[str, Any] = {"name": line.name} | (
+            {"goal": line.goal, "had": line.had} if is_running else {}
+        )
+        record |= {
+            "booked": line.booked,
+            "planned": line.planned,
+            "off target": percent(line.off_target),
+        }
+        record |= {
+            "average quality": rounded(line.average_quality, 0),
+            "bid price (CPM)": rounded(line.bid_price, 2),
+        }
         if any(each.rate is not None for each in lines):
             record |= {
                 "rate (CPM)": rounded(line.rate, 2),

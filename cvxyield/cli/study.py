@@ -1,4 +1,6 @@
-"""cvxyield study: each kind returns facts and rows, which are printed, exported and put in JSON alike."""
+"""cvxyield study: each kind returns facts and rows, which are printed, exported and put in JSON
+alike.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +29,9 @@ _SHARES = (0.05, 0.2032, 0.5, 0.8)
 def run(arguments: Namespace, output: Output) -> None:
     inputs.check_outputs(arguments)
     if arguments.checkpoint and arguments.kind not in ("estimation", "sampling"):
-        raise InputError("only the estimation and sampling studies keep a checkpoint; leave out --checkpoint")
+        raise InputError(
+            "only the estimation and sampling studies keep a checkpoint; leave out --checkpoint"
+        )
     if arguments.kind != "policies" and (arguments.policies or arguments.replay or arguments.bids):
         raise InputError("--policies, --replay and --bids belong to --kind policies; add that")
     title, study = _STUDIES[arguments.kind]
@@ -52,15 +56,23 @@ def _population(arguments: Namespace) -> Publisher:
     """The publisher, for a study of its user types and the paper's own problem."""
     publisher = inputs.load_publisher(arguments)
     publisher.check_is_papers(f"the {arguments.kind} study")
-    if arguments.scenarios or arguments.min_quality or arguments.min_total_quality is not None or publisher.constraints:
+    if (
+        arguments.scenarios
+        or arguments.min_quality
+        or arguments.min_total_quality is not None
+        or publisher.constraints
+    ):
         raise InputError(
-            f"the {arguments.kind} study takes user types without constraints; leave out scenarios and floors"
+            f"the {arguments.kind} study takes user types without constraints; "
+            "leave out scenarios and floors"
         )
     return publisher if arguments.gamma is None else replace(publisher, gamma=arguments.gamma)
 
 
 def _estimation(arguments: Namespace, output: Output) -> Findings:
-    options = inputs.given(sizes=arguments.sizes, replications=arguments.replications, samples=arguments.samples)
+    options = inputs.given(
+        sizes=arguments.sizes, replications=arguments.replications, samples=arguments.samples
+    )
     with output.working("Replicating") as progress, inputs.executor(arguments) as executor:
         study = estimation_study(
             _population(arguments),
@@ -102,8 +114,12 @@ def _sampling(arguments: Namespace, output: Output) -> Findings:
     sizes = arguments.sizes or [10_000]
     with output.working("Replicating") as progress, inputs.executor(arguments) as executor:
         for size in sizes:
-            checkpoint = arguments.checkpoint and arguments.checkpoint + (f".{size}" if len(sizes) > 1 else "")
-            options = inputs.given(replications=arguments.replications, executor=executor, checkpoint=checkpoint)
+            checkpoint = arguments.checkpoint and arguments.checkpoint + (
+                f".{size}" if len(sizes) > 1 else ""
+            )
+            options = inputs.given(
+                replications=arguments.replications, executor=executor, checkpoint=checkpoint
+            )
             error = sampling_error(model, size, **options, seed=arguments.seed, progress=progress)
             means = {"in_sample": error.in_sample.mean, "out_of_sample": error.out_of_sample.mean}
             rows.append(
@@ -120,15 +136,25 @@ def _sampling(arguments: Namespace, output: Output) -> Findings:
 
 def _policies(arguments: Namespace, output: Output) -> Findings:
     inputs.check_replay(arguments)
-    options = inputs.given(policies=arguments.policies and list(map(policies.entry, arguments.policies)))
+    options = inputs.given(
+        policies=arguments.policies and list(map(policies.entry, arguments.policies))
+    )
     model = inputs.build_model(arguments, output)
     plan = inputs.solve(model, arguments, output)
     options |= (
-        inputs.recording(model.publisher, arguments) if arguments.replay else {"impressions": arguments.impressions}
+        inputs.recording(model.publisher, arguments)
+        if arguments.replay
+        else {"impressions": arguments.impressions}
     )
     with output.working("Simulating") as progress, inputs.executor(arguments) as executor:
         found = compare_policies(
-            model, plan, **options, runs=arguments.runs, seed=arguments.seed, executor=executor, progress=progress
+            model,
+            plan,
+            **options,
+            runs=arguments.runs,
+            seed=arguments.seed,
+            executor=executor,
+            progress=progress,
         )
     first = next(iter(found.simulations.values()))
     return {
@@ -171,8 +197,15 @@ def _fluid(arguments: Namespace, output: Output) -> Findings:
         totals.off_target.tolist(),
         strict=True,
     )
-    facts = {"yield": limit.value, "revenue": totals.revenue, "quality": float(totals.quality.sum())}
-    return facts, [dict(zip(("name", "delivery", "average_quality", "off_target"), row, strict=True)) for row in rows]
+    facts = {
+        "yield": limit.value,
+        "revenue": totals.revenue,
+        "quality": float(totals.quality.sum()),
+    }
+    return facts, [
+        dict(zip(("name", "delivery", "average_quality", "off_target"), row, strict=True))
+        for row in rows
+    ]
 
 
 def _dynamic(arguments: Namespace, output: Output) -> Findings:
@@ -180,20 +213,36 @@ def _dynamic(arguments: Namespace, output: Output) -> Findings:
     with output.working("Solving the dynamic program"):
         program = DynamicProgram(model, _horizon(arguments, 20))
     # The bound must be for the whole numbers of impressions that this short horizon books.
-    plan = inputs.solve(model.with_scenarios(model.scenarios, program.booked / program.impressions), arguments, output)
+    plan = inputs.solve(
+        model.with_scenarios(model.scenarios, program.booked / program.impressions),
+        arguments,
+        output,
+    )
     values = {
         "static policy": program.static_value(plan),
         "dynamic program": program.value,
         "upper bound": plan.upper_bound,
     }
-    return {"impressions": program.impressions}, [{"name": name, "yield": value} for name, value in values.items()]
+    return {"impressions": program.impressions}, [
+        {"name": name, "yield": value} for name, value in values.items()
+    ]
 
 
 def _quadrature(arguments: Namespace, output: Output) -> Findings:
     publisher = _population(arguments)
     with output.working("Integrating"):
-        point = dual_by_quadrature(publisher, arguments.bid_prices) if arguments.bid_prices else descend(publisher)
-    rows = zip(publisher.names, point.bid_prices.tolist(), point.forward.tolist(), point.backward.tolist(), strict=True)
+        point = (
+            dual_by_quadrature(publisher, arguments.bid_prices)
+            if arguments.bid_prices
+            else descend(publisher)
+        )
+    rows = zip(
+        publisher.names,
+        point.bid_prices.tolist(),
+        point.forward.tolist(),
+        point.backward.tolist(),
+        strict=True,
+    )
     return {"dual_value": point.value}, [
         dict(zip(("name", "bid_price", "forward", "backward"), row, strict=True)) for row in rows
     ]

@@ -17,8 +17,14 @@ _ROLES = {
     "curve": curve_table.ROLES,
     "outcomes": outcomes.ROLES,
 }
-# A log may have features by these names. The last three go to a test of floors only as in `outcomes.price`.
-_SHARED_ROLES = {"floor": ["log", "bids", "outcomes"], "price": ["log"], "requests": ["log"], "sold": ["log"]}
+# A log may have features by these names. The last three go to a test of floors only as in
+# `outcomes.price`.
+_SHARED_ROLES = {
+    "floor": ["log", "bids", "outcomes"],
+    "price": ["log"],
+    "requests": ["log"],
+    "sold": ["log"],
+}
 _ONLY_FOR = {"zeros": ["log"], "gaps": ["log"], "requests": ["bids"]}
 
 
@@ -26,7 +32,9 @@ def table_options(arguments: Namespace) -> dict[str, dict[str, Any]]:
     tables: dict[str, dict[str, Any]] = {kind: {} for kind in _ROLES}
     for key, header in arguments.column:
         kinds, role = _addressed(key)
-        playing = [kind for kind, roles in _ROLES.items() if role in [known.name for known in roles]]
+        playing = [
+            kind for kind, roles in _ROLES.items() if role in [known.name for known in roles]
+        ]
         for kind in kinds or _SHARED_ROLES.get(role) or playing[:1] or ["log"]:
             tables[kind] = merged(tables[kind], {"columns": {role: header}})
     for key, text in arguments.table_option:

@@ -1,4 +1,6 @@
-"""What the exchange answers to a reserve: by real bids, or by random ones that follow its curves."""
+"""What the exchange answers to a reserve: by real bids, or by random ones that follow its
+curves.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +19,8 @@ from cvxyield.policy.online import Policy
 from cvxyield.policy.tally import Outcomes
 from cvxyield.pricing.scores import Knots
 
-# From an impression's row and any finite reserve to what its sale pays, or None if it does not sell.
+# From an impression's row and any finite reserve to what its sale pays, or None if it does not
+# sell.
 Exchanger = Callable[[int, float], float | None]
 
 
@@ -34,7 +37,9 @@ class RealAuctions:
             return self.bids.take(rows).payments(reserves, self.rule) * self.kept
 
         made = policy.run(impressions, self.bids.highest, payments)
-        options = np.where(made.contracts < 0, len(impressions.names), made.contracts).astype(np.int32)
+        options = np.where(made.contracts < 0, len(impressions.names), made.contracts).astype(
+            np.int32
+        )
         return Outcomes(options, made.sold, payments(slice(None), made.reserves))
 
     def exchanger(self, impressions: Scenarios) -> Exchanger:
@@ -54,19 +59,26 @@ class RealAuctions:
         if isinstance(column, Labels) or not (total := (values := np.nan_to_num(column)).sum()):
             return False
         bids = np.nan_to_num(self.bids.highest), self.bids.second
-        return any(np.ptp(each) > 0 and np.allclose(values * (each.sum() / total), each, 1e-6, 0) for each in bids)
+        return any(
+            np.ptp(each) > 0 and np.allclose(values * (each.sum() / total), each, 1e-6, 0)
+            for each in bids
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class SimulatedAuctions:
-    """Each impression has the `quantile` of its highest bid, and a sale earns the curve's mean payment."""
+    """Each impression has the `quantile` of its highest bid, and a sale earns the curve's mean
+    payment.
+    """
 
     exchange: Exchange
     quantiles: Floats
 
     def run(self, policy: Policy, impressions: Scenarios) -> Outcomes:
         knots = Knots.of(self.exchange.net_curves)
-        outcome: tuple[Ints, Ints, Bools] = policy.run_on_signals(impressions, self.quantiles, 1 - knots.acceptance)
+        outcome: tuple[Ints, Ints, Bools] = policy.run_on_signals(
+            impressions, self.quantiles, 1 - knots.acceptance
+        )
         return Outcomes(*outcome[1:], knots.payments[outcome[0]])
 
     def exchanger(self, impressions: Scenarios) -> Exchanger:
@@ -75,7 +87,10 @@ class SimulatedAuctions:
 
         def offer(row: int, reserve: float) -> float | None:
             if (key := (indices[row], reserve)) not in known:
-                known[key] = [float(each[0]) for each in self.exchange.at_reserves(key[0], np.array([reserve]))]
+                known[key] = [
+                    float(each[0])
+                    for each in self.exchange.at_reserves(key[0], np.array([reserve]))
+                ]
             chance, revenue = known[key]
             return revenue / chance if chance and self.quantiles[row] >= 1 - chance else None
 

@@ -1,4 +1,6 @@
-"""The paper's guarantees for the static policy, and its test of whether targeting can fill the contracts."""
+"""The paper's guarantees for the static policy, and its test of whether targeting can fill the
+contracts.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +20,8 @@ __all__ = ["guaranteed_share", "left_over_bound", "left_over_chance", "loss_cons
 
 
 def loss_constant(shares: ArrayLike) -> float:
-    """The paper's K(rho) = sqrt(A / (A + 1) * sum((1 - rho) / rho)), over the A contracts and the remnant.
+    """The paper's K(rho) = sqrt(A / (A + 1) * sum((1 - rho) / rho)), over the A contracts and the
+    remnant.
 
     Parameters
     ----------
@@ -36,7 +39,8 @@ def loss_constant(shares: ArrayLike) -> float:
 
 
 def guaranteed_share(shares: ArrayLike, impressions: int) -> float:
-    """1 - K(rho) / sqrt(N): the least part of the bound that the static policy earns, if no yield is negative.
+    """1 - K(rho) / sqrt(N): the least part of the bound that the static policy earns, if no yield
+    is negative.
 
     Parameters
     ----------
@@ -50,14 +54,16 @@ def guaranteed_share(shares: ArrayLike, impressions: int) -> float:
     float
         A part of the upper bound.
     """
-    return 1 - loss_constant(shares) / whole_number("impressions", impressions, 1, MAX_HORIZON) ** 0.5
+    return (
+        1 - loss_constant(shares) / whole_number("impressions", impressions, 1, MAX_HORIZON) ** 0.5
+    )
 
 
 def left_over_bound(shares: ArrayLike, impressions: int, fraction: float) -> float:
     """The paper's bound on the chance that more than `fraction` of the horizon is left over.
 
-    It is sum_a exp(-2 fraction^2 rho_a N), as printed. For shares under about three quarters that can
-    be below the true chance; `left_over_chance` always holds.
+    It is sum_a exp(-2 fraction^2 rho_a N), as printed. For shares under about three quarters that
+    can be below the true chance; `left_over_chance` always holds.
 
     Parameters
     ----------
@@ -82,7 +88,8 @@ def left_over_bound(shares: ArrayLike, impressions: int, fraction: float) -> flo
 
 
 def left_over_chance(shares: ArrayLike, impressions: int, fraction: float) -> float:
-    """The union bound of `left_over_bound`, with exact binomial tails in place of the printed exponentials.
+    """The union bound of `left_over_bound`, with exact binomial tails in place of the printed
+    exponentials.
 
     Parameters
     ----------
@@ -119,7 +126,8 @@ def targeting(publisher: Publisher, scenarios: Scenarios | None = None) -> Targe
     Returns
     -------
     Targeting
-        Whether it is `feasible`, the `shortfall` as a share of all impressions, and by name who is `short`.
+        Whether it is `feasible`, the `shortfall` as a share of all impressions, and by name who is
+        `short`.
 
     Raises
     ------
@@ -130,11 +138,21 @@ def targeting(publisher: Publisher, scenarios: Scenarios | None = None) -> Targe
         members = publisher.supply.members
         starts = offsets([len(contracts) for contracts in members])
         return targeting_flow(
-            publisher.names, publisher.shares, starts, np.concatenate(members), publisher.supply.probabilities
+            publisher.names,
+            publisher.shares,
+            starts,
+            np.concatenate(members),
+            publisher.supply.probabilities,
         )
-    if (rows := scenarios or publisher.log or (publisher.sample(100_000) if publisher.supply else None)) is None:
+    if (
+        rows := scenarios
+        or publisher.log
+        or (publisher.sample(100_000) if publisher.supply else None)
+    ) is None:
         raise InputError("the publisher has no user types; give scenarios")
-    return Sample.of(publisher.without_exchange(), publisher.placed(rows)).targeting(publisher.names, publisher.shares)
+    return Sample.of(publisher.without_exchange(), publisher.placed(rows)).targeting(
+        publisher.names, publisher.shares
+    )
 
 
 def _with_remnant(shares: ArrayLike) -> Floats:

@@ -34,7 +34,9 @@ def even_goals(plan: Plan) -> Floats:
     overlaps = (periods < edges[1:, None]) & (periods + outlook.step > edges[:-1, None])
     parts = book.parts_by_day(edges[:-1] // DAY * DAY, overlaps @ outlook.supply > 0)
     # Where nothing fits at all, the flight is all there is to go by.
-    return np.where(parts.any(axis=0), parts, book.parts_by_day(edges[:-1] // DAY * DAY, True)).cumsum(axis=0)
+    return np.where(
+        parts.any(axis=0), parts, book.parts_by_day(edges[:-1] // DAY * DAY, True)
+    ).cumsum(axis=0)
 
 
 class _Deliveries(NamedTuple):
@@ -47,14 +49,18 @@ class _Deliveries(NamedTuple):
 
 @dataclass(eq=False)
 class Counts:
-    """`sums` are laid out like totals. Deliveries are counted by step, by day, and where they broke terms."""
+    """`sums` are laid out like totals.
+
+    Deliveries are counted by step, by day, and where they broke terms.
+    """
 
     length: int
     sums: Floats
     by_step: Ints
     by_day: Ints
     against_terms: Ints
-    # By contract, where the impressions have readers: how many saw it, and the deliveries that passed a cap.
+    # By contract, where the impressions have readers: how many saw it, and the deliveries that
+    # passed a cap.
     reach: Ints | None = None
     over_cap: Ints | None = None
     counts_readers: bool = False
@@ -66,7 +72,9 @@ class Counts:
     @classmethod
     def of(cls, plan: Plan, length: int) -> Counts:
         size, days = len(plan.names), max(len(day_edges(plan)) - 1, 0)
-        by_step, by_day, against_terms = (np.zeros(shape, np.int64) for shape in ((STEPS, size), (days, size), size))
+        by_step, by_day, against_terms = (
+            np.zeros(shape, np.int64) for shape in ((STEPS, size), (days, size), size)
+        )
         return cls(length, np.zeros(plan.layout.size), by_step, by_day, against_terms)
 
     def add(self, plan: Plan, impressions: Scenarios, outcomes: Outcomes) -> None:
@@ -75,7 +83,11 @@ class Counts:
         contracts, book = outcomes.options[rows], plan.layout.book
         _count(self.by_step, (self.seen + rows) * STEPS // self.length, contracts)
         if len(self.by_day) and impressions.times is not None:
-            _count(self.by_day, day_edges(plan)[1:-1].searchsorted(impressions.times[rows], "right"), contracts)
+            _count(
+                self.by_day,
+                day_edges(plan)[1:-1].searchsorted(impressions.times[rows], "right"),
+                contracts,
+            )
         if len(rows) and (book or self.deliveries is not None):
             targeted, qualities = impressions.matrices()
             is_on_target, is_kept = targeted[rows, contracts] > 0, np.ones(len(rows), dtype=bool)
@@ -92,38 +104,56 @@ class Counts:
             if self.deliveries is not None:
                 got = np.where(is_on_target, qualities[rows, contracts], -plan.penalties[contracts])
                 self.deliveries.append(
-                    _Deliveries(contracts, got, is_on_target, is_kept, plan.layout.traits(impressions)[rows])
+                    _Deliveries(
+                        contracts, got, is_on_target, is_kept, plan.layout.traits(impressions)[rows]
+                    )
                 )
-        # Impressions that are drawn one by one have no readers to speak of, and the others come in one piece.
+        # Impressions that are drawn one by one have no readers to speak of, and the others come in
+        # one piece.
         if self.counts_readers and (known := readers_of(impressions)) is not None:
             pairs = np.unique(np.c_[contracts, known.codes[rows]][known.codes[rows] >= 0], axis=0)
             self.reach = np.bincount(pairs[:, 0], minlength=len(plan.names))
         self.seen += len(impressions)
 
     def surplus(self, plan: Plan, most: Ints) -> Floats:
-        """What deliveries beyond each contract's best `most` add to the sums. Those against its terms rank last."""
+        """What deliveries beyond each contract's best `most` add to the sums.
+
+        Those against its terms rank last.
+        """
         if not self.deliveries:
             return np.zeros(plan.layout.size)
-        contracts, qualities, is_on_target, is_kept, traits = map(np.concatenate, zip(*self.deliveries, strict=True))
+        contracts, qualities, is_on_target, is_kept, traits = map(
+            np.concatenate, zip(*self.deliveries, strict=True)
+        )
         order = np.lexsort((-qualities, ~is_kept, contracts))
         ranks = np.arange(len(order)) - offsets(np.bincount(contracts))[contracts[order]]
         extra = order[ranks >= most[contracts[order]]]
         amounts = np.ones(len(extra)), qualities[extra], 1.0 - is_on_target[extra]
-        return np.asarray(delivery_effects(plan.layout, traits, extra, contracts[extra], *amounts).sum(axis=1))
+        return np.asarray(
+            delivery_effects(plan.layout, traits, extra, contracts[extra], *amounts).sum(axis=1)
+        )
 
 
-def _past_caps(book: Book, contracts: Ints, readers: Ints, times: Floats | None, rows: Ints) -> Bools:
+def _past_caps(
+    book: Book, contracts: Ints, readers: Ints, times: Floats | None, rows: Ints
+) -> Bools:
     """Which of these deliveries, in their order, came after the reader had reached a cap."""
     is_over = np.zeros(len(contracts), dtype=bool)
     for contract, caps in enumerate(book.caps):
         own = np.flatnonzero((contracts == contract) & bool(caps))
         for cap in caps if len(own) else ():
-            periods = period_number(cap.period, np.zeros(len(own)) if times is None else times[rows[own]])
+            periods = period_number(
+                cap.period, np.zeros(len(own)) if times is None else times[rows[own]]
+            )
             order = np.lexsort((periods, readers[own]))
             bounds = run_bounds(readers[own][order], periods[order])
-            is_over[own[order]] |= np.arange(len(own)) - np.repeat(bounds[:-1], np.diff(bounds)) >= cap.limit
+            is_over[own[order]] |= (
+                np.arange(len(own)) - np.repeat(bounds[:-1], np.diff(bounds)) >= cap.limit
+            )
     return is_over
 
 
 def _count(table: Ints, rows: Ints, contracts: Ints) -> None:
-    table += np.bincount(rows * table.shape[1] + contracts, minlength=table.size).reshape(table.shape)
+    table += np.bincount(rows * table.shape[1] + contracts, minlength=table.size).reshape(
+        table.shape
+    )

@@ -1,4 +1,6 @@
-"""The dynamic program of small instances: the best online policy, and the exact yield of the static one."""
+"""The dynamic program of small instances: the best online policy, and the exact yield of the static
+one.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +31,8 @@ _BATCH = 2_000_000
 
 
 class DynamicProgram:
-    """The best online policy of a small instance, by Bellman's equation over (impressions left, impressions owed).
+    """The best online policy of a small instance, by Bellman's equation over (impressions left,
+    impressions owed).
 
     Parameters
     ----------
@@ -54,7 +57,9 @@ class DynamicProgram:
     def __init__(self, model: Model, impressions: int) -> None:
         model.publisher.check_is_papers("the dynamic program")
         if model.is_customised or model.gamma == np.inf:
-            raise InputError("the dynamic program covers a finite gamma without added constraints or objective")
+            raise InputError(
+                "the dynamic program covers a finite gamma without added constraints or objective"
+            )
         self.model = model
         self.impressions = whole_number("impressions", impressions, 1, MAX_HORIZON)
         self.booked = booked_counts(model.publisher.shares, self.impressions)
@@ -62,13 +67,15 @@ class DynamicProgram:
         states = math.prod(shape) * self.impressions
         if states > MAX_STATES or states * len(model.scenarios) * len(shape) > MAX_WORK:
             raise InputError(
-                f"the dynamic program is limited to {MAX_STATES:,} states (impressions times the product of the "
+                f"the dynamic program is limited to {MAX_STATES:,} states (impressions times "
+                "the product of the "
                 f"bookings plus one) and {MAX_WORK:,} states times scenarios times contracts; "
                 "use fewer impressions or scenarios, or fluid_limit"
             )
         self._strides = np.cumprod((1, *shape[:0:-1]))[::-1]
         self._owed: Ints = np.arange(math.prod(shape))[:, None] // self._strides % shape
-        # The state after one delivery to each contract; where nothing is owed the entry is never used.
+        # The state after one delivery to each contract; where nothing is owed the entry is never
+        # used.
         self._after = np.arange(len(self._owed))[:, None] - self._strides * (self._owed > 0)
         self._values = self._solve()
         self.value = float(self._values[-1, -1]) / self.impressions
@@ -84,7 +91,9 @@ class DynamicProgram:
             possible = np.flatnonzero(owed.sum(axis=1) <= left)
             for states in np.array_split(possible, len(possible) * len(worth) // _BATCH + 1):
                 later, free = values[left - 1, states], owed[states].sum(axis=1) < left
-                assigned = np.where(owed[states] > 0, values[left - 1, self._after[states]], -np.inf)
+                assigned = np.where(
+                    owed[states] > 0, values[left - 1, self._after[states]], -np.inf
+                )
                 best = np.full((len(worth), len(states)), -np.inf)
                 for contract in range(worth.shape[1]):
                     np.maximum(best, worth[:, contract, None] + assigned[:, contract], out=best)
@@ -154,17 +163,27 @@ class DynamicProgram:
         # A state with nothing owed is never forced.
         rates = np.array(
             [
-                [expected_totals(sample, plan.rule, mask, forced=forced and mask.any()) for mask in masks]
+                [
+                    expected_totals(sample, plan.rule, mask, forced=forced and mask.any())
+                    for mask in masks
+                ]
                 for forced in (False, True)
             ]
         )
         contracts = len(plan.names)
-        rewards = rates[..., REVENUE] + rates[..., QUALITY * contracts : (QUALITY + 1) * contracts] @ self.model.gammas
+        rewards = (
+            rates[..., REVENUE]
+            + rates[..., QUALITY * contracts : (QUALITY + 1) * contracts] @ self.model.gammas
+        )
         values = np.zeros(len(owed))
         for left in range(1, self.impressions + 1):
             regime = (owed.sum(axis=1) >= left).astype(int), kinds.ravel()
             chances = rates[..., :contracts][regime]
-            values = values + rewards[regime] + (chances * (values[self._after] - values[:, None])).sum(axis=1)
+            values = (
+                values
+                + rewards[regime]
+                + (chances * (values[self._after] - values[:, None])).sum(axis=1)
+            )
         return float(values[-1]) / self.impressions
 
 
@@ -178,7 +197,9 @@ class _OptimalPolicy(Policy):
     def _update_prices(self) -> int:
         plan, prices = self.plan, np.zeros(self.plan.layout.size)
         rows, owed = plan.layout.rows(prices), self._ledger.least - self._ledger.delivered
-        rows[DELIVERY] = -self._program.bid_prices(min(max(self.remaining, 1), self.impressions), owed)
+        rows[DELIVERY] = -self._program.bid_prices(
+            min(max(self.remaining, 1), self.impressions), owed
+        )
         rows[QUALITY], prices[REVENUE] = plan.gammas, 1.0
         self._follow(Rule(prices, 1e-12 * (np.abs(prices).max()), np.ones((2, len(owed)))))
         return 1

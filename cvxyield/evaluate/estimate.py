@@ -11,7 +11,10 @@ from scipy.special import stdtrit
 
 @dataclass(frozen=True)
 class Estimate:
-    """`low` and `high` bound the mean with 95% confidence (Student's t). One run gives no interval."""
+    """`low` and `high` bound the mean with 95% confidence (Student's t).
+
+    One run gives no interval.
+    """
 
     mean: float
     deviation: float | None

@@ -1,4 +1,6 @@
-"""The fluid limit: what a static policy yields as the horizon grows, at right prices or wrong ones."""
+"""The fluid limit: what a static policy yields as the horizon grows, at right prices or wrong
+ones.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +29,10 @@ _ROUNDING = 1e-12
 
 @dataclass(frozen=True, eq=False)
 class FluidLimit:
-    """`value` is the objective at `totals`. `epochs` are the times, from 0 to 1, at which the rates change."""
+    """`value` is the objective at `totals`.
+
+    `epochs` are the times, from 0 to 1, at which the rates change.
+    """
 
     value: float
     totals: Totals
@@ -35,7 +40,9 @@ class FluidLimit:
 
 
 def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
-    """What a static policy yields as the horizon grows. On scenarios that a plan has not seen, that is out of sample.
+    """What a static policy yields as the horizon grows.
+
+    On scenarios that a plan has not seen, that is out of sample.
 
     Parameters
     ----------
@@ -47,7 +54,8 @@ def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
     Returns
     -------
     FluidLimit
-        With the `value` and the `totals` per impression, and the `epochs` from 0 to 1 at which the rates change.
+        With the `value` and the `totals` per impression, and the `epochs` from 0 to 1 at which the
+        rates change.
 
     Raises
     ------
@@ -67,15 +75,26 @@ def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
         least = publisher.shares
         most = publisher.shares
     totals, epochs = follow(sample, rule, least, most)
-    return FluidLimit(model.evaluate(sample.layout.unpack(totals)), sample.layout.unpack(totals), epochs)
+    return FluidLimit(
+        model.evaluate(sample.layout.unpack(totals)), sample.layout.unpack(totals), epochs
+    )
 
 
 def bid_price_rule(model: Model, sample: Sample, bid_prices: ArrayLike) -> Rule:
     """The paper's rule at the model's gammas, with ties split by the flow as far as that helps."""
-    values = np.asarray(by_contract(bid_prices, model.publisher.names, "the bid prices"), dtype=float)
+    values = np.asarray(
+        by_contract(bid_prices, model.publisher.names, "the bid prices"), dtype=float
+    )
     if values.shape != model.gammas.shape or not np.isfinite(values).all():
         raise InputError(f"give {len(model.gammas)} finite bid prices, in contract order")
-    size = max(np.abs(values).max(), (model.gammas * sample.qualities.mean).max(), sample.knots.revenue.max()) or 1.0
+    size = (
+        max(
+            np.abs(values).max(),
+            (model.gammas * sample.qualities.mean).max(),
+            sample.knots.revenue.max(),
+        )
+        or 1.0
+    )
     prices = np.zeros(sample.layout.size)
     rows = sample.layout.rows(prices)
     rows[DELIVERY] = -values

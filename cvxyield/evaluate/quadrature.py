@@ -18,7 +18,8 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.traffic.supply import UserType
 
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
-# Panels in standard deviations of log-quality, graded towards the lower limit, where rivals turn sharply.
+# Panels in standard deviations of log-quality, graded towards the lower limit, where rivals turn
+# sharply.
 _PANEL, _REACH, _GRADED = 0.4, 8.0, 0.4 * 0.5 ** np.arange(1, 10)
 
 
@@ -32,7 +33,9 @@ class DualPoint:
     backward: Floats
 
 
-def dual_by_quadrature(publisher: Publisher, bid_prices: ArrayLike, gamma: float | None = None) -> DualPoint:
+def dual_by_quadrature(
+    publisher: Publisher, bid_prices: ArrayLike, gamma: float | None = None
+) -> DualPoint:
     """The paper's dual psi(v) under the user types, with no sampling.
 
     It conditions on each contract's quality in turn, and integrates the chance that it wins.
@@ -49,7 +52,8 @@ def dual_by_quadrature(publisher: Publisher, bid_prices: ArrayLike, gamma: float
     Returns
     -------
     DualPoint
-        With the `bid_prices`, the `value` per impression, and its `forward` and `backward` derivatives by contract.
+        With the `bid_prices`, the `value` per impression, and its `forward` and `backward`
+        derivatives by contract.
 
     Raises
     ------
@@ -79,9 +83,16 @@ def dual_by_quadrature(publisher: Publisher, bid_prices: ArrayLike, gamma: float
             value = value + probability * chances @ curve.value(costs)
             idle = idle - chances.sum()
         value += probability * idle * curve.value(floor)
-        # The pool is an atom, so both its ties and a kink of R at `floor` make the two sides differ.
+        # The pool is an atom, so both its ties and a kink of R at `floor` make the two sides
+        # differ.
         tied, nudge = outside == floor, 1e-12 * max(abs(floor), 1.0)
-        surely += tied[:-1] * (tied.sum() == 1) * probability * idle * (1 - curve.sale_probability(floor - nudge))
+        surely += (
+            tied[:-1]
+            * (tied.sum() == 1)
+            * probability
+            * idle
+            * (1 - curve.sale_probability(floor - nudge))
+        )
         possibly += tied[:-1] * probability * idle * (1 - curve.sale_probability(floor + nudge))
     return DualPoint(prices, float(value), publisher.shares - surely, possibly - publisher.shares)
 
@@ -91,8 +102,9 @@ def descend(
 ) -> DualPoint:
     """The paper's gradient descent, with directions from the one-sided derivatives.
 
-    It stops when no derivative is below `-tolerance` times its share, or no step descends. The second
-    can happen short of the optimum where several prices must cross a tie together; read the derivatives.
+    It stops when no derivative is below `-tolerance` times its share, or no step descends. The
+    second can happen short of the optimum where several prices must cross a tie together; read the
+    derivatives.
 
     Parameters
     ----------
@@ -149,26 +161,37 @@ def _checked(publisher: Publisher, gamma: float | None) -> tuple[Floats, Curve]:
     publisher.check_is_papers("quadrature")
     gammas = publisher.gammas(gamma)
     if publisher.supply is None or len(publisher.exchange.curves) > 1:
-        raise InputError("quadrature needs user types and a single exchange curve; solve on scenarios instead")
+        raise InputError(
+            "quadrature needs user types and a single exchange curve; solve on scenarios instead"
+        )
     if not ((gammas > 0) & (gammas < np.inf)).all() or any(
         (kind.covariance.diagonal() <= 0).any() for kind in publisher.types
     ):
-        raise InputError("quadrature needs a positive, finite gamma and positive variances; solve on scenarios instead")
+        raise InputError(
+            "quadrature needs a positive, finite gamma and positive variances; "
+            "solve on scenarios instead"
+        )
     return gammas, publisher.exchange.net_curves[0]
 
 
 def _wins(
     kind: UserType, slot: int, gammas: Floats, prices: Floats, floor: float, curve: Curve
 ) -> tuple[Floats, Floats]:
-    """At each node, the chance that the contract in `slot` has that quality and the best score; and the score."""
+    """At each node, the chance that the contract in `slot` has that quality and the best score; and
+    the score.
+    """
     spread, rivals = np.sqrt(kind.covariance[slot, slot]), np.arange(len(prices)) != slot
 
     def standardised(costs: Floats) -> Floats:
-        return (np.log(((costs + prices[slot]) / gammas[slot]).clip(1e-300)) - kind.mean[slot]) / spread
+        return (
+            np.log(((costs + prices[slot]) / gammas[slot]).clip(1e-300)) - kind.mean[slot]
+        ) / spread
 
     lowest = max(float(standardised(np.array([floor]))[0]), -_REACH)
     highest = _REACH + spread
-    edges = np.r_[lowest, lowest + _GRADED, np.arange(-_REACH, highest, _PANEL), standardised(curve.slopes)]
+    edges = np.r_[
+        lowest, lowest + _GRADED, np.arange(-_REACH, highest, _PANEL), standardised(curve.slopes)
+    ]
     edges = np.unique(np.r_[edges, highest].clip(min(lowest, highest), highest))
     halves = np.diff(edges)[:, None] / 2
     normals = (edges[:-1, None] + halves * (1 + _NODES)).ravel()
@@ -177,11 +200,15 @@ def _wins(
     link = kind.covariance[rivals, slot] / spread
     limits = np.log(((costs[:, None] + prices[rivals]) / gammas[rivals]).clip(1e-300))
     covariance = kind.covariance[np.ix_(rivals, rivals)] - np.outer(link, link)
-    return chances * _normal_cdf(limits - kind.mean[rivals] - normals[:, None] * link, covariance), costs
+    return chances * _normal_cdf(
+        limits - kind.mean[rivals] - normals[:, None] * link, covariance
+    ), costs
 
 
 def _normal_cdf(limits: Floats, covariance: Floats) -> Floats:
-    """Genz's transform on fixed points, for all rows at once. scipy's takes a row at a time, with random points."""
+    """Genz's transform on fixed points, for all rows at once. scipy's takes a row at a time, with
+    random points.
+    """
     size = len(covariance)
     if not size:
         return np.ones(len(limits))
@@ -199,4 +226,8 @@ def _normal_cdf(limits: Floats, covariance: Floats) -> Floats:
 
 @cache
 def _points(dimensions: int) -> Floats:
-    return qmc.Sobol(dimensions, scramble=False).random(256) + 1 / 512 if dimensions else np.zeros((1, 0))
+    return (
+        qmc.Sobol(dimensions, scramble=False).random(256) + 1 / 512
+        if dimensions
+        else np.zeros((1, 0))
+    )

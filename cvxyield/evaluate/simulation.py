@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Misses:
-    """By run, how far a constraint's worst entry was missed: in its own units, and as a part of what it asks.
+    """By run, how far a constraint's worst entry was missed: in its own units, and as a part of
+    what it asks.
 
     Both are 0 where it was met. A part is NaN where 0 was asked.
     """
@@ -38,11 +39,12 @@ class Misses:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Results per impression of the planned horizon. `value` is the model's objective at each run's totals.
-    In it and in `quality`, a contract that got too many impressions counts only its best ones. `totals` count all.
+    """Results per impression of the planned horizon. `value` is the model's objective at each run's
+    totals. In it and in `quality`, a contract that got too many impressions counts only its best
+    ones. `totals` count all.
 
-    `delivered` has the counts by run and contract. `timeline` has the first run's cumulative deliveries
-    at even steps. Contracts with a range may receive from `booked` to `most`.
+    `delivered` has the counts by run and contract. `timeline` has the first run's cumulative
+    deliveries at even steps. Contracts with a range may receive from `booked` to `most`.
     """
 
     policy: str
@@ -60,14 +62,16 @@ class Simulation:
     timeline: Floats
     # By run, day and contract.
     by_day: Ints
-    # These two are by run and contract. `pacing` is how far the part of the booking that was delivered ever lay from
-    # that of even delivery: at the end of each day, or without dates at each step.
+    # These two are by run and contract. `pacing` is how far the part of the booking that was
+    # delivered ever lay from that of even delivery: at the end of each day, or without dates at
+    # each step.
     against_terms: Ints
     pacing: Floats
     misses: Mapping[str, Misses]
     warnings: tuple[str, ...]
-    # By run and contract: the deliveries past a frequency cap, which are among those against the terms; and how many
-    # readers saw it, which is NaN unless the run had caps or was a replay of a log with readers.
+    # By run and contract: the deliveries past a frequency cap, which are among those against the
+    # terms; and how many readers saw it, which is NaN unless the run had caps or was a replay of a
+    # log with readers.
     over_cap: Ints
     reach: Floats
 
@@ -96,8 +100,13 @@ class Simulation:
         return not (self.short.any() or self.over.any() or self.against_terms.any())
 
 
-def summarise(name: str, model: Model, plan: Plan, terms: Policy, runs: Sequence[Counts], arrived: int) -> Simulation:
-    """`terms` has the bookings. Totals are per impression of `arrived`, which is what `model` must be stated for."""
+def summarise(
+    name: str, model: Model, plan: Plan, terms: Policy, runs: Sequence[Counts], arrived: int
+) -> Simulation:
+    """`terms` has the bookings.
+
+    Totals are per impression of `arrived`, which is what `model` must be stated for.
+    """
     layout, sums = plan.layout, np.array([run.sums for run in runs])
     booked, most = (np.array(list(counts.values())) for counts in (terms.booked, terms.allowed))
     delivered = np.array([layout.rows(run.sums)[DELIVERY] for run in runs]).astype(np.int64)
@@ -111,11 +120,14 @@ def summarise(name: str, model: Model, plan: Plan, terms: Policy, runs: Sequence
     # A range of deliveries is judged in whole impressions, as `short` and `over`.
     ranges = {name for at in model._ranges for name in model.range_names(at)}
     values, gaps = zip(
-        *((value, gaps()) for value, gaps in model._judged(map(layout.unpack, credited / arrived))), strict=True
+        *((value, gaps()) for value, gaps in model._judged(map(layout.unpack, credited / arrived))),
+        strict=True,
     )
     if surplus.any():
         # What earns nothing still counts against a cap.
-        gaps = tuple(gaps() for _, gaps in model._judged(map(layout.unpack, (credited + surplus) / arrived)))
+        gaps = tuple(
+            gaps() for _, gaps in model._judged(map(layout.unpack, (credited + surplus) / arrived))
+        )
     totals = [layout.unpack(vector) for vector in credited / arrived]
     return Simulation(
         policy=name,
@@ -134,15 +146,23 @@ def summarise(name: str, model: Model, plan: Plan, terms: Policy, runs: Sequence
         by_day=np.array([run.by_day for run in runs]),
         against_terms=against_terms,
         pacing=np.array([_off_pace(plan, run, booked) for run in runs]),
-        misses={key: Misses(*np.transpose([run[key] for run in gaps])) for key in gaps[0] if key not in ranges},
+        misses={
+            key: Misses(*np.transpose([run[key] for run in gaps]))
+            for key in gaps[0]
+            if key not in ranges
+        },
         over_cap=np.array([0 * booked if run.over_cap is None else run.over_cap for run in runs]),
-        reach=np.array([np.nan * booked if run.reach is None else run.reach for run in runs], dtype=float),
+        reach=np.array(
+            [np.nan * booked if run.reach is None else run.reach for run in runs], dtype=float
+        ),
         warnings=tuple(dict.fromkeys(message for run in runs for message in run.warnings)),
     )
 
 
 def _off_pace(plan: Plan, run: Counts, booked: Ints) -> Floats:
     counts, goals = (
-        (run.by_day, even_goals(plan)) if plan.outlook else (run.by_step, np.arange(1, STEPS + 1)[:, None] / STEPS)
+        (run.by_day, even_goals(plan))
+        if plan.outlook
+        else (run.by_step, np.arange(1, STEPS + 1)[:, None] / STEPS)
     )
     return np.abs(counts.cumsum(axis=0) - goals * booked).max(axis=0) / booked.clip(1)

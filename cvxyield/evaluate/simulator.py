@@ -46,7 +46,8 @@ def simulate(
     plan : Plan, optional
         The model's plan. By default it is solved.
     policy : str, callable or pair
-        A name, or `make(model, impressions, seed)` for one of your own, or a pair of a name and that.
+        A name, or `make(model, impressions, seed)` for one of your own, or a pair of a name and
+        that.
     impressions : int, optional
         The horizon of each run. By default the publisher's, or a million.
     runs : int
@@ -54,8 +55,8 @@ def simulate(
     seed : int
         Of the traffic. Every policy meets the same for one seed.
     horizon_spread : float
-        The impressions that come are uniform within this part of `impressions`. The bookings stay, so the policy plans
-        for the shortest horizon and sells whatever comes after it.
+        The impressions that come are uniform within this part of `impressions`. The bookings stay,
+        so the policy plans for the shortest horizon and sells whatever comes after it.
     executor : concurrent.futures.Executor, optional
         Where the tasks run. Results do not depend on it. By default they run here, one by one.
     progress : callable, optional
@@ -64,27 +65,38 @@ def simulate(
     Returns
     -------
     Simulation
-        Its `value` is the yield per impression, with a 95% interval, and its counts are by run and contract.
+        Its `value` is the yield per impression, with a 95% interval, and its counts are by run and
+        contract.
 
     Raises
     ------
     InputError
-        If the policy is not known or answers in another form, or the shortest horizon is below the bookings.
+        If the policy is not known or answers in another form, or the shortest horizon is below the
+        bookings.
 
     Examples
     --------
     >>> publisher = cy.load("example")
-    >>> run = cy.simulate(cy.Model(publisher, publisher.sample(10_000)), impressions=100_000, runs=2)
+    >>> model = cy.Model(publisher, publisher.sample(10_000))
+    >>> run = cy.simulate(model, impressions=100_000, runs=2)
     >>> run.is_exact, run.share_of_bound > 0.98
     (True, True)
     """
     name_of(policy)
     traffic = Traffic.of(model, impressions, seed, horizon_spread)
-    return run_policy(model, plan or model.solve(), policy, traffic, runs, Runner(executor, progress=progress))
+    return run_policy(
+        model, plan or model.solve(), policy, traffic, runs, Runner(executor, progress=progress)
+    )
 
 
 def replay(
-    model: Model, log: Scenarios, bids: BidLog, plan: Plan | None = None, *, policy: Entry = "static", seed: int = 0
+    model: Model,
+    log: Scenarios,
+    bids: BidLog,
+    plan: Plan | None = None,
+    *,
+    policy: Entry = "static",
+    seed: int = 0,
 ) -> Simulation:
     """Run a policy over a log. An impression sells where its real bid reaches the reserve.
 
@@ -126,16 +138,25 @@ def run_policy(
         player = _for_shortest_horizon(player, model, traffic)
     if isinstance(player, UserPolicy) and isinstance(runner.executor, ProcessPoolExecutor):
         _check_portable(player)
-    tasks = {str(run): (player, traffic, plan, run) for run in range(whole_number("runs", runs, 1, 10**6))}
+    tasks = {
+        str(run): (player, traffic, plan, run)
+        for run in range(whole_number("runs", runs, 1, 10**6))
+    }
     counts, arrived = list(runner.map(_run, tasks).values()), arrivals(traffic)
     if arrived != traffic.impressions:
         model = model._with_arrivals(model.scenarios, arrived / traffic.impressions)
-    return summarise(player.name, model, plan, Policy(player.plan, traffic.impressions), counts, arrived)
+    return summarise(
+        player.name, model, plan, Policy(player.plan, traffic.impressions), counts, arrived
+    )
 
 
 def arrivals(traffic: Traffic | Recording) -> int:
     """What totals are divided by."""
-    return round(traffic.impressions * traffic.level) if isinstance(traffic, Traffic) else traffic.length(0)
+    return (
+        round(traffic.impressions * traffic.level)
+        if isinstance(traffic, Traffic)
+        else traffic.length(0)
+    )
 
 
 def _is_hurried(traffic: Traffic) -> bool:
@@ -146,7 +167,8 @@ def _for_shortest_horizon(recipe: Recipe, model: Model, traffic: Traffic) -> Rec
     """The same bookings, with a rule solved for delivering them sooner."""
     if (booked := booked_counts(recipe.plan.least, traffic.impressions).sum()) > traffic.shortest:
         raise InputError(
-            f"the shortest horizon, {traffic.shortest:,}, is below the {booked:,} booked; lower the spread"
+            f"the shortest horizon, {traffic.shortest:,}, is below the {booked:,} booked; "
+            "lower the spread"
         )
     base = contracts_first_model(model) if recipe.name == "contracts-first" else model
     shares = (base.publisher.shares * traffic.impressions / traffic.shortest).clip(0, 1)
@@ -159,7 +181,8 @@ def _check_portable(user_policy: UserPolicy) -> None:
         pickle.dumps(user_policy.make)
     except (pickle.PicklingError, AttributeError, TypeError):
         raise InputError(
-            f"policy {user_policy.name!r} cannot be sent to another process; define it at the top of a module"
+            f"policy {user_policy.name!r} cannot be sent to another process; "
+            "define it at the top of a module"
         ) from None
 
 
@@ -173,7 +196,9 @@ def _run(player: Recipe | UserPolicy, traffic: Traffic | Recording, plan: Plan, 
     for impressions, auctions in traffic.chunks(run, plan.exchange):
         impressions = plan.layout.book.restricted(impressions) if plan.layout.book else impressions
         outcomes = (
-            auctions.run(policy, impressions) if isinstance(policy, Policy) else policy.run(impressions, auctions)
+            auctions.run(policy, impressions)
+            if isinstance(policy, Policy)
+            else policy.run(impressions, auctions)
         )
         counts.add(plan, impressions, outcomes)
     counts.warnings += getattr(policy, "warnings", ())

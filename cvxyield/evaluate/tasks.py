@@ -38,7 +38,10 @@ class Runner:
     progress: Progress | None = None
 
     def map(
-        self, function: Callable[..., Any], tasks: Mapping[str, tuple[Any, ...]], identity: Identity = str
+        self,
+        function: Callable[..., Any],
+        tasks: Mapping[str, tuple[Any, ...]],
+        identity: Identity = str,
     ) -> dict[str, Any]:
         """Results by key, in the order of `tasks`. With a checkpoint they must be JSON values."""
 
@@ -76,10 +79,13 @@ class Runner:
 
         def results(document: dict[str, Any]) -> dict[str, Any]:
             if document["study"] != study_of(document["version"]):
-                raise InputError("the checkpoint is of another model or other settings; name a new file")
+                raise InputError(
+                    "the checkpoint is of another model or other settings; name a new file"
+                )
             if document["version"] == 1:
                 warnings.warn(
-                    f"{self.checkpoint}: a version 1 checkpoint does not tell <= from ==, and was taken to be of this "
+                    f"{self.checkpoint}: a version 1 checkpoint does not tell <= from ==, "
+                    "and was taken to be of this "
                     "model; if you changed a constraint since, name a new file",
                     stacklevel=2,
                 )
@@ -87,18 +93,24 @@ class Runner:
 
         return read_document(self.checkpoint, "checkpoint", CHECKPOINT_VERSION, results)
 
-    def _execute(self, function: Callable[..., Any], tasks: Mapping[str, tuple[Any, ...]]) -> Iterator[tuple[str, Any]]:
+    def _execute(
+        self, function: Callable[..., Any], tasks: Mapping[str, tuple[Any, ...]]
+    ) -> Iterator[tuple[str, Any]]:
         if self.executor is None:
             yield from ((key, function(*arguments)) for key, arguments in tasks.items())
             return
         futures: dict[Any, str] = {}
         try:
-            futures |= {self.executor.submit(function, *arguments): key for key, arguments in tasks.items()}
+            futures |= {
+                self.executor.submit(function, *arguments): key for key, arguments in tasks.items()
+            }
             staffed, client = time.monotonic(), getattr(self.executor, "_client", None)
             while futures:
                 finished = wait(futures, cluster.WATCH, FIRST_COMPLETED).done
                 # Results come before failures, so that a checkpoint keeps them all.
-                for future in sorted(finished, key=lambda one: one.cancelled() or one.exception() is not None):
+                for future in sorted(
+                    finished, key=lambda one: one.cancelled() or one.exception() is not None
+                ):
                     yield futures.pop(future), future.result()
                 if finished or client is None or cluster.has_workers(client):
                     staffed = time.monotonic()
@@ -107,9 +119,14 @@ class Runner:
         except Exception as error:
             if not cluster.is_loss(error):
                 raise
-            kept = f"{self.checkpoint} has" if self.checkpoint else "a checkpoint, where there is one, keeps"
+            kept = (
+                f"{self.checkpoint} has"
+                if self.checkpoint
+                else "a checkpoint, where there is one, keeps"
+            )
             raise SolverError(
-                f"a worker or the cluster was lost ({type(error).__name__}); run again: {kept} the finished work"
+                f"a worker or the cluster was lost ({type(error).__name__}); "
+                f"run again: {kept} the finished work"
             ) from None
         finally:
             for future in futures:
@@ -119,12 +136,17 @@ class Runner:
 
 def task_seed(seed: int, *place: int) -> int:
     """An independent seed for each place in a study."""
-    return int(np.random.SeedSequence([seed, len(place), *place]).generate_state(1, np.uint64)[0] >> np.uint64(1))
+    return int(
+        np.random.SeedSequence([seed, len(place), *place]).generate_state(1, np.uint64)[0]
+        >> np.uint64(1)
+    )
 
 
 @contextmanager
 def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Executor | None]:
-    """A Dask cluster by its scheduler's address, or local processes, or None for this process alone."""
+    """A Dask cluster by its scheduler's address, or local processes, or None for this process
+    alone.
+    """
     if scheduler:
         with cluster.open_client(scheduler) as client:
             yield client.get_executor(pure=False)

@@ -1,4 +1,7 @@
-"""The impressions and bids that a policy meets: random ones, or those of a log. Every policy meets the same."""
+"""The impressions and bids that a policy meets: random ones, or those of a log.
+
+Every policy meets the same.
+"""
 
 from __future__ import annotations
 
@@ -45,9 +48,15 @@ class Traffic:
 
     @classmethod
     def of(cls, model: Model, impressions: int | None, seed: int, spread: float = 0.0) -> Traffic:
-        """Fresh draws from the user types if the scenarios came from them, else draws from the scenarios."""
+        """Fresh draws from the user types if the scenarios came from them, else draws from the
+        scenarios.
+        """
         publisher, scenarios = model.publisher, model.scenarios.at_hand
-        is_fresh = scenarios.generated and publisher.supply and set(scenarios.columns) <= set(publisher.draw(1).columns)
+        is_fresh = (
+            scenarios.generated
+            and publisher.supply
+            and set(scenarios.columns) <= set(publisher.draw(1).columns)
+        )
         count = (publisher.impressions or 1_000_000) if impressions is None else impressions
         count = whole_number("impressions", count, 1, MAX_HORIZON)
         spread = finite_number("the horizon's spread", spread, 0, 0.99)
@@ -62,7 +71,12 @@ class Traffic:
     def length(self, run: int) -> int:
         generator = np.random.default_rng(task_seed(self.seed, run))
         return round(
-            self.level * int(generator.integers(self.shortest, 2 * self.impressions - self.shortest, endpoint=True))
+            self.level
+            * int(
+                generator.integers(
+                    self.shortest, 2 * self.impressions - self.shortest, endpoint=True
+                )
+            )
         )
 
     def policy_seed(self, run: int) -> int:
@@ -71,30 +85,47 @@ class Traffic:
     def chunks(self, run: int, exchange: Exchange) -> Iterator[tuple[Scenarios, Auctions]]:
         for start in [0] if self.has_caps else range(0, self.length(run), CHUNK):
             impressions = self._by_reader(run) if self.has_caps else self._chunk(run, start)
-            quantiles = np.random.default_rng(task_seed(self.seed, run, start, 1)).random(len(impressions))
+            quantiles = np.random.default_rng(task_seed(self.seed, run, start, 1)).random(
+                len(impressions)
+            )
             yield impressions, SimulatedAuctions(exchange, quantiles)
 
     def whole(self, run: int) -> Scenarios:
-        """All impressions of a run. Draws from a log become weights on its rows, so they take no more room."""
+        """All impressions of a run.
+
+        Draws from a log become weights on its rows, so they take no more room.
+        """
         if self.has_caps:
             return self._by_reader(run)
         length, source = self.length(run), self.source
         starts = range(0, length, CHUNK)
         if isinstance(source, Scenarios) and not self.drift and length > len(source):
-            counts = sum(np.bincount(self._rows(source, run, start), minlength=len(source)) for start in starts)
+            counts = sum(
+                np.bincount(self._rows(source, run, start), minlength=len(source))
+                for start in starts
+            )
             return source.take(drawn := np.flatnonzero(counts), np.asarray(counts)[drawn] / length)
         whole_number("the horizon, for hindsight on fresh impressions,", length, 1, MAX_SCENARIOS)
         parts = [self._chunk(run, start) for start in starts]
         return joined(parts, list(map(len, parts))) if len(parts) > 1 else parts[0]
 
     def _by_reader(self, run: int) -> Scenarios:
-        """A whole run, with each reader's views together. Where the source has no readers, each view has its own."""
+        """A whole run, with each reader's views together.
+
+        Where the source has no readers, each view has its own.
+        """
         length = whole_number("the horizon, under caps,", self.length(run), 1, MAX_SCENARIOS)
         seed = task_seed(self.seed, run, 0, 0)
         rows = self.source if isinstance(self.source, Scenarios) else self.source.draw(length, seed)
         readers = readers_of(rows)
-        drawn = drawn_by_reader(rows, np.arange(len(rows)) if readers is None else readers.codes, length, seed)
-        return self.drift(drawn, np.arange(length) / length, task_seed(self.seed, run, 0, 2)) if self.drift else drawn
+        drawn = drawn_by_reader(
+            rows, np.arange(len(rows)) if readers is None else readers.codes, length, seed
+        )
+        return (
+            self.drift(drawn, np.arange(length) / length, task_seed(self.seed, run, 0, 2))
+            if self.drift
+            else drawn
+        )
 
     def _chunk(self, run: int, start: int) -> Scenarios:
         count, source = min(CHUNK, self.length(run) - start), self.source
@@ -104,7 +135,11 @@ class Traffic:
             drawn = source.draw(count, task_seed(self.seed, run, start, 0))
         if self.drift is None:
             return drawn
-        return self.drift(drawn, (start + np.arange(count)) / self.length(run), task_seed(self.seed, run, start, 2))
+        return self.drift(
+            drawn,
+            (start + np.arange(count)) / self.length(run),
+            task_seed(self.seed, run, start, 2),
+        )
 
     def _rows(self, source: Scenarios, run: int, start: int) -> Ints:
         count = min(CHUNK, self.length(run) - start)
@@ -130,17 +165,25 @@ class Recording:
     def of(cls, model: Model, log: Scenarios, bids: BidLog, seed: int) -> Recording:
         if len(bids) != len(log):
             raise InputError(
-                f"the log has {len(log):,} impressions but {len(bids):,} auctions; give one auction per impression"
+                f"the log has {len(log):,} impressions but {len(bids):,} auctions; "
+                "give one auction per impression"
             )
         if log.names != model.publisher.names:
-            raise InputError("the log is for other contracts than the model's; read it with this publisher")
+            raise InputError(
+                "the log is for other contracts than the model's; read it with this publisher"
+            )
         if np.ptp(log.weights) > 1e-9 * log.weights.max():
-            warnings.warn("a replay takes each row as one impression, so the log's weights are not used", stacklevel=3)
+            warnings.warn(
+                "a replay takes each row as one impression, so the log's weights are not used",
+                stacklevel=3,
+            )
             log = replace(log, weights=np.full(len(log), 1 / len(log)), volume=None)
         book, exchange, planned = model.layout.book, model.publisher.exchange, len(log)
         if book and book.is_capped.any() and readers_of(log) is None:
             warnings.warn(
-                "the replayed log has no column `user`, so each impression is taken to be a new reader's", stacklevel=3
+                "the replayed log has no column `user`, "
+                "so each impression is taken to be a new reader's",
+                stacklevel=3,
             )
             log = with_readers(log, np.arange(len(log)))
         log = book.restricted(log) if book else log
@@ -152,7 +195,12 @@ class Recording:
         if exchange.shading and terms["rule"] == "first-price":
             bids = bids.priced(terms["rule"], exchange.shading)
             terms["rule"] = bids.rule
-        return cls(log, RealAuctions(bids, terms["rule"], 1 - terms["revenue_share"]), planned, valid_seed(seed))
+        return cls(
+            log,
+            RealAuctions(bids, terms["rule"], 1 - terms["revenue_share"]),
+            planned,
+            valid_seed(seed),
+        )
 
     def length(self, run: int) -> int:
         return len(self.log)
@@ -167,12 +215,16 @@ class Recording:
         return self.log
 
 
-def _in_time_order(log: Scenarios, bids: BidLog, horizon: tuple[float, float]) -> tuple[Scenarios, BidLog]:
+def _in_time_order(
+    log: Scenarios, bids: BidLog, horizon: tuple[float, float]
+) -> tuple[Scenarios, BidLog]:
     assert log.times is not None
     if not ((log.times >= horizon[0]) & (log.times < horizon[1])).any():
         raise InputError(
-            f"the log begins at {in_words(log.times.min())}, and none of it lies within the model's dates, "
-            f"{in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}; replay a log of those dates"
+            f"the log begins at {in_words(log.times.min())}, "
+            "and none of it lies within the model's dates, "
+            f"{in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}; "
+            "replay a log of those dates"
         )
     order = np.argsort(log.times, kind="stable")
     log, bids = (log, bids) if (np.diff(order) > 0).all() else (log[order], bids.take(order))

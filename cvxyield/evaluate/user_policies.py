@@ -1,4 +1,6 @@
-"""Who takes part in a simulation: a policy of the package, or anyone's object with `decide` and `record`."""
+"""Who takes part in a simulation: a policy of the package, or anyone's object with `decide` and
+`record`.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +41,8 @@ def name_of(entry: Entry) -> str:
         return str(entry[0])
     if not (isinstance(entry, str) or callable(entry)):
         raise InputError(
-            f"a policy is a name, a function make(model, impressions, seed) or a pair of both, not {entry!r}"
+            "a policy is a name, a function make(model, impressions, seed) or a pair of both, "
+            f"not {entry!r}"
         )
     if isinstance(entry, str) and entry not in (*POLICIES, *PUBLISHED):
         raise InputError(unknown("policy", entry, (*POLICIES, *PUBLISHED)))
@@ -53,7 +56,10 @@ def prepared(entry: Entry, model: Model, plan: Plan) -> Recipe | UserPolicy:
     if isinstance(make, str) and make in POLICIES:
         return Recipe.of(make, model, plan)
     return UserPolicy(
-        name, Recipe.of("static", model, plan).plan, PUBLISHED[make] if isinstance(make, str) else make, model
+        name,
+        Recipe.of("static", model, plan).plan,
+        PUBLISHED[make] if isinstance(make, str) else make,
+        model,
     )
 
 
@@ -72,25 +78,38 @@ class UserPolicy:
         except Exception as error:
             error.add_note(f"{OWN_POLICY} {self.name!r}, as it was made")
             raise
-        if missing := [method for method in ("decide", "record") if not callable(getattr(policy, method, None))]:
-            raise InputError(f"policy {self.name!r} has no method {missing[0]}; it needs decide and record")
+        if missing := [
+            method for method in ("decide", "record") if not callable(getattr(policy, method, None))
+        ]:
+            raise InputError(
+                f"policy {self.name!r} has no method {missing[0]}; it needs decide and record"
+            )
         return Driver(self, policy)
 
 
 class Driver:
-    """Takes a user's policy through impressions one by one. What it answers is checked for form, and never repaired."""
+    """Takes a user's policy through impressions one by one.
+
+    What it answers is checked for form, and never repaired.
+    """
 
     def __init__(self, user_policy: UserPolicy, policy: Any) -> None:
         self._name = user_policy.name
         self._policy = policy
         self._is_dated = user_policy.plan.outlook is not None
         self._seen, self._frequencies = 0, Frequencies(user_policy.plan.layout.book)
-        self._options = {name: option for option, name in enumerate((*user_policy.plan.names, None))}
+        self._options = {
+            name: option for option, name in enumerate((*user_policy.plan.names, None))
+        }
 
     def run(self, impressions: Scenarios, auctions: Auctions) -> Outcomes:
         if isinstance(auctions, RealAuctions):
             # A log often holds its own bids, which no policy may know beforehand.
-            known = {name: column for name, column in impressions.columns.items() if not auctions.is_told_by(column)}
+            known = {
+                name: column
+                for name, column in impressions.columns.items()
+                if not auctions.is_told_by(column)
+            }
             impressions = replace(impressions, columns=known)
         count = len(impressions)
         offer = auctions.exchanger(impressions)
@@ -102,10 +121,22 @@ class Driver:
         try:
             for row, (qualities, features, timed) in enumerate(self._arrivals(impressions)):
                 self._seen += 1
-                time = None if impressions.times is None or not self._is_dated else float(impressions.times[row])
-                reader = readers.names[readers.codes[row]] if readers and readers.codes[row] >= 0 else None
+                time = (
+                    None
+                    if impressions.times is None or not self._is_dated
+                    else float(impressions.times[row])
+                )
+                reader = (
+                    readers.names[readers.codes[row]]
+                    if readers and readers.codes[row] >= 0
+                    else None
+                )
                 if reader:
-                    qualities = {name: q for name, q in qualities.items() if not caps.is_full(reader, name, time)}
+                    qualities = {
+                        name: q
+                        for name, q in qualities.items()
+                        if not caps.is_full(reader, name, time)
+                    }
                 decision = policy.decide(qualities, features, **timed)
                 reserve, options[row] = self._checked(decision)
                 if (payment := None if reserve == math.inf else offer(row, reserve)) is not None:
@@ -122,18 +153,26 @@ class Driver:
         reserve = getattr(decision, "reserve", math.nan)
         contract = getattr(decision, "contract", None)
         if not (isinstance(reserve, _NUMBERS) and reserve >= 0):
-            problem = f"gave {decision!r}; return Decision(reserve, contract), with a reserve from 0 to infinity"
+            problem = (
+                f"gave {decision!r}; return Decision(reserve, contract), "
+                "with a reserve from 0 to infinity"
+            )
         elif not isinstance(contract, str | None) or contract not in self._options:
             problem = f"chose an {unknown('contract', contract, filter(None, self._options))}"
         else:
             return float(reserve), self._options[contract]
         raise InputError(f"at impression {self._seen:,}, policy {self._name!r} {problem}")
 
-    def _arrivals(self, rows: Scenarios) -> Iterator[tuple[dict[str, float], dict[str, Any], dict[str, Any]]]:
+    def _arrivals(
+        self, rows: Scenarios
+    ) -> Iterator[tuple[dict[str, float], dict[str, Any], dict[str, Any]]]:
         """A piece at a time, since Python's own numbers take far more room."""
         names = np.array(rows.names, dtype=object)
         for first in range(0, len(rows), _PIECE):
-            piece = rows.take(np.arange(first, min(first + _PIECE, len(rows))), rows.weights[first : first + _PIECE])
+            piece = rows.take(
+                np.arange(first, min(first + _PIECE, len(rows))),
+                rows.weights[first : first + _PIECE],
+            )
             starts = piece.starts.tolist()
             targets = names[piece.targets].tolist()
             qualities = piece.qualities.tolist()

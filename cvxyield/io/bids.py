@@ -1,4 +1,6 @@
-"""Bid logs: a row per auction, or a row per bid as Google Ad Manager and header bidding write them."""
+"""Bid logs: a row per auction, or a row per bid as Google Ad Manager and header bidding write
+them.
+"""
 
 from __future__ import annotations
 
@@ -14,41 +16,84 @@ from cvxyield.io.tabular.extras import extra_columns
 from cvxyield.io.tabular.numbers import dense
 from cvxyield.io.tabular.options import mapping, table_format
 from cvxyield.io.tabular.reader import read_table
-from cvxyield.io.tabular.roles import Role, candidates, check_ids, lacks, named, names_of, require, take, warn_of_unused
+from cvxyield.io.tabular.roles import (
+    Role,
+    candidates,
+    check_ids,
+    lacks,
+    named,
+    names_of,
+    require,
+    take,
+    warn_of_unused,
+)
 from cvxyield.io.tabular.summary_rows import without_totals
 from cvxyield.io.tabular.table import Table
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.demand.auctions import BidLog
 from cvxyield.market.labels import column_rows
 
-_HIGHEST = Role("highest", ("highest bid, first bid, top bid, max bid, bid 1, b1", "winning bid", "first"), True)
-_SECOND = Role("second", ("second bid, second highest, second highest bid, bid 2, b2", "second price"), True)
+_HIGHEST = Role(
+    "highest", ("highest bid, first bid, top bid, max bid, bid 1, b1", "winning bid", "first"), True
+)
+_SECOND = Role(
+    "second", ("second bid, second highest, second highest bid, bid 2, b2", "second price"), True
+)
 _BID = Role("bid", ("bid price, bid amount, bid value", "cpm", "price"), True)
-_AUCTION = Role("auction", ("auction id, key part", "impression, impression id", "request id, request, ad request id"))
-# A plain time of day differs between the bids of one auction, so only this exact stamp joins the key.
+_AUCTION = Role(
+    "auction",
+    ("auction id, key part", "impression, impression id", "request id, request, ad request id"),
+)
+# A plain time of day differs between the bids of one auction, so only this exact stamp joins the
+# key.
 _STAMP = Role("time usec2")
-_SLOT = Role("slot", ("ad unit code, slot id, ad slot, slot element id", "imp id", "ad unit, ad unit id"))
+_SLOT = Role(
+    "slot", ("ad unit code, slot id, ad slot, slot element id", "imp id", "ad unit, ad unit id")
+)
 _REASON = Role("reason", ("bid rejection reason, rejection reason, loss reason",))
 _STATUS = Role("status", ("bid status, outcome, result",))
-_TIMED_OUT = Role("timed_out", ("is timeout, is timed out, late, is late, timeout, bidder timeout, timeout ms",))
+_TIMED_OUT = Role(
+    "timed_out", ("is timeout, is timed out, late, is late, timeout, bidder timeout, timeout ms",)
+)
 _LATENCY = Role("latency", ("time to respond, response time, latency ms, response time ms",))
-FLOOR = Role("floor", ("floor price, bid floor, floor value, floor cpm, hard floor", "reserve, reserve price"), True)
-# A log that has more than this part of its bids under their floors is not one that the floors cut off.
+FLOOR = Role(
+    "floor",
+    ("floor price, bid floor, floor value, floor cpm, hard floor", "reserve, reserve price"),
+    True,
+)
+# A log that has more than this part of its bids under their floors is not one that the floors cut
+# off.
 _MOST_UNDER_FLOORS = 0.1
 _UNUSED = {
     Role("weight", ("weights, count, auctions, bids, bid count, impressions, requests",)): (
         "each row counts once; give a row for each auction or bid"
     )
 }
-ROLES = (_HIGHEST, _SECOND, _BID, _AUCTION, _SLOT, _REASON, _STATUS, _TIMED_OUT, _LATENCY, FLOOR, CURRENCY)
+ROLES = (
+    _HIGHEST,
+    _SECOND,
+    _BID,
+    _AUCTION,
+    _SLOT,
+    _REASON,
+    _STATUS,
+    _TIMED_OUT,
+    _LATENCY,
+    FLOOR,
+    CURRENCY,
+)
 # A bid that lost only to the old reserve would take part under a lower one.
 _BELOW_RESERVE = re.compile(r"floor|reserve|min(imum)?[ _]?(cpm|price|bid)", re.IGNORECASE)
 _TOOK_PART = re.compile(
-    r"|0|none|null|winn(er|ing)|won|win|outbid|lost|lose|loser|loss|ok|valid|bid|good|success|accepted|available|received"
-    r"|responded|rendered|served|eligible|targeting.?set|(bid.?)(won|response|available|received)|in.?time|on.?time",
+    r"|0|none|null|winn(er|ing)|won|win|outbid|lost|lose|loser|loss|ok|valid|bid|good|success|"
+    r"accepted|available|received"
+    r"|responded|rendered|served|eligible|targeting.?set|(bid.?)(won|response|available|"
+    r"received)|in.?time|on.?time",
     re.IGNORECASE,
 )
-_KEPT_OUT = re.compile(r"time.?out|timed|late|no.?bid|reject|block|error|invalid|filter|expired|consent", re.IGNORECASE)
+_KEPT_OUT = re.compile(
+    r"time.?out|timed|late|no.?bid|reject|block|error|invalid|filter|expired|consent", re.IGNORECASE
+)
 
 
 def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> BidLog:
@@ -57,13 +102,14 @@ def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> Bi
     Parameters
     ----------
     source : path or DataFrame
-        A row for each auction (`highest`, `second`), or for each `bid` with its `auction`. A column `floor` has the
-        floor that was in force. Bids that were blocked or came too late are left out.
+        A row for each auction (`highest`, `second`), or for each `bid` with its `auction`. A column
+        `floor` has the floor that was in force. Bids that were blocked or came too late are left
+        out.
     price_unit : str
         That of the prices: "impression", "cpm", "micros" or "cpm-micros".
     **options
-        Table options, as in a model file. A request that drew no bid has no row in a file of bids, so give the number
-        of all `requests`.
+        Table options, as in a model file. A request that drew no bid has no row in a file of bids,
+        so give the number of all `requests`.
 
     Returns
     -------
@@ -76,23 +122,36 @@ def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> Bi
         With the row and the column that cannot be read.
     """
     format = table_format(options)
-    table = without_totals(read_table(source, names_of([*ROLES, _STAMP]), format)).without_empty_rows()
+    table = without_totals(
+        read_table(source, names_of([*ROLES, _STAMP]), format)
+    ).without_empty_rows()
     is_per_bid = _is_per_bid(table)
-    highest, second, columns, rows = _by_auction(table, price_unit) if is_per_bid else _as_listed(table, price_unit)
+    highest, second, columns, rows = (
+        _by_auction(table, price_unit) if is_per_bid else _as_listed(table, price_unit)
+    )
     floors = _floors(table, rows, highest, price_unit)
     warn_of_unused(table, _UNUSED)
-    is_ad_manager = is_per_bid and table.reading.taken["bid"] == named(table, "BidPrice") and _is_from_ad_manager(table)
+    is_ad_manager = (
+        is_per_bid
+        and table.reading.taken["bid"] == named(table, "BidPrice")
+        and _is_from_ad_manager(table)
+    )
     is_first_price = is_ad_manager or (is_per_bid and named(table, "adUnitCode") is not None)
     if is_first_price:
-        table.reading.remarks.append("first price" + (", net of the revenue share" if is_ad_manager else ""))
+        table.reading.remarks.append(
+            "first price" + (", net of the revenue share" if is_ad_manager else "")
+        )
     answered = 1.0
     if format.requests is not None:
-        requests = whole_number(f"{table.source}: the requests", format.requests, len(highest), MAX_HORIZON)
+        requests = whole_number(
+            f"{table.source}: the requests", format.requests, len(highest), MAX_HORIZON
+        )
         answered = len(highest) / requests
     elif is_ad_manager or (is_per_bid and not np.isnan(highest).any()):
         table.warn(
             "a request that drew no bid has no row here, so sales may be overstated; "
-            "state requests = N, the number of all requests, for this table (--table-option requests=N)"
+            "state requests = N, the number of all requests, "
+            "for this table (--table-option requests=N)"
         )
     table.report(f"{len(highest):,} auctions")
     rule = "first-price" if is_first_price else None
@@ -113,23 +172,34 @@ def _floors(table: Table, rows: Ints | slice, highest: Floats, price_unit: str) 
         problem = str(error).removeprefix(f"{table.source}").lstrip(":, ")
         table.warn(f"the floors are not used, so the log is taken to show every bid: {problem}")
         return None
-    if ((highest > 0) & (highest < floors[rows])).sum() > _MOST_UNDER_FLOORS * (highest > 0).sum() + 1:
+    if ((highest > 0) & (highest < floors[rows])).sum() > _MOST_UNDER_FLOORS * (
+        highest > 0
+    ).sum() + 1:
         table.warn(
-            f"many bids are under their {table.title(column)}, so the log is taken to show every bid; "
+            f"many bids are under their {table.title(column)}, "
+            "so the log is taken to show every bid; "
             "if it does not, give floors and bids in one unit"
         )
         return None
-    warn_of_prices_under_floors(table, highest, floors[rows], "they count as auctions without a bid")
+    warn_of_prices_under_floors(
+        table, highest, floors[rows], "they count as auctions without a bid"
+    )
     return per_impression(floors[rows], price_unit)
 
 
-def warn_of_prices_under_floors(table: Table, prices: Floats, floors: Floats, treatment: str) -> None:
+def warn_of_prices_under_floors(
+    table: Table, prices: Floats, floors: Floats, treatment: str
+) -> None:
     if count := int(((prices > 0) & (prices < floors * (1 - 1e-9))).sum()):
-        table.warn(f"{count:,} of {int((prices > 0).sum()):,} prices are under their floor; {treatment}")
+        table.warn(
+            f"{count:,} of {int((prices > 0).sum()):,} prices are under their floor; {treatment}"
+        )
 
 
 def _is_from_ad_manager(table: Table) -> bool:
-    return any(named(table, name) is not None for name in ("KeyPart", "TimeUsec2", "BidRejectionReason"))
+    return any(
+        named(table, name) is not None for name in ("KeyPart", "TimeUsec2", "BidRejectionReason")
+    )
 
 
 def _is_per_bid(table: Table) -> bool:
@@ -139,29 +209,56 @@ def _is_per_bid(table: Table) -> bool:
         raise lacks(table, "'highest' (one row per auction) or 'bid' (one row per bid)", "highest")
     if not (highest and bid) or {"highest", "bid"} & table.format.columns.keys():
         return bool(bid) and (not highest or bool(table.format.columns.get("bid")))
-    return bool(auction) and len(table.groups([], auction[0][:1])[1]) < len(table) and not candidates(table, _SECOND)
+    return (
+        bool(auction)
+        and len(table.groups([], auction[0][:1])[1]) < len(table)
+        and not candidates(table, _SECOND)
+    )
 
 
-def _as_listed(table: Table, price_unit: str) -> tuple[Floats, Floats, dict[str, Any], Ints | slice]:
-    used = [column for column in (require(table, _HIGHEST), take(table, _SECOND)) if column is not None]
+def _as_listed(
+    table: Table, price_unit: str
+) -> tuple[Floats, Floats, dict[str, Any], Ints | slice]:
+    used = [
+        column for column in (require(table, _HIGHEST), take(table, _SECOND)) if column is not None
+    ]
     if len(used) == 1 and "second" not in table.format.columns:
         missing = str(lacks(table, "'second'", "second")).removeprefix(f"{table.source}: ")
         table.warn(f"{missing}. Without it, a second-price sale pays only the reserve")
     check_price_headers(table, used, price_unit)
     top, second = [*dense(table, used), np.zeros(len(table))][:2]
     table.refuse(used[0], top < 0, "is negative; bids must be at least 0")
-    table.refuse(used[-1], (second < 0) | (second > np.nan_to_num(top)), "must lie between 0 and the highest bid")
-    ids = [at for rank in candidates(table, _AUCTION)[:1] + candidates(table, _SLOT)[:1] for at in rank[:1]]
-    if candidates(table, _AUCTION) and len(used) == 1 and len(table.groups([], ids)[1]) < len(table):
+    table.refuse(
+        used[-1],
+        (second < 0) | (second > np.nan_to_num(top)),
+        "must lie between 0 and the highest bid",
+    )
+    ids = [
+        at
+        for rank in candidates(table, _AUCTION)[:1] + candidates(table, _SLOT)[:1]
+        for at in rank[:1]
+    ]
+    if (
+        candidates(table, _AUCTION)
+        and len(used) == 1
+        and len(table.groups([], ids)[1]) < len(table)
+    ):
         table.warn(
-            f"{table.title(ids[0])} repeats, but each row was read as an auction; if it is a bid, {mapping('bid')}"
+            f"{table.title(ids[0])} repeats, but each row was read as an auction; "
+            f"if it is a bid, {mapping('bid')}"
         )
     return top, second, extra_columns(table, used), slice(None)
 
 
-def _by_auction(table: Table, price_unit: str) -> tuple[Floats, Floats, dict[str, Any], Ints | slice]:
+def _by_auction(
+    table: Table, price_unit: str
+) -> tuple[Floats, Floats, dict[str, Any], Ints | slice]:
     column, keys = require(table, _BID), [require(table, _AUCTION)]
-    keys += [at for at in [take(table, Role("time") if "time" in table.format.columns else _STAMP)] if at is not None]
+    keys += [
+        at
+        for at in [take(table, Role("time") if "time" in table.format.columns else _STAMP)]
+        if at is not None
+    ]
     for key in keys:
         check_ids(table, key)
     auctions, firsts = table.groups(keys, [at for at in [take(table, _SLOT)] if at is not None])
@@ -169,7 +266,10 @@ def _by_auction(table: Table, price_unit: str) -> tuple[Floats, Floats, dict[str
     (bids,) = dense(table, [column])
     bids[_kept_out(table)] = np.nan
     table.refuse(column, bids < 0, "is negative; bids must be at least 0")
-    columns = {name: column_rows(values, firsts) for name, values in extra_columns(table, [*keys, column]).items()}
+    columns = {
+        name: column_rows(values, firsts)
+        for name, values in extra_columns(table, [*keys, column]).items()
+    }
     return *_two_highest(bids, auctions, len(firsts)), columns, firsts
 
 
@@ -196,7 +296,10 @@ def _kept_out(table: Table) -> Bools:
                 if role is _REASON or _KEPT_OUT.search(name):
                     out |= _counted(table, (codes == code) & ~out, f"marked {name!r}")
                 elif code < 10:
-                    table.warn(f"bids with {name!r} in {table.title(column)} were kept; remove any that could not win")
+                    table.warn(
+                        f"bids with {name!r} in {table.title(column)} were kept; "
+                        "remove any that could not win"
+                    )
     return out | _counted(table, _too_late(table) & ~out, "timed out")
 
 
@@ -209,7 +312,10 @@ def _too_late(table: Table) -> Bools:
     if set(words) <= {"", "0", "1", "true", "false", "yes", "no", "y", "n", "t", "f"}:
         return np.isin(words, ["1", "true", "yes", "y", "t"])[codes]
     if (latency := take(table, _LATENCY)) is None:
-        table.warn(f"{table.title(column)} is not used, since no column has each bid's time; {mapping('latency')}")
+        table.warn(
+            f"{table.title(column)} is not used, since no column has each bid's time; "
+            f"{mapping('latency')}"
+        )
         return table.marked([])
     took, allowed = dense(table, [latency, column])
     return took > allowed

@@ -1,4 +1,6 @@
-"""What a list says of each line's goal: whether the line owes anything, in which unit, and how much."""
+"""What a list says of each line's goal: whether the line owes anything, in which unit, and how
+much.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +26,10 @@ Words = list[str | None]
 
 
 def line_words(table: Table, names: list[str], count: int | None) -> dict[str, Words]:
-    """Each line's `type`, `status` and `unit`. One that is guaranteed, live and in impressions needs none."""
+    """Each line's `type`, `status` and `unit`.
+
+    One that is guaranteed, live and in impressions needs none.
+    """
     types = _known(table, (TYPE, GOAL_TYPE), names, line_types.is_known_type, "a guaranteed line")
     statuses = _known(table, (STATUS,), names, line_types.is_known_status, "live")
     units: Words = [None] * len(table)
@@ -36,7 +41,9 @@ def line_words(table: Table, names: list[str], count: int | None) -> dict[str, W
     return {"type": types, "status": statuses, "unit": units}
 
 
-def _known(table: Table, roles: tuple[Role, ...], names: list[str], is_known: Any, guess: str) -> Words:
+def _known(
+    table: Table, roles: tuple[Role, ...], names: list[str], is_known: Any, guess: str
+) -> Words:
     """Of a line's words in the columns of these roles, the first that changes what it owes."""
     words: Words = [None] * len(table)
     for role in roles:
@@ -45,10 +52,13 @@ def _known(table: Table, roles: tuple[Role, ...], names: list[str], is_known: An
             table.reading.taken.setdefault(role.name, column)
             table.reading.mentioned.add(column)
             if odd := [
-                f"{text!r} (line {name!r})" for name, text in zip(names, texts, strict=True) if not is_known(text)
+                f"{text!r} (line {name!r})"
+                for name, text in zip(names, texts, strict=True)
+                if not is_known(text)
             ]:
                 table.warn(
-                    f"in the column {table.title(column)}, {listed(odd, 3)} is not known, and was read as {guess}"
+                    f"in the column {table.title(column)}, {listed(odd, 3)} is not known, "
+                    f"and was read as {guess}"
                 )
             for row, text in enumerate(texts):
                 matters = line_types.is_sponsorship(text) or line_types.why_idle(text, text, None)
@@ -60,14 +70,23 @@ def _units(table: Table, types: Words, has_count: Bools) -> Words:
     if (column := take(table, UNIT, fits=lambda at: table.cells[at].is_text)) is not None:
         if not table.cells[column].is_text and len(table.cells[column]):
             raise table.error(
-                table.cells[column].rows[0], column, f"is no unit, such as impressions; {mapping('unit', '')}"
+                table.cells[column].rows[0],
+                column,
+                f"is no unit, such as impressions; {mapping('unit', '')}",
             )
         units = table.texts(column)
     else:
         costs = [table.texts(at) for rank in candidates(table, COST_TYPE) for at in rank]
-        units = [_UNITS_BY_COST.get(cost_type(text), "") for text in costs[0]] if costs else [""] * len(table)
+        units = (
+            [_UNITS_BY_COST.get(cost_type(text), "") for text in costs[0]]
+            if costs
+            else [""] * len(table)
+        )
         # A sponsorship's goal is a percentage, however it is paid for.
-        units = ["" if line_types.is_sponsorship(kind) else unit for kind, unit in zip(types, units, strict=True)]
+        units = [
+            "" if line_types.is_sponsorship(kind) else unit
+            for kind, unit in zip(types, units, strict=True)
+        ]
     return [
         unit if is_set and not line_types.is_impressions(unit) else None
         for unit, is_set in zip(units, has_count, strict=True)
@@ -75,16 +94,34 @@ def _units(table: Table, types: Words, has_count: Bools) -> Words:
 
 
 def _warn_of_daily_goals(table: Table, names: list[str], types: Words) -> None:
-    for column in (at for role in (TYPE, GOAL_TYPE) for rank in candidates(table, role) for at in rank):
+    for column in (
+        at for role in (TYPE, GOAL_TYPE) for rank in candidates(table, role) for at in rank
+    ):
         rows = zip(names, types, table.texts(column), strict=True)
-        if daily := [repr(name) for name, kind, text in rows if text.lower() == "daily" and not kind]:
-            table.warn(f"the goal of {listed(daily)} is daily, but was booked for the whole flight; multiply it out")
+        if daily := [
+            repr(name) for name, kind, text in rows if text.lower() == "daily" and not kind
+        ]:
+            table.warn(
+                f"the goal of {listed(daily)} is daily, but was booked for the whole flight; "
+                "multiply it out"
+            )
 
 
 def cost_type(text: str) -> str:
     """As its abbreviation, such as CPM."""
-    words = {"thousand": "CPM", "mille": "CPM", "click": "CPC", "action": "CPA", "acquisition": "CPA", "day": "CPD"}
-    found = (short for word, short in words.items() if word in text.lower() and "view" not in text.lower())
+    words = {
+        "thousand": "CPM",
+        "mille": "CPM",
+        "click": "CPC",
+        "action": "CPA",
+        "acquisition": "CPA",
+        "day": "CPD",
+    }
+    found = (
+        short
+        for word, short in words.items()
+        if word in text.lower() and "view" not in text.lower()
+    )
     return next(found, text.upper())
 
 
@@ -93,11 +130,18 @@ def without_odd_cells(table: Table, column: int, is_idle: Bools) -> None:
     table.clear(column, is_idle & table.marked(not_numbers(table, column)))
 
 
-def counts_of(table: Table, column: int, words: dict[str, Words], is_idle: Bools) -> list[float | None]:
-    """Impressions, but a sponsorship's percentage. A line that owes nothing keeps only a count of impressions."""
+def counts_of(
+    table: Table, column: int, words: dict[str, Words], is_idle: Bools
+) -> list[float | None]:
+    """Impressions, but a sponsorship's percentage.
+
+    A line that owes nothing keeps only a count of impressions.
+    """
     cells = table.cells[column]
     has_sign = (
-        cells.matching("%") | ("%" in table.title(column)) | (False if cells.is_percent is None else cells.is_percent)
+        cells.matching("%")
+        | ("%" in table.title(column))
+        | (False if cells.is_percent is None else cells.is_percent)
     )
     is_percent = table.marked(cells.rows[has_sign])
     is_sponsorship = np.array(list(map(line_types.is_sponsorship, words["type"])))
@@ -112,12 +156,17 @@ def counts_of(table: Table, column: int, words: dict[str, Words], is_idle: Bools
     table.refuse(
         column,
         (is_percent | says_percent) & is_live & ~is_sponsorship,
-        "is a percentage, not a count; give the line the `type` sponsorship, or the impressions that it comes to",
+        "is a percentage, not a count; give the line the `type` sponsorship, "
+        "or the impressions that it comes to",
     )
     counts = dense(table, [column], whole=True)[0] * np.where(is_percent, 100, 1)
     counts = np.where(is_percent, counts.round(9), counts)
     table.refuse(
-        column, is_percent & ~is_idle & (counts > 100), "is above 100%; give the part of the traffic that fits it"
+        column,
+        is_percent & ~is_idle & (counts > 100),
+        "is above 100%; give the part of the traffic that fits it",
     )
     is_odd = is_idle & ((is_percent & ~is_sponsorship) | (counts < 0) | (counts % 1 > 0))
-    return [None if np.isnan(count) else count for count in np.where(is_odd, np.nan, counts).tolist()]
+    return [
+        None if np.isnan(count) else count for count in np.where(is_odd, np.nan, counts).tolist()
+    ]

@@ -19,7 +19,15 @@ from cvxyield.io.tabular.headers import role_key, whole_id
 from cvxyield.io.tabular.numbers import dense, not_numbers
 from cvxyield.io.tabular.options import mapping, table_format
 from cvxyield.io.tabular.reader import read_table
-from cvxyield.io.tabular.roles import candidates, check_ids, lacks, names_of, require, take, warn_of_unused
+from cvxyield.io.tabular.roles import (
+    candidates,
+    check_ids,
+    lacks,
+    names_of,
+    require,
+    take,
+    warn_of_unused,
+)
 from cvxyield.io.tabular.summary_rows import without_listed_totals
 from cvxyield.io.tabular.table import Table
 from cvxyield.io.time_columns import flight_dates
@@ -40,7 +48,10 @@ _SHARE_AND_COUNT = 0.005
 
 @dataclass(frozen=True)
 class Booking:
-    """A contract as it was written, and where. `terms` has the arguments of `Contract` that were given."""
+    """A contract as it was written, and where.
+
+    `terms` has the arguments of `Contract` that were given.
+    """
 
     place: str
     name: str
@@ -49,10 +60,16 @@ class Booking:
 
     @classmethod
     def of(cls, place: str, name: str, values: dict[str, Any]) -> Booking:
-        terms = {key: value for key, value in values.items() if value is not None and key != "min_quality"}
+        terms = {
+            key: value
+            for key, value in values.items()
+            if value is not None and key != "min_quality"
+        }
         return cls(place, name, terms, values.get("min_quality"))
 
-    def contract(self, impressions: int | None, default_penalty: float, *, may_wait: bool = False) -> Contract:
+    def contract(
+        self, impressions: int | None, default_penalty: float, *, may_wait: bool = False
+    ) -> Contract:
         """If it `may_wait` for a forecast, a count needs no `impressions` yet."""
         with located(self.place):
             terms: dict[str, Any] = {"penalty": default_penalty} | self.terms
@@ -64,19 +81,29 @@ class Booking:
                 return counted if share is None else Contract(self.name, share, **terms)
             if impressions is None:
                 raise InputError(
-                    "a count needs the horizon; set `impressions` at the top of the model, or pass --impressions"
+                    "a count needs the horizon; set `impressions` at the top of the model, "
+                    "or pass --impressions"
                 )
             if count > impressions and not counted.may_pass_horizon:
-                raise InputError(f"the count {count:g} must be a whole number up to the horizon of {impressions:,}")
+                raise InputError(
+                    f"the count {count:g} must be a whole number up to the horizon "
+                    f"of {impressions:,}"
+                )
             if share is not None and abs(share - count / impressions) > _SHARE_AND_COUNT:
-                raise InputError(f"the share {share:g} and the count {count:g} disagree; give only one")
+                raise InputError(
+                    f"the share {share:g} and the count {count:g} disagree; give only one"
+                )
             return Contract(self.name, count / impressions, **terms)
 
 
 def read_bookings(source: Any, *, is_dated: bool = False, **options: Any) -> list[Booking]:
-    """Unless the model `is_dated`, dates and rules that cannot be read are passed over with a warning."""
+    """Unless the model `is_dated`, dates and rules that cannot be read are passed over with a
+    warning.
+    """
     amounts = [roles.SHARE, roles.COUNT, roles.DELIVERED, *roles.TERMS]
-    table = read_table(source, names_of([roles.NAME, *amounts]), table_format(options)).without_empty_rows()
+    table = read_table(
+        source, names_of([roles.NAME, *amounts]), table_format(options)
+    ).without_empty_rows()
     for key in table.format.columns.keys() - (known := [role.name for role in roles.ROLES]):
         table.warn(f"in columns, {unknown('role', key, known)}")
     name = require(table, roles.NAME)
@@ -84,9 +111,13 @@ def read_bookings(source: Any, *, is_dated: bool = False, **options: Any) -> lis
     if not {"share", "count"} & set(columns):
         raise lacks(table, "'share' or 'count'", "count")
     if len(table) > _MOST_LINES:
-        raise InputError(f"{table.source}: {len(table):,} contracts is above the limit of {MAX_CONTRACTS:,}")
+        raise InputError(
+            f"{table.source}: {len(table):,} contracts is above the limit of {MAX_CONTRACTS:,}"
+        )
     size = "count" if "count" in columns else "share"
-    table = without_listed_totals(table, name, columns[size], whole=size == "count").without_empty_rows()
+    table = without_listed_totals(
+        table, name, columns[size], whole=size == "count"
+    ).without_empty_rows()
     check_ids(table, name)
     codes, labels = table.labels(name, required=True)
     names = _told_apart(table, [whole_id(labels[code]) for code in codes])
@@ -96,7 +127,10 @@ def read_bookings(source: Any, *, is_dated: bool = False, **options: Any) -> lis
     _warn_of_unused(table)
     table.report(f"{len(table):,} contracts")
     rows = _within_limit(table, is_idle)
-    return [Booking.of(table.place(row), names[row], {key: cells[row] for key, cells in terms.items()}) for row in rows]
+    return [
+        Booking.of(table.place(row), names[row], {key: cells[row] for key, cells in terms.items()})
+        for row in rows
+    ]
 
 
 def read_contracts(source: Any, impressions: int | None = None, **options: Any) -> list[Contract]:
@@ -107,7 +141,8 @@ def read_contracts(source: Any, impressions: int | None = None, **options: Any) 
     source : path or DataFrame
         A table with `name`, and `share` or `count`; optionally any other argument of `Contract`.
     impressions : int, optional
-        The horizon, by which counts are divided. A list with dates can leave that to its publisher's forecast.
+        The horizon, by which counts are divided. A list with dates can leave that to its
+        publisher's forecast.
     **options
         Table options, such as ``columns={"count": "Goal"}``.
 
@@ -127,31 +162,51 @@ def read_contracts(source: Any, impressions: int | None = None, **options: Any) 
 
 def _within_limit(table: Table, is_idle: Bools) -> Sequence[int]:
     if (live := int((~is_idle).sum())) > MAX_CONTRACTS:
-        raise InputError(f"{table.source}: {live:,} contracts is above the limit of {MAX_CONTRACTS:,}")
+        raise InputError(
+            f"{table.source}: {live:,} contracts is above the limit of {MAX_CONTRACTS:,}"
+        )
     if len(table) <= MAX_CONTRACTS:
         return range(len(table))
-    table.warn(f"{is_idle.sum():,} lines owe nothing, and were dropped to keep within {MAX_CONTRACTS:,} contracts")
+    table.warn(
+        f"{is_idle.sum():,} lines owe nothing, and were dropped to keep within "
+        f"{MAX_CONTRACTS:,} contracts"
+    )
     return np.flatnonzero(~is_idle).tolist()
 
 
-def _amounts(table: Table, columns: dict[str, int], words: dict[str, Any], is_idle: Bools) -> dict[str, list[Any]]:
+def _amounts(
+    table: Table, columns: dict[str, int], words: dict[str, Any], is_idle: Bools
+) -> dict[str, list[Any]]:
     for column in columns.values():
         without_odd_cells(table, column, is_idle)
     plain = [role for role in columns if role not in ("count", "delivered")]
     values = dict(zip(plain, dense(table, [columns[role] for role in plain]), strict=True))
-    amounts = {"count": counts_of(table, columns["count"], words, is_idle)} if "count" in columns else {}
+    amounts = (
+        {"count": counts_of(table, columns["count"], words, is_idle)} if "count" in columns else {}
+    )
     if "delivered" in columns:
         column = columns["delivered"]
-        # Ad servers write these for a line that has had nothing yet, or whose count they do not know.
+        # Ad servers write these for a line that has had nothing yet, or whose count they do not
+        # know.
         table.clear(
-            column, table.marked(table.cells[column].rows[table.cells[column].matching("^(n/?a|-+|\u2013|\u2014)$")])
+            column,
+            table.marked(
+                table.cells[column].rows[table.cells[column].matching("^(n/?a|-+|\u2013|\u2014)$")]
+            ),
         )
         (values["delivered"],) = dense(table, [column], whole=True)
-        is_bad = (values["delivered"] < 0) | (values["delivered"] % 1 > 0) | ("%" in table.title(column))
+        is_bad = (
+            (values["delivered"] < 0) | (values["delivered"] % 1 > 0) | ("%" in table.title(column))
+        )
         is_bad |= table.marked(table.cells[column].rows[table.cells[column].matching("%")])
-        table.refuse(column, is_bad, f"is not a number of impressions; correct it, or {mapping('delivered', '')}")
+        table.refuse(
+            column,
+            is_bad,
+            f"is not a number of impressions; correct it, or {mapping('delivered', '')}",
+        )
     return amounts | {
-        role: [None if np.isnan(cell) else cell for cell in cells.tolist()] for role, cells in values.items()
+        role: [None if np.isnan(cell) else cell for cell in cells.tolist()]
+        for role, cells in values.items()
     }
 
 
@@ -162,16 +217,25 @@ def _told_apart(table: Table, names: list[str]) -> list[str]:
         return names
     check_ids(table, column)
     ids = map(whole_id, table.texts(column))
-    named = [f"{name} ({id})" if name in twice and id else name for name, id in zip(names, ids, strict=True)]
+    named = [
+        f"{name} ({id})" if name in twice and id else name
+        for name, id in zip(names, ids, strict=True)
+    ]
     example = named[names.index(twice[0])]
-    table.warn(f"several lines are named {listed(list(map(repr, twice)))}, so each has its id, as in {example!r}")
+    table.warn(
+        f"several lines are named {listed(list(map(repr, twice)))}, so each has its id, "
+        f"as in {example!r}"
+    )
     return named
 
 
 def _warn_of_unused(table: Table) -> None:
     warn_of_unused(table, roles.UNUSED)
     known = {
-        at for role in (*roles.UNUSED, roles.UNIT, roles.COST_TYPE) for rank in candidates(table, role) for at in rank
+        at
+        for role in (*roles.UNUSED, roles.UNIT, roles.COST_TYPE)
+        for rank in candidates(table, role)
+        for at in rank
     }
     known |= {*table.reading.taken.values(), *table.reading.mentioned}
     others = [
@@ -180,8 +244,15 @@ def _warn_of_unused(table: Table) -> None:
         if at not in known and len(table.cells[at]) and not roles.HARMLESS.fullmatch(role_key(name))
     ]
     if others:
-        subject = f"the columns {listed(others, 30)} are" if len(others) > 1 else f"the column {others[0]} is"
-        table.warn(f"{subject} not used; if one holds a term, state it in a column that is read, or {mapping('ROLE')}")
+        subject = (
+            f"the columns {listed(others, 30)} are"
+            if len(others) > 1
+            else f"the column {others[0]} is"
+        )
+        table.warn(
+            f"{subject} not used; if one holds a term, state it in a column that is read, "
+            f"or {mapping('ROLE')}"
+        )
 
 
 def _book_terms(table: Table, is_dated: bool, is_idle: Bools) -> dict[str, list[Any]]:
@@ -202,9 +273,14 @@ def _book_terms(table: Table, is_dated: bool, is_idle: Bools) -> dict[str, list[
 def _flights(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
     """The dates of idle lines can show whether the day comes first, but need not be readable."""
     start, end = take(table, roles.START), take(table, roles.END)
-    for column, words in (start, "immediately|now|asap|none"), (end, "unlimited|none|open|ongoing|no end( date)?"):
+    for column, words in (
+        (start, "immediately|now|asap|none"),
+        (end, "unlimited|none|open|ongoing|no end( date)?"),
+    ):
         if column is not None:
-            table.cells[column] = table.cells[column].where(~table.cells[column].matching(f"^({words})$"))
+            table.cells[column] = table.cells[column].where(
+                ~table.cells[column].matching(f"^({words})$")
+            )
     try:
         return dict(flight_dates(table, start, end))
     except InputError:
@@ -230,10 +306,13 @@ def _rules(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
 
 
 def _caps(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
-    """A column that is only called frequency, and holds plain numbers, is a report's average and no cap."""
+    """A column that is only called frequency, and holds plain numbers, is a report's average and no
+    cap.
+    """
     found = [at for rank in candidates(table, roles.FREQUENCY_CAP) for at in rank]
     is_average = all(
-        role_key(table.title(at).strip("'")) == "frequency" and not len(not_numbers(table, at)) for at in found
+        role_key(table.title(at).strip("'")) == "frequency" and not len(not_numbers(table, at))
+        for at in found
     )
     if is_average or (column := take(table, roles.FREQUENCY_CAP)) is None:
         return {}
@@ -260,15 +339,17 @@ def _rates(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
     (rates,) = dense(table, [column])
     _drop_rates(table, column, rates < 0, "is negative")
     rates[rates < 0] = np.nan
-    # Ad Manager's reports for programs give money in micros, and put the kind of column before its name.
-    if re.search(r"micro|^'DimensionAttribute\.", table.title(column), re.IGNORECASE) and _is_micros(
-        table, column, rates
-    ):
+    # Ad Manager's reports for programs give money in micros, and put the kind of column before its
+    # name.
+    if re.search(
+        r"micro|^'DimensionAttribute\.", table.title(column), re.IGNORECASE
+    ) and _is_micros(table, column, rates):
         rates = shifted(rates, 6)
         table.reading.remarks.append("rates in micros")
     elif (rates > _HIGHEST_RATE).any():
         table.warn(
-            f"a rate of {np.nanmax(rates):,.0f} was read as a CPM; if it is in micros, add '(micros)' to its header"
+            f"a rate of {np.nanmax(rates):,.0f} was read as a CPM; "
+            "if it is in micros, add '(micros)' to its header"
         )
     return {"rate": [None if np.isnan(rate) else rate for rate in rates.tolist()]}
 
@@ -280,5 +361,8 @@ def _is_micros(table: Table, column: int, rates: Floats) -> bool:
 def _drop_rates(table: Table, column: int, is_bad: Bools, problem: str) -> None:
     if is_bad.any():
         lines = listed([str(line) for line in table.lines[is_bad]])
-        table.warn(f"{table.title(column)} {problem} in {table.row_word} {lines}, so there is no rate there")
+        table.warn(
+            f"{table.title(column)} {problem} in {table.row_word} {lines}, "
+            "so there is no rate there"
+        )
         table.clear(column, is_bad)

@@ -20,7 +20,8 @@ SHARE = Role("share", ("rho",), is_amount=True)
 COUNT = Role(
     "count",
     (
-        "goal, goal quantity, line item goal quantity, impression goal, impressions goal, goal impressions, booked, "
+        "goal, goal quantity, line item goal quantity, impression goal, impressions goal, "
+        "goal impressions, booked, "
         "booked impressions, impressions booked, line item goal, primary goal units, "
         "line item primary goal units absolute",
         "contracted quantity, contracted impressions, line item contracted quantity, quantity",
@@ -31,7 +32,8 @@ COUNT = Role(
 DELIVERED = Role(
     "delivered",
     (
-        "delivered impressions, impressions delivered, lifetime impressions, line item lifetime impressions, "
+        "delivered impressions, impressions delivered, lifetime impressions, "
+        "line item lifetime impressions, "
         "delivered to date, impressions to date, delivered so far",
     ),
     is_amount=True,
@@ -59,12 +61,17 @@ START, END = (
 )
 ID = Role("id", ("line item id, contract id",))
 TARGETING = Role("targeting", ("targeting rule, rule",))
-RATE = Role("rate", ("line item rate, line item cost per unit, cost per unit, cpm rate, rate cpm", "cpm"))
-COST_TYPE = Role("cost_type", ("rate type, line item cost type, pricing model, cost method, cost structure",))
+RATE = Role(
+    "rate", ("line item rate, line item cost per unit, cost per unit, cpm rate, rate cpm", "cpm")
+)
+COST_TYPE = Role(
+    "cost_type", ("rate type, line item cost type, pricing model, cost method, cost structure",)
+)
 UNIT = Role(
     "unit",
     (
-        "goal unit, goal unit type, unit type, goal units, line item goal unit type, line item primary goal unit type",
+        "goal unit, goal unit type, unit type, goal units, line item goal unit type, "
+        "line item primary goal unit type",
         "units",
     ),
 )
@@ -73,18 +80,32 @@ GOAL_TYPE = Role("goal_type", ("line item goal type, line item primary goal type
 STATUS = Role("status", ("line item status, delivery status, line item computed status, state",))
 FREQUENCY_CAP = Role(
     "frequency_cap",
-    ("frequency caps, freq cap, line item frequency cap, line item frequency caps, frequency capping", "frequency"),
+    (
+        "frequency caps, freq cap, line item frequency cap, line item frequency caps, "
+        "frequency capping",
+        "frequency",
+    ),
 )
 UNUSED = {
-    Role("geography", ("geo targeting, geo, inventory, audience",)): "write it as a rule in a column `targeting`",
-    Role("currency", ("currency code, line item currency code",)): "all money is taken to be in one currency",
-    Role("weight", ("priority, line item priority",)): "contracts differ only by their gamma and penalty",
+    Role(
+        "geography", ("geo targeting, geo, inventory, audience",)
+    ): "write it as a rule in a column `targeting`",
+    Role(
+        "currency", ("currency code, line item currency code",)
+    ): "all money is taken to be in one currency",
+    Role(
+        "weight", ("priority, line item priority",)
+    ): "contracts differ only by their gamma and penalty",
 }
-# Columns that only name or describe a line. Any other that is not used may hold a term, and is named in a warning.
+# Columns that only name or describe a line. Any other that is not used may hold a term, and is
+# named in a warning.
 HARMLESS = re.compile(
-    r"(lineitem|contract|campaign|deal|order|advertiser|agency|client|brand|external)?(name|id|number)?"
-    r"|notes?|comments?|description|labels?|tags?|ponumber|.*(salesperson|trafficker|owner|manager)(name|id)?"
-    r"|(created|modified|updated|lastmodified)(at|by|on|date|time|datetime)?|deliveryindicator|progress|ctr|index|unnamed\d*"
+    r"(lineitem|contract|campaign|deal|order|advertiser|agency|client|brand|"
+    r"external)?(name|id|number)?"
+    r"|notes?|comments?|description|labels?|tags?|ponumber|.*(salesperson|trafficker|owner|"
+    r"manager)(name|id)?"
+    r"|(created|modified|updated|lastmodified)(at|by|on|date|time|datetime)?|deliveryindicator|"
+    r"progress|ctr|index|unnamed\d*"
 )
 ROLES = (
     *(ID, NAME, SHARE, COUNT, DELIVERED, *TERMS, START, END, TARGETING, FREQUENCY_CAP),

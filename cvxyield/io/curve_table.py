@@ -14,7 +14,11 @@ from cvxyield.io.tabular.summary_rows import without_totals
 from cvxyield.market.demand.curves import Curve
 
 ROLES = (
-    Role("acceptance", ("accept prob, acceptance probability, sale probability", "probability, fill rate"), True),
+    Role(
+        "acceptance",
+        ("accept prob, acceptance probability, sale probability", "probability, fill rate"),
+        True,
+    ),
     Role("reserve", ("reserve price, floor, floor price", "price"), True),
     Role("revenue", ("expected revenue",), True),
 )
@@ -42,7 +46,9 @@ def read_curve(source: Any, price_unit: str = "impression", **options: Any) -> C
     InputError
         With the row and the column that cannot be read.
     """
-    table = without_totals(read_table(source, names_of(ROLES), table_format(options))).without_empty_rows()
+    table = without_totals(
+        read_table(source, names_of(ROLES), table_format(options))
+    ).without_empty_rows()
     used = [require(table, role) for role in ROLES[:2]]
     used += [column for column in [take(table, ROLES[2])] if column is not None]
     if len(used) == 2 and len(table.cells) > 2 and "revenue" not in table.format.columns:
@@ -54,4 +60,6 @@ def read_curve(source: Any, price_unit: str = "impression", **options: Any) -> C
     table.refuse(used[0], (acceptance < 0) | (acceptance > 1), problem)
     table.report(f"{len(table):,} points of a curve")
     with located(table.source):
-        return Curve.from_points(acceptance, *(per_impression(column, price_unit) for column in money))
+        return Curve.from_points(
+            acceptance, *(per_impression(column, price_unit) for column in money)
+        )

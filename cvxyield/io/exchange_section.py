@@ -28,14 +28,19 @@ _LOG = logging.getLogger("cvxyield")
 
 
 def build_exchange(
-    section: ExchangeSection, file: Path, log: Scenarios | None, tables: Mapping[str, Mapping[str, Any]]
+    section: ExchangeSection,
+    file: Path,
+    log: Scenarios | None,
+    tables: Mapping[str, Mapping[str, Any]],
 ) -> Exchange:
     demands = _Demands(section, file, tables)
     decimal_places(section.price_unit)
     own = [section.curve, section.bids, section.outcomes, section.valuation]
     if parts := [each for each in (section.segments, section.bands, section.curves) if each]:
         if len(parts) > 1 or any(own):
-            raise InputError("give one demand, or segments, or bands, or curves, not several of these")
+            raise InputError(
+                "give one demand, or segments, or bands, or curves, not several of these"
+            )
         return _from_parts(section, demands)
     if section.bids is None and section.outcomes is None:
         if section.by or section.edges or section.band_count:
@@ -46,24 +51,31 @@ def build_exchange(
         return Exchange.single(demands.curve(section), **demands.terms())
     terms = section.model_dump(include={"grid", "by", "rule", "revenue_share", "shading"})
     bands = section.edges or section.band_count
-    exchange = fit_exchange(demands.auctions(section), reserve=demands.reserve, bands=bands, log=log, **terms)
+    exchange = fit_exchange(
+        demands.auctions(section), reserve=demands.reserve, bands=bands, log=log, **terms
+    )
     if exchange.gains:
         gains = ", ".join(f"{name!r} {gain:.1%}" for name, gain in exchange.gains.items())
         _LOG.info(
-            "Chose %s curves for the exchange; gains on held-out auctions: %s", f"{len(exchange.curves):,}", gains
+            "Chose %s curves for the exchange; gains on held-out auctions: %s",
+            f"{len(exchange.curves):,}",
+            gains,
         )
     return exchange
 
 
 def _from_parts(section: ExchangeSection, demands: _Demands) -> Exchange:
     if section.bands:
-        return Exchange.by_quality(section.edges, list(map(demands.curve, section.bands)), **demands.terms())
+        return Exchange.by_quality(
+            section.edges, list(map(demands.curve, section.bands)), **demands.terms()
+        )
     if section.curves:
         where = Segments.of([part.where for part in section.curves])
         return Exchange(tuple(map(demands.curve, section.curves)), where=where, **demands.terms())
     if not section.by or not isinstance(section.by, str):
         raise InputError(
-            "segments need `by`, the one column that tells them apart; for several, use [[exchange.curves]]"
+            "segments need `by`, the one column that tells them apart; "
+            "for several, use [[exchange.curves]]"
         )
     curves = {name: demands.curve(part) for name, part in section.segments.items()}
     return Exchange.by_segment(section.by, curves, **demands.terms())
@@ -76,7 +88,9 @@ def _check_one(demand: DemandSection) -> None:
 
 @dataclass
 class _Demands:
-    """Makes a curve of each demand, and keeps the bid logs, which have a say in the exchange's terms."""
+    """Makes a curve of each demand, and keeps the bid logs, which have a say in the exchange's
+    terms.
+    """
 
     section: ExchangeSection
     file: Path
@@ -88,7 +102,9 @@ class _Demands:
         return None if self.section.reserve is None else float(self._money(self.section.reserve))
 
     def terms(self) -> dict[str, Any]:
-        return exchange_terms(self.logs, self.section.rule, self.section.revenue_share, self.section.shading)
+        return exchange_terms(
+            self.logs, self.section.rule, self.section.revenue_share, self.section.shading
+        )
 
     def auctions(self, demand: DemandSection) -> BidLog | Outcomes:
         _check_one(demand)
@@ -109,10 +125,17 @@ class _Demands:
             return fit_exchange(self.auctions(demand), reserve=self.reserve, **terms).curves[0]
         if demand.valuation is not None:
             if section.rule not in (None, "second-price"):
-                raise InputError("a valuation describes a second-price auction; for first-price rules give `bids`")
+                raise InputError(
+                    "a valuation describes a second-price auction; "
+                    "for first-price rules give `bids`"
+                )
             valuation = _distribution(demand.valuation)
-            curve = auction_curve(valuation, demand.bidders, grid=section.grid, reserve=section.reserve)
-            return Curve.from_points(curve.acceptance[1:], *map(self._money, (curve.reserves[1:], curve.revenue[1:])))
+            curve = auction_curve(
+                valuation, demand.bidders, grid=section.grid, reserve=section.reserve
+            )
+            return Curve.from_points(
+                curve.acceptance[1:], *map(self._money, (curve.reserves[1:], curve.revenue[1:]))
+            )
         assert points is not None
         if points.file:
             options = merged(points.options(), self.tables.get("curve", {}))
@@ -133,7 +156,9 @@ def _distribution(table: dict[str, Any]) -> Any:
 
     # Only distributions can be named, so a model file cannot reach any other code.
     known = {
-        name: item for name, item in vars(stats).items() if isinstance(item, stats.rv_continuous | stats.rv_discrete)
+        name: item
+        for name, item in vars(stats).items()
+        if isinstance(item, stats.rv_continuous | stats.rv_discrete)
     }
     parameters = dict(table)
     name = parameters.pop("distribution", None)

@@ -33,8 +33,8 @@ def export(model: Model, path: PathLike, *, minimize: bool = False) -> None:
     model : Model
         For MPS it must be linear.
     path : path
-        A .mps file gets the primal, whose optimal value is the yield per impression. A .parquet file gets the
-        scenarios.
+        A .mps file gets the primal, whose optimal value is the yield per impression. A .parquet
+        file gets the scenarios.
     minimize : bool
         If true, the MPS file minimises minus the yield and states no sense, as CBC and GLPK need.
 
@@ -59,7 +59,8 @@ def _write_mps(model: Model, path: PathLike, minimize: bool) -> None:
     linear = linear_primal(model._program())
     problem = highspy.HighsLp()
     highs = highspy.Highs()
-    # Readers disagree on the sign of a constant in the objective, so it is the cost of a column fixed at 1.
+    # Readers disagree on the sign of a constant in the objective, so it is the cost of a column
+    # fixed at 1.
     (one,) = linear.add_columns(["one"], 1.0)
     matrix, costs = linear.matrix(), np.zeros(len(linear.columns))
     costs[[*linear.costs, one]] = [*linear.costs.values(), linear.constant]
@@ -77,7 +78,10 @@ def _write_mps(model: Model, path: PathLike, minimize: bool) -> None:
     highs.setOptionValue("small_matrix_value", 1e-12)
     with replacing(path, ".mps") as scratch:
         if highspy.HighsStatus.kError in (highs.passModel(problem), highs.writeModel(str(scratch))):
-            raise InputError(f"{path}: HiGHS could not write the model; check the folder, and any huge numbers in it")
+            raise InputError(
+                f"{path}: HiGHS could not write the model; "
+                "check the folder, and any huge numbers in it"
+            )
 
 
 def _names(texts: Iterable[str]) -> list[str]:
@@ -95,26 +99,38 @@ def write_scenarios(scenarios: Scenarios, path: PathLike) -> None:
     """A wide log, which `read_scenarios` reads back. An empty cell is off target."""
     own = ["weight"] if scenarios.times is None else ["weight", "time"]
     features = [name for name in scenarios.columns if folded(name) != "time" or "time" not in own]
-    if twice := [name for name, uses in Counter([*scenarios.names, *features, *own]).items() if uses > 1]:
-        raise InputError(f"{path}: two columns would be named {twice[0]!r}; rename the contract or the feature")
+    if twice := [
+        name for name, uses in Counter([*scenarios.names, *features, *own]).items() if uses > 1
+    ]:
+        raise InputError(
+            f"{path}: two columns would be named {twice[0]!r}; rename the contract or the feature"
+        )
     step = _CELLS_AT_ONCE // (len(scenarios.names) + 4)
     weights = scenarios.weights * scenarios.impressions
 
     def table(first: int) -> Any:
-        rows = scenarios.take(np.arange(first, min(first + step, len(scenarios))), weights[first : first + step])
+        rows = scenarios.take(
+            np.arange(first, min(first + step, len(scenarios))), weights[first : first + step]
+        )
         columns = {
-            name: pa.array(cells, from_pandas=True) for name, cells in zip(rows.names, rows.to_array().T, strict=True)
+            name: pa.array(cells, from_pandas=True)
+            for name, cells in zip(rows.names, rows.to_array().T, strict=True)
         }
         for name in features:
             column = rows.columns[name]
             columns[name] = (
-                pa.array(column.names).take(column.codes) if isinstance(column, Labels) else pa.array(column)
+                pa.array(column.names).take(column.codes)
+                if isinstance(column, Labels)
+                else pa.array(column)
             )
         if rows.times is not None:
             columns["time"] = pa.array(np.floor(rows.times * 1e6).astype("datetime64[us]"))
         return pa.table(columns | {"weight": rows.weights})
 
-    with replacing(path) as scratch, parquet.ParquetWriter(scratch, (first := table(0)).schema) as writer:
+    with (
+        replacing(path) as scratch,
+        parquet.ParquetWriter(scratch, (first := table(0)).schema) as writer,
+    ):
         writer.write_table(first)
         for start in range(step, len(scenarios), step):
             writer.write_table(table(start))

@@ -1,4 +1,6 @@
-"""Impression logs: wide (a column per contract), long (a row per quality), or the headerless sample format."""
+"""Impression logs: wide (a column per contract), long (a row per quality), or the headerless sample
+format.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +18,16 @@ from cvxyield.io.tabular.headers import header_key, whole_id
 from cvxyield.io.tabular.numbers import Sparse, dense, sparse, without_nulls
 from cvxyield.io.tabular.options import merged, stating, table_format
 from cvxyield.io.tabular.reader import read_table
-from cvxyield.io.tabular.roles import Role, candidates, check_ids, lacks, mapped, named, names_of, require
+from cvxyield.io.tabular.roles import (
+    Role,
+    candidates,
+    check_ids,
+    lacks,
+    mapped,
+    named,
+    names_of,
+    require,
+)
 from cvxyield.io.tabular.summary_rows import without_totals
 from cvxyield.io.tabular.table import Table
 from cvxyield.io.time_columns import TIME, log_times
@@ -27,13 +38,25 @@ from cvxyield.market.sales.caps import READER
 from cvxyield.market.traffic.scenarios import Scenarios
 
 _IMPRESSION = Role(
-    "impression", ("impression id, scenario", "request id, ad request id, auction id, event id", "request, auction, id")
+    "impression",
+    (
+        "impression id, scenario",
+        "request id, ad request id, auction id, event id",
+        "request, auction, id",
+    ),
 )
 _CONTRACT = Role(
     "contract",
-    ("contract name, line item, line item name", "contract id, line item id", "campaign, campaign id", "advertiser"),
+    (
+        "contract name, line item, line item name",
+        "contract id, line item id",
+        "campaign, campaign id",
+        "advertiser",
+    ),
 )
-_QUALITY = Role("quality", ("pctr, predicted ctr, quality score, pcvr", "score, ctr"), is_amount=True)
+_QUALITY = Role(
+    "quality", ("pctr, predicted ctr, quality score, pcvr", "score, ctr"), is_amount=True
+)
 ROLES = (_IMPRESSION, _CONTRACT, _QUALITY, WEIGHT, TIME)
 
 
@@ -43,12 +66,13 @@ def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenari
     Parameters
     ----------
     source : path or DataFrame
-        A file or a folder of Parquet parts, wide (a column of qualities for each contract) or long. Other columns
-        become features.
+        A file or a folder of Parquet parts, wide (a column of qualities for each contract) or long.
+        Other columns become features.
     publisher : Publisher
         Whose contracts and rules the columns are matched to.
     **options
-        Table options, as in a model file: `columns`, `decimal`, `sheet` and so on. They go over the publisher's own.
+        Table options, as in a model file: `columns`, `decimal`, `sheet` and so on. They go over the
+        publisher's own.
 
     Returns
     -------
@@ -63,7 +87,8 @@ def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenari
     Examples
     --------
     >>> import pandas as pd
-    >>> log = pd.DataFrame({"1": [900, None], "2": [None, 700], "3": [50, 60], "device": ["tv", "phone"]})
+    >>> log = pd.DataFrame({"1": [900, None], "2": [None, 700], "3": [50, 60]})
+    >>> log["device"] = ["tv", "phone"]
     >>> cy.read_scenarios(log, cy.load("example"))
     Scenarios(2 rows, 3 contracts, columns=['device'])
     """
@@ -74,7 +99,9 @@ def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenari
 
 
 class Part(NamedTuple):
-    """`mass` is the sum of the weights as they were written, and `reading` says how the table was read."""
+    """`mass` is the sum of the weights as they were written, and `reading` says how the table was
+    read.
+    """
 
     rows: Scenarios
     mass: float
@@ -85,7 +112,11 @@ def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> 
     names = publisher.names
     book = publisher.book
     format = table_format(merged(publisher.log_format, options))
-    ruled = [condition.column for each in book.conditions.values() for _, condition in each[:1]] if book else []
+    ruled = (
+        [condition.column for each in book.conditions.values() for _, condition in each[:1]]
+        if book
+        else []
+    )
     timed = names_of([TIME]) if publisher.is_dated else []
     table = read_table(source, [*names, *names_of(ROLES[:3]), *ruled, *timed], format)
     table = without_totals(table, {header_key(name) for name in (*names, *format.columns.values())})
@@ -103,9 +134,11 @@ def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> 
 
 
 class _Entries(NamedTuple):
-    """The qualities as compressed rows, and the table that is left to give the impressions' other columns.
+    """The qualities as compressed rows, and the table that is left to give the impressions' other
+    columns.
 
-    In long form, `owners` has the impression of each row. `absent` are the contracts that the log does not have.
+    In long form, `owners` has the impression of each row. `absent` are the contracts that the log
+    does not have.
     """
 
     table: Table
@@ -124,9 +157,16 @@ def _with_header(table: Table, publisher: Publisher) -> _Entries:
         return _long(table.without_empty_rows(), names, own)
     absent = [name for name, column in zip(names, columns, strict=True) if column is None]
     needed = [name for name in absent if not publisher.standings[publisher.index(name)].idle]
-    if needed and not (publisher.is_dated or any(contract.targeting for contract in publisher.contracts)):
-        error = lacks(table, f"contract {needed[0]!r}, which needs one even if it is empty", needed[0])
-        long = "A log with a row for each impression and contract needs the columns impression, contract and quality"
+    if needed and not (
+        publisher.is_dated or any(contract.targeting for contract in publisher.contracts)
+    ):
+        error = lacks(
+            table, f"contract {needed[0]!r}, which needs one even if it is empty", needed[0]
+        )
+        long = (
+            "A log with a row for each impression and contract needs the columns impression, "
+            "contract and quality"
+        )
         raise error if own else InputError(f"{error}. {long}")
     return _wide(table, names, columns)._replace(absent=absent)
 
@@ -139,41 +179,60 @@ def _contract_columns(table: Table, names: Sequence[str]) -> list[int | None]:
     for name in names:
         is_clear = name in header or (uses[header_key(name)] == 1 and header_key(name) in present)
         is_mapped = name in table.format.columns
-        columns.append(mapped(table, name) if is_mapped else named(table, name) if is_clear else None)
+        columns.append(
+            mapped(table, name) if is_mapped else named(table, name) if is_clear else None
+        )
     return columns
 
 
 def _headerless(table: Table, names: Sequence[str]) -> _Entries:
     table = table.without_empty_rows()
-    columns = [column for column in range(len(table.cells)) if column < len(names) or len(table.cells[column])]
-    if len(columns) != len(names) or any(len(table.cells[column]) < len(table) for column in columns):
+    columns = [
+        column
+        for column in range(len(table.cells))
+        if column < len(names) or len(table.cells[column])
+    ]
+    if len(columns) != len(names) or any(
+        len(table.cells[column]) < len(table) for column in columns
+    ):
         example = ",".join(names[:3]) + (",..." if len(names) > 3 else "")
         raise InputError(
-            f"{table.source}: no row names the contracts, and it is not a full table of {len(names)} "
+            f"{table.source}: no row names the contracts, "
+            f"and it is not a full table of {len(names)} "
             f"columns with 0 for off target; add a header such as {example}"
         )
-    table.reading.remarks.append("no header, so a column for each contract in order, with 0 for off target")
+    table.reading.remarks.append(
+        "no header, so a column for each contract in order, with 0 for off target"
+    )
     return _Entries(table, _compressed(len(table), _without_zeros(sparse(table, columns))), columns)
 
 
 def _wide(table: Table, names: Sequence[str], found: Sequence[int | None]) -> _Entries:
-    present = {name: column for name, column in zip(names, found, strict=True) if column is not None}
+    present = {
+        name: column for name, column in zip(names, found, strict=True) if column is not None
+    }
     columns = list(present.values())
     table = _without_padding(table, columns)
     # A % that is part of a contract's name says nothing of its qualities.
-    in_percent = {at for name, at in present.items() if table.title(at).count("%") > name.count("%")}
+    in_percent = {
+        at for name, at in present.items() if table.title(at).count("%") > name.count("%")
+    }
     numbers = sparse(table, columns, in_percent)
     if table.format.zeros == "off-target":
         numbers = _without_zeros(numbers)
     is_full = table.format.zeros is None and all(len(rows) == len(table) for rows, _ in numbers)
     if is_full and (zeros := sum(int((values == 0).sum()) for _, values in numbers)):
         table.warn(
-            f"no contract has an empty cell, and {zeros:,} cells of 0 were read as on target with quality 0; "
+            f"no contract has an empty cell, and {zeros:,} cells of 0 were read as on "
+            "target with quality 0; "
             f"if they mean off target, {stating('zeros', 'off-target')}, or else 'quality'"
         )
     if columns:
         table.reading.remarks.append(f"qualities from {listed(list(map(table.title, columns)), 3)}")
-    numbers = [Sparse(np.zeros(0, np.int32), np.zeros(0)) if column is None else numbers.pop(0) for column in found]
+    numbers = [
+        Sparse(np.zeros(0, np.int32), np.zeros(0)) if column is None else numbers.pop(0)
+        for column in found
+    ]
     return _Entries(table, _compressed(len(table), numbers), columns)
 
 
@@ -182,10 +241,15 @@ def _without_zeros(numbers: list[Sparse]) -> list[Sparse]:
 
 
 def _without_padding(table: Table, columns: Collection[int]) -> Table:
-    """A row of empty cells is an impression that no contract targets, unless it looks like padding."""
+    """A row of empty cells is an impression that no contract targets, unless it looks like
+    padding.
+    """
     empty, choice = table.empty_rows(), table.format.empty_rows
-    has_others = any(len(cells) for column, cells in enumerate(table.cells) if column not in columns)
-    # With one column, an untargeted impression is an empty line; at the end of the file it is just that.
+    has_others = any(
+        len(cells) for column, cells in enumerate(table.cells) if column not in columns
+    )
+    # With one column, an untargeted impression is an empty line; at the end of the file it is just
+    # that.
     trailing = np.logical_and.accumulate(empty[::-1])[::-1]
     keep = ~table.blank | (len(table.cells) == 1) & ~trailing
     if choice == "skip" or (choice is None and table.hand_made and has_others):
@@ -196,7 +260,8 @@ def _without_padding(table: Table, columns: Collection[int]) -> Table:
         if doubtful.any():
             reading = "padding" if is_padding else "impressions that no contract targets"
             table.warn(
-                f"{doubtful.sum():,} rows of empty cells, from {table.row_word} {table.lines[doubtful][0]}, "
+                f"{doubtful.sum():,} rows of empty cells, "
+                f"from {table.row_word} {table.lines[doubtful][0]}, "
                 f"were read as {reading}; {stating('empty_rows', 'keep')}, or 'skip'"
             )
         keep &= ~(doubtful & is_padding)
@@ -206,7 +271,9 @@ def _without_padding(table: Table, columns: Collection[int]) -> Table:
 
 
 def _compressed(count: int, numbers: list[Sparse]) -> tuple[Ints, Ints, Floats]:
-    """Column by column, each freed once it is placed, so that the qualities are never held three times."""
+    """Column by column, each freed once it is placed, so that the qualities are never held three
+    times.
+    """
     widths = np.zeros(count, np.int32)
     for rows, _ in numbers:
         widths[rows] += 1
@@ -234,20 +301,34 @@ def _long(table: Table, names: Sequence[str], reserved: Collection[int]) -> _Ent
     contracts = _contract_indices(table, contract, names)
     numbers = sparse(table, [quality], _percent(table, quality))
     # A row without a quality only says that the impression arrived.
-    ((rows, qualities),) = _without_zeros(numbers) if table.format.zeros == "off-target" else numbers
-    table.refuse(contract, table.marked(rows[contracts[rows] < 0]), "is empty beside a quality; name the contract")
+    ((rows, qualities),) = (
+        _without_zeros(numbers) if table.format.zeros == "off-target" else numbers
+    )
+    table.refuse(
+        contract,
+        table.marked(rows[contracts[rows] < 0]),
+        "is empty beside a quality; name the contract",
+    )
     pairs = impressions[rows] * len(names) + contracts[rows]
     order = np.argsort(pairs, kind="stable")
     twice = rows[order[1:][np.diff(pairs[order]) == 0]]
-    table.refuse(contract, table.marked(twice), "repeats this impression and contract; keep one row")
+    table.refuse(
+        contract, table.marked(twice), "repeats this impression and contract; keep one row"
+    )
     starts = offsets(np.bincount(impressions[rows], minlength=len(firsts)))
     absent = [
         name
-        for name, count in zip(names, np.bincount(contracts + 1, minlength=len(names) + 1)[1:], strict=True)
+        for name, count in zip(
+            names, np.bincount(contracts + 1, minlength=len(names) + 1)[1:], strict=True
+        )
         if not count
     ]
     return _Entries(
-        table, (starts, contracts[rows[order]], qualities[order]), (key, contract, quality), impressions, absent
+        table,
+        (starts, contracts[rows[order]], qualities[order]),
+        (key, contract, quality),
+        impressions,
+        absent,
     )
 
 
@@ -259,7 +340,9 @@ def _contract_indices(table: Table, column: int, names: Sequence[str]) -> Ints:
     """-1 where the cell is empty."""
     check_ids(table, column)
     uses, cells = Counter(map(header_key, names)), table.cells[column]
-    loosely = {header_key(name): index for index, name in enumerate(names) if uses[header_key(name)] == 1}
+    loosely = {
+        header_key(name): index for index, name in enumerate(names) if uses[header_key(name)] == 1
+    }
     exactly = {table.format.columns.get(name, name): index for index, name in enumerate(names)}
     exactly = {name: index for index, name in enumerate(names)} | exactly
     if not {"na", "none", "null"} & loosely.keys():
@@ -268,7 +351,11 @@ def _contract_indices(table: Table, column: int, names: Sequence[str]) -> Ints:
     lookup, indices = np.zeros(len(given), np.int32), np.full(len(table), -1, np.int32)
     for code, name in enumerate(given):
         if (index := exactly.get(name, loosely.get(header_key(name)))) is None:
-            raise table.error(cells.rows[np.argmax(codes == code)], column, unknown("contract", whole_id(name), names))
+            raise table.error(
+                cells.rows[np.argmax(codes == code)],
+                column,
+                unknown("contract", whole_id(name), names),
+            )
         lookup[code] = index
     indices[cells.rows] = lookup[codes]
     return indices
@@ -278,30 +365,50 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
     table, matrix, used, owners, absent = entries
     times = _times(table, publisher, used)
     if publisher.is_dated:
-        used = [*used, *(table.reading.taken[role] for role in ("time", "date", "hour") if role in table.reading.taken)]
+        used = [
+            *used,
+            *(
+                table.reading.taken[role]
+                for role in ("time", "date", "hour")
+                if role in table.reading.taken
+            ),
+        ]
     weights, used = weights_of(table, used, owners)
     columns = features_of(table, used, owners, _named_columns(publisher))
-    # A long log that never names a contract says that nothing targets it, unless a rule says otherwise.
-    ruled = [contract.name for contract in publisher.contracts if contract.targeting or owners is None]
+    # A long log that never names a contract says that nothing targets it, unless a rule says
+    # otherwise.
+    ruled = [
+        contract.name for contract in publisher.contracts if contract.targeting or owners is None
+    ]
     if implied := [name for name in ruled if name in absent]:
         columns = {name: column for name, column in columns.items() if folded(name) != "quality"}
         quality = "0"
         if (common := common_quality(table, used, _QUALITY)) is not None:
             columns["quality"] = dense(table, [common], required=True)[0]
             quality = f"that of the column {table.title(common)}"
-        table.reading.remarks.append(f"the quality of {len(implied):,} contracts without a column is {quality}")
-        owing = [repr(name) for name in implied if not publisher.standings[publisher.index(name)].idle]
+        table.reading.remarks.append(
+            f"the quality of {len(implied):,} contracts without a column is {quality}"
+        )
+        owing = [
+            repr(name) for name in implied if not publisher.standings[publisher.index(name)].idle
+        ]
         if owing and len(implied) < len(publisher.names):
             table.warn(f"has nothing for {listed(owing)}, whose quality is taken to be {quality}")
     reading = table.report(
-        f"{len(matrix[0]) - 1:,} impressions" if weights is None else f"{len(weights):,} weighted rows"
+        f"{len(matrix[0]) - 1:,} impressions"
+        if weights is None
+        else f"{len(weights):,} weighted rows"
     )
     with located(table.source):
-        scenarios = Scenarios.from_sparse(publisher.names, *matrix, weights=weights, columns=columns)
+        scenarios = Scenarios.from_sparse(
+            publisher.names, *matrix, weights=weights, columns=columns
+        )
     times = times if times is None or owners is None else times[first_rows(owners)]
     mass = len(scenarios) if weights is None else weights.sum()
     return Part(
-        replace(scenarios, times=times, implied=frozenset(implied), gaps=table.format.gaps), float(mass), reading
+        replace(scenarios, times=times, implied=frozenset(implied), gaps=table.format.gaps),
+        float(mass),
+        reading,
     )
 
 
@@ -314,7 +421,9 @@ def _named_columns(publisher: Publisher) -> list[str]:
 
 
 def _times(table: Table, publisher: Publisher, used: Collection[int]) -> Floats | None:
-    """An undated model can do without them, so there a column that cannot be read is only a feature."""
+    """An undated model can do without them, so there a column that cannot be read is only a
+    feature.
+    """
     if publisher.is_dated:
         if (times := log_times(table, publisher.timezone, used)) is None:
             raise lacks(table, "'time', which a dated model needs", "time")

@@ -1,4 +1,6 @@
-"""What a log says of its impressions besides their qualities by contract: weights, a common quality and features."""
+"""What a log says of its impressions besides their qualities by contract: weights, a common quality
+and features.
+"""
 
 from __future__ import annotations
 
@@ -24,56 +26,89 @@ WEIGHT = Role(
     (
         "weights, sample weight",
         "impressions, imps, impression count, total impressions, ad server impressions, "
-        "total line item level impressions, total inventory level impressions, ad impressions, served impressions",
-        "requests, ad requests, total ad requests, total code served count, code served count, available impressions",
+        "total line item level impressions, total inventory level impressions, ad impressions, "
+        "served impressions",
+        "requests, ad requests, total ad requests, total code served count, code served count, "
+        "available impressions",
     ),
     is_amount=True,
 )
 # These often count a row's impressions, and as often describe its user.
 _PERHAPS_WEIGHT = Role("count", ("n, views, page views, volume, freq, frequency, traffic",))
-_COUNTS = re.compile(r"(impressions|imps|requests|opportunities|auctions|avails)(count|served|total)?$")
+_COUNTS = re.compile(
+    r"(impressions|imps|requests|opportunities|auctions|avails)(count|served|total)?$"
+)
 
 
-def weights_of(table: Table, used: Collection[int], owners: Ints | None) -> tuple[Floats | None, Collection[int]]:
+def weights_of(
+    table: Table, used: Collection[int], owners: Ints | None
+) -> tuple[Floats | None, Collection[int]]:
     """Each impression's weight, and the columns that are then no features."""
     if (column := take(table, WEIGHT, reserved=used)) is None:
         if "weight" not in table.format.columns:
             headers = enumerate(table.header or [])
             counts = [
-                name for at, name in headers if _COUNTS.search(role_key(name)) and at not in used and "," not in name
+                name
+                for at, name in headers
+                if _COUNTS.search(role_key(name)) and at not in used and "," not in name
             ]
             perhaps = replace(_PERHAPS_WEIGHT, aliases=(*_PERHAPS_WEIGHT.aliases, *counts))
-            warn_of_unused(table, {perhaps: f"if it counts a row's impressions, {mapping('weight')}"}, used)
+            warn_of_unused(
+                table, {perhaps: f"if it counts a row's impressions, {mapping('weight')}"}, used
+            )
         return None, used
-    is_stated = "weight" in table.format.columns or header_key(table.title(column).strip("'")) == "weight"
+    is_stated = (
+        "weight" in table.format.columns or header_key(table.title(column).strip("'")) == "weight"
+    )
     (weights,) = dense(
-        table, [column], required=True, whole=not is_stated and "weight" not in table.title(column).lower()
+        table,
+        [column],
+        required=True,
+        whole=not is_stated and "weight" not in table.title(column).lower(),
     )
     table.refuse(column, weights < 0, "is negative; a weight must be at least 0")
     if owners is not None:
         by_impression = weights[first_rows(owners)]
-        table.refuse(column, weights != by_impression[owners], "differs between the rows of one impression; give one")
+        table.refuse(
+            column,
+            weights != by_impression[owners],
+            "differs between the rows of one impression; give one",
+        )
         weights = by_impression
     if not is_stated and np.ptp(weights) > 0:
-        table.warn(f"each row was weighted by {table.title(column)}; for equal weights, {mapping('weight', '')}")
+        table.warn(
+            f"each row was weighted by {table.title(column)}; "
+            f"for equal weights, {mapping('weight', '')}"
+        )
     return weights, [*used, column] if is_stated else list(used)
 
 
 def common_quality(table: Table, used: Collection[int], alike: Role) -> int | None:
-    """The column for contracts that have none. One that is only `alike`, such as a click rate, must be asked for."""
+    """The column for contracts that have none.
+
+    One that is only `alike`, such as a click rate, must be asked for.
+    """
     if "quality" in table.reading.taken:
         return None
-    if (column := take(table, Role("quality"), reserved=used)) is None and "quality" not in table.format.columns:
+    if (
+        column := take(table, Role("quality"), reserved=used)
+    ) is None and "quality" not in table.format.columns:
         effect = f"contracts without a column have quality 0; to use it, {mapping('quality')}"
         warn_of_unused(table, {alike: effect}, used)
     return column
 
 
-def features_of(table: Table, used: Collection[int], owners: Ints | None, named: Collection[str]) -> dict[str, Column]:
-    """In long form a column must be the same in all rows of an impression, but for case and empty cells."""
+def features_of(
+    table: Table, used: Collection[int], owners: Ints | None, named: Collection[str]
+) -> dict[str, Column]:
+    """In long form a column must be the same in all rows of an impression, but for case and empty
+    cells.
+    """
     columns = extra_columns(table, set(used), named)
     if owners is not None:
-        by_impression = {name: _by_impression(table, name, column, owners) for name, column in columns.items()}
+        by_impression = {
+            name: _by_impression(table, name, column, owners) for name, column in columns.items()
+        }
         columns = {name: column for name, column in by_impression.items() if column is not None}
     if columns:
         table.reading.remarks.append(f"features {listed(list(map(repr, columns)))}")
@@ -81,7 +116,11 @@ def features_of(table: Table, used: Collection[int], owners: Ints | None, named:
 
 
 def _by_impression(table: Table, name: str, column: Column, owners: Ints) -> Column | None:
-    filled = (np.array(column.names) != "")[column.codes] if isinstance(column, Labels) else ~np.isnan(column)
+    filled = (
+        (np.array(column.names) != "")[column.codes]
+        if isinstance(column, Labels)
+        else ~np.isnan(column)
+    )
     chosen, rows = first_rows(owners), np.flatnonzero(filled)[::-1]
     chosen[owners[rows]] = rows
 
@@ -92,11 +131,16 @@ def _by_impression(table: Table, name: str, column: Column, owners: Ints) -> Col
         first = {text.casefold(): code for code, text in reversed(list(enumerate(column.names)))}
         codes = np.array([first[text.casefold()] for text in column.names])[column.codes]
         if not differing(codes).any():
-            table.warn(f"the column {name!r} spells a value in two cases, so the first spelling was used for both")
+            table.warn(
+                f"the column {name!r} spells a value in two cases, "
+                "so the first spelling was used for both"
+            )
             column = Labels(codes, column.names)
     if (varies := differing(column.codes if isinstance(column, Labels) else column)).any():
         line = f"{table.row_word} {table.lines[varies.argmax()]}"
-        table.warn(f"the column {name!r} varies within an impression, as in {line}, so it is no feature")
+        table.warn(
+            f"the column {name!r} varies within an impression, as in {line}, so it is no feature"
+        )
         return None
     if not isinstance(column, Labels):
         return column[chosen]

@@ -49,15 +49,23 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
         first=None if publisher.first == "delivery" else publisher.first,
         contracts=[_contract(contract) for contract in publisher.contracts],
         constraints=[
-            {key: value for key, value in table.items() if key != "source"} for table in publisher.constraints
+            {key: value for key, value in table.items() if key != "source"}
+            for table in publisher.constraints
         ],
         log=dict(publisher.log_format),
         types=[_user_type(kind) for kind in publisher.types],
         exchange=_exchange(publisher.exchange) if publisher.exchange.is_open else None,
     )
-    # A model is written in the first version that holds it, so that earlier releases read it rightly or not at all.
-    keys = {*document, *document.get("log", {}), *(key for contract in document["contracts"] for key in contract)}
-    is_running = keys & _SINCE_VERSION_3 or not all(standing.is_fresh for standing in publisher.standings)
+    # A model is written in the first version that holds it, so that earlier releases read it
+    # rightly or not at all.
+    keys = {
+        *document,
+        *document.get("log", {}),
+        *(key for contract in document["contracts"] for key in contract),
+    }
+    is_running = keys & _SINCE_VERSION_3 or not all(
+        standing.is_fresh for standing in publisher.standings
+    )
     has_under = publisher.book and publisher.book.has_under
     document["version"] = 3 if is_running or has_under else 2 if keys & _SINCE_VERSION_2 else 1
     if publisher.exchange.where or publisher.exchange.shading:
@@ -65,11 +73,17 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
     try:
         write_atomically(path, tomli_w.dumps(document))
     except TypeError as error:
-        raise InputError(f"{path}: a constraint or feature holds a value that TOML cannot ({error})") from None
+        raise InputError(
+            f"{path}: a constraint or feature holds a value that TOML cannot ({error})"
+        ) from None
 
 
 def _present(**values: Any) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if value is not None and value != [] and value != {}}
+    return {
+        key: value
+        for key, value in values.items()
+        if value is not None and value != [] and value != {}
+    }
 
 
 def _dates(owner: Publisher | Contract) -> dict[str, Any]:
@@ -87,7 +101,10 @@ def _contract(contract: Contract) -> dict[str, Any]:
         name=contract.name,
         share=None if contract.share is None or contract.is_sponsorship else float(contract.share),
         count=None if contract.count is None else float(contract.count),
-        **{key: getattr(contract, key) for key in ("delivered", "type", "status", "unit", "frequency_cap")},
+        **{
+            key: getattr(contract, key)
+            for key in ("delivered", "type", "status", "unit", "frequency_cap")
+        },
         penalty=float(contract.penalty) or None,
         **_dates(contract),
         targeting=contract.targeting,
@@ -108,10 +125,19 @@ def _user_type(kind: UserType) -> dict[str, Any]:
 
 def _exchange(exchange: Exchange) -> dict[str, Any]:
     demands = [{"curve": curve_points(curve)} for curve in exchange.curves]
-    terms = _present(rule=exchange.rule, revenue_share=exchange.revenue_share, shading=exchange.shading)
+    terms = _present(
+        rule=exchange.rule, revenue_share=exchange.revenue_share, shading=exchange.shading
+    )
     if exchange.where:
         parts = zip(exchange.where.conditions, demands, strict=True)
-        return terms | {"curves": [{"where": dict(conditions), **demand} for conditions, demand in parts]}
+        return terms | {
+            "curves": [{"where": dict(conditions), **demand} for conditions, demand in parts]
+        }
     if exchange.column:
-        return terms | {"by": exchange.column, "segments": dict(zip(exchange.segments, demands, strict=True))}
-    return terms | ({"edges": list(exchange.edges), "bands": demands} if exchange.edges else demands[0])
+        return terms | {
+            "by": exchange.column,
+            "segments": dict(zip(exchange.segments, demands, strict=True)),
+        }
+    return terms | (
+        {"edges": list(exchange.edges), "bands": demands} if exchange.edges else demands[0]
+    )

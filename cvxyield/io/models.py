@@ -76,19 +76,29 @@ def load_with(
     file = _BUNDLED / f"{path}.toml" if str(path) in EXAMPLES else Path(path)
     if file.name.endswith(SUFFIX):
         publisher = read_publisher_files(file, exchange=exchange)
-        publisher = replace(publisher, log_format=tables.get("log", {}), bid_format=tables.get("bids", {}))
+        publisher = replace(
+            publisher, log_format=tables.get("log", {}), bid_format=tables.get("bids", {})
+        )
     else:
         section = read_model_section(file)
         section = section if exchange else section.model_copy(update={"exchange": None})
         if forecast and (section.start is not None or read_log is not read_scenarios):
-            section.log = (section.log or TableSection()).model_copy(update={"file": str(Path(forecast).absolute())})
+            section.log = (section.log or TableSection()).model_copy(
+                update={"file": str(Path(forecast).absolute())}
+            )
         publisher = build_publisher(section, file, tables, read_log)
-    return publisher if penalty is None else publisher.with_penalty(finite_number("the penalty", penalty, 0))
+    return (
+        publisher
+        if penalty is None
+        else publisher.with_penalty(finite_number("the penalty", penalty, 0))
+    )
 
 
 def load_contract_list(path: str, impressions: int | None, name: str, tables: Tables) -> Publisher:
     """A publisher that has only the contracts of a table."""
-    section = ModelSection(name=name, impressions=impressions, contract_list=TableSection(file=Path(path).name))
+    section = ModelSection(
+        name=name, impressions=impressions, contract_list=TableSection(file=Path(path).name)
+    )
     return build_publisher(section, Path(path), tables)
 
 
@@ -102,13 +112,18 @@ def read_model_section(file: Path) -> ModelSection:
         try:
             return validated(tomllib.loads(text))
         except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(f"not valid TOML ({error}); a model is a TOML file, a pubN-ads.txt or 'example'") from None
+            raise InputError(
+                f"not valid TOML ({error}); a model is a TOML file, a pubN-ads.txt or 'example'"
+            ) from None
 
 
 def build_publisher(
     section: ModelSection, file: Path, tables: Tables, read_log: LogReader = read_scenarios
 ) -> Publisher:
-    """Paths in the model are relative to its folder. What was guessed in reading stays with the publisher."""
+    """Paths in the model are relative to its folder.
+
+    What was guessed in reading stays with the publisher.
+    """
     said: list[str] = []
     try:
         with collected_warnings() as said:
@@ -122,36 +137,65 @@ def build_publisher(
 def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReader) -> Publisher:
     with located(file):
         impressions = (
-            None if section.impressions is None else whole_number("impressions", section.impressions, 1, MAX_HORIZON)
+            None
+            if section.impressions is None
+            else whole_number("impressions", section.impressions, 1, MAX_HORIZON)
         )
         penalty = finite_number("penalty", section.penalty, 0)
-        gamma = section.gamma if section.gamma == np.inf else finite_number("gamma", section.gamma, 0)
+        gamma = (
+            section.gamma if section.gamma == np.inf else finite_number("gamma", section.gamma, 0)
+        )
     is_dated = section.start is not None
     bookings = [
-        Booking.of(f"{file}: contracts {number}", str(entry.name), entry.model_dump(exclude={"name"}))
+        Booking.of(
+            f"{file}: contracts {number}", str(entry.name), entry.model_dump(exclude={"name"})
+        )
         for number, entry in enumerate(section.contracts, 1)
     ]
     if section.contract_list:
         options = merged(section.contract_list.options(), tables.get("contracts", {}))
-        bookings += read_bookings(section.contract_list.path(file, "contract_list"), is_dated=is_dated, **options)
+        bookings += read_bookings(
+            section.contract_list.path(file, "contract_list"), is_dated=is_dated, **options
+        )
     # A dated model's counts become shares only once its log has given the forecast.
     awaits_log = (
-        is_dated and impressions is None and (bool(section.log and section.log.file) or file.parent == _BUNDLED)
+        is_dated
+        and impressions is None
+        and (bool(section.log and section.log.file) or file.parent == _BUNDLED)
     )
-    if is_dated and impressions is None and not awaits_log and any("share" not in each.terms for each in bookings):
-        raise InputError(f'{file}: counts need the forecast; name a log, as in log = {{ file = "traffic.csv" }}')
+    if (
+        is_dated
+        and impressions is None
+        and not awaits_log
+        and any("share" not in each.terms for each in bookings)
+    ):
+        raise InputError(
+            f'{file}: counts need the forecast; name a log, as in log = {{ file = "traffic.csv" }}'
+        )
     if is_dated:
-        # With a flight, a count may pass the forecast, and is then reported with the days that it lacks.
+        # With a flight, a count may pass the forecast, and is then reported with the days that it
+        # lacks.
         whole = {"start": section.start}
-        bookings = [b if b.terms.keys() & {"start", "end"} else replace(b, terms=b.terms | whole) for b in bookings]
-    contracts = [booking.contract(impressions, penalty, may_wait=awaits_log) for booking in bookings]
+        bookings = [
+            b if b.terms.keys() & {"start", "end"} else replace(b, terms=b.terms | whole)
+            for b in bookings
+        ]
+    contracts = [
+        booking.contract(impressions, penalty, may_wait=awaits_log) for booking in bookings
+    ]
     floors = [
-        {"kind": "quality_floor", "contracts": booking.name, "at_least": booking.min_quality, "source": booking.place}
+        {
+            "kind": "quality_floor",
+            "contracts": booking.name,
+            "at_least": booking.min_quality,
+            "source": booking.place,
+        }
         for booking in bookings
         if booking.min_quality is not None
     ]
     stated = [
-        table | {"source": f"{file}: constraints {number}"} for number, table in enumerate(section.constraints, 1)
+        table | {"source": f"{file}: constraints {number}"}
+        for number, table in enumerate(section.constraints, 1)
     ]
     with located(file):
         publisher = Publisher(
@@ -165,7 +209,11 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
             bid_format=tables.get("bids", {}),
             **section.model_dump(include={"start", "end", "timezone", "currency", "first"}),
         )
-    log = read_log(section.log.path(file, "log"), publisher) if section.log and section.log.file else None
+    log = (
+        read_log(section.log.path(file, "log"), publisher)
+        if section.log and section.log.file
+        else None
+    )
     log = week_before(publisher) if log is None and awaits_log else log
     with located(file):
         publisher = replace(publisher, log=log)
@@ -174,13 +222,24 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
             booking.contract(publisher.impressions, penalty)
     if section.exchange:
         with located(f"{file}: exchange"):
-            own = {"price_unit": section.exchange.price_unit, **(section.exchange.bids or TableSection()).options()}
+            own = {
+                "price_unit": section.exchange.price_unit,
+                **(section.exchange.bids or TableSection()).options(),
+            }
             exchange = build_exchange(section.exchange, file, log, tables)
-            publisher = replace(publisher, exchange=exchange, bid_format=merged(own, publisher.bid_format))
+            publisher = replace(
+                publisher, exchange=exchange, bid_format=merged(own, publisher.bid_format)
+            )
     return publisher
 
 
 def _user_type(entry: TypeSection, number: int) -> UserType:
     name = f"T{number}" if entry.name is None else str(entry.name)
     moments = entry.model_dump(include={"mean", "covariance"})
-    return UserType(name, entry.probability, tuple(map(str, entry.contracts)), features=entry.features, **moments)
+    return UserType(
+        name,
+        entry.probability,
+        tuple(map(str, entry.contracts)),
+        features=entry.features,
+        **moments,
+    )

@@ -20,7 +20,11 @@ from cvxyield.io.tabular.table import Table
 from cvxyield.market.demand.outcomes import Outcomes
 from cvxyield.market.demand.tally import ratio
 
-_PRICE = Role("price", ("price paid, paid, clearing price, winning price", "winning bid, cpm", "revenue"), True)
+_PRICE = Role(
+    "price",
+    ("price paid, paid, clearing price, winning price", "winning bid, cpm", "revenue"),
+    True,
+)
 _REQUESTS = Role("requests", ("ad requests, total requests", "offers, auctions"), True)
 _SOLD = Role("sold", ("sales, matched requests, filled", "impressions"), True)
 _REVENUE = Role("revenue", ("total revenue, estimated revenue, earnings",), True)
@@ -33,8 +37,9 @@ def read_outcomes(source: Any, price_unit: str = "impression", **options: Any) -
     Parameters
     ----------
     source : path or DataFrame
-        A row for each request, with its `floor` and the `price` paid or an empty cell. Or a row for each floor,
-        with its `requests`, the number `sold` and their `revenue` in money. Other columns can make segments.
+        A row for each request, with its `floor` and the `price` paid or an empty cell. Or a row for
+        each floor, with its `requests`, the number `sold` and their `revenue` in money. Other
+        columns can make segments.
     price_unit : str
         That of `floor` and `price`: "impression", "cpm", "micros" or "cpm-micros".
     **options
@@ -50,7 +55,9 @@ def read_outcomes(source: Any, price_unit: str = "impression", **options: Any) -
     InputError
         If a column is missing or a cell is wrong.
     """
-    table = without_totals(read_table(source, names_of(ROLES), table_format(options))).without_empty_rows()
+    table = without_totals(
+        read_table(source, names_of(ROLES), table_format(options))
+    ).without_empty_rows()
     column = require(table, FLOOR)
     (floors,) = dense(table, [column], required=True)
     table.refuse(column, floors < 0, "is negative; floors must be at least 0")
@@ -60,9 +67,13 @@ def read_outcomes(source: Any, price_unit: str = "impression", **options: Any) -
     elif candidates(table, _PRICE):
         requests, sold, revenue = _by_request(table, floors, price_unit)
     else:
-        raise lacks(table, "'price' (one row per request) or 'requests' (one row per floor)", "price")
+        raise lacks(
+            table, "'price' (one row per request) or 'requests' (one row per floor)", "price"
+        )
     if not requests.sum():
-        raise InputError(f"{table.source}: the test has no requests; give a row for each request or floor")
+        raise InputError(
+            f"{table.source}: the test has no requests; give a row for each request or floor"
+        )
     columns = extra_columns(table, set(table.reading.taken.values()))
     table.report(f"{requests.sum():,.0f} requests at {len(np.unique(floors)):,} floors")
     with located(table.source):
@@ -76,7 +87,9 @@ def _by_request(table: Table, floors: Floats, price_unit: str) -> tuple[Floats, 
     table.refuse(column, prices < 0, "is negative; prices must be at least 0")
     prices = per_impression(np.nan_to_num(prices), price_unit)
     if prices.all():
-        table.warn("every request sold; the table needs the unsold requests too, each with an empty price")
+        table.warn(
+            "every request sold; the table needs the unsold requests too, each with an empty price"
+        )
     warn_of_prices_under_floors(table, prices, floors, "they count as they were paid")
     return np.ones(len(floors)), (prices > 0).astype(float), prices
 
@@ -89,12 +102,15 @@ def _by_floor(table: Table, floors: Floats, price_unit: str) -> tuple[Floats, Fl
     for column, values in zip(used, (requests, sold, revenue), strict=True):
         table.refuse(column, values < 0, "is negative; give a number of at least 0")
     table.refuse(used[1], sold > requests, "is more than the row's requests; check the columns")
-    table.refuse(used[2], (revenue > 0) & (sold == 0), "is revenue without a sale; check the columns")
+    table.refuse(
+        used[2], (revenue > 0) & (sold == 0), "is revenue without a sale; check the columns"
+    )
     # A sum of money is never a price for a thousand, but it is in micros where the prices are.
     revenue = per_impression(revenue, "micros" if "micros" in price_unit.lower() else "impression")
     warn_of_prices_under_floors(table, ratio(revenue, sold), floors, "they count as they were paid")
     if revenue.sum() > 100 * (sold @ floors) > 0:
         table.warn(
-            "a sale earned over 100 times its floor; `revenue` is a sum of money, whatever the unit of the floors"
+            "a sale earned over 100 times its floor; "
+            "`revenue` is a sum of money, whatever the unit of the floors"
         )
     return requests, sold, revenue

@@ -24,7 +24,9 @@ from cvxyield.market.traffic.scenarios import Scenarios
 _SHARD_ROWS = 5_000_000
 
 
-def read_partitions(folder: PathLike, publisher: Publisher, client: Any, **options: Any) -> Scenarios:
+def read_partitions(
+    folder: PathLike, publisher: Publisher, client: Any, **options: Any
+) -> Scenarios:
     """Like `read_scenarios`, but the workers of a Dask cluster read and keep the rows.
 
     Parameters
@@ -59,14 +61,22 @@ def read_partitions(folder: PathLike, publisher: Publisher, client: Any, **optio
         workers = max(len(client.nthreads()), 1)
     count = workers * math.ceil(rows / workers / _SHARD_ROWS)
     owners = ((np.cumsum(sizes) - np.array(sizes) / 2) * count / rows).astype(int)
-    groups = ([file for file, own in zip(files, owners, strict=True) if own == owner] for owner in np.unique(owners))
+    groups = (
+        [file for file, own in zip(files, owners, strict=True) if own == owner]
+        for owner in np.unique(owners)
+    )
     bare = publisher.without_supply()
-    shards = [(Parts(path, group, listed(list(map(str, group)), 1)), {f: stamps[f] for f in group}) for group in groups]
+    shards = [
+        (Parts(path, group, listed(list(map(str, group)), 1)), {f: stamps[f] for f in group})
+        for group in groups
+    ]
     read = Shards.made(cluster, _read_unchanged, [(*shard, bare, options) for shard in shards])
     masses, kinds, readings = zip(*read.each(_described), strict=True)
     if odd := sorted(set.union(*kinds) - set.intersection(*kinds)):
         raise InputError(f"{folder}: only some parts have {listed(odd)}; write every part alike")
-    READING_LOG.info(f"{folder}: {rows:,} rows in {len(files):,} parts, on {workers:,} workers. {readings[0]}")
+    READING_LOG.info(
+        f"{folder}: {rows:,} rows in {len(files):,} parts, on {workers:,} workers. {readings[0]}"
+    )
     mass = sum(masses)
     log = Partitions(read.mapped(_weighed, mass))
     if publisher.book:
@@ -80,13 +90,18 @@ def _stamps(parts: Parts) -> dict[Path, tuple[int, int] | None]:
     return {file: status and (status.st_size, status.st_mtime_ns) for file, status in found.items()}
 
 
-def _read_unchanged(parts: Parts, stamps: dict[Path, Any], publisher: Publisher, options: dict[str, Any]) -> Part:
-    """Dask calls this again when a worker is lost, and the rows must then be those that the other shards go with."""
+def _read_unchanged(
+    parts: Parts, stamps: dict[Path, Any], publisher: Publisher, options: dict[str, Any]
+) -> Part:
+    """Dask calls this again when a worker is lost, and the rows must then be those that the other
+    shards go with.
+    """
 
     def check() -> None:
         if changed := [file for file, stamp in _stamps(parts).items() if stamp != stamps[file]]:
             raise InputError(
-                f"{changed[0]}: has changed since the log was read, and a worker needs it; read the log again"
+                f"{changed[0]}: has changed since the log was read, and a worker needs it; "
+                "read the log again"
             )
 
     check()
@@ -97,9 +112,19 @@ def _read_unchanged(parts: Parts, stamps: dict[Path, Any], publisher: Publisher,
 
 def _described(part: Part) -> tuple[float, set[str], str]:
     rows = part.rows
-    kinds = {f"the column {name!r}" for name in rows.columns} | ({"times"} if rows.times is not None else set())
-    return part.mass, kinds | {f"no quality for contract {name!r}" for name in rows.implied}, part.reading
+    kinds = {f"the column {name!r}" for name in rows.columns} | (
+        {"times"} if rows.times is not None else set()
+    )
+    return (
+        part.mass,
+        kinds | {f"no quality for contract {name!r}" for name in rows.implied},
+        part.reading,
+    )
 
 
 def _weighed(part: Part, mass: float) -> Scenarios:
-    return replace(part.rows, weights=part.rows.weights * (part.mass / mass), volume=mass if mass > 1.001 else None)
+    return replace(
+        part.rows,
+        weights=part.rows.weights * (part.mass / mass),
+        volume=mass if mass > 1.001 else None,
+    )

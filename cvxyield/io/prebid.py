@@ -25,7 +25,8 @@ _BROWSER_FIELDS = ("adUnitCode", "gptSlot", "size", "domain", "mediaType")
 _SERVER_FIELDS = ("siteDomain", "pubDomain", "bundle", "channel", "country", "deviceType")
 # What Prebid Server fetches by default.
 MOST_RULES, MOST_BYTES = 1000, 100_000
-# In the major currencies, a floor above this comes from prices for a thousand that were read as prices for one.
+# In the major currencies, a floor above this comes from prices for a thousand that were read as
+# prices for one.
 _UNLIKELY_CPM = 200
 _WILDCARD, _DELIMITERS = "*", "|~^#;!@$%&=+"
 # How Prebid spells the values of the fields that it fills in itself.
@@ -59,13 +60,23 @@ class FloorTable:
         ]
 
     def earnings(self) -> list[dict[str, Any]]:
-        """For each way to set floors, the exchange's revenue, and what that gains beyond the contracts' worth."""
+        """For each way to set floors, the exchange's revenue, and what that gains beyond the
+        contracts' worth.
+        """
         floors = self.floors
         ways = {"single": f"one floor of {_cpm(floors.single_floor):g}", "table": "this table"}
-        ways |= {"unmerged": f"without merging {floors.merged:,} of {floors.cells:,} cells"} if floors.merged else {}
+        ways |= (
+            {"unmerged": f"without merging {floors.merged:,} of {floors.cells:,} cells"}
+            if floors.merged
+            else {}
+        )
         ways |= {"policy": "the policy's floor for each impression"}
         return [
-            {"floors": words, "gain_cpm": 1000 * floors.gains[way], "revenue_cpm": 1000 * floors.revenues[way]}
+            {
+                "floors": words,
+                "gain_cpm": 1000 * floors.gains[way],
+                "revenue_cpm": 1000 * floors.revenues[way],
+            }
             for way, words in ways.items()
         ]
 
@@ -74,17 +85,24 @@ class FloorTable:
         if not re.fullmatch("[A-Za-z]{3}", self.currency or ""):
             found = f"has the currency {self.currency!r}" if self.currency else "has no currency"
             raise InputError(
-                f'{Path(path)}: Prebid needs a currency code, and the model {found}; state currency = "USD"'
+                f"{Path(path)}: Prebid needs a currency code, and the model {found}; "
+                'state currency = "USD"'
             )
         if server := [field for field in self.fields if field in _SERVER_FIELDS]:
-            message = f"only Prebid Server knows {listed(server)}; Prebid.js needs it in its additionalSchemaFields"
+            message = (
+                f"only Prebid Server knows {listed(server)}; "
+                "Prebid.js needs it in its additionalSchemaFields"
+            )
             warnings.warn(message, stacklevel=2)
         if (floor := _cpm(self.floors.single_floor)) > _UNLIKELY_CPM:
             message = f"the best single floor is {floor:,.0f} {self.currency} CPM"
             warnings.warn(
-                f'{message}; if the exchange\'s prices are CPM already, state price_unit = "cpm"', stacklevel=2
+                f'{message}; if the exchange\'s prices are CPM already, state price_unit = "cpm"',
+                stacklevel=2,
             )
-        write_atomically(path, _document(self.fields, str(self.currency).upper(), self.floors.rules))
+        write_atomically(
+            path, _document(self.fields, str(self.currency).upper(), self.floors.rules)
+        )
 
 
 def floor_table(model: Model, fields: Mapping[str, str], plan: Plan | None = None) -> FloorTable:
@@ -94,8 +112,8 @@ def floor_table(model: Model, fields: Mapping[str, str], plan: Plan | None = Non
     ----------
     model : Model
     fields : dict
-        From each of Prebid's fields, such as "adUnitCode", to the column of the scenarios that holds it. Cells are
-        merged from the last field on, to keep within Prebid Server's limits.
+        From each of Prebid's fields, such as "adUnitCode", to the column of the scenarios that
+        holds it. Cells are merged from the last field on, to keep within Prebid Server's limits.
     plan : Plan, optional
         The model's plan. By default it is solved.
 
@@ -112,7 +130,9 @@ def floor_table(model: Model, fields: Mapping[str, str], plan: Plan | None = Non
     names = tuple(fields)
     check_fields(names)
     if not isinstance(scenarios := model.scenarios, Scenarios):
-        raise InputError("floors are found on scenarios in memory; give a sample of the log as one file")
+        raise InputError(
+            "floors are found on scenarios in memory; give a sample of the log as one file"
+        )
     cells, keys = _cells(scenarios, fields)
 
     def fits(rules: list[FloorRule]) -> bool:
@@ -124,7 +144,10 @@ def floor_table(model: Model, fields: Mapping[str, str], plan: Plan | None = Non
 
 def check_fields(fields: Sequence[str]) -> None:
     if not fields:
-        raise InputError("floors need a field of Prebid's and its column, such as --floor-field adUnitCode=COLUMN")
+        raise InputError(
+            "floors need a field of Prebid's and its column, "
+            "such as --floor-field adUnitCode=COLUMN"
+        )
     for field in fields:
         if field not in (known := (*_BROWSER_FIELDS, *_SERVER_FIELDS)):
             raise InputError(unknown("Prebid field", field, known))
@@ -139,7 +162,10 @@ def _cells(scenarios: Scenarios, fields: Mapping[str, str]) -> tuple[Ints, list[
         with located(f"the Prebid field {field}"):
             labels = scenarios.labels(column)
         if not isinstance(scenarios.column(column), Labels):
-            message = f"{column} holds only numbers, so a value such as 007 or 1.50 is written as 7 or 1.5"
+            message = (
+                f"{column} holds only numbers, so a value such as 007 or 1.50 is "
+                "written as 7 or 1.5"
+            )
             warnings.warn(f"{message}; check that Prebid's {field} is spelt that way", stacklevel=3)
         codes.append(labels.codes)
         values.append(_as_prebid_reads(field, column, labels.names))
@@ -147,22 +173,37 @@ def _cells(scenarios: Scenarios, fields: Mapping[str, str]) -> tuple[Ints, list[
 
 
 def _as_prebid_reads(field: str, column: str, labels: Sequence[str]) -> list[str]:
-    """In lower case, and empty where no rule can name the value. Prebid ranks its rules by counting their stars."""
+    """In lower case, and empty where no rule can name the value.
+
+    Prebid ranks its rules by counting their stars.
+    """
     values = ["" if label == "nan" else label.lower() for label in labels]
     if field == "size":
-        values = [re.sub(r"^(\d+)\s*[x*\N{MULTIPLICATION SIGN}]\s*(\d+)$", r"\1x\2", value) for value in values]
+        values = [
+            re.sub(r"^(\d+)\s*[x*\N{MULTIPLICATION SIGN}]\s*(\d+)$", r"\1x\2", value)
+            for value in values
+        ]
     if field == "deviceType":
         values = ["phone" if value in ("smartphone", "mobile") else value for value in values]
     if starred := [repr(value) for value in values if _WILDCARD in value]:
-        warnings.warn(f"{column} has {listed(starred)}, but * is Prebid's wildcard; they share its floor", stacklevel=4)
+        warnings.warn(
+            f"{column} has {listed(starred)}, but * is Prebid's wildcard; they share its floor",
+            stacklevel=4,
+        )
     pattern, example = _SPELLINGS.get(field, ("(?s).*", ""))
     if odd := [repr(value) for value in values if value and not re.fullmatch(pattern, value)]:
-        warnings.warn(f"Prebid spells {field} like {example}, so it will never meet {listed(odd)}", stacklevel=4)
+        warnings.warn(
+            f"Prebid spells {field} like {example}, so it will never meet {listed(odd)}",
+            stacklevel=4,
+        )
     return ["" if _WILDCARD in value else value for value in values]
 
 
 def _document(fields: Sequence[str], currency: str, rules: Sequence[FloorRule]) -> str:
-    """The first rule has the empty key. Prebid drops a rule without a word if a value holds the delimiter."""
+    """The first rule has the empty key.
+
+    Prebid drops a rule without a word if a value holds the delimiter.
+    """
     text = "".join(value for rule in rules for value in rule.key)
     if (delimiter := next((mark for mark in _DELIMITERS if mark not in text), None)) is None:
         delimiter = next(mark for mark in map(chr, range(0x2500, 0x2600)) if mark not in text)
@@ -174,7 +215,12 @@ def _document(fields: Sequence[str], currency: str, rules: Sequence[FloorRule]) 
         "values": {delimiter.join(_padded(rule.key, fields)): _cpm(rule.floor) for rule in rules},
         "default": _cpm(rules[0].floor),
     }
-    return json.dumps({"floorsSchemaVersion": 2, "currency": currency, "modelGroups": [group]}, indent=0) + "\n"
+    return (
+        json.dumps(
+            {"floorsSchemaVersion": 2, "currency": currency, "modelGroups": [group]}, indent=0
+        )
+        + "\n"
+    )
 
 
 def _padded(key: Key, fields: Sequence[str]) -> Key:
@@ -182,5 +228,8 @@ def _padded(key: Key, fields: Sequence[str]) -> Key:
 
 
 def _cpm(price: float) -> float:
-    """Rounded down to four decimals. Prebid would round up, and so lose the bids that equal the floor."""
+    """Rounded down to four decimals.
+
+    Prebid would round up, and so lose the bids that equal the floor.
+    """
     return math.floor(Decimal(f"{1000 * price:.12g}") * 10_000) / 10_000

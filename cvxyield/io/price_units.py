@@ -31,20 +31,38 @@ def decimal_places(unit: str) -> int:
 
 
 def check_price_headers(table: Table, columns: Sequence[int], unit: str) -> None:
-    """Warn where a header names another unit than `unit`, and refuse prices in several currencies."""
+    """Warn where a header names another unit than `unit`, and refuse prices in several
+    currencies.
+    """
     places, titles = decimal_places(unit), [table.title(column) for column in columns]
     table.reading.remarks.append(f"price unit {unit}")
     for title in titles[:1]:
         stated = sum(PRICE_UNITS[word] for word in ("cpm", "micros") if word in title.lower())
         if stated and places not in (stated, PRICE_UNITS["cpm-micros"]):
             name = next(name for name in PRICE_UNITS if PRICE_UNITS[name] == stated)
-            table.warn(f'{title} was read in the unit {unit!r}; state price_unit = "{name}" (--price-unit {name})')
-    signs = sorted({sign for title in titles for sign in re.findall(f"{CURRENCY_CODES}|[{CURRENCY_SIGNS}]", title)[:1]})
+            table.warn(
+                f"{title} was read in the unit {unit!r}; "
+                f'state price_unit = "{name}" (--price-unit {name})'
+            )
+    signs = sorted(
+        {
+            sign
+            for title in titles
+            for sign in re.findall(f"{CURRENCY_CODES}|[{CURRENCY_SIGNS}]", title)[:1]
+        }
+    )
     if len(signs) > 1:
-        raise InputError(f"{table.source}: the prices are in {listed(signs)}; convert them all to one currency")
+        raise InputError(
+            f"{table.source}: the prices are in {listed(signs)}; convert them all to one currency"
+        )
     for column in (at for rank in candidates(table, CURRENCY) for at in rank):
         cells = table.cells[column]
         codes, names = cells.coded()
-        if other := next((code for code, name in enumerate(names) if name.upper() != names[0].upper()), 0):
-            problem = f"is {names[other]}, but other rows are in {names[0]}; convert all prices to one currency"
+        if other := next(
+            (code for code, name in enumerate(names) if name.upper() != names[0].upper()), 0
+        ):
+            problem = (
+                f"is {names[other]}, but other rows are in {names[0]}; "
+                "convert all prices to one currency"
+            )
             raise table.error(cells.rows[(codes == other).argmax()], column, problem)

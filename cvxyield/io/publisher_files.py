@@ -21,7 +21,9 @@ SUFFIX = "ads.txt"
 _T = TypeVar("_T")
 _LIST = r"\s*:\s*\[([^\]]*)\]\s*"
 _CONTRACT = re.compile(r"advertiser\s*:\s*(\S+)\s+rho\s*:\s*(\S+)", re.IGNORECASE)
-_TYPE = re.compile(rf"type\s*:\s*(\S+)\s+prob\s*:\s*(\S+)\s+advertisers{_LIST}mean{_LIST}cov{_LIST}", re.IGNORECASE)
+_TYPE = re.compile(
+    rf"type\s*:\s*(\S+)\s+prob\s*:\s*(\S+)\s+advertisers{_LIST}mean{_LIST}cov{_LIST}", re.IGNORECASE
+)
 _POINT = re.compile(r"(\S+)\s+(\S+)\s+(\S+)")
 
 
@@ -33,15 +35,21 @@ def read_publisher_files(path: Path, *, exchange: bool) -> Publisher:
         check_booked(sum(contract.share or 0.0 for contract in contracts))
     types_path = path.with_name(f"{prefix}types.txt")
     curve_path = path.with_name(f"{prefix}adx.txt")
-    types = _parse(types_path, _TYPE, "type: ID prob: P advertisers: [...] mean: [...] cov: [...]", _user_type)
+    types = _parse(
+        types_path, _TYPE, "type: ID prob: P advertisers: [...] mean: [...] cov: [...]", _user_type
+    )
     if exchange and not curve_path.exists():
-        raise InputError(f"{curve_path}: no such file; put it beside {path.name}, or pass --no-exchange")
+        raise InputError(
+            f"{curve_path}: no such file; put it beside {path.name}, or pass --no-exchange"
+        )
     market = _read_exchange(curve_path) if exchange else NO_EXCHANGE
     with located(types_path):
         return Publisher(contracts, types, market, name=prefix.rstrip("-_") or "publisher")
 
 
-def _parse(path: Path, pattern: re.Pattern[str], form: str, build: Callable[..., _T | None]) -> list[_T]:
+def _parse(
+    path: Path, pattern: re.Pattern[str], form: str, build: Callable[..., _T | None]
+) -> list[_T]:
     items = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         if not line.strip():
@@ -72,12 +80,16 @@ def _user_type(name: str, probability: str, *lists: str) -> UserType:
     contracts, mean, triangle = (text.replace(",", " ").split() for text in lists)
     size = len(contracts)
     if len(triangle) != size * (size + 1) // 2:
-        raise InputError(f"{size} advertisers need {size * (size + 1) // 2} cov entries, not {len(triangle)}")
+        raise InputError(
+            f"{size} advertisers need {size * (size + 1) // 2} cov entries, not {len(triangle)}"
+        )
     # The upper triangle column by column is the lower triangle row by row.
     lower = np.zeros((size, size))
     lower[np.tril_indices(size)] = [_number(entry) for entry in triangle]
     means = np.array([_number(entry) for entry in mean])
-    return UserType(name, _number(probability), tuple(contracts), means, lower + np.tril(lower, -1).T)
+    return UserType(
+        name, _number(probability), tuple(contracts), means, lower + np.tril(lower, -1).T
+    )
 
 
 def _point(*cells: str) -> list[float] | None:

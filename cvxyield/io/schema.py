@@ -1,4 +1,7 @@
-"""The keys of a model file. A key that is not listed here is an error that suggests the right one."""
+"""The keys of a model file.
+
+A key that is not listed here is an error that suggests the right one.
+"""
 
 from __future__ import annotations
 
@@ -41,7 +44,9 @@ class TableSection(Section):
         return model.parent / self.file
 
     def options(self) -> dict[str, Any]:
-        return self.model_dump(include=set(TableSection.model_fields) - {"file"}, exclude_defaults=True)
+        return self.model_dump(
+            include=set(TableSection.model_fields) - {"file"}, exclude_defaults=True
+        )
 
 
 class ContractSection(Section):
@@ -126,7 +131,9 @@ class ModelSection(Section):
 
 def validated(document: dict[str, Any]) -> ModelSection:
     if document.get("version", MODEL_VERSION) not in range(1, MODEL_VERSION + 1):
-        raise InputError(f"model version {document['version']!r} is not known to this release; upgrade cvxyield")
+        raise InputError(
+            f"model version {document['version']!r} is not known to this release; upgrade cvxyield"
+        )
     try:
         return ModelSection.model_validate(document)
     except ValidationError as error:
@@ -151,11 +158,17 @@ def _describe(problem: Any) -> str:
         return prefix + unknown("key", key, section.model_fields)
     if problem["type"] == "missing":
         return f"{prefix}the key {key!r} is missing; add it"
-    wanted = "should be a table" if problem["type"] == "model_type" else problem["msg"].removeprefix("Input ")
+    wanted = (
+        "should be a table"
+        if problem["type"] == "model_type"
+        else problem["msg"].removeprefix("Input ")
+    )
     return f"{prefix}{wanted}, not {str(problem['input'])[:60]!r}"
 
 
 def _section_in(annotation: Any) -> Any:
     if not typing.get_args(annotation):
-        return annotation if isinstance(annotation, type) and issubclass(annotation, Section) else None
+        return (
+            annotation if isinstance(annotation, type) and issubclass(annotation, Section) else None
+        )
     return next(filter(None, map(_section_in, typing.get_args(annotation))), None)

@@ -26,11 +26,17 @@ def week_before(publisher: Publisher) -> Scenarios:
     assert publisher.book is not None and publisher.book.horizon is not None
     random, hours = np.random.default_rng(2026), np.arange(WEEK // HOUR)
     rates = _BY_WEEKDAY[hours // 24] * (1.15 - np.cos((hours - 4) * np.pi / 12))
-    within = np.sort((random.choice(hours, _ROWS, p=rates / rates.sum()) + random.random(_ROWS)) * HOUR)
+    within = np.sort(
+        (random.choice(hours, _ROWS, p=rates / rates.sum()) + random.random(_ROWS)) * HOUR
+    )
     columns = {}
     for name, mix in _MIXES.items():
         edges = (np.cumsum(list(mix.values()), axis=0) / 10).T[(within >= 5 * DAY).astype(int)]
-        columns[name] = Labels((random.random((_ROWS, 1)) > edges[:, :-1]).sum(axis=1).astype(np.int32), tuple(mix))
-    qualities = 0.002 * np.exp(random.normal(0, 0.4, (_ROWS, 1)) + random.normal(0, 0.4, (_ROWS, len(publisher.names))))
+        columns[name] = Labels(
+            (random.random((_ROWS, 1)) > edges[:, :-1]).sum(axis=1).astype(np.int32), tuple(mix)
+        )
+    qualities = 0.002 * np.exp(
+        random.normal(0, 0.4, (_ROWS, 1)) + random.normal(0, 0.4, (_ROWS, len(publisher.names)))
+    )
     log = Scenarios.from_array(publisher.names, qualities, columns=columns)
     return replace(log, times=publisher.book.horizon[0] - WEEK + within, volume=float(_IMPRESSIONS))

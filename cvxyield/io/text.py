@@ -54,7 +54,9 @@ class Source:
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         with reading(self.path, self._limit), ExitStack() as stack:
-            stream: Any = stack.enter_context(self.path.open("rb") if self._piped is None else io.BytesIO(self._piped))
+            stream: Any = stack.enter_context(
+                self.path.open("rb") if self._piped is None else io.BytesIO(self._piped)
+            )
             head, packing = stream.read(8), "zip"
             stream.seek(0)
             try:
@@ -62,7 +64,13 @@ class Source:
                     if head.startswith(mark):
                         packing, stream = name, stack.enter_context(unpack(stream))
                 yield _only_member(stream, stack) if head.startswith(b"PK\x03\x04") else stream
-            except (gzip.BadGzipFile, zipfile.BadZipFile, EOFError, zlib.error, lzma.LZMAError) as error:
+            except (
+                gzip.BadGzipFile,
+                zipfile.BadZipFile,
+                EOFError,
+                zlib.error,
+                lzma.LZMAError,
+            ) as error:
                 raise InputError(
                     f"{self.name}: the {packing} data is damaged ({error}); fetch or pack it again"
                 ) from None
@@ -73,20 +81,30 @@ class Source:
             while chunk := stream.read(_BLOCK):
                 if (size := size + len(chunk)) > self._limit:
                     raise InputError(
-                        f"{self.name}: unpacks to more than the limit of {self._limit:,} bytes; use a part of it"
+                        f"{self.name}: unpacks to more than the limit of {self._limit:,} bytes; "
+                        "use a part of it"
                     )
                 yield chunk
 
-    def survey(self, encoding: str | None, check_lines: Callable[[int], None] = lambda _: None) -> str:
+    def survey(
+        self, encoding: str | None, check_lines: Callable[[int], None] = lambda _: None
+    ) -> str:
         """Read it all once, and return its encoding. A byte-order mark goes before a stated one."""
         known = next((name for mark, name in _MARKS if self.head.startswith(mark)), encoding)
         known = known or _unmarked_utf16(self.head)
         if self._decodes(known or "utf-8", check_lines):
             return known or "utf-8"
-        if known or any(map(_NOT_WESTERN.search, self.chunks())) or not self._decodes("cp1252", check_lines):
-            raise InputError(f"{self.name}: cannot be read as text; save it as UTF-8, or state its encoding")
+        if (
+            known
+            or any(map(_NOT_WESTERN.search, self.chunks()))
+            or not self._decodes("cp1252", check_lines)
+        ):
+            raise InputError(
+                f"{self.name}: cannot be read as text; save it as UTF-8, or state its encoding"
+            )
         warnings.warn(
-            f"{self.name}: is not UTF-8, so it was read as Windows-1252; if that is wrong, state its encoding",
+            f"{self.name}: is not UTF-8, so it was read as Windows-1252; "
+            "if that is wrong, state its encoding",
             stacklevel=2,
         )
         return "cp1252"
@@ -101,7 +119,9 @@ class Source:
                 check_lines(lines := lines + (text.count("\n") or text.count("\r")))
             decoder.decode(b"", final=True)
         except LookupError:
-            raise InputError(f"{self.name}: unknown encoding {encoding!r}; try 'utf-8' or 'cp1252'") from None
+            raise InputError(
+                f"{self.name}: unknown encoding {encoding!r}; try 'utf-8' or 'cp1252'"
+            ) from None
         except UnicodeError:
             return False
         return True
@@ -118,7 +138,11 @@ def _only_member(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
     """The one file in a zip archive. Any other archive, such as a workbook, stays as it is."""
     if zipfile.is_zipfile(stream):
         archive = stack.enter_context(zipfile.ZipFile(stream))
-        members = [item for item in archive.infolist() if not item.is_dir() and "__MACOSX" not in item.filename]
+        members = [
+            item
+            for item in archive.infolist()
+            if not item.is_dir() and "__MACOSX" not in item.filename
+        ]
         is_encrypted = any(item.flag_bits & 1 for item in members)
         if len(members) == 1 and not is_encrypted:
             return stack.enter_context(archive.open(members[0]))

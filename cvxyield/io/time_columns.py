@@ -16,7 +16,9 @@ from cvxyield.io.tabular.table import Table
 from cvxyield.market.time_spellings import ParsedTimes, TimeError, from_numbers, from_texts
 from cvxyield.market.times import DAY, HOUR, as_datetime, on_wall_clock
 
-TIME = Role("time", ("timestamp, time stamp, date time, event time, request time, ts", "date, day", "hour"))
+TIME = Role(
+    "time", ("timestamp, time stamp, date time, event time, request time, ts", "date, day", "hour")
+)
 _DATE, _HOUR = Role("date", ("day",)), Role("hour", ("hour of day",))
 _ONLY_CLOCK = r"^\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?$"
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
@@ -27,13 +29,18 @@ def log_times(table: Table, zone: str | None, reserved: Container[int]) -> Float
     if (column := take(table, TIME, reserved=reserved)) is None:
         return None
     table.refuse(column, ~table.filled(column), "is empty; give each impression its time")
-    if _is_clock(table.cells[column]) and (date := take(table, _DATE, reserved=reserved)) is not None:
+    if (
+        _is_clock(table.cells[column])
+        and (date := take(table, _DATE, reserved=reserved)) is not None
+    ):
         return _with_clock(table, date, column, zone)
     spelt = _spelt(table, [column])
     times = on_wall_clock(spelt, zone)
     # Dates of a third zone are midnights on neither clock.
     if candidates(table, _HOUR, reserved) and (
-        _are_midnights(spelt.seconds) or _are_midnights(times) or (spelt.is_utc.all() and _is_daily(spelt.seconds))
+        _are_midnights(spelt.seconds)
+        or _are_midnights(times)
+        or (spelt.is_utc.all() and _is_daily(spelt.seconds))
     ):
         return _with_clock(table, column, take(table, _HOUR, reserved=reserved) or 0, zone)
     return times
@@ -44,13 +51,18 @@ def _are_midnights(seconds: Floats) -> bool:
 
 
 def _is_daily(seconds: Floats) -> bool:
-    """Whether rows share their times, which are whole quarters of an hour and about a day or more apart."""
+    """Whether rows share their times, which are whole quarters of an hour and about a day or more
+    apart.
+    """
     distinct = np.unique(seconds) if not (seconds % (HOUR / 4)).any() else seconds
     return len(distinct) < len(seconds) and bool((np.diff(distinct) >= DAY - HOUR).all())
 
 
 def _is_clock(cells: Cells) -> bool:
-    return bool(pa.types.is_time(cells.values.type) or (len(cells) and cells.matching(_ONLY_CLOCK)[:100].all()))
+    return bool(
+        pa.types.is_time(cells.values.type)
+        or (len(cells) and cells.matching(_ONLY_CLOCK)[:100].all())
+    )
 
 
 def _with_clock(table: Table, date: int, clock: int, zone: str | None) -> Floats:
@@ -58,11 +70,15 @@ def _with_clock(table: Table, date: int, clock: int, zone: str | None) -> Floats
         table.refuse(column, ~table.filled(column), "is empty; give each impression its time")
     codes, texts = table.cells[clock].coded()
     try:
-        within = from_texts([f"1970-01-01 {text}{':00' if text.isdigit() else ''}" for text in texts]).seconds
+        within = from_texts(
+            [f"1970-01-01 {text}{':00' if text.isdigit() else ''}" for text in texts]
+        ).seconds
     except TimeError as error:
         problem = f"{texts[error.at]!r} is not a time of day; write it like 14 or 14:30"
         raise table.error(int(np.argmax(codes == error.at)), clock, problem) from None
-    table.refuse(clock, within[codes] >= 24 * HOUR, "is past the day's end; count hours from 0 to 23")
+    table.refuse(
+        clock, within[codes] >= 24 * HOUR, "is past the day's end; count hours from 0 to 23"
+    )
     dates = _spelt(table, [date])
     if _are_midnights(mornings := on_wall_clock(dates, zone)):
         return mornings + within[codes]
@@ -70,9 +86,17 @@ def _with_clock(table: Table, date: int, clock: int, zone: str | None) -> Floats
     return on_wall_clock(dates._replace(seconds=dates.seconds + within[codes]), zone)
 
 
-def flight_dates(table: Table, start: int | None, end: int | None) -> dict[str, list[dt.date | None]]:
-    """Both columns are read together, so that one date can show whether the day comes first in all."""
-    columns = {side: at for side, at in (("start", start), ("end", end)) if at is not None and len(table.cells[at])}
+def flight_dates(
+    table: Table, start: int | None, end: int | None
+) -> dict[str, list[dt.date | None]]:
+    """Both columns are read together, so that one date can show whether the day comes first in
+    all.
+    """
+    columns = {
+        side: at
+        for side, at in (("start", start), ("end", end))
+        if at is not None and len(table.cells[at])
+    }
     if len({table.cells[at].values.type for at in columns.values()}) > 1:
         return flight_dates(table, start, None) | flight_dates(table, None, end)
     spelt = _spelt(table, list(columns.values())) if columns else None
@@ -84,40 +108,62 @@ def flight_dates(table: Table, start: int | None, end: int | None) -> dict[str, 
         own = ParsedTimes._make(part[first : first + len(rows)] for part in spelt)
         is_date = ~own.has_clock | (_meant_as_dates(table, at, own) if side == "end" else False)
         dates[side], first = list[dt.date | None]([None] * len(table)), first + len(rows)
-        for row, seconds, is_utc, is_whole_day in zip(rows, own.seconds, own.is_utc, is_date, strict=True):
+        for row, seconds, is_utc, is_whole_day in zip(
+            rows, own.seconds, own.is_utc, is_date, strict=True
+        ):
             time = as_datetime(seconds).replace(tzinfo=dt.UTC if is_utc else None)
             dates[side][row] = time.date() if is_whole_day else time
     return dates
 
 
 def _meant_as_dates(table: Table, column: int, ends: ParsedTimes) -> Bools:
-    """The ends at 0:00 that stand for a whole day, since spreadsheets and data frames give every date that time.
+    """The ends at 0:00 that stand for a whole day, since spreadsheets and data frames give every
+    date that time.
 
     Text says 0:00 only if somebody wrote it, or if a program wrote it in every row.
     """
-    is_midnight = ends.has_clock & ~ends.is_utc & (ends.seconds % DAY == 0) & ~table.cells[column].matching("24:00")
+    is_midnight = (
+        ends.has_clock
+        & ~ends.is_utc
+        & (ends.seconds % DAY == 0)
+        & ~table.cells[column].matching("24:00")
+    )
     if not (table.separator and is_midnight.any()):
         return is_midnight
     if (is_midnight == ends.has_clock).all():
-        table.warn(f"every {table.title(column)} is at 0:00, and was read as a day that the flight includes")
+        table.warn(
+            f"every {table.title(column)} is at 0:00, "
+            "and was read as a day that the flight includes"
+        )
         return is_midnight
     line = table.lines[table.cells[column].rows[is_midnight.argmax()]]
-    table.warn(f"an end at 0:00, as in line {line}, leaves its day out; to include the day, write the date alone")
+    table.warn(
+        f"an end at 0:00, as in line {line}, leaves its day out; "
+        "to include the day, write the date alone"
+    )
     return np.zeros(len(is_midnight), dtype=bool)
 
 
 def _spelt(table: Table, columns: Sequence[int]) -> ParsedTimes:
-    cells = table.cells[columns[0]] if len(columns) == 1 else joined([table.cells[at] for at in columns])
+    cells = (
+        table.cells[columns[0]]
+        if len(columns) == 1
+        else joined([table.cells[at] for at in columns])
+    )
     values, kind = cells.values, cells.values.type
     if pa.types.is_timestamp(kind):
         seconds = np.asarray(values.view(pa.int64())) / _PER_SECOND[kind.unit]
-        return ParsedTimes(seconds, np.full(len(cells), kind.tz is not None), np.ones(len(cells), dtype=bool))
+        return ParsedTimes(
+            seconds, np.full(len(cells), kind.tz is not None), np.ones(len(cells), dtype=bool)
+        )
     try:
         if cells.is_numeric:
             return from_numbers(np.asarray(values, dtype=float))
         return from_texts(pc.cast(values, TEXT), table.format.dates)
     except pa.ArrowException:
-        raise table.error(cells.rows[0], columns[0], f"holds {kind}, not times; choose another column") from None
+        raise table.error(
+            cells.rows[0], columns[0], f"holds {kind}, not times; choose another column"
+        ) from None
     except TimeError as error:
         column = columns[-1] if error.at >= len(table.cells[columns[0]]) else columns[0]
         raise table.error(cells.rows[error.at], column, str(error)) from None

@@ -1,4 +1,6 @@
-"""Whatever has labels is read by label: a pandas object or a dict, against contracts, groups or rows."""
+"""Whatever has labels is read by label: a pandas object or a dict, against contracts, groups or
+rows.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +23,9 @@ class Axis(NamedTuple):
 
 
 def has_labels(value: Any) -> bool:
-    """Whether it is a Series or a DataFrame. pandas is slow to import, and is not needed to tell."""
+    """Whether it is a Series or a DataFrame. pandas is slow to import, and is not needed to
+    tell.
+    """
     return hasattr(value, "iloc") and hasattr(value, "axes")
 
 
@@ -30,7 +34,10 @@ def by_contract(values: Any, names: Sequence[str], what: str) -> Any:
 
 
 def aligned(values: Any, *axes: Axis | None, what: str) -> Any:
-    """An array in the order of `axes`, where None leaves an axis as it is. A value without labels passes through."""
+    """An array in the order of `axes`, where None leaves an axis as it is.
+
+    A value without labels passes through.
+    """
     if isinstance(values, Mapping):
         given, array = [list(values)], np.array(list(values.values()))
     elif has_labels(values):
@@ -38,7 +45,11 @@ def aligned(values: Any, *axes: Axis | None, what: str) -> Any:
     else:
         return values
     for dimension, (theirs, axis) in enumerate(zip(given, axes, strict=False)):
-        if axis and not _counts_from_zero(theirs) and (order := _order(list(map(label, theirs)), axis, what)):
+        if (
+            axis
+            and not _counts_from_zero(theirs)
+            and (order := _order(list(map(label, theirs)), axis, what))
+        ):
             array = array if order == sorted(order) else np.take(array, order, axis=dimension)
     return array
 
@@ -47,7 +58,11 @@ def plain(values: Any) -> Any:
     """A pandas object as an array, with NaN for its own kinds of missing number."""
     kinds = [dtype.kind for dtype in (values.dtypes if values.ndim == 2 else [values.dtype])]
     array = values.to_numpy()
-    return values.to_numpy(float, na_value=np.nan) if array.dtype == object and set(kinds) <= set("biuf") else array
+    return (
+        values.to_numpy(float, na_value=np.nan)
+        if array.dtype == object and set(kinds) <= set("biuf")
+        else array
+    )
 
 
 def _counts_from_zero(index: Any) -> bool:
@@ -61,17 +76,22 @@ def _order(theirs: list[str], axis: Axis, what: str) -> list[int] | None:
     if places.keys().isdisjoint(ours):
         if len(theirs) == len(ours):
             warnings.warn(
-                f"{what}: no label is a {axis.kind}'s name, so they were read in order, with {theirs[0]!r} for "
+                f"{what}: no label is a {axis.kind}'s name, so they were read in order, "
+                f"with {theirs[0]!r} for "
                 f"{ours[0]!r}; rename them, or pass .to_numpy()",
                 stacklevel=4,
             )
         return None
     if len(places) < len(theirs):
-        raise InputError(f"{what}: the label {Counter(theirs).most_common(1)[0][0]!r} is repeated; keep one")
+        raise InputError(
+            f"{what}: the label {Counter(theirs).most_common(1)[0][0]!r} is repeated; keep one"
+        )
     if strangers := sorted(places.keys() - set(ours)):
         raise InputError(f"{what}: {unknown(axis.kind, strangers[0], ours)}")
     if absent := [name for name in ours if name not in places]:
-        raise InputError(f"{what}: there is nothing for {axis.kind} {absent[0]!r}; give a value for each")
+        raise InputError(
+            f"{what}: there is nothing for {axis.kind} {absent[0]!r}; give a value for each"
+        )
     return [places[name] for name in ours]
 
 
@@ -81,7 +101,10 @@ def row_labels(*candidates: Any) -> Any:
 
 
 def by_row(values: Any, index: Any, what: str) -> Any:
-    """A pandas object with the rows in the order of `index`, if it has the same labels. Otherwise as it is."""
+    """A pandas object with the rows in the order of `index`, if it has the same labels.
+
+    Otherwise as it is.
+    """
     if not has_labels(values) or (index is not None and values.index.equals(index)):
         return values
     theirs = values.index
@@ -89,12 +112,15 @@ def by_row(values: Any, index: Any, what: str) -> Any:
         is_shuffled = theirs.dtype.kind == "i" and not theirs.is_monotonic_increasing
         if is_shuffled and np.array_equal(np.sort(theirs), np.arange(len(theirs))):
             warnings.warn(
-                f"{what}: the index is shuffled, but the impressions have no labels, so the rows were read in order; "
+                f"{what}: the index is shuffled, but the impressions have no labels, "
+                "so the rows were read in order; "
                 "pass .sort_index() or .to_numpy()",
                 stacklevel=3,
             )
     elif theirs.is_unique and index.isin(theirs).all():
         return values.loc[index]
     elif index.isin(theirs).any() and not (_counts_from_zero(index) or _counts_from_zero(theirs)):
-        raise InputError(f"{what}: the index is not that of the impressions; reindex it, or pass .to_numpy()")
+        raise InputError(
+            f"{what}: the index is not that of the impressions; reindex it, or pass .to_numpy()"
+        )
     return values

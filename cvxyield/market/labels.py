@@ -40,7 +40,10 @@ def as_column(values: Any) -> Column:
     array = np.asarray(values)
     if array.ndim != 1:
         raise InputError(f"a column needs one value per scenario, not the shape {array.shape}")
-    if array.dtype.kind in "iu" and max(int(array.max(initial=0)), -int(array.min(initial=0))) >= EXACT_WHOLE:
+    if (
+        array.dtype.kind in "iu"
+        and max(int(array.max(initial=0)), -int(array.min(initial=0))) >= EXACT_WHOLE
+    ):
         return _labelled(array)
     return array.astype(np.float64) if array.dtype.kind in "biuf" else _labelled(array.astype(str))
 
@@ -55,7 +58,11 @@ def column_labels(column: Column) -> Labels:
 
 
 def column_cells(column: Column) -> list[Any]:
-    return [column.names[code] for code in column.codes.tolist()] if isinstance(column, Labels) else column.tolist()
+    return (
+        [column.names[code] for code in column.codes.tolist()]
+        if isinstance(column, Labels)
+        else column.tolist()
+    )
 
 
 def column_rows(column: Column, rows: Any) -> Column:
@@ -67,7 +74,9 @@ def joined_columns(parts: Sequence[Column]) -> Column:
         return np.concatenate([np.asarray(part) for part in parts])
     codes: dict[str, int] = {}
     pieces = [
-        np.array([codes.setdefault(name, len(codes)) for name in labels.names], np.int32)[labels.codes]
+        np.array([codes.setdefault(name, len(codes)) for name in labels.names], np.int32)[
+            labels.codes
+        ]
         for labels in map(column_labels, parts)
     ]
     return Labels(np.concatenate(pieces), tuple(codes))

@@ -35,7 +35,8 @@ class Publisher:
     contracts : sequence of Contract
         The book.
     types : sequence of UserType
-        The supply as a distribution. Give these, or a `log`, or neither and pass scenarios to the model.
+        The supply as a distribution. Give these, or a `log`, or neither and pass scenarios to the
+        model.
     exchange : Exchange
         By default nothing can be sold.
     name : str
@@ -71,7 +72,8 @@ class Publisher:
     Raises
     ------
     InputError
-        If two contracts have one name, the book cannot fit into the horizon, or the dates are not usable.
+        If two contracts have one name, the book cannot fit into the horizon, or the dates are not
+        usable.
     """
 
     contracts: Sequence[Contract]
@@ -90,7 +92,8 @@ class Publisher:
     currency: str | None = field(default=None, metadata=NO_IDENTITY)
     first: str = field(default="delivery", metadata=NO_IDENTITY)
     warnings: tuple[str, ...] = field(default=(), metadata=NO_IDENTITY)
-    # By name, what a policy knows contracts to have had by the start. It goes over their own `delivered`.
+    # By name, what a policy knows contracts to have had by the start. It goes over their own
+    # `delivered`.
     counted: Mapping[str, float] | None = field(default=None, metadata=WHEN_SET)
     supply: Supply | None = field(init=False, default=None)
     book: Book | None = field(init=False, default=None)
@@ -98,7 +101,11 @@ class Publisher:
     shares: Floats = field(init=False, default_factory=lambda: frozen([]))
 
     def __post_init__(self) -> None:
-        self._set(contracts=tuple(self.contracts), types=tuple(self.types), constraints=tuple(self.constraints))
+        self._set(
+            contracts=tuple(self.contracts),
+            types=tuple(self.types),
+            constraints=tuple(self.constraints),
+        )
         self._set(book=Book.of(self.contracts, self.start, self.end, self.timezone))
         check_names(self.names)
         checked_first(self.first)
@@ -107,7 +114,9 @@ class Publisher:
         if self.impressions is not None:
             whole_number("impressions", self.impressions, 1, MAX_HORIZON)
         if self.is_dated and self.types:
-            raise InputError("user types have no times, so a dated model needs a log in their place")
+            raise InputError(
+                "user types have no times, so a dated model needs a log in their place"
+            )
         if self.types:
             self._set(supply=Supply(self.names, self.types))
         with collected_warnings() as said:
@@ -115,7 +124,9 @@ class Publisher:
                 check_horizon(self.horizon)
                 if self.log is not None:
                     log = forecast(self.log, self.book)
-                    self._set(log=log, impressions=self.impressions or max(round(log.impressions), 1))
+                    self._set(
+                        log=log, impressions=self.impressions or max(round(log.impressions), 1)
+                    )
         self._set(contracts=self._with_shares(self.log))
         self._find_standings()
         self._warn(said, standing_notes(self.contracts, self.standings, self.horizon))
@@ -124,14 +135,18 @@ class Publisher:
         vars(self).update(values)
 
     def _with_shares(self, rows: Scenarios | None) -> tuple[Contract, ...]:
-        """Counts become shares once the horizon's size is known, and percentages once there are `rows`."""
+        """Counts become shares once the horizon's size is known, and percentages once there are
+        `rows`.
+        """
         fitting = None
         if rows is not None and any(contract.is_sponsorship for contract in self.contracts):
             fitting = np.sum(self.placed(rows).each(_supply), axis=0)
         sized = []
         for at, contract in enumerate(self.contracts):
             if contract.count is not None and contract.is_sponsorship and fitting is not None:
-                contract = replace(contract, share=min(contract.count / 100 * float(fitting[at]), 1.0))
+                contract = replace(
+                    contract, share=min(contract.count / 100 * float(fitting[at]), 1.0)
+                )
             elif contract.count is not None and not contract.is_sponsorship and self.impressions:
                 contract = self._at_share(contract, contract.count / self.impressions, count=None)
             sized.append(contract)
@@ -146,9 +161,13 @@ class Publisher:
     def _find_standings(self) -> None:
         counted = self.counted or {}
         found = [
-            standing_of(c, self.horizon, self.timezone, self.impressions, counted.get(c.name)) for c in self.contracts
+            standing_of(c, self.horizon, self.timezone, self.impressions, counted.get(c.name))
+            for c in self.contracts
         ]
-        self._set(standings=tuple(standing for standing, _ in found), shares=frozen([share for _, share in found]))
+        self._set(
+            standings=tuple(standing for standing, _ in found),
+            shares=frozen([share for _, share in found]),
+        )
         for name, share in zip(self.names, self.shares, strict=True):
             finite_number(f"the share that contract {name!r} owes", share, 0, _MOST_SHARE)
         # Terms or a constraint may let contracts fall short, which only a model can tell.
@@ -156,7 +175,9 @@ class Publisher:
             check_booked(sum(self.shares))
 
     def _warn(self, said: list[str], notes: list[str]) -> None:
-        """A copy with changes repeats nothing, and keeps no note on contracts that it no longer has."""
+        """A copy with changes repeats nothing, and keeps no note on contracts that it no longer
+        has.
+        """
         for message in dict.fromkeys([*said, *notes]):
             if message not in self.warnings:
                 warnings.warn(message, stacklevel=4)
@@ -164,25 +185,49 @@ class Publisher:
         self._set(warnings=tuple(dict.fromkeys([*kept, *said, *notes])))
 
     def sized_for(self, scenarios: Scenarios) -> Publisher:
-        """With every goal as a share. `scenarios` size the sponsorships, and a dated horizon if nothing has."""
-        waiting = [c.name for c in self.contracts if (c.count is not None and not c.is_sponsorship) or c.delivered]
+        """With every goal as a share.
+
+        `scenarios` size the sponsorships, and a dated horizon if nothing has.
+        """
+        waiting = [
+            c.name
+            for c in self.contracts
+            if (c.count is not None and not c.is_sponsorship) or c.delivered
+        ]
         if waiting and not self.impressions:
             if not self.is_dated:
                 raise InputError(
-                    f"contract {waiting[0]!r} is counted in impressions, so set the publisher's `impressions`"
+                    f"contract {waiting[0]!r} is counted in impressions, "
+                    "so set the publisher's `impressions`"
                 )
             return replace(self, log=scenarios)
         has_sponsorships = any(contract.is_sponsorship for contract in self.contracts)
-        return replace(self, log=scenarios) if has_sponsorships and scenarios is not self.log else self
+        return (
+            replace(self, log=scenarios) if has_sponsorships and scenarios is not self.log else self
+        )
 
     def owing(self, shares: Floats, **changes: Any) -> Publisher:
-        """The same terms as a fresh book, in which the contracts owe these shares within the model's dates."""
+        """The same terms as a fresh book, in which the contracts owe these shares within the
+        model's dates.
+        """
         contracts = []
-        for contract, standing, share in zip(self.contracts, self.standings, shares.tolist(), strict=True):
+        for contract, standing, share in zip(
+            self.contracts, self.standings, shares.tolist(), strict=True
+        ):
             fresh: dict[str, Any] = {"count": None, "delivered": None}
-            if self.horizon and not standing.idle and standing.start is not None and standing.start < self.horizon[0]:
+            if (
+                self.horizon
+                and not standing.idle
+                and standing.start is not None
+                and standing.start < self.horizon[0]
+            ):
                 fresh["start"] = self.start
-            if self.horizon and not standing.idle and standing.end is not None and standing.end > self.horizon[1]:
+            if (
+                self.horizon
+                and not standing.idle
+                and standing.end is not None
+                and standing.end > self.horizon[1]
+            ):
                 fresh["end"] = self.end
             contracts.append(self._at_share(contract, share, **fresh))
         return replace(self, contracts=contracts, counted=None, **changes)
@@ -196,23 +241,29 @@ class Publisher:
         return self.start is not None
 
     def book_for(self, scenarios: Scenarios) -> Book | None:
-        return self.book and (replace(self.book, implied=scenarios.implied) if scenarios.implied else self.book)
+        return self.book and (
+            replace(self.book, implied=scenarios.implied) if scenarios.implied else self.book
+        )
 
     def placed(self, scenarios: Scenarios) -> Scenarios:
-        """As a model solves on them: on the horizon, and with only the qualities that the terms allow."""
+        """As a model solves on them: on the horizon, and with only the qualities that the terms
+        allow.
+        """
         book = self.book_for(scenarios)
         return book.restricted(forecast(scenarios, book)) if book else scenarios
 
     def check_is_papers(self, study: str) -> None:
         if self.book and (self.book.horizon or (self.book.off_target_scopes != ANYWHERE).any()):
             raise InputError(
-                f"{study} assumes the paper's model, which has no dates, targeting rules or shortfall; "
+                f"{study} assumes the paper's model, which has no dates, "
+                "targeting rules or shortfall; "
                 "for this one use simulate or replay"
             )
 
     def __repr__(self) -> str:
         return (
-            f"Publisher({self.name!r}, {len(self.contracts)} contracts, {self.shares.sum():.1%} booked, "
+            f"Publisher({self.name!r}, {len(self.contracts)} contracts, "
+            f"{self.shares.sum():.1%} booked, "
             f"{len(self.types)} types, {'with' if self.exchange.is_open else 'no'} exchange)"
         )
 
@@ -229,7 +280,9 @@ class Publisher:
     def gammas(self, gamma: float | None = None) -> Floats:
         """Each contract's weight on quality: its own, or else `gamma`, or else the publisher's."""
         common = self.gamma if gamma is None else gamma
-        return frozen([common if contract.gamma is None else contract.gamma for contract in self.contracts])
+        return frozen(
+            [common if contract.gamma is None else contract.gamma for contract in self.contracts]
+        )
 
     def index(self, name: str) -> int:
         """The place of a contract in every total.
@@ -252,7 +305,9 @@ class Publisher:
         return contract_index(self.names, name)
 
     def sample(self, count: int, seed: int = 0) -> Scenarios:
-        """Weighted scenarios to solve on: stratified by type and quasi-random. Without types, draws from the log.
+        """Weighted scenarios to solve on: stratified by type and quasi-random.
+
+        Without types, draws from the log.
 
         Parameters
         ----------
@@ -300,10 +355,15 @@ class Publisher:
                 "give scenarios (--scenarios FILE), or fit types with `cvxyield fit`"
             )
         drawn = (source.at_hand if isinstance(source, Scenarios) else source).draw(count, seed)
-        return drawn[drawn.at_quantiles((np.arange(count) + 0.5) / count)] if self.is_dated else drawn
+        return (
+            drawn[drawn.at_quantiles((np.arange(count) + 0.5) / count)] if self.is_dated else drawn
+        )
 
     def plain(self) -> Publisher:
-        """Without constraints. If it is overbooked and has no terms, every contract falls short by the same part."""
+        """Without constraints.
+
+        If it is overbooked and has no terms, every contract falls short by the same part.
+        """
         if self.book or self.shares.sum() <= 1:
             return replace(self, constraints=())
         return self.owing(self.shares / float(self.shares.sum()), constraints=())
@@ -321,7 +381,9 @@ class Publisher:
         Publisher
             This one stays as it is.
         """
-        return replace(self, contracts=[replace(contract, penalty=penalty) for contract in self.contracts])
+        return replace(
+            self, contracts=[replace(contract, penalty=penalty) for contract in self.contracts]
+        )
 
     def without_supply(self, **changes: Any) -> Publisher:
         """Light enough to send elsewhere."""

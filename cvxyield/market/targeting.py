@@ -37,22 +37,30 @@ class Targeting:
             return "targeting can fill every contract"
         ranked = sorted(self.short.items(), key=lambda item: -item[1])
         listed = ", ".join(
-            f"{name} ({100 * missing:.2g}%)" if missing > _NEGLIGIBLE else name for name, missing in ranked
+            f"{name} ({100 * missing:.2g}%)" if missing > _NEGLIGIBLE else name
+            for name, missing in ranked
         )
         return (
-            f"targeting cannot fill every contract: a shortfall of {100 * self.shortfall:.3g}% of all "
+            "targeting cannot fill every contract: a shortfall of "
+            f"{100 * self.shortfall:.3g}% of all "
             f"impressions goes off target, shared by contracts {listed}"
         )
 
 
-def targeting_flow(names: Sequence[str], shares: Floats, starts: Ints, members: Ints, masses: Floats) -> Targeting:
-    """Route `masses[i]` of impressions to the contracts `members[starts[i]:starts[i + 1]]`, which target them."""
+def targeting_flow(
+    names: Sequence[str], shares: Floats, starts: Ints, members: Ints, masses: Floats
+) -> Targeting:
+    """Route `masses[i]` of impressions to the contracts `members[starts[i]:starts[i + 1]]`, which
+    target them.
+    """
     first_group, sink = len(names) + 1, len(names) + len(masses) + 1
     # Rounding favours feasibility, so a contract that needs all of its supply is not reported.
     demand, supply = np.floor(shares * _UNIT).astype(np.int64), np.ceil(masses * _UNIT)
     groups = np.arange(first_group, sink)
     tails = np.r_[np.zeros(len(names)), groups, members + 1].astype(np.int32)
-    heads = np.r_[np.arange(1, first_group), np.full(len(groups), sink), np.repeat(groups, np.diff(starts))]
+    heads = np.r_[
+        np.arange(1, first_group), np.full(len(groups), sink), np.repeat(groups, np.diff(starts))
+    ]
     heads = heads.astype(np.int32)
     capacities = np.r_[demand, supply, np.full(len(members), 2**31 - 1)].astype(np.int32)
     graph = sp.csr_array((capacities, (tails, heads)), shape=(sink + 1, sink + 1))
@@ -62,4 +70,6 @@ def targeting_flow(names: Sequence[str], shares: Floats, starts: Ints, members: 
         return Targeting(0.0, {})
     reached = breadth_first_order((graph.astype(np.int64) - flow) > 0, 0, return_predecessors=False)
     short = sorted(node - 1 for node in reached if 0 < node < first_group and demand[node - 1])
-    return Targeting(float(missing.sum()), {names[contract]: float(missing[contract]) for contract in short})
+    return Targeting(
+        float(missing.sum()), {names[contract]: float(missing[contract]) for contract in short}
+    )

@@ -1,4 +1,6 @@
-"""Times as people save them: ISO, local spellings, Excel's day numbers, epoch numbers and offsets."""
+"""Times as people save them: ISO, local spellings, Excel's day numbers, epoch numbers and
+offsets.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +22,10 @@ _EXCEL_DAYS_BEFORE_EPOCH = 25_569
 # Numbers are taken for times from about 1990 to 2100, within which no two kinds overlap.
 _FIRST, _LAST = 6.3e8, 4.1e9
 _CLOCK = (
-    r"(?i)^(?P<date>.*?)(?:[T\s,:_-]+(?:at |um )?(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
-    r"[\s\x{202F}]*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>(?:UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,4})?)?$"
+    r"(?i)^(?P<date>.*?)(?:[T\s,:_-]+(?:at |um "
+    r")?(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
+    r"[\s\x{202F}]*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>(?:UTC|GMT)? "
+    r"?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,4})?)?$"
 )
 _ZONES = {
     "Z": 0,
@@ -38,7 +42,14 @@ _ZONES = {
 }
 # How the months begin in English, German, French, Spanish, Portuguese, Italian and Dutch.
 _MONTHS = (
-    *("jan|ene|gen", "feb|fev", "mar|mrz|mrt|maa", "apr|avr|abr", "may|mai|mag|mei", "jun|juin|giu"),
+    *(
+        "jan|ene|gen",
+        "feb|fev",
+        "mar|mrz|mrt|maa",
+        "apr|avr|abr",
+        "may|mai|mag|mei",
+        "jun|juin|giu",
+    ),
     *("jul|juil|lug", "aug|aou|ago", "sep|set", "oct|okt|out|ott", "nov", "dec|dez|dic"),
 )
 
@@ -60,16 +71,24 @@ class TimeError(InputError):
 
 
 def from_numbers(numbers: Floats) -> ParsedTimes:
-    """Excel's days, digits like 20260309 or 2026030914, or seconds to nanoseconds from 1970 in UTC."""
+    """Excel's days, digits like 20260309 or 2026030914, or seconds to nanoseconds from 1970 in
+    UTC.
+    """
     if (written := _from_digits(numbers)) is not None:
-        return ParsedTimes(written, np.zeros(len(numbers), dtype=bool), np.ones(len(numbers), dtype=bool))
+        return ParsedTimes(
+            written, np.zeros(len(numbers), dtype=bool), np.ones(len(numbers), dtype=bool)
+        )
     seconds = np.round((numbers - _EXCEL_DAYS_BEFORE_EPOCH) * 86_400, 3)
     is_utc, has_clock = np.zeros(len(numbers), dtype=bool), numbers % 1 != 0
     for per_second in 1, 1e3, 1e6, 1e9:
         fits = (numbers >= _FIRST * per_second) & (numbers <= _LAST * per_second)
         seconds[fits], is_utc[fits] = numbers[fits] / per_second, True
-    for number in np.unique(numbers[(numbers >= 1990_00_00) & (numbers <= 2100_00_00) & ~has_clock]):
-        seconds[numbers == number] = _day(int(number) // 10_000, int(number) // 100 % 100, int(number) % 100)
+    for number in np.unique(
+        numbers[(numbers >= 1990_00_00) & (numbers <= 2100_00_00) & ~has_clock]
+    ):
+        seconds[numbers == number] = _day(
+            int(number) // 10_000, int(number) // 100 % 100, int(number) % 100
+        )
     if (bad := ~((seconds >= _FIRST) & (seconds <= _LAST))).any():
         problem = "is no Excel date or epoch time from 1990 to 2099; write it like 2026-03-09 14:30"
         raise TimeError(f"{numbers[bad][0]:.15g} {problem}", int(bad.argmax()))
@@ -79,34 +98,53 @@ def from_numbers(numbers: Floats) -> ParsedTimes:
 def _from_digits(numbers: Floats) -> Floats | None:
     """If every number is a date followed by its hour, and perhaps its minute and second.
 
-    Ten such digits could also be an epoch time, but only one from 2033 to 2036 whose last six fit by chance.
+    Ten such digits could also be an epoch time, but only one from 2033 to 2036 whose last six fit
+    by chance.
     """
     for fields in 1, 2, 3:
         dates, clock = np.divmod(numbers, 100.0**fields)
-        if len(numbers) and ((dates >= 1990_00_00) & (dates <= 2100_00_00) & (numbers % 1 == 0)).all():
+        if (
+            len(numbers)
+            and ((dates >= 1990_00_00) & (dates <= 2100_00_00) & (numbers % 1 == 0)).all()
+        ):
             clock = clock * 100 ** (3 - fields)
             hours = clock // 10_000
             minutes = clock // 100 % 100
             seconds = clock % 100
             days, codes = np.unique(dates.astype(np.int64), return_inverse=True)
-            mornings = np.array([_day(day // 10_000, day // 100 % 100, day % 100) for day in days.tolist()])
-            if not np.isnan(mornings).any() and ((hours < 24) & (minutes < 60) & (seconds < 60)).all():
+            mornings = np.array(
+                [_day(day // 10_000, day // 100 % 100, day % 100) for day in days.tolist()]
+            )
+            if (
+                not np.isnan(mornings).any()
+                and ((hours < 24) & (minutes < 60) & (seconds < 60)).all()
+            ):
                 return mornings[codes] + 3600 * hours + 60 * minutes + seconds
     return None
 
 
 def from_texts(texts: Any, order: str | None = None) -> ParsedTimes:
-    """Of a sequence or an Arrow array. Without an `order`, one date must show whether the day comes first."""
+    """Of a sequence or an Arrow array.
+
+    Without an `order`, one date must show whether the day comes first.
+    """
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    texts = pc.utf8_trim_whitespace(texts if isinstance(texts, pa.Array) else pa.array(list(texts), pa.string()))
+    texts = pc.utf8_trim_whitespace(
+        texts if isinstance(texts, pa.Array) else pa.array(list(texts), pa.string())
+    )
     is_number = np.asarray(pc.match_substring_regex(texts, r"^\d+([.,]\d+)?([eE]\+?\d+)?$"))
-    parts = pc.extract_regex(pc.if_else(is_number, "1970-01-01", pc.replace_substring(texts, "\n", " ")), _CLOCK)
+    parts = pc.extract_regex(
+        pc.if_else(is_number, "1970-01-01", pc.replace_substring(texts, "\n", " ")), _CLOCK
+    )
 
     def numbers(cells: Any) -> Floats:
         return np.asarray(
-            pc.cast(pc.replace_substring(pc.if_else(pc.equal(cells, ""), "0", cells), ",", "."), "float64")
+            pc.cast(
+                pc.replace_substring(pc.if_else(pc.equal(cells, ""), "0", cells), ",", "."),
+                "float64",
+            )
         )
 
     def by_text(name: str, read: Any) -> Floats:
@@ -118,16 +156,28 @@ def from_texts(texts: Any, order: str | None = None) -> ParsedTimes:
             raise TimeError(str(error), int(np.argmax(codes == error.at))) from None
 
     hours, minutes, within = (numbers(parts.field(name)) for name in ("hour", "minute", "second"))
-    halves = by_text("half", lambda found: [{"a": 0, "p": 12}.get(half.lower(), np.nan) for half in found])
-    is_valid = (hours + minutes / 60 <= np.where(np.isnan(halves), 24, 12.99)) & (minutes < 60) & (within < 61)
+    halves = by_text(
+        "half", lambda found: [{"a": 0, "p": 12}.get(half.lower(), np.nan) for half in found]
+    )
+    is_valid = (
+        (hours + minutes / 60 <= np.where(np.isnan(halves), 24, 12.99))
+        & (minutes < 60)
+        & (within < 61)
+    )
     hours = np.where(np.isnan(halves), hours, hours % 12 + halves)
     offsets = by_text("zone", lambda found: [_offset(zone, at) for at, zone in enumerate(found)])
-    seconds = by_text("date", lambda found: _days(found, order)) + 3600 * hours + 60 * minutes + within
+    seconds = (
+        by_text("date", lambda found: _days(found, order)) + 3600 * hours + 60 * minutes + within
+    )
     if (bad := np.isnan(seconds) | ~is_valid).any():
         text = texts[int(bad.argmax())].as_py()
-        raise TimeError(f"{text[:40]!r} is not a time; write it like 2026-03-09 14:30", int(bad.argmax()))
+        raise TimeError(
+            f"{text[:40]!r} is not a time; write it like 2026-03-09 14:30", int(bad.argmax())
+        )
     spelt = ParsedTimes(
-        seconds - np.nan_to_num(offsets), ~np.isnan(offsets), np.array(pc.not_equal(parts.field("hour"), ""))
+        seconds - np.nan_to_num(offsets),
+        ~np.isnan(offsets),
+        np.array(pc.not_equal(parts.field("hour"), "")),
     )
     try:
         for whole, part in zip(spelt, from_numbers(numbers(texts.filter(is_number))), strict=True):
@@ -143,7 +193,10 @@ def _offset(zone: str, at: int) -> float:
     if match := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
         return int(f"{match[1]}1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
     if zone.upper() not in _ZONES:
-        raise TimeError(f"the zone {zone!r} may mean several; give an offset such as +02:00, or leave it out", at)
+        raise TimeError(
+            f"the zone {zone!r} may mean several; give an offset such as +02:00, or leave it out",
+            at,
+        )
     return 3600 * _ZONES[zone.upper()]
 
 
@@ -158,12 +211,15 @@ def _days(texts: list[str], order: str | None) -> list[float]:
     differs &= np.array([not re.search(r"\d\. ?\d+\. ?\d", text) for text in texts], dtype=bool)
     if short := [text for text in texts if re.fullmatch(r"\d\d-\d\d-\d\d", text)]:
         warnings.warn(
-            f"in dates like {short[0]!r}, the year was taken to be last; write it in four digits", stacklevel=2
+            f"in dates like {short[0]!r}, the year was taken to be last; write it in four digits",
+            stacklevel=2,
         )
     if fits[0] == fits[1] and differs.any():
         raise TimeError(
-            f"{texts[differs.argmax()]!r} may have the day or the month first; write it like 2026-03-09, "
-            'or for a table state dates = "day-first" or "month-first" (--table-option dates=day-first)',
+            f"{texts[differs.argmax()]!r} may have the day or the month first; "
+            "write it like 2026-03-09, "
+            'or for a table state dates = "day-first" or "month-first" '
+            "(--table-option dates=day-first)",
             int(differs.argmax()),
         )
     return list(both[:, fits.argmax()])
@@ -171,7 +227,9 @@ def _days(texts: list[str], order: str | None) -> list[float]:
 
 def _readings(text: str) -> tuple[float, float]:
     """The date if the day comes first, and if the month does."""
-    words = re.findall(r"[a-z]+", unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().lower())
+    words = re.findall(
+        r"[a-z]+", unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().lower()
+    )
     digits = re.findall(r"\d+", text)
     if week := re.fullmatch(r"(\d{4})-?W(\d\d)-?([1-7])", text, re.IGNORECASE):
         with suppress(ValueError):
@@ -179,7 +237,9 @@ def _readings(text: str) -> tuple[float, float]:
     if len(digits) == 1 and len(digits[0]) == 8:
         digits = [digits[0][:4], digits[0][4:6], digits[0][6:]]
     # The last such word, since a weekday comes first and may look like one, as "mardi" does.
-    months = [number for word in words for number, month in enumerate(_MONTHS, 1) if re.match(month, word)][-1:]
+    months = [
+        number for word in words for number, month in enumerate(_MONTHS, 1) if re.match(month, word)
+    ][-1:]
     numbers = list(map(int, digits))
     if len(numbers) == 2 and months:
         day, year = numbers[::-1] if len(digits[0]) == 4 else numbers

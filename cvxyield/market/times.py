@@ -1,7 +1,8 @@
 """Times as seconds on the publisher's own wall clock, counted from 1970.
 
-Flights, days and day-parts all follow that clock, so a week is always seven of its days, summer time or not.
-That clock must never go back, so the hour that it repeats is squeezed, the second time, into that hour's last second.
+Flights, days and day-parts all follow that clock, so a week is always seven of its days, summer
+time or not. That clock must never go back, so the hour that it repeats is squeezed, the second
+time, into that hour's last second.
 """
 
 from __future__ import annotations
@@ -41,7 +42,8 @@ def on_wall_clock(spelt: ParsedTimes, zone: str | None) -> Floats:
         return spelt.seconds
     if zone is None:
         warnings.warn(
-            "times with an offset, or epoch numbers, were put on UTC's clock, since the model has no time zone; "
+            "times with an offset, or epoch numbers, were put on UTC's clock, "
+            "since the model has no time zone; "
             'state one, as in timezone = "Europe/Paris" or "UTC"',
             stacklevel=2,
         )
@@ -50,7 +52,9 @@ def on_wall_clock(spelt: ParsedTimes, zone: str | None) -> Floats:
     starts = _QUARTER * quarters
     shown, rates = np.array([_wall_clock(start, zone) for start in starts.tolist()]).T
     is_squeezed, within = (rates < 1)[codes], spelt.seconds - starts[codes]
-    walls = np.where(is_squeezed, shown[codes] + rates[codes] * within, spelt.seconds + (shown - starts)[codes])
+    walls = np.where(
+        is_squeezed, shown[codes] + rates[codes] * within, spelt.seconds + (shown - starts)[codes]
+    )
     return np.where(spelt.is_utc, walls, spelt.seconds)
 
 
@@ -69,29 +73,54 @@ def _wall_clock(instant: float, zone: str | None) -> tuple[float, float]:
 
 
 def moment(value: Any, zone: str | None, *, is_end: bool = False) -> float:
-    """One time, from text, a number, or a date or time of Python, numpy or pandas. An end includes its day."""
-    value = value.item() if isinstance(value, np.datetime64) and np.datetime_data(value.dtype)[0] != "ns" else value
+    """One time, from text, a number, or a date or time of Python, numpy or pandas.
+
+    An end includes its day.
+    """
+    value = (
+        value.item()
+        if isinstance(value, np.datetime64) and np.datetime_data(value.dtype)[0] != "ns"
+        else value
+    )
     if isinstance(value, str) and value[4:5] == "-" and len(value) >= 10:
         with suppress(ValueError):
-            value = dt.datetime.fromisoformat(value) if len(value) > 10 else dt.date.fromisoformat(value)
+            value = (
+                dt.datetime.fromisoformat(value)
+                if len(value) > 10
+                else dt.date.fromisoformat(value)
+            )
     if isinstance(value, dt.date) and value == value:
         seconds, has_clock = _of_python(value, zone), isinstance(value, dt.datetime)
-    elif isinstance(value, bool) or not isinstance(value, str | int | float | np.number | np.datetime64):
+    elif isinstance(value, bool) or not isinstance(
+        value, str | int | float | np.number | np.datetime64
+    ):
         raise InputError(f"{value!r} is not a time; write it like 2026-03-09 or 2026-03-09 14:30")
     else:
         is_text = isinstance(value, str | np.datetime64)
-        spelt = from_texts([str(value)]) if is_text else from_numbers(np.array([value], dtype=float))
+        spelt = (
+            from_texts([str(value)]) if is_text else from_numbers(np.array([value], dtype=float))
+        )
         seconds, has_clock = float(on_wall_clock(spelt, zone)[0]), bool(spelt.has_clock[0])
     # Ad servers end a flight at 23:59, and mean the whole day.
-    return (seconds // DAY + 1) * DAY if is_end and (not has_clock or seconds % DAY >= DAY - 60) else seconds
+    return (
+        (seconds // DAY + 1) * DAY
+        if is_end and (not has_clock or seconds % DAY >= DAY - 60)
+        else seconds
+    )
 
 
 def _of_python(value: dt.date, zone: str | None) -> float:
     if not isinstance(value, dt.datetime):
         return float((value - EPOCH.date()).days * DAY)
     if value.tzinfo and zone is None:
-        return float(on_wall_clock(ParsedTimes(np.array([value.timestamp()]), *np.ones((2, 1), dtype=bool)), zone)[0])
-    return _wall_clock(value.timestamp(), zone)[0] if value.tzinfo else (value - EPOCH).total_seconds()
+        return float(
+            on_wall_clock(
+                ParsedTimes(np.array([value.timestamp()]), *np.ones((2, 1), dtype=bool)), zone
+            )[0]
+        )
+    return (
+        _wall_clock(value.timestamp(), zone)[0] if value.tzinfo else (value - EPOCH).total_seconds()
+    )
 
 
 def column_times(column: Column, zone: str | None) -> Floats:
@@ -114,14 +143,24 @@ def in_words(seconds: float, *, is_end: bool = False) -> str:
 def time_columns(times: Floats) -> dict[str, Column]:
     days = (times // DAY).astype(np.int64)
     present = np.flatnonzero(np.bincount(days - days.min())) + days.min()
-    day = Labels(present.searchsorted(days).astype(np.int32), tuple(in_words(day * DAY) for day in present))
-    return {"day": day, "hour": times % DAY // HOUR, "weekday": ((days + _FIRST_WEEKDAY) % 7).astype(float)}
+    day = Labels(
+        present.searchsorted(days).astype(np.int32), tuple(in_words(day * DAY) for day in present)
+    )
+    return {
+        "day": day,
+        "hour": times % DAY // HOUR,
+        "weekday": ((days + _FIRST_WEEKDAY) % 7).astype(float),
+    }
 
 
 def time_features(seconds: float) -> dict[str, Any]:
     """`time_columns` for one impression."""
     day = int(seconds // DAY)
-    return {"day": _day_in_words(day), "hour": int(seconds % DAY // HOUR), "weekday": (day + _FIRST_WEEKDAY) % 7}
+    return {
+        "day": _day_in_words(day),
+        "hour": int(seconds % DAY // HOUR),
+        "weekday": (day + _FIRST_WEEKDAY) % 7,
+    }
 
 
 @cache
@@ -130,14 +169,20 @@ def _day_in_words(day: int) -> str:
 
 
 def real_lengths(starts: Floats, length: int, zone: str | None) -> Floats:
-    """How long each stretch of the wall clock lasts, over `length`: an hour lasts 0 or 2 when summer time changes."""
+    """How long each stretch of the wall clock lasts, over `length`: an hour lasts 0 or 2 when
+    summer time changes.
+    """
     if zone is None:
         return np.ones(len(starts))
     real = time_zone(zone)
 
     def instant(seconds: float) -> float:
         # A time that is skipped counts as the moment of the change.
-        first, second = (as_datetime(seconds).replace(tzinfo=real, fold=fold).timestamp() for fold in (0, 1))
+        first, second = (
+            as_datetime(seconds).replace(tzinfo=real, fold=fold).timestamp() for fold in (0, 1)
+        )
         return first if first <= second else first - seconds % HOUR
 
-    return np.array([max(instant(start + length) - instant(start), 0) / length for start in starts.tolist()])
+    return np.array(
+        [max(instant(start + length) - instant(start), 0) / length for start in starts.tolist()]
+    )

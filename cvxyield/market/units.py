@@ -1,4 +1,6 @@
-"""Amounts of money that differ so much that one is likely in the wrong unit, such as CPM for a price per impression."""
+"""Amounts of money that differ so much that one is likely in the wrong unit, such as CPM for a
+price per impression.
+"""
 
 from __future__ import annotations
 
@@ -13,28 +15,37 @@ _MEANT = 2e4
 
 
 def unit_doubts(publisher: Publisher, quality: float, gamma: float) -> list[str]:
-    """`quality` is a usual one, and `gamma` what a unit of it is worth. Either is 0 if qualities do not count."""
+    """`quality` is a usual one, and `gamma` what a unit of it is worth.
+
+    Either is 0 if qualities do not count.
+    """
     price = max(float(curve.revenue.max()) for curve in publisher.exchange.curves)
     rated = [contract for contract in publisher.contracts if contract.rate]
     rate = float(np.median([c.rate or 0 for c in rated])) / 1000 if rated else 0.0
     doubts = []
     if _is_far(price, rate):
         doubts.append(
-            f"check the units: an offered impression earns {price:.3g}, {_times(price / rate)} what the rates "
+            f"check the units: an offered impression earns {price:.3g}, "
+            f"{_times(price / rate)} what the rates "
             f"pay for one ({rate:.3g}). Rates are CPM; if the exchange's prices are too, "
             'state price_unit = "cpm" (--price-unit cpm)'
         )
-    # A gamma far from 1 may be what converts the qualities, or a deliberate weight on amounts that agree.
+    # A gamma far from 1 may be what converts the qualities, or a deliberate weight on amounts that
+    # agree.
     elif _is_far(price, quality) and _is_far(price, gamma * quality):
         doubts.append(
-            f"check the units: an offered impression earns {price:.3g}, {_times(price / (gamma * quality))} the worth "
-            f"of a usual quality ({gamma * quality:.3g}). Both must be per impression; set `price_unit` "
+            f"check the units: an offered impression earns {price:.3g}, "
+            f"{_times(price / (gamma * quality))} the worth "
+            f"of a usual quality ({gamma * quality:.3g}). Both must be per impression; "
+            "set `price_unit` "
             "(--price-unit) for the exchange, or `gamma` to what one unit of quality is worth"
         )
     if steep := [c for c in rated if _FAR < 1000 * (c.shortfall or 0) / (c.rate or 1) < _MEANT]:
         doubts.append(
-            f"check the units: contract {steep[0].name!r} has a shortfall cost of {steep[0].shortfall:g} for each "
-            f"impression, and a rate of {steep[0].rate:g} for a thousand; if that cost is a CPM, divide it by 1,000"
+            f"check the units: contract {steep[0].name!r} has a shortfall cost of "
+            f"{steep[0].shortfall:g} for each "
+            f"impression, and a rate of {steep[0].rate:g} for a thousand; "
+            "if that cost is a CPM, divide it by 1,000"
         )
     return doubts
 

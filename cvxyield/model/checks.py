@@ -16,18 +16,25 @@ _SIGNS = {kinds.NonNeg: operator.ge, kinds.NonPos: operator.le, kinds.Zero: oper
 _CONES = (kinds.SOC, kinds.ExpCone, kinds.PSD, kinds.PowCone3D, kinds.PowConeND)
 
 
-def checked_constraint(name: str, constraint: Any, totals: Collection[cp.Variable]) -> cp.Constraint:
+def checked_constraint(
+    name: str, constraint: Any, totals: Collection[cp.Variable]
+) -> cp.Constraint:
     """The constraint, written with two sides if it only states a sign."""
     what = f"constraint {name!r}"
     if not isinstance(constraint, cp.Constraint):
-        raise InputError(f"{name!r} is not a cvxpy constraint; compare a total, as in model.revenue >= 600")
+        raise InputError(
+            f"{name!r} is not a cvxpy constraint; compare a total, as in model.revenue >= 600"
+        )
     if isinstance(constraint, kinds.FiniteSet):
-        raise InputError(f"{what} is not convex: FiniteSet allows only separate values; give a range instead")
+        raise InputError(
+            f"{what} is not convex: FiniteSet allows only separate values; give a range instead"
+        )
     if type(constraint) in _SIGNS:
         constraint = _SIGNS[type(constraint)](constraint.args[0], 0)
     if not isinstance(constraint, (kinds.Inequality, kinds.Equality, *_CONES)):
         raise InputError(
-            f"{what} is a {type(constraint).__name__}, which is not supported; write it with <=, >= or ==, "
+            f"{what} is a {type(constraint).__name__}, which is not supported; "
+            "write it with <=, >= or ==, "
             f"or as one of {', '.join(cone.__name__ for cone in _CONES)}"
         )
     _check_term(what, constraint, constraint.is_dcp(), "convex", totals)
@@ -43,17 +50,25 @@ def checked_objective(what: str, term: Any, totals: Collection[cp.Variable]) -> 
     return cp.sum(term) if term.ndim else term
 
 
-def _check_term(what: str, term: Any, follows_rules: bool, shape: str, totals: Collection[cp.Variable]) -> None:
+def _check_term(
+    what: str, term: Any, follows_rules: bool, shape: str, totals: Collection[cp.Variable]
+) -> None:
     if not follows_rules:
         raise InputError(
             f"{what} is not {shape} by cvxpy's rules (DCP); "
             "rewrite it, for example without a product or ratio of totals"
         )
-    if any(leaf.is_complex() for leaf in (*term.variables(), *term.constants(), *term.parameters())):
-        raise InputError(f"{what} holds complex numbers, which are not supported; write it with real ones")
+    if any(
+        leaf.is_complex() for leaf in (*term.variables(), *term.constants(), *term.parameters())
+    ):
+        raise InputError(
+            f"{what} holds complex numbers, which are not supported; write it with real ones"
+        )
     mine = set(map(id, totals))
     for variable in term.variables():
         if variable.attributes["boolean"] or variable.attributes["integer"]:
-            raise InputError(f"{what} is not convex: the variable {variable.name()} takes whole values")
+            raise InputError(
+                f"{what} is not convex: the variable {variable.name()} takes whole values"
+            )
         if id(variable) not in mine and variable.name().endswith(SCALED):
             raise InputError(f"{what} uses a total of another model; use this model's totals")

@@ -20,9 +20,15 @@ def renumber(roots: Sequence[Any]) -> None:
 
 
 def substituted(node: Any, replacements: dict[int, Any]) -> Any:
-    """The tree with nodes replaced by their `id()`. What is shared stays so, as `replacements` gains each copy."""
+    """The tree with nodes replaced by their `id()`.
+
+    What is shared stays so, as `replacements` gains each copy.
+    """
     if id(node) not in replacements and is_opaque(node):
-        raise InputError(f"a model with a {type(node).__name__} cannot be carried over; write it with plain atoms")
+        raise InputError(
+            f"a model with a {type(node).__name__} cannot be carried over; "
+            "write it with plain atoms"
+        )
     if id(node) not in replacements and node.args:
         arguments = [substituted(argument, replacements) for argument in node.args]
         replacements[id(node)] = type(node)(*arguments) if has_sides(node) else node.copy(arguments)
@@ -38,7 +44,9 @@ def described(roots: Sequence[Any]) -> list[Any]:
         if isinstance(item, list | tuple):
             return list(map(plain, item))
         if isinstance(item, cp.Variable):
-            return {key: plain(value) for key, value in item.attributes.items() if value is not False}
+            return {
+                key: plain(value) for key, value in item.attributes.items() if value is not False
+            }
         if isinstance(item, cp.Expression) and not item.is_constant():
             return described([item])
         if isinstance(item, cp.Expression):
@@ -54,4 +62,7 @@ def described(roots: Sequence[Any]) -> list[Any]:
         data = list(node.get_data() or [])[: -1 if isinstance(node, cp.Constraint) else None]
         return plain(data), [places[id(argument)] for argument in node.args]
 
-    return [[places[id(root)] for root in roots], *((type(n).__name__, n.shape, own_data(n)) for n in everything)]
+    return [
+        [places[id(root)] for root in roots],
+        *((type(n).__name__, n.shape, own_data(n)) for n in everything),
+    ]

@@ -25,7 +25,10 @@ _GIVEN_UP = 0.005
 
 @dataclass(frozen=True, eq=False)
 class Curved:
-    """A constraint that is not linear in the totals alone. It holds where `excess` is at most 0, if it has one."""
+    """A constraint that is not linear in the totals alone.
+
+    It holds where `excess` is at most 0, if it has one.
+    """
 
     name: str
     constraint: cp.Constraint
@@ -42,7 +45,9 @@ class _Linear(NamedTuple):
 
 
 class Excess:
-    """The linear constraints are rows: `matrix @ totals + offsets <= 0`. An equality has two, which are `paired`.
+    """The linear constraints are rows: `matrix @ totals + offsets <= 0`.
+
+    An equality has two, which are `paired`.
 
     `prices` are those of breaking a row, and infinite where that is not allowed.
     """
@@ -54,7 +59,11 @@ class Excess:
         for name, requirement in stated.requirements.items():
             price = np.inf if requirement.prices is None else requirement.prices.ravel()
             for part in requirement.parts:
-                if not (has_sides(part) and part.expr.is_affine() and known >= set(map(id, part.variables()))):
+                if not (
+                    has_sides(part)
+                    and part.expr.is_affine()
+                    and known >= set(map(id, part.variables()))
+                ):
                     self.curved.append(Curved(name, part, _excess(part)))
                 elif isinstance(part, cp.constraints.Equality):
                     linear += [_Linear(name, side, True, price) for side in (part.expr, -part.expr)]
@@ -65,7 +74,10 @@ class Excess:
         self.matrix, self.offsets = matrix[bounded], offsets[bounded]
 
         def by_row(values: list[Any], kind: type) -> Any:
-            parts = [np.full(side.excess.size, value, kind) for side, value in zip(linear, values, strict=True)]
+            parts = [
+                np.full(side.excess.size, value, kind)
+                for side, value in zip(linear, values, strict=True)
+            ]
             return np.concatenate([np.zeros(0, kind), *parts])[bounded]
 
         self.names = by_row([side.name for side in linear], object)
@@ -77,34 +89,56 @@ class Excess:
             return sp.csr_array((0, len(self._stated.units))), np.zeros(0)
         flat = cp.Variable(len(self._stated.units))
         known = self._stated.replacing(lambda places: flat[places])
-        rows = [cp.vec(substituted(expression, known), order="C") + 0 * flat[0] <= 0 for expression in expressions]
+        rows = [
+            cp.vec(substituted(expression, known), order="C") + 0 * flat[0] <= 0
+            for expression in expressions
+        ]
         compiled = Compiled.of(cp.Problem(cp.Minimize(0), rows))
         matrix = sp.csr_array(compiled.matrix @ sp.diags_array(1 / self._stated.units))
         matrix.eliminate_zeros()
         return matrix, -compiled.limits
 
     def of_curved(self, totals: Floats, *, at_best: bool = False) -> list[Floats]:
-        """NaN where it has no value. The user's own variables are as last solved, or `at_best` for the constraints."""
-        known = self._stated.replacing(lambda places: cp.Constant(totals[places] / self._stated.units[places]))
+        """NaN where it has no value.
+
+        The user's own variables are as last solved, or `at_best` for the constraints.
+        """
+        known = self._stated.replacing(
+            lambda places: cp.Constant(totals[places] / self._stated.units[places])
+        )
         if at_best:
             self._fit_own_variables(known)
         found = []
         for curved in self.curved:
             with np.errstate(all="ignore"):
-                stated = substituted(curved.constraint if curved.excess is None else curved.excess, known)
+                stated = substituted(
+                    curved.constraint if curved.excess is None else curved.excess, known
+                )
                 value = stated.residual if curved.excess is None else stated.value
             found.append(
-                np.full(stated.shape if curved.excess is not None else (), np.nan) if value is None else dense(value)
+                np.full(stated.shape if curved.excess is not None else (), np.nan)
+                if value is None
+                else dense(value)
             )
         return found
 
     def _fit_own_variables(self, known: dict[int, Any]) -> None:
-        """Add to `known` a private copy of each, with the value at which the constraints are missed least."""
+        """Add to `known` a private copy of each, with the value at which the constraints are missed
+        least.
+        """
         sided = [(curved.excess, curved.constraint) for curved in self.curved]
-        own = {id(v): v for _, constraint in sided for v in constraint.variables() if id(v) not in known}
+        own = {
+            id(v): v
+            for _, constraint in sided
+            for v in constraint.variables()
+            if id(v) not in known
+        }
         if not own:
             return
-        known |= {key: cp.Variable(variable.shape, **stated_attributes(variable)) for key, variable in own.items()}
+        known |= {
+            key: cp.Variable(variable.shape, **stated_attributes(variable))
+            for key, variable in own.items()
+        }
         involved = [pair for pair in sided if own.keys() & set(map(id, pair[1].variables()))]
         held = [substituted(constraint, known) for excess, constraint in involved if excess is None]
         misses = [
@@ -116,7 +150,10 @@ class Excess:
 
 
 def daily_deliveries(layout: Layout) -> Ints:
-    """The places of the deliveries, days by contracts. There are no days unless the model has totals by them."""
+    """The places of the deliveries, days by contracts.
+
+    There are no days unless the model has totals by them.
+    """
     for grouping in layout.groupings:
         if grouping.column == "day" and layout.horizon:
             return layout.group_views(np.arange(layout.size), grouping)["delivery"]
@@ -124,10 +161,12 @@ def daily_deliveries(layout: Layout) -> Ints:
 
 
 class DailyCaps:
-    """The constraints that only cap one contract's deliveries on some days. A policy can keep those by counting.
+    """The constraints that only cap one contract's deliveries on some days.
 
-    `rows` are stated as such. A day's floor that ending short excuses is one too, on the other days, which must leave
-    it enough of the booking. That holds only until its own day has gone.
+    A policy can keep those by counting.
+
+    `rows` are stated as such. A day's floor that ending short excuses is one too, on the other
+    days, which must leave it enough of the booking. That holds only until its own day has gone.
     """
 
     def __init__(self, excess: Excess, layout: Layout) -> None:
@@ -139,7 +178,9 @@ class DailyCaps:
         self._floored = -excess.matrix[rows].minimum(0)
 
     def _by_days(self, matrix: Any) -> Any:
-        """In the rows that are about days, a contract's whole delivery is written as the sum of its days'."""
+        """In the rows that are about days, a contract's whole delivery is written as the sum of its
+        days'.
+        """
         cells, size = self._cells.ravel(), matrix.shape[1]
         contracts = np.indices(self._cells.shape)[1].ravel()
         summing = sp.csr_array((np.ones(len(cells)), (contracts, cells)), (size, size))
@@ -155,7 +196,11 @@ class DailyCaps:
         owners = layout.owners(entries.col)
         first_owners = np.full(matrix.shape[0], -1)
         first_owners[entries.row] = owners
-        is_other = (entries.data < 0) | ~np.isin(entries.col, self._cells) | (owners != first_owners[entries.row])
+        is_other = (
+            (entries.data < 0)
+            | ~np.isin(entries.col, self._cells)
+            | (owners != first_owners[entries.row])
+        )
         rows = np.setdiff1d(entries.row, entries.row[is_other])
         rows = rows[~paired[rows]]
         return rows, first_owners[rows]
@@ -163,8 +208,9 @@ class DailyCaps:
     def room(self, happened: Floats, wanted: Floats, is_closed: Bools) -> Floats:
         """By contract, what it may still get on the first day that is not closed.
 
-        A cap that the totals `wanted` of the future pass has been given up, and sets no limit. A later day's floor gets
-        no leeway in that, since it is given up when that day's traffic is in doubt, and stopping would risk delivery.
+        A cap that the totals `wanted` of the future pass has been given up, and sets no limit. A
+        later day's floor gets no leeway in that, since it is given up when that day's traffic is in
+        doubt, and stopping would risk delivery.
         """
         room = np.full(self._cells.shape[1], np.inf)
         if len(self._owners):
@@ -180,7 +226,11 @@ class DailyCaps:
 
 def _excess(constraint: cp.Constraint) -> cp.Expression | None:
     if has_sides(constraint):
-        return cp.abs(constraint.expr) if isinstance(constraint, cp.constraints.Equality) else constraint.expr
+        return (
+            cp.abs(constraint.expr)
+            if isinstance(constraint, cp.constraints.Equality)
+            else constraint.expr
+        )
     if isinstance(constraint, cp.SOC):
         limit, points = constraint.args
         return cp.norm(points, 2, axis=constraint.axis if points.ndim > 1 else None) - limit

@@ -1,4 +1,6 @@
-"""Totals that know their labels, so that a pandas operand is aligned with them and not read by position."""
+"""Totals that know their labels, so that a pandas operand is aligned with them and not read by
+position.
+"""
 
 from __future__ import annotations
 
@@ -39,14 +41,37 @@ def _aligning(name: str) -> Callable[[Labelled, Any], Any]:
             if "matmul" not in name:
                 axes: list[Axis | None] = list(self.axes[-other.ndim :])
             else:
-                axes = [None, self.axes[0]][-other.ndim :] if "rmatmul" in name else [self.axes[-1], None][: other.ndim]
+                axes = (
+                    [None, self.axes[0]][-other.ndim :]
+                    if "rmatmul" in name
+                    else [self.axes[-1], None][: other.ndim]
+                )
             other = aligned(other, *axes, what="the operand of a total")
-        result = getattr(self.args[0], name)(other.args[0] if isinstance(other, Labelled) else other)
-        keeps_axes = isinstance(result, cp.Expression) and result.shape == self.shape and "matmul" not in name
+        result = getattr(self.args[0], name)(
+            other.args[0] if isinstance(other, Labelled) else other
+        )
+        keeps_axes = (
+            isinstance(result, cp.Expression)
+            and result.shape == self.shape
+            and "matmul" not in name
+        )
         return Labelled(result, self.axes) if keeps_axes else result
 
     return operator
 
 
-for _name in ("le", "ge", "eq", "add", "radd", "sub", "rsub", "mul", "rmul", "truediv", "matmul", "rmatmul"):
+for _name in (
+    "le",
+    "ge",
+    "eq",
+    "add",
+    "radd",
+    "sub",
+    "rsub",
+    "mul",
+    "rmul",
+    "truediv",
+    "matmul",
+    "rmatmul",
+):
     setattr(Labelled, f"__{_name}__", _aligning(f"__{_name}__"))

@@ -45,10 +45,11 @@ _APART = 10.0
 
 
 class Model(Statement):
-    """A publisher's yield problem on some scenarios, to which any convex cvxpy on its totals can be added.
+    """A publisher's yield problem on some scenarios, to which any convex cvxpy on its totals can be
+    added.
 
-    By default it maximises ``revenue + gamma * sum(quality)``, less any cost of shortfall, while every contract
-    receives its share.
+    By default it maximises ``revenue + gamma * sum(quality)``, less any cost of shortfall, while
+    every contract receives its share.
 
     Parameters
     ----------
@@ -57,8 +58,8 @@ class Model(Statement):
     scenarios : Scenarios
         The impressions to plan for. In a dated model, a log or its forecast.
     gamma : float, optional
-        Money per unit of quality. By default the publisher's. If it is infinite, only quality counts and revenue breaks
-        ties.
+        Money per unit of quality. By default the publisher's. If it is infinite, only quality
+        counts and revenue breaks ties.
 
     Attributes
     ----------
@@ -85,7 +86,9 @@ class Model(Statement):
     ('optimal', 140, True)
     """
 
-    def __init__(self, publisher: Publisher, scenarios: Scenarios, gamma: float | None = None) -> None:
+    def __init__(
+        self, publisher: Publisher, scenarios: Scenarios, gamma: float | None = None
+    ) -> None:
         super().__init__(publisher, scenarios, gamma)
         self._last: Plan | None = None
         for table in publisher.constraints:
@@ -114,10 +117,19 @@ class Model(Statement):
             raise InputError(unknown("formulation", formulation, FORMULATIONS))
         self.check_has_no_caps("a cvxpy problem")
         incumbent = Incumbent(self._program(shares_totals=True), 1.0)
-        scaled = FORMULATIONS[formulation](incumbent.program, incumbent.cone, incumbent.scale).problem
-        own = [link for link in incumbent.program.links if link.stated is not link.private and formulation == "primal"]
+        scaled = FORMULATIONS[formulation](
+            incumbent.program, incumbent.cone, incumbent.scale
+        ).problem
+        own = [
+            link
+            for link in incumbent.program.links
+            if link.stated is not link.private and formulation == "primal"
+        ]
         linked = [stated == size * private for stated, private, size in own]
-        return cp.Problem(scaled.objective * (incumbent.scale / len(self.scenarios)), [*scaled.constraints, *linked])
+        return cp.Problem(
+            scaled.objective * (incumbent.scale / len(self.scenarios)),
+            [*scaled.constraints, *linked],
+        )
 
     @property
     def has_caps(self) -> bool:
@@ -126,7 +138,10 @@ class Model(Statement):
 
     def check_has_no_caps(self, what: str) -> None:
         if self.has_caps:
-            raise InputError(f"{what} would leave out the frequency caps, and have another optimum; take the caps out")
+            raise InputError(
+                f"{what} would leave out the frequency caps, and have another optimum; "
+                "take the caps out"
+            )
 
     def evaluate(self, totals: Totals) -> float:
         """The objective at any totals, such as those of a simulation. Constraints are not checked.
@@ -148,12 +163,17 @@ class Model(Statement):
         """
         return next(self._judged([totals]))[0]
 
-    def _judged(self, runs: Iterable[Totals]) -> Iterator[tuple[float, Callable[[], dict[str, Gap]]]]:
+    def _judged(
+        self, runs: Iterable[Totals]
+    ) -> Iterator[tuple[float, Callable[[], dict[str, Gap]]]]:
         """For each run in turn, the objective, and what gives its gaps to the constraints."""
         program = self._program()
         scale = Incumbent(program, 1.0).scale if program.own_variables else 1.0
         for totals in runs:
-            yield objective_at(program, program.sample.layout.pack(totals), scale), partial(gaps, program)
+            yield (
+                objective_at(program, program.sample.layout.pack(totals), scale),
+                partial(gaps, program),
+            )
 
     def solve(
         self,
@@ -166,14 +186,18 @@ class Model(Statement):
         quiet: bool = False,
         verbose: bool = False,
     ) -> Plan:
-        """Find the best plan, and certify it by recomputation. A second call starts from the last prices.
+        """Find the best plan, and certify it by recomputation.
+
+        A second call starts from the last prices.
 
         Parameters
         ----------
         solver : str, optional
-            A cvxpy solver, for the direct formulation or the fast method's master. By default Clarabel.
+            A cvxpy solver, for the direct formulation or the fast method's master. By default
+            Clarabel.
         method : {"auto", "fast", "primal", "dual"}
-            "fast" is the large-sample method, and the last two are the paper's programs over every scenario.
+            "fast" is the large-sample method, and the last two are the paper's programs over every
+            scenario.
         tolerance : float
             The gap between the plan's value and the bound, as a part of the value.
         time_limit : float, optional
@@ -213,13 +237,21 @@ class Model(Statement):
             dict(options or {}),
             log=printed_log() if verbose else None,
         )
-        plan = self._last = self._with_prices_of_aims(pipeline.solve(self._program(), method, settings, self._last))
+        plan = self._last = self._with_prices_of_aims(
+            pipeline.solve(self._program(), method, settings, self._last)
+        )
         for message in () if quiet else plan.warnings:
-            warnings.warn(message, TargetingWarning if message.startswith("targeting") else UserWarning, stacklevel=2)
+            warnings.warn(
+                message,
+                TargetingWarning if message.startswith("targeting") else UserWarning,
+                stacklevel=2,
+            )
         return plan
 
     def _with_prices_of_aims(self, plan: Plan) -> Plan:
-        """A constraint that may be missed has the shadow price of one with a slack, which costs what a miss does."""
+        """A constraint that may be missed has the shadow price of one with a slack, which costs
+        what a miss does.
+        """
         aims = {name: each for name, each in self._requirements.items() if each.prices is not None}
         if not aims:
             return plan
@@ -241,12 +273,19 @@ class Model(Statement):
     def solve_roughly(
         self, scale: float, settings: Settings, prices: Floats | None
     ) -> tuple[Rule, Floats, Floats, Floats]:
-        """Without a certificate, from `prices`: a rule, its totals, the totals that are wanted, and the supply."""
+        """Without a certificate, from `prices`: a rule, its totals, the totals that are wanted, and
+        the supply.
+        """
         program = self._program()
-        return *search.solve_roughly(program, scale, settings, prices), program.sample.qualities.supply
+        return *search.solve_roughly(
+            program, scale, settings, prices
+        ), program.sample.qualities.supply
 
     def size_of_yield(self) -> float:
-        """Without any cost that dwarfs the rest. Revenue and quality both count, however far gamma sets them apart."""
+        """Without any cost that dwarfs the rest.
+
+        Revenue and quality both count, however far gamma sets them apart.
+        """
         incumbent = Incumbent(self._program(), 1.0)
         terms = incumbent.cone.linear_prices * incumbent.program.typical_totals()
         gains = float(terms[REVENUE] + self.layout.rows(terms)[QUALITY].sum())
@@ -255,15 +294,17 @@ class Model(Statement):
     def remainder(self, scenarios: Scenarios, happened: Totals, left: float) -> Model:
         """The same model for what is left of its horizon.
 
-        Its totals x are per impression to come. The objective and the constraints are about ``happened + left * x``,
-        and the objective is divided by `left`, so that prices stay those of one impression.
+        Its totals x are per impression to come. The objective and the constraints are about
+        ``happened + left * x``, and the objective is divided by `left`, so that prices stay those
+        of one impression.
 
         Parameters
         ----------
         scenarios : Scenarios
             The impressions to come.
         happened : Totals
-            What has happened, per impression of the whole horizon, such as the `totals` of a replay times its part.
+            What has happened, per impression of the whole horizon, such as the `totals` of a replay
+            times its part.
         left : float
             The part of the whole horizon's impressions that is still to come.
 
@@ -280,17 +321,31 @@ class Model(Statement):
         left = finite_number("left", left, 1e-12)
         stated = self.stated
         sums = self.layout.pack(happened)
-        rest = self.with_same_totals(scenarios, (self.publisher.shares - happened.delivery).clip(0) / left)
-        restated = stated.restated(stated.after(sums, left * sp.eye_array(len(sums)), rest.stated), left)
+        rest = self.with_same_totals(
+            scenarios, (self.publisher.shares - happened.delivery).clip(0) / left
+        )
+        restated = stated.restated(
+            stated.after(sums, left * sp.eye_array(len(sums)), rest.stated), left
+        )
         ranges = {
-            at: (np.array(sides) - happened.delivery[at] / left).clip(0, 1) for at, sides in restated.ranges.items()
+            at: (np.array(sides) - happened.delivery[at] / left).clip(0, 1)
+            for at, sides in restated.ranges.items()
         }
-        rest.adopt(replace(restated, ranges={at: (least, most) for at, (least, most) in ranges.items()}))
+        rest.adopt(
+            replace(restated, ranges={at: (least, most) for at, (least, most) in ranges.items()})
+        )
         return rest
 
-    def with_same_totals(self, scenarios: Scenarios, shares: Floats, exchange: Exchange | None = None) -> Model:
+    def with_same_totals(
+        self, scenarios: Scenarios, shares: Floats, exchange: Exchange | None = None
+    ) -> Model:
         """A model that states nothing, but has this one's features and groups."""
-        changes = {"log": None, "types": (), "constraints": (), "exchange": exchange or self.publisher.exchange}
+        changes = {
+            "log": None,
+            "types": (),
+            "constraints": (),
+            "exchange": exchange or self.publisher.exchange,
+        }
         other = Model(self.publisher.owing(shares, **changes), scenarios, self.gamma)
         other._mirror(self)
         other.first = self.first
@@ -326,7 +381,10 @@ class Model(Statement):
         return other
 
     def _with_contract(self, contract: Contract) -> Model:
-        """With one more contract, of quality 0 wherever its terms allow. What the model states is about the others."""
+        """With one more contract, of quality 0 wherever its terms allow.
+
+        What the model states is about the others.
+        """
         fresh = self.publisher.owing(self.publisher.shares, types=(), log=None)
         wider = Model(
             replace(fresh, contracts=[*fresh.contracts, contract], constraints=()),
@@ -342,31 +400,58 @@ class Model(Statement):
         return wider
 
     def _with_arrivals(self, scenarios: Scenarios, ratio: float) -> Model:
-        """When `ratio` times the forecast's impressions arrive. Bookings and constraints stay the amounts they were."""
+        """When `ratio` times the forecast's impressions arrive.
+
+        Bookings and constraints stay the amounts they were.
+        """
         other = self.with_scenarios(scenarios)
         if ratio == 1:
             return other
         other.publisher = self.publisher.owing(self.publisher.shares / ratio)
-        other.adopt(self.stated.restated({id(variable): ratio * variable for variable in self._variables()}, ratio))
+        other.adopt(
+            self.stated.restated(
+                {id(variable): ratio * variable for variable in self._variables()}, ratio
+            )
+        )
         return other
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has its own containers, and prepares its own sample."""
-        state = {key: copy.copy(item) if isinstance(item, dict | list) else item for key, item in vars(self).items()}
+        state = {
+            key: copy.copy(item) if isinstance(item, dict | list) else item
+            for key, item in vars(self).items()
+        }
         return state | {"_prepared": None, "_last": None}
 
     def __copy__(self) -> Model:
-        """Shares the totals, so that an expression written for one model can be added to the other."""
+        """Shares the totals, so that an expression written for one model can be added to the
+        other.
+        """
         other = object.__new__(type(self))
         vars(other).update(self.__getstate__())
         return other
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        renumber([self.delivery, self.quality, self.off_target, self.revenue, self.sold, *self._statements()])
+        renumber(
+            [
+                self.delivery,
+                self.quality,
+                self.off_target,
+                self.revenue,
+                self.sold,
+                *self._statements(),
+            ]
+        )
 
     def _statements(self) -> list[Any]:
-        return [*self._variables(), self.objective, *self._rewards, *self._constraints(), *self._costs_of_misses()]
+        return [
+            *self._variables(),
+            self.objective,
+            *self._rewards,
+            *self._constraints(),
+            *self._costs_of_misses(),
+        ]
 
     def _identity(self, version: int) -> list[Any]:
         """What the results depend on, for a checkpoint of this version."""
@@ -376,4 +461,10 @@ class Model(Statement):
         problem = cp.Problem(cp.Maximize(self._whole_objective()), self._constraints())
         data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
         numbers = [data["c"], data["b"], *(data[key].data for key in "AP" if key in data)]
-        return [self.publisher, self.scenarios, self.layout.features, numbers, *self.layout.groupings]
+        return [
+            self.publisher,
+            self.scenarios,
+            self.layout.features,
+            numbers,
+            *self.layout.groupings,
+        ]

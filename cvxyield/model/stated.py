@@ -21,7 +21,8 @@ from cvxyield.solve.scaling.trees import times
 class Requirement:
     """What the user added under one name. `phrase` opens the sentence that explains a conflict.
 
-    One with `prices` is not enforced. The objective pays them for each unit by which an entry of `charged` is above 0.
+    One with `prices` is not enforced. The objective pays them for each unit by which an entry of
+    `charged` is above 0.
     """
 
     parts: tuple[cp.Constraint, ...]
@@ -39,7 +40,8 @@ class Requirement:
 class Stated:
     """`totals` are in the order of the layout. `objective` is None for the default one.
 
-    `ranges` has the least and the most delivery of the contracts that need not get exactly their share.
+    `ranges` has the least and the most delivery of the contracts that need not get exactly their
+    share.
     """
 
     totals: tuple[Total, ...]
@@ -69,30 +71,42 @@ class Stated:
         return sum(terms[1:], terms[0]) if terms else cp.Constant(np.zeros(matrix.shape[0]))
 
     def replacing(self, scaled: Callable[[slice], Any]) -> dict[int, Any]:
-        """For `substituted`: each variable of totals as `scaled(places)`, which gives its totals over their units."""
+        """For `substituted`: each variable of totals as `scaled(places)`, which gives its totals
+        over their units.
+        """
         stops = np.cumsum([total.variable.size for total in self.totals]).tolist()
         return {
-            id(variable): cp.reshape(scaled(slice(stop - variable.size, stop)), variable.shape, order="C")
+            id(variable): cp.reshape(
+                scaled(slice(stop - variable.size, stop)), variable.shape, order="C"
+            )
             for variable, stop in zip((total.variable for total in self.totals), stops, strict=True)
         }
 
     def after(self, happened: Floats, matrix: Any, rest: Stated) -> dict[int, Any]:
         """For `substituted`: the totals as `happened + matrix @ totals of the rest`."""
         scaled = sp.csr_array(sp.diags_array(1 / self.units) @ matrix)
-        return self.replacing(lambda places: (happened / self.units)[places] + rest.times(scaled[places]))
+        return self.replacing(
+            lambda places: (happened / self.units)[places] + rest.times(scaled[places])
+        )
 
     def restated(self, known: dict[int, Any], ratio: float) -> Stated:
-        """With the totals replaced by what is `known`, and the objective and the ranges divided by `ratio`."""
+        """With the totals replaced by what is `known`, and the objective and the ranges divided by
+        `ratio`.
+        """
 
         def requirement(stated: Requirement) -> Requirement:
             parts = tuple(substituted(part, known) for part in stated.parts)
             if stated.prices is None:
                 return replace(stated, parts=parts)
-            return Requirement(parts, stated.phrase, stated.prices / ratio, substituted(stated.charged, known))
+            return Requirement(
+                parts, stated.phrase, stated.prices / ratio, substituted(stated.charged, known)
+            )
 
         return Stated(
             self.totals,
-            None if self.objective is None else times(1 / ratio, substituted(self.objective, known)),
+            None
+            if self.objective is None
+            else times(1 / ratio, substituted(self.objective, known)),
             tuple(times(1 / ratio, substituted(term, known)) for term in self.rewards),
             {name: requirement(stated) for name, stated in self.requirements.items()},
             {at: (least / ratio, most / ratio) for at, (least, most) in self.ranges.items()},

@@ -39,9 +39,13 @@ from cvxyield.solve.scaling.rewrite import Rewriter
 class Statement:
     """The part of a `Model` that constraints are written on. It does not solve."""
 
-    def __init__(self, publisher: Publisher, scenarios: Scenarios, gamma: float | None = None) -> None:
+    def __init__(
+        self, publisher: Publisher, scenarios: Scenarios, gamma: float | None = None
+    ) -> None:
         self.scenarios = checked_scenarios(publisher, scenarios)
-        self.publisher = publisher.sized_for(scenarios if scenarios is publisher.log else self.scenarios)
+        self.publisher = publisher.sized_for(
+            scenarios if scenarios is publisher.log else self.scenarios
+        )
         if publisher.book and scenarios.restricted_to is None:
             publisher.book.warn_of_absent_values(self.scenarios)
         self.gamma = publisher.gamma if gamma is None else gamma
@@ -59,7 +63,9 @@ class Statement:
             "sold": Total.of("sold", everything),
         }
         self._contracts, totals = Axis("contract", publisher.names), list(self._common.values())
-        self.delivery, self.quality, self.off_target = (total.expression(self._contracts) for total in totals[:3])
+        self.delivery, self.quality, self.off_target = (
+            total.expression(self._contracts) for total in totals[:3]
+        )
         self.revenue, self.sold = (total.expression()[0] for total in totals[3:])
         self._objective: cp.Expression | None = None
         self._rewards: list[cp.Expression] = []
@@ -72,7 +78,10 @@ class Statement:
 
     @property
     def gamma(self) -> float:
-        """The weight on quality, for contracts without their own. Set it to solve again from the last prices."""
+        """The weight on quality, for contracts without their own.
+
+        Set it to solve again from the last prices.
+        """
         return self._gamma
 
     @gamma.setter
@@ -116,26 +125,33 @@ class Statement:
     @property
     def layout(self) -> Layout:
         groupings = tuple(groups.grouping for groups in self._groups.values())
-        return Layout(len(self.publisher.names), tuple(self._features), groupings, self.scenarios.restricted_to)
+        return Layout(
+            len(self.publisher.names),
+            tuple(self._features),
+            groupings,
+            self.scenarios.restricted_to,
+        )
 
     @property
     def is_customised(self) -> bool:
         """Whether anything was added to the paper's problem."""
         return bool(self._requirements or self._rewards or self._objective is not None)
 
-    def expect(self, feature: str | ArrayLike, *values: Any, name: str | None = None) -> cp.Expression:
+    def expect(
+        self, feature: str | ArrayLike, *values: Any, name: str | None = None
+    ) -> cp.Expression:
         """The total of a feature over each contract's impressions: E[feature x delivered].
 
         Parameters
         ----------
         feature : str or array
-            A column of the scenarios, or a number for each scenario. An array with a column for each contract gives
-            each its own feature.
+            A column of the scenarios, or a number for each scenario. An array with a column for
+            each contract gives each its own feature.
         *values
             If there are any, the feature is 1 where the column has one of them, and otherwise 0.
         name : str, optional
-            By which a policy knows an array among its features; with a column for each contract, followed by the
-            contract's name.
+            By which a policy knows an array among its features; with a column for each contract,
+            followed by the contract's name.
 
         Returns
         -------
@@ -152,20 +168,31 @@ class Statement:
         >>> publisher = cy.load("example")
         >>> model = cy.Model(publisher, publisher.sample(1000))
         >>> viewable = np.linspace(0, 1, len(model.scenarios))
-        >>> model.add(model.expect(viewable, name="viewable") >= 0.4 * model.delivery, "viewability")
+        >>> seen = model.expect(viewable, name="viewable")
+        >>> model.add(seen >= 0.4 * model.delivery, "viewability")
         'viewability'
         """
         if not isinstance(feature, str):
             if isinstance(self.scenarios, Partitions):
-                raise InputError("a feature of a partitioned log must be one of its columns; name it")
+                raise InputError(
+                    "a feature of a partitioned log must be one of its columns; name it"
+                )
             feature = by_row(feature, self.scenarios.row_index, "the feature")
             names = self.publisher.names
             array = np.asarray(aligned(feature, None, self._contracts, what="the feature"))
-            name = name or _unused("feature_{}", {column.split(" ")[0] for column in self.scenarios.columns})
+            name = name or _unused(
+                "feature_{}", {column.split(" ")[0] for column in self.scenarios.columns}
+            )
             is_wide = array.shape == (len(self.scenarios), len(names))
-            columns = {f"{name} {own}": array[:, at] for at, own in enumerate(names)} if is_wide else {name: array}
+            columns = (
+                {f"{name} {own}": array[:, at] for at, own in enumerate(names)}
+                if is_wide
+                else {name: array}
+            )
             if taken := [column for column in columns if column in self.scenarios.columns]:
-                raise InputError(f"the scenarios already have a column {taken[0]!r}; choose another name")
+                raise InputError(
+                    f"the scenarios already have a column {taken[0]!r}; choose another name"
+                )
             self.scenarios, feature = self.scenarios.with_columns(columns), name
             if is_wide:
                 own = cp.hstack([self.expect(column)[at] for at, column in enumerate(columns)])
@@ -177,7 +204,9 @@ class Statement:
             known = sorted(self.scenarios.known_labels(column)) if key.levels else ()
             if missing := [level for level in key.levels if level not in known]:
                 raise InputError(unknown(f"value of column {column!r}:", missing[0], known))
-            self._features[key] = feature_total(key, self.scenarios, self._common["delivery"].masses)
+            self._features[key] = feature_total(
+                key, self.scenarios, self._common["delivery"].masses
+            )
         return self._features[key].expression(self._contracts)
 
     def by(self, column: str) -> Groups:
@@ -191,9 +220,9 @@ class Statement:
         Returns
         -------
         Groups
-            With the labels as `groups`; expressions per arriving impression: `delivery`, `quality` and `off_target` by
-            group and contract, and `revenue` and `sold` by group; and in numbers the on-target `supply` by group and
-            contract.
+            With the labels as `groups`; expressions per arriving impression: `delivery`, `quality`
+            and `off_target` by group and contract, and `revenue` and `sold` by group; and in
+            numbers the on-target `supply` by group and contract.
 
         Raises
         ------
@@ -221,11 +250,17 @@ class Statement:
         """`by`, for any column: fractions are labels too."""
         name = self.scenarios.column_name(str(column))
         if name not in self._groups:
-            self._groups[name] = Groups(Grouping.of(self.scenarios, name), self.scenarios, self._common)
+            self._groups[name] = Groups(
+                Grouping.of(self.scenarios, name), self.scenarios, self._common
+            )
         return self._groups[name]
 
     def add(
-        self, constraint: cp.Constraint | Iterable[cp.Constraint], name: str | None = None, *, phrase: str | None = None
+        self,
+        constraint: cp.Constraint | Iterable[cp.Constraint],
+        name: str | None = None,
+        *,
+        phrase: str | None = None,
     ) -> str:
         """Add a convex constraint, or several under one name.
 
@@ -249,15 +284,24 @@ class Statement:
             If the name is taken, or the constraint is not convex or is on another model's totals.
         """
         name = name or _unused("constraint {}", self._requirements)
-        parts = tuple(constraint) if isinstance(constraint, list | tuple | Iterator) else (constraint,)
+        parts = (
+            tuple(constraint) if isinstance(constraint, list | tuple | Iterator) else (constraint,)
+        )
         if name in self._requirements:
-            raise InputError(f"a constraint named {name!r} exists; remove it first or choose another name")
+            raise InputError(
+                f"a constraint named {name!r} exists; remove it first or choose another name"
+            )
         parts = tuple(checked_constraint(name, part, self._variables()) for part in parts or [None])
         self._requirements[name] = Requirement(parts, phrase)
         return name
 
-    def add_priced(self, constraint: cp.Constraint, name: str, prices: Floats, charged: cp.Expression) -> str:
-        """Add a constraint that may be missed. Each unit by which an entry of `charged` is above 0 costs its price."""
+    def add_priced(
+        self, constraint: cp.Constraint, name: str, prices: Floats, charged: cp.Expression
+    ) -> str:
+        """Add a constraint that may be missed.
+
+        Each unit by which an entry of `charged` is above 0 costs its price.
+        """
         self.add(constraint, name)
         self._requirements[name] = replace(self._requirements[name], prices=prices, charged=charged)
         return name
@@ -301,7 +345,9 @@ class Statement:
             If it is not concave, or not a scalar.
         """
         self._objective = (
-            None if objective is None else checked_objective("the objective", objective, self._variables())
+            None
+            if objective is None
+            else checked_objective("the objective", objective, self._variables())
         )
 
     def add_to_objective(self, term: cp.Expression) -> None:
@@ -344,12 +390,18 @@ class Statement:
         most = finite_number(f"the most {where}", most, least, 1)
         sides = self.delivery[index] >= least, self.delivery[index] <= most
         phrase = f"the share delivered to contract {contract} can be"
-        names = [self.add(side, name, phrase=phrase) for side, name in zip(sides, self.range_names(index), strict=True)]
+        names = [
+            self.add(side, name, phrase=phrase)
+            for side, name in zip(sides, self.range_names(index), strict=True)
+        ]
         self._ranges[index] = least, most
         return names
 
     def range_names(self, index: int) -> tuple[str, str]:
-        return f"least delivery {self.publisher.names[index]}", f"most delivery {self.publisher.names[index]}"
+        return (
+            f"least delivery {self.publisher.names[index]}",
+            f"most delivery {self.publisher.names[index]}",
+        )
 
     def _sample(self) -> Sample:
         inputs = self.publisher, self.scenarios, self.layout
@@ -362,13 +414,21 @@ class Statement:
         """In the order of the layout."""
         common = list(self._common.values())
         grouped = [list(groups.totals.values()) for groups in self._groups.values()]
-        by_contract = [*common[:3], *self._features.values(), *(total for totals in grouped for total in totals[:3])]
+        by_contract = [
+            *common[:3],
+            *self._features.values(),
+            *(total for totals in grouped for total in totals[:3]),
+        ]
         return [*by_contract, *(total for totals in (*grouped, common) for total in totals[3:])]
 
     def _mirror(self, other: Statement) -> None:
-        """Take on another statement's features and groups, whether or not these scenarios have their values."""
+        """Take on another statement's features and groups, whether or not these scenarios have
+        their values.
+        """
         for feature in other._features:
-            self._features[feature] = feature_total(feature, self.scenarios, self._common["delivery"].masses)
+            self._features[feature] = feature_total(
+                feature, self.scenarios, self._common["delivery"].masses
+            )
         for column, groups in other._groups.items():
             self._groups[column] = Groups(groups.grouping, self.scenarios, self._common)
 
@@ -378,16 +438,28 @@ class Statement:
     def _whole_objective(self) -> cp.Expression:
         if self.gamma == np.inf and self._objective is None:
             return self.objective
-        return sum([*self._rewards, *self._shortfall_costs(), *self._costs_of_misses()], self.objective)
+        return sum(
+            [*self._rewards, *self._shortfall_costs(), *self._costs_of_misses()], self.objective
+        )
 
     def _costs_of_misses(self) -> list[cp.Expression]:
-        priced = (each.priced_entries() for each in self._requirements.values() if np.any(each.prices))
+        priced = (
+            each.priced_entries() for each in self._requirements.values() if np.any(each.prices)
+        )
         return [-prices @ cp.pos(charged) for prices, charged in priced]
 
     def _may_end_short(self) -> tuple[list[int], list[int]]:
-        """The contracts with a shortfall cost: those held to their bookings, and those with a range of their own."""
-        priced = [at for at, contract in enumerate(self.publisher.contracts) if contract.shortfall is not None]
-        return [at for at in priced if at not in self._ranges], [at for at in priced if at in self._ranges]
+        """The contracts with a shortfall cost: those held to their bookings, and those with a range
+        of their own.
+        """
+        priced = [
+            at
+            for at, contract in enumerate(self.publisher.contracts)
+            if contract.shortfall is not None
+        ]
+        return [at for at in priced if at not in self._ranges], [
+            at for at in priced if at in self._ranges
+        ]
 
     def _shortfall_costs(self) -> list[cp.Expression]:
         """Written anew for each solve, since a copy of the model may have other shares."""
@@ -396,7 +468,9 @@ class Statement:
         shares = self.publisher.shares
         costs = []
         if book and capped:
-            costs.append(nonpos_wrap(book.shortfalls[capped] @ (self.delivery[capped] - shares[capped])))
+            costs.append(
+                nonpos_wrap(book.shortfalls[capped] @ (self.delivery[capped] - shares[capped]))
+            )
         if book and ranged:
             costs.append(-book.shortfalls[ranged] @ cp.pos(shares[ranged] - self.delivery[ranged]))
         return costs
@@ -405,35 +479,63 @@ class Statement:
         return [part for requirement in self._requirements.values() for part in requirement.parts]
 
     def _check_booked(self) -> None:
-        """A book's capacity is checked when it is solved, with the days and the contracts that compete."""
+        """A book's capacity is checked when it is solved, with the days and the contracts that
+        compete.
+        """
         if self.publisher.book is None:
-            check_booked(sum(self._ranges.get(at, (share,))[0] for at, share in enumerate(self.publisher.shares)))
+            check_booked(
+                sum(
+                    self._ranges.get(at, (share,))[0]
+                    for at, share in enumerate(self.publisher.shares)
+                )
+            )
 
     def _program(self, *, shares_totals: bool = False) -> Program:
         totals = self._totals()
         objective = self._whole_objective()
         constraints = self._constraints()
         units, masses, usual = (
-            np.concatenate([getattr(t, key).ravel() for t in totals]) for key in ("units", "masses", "usual")
+            np.concatenate([getattr(t, key).ravel() for t in totals])
+            for key in ("units", "masses", "usual")
         )
         self._check_booked()
         for term in (objective, *constraints):
             for parameter in term.parameters():
                 if parameter.value is None:
-                    raise InputError(f"the parameter {parameter.name()} has no value; set its .value before solving")
+                    raise InputError(
+                        f"the parameter {parameter.name()} has no value; "
+                        "set its .value before solving"
+                    )
         sample = self._sample()
         capped = self._may_end_short()[0]
         shares = self.publisher.shares
         ranges = self._ranges | {index: (0.0, float(shares[index])) for index in capped}
         scales = units, masses, usual
         bare = Program(
-            self.publisher, self.scenarios, sample, self.gammas, ranges, *scales, self._variables(), None, {}
+            self.publisher,
+            self.scenarios,
+            sample,
+            self.gammas,
+            ranges,
+            *scales,
+            self._variables(),
+            None,
+            {},
         )
         bounds = bare.by_variable(np.maximum(-bare.box[0], bare.box[1]))
         sizes = list(bare.usual_sizes.values())
-        rewriter = Rewriter(bare.variables, bounds, sizes, objective, constraints, shares_totals=shares_totals)
-        domain = [] if objective.is_pwl() else [part for part in objective.domain if part.variables() and part.is_dcp()]
-        phrase = "is defined only while an argument, as of a logarithm or a root, is positive. That can be"
+        rewriter = Rewriter(
+            bare.variables, bounds, sizes, objective, constraints, shares_totals=shares_totals
+        )
+        domain = (
+            []
+            if objective.is_pwl()
+            else [part for part in objective.domain if part.variables() and part.is_dcp()]
+        )
+        phrase = (
+            "is defined only while an argument, as of a logarithm or a root, is positive. "
+            "That can be"
+        )
         rewritten = {
             name: tuple(rewriter.part(name, part, requirement.phrase) for part in requirement.parts)
             for name, requirement in self._requirements.items()
@@ -443,10 +545,20 @@ class Statement:
             variables=rewriter.totals,
             objective=rewriter.expression(objective),
             stated_objective=objective,
-            requirements={name: parts for name, parts in rewritten.items() if self._requirements[name].prices is None},
-            aims={name: parts for name, parts in rewritten.items() if self._requirements[name].prices is not None},
+            requirements={
+                name: parts
+                for name, parts in rewritten.items()
+                if self._requirements[name].prices is None
+            },
+            aims={
+                name: parts
+                for name, parts in rewritten.items()
+                if self._requirements[name].prices is not None
+            },
             links=tuple(rewriter.links),
-            caps=(rewriter.part("bookings", self.delivery[capped] <= shares[capped], None),) if capped else (),
+            caps=(rewriter.part("bookings", self.delivery[capped] <= shares[capped], None),)
+            if capped
+            else (),
             domain=tuple(rewriter.part("the objective", part, phrase) for part in domain),
         )
 
@@ -457,7 +569,11 @@ def _unused(pattern: str, taken: Container[str]) -> str:
 
 def checked_scenarios(publisher: Publisher, scenarios: Scenarios) -> Scenarios:
     if not isinstance(publisher, Publisher) or not isinstance(scenarios, Scenarios):
-        raise InputError("Model takes a Publisher and Scenarios, as from load() and publisher.sample()")
+        raise InputError(
+            "Model takes a Publisher and Scenarios, as from load() and publisher.sample()"
+        )
     if scenarios.names != publisher.names:
-        raise InputError("the scenarios are for other contracts; sample or read them with this publisher")
+        raise InputError(
+            "the scenarios are for other contracts; sample or read them with this publisher"
+        )
     return publisher.placed(scenarios)

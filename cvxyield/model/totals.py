@@ -23,7 +23,8 @@ _LEAST_PART = 0.002
 class Total:
     """A unit of a variable is worth `units` of the total, and stands for `masses` of impressions.
 
-    `usual` is the share of impressions that is likely to lie behind each entry. It differs only for a segment.
+    `usual` is the share of impressions that is likely to lie behind each entry. It differs only for
+    a segment.
     """
 
     variable: cp.Variable
@@ -32,8 +33,12 @@ class Total:
     usual: Floats
 
     @classmethod
-    def of(cls, name: str, masses: Floats, size: Floats | float = 1.0, part: Floats | float = 1.0) -> Total:
-        return cls(cp.Variable(masses.shape, name=name + SCALED), masses * size, masses, masses * part)
+    def of(
+        cls, name: str, masses: Floats, size: Floats | float = 1.0, part: Floats | float = 1.0
+    ) -> Total:
+        return cls(
+            cp.Variable(masses.shape, name=name + SCALED), masses * size, masses, masses * part
+        )
 
     def expression(self, *axes: Axis) -> cp.Expression:
         scaled = cp.multiply(self.units, self.variable)
@@ -43,18 +48,24 @@ class Total:
 def feature_total(feature: Feature, scenarios: Scenarios, masses: Floats) -> Total:
     scenarios = scenarios.at_hand
     if not feature.levels:
-        return Total.of(feature.name, masses, scenarios.weights @ np.abs(feature.values(scenarios)) or 1.0)
+        return Total.of(
+            feature.name, masses, scenarios.weights @ np.abs(feature.values(scenarios)) or 1.0
+        )
     inside = Coding(feature.column, dict.fromkeys(feature.levels, 0)).values(scenarios)
     supply = scenarios.supply((inside < 0).astype(np.int32), 2)
-    return Total.of(feature.name, masses, part=(supply[0] / supply.sum(axis=0).clip(1e-300)).clip(_LEAST_PART / 20))
+    return Total.of(
+        feature.name,
+        masses,
+        part=(supply[0] / supply.sum(axis=0).clip(1e-300)).clip(_LEAST_PART / 20),
+    )
 
 
 class Groups:
     """The totals of each group of a column, from `Model.by`. All are per arriving impression.
 
-    `groups` are the labels, as text. `delivery`, `quality` and `off_target` are cvxpy expressions of groups by
-    contracts, and `revenue` and `sold` are by group. `supply` holds numbers, groups by contracts: the share of
-    all impressions that lie in the group and are on target.
+    `groups` are the labels, as text. `delivery`, `quality` and `off_target` are cvxpy expressions
+    of groups by contracts, and `revenue` and `sold` are by group. `supply` holds numbers, groups by
+    contracts: the share of all impressions that lie in the group and are on target.
     """
 
     def __init__(self, grouping: Grouping, scenarios: Scenarios, common: dict[str, Total]) -> None:
@@ -65,7 +76,9 @@ class Groups:
         parts = np.where(targeted > 0, self.supply / targeted.clip(1e-300), masses[:, None])
         self.totals = {}
         for name, total in common.items():
-            split = (masses if name in ("revenue", "sold") else parts).clip(_LEAST_PART / len(masses))
+            split = (masses if name in ("revenue", "sold") else parts).clip(
+                _LEAST_PART / len(masses)
+            )
             self.totals[name] = Total.of(
                 f"{name} by {grouping.column}", split * total.masses, total.units / total.masses
             )

@@ -1,8 +1,8 @@
 """Each contract's deliveries by day, kept by name, so that they outlive any edit of the book.
 
-An account has what the contract had `before` the model's start, and its deliveries since. A list's `delivered` is
-meant to be the first of these. One that is exported while the policy serves includes some of the second, and that
-overlap must count once.
+An account has what the contract had `before` the model's start, and its deliveries since. A list's
+`delivered` is meant to be the first of these. One that is exported while the policy serves includes
+some of the second, and that overlap must count once.
 """
 
 from __future__ import annotations
@@ -32,7 +32,9 @@ def day_of(time: float | None) -> int:
 
 @dataclass
 class Account:
-    """`listed` is the list's `delivered` as it was last read, and `end` that of the whole flight."""
+    """`listed` is the list's `delivered` as it was last read, and `end` that of the whole
+    flight.
+    """
 
     before: float = 0.0
     is_assumed: bool = False
@@ -52,20 +54,42 @@ class Account:
     def carried(self, standing: Standing, first_day: int) -> tuple[Account, str | None]:
         """For a model that starts on `first_day`. With what was guessed, if anything."""
         account = replace(self.since(first_day), listed=standing.listed, end=standing.end)
-        if self.end is not None and standing.start is not None and standing.start >= self.end and not account.days:
-            return Account.opened(standing), "starts after its old flight ended, so it counts from 0 as a new flight"
+        if (
+            self.end is not None
+            and standing.start is not None
+            and standing.start >= self.end
+            and not account.days
+        ):
+            return Account.opened(
+                standing
+            ), "starts after its old flight ended, so it counts from 0 as a new flight"
         if standing.listed is None or standing.listed == self.listed:
             is_stale = standing.listed is not None and account.before > self.before
-            stale = f"has had {account.before:,.0f} by the state's count, which goes over its unchanged `delivered`"
+            stale = (
+                f"has had {account.before:,.0f} by the state's count, "
+                "which goes over its unchanged `delivered`"
+            )
             return account, stale if is_stale else None
-        overlap = 0 if self.is_assumed else min(max(standing.listed - account.before, 0), account.days.total())
-        note = f"has `delivered` {standing.listed:,}, of which the state has counted {overlap:,.0f} since the start"
-        return replace(account, before=standing.listed - overlap, is_assumed=False), note if overlap else None
+        overlap = (
+            0
+            if self.is_assumed
+            else min(max(standing.listed - account.before, 0), account.days.total())
+        )
+        note = (
+            f"has `delivered` {standing.listed:,}, of which the state has counted "
+            f"{overlap:,.0f} since the start"
+        )
+        return replace(
+            account, before=standing.listed - overlap, is_assumed=False
+        ), note if overlap else None
 
 
 @dataclass
 class Accounts:
-    """A contract that has left the book keeps its account, in case it comes back. `arrivals` are all impressions."""
+    """A contract that has left the book keeps its account, in case it comes back.
+
+    `arrivals` are all impressions.
+    """
 
     by_name: dict[str, Account]
     arrivals: Counter[int] = field(default_factory=Counter)
@@ -81,7 +105,9 @@ class Accounts:
 
     def count_many(self, times: Floats | None, names: tuple[str, ...], receivers: Ints) -> None:
         """`receivers` has the number after the last contract for an impression that none got."""
-        days = np.zeros(len(receivers), np.int64) if times is None else (times // DAY).astype(np.int64)
+        days = (
+            np.zeros(len(receivers), np.int64) if times is None else (times // DAY).astype(np.int64)
+        )
         for first, stop in pairwise(run_bounds(days).tolist()):
             counts = np.bincount(receivers[first:stop], minlength=len(names))
             day = int(days[first])
@@ -108,7 +134,10 @@ class Accounts:
         return Accounts(by_name, _split(self.arrivals, first_day)[1]), notes
 
     def state(self) -> dict[str, Any]:
-        accounts = {name: vars(account) | {"days": _written(account.days)} for name, account in self.by_name.items()}
+        accounts = {
+            name: vars(account) | {"days": _written(account.days)}
+            for name, account in self.by_name.items()
+        }
         return {"accounts": accounts, "arrivals": _written(self.arrivals)}
 
     @classmethod
@@ -117,7 +146,9 @@ class Accounts:
             name: Account(
                 finite_number("a count before the start", entry["before"], 0),
                 bool(entry["is_assumed"]),
-                None if entry["listed"] is None else whole_number("a listed count", entry["listed"], 0, MAX_HORIZON),
+                None
+                if entry["listed"] is None
+                else whole_number("a listed count", entry["listed"], 0, MAX_HORIZON),
                 None if entry["end"] is None else finite_number("an end", entry["end"]),
                 _read(entry["days"]),
             )
@@ -128,13 +159,22 @@ class Accounts:
 
 def standings_of(plan: Plan) -> tuple[Standing, ...]:
     """A stored plan of a fresh book has none, and owes its whole goals."""
-    return plan.standings or tuple(Standing(plan.impressions and share * plan.impressions) for share in plan.shares)
+    return plan.standings or tuple(
+        Standing(plan.impressions and share * plan.impressions) for share in plan.shares
+    )
 
 
 def more_owed(plan: Plan, accounts: Accounts) -> Ints:
-    """By contract, what it owes beyond the plan's booking, since it has not had what the plan took it to have."""
-    pairs = zip(standings_of(plan), (accounts.by_name[name].before for name in plan.names), strict=True)
-    return np.array([0 if math.isclose(had, s.had) else s.owed(had) - s.owed(s.had) for s, had in pairs], np.int64)
+    """By contract, what it owes beyond the plan's booking, since it has not had what the plan took
+    it to have.
+    """
+    pairs = zip(
+        standings_of(plan), (accounts.by_name[name].before for name in plan.names), strict=True
+    )
+    return np.array(
+        [0 if math.isclose(had, s.had) else s.owed(had) - s.owed(s.had) for s, had in pairs],
+        np.int64,
+    )
 
 
 def _split(days: Counter[int], first_day: int) -> tuple[int, Counter[int]]:
@@ -143,9 +183,19 @@ def _split(days: Counter[int], first_day: int) -> tuple[int, Counter[int]]:
 
 
 def _written(days: Counter[int]) -> dict[str, int]:
-    return {"undated" if day == NO_DAY else in_words(day * DAY): count for day, count in sorted(days.items())}
+    return {
+        "undated" if day == NO_DAY else in_words(day * DAY): count
+        for day, count in sorted(days.items())
+    }
 
 
 def _read(days: Mapping[str, Any]) -> Counter[int]:
-    counts = {day: whole_number("a day's count", count, 0, MAX_HORIZON) for day, count in days.items()}
-    return Counter({NO_DAY if day == "undated" else day_of(moment(day, None)): count for day, count in counts.items()})
+    counts = {
+        day: whole_number("a day's count", count, 0, MAX_HORIZON) for day, count in days.items()
+    }
+    return Counter(
+        {
+            NO_DAY if day == "undated" else day_of(moment(day, None)): count
+            for day, count in counts.items()
+        }
+    )

@@ -27,8 +27,12 @@ Resolver = Callable[[Rule, Floats, int, int], Rule | None]
 
 
 def score_spreads(plan: Plan) -> Floats:
-    """Roughly how widely each contract's scores vary, and so how far its price must move to matter."""
-    spreads = np.abs(plan.layout.rows(plan.rule.prices)[QUALITY] * np.nan_to_num(plan.totals.average_quality))
+    """Roughly how widely each contract's scores vary, and so how far its price must move to
+    matter.
+    """
+    spreads = np.abs(
+        plan.layout.rows(plan.rule.prices)[QUALITY] * np.nan_to_num(plan.totals.average_quality)
+    )
     typical = spreads @ plan.shares / (plan.shares.sum() or 1.0)
     if plan.layout.book and not typical:
         typical = 0.3 * max(curve.revenue.max() for curve in plan.exchange.net_curves)
@@ -41,7 +45,11 @@ def smooth_rule(plan: Plan) -> Rule:
     if plan.constrained and not plan.layout.book:
         return Rule(rule.prices, rule.temperature, rule.weights)
     units = np.where(plan.shares > 0, plan.shares, 1.0).clip(max=1.0)
-    return Rule(rule.prices, 0.005 * float(score_spreads(plan).min()), np.array([np.ones(len(units)), units]))
+    return Rule(
+        rule.prices,
+        0.005 * float(score_spreads(plan).min()),
+        np.array([np.ones(len(units)), units]),
+    )
 
 
 class MirrorDescentPolicy(Policy):
@@ -84,7 +92,10 @@ class MirrorDescentPolicy(Policy):
 
 
 class ResolvingPolicy(Policy):
-    """Solves again, from the last prices, for what is still owed. It does so more often near the end."""
+    """Solves again, from the last prices, for what is still owed.
+
+    It does so more often near the end.
+    """
 
     name = "resolve"
 
@@ -96,8 +107,14 @@ class ResolvingPolicy(Policy):
     @property
     def _planned(self) -> Floats:
         book, ledger = self.plan.layout.book, self._ledger
-        planned = np.rint(self.plan.totals.delivery * self.impressions).clip(ledger.least, ledger.most)
-        return np.where(np.isnan(book.shortfalls), planned, list(self.booked.values())) if book else planned
+        planned = np.rint(self.plan.totals.delivery * self.impressions).clip(
+            ledger.least, ledger.most
+        )
+        return (
+            np.where(np.isnan(book.shortfalls), planned, list(self.booked.values()))
+            if book
+            else planned
+        )
 
     def finish_by(self, impressions: int) -> None:
         super().finish_by(impressions)

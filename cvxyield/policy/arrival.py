@@ -33,19 +33,25 @@ class Arrival:
         self._targets = np.zeros(len(plan.names), np.int32)
         self._qualities = np.zeros(len(plan.names))
         self.traits = np.zeros(plan.layout.trait_count)
-        self._implied = np.array([self._book is not None and name in self._book.implied for name in plan.names])
+        self._implied = np.array(
+            [self._book is not None and name in self._book.implied for name in plan.names]
+        )
         self._expects_quality = bool(plan.totals.quality[self._implied].any())
         self._passing: dict[tuple[str, str], Bools] = {}
-        # Contracts that an edit has taken out of the book, which callers may go on naming for a while.
+        # Contracts that an edit has taken out of the book, which callers may go on naming for a
+        # while.
         self.departed: frozenset[str] = frozenset()
         self.time: float | None = None
         self.features: Mapping[str, Any] = {}
-        # Under caps: the id of the impression's reader, and the capped contracts that its other terms allow.
+        # Under caps: the id of the impression's reader, and the capped contracts that its other
+        # terms allow.
         self.reader: Any = None
         self.capped: list[int] = []
         self._has_caps = bool(self._book and self._book.is_capped.any())
 
-    def read(self, qualities: Any, features: Mapping[str, Any], time: Any) -> tuple[Any, Any, Any, int]:
+    def read(
+        self, qualities: Any, features: Mapping[str, Any], time: Any
+    ) -> tuple[Any, Any, Any, int]:
         """The contracts on target, their qualities, the traits and the exchange's curve."""
         book, entries = self._book, self._entries(qualities)
         self.time = None if time is None else moment(time, book.zone if book else None)
@@ -70,20 +76,32 @@ class Arrival:
             return impressions
         if unstated := book.implied - impressions.implied:
             stated = {impressions.names[index] for index in np.unique(impressions.targets)}
-            impressions = replace(impressions, implied=impressions.implied | (unstated - stated), restricted_to=None)
+            impressions = replace(
+                impressions, implied=impressions.implied | (unstated - stated), restricted_to=None
+            )
         impressions = book.restricted(impressions)
         if book.horizon and impressions.times is not None:
-            outside = int(((impressions.times < book.horizon[0]) | (impressions.times >= book.horizon[1])).sum())
+            outside = int(
+                (
+                    (impressions.times < book.horizon[0]) | (impressions.times >= book.horizon[1])
+                ).sum()
+            )
             if outside:
                 warnings.warn(
-                    f"{outside:,} impressions lie outside the plan's dates, so no contract gets them", stacklevel=4
+                    f"{outside:,} impressions lie outside the plan's dates, "
+                    "so no contract gets them",
+                    stacklevel=4,
                 )
         return impressions
 
     def _entries(self, qualities: Any) -> list[tuple[int, float]]:
         try:
             indices = self.indices
-            entries = [(indices[name], quality) for name, quality in qualities.items() if math.isfinite(quality)]
+            entries = [
+                (indices[name], quality)
+                for name, quality in qualities.items()
+                if math.isfinite(quality)
+            ]
             if len(entries) == len(qualities):
                 return sorted(entries)
         except (KeyError, TypeError, AttributeError, OverflowError):
@@ -97,7 +115,9 @@ class Arrival:
             if str(name) not in self.indices:
                 raise InputError(unknown("contract", name, self._plan.names))
             if quality is not None:
-                checked[self.indices[str(name)]] = finite_number(f"the quality for contract {name!r}", quality)
+                checked[self.indices[str(name)]] = finite_number(
+                    f"the quality for contract {name!r}", quality
+                )
         return sorted(checked.items())
 
     def _within_terms(
@@ -106,12 +126,16 @@ class Arrival:
         changes, flying = book.flights
         allowed = flying[changes.searchsorted(self.time or 0.0, "right")]
         given = (
-            features if book.conditions.keys() <= features.keys() else {folded(str(k)): v for k, v in features.items()}
+            features
+            if book.conditions.keys() <= features.keys()
+            else {folded(str(k)): v for k, v in features.items()}
         )
         for column, conditions in book.conditions.items():
             if column not in given:
                 name = conditions[0][1].column
-                raise InputError(f"a rule depends on {name!r}; pass it among the impression's features")
+                raise InputError(
+                    f"a rule depends on {name!r}; pass it among the impression's features"
+                )
             key = column, "" if given[column] is None else label(given[column])
             if key not in self._passing:
                 if len(self._passing) > _MOST_REMEMBERED:
@@ -128,7 +152,11 @@ class Arrival:
         if not book.implied:
             return entries
         stated = dict(entries)
-        if others := [index for index in np.flatnonzero(allowed & self._implied).tolist() if index not in stated]:
+        if others := [
+            index
+            for index in np.flatnonzero(allowed & self._implied).tolist()
+            if index not in stated
+        ]:
             stated |= dict.fromkeys(others, self._common_quality(features))
         return sorted(stated.items())
 
@@ -138,7 +166,8 @@ class Arrival:
         if self._expects_quality:
             self._expects_quality = False
             warnings.warn(
-                "the plan was made on a column 'quality', but an impression has none, so 0 was taken; "
+                "the plan was made on a column 'quality', but an impression has none, "
+                "so 0 was taken; "
                 "pass it among the features",
                 stacklevel=6,
             )

@@ -9,7 +9,10 @@ from typing import Any
 
 
 class BackgroundSolve:
-    """One at a time. While it `is_paused` none is to start, so that decisions can be made again as they were."""
+    """One at a time.
+
+    While it `is_paused` none is to start, so that decisions can be made again as they were.
+    """
 
     def __init__(self, in_background: bool = False) -> None:
         self.in_background, self.is_paused = in_background, False
@@ -25,7 +28,10 @@ class BackgroundSolve:
 
     @property
     def is_running(self) -> bool:
-        """Whether a solve has begun whose rule is not yet in force. A state saved now must ask for it again."""
+        """Whether a solve has begun whose rule is not yet in force.
+
+        A state saved now must ask for it again.
+        """
         return self._future is not None
 
     def start(self, work: Callable[[], Any], *, at_once: bool = False) -> None:
@@ -38,7 +44,8 @@ class BackgroundSolve:
                 future.set_exception(error)
 
         if self.in_background and not at_once:
-            # Python would end a daemon thread on exit, which inside a solver's own code aborts the process.
+            # Python would end a daemon thread on exit, which inside a solver's own code aborts the
+            # process.
             Thread(target=run, name="cvxyield-replan", daemon=False).start()
         else:
             run()

@@ -27,7 +27,9 @@ class Bookings(NamedTuple):
         if more is not None and more.any():
             book, new_goals = plan.layout.book, (goals + more).clip(0)
             is_promised = np.isnan(book.shortfalls) if book else True
-            least = np.where(goals > 0, np.rint(least * new_goals / goals.clip(1)), new_goals * is_promised)
+            least = np.where(
+                goals > 0, np.rint(least * new_goals / goals.clip(1)), new_goals * is_promised
+            )
             most = np.where(goals > 0, np.rint(most * new_goals / goals.clip(1)), new_goals)
             goals = new_goals
         return cls(*(counts.astype(np.int64) for counts in (goals, least, most)))

@@ -11,7 +11,12 @@ from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.publisher import Publisher
-from cvxyield.policy.adaptive import DatedResolvingPolicy, MirrorDescentPolicy, Resolver, ResolvingPolicy
+from cvxyield.policy.adaptive import (
+    DatedResolvingPolicy,
+    MirrorDescentPolicy,
+    Resolver,
+    ResolvingPolicy,
+)
 from cvxyield.policy.expectation import expected_totals
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.passes.sample import Sample
@@ -28,7 +33,9 @@ POLICIES = (*BASELINES, "replan")
 
 
 class ContractsFirstPolicy(Policy):
-    """The contracts get their best qualities without regard to bids, and the rest is offered at the best reserve."""
+    """The contracts get their best qualities without regard to bids, and the rest is offered at the
+    best reserve.
+    """
 
     name = "contracts-first"
 
@@ -93,15 +100,20 @@ class Recipe:
 
 
 def contracts_first_model(model: Model) -> Model:
-    """Only quality counts. In a book, ending short costs far more than any other plan's quality could earn.
+    """Only quality counts.
 
-    A sale costs too, so that the rule never asks the exchange, and no tie between qualities is broken by bids.
+    In a book, ending short costs far more than any other plan's quality could earn.
+
+    A sale costs too, so that the rule never asks the exchange, and no tie between qualities is
+    broken by bids.
     """
     publisher, scenarios = model.publisher.plain(), model.scenarios
     unit, least = scenarios.at_hand.mean_best_quality() or 1.0, model._program().least
     contracts = [
         replace(
-            contract, gamma=None, shortfall=20 * unit if publisher.book and least[at] < publisher.shares[at] else None
+            contract,
+            gamma=None,
+            shortfall=20 * unit if publisher.book and least[at] < publisher.shares[at] else None,
         )
         for at, contract in enumerate(publisher.contracts)
     ]
@@ -123,7 +135,9 @@ def _remnant_sales(sample: Sample, rule: Rule) -> Floats:
     curves = blocks.curves[blocks.row_blocks()]
     for curve, knot in enumerate(_best_knots(knots)):
         if len(rows := np.flatnonzero(curves == curve)):
-            totals = expected_totals(sample.with_blocks(blocks.select(rows, blocks.weights[rows])), rule)
+            totals = expected_totals(
+                sample.with_blocks(blocks.select(rows, blocks.weights[rows])), rule
+            )
             remnant = blocks.weights[rows].sum() - totals[: sample.layout.contracts].sum()
             sales += remnant * np.array([knots.revenue[knot], knots.acceptance[knot]])
     return sales
@@ -149,7 +163,8 @@ def make_policy(
     model : Model or Publisher
         With a publisher alone, "replan" starts without a forecast.
     impressions : int, optional
-        The horizon, of which the bookings are shares. For a dated model it is a forecast. By default the publisher's.
+        The horizon, of which the bookings are shares. For a dated model it is a forecast. By
+        default the publisher's.
     seed : int
         Of its draws between ties.
     plan : Plan, optional
@@ -176,16 +191,21 @@ def make_policy(
     Examples
     --------
     >>> publisher = cy.load("example")
-    >>> policy = cy.make_policy("replan", cy.Model(publisher, publisher.sample(5000)), impressions=10_000)
+    >>> model = cy.Model(publisher, publisher.sample(5000))
+    >>> policy = cy.make_policy("replan", model, impressions=10_000)
     >>> policy.decide({"1": 1e6}).contract
     '1'
     """
     publisher = model if isinstance(model, Publisher) else model.publisher
-    count = whole_number("impressions", publisher.impressions if impressions is None else impressions, 0, MAX_HORIZON)
+    count = whole_number(
+        "impressions", publisher.impressions if impressions is None else impressions, 0, MAX_HORIZON
+    )
     if forecast and not isinstance(model, Publisher):
         recipe = Recipe.of(name, model, plan or model.solve())
     elif name == "replan" and plan is None:
         recipe = Recipe._replanning(model, None)
     else:
-        raise InputError('only "replan" can start without a forecast, and it then takes no plan; give a Model')
+        raise InputError(
+            'only "replan" can start without a forecast, and it then takes no plan; give a Model'
+        )
     return recipe.start(count, seed).overlapping(in_flight, background=background)

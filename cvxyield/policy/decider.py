@@ -30,7 +30,18 @@ from cvxyield.policy.bookings import Bookings
 from cvxyield.policy.clock import Clock
 from cvxyield.policy.frequency import NO_LIMIT, Frequencies
 from cvxyield.policy.in_flight import Decision, InFlight, Waiting
-from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN, Ledger, Stream, choose, run_stream, settle
+from cvxyield.policy.kernel import (
+    DRAWS,
+    HORIZON,
+    OWED,
+    SEED,
+    SEEN,
+    Ledger,
+    Stream,
+    choose,
+    run_stream,
+    settle,
+)
 from cvxyield.policy.urgency import catch_up_table
 from cvxyield.pricing.choice import new_split
 from cvxyield.pricing.plan import Plan
@@ -40,7 +51,10 @@ from cvxyield.pricing.scores import Knots
 # What some rows of a stream pay if they sell at these reserves.
 Payments = Callable[[slice, Floats], Floats]
 _NO_FEATURES: Mapping[str, Any] = {}
-_NO_READER = "an impression has no `user`, so no capped contract may have it; pass the reader's id among the features"
+_NO_READER = (
+    "an impression has no `user`, so no capped contract may have it; "
+    "pass the reader's id among the features"
+)
 # Under caps a stream's table of readers by contracts is made for at most so many rows.
 _CAPPED_STRETCH = 20_000
 _CHOOSE, _SETTLE = Specialised(choose), Specialised(settle)
@@ -48,7 +62,10 @@ _CHOOSE, _SETTLE = Specialised(choose), Specialised(settle)
 
 @dataclass(frozen=True, eq=False)
 class Decisions:
-    """The decisions for a stream. `contracts` holds indices in contract order, and -1 to discard."""
+    """The decisions for a stream.
+
+    `contracts` holds indices in contract order, and -1 to discard.
+    """
 
     reserves: Floats
     contracts: Ints
@@ -73,7 +90,8 @@ class Decider:
         self.warnings: tuple[str, ...] = ()
         # Counts the rules followed, so that a server can tell when to write the whole state.
         self.revision = 0
-        # The knot and the option of the latest decision, and those that a journal dictates for the next.
+        # The knot and the option of the latest decision, and those that a journal dictates for the
+        # next.
         self._choice: tuple[int, int] = (0, 0)
         self._dictated: tuple[int, int] | None = None
         self._receivers, self._reserves = (*plan.names, None), self._knots.reserves.tolist()
@@ -102,7 +120,10 @@ class Decider:
         self._recount()
 
     def overlapping(self, in_flight: int, *, background: bool = False) -> Self:
-        """Let this many decisions await their outcome. With `background`, solves run beside the decisions."""
+        """Let this many decisions await their outcome.
+
+        With `background`, solves run beside the decisions.
+        """
         self._flight.limit = InFlight(in_flight, 0).limit
         self._solving.in_background = background
         return self
@@ -124,8 +145,14 @@ class Decider:
     def booked(self) -> dict[str, int]:
         """By contract, the impressions that it owes within the horizon; with a range, the least."""
         book, ledger = self.plan.layout.book, self._ledger
-        is_priced = ~np.isnan(book.shortfalls) & (self.plan.most == self.plan.shares) if book else False
-        return dict(zip(self.plan.names, np.where(is_priced, self._most, ledger.least).tolist(), strict=True))
+        is_priced = (
+            ~np.isnan(book.shortfalls) & (self.plan.most == self.plan.shares) if book else False
+        )
+        return dict(
+            zip(
+                self.plan.names, np.where(is_priced, self._most, ledger.least).tolist(), strict=True
+            )
+        )
 
     @property
     def allowed(self) -> dict[str, int]:
@@ -139,8 +166,14 @@ class Decider:
 
     @property
     def lifetime(self) -> dict[str, int]:
-        """By contract, all that it has had, before the model's start too. Those that left the book are kept."""
-        return {name: round(each.before) + each.days.total() for name, each in self._accounts.by_name.items()}
+        """By contract, all that it has had, before the model's start too.
+
+        Those that left the book are kept.
+        """
+        return {
+            name: round(each.before) + each.days.total()
+            for name, each in self._accounts.by_name.items()
+        }
 
     @property
     def in_flight(self) -> int:
@@ -163,9 +196,15 @@ class Decider:
         return waiting.decision if waiting else None
 
     def decide(
-        self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None, *, time: Any = None
+        self,
+        qualities: Mapping[str, float],
+        features: Mapping[str, Any] | None = None,
+        *,
+        time: Any = None,
     ) -> Decision:
-        """Decide one impression. If `in_flight` decisions await their outcome already, the oldest expires.
+        """Decide one impression.
+
+        If `in_flight` decisions await their outcome already, the oldest expires.
 
         Parameters
         ----------
@@ -184,7 +223,8 @@ class Decider:
         Raises
         ------
         InputError
-            If a contract is not known, a feature or the time is missing, or an undated horizon has ended.
+            If a contract is not known, a feature or the time is missing, or an undated horizon has
+            ended.
         """
         flight, clock = self._flight, self._ledger.clock
         with flight.lock:
@@ -205,15 +245,24 @@ class Decider:
                 clock[OWED] -= extra
             knot, option = self._choice = self._dictated or chosen
             decision = Decision(self._reserves[knot], self._receivers[option], int(clock[DRAWS]))
-            flight.add(Waiting(decision, option, self._observation(impression, knot), when, reader), self._ledger)
+            flight.add(
+                Waiting(decision, option, self._observation(impression, knot), when, reader),
+                self._ledger,
+            )
             return decision
 
-    def _choose_under_caps(self, impression: tuple[Any, ...], reader: str | None, time: float | None) -> Any:
-        """With the contracts hidden that the reader may not see again, which are all capped ones if there is none."""
+    def _choose_under_caps(
+        self, impression: tuple[Any, ...], reader: str | None, time: float | None
+    ) -> Any:
+        """With the contracts hidden that the reader may not see again, which are all capped ones if
+        there is none.
+        """
         names, hidden = self.plan.names, self._arrival.capped
         if reader is not None:
             is_full, held = self._frequencies.is_full, self._flight.times_held
-            hidden = [at for at in hidden if is_full(reader, names[at], time, held(reader, names[at]))]
+            hidden = [
+                at for at in hidden if is_full(reader, names[at], time, held(reader, names[at]))
+            ]
         elif hidden:
             self._warn(_NO_READER)
         masks = self._ledger.everyone, self._ledger.open, self._ledger.needy
@@ -230,15 +279,23 @@ class Decider:
     def hides_readers(self) -> bool:
         """Whether there are caps, and nothing else reads the ids."""
         layout = self.plan.layout
-        used = [*(layout.book.conditions if layout.book else ()), *(reader.column for reader in layout.readers)]
-        return bool(self._frequencies) and READER not in map(folded, [*used, *self.plan.exchange.columns])
+        used = [
+            *(layout.book.conditions if layout.book else ()),
+            *(reader.column for reader in layout.readers),
+        ]
+        return bool(self._frequencies) and READER not in map(
+            folded, [*used, *self.plan.exchange.columns]
+        )
 
     def hashed_reader(self, reader: Any) -> str | None:
         return self._frequencies.reader(reader)
 
     @contextmanager
     def _dictating(self, knot: int, option: int) -> Iterator[None]:
-        """Decide as a journal says was answered. A new solve of the same model may break a tie another way."""
+        """Decide as a journal says was answered.
+
+        A new solve of the same model may break a tie another way.
+        """
         knot = whole_number("a knot", knot, 0, len(self._reserves) - 1)
         option = whole_number("an option", option, 0, len(self.plan.names))
         if not self._ledger.open[option] and len(self._flight.waiting) < self._flight.limit:
@@ -271,7 +328,9 @@ class Decider:
             if sold not in (True, False):
                 raise InputError(f"sold must be True or False, not {sold!r}")
             if sold and decision.reserve == math.inf:
-                raise InputError("this impression was not to be offered, so it cannot be sold; record sold=False")
+                raise InputError(
+                    "this impression was not to be offered, so it cannot be sold; record sold=False"
+                )
             price = None if price is None else finite_number("the price", price, 0)
             _SETTLE.call(self._prices, self._ledger, waiting.option, bool(sold))
             self._flight.release(decision.number, self._ledger)
@@ -283,7 +342,9 @@ class Decider:
                 self._horizon_ended()
 
     def expire(self, decision: Decision) -> None:
-        """Give up on an outcome. The decision counts as never made, and its contract's place is free again.
+        """Give up on an outcome.
+
+        The decision counts as never made, and its contract's place is free again.
 
         Parameters
         ----------
@@ -298,7 +359,9 @@ class Decider:
         with self._flight.lock:
             self._flight.release(self._flight.find(decision).decision.number, self._ledger)
 
-    def run(self, impressions: Scenarios, highest_bids: ArrayLike, payments: Payments | None = None) -> Decisions:
+    def run(
+        self, impressions: Scenarios, highest_bids: ArrayLike, payments: Payments | None = None
+    ) -> Decisions:
         """Decide and record a stream in compiled code, with the same decisions as `decide`.
 
         Parameters
@@ -322,24 +385,46 @@ class Decider:
         """
         bids = as_written(impressions.in_order(highest_bids, "the bids"))
         if bids.shape != (len(impressions),):
-            raise InputError(f"{len(impressions):,} impressions need as many bids, not the shape {bids.shape}")
+            raise InputError(
+                f"{len(impressions):,} impressions need as many bids, not the shape {bids.shape}"
+            )
         signals = np.where(bids == np.inf, np.finfo(float).max, bids)
         reserves = self._knots.reserves
-        knots, options, sold = self.run_on_signals(impressions, signals, least_winning_bid(reserves), payments)
-        return Decisions(reserves[knots], np.where(options < len(self.plan.names), options, -1), sold)
+        knots, options, sold = self.run_on_signals(
+            impressions, signals, least_winning_bid(reserves), payments
+        )
+        return Decisions(
+            reserves[knots], np.where(options < len(self.plan.names), options, -1), sold
+        )
 
     def run_on_signals(
-        self, impressions: Scenarios, signals: Floats, thresholds: Floats, payments: Payments | None = None
+        self,
+        impressions: Scenarios,
+        signals: Floats,
+        thresholds: Floats,
+        payments: Payments | None = None,
     ) -> tuple[Ints, Ints, Bools]:
-        """Each impression's knot, option and sale. It sells if its signal reaches the threshold of its knot."""
+        """Each impression's knot, option and sale.
+
+        It sells if its signal reaches the threshold of its knot.
+        """
         if impressions.names != self.plan.names:
-            raise InputError("the impressions are for other contracts than the plan's; read them with its publisher")
+            raise InputError(
+                "the impressions are for other contracts than the plan's; "
+                "read them with its publisher"
+            )
         count, impressions = len(impressions), self._arrival.stream(impressions)
         traits = self.plan.layout.traits(impressions)
         curves = self.plan.exchange.curve_indices(impressions)
         entries = impressions.starts, impressions.targets, impressions.qualities
         stream = Stream(
-            *entries, traits, curves, signals, thresholds, np.zeros(0, np.int64), np.zeros((0, 0), np.int32)
+            *entries,
+            traits,
+            curves,
+            signals,
+            thresholds,
+            np.zeros(0, np.int64),
+            np.zeros((0, 0), np.int32),
         )
         outcome = np.empty(count, np.int32), np.empty(count, np.int32), np.empty(count, dtype=bool)
         with self._flight.lock:
@@ -380,10 +465,18 @@ class Decider:
         if codes[0] < 0:
             room[0, room[0] < NO_LIMIT] = 0
             self._warn(_NO_READER)
-        run_stream(*self._context, stream._replace(readers=places, room=room), rows.start, rows.stop, *outcome)
+        run_stream(
+            *self._context,
+            stream._replace(readers=places, room=room),
+            rows.start,
+            rows.stop,
+            *outcome,
+        )
         options = np.where(outcome[2][rows], len(names), outcome[1][rows])
         for option in np.unique(options[options < len(names)]).tolist():
-            self._frequencies.count([hashes[at] for at in places[options == option].tolist()], names[option], time)
+            self._frequencies.count(
+                [hashes[at] for at in places[options == option].tolist()], names[option], time
+            )
 
     def _stretches(self, impressions: Scenarios) -> Iterator[slice]:
         """The runs of rows that one rule serves. The rule is in force when its run is given."""
@@ -408,12 +501,15 @@ class Decider:
         """The period of the impression at hand, which is decided by its own time."""
         if self._frequencies.is_in_use and self._clock.hour != self._hour:
             self._hour = self._clock.hour
-            self._frequencies.forget(self._clock.now, {name: each.end for name, each in self._accounts.by_name.items()})
+            self._frequencies.forget(
+                self._clock.now, {name: each.end for name, each in self._accounts.by_name.items()}
+            )
         if period != self._period:
             self._period, self._ledger.catch_up_rates[:] = period, self._catch_up[period]
 
     def finish_by(self, impressions: int) -> None:
-        """For a horizon that is not known: deliver the bookings soon, and sell whatever comes later.
+        """For a horizon that is not known: deliver the bookings soon, and sell whatever comes
+        later.
 
         Parameters
         ----------
@@ -426,7 +522,9 @@ class Decider:
             If more than that is owed, or the plan is dated.
         """
         if self.plan.outlook:
-            raise InputError("a dated plan's horizon ends by the clock, whatever arrives; leave out finish_by")
+            raise InputError(
+                "a dated plan's horizon ends by the clock, whatever arrives; leave out finish_by"
+            )
         with self._flight.lock:
             clock = self._ledger.clock
             left = whole_number("the impressions left", impressions, int(clock[OWED]), MAX_HORIZON)
@@ -437,7 +535,8 @@ class Decider:
     def _check_room(self, count: int) -> None:
         if count > self.remaining and not self._overflows:
             raise InputError(
-                f"only {self.remaining:,} of the policy's {self.impressions:,} impressions are left; "
+                f"only {self.remaining:,} of the policy's {self.impressions:,} "
+                "impressions are left; "
                 "start a new policy for the next horizon"
             )
 
@@ -461,19 +560,28 @@ class Decider:
             warnings.warn(message, stacklevel=2)
 
     def _adopt_finished(self, adopt: Callable[[Any], None]) -> bool:
-        """Pass on the result of a solve that has ended. False if it failed, since the decisions must go on."""
+        """Pass on the result of a solve that has ended.
+
+        False if it failed, since the decisions must go on.
+        """
         try:
             if solved := self._solving.finished():
                 adopt(solved.result())
         except Exception as error:
-            self._warn(f"a replanning failed, so the last rule stays in force ({error or type(error).__name__})")
+            self._warn(
+                "a replanning failed, so the last rule stays in force "
+                f"({error or type(error).__name__})"
+            )
             return False
         return True
 
     # The hooks of the other policies.
 
     def _update_prices(self) -> int:
-        """Follow a new rule if one is due. Returns how many impressions the present one holds for."""
+        """Follow a new rule if one is due.
+
+        Returns how many impressions the present one holds for.
+        """
         return MAX_HORIZON
 
     def _horizon_ended(self) -> None:
@@ -492,6 +600,10 @@ class Decider:
         pass
 
     def _learn_many(
-        self, impressions: Scenarios, rows: slice, outcome: tuple[Ints, Ints, Bools], payments: Payments | None
+        self,
+        impressions: Scenarios,
+        rows: slice,
+        outcome: tuple[Ints, Ints, Bools],
+        payments: Payments | None,
     ) -> None:
         pass

@@ -1,4 +1,6 @@
-"""What has changed between the plan that a state was saved under and the one that is to go on from it."""
+"""What has changed between the plan that a state was saved under and the one that is to go on from
+it.
+"""
 
 from __future__ import annotations
 
@@ -30,10 +32,15 @@ def terms_document(plan: Plan) -> dict[str, Any]:
     """What a state keeps of its plan: enough to read its journal and to tell what has changed."""
     size, outlook = len(plan.names), plan.outlook
     if outlook:
-        outlook = Outlook(outlook.start, outlook.step * len(outlook), np.ones(1), *np.ones((2, 1, size)))
+        outlook = Outlook(
+            outlook.start, outlook.step * len(outlook), np.ones(1), *np.ones((2, 1, size))
+        )
     bare = replace(
         plan,
-        **{key: float(np.nan_to_num(getattr(plan, key))) for key in ("value", "upper_bound", "gap", "residual")},  # type: ignore[arg-type]
+        **{
+            key: float(np.nan_to_num(getattr(plan, key)))
+            for key in ("value", "upper_bound", "gap", "residual")
+        },  # type: ignore[arg-type]
         least=np.zeros(size),
         most=np.full(size, _NO_LIMIT),
         shadow_prices=dict.fromkeys(plan.shadow_prices, 0.0),
@@ -53,21 +60,35 @@ def saved_plan(document: dict[str, Any]) -> Plan:
 
 
 def check_same_book(old: Plan, new: Plan) -> None:
-    """An edited book keeps some of its contracts. One that only reuses their names changes all that they say."""
+    """An edited book keeps some of its contracts.
+
+    One that only reuses their names changes all that they say.
+    """
     before, after = old.layout.horizon, new.layout.horizon
     if (before is None) != (after is None) or (before and after and after[1] <= before[0]):
-        raise InputError(f"the state belongs to another plan, {_dates(old)}, and this one is {_dates(new)}; {_REMEDY}")
+        raise InputError(
+            f"the state belongs to another plan, {_dates(old)}, and this one is {_dates(new)}; "
+            f"{_REMEDY}"
+        )
     was, now = _terms(old), _terms(new)
     shared = [name for name in new.names if name in was]
-    running = [name for name, terms in was.items() if not (after and (terms["end"] or math.inf) <= after[0])]
+    running = [
+        name
+        for name, terms in was.items()
+        if not (after and (terms["end"] or math.inf) <= after[0])
+    ]
     is_apart = len(shared) < max(_LEAST_KEPT * min(len(running), len(now)), 1)
-    differ = {key: sum(was[name][key] != now[name][key] for name in shared) for key in ("goal", "rule")}
+    differ = {
+        key: sum(was[name][key] != now[name][key] for name in shared) for key in ("goal", "rule")
+    }
     has_other_goals = len(shared) > 1 and differ["goal"] == len(shared)
     if is_apart or (
-        has_other_goals and (2 * differ["rule"] > len(shared) or (len(shared) > 2 and was.keys() != now.keys()))
+        has_other_goals
+        and (2 * differ["rule"] > len(shared) or (len(shared) > 2 and was.keys() != now.keys()))
     ):
         raise InputError(
-            f"the state belongs to another plan, whose book has {listed(list(map(repr, old.names)), 3)} "
+            "the state belongs to another plan, whose book has "
+            f"{listed(list(map(repr, old.names)), 3)} "
             f"and little in common with this one; {_REMEDY}"
         )
 
@@ -108,14 +129,18 @@ def _contract_changes(old: Plan, new: Plan) -> Iterator[str]:
         yield "the contracts are in another order"
     switched = [name for name in shared if was[name]["state"] != now[name]["state"]]
     for state in dict.fromkeys(now[name]["state"] for name in switched):
-        yield from _named(f"now {state or 'live'}: {{}}", [name for name in switched if now[name]["state"] == state])
+        yield from _named(
+            f"now {state or 'live'}: {{}}",
+            [name for name in switched if now[name]["state"] == state],
+        )
     for key in now[new.names[0]]:
         # A contract with no dates of its own starts with the model, and an idle one has no rule.
         if key != "state" and (key != "start" or old.layout.horizon == new.layout.horizon):
             differing = [
                 name
                 for name in shared
-                if was[name][key] != now[name][key] and (key not in ("rule", "frequency cap") or name not in switched)
+                if was[name][key] != now[name][key]
+                and (key not in ("rule", "frequency cap") or name not in switched)
             ]
             yield from _named(f"changed the {key} of {{}}", differing)
 
@@ -125,8 +150,13 @@ def _model_changes(old: Plan, new: Plan) -> Iterator[str]:
         yield f"the model is now {_dates(new)}"
     elif old.impressions != new.impressions:
         yield f"the forecast is now of {new.impressions or 0:,} impressions"
-    yield from _named("new constraints: {}", [name for name in new.shadow_prices if name not in old.shadow_prices])
-    yield from _named("dropped constraints: {}", [name for name in old.shadow_prices if name not in new.shadow_prices])
+    yield from _named(
+        "new constraints: {}", [name for name in new.shadow_prices if name not in old.shadow_prices]
+    )
+    yield from _named(
+        "dropped constraints: {}",
+        [name for name in old.shadow_prices if name not in new.shadow_prices],
+    )
     if old.layout.features != new.layout.features or old.layout.groupings != new.layout.groupings:
         yield "the model has other features or groups"
     if not same_reserves(old, new):
@@ -144,4 +174,8 @@ def _named(pattern: str, names: Sequence[str]) -> list[str]:
 
 def _dates(plan: Plan) -> str:
     horizon = plan.layout.horizon
-    return f"from {in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}" if horizon else "without dates"
+    return (
+        f"from {in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}"
+        if horizon
+        else "without dates"
+    )

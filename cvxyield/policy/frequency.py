@@ -22,7 +22,8 @@ from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import PERIODS, period_end, period_number
 from cvxyield.market.times import DAY, HOUR
 
-# Counts outlast their period by this long, for impressions that come late. A flight's wait for it to be extended.
+# Counts outlast their period by this long, for impressions that come late. A flight's wait for it
+# to be extended.
 _LATE, _EXTENDED = HOUR, DAY
 NO_LIMIT = np.iinfo(np.int32).max
 
@@ -59,7 +60,11 @@ class Frequencies:
             return value
         if (text := label(value)) in ("", "nan", "None"):
             return None
-        return Reader(hashlib.blake2b(text.encode("utf-8", "surrogatepass"), digest_size=8, key=self._key).hexdigest())
+        return Reader(
+            hashlib.blake2b(
+                text.encode("utf-8", "surrogatepass"), digest_size=8, key=self._key
+            ).hexdigest()
+        )
 
     def _periods(self, contract: str, time: float | None) -> list[tuple[Period, int]]:
         """With the limit in each, which is 0 where the counts have been forgotten."""
@@ -67,12 +72,21 @@ class Frequencies:
             (Period(contract, cap.period, int(period_number(cap.period, time or 0.0))), cap.limit)
             for cap in self._caps.get(contract, ())
         ]
-        return [(period, limit * (period_end(*period[1:]) > self._forgotten)) for period, limit in periods]
+        return [
+            (period, limit * (period_end(*period[1:]) > self._forgotten))
+            for period, limit in periods
+        ]
 
-    def is_full(self, reader: str, contract: str, time: float | None, held: Iterable[float | None] = ()) -> bool:
-        """`held` are the times of this reader's decisions for this contract that await their outcome."""
+    def is_full(
+        self, reader: str, contract: str, time: float | None, held: Iterable[float | None] = ()
+    ) -> bool:
+        """`held` are the times of this reader's decisions for this contract that await their
+        outcome.
+        """
         for period, limit in self._periods(contract, time):
-            waiting = sum(period_number(period.unit, other or 0.0) == period.number for other in held)
+            waiting = sum(
+                period_number(period.unit, other or 0.0) == period.number for other in held
+            )
             if self._counts.get(period, _NOBODY)[reader] + waiting >= limit:
                 return True
         return False
@@ -85,7 +99,9 @@ class Frequencies:
             for period, limit in self._periods(name, time):
                 left, counts = np.full(len(readers), limit), self._counts.get(period, _NOBODY)
                 known = list(places.keys() & counts.keys())
-                left[[places[reader] for reader in known]] -= np.array([counts[reader] for reader in known], int)
+                left[[places[reader] for reader in known]] -= np.array(
+                    [counts[reader] for reader in known], int
+                )
                 room[:, column] = np.minimum(room[:, column], left)
         return room
 
@@ -117,12 +133,15 @@ class Frequencies:
         if not state:
             return other
         other._key = bytes.fromhex(state["key"])
-        other._forgotten = -math.inf if state["forgotten"] is None else finite_number("a time", state["forgotten"])
+        other._forgotten = (
+            -math.inf if state["forgotten"] is None else finite_number("a time", state["forgotten"])
+        )
         for contract, unit, number, readers in state["counts"]:
             if unit not in PERIODS:
                 raise InputError(f"{unit!r} is no period of a cap; restore an undamaged copy")
             counts = {
-                str(reader): whole_number("a reader's count", count, 0, 2**31) for reader, count in readers.items()
+                str(reader): whole_number("a reader's count", count, 0, 2**31)
+                for reader, count in readers.items()
             }
             other._counts[Period(str(contract), unit, int(number))] = Counter(counts)
         stored = dict(other._counts)
@@ -131,7 +150,9 @@ class Frequencies:
             if all(period.unit != new.unit for period in own):
                 begins = -math.inf if new.unit == "flight" else period_end(new.unit, new.number - 1)
                 for unit in {period.unit for period in own}:
-                    within = (stored[p] for p in own if p.unit == unit and period_end(*p[1:]) > begins)
+                    within = (
+                        stored[p] for p in own if p.unit == unit and period_end(*p[1:]) > begins
+                    )
                     other._counts[new] = other._counts.get(new, Counter()) | sum(within, Counter())
         return other
 

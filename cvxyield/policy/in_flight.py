@@ -71,9 +71,14 @@ class InFlight:
     def find(self, decision: Decision) -> Waiting:
         waiting = self.waiting.get(getattr(decision, "number", -1))
         if waiting is None or waiting.decision != decision:
-            remedy = "record each once, in turn" if self.limit == 1 else f"at most {self.limit:,} may be in flight"
+            remedy = (
+                "record each once, in turn"
+                if self.limit == 1
+                else f"at most {self.limit:,} may be in flight"
+            )
             raise InputError(
-                f"this decision was already recorded, or has expired, or a later one replaced it; {remedy}"
+                "this decision was already recorded, or has expired, or a later one replaced it; "
+                f"{remedy}"
             )
         return waiting
 
@@ -87,17 +92,23 @@ class InFlight:
             self._hold(waiting, -1, ledger)
 
     def times_held(self, reader: str, contract: str) -> list[float | None]:
-        return [each.time for each in self._by_reader.get(reader, ()) if each.decision.contract == contract]
+        return [
+            each.time
+            for each in self._by_reader.get(reader, ())
+            if each.decision.contract == contract
+        ]
 
     def keep_newest(self, count: int, ledger: Ledger) -> None:
         while len(self.waiting) > count:
             self.release(next(iter(self.waiting)), ledger)
 
     def extra_owed(self, ledger: Ledger) -> int:
-        """What to add to the impressions owed, in the test of whether all that are left must go to contracts.
+        """What to add to the impressions owed, in the test of whether all that are left must go to
+        contracts.
 
-        Those in flight have gone by, and any that is offered may sell. While a contract's last places are held, the
-        impressions that come cannot help it, so the end begins that much sooner.
+        Those in flight have gone by, and any that is offered may sell. While a contract's last
+        places are held, the impressions that come cannot help it, so the end begins that much
+        sooner.
         """
         owed = (ledger.least - ledger.delivered).clip(0)
         return len(self.waiting) + 2 * self.peak - int(np.minimum(owed, self._certain[:-1]).sum())

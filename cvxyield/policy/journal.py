@@ -1,4 +1,6 @@
-"""A server's state file: the whole state now and then, and between those each request that changed it."""
+"""A server's state file: the whole state now and then, and between those each request that changed
+it.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +35,9 @@ class Journal:
         return self
 
     def __exit__(self, kind: type | None, *_: object) -> None:
-        """After an interruption the policy may be halfway through a request, and the journal is what holds."""
+        """After an interruption the policy may be halfway through a request, and the journal is
+        what holds.
+        """
         if self._file is not None:
             os.close(self._file)
             if kind is None:
@@ -42,14 +46,19 @@ class Journal:
     def answer(self, line: bytes, number: int) -> Answer:
         answer, changed = self._server.answer(line, number)
         try:
-            # A solve need not end at the same request again, so no journal runs past a change of rule or model.
+            # A solve need not end at the same request again, so no journal runs past a change of
+            # rule or model.
             policy = self._server.policy
-            if changed and ((policy, policy.revision) != self._rule_in_force or self._size > _MOST_BYTES):
+            if changed and (
+                (policy, policy.revision) != self._rule_in_force or self._size > _MOST_BYTES
+            ):
                 self._begin()
             elif changed:
                 self._append(self._server.journal_line(line, answer))
         except OSError as error:
-            raise InputError(f"{self._path}: cannot write ({error.strerror}); make room, and start again") from None
+            raise InputError(
+                f"{self._path}: cannot write ({error.strerror}); make room, and start again"
+            ) from None
         return answer, changed
 
     def _begin(self) -> None:
@@ -76,14 +85,21 @@ def taken_over(state: Path) -> Iterator[None]:
     # The lock is named after the file itself, whatever link leads to it.
     state = state.resolve()
     if state.exists() and state.stat().st_nlink > 1:
-        raise InputError(f"{state}: has a second name, a hard link, which would keep old counts; remove one of them")
+        raise InputError(
+            f"{state}: has a second name, a hard link, which would keep old counts; "
+            "remove one of them"
+        )
     lock = FileLock(f"{state}.lock", timeout=0)
     try:
         lock.acquire()
     except Timeout:
-        raise InputError(f"{state}: another `cvxyield decide` is using this state; stop it first") from None
+        raise InputError(
+            f"{state}: another `cvxyield decide` is using this state; stop it first"
+        ) from None
     except OSError as error:
-        raise InputError(f"{state}: cannot write ({error.strerror}); choose another place") from None
+        raise InputError(
+            f"{state}: cannot write ({error.strerror}); choose another place"
+        ) from None
     try:
         for half_written in state.parent.glob(f".{glob.escape(state.name)}.{'[0-9a-f]' * 8}.tmp"):
             half_written.unlink()

@@ -8,13 +8,21 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
 from cvxyield.compiler import inlined, kernel, signed, subroutine
-from cvxyield.pricing.choice import knot_range, ramp_width, share_pool, share_top, step_fill, tie_key
+from cvxyield.pricing.choice import (
+    knot_range,
+    ramp_width,
+    share_pool,
+    share_top,
+    step_fill,
+    tie_key,
+)
 from cvxyield.pricing.rule import TieTable
 from cvxyield.pricing.scores import Pricing, Scoring, may_go_off_target, offer_for
 
 # The entries of `Ledger.clock`. Draws are counted apart because a decision may go unrecorded.
 HORIZON, SEED, SEEN, DRAWS, OWED = range(5)
-# The random numbers of one decision. Plain ints would each get their own compiled copy of what they are passed to.
+# The random numbers of one decision. Plain ints would each get their own compiled copy of what they
+# are passed to.
 _KEEP, _KNOT, _OPTION, _TOP, _POOL, _RAMP, _AGAIN = map(signed, range(7))
 
 
@@ -28,20 +36,23 @@ class Ledger(NamedTuple):
     everyone: Bools
     open: Bools
     needy: Bools
-    # See `urgency`. In a dated book they are in impressions, since the clock and not a count ends its horizon.
+    # See `urgency`. In a dated book they are in impressions, since the clock and not a count ends
+    # its horizon.
     catch_up_rates: Floats
     is_dated: bool
     # Mirror descent: each contract's step size and intended rate. Empty for other policies.
     steps: Floats
     rates: Floats
-    # Contracts-first: by curve, the knot at which what no contract takes is offered. Empty for other policies.
+    # Contracts-first: by curve, the knot at which what no contract takes is offered. Empty for
+    # other policies.
     remnant_knots: Ints
 
 
 class Stream(NamedTuple):
     """Impressions in order. One sells when its `signal` reaches the `threshold` of its knot.
 
-    Under caps, each has its row of `room` in `readers`. That has by contract how many more the reader may get.
+    Under caps, each has its row of `room` in `readers`. That has by contract how many more the
+    reader may get.
     """
 
     starts: Ints
@@ -95,8 +106,12 @@ def _pick_sharer(split: Records, sharers: int, state: np.uint64, index: int) -> 
 
 
 @inlined
-def _furthest_behind(ledger: Ledger, scoring: Scoring, targets: Ints, traits: Floats, left: int) -> int:
-    """The contract that is furthest behind, of those on target, or else of those that may go off it."""
+def _furthest_behind(
+    ledger: Ledger, scoring: Scoring, targets: Ints, traits: Floats, left: int
+) -> int:
+    """The contract that is furthest behind, of those on target, or else of those that may go off
+    it.
+    """
     chosen, worst = -1, 1.0
     for row in range(len(ledger.catch_up_rates)):
         for slot in range(len(ledger.least) if row else len(targets)):
@@ -144,13 +159,19 @@ def _choose(
     skip = offer.first
     state = mix_hash(mix_hash(np.uint64(0), clock[SEED]), clock[DRAWS])
     clock[DRAWS] += 1
-    # Counting this impression: once as many are owed as are left, neither selling nor discarding remains.
+    # Counting this impression: once as many are owed as are left, neither selling nor discarding
+    # remains.
     left = 1 if ledger.is_dated else clock[HORIZON] - clock[SEEN]
-    forced = 0 < left <= clock[OWED] and not ledger.is_dated and _is_needed(ledger, pricing.scoring, targets, traits)
+    forced = (
+        0 < left <= clock[OWED]
+        and not ledger.is_dated
+        and _is_needed(ledger, pricing.scoring, targets, traits)
+    )
     behind = _furthest_behind(ledger, pricing.scoring, targets, traits, left) if left > 0 else -1
     if behind >= 0:
         return skip, behind
-    # The first try ignores which contracts are full, so that one full contract does not upset the ties of the rest.
+    # The first try ignores which contracts are full, so that one full contract does not upset the
+    # ties of the rest.
     allowed, knot, option = ledger.needy if forced else ledger.everyone, skip, 0
     for attempt in range(2):
         pooled, pool_value = share_pool(pricing, targets, traits, allowed, pool)
@@ -159,16 +180,32 @@ def _choose(
         knot, high = (skip, skip) if forced else knot_range(pricing.knots, offer, cost, ramp)
         tie = -1
         if not (forced or attempt) and (sharers > 1 or pooled > 1 or high > knot):
-            tie = find_tie(ties, tie_key(offer.groups, targets, top, sharers, pool, pooled, knot, high))
+            tie = find_tie(
+                ties, tie_key(offer.groups, targets, top, sharers, pool, pooled, knot, high)
+            )
         if tie >= 0 and _uniform(state, _KEEP) >= ties.keep[tie]:
-            knot = ties.knots[_pick(ties.knot_parts, ties.knot_starts[tie], ties.knot_starts[tie + 1], state, _KNOT)]
+            knot = ties.knots[
+                _pick(
+                    ties.knot_parts, ties.knot_starts[tie], ties.knot_starts[tie + 1], state, _KNOT
+                )
+            ]
             option = ties.options[
-                _pick(ties.option_parts, ties.option_starts[tie], ties.option_starts[tie + 1], state, _OPTION)
+                _pick(
+                    ties.option_parts,
+                    ties.option_starts[tie],
+                    ties.option_starts[tie + 1],
+                    state,
+                    _OPTION,
+                )
             ]
         else:
             slot = _pick_sharer(top, sharers, state, _TOP)
-            option = targets[slot] if slot < len(targets) else _pick_sharer(pool, pooled, state, _POOL)
-            while knot < high and _uniform(state, _RAMP) < step_fill(pricing.knots[knot], offer, cost, ramp):
+            option = (
+                targets[slot] if slot < len(targets) else _pick_sharer(pool, pooled, state, _POOL)
+            )
+            while knot < high and _uniform(state, _RAMP) < step_fill(
+                pricing.knots[knot], offer, cost, ramp
+            ):
                 knot += 1
         if ledger.open[option]:
             break
@@ -194,7 +231,10 @@ def _settle(prices: Floats, ledger: Ledger, option: int, sold: bool) -> None:
 
 @inlined
 def _show(ledger: Ledger, contract: int, is_shown: bool) -> None:
-    """A contract whose cap the reader has reached is hidden from the choice. No decision may be in flight."""
+    """A contract whose cap the reader has reached is hidden from the choice.
+
+    No decision may be in flight.
+    """
     ledger.everyone[contract] = is_shown
     ledger.open[contract] = is_shown and ledger.delivered[contract] < ledger.most[contract]
     ledger.needy[contract] = is_shown and ledger.delivered[contract] < ledger.least[contract]
@@ -241,7 +281,15 @@ def run_stream(
         for contract in range(stream.room.shape[1] if reader >= 0 else 0):
             _show(ledger, contract, stream.room[reader, contract] > 0)
         knot, option = _choose(
-            pricing, ties, ledger, top, pool, targets, qualities, stream.traits[row], stream.curves[row]
+            pricing,
+            ties,
+            ledger,
+            top,
+            pool,
+            targets,
+            qualities,
+            stream.traits[row],
+            stream.curves[row],
         )
         knots[row] = knot
         options[row] = option

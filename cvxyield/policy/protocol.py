@@ -28,7 +28,8 @@ _KEYS = {
 }
 _HIDDEN = "reader and digest"
 Answer = tuple[dict[str, Any], bool]
-# So many of the latest impressions with an id, and so many outcomes, are known when they are sent again.
+# So many of the latest impressions with an id, and so many outcomes, are known when they are sent
+# again.
 WINDOW = 10_000
 # Of a request's digest. Among those in the window, so many never collide.
 _DIGITS = 24
@@ -46,7 +47,9 @@ def read_lines(stream: BinaryIO) -> Iterator[bytes]:
 
 
 class Server:
-    """Answers for a `Policy`. Sending a request again does no harm, as long as it is within the `WINDOW`.
+    """Answers for a `Policy`.
+
+    Sending a request again does no harm, as long as it is within the `WINDOW`.
 
     `remake` gives a new policy for a state, from the source as it now is on disk.
     """
@@ -56,10 +59,18 @@ class Server:
         self._known_digest: str | None = None
         self.remake: Callable[[dict[str, Any]], Any] | None = None
         self.policy, self._closed = policy, dict(state.get("closed") or {})
-        self._last = (last := state.get("last")) and {"request": str(last["request"]), "answer": dict(last["answer"])}
-        # The answers to impressions with an id, by digest; and by decision whether it sold, or None if it expired.
-        self._answers = OrderedDict((str(digest), dict(answer)) for digest, answer in state.get("answers", ()))
-        self._outcomes = OrderedDict((int(number), sold) for number, sold in state.get("outcomes", ()))
+        self._last = (last := state.get("last")) and {
+            "request": str(last["request"]),
+            "answer": dict(last["answer"]),
+        }
+        # The answers to impressions with an id, by digest; and by decision whether it sold, or None
+        # if it expired.
+        self._answers = OrderedDict(
+            (str(digest), dict(answer)) for digest, answer in state.get("answers", ())
+        )
+        self._outcomes = OrderedDict(
+            (int(number), sold) for number, sold in state.get("outcomes", ())
+        )
         self._kinds = {
             "qualities": self._decide,
             "sold": self._record,
@@ -77,7 +88,10 @@ class Server:
         }
 
     def journal_line(self, line: bytes, answer: Mapping[str, Any]) -> bytes:
-        """The request that was just answered. One that made a decision is written as [request, knot, option]."""
+        """The request that was just answered.
+
+        One that made a decision is written as [request, knot, option].
+        """
         request = line.strip().removeprefix(BOM_UTF8)
         knot, option = self.policy._choice
         if "reserve" in answer and self.policy.hides_readers:
@@ -85,10 +99,16 @@ class Server:
         return b"[%b,%d,%d]\n" % (request, knot, option) if "reserve" in answer else request + b"\n"
 
     def _without_reader(self, request: dict[str, Any]) -> dict[str, Any]:
-        """With a hash in place of the reader's id, and the digest by which the request will be known again."""
+        """With a hash in place of the reader's id, and the digest by which the request will be
+        known again.
+        """
         features = dict(request.get("features") or {})
-        reader = self.policy.hashed_reader(features.pop(matching_column(features, READER) or READER, None))
-        kept = {key: value for key, value in request.items() if key != "id"} | ({"id": 0} if "id" in request else {})
+        reader = self.policy.hashed_reader(
+            features.pop(matching_column(features, READER) or READER, None)
+        )
+        kept = {key: value for key, value in request.items() if key != "id"} | (
+            {"id": 0} if "id" in request else {}
+        )
         return kept | {"features": features, _HIDDEN: [reader, _digest(request)]}
 
     def repeat(self, journal: Sequence[bytes]) -> None:
@@ -98,7 +118,8 @@ class Server:
                     self._repeat_line(line, number)
             except (InputError, ValueError) as error:
                 raise InputError(
-                    f"line {number} does not follow from those before ({error}); restore an undamaged copy"
+                    f"line {number} does not follow from those before ({error}); "
+                    "restore an undamaged copy"
                 ) from None
 
     def _repeat_line(self, line: bytes, number: int) -> None:
@@ -146,13 +167,16 @@ class Server:
             return self._last["answer"], False
         if blocking:
             raise InputError(
-                f'decision {blocking.number} awaits its outcome; send {{"sold": true or false}} first, '
+                f"decision {blocking.number} awaits its outcome; "
+                f'send {{"sold": true or false}} first, '
                 "or start with --in-flight N"
             )
         qualities = request["qualities"]
         features = request.get("features")
         bid = request.get("highest_bid")
-        if not isinstance(qualities, dict) or any(isinstance(value, bool) for value in qualities.values()):
+        if not isinstance(qualities, dict) or any(
+            isinstance(value, bool) for value in qualities.values()
+        ):
             raise InputError('"qualities" must be an object of contract names and numbers')
         if not isinstance(features, dict | None):
             raise InputError('"features" must be an object')
@@ -174,14 +198,17 @@ class Server:
         if not isinstance(request["sold"], bool):
             raise InputError('"sold" must be true or false')
         if "decision" not in request and policy.in_flight > 1:
-            raise InputError('several decisions may be in flight, so an outcome needs its "decision"')
+            raise InputError(
+                'several decisions may be in flight, so an outcome needs its "decision"'
+            )
         number = request.get("decision", policy.pending and policy.pending.number)
         if decision := self._awaited("recorded", number):
             policy.record(decision, request["sold"], price=request.get("price"))
             self._close(decision.number, request["sold"])
         elif self._outcomes.get(number, request["sold"]) != request["sold"]:
             raise InputError(
-                f"decision {number} was recorded as {'not sold' if request['sold'] else 'sold'}, and stays so"
+                f"decision {number} was recorded as {'not sold' if request['sold'] else 'sold'}, "
+                "and stays so"
             )
         return {"recorded": int(number), "remaining": policy.remaining}, decision is not None
 
@@ -189,7 +216,10 @@ class Server:
         if decision := self._awaited("expired", request["expire"]):
             self.policy.expire(decision)
             self._close(decision.number, None)
-        return {"expired": int(request["expire"]), "remaining": self.policy.remaining}, decision is not None
+        return {
+            "expired": int(request["expire"]),
+            "remaining": self.policy.remaining,
+        }, decision is not None
 
     def _close(self, number: int, sold: bool | None) -> None:
         self._closed = {"expired" if sold is None else "recorded": number}
@@ -199,15 +229,23 @@ class Server:
         """None if it is known to have been closed in this way."""
         if isinstance(number, int | float) and not isinstance(number, bool):
             decision = self.policy.awaiting(number)
-            # A state of version 1 does not say which that was, but it had only one decision in flight.
+            # A state of version 1 does not say which that was, but it had only one decision in
+            # flight.
             closed = self._closed or (self._last and {"recorded": self._last["answer"]["decision"]})
-            is_known = number in self._outcomes and (self._outcomes[int(number)] is None) == (how == "expired")
+            is_known = number in self._outcomes and (self._outcomes[int(number)] is None) == (
+                how == "expired"
+            )
             if decision or is_known or closed == {how: number}:
                 return decision
-        raise InputError("no such decision awaits its outcome: it was never made, or was recorded, or has expired")
+        raise InputError(
+            "no such decision awaits its outcome: it was never made, or was recorded, "
+            "or has expired"
+        )
 
     def _reload(self, request: dict[str, Any]) -> Answer:
-        """The new policy takes over only once it is whole, so a bad edit leaves the old one in force."""
+        """The new policy takes over only once it is whole, so a bad edit leaves the old one in
+        force.
+        """
         if request["reload"] is not True or self.remake is None:
             raise InputError('"reload" must be true, and needs a model or a plan on disk')
         state = self.state()
@@ -216,15 +254,26 @@ class Server:
             policy.serve_from(state, [])
         except (CvxyieldError, MemoryError) as error:
             raise InputError(
-                f"the old model stays in force, since the new one failed: {error or 'out of memory'}"
+                "the old model stays in force, since the new one failed: "
+                f"{error or 'out of memory'}"
             ) from None
         self.policy = policy
-        return {"reloaded": True, "changes": list(policy.changes), "remaining": policy.remaining}, True
+        return {
+            "reloaded": True,
+            "changes": list(policy.changes),
+            "remaining": policy.remaining,
+        }, True
 
     def _status(self, _: dict[str, Any]) -> Answer:
         policy = self.policy
-        counts = {"remaining": policy.remaining, "booked": policy.booked, "delivered": policy.delivered}
-        extras = {"waiting": [each.number for each in policy.waiting]} if policy.in_flight > 1 else {}
+        counts = {
+            "remaining": policy.remaining,
+            "booked": policy.booked,
+            "delivered": policy.delivered,
+        }
+        extras = (
+            {"waiting": [each.number for each in policy.waiting]} if policy.in_flight > 1 else {}
+        )
         extras |= {"lifetime": policy.lifetime} if policy.lifetime != policy.delivered else {}
         extras |= {"warnings": list(policy.warnings)} if policy.warnings else {}
         return counts | {"pending": policy.pending and described(policy.pending)} | extras, False
@@ -242,7 +291,9 @@ def _remember(latest: OrderedDict[Any, Any], key: Any, value: Any) -> None:
 
 def _parse(line: bytes) -> dict[str, Any]:
     if len(line) > LONGEST_LINE:
-        raise InputError(f"the line is longer than {LONGEST_LINE:,} bytes; send one impression per line")
+        raise InputError(
+            f"the line is longer than {LONGEST_LINE:,} bytes; send one impression per line"
+        )
     try:
         request = _DECODER.decode(line.decode("utf-8-sig"))
     except (ValueError, RecursionError) as error:

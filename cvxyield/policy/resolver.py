@@ -1,4 +1,6 @@
-"""The solves of `resolve`: the remainder of a model in which every total but delivery keeps the plan's price."""
+"""The solves of `resolve`: the remainder of a model in which every total but delivery keeps the
+plan's price.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +24,9 @@ class FixedPriceResolver:
         self._rows = Thinner(rows).thinned(rows.weights, plan.shares > 0, _ROWS, 0)
         self._outlook, self._exchange = plan.outlook, plan.exchange
         plan.layout.rows(prices)[DELIVERY] = 0.0
-        priced = model.with_same_totals(self._rows, plan.totals.delivery / max(plan.totals.delivery.sum(), 1))
+        priced = model.with_same_totals(
+            self._rows, plan.totals.delivery / max(plan.totals.delivery.sum(), 1)
+        )
         priced.maximize(priced.stated.times(prices[None])[0])
         self._replanner = Replanner(priced, plan.rule.prices)
 
@@ -34,5 +38,7 @@ class FixedPriceResolver:
             if not (left := float(rows.weights @ is_ahead)) > 0:
                 return None
             rows = rows[is_ahead]
-        situation = Situation.certain(rows, self._exchange, np.zeros(len(rule.prices)), left, owed / impressions)
+        situation = Situation.certain(
+            rows, self._exchange, np.zeros(len(rule.prices)), left, owed / impressions
+        )
         return self._replanner.solve(situation, rule.prices, Settings(tolerance=_TOLERANCE)).rule

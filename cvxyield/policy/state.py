@@ -1,4 +1,6 @@
-"""A policy's state on disk: one line of JSON, which the requests that a server has answered since may follow."""
+"""A policy's state on disk: one line of JSON, which the requests that a server has answered since
+may follow.
+"""
 
 from __future__ import annotations
 
@@ -24,12 +26,17 @@ def write_state(path: PathLike, state: dict[str, Any], *, durable: bool = True) 
 
 
 def read_state(path: PathLike, build: Callable[[dict[str, Any], list[bytes]], _T]) -> _T:
-    """`build` gets the state and the journal. A last line without its end was never answered, and is left out."""
+    """`build` gets the state and the journal.
+
+    A last line without its end was never answered, and is left out.
+    """
     content = read_bytes(path, MAX_MODEL_BYTES)
     first, *journal = content.split(b"\n")
     if not first.rstrip().endswith(b'"journal": true}'):
         first, journal = content, []
-    return parsed_document(path, first, _KIND, STATE_VERSION, lambda state: build(state, journal[:-1]))
+    return parsed_document(
+        path, first, _KIND, STATE_VERSION, lambda state: build(state, journal[:-1])
+    )
 
 
 def described(decision: Decision) -> dict[str, Any]:
@@ -45,10 +52,14 @@ def flight_state(flight: InFlight) -> dict[str, Any]:
     return {"limit": flight.limit, "peak": flight.peak, "waiting": waiting}
 
 
-def read_waiting(entry: Mapping[str, Any], draws: int, options: Mapping[str | None, int]) -> Waiting:
+def read_waiting(
+    entry: Mapping[str, Any], draws: int, options: Mapping[str | None, int]
+) -> Waiting:
     if entry["contract"] not in options:
         raise InputError(unknown("contract", entry["contract"], filter(None, options)))
-    reserve = math.inf if entry["reserve"] is None else finite_number("the reserve", entry["reserve"], 0)
+    reserve = (
+        math.inf if entry["reserve"] is None else finite_number("the reserve", entry["reserve"], 0)
+    )
     number = whole_number("a decision's number", entry.get("decision", draws), 1, draws)
     time = None if entry["time"] is None else finite_number("a decision's time", entry["time"])
     return Waiting(

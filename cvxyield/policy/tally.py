@@ -14,15 +14,22 @@ from cvxyield.pricing.passes.sums import Sums, add_delivery, add_sales
 
 
 class Outcomes(NamedTuple):
-    """By impression: who gets it unless it is sold, with the number after the last contract for nobody."""
+    """By impression: who gets it unless it is sold, with the number after the last contract for
+    nobody.
+    """
 
     options: Ints
     sold: Bools
     payments: Floats
 
 
-def tally(layout: Layout, penalties: Floats, impressions: Scenarios, outcomes: Outcomes, batches: int = 1) -> Floats:
-    """The sums for each batch, laid out like totals. The impressions are dealt to the batches in turn."""
+def tally(
+    layout: Layout, penalties: Floats, impressions: Scenarios, outcomes: Outcomes, batches: int = 1
+) -> Floats:
+    """The sums for each batch, laid out like totals.
+
+    The impressions are dealt to the batches in turn.
+    """
     sums = Sums.of(batches, layout.size)
     rows = (impressions.starts, impressions.targets, impressions.qualities)
     _count(*rows, layout.traits(impressions), outcomes, layout.lanes, np.array(penalties), sums)
@@ -50,4 +57,6 @@ def _count(
         for entry in range(starts[row], starts[row + 1]):
             if targets[entry] == contract:
                 quality, off_target = qualities[entry], 0.0
-        add_delivery(sums, batch, lanes, traits[row], len(penalties), contract, 1.0, quality, off_target)
+        add_delivery(
+            sums, batch, lanes, traits[row], len(penalties), contract, 1.0, quality, off_target
+        )

@@ -1,7 +1,9 @@
-"""When a contract that must be delivered has fallen so far behind that it takes every impression that it can.
+"""When a contract that must be delivered has fallen so far behind that it takes every impression
+that it can.
 
-A contract catches up once its need passes its *rate* times the impressions left. The first row of rates is for
-impressions on target, and the second, if there is one, for those off target that its terms allow.
+A contract catches up once its need passes its *rate* times the impressions left. The first row of
+rates is for impressions on target, and the second, if there is one, for those off target that its
+terms allow.
 """
 
 from __future__ import annotations
@@ -26,18 +28,25 @@ def catch_up_table(plan: Plan, impressions: float) -> Floats:
 def _rates(plan: Plan) -> Floats:
     """Halfway from the planned rate to the whole supply.
 
-    Otherwise a shortfall would be filled off target at the very end, which breaks floors and bans, or under a rule
-    not be filled at all. The paper's own problem keeps the paper's policy, as the baseline that its theorem is about.
+    Otherwise a shortfall would be filled off target at the very end, which breaks floors and bans,
+    or under a rule not be filled at all. The paper's own problem keeps the paper's policy, as the
+    baseline that its theorem is about.
     """
     book, planned = plan.layout.book, plan.totals.delivery
-    is_bound = np.zeros(len(planned), dtype=bool) if book is None else book.off_target_scopes != ANYWHERE
+    is_bound = (
+        np.zeros(len(planned), dtype=bool) if book is None else book.off_target_scopes != ANYWHERE
+    )
     if not (plan.constrained or is_bound.any()) or not plan.least.any():
         return np.zeros((0, len(planned)))
     on_target = plan.totals.off_target <= 1e-6 * planned
     has_room = on_target & (is_bound | (plan.constrained & (plan.supply > planned)))
     rates = [np.where(has_room, (planned + plan.supply) / 2, np.inf)]
     if book and book.words:
-        eligible = plan.supply + plan.totals.off_target if plan.outlook is None else plan.outlook.eligible.sum(axis=0)
+        eligible = (
+            plan.supply + plan.totals.off_target
+            if plan.outlook is None
+            else plan.outlook.eligible.sum(axis=0)
+        )
         # Off target is the last resort, so it waits until even all that is on target would not do.
         late = np.maximum(np.minimum(plan.supply, eligible), (planned + eligible) / 2 * ~on_target)
         rates.append(np.where(book.off_target_scopes == WITHIN, late, np.inf))

@@ -25,7 +25,10 @@ def book_document(book: Book, impressions: int | None, outlook: Outlook | None) 
             # A flight that lies outside the horizon is kept as a second on that side of it.
             start, end = (start - 1, start) if start == book.horizon[0] else (end, end + 1)
         is_dated = math.isfinite(start)
-        return {"start": in_words(start) if is_dated else None, "end": in_words(end, is_end=True) if is_dated else None}
+        return {
+            "start": in_words(start) if is_dated else None,
+            "end": in_words(end, is_end=True) if is_dated else None,
+        }
 
     contracts = [
         dates(terms.start, terms.end)
@@ -36,18 +39,33 @@ def book_document(book: Book, impressions: int | None, outlook: Outlook | None) 
     ]
     expected = outlook and {key: np.asarray(value).tolist() for key, value in vars(outlook).items()}
     horizon = dates(*book.horizon or (-math.inf, math.inf))
-    return horizon | {"timezone": book.zone, "impressions": impressions, "contracts": contracts, "outlook": expected}
+    return horizon | {
+        "timezone": book.zone,
+        "impressions": impressions,
+        "contracts": contracts,
+        "outlook": expected,
+    }
 
 
 def read_standing(entry: dict[str, Any]) -> Standing:
     goal, start, end = (
-        None if entry[key] is None else finite_number(key, entry[key]) for key in ("goal", "start", "end")
+        None if entry[key] is None else finite_number(key, entry[key])
+        for key in ("goal", "start", "end")
     )
-    listed = None if entry["listed"] is None else whole_number("listed", entry["listed"], 0, MAX_HORIZON)
+    listed = (
+        None if entry["listed"] is None else whole_number("listed", entry["listed"], 0, MAX_HORIZON)
+    )
     had = finite_number("had", entry["had"], 0)
     part = finite_number("part", entry["part"], 0, 1)
     return Standing(
-        goal, had, part, listed, bool(entry["is_assumed"]), start, end, entry["idle"] and str(entry["idle"])
+        goal,
+        had,
+        part,
+        listed,
+        bool(entry["is_assumed"]),
+        start,
+        end,
+        entry["idle"] and str(entry["idle"]),
     )
 
 
@@ -55,24 +73,35 @@ def read_book(
     document: dict[str, Any], names: tuple[str, ...], standings: tuple[Standing, ...]
 ) -> tuple[Book, int | None, Outlook | None]:
     entries = list(zip(names, document["contracts"], strict=True))
-    contracts = [Contract(name, 0, **{key: entry[key] for key in ("start", "end", *_TERMS)}) for name, entry in entries]
+    contracts = [
+        Contract(name, 0, **{key: entry[key] for key in ("start", "end", *_TERMS)})
+        for name, entry in entries
+    ]
     for at, standing in enumerate(standings):
         cap = document["contracts"][at].get("frequency_cap")
-        contracts[at] = replace(contracts[at], status="paused" if standing.idle else None, frequency_cap=cap)
+        contracts[at] = replace(
+            contracts[at], status="paused" if standing.idle else None, frequency_cap=cap
+        )
     book = Book.of(contracts, document["start"], document["end"], document["timezone"])
     if book is None or bool(book.horizon) != bool(document["outlook"]):
         raise InputError("the plan's book is damaged; solve and save the plan again")
     implied = frozenset(name for name, entry in entries if entry["implied"])
-    count = document["impressions"] and whole_number("impressions", document["impressions"], 1, MAX_HORIZON)
+    count = document["impressions"] and whole_number(
+        "impressions", document["impressions"], 1, MAX_HORIZON
+    )
     outlook = _outlook(document["outlook"], len(names)) if book.horizon else None
     return Book(book.terms, book.horizon, book.zone, implied), count, outlook
 
 
 def _outlook(document: dict[str, Any], contracts: int) -> Outlook:
-    traffic, supply, eligible = arrays = [np.array(document[key], float) for key in ("traffic", "supply", "eligible")]
+    traffic, supply, eligible = arrays = [
+        np.array(document[key], float) for key in ("traffic", "supply", "eligible")
+    ]
     fits = traffic.ndim == 1 and supply.shape == eligible.shape == (len(traffic), contracts)
     if not fits or not all(np.isfinite(array).all() and array.min() >= 0 for array in arrays):
-        raise InputError("the plan's outlook does not fit its contracts; solve and save the plan again")
+        raise InputError(
+            "the plan's outlook does not fit its contracts; solve and save the plan again"
+        )
     start = finite_number("the start", document["start"])
     step = finite_number("the step", document["step"], 1)
     return Outlook(start, step, traffic, supply, eligible)

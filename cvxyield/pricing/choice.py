@@ -1,9 +1,12 @@
-"""How scores choose an action for one impression. The solver and the policy share these subroutines.
+"""How scores choose an action for one impression.
 
-Options within about one `temperature` of the best share the impression (the sparsemax of Martins and
-Astudillo), and the sale probability ramps between neighbouring knots in the same way. The choice has two
-levels: discarding and the off-target contracts form a *pool*, whose split does not depend on the qualities,
-and the pool then competes with the on-target contracts as one option. At temperature 0 this is the paper's argmax.
+The solver and the policy share these subroutines.
+
+Options within about one `temperature` of the best share the impression (the sparsemax of Martins
+and Astudillo), and the sale probability ramps between neighbouring knots in the same way. The
+choice has two levels: discarding and the off-target contracts form a *pool*, whose split does not
+depend on the qualities, and the pool then competes with the on-target contracts as one option. At
+temperature 0 this is the paper's argmax.
 """
 
 from __future__ import annotations
@@ -16,13 +19,16 @@ from cvxyield.pricing.scores import Offer, Pricing, score_line
 
 # Smoothing lifts a tied score by less than one temperature, so a wider ramp keeps exact ties on it.
 RAMP = 1.25
-# On top, `option` is a slot among the targets, or the one after them for the pool. In the pool it is a contract,
-# or the one after the last to discard. A light option needs a longer lead to take the same part.
+# On top, `option` is a slot among the targets, or the one after them for the pool. In the pool it
+# is a contract, or the one after the last to discard. A light option needs a longer lead to take
+# the same part.
 _CANDIDATE = record(option=np.int64, score=float, weight=float, part=float)
 
 
 def new_split(contracts: int) -> Records:
-    """Working space for one level of the choice: candidates go in, and the sharers come out in front."""
+    """Working space for one level of the choice: candidates go in, and the sharers come out in
+    front.
+    """
     return np.zeros(contracts + 1, _CANDIDATE)
 
 
@@ -33,16 +39,21 @@ def enter(candidate: Records, option: int, score: float, weight: float) -> None:
 
 @inlined
 def head_start(pricing: Pricing, contract: int) -> float:
-    """What `share_out` takes from a light contract that wins, and so what its on-target score is given first.
+    """What `share_out` takes from a light contract that wins, and so what its on-target score is
+    given first.
 
-    A group's weight earns none: it is light so that it can take a small part of a single impression.
+    A group's weight earns none: it is light so that it can take a small part of a single
+    impression.
     """
     return 0.5 * pricing.temperature * (1 / pricing.scoring.contracts[contract].weight - 1)
 
 
 @inlined
 def share_out(split: Records, count: int, temperature: float) -> tuple[int, float]:
-    """Weighted sparsemax over `count` candidates. Returns how many share, and the smoothed maximum."""
+    """Weighted sparsemax over `count` candidates.
+
+    Returns how many share, and the smoothed maximum.
+    """
     if count == 0:
         return 0, -np.inf
     winner, best, second = 0, split[0].score, -np.inf
@@ -76,8 +87,12 @@ def share_out(split: Records, count: int, temperature: float) -> tuple[int, floa
 
 
 @inlined
-def share_pool(pricing: Pricing, targets: Ints, traits: Floats, allowed: Bools, pool: Records) -> tuple[int, float]:
-    """Split among the allowed contracts outside `targets` and discarding, which is the last option."""
+def share_pool(
+    pricing: Pricing, targets: Ints, traits: Floats, allowed: Bools, pool: Records
+) -> tuple[int, float]:
+    """Split among the allowed contracts outside `targets` and discarding, which is the last
+    option.
+    """
     contracts, count, slot = pricing.scoring.contracts, 0, 0
     can_discard = allowed[len(contracts)]
     cutoff = -pricing.temperature if can_discard else -np.inf
@@ -98,7 +113,13 @@ def share_pool(pricing: Pricing, targets: Ints, traits: Floats, allowed: Bools, 
 
 @inlined
 def share_top(
-    pricing: Pricing, targets: Ints, qualities: Floats, traits: Floats, allowed: Bools, pool_value: float, top: Records
+    pricing: Pricing,
+    targets: Ints,
+    qualities: Floats,
+    traits: Floats,
+    allowed: Bools,
+    pool_value: float,
+    top: Records,
 ) -> tuple[int, float]:
     """Split among the slots of `targets` and the pool, which takes the slot after them."""
     count = 0
@@ -106,7 +127,12 @@ def share_top(
         contract = signed(targets[slot])
         if allowed[contract]:
             intercept, slope, _, weight = score_line(pricing.scoring, contract, traits)
-            enter(top[count], slot, intercept + head_start(pricing, contract) + slope * qualities[slot], weight)
+            enter(
+                top[count],
+                slot,
+                intercept + head_start(pricing, contract) + slope * qualities[slot],
+                weight,
+            )
             count += 1
     if pool_value > -np.inf:
         enter(top[count], len(targets), pool_value, 1.0)
@@ -118,7 +144,8 @@ def share_top(
 def ramp_width(temperature: float, top: Records, sharers: int) -> float:
     """Half the range of opportunity costs over which two knots mix.
 
-    It widens for light sharers, but slowly enough that a higher price never lowers a contract's delivery.
+    It widens for light sharers, but slowly enough that a higher price never lowers a contract's
+    delivery.
     """
     extra = 0.0
     for index in range(sharers):
@@ -140,7 +167,9 @@ def knot_range(knots: Records, offer: Offer, cost: float, width: float) -> tuple
     dearest = (cost + width - offer.sold_price) * offer.per_revenue
     cheapest = (cost - width - offer.sold_price) * offer.per_revenue
     if offer.revenue_price < 0:
-        return last if -knots[low].chord > dearest else low, last if -knots[low].chord > cheapest else low
+        return last if -knots[low].chord > dearest else low, last if -knots[
+            low
+        ].chord > cheapest else low
     # Four ways at a time, since the three comparisons do not wait for each other.
     stride = offer.stride
     while stride:
@@ -157,11 +186,15 @@ def knot_range(knots: Records, offer: Offer, cost: float, width: float) -> tuple
 @inlined
 def step_fill(knot: Records, offer: Offer, cost: float, width: float) -> float:
     """The probability of going beyond a knot on the ramp."""
-    return 0.5 + (offer.revenue_price * step_slope(knot, offer) + offer.sold_price - cost) / (2 * width)
+    return 0.5 + (offer.revenue_price * step_slope(knot, offer) + offer.sold_price - cost) / (
+        2 * width
+    )
 
 
 @inlined
-def sale(knots: Records, offer: Offer, low: int, high: int, cost: float, width: float) -> tuple[float, float, float]:
+def sale(
+    knots: Records, offer: Offer, low: int, high: int, cost: float, width: float
+) -> tuple[float, float, float]:
     """The sale probability, the expected revenue, and the smoothed R(cost)."""
     sold, revenue, bonus = knots[low].acceptance, knots[low].revenue, 0.0
     for knot in range(low, high):
@@ -176,7 +209,14 @@ def sale(knots: Records, offer: Offer, low: int, high: int, cost: float, width: 
 
 @subroutine
 def tie_key(
-    groups: np.uint64, targets: Ints, top: Records, sharers: int, pool: Records, pooled: int, low: int, high: int
+    groups: np.uint64,
+    targets: Ints,
+    top: Records,
+    sharers: int,
+    pool: Records,
+    pooled: int,
+    low: int,
+    high: int,
 ) -> np.uint64:
     """Name the tie set: its groups, its knots and its options. The key is 0 where nothing ties."""
     has_pool = top[sharers - 1].option == len(targets)

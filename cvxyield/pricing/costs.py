@@ -1,4 +1,6 @@
-"""Each impression's opportunity cost under a plan: what the contract that wants it most would gain from it."""
+"""Each impression's opportunity cost under a plan: what the contract that wants it most would gain
+from it.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +15,11 @@ from cvxyield.pricing.scores import Knots, Pricing, offer_for
 
 
 def offer_terms(plan: Plan, scenarios: Scenarios) -> tuple[Floats, Floats]:
-    """For each row, the price a of revenue and the cost c: an offer that sells s and earns r gains a r - c s.
+    """For each row, the price a of revenue and the cost c: an offer that sells s and earns r gains
+    a r - c s.
 
-    Unless a constraint or an objective prices revenue or sales, a is 1 and c is the paper's opportunity cost.
+    Unless a constraint or an objective prices revenue or sales, a is 1 and c is the paper's
+    opportunity cost.
     """
     layout = plan.layout
     rows = layout.book.restricted(scenarios) if layout.book else scenarios
@@ -23,7 +27,17 @@ def offer_terms(plan: Plan, scenarios: Scenarios) -> tuple[Floats, Floats]:
     terms = np.empty((2, len(rows)))
     (pool, top) = (new_split(layout.contracts) for _ in range(2))
     allowed = np.ones(layout.contracts + 1, dtype=bool)
-    _fill_terms(pricing, rows.starts, rows.targets, rows.qualities, layout.traits(rows), allowed, pool, top, terms)
+    _fill_terms(
+        pricing,
+        rows.starts,
+        rows.targets,
+        rows.qualities,
+        layout.traits(rows),
+        allowed,
+        pool,
+        top,
+        terms,
+    )
     return terms[0], terms[1]
 
 

@@ -1,14 +1,19 @@
-"""The place of every total in the vectors that the methods work on. Prices are laid out the same way.
+"""The place of every total in the vectors that the methods work on.
+
+Prices are laid out the same way.
 
 A vector is *rows* of one entry per contract, then the exchange's totals:
 
-    delivery, quality, off target | a row per feature | for each grouping: deliveries, qualities, off targets
+    delivery, quality, off target | a row per feature
+    for each grouping: deliveries, qualities, off targets
     for each grouping: revenues, sales | revenue, sold
 
-Besides the common totals, an impression adds to at most one row in each *lane*. A numeric feature is a lane of
-one row. A grouping has five lanes, one per kind of total, and indicators that exclude each other share one.
-An impression's *traits* say which row, or how much, so a pass never visits the rows that do not apply.
-After those traits come a book's gates, which say to which contracts the impression may go off target.
+Besides the common totals, an impression adds to at most one row in each *lane*. A numeric feature
+is a lane of one row. A grouping has five lanes, one per kind of total, and indicators that exclude
+each other share one. An impression's *traits* say which row, or how much, so a pass never visits
+the rows that do not apply.
+After those traits come a book's gates, which say to which contracts the impression may go off
+target.
 """
 
 from __future__ import annotations
@@ -30,12 +35,19 @@ from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.totals import GroupTotals, Totals
 
-# The kinds of total. Each is also the row, or the place from the end, of the common total of that kind.
+# The kinds of total. Each is also the row, or the place from the end, of the common total of that
+# kind.
 DELIVERY, QUALITY, OFF_TARGET, REVENUE, SOLD = 0, 1, 2, -2, -1
-KINDS = {"delivery": DELIVERY, "quality": QUALITY, "off_target": OFF_TARGET, "revenue": REVENUE, "sold": SOLD}
+KINDS = {
+    "delivery": DELIVERY,
+    "quality": QUALITY,
+    "off_target": OFF_TARGET,
+    "revenue": REVENUE,
+    "sold": SOLD,
+}
 FIRST_FEATURE = 3
-# A *trait* is a number that the plan reads from an impression: a feature's value, or a group's code. A *lane* is
-# the totals that one trait feeds, such as delivery by day.
+# A *trait* is a number that the plan reads from an impression: a feature's value, or a group's
+# code. A *lane* is the totals that one trait feeds, such as delivery by day.
 # With a stride, the trait is a code that moves the place; without, it is a factor.
 LANE = record(kind=np.int64, trait=np.int64, first=np.int64, stride=np.int64)
 
@@ -55,7 +67,9 @@ def locate_all(lane: Records, traits: Floats) -> tuple[Ints, Floats]:
     """`locate` for many impressions, whose trait for this lane is given."""
     if lane["stride"] == 0:
         return np.full(len(traits), lane["first"]), traits
-    return lane["first"] + traits.clip(0).astype(np.int64) * lane["stride"], (traits >= 0).astype(np.float64)
+    return lane["first"] + traits.clip(0).astype(np.int64) * lane["stride"], (traits >= 0).astype(
+        np.float64
+    )
 
 
 @dataclass(frozen=True)
@@ -88,18 +102,27 @@ class Layout:
 
     def group_views(self, vector: Any, grouping: Grouping) -> dict[str, Any]:
         """Views of one grouping's part, by the name of the kind."""
-        before = sum(len(other.labels) for other in self.groupings[: self.groupings.index(grouping)])
+        before = sum(
+            len(other.labels) for other in self.groupings[: self.groupings.index(grouping)]
+        )
         count = len(grouping.labels)
         rows = self.rows(vector)[FIRST_FEATURE + len(self.features) + 3 * before :][: 3 * count]
         exchange = vector[self.first_exchange + 2 * before :][: 2 * count]
-        return dict(zip(KINDS, [*rows.reshape(3, count, -1), *exchange.reshape(2, count)], strict=True))
+        return dict(
+            zip(KINDS, [*rows.reshape(3, count, -1), *exchange.reshape(2, count)], strict=True)
+        )
 
     def axis_labels(self, shape: tuple[int, ...], names: Sequence[str]) -> list[Sequence[str]]:
-        """Labels for the entries of a constraint: the groups or the contracts that fit an axis, and else numbers.
+        """Labels for the entries of a constraint: the groups or the contracts that fit an axis, and
+        else numbers.
 
-        An axis that several could fit gets numbers too, unless it is one of a matrix of groups by contracts.
+        An axis that several could fit gets numbers too, unless it is one of a matrix of groups by
+        contracts.
         """
-        groups = [[f"{grouping.column}={label}" for label in grouping.labels] for grouping in self.groupings]
+        groups = [
+            [f"{grouping.column}={label}" for label in grouping.labels]
+            for grouping in self.groupings
+        ]
         is_by_contract = len(shape) == 2 and shape[1] == len(names)
         axes: list[Sequence[str]] = []
         for axis, size in enumerate(shape):
@@ -114,7 +137,10 @@ class Layout:
         return np.where(places < self.first_exchange, places % self.contracts, self.contracts)
 
     def common_places(self) -> Ints:
-        """For a total of a group or segment, the place of the same contract's common total. Otherwise its own."""
+        """For a total of a group or segment, the place of the same contract's common total.
+
+        Otherwise its own.
+        """
         places = np.arange(self.size)
         for (kind, _, _, stride), firsts in self._lanes:
             if stride and kind >= 0:
@@ -124,12 +150,21 @@ class Layout:
         return places
 
     def delivery_places(self) -> Ints:
-        """For a total of a contract in a group or segment, the place of its delivery there. Otherwise -1."""
+        """For a total of a contract in a group or segment, the place of its delivery there.
+
+        Otherwise -1.
+        """
         places = np.full(self.size, -1)
-        deliveries = {trait: firsts for (kind, trait, _, stride), firsts in self._lanes if stride and kind == DELIVERY}
+        deliveries = {
+            trait: firsts
+            for (kind, trait, _, stride), firsts in self._lanes
+            if stride and kind == DELIVERY
+        }
         for (kind, trait, _, stride), firsts in self._lanes:
             if stride and kind >= 0:
-                self.rows(places)[firsts // self.contracts] = deliveries[trait][:, None] + np.arange(self.contracts)
+                self.rows(places)[firsts // self.contracts] = deliveries[trait][
+                    :, None
+                ] + np.arange(self.contracts)
         return places
 
     @cached_property
@@ -139,7 +174,11 @@ class Layout:
         for row, feature in enumerate(self.features, FIRST_FEATURE):
             if feature.levels:
                 codes = dict.fromkeys(feature.levels, row)
-                apart = (c for c in codings if c.column == feature.column and c.codes.keys().isdisjoint(codes))
+                apart = (
+                    c
+                    for c in codings
+                    if c.column == feature.column and c.codes.keys().isdisjoint(codes)
+                )
                 if shared := next(apart, None):
                     shared.codes.update(codes)
                 else:
@@ -155,13 +194,17 @@ class Layout:
         first_grouping = len(self.readers) - len(self.groupings)
         for trait, reader in enumerate(self.readers[:first_grouping]):
             if isinstance(reader, Coding):
-                lanes.append(((DELIVERY, trait, 0, width), np.unique(list(reader.codes.values())) * width))
+                lanes.append(
+                    ((DELIVERY, trait, 0, width), np.unique(list(reader.codes.values())) * width)
+                )
             else:
                 first = (FIRST_FEATURE + self.features.index(reader)) * width
                 lanes.append(((DELIVERY, trait, first, 0), np.array([first])))
         for trait, grouping in enumerate(self.groupings, first_grouping):
             for name, places in self.group_views(np.arange(self.size), grouping).items():
-                firsts, stride = (places[:, 0].copy(), width) if places.ndim == 2 else (places.copy(), 1)
+                firsts, stride = (
+                    (places[:, 0].copy(), width) if places.ndim == 2 else (places.copy(), 1)
+                )
                 lanes.append(((KINDS[name], trait, firsts[0], stride), firsts))
         return lanes
 
@@ -172,13 +215,23 @@ class Layout:
     @cached_property
     def lane_rows(self) -> dict[int, Ints]:
         """The rows of each lane that is not the exchange's."""
-        return {at: firsts // self.contracts for at, (lane, firsts) in enumerate(self._lanes) if lane[0] >= 0}
+        return {
+            at: firsts // self.contracts
+            for at, (lane, firsts) in enumerate(self._lanes)
+            if lane[0] >= 0
+        }
 
     def ranges(self, traits: Floats | None = None) -> Floats:
-        """By lane, the least and the most that its factor can be, 0 included: for these traits, or for any."""
+        """By lane, the least and the most that its factor can be, 0 included: for these traits, or
+        for any.
+        """
         ranges = np.tile([0.0, 1.0], (len(self.lanes), 1))
         numeric = self.lanes["stride"] == 0
-        values = np.array([[-1e150], [1e150]]) if traits is None else traits[:, self.lanes["trait"][numeric]]
+        values = (
+            np.array([[-1e150], [1e150]])
+            if traits is None
+            else traits[:, self.lanes["trait"][numeric]]
+        )
         ranges[numeric, 0] = values.min(axis=0, initial=0)
         ranges[numeric, 1] = values.max(axis=0, initial=0)
         return ranges
@@ -196,7 +249,9 @@ class Layout:
         return matrix
 
     def trait_sizes(self, traits: Floats) -> Floats:
-        """The traits with each numeric feature's sign dropped, to bound what a change in its price can do."""
+        """The traits with each numeric feature's sign dropped, to bound what a change in its price
+        can do.
+        """
         sizes, numeric = traits.copy(), self.lanes["trait"][self.lanes["stride"] == 0]
         sizes[:, numeric] = np.abs(sizes[:, numeric])
         return sizes
@@ -208,28 +263,55 @@ class Layout:
         return self.book.unpacked(traits[:, len(self.readers) :])
 
     def unpack(self, vector: Floats) -> Totals:
-        """Each group's delivery is also among the features, under the name that `expect` would give it."""
+        """Each group's delivery is also among the features, under the name that `expect` would give
+        it.
+        """
         rows = self.rows(vector)
-        grouped = {g.column: GroupTotals(groups=g.labels, **self.group_views(vector, g)) for g in self.groupings}
+        grouped = {
+            g.column: GroupTotals(groups=g.labels, **self.group_views(vector, g))
+            for g in self.groupings
+        }
         expected = {
             Feature(column, (label,)).name: row
             for column, totals in grouped.items()
             for label, row in zip(totals.groups, totals.delivery, strict=True)
         }
-        expected |= {feature.name: rows[row] for row, feature in enumerate(self.features, FIRST_FEATURE)}
-        return Totals(rows[DELIVERY], rows[QUALITY], rows[OFF_TARGET], vector[REVENUE], vector[SOLD], expected, grouped)
+        expected |= {
+            feature.name: rows[row] for row, feature in enumerate(self.features, FIRST_FEATURE)
+        }
+        return Totals(
+            rows[DELIVERY],
+            rows[QUALITY],
+            rows[OFF_TARGET],
+            vector[REVENUE],
+            vector[SOLD],
+            expected,
+            grouped,
+        )
 
     def pack(self, totals: Totals) -> Floats:
-        missing = [f"feature {feature.name!r}" for feature in self.features if feature.name not in totals.expected]
+        missing = [
+            f"feature {feature.name!r}"
+            for feature in self.features
+            if feature.name not in totals.expected
+        ]
         missing += [
             f"groups of {grouping.column!r}"
             for grouping in self.groupings
             if getattr(totals.grouped.get(grouping.column), "groups", None) != grouping.labels
         ]
         if missing:
-            raise InputError(f"these totals lack the {missing[0]}; they are from another model, so solve this one")
+            raise InputError(
+                f"these totals lack the {missing[0]}; they are from another model, "
+                "so solve this one"
+            )
         vector = np.empty(self.size)
-        rows = [totals.delivery, totals.quality, totals.off_target, *(totals.expected[f.name] for f in self.features)]
+        rows = [
+            totals.delivery,
+            totals.quality,
+            totals.off_target,
+            *(totals.expected[f.name] for f in self.features),
+        ]
         self.rows(vector)[: len(rows)], vector[REVENUE:] = rows, (totals.revenue, totals.sold)
         for grouping in self.groupings:
             for name, view in self.group_views(vector, grouping).items():

@@ -44,14 +44,17 @@ class SolverReport:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """The certified answer to a model, as immutable data. Get one from `Model.solve` or `load_plan`.
+    """The certified answer to a model, as immutable data.
+
+    Get one from `Model.solve` or `load_plan`.
 
     Amounts are per arriving impression, and arrays are in the order of `names`.
 
     Attributes
     ----------
     status : str
-        "optimal" if the recomputed `gap` and `residual` meet the tolerance, and otherwise "inaccurate".
+        "optimal" if the recomputed `gap` and `residual` meet the tolerance, and otherwise
+        "inaccurate".
     value, upper_bound : float
         The objective under the plan, and what no policy can pass on these scenarios.
     gap, residual : float
@@ -61,8 +64,8 @@ class Plan:
     shadow_prices : dict
         By constraint, what the objective gains per unit by which it is loosened.
     totals : Totals
-        Expected on the scenarios: `delivery`, `quality`, `average_quality`, `off_target`, `revenue`, `sold`, `expected`
-        by feature, and `by(column)`.
+        Expected on the scenarios: `delivery`, `quality`, `average_quality`, `off_target`,
+        `revenue`, `sold`, `expected` by feature, and `by(column)`.
     names, shares
         The contracts, and the share of all impressions that each owes.
     method, solver, seconds, scenarios
@@ -71,8 +74,10 @@ class Plan:
         What to know before relying on it.
     solver_report
         A direct solver's own status, with recomputed figures and times. None for the fast method.
-    least, most, penalties, gammas, supply, exchange, layout, rule, constrained, impressions, outlook, standings
+    least, most, penalties, gammas, supply, exchange, layout, rule, constrained
         Internal: what a policy needs to decide.
+    impressions, outlook, standings
+        Internal: the horizon, when its traffic comes, and what each contract has had.
     """
 
     status: str
@@ -100,7 +105,8 @@ class Plan:
     constrained: bool
     warnings: tuple[str, ...] = ()
     solver_report: SolverReport | None = None
-    # For a book: the horizon that its counts were divided by, and if it is dated, when the traffic is expected.
+    # For a book: the horizon that its counts were divided by, and if it is dated, when the traffic
+    # is expected.
     impressions: int | None = None
     outlook: Outlook | None = None
     # By contract, its goal and what it has had. Empty in a stored plan of a fresh book.
@@ -111,7 +117,10 @@ class Plan:
     def __post_init__(self) -> None:
         for name in "shares", "least", "most", "penalties", "gammas", "supply", "prices":
             object.__setattr__(self, name, frozen(getattr(self, name)))
-        shadow = {name: frozen(price) if np.ndim(price) else float(price) for name, price in self.shadow_prices.items()}
+        shadow = {
+            name: frozen(price) if np.ndim(price) else float(price)
+            for name, price in self.shadow_prices.items()
+        }
         object.__setattr__(self, "shadow_prices", MappingProxyType(shadow))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -119,30 +128,45 @@ class Plan:
         return Plan, tuple(dict(value) if isinstance(value, Mapping) else value for value in values)
 
     def __repr__(self) -> str:
-        return f"Plan({self.status}, value={self.value:.8g}, gap={self.gap:.1e}, {len(self.names)} contracts)"
+        return (
+            f"Plan({self.status}, value={self.value:.8g}, gap={self.gap:.1e}, "
+            f"{len(self.names)} contracts)"
+        )
 
     @property
     def bid_prices(self) -> Floats:
-        """The paper's v: what the objective would gain for each further impression that a contract booked."""
+        """The paper's v: what the objective would gain for each further impression that a contract
+        booked.
+        """
         return 0.0 - self.layout.rows(self.prices)[DELIVERY]
 
     @property
     def quality_weights(self) -> Floats:
-        """The paper's gamma_a: each contract's weight in the objective, plus what constraints add."""
+        """The paper's gamma_a: each contract's weight in the objective, plus what constraints
+        add.
+        """
         return self.layout.rows(self.prices)[QUALITY]
 
     @property
     def short(self) -> Floats:
-        """By how much each contract is expected to end below its booking, per arriving impression."""
+        """By how much each contract is expected to end below its booking, per arriving
+        impression.
+        """
         missing = self.shares - self.totals.delivery
         return np.where((self.least < self.shares) & (missing > 1e-6 * self.shares), missing, 0.0)
 
     @property
     def implied_gamma(self) -> float | None:
-        """The single gamma at which the unconstrained model makes the same trade-off, if there is one."""
+        """The single gamma at which the unconstrained model makes the same trade-off, if there is
+        one.
+        """
         weights = self.quality_weights[self.shares > 0]
         noise = 1e-9 * abs(self.value) / (np.abs(self.totals.quality).sum() or 1.0)
-        if not len(weights) or self.prices[REVENUE] <= 0 or np.ptp(weights) > 1e-6 * np.abs(weights).max() + noise:
+        if (
+            not len(weights)
+            or self.prices[REVENUE] <= 0
+            or np.ptp(weights) > 1e-6 * np.abs(weights).max() + noise
+        ):
             return None
         return max(float(weights.mean() / self.prices[REVENUE]), 0.0)
 
@@ -152,8 +176,8 @@ class Plan:
         Returns
         -------
         list of dict
-            With `name`, `share`, `delivery`, `bid_price`, `quality_weight`, `quality`, `average_quality` and
-            `off_target`; for a book also `short`, in impressions.
+            With `name`, `share`, `delivery`, `bid_price`, `quality_weight`, `quality`,
+            `average_quality` and `off_target`; for a book also `short`, in impressions.
         """
         columns = {
             "share": self.shares,
@@ -166,7 +190,10 @@ class Plan:
         } | ({"short": self.short * self.impressions} if self.impressions else {})
         return [
             {"name": name}
-            | {key: None if np.isnan(column[at]) else float(column[at]) for key, column in columns.items()}
+            | {
+                key: None if np.isnan(column[at]) else float(column[at])
+                for key, column in columns.items()
+            }
             for at, name in enumerate(self.names)
         ]
 
@@ -192,12 +219,17 @@ class Plan:
         """
         import pandas as pd
 
-        return pd.DataFrame(self.shadow_rows(), columns=["constraint", "shadow_price"]).set_index("constraint")
+        return pd.DataFrame(self.shadow_rows(), columns=["constraint", "shadow_price"]).set_index(
+            "constraint"
+        )
 
     def shadow_rows(self) -> list[tuple[str, float]]:
         rows: list[tuple[str, float]] = []
         for name, price in self.shadow_prices.items():
-            labels = [", ".join(entry) for entry in product(*self.layout.axis_labels(np.shape(price), self.names))]
+            labels = [
+                ", ".join(entry)
+                for entry in product(*self.layout.axis_labels(np.shape(price), self.names))
+            ]
             titles = [f"{name} [{entry}]" for entry in labels] if np.ndim(price) else [name]
             rows += zip(titles, np.ravel(price).tolist(), strict=True)
         return rows
@@ -205,18 +237,23 @@ class Plan:
     def _repr_html_(self) -> str:
         summary = f"yield {self.value:,.6g}, revenue {self.totals.revenue:,.6g}, gap {self.gap:.1e}"
         frames = [self.to_frame(), *([self.constraints_frame()] if self.shadow_prices else [])]
-        tables = "".join(frame.to_html(float_format="{:,.6g}".format, na_rep="", max_rows=60) for frame in frames)
+        tables = "".join(
+            frame.to_html(float_format="{:,.6g}".format, na_rep="", max_rows=60) for frame in frames
+        )
         return f"<p><strong>{escape(self.status).capitalize()} plan</strong>: {summary}</p>{tables}"
 
     # These two methods are public, and so they make the only import of a later room.
 
-    def policy(self, impressions: int | None = None, seed: int = 0, *, in_flight: int = 1) -> Policy:
+    def policy(
+        self, impressions: int | None = None, seed: int = 0, *, in_flight: int = 1
+    ) -> Policy:
         """The static online policy of this plan. `make_policy` has the others.
 
         Parameters
         ----------
         impressions : int, optional
-            The horizon, of which the bookings are shares. For a dated plan it is a forecast. By default the model's.
+            The horizon, of which the bookings are shares. For a dated plan it is a forecast. By
+            default the model's.
         seed : int
             Of its draws between ties.
         in_flight : int
@@ -295,6 +332,10 @@ def load_plan(path: PathLike) -> Plan:
 
     def build(document: dict[str, Any]) -> Plan:
         report = document["solver_report"]
-        return Plan(**read_fields(document), solver_report=report and SolverReport(**report), _is_from_file=True)
+        return Plan(
+            **read_fields(document),
+            solver_report=report and SolverReport(**report),
+            _is_from_file=True,
+        )
 
     return read_document(path, "plan", PLAN_VERSION, build)

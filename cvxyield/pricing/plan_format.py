@@ -1,4 +1,7 @@
-"""Plans as versioned JSON. Floats are written in full, so a loaded plan makes the same decisions."""
+"""Plans as versioned JSON.
+
+Floats are written in full, so a loaded plan makes the same decisions.
+"""
 
 from __future__ import annotations
 
@@ -22,8 +25,8 @@ from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.rule import Rule, TieTable
 from cvxyield.pricing.scores import FIRST_GROUP
 
-# Version 2 adds `groupings` and the groups' weights, version 3 a `book`, version 4 the `standings` of a running
-# book, caps and `under`, and version 5 the exchange's `where` and `shading`.
+# Version 2 adds `groupings` and the groups' weights, version 3 a `book`, version 4 the `standings`
+# of a running book, caps and `under`, and version 5 the exchange's `where` and `shading`.
 # A plan is written in the first version that holds it.
 PLAN_VERSION = 5
 _SCALARS: dict[str, type] = {
@@ -56,12 +59,17 @@ def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
         "features": [asdict(feature) for feature in plan.layout.features],
         "totals": plan.layout.pack(plan.totals).tolist(),
         "prices": plan.prices.tolist(),
-        "shadow_prices": {name: np.asarray(price).tolist() for name, price in plan.shadow_prices.items()},
+        "shadow_prices": {
+            name: np.asarray(price).tolist() for name, price in plan.shadow_prices.items()
+        },
         "warnings": plan.warnings,
         "solver_report": plan.solver_report and json_ready(asdict(plan.solver_report)),
         "exchange": {
             "curves": [curve_points(curve) for curve in exchange.curves],
-            **{name: getattr(exchange, name) for name in ("column", "segments", "edges", "revenue_share", "rule")},
+            **{
+                name: getattr(exchange, name)
+                for name in ("column", "segments", "edges", "revenue_share", "rule")
+            },
         },
         "rule": {
             "prices": rule.prices.tolist(),
@@ -72,11 +80,15 @@ def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
         },
     }
     book = plan.layout.book
-    if not all(standing.is_fresh for standing in plan.standings) or (book and (book.has_under or book.is_capped.any())):
+    if not all(standing.is_fresh for standing in plan.standings) or (
+        book and (book.has_under or book.is_capped.any())
+    ):
         version = max(version, 4)
     if exchange.where or exchange.shading:
         version = 5
-    version = max(version, 3 if book else 2 if plan.layout.groupings or len(rule.weights) > FIRST_GROUP else 1)
+    version = max(
+        version, 3 if book else 2 if plan.layout.groupings or len(rule.weights) > FIRST_GROUP else 1
+    )
     if version >= 2:
         body["groupings"] = [asdict(grouping) for grouping in plan.layout.groupings]
     if version >= 3:
@@ -95,20 +107,33 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
     """The checked arguments of a `Plan`, but for its solver report."""
     figures = [float(document[name]) for name, kind in _SCALARS.items() if kind is float]
     if document["status"] not in ("optimal", "inaccurate") or not np.isfinite(figures).all():
-        raise InputError("the plan's status or its certificate is damaged; solve and save the plan again")
+        raise InputError(
+            "the plan's status or its certificate is damaged; solve and save the plan again"
+        )
     names, terms = tuple(document["names"]), document["exchange"]
-    features = tuple(Feature(str(item["column"]), tuple(item["levels"])) for item in document["features"])
+    features = tuple(
+        Feature(str(item["column"]), tuple(item["levels"])) for item in document["features"]
+    )
     groupings = tuple(map(_grouping, document["groupings"] if document["version"] > 1 else ()))
-    if len({grouping.column for grouping in groupings}) < len(groupings) or len(set(features)) < len(features):
+    if len({grouping.column for grouping in groupings}) < len(groupings) or len(
+        set(features)
+    ) < len(features):
         raise InputError("a grouping or a feature is listed twice; solve and save the plan again")
     standings = tuple(map(read_standing, document["standings"] if document["version"] > 3 else ()))
     if len(standings) not in (0, len(names)):
         raise InputError("the standings do not fit the contracts; solve and save the plan again")
     has_book = document["version"] == 3 or (document["version"] > 3 and document["book"])
-    book, impressions, outlook = read_book(document["book"], names, standings) if has_book else (None, None, None)
+    book, impressions, outlook = (
+        read_book(document["book"], names, standings) if has_book else (None, None, None)
+    )
     layout = Layout(len(names), features, groupings, book)
     columns = {name: _vector(document, name, len(names)) for name in _BY_CONTRACT}
-    check_names([Contract(*entry).name for entry in zip(names, columns["least"], columns["penalties"], strict=True)])
+    check_names(
+        [
+            Contract(*entry).name
+            for entry in zip(names, columns["least"], columns["penalties"], strict=True)
+        ]
+    )
     check_booked(columns["least"].sum())
     curves = tuple(map(_curve, terms["curves"]))
     exchange = Exchange(
@@ -145,8 +170,15 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
 
 def _grouping(item: dict[str, Any]) -> Grouping:
     labels = tuple(item["labels"])
-    if not labels or len(set(labels)) < len(labels) or not all(isinstance(label, str) for label in labels):
-        raise InputError(f"the groups of {item['column']!r} must be distinct texts; solve and save the plan again")
+    if (
+        not labels
+        or len(set(labels)) < len(labels)
+        or not all(isinstance(label, str) for label in labels)
+    ):
+        raise InputError(
+            f"the groups of {item['column']!r} must be distinct texts; "
+            "solve and save the plan again"
+        )
     return Grouping(str(item["column"]), labels)
 
 
@@ -161,4 +193,9 @@ def _curve(points: dict[str, Any]) -> Curve:
     """The knots exactly as stored, since the tie table refers to them by number."""
     columns = [points[key] for key in ("acceptance", "reserve", "revenue")]
     checked_points(*columns)
-    return Curve(*(frozen([first, *column]) for first, column in zip((0.0, math.inf, 0.0), columns, strict=True)))
+    return Curve(
+        *(
+            frozen([first, *column])
+            for first, column in zip((0.0, math.inf, 0.0), columns, strict=True)
+        )
+    )

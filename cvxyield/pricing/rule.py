@@ -41,7 +41,10 @@ NO_TIES = TieTable.of([], [], [0], [], [], [0], [], [])
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """`prices` are laid out like a vector of totals. See `choice` for `temperature` and `weights`."""
+    """`prices` are laid out like a vector of totals.
+
+    See `choice` for `temperature` and `weights`.
+    """
 
     prices: Floats
     temperature: float
@@ -54,7 +57,12 @@ class Rule:
         object.__setattr__(self, "ties", TieTable.of(*self.ties))
 
     def pricing(
-        self, layout: Layout, penalties: Floats, knots: Knots, ranges: Floats | None = None, moving: Ints | None = None
+        self,
+        layout: Layout,
+        penalties: Floats,
+        knots: Knots,
+        ranges: Floats | None = None,
+        moving: Ints | None = None,
     ) -> Pricing:
         """`ranges` are those of `Layout.ranges`, where the impressions are known."""
         scoring = Scoring.of(layout, self.prices, penalties, self.weights, moving)
@@ -67,9 +75,13 @@ class Rule:
             (least, most) = ranges[lane]
             highest += np.maximum(least * scores.min(axis=0), most * scores.max(axis=0)).clip(0)
         highest[scoring.contracts["gate"] == NOWHERE] = -np.inf
-        contenders = np.flatnonzero(highest > -2 * self.temperature - 1e-12 * np.abs(rows[:FIRST_FEATURE]).max(axis=0))
+        contenders = np.flatnonzero(
+            highest > -2 * self.temperature - 1e-12 * np.abs(rows[:FIRST_FEATURE]).max(axis=0)
+        )
         ceiling = float(highest.max(initial=0) + self.temperature)
-        return Pricing(scoring, float(self.temperature), contenders, ceiling, knots.starts, knots.records)
+        return Pricing(
+            scoring, float(self.temperature), contenders, ceiling, knots.starts, knots.records
+        )
 
     def check(self, layout: Layout, knots: int) -> None:
         """The kernels do not check indices, so a rule from a file must pass here first."""
@@ -77,7 +89,8 @@ class Rule:
         by_group = layout.first_exchange // contracts - FIRST_FEATURE
         sound = (
             self.prices.shape == (layout.size,)
-            and self.weights.shape in ((FIRST_GROUP, contracts), (FIRST_GROUP + by_group, contracts))
+            and self.weights.shape
+            in ((FIRST_GROUP, contracts), (FIRST_GROUP + by_group, contracts))
             and np.isfinite(self.prices).all()
             and 0 < self.temperature < np.inf
             and ((self.weights > 0) & (self.weights <= 1)).all()
@@ -85,10 +98,14 @@ class Rule:
             and ties.keep.shape == ties.keys.shape
             and (ties.keys[1:] > ties.keys[:-1]).all()
             and _is_ragged(len(ties.keys), ties.knot_starts, ties.knots, ties.knot_parts, knots)
-            and _is_ragged(len(ties.keys), ties.option_starts, ties.options, ties.option_parts, contracts + 1)
+            and _is_ragged(
+                len(ties.keys), ties.option_starts, ties.options, ties.option_parts, contracts + 1
+            )
         )
         if not sound:
-            raise InputError("the plan's rule does not fit its contracts and exchange; solve and save it again")
+            raise InputError(
+                "the plan's rule does not fit its contracts and exchange; solve and save it again"
+            )
 
 
 def _is_ragged(rows: int, starts: Ints, items: Ints, parts: Floats, choices: int) -> bool:

@@ -1,7 +1,8 @@
 """From the prices of the totals to the scores of one impression's options.
 
-A contract's score is the sum of its totals' prices times what the impression adds to them. That is a line in
-the quality, which is the paper's gamma_a Q_a - v_a when only the common totals have a price.
+A contract's score is the sum of its totals' prices times what the impression adds to them. That is
+a line in the quality, which is the paper's gamma_a Q_a - v_a when only the common totals have a
+price.
 """
 
 from __future__ import annotations
@@ -15,17 +16,33 @@ from cvxyield.arrays import Floats, Ints, Records, mix_hash, offsets
 from cvxyield.compiler import inlined, record, signed, subroutine
 from cvxyield.market.demand.curves import Curve
 from cvxyield.market.sales.book import ANYWHERE, GATES_PER_WORD, NOWHERE, WITHIN
-from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, locate
+from cvxyield.pricing.layout import (
+    DELIVERY,
+    FIRST_FEATURE,
+    OFF_TARGET,
+    QUALITY,
+    REVENUE,
+    SOLD,
+    Layout,
+    locate,
+)
 
-# A rule's weights have a row for on target and one for the pool. Any further ones match the layout's rows after the
-# common totals: on target, a contract has the least of its own weight and those of the impression's groups.
+# A rule's weights have a row for on target and one for the pool. Any further ones match the
+# layout's rows after the common totals: on target, a contract has the least of its own weight and
+# those of the impression's groups.
 ON_TARGET, FIRST_GROUP = 0, 2
-# `slope` is that of the step to the next knot, or minus infinity. `chord` is that between the curve's ends.
+# `slope` is that of the step to the next knot, or minus infinity. `chord` is that between the
+# curve's ends.
 _KNOT = record(acceptance=float, revenue=float, slope=float, chord=float)
-# The contract's lanes with a price are `priced[first_lane:stop_lane]`. `gate` is the trait that says whether it may
-# go off target, or `ANYWHERE` or `NOWHERE`.
+# The contract's lanes with a price are `priced[first_lane:stop_lane]`. `gate` is the trait that
+# says whether it may go off target, or `ANYWHERE` or `NOWHERE`.
 _CONTRACT = record(
-    penalty=float, weight=float, pool_weight=float, first_lane=np.int64, stop_lane=np.int64, gate=np.int64
+    penalty=float,
+    weight=float,
+    pool_weight=float,
+    first_lane=np.int64,
+    stop_lane=np.int64,
+    gate=np.int64,
 )
 
 
@@ -42,12 +59,15 @@ class Knots(NamedTuple):
     def of(cls, curves: Sequence[Curve]) -> Knots:
         sizes = [len(curve.acceptance) for curve in curves]
         acceptance, revenue, reserves = (
-            np.concatenate([getattr(curve, name) for curve in curves]) for name in ("acceptance", "revenue", "reserves")
+            np.concatenate([getattr(curve, name) for curve in curves])
+            for name in ("acceptance", "revenue", "reserves")
         )
         records = np.zeros(sum(sizes), _KNOT)
         records["acceptance"], records["revenue"] = acceptance, revenue
         records["slope"] = np.concatenate([np.r_[curve.slopes, -np.inf] for curve in curves])
-        records["chord"] = np.repeat([curve.revenue[-1] / (curve.acceptance[-1] or 1) for curve in curves], sizes)
+        records["chord"] = np.repeat(
+            [curve.revenue[-1] / (curve.acceptance[-1] or 1) for curve in curves], sizes
+        )
         return cls(offsets(sizes), acceptance, revenue, reserves, records)
 
     @property
@@ -67,7 +87,9 @@ class Scoring(NamedTuple):
     group_weights: Floats
 
     @classmethod
-    def of(cls, layout: Layout, prices: Floats, penalties: Floats, weights: Floats, moving: Ints | None) -> Scoring:
+    def of(
+        cls, layout: Layout, prices: Floats, penalties: Floats, weights: Floats, moving: Ints | None
+    ) -> Scoring:
         """A lane is skipped for a contract whose prices in it are all 0 and not `moving`."""
         contracts, priced = np.zeros(layout.contracts, _CONTRACT), np.zeros(0, np.int64)
         contracts["penalty"] = penalties
@@ -75,7 +97,9 @@ class Scoring(NamedTuple):
         scopes = layout.book.off_target_scopes if layout.book else ANYWHERE
         words = np.arange(layout.contracts) // GATES_PER_WORD
         contracts["gate"] = np.where(scopes == WITHIN, len(layout.readers) + words, scopes)
-        by_group = spread_weights(weights, len(prices)) if len(weights) > FIRST_GROUP else np.zeros(0)
+        by_group = (
+            spread_weights(weights, len(prices)) if len(weights) > FIRST_GROUP else np.zeros(0)
+        )
         if layout.lane_rows:
             counts = (prices != 0) | (by_group < 1) if len(by_group) else prices != 0
             if moving is not None:
@@ -96,7 +120,10 @@ def spread_weights(weights: Floats, size: int) -> Floats:
 
 
 class Pricing(NamedTuple):
-    """Everything that a choice depends on. Only `contenders`, in rising order, can match discarding off target."""
+    """Everything that a choice depends on.
+
+    Only `contenders`, in rising order, can match discarding off target.
+    """
 
     scoring: Scoring
     temperature: float
@@ -123,12 +150,20 @@ class Offer(NamedTuple):
 @inlined
 def may_go_off_target(scoring: Scoring, contract: int, traits: Floats) -> bool:
     gate = scoring.contracts[contract].gate
-    return gate != NOWHERE if gate < 0 else (signed(traits[gate]) >> (contract % GATES_PER_WORD)) & 1 == 1
+    return (
+        gate != NOWHERE
+        if gate < 0
+        else (signed(traits[gate]) >> (contract % GATES_PER_WORD)) & 1 == 1
+    )
 
 
 @inlined
-def score_line(scoring: Scoring, contract: int, traits: Floats) -> tuple[float, float, float, float]:
-    """The score at quality 0, its slope in the quality, the score off target, and the weight on target."""
+def score_line(
+    scoring: Scoring, contract: int, traits: Floats
+) -> tuple[float, float, float, float]:
+    """The score at quality 0, its slope in the quality, the score off target, and the weight on
+    target.
+    """
     prices = scoring.prices
     terms = scoring.contracts[contract]
     count = len(scoring.contracts)
@@ -147,7 +182,11 @@ def score_line(scoring: Scoring, contract: int, traits: Floats) -> tuple[float, 
             slope += price
         else:
             astray += price
-    astray = intercept + astray - slope * terms.penalty if may_go_off_target(scoring, contract, traits) else -np.inf
+    astray = (
+        intercept + astray - slope * terms.penalty
+        if may_go_off_target(scoring, contract, traits)
+        else -np.inf
+    )
     return intercept, slope, astray, weight
 
 

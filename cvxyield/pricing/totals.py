@@ -33,23 +33,32 @@ class _Kinds:
     def average_quality(self) -> Floats:
         """Quality per delivered impression; NaN where nothing is delivered."""
         delivered = self.delivery > 1e-14
-        return np.divide(self.quality, self.delivery, out=np.full(delivered.shape, np.nan), where=delivered)
+        return np.divide(
+            self.quality, self.delivery, out=np.full(delivered.shape, np.nan), where=delivered
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         values = (getattr(self, item.name) for item in fields(self))
-        return type(self), tuple(dict(value) if isinstance(value, Mapping) else value for value in values)
+        return type(self), tuple(
+            dict(value) if isinstance(value, Mapping) else value for value in values
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class GroupTotals(_Kinds):
-    """`delivery`, `quality` and `off_target` are groups by contracts, and `revenue` and `sold` are by group."""
+    """`delivery`, `quality` and `off_target` are groups by contracts, and `revenue` and `sold` are
+    by group.
+    """
 
     groups: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Totals(_Kinds):
-    """Expectations per arriving impression, in contract order. `expected` is keyed by feature name."""
+    """Expectations per arriving impression, in contract order.
+
+    `expected` is keyed by feature name.
+    """
 
     expected: Mapping[str, Floats]
     grouped: Mapping[str, GroupTotals] = field(default_factory=dict)
@@ -65,4 +74,6 @@ class Totals(_Kinds):
         for name in sorted(self.grouped, key=lambda name: name != column):
             if folded(name) == folded(str(column)):
                 return self.grouped[name]
-        raise InputError(f"{unknown('grouping', column, self.grouped)}. Call model.by({column!r}) before solving")
+        raise InputError(
+            f"{unknown('grouping', column, self.grouped)}. Call model.by({column!r}) before solving"
+        )

@@ -14,16 +14,28 @@ from cvxyield.report.digits import percent
 
 
 def assumptions(model: Model, plan: Plan, *, has_quality: bool) -> list[str]:
-    return [_traffic(model), *_exchange(plan), *_contracts(model), *_quality(model, plan) * has_quality]
+    return [
+        _traffic(model),
+        *_exchange(plan),
+        *_contracts(model),
+        *_quality(model, plan) * has_quality,
+    ]
 
 
 def _traffic(model: Model) -> str:
     rows, publisher = model.scenarios.at_hand, model.publisher
     if publisher.is_dated and rows.source is not None and rows.source.times is not None:
-        first, last = (in_words(time // DAY * DAY) for time in (rows.source.times.min(), rows.source.times.max()))
+        first, last = (
+            in_words(time // DAY * DAY)
+            for time in (rows.source.times.min(), rows.source.times.max())
+        )
         return f"Traffic will be like that of the log, which runs from {first} to {last}"
     origin = "drawn from the model's user types" if rows.generated else "that it was solved on"
-    nominal = "" if publisher.impressions else ". The model states no horizon, so amounts are for a million impressions"
+    nominal = (
+        ""
+        if publisher.impressions
+        else ". The model states no horizon, so amounts are for a million impressions"
+    )
     return f"Traffic will be like the {len(model.scenarios):,} impressions {origin}{nominal}"
 
 
@@ -32,20 +44,36 @@ def _exchange(plan: Plan) -> Iterator[str]:
     if not exchange.is_open:
         return
     if exchange.shading:
-        yield f"Buyers bid {percent(exchange.shading)} under their value, and rise to a floor up to that value"
+        yield (
+            f"Buyers bid {percent(exchange.shading)} under their value, "
+            "and rise to a floor up to that value"
+        )
     else:
-        yield f"Buyers answer each floor as the model's bids or tests show, in a {exchange.rule} auction"
+        yield (
+            "Buyers answer each floor as the model's bids or tests show, "
+            f"in a {exchange.rule} auction"
+        )
     if exchange.revenue_share:
-        yield f"The exchange keeps {percent(exchange.revenue_share)} of each payment, which is taken off its revenue"
+        yield (
+            f"The exchange keeps {percent(exchange.revenue_share)} of each payment, "
+            "which is taken off its revenue"
+        )
     yield "Exchange revenue is that of a floor set for each impression"
 
 
 def _contracts(model: Model) -> Iterator[str]:
     publisher = model.publisher
-    owing = [contract for contract, share in zip(publisher.contracts, publisher.shares, strict=True) if share]
+    owing = [
+        contract
+        for contract, share in zip(publisher.contracts, publisher.shares, strict=True)
+        if share
+    ]
     unrated = [repr(contract.name) for contract in owing if contract.rate is None]
     if len(unrated) < len(owing):
-        yield "A contract pays its rate for the impressions that it gets; a cost of shortfall comes on top of that loss"
+        yield (
+            "A contract pays its rate for the impressions that it gets; "
+            "a cost of shortfall comes on top of that loss"
+        )
     if unrated:
         whose = "the contracts" if len(unrated) == len(owing) else listed(unrated)
         yield f"The cash leaves out what is paid for {whose}, as the model has no rate (CPM) there"

@@ -20,7 +20,10 @@ from cvxyield.report.digits import Digits
 
 @dataclass(frozen=True)
 class Money:
-    """`shortfall` is a cost, and so not above 0. A contract pays its rate for what it gets, up to what it is owed."""
+    """`shortfall` is a cost, and so not above 0.
+
+    A contract pays its rate for what it gets, up to what it is owed.
+    """
 
     contracts: float
     exchange: float
@@ -32,7 +35,12 @@ class Money:
         rates = np.array([contract.rate or 0.0 for contract in publisher.contracts]) / 1000
         costs = np.array([contract.shortfall or 0.0 for contract in publisher.contracts])
         paid_for = np.minimum(totals.delivery, plan.shares)
-        parts = rates @ paid_for, totals.revenue, -costs @ (plan.shares - paid_for), plan.gammas @ totals.quality
+        parts = (
+            rates @ paid_for,
+            totals.revenue,
+            -costs @ (plan.shares - paid_for),
+            plan.gammas @ totals.quality,
+        )
         return cls(*(impressions * float(part) for part in parts))
 
     @property
@@ -49,7 +57,10 @@ class Money:
 
 @dataclass(frozen=True)
 class CashTable:
-    """`own_terms` is what the user's objective adds to the plan's plain yield. All is rounded to `digits`."""
+    """`own_terms` is what the user's objective adds to the plan's plain yield.
+
+    All is rounded to `digits`.
+    """
 
     plan: Money
     contracts_first: Money
@@ -58,7 +69,9 @@ class CashTable:
 
     @classmethod
     def of(cls, plan: Plan, baseline: Totals, publisher: Publisher, impressions: int) -> CashTable:
-        ours, theirs = (Money.of(totals, plan, publisher, impressions) for totals in (plan.totals, baseline))
+        ours, theirs = (
+            Money.of(totals, plan, publisher, impressions) for totals in (plan.totals, baseline)
+        )
         digits = Digits.of_sums([ours.cash, *astuple(ours)])
         own_terms = digits.rounded(plan.value * impressions - ours.plain_yield)
         return cls(ours.rounded(digits), theirs.rounded(digits), own_terms, digits)

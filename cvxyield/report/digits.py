@@ -6,7 +6,8 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-# A price has three digits, as its sample's error is about a percent. A sum has five, so that small parts still show.
+# A price has three digits, as its sample's error is about a percent. A sum has five, so that small
+# parts still show.
 _PRICE_DIGITS, _SUM_DIGITS = 3, 5
 _MOST_DECIMALS = 9
 # Below this, money is shown with its cents.
@@ -15,7 +16,10 @@ _WITH_CENTS = 1000
 
 @dataclass(frozen=True)
 class Digits:
-    """One precision for figures that are read together. Negative `decimals` round to tens, hundreds and so on."""
+    """One precision for figures that are read together.
+
+    Negative `decimals` round to tens, hundreds and so on.
+    """
 
     decimals: int
 
@@ -25,12 +29,18 @@ class Digits:
         largest = _largest(values)
         if largest >= _WITH_CENTS:
             return cls(min(0, _decimals(largest, _SUM_DIGITS)))
-        return cls(max(decimals, _decimals(largest, _PRICE_DIGITS - 1 if decimals else _PRICE_DIGITS)))
+        return cls(
+            max(decimals, _decimals(largest, _PRICE_DIGITS - 1 if decimals else _PRICE_DIGITS))
+        )
 
     @classmethod
     def of_sums(cls, values: Iterable[float | None]) -> Digits:
         largest = _largest(values)
-        return cls(min(0, _decimals(largest, _SUM_DIGITS))) if largest >= _WITH_CENTS else cls.of_prices([largest])
+        return (
+            cls(min(0, _decimals(largest, _SUM_DIGITS)))
+            if largest >= _WITH_CENTS
+            else cls.of_prices([largest])
+        )
 
     def rounded(self, number: float) -> float:
         return round(float(number), self.decimals) + 0.0
@@ -42,7 +52,9 @@ class Digits:
 
 
 def _largest(values: Iterable[float | None]) -> float:
-    return max((abs(value) for value in values if value is not None and math.isfinite(value)), default=0.0)
+    return max(
+        (abs(value) for value in values if value is not None and math.isfinite(value)), default=0.0
+    )
 
 
 def _decimals(number: float, digits: int) -> int:

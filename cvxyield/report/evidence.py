@@ -1,4 +1,6 @@
-"""The further solves and simulations that a report shows, kept to a few times the cost of the plan."""
+"""The further solves and simulations that a report shows, kept to a few times the cost of the
+plan.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +24,8 @@ from cvxyield.studies.policies import PolicyComparison, compare_on
 
 # Fine enough for a picture.
 _TOLERANCE = 1e-4
-# A point of the frontier is left out after this many seconds, or this many times as long as the plan took.
+# A point of the frontier is left out after this many seconds, or this many times as long as the
+# plan took.
 _SECONDS, _OF_PLAN = 3.0, 2.0
 
 
@@ -33,7 +36,10 @@ _MOST_TO_REPLAN = 50
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """`baseline` are the totals of contracts-first. `points_left_out` of the frontier took too long."""
+    """`baseline` are the totals of contracts-first.
+
+    `points_left_out` of the frontier took too long.
+    """
 
     baseline: Totals
     has_quality: bool
@@ -50,11 +56,18 @@ class Evidence:
 
 def default_policies(plan: Plan) -> list[str]:
     baselines = ["static", "mirror-descent", "contracts-first"]
-    return [RECOMMENDED, *baselines] if np.count_nonzero(plan.shares) <= _MOST_TO_REPLAN else baselines
+    return (
+        [RECOMMENDED, *baselines] if np.count_nonzero(plan.shares) <= _MOST_TO_REPLAN else baselines
+    )
 
 
 def gather(
-    model: Model, plan: Plan, policies: Sequence[Entry], traffic: Traffic, runs: int, progress: Progress | None
+    model: Model,
+    plan: Plan,
+    policies: Sequence[Entry],
+    traffic: Traffic,
+    runs: int,
+    progress: Progress | None,
 ) -> Evidence:
     has_quality = bool(model.scenarios.at_hand.qualities.any())
     gammas = default_gammas(model)[::2] if has_quality else []
@@ -69,12 +82,21 @@ def gather(
     points = _frontier(model, gammas, max(_SECONDS, _OF_PLAN * plan.seconds), tell)
     entries = [first if entry == first.name else entry for entry in policies]
     compared = compare_on(
-        model, plan, entries, traffic, runs, None, lambda done, _: tell(1 + len(gammas) + done), _TOLERANCE / 10
+        model,
+        plan,
+        entries,
+        traffic,
+        runs,
+        None,
+        lambda done, _: tell(1 + len(gammas) + done),
+        _TOLERANCE / 10,
     )
     return Evidence(first.plan.totals, has_quality, points, len(gammas) - len(points), compared)
 
 
-def _frontier(model: Model, gammas: list[float], seconds: float, tell: Callable[[int], None]) -> list[FrontierPoint]:
+def _frontier(
+    model: Model, gammas: list[float], seconds: float, tell: Callable[[int], None]
+) -> list[FrontierPoint]:
     swept, points = with_one_gamma(model), []
     # Gamma 0 is a poor start for the others, so it comes last.
     for done, gamma in enumerate(gammas[1:] + gammas[:1], 1):

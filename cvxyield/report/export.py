@@ -32,9 +32,17 @@ def format_number(value: Any) -> str:
 
 
 def without_noise(contracts: Records) -> Records:
-    """For reading: a price far below the largest of its kind is a zero that the solver did not quite reach."""
-    noise = {key: 1e-6 * max(abs(record[key]) for record in contracts) for key in ("bid_price", "quality_weight")}
-    return [{**record, **{key: 0.0 for key in noise if abs(record[key]) < noise[key]}} for record in contracts]
+    """For reading: a price far below the largest of its kind is a zero that the solver did not
+    quite reach.
+    """
+    noise = {
+        key: 1e-6 * max(abs(record[key]) for record in contracts)
+        for key in ("bid_price", "quality_weight")
+    }
+    return [
+        {**record, **{key: 0.0 for key in noise if abs(record[key]) < noise[key]}}
+        for record in contracts
+    ]
 
 
 def to_csv(records: Records) -> str:
@@ -43,12 +51,15 @@ def to_csv(records: Records) -> str:
     def safe(cell: Any) -> Any:
         return (
             f"'{cell}"
-            if isinstance(cell, str) and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
+            if isinstance(cell, str)
+            and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
             else cell
         )
 
     stream = io.StringIO()
-    csv.writer(stream).writerows([map(safe, records[0]), *(map(safe, record.values()) for record in records)])
+    csv.writer(stream).writerows(
+        [map(safe, records[0]), *(map(safe, record.values()) for record in records)]
+    )
     return stream.getvalue()
 
 
@@ -58,7 +69,10 @@ def to_markdown(records: Records) -> str:
         return re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", text) if isinstance(cell, str) else text
 
     headers = [safe(key.replace("_", " ")) for key in records[0]]
-    aligned = ["---" if any(isinstance(record[key], str) for record in records) else "--:" for key in records[0]]
+    aligned = [
+        "---" if any(isinstance(record[key], str) for record in records) else "--:"
+        for key in records[0]
+    ]
     rows = [headers, aligned, *([safe(cell) for cell in record.values()] for record in records)]
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
@@ -70,7 +84,10 @@ def check_destination(path: PathLike, suffixes: Sequence[str]) -> None:
 
 
 def write_table(path: PathLike, records: Records, facts: Mapping[str, Any] | None = None) -> None:
-    """CSV or Markdown, by the suffix. `facts` hold for every row: columns in CSV, and a note in Markdown."""
+    """CSV or Markdown, by the suffix.
+
+    `facts` hold for every row: columns in CSV, and a note in Markdown.
+    """
     facts = facts or {}
     if Path(path).suffix.lower() == ".csv":
         # The byte-order mark is how Excel knows that the file is UTF-8.
@@ -87,9 +104,15 @@ def render(draw: Callable[[Any], Any], kind: str, size: tuple[float, float] = (7
 
     figure, stream = Figure(size, layout="constrained"), io.BytesIO()
     # In SVG the viewer's fonts draw the text, so a glyph that matplotlib's font lacks is no loss.
-    with _DRAWING, rc_context({"svg.fonttype": "none", "svg.hashsalt": "cvxyield"}), ignoring(message="Glyph"):
+    with (
+        _DRAWING,
+        rc_context({"svg.fonttype": "none", "svg.hashsalt": "cvxyield"}),
+        ignoring(message="Glyph"),
+    ):
         draw(figure.subplots())
-        figure.savefig(stream, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
+        figure.savefig(
+            stream, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None
+        )
     return stream.getvalue()
 
 

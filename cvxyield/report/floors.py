@@ -1,4 +1,6 @@
-"""The floors that a report shows: fixed ones to set in an ad server, and the policy's by opportunity cost."""
+"""The floors that a report shows: fixed ones to set in an ad server, and the policy's by
+opportunity cost.
+"""
 
 from __future__ import annotations
 
@@ -18,13 +20,17 @@ from cvxyield.studies.fixed_floors import cells_of, fixed_floors
 
 # As many rules, on as many columns, as a person would type into an ad server.
 _MOST_RULES, _MOST_COLUMNS = 20, 3
-# A further column must add this part to the gain. Each one that is tried costs a pass over the rows.
+# A further column must add this part to the gain. Each one that is tried costs a pass over the
+# rows.
 _WORTH_A_COLUMN, _MOST_TRIED = 0.005, 6
 _STEPS_SHOWN, _MOST_CURVES = 10, 50
 
 
 class Step(NamedTuple):
-    """From this opportunity `cost` on, the best `floor`, or None to skip the exchange. Both are CPM."""
+    """From this opportunity `cost` on, the best `floor`, or None to skip the exchange.
+
+    Both are CPM.
+    """
 
     cost: float
     floor: float | None
@@ -32,14 +38,19 @@ class Step(NamedTuple):
 
 
 def floors_to_set(model: Model, plan: Plan) -> FloorTable | None:
-    """Columns are taken one at a time, each the one that gains most. None if no fixed floor is best."""
+    """Columns are taken one at a time, each the one that gains most.
+
+    None if no fixed floor is best.
+    """
     rows = model.scenarios.at_hand
     if not plan.exchange.is_open or offer_terms(plan, rows)[0].min() <= 0:
         return None
 
     def table(columns: tuple[str, ...]) -> FloorTable:
         labels = [rows.labels(name) for name in columns]
-        cells, keys = cells_of(len(rows), [each.codes for each in labels], [each.names for each in labels])
+        cells, keys = cells_of(
+            len(rows), [each.codes for each in labels], [each.names for each in labels]
+        )
         floors = fixed_floors(plan, rows, cells, keys, _MOST_RULES, shortest=True)
         return FloorTable(columns, model.publisher.currency, floors)
 
@@ -56,9 +67,17 @@ def floors_to_set(model: Model, plan: Plan) -> FloorTable | None:
 def _columns(plan: Plan) -> list[str]:
     """Those that move the bids, the day, and those that most rules name."""
     book = plan.layout.book
-    uses = Counter({rules[0][1].column: len(rules) for rules in book.conditions.values()} if book else {})
-    names = [*plan.exchange.columns, *(["day"] if plan.outlook else []), *(name for name, _ in uses.most_common())]
-    return [name for key, name in {folded(name): name for name in names}.items() if key != READER][:_MOST_TRIED]
+    uses = Counter(
+        {rules[0][1].column: len(rules) for rules in book.conditions.values()} if book else {}
+    )
+    names = [
+        *plan.exchange.columns,
+        *(["day"] if plan.outlook else []),
+        *(name for name, _ in uses.most_common()),
+    ]
+    return [name for key, name in {folded(name): name for name in names}.items() if key != READER][
+        :_MOST_TRIED
+    ]
 
 
 def steps_by_curve(model: Model, plan: Plan) -> dict[str, list[Step]]:
@@ -68,7 +87,10 @@ def steps_by_curve(model: Model, plan: Plan) -> dict[str, list[Step]]:
     rows = model.scenarios.at_hand
     shown = np.arange(len(curves))
     if len(curves) > _MOST_CURVES:
-        shown = np.argsort(-np.bincount(plan.exchange.curve_indices(rows), rows.weights, len(curves)), kind="stable")
+        shown = np.argsort(
+            -np.bincount(plan.exchange.curve_indices(rows), rows.weights, len(curves)),
+            kind="stable",
+        )
     return {names[at]: _steps(curves[at]) for at in shown[:_MOST_CURVES]}
 
 
@@ -76,6 +98,10 @@ def _steps(curve: Curve) -> list[Step]:
     corners = curve.slopes[curve.slopes > 0][::-1]
     if not len(corners):
         return []
-    costs = np.r_[0, corners[np.unique(np.linspace(0, len(corners) - 1, _STEPS_SHOWN).round().astype(int))]]
-    floors = [None if reserve == np.inf else 1000 * reserve for reserve in curve.reserve(costs).tolist()]
+    costs = np.r_[
+        0, corners[np.unique(np.linspace(0, len(corners) - 1, _STEPS_SHOWN).round().astype(int))]
+    ]
+    floors = [
+        None if reserve == np.inf else 1000 * reserve for reserve in curve.reserve(costs).tolist()
+    ]
     return list(map(Step, (1000 * costs).tolist(), floors, curve.sale_probability(costs).tolist()))

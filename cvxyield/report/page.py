@@ -46,7 +46,8 @@ def write_report(
     floor_fields: Mapping[str, str] | None = None,
     notes: Sequence[str] = (),
 ) -> None:
-    """Write one HTML page on a plan: its cash, the contracts at risk, every warning, and the floors to set.
+    """Write one HTML page on a plan: its cash, the contracts at risk, every warning, and the floors
+    to set.
 
     Parameters
     ----------
@@ -63,15 +64,16 @@ def write_report(
     seed : int
         Of the simulated traffic.
     policies : list, optional
-        As for `compare_policies`. Delivery and risk are those of "replan" if it is among them, or else of the first.
-        By default "replan", "static", "mirror-descent" and "contracts-first"; without "replan" above 50 contracts,
-        where it would take most of the time.
+        As for `compare_policies`. Delivery and risk are those of "replan" if it is among them, or
+        else of the first. By default "replan", "static", "mirror-descent" and "contracts-first";
+        without "replan" above 50 contracts, where it would take most of the time.
     progress : callable, optional
         Called as ``progress(done, total)``.
     floor_fields : dict, optional
         As for `floor_table`, which then gives the floors to set.
     notes : list of str
-        More for the page's warnings and assumptions. Those of the publisher, the plan and this call are there anyway.
+        More for the page's warnings and assumptions. Those of the publisher, the plan and this call
+        are there anyway.
 
     Raises
     ------
@@ -85,15 +87,28 @@ def write_report(
     runs = whole_number("runs", runs, 1, 10**6)
     plan = plan or model.solve()
     with collected_warnings() as said:
-        fixed = floor_table(model, floor_fields, plan) if floor_fields else floors.floors_to_set(model, plan)
+        fixed = (
+            floor_table(model, floor_fields, plan)
+            if floor_fields
+            else floors.floors_to_set(model, plan)
+        )
         evidence = gather(
-            model, plan, default_policies(plan) if policies is None else policies, traffic, runs, progress
+            model,
+            plan,
+            default_policies(plan) if policies is None else policies,
+            traffic,
+            runs,
+            progress,
         )
     for message in dict.fromkeys(said):
         warnings.warn(message, stacklevel=2)
-    messages = {message: message for message in (*model.publisher.warnings, *plan.warnings, *said, *notes)}
+    messages = {
+        message: message for message in (*model.publisher.warnings, *plan.warnings, *said, *notes)
+    }
     for name, run in evidence.policies.simulations.items():
-        messages |= {message: f"in a simulated run of {name}: {message}" for message in run.warnings}
+        messages |= {
+            message: f"in a simulated run of {name}: {message}" for message in run.warnings
+        }
     page = _template().render(
         _contracts(model, plan, evidence),
         warnings=list(messages.values()),
@@ -106,14 +121,18 @@ def write_report(
 
 def _template() -> jinja2.Template:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("cvxyield.report", "."), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("cvxyield.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
     )
     environment.filters |= {"number": format_number, "percent": percent, "digits": Digits.of_prices}
     environment.tests |= {"reading": lambda message: message.startswith("Read ")}
     environment.globals |= {"round_ticks": schedule.round_ticks}
     script = files("cvxyield.report").joinpath("page.js").read_text("utf-8")
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    return environment.get_template("page.html", globals={"script": script, "script_hash": script_hash})
+    return environment.get_template(
+        "page.html", globals={"script": script, "script_hash": script_hash}
+    )
 
 
 def _contracts(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
@@ -122,7 +141,10 @@ def _contracts(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
     tracks = {track.name: track for track in schedule.tracks(plan, run)}
     delivered = {name: track.delivered for name, track in tracks.items()}
     lines = worst_first(
-        [line.after(run.policy, delivered.get(line.name)) for line in contract_lines(plan, model.publisher)]
+        [
+            line.after(run.policy, delivered.get(line.name))
+            for line in contract_lines(plan, model.publisher)
+        ]
     )
     return {
         "lines": [line for line in lines if not line.idle],
@@ -155,13 +177,19 @@ def _rest(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
 
 def _figures(plan: Plan, evidence: Evidence, term: Term) -> dict[str, str]:
     def image(plot: Callable[..., Any], *data: Any, cpm_axes: str, height: float) -> str:
-        picture = render(lambda ax: plots.as_cpm(plot(*data, ax), cpm_axes, term.currency), "svg", (7.5, height))
+        picture = render(
+            lambda ax: plots.as_cpm(plot(*data, ax), cpm_axes, term.currency), "svg", (7.5, height)
+        )
         return "data:image/svg+xml;base64," + base64.b64encode(picture).decode()
 
     figures = {"reserve": image(plots.plot_reserve, plan, cpm_axes="xy", height=3.2)}
     if np.isfinite(evidence.policies.hindsight.mean):
         height = 1 + 0.35 * len(evidence.policies.losses)
-        figures["policies"] = image(plots.plot_policies, evidence.policies, cpm_axes="x", height=height)
+        figures["policies"] = image(
+            plots.plot_policies, evidence.policies, cpm_axes="x", height=height
+        )
     if evidence.points:
-        figures["frontier"] = image(plots.plot_frontier, evidence.points, plan, cpm_axes="y", height=3.6)
+        figures["frontier"] = image(
+            plots.plot_frontier, evidence.points, plan, cpm_axes="y", height=3.6
+        )
     return figures

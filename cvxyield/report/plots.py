@@ -16,7 +16,14 @@ if TYPE_CHECKING:
     from cvxyield.studies.policies import PolicyComparison
     from cvxyield.studies.solvers import SolverComparison
 
-__all__ = ["plot_contracts", "plot_delivery", "plot_frontier", "plot_policies", "plot_profile", "plot_reserve"]
+__all__ = [
+    "plot_contracts",
+    "plot_delivery",
+    "plot_frontier",
+    "plot_policies",
+    "plot_profile",
+    "plot_reserve",
+]
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -43,7 +50,8 @@ def plot_contracts(plan: Plan, ax: Axes | None = None) -> Axes:
     totals = plan.totals
     ax = _axes(
         ax,
-        "Share of all impressions" + (f" (the {len(shown)} largest contracts)" if len(shown) < len(plan.names) else ""),
+        "Share of all impressions"
+        + (f" (the {len(shown)} largest contracts)" if len(shown) < len(plan.names) else ""),
         "",
     )
     on_target = (totals.delivery - totals.off_target)[shown]
@@ -51,7 +59,9 @@ def plot_contracts(plan: Plan, ax: Axes | None = None) -> Axes:
         ax.barh(range(len(shown)), on_target, color=_COLOURS[0]),
         ax.barh(range(len(shown)), totals.off_target[shown], left=on_target, color=_COLOURS[1]),
     ]
-    ax.set_yticks(range(len(shown)), [_short(plan.names[index]) for index in shown], parse_math=False)
+    ax.set_yticks(
+        range(len(shown)), [_short(plan.names[index]) for index in shown], parse_math=False
+    )
     ax.set_xlim(0, 1.05 * totals.delivery.max() or 1)
     ax.invert_yaxis()
     ax.grid(False, axis="y")
@@ -77,21 +87,31 @@ def plot_reserve(plan: Plan, ax: Axes | None = None) -> Axes:
     """
     ax, labels = _axes(ax, "Opportunity cost", "Reserve price"), []
     lines: list[Any] = []
-    for name, curve in list(zip(plan.exchange.curve_names(), plan.exchange.net_curves, strict=True))[: len(_COLOURS)]:
+    for name, curve in list(
+        zip(plan.exchange.curve_names(), plan.exchange.net_curves, strict=True)
+    )[: len(_COLOURS)]:
         if (count := int((curve.slopes > 0).sum())) > 0:
             edges = np.r_[0, curve.slopes[:count][::-1]]
             reserves = curve.reserves[1 : count + 1][::-1]
-            lines.append(ax.stairs(reserves, edges, baseline=None, color=_COLOURS[len(lines)], linewidth=2))
+            lines.append(
+                ax.stairs(reserves, edges, baseline=None, color=_COLOURS[len(lines)], linewidth=2)
+            )
             labels.append(name)
     if not lines:
         ax.text(0.5, 0.5, "No exchange", transform=ax.transAxes, ha="center")
         return ax
     ax.set(xlim=(0, None), ylim=(0, None))
-    _legend(ax, [*lines, ax.axline((0, 0), slope=1, color=_GREY, linestyle="--")], [*labels, "reserve = cost"])
+    _legend(
+        ax,
+        [*lines, ax.axline((0, 0), slope=1, color=_GREY, linestyle="--")],
+        [*labels, "reserve = cost"],
+    )
     return ax
 
 
-def plot_frontier(points: Sequence[FrontierPoint], plan: Plan | None = None, ax: Axes | None = None) -> Axes:
+def plot_frontier(
+    points: Sequence[FrontierPoint], plan: Plan | None = None, ax: Axes | None = None
+) -> Axes:
     """Revenue against quality.
 
     Parameters
@@ -129,7 +149,9 @@ def plot_frontier(points: Sequence[FrontierPoint], plan: Plan | None = None, ax:
         marks += ax.plot(*places[-1], "s", color=_COLOURS[2], markersize=8)
         labels.append("quality first" if plan and plan.constrained else "contracts first")
     if plan is not None:
-        marks += ax.plot(plan.totals.quality.sum(), plan.totals.revenue, "*", color=_COLOURS[1], markersize=15)
+        marks += ax.plot(
+            plan.totals.quality.sum(), plan.totals.revenue, "*", color=_COLOURS[1], markersize=15
+        )
         labels.append("this plan")
     ax.margins(0.12)
     _legend(ax, marks, labels, "lower left")
@@ -157,7 +179,9 @@ def plot_delivery(simulation: Simulation, ax: Axes | None = None) -> Axes:
     times, lines = np.linspace(0, 1, len(timeline)), []
     for rank, index in enumerate(ranked):
         style: dict[str, Any] = (
-            {"color": _COLOURS[rank], "zorder": 3} if rank < 5 else {"color": _GREY, "linewidth": 0.6}
+            {"color": _COLOURS[rank], "zorder": 3}
+            if rank < 5
+            else {"color": _GREY, "linewidth": 0.6}
         )
         lines += ax.plot(times, timeline[:, index] / timeline[-1, index], **style)
     for axis in ax.xaxis, ax.yaxis:
@@ -189,7 +213,11 @@ def plot_policies(comparison: PolicyComparison, ax: Axes | None = None) -> Axes:
     margins = [0 if loss.high is None else loss.high - loss.mean for loss in losses]
     ax.set_yticks(range(len(losses)), list(map(_short, comparison.losses)), parse_math=False)
     ax.barh(
-        range(len(losses)), np.nan_to_num([loss.mean for loss in losses]), xerr=margins, color=_COLOURS[0], capsize=4
+        range(len(losses)),
+        np.nan_to_num([loss.mean for loss in losses]),
+        xerr=margins,
+        color=_COLOURS[0],
+        capsize=4,
     )
     ax.invert_yaxis()
     ax.grid(False, axis="y")
@@ -197,7 +225,9 @@ def plot_policies(comparison: PolicyComparison, ax: Axes | None = None) -> Axes:
 
 
 def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
-    """Dolan and Moré's performance profile. Each sample size is one problem, and only optimal rows count.
+    """Dolan and Moré's performance profile.
+
+    Each sample size is one problem, and only optimal rows count.
 
     Parameters
     ----------
@@ -215,19 +245,25 @@ def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
     solved = [row for row in comparison.rows if row.status == "optimal"]
     problems = {row.scenarios for row in comparison.rows}
     ratios = {
-        row: row.seconds / min(other.seconds for other in solved if other.scenarios == row.scenarios) for row in solved
+        row: row.seconds
+        / min(other.seconds for other in solved if other.scenarios == row.scenarios)
+        for row in solved
     }
     solvers = list(dict.fromkeys(row.solver for row in comparison.rows))
     lines = []
     labels = []
     for solver, method in dict.fromkeys((row.solver, row.method) for row in comparison.rows):
-        own = sorted(ratio for row, ratio in ratios.items() if (row.solver, row.method) == (solver, method))
+        own = sorted(
+            ratio for row, ratio in ratios.items() if (row.solver, row.method) == (solver, method)
+        )
         heights = np.r_[0 : len(own) + 1, len(own)] / len(problems)
         style: dict[str, Any] = {
             "linestyle": {"fast": "-", "primal": "--", "dual": ":"}[method],
             "color": _COLOURS[solvers.index(solver) % len(_COLOURS)],
         }
-        lines += ax.step([1, *own, 2 * max(ratios.values(), default=1)], heights, where="post", **style)
+        lines += ax.step(
+            [1, *own, 2 * max(ratios.values(), default=1)], heights, where="post", **style
+        )
         labels.append(f"{solver} {method}")
     ax.set(xscale="log", ylim=(-0.02, 1.02))
     ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=9)
@@ -239,7 +275,9 @@ def as_cpm(ax: Axes, which: str, currency: str | None) -> Axes:
     for axis in (getattr(ax, f"{name}axis") for name in which):
         axis.set_major_formatter(lambda value, _: f"{1000 * value:,.10g}")
         title = axis.get_label_text().removesuffix(" per impression").removesuffix(",")
-        axis.set_label_text(f"{title} (CPM{f', {_short(currency)}' if currency else ''})", parse_math=False)
+        axis.set_label_text(
+            f"{title} (CPM{f', {_short(currency)}' if currency else ''})", parse_math=False
+        )
     return ax
 
 
@@ -255,7 +293,9 @@ def _axes(ax: Axes | None, across: str, up: str) -> Axes:
 
 
 def _legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], place: Any = "best") -> None:
-    """Labels are set afterwards, as matplotlib would hide one that starts with _ and typeset one with $."""
+    """Labels are set afterwards, as matplotlib would hide one that starts with _ and typeset one
+    with $.
+    """
     legend = ax.legend(handles, ["."] * len(handles), loc=place, frameon=False, fontsize=9)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=_short(label), parse_math=False)

@@ -1,4 +1,6 @@
-"""What the report shows of time: traffic by day, each contract's flight, and its delivery against its goal."""
+"""What the report shows of time: traffic by day, each contract's flight, and its delivery against
+its goal.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +30,10 @@ class Day:
 
 @dataclass(frozen=True)
 class Track:
-    """A contract over the horizon, which runs from 0 to 1. Points are a place and a part of the booking."""
+    """A contract over the horizon, which runs from 0 to 1.
+
+    Points are a place and a part of the booking.
+    """
 
     name: str
     dates: list[str]
@@ -48,7 +53,10 @@ class Track:
 
 def round_ticks(most: float) -> list[int]:
     """Whole numbers from 0 to at least `most`, in steps of 1, 2 or 5 times a power of ten."""
-    return [round(tick) for tick in MaxNLocator(5, steps=[1, 2, 5, 10], integer=True).tick_values(0, max(most, 1))]
+    return [
+        round(tick)
+        for tick in MaxNLocator(5, steps=[1, 2, 5, 10], integer=True).tick_values(0, max(most, 1))
+    ]
 
 
 def days(plan: Plan) -> list[Day]:
@@ -56,7 +64,9 @@ def days(plan: Plan) -> list[Day]:
         return []
     edges, outlook = day_edges(plan), plan.outlook
     passed = np.interp(
-        edges, outlook.start + outlook.step * np.arange(len(outlook) + 1), np.r_[0, outlook.traffic.cumsum()]
+        edges,
+        outlook.start + outlook.step * np.arange(len(outlook) + 1),
+        np.r_[0, outlook.traffic.cumsum()],
     )
     due = np.r_[0, even_goals(plan) @ plan.shares]
     labels = (f"{as_datetime(edge):%a} {in_words(edge // DAY * DAY)}" for edge in edges[:-1])
@@ -74,14 +84,27 @@ def tracks(plan: Plan, run: Simulation) -> list[Track]:
     flights = np.tile([0.0, 1.0], (size, 1))
     dates = [list[str]()] * size
     if book and len(edges):
-        places, flights = ((times - edges[0]) / np.ptp(edges) for times in (edges, np.transpose(book.sides)))
-        counts, goals = (
-            np.vstack([np.zeros(size), each]) for each in (run.by_day.mean(axis=0).cumsum(axis=0), even_goals(plan))
+        places, flights = (
+            (times - edges[0]) / np.ptp(edges) for times in (edges, np.transpose(book.sides))
         )
-        dates = [[in_words(start), in_words(end, is_end=True)] for start, end in zip(*book.sides, strict=True)]
+        counts, goals = (
+            np.vstack([np.zeros(size), each])
+            for each in (run.by_day.mean(axis=0).cumsum(axis=0), even_goals(plan))
+        )
+        dates = [
+            [in_words(start), in_words(end, is_end=True)]
+            for start, end in zip(*book.sides, strict=True)
+        ]
     parts, off_pace = counts / run.booked.clip(1), run.pacing.mean(axis=0)
     return [
-        Track(name, dates[at], flights[at], np.c_[places, parts[:, at]], np.c_[places, goals[:, at]], off_pace[at])
+        Track(
+            name,
+            dates[at],
+            flights[at],
+            np.c_[places, parts[:, at]],
+            np.c_[places, goals[:, at]],
+            off_pace[at],
+        )
         for at, name in enumerate(plan.names)
         if run.booked[at]
     ]

@@ -1,4 +1,6 @@
-"""A plan in an analyst's terms: money over the term and as CPM, impressions, and parts of each contract."""
+"""A plan in an analyst's terms: money over the term and as CPM, impressions, and parts of each
+contract.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +17,8 @@ from cvxyield.report.export import without_noise
 _NOMINAL = 1_000_000
 # A contract is at risk from these parts of it: short, off target, and of the supply that it needs.
 _SHORT, _ASTRAY, _SCARCE = 0.001, 0.01, 0.7
-# And from this part more in simulated runs, where chance alone leaves a small contract a few impressions short.
+# And from this part more in simulated runs, where chance alone leaves a small contract a few
+# impressions short.
 SHORT_IN_RUNS = 0.01
 
 
@@ -47,10 +50,13 @@ class Term:
 
 @dataclass(frozen=True)
 class Line:
-    """One contract. Counts are impressions over the term, parts are of the contract, and prices are CPM.
+    """One contract.
 
-    It is `booked` for what it owes within the term, of a `goal` of which it has `had` some before. If it is `idle`,
-    that says why it owes nothing. `stated_goal` has a goal that is not in impressions, in its own words.
+    Counts are impressions over the term, parts are of the contract, and prices are CPM.
+
+    It is `booked` for what it owes within the term, of a `goal` of which it has `had` some before.
+    If it is `idle`, that says why it owes nothing. `stated_goal` has a goal that is not in
+    impressions, in its own words.
     """
 
     name: str
@@ -75,11 +81,16 @@ class Line:
         if delivered is None:
             return self
         planned = self.short / self.booked if self.short > _SHORT * self.booked else 0.0
-        risk = f"gets only {percent(delivered)} of what it owes in simulated runs of the policy {policy}"
+        risk = (
+            f"gets only {percent(delivered)} of what it owes in simulated runs of "
+            f"the policy {policy}"
+        )
         if self.stated_goal:
             risk += ", as a sponsorship gets less whenever less of its traffic comes"
         is_worse = 1 - delivered > planned + SHORT_IN_RUNS
-        return replace(self, risks=self.risks + ((risk,) if is_worse else ()), short_in_runs=1 - delivered)
+        return replace(
+            self, risks=self.risks + ((risk,) if is_worse else ()), short_in_runs=1 - delivered
+        )
 
     @property
     def lacking(self) -> float:
@@ -87,7 +98,9 @@ class Line:
 
     @property
     def margin(self) -> float | None:
-        """What a thousand more impressions would bring in: the rate, and their effect on the yield."""
+        """What a thousand more impressions would bring in: the rate, and their effect on the
+        yield.
+        """
         return None if self.rate is None or not self.booked else self.rate + self.bid_price
 
     @property
@@ -106,34 +119,60 @@ def contract_lines(plan: Plan, publisher: Publisher) -> list[Line]:
         publisher.contracts, publisher.standings, records, plan.supply, plan.short, strict=True
     ):
         booked, planned, fits, missing = (
-            round(float(part) * count) for part in (record["share"], record["delivery"], supply, short)
+            round(float(part) * count)
+            for part in (record["share"], record["delivery"], supply, short)
         )
         astray = record["off_target"] / record["delivery"] if planned else 0.0
         prices = record["average_quality"], 1000 * record["bid_price"], contract.rate
-        goal = None if contract.is_sponsorship or contract.unit else round((contract.share or 0.0) * count)
+        goal = (
+            None
+            if contract.is_sponsorship or contract.unit
+            else round((contract.share or 0.0) * count)
+        )
         # A sponsorship is meant to take its part of whatever fits it.
         risks = _risks(booked, missing, fits, astray, may_be_scarce=not contract.is_sponsorship)
         account = goal, round(standing.had), standing.idle
         lines.append(
             Line(
-                contract.name, *account, booked, planned, missing, astray, fits, *prices, risks, _stated_goal(contract)
+                contract.name,
+                *account,
+                booked,
+                planned,
+                missing,
+                astray,
+                fits,
+                *prices,
+                risks,
+                _stated_goal(contract),
             )
         )
     return lines
 
 
 def _stated_goal(contract: Contract) -> str:
-    return f"{contract.count:g}% of what fits" if contract.is_sponsorship and contract.count is not None else ""
+    return (
+        f"{contract.count:g}% of what fits"
+        if contract.is_sponsorship and contract.count is not None
+        else ""
+    )
 
 
-def _risks(booked: int, short: int, supply: int, astray: float, *, may_be_scarce: bool) -> tuple[str, ...]:
+def _risks(
+    booked: int, short: int, supply: int, astray: float, *, may_be_scarce: bool
+) -> tuple[str, ...]:
     cause = f"only {supply:,} impressions fit it" if supply < booked else ""
     risks = []
     if short > _SHORT * booked:
-        reason = cause or "the impressions that fit it are worth more elsewhere than its shortfall costs"
-        risks.append(f"ends {short:,} impressions short, {percent(short / booked)} of its booking: {reason}")
+        reason = (
+            cause or "the impressions that fit it are worth more elsewhere than its shortfall costs"
+        )
+        risks.append(
+            f"ends {short:,} impressions short, {percent(short / booked)} of its booking: {reason}"
+        )
     if astray > _ASTRAY:
-        reason = cause or "the impressions that fit it are worth more elsewhere than its penalty costs"
+        reason = (
+            cause or "the impressions that fit it are worth more elsewhere than its penalty costs"
+        )
         risks.append(f"{percent(astray)} of it is served off target: {reason}")
     if may_be_scarce and not risks and booked > _SCARCE * supply > 0:
         spare = (

@@ -15,9 +15,13 @@ _FEW_ROWS, _MUCH = 30, 0.2
 
 def supply_verdict(fits: Sequence[TypeFit], on_types: float, on_log: float) -> str:
     error = abs(on_types - on_log) / (max(abs(on_log), abs(on_types)) or 1.0)
-    odd = sum(fit.type.probability for fit in fits if fit.distance > max(_CHANCE / fit.rows**0.5, _SLIGHT))
+    odd = sum(
+        fit.type.probability for fit in fits if fit.distance > max(_CHANCE / fit.rows**0.5, _SLIGHT)
+    )
     thin = sum(fit.type.probability for fit in fits if fit.rows < _FEW_ROWS)
-    grade = "Poor" if error > _FAIR else "Fair" if error > _GOOD or max(odd, thin) > _MUCH else "Good"
+    grade = (
+        "Poor" if error > _FAIR else "Fair" if error > _GOOD or max(odd, thin) > _MUCH else "Good"
+    )
     reasons = [f"the best yield on the fitted types is {error:.1%} from that on the log"]
     if odd > _MUCH:
         reasons.append(f"the qualities of {odd:.0%} of the traffic are not log-normal")
@@ -36,4 +40,7 @@ def exchange_verdict(error: float | None) -> str:
         return "Not judged: there are too few auctions, or none that pays. Give more."
     grade = "Poor" if error > _FAIR_CURVE else "Fair" if error > _GOOD_CURVE else "Good"
     advice = "Use the curve" if grade == "Good" else "More auctions would make the reserves surer"
-    return f"{grade} fit: on auctions that it was not fitted to, revenue is off by at most {error:.1%}. {advice}."
+    return (
+        f"{grade} fit: on auctions that it was not fitted to, "
+        f"revenue is off by at most {error:.1%}. {advice}."
+    )

@@ -19,17 +19,24 @@ from cvxyield.solve.log import Log, Step
 
 DEFAULT_SOLVER = "CLARABEL"
 
-# The names of each solver's tolerances, and of its time limit. Each solver rejects a name that it lacks.
+# The names of each solver's tolerances, and of its time limit. Each solver rejects a name that it
+# lacks.
 OPTION_NAMES: dict[str, tuple[tuple[str, ...], str | None]] = {
     "CLARABEL": (("tol_feas", "tol_gap_abs", "tol_gap_rel"), "time_limit"),
     "ECOS": (("feastol", "abstol", "reltol"), None),
-    "HIGHS": (("primal_feasibility_tolerance", "dual_feasibility_tolerance", "ipm_optimality_tolerance"), "time_limit"),
+    "HIGHS": (
+        ("primal_feasibility_tolerance", "dual_feasibility_tolerance", "ipm_optimality_tolerance"),
+        "time_limit",
+    ),
     "OSQP": (("eps_abs", "eps_rel"), "time_limit"),
     "SCS": (("eps_abs", "eps_rel"), "time_limit_secs"),
 }
-# ECOS stops at 100 iterations by default, short of what thousands of scenarios need. Clarabel's answer is
-# kept even when it stalls, since every answer is recomputed.
-_EXTRA_OPTIONS: dict[str, dict[str, Any]] = {"ECOS": {"max_iters": 500}, "CLARABEL": {"accept_unknown": True}}
+# ECOS stops at 100 iterations by default, short of what thousands of scenarios need. Clarabel's
+# answer is kept even when it stalls, since every answer is recomputed.
+_EXTRA_OPTIONS: dict[str, dict[str, Any]] = {
+    "ECOS": {"max_iters": 500},
+    "CLARABEL": {"accept_unknown": True},
+}
 # HiGHS rejects smaller tolerances.
 FINEST = 1e-10
 
@@ -49,18 +56,33 @@ class Settings:
     started: float = field(default_factory=time.perf_counter)
     log: Log | None = None
 
-    def report(self, step: str, rows: int, temperature: float, *figures: float, residual: float = math.nan) -> None:
+    def report(
+        self, step: str, rows: int, temperature: float, *figures: float, residual: float = math.nan
+    ) -> None:
         """`figures` are the value, the bound and the gap, if the step has them."""
         if self.log:
             value, bound, gap = figures or (math.nan,) * 3
-            self.log(Step(step, rows, temperature, value, bound, gap, residual, time.perf_counter() - self.started))
+            self.log(
+                Step(
+                    step,
+                    rows,
+                    temperature,
+                    value,
+                    bound,
+                    gap,
+                    residual,
+                    time.perf_counter() - self.started,
+                )
+            )
 
     def seconds_left(self) -> float | None:
         if self.time_limit is None:
             return None
         left = self.time_limit - (time.perf_counter() - self.started)
         if left <= 0:
-            raise TimeLimitError(f"no answer within the time limit of {self.time_limit:g} s; allow more time")
+            raise TimeLimitError(
+                f"no answer within the time limit of {self.time_limit:g} s; allow more time"
+            )
         return left
 
     def part_used(self) -> float:
@@ -74,7 +96,9 @@ class Settings:
 
     def solver_options(self, accuracy: float) -> dict[str, Any]:
         tolerances, limit = OPTION_NAMES.get(self.solver, ((), None))
-        options = dict.fromkeys(tolerances, max(accuracy, FINEST)) | _EXTRA_OPTIONS.get(self.solver, {})
+        options = dict.fromkeys(tolerances, max(accuracy, FINEST)) | _EXTRA_OPTIONS.get(
+            self.solver, {}
+        )
         if limit and self.time_limit is not None:
             options[limit] = self.seconds_left()
         if self.solver == cp.SCIPY and self.time_limit is not None:
@@ -100,7 +124,8 @@ def solver_name(name: str | None) -> str:
         return wanted
     if is_missing(wanted):
         raise InputError(
-            f"the solver {wanted} is not installed; install it, or use one of {', '.join(installed_solvers())}"
+            f"the solver {wanted} is not installed; install it, "
+            f"or use one of {', '.join(installed_solvers())}"
         )
     raise InputError(unknown("solver", name, installed_solvers()))
 
@@ -119,13 +144,19 @@ class Run:
 
 
 def run(problem: cp.Problem, settings: Settings, accuracy: float) -> Run:
-    """Solve in place. A failure inside the solver is a status; a model it cannot take is an error."""
+    """Solve in place.
+
+    A failure inside the solver is a status; a model it cannot take is an error.
+    """
     started = time.perf_counter()
     try:
-        data, chain, inverse = problem_data(problem, settings.solver, dict(_EXTRA_OPTIONS.get(settings.solver, {})))
+        data, chain, inverse = problem_data(
+            problem, settings.solver, dict(_EXTRA_OPTIONS.get(settings.solver, {}))
+        )
     except cp.SolverError:
         raise InputError(
-            f"{settings.solver} cannot solve this model, which needs cones that it lacks; use {DEFAULT_SOLVER}"
+            f"{settings.solver} cannot solve this model, which needs cones that it lacks; "
+            f"use {DEFAULT_SOLVER}"
         ) from None
     compiled = time.perf_counter()
     options = settings.solver_options(accuracy)
@@ -134,7 +165,9 @@ def run(problem: cp.Problem, settings: Settings, accuracy: float) -> Run:
     try:
         # Accuracy is recomputed by the caller, so the solver's own doubts add nothing.
         with ignoring(module=r"cvxpy|scipy|osqp|scs|ecos"):
-            solution = chain.invert(chain.solve_via_data(problem, data, solver_opts=options), inverse)
+            solution = chain.invert(
+                chain.solve_via_data(problem, data, solver_opts=options), inverse
+            )
         status = solution.status
         if status not in cp.settings.ERROR:
             # A failed solve may leave infinities, at which cvxpy evaluates the objective.
@@ -142,9 +175,12 @@ def run(problem: cp.Problem, settings: Settings, accuracy: float) -> Run:
                 problem.unpack(solution)
     except (cp.SolverError, TypeError, ValueError, AttributeError, OverflowError) as error:
         if settings.options and (
-            not isinstance(error, cp.SolverError) or any(key in str(error) for key in settings.options)
+            not isinstance(error, cp.SolverError)
+            or any(key in str(error) for key in settings.options)
         ):
-            raise InputError(f"{settings.solver} rejected the options {dict(settings.options)}: {error}") from None
+            raise InputError(
+                f"{settings.solver} rejected the options {dict(settings.options)}: {error}"
+            ) from None
         status = cp.settings.SOLVER_ERROR
     except BaseException as error:
         if not is_panic(error):

@@ -33,13 +33,26 @@ class Overbooked:
 
 
 def overbooked_groups(sample: Sample, demands: Floats) -> list[Overbooked]:
-    """Empty if every demand can be met. Otherwise what the groups lack adds up to the least total shortfall."""
+    """Empty if every demand can be met.
+
+    Otherwise what the groups lack adds up to the least total shortfall.
+    """
     book = sample.layout.book
-    bound = np.flatnonzero((demands > 0) & (book is not None and book.off_target_scopes != ANYWHERE))
-    found = _among(_openings(sample)[:, bound], sample.outline.masses(), demands[bound]) if len(bound) else []
+    bound = np.flatnonzero(
+        (demands > 0) & (book is not None and book.off_target_scopes != ANYWHERE)
+    )
+    found = (
+        _among(_openings(sample)[:, bound], sample.outline.masses(), demands[bound])
+        if len(bound)
+        else []
+    )
     found = [Overbooked(bound[group.members], group.supply) for group in found]
     lacking = sum(demands[group.members].sum() - group.supply for group in found)
-    return [Overbooked(np.flatnonzero(demands), 1.0)] if demands.sum() - 1 > lacking + SHARE_ROUNDING else found
+    return (
+        [Overbooked(np.flatnonzero(demands), 1.0)]
+        if demands.sum() - 1 > lacking + SHARE_ROUNDING
+        else found
+    )
 
 
 def _openings(sample: Sample) -> Any:
@@ -48,9 +61,13 @@ def _openings(sample: Sample) -> Any:
     firsts = blocks.heads["first_member"]
     widths = blocks.heads["stop_member"] - blocks.heads["first_member"]
     members = blocks.contracts[spans(firsts, widths)]
-    openings = sp.csr_array((np.ones(len(members), bool), members, offsets(widths)), (len(firsts), layout.contracts))
+    openings = sp.csr_array(
+        (np.ones(len(members), bool), members, offsets(widths)), (len(firsts), layout.contracts)
+    )
     if layout.book and layout.book.words:
-        openings += sp.csr_array(layout.may_go_off_target(blocks.traits) & (layout.book.off_target_scopes == WITHIN))
+        openings += sp.csr_array(
+            layout.may_go_off_target(blocks.traits) & (layout.book.off_target_scopes == WITHIN)
+        )
     return openings
 
 
@@ -58,16 +75,26 @@ def _among(openings: Any, masses: Floats, demands: Floats) -> list[Overbooked]:
     if _fits_by_scaling(openings.astype(float), masses, demands):
         return []
     names = list(map(str, range(len(demands))))
-    short = targeting_flow(names, demands.clip(max=1.5), openings.indptr, openings.indices, masses).short
+    short = targeting_flow(
+        names, demands.clip(max=1.5), openings.indptr, openings.indices, masses
+    ).short
     stuck = np.array(list(map(int, short)), dtype=np.int64)
     shared = openings[:, stuck].astype(float)
     count, owners = connected_components(shared.T @ shared, directed=False)
-    found = [Overbooked(stuck[owners == at], float(masses[shared @ (owners == at) > 0].sum())) for at in range(count)]
-    return [group for group in found if demands[group.members].sum() > group.supply + SHARE_ROUNDING]
+    found = [
+        Overbooked(stuck[owners == at], float(masses[shared @ (owners == at) > 0].sum()))
+        for at in range(count)
+    ]
+    return [
+        group for group in found if demands[group.members].sum() > group.supply + SHARE_ROUNDING
+    ]
 
 
 def _fits_by_scaling(openings: Any, masses: Floats, demands: Floats) -> bool:
-    """Split each block by the contracts' claims, and raise the claims that fall short. Most books fit at once."""
+    """Split each block by the contracts' claims, and raise the claims that fall short.
+
+    Most books fit at once.
+    """
     claims = demands.copy()
     for _ in range(_ROUNDS):
         received = claims * (openings.T @ (masses / (openings @ claims).clip(1e-300)))
@@ -81,29 +108,45 @@ def _fits_by_scaling(openings: Any, masses: Floats, demands: Floats) -> bool:
 def check_capacity(program: Program) -> None:
     publisher, least = program.publisher, program.least
     _check_caps(program)
-    if program.sample.layout.book is None or not (found := overbooked_groups(program.sample, least)):
+    if program.sample.layout.book is None or not (
+        found := overbooked_groups(program.sample, least)
+    ):
         return
 
     def amount(share: float) -> str:
-        return f"{share * publisher.impressions:,.0f}" if publisher.impressions else f"{share:.3%} of all"
+        return (
+            f"{share * publisher.impressions:,.0f}"
+            if publisher.impressions
+            else f"{share:.3%} of all"
+        )
 
     lines, conflicts, scale = [], [], publisher.impressions or 1
     for group in found:
         names = [publisher.names[at] for at in group.members]
         asked = float(least[group.members].sum())
         subject = (
-            f"contracts {listed(list(map(repr, names)), 12)} compete" if len(names) > 1 else f"contract {names[0]!r}"
+            f"contracts {listed(list(map(repr, names)), 12)} compete"
+            if len(names) > 1
+            else f"contract {names[0]!r}"
         )
         message = (
-            f"{amount(asked)} impressions are booked and {amount(group.supply)} fit{_days(program, group)}, "
+            f"{amount(asked)} impressions are booked and {amount(group.supply)} "
+            f"fit{_days(program, group)}, "
             f"so {amount(asked - group.supply)} are missing"
         )
         lines.append(f"  {subject}: {message}")
-        conflicts += [Conflict(name, message, asked * scale, group.supply * scale) for name in names]
+        conflicts += [
+            Conflict(name, message, asked * scale, group.supply * scale) for name in names
+        ]
     if len(lines) > 20:
         lines[20:] = [f"  and {len(lines) - 20:,} more"]
-    remedy = "Book less, widen a flight or a rule, or give contracts a `shortfall` cost so that they may end short."
-    raise InfeasibleError("\n".join(["the forecast cannot fill the book:", *lines, remedy]), conflicts)
+    remedy = (
+        "Book less, widen a flight or a rule, or give contracts a `shortfall` cost so that "
+        "they may end short."
+    )
+    raise InfeasibleError(
+        "\n".join(["the forecast cannot fill the book:", *lines, remedy]), conflicts
+    )
 
 
 def _check_caps(program: Program) -> None:
@@ -112,17 +155,25 @@ def _check_caps(program: Program) -> None:
         return
     scale, most = program.publisher.impressions or 1, program.sample.most_deliverable()
     lines, conflicts = [], []
-    for at in np.flatnonzero((program.least > most + SHARE_ROUNDING) & program.sample.layout.book.is_capped).tolist():  # type: ignore[union-attr]
+    for at in np.flatnonzero(
+        (program.least > most + SHARE_ROUNDING) & program.sample.layout.book.is_capped  # type: ignore[union-attr]
+    ).tolist():
         contract = program.publisher.contracts[at]
         amounts = (program.least[at] * scale, most[at] * scale)
         message = (
-            f"{amounts[0]:,.6g} are booked, and its frequency cap of {contract.frequency_cap} allows {amounts[1]:,.6g}"
+            f"{amounts[0]:,.6g} are booked, and its frequency cap of {contract.frequency_cap} "
+            f"allows {amounts[1]:,.6g}"
         )
         lines.append(f"  contract {contract.name!r}: {message}")
         conflicts.append(Conflict(contract.name, message, *amounts))
     if conflicts:
-        remedy = "Book less, raise the cap, or give the contract a `shortfall` cost so that it may end short."
-        raise InfeasibleError("\n".join(["the forecast cannot fill the book:", *lines[:20], remedy]), conflicts)
+        remedy = (
+            "Book less, raise the cap, or give the contract a `shortfall` cost so "
+            "that it may end short."
+        )
+        raise InfeasibleError(
+            "\n".join(["the forecast cannot fill the book:", *lines[:20], remedy]), conflicts
+        )
 
 
 def _days(program: Program, group: Overbooked) -> str:
@@ -130,15 +181,23 @@ def _days(program: Program, group: Overbooked) -> str:
     book, scenarios = program.sample.layout.book, program.scenarios
     if book is None or book.horizon is None or scenarios.times is None:
         return ""
-    if not len(days := np.unique(np.concatenate(scenarios.each(_days_that_fit, book, group.members)))):
+    if not len(
+        days := np.unique(np.concatenate(scenarios.each(_days_that_fit, book, group.members)))
+    ):
         start, end = (
-            pick(getattr(book.terms[at], side) for at in group.members) for pick, side in ((min, "start"), (max, "end"))
+            pick(getattr(book.terms[at], side) for at in group.members)
+            for pick, side in ((min, "start"), (max, "end"))
         )
         return (
-            f" from {in_words(start)} to {in_words(end, is_end=True)}" if start < end else " within the model's dates"
+            f" from {in_words(start)} to {in_words(end, is_end=True)}"
+            if start < end
+            else " within the model's dates"
         )
     bounds = run_bounds((days - np.arange(len(days))).astype(np.int64))
-    runs = [dict.fromkeys(in_words(days[at] * DAY) for at in (first, stop - 1)) for first, stop in pairwise(bounds)]
+    runs = [
+        dict.fromkeys(in_words(days[at] * DAY) for at in (first, stop - 1))
+        for first, stop in pairwise(bounds)
+    ]
     return f" on {listed([' to '.join(run) for run in runs])}"
 
 

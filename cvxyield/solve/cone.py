@@ -1,7 +1,8 @@
-"""The user's objective and constraints, compiled once by cvxpy and then solved at every Newton step.
+"""The user's objective and constraints, compiled once by cvxpy and then solved at every Newton
+step.
 
-With prices p on the totals t, the dual of a model is F(p) + h(p). A sweep gives F. This module gives
-h(p), the most that the objective less p.t can be under the constraints.
+With prices p on the totals t, the dual of a model is F(p) + h(p). A sweep gives F. This module
+gives h(p), the most that the objective less p.t can be under the constraints.
 """
 
 from __future__ import annotations
@@ -21,7 +22,8 @@ from cvxyield.solve.conic import ENDLESS, ConicForm, run_clarabel, solve_conic, 
 from cvxyield.solve.internals import Compiled
 from cvxyield.solve.program import Program
 
-# h is sought among scaled totals up to this many times those at hand. Beyond it the prices are moved instead.
+# h is sought among scaled totals up to this many times those at hand. Beyond it the prices are
+# moved instead.
 _WINDOW = 4.0
 # With more free totals than this, a solve over the whole box takes longer than most models.
 _MANY = 100
@@ -45,24 +47,35 @@ class _Answer(NamedTuple):
 class Cone:
     """Totals that only enter the objective linearly have a known price; the rest are `free`.
 
-    `form` is the program in the free totals, with the exact deliveries put in. The objective is `constant` less
-    the form's value.
+    `form` is the program in the free totals, with the exact deliveries put in. The objective is
+    `constant` less the form's value.
     """
 
     def __init__(self, program: Program) -> None:
-        problem = cp.Problem(cp.Maximize(program.objective + 0 * cp.sum(program.scaled)), program.constraints)
+        problem = cp.Problem(
+            cp.Maximize(program.objective + 0 * cp.sum(program.scaled)), program.constraints
+        )
         try:
             self._compiled = data = Compiled.of(problem)
         except (cp.SolverError, NotImplementedError, ValueError) as error:
-            raise InputError(f"cvxpy cannot compile the objective and constraints to convex cones: {error!r}") from None
+            raise InputError(
+                f"cvxpy cannot compile the objective and constraints to convex cones: {error!r}"
+            ) from None
         first_columns = data.first_columns
         columns = np.concatenate(
-            [first_columns[v.id] + np.arange(v.size).reshape(v.shape, order="F").ravel() for v in program.variables]
+            [
+                first_columns[v.id] + np.arange(v.size).reshape(v.shape, order="F").ravel()
+                for v in program.variables
+            ]
         )
         cost, count, matrix, square = data.cost, len(data.cost), data.matrix, data.square
-        if not all(np.isfinite(part).all() for part in (cost, matrix.data, square.data)) or np.isnan(data.limits).any():
+        if (
+            not all(np.isfinite(part).all() for part in (cost, matrix.data, square.data))
+            or np.isnan(data.limits).any()
+        ):
             raise InputError(
-                "the objective or a constraint holds NaN or infinity; check for a division by a zero share"
+                "the objective or a constraint holds NaN or infinity; "
+                "check for a division by a zero share"
             )
 
         pinned, known = program.pinned, np.zeros(count)
@@ -80,20 +93,26 @@ class Cone:
 
         kept = np.concatenate([columns[self.free], np.setdiff1d(np.arange(count), columns)])
         limits = data.limits - matrix @ known
-        self.form = ConicForm(square[:, kept][kept], cost[kept], matrix[:, kept], limits, data.dims, len(self.free))
+        self.form = ConicForm(
+            square[:, kept][kept], cost[kept], matrix[:, kept], limits, data.dims, len(self.free)
+        )
         self._has_own_variables = bool(program.own_variables)
         self._box = tuple(side[self.free] for side in program.box)
         self._solved: tuple[list[Floats], Any] | None = None
         self.is_trivial = not len(kept) and not len(limits)
 
     def completed(self, prices: Floats) -> Floats:
-        """`prices` for the exact deliveries and the free totals, and the objective's own for the rest."""
+        """`prices` for the exact deliveries and the free totals, and the objective's own for the
+        rest.
+        """
         complete = self.linear_prices.copy()
         complete[self._moving] = prices[self._moving]
         return complete
 
     def with_bonus(self, bonus: Floats, units: Floats) -> Cone:
-        """The same model with `bonus` added to the prices that its objective pays for the totals."""
+        """The same model with `bonus` added to the prices that its objective pays for the
+        totals.
+        """
         other, cost = copy.copy(self), self.form.cost.copy()
         cost[: len(self.free)] -= (bonus * units)[self.free]
         other.linear_prices = self.linear_prices + bonus
@@ -103,10 +122,16 @@ class Cone:
 
     def proposal(self, prices: Floats, point: Floats) -> Proposal:
         totals = point[: len(self.free)]
-        return Proposal(prices, totals, self.constant - self.form.value(point) - float(prices @ totals))
+        return Proposal(
+            prices, totals, self.constant - self.form.value(point) - float(prices @ totals)
+        )
 
-    def step(self, prices: Floats, centre: Floats, stiffness: Any, scale: float, gap: float = 0.0) -> Proposal:
-        """The best totals at `prices` when leaving `centre` costs a quadratic. `stiffness` is its upper triangle.
+    def step(
+        self, prices: Floats, centre: Floats, stiffness: Any, scale: float, gap: float = 0.0
+    ) -> Proposal:
+        """The best totals at `prices` when leaving `centre` costs a quadratic.
+
+        `stiffness` is its upper triangle.
 
         With a `gap`, the value may be short by that part of the `scale`.
         """
@@ -132,7 +157,8 @@ class Cone:
     def sparse_step(
         self, curvature: Any, gradient: Floats, prices: Floats, scale: float, gap: float
     ) -> tuple[Floats, Proposal]:
-        """The step d that minimises gradient.d + d'(curvature)d / 2 + h, whose last entries move the free `prices`.
+        """The step d that minimises gradient.d + d'(curvature)d / 2 + h, whose last entries move
+        the free `prices`.
 
         The unknowns are d and the multipliers, so the curvature enters as sparse as it is.
         """
@@ -146,9 +172,15 @@ class Cone:
         cost[: len(prices)] += prices
         moved = sp.eye_array(count, k=count - len(prices), format="csr")[: len(prices)]
         moved.resize((columns, count))
-        in_cones = sp.hstack([sp.csc_array((len(finite) - form.dims.zero, form.dims.zero)), -form.dual_map()])
-        matrix = sp.block_array([[moved, square, form.matrix.T @ sp.diags_array(1.0 * finite)], [None, None, in_cones]])
-        quadratic = sp.block_diag([curvature * scale, square[squared], sp.csc_array((len(finite), len(finite)))])
+        in_cones = sp.hstack(
+            [sp.csc_array((len(finite) - form.dims.zero, form.dims.zero)), -form.dual_map()]
+        )
+        matrix = sp.block_array(
+            [[moved, square, form.matrix.T @ sp.diags_array(1.0 * finite)], [None, None, in_cones]]
+        )
+        quadratic = sp.block_diag(
+            [curvature * scale, square[squared], sp.csc_array((len(finite), len(finite)))]
+        )
         answer = solve_large_conic(
             sp.triu(quadratic, format="csc"),
             np.r_[gradient, np.zeros(len(squared)), np.where(finite, form.limits, 1.0)],
@@ -163,25 +195,34 @@ class Cone:
         return step, self.proposal(prices + step[count - len(prices) :], point)
 
     def best_in_box(self, prices: Floats, *, scale: float, with_objective: bool = True) -> float:
-        """An upper bound on h at `prices` over the program's box. Without the objective it tests a Farkas proof."""
+        """An upper bound on h at `prices` over the program's box.
+
+        Without the objective it tests a Farkas proof.
+        """
         surplus, unbalanced = self._bound(prices, scale, with_objective, None)
         return surplus + float(np.abs(unbalanced) @ np.maximum(self._box[1], -self._box[0]))
 
     def balance(self, prices: Floats, scale: float, near: Floats | None) -> tuple[Floats, float]:
-        """Prices within the solver's error of these, and a bound on h there that need not be charged for the error.
+        """Prices within the solver's error of these, and a bound on h there that need not be
+        charged for the error.
 
-        `near` are scaled totals that go with the prices. They only help the solver, and any give a true bound.
+        `near` are scaled totals that go with the prices. They only help the solver, and any give a
+        true bound.
         """
         surplus, unbalanced = self._bound(prices, scale, True, near)
         if self._solved and np.isfinite(surplus):
             self._solved[0].append(np.r_[prices - unbalanced, scale, True])
         return prices - unbalanced, surplus
 
-    def _bound(self, prices: Floats, scale: float, with_objective: bool, near: Floats | None) -> tuple[float, Floats]:
+    def _bound(
+        self, prices: Floats, scale: float, with_objective: bool, near: Floats | None
+    ) -> tuple[float, Floats]:
         """The dual value of the solver's multipliers, and by how much they miss the prices."""
         if self.is_trivial:
             return self.constant * with_objective, np.zeros(0)
-        (square, cost, matrix, limits), answer = self._solve_in_box(prices, scale, with_objective, near)
+        (square, cost, matrix, limits), answer = self._solve_in_box(
+            prices, scale, with_objective, near
+        )
         if str(answer.status) == "PrimalInfeasible":
             raise InfeasibleError("the constraints contradict each other or the contracts")
         if "DualInfeasible" in str(answer.status) and self._has_own_variables:
@@ -191,35 +232,50 @@ class Cone:
         size = len(prices)
         unbalanced = square @ point + cost + matrix.T @ multipliers
         bound = (
-            limits @ multipliers + 0.5 * point @ (square @ point) + 2 * np.abs(unbalanced[size:]) @ np.abs(point[size:])
+            limits @ multipliers
+            + 0.5 * point @ (square @ point)
+            + 2 * np.abs(unbalanced[size:]) @ np.abs(point[size:])
         )
         if not np.isfinite(bound + unbalanced.sum()):
             return np.inf, np.zeros(size)
         return float(self.constant * with_objective + scale * bound), scale * unbalanced[:size]
 
     def multipliers(self, prices: Floats, scale: float, near: Floats) -> dict[int, Any] | None:
-        """By constraint id, the multipliers of h at `prices`, in units of `scale`. None if Clarabel fails."""
+        """By constraint id, the multipliers of h at `prices`, in units of `scale`.
+
+        None if Clarabel fails.
+        """
         answer = self._solve_in_box(prices, scale, True, near)[1]
         if "Infeasible" in str(answer.status) or not np.isfinite(answer.z).all():
             return None
         return self._compiled.multipliers(np.asarray(answer.z)[: len(self.form.limits)])
 
     def refutation(self, rows: Any, limits: Floats) -> Floats | None:
-        """If the constraints rule out `rows @ totals <= limits`, the weights of these rows in Clarabel's proof."""
+        """If the constraints rule out `rows @ totals <= limits`, the weights of these rows in
+        Clarabel's proof.
+        """
         form, settings = self.form, clarabel.DefaultSettings()
         settings.verbose, settings.max_threads, count = False, 1, len(form.cost)
         matrix = sp.vstack([form.matrix, rows @ sp.eye_array(len(self.free), count)], format="csc")
         cones = [*form.cones, clarabel.NonnegativeConeT(len(limits))]
         limits = np.r_[form.limits.clip(max=ENDLESS), limits]
-        answer = run_clarabel(sp.csc_array((count, count)), np.zeros(count), matrix, limits, cones, settings)
-        return np.array(answer.z[len(form.limits) :]) if "PrimalInfeasible" in str(answer.status) else None
+        answer = run_clarabel(
+            sp.csc_array((count, count)), np.zeros(count), matrix, limits, cones, settings
+        )
+        return (
+            np.array(answer.z[len(form.limits) :])
+            if "PrimalInfeasible" in str(answer.status)
+            else None
+        )
 
     def _solve_in_box(
         self, prices: Floats, scale: float, with_objective: bool, near: Floats | None
     ) -> tuple[tuple[Any, ...], Any]:
-        """The program, in which a side of the box that was brought nearer counts as absent, and Clarabel's answer.
+        """The program, in which a side of the box that was brought nearer counts as absent, and
+        Clarabel's answer.
 
-        A small cell's true box can be 1e8 wide, and Clarabel then loses the digits that the bound needs.
+        A small cell's true box can be 1e8 wide, and Clarabel then loses the digits that the bound
+        needs.
         """
         form, size = self.form, len(self.free)
         cost, square = form.cost * with_objective, form.square * (with_objective / scale)
@@ -230,16 +286,25 @@ class Cone:
         window = box if near is None else np.minimum(box, np.tile(_WINDOW * (1 + np.abs(near)), 2))
         # The shadow prices usually ask for the very program that gave the bound.
         asked = np.r_[prices, scale, with_objective]
-        if self._solved and any(np.allclose(asked, known, rtol=1e-14, atol=0) for known in self._solved[0]):
+        if self._solved and any(
+            np.allclose(asked, known, rtol=1e-14, atol=0) for known in self._solved[0]
+        ):
             return self._solved[1]
         limits = form.limits.clip(max=ENDLESS)
         cones = [*form.cones, clarabel.NonnegativeConeT(2 * size)]
-        # Each total's part of the cost is then near 1. Clarabel stalls on thousands of cones whose parts are tiny.
+        # Each total's part of the cost is then near 1. Clarabel stalls on thousands of cones whose
+        # parts are tiny.
         weight = max(size, 1) / scale
         found = solve_conic(
-            sp.triu(square * (scale * weight), format="csc"), cost * weight, matrix, np.r_[limits, window], cones
+            sp.triu(square * (scale * weight), format="csc"),
+            cost * weight,
+            matrix,
+            np.r_[limits, window],
+            cones,
         )
-        answer = _Answer(str(found.status), np.asarray(found.x), np.asarray(found.z) / (scale * weight))
+        answer = _Answer(
+            str(found.status), np.asarray(found.x), np.asarray(found.z) / (scale * weight)
+        )
         if "PrimalInfeasible" in str(answer.status) and (window < box).any():
             return self._solve_in_box(prices, scale, with_objective, None)
         program = square, cost / scale, matrix, np.r_[limits, np.where(window < box, ENDLESS, box)]
@@ -247,11 +312,16 @@ class Cone:
         return program, answer
 
     def objective_size(self, typical: Floats) -> float:
-        """How much the coupled part of the objective is worth: its best value, or its rise from `typical`."""
+        """How much the coupled part of the objective is worth: its best value, or its rise from
+        `typical`.
+        """
         size = len(self.free)
-        scale = max(np.abs(self.form.cost).max(initial=0), np.abs(self.form.square.data).max(initial=0))
+        scale = max(
+            np.abs(self.form.cost).max(initial=0), np.abs(self.form.square.data).max(initial=0)
+        )
         if not scale and self.form.is_polyhedral and size > _MANY:
-            # Nothing is coupled, and at this size the test for a contradiction can wait for a step that fails.
+            # Nothing is coupled, and at this size the test for a contradiction can wait for a step
+            # that fails.
             return 0.0
         scale = scale or 1.0
         best = (
@@ -261,7 +331,11 @@ class Cone:
         )
         scale = max(scale, abs(best - self.constant) if np.isfinite(best) else 0)
         near = self.step(
-            np.zeros(size), typical, 10 * scale * sp.eye_array(size, format="csc"), scale, 1e-6 * (size > _MANY)
+            np.zeros(size),
+            typical,
+            10 * scale * sp.eye_array(size, format="csc"),
+            scale,
+            1e-6 * (size > _MANY),
         )
         usual = near.surplus + float(near.prices @ near.totals)
         worth = max(abs(usual - self.constant), abs(best - usual) / 30 if np.isfinite(best) else 0)

@@ -15,7 +15,8 @@ from cvxyield.solve.internals import dims_to_solver_cones
 
 # Clarabel drops a row whose limit is this large.
 ENDLESS = 1e20
-# It stalls on hundreds of exponential or power cones if it steps close to their boundary, or gives up its scaling.
+# It stalls on hundreds of exponential or power cones if it steps close to their boundary, or gives
+# up its scaling.
 CAUTIOUS_STEPS = {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3}
 
 
@@ -23,7 +24,8 @@ CAUTIOUS_STEPS = {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3}
 class ConicForm:
     """Minimise `cost.x + x'(square)x / 2` with `limits - matrix x` in the cones that `dims` lists.
 
-    The first `totals` entries of x are scaled totals. The rest are auxiliary, the user's or cvxpy's.
+    The first `totals` entries of x are scaled totals. The rest are auxiliary, the user's or
+    cvxpy's.
     """
 
     square: Any
@@ -40,23 +42,40 @@ class ConicForm:
     @property
     def is_polyhedral(self) -> bool:
         """Whether every constraint is linear, and only auxiliary variables are squared."""
-        return self.dims.zero + self.dims.nonneg == len(self.limits) and not self.square[:, : self.totals].nnz
+        return (
+            self.dims.zero + self.dims.nonneg == len(self.limits)
+            and not self.square[:, : self.totals].nnz
+        )
 
     def value(self, point: Floats) -> float:
         return float(self.cost @ point + 0.5 * point @ (self.square @ point))
 
     def dual_map(self) -> Any:
-        """Multipliers lie in the dual cones when this matrix takes those of the inequalities into the cones."""
+        """Multipliers lie in the dual cones when this matrix takes those of the inequalities into
+        the cones.
+        """
         dims = self.dims
         # Linear, second-order and semidefinite cones are their own duals.
-        same = len(self.limits) - dims.zero - 3 * (dims.exp + len(dims.p3d)) - sum(len(row) + 1 for row in dims.pnd)
-        blocks = [sp.eye_array(same), sp.kron(sp.eye_array(dims.exp), [[0, -1, 0], [-1, 0, 0], [0, 0, np.e]])]
+        same = (
+            len(self.limits)
+            - dims.zero
+            - 3 * (dims.exp + len(dims.p3d))
+            - sum(len(row) + 1 for row in dims.pnd)
+        )
+        blocks = [
+            sp.eye_array(same),
+            sp.kron(sp.eye_array(dims.exp), [[0, -1, 0], [-1, 0, 0], [0, 0, np.e]]),
+        ]
         powers = [*([power, 1 - power] for power in dims.p3d), *dims.pnd]
-        return sp.block_diag([*blocks, sp.diags_array([1 / p for row in powers for p in (*row, 1.0)] or np.zeros(0))])
+        return sp.block_diag(
+            [*blocks, sp.diags_array([1 / p for row in powers for p in (*row, 1.0)] or np.zeros(0))]
+        )
 
 
 def solve_conic(square: Any, cost: Floats, matrix: Any, limits: Floats, cones: list[Any]) -> Any:
-    """The multipliers of tiny contracts lie below Clarabel's defaults, which serve only if the fine settings fail."""
+    """The multipliers of tiny contracts lie below Clarabel's defaults, which serve only if the fine
+    settings fail.
+    """
     answers = []
     for tolerance, regularisation, scaling in (1e-12, 1e-11, 1e8), (1e-10, 1e-8, 1e4):
         settings = _settings(cones)
@@ -71,9 +90,18 @@ def solve_conic(square: Any, cost: Floats, matrix: Any, limits: Floats, cones: l
 
 
 def solve_large_conic(
-    square: Any, cost: Floats, matrix: Any, limits: Floats, cones: list[Any], gap: float, seconds: float | None = None
+    square: Any,
+    cost: Floats,
+    matrix: Any,
+    limits: Floats,
+    cones: list[Any],
+    gap: float,
+    seconds: float | None = None,
 ) -> Any:
-    """To within an absolute `gap`. Refining each linear solve doubles the time, so it is done only after a failure."""
+    """To within an absolute `gap`.
+
+    Refining each linear solve doubles the time, so it is done only after a failure.
+    """
     answers = []
     for refines in False, True:
         settings = _settings(cones)
@@ -86,20 +114,31 @@ def solve_large_conic(
     return min(answers, key=_error)
 
 
-def run_clarabel(square: Any, cost: Floats, matrix: Any, limits: Floats, cones: list[Any], settings: Any) -> Any:
-    """A panic becomes an answer without numbers, so that other settings or an earlier plan can serve."""
+def run_clarabel(
+    square: Any, cost: Floats, matrix: Any, limits: Floats, cones: list[Any], settings: Any
+) -> Any:
+    """A panic becomes an answer without numbers, so that other settings or an earlier plan can
+    serve.
+    """
     try:
         return clarabel.DefaultSolver(square, cost, matrix, limits, cones, settings).solve()
     except BaseException as error:
         if not is_panic(error):
             raise
-    vectors = {"x": np.full(len(cost), np.nan), "s": np.full(len(limits), np.nan), "z": np.full(len(limits), np.nan)}
+    vectors = {
+        "x": np.full(len(cost), np.nan),
+        "s": np.full(len(limits), np.nan),
+        "z": np.full(len(limits), np.nan),
+    }
     figures = dict.fromkeys(("obj_val", "obj_val_dual", "r_prim", "r_dual"), np.nan)
     return SimpleNamespace(status="NumericalError", **vectors, **figures)
 
 
 def is_panic(error: BaseException) -> bool:
-    """Clarabel panics near the edge of a power cone. The class is no `Exception`, and cannot be imported."""
+    """Clarabel panics near the edge of a power cone.
+
+    The class is no `Exception`, and cannot be imported.
+    """
     return type(error).__name__ == "PanicException"
 
 
@@ -107,7 +146,8 @@ def _settings(cones: list[Any]) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
     if any(
-        isinstance(cone, clarabel.ExponentialConeT | clarabel.PowerConeT | clarabel.GenPowerConeT) for cone in cones
+        isinstance(cone, clarabel.ExponentialConeT | clarabel.PowerConeT | clarabel.GenPowerConeT)
+        for cone in cones
     ):
         for name, value in CAUTIOUS_STEPS.items():
             setattr(settings, name, value)

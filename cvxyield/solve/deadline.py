@@ -1,4 +1,6 @@
-"""Work that cannot watch the clock, such as cvxpy's compiler or ECOS, in a process that is stopped at the limit."""
+"""Work that cannot watch the clock, such as cvxpy's compiler or ECOS, in a process that is stopped
+at the limit.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +26,8 @@ def stoppable(work: Callable[[], _T], settings: Settings) -> _T:
     """The result of `work`, which must not rely on changing anything, or a `TimeLimitError`."""
     seconds, (receiver, sender) = settings.seconds_left(), Pipe(duplex=False)
     assert seconds is not None
-    # Python warns of locks that other threads hold. The child uses none, and is stopped in any case.
+    # Python warns of locks that other threads hold. The child uses none, and is stopped in any
+    # case.
     with ignoring(message=".*use of fork"):
         child = os.fork()
     if not child:
@@ -40,7 +43,9 @@ def stoppable(work: Callable[[], _T], settings: Settings) -> _T:
             pass
         result, error = pickle.loads(receiver.recv_bytes())
     except EOFError:
-        raise SolverError(f"{settings.solver} ended without an answer, perhaps out of memory; try 'fast'") from None
+        raise SolverError(
+            f"{settings.solver} ended without an answer, perhaps out of memory; try 'fast'"
+        ) from None
     finally:
         receiver.close()
         # Where SIGCHLD is ignored, a child that has ended is gone already.

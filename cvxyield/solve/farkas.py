@@ -22,9 +22,11 @@ class UnattainableError(Exception):
 
 
 def check_group_sums(incumbent: Incumbent) -> None:
-    """Raise if the constraints want more of a contract in its groups than it has, or less in all of them together.
+    """Raise if the constraints want more of a contract in its groups than it has, or less in all of
+    them together.
 
-    Prices would show it only slowly, since raising every group's and lowering the common one changes no score.
+    Prices would show it only slowly, since raising every group's and lowering the common one
+    changes no score.
     """
     program, cone, sample = incumbent.program, incumbent.cone, incumbent.program.sample
     layout, columns = sample.layout, np.full(sample.layout.size, -1)
@@ -37,21 +39,32 @@ def check_group_sums(incumbent: Incumbent) -> None:
             continue
         places, units = cells[groups, owners], program.units[program.pinned]
         sums = sp.csr_array(
-            (program.units[places] / units[owners], (owners, columns[places])), (len(units), len(cone.free))
+            (program.units[places] / units[owners], (owners, columns[places])),
+            (len(units), len(cone.free)),
         )
         is_whole = (columns[cells] >= 0).all(axis=0) & all(sample.each(_is_all_coded, trait))
         shares = program.shares[program.pinned] / units
-        weights = cone.refutation(sp.vstack([sums, -sums[is_whole]]), np.r_[shares, -shares[is_whole]])
+        weights = cone.refutation(
+            sp.vstack([sums, -sums[is_whole]]), np.r_[shares, -shares[is_whole]]
+        )
         if weights is not None:
             net, prices = weights[: len(units)], np.zeros(layout.size)
             net[is_whole] -= weights[len(units) :]
             prices[places], prices[program.pinned] = (net / units)[owners], -net / units
             if proves_infeasible(incumbent, sample, prices):
                 worst = int(np.argmax(np.abs(net)))
-                name, column = program.publisher.names[program.pinned[worst]], layout.readers[trait].column
+                name, column = (
+                    program.publisher.names[program.pinned[worst]],
+                    layout.readers[trait].column,
+                )
                 side, than = ("least", "more") if net[worst] > 0 else ("most", "less")
-                reason = f"the {side} that contract {name} may have, summed over {column!r}, is {than} than its share"
-                raise UnattainableError(prices, f"{reason} of {program.shares[program.pinned[worst]]:.6g}")
+                reason = (
+                    f"the {side} that contract {name} may have, summed over {column!r}, "
+                    f"is {than} than its share"
+                )
+                raise UnattainableError(
+                    prices, f"{reason} of {program.shares[program.pinned[worst]]:.6g}"
+                )
 
 
 def _is_all_coded(sample: Sample, trait: int) -> bool:

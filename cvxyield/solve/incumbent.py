@@ -18,8 +18,8 @@ from cvxyield.solve.scaling.steep import plain_size
 
 # Constraints count as met within this part of the gap's tolerance.
 FEASIBILITY = 0.1
-# Penalties that cannot be avoided, and are this many times the rest, would lose ties in their rounding. A part of
-# them then sets the scale.
+# Penalties that cannot be avoided, and are this many times the rest, would lose ties in their
+# rounding. A part of them then sets the scale.
 _DWARFING, _OF_PENALTIES = 1e10, 1e-3
 
 
@@ -44,12 +44,21 @@ class Incumbent:
         typical = program.typical_totals()
         linear = np.abs(cone.linear_prices) * typical
         linear[cone.free] = 0.0
-        coupled = 0.0 if cone.is_trivial else cone.objective_size((typical / program.units)[cone.free])
+        coupled = (
+            0.0 if cone.is_trivial else cone.objective_size((typical / program.units)[cone.free])
+        )
         size = float(linear.sum() + coupled) or 1.0
-        penalties = np.abs(program.sample.layout.rows(cone.linear_prices)[QUALITY]) * program.sample.penalties
+        penalties = (
+            np.abs(program.sample.layout.rows(cone.linear_prices)[QUALITY])
+            * program.sample.penalties
+        )
         if penalties.max() > _DWARFING * size:
-            short = program.sample.targeting(program.publisher.names, program.shares * program.exact).short
-            forced = sum(penalties[program.publisher.index(name)] * part for name, part in short.items())
+            short = program.sample.targeting(
+                program.publisher.names, program.shares * program.exact
+            ).short
+            forced = sum(
+                penalties[program.publisher.index(name)] * part for name, part in short.items()
+            )
             size = forced * _OF_PENALTIES if forced > _DWARFING * size else size
         return size
 
@@ -59,7 +68,10 @@ class Incumbent:
         return min(self.scale, plain_size(self.program) or np.inf)
 
     def gap_base(self, value: float) -> float:
-        """What a gap is relative to. An optimum near zero counts as a thousandth of the objective's terms."""
+        """What a gap is relative to.
+
+        An optimum near zero counts as a thousandth of the objective's terms.
+        """
         return max(abs(value), 1e-3 * self.plain_size)
 
     def relative_gap(self, bound: float, value: float) -> float:
@@ -68,12 +80,16 @@ class Incumbent:
 
     @property
     def is_plain(self) -> bool:
-        """Whether this is the paper's problem: a linear objective and exact deliveries, nothing else."""
+        """Whether this is the paper's problem: a linear objective and exact deliveries, nothing
+        else.
+        """
         return self.cone.is_trivial
 
     @property
     def gap(self) -> float:
-        return self.relative_gap(self.bound.value, self.best.assessment.value) if self.best else np.inf
+        return (
+            self.relative_gap(self.bound.value, self.best.assessment.value) if self.best else np.inf
+        )
 
     @property
     def is_feasible(self) -> bool:
@@ -106,7 +122,15 @@ class Incumbent:
     def report(self, settings: Settings, step: str, temperature: float) -> None:
         if self.best:
             judged, rows = self.best.assessment, len(self.program.sample)
-            settings.report(step, rows, temperature, judged.value, self.bound.value, self.gap, residual=judged.residual)
+            settings.report(
+                step,
+                rows,
+                temperature,
+                judged.value,
+                self.bound.value,
+                self.gap,
+                residual=judged.residual,
+            )
 
     def _excess(self, candidate: Candidate) -> float:
         return max(candidate.assessment.residual - max(FEASIBILITY * self.tolerance, 1e-8), 0.0)

@@ -1,4 +1,7 @@
-"""Every part of cvxpy that we use and that it does not promise to keep. No other module imports below `cvxpy`."""
+"""Every part of cvxpy that we use and that it does not promise to keep.
+
+No other module imports below `cvxpy`.
+"""
 
 from __future__ import annotations
 
@@ -25,18 +28,32 @@ try:
     from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
     from cvxpy.settings import OFFSET, PARAM_PROB
 except ImportError as error:
-    raise ImportError(f"cvxyield cannot use cvxpy {cp.__version__} ({error}); install 'cvxpy==1.9.*'") from error
+    raise ImportError(
+        f"cvxyield cannot use cvxpy {cp.__version__} ({error}); install 'cvxpy==1.9.*'"
+    ) from error
 
-__all__ = ["AddExpression", "AffAtom", "Atom", "Elementwise", "Leaf", "NegExpression", "SuppFuncAtom", "Wrap"]
+__all__ = [
+    "AddExpression",
+    "AffAtom",
+    "Atom",
+    "Elementwise",
+    "Leaf",
+    "NegExpression",
+    "SuppFuncAtom",
+    "Wrap",
+]
 __all__ += ["dims_to_solver_cones", "nonneg_wrap", "nonpos_wrap", "nsd_wrap", "psd_wrap"]
 
 
 def problem_data(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any, Any]:
     """`get_problem_data`, with the variables' values hidden.
 
-    cvxpy would derive starting values from them, which is slow, and fails for `cvar` and some other atoms.
+    cvxpy would derive starting values from them, which is slow, and fails for `cvar` and some other
+    atoms.
     """
-    values = [(variable, variable.value) for variable in problem.variables() if variable.value is not None]
+    values = [
+        (variable, variable.value) for variable in problem.variables() if variable.value is not None
+    ]
     try:
         for variable, _ in values:
             set_value(variable, None)
@@ -50,9 +67,11 @@ def problem_data(problem: cp.Problem, solver: str, options: dict[str, Any]) -> t
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A problem as: minimise `offset + cost.x + x'(square)x / 2` with `limits - matrix x` in the cones of `dims`.
+    """A problem as: minimise `offset + cost.x + x'(square)x / 2` with `limits - matrix x` in the
+    cones of `dims`.
 
-    `variables` start at their `first_columns`, which are by id, and `constraints` are in the order of the rows.
+    `variables` start at their `first_columns`, which are by id, and `constraints` are in the order
+    of the rows.
     """
 
     offset: float
@@ -72,13 +91,27 @@ class Compiled:
         data, chain, inverse = problem_data(problem, cp.CLARABEL, {})
         stuffed = data[PARAM_PROB]
         square = sp.csc_array(data.get("P", (len(data["c"]),) * 2))
-        numbers = float(inverse[-1][OFFSET]), data["c"], square, sp.csc_array(data["A"]), data["b"], data["dims"]
-        return cls(*numbers, stuffed.variables, stuffed.var_id_to_col, stuffed.constraints, chain, inverse)
+        numbers = (
+            float(inverse[-1][OFFSET]),
+            data["c"],
+            square,
+            sp.csc_array(data["A"]),
+            data["b"],
+            data["dims"],
+        )
+        return cls(
+            *numbers, stuffed.variables, stuffed.var_id_to_col, stuffed.constraints, chain, inverse
+        )
 
     def multipliers(self, rows: Floats) -> dict[int, Any]:
         """From those of the rows to those of the problem's constraints, by id."""
         raw = SimpleNamespace(
-            status="Solved", x=np.zeros(len(self.cost)), z=rows, obj_val=0, solve_time=0, iterations=0
+            status="Solved",
+            x=np.zeros(len(self.cost)),
+            z=rows,
+            obj_val=0,
+            solve_time=0,
+            iterations=0,
         )
         return dict(self._chain.invert(raw, self._inverse).dual_vars)
 
@@ -100,7 +133,9 @@ def exponent(power: Any) -> float:
 
 
 def renew(node: Any) -> None:
-    """cvxpy tells variables apart by a counter, so a copy needs a new number, and none of its caches of the old."""
+    """cvxpy tells variables apart by a counter, so a copy needs a new number, and none of its
+    caches of the old.
+    """
     if isinstance(node, cp.Variable | cp.Parameter):
         node.id = get_id()
     for key in [key for key in vars(node) if key.startswith("_lazy") or key.endswith("__cache__")]:

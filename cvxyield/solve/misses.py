@@ -14,7 +14,10 @@ _ROUNDING = 1e-9
 
 
 class Gap(NamedTuple):
-    """`amount` is in the constraint's own units. `part` is that over what was asked, or NaN if 0 was."""
+    """`amount` is in the constraint's own units.
+
+    `part` is that over what was asked, or NaN if 0 was.
+    """
 
     amount: float
     part: float
@@ -38,13 +41,24 @@ def _gap(part: Part) -> Gap:
     if any(side.value is None or np.isnan(dense(side.value)).any() for side in constraint.args):
         return Gap(np.inf, np.inf)
     if has_sides(constraint):
-        small, large = (np.broadcast_to(dense(side.value), constraint.shape) for side in constraint.args)
-        excess = np.abs(small - large) if isinstance(constraint, cp.constraints.Equality) else small - large
+        small, large = (
+            np.broadcast_to(dense(side.value), constraint.shape) for side in constraint.args
+        )
+        excess = (
+            np.abs(small - large)
+            if isinstance(constraint, cp.constraints.Equality)
+            else small - large
+        )
         asked = np.abs(large if constraint.args[1].is_constant() else small)
     else:
         excess = dense(constraint.violation())
         asked = np.abs(dense(constraint.args[0].value)).max()
-    amounts, parts = (np.ravel(each) for each in np.broadcast_arrays(excess * part.units, excess / asked))
+    amounts, parts = (
+        np.ravel(each) for each in np.broadcast_arrays(excess * part.units, excess / asked)
+    )
     missed = np.flatnonzero(np.ravel(excess) > _ROUNDING)
-    found = (Gap(float(amounts[at]), float(parts[at]) if np.isfinite(parts[at]) else np.nan) for at in missed)
+    found = (
+        Gap(float(amounts[at]), float(parts[at]) if np.isfinite(parts[at]) else np.nan)
+        for at in missed
+    )
     return max(found, key=_severity, default=Gap(0.0, 0.0))

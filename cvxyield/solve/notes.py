@@ -29,26 +29,38 @@ def plan_notes(incumbent: Incumbent, least: Floats) -> list[str]:
 
 
 def why_inaccurate(incumbent: Incumbent, time_limit: float | None) -> str:
-    """Why the solve stopped short of its tolerance, and what would help. `time_limit` is given if that ended it."""
+    """Why the solve stopped short of its tolerance, and what would help.
+
+    `time_limit` is given if that ended it.
+    """
     assert incumbent.best is not None
     judged, gap = incumbent.best.assessment, incumbent.gap
-    enough = f"a tolerance of {10 ** np.ceil(np.log10(max(gap, judged.residual / FEASIBILITY))):.0e}"
+    enough = (
+        f"a tolerance of {10 ** np.ceil(np.log10(max(gap, judged.residual / FEASIBILITY))):.0e}"
+    )
     if time_limit is not None:
-        cause = f"it is the best found in the time limit of {time_limit:g} s. Allow more time, or accept {enough}"
+        cause = (
+            f"it is the best found in the time limit of {time_limit:g} s. "
+            f"Allow more time, or accept {enough}"
+        )
     elif not incumbent.is_feasible:
         cause = (
-            f"no rule came closer to meeting {judged.worst}, which may lie on the edge of what is attainable. "
+            f"no rule came closer to meeting {judged.worst}, "
+            "which may lie on the edge of what is attainable. "
             f"Loosen it slightly, or accept {enough}"
         )
     elif judged.value > incumbent.bound.value:
         cause = (
-            "its value is above its bound, so cvxpy's cones only approximate some atom, or a constraint is so steep "
+            "its value is above its bound, so cvxpy's cones only approximate some atom, "
+            "or a constraint is so steep "
             f"that rounding pays. Write it with other atoms, or accept {enough}"
         )
     else:
         cause = (
-            "neither further cooling nor sifting closed the gap, as happens where rounding hides a small term beside "
-            f"a large one. Bring their weights closer, try the method 'primal' on fewer scenarios, or accept {enough}"
+            "neither further cooling nor sifting closed the gap, "
+            "as happens where rounding hides a small term beside "
+            "a large one. Bring their weights closer, try the method 'primal' on fewer scenarios, "
+            f"or accept {enough}"
         )
     return f"the plan is inaccurate: gap {gap:.1e}, residual {judged.residual:.1e}; {cause}"
 
@@ -60,7 +72,9 @@ def _units(incumbent: Incumbent) -> list[str]:
     counts = (qualities.greatest > 0) & (weights > 0) & (prices[REVENUE] > 0)
     if not counts.any():
         return unit_doubts(program.publisher, 0.0, 0.0)
-    quality, worth = (float(np.median(each[counts])) for each in (qualities.mean, qualities.mean * weights))
+    quality, worth = (
+        float(np.median(each[counts])) for each in (qualities.mean, qualities.mean * weights)
+    )
     return unit_doubts(program.publisher, quality, worth / quality / prices[REVENUE])
 
 
@@ -78,18 +92,28 @@ def _off_target(incumbent: Incumbent, least: Floats) -> list[str]:
     is_considered = cone.linear_prices != 0
     is_considered[cone.free] = True
     by_choice = astray - targeting.shortfall * np.isin(names, list(targeting.short))
-    is_chosen = (by_choice > _MUCH * delivered + 1e-9) & (sample.penalties == 0) & ~rows(is_considered)[OFF_TARGET]
+    is_chosen = (
+        (by_choice > _MUCH * delivered + 1e-9)
+        & (sample.penalties == 0)
+        & ~rows(is_considered)[OFF_TARGET]
+    )
     parts = astray / delivered.clip(1e-300)
-    if chosen := [f"{parts[at]:.0%} of contract {names[at]!r}" for at in np.argsort(-parts) if is_chosen[at]]:
+    if chosen := [
+        f"{parts[at]:.0%} of contract {names[at]!r}" for at in np.argsort(-parts) if is_chosen[at]
+    ]:
         notes.append(
-            f"the plan serves {listed(chosen)} off target by choice, since the penalty for that is 0; "
-            "set `penalty` (--penalty) to what such an impression costs you, or ban them with off_target_cap"
+            f"the plan serves {listed(chosen)} off target by choice, "
+            "since the penalty for that is 0; "
+            "set `penalty` (--penalty) to what such an impression costs you, "
+            "or ban them with off_target_cap"
         )
     return notes
 
 
 def _short(incumbent: Incumbent) -> list[str]:
-    """A delivery range is said only in a book above 100%, since otherwise it is the user's own choice."""
+    """A delivery range is said only in a book above 100%, since otherwise it is the user's own
+    choice.
+    """
     assert incumbent.best is not None
     program, horizon = incumbent.program, incumbent.program.publisher.impressions
     missing = program.shares - incumbent.best.totals[: len(program.shares)]
@@ -97,7 +121,8 @@ def _short(incumbent: Incumbent) -> list[str]:
         ~np.isnan(program.shortfalls) | (program.shares.sum() > 1)
     )
     parts = [
-        f"{program.publisher.names[at]!r} by {f'{missing[at] * horizon:,.0f} impressions, ' if horizon else ''}"
+        f"{program.publisher.names[at]!r} by "
+        f"{f'{missing[at] * horizon:,.0f} impressions, ' if horizon else ''}"
         f"{missing[at] / program.shares[at]:.1%} of its booking"
         for at in np.argsort(-missing)
         if is_short[at]
@@ -112,7 +137,8 @@ def _caps(incumbent: Incumbent) -> list[str]:
     if book is None or not book.is_capped.any() or book.readers(program.scenarios) is not None:
         return []
     return [
-        "the plan takes no notice of the frequency caps, so it is too hopeful; give a log in one piece with a column "
+        "the plan takes no notice of the frequency caps, so it is too hopeful; "
+        "give a log in one piece with a column "
         "`user`. Policies keep the caps all the same"
     ]
 
@@ -120,10 +146,15 @@ def _caps(incumbent: Incumbent) -> list[str]:
 def _aims(incumbent: Incumbent) -> list[str]:
     program, notes = incumbent.program, []
     for name, (part,) in program.aims.items():
-        excess = np.asarray(part.constraint.expr.value * part.units) * (program.publisher.impressions or 1e4)
+        excess = np.asarray(part.constraint.expr.value * part.units) * (
+            program.publisher.impressions or 1e4
+        )
         if len(missing := np.flatnonzero((excess > 0.5).any(axis=0))):
             names = listed([repr(program.publisher.names[at]) for at in missing])
-            notes.append(f"the plan misses the {name} for {names}, and its yield is net of what that is charged")
+            notes.append(
+                f"the plan misses the {name} for {names}, "
+                "and its yield is net of what that is charged"
+            )
     return notes
 
 
@@ -137,6 +168,7 @@ def _drowned(incumbent: Incumbent) -> list[str]:
     if not is_dwarfed or doubt <= _DROWNED * incumbent.tolerance * incumbent.plain_size:
         return []
     return [
-        f"a penalty or another large term drowns the rest of the yield, which is about {incumbent.plain_size:.2g} "
+        "a penalty or another large term drowns the rest of the yield, "
+        f"which is about {incumbent.plain_size:.2g} "
         f"and is certain only to within {doubt:.2g}; lower the penalty, or state it as a constraint"
     ]

@@ -56,7 +56,10 @@ def solve(program: Program, method: str, settings: Settings, last: Plan | None) 
         needs_rows()
     if isinstance(program.sample, CappedSample):
         if method in FORMULATIONS:
-            raise InputError(f"the method {method!r} does not know frequency caps; use 'auto', or take the caps out")
+            raise InputError(
+                f"the method {method!r} does not know frequency caps; "
+                "use 'auto', or take the caps out"
+            )
         program, method = replace(program, sample=program.sample.afresh()), "fast"
     check_capacity(program)
     check_rewriting(program)
@@ -65,15 +68,21 @@ def solve(program: Program, method: str, settings: Settings, last: Plan | None) 
             attempts = _attempts(program, method, settings, last)
         except (UnattainableError, InfeasibleError) as error:
             raise explain(program, error, settings) from None
-    return _plan(min(attempts, key=lambda a: (not a.incumbent.is_feasible, a.incumbent.gap)), settings)
+    return _plan(
+        min(attempts, key=lambda a: (not a.incumbent.is_feasible, a.incumbent.gap)), settings
+    )
 
 
-def _attempts(program: Program, method: str, settings: Settings, last: Plan | None) -> list[_Attempt]:
+def _attempts(
+    program: Program, method: str, settings: Settings, last: Plan | None
+) -> list[_Attempt]:
     """With any steep costs made gentler, and unless that is certified, as they are."""
     attempts: list[_Attempt] = []
     for cautious, relaxed in gentler(program):
         try:
-            attempt = _attempt(cautious, method, replace(settings, tolerance=settings.tolerance / 2), last)
+            attempt = _attempt(
+                cautious, method, replace(settings, tolerance=settings.tolerance / 2), last
+            )
         except SolverError:
             continue
         judge, found = Incumbent(relaxed, settings.tolerance), attempt.incumbent
@@ -97,13 +106,20 @@ def _attempts(program: Program, method: str, settings: Settings, last: Plan | No
 
 def _attempt(program: Program, method: str, settings: Settings, last: Plan | None) -> _Attempt:
     incumbent, report = Incumbent(program, settings.tolerance), None
-    is_small = not isinstance(program.sample, PartitionedSample) and count_variables(program.sample) <= _SMALL
+    is_small = (
+        not isinstance(program.sample, PartitionedSample)
+        and count_variables(program.sample) <= _SMALL
+    )
     chosen = method if method != "auto" else "primal" if is_small else "fast"
     try:
         if chosen != "fast":
-            report = solve_directly(incumbent, chosen, settings, may_fork=not (is_small and settings.has_own_limit))
+            report = solve_directly(
+                incumbent, chosen, settings, may_fork=not (is_small and settings.has_own_limit)
+            )
         if report and report.value is not None:
-            figures = np.array([report.value, report.upper_bound, report.gap, report.residual], dtype=float)
+            figures = np.array(
+                [report.value, report.upper_bound, report.gap, report.residual], dtype=float
+            )
             settings.report(chosen, len(program.sample), 0.0, *figures[:3], residual=figures[3])
         if report and (method != "auto" or report.value is not None):
             _check_answer(incumbent, report, settings)
@@ -119,7 +135,9 @@ def _attempt(program: Program, method: str, settings: Settings, last: Plan | Non
 
 
 def plan_at(program: Program, prices: Floats) -> Plan:
-    """A plan that follows a solver's `prices` as they are, or for a constrained model as nearly as it can."""
+    """A plan that follows a solver's `prices` as they are, or for a constrained model as nearly as
+    it can.
+    """
     incumbent, settings = Incumbent(program, 1e-6), Settings()
     incumbent.offer_prices(prices)
     if incumbent.is_plain:
@@ -137,14 +155,18 @@ def shadow_prices_at(program: Program, plan: Plan) -> dict[str, Any]:
 
 
 def _check_answer(incumbent: Incumbent, report: SolverReport, settings: Settings) -> None:
-    """Raise unless the solver gave an answer. A claim of infeasibility needs a proof from the fast method."""
+    """Raise unless the solver gave an answer.
+
+    A claim of infeasibility needs a proof from the fast method.
+    """
     if report.value is not None and np.isfinite(incumbent.bound.value):
         return
     settings.seconds_left()
     if not incumbent.is_plain:
         improve_bound(incumbent, settings)
     raise SolverError(
-        f"{settings.solver} gave no usable answer ({report.status}); try another solver or the method 'fast'"
+        f"{settings.solver} gave no usable answer ({report.status}); "
+        "try another solver or the method 'fast'"
     )
 
 
@@ -157,20 +179,30 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
         or not np.isfinite(incumbent.gap)
     ):
         raise SolverError(
-            "found neither a plan that meets the constraints nor a proof that there is none; they may lie "
+            "found neither a plan that meets the constraints nor a proof that there is none; "
+            "they may lie "
             "on the edge of what is attainable, so loosen them slightly or try the method 'primal'"
         )
     incumbent.report(settings, "plan", best.rule.temperature)
     multipliers = shadow_prices(incumbent, best.totals)
     publisher, sample, judged = program.publisher, program.sample, best.assessment
-    least, most = np.array([program.ranges.get(at, (share, share)) for at, share in enumerate(program.shares)]).T
+    least, most = np.array(
+        [program.ranges.get(at, (share, share)) for at, share in enumerate(program.shares)]
+    ).T
     program.publish()
     book = sample.layout.book
-    # Rounding can put a certified value above its bound. Further apart than that, the bound is shown as it is.
-    bound = max(incumbent.bound.value, judged.value) if incumbent.is_certified else incumbent.bound.value
+    # Rounding can put a certified value above its bound. Further apart than that, the bound is
+    # shown as it is.
+    bound = (
+        max(incumbent.bound.value, judged.value)
+        if incumbent.is_certified
+        else incumbent.bound.value
+    )
     notes = plan_notes(incumbent, least)
     if not incumbent.is_certified:
-        notes.append(why_inaccurate(incumbent, settings.time_limit if attempt.is_cut_short else None))
+        notes.append(
+            why_inaccurate(incumbent, settings.time_limit if attempt.is_cut_short else None)
+        )
     return Plan(
         status="optimal" if incumbent.is_certified else "inaccurate",
         value=judged.value,

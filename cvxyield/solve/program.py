@@ -28,7 +28,9 @@ def has_sides(constraint: cp.Constraint) -> bool:
 
 def total_violation(constraint: cp.Constraint) -> cp.Expression:
     """By how much a constraint with sides is missed, summed over its entries."""
-    return cp.sum((cp.abs if isinstance(constraint, cp.constraints.Equality) else cp.pos)(constraint.expr))
+    return cp.sum(
+        (cp.abs if isinstance(constraint, cp.constraints.Equality) else cp.pos)(constraint.expr)
+    )
 
 
 class Link(NamedTuple):
@@ -41,9 +43,12 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The `stated` constraint of the user, rewritten and divided by `units`. Its constant terms then come to `bound`.
+    """The `stated` constraint of the user, rewritten and divided by `units`.
 
-    `phrase` opens the sentence that explains a conflict. No plan can break an entry that `is_slack`.
+    Its constant terms then come to `bound`.
+
+    `phrase` opens the sentence that explains a conflict. No plan can break an entry that
+    `is_slack`.
     """
 
     stated: cp.Constraint
@@ -63,11 +68,11 @@ class Program:
     """`variables`, end to end, are the totals divided by `units`, so a solver sees numbers near 1.
 
     A matrix among them is read by rows. `masses` and `usual` are those of the model's `Total`s.
-    Contracts get their share exactly, except those with `ranges`, which are among the constraints. `caps` are the
-    nameless ones that hold a contract with a shortfall cost to its booking. `aims` are not enforced, as the objective
-    pays for missing them.
-    `domain` is where the objective has a value. Plans are valued by the user's `stated_objective`, if the program is
-    the user's. `objective` equals that, or if it `is_relaxed` only bounds it.
+    Contracts get their share exactly, except those with `ranges`, which are among the constraints.
+    `caps` are the nameless ones that hold a contract with a shortfall cost to its booking. `aims`
+    are not enforced, as the objective pays for missing them.
+    `domain` is where the objective has a value. Plans are valued by the user's `stated_objective`,
+    if the program is the user's. `objective` equals that, or if it `is_relaxed` only bounds it.
     """
 
     publisher: Publisher
@@ -98,7 +103,9 @@ class Program:
 
     @property
     def least(self) -> Floats:
-        return np.array([self.ranges.get(index, (share,))[0] for index, share in enumerate(self.shares)])
+        return np.array(
+            [self.ranges.get(index, (share,))[0] for index, share in enumerate(self.shares)]
+        )
 
     @property
     def shortfalls(self) -> Floats:
@@ -108,7 +115,12 @@ class Program:
 
     @property
     def parts(self) -> list[Part]:
-        return [part for parts in (*self.requirements.values(), self.caps) for part in parts if not part.is_idle]
+        return [
+            part
+            for parts in (*self.requirements.values(), self.caps)
+            for part in parts
+            if not part.is_idle
+        ]
 
     @property
     def constraints(self) -> list[cp.Constraint]:
@@ -125,7 +137,11 @@ class Program:
 
     def deliveries(self) -> list[cp.Constraint]:
         pinned = self.pinned
-        return [self.variables[DELIVERY][pinned] == self.shares[pinned] / self.units[pinned]] if len(pinned) else []
+        return (
+            [self.variables[DELIVERY][pinned] == self.shares[pinned] / self.units[pinned]]
+            if len(pinned)
+            else []
+        )
 
     @cached_property
     def mentioned(self) -> dict[int, cp.Variable]:
@@ -141,16 +157,23 @@ class Program:
     @cached_property
     def used(self) -> cp.Expression:
         """The scaled totals at `used_totals`."""
-        return _stacked([self.variables[DELIVERY], *(v for v in self.variables[1:] if v.id in self.mentioned)])
+        return _stacked(
+            [self.variables[DELIVERY], *(v for v in self.variables[1:] if v.id in self.mentioned)]
+        )
 
     def assign(self, totals: Floats) -> None:
         """Make every cvxpy expression of the model evaluate at `totals`."""
-        for variable, values in zip(self.variables, self.by_variable(totals / self.units), strict=True):
+        for variable, values in zip(
+            self.variables, self.by_variable(totals / self.units), strict=True
+        ):
             set_value(variable, values)
 
     def by_variable(self, vector: Floats) -> list[Floats]:
         pieces = np.split(vector, np.cumsum([variable.size for variable in self.variables])[:-1])
-        return [piece.reshape(variable.shape) for piece, variable in zip(pieces, self.variables, strict=True)]
+        return [
+            piece.reshape(variable.shape)
+            for piece, variable in zip(pieces, self.variables, strict=True)
+        ]
 
     def publish(self) -> None:
         """Make the user's expressions and variables evaluate as this program's do."""
@@ -177,7 +200,10 @@ class Program:
         highs[QUALITY] = most * greatest
         high[REVENUE], high[SOLD] = sample.knots.revenue.max(), 1.0
         for lane, rows in sample.layout.lane_rows.items():
-            kind, (least_factor, most_factor) = sample.layout.lanes[lane]["kind"], sample.lane_ranges[lane]
+            kind, (least_factor, most_factor) = (
+                sample.layout.lanes[lane]["kind"],
+                sample.lane_ranges[lane],
+            )
             lows[rows] = least_factor * highs[kind] + most_factor * lows[kind]
             highs[rows] = most_factor * highs[kind]
         for grouping in sample.layout.groupings:
@@ -188,29 +214,52 @@ class Program:
     @property
     def never_negative(self) -> list[cp.Variable]:
         lows = self.by_variable(self.box[0])
-        return [variable for variable, low in zip(self.variables, lows, strict=True) if low.min() >= -_BOX_MARGIN]
+        return [
+            variable
+            for variable, low in zip(self.variables, lows, strict=True)
+            if low.min() >= -_BOX_MARGIN
+        ]
 
     def boxed_constraints(self) -> list[cp.Constraint]:
         """Every constraint on the totals, with the box in place of the scenarios."""
-        return [*self.constraints, *self.deliveries(), self.scaled >= self.box[0], self.scaled <= self.box[1]]
+        return [
+            *self.constraints,
+            *self.deliveries(),
+            self.scaled >= self.box[0],
+            self.scaled <= self.box[1],
+        ]
 
     @cached_property
     def usual_sizes(self) -> dict[int, Floats]:
-        """Of each variable of totals, by its `id()`. They are 1, but for a segment, which is a part of its contract."""
-        return dict(zip(map(id, self.variables), self.by_variable(self.usual / self.masses), strict=True))
+        """Of each variable of totals, by its `id()`.
+
+        They are 1, but for a segment, which is a part of its contract.
+        """
+        return dict(
+            zip(map(id, self.variables), self.by_variable(self.usual / self.masses), strict=True)
+        )
 
     def typical_totals(self) -> Floats:
         """Totals of the right size, which need not be attainable."""
         typical = self.units * self.usual / self.masses
         typical[self.pinned] = self.shares[self.pinned]
         self.sample.layout.rows(typical)[OFF_TARGET] *= 0.1
-        typical[REVENUE:] = 0.5 * self.sample.knots.revenue.max(), 0.5 * self.sample.knots.acceptance.max()
+        typical[REVENUE:] = (
+            0.5 * self.sample.knots.revenue.max(),
+            0.5 * self.sample.knots.acceptance.max(),
+        )
         for grouping in self.sample.layout.groupings:
             for name, view in self.sample.layout.group_views(typical, grouping).items():
-                common = self.sample.layout.rows(typical)[KINDS[name]] if view.ndim == 2 else typical[KINDS[name]]
+                common = (
+                    self.sample.layout.rows(typical)[KINDS[name]]
+                    if view.ndim == 2
+                    else typical[KINDS[name]]
+                )
                 view *= common / view.sum(axis=0)
         return typical
 
 
 def _stacked(variables: Sequence[cp.Variable]) -> cp.Expression:
-    return cp.hstack([variable if variable.ndim == 1 else cp.vec(variable, order="C") for variable in variables])
+    return cp.hstack(
+        [variable if variable.ndim == 1 else cp.vec(variable, order="C") for variable in variables]
+    )

@@ -1,11 +1,14 @@
-"""The primal restricted to a list of moves, whose dual is the model's dual within a box on the prices.
+"""The primal restricted to a list of moves, whose dual is the model's dual within a box on the
+prices.
 
-In the cone's variables x, the moves z, and rows that may be bought and sold at the sides of the box:
+In the cone's variables x, the moves z, and rows that may be bought and sold at the sides of the
+box:
 
     minimise    cost(x) + prices.(totals(x) - totals(z)) + radii.(bought + sold)
     subject to  totals(z) + bought - sold = totals(x),   x in the cone,   usage z <= 1
 
-The equations are in rows of the sample, and their multipliers are the changes in the prices' scores.
+The equations are in rows of the sample, and their multipliers are the changes in the prices'
+scores.
 """
 
 from __future__ import annotations
@@ -22,14 +25,24 @@ from cvxyield.solve.fast.dual import Dual
 
 
 def solve_restricted(
-    cone: Cone, dual: Dual, moves: Moves, prices: Floats, radii: Floats, rows: int, error: float, seconds: float | None
+    cone: Cone,
+    dual: Dual,
+    moves: Moves,
+    prices: Floats,
+    radii: Floats,
+    rows: int,
+    error: float,
+    seconds: float | None,
 ) -> tuple[Floats, Floats, Floats]:
-    """For each moving price, the change in its score and the rows that its total still lacks; and all totals."""
+    """For each moving price, the change in its score and the rows that its total still lacks; and
+    all totals.
+    """
     form, count, pinned = cone.form, len(dual.moving), dual.pinned
     columns = len(form.cost)
     free = count - pinned
     signed = moves.size + 2 * count
-    # x counts from the totals before any move, and costs in usual radii, so that Clarabel meets no large number.
+    # x counts from the totals before any move, and costs in usual radii, so that Clarabel meets no
+    # large number.
     excess, origin = dual.gradient(moves.start), np.zeros(columns)
     origin[:free], excess[pinned:] = excess[pinned:], 0.0
     unit = float(np.clip(np.median(radii), 1e-4 * dual.scale, dual.scale)) / rows
@@ -43,8 +56,14 @@ def solve_restricted(
     in_rows, traded = sp.diags_array(dual.masses * rows), sp.eye_array(count)
     wanted = in_rows @ sp.vstack([sp.csr_array((pinned, columns)), sp.eye_array(free, columns)])
     moved = in_rows @ sp.diags_array(1 / dual.units) @ moves.effects.tocsr()[dual.moving]
-    blocks = [[-wanted, moved, traded, -traded], [form.matrix, None, None, None], [None, moves.usage, None, None]]
-    matrix = sp.vstack([sp.block_array(blocks), -sp.eye_array(signed, columns + signed, k=columns)], format="csc")
+    blocks = [
+        [-wanted, moved, traded, -traded],
+        [form.matrix, None, None, None],
+        [None, moves.usage, None, None],
+    ]
+    matrix = sp.vstack(
+        [sp.block_array(blocks), -sp.eye_array(signed, columns + signed, k=columns)], format="csc"
+    )
     room = (form.limits - form.matrix @ origin).clip(max=ENDLESS)
     uses = np.ones(moves.usage.shape[0])
     limits = np.r_[-in_rows @ excess, room, uses, np.zeros(signed)]

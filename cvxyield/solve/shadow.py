@@ -35,8 +35,12 @@ def shadow_prices(incumbent: Incumbent, totals: Floats) -> dict[str, Any]:
     objective_at(program, totals, scale)
     found = {}
     for name, parts in program.requirements.items():
-        prices = [_price(part, multipliers.get(part.constraint.id)) * scale / part.units for part in parts]
-        found[name] = prices[0] if len(parts) == 1 else np.concatenate([np.ravel(price) for price in prices])
+        prices = [
+            _price(part, multipliers.get(part.constraint.id)) * scale / part.units for part in parts
+        ]
+        found[name] = (
+            prices[0] if len(parts) == 1 else np.concatenate([np.ravel(price) for price in prices])
+        )
     return found
 
 
@@ -49,11 +53,16 @@ def _price(part: Part, multiplier: Any) -> Any:
         return price
     small, large = (side.value for side in constraint.args)
     size = np.maximum(np.abs(small), np.abs(large))
-    return np.where((large - small > _SLACK * size + 1e-7) | (price * np.maximum(size, 1) < 1e-9), 0.0, price)
+    return np.where(
+        (large - small > _SLACK * size + 1e-7) | (price * np.maximum(size, 1) < 1e-9), 0.0, price
+    )
 
 
 def _least_prices(incumbent: Incumbent, totals: Floats) -> Floats:
-    """A total that a ban holds at 0 stays there at any price past some point. The gain is that of the point."""
+    """A total that a ban holds at 0 stays there at any price past some point.
+
+    The gain is that of the point.
+    """
     program, cone = incumbent.program, incumbent.cone
     sample, layout = program.sample, program.sample.layout
     prices = incumbent.bound.prices.copy()
@@ -62,7 +71,9 @@ def _least_prices(incumbent: Incumbent, totals: Floats) -> Floats:
     deterrent[np.abs(totals) > 1e-8 * program.units] = 0.0
     deterrent[deterrent * program.units < 1e-10 * incumbent.scale * program.masses] = 0.0
     for lane, rows in [(None, np.array([OFF_TARGET])), *layout.lane_rows.items()]:
-        counts_up = lane is None or (layout.lanes[lane]["kind"] != QUALITY and sample.lane_ranges[lane, 0] >= 0)
+        counts_up = lane is None or (
+            layout.lanes[lane]["kind"] != QUALITY and sample.lane_ranges[lane, 0] >= 0
+        )
         if counts_up and (banned := layout.rows(deterrent)[rows].any(axis=0)).any():
             room = headroom(sample, prices, lane, np.flatnonzero(banned))
             layout.rows(prices)[rows] += layout.rows(np.minimum(deterrent, room))[rows]

@@ -1,4 +1,7 @@
-"""The model as the user wrote it, evaluated at given totals. Nothing here passes through our rewriting."""
+"""The model as the user wrote it, evaluated at given totals.
+
+Nothing here passes through our rewriting.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,8 @@ from cvxyield.solve.program import Part, Program, has_sides
 from cvxyield.solve.scaling.magnitude import Magnitude
 from cvxyield.solve.scaling.trees import dense, is_opaque
 
-# The rewriting is compared at so many points, and may differ by this part of a term's size, for rounding.
+# The rewriting is compared at so many points, and may differ by this part of a term's size, for
+# rounding.
 _PROBES, _ROUNDING = 3, 1e-8
 
 
@@ -26,7 +30,9 @@ class Values:
 
     def __init__(self, program: Program) -> None:
         links = [link for link in program.links if link.private.value is not None]
-        self._known: dict[int, Any] = {id(link.stated): link.size * link.private.value for link in links}
+        self._known: dict[int, Any] = {
+            id(link.stated): link.size * link.private.value for link in links
+        }
 
     def __call__(self, expression: cp.Expression) -> Floats:
         with np.errstate(all="ignore"):
@@ -35,7 +41,9 @@ class Values:
     def _value(self, node: Any) -> Any:
         if id(node) not in self._known:
             is_whole = is_opaque(node) or not node.args or not node.size
-            self._known[id(node)] = node.value if is_whole else node.numeric(list(map(self._value, node.args)))
+            self._known[id(node)] = (
+                node.value if is_whole else node.numeric(list(map(self._value, node.args)))
+            )
         return self._known[id(node)]
 
     def sides(self, part: Part) -> list[Floats]:
@@ -44,8 +52,13 @@ class Values:
 
 
 def check_rewriting(program: Program) -> None:
-    """Raise unless the program's terms equal the user's at some usual totals, as a bound or a conflict assumes."""
-    if program.stated_objective is None or len(program.requirements) + (not program.objective.is_affine()) == 0:
+    """Raise unless the program's terms equal the user's at some usual totals, as a bound or a
+    conflict assumes.
+    """
+    if (
+        program.stated_objective is None
+        or len(program.requirements) + (not program.objective.is_affine()) == 0
+    ):
         return
     random, (low, high) = np.random.default_rng(0), program.box
     magnitude = Magnitude(program.usual_sizes)
@@ -56,7 +69,10 @@ def check_rewriting(program: Program) -> None:
             set_value(link.private, _some_value(link.private, random))
         values = Values(program)
         _compare(
-            "the objective", values(program.stated_objective), values(program.objective), magnitude(program.objective)
+            "the objective",
+            values(program.stated_objective),
+            values(program.objective),
+            magnitude(program.objective),
         )
         for name, parts in program.requirements.items():
             for part in parts:
@@ -80,7 +96,12 @@ def _compare_part(what: str, part: Part, values: Values) -> None:
     with np.errstate(invalid="ignore"):
         excess, solved = stated[0] - stated[1], rewritten[0] - rewritten[1]
     # An entry that no plan can break was left out, and has only to hold.
-    _compare(what, np.where(part.is_slack, np.maximum(excess, 0), excess), np.where(part.is_slack, 0.0, solved), 1.0)
+    _compare(
+        what,
+        np.where(part.is_slack, np.maximum(excess, 0), excess),
+        np.where(part.is_slack, 0.0, solved),
+        1.0,
+    )
 
 
 def _compare(what: str, stated: Floats, rewritten: Floats, size: Any) -> None:
@@ -89,6 +110,7 @@ def _compare(what: str, stated: Floats, rewritten: Floats, size: Any) -> None:
         differs = np.abs(stated - rewritten) > _ROUNDING * (size + np.abs(stated))
     if (differs & np.isfinite(rewritten)).any():
         raise SolverError(
-            f"{what} changed its value when cvxyield rescaled it, so nothing can be certified. That is a fault of "
+            f"{what} changed its value when cvxyield rescaled it, so nothing can be certified. "
+            "That is a fault of "
             "cvxyield; please report it, and meanwhile write the term with other atoms"
         )

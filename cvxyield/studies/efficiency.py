@@ -14,7 +14,8 @@ FAMILIES = ("exponential", "normal")
 
 
 def relative_efficiency(share: float, family: str) -> float:
-    """How many times more data the sample quantile needs than maximum likelihood, by the paper's formulas.
+    """How many times more data the sample quantile needs than maximum likelihood, by the paper's
+    formulas.
 
     Parameters
     ----------
@@ -39,7 +40,9 @@ def relative_efficiency(share: float, family: str) -> float:
     return float(2 * np.pi * share * (1 - share) * np.exp(ndtri(1 - share) ** 2))
 
 
-def simulated_efficiency(share: float, family: str, size: int = 2000, replications: int = 4000, seed: int = 0) -> float:
+def simulated_efficiency(
+    share: float, family: str, size: int = 2000, replications: int = 4000, seed: int = 0
+) -> float:
     """The ratio of `relative_efficiency`, over simulated training sets.
 
     Parameters

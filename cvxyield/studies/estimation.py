@@ -1,4 +1,6 @@
-"""The paper's experiment: bid prices from a fitted model (EST) against those of the sample itself (PD)."""
+"""The paper's experiment: bid prices from a fitted model (EST) against those of the sample itself
+(PD).
+"""
 
 from __future__ import annotations
 
@@ -44,7 +46,8 @@ def estimation_study(
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
 ) -> EstimationStudy:
-    """The paper's experiment: bid prices from a fitted model (EST) against those of the sample itself (PD).
+    """The paper's experiment: bid prices from a fitted model (EST) against those of the sample
+    itself (PD).
 
     Parameters
     ----------
@@ -77,16 +80,28 @@ def estimation_study(
     """
     publisher.check_is_papers("the estimation study")
     if publisher.supply is None or publisher.constraints:
-        raise InputError("the estimation study needs a model with user types and without constraints")
+        raise InputError(
+            "the estimation study needs a model with user types and without constraints"
+        )
     publisher, seed = replace(publisher, log=None), valid_seed(seed)
     sizes = [whole_number("a training size", size, 1, MAX_SCENARIOS) for size in sizes]
     count = whole_number("replications", replications, 1, 10**6)
     optimum = Model(publisher, publisher.sample(samples, seed)).solve(quiet=True).value
-    tasks = {f"{size}/{index}": (publisher, size, index, samples, seed) for size in sizes for index in range(count)}
-    results = Runner(executor, checkpoint, progress).map(_replicate, tasks, lambda _: [publisher, samples, seed])
+    tasks = {
+        f"{size}/{index}": (publisher, size, index, samples, seed)
+        for size in sizes
+        for index in range(count)
+    }
+    results = Runner(executor, checkpoint, progress).map(
+        _replicate, tasks, lambda _: [publisher, samples, seed]
+    )
     rows = [
         EstimationRow(
-            size, *map(Estimate.of, zip(*(results[f"{size}/{index}"] for index in range(count)), strict=True))
+            size,
+            *map(
+                Estimate.of,
+                zip(*(results[f"{size}/{index}"] for index in range(count)), strict=True),
+            ),
         )
         for size in sizes
     ]
@@ -95,7 +110,12 @@ def estimation_study(
 
 def _replicate(publisher: Publisher, size: int, index: int, samples: int, seed: int) -> list[float]:
     training = publisher.draw(size, task_seed(seed, size, index))
-    fitted = replace(publisher, types=[fit.type for fit in fit_types(training, publisher.exchange.columns)])
+    fitted = replace(
+        publisher, types=[fit.type for fit in fit_types(training, publisher.exchange.columns)]
+    )
     truth = Model(publisher, publisher.sample(samples, seed))
-    models = (Model(fitted, fitted.sample(samples, task_seed(seed, size, index, 1))), Model(publisher, training))
+    models = (
+        Model(fitted, fitted.sample(samples, task_seed(seed, size, index, 1))),
+        Model(publisher, training),
+    )
     return [fluid_limit(truth, model.solve(quiet=True).bid_prices).value for model in models]

@@ -42,17 +42,19 @@ def frontier(
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
 ) -> list[FrontierPoint]:
-    """Maximise `revenue + gamma * sum(quality)` under the model's constraints, for each gamma in turn.
+    """Maximise `revenue + gamma * sum(quality)` under the model's constraints, for each gamma in
+    turn.
 
-    One gamma applies to all contracts, in place of their own and of any objective from `maximize`. At 0
-    quality breaks ties and at infinity revenue does, so both ends are Pareto-efficient.
+    One gamma applies to all contracts, in place of their own and of any objective from `maximize`.
+    At 0 quality breaks ties and at infinity revenue does, so both ends are Pareto-efficient.
 
     Parameters
     ----------
     model : Model
         It stays as it is.
     gammas : list of float, optional
-        Money per unit of quality. By default 0, infinity, and four decades around where both are worth the same.
+        Money per unit of quality. By default 0, infinity, and four decades around where both are
+        worth the same.
     solver, method, tolerance, time_limit
         For each solve, as for `Model.solve`.
     executor : concurrent.futures.Executor, optional
@@ -65,7 +67,8 @@ def frontier(
     Returns
     -------
     list of FrontierPoint
-        In the order given, each with `gamma`, `revenue` and `quality` per impression, `gap` and `status`.
+        In the order given, each with `gamma`, `revenue` and `quality` per impression, `gap` and
+        `status`.
 
     Raises
     ------
@@ -93,36 +96,54 @@ def frontier(
     chains = [ordered[first : first + _CHAIN] for first in range(0, len(ordered), _CHAIN)]
     solving = {"solver": solver, "method": method, "tolerance": tolerance, "time_limit": time_limit}
     tasks = {str(chain): (packed, chain, solving) for chain in chains}
-    results = Runner(executor, checkpoint, progress).map(_solve_chain, tasks, lambda v: [swept._identity(v), solving])
-    points = dict(zip(ordered, (point for chain in results.values() for point in chain), strict=True))
+    results = Runner(executor, checkpoint, progress).map(
+        _solve_chain, tasks, lambda v: [swept._identity(v), solving]
+    )
+    points = dict(
+        zip(ordered, (point for chain in results.values() for point in chain), strict=True)
+    )
     return [FrontierPoint(gamma, **points[gamma]) for gamma in given]
 
 
 def with_one_gamma(model: Model) -> Model:
     swept = model.with_scenarios(model.scenarios)
-    swept.publisher = replace(model.publisher, contracts=[replace(c, gamma=None) for c in model.publisher.contracts])
+    swept.publisher = replace(
+        model.publisher, contracts=[replace(c, gamma=None) for c in model.publisher.contracts]
+    )
     swept.maximize(None)
     return swept
 
 
 def point_of(plan: Plan) -> dict[str, Any]:
     totals = plan.totals
-    return {"revenue": totals.revenue, "quality": float(totals.quality.sum()), "gap": plan.gap, "status": plan.status}
+    return {
+        "revenue": totals.revenue,
+        "quality": float(totals.quality.sum()),
+        "gap": plan.gap,
+        "status": plan.status,
+    }
 
 
 def default_gammas(model: Model) -> list[float]:
-    """Four decades around the gamma at which an impression's quality and its revenue are worth the same."""
+    """Four decades around the gamma at which an impression's quality and its revenue are worth the
+    same.
+    """
     revenue = max(curve.revenue.max() for curve in model.publisher.exchange.net_curves)
     quality = model.scenarios.at_hand.mean_best_quality()
     centre = 10.0 ** np.round(np.log10(revenue / quality)) if revenue and quality else 1.0
     return [
         0.0,
-        *(float(f"{centre * step:.3g}") for step in (0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 3, 5, 7, 10, 20, 100)),
+        *(
+            float(f"{centre * step:.3g}")
+            for step in (0.01, 0.03, 0.1, 0.2, 0.5, 1, 2, 3, 5, 7, 10, 20, 100)
+        ),
         np.inf,
     ]
 
 
-def _solve_chain(packed: bytes, gammas: list[float], solving: dict[str, Any]) -> list[dict[str, Any]]:
+def _solve_chain(
+    packed: bytes, gammas: list[float], solving: dict[str, Any]
+) -> list[dict[str, Any]]:
     # Each task unpacks its own copy, since it changes gamma.
     model, points = pickle.loads(packed), []
     for gamma in gammas:

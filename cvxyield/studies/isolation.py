@@ -23,7 +23,10 @@ _GRACE_SECONDS = 0.5
 
 @dataclass(frozen=True)
 class Outcome:
-    """`status` is "done", "timeout" or "crashed". `megabytes` is the peak above the process at its start."""
+    """`status` is "done", "timeout" or "crashed".
+
+    `megabytes` is the peak above the process at its start.
+    """
 
     status: str
     result: Any
@@ -32,8 +35,13 @@ class Outcome:
     megabytes: float | None
 
 
-def run_isolated(prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, ...], time_limit: float) -> Outcome:
-    """`prepare(*arguments)` returns the work. Only the work is timed and limited; imports are not."""
+def run_isolated(
+    prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, ...], time_limit: float
+) -> Outcome:
+    """`prepare(*arguments)` returns the work.
+
+    Only the work is timed and limited; imports are not.
+    """
     with tempfile.TemporaryDirectory(prefix="cvxyield-") as name:
         folder = Path(name)
         (folder / "task").write_bytes(pickle.dumps((prepare, arguments)))
@@ -41,7 +49,9 @@ def run_isolated(prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
         with open(folder / "output", "wb") as output:
             command = [sys.executable, "-c", f"from {__name__} import _serve; _serve()", name]
-            child = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment)
+            child = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment
+            )
         try:
             return _watch(child, folder, time_limit)
         finally:
@@ -61,15 +71,27 @@ def _watch(child: subprocess.Popen[bytes], folder: Path, time_limit: float) -> O
                 peak = max(peak, process.memory_info().rss)
             except psutil.Error:
                 break
-        if now > (launched + _SETUP_SECONDS if started is None else started + time_limit + _GRACE_SECONDS):
+        if now > (
+            launched + _SETUP_SECONDS if started is None else started + time_limit + _GRACE_SECONDS
+        ):
             reason = f"stopped at the time limit of {time_limit:g} s"
-            return Outcome("timeout", None, reason, now - (started or launched), max(peak - baseline, 0) / 2**20)
+            return Outcome(
+                "timeout",
+                None,
+                reason,
+                now - (started or launched),
+                max(peak - baseline, 0) / 2**20,
+            )
         time.sleep(_POLL_SECONDS)
     if (folder / "result").exists():
         result, seconds, baseline, last = pickle.loads((folder / "result").read_bytes())
-        return Outcome("done", result, None, seconds, max(peak - baseline, last - baseline, 0) / 2**20)
+        return Outcome(
+            "done", result, None, seconds, max(peak - baseline, last - baseline, 0) / 2**20
+        )
     last_words = (folder / "output").read_text(errors="replace").strip().rsplit("\n", 1)[-1]
-    reason = f"the process ended with code {child.wait()}" + (f": {last_words[:200]}" if last_words else "")
+    reason = f"the process ended with code {child.wait()}" + (
+        f": {last_words[:200]}" if last_words else ""
+    )
     return Outcome("crashed", None, reason, time.perf_counter() - (started or launched), None)
 
 
@@ -86,4 +108,7 @@ def _serve() -> None:
     publish("started", str(baseline).encode())
     started = time.perf_counter()
     result = work()
-    publish("result", pickle.dumps((result, time.perf_counter() - started, baseline, process.memory_info().rss)))
+    publish(
+        "result",
+        pickle.dumps((result, time.perf_counter() - started, baseline, process.memory_info().rss)),
+    )

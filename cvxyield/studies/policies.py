@@ -28,7 +28,10 @@ from cvxyield.pricing.plan import Plan
 
 @dataclass(frozen=True, eq=False)
 class PolicyComparison:
-    """`losses` are hindsight less yield, paired by run. They are NaN if some run's hindsight has no plan."""
+    """`losses` are hindsight less yield, paired by run.
+
+    They are NaN if some run's hindsight has no plan.
+    """
 
     hindsight: Estimate
     simulations: dict[str, Simulation]
@@ -37,8 +40,13 @@ class PolicyComparison:
     seconds: dict[str, float]
 
     def records(self) -> list[dict[str, Any]]:
-        """One for each policy. Parts are in percent: of hindsight, and for the contracts of all that is booked."""
-        return [self._record(name, run, self.losses[name]) for name, run in self.simulations.items()]
+        """One for each policy.
+
+        Parts are in percent: of hindsight, and for the contracts of all that is booked.
+        """
+        return [
+            self._record(name, run, self.losses[name]) for name, run in self.simulations.items()
+        ]
 
     def _record(self, name: str, run: Simulation, loss: Estimate) -> dict[str, Any]:
         booked, best = max(int(run.booked.sum()), 1), abs(self.hindsight.mean) or np.nan
@@ -58,7 +66,10 @@ class PolicyComparison:
             "exact": run.is_exact,
             "loss_percent": 100 * loss.mean / best,
             "margin_percent": None if loss.high is None else 100 * (loss.high - loss.mean) / best,
-            **{f"{key}_percent": float(100 * counts.mean(axis=0).sum() / booked) for key, counts in parts.items()},
+            **{
+                f"{key}_percent": float(100 * counts.mean(axis=0).sum() / booked)
+                for key, counts in parts.items()
+            },
             "runs_with_a_miss": int(np.sum(missed)),
             "seconds": self.seconds[name],
         }
@@ -107,8 +118,8 @@ def compare_policies(
     Returns
     -------
     PolicyComparison
-        With `hindsight`, and by name the `simulations` and the `losses`, in money per impression. `records()` is a
-        table.
+        With `hindsight`, and by name the `simulations` and the `losses`, in money per impression.
+        `records()` is a table.
 
     Raises
     ------
@@ -119,7 +130,8 @@ def compare_policies(
     --------
     >>> publisher = cy.load("example")
     >>> model = cy.Model(publisher, publisher.sample(10_000))
-    >>> losses = cy.compare_policies(model, policies=["static", "contracts-first"], impressions=50_000, runs=2).losses
+    >>> names = ["static", "contracts-first"]
+    >>> losses = cy.compare_policies(model, policies=names, impressions=50_000, runs=2).losses
     >>> losses["static"].mean < losses["contracts-first"].mean
     True
     """
@@ -130,7 +142,9 @@ def compare_policies(
         traffic, runs = Recording.of(model, log, bids, seed), 1
     else:
         traffic = Traffic.of(
-            model, 100_000 if impressions is None and not model.publisher.is_dated else impressions, seed
+            model,
+            100_000 if impressions is None and not model.publisher.is_dated else impressions,
+            seed,
         )
     return compare_on(model, plan, policies, traffic, runs, executor, progress)
 
@@ -147,7 +161,10 @@ def compare_on(
 ) -> PolicyComparison:
     entries = [policies] if isinstance(policies, str) else list(policies)
     if twice := [name for name, uses in Counter(map(name_of, entries)).items() if uses > 1]:
-        raise InputError(f"two policies are named {twice[0]!r}; give each as a pair (name, make) with its own name")
+        raise InputError(
+            f"two policies are named {twice[0]!r}; give each as a pair (name, "
+            "make) with its own name"
+        )
     plan = plan or model.solve()
     simulations = dict[str, Simulation]()
     seconds = {}
@@ -158,7 +175,9 @@ def compare_on(
 
     for entry in entries:
         started = time.perf_counter()
-        simulations[name_of(entry)] = run_policy(model, plan, entry, traffic, runs, Runner(executor, progress=tell))
+        simulations[name_of(entry)] = run_policy(
+            model, plan, entry, traffic, runs, Runner(executor, progress=tell)
+        )
         seconds[name_of(entry)] = (time.perf_counter() - started) / runs
     best = np.empty(int(runs))
     for run in range(len(best)):
@@ -170,7 +189,9 @@ def compare_on(
 
 def _hindsight(model: Model, traffic: Traffic | Recording, run: int, tolerance: float) -> float:
     exact, count = model.publisher.shares, traffic.impressions
-    shares = (np.rint(exact * count) if exact.sum() > 1 + SHARE_ROUNDING else booked_counts(exact, count)) / count
+    shares = (
+        np.rint(exact * count) if exact.sum() > 1 + SHARE_ROUNDING else booked_counts(exact, count)
+    ) / count
     rows = traffic.whole(run)
     try:
         known = model.with_scenarios(rows, shares)._with_arrivals(rows, arrivals(traffic) / count)

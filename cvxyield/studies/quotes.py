@@ -37,7 +37,10 @@ class QuotePoint:
 
 @dataclass(frozen=True)
 class Contender:
-    """`shared` of the matched impressions are on target for it. The booking costs it quality, and perhaps delivery."""
+    """`shared` of the matched impressions are on target for it.
+
+    The booking costs it quality, and perhaps delivery.
+    """
 
     name: str
     shared: int
@@ -47,10 +50,11 @@ class Contender:
 
 @dataclass(frozen=True)
 class Quote:
-    """Counts are of forecast impressions, and `cost` is the yield given up in all, certain to within `cost_error`.
+    """Counts are of forecast impressions, and `cost` is the yield given up in all, certain to
+    within `cost_error`.
 
-    All are about what the booking `owes` within the model's dates, which is `count` unless its flight reaches beyond
-    them. The cost is None if that cannot be delivered.
+    All are about what the booking `owes` within the model's dates, which is `count` unless its
+    flight reaches beyond them. The cost is None if that cannot be delivered.
     """
 
     count: int
@@ -97,9 +101,9 @@ def quote(
     Returns
     -------
     Quote
-        In impressions: what it `owes` within the dates, what is `matched`, and what is `available` with no other
-        contract falling further short. In money: its `cost` in all, and its `break_even_cpm`. Also a `curve` by size,
-        and who is `contending`.
+        In impressions: what it `owes` within the dates, what is `matched`, and what is `available`
+        with no other contract falling further short. In money: its `cost` in all, and its
+        `break_even_cpm`. Also a `curve` by size, and who is `contending`.
 
     Raises
     ------
@@ -110,29 +114,50 @@ def quote(
     --------
     >>> exchange = cy.Exchange.single(cy.Curve.from_points([1.0], [0.002]))
     >>> publisher = cy.Publisher([cy.Contract("a", 0.5)], exchange=exchange, impressions=1000)
-    >>> found = cy.quote(cy.Model(publisher, cy.Scenarios.from_array(["a"], [[0.001], [0.003]])), 100)
+    >>> scenarios = cy.Scenarios.from_array(["a"], [[0.001], [0.003]])
+    >>> found = cy.quote(cy.Model(publisher, scenarios), 100)
     >>> found.available, round(found.break_even_cpm, 2)
     (500, 2.0)
     """
     count, publisher = whole_number("the count", count, 1, MAX_HORIZON), model.publisher
     if not (horizon := publisher.impressions):
-        raise InputError("a quote is in impressions, so it needs the horizon; set `impressions` in the model")
+        raise InputError(
+            "a quote is in impressions, so it needs the horizon; set `impressions` in the model"
+        )
     if model.gamma == np.inf:
         raise InputError("at gamma infinity the yield is not money; quote at a finite gamma")
     if (start is not None or end is not None) and not publisher.is_dated:
-        raise InputError("the model has no dates, so a quote cannot have any; give it a `start` and an `end`")
-    name = next(name for name in ("the quote" + "'" * marks for marks in range(2001)) if name not in publisher.names)
+        raise InputError(
+            "the model has no dates, so a quote cannot have any; give it a `start` and an `end`"
+        )
+    name = next(
+        name
+        for name in ("the quote" + "'" * marks for marks in range(2001))
+        if name not in publisher.names
+    )
     asked = Contract(
-        name, count / horizon, start=start, end=end, targeting=targeting or "", frequency_cap=frequency_cap
+        name,
+        count / horizon,
+        start=start,
+        end=end,
+        targeting=targeting or "",
+        frequency_cap=frequency_cap,
     )
     wider = model._with_contract(asked)
     # A flight that lies wholly outside the model's dates matches nothing, and so cannot be booked.
     owes = round(wider.publisher.shares[-1] * horizon) or count
     shared = np.sum(wider.scenarios.each(_shared), axis=0) * horizon
     before = model.solve(tolerance=tolerance, quiet=True)
-    available = min(math.floor(_available(wider, before, shared[-1] / horizon) * horizon + 0.01), round(shared[-1]))
+    available = min(
+        math.floor(_available(wider, before, shared[-1] / horizon) * horizon + 0.01),
+        round(shared[-1]),
+    )
 
-    sizes = {owes, *(round(part * owes) for part in _OF_COUNT), *(round(p * available) for p in _OF_AVAILABLE)} - {0}
+    sizes = {
+        owes,
+        *(round(part * owes) for part in _OF_COUNT),
+        *(round(p * available) for p in _OF_AVAILABLE),
+    } - {0}
     plans: dict[int, Plan] = {}
     for done, size in enumerate(sorted(sizes)):
         if progress:
@@ -143,15 +168,35 @@ def quote(
     curve = [_point(before, plan, size, horizon) for size, plan in plans.items()]
     after = plans.get(owes)
     if after is None:
-        warnings.warn(f"{owes:,} impressions cannot be booked, so they have no cost; {available:,} can", stacklevel=2)
+        warnings.warn(
+            f"{owes:,} impressions cannot be booked, so they have no cost; {available:,} can",
+            stacklevel=2,
+        )
     elif owes > available:
-        warnings.warn(f"only {available:,} are available, so the cost includes others' shortfall", stacklevel=2)
-    contending = [_contender(before, after, at, shared[at], horizon) for at in np.argsort(-shared[:-1]) if shared[at]]
+        warnings.warn(
+            f"only {available:,} are available, so the cost includes others' shortfall",
+            stacklevel=2,
+        )
+    contending = [
+        _contender(before, after, at, shared[at], horizon)
+        for at in np.argsort(-shared[:-1])
+        if shared[at]
+    ]
     if after is None:
         return Quote(count, round(shared[-1]), available, None, None, None, curve, contending, owes)
     own = _point(before, after, owes, horizon)
     error = horizon * sum(abs(plan.upper_bound - plan.value) for plan in (before, after))
-    return Quote(count, round(shared[-1]), available, own.cost, error, own.break_even_cpm, curve, contending, owes)
+    return Quote(
+        count,
+        round(shared[-1]),
+        available,
+        own.cost,
+        error,
+        own.break_even_cpm,
+        curve,
+        contending,
+        owes,
+    )
 
 
 def _shared(rows: Scenarios) -> Floats:
@@ -171,7 +216,10 @@ def _available(wider: Model, before: Plan, matched: float) -> float:
     if not (most and (is_constrained or wider.has_caps)):
         return most
     greedy = wider.with_scenarios(wider.scenarios, np.r_[before.shares, most])
-    free = [replace(c, shortfall=None if c.shortfall is None else 0.0) for c in greedy.publisher.contracts]
+    free = [
+        replace(c, shortfall=None if c.shortfall is None else 0.0)
+        for c in greedy.publisher.contracts
+    ]
     greedy.publisher, stated = replace(greedy.publisher, contracts=free), greedy.stated
     firm = {name: each for name, each in stated.requirements.items() if each.prices is None}
     greedy.adopt(replace(stated, rewards=(), requirements=firm))
@@ -194,11 +242,15 @@ def _solved(wider: Model, share: float, tolerance: float) -> Plan | None:
 
 def _point(before: Plan, after: Plan, count: int, horizon: int) -> QuotePoint:
     cost = max(before.value - after.value, 0.0) * horizon
-    return QuotePoint(count, cost, 1000 * cost / count, max(-1000 * float(after.bid_prices[-1]), 0.0))
+    return QuotePoint(
+        count, cost, 1000 * cost / count, max(-1000 * float(after.bid_prices[-1]), 0.0)
+    )
 
 
 def _contender(before: Plan, after: Plan | None, at: int, shared: float, horizon: int) -> Contender:
     if after is None:
         return Contender(before.names[at], round(shared), None, None)
     lost = float(before.totals.quality[at] - after.totals.quality[at]) * horizon
-    return Contender(before.names[at], round(shared), lost, round((after.short[at] - before.short[at]) * horizon))
+    return Contender(
+        before.names[at], round(shared), lost, round((after.short[at] - before.short[at]) * horizon)
+    )

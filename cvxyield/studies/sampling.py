@@ -21,8 +21,8 @@ _LEAST_TEST_SIZE = 100_000
 class SamplingError:
     """The true optimum lies from `low` to `high` with about 95% confidence.
 
-    A sample's optimum is too high on average, and no policy's yield on fresh impressions is. With added
-    constraints the second holds only as far as the policy meets them out of sample.
+    A sample's optimum is too high on average, and no policy's yield on fresh impressions is. With
+    added constraints the second holds only as far as the policy meets them out of sample.
     """
 
     size: int
@@ -43,7 +43,8 @@ def sampling_error(
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
 ) -> SamplingError:
-    """Bound the true optimum: solve on independent samples, and follow each plan on a fresh one in the fluid limit.
+    """Bound the true optimum: solve on independent samples, and follow each plan on a fresh one in
+    the fluid limit.
 
     Parameters
     ----------
@@ -65,7 +66,8 @@ def sampling_error(
     Returns
     -------
     SamplingError
-        With the yields per impression `in_sample` and `out_of_sample`, and a 95% interval from `low` to `high`.
+        With the yields per impression `in_sample` and `out_of_sample`, and a 95% interval from
+        `low` to `high`.
 
     Raises
     ------
@@ -78,7 +80,9 @@ def sampling_error(
     traffic = Traffic.of(model, size, seed)
     packed = pickle.dumps(model.with_scenarios(traffic.source.draw(1)))
     tasks = {str(index): (packed, traffic, index) for index in range(count)}
-    results = Runner(executor, checkpoint, progress).map(_replicate, tasks, lambda v: [model._identity(v), size, seed])
+    results = Runner(executor, checkpoint, progress).map(
+        _replicate, tasks, lambda v: [model._identity(v), size, seed]
+    )
     inside, outside = (Estimate.of(values) for values in zip(*results.values(), strict=True))
     nan = float("nan")
     return SamplingError(
@@ -93,7 +97,9 @@ def sampling_error(
 
 def _replicate(packed: bytes, traffic: Traffic, index: int) -> list[float]:
     model, source = pickle.loads(packed), traffic.source
-    plan = model.with_scenarios(source.draw(traffic.impressions, task_seed(traffic.seed, index, 0))).solve(quiet=True)
+    plan = model.with_scenarios(
+        source.draw(traffic.impressions, task_seed(traffic.seed, index, 0))
+    ).solve(quiet=True)
     draw = getattr(source, "sample", source.draw)
     fresh = draw(max(traffic.impressions, _LEAST_TEST_SIZE), task_seed(traffic.seed, index, 1))
     return [plan.value, fluid_limit(model.with_scenarios(fresh), plan).value]

@@ -1,4 +1,7 @@
-"""Solvers by formulations by sample sizes. Every figure is recomputed, and every failure stays a row."""
+"""Solvers by formulations by sample sizes.
+
+Every figure is recomputed, and every failure stays a row.
+"""
 
 from __future__ import annotations
 
@@ -36,10 +39,12 @@ _TEST_SIZE = 100_000
 
 @dataclass(frozen=True)
 class SolverRow:
-    """`status` is "optimal", "inaccurate", "timeout", "infeasible", "unsupported", "failed" or "crashed".
+    """`status` is "optimal", "inaccurate", "timeout", "infeasible", "unsupported", "failed" or
+    "crashed".
 
-    A direct row shows the solver's own answer, before polishing. `price_distance` is the share-weighted
-    distance of its bid prices from those of the most accurate row, relative to their size.
+    A direct row shows the solver's own answer, before polishing. `price_distance` is the
+    share-weighted distance of its bid prices from those of the most accurate row, relative to their
+    size.
     """
 
     solver: str
@@ -68,7 +73,10 @@ class SolverComparison:
     environment: dict[str, str]
 
     def records(self) -> list[dict[str, Any]]:
-        return [{"yield" if key == "value" else key: item for key, item in asdict(row).items()} for row in self.rows]
+        return [
+            {"yield" if key == "value" else key: item for key, item in asdict(row).items()}
+            for row in self.rows
+        ]
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
@@ -99,8 +107,8 @@ def compare_solvers(
     methods : list of str
         Of "primal", "dual" and "fast".
     sizes : list of int, optional
-        In scenarios. Each is a new sample if the model's came from user types, and otherwise their first rows. By
-        default the model's own.
+        In scenarios. Each is a new sample if the model's came from user types, and otherwise their
+        first rows. By default the model's own.
     tolerance : float
         A row is optimal if its recomputed relative gap and residual are within this.
     time_limit : float
@@ -131,21 +139,36 @@ def compare_solvers(
     tolerance = finite_number("the tolerance", tolerance, 1e-10, 0.1)
     time_limit = finite_number("the time limit", time_limit, 0)
     source = Traffic.of(model, 1, seed).source
-    test = source if isinstance(source, Scenarios) else source.sample(_TEST_SIZE, task_seed(seed, 1))
-    samples = [model.scenarios] if sizes is None else [_sample(source, size, seed) for size in sizes]
+    test = (
+        source if isinstance(source, Scenarios) else source.sample(_TEST_SIZE, task_seed(seed, 1))
+    )
+    samples = (
+        [model.scenarios] if sizes is None else [_sample(source, size, seed) for size in sizes]
+    )
     rows: list[SolverRow] = []
     for scenarios in samples:
         sized = model.with_scenarios(scenarios)
         measured: list[tuple[SolverRow, Any]] = []
         # Rows that a smaller sample was cut from would be in sample, so only the rest is a test.
-        unseen = test if test is not source else test[len(scenarios) :] if len(scenarios) < len(test) else None
+        unseen = (
+            test
+            if test is not source
+            else test[len(scenarios) :]
+            if len(scenarios) < len(test)
+            else None
+        )
         unseen = None if model.publisher.book else unseen
         for method in methods:
             for solver in names:
                 if progress:
                     progress(len(rows) + len(measured), len(samples) * len(methods) * len(names))
                 measured.append(
-                    _measure(sized, method, Settings(solver, tolerance, time_limit, by_solver.get(solver, {})), unseen)
+                    _measure(
+                        sized,
+                        method,
+                        Settings(solver, tolerance, time_limit, by_solver.get(solver, {})),
+                        unseen,
+                    )
                 )
         rows += _with_distances(measured, model.publisher.shares)
     return SolverComparison(rows, tolerance, time_limit, describe_environment())
@@ -158,11 +181,15 @@ def _sample(source: Any, size: int, seed: int) -> Scenarios:
     return source.sample(whole_number("a sample size", size, 1, MAX_SCENARIOS), seed)
 
 
-def _measure(model: Model, method: str, settings: Settings, unseen: Scenarios | None) -> tuple[SolverRow, Any]:
+def _measure(
+    model: Model, method: str, settings: Settings, unseen: Scenarios | None
+) -> tuple[SolverRow, Any]:
     assert settings.time_limit is not None
     if is_missing(settings.solver):
         reason = f"{settings.solver} is not installed"
-        return SolverRow(settings.solver, method, len(model.scenarios), "unsupported", 0.0, reason), None
+        return SolverRow(
+            settings.solver, method, len(model.scenarios), "unsupported", 0.0, reason
+        ), None
     outcome = run_isolated(_prepare, (model, method, settings), settings.time_limit)
     row = SolverRow(
         settings.solver,
@@ -206,7 +233,9 @@ def _solve(model: Model, method: str, settings: Settings) -> tuple[dict[str, Any
                 options=settings.options,
                 quiet=True,
             )
-            figures = {key: getattr(plan, key) for key in ("value", "upper_bound", "gap", "residual")}
+            figures = {
+                key: getattr(plan, key) for key in ("value", "upper_bound", "gap", "residual")
+            }
             judged = _judged(figures | {"solve_seconds": plan.seconds}, "optimal", settings)
             if plan.status != "optimal" and settings.part_used() >= 1:
                 judged |= {"status": "timeout", "reason": "the best plan within the time limit"}
@@ -220,7 +249,9 @@ def _solve(model: Model, method: str, settings: Settings) -> tuple[dict[str, Any
             return (
                 figures
                 | {
-                    "status": "infeasible" if "infeasible" in claim or "unbounded" in claim else "failed",
+                    "status": "infeasible"
+                    if "infeasible" in claim or "unbounded" in claim
+                    else "failed",
                     "reason": f"reported {claim}",
                 },
                 None,
@@ -228,20 +259,33 @@ def _solve(model: Model, method: str, settings: Settings) -> tuple[dict[str, Any
             )
         return _judged(figures, claim, settings), incumbent.bound.prices, None
     except (CvxyieldError, UnattainableError) as error:
-        kinds = {TimeLimitError: "timeout", InfeasibleError: "infeasible", InputError: "unsupported"}
-        return ({"status": kinds.get(type(error), "failed"), "reason": " ".join(str(error).split())}, None, None)
+        kinds = {
+            TimeLimitError: "timeout",
+            InfeasibleError: "infeasible",
+            InputError: "unsupported",
+        }
+        return (
+            {"status": kinds.get(type(error), "failed"), "reason": " ".join(str(error).split())},
+            None,
+            None,
+        )
 
 
 def _judged(figures: dict[str, Any], claim: str, settings: Settings) -> dict[str, Any]:
     if max(figures["gap"], figures["residual"]) <= settings.tolerance:
         return figures | {"status": "optimal"}
-    reason = f"reported {claim}, but the gap is {figures['gap']:.1e} and the residual {figures['residual']:.1e}"
+    reason = (
+        f"reported {claim}, but the gap is {figures['gap']:.1e} and the residual "
+        f"{figures['residual']:.1e}"
+    )
     return figures | {"status": "inaccurate", "reason": reason}
 
 
 def _with_distances(measured: list[tuple[SolverRow, Any]], shares: Any) -> list[SolverRow]:
     priced = [
-        (max(row.gap or 0, row.residual or 0), at) for at, (row, prices) in enumerate(measured) if prices is not None
+        (max(row.gap or 0, row.residual or 0), at)
+        for at, (row, prices) in enumerate(measured)
+        if prices is not None
     ]
     if not priced:
         return [row for row, _ in measured]

@@ -16,8 +16,12 @@ from cvxyield.pricing.passes.sample import Sample
 
 
 def load_kernels(model: Model) -> None:
-    """Less work than `warm_up`: one pass over one row, which is all that has to be compiled for most solves."""
-    sample = Sample.of(model.publisher, model.scenarios.at_hand.take(np.zeros(1, np.int64), np.ones(1)))
+    """Less work than `warm_up`: one pass over one row, which is all that has to be compiled for
+    most solves.
+    """
+    sample = Sample.of(
+        model.publisher, model.scenarios.at_hand.take(np.zeros(1, np.int64), np.ones(1))
+    )
     sample.best_value(np.zeros(sample.layout.size))
 
 

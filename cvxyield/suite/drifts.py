@@ -1,4 +1,7 @@
-"""Ways in which traffic may differ from its forecast. Each takes impressions, their places from 0 to 1, and a seed."""
+"""Ways in which traffic may differ from its forecast.
+
+Each takes impressions, their places from 0 to 1, and a seed.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +31,9 @@ def cycling(rows: Scenarios, places: Floats, seed: int) -> Scenarios:
 
 
 def shifting(rows: Scenarios, places: Floats, seed: int) -> Scenarios:
-    """Every second user type grows by half over the horizon, and the others shrink by half, before rescaling."""
+    """Every second user type grows by half over the horizon, and the others shrink by half, before
+    rescaling.
+    """
     random = np.random.default_rng(seed)
     ways = np.where(rows.labels("type").codes % 2, 1.0, -1.0)
     chosen, pending = np.arange(len(rows)), np.arange(len(rows))

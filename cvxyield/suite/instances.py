@@ -1,4 +1,7 @@
-"""The instances. Once a version is released none of them changes, so that its tables can be compared."""
+"""The instances.
+
+Once a version is released none of them changes, so that its tables can be compared.
+"""
 
 from __future__ import annotations
 
@@ -40,23 +43,41 @@ class Instance:
 def instances(data: PathLike | None = None, books: PathLike | None = None) -> dict[str, Instance]:
     """Those that need no outside data, and then those whose data is present."""
     found = {
-        "instance-1": Instance("The paper's Instance 1, with the example's exchange", partial(_undated, "example")),
-        "floors": Instance("The same at gamma 0, with a floor on each contract's average quality", _floors),
+        "instance-1": Instance(
+            "The paper's Instance 1, with the example's exchange", partial(_undated, "example")
+        ),
+        "floors": Instance(
+            "The same at gamma 0, with a floor on each contract's average quality", _floors
+        ),
         **{
-            drift.__name__: Instance(str(drift.__doc__).rstrip("."), partial(_undated, "example", drift))
+            drift.__name__: Instance(
+                str(drift.__doc__).rstrip("."), partial(_undated, "example", drift)
+            )
             for drift in (drifts.lower, drifts.falling, drifts.cycling, drifts.shifting)
         },
         "week": Instance("The dated example, at a twentieth of its size", _week),
-        "paced-week": Instance("The same, delivered evenly to within 10% a day", partial(_week, is_paced=True)),
-        "scheduled-week": Instance("The same, with each running total within a tenth of its line", _scheduled_week),
-        "capped-week": Instance("The same for 12,000 readers, with a frequency cap on most contracts", _capped_week),
-        "wrong-week": Instance("A fifth less traffic comes than forecast, and sport and mobile fade", _wrong_week),
+        "paced-week": Instance(
+            "The same, delivered evenly to within 10% a day", partial(_week, is_paced=True)
+        ),
+        "scheduled-week": Instance(
+            "The same, with each running total within a tenth of its line", _scheduled_week
+        ),
+        "capped-week": Instance(
+            "The same for 12,000 readers, with a frequency cap on most contracts", _capped_week
+        ),
+        "wrong-week": Instance(
+            "A fifth less traffic comes than forecast, and sport and mobile fade", _wrong_week
+        ),
     }
     folder = _folder(data, "CVXYIELD_DATA", "data", "pub*-ads.txt")
     for path in sorted(folder.glob("pub*-ads.txt")):
         number = path.name.removeprefix("pub").removesuffix("-ads.txt")
-        found[f"publisher-{number}"] = Instance(f"The paper's real publisher {number}", partial(_undated, path))
-    if (traffic := _folder(books, "CVXYIELD_BOOKS", "books", "traffic.parquet") / "traffic.parquet").exists():
+        found[f"publisher-{number}"] = Instance(
+            f"The paper's real publisher {number}", partial(_undated, path)
+        )
+    if (
+        traffic := _folder(books, "CVXYIELD_BOOKS", "books", "traffic.parquet") / "traffic.parquet"
+    ).exists():
         found["real-week"] = Instance(
             "A synthetic book, planned on a real week and run on the next", partial(_real, traffic)
         )
@@ -72,14 +93,20 @@ def _folder(given: PathLike | None, variable: str, usual: str, pattern: str) -> 
 class _PortableType(UserType):
     @cached_property
     def factor(self) -> Floats:
-        """The symmetric root. Where eigenvalues repeat, as in Instance 1, eigenvectors differ between processors."""
+        """The symmetric root.
+
+        Where eigenvalues repeat, as in Instance 1, eigenvectors differ between processors.
+        """
         values, vectors = np.linalg.eigh(self.covariance)
         return (vectors * np.sqrt(values.clip(0))) @ vectors.T
 
 
 def _undated(source: PathLike, drift: Drift | None = None) -> Made:
     publisher = load(source)
-    types = [_PortableType(*(getattr(kind, each.name) for each in fields(kind))) for kind in publisher.types]
+    types = [
+        _PortableType(*(getattr(kind, each.name) for each in fields(kind)))
+        for kind in publisher.types
+    ]
     publisher = replace(publisher, types=types)
     model = Model(publisher, publisher.sample(_SCENARIOS, _SEED), 1.0)
     return model, replace(Traffic.of(model, _HORIZON, _SEED), drift=drift)
@@ -113,9 +140,16 @@ def _capped_week() -> Made:
     publisher, random = load("dated-example"), np.random.default_rng(_SEED)
     assert publisher.log is not None
     appetites = random.lognormal(0, 1.2, _READERS)
-    log = with_readers(publisher.log, random.choice(_READERS, len(publisher.log), p=appetites / appetites.sum()))
-    contracts = [replace(each, frequency_cap=cap) for each, cap in zip(publisher.contracts, cycle(_CAPS))]
-    model = Model(replace(publisher, contracts=contracts, impressions=len(log), log=None), replace(log, source=None))
+    log = with_readers(
+        publisher.log, random.choice(_READERS, len(publisher.log), p=appetites / appetites.sum())
+    )
+    contracts = [
+        replace(each, frequency_cap=cap) for each, cap in zip(publisher.contracts, cycle(_CAPS))
+    ]
+    model = Model(
+        replace(publisher, contracts=contracts, impressions=len(log), log=None),
+        replace(log, source=None),
+    )
     return model, Traffic.of(model, None, _SEED)
 
 

@@ -25,7 +25,9 @@ def real_week(path: Path, exchange: Exchange) -> tuple[Publisher, Scenarios]:
     try:
         views = pd.read_parquet(path, columns=["time", *_COLUMNS])[::_EVERY]
     except (OSError, ValueError) as error:
-        raise InputError(f"{path}: cannot read the page views ({error}); give the folder of the real traffic") from None
+        raise InputError(
+            f"{path}: cannot read the page views ({error}); give the folder of the real traffic"
+        ) from None
     random = np.random.default_rng(1)
     monday = views.time.min().normalize() + pd.Timedelta(weeks=1)
     is_past = (views.time < monday).to_numpy()
@@ -36,20 +38,39 @@ def real_week(path: Path, exchange: Exchange) -> tuple[Publisher, Scenarios]:
         first, last = np.sort(random.choice(7, 2, replace=False))
         values = np.unique(views[column])
         values = values[random.random(len(values)) < 0.4]
-        fits = (views[column].isin(values).to_numpy() & (weekdays >= first) & (weekdays <= last))[is_past]
+        fits = (views[column].isin(values).to_numpy() & (weekdays >= first) & (weekdays <= last))[
+            is_past
+        ]
         if 0.02 < fits.mean() < 0.5:
             start, end = ((monday + pd.Timedelta(days=int(day))).date() for day in (first, last))
-            terms.append({"start": start, "end": end, "targeting": f"{column}={'|'.join(map(str, values))}"})
+            terms.append(
+                {"start": start, "end": end, "targeting": f"{column}={'|'.join(map(str, values))}"}
+            )
             claims.append(fits)
         if len(terms) == _CONTRACTS:
             break
     shares = _BOOKED * (np.array(claims) / np.sum(claims, axis=0).clip(1)).mean(axis=1)
-    contracts = [Contract(f"line {at + 1}", float(shares[at]), shortfall=0.012, **own) for at, own in enumerate(terms)]
-    qualities = 0.002 * random.lognormal(0, 0.4, (len(views), 1)) * random.lognormal(0, 0.4, (len(views), len(terms)))
+    contracts = [
+        Contract(f"line {at + 1}", float(shares[at]), shortfall=0.012, **own)
+        for at, own in enumerate(terms)
+    ]
+    qualities = (
+        0.002
+        * random.lognormal(0, 0.4, (len(views), 1))
+        * random.lognormal(0, 0.4, (len(views), len(terms)))
+    )
     log = Scenarios.from_array(
-        [each.name for each in contracts], qualities, columns={c: views[c].to_numpy() for c in _COLUMNS}
+        [each.name for each in contracts],
+        qualities,
+        columns={c: views[c].to_numpy() for c in _COLUMNS},
     )
     log = replace(log, times=(times := views.time.to_numpy().astype("datetime64[s]").astype(float)))
     start = monday.date()
-    publisher = Publisher(contracts, exchange=exchange, log=log[is_past], start=start, end=start + pd.Timedelta(days=6))
+    publisher = Publisher(
+        contracts,
+        exchange=exchange,
+        log=log[is_past],
+        start=start,
+        end=start + pd.Timedelta(days=6),
+    )
     return publisher, log[~is_past & (times < monday.timestamp() + WEEK)]

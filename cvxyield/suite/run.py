@@ -58,7 +58,8 @@ def run_suite(
     Returns
     -------
     SuiteResults
-        With `rows` by instance and policy, and the `suite`, `runs` and `environment` to cite with them.
+        With `rows` by instance and policy, and the `suite`, `runs` and `environment` to cite with
+        them.
 
     Raises
     ------
@@ -66,7 +67,13 @@ def run_suite(
         If a policy or an instance is not known.
     """
     known, rows = catalogue.instances(data, books), []
-    names = list(known) if instances is None else [instances] if isinstance(instances, str) else list(instances)
+    names = (
+        list(known)
+        if instances is None
+        else [instances]
+        if isinstance(instances, str)
+        else list(instances)
+    )
     if strangers := [name for name in names if name not in known]:
         raise InputError(unknown("instance", strangers[0], known))
     for policy in [policies] if isinstance(policies, str) else policies:

@@ -1,4 +1,6 @@
-"""Draws the manual's pictures again: the gallery's, by running its examples, and that of the method."""
+"""Draws the manual's pictures again: the gallery's, by running its examples, and that of the
+method.
+"""
 
 from __future__ import annotations
 
@@ -32,6 +34,15 @@ def method() -> None:
 
 if __name__ == "__main__":
     os.chdir(HERE)
-    pyplot.rcParams.update({"figure.figsize": (6.4, 3.8), "axes.spines.top": False, "axes.spines.right": False})
-    exec("\n".join(re.findall(r"(?ms)^```python\n(.*?)^```", (HERE.parent / "gallery.md").read_text("utf-8"))), {})
+    pyplot.rcParams.update(
+        {"figure.figsize": (6.4, 3.8), "axes.spines.top": False, "axes.spines.right": False}
+    )
+    exec(
+        "\n".join(
+            re.findall(
+                r"(?ms)^```python\n(.*?)^```", (HERE.parent / "gallery.md").read_text("utf-8")
+            )
+        ),
+        {},
+    )
     method()

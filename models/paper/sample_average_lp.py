@@ -1,4 +1,5 @@
-"""The sample-average linear program of the primal-dual method (the paper's section 6.2), in plain cvxpy:
+"""The sample-average linear program of the primal-dual method (the paper's section 6.2), in plain
+cvxpy:
 
     min_{v, lambda}  (1 / M) sum_m lambda_m + sum_a rho_a v_a
     subject to       lambda_m + v_a >= q_{m,a},   lambda_m >= 0.
@@ -19,7 +20,9 @@ def sample_average_lp(q: Array, rho: Array) -> tuple[float, Array]:
     v, lambda_ = cp.Variable(A), cp.Variable(M)
     objective = cp.sum(lambda_) / M + rho @ v
     constraints = [lambda_[:, None] + v[None, :] >= q, lambda_ >= 0]
-    return cp.Problem(cp.Minimize(objective), constraints).solve("HIGHS", canon_backend="SCIPY"), v.value
+    return cp.Problem(cp.Minimize(objective), constraints).solve(
+        "HIGHS", canon_backend="SCIPY"
+    ), v.value
 
 
 if __name__ == "__main__":

@@ -1,8 +1,10 @@
-"""The dual with target quality constraints, E[i_a Q_a] >= l_a (the paper's section 7.1), in plain cvxpy:
+"""The dual with target quality constraints, E[i_a Q_a] >= l_a (the paper's section 7.1), in plain
+cvxpy:
 
     min_{gamma >= 0, v}  E R(max_{a in A_0} {gamma_a Q_a - v_a}) + sum_a (v_a rho_a - gamma_a l_a).
 
-Only the exchange's revenue is maximised, and each floor's multiplier gamma_a takes the place of a weight.
+Only the exchange's revenue is maximised, and each floor's multiplier gamma_a takes the place of a
+weight.
 """
 
 import cvxpy as cp
@@ -12,7 +14,9 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 
-def target_quality(Q: Array, rho: Array, ell: Array, s: Array, r: Array) -> tuple[float, Array, Array]:
+def target_quality(
+    Q: Array, rho: Array, ell: Array, s: Array, r: Array
+) -> tuple[float, Array, Array]:
     """The revenue per impression, gamma and v. The floors `ell` are per arriving impression."""
     gamma, v = cp.Variable(len(rho), nonneg=True), cp.Variable(len(rho))
     c = cp.pos(cp.max(cp.multiply(gamma[None, :], Q) - v[None, :], axis=1))

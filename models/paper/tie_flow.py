@@ -1,9 +1,11 @@
 """The tie-breaking rule (the paper's section 3.4), as a feasible flow in plain networkx:
 
-    sum_{S : a in S} y_a(S) = rho_a,    sum_{a in S} y_a(S) = P(S-tie),    I_a(S) = y_a(S) / P(S-tie).
+    sum_{S : a in S} y_a(S) = rho_a,    sum_{a in S} y_a(S) = P(S-tie),
+    I_a(S) = y_a(S) / P(S-tie).
 
-An S-tie is an unsold impression whose best score Q_a - v_a is shared by exactly the options in S. Option 0 is
-to discard. As in the paper, the reserve is taken to be unique; the product also mixes reserves that tie.
+An S-tie is an unsold impression whose best score Q_a - v_a is shared by exactly the options in S.
+Option 0 is to discard. As in the paper, the reserve is taken to be unique; the product also mixes
+reserves that tie.
 """
 
 from collections import Counter
@@ -19,7 +21,9 @@ Tie = tuple[int, ...]
 PARTS = 10**12
 
 
-def tie_flow(Q: Array, rho: Array, v: Array, s_star: Callable[[float], float]) -> dict[Tie, dict[int, float]]:
+def tie_flow(
+    Q: Array, rho: Array, v: Array, s_star: Callable[[float], float]
+) -> dict[Tie, dict[int, float]]:
     """I_a(S) for each tie S that occurs. At optimal bid prices `v` it fills every contract."""
     P: Counter[Tie] = Counter()
     for scores in np.c_[np.zeros(len(Q)), Q - v]:

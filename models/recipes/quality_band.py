@@ -1,4 +1,6 @@
-"""An auxiliary variable: all contracts' average qualities lie in one band, wherever that band is."""
+"""An auxiliary variable: all contracts' average qualities lie in one band, wherever that band
+is.
+"""
 
 import cvxpy as cp
 

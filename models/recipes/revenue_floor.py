@@ -1,4 +1,7 @@
-"""What does each extra unit of guaranteed exchange revenue cost? A parameter re-solves from the last prices."""
+"""What does each extra unit of guaranteed exchange revenue cost?
+
+A parameter re-solves from the last prices.
+"""
 
 import cvxpy as cp
 
@@ -11,4 +14,7 @@ model.add(model.revenue >= floor, name="revenue floor")
 
 for floor.value in 135, 145, 155:
     plan = model.solve()
-    print(f"floor {floor.value}: yield {plan.value:.1f}, shadow price {plan.shadow_prices['revenue floor']:.2f}")
+    print(
+        f"floor {floor.value}: yield {plan.value:.1f}, "
+        f"shadow price {plan.shadow_prices['revenue floor']:.2f}"
+    )

@@ -34,7 +34,11 @@ def test_only_a_contracts_best_impressions_count():
     found = cy.compare_policies(model, policies=[Greedy], log=model.scenarios, bids=bids)
     won = [np.sort(qualities[qualities.argmax(axis=1) == at, at])[::-1] for at in range(2)]
     run = found.simulations["Greedy"]
-    assert run.value.mean == run.quality.mean == pytest.approx((won[0][:50].sum() + won[1][:100].sum()) / 500)
+    assert (
+        run.value.mean
+        == run.quality.mean
+        == pytest.approx((won[0][:50].sum() + won[1][:100].sum()) / 500)
+    )
     assert run.over.sum() == 350 and found.records()[0]["loss"] >= 0
 
 
@@ -60,13 +64,19 @@ def test_high_water_mark_has_the_rates_of_its_papers_figure():
     policy = cy.baselines.HighWaterMark(model, 1_800_000)
     chosen = [policy.decide({"male": 1.0, "age": 1.0}).contract for _ in range(20_000)]
     assert policy.fractions == pytest.approx({"ca": 1, "male": 1 / 4, "age": 5 / 8})
-    assert [chosen.count(name) / 20_000 for name in ("male", "age")] == pytest.approx([1 / 4, 5 / 8], abs=0.015)
+    assert [chosen.count(name) / 20_000 for name in ("male", "age")] == pytest.approx(
+        [1 / 4, 5 / 8], abs=0.015
+    )
 
 
-@pytest.mark.parametrize(("had", "rate"), [(0, 1.5 * 200 / 500), (100, 100 / 500), (150, 0.1 * 50 / 500)])
+@pytest.mark.parametrize(
+    ("had", "rate"), [(0, 1.5 * 200 / 500), (100, 100 / 500), (150, 0.1 * 50 / 500)]
+)
 def test_high_water_mark_hurries_a_contract_that_is_behind_and_holds_back_one_ahead(had, rate):
     publisher = cy.Publisher([cy.Contract("a", 0.2)])
-    policy = cy.baselines.HighWaterMark(cy.Model(publisher, cy.Scenarios.from_array(["a"], [[1.0]])), 1000)
+    policy = cy.baselines.HighWaterMark(
+        cy.Model(publisher, cy.Scenarios.from_array(["a"], [[1.0]])), 1000
+    )
     for at in range(500):
         policy.record(cy.Decision(math.inf, "a" if at < had else None), False)
     policy.decide({}), policy.decide({})
@@ -78,16 +88,26 @@ def test_high_water_mark_hurries_a_contract_that_is_behind_and_holds_back_one_ah
 @pytest.mark.parametrize("quality", [0.0, 2.0])
 @pytest.mark.parametrize("shortfall", [None, 20.0])
 def test_contracts_first_serves_without_regard_to_bids(quality, shortfall):
-    publisher = cy.Publisher([cy.Contract("a", 0.5, shortfall=shortfall)], exchange=cy.Exchange.single(CURVE))
+    publisher = cy.Publisher(
+        [cy.Contract("a", 0.5, shortfall=shortfall)], exchange=cy.Exchange.single(CURVE)
+    )
     model = cy.Model(publisher, cy.Scenarios.from_array(["a"], np.full((10, 1), quality)))
-    assert contracts_first_plan(model).totals.revenue == pytest.approx(0.5 * CURVE.revenue.max(), rel=1e-5)
-    made = cy.make_policy("contracts-first", model, 2000).run(model.scenarios.draw(2000), np.full(2000, 99.0))
+    assert contracts_first_plan(model).totals.revenue == pytest.approx(
+        0.5 * CURVE.revenue.max(), rel=1e-5
+    )
+    made = cy.make_policy("contracts-first", model, 2000).run(
+        model.scenarios.draw(2000), np.full(2000, 99.0)
+    )
     assert np.isinf(made.reserves[made.contracts == 0]).all() and (made.contracts == 0).sum() >= 950
     assert set(made.reserves[made.contracts < 0]) == {CURVE.reserves[CURVE.revenue.argmax()]}
 
 
 def test_no_penalty_is_blamed_where_there_is_none():
-    publisher = cy.Publisher([cy.Contract("a", 1e-4), cy.Contract("b", 1e-4)], exchange=cy.Exchange.single(CURVE))
-    model = cy.Model(publisher, cy.Scenarios.from_array(["a", "b"], np.random.default_rng(0).random((4000, 2))))
+    publisher = cy.Publisher(
+        [cy.Contract("a", 1e-4), cy.Contract("b", 1e-4)], exchange=cy.Exchange.single(CURVE)
+    )
+    model = cy.Model(
+        publisher, cy.Scenarios.from_array(["a", "b"], np.random.default_rng(0).random((4000, 2)))
+    )
     with warnings.catch_warnings(action="ignore"):
         assert not any("drowns" in message for message in model.solve().warnings)

@@ -36,7 +36,9 @@ def test_an_own_policy_meets_the_same_impressions_and_bids(is_dated, monkeypatch
     model.by("device")
     plan = model.solve()
     policies = ["static", ("own", lambda _, impressions, seed: plan.policy(impressions, seed))]
-    ours, theirs = cy.compare_policies(model, plan, policies=policies, impressions=2000, runs=2).simulations.values()
+    ours, theirs = cy.compare_policies(
+        model, plan, policies=policies, impressions=2000, runs=2
+    ).simulations.values()
     np.testing.assert_allclose(theirs.values, ours.values, rtol=1e-12)
     np.testing.assert_array_equal(theirs.timeline, ours.timeline)
 
@@ -77,7 +79,9 @@ def test_broken_contracts_are_counted_and_not_repaired_or_rewarded():
     assert (run.over[0, 1], run.against_terms[0, 1]) == (250 - run.booked[1], 250 - allowed)
     short = np.r_[run.booked[0], max(run.booked[1] - allowed, 0), run.booked[2:]]
     assert run.short[0].tolist() == short.tolist()
-    assert run.value.mean * 250 == pytest.approx(-short @ [contract.shortfall for contract in book.publisher.contracts])
+    assert run.value.mean * 250 == pytest.approx(
+        -short @ [contract.shortfall for contract in book.publisher.contracts]
+    )
 
 
 def test_misses_and_pacing_are_those_of_the_counts():
@@ -85,9 +89,17 @@ def test_misses_and_pacing_are_those_of_the_counts():
     model.add(model.revenue >= 0.2, "floor")
     model.add(model.off_target <= [0.9, 0.01, np.inf], "cap")
     model.add(model.sold <= 0.5, "slack")
-    run = cy.replay(model, model.scenarios, cy.BidLog(np.zeros(100), np.zeros(100)), policy=always(math.inf, "b"))
+    run = cy.replay(
+        model,
+        model.scenarios,
+        cy.BidLog(np.zeros(100), np.zeros(100)),
+        policy=always(math.inf, "b"),
+    )
     astray = np.isnan(model.scenarios.to_array()[:, 1]).mean()
-    found = {name: (misses.frequency, misses.amounts[0], misses.parts[0]) for name, misses in run.misses.items()}
+    found = {
+        name: (misses.frequency, misses.amounts[0], misses.parts[0])
+        for name, misses in run.misses.items()
+    }
     assert found == {
         "floor": pytest.approx((1, 0.2, 1)),
         "cap": pytest.approx((1, astray - 0.01, astray / 0.01 - 1)),
@@ -135,11 +147,20 @@ def test_the_command_line_loads_module_and_name(cli, tmp_path, monkeypatch):
     (tmp_path / "my_copy.py").write_text(source + "\n\ndef broken(*_):\n    return 1 / 0\n")
     options = "example", "--samples", 2000, "--impressions", 2000, "--runs", 2
     out = cli(
-        "study", *options, "--kind", "policies", "--policies", "weighted-prices,my_copy:WeightedPrices", "--json"
+        "study",
+        *options,
+        "--kind",
+        "policies",
+        "--policies",
+        "weighted-prices,my_copy:WeightedPrices",
+        "--json",
     )[1]
     first, second = json.loads(out)["rows"]
     assert first["yield"] == second["yield"] and second["policy"] == "my_copy:WeightedPrices"
-    for name, message in ("my_copy.py:broken", "my_copy.py, line"), ("my_copy:absent", "cannot load"):
+    for name, message in (
+        ("my_copy.py:broken", "my_copy.py, line"),
+        ("my_copy:absent", "cannot load"),
+    ):
         code, _, errors = cli("simulate", *options, "--policy", name)
         assert code == 2 and message in errors and "Traceback" not in errors
 
@@ -149,9 +170,13 @@ def test_hindsight_covers_a_horizon_of_many_chunks(has_types, example, monkeypat
     monkeypatch.setattr(traffic, "CHUNK", 900)
     model = cy.Model(example, example.sample(1000)) if has_types else small_model()
     chunks = traffic.Traffic.of(model, 2500, 0).chunks(0, model.publisher.exchange)
-    everything = cy.Scenarios.from_array(model.publisher.names, np.vstack([rows.to_array() for rows, _ in chunks]))
+    everything = cy.Scenarios.from_array(
+        model.publisher.names, np.vstack([rows.to_array() for rows, _ in chunks])
+    )
     found = cy.compare_policies(model, policies=["static"], impressions=2500, runs=1)
-    assert found.hindsight.mean == pytest.approx(model.with_scenarios(everything).solve().value, rel=2e-6)
+    assert found.hindsight.mean == pytest.approx(
+        model.with_scenarios(everything).solve().value, rel=2e-6
+    )
 
 
 def test_the_high_water_marks_fractions_by_hand():
@@ -166,13 +191,15 @@ def test_the_high_water_marks_fractions_by_hand():
 
 
 def test_the_weighted_prices_by_hand():
-    policy = cy.baselines.WeightedPrices(cy.Model(publisher_of([0.3]), cy.Scenarios.from_array("a", [[1.0]])), 10, 0)
+    policy = cy.baselines.WeightedPrices(
+        cy.Model(publisher_of([0.3]), cy.Scenarios.from_array("a", [[1.0]])), 10, 0
+    )
     for quality in 2.0, 5.0:
         policy.record(policy.decide({"a": quality}, {}), False)
     price = np.average([5, 2, 0], weights=[1, 4 / 3, 16 / 9])
-    assert policy.prices["a"] == pytest.approx(price) and policy.decide({"a": price - 0.01}, {}) == cy.Decision(
-        3.0, None
-    )
+    assert policy.prices["a"] == pytest.approx(price) and policy.decide(
+        {"a": price - 0.01}, {}
+    ) == cy.Decision(3.0, None)
     policy.record(policy.decide({"a": price + 0.01}, {}), False)
     policy.record(policy.decide({"a": 99.0}, {}), False)
     kept = [99, 5, max(2, price + 0.01)]
@@ -181,6 +208,8 @@ def test_the_weighted_prices_by_hand():
 
 @pytest.mark.parametrize("name", ["high-water-mark", "weighted-prices"])
 def test_the_published_baselines_keep_to_a_books_terms(name):
-    run = cy.simulate(model_of(random_book(4, rows=2000, load=0.3, soft=1)), policy=name, impressions=10_000)
+    run = cy.simulate(
+        model_of(random_book(4, rows=2000, load=0.3, soft=1)), policy=name, impressions=10_000
+    )
     assert not run.against_terms.any() and run.short.sum() < 0.03 * run.booked.sum()
     assert run.over.any() == (name == "weighted-prices")

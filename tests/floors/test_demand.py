@@ -54,8 +54,12 @@ def test_an_impression_has_the_first_curve_that_it_meets(wheres):
         pd.MultiIndex.from_product([list("xyz")] * 3, names=list("abc")).to_frame(),
     )
     records = rows.to_dict("records")
-    expected = [[where.items() <= row.items() for where in [*wheres, {}]].index(True) for row in records]
-    scenarios = cy.Scenarios.from_array(["1"], np.ones((27, 1)), columns={name: rows[name].tolist() for name in rows})
+    expected = [
+        [where.items() <= row.items() for where in [*wheres, {}]].index(True) for row in records
+    ]
+    scenarios = cy.Scenarios.from_array(
+        ["1"], np.ones((27, 1)), columns={name: rows[name].tolist() for name in rows}
+    )
     assert list(map(segments.index, records)) == segments.indices(scenarios).tolist() == expected
 
 
@@ -83,22 +87,35 @@ def test_a_censored_log_gives_the_curve_of_the_bids_that_it_hid(rule):
     floors = np.random.default_rng(1).choice([1.0, 3.0, 8.0], len(frame), p=[0.2, 0.4, 0.4])
     curve, whole = cy.read_bids(censored(frame, floors)).curve(rule), cy.read_bids(frame)
     assert 1 <= curve.reserves.min() < 1.01
-    assert curve.acceptance[1:] == pytest.approx([(frame.highest >= p).mean() for p in curve.reserves[1:]], abs=0.006)
-    assert curve.revenue[1:] == pytest.approx([whole.payments(p, rule).mean() for p in curve.reserves[1:]], rel=0.01)
+    assert curve.acceptance[1:] == pytest.approx(
+        [(frame.highest >= p).mean() for p in curve.reserves[1:]], abs=0.006
+    )
+    assert curve.revenue[1:] == pytest.approx(
+        [whole.payments(p, rule).mean() for p in curve.reserves[1:]], rel=0.01
+    )
 
 
 def test_floors_that_hide_nothing_change_nothing():
     frame = auctions(500)
-    plain, floored = (cy.read_bids(each, requests=800).curve() for each in (frame, frame.assign(floor=1e-6)))
+    plain, floored = (
+        cy.read_bids(each, requests=800).curve() for each in (frame, frame.assign(floor=1e-6))
+    )
     assert floored.value([0, 1, 5, 20]) == pytest.approx(plain.value([0, 1, 5, 20]))
 
 
 def test_segments_under_floors_earn_the_best_and_claim_nothing_under_their_own_floors():
     frame = auctions(60_000)
-    floors = np.random.default_rng(1).choice([0.5, 2.0], len(frame)) * np.where(frame.unit == "top", 4, 1)
+    floors = np.random.default_rng(1).choice([0.5, 2.0], len(frame)) * np.where(
+        frame.unit == "top", 4, 1
+    )
     exchange = cy.fit_exchange(cy.read_bids(censored(frame, floors)), by=COLUMNS)
     assert min(part_of_best(exchange, TRUTH, cost) for cost in (0, 3)) > 0.99
-    assert exchange.curves[exchange.curve_index([], frame[frame.unit == "top"].iloc[0].to_dict())].reserves.min() >= 2
+    assert (
+        exchange.curves[
+            exchange.curve_index([], frame[frame.unit == "top"].iloc[0].to_dict())
+        ].reserves.min()
+        >= 2
+    )
 
 
 def test_a_floor_that_is_too_high_is_named_and_prices_under_it_are_counted():
@@ -135,9 +152,13 @@ def test_floors_drawn_from_a_range_are_pooled():
     # One buyer, with a value from 0 to 1, pays the floor: r(p) = p (1 - p).
     random = np.random.default_rng(0)
     floors, values = random.random((2, 200_000))
-    tests = cy.read_outcomes(pd.DataFrame({"floor": floors, "price": np.where(values > floors, floors, np.nan)}))
+    tests = cy.read_outcomes(
+        pd.DataFrame({"floor": floors, "price": np.where(values > floors, floors, np.nan)})
+    )
     (curve,) = cy.fit_exchange(tests).curves
-    assert curve.reserve(0) * (1 - curve.reserve(0)) > 0.99 / 4 and curve.value(0) == pytest.approx(0.25, rel=0.03)
+    assert curve.reserve(0) * (1 - curve.reserve(0)) > 0.99 / 4 and curve.value(0) == pytest.approx(
+        0.25, rel=0.03
+    )
 
 
 @pytest.mark.parametrize(("is_summed", "most"), [(False, 0.98), (True, 1.0)])
@@ -159,10 +180,13 @@ def test_the_intervals_cover(is_summed, most):
 
 def test_floors_that_follow_the_traffic_are_warned_of():
     frame = auctions(20_000)
-    floors = np.random.default_rng(1).choice([0.5, 1.5], len(frame)) * np.where(frame.unit == "top", 3.1, 1)
+    floors = np.random.default_rng(1).choice([0.5, 1.5], len(frame)) * np.where(
+        frame.unit == "top", 3.1, 1
+    )
     tests = cy.read_outcomes(outcomes(frame, floors))
     with pytest.warns(
-        UserWarning, match="not assigned at random: they follow the column 'unit'.*a higher floor sold more"
+        UserWarning,
+        match="not assigned at random: they follow the column 'unit'.*a higher floor sold more",
     ):
         cy.fit_exchange(tests)
     with warnings.catch_warnings(record=True) as caught:
@@ -173,8 +197,9 @@ def test_floors_that_follow_the_traffic_are_warned_of():
 
 @expecting("check the units")
 def test_shading_gives_the_closed_form_and_a_replay_follows_it():
-    # With values from 0 to 1 and bids of 0.6 of them, r(p) = p (p / 0.6 - p) + 0.3 (1 - p^2 / 0.36) up to p = 0.6,
-    # which is r(p) = 0.3 - p^2 / 6: no floor pays. With bids of 0.3, r(p) = p (1 - p) above 0.3 peaks at 1 / 4.
+    # With values from 0 to 1 and bids of 0.6 of them, r(p) = p (p / 0.6 - p) + 0.3 (1 - p^2 / 0.36)
+    # up to p = 0.6, which is r(p) = 0.3 - p^2 / 6: no floor pays. With bids of 0.3, r(p) = p (1 -
+    # p) above 0.3 peaks at 1 / 4.
     values = np.linspace(0, 1, 20_001)
     for kept, floor, revenue in (0.6, 0.0, 0.3), (0.3, 0.5, 0.25):
         bids = cy.BidLog(kept * values, 0 * values)
@@ -184,7 +209,9 @@ def test_shading_gives_the_closed_form_and_a_replay_follows_it():
         )
     publisher = cy.Publisher([cy.Contract("a", 0.001)], exchange=exchange)
     log = cy.Scenarios.from_array(["a"], np.full((len(values), 1), 1e-6))
-    assert cy.replay(cy.Model(publisher, log), log, bids).revenue.mean == pytest.approx(0.25, abs=0.005)
+    assert cy.replay(cy.Model(publisher, log), log, bids).revenue.mean == pytest.approx(
+        0.25, abs=0.005
+    )
     with pytest.raises(cy.InputError, match="only first-price"):
         cy.fit_exchange(bids, shading=0.2, rule="second-price")
     with pytest.raises(cy.InputError, match=r"20% is 0\.2"):
@@ -206,7 +233,9 @@ def test_a_bad_table_of_outcomes_names_its_place(text, message, tmp_path):
 
 
 def test_revenue_by_floor_is_money_where_floors_are_cpm():
-    frame = pd.DataFrame({"Floor CPM": [1.0], "Ad requests": [2000], "Impressions": [1000], "Revenue": [1.5]})
+    frame = pd.DataFrame(
+        {"Floor CPM": [1.0], "Ad requests": [2000], "Impressions": [1000], "Revenue": [1.5]}
+    )
     (record,) = cy.read_outcomes(frame, "cpm").by_floor()
     assert (record["floor"], record["acceptance"], record["revenue"]) == (0.001, 0.5, 0.00075)
 
@@ -215,9 +244,15 @@ def test_revenue_by_floor_is_money_where_floors_are_cpm():
 @pytest.mark.filterwarnings("ignore:no auction shows")
 def test_from_files_to_a_model_a_plan_and_its_decisions(demand, cli, tmp_path):
     frame, random = auctions(20_000).assign(second=0.0), np.random.default_rng(1)
-    table = frame if demand == "bids" else outcomes(frame, random.choice([0.5, 1, 2, 4, 8, 16], len(frame)))
+    table = (
+        frame
+        if demand == "bids"
+        else outcomes(frame, random.choice([0.5, 1, 2, 4, 8, 16], len(frame)))
+    )
     table.to_csv(tmp_path / "demand.csv", index=False)
-    frame[COLUMNS].assign(a=random.lognormal(0, 1, len(frame)))[:2000].to_csv(tmp_path / "log.csv", index=False)
+    frame[COLUMNS].assign(a=random.lognormal(0, 1, len(frame)))[:2000].to_csv(
+        tmp_path / "log.csv", index=False
+    )
     (path := tmp_path / "model.toml").write_text(
         'contracts = [{ name = "a", share = 0.3 }]\nlog = { file = "log.csv" }\n'
         f'[exchange]\n{demand} = {{ file = "demand.csv" }}\nby = {COLUMNS}\n'
@@ -225,19 +260,36 @@ def test_from_files_to_a_model_a_plan_and_its_decisions(demand, cli, tmp_path):
     publisher = cy.load(path)
     model = cy.Model(publisher, publisher.log)
     plan = model.solve()
-    assert plan.status == "optimal" and plan.value == pytest.approx(model.solve(method="primal").value, rel=1e-5)
+    assert plan.status == "optimal" and plan.value == pytest.approx(
+        model.solve(method="primal").value, rel=1e-5
+    )
     by = [word for name in COLUMNS for word in ("--by", name)]
     code, out, err = cli(
-        "fit", path, f"--{demand}", tmp_path / "demand.csv", *by, "--out", tmp_path / "fit.toml", "--json"
+        "fit",
+        path,
+        f"--{demand}",
+        tmp_path / "demand.csv",
+        *by,
+        "--out",
+        tmp_path / "fit.toml",
+        "--json",
     )
-    assert code == 0 and json.loads(out)["exchange"]["columns"][-1] == {"column": "noise", "gain": 0}, err
+    assert code == 0 and json.loads(out)["exchange"]["columns"][-1] == {
+        "column": "noise",
+        "gain": 0,
+    }, err
     assert (
         "What each column gained"
-        in cli("fit", path, f"--{demand}", tmp_path / "demand.csv", *by, "--out", tmp_path / "fit.toml")[1]
+        in cli(
+            "fit", path, f"--{demand}", tmp_path / "demand.csv", *by, "--out", tmp_path / "fit.toml"
+        )[1]
     )
     assert cy.load(tmp_path / "fit.toml").exchange.where == publisher.exchange.where
     plan.save(tmp_path / "plan.json")
-    for policy in cy.load_plan(tmp_path / "plan.json").policy(1000), cy.make_policy("replan", model, 1000):
+    for policy in (
+        cy.load_plan(tmp_path / "plan.json").policy(1000),
+        cy.make_policy("replan", model, 1000),
+    ):
         reserves = []
         for unit in "side", "top":
             decision = policy.decide({}, {"unit": unit, "device": "desktop", "noise": "a"})
@@ -253,10 +305,16 @@ def test_from_files_to_a_model_a_plan_and_its_decisions(demand, cli, tmp_path):
 def test_the_frozen_model_and_plan_with_segments_open():
     publisher, plan = cy.load(FIXTURES / "model-v4.toml"), cy.load_plan(FIXTURES / "plan-v5.json")
     for exchange in publisher.exchange, plan.exchange:
-        assert exchange.curve_names() == ["unit = top, size = 300x250", "unit = top", "all other impressions"]
+        assert exchange.curve_names() == [
+            "unit = top, size = 300x250",
+            "unit = top",
+            "all other impressions",
+        ]
         assert (exchange.rule, exchange.shading) == ("first-price", 0.25)
         assert exchange.best_reserve({}, {"unit": "top", "size": "728x90"}) == 6
-    assert cy.Model(publisher, publisher.sample(2000)).solve().value == pytest.approx(plan.value, rel=1e-5)
+    assert cy.Model(publisher, publisher.sample(2000)).solve().value == pytest.approx(
+        plan.value, rel=1e-5
+    )
     assert plan.policy(100).decide({}, {"unit": "top", "size": "300x250"}).reserve == 12
 
 

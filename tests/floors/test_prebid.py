@@ -21,9 +21,14 @@ def model_of(units, sizes=("300x250", "728x90"), rows=3000, currency="EUR", **te
     """Each unit has a curve of its own, and the contract likes the first size most."""
     random, prices = np.random.default_rng(0), np.linspace(0.05, 1, 20)[::-1]
     scales = dict(zip(units, random.uniform(0.002, 0.01, len(units)), strict=True))
-    curves = {unit: cy.Curve.from_points(1.02 - prices, prices * scale) for unit, scale in scales.items()}
+    curves = {
+        unit: cy.Curve.from_points(1.02 - prices, prices * scale) for unit, scale in scales.items()
+    }
     columns = {"unit": random.choice(units, rows), "size": random.choice(sizes, rows)}
-    qualities = random.lognormal(-6.5, 0.5, (rows, 1)) * np.where(columns["size"] == sizes[0], 2, 1)[:, None]
+    qualities = (
+        random.lognormal(-6.5, 0.5, (rows, 1))
+        * np.where(columns["size"] == sizes[0], 2, 1)[:, None]
+    )
     exchange = cy.Exchange.by_segment("unit", curves, **terms)
     publisher = cy.Publisher([cy.Contract("a", 0.3)], exchange=exchange, currency=currency)
     return cy.Model(publisher, cy.Scenarios.from_array(["a"], qualities, columns=columns))
@@ -31,8 +36,15 @@ def model_of(units, sizes=("300x250", "728x90"), rows=3000, currency="EUR", **te
 
 def cells_of(model, plan):
     rows = model.scenarios
-    frame = pd.DataFrame({name: np.array(rows.labels(name).names)[rows.labels(name).codes] for name in FIELDS.values()})
-    return frame.assign(cost=(rows.qualities - plan.bid_prices[0]).clip(0), curve=plan.exchange.curve_indices(rows))
+    frame = pd.DataFrame(
+        {
+            name: np.array(rows.labels(name).names)[rows.labels(name).codes]
+            for name in FIELDS.values()
+        }
+    )
+    return frame.assign(
+        cost=(rows.qualities - plan.bid_prices[0]).clip(0), curve=plan.exchange.curve_indices(rows)
+    )
 
 
 def floor_for(group, unit, size):
@@ -53,7 +65,9 @@ def test_each_cell_has_the_best_floor_for_its_mean_cost(tmp_path):
     assert (document["floorsSchemaVersion"], document["currency"]) == (2, "EUR")
     for (unit, size, index), rows in cells_of(model, plan).groupby(["unit", "size", "curve"]):
         curve, cost = plan.exchange.net_curves[index], rows.cost.mean()
-        assert floor_for(document["modelGroups"][0], unit, size) == pytest.approx(1000 * curve.reserve(cost), abs=1e-4)
+        assert floor_for(document["modelGroups"][0], unit, size) == pytest.approx(
+            1000 * curve.reserve(cost), abs=1e-4
+        )
         gain += (curve.value(cost) - cost) * len(rows) / len(model.scenarios)
     single, ours, policy = table.earnings()
     assert single["gain_cpm"] < ours["gain_cpm"] == pytest.approx(1000 * gain, rel=1e-4)
@@ -70,10 +84,17 @@ def test_a_cell_of_several_curves_has_the_floor_that_brute_force_finds():
         total = 0.0
         for index, costs in rows.groupby("curve").cost:
             prices, sold, revenue = (
-                each[:0:-1] for each in (curves[index].reserves, curves[index].acceptance, curves[index].revenue)
+                each[:0:-1]
+                for each in (
+                    curves[index].reserves,
+                    curves[index].acceptance,
+                    curves[index].revenue,
+                )
             )
             if floor <= prices[-1]:
-                total += (np.interp(floor, prices, revenue) - costs * np.interp(floor, prices, sold)).sum()
+                total += (
+                    np.interp(floor, prices, revenue) - costs * np.interp(floor, prices, sold)
+                ).sum()
         return total
 
     for _, rows in cells_of(model, plan).groupby("size"):
@@ -91,40 +112,60 @@ def test_a_large_table_keeps_within_the_limits_and_says_what_that_cost(prefix, t
     assert table.floors.merged > 0 and single < ours <= unmerged < ours + 0.5 * (ours - single)
     gain = 0.0
     for (unit, size, index), rows in cells_of(model, plan).groupby(["unit", "size", "curve"]):
-        sold, revenue = plan.exchange.at_reserves(index, np.array([floor_for(group, unit, size) / 1000]))
+        sold, revenue = plan.exchange.at_reserves(
+            index, np.array([floor_for(group, unit, size) / 1000])
+        )
         gain += (revenue[0] - sold[0] * rows.cost).sum()
     assert 1000 * gain / len(model.scenarios) == pytest.approx(ours, rel=1e-3)
 
 
 @pytest.mark.skipif(
-    not (shutil.which("node") and (MODULES / "prebid.js").exists()), reason="Prebid.js is not installed"
+    not (shutil.which("node") and (MODULES / "prebid.js").exists()),
+    reason="Prebid.js is not installed",
 )
 def test_prebid_js_gives_a_bidder_the_floors_that_we_meant(tmp_path):
     with pytest.warns(UserWarning, match="wildcard"):
         table = cy.floor_table(model_of([*ODD, "a*b"]), FIELDS)
-    meant = {(record["adUnitCode"], record["size"]): record["floor_cpm"] for record in table.records()}
-    cases = [(unit, size) for unit in [*ODD, "TOP", "a*b", "unseen"] for size in ("300x250", "728x90", "1x1")]
+    meant = {
+        (record["adUnitCode"], record["size"]): record["floor_cpm"] for record in table.records()
+    }
+    cases = [
+        (unit, size)
+        for unit in [*ODD, "TOP", "a*b", "unseen"]
+        for size in ("300x250", "728x90", "1x1")
+    ]
     request = {
         "data": saved(table, tmp_path),
         "cases": [{"code": unit, "size": list(map(int, size.split("x")))} for unit, size in cases],
     }
     command = ["node", Path(__file__).with_name("prebid.js"), MODULES]
-    done = subprocess.run(command, input=json.dumps(request), capture_output=True, text=True, timeout=120, check=True)
+    done = subprocess.run(
+        command, input=json.dumps(request), capture_output=True, text=True, timeout=120, check=True
+    )
     expected = [
-        meant.get((unit.lower(), size), meant.get((unit.lower(), "*"), meant["*", "*"])) for unit, size in cases
+        meant.get((unit.lower(), size), meant.get((unit.lower(), "*"), meant["*", "*"]))
+        for unit, size in cases
     ]
-    assert len(meant) == 3 * len(ODD) + 1 and len(set(expected)) > len(ODD) and json.loads(done.stdout) == expected
+    assert (
+        len(meant) == 3 * len(ODD) + 1
+        and len(set(expected)) > len(ODD)
+        and json.loads(done.stdout) == expected
+    )
 
 
 def test_ids_that_were_read_as_numbers_are_warned_of():
     with pytest.warns(UserWarning, match="unit holds only numbers"):
-        assert cy.floor_table(model_of([7, 8], rows=100), FIELDS).records()[0]["adUnitCode"] in ("7", "8")
+        assert cy.floor_table(model_of([7, 8], rows=100), FIELDS).records()[0]["adUnitCode"] in (
+            "7",
+            "8",
+        )
 
 
 def test_values_are_spelt_as_prebid_spells_them():
     with pytest.warns(UserWarning, match="never meet 'tv'"):
         table = cy.floor_table(
-            model_of(["Smartphone", "TV"], ["300 x 250"], 100), {"deviceType": "unit", "size": "size"}
+            model_of(["Smartphone", "TV"], ["300 x 250"], 100),
+            {"deviceType": "unit", "size": "size"},
         )
     assert ("phone", "300x250") in [rule.key for rule in table.floors.rules]
 
@@ -136,10 +177,17 @@ def test_a_floor_is_never_rounded_above_the_bid_that_it_is_meant_to_meet():
 def test_the_commands_write_the_same_table_and_refuse_what_prebid_cannot_read(cli, tmp_path):
     log = pd.DataFrame({"unit": ["=top", "<b>"] * 100, "a": np.linspace(0.1, 6, 200)})
     log.to_csv(tmp_path / "log.csv", index=False)
-    text = 'contracts = [{ name = "a", share = 0.3 }]\nlog = { file = "log.csv" }\n[exchange.curve]\n'
-    text += f"acceptance = {CURVE.acceptance[1:].tolist()}\nreserve = {CURVE.reserves[1:].tolist()}\n"
+    text = (
+        'contracts = [{ name = "a", share = 0.3 }]\nlog = { file = "log.csv" }\n[exchange.curve]\n'
+    )
+    text += (
+        f"acceptance = {CURVE.acceptance[1:].tolist()}\nreserve = {CURVE.reserves[1:].tolist()}\n"
+    )
     (path := tmp_path / "model.toml").write_text(text)
-    files, field = ("--out", tmp_path / "floors.csv", "--out", tmp_path / "floors.json"), "--floor-field"
+    files, field = (
+        ("--out", tmp_path / "floors.csv", "--out", tmp_path / "floors.json"),
+        "--floor-field",
+    )
     for options, message in [
         ([field, "adUnitCode=unit"], 'state currency = "USD"'),
         ([field, "adunit=unit"], "Prebid field 'adunit'"),
@@ -150,10 +198,16 @@ def test_the_commands_write_the_same_table_and_refuse_what_prebid_cannot_read(cl
         assert code == 2 and message in err and not list(tmp_path.glob("floors.*")), err
     path.write_text('currency = "usd"\n' + text)
     code, out, err = cli("export", path, *files, field, "adUnitCode=unit")
-    assert code == 0 and 'state price_unit = "cpm"' in err and "the policy's floor for each impression" in out
+    assert (
+        code == 0
+        and 'state price_unit = "cpm"' in err
+        and "the policy's floor for each impression" in out
+    )
     values = json.loads((tmp_path / "floors.json").read_text())["modelGroups"][0]["values"]
     listed = pd.read_csv(tmp_path / "floors.csv").set_index("adUnitCode").floor_cpm.to_dict()
     assert listed == {"'=top": values["=top"], "<b>": values["<b>"], "*": values["*"]}
     options = "--policies", "static", "--impressions", 1000, "--runs", 1, field, "adUnitCode=unit"
     assert cli("report", path, "--out", tmp_path / "report.html", *options)[0] == 0
-    assert f"&lt;b&gt;</th><td>{values['<b>']:,.0f}</td>" in (tmp_path / "report.html").read_text("utf-8")
+    assert f"&lt;b&gt;</th><td>{values['<b>']:,.0f}</td>" in (tmp_path / "report.html").read_text(
+        "utf-8"
+    )

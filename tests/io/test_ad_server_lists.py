@@ -16,7 +16,12 @@ from cvxyield.cli.options import count
 from cvxyield.market.time_spellings import from_texts
 from cvxyield.market.times import as_datetime, moment, on_wall_clock
 
-WEEK = {"start": "2026-03-09", "end": "2026-03-15", "timezone": "America/New_York", "impressions": 100}
+WEEK = {
+    "start": "2026-03-09",
+    "end": "2026-03-15",
+    "timezone": "America/New_York",
+    "impressions": 100,
+}
 TIMES = ["2026-03-09 23:00:00", "2026-03-10 13:00:00"]
 
 
@@ -33,10 +38,18 @@ def ends(contracts):
 def test_each_end_in_a_workbook_is_judged_by_itself(tmp_path):
     book = openpyxl.Workbook()
     cells = dt.date(2026, 3, 13), dt.datetime(2026, 3, 12, 18), "2026-03-11 24:00", "2026-03-10"
-    for row in [("name", "count", "end"), *(("abcd"[at], 5, cell) for at, cell in enumerate(cells))]:
+    for row in [
+        ("name", "count", "end"),
+        *(("abcd"[at], 5, cell) for at, cell in enumerate(cells)),
+    ]:
         book.active.append(row)
     book.save(tmp_path / "list.xlsx")
-    expected = ["2026-03-14 00:00:00", "2026-03-12 18:00:00", "2026-03-12 00:00:00", "2026-03-11 00:00:00"]
+    expected = [
+        "2026-03-14 00:00:00",
+        "2026-03-12 18:00:00",
+        "2026-03-12 00:00:00",
+        "2026-03-11 00:00:00",
+    ]
     assert ends(read(tmp_path / "list.xlsx")[0]) == expected
 
 
@@ -76,11 +89,21 @@ INSTANTS = pd.to_datetime(TIMES).tz_localize("America/New_York")
         ({"time": [202603092300, 202603101300]}, {}),
         ({"time": ["20260309230000", "20260310130000"]}, {}),
         ({"time": ["2026-W11-1 23:00", "2026W112 13:00"]}, {}),
-        ({"time": INSTANTS.tz_convert("UTC").tz_localize(None).astype("datetime64[s]").astype(int)}, {}),
+        (
+            {
+                "time": INSTANTS.tz_convert("UTC")
+                .tz_localize(None)
+                .astype("datetime64[s]")
+                .astype(int)
+            },
+            {},
+        ),
     ],
 )
 def test_times_of_a_log(columns, options, tmp_path):
-    table = pa.Table.from_pandas(pd.DataFrame(columns | {"a": [1.5, 2.5]})).replace_schema_metadata()
+    table = pa.Table.from_pandas(
+        pd.DataFrame(columns | {"a": [1.5, 2.5]})
+    ).replace_schema_metadata()
     parquet.write_table(table, tmp_path / "log.parquet", store_schema=False, **options)
     log = cy.read_scenarios(tmp_path / "log.parquet", cy.Publisher([cy.Contract("a", 0.2)], **WEEK))
     assert [str(as_datetime(time)) for time in log.times] == TIMES
@@ -99,7 +122,11 @@ def test_a_year_of_two_digits_is_a_stated_guess():
 
 @pytest.mark.parametrize(
     ("zone", "day"),
-    [("America/New_York", "2026-11-01"), ("Europe/Paris", "2026-10-25"), ("Australia/Lord_Howe", "2026-04-04")],
+    [
+        ("America/New_York", "2026-11-01"),
+        ("Europe/Paris", "2026-10-25"),
+        ("Australia/Lord_Howe", "2026-04-04"),
+    ],
 )
 def test_the_clock_never_goes_back_and_keeps_its_hours(zone, day):
     instants = pd.date_range(day, periods=300, freq="5min", tz="UTC")
@@ -111,7 +138,9 @@ def test_the_clock_never_goes_back_and_keeps_its_hours(zone, day):
     assert [as_datetime(wall).hour for wall in walls] == instants.tz_convert(zone).hour.tolist()
 
 
-@pytest.mark.parametrize(("side", "served"), [("end", ["a", None, None, None]), ("start", [None, None, None, "a"])])
+@pytest.mark.parametrize(
+    ("side", "served"), [("end", ["a", None, None, None]), ("start", [None, None, None, "a"])]
+)
 def test_a_flight_of_instants_holds_through_the_repeated_hour(side, served):
     instant = "2026-11-01T05:30:00Z" if side == "end" else "2026-11-01T06:30:00Z"
     dates = WEEK | {"start": "2026-11-01", "end": "2026-11-01"}
@@ -123,9 +152,15 @@ def test_a_flight_of_instants_holds_through_the_repeated_hour(side, served):
 
 
 def test_every_column_that_is_not_used_is_named_unless_it_is_harmless(tmp_path):
-    header = "name,count,Daypart,Time zone,Creative size,Order,Advertiser ID,Notes,Salesperson,Empty"
+    header = (
+        "name,count,Daypart,Time zone,Creative size,Order,Advertiser ID,Notes,Salesperson,Empty"
+    )
     warned = read(write(tmp_path, f"{header}\na,5,9-17,Asia/Tokyo,300x250,Q1,77,call Bo,Al,\n"))[1]
-    assert [name for name in header.split(",") if repr(name) in warned] == ["Daypart", "Time zone", "Creative size"]
+    assert [name for name in header.split(",") if repr(name) in warned] == [
+        "Daypart",
+        "Time zone",
+        "Creative size",
+    ]
 
 
 def test_one_bad_rate_loses_only_itself(tmp_path):
@@ -136,7 +171,8 @@ def test_one_bad_rate_loses_only_itself(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("header", "rate"), [("Rate (micros)", 8.5), ("DimensionAttribute.LINE_ITEM_COST_PER_UNIT", 8.5), ("Rate", 8.5e6)]
+    ("header", "rate"),
+    [("Rate (micros)", 8.5), ("DimensionAttribute.LINE_ITEM_COST_PER_UNIT", 8.5), ("Rate", 8.5e6)],
 )
 def test_a_rate_in_micros(header, rate, tmp_path):
     contracts, warned = read(write(tmp_path, f"name,count,{header}\na,5,8500000\n"))
@@ -145,44 +181,62 @@ def test_a_rate_in_micros(header, rate, tmp_path):
 
 @pytest.mark.parametrize("kind", ["CPC", "cpa", "Cost per click"])
 def test_a_goal_in_clicks_is_no_count(kind, tmp_path):
-    contracts, _ = read(write(tmp_path, f"Line item,Cost type,Rate,Goal quantity\na,{kind},0.8,200\nb,CPM,5,900\n"))
+    contracts, _ = read(
+        write(tmp_path, f"Line item,Cost type,Rate,Goal quantity\na,{kind},0.8,200\nb,CPM,5,900\n")
+    )
     with pytest.warns(UserWarning, match=r"left out.*'a' \(goal in (clicks|actions)\)"):
         assert cy.Publisher(contracts).shares.tolist() == [0, contracts[1].share]
-    contracts, _ = read(write(tmp_path, f"name,Cost type,Rate,count,unit\na,{kind},0.8,200,impressions\nb,CPM,5,9,\n"))
+    contracts, _ = read(
+        write(
+            tmp_path, f"name,Cost type,Rate,count,unit\na,{kind},0.8,200,impressions\nb,CPM,5,9,\n"
+        )
+    )
     assert [contract.rate for contract in contracts] == [None, 5.0]
 
 
 def test_lines_of_one_name_are_told_apart_by_their_ids(tmp_path):
-    contracts, _ = read(write(tmp_path, "Line item,Line item ID,count\nROS,71,5\nROS,72,5\nSport,73,5\n"))
+    contracts, _ = read(
+        write(tmp_path, "Line item,Line item ID,count\nROS,71,5\nROS,72,5\nSport,73,5\n")
+    )
     assert [contract.name for contract in contracts] == ["ROS (71)", "ROS (72)", "Sport"]
 
 
 def test_a_long_rule_is_read_and_a_huge_cell_is_named(tmp_path):
     rule = "zip=" + "|".join(map(str, range(10_000, 34_000)))
-    assert read(write(tmp_path, f"name,count,targeting\nb,5,\na,100,{rule}\n"))[0][1].targeting == rule
+    assert (
+        read(write(tmp_path, f"name,count,targeting\nb,5,\na,100,{rule}\n"))[0][1].targeting == rule
+    )
     with pytest.raises(cy.InputError, match="line 3: has a cell of over"):
         read(write(tmp_path, f"name,count,targeting\nb,5,\na,100,{rule * 9}\n"))
 
 
 @pytest.mark.parametrize(
-    ("header", "volume"), [("Column.TOTAL_LINE_ITEM_LEVEL_IMPRESSIONS", 2000), ("Unfilled impressions", 2)]
+    ("header", "volume"),
+    [("Column.TOTAL_LINE_ITEM_LEVEL_IMPRESSIONS", 2000), ("Unfilled impressions", 2)],
 )
 def test_a_logs_count_is_read_or_named(header, volume, tmp_path):
-    path = write(tmp_path, f"Dimension.DATE,Dimension.HOUR,a,{header}\n2026-03-09,0,1,1000\n2026-03-09,1,1,1000\n")
+    path = write(
+        tmp_path,
+        f"Dimension.DATE,Dimension.HOUR,a,{header}\n2026-03-09,0,1,1000\n2026-03-09,1,1,1000\n",
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         log = cy.read_scenarios(path, cy.Publisher([cy.Contract("a", 0.2)], **WEEK))
-    assert log.impressions == volume and any(header in str(each.message) for each in caught) == (volume == 2)
+    assert log.impressions == volume and any(header in str(each.message) for each in caught) == (
+        volume == 2
+    )
 
 
 @pytest.mark.parametrize("named_by", ["rule", "constraint", "nothing"])
 def test_a_column_that_the_model_names_is_kept_though_it_looks_like_an_identifier(named_by):
     contract = cy.Contract("a", 0.1, targeting="page!=p5" if named_by == "rule" else None)
-    mix = [{"kind": "segment_mix", "column": "page", "segment": "p5", "at_most": 0.1}] * (named_by == "constraint")
-    log = pd.DataFrame({"a": 1.0, "page": [f"p{at}" for at in range(12_000)]})
-    assert ("page" in cy.read_scenarios(log, cy.Publisher([contract], constraints=mix)).columns) == (
-        named_by != "nothing"
+    mix = [{"kind": "segment_mix", "column": "page", "segment": "p5", "at_most": 0.1}] * (
+        named_by == "constraint"
     )
+    log = pd.DataFrame({"a": 1.0, "page": [f"p{at}" for at in range(12_000)]})
+    assert (
+        "page" in cy.read_scenarios(log, cy.Publisher([contract], constraints=mix)).columns
+    ) == (named_by != "nothing")
 
 
 def test_counts_on_the_command_line(cli):

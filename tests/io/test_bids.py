@@ -15,14 +15,27 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*drew no bid")
     ("text", "highest", "second"),
     [
         (
-            "KeyPart,TimeUsec2,BidPrice,BidRejectionReason\na,1,50,Blocked advertiser\na,1,1.1,Winner\na,1,0.9,Outbid\n"
+            "KeyPart,TimeUsec2,BidPrice,BidRejectionReason\na,1,50,Blocked advertiser\n"
+            "a,1,1.1,Winner\na,1,0.9,Outbid\n"
             "b,1,0.2,Floor\nc,1,7,No consent\n",
             [1.1, 0.2, NAN],
             [0.9, 0, 0],
         ),
-        ("Auction ID,Bidder,Bid,Winning bid\n1,ix,2.45,2.45\n1,ox,1.1,2.45\n2,ix,0.8,0.8\n", [2.45, 0.8], [1.1, 0]),
-        ("auctionId,adUnitCode,bidder,bid\n1,top,ix,2.45\n1,side,ix,2.4\n1,side,ox,0.3\n", [2.45, 2.4], [0, 0.3]),
-        ("auctionId,cpm,status\n1,9,timedOut\n1,2,rendered\n1,1,targetingSet\n2,0,noBid\n", [2, NAN], [1, 0]),
+        (
+            "Auction ID,Bidder,Bid,Winning bid\n1,ix,2.45,2.45\n1,ox,1.1,2.45\n2,ix,0.8,0.8\n",
+            [2.45, 0.8],
+            [1.1, 0],
+        ),
+        (
+            "auctionId,adUnitCode,bidder,bid\n1,top,ix,2.45\n1,side,ix,2.4\n1,side,ox,0.3\n",
+            [2.45, 2.4],
+            [0, 0.3],
+        ),
+        (
+            "auctionId,cpm,status\n1,9,timedOut\n1,2,rendered\n1,1,targetingSet\n2,0,noBid\n",
+            [2, NAN],
+            [1, 0],
+        ),
         ("auctionId,cpm,isTimeout\n1,9,true\n1,2,false\n", [2], [0]),
         ("auctionId,cpm,timeToRespond,timeout\n1,9,1200,1000\n1,2,300,1000\n", [2], [0]),
         ("Highest bid (CPM),Second bid (CPM)\n2.45,1.1\n", [2.45], [1.1]),
@@ -55,12 +68,17 @@ def test_a_header_that_names_another_unit_is_pointed_out(tmp_path):
 
 def test_ad_manager_pays_the_net_first_price_on_a_part_of_all_requests(tmp_path):
     rows = (
-        f"k{at}^{at}^{price}^{why}\n" for at in range(100) for price, why in [(1 + at % 4, "Winner"), (0.5, "Outbid")]
+        f"k{at}^{at}^{price}^{why}\n"
+        for at in range(100)
+        for price, why in [(1 + at % 4, "Winner"), (0.5, "Outbid")]
     )
     write(tmp_path, "KeyPart^TimeUsec2^BidPrice^BidRejectionReason\n" + "".join(rows), "bids")
 
     def exchange(terms="", options=""):
-        model = f'[[contracts]]\nname="a"\nshare=0.1\n[exchange]\nbids={{file="bids"{options}}}\n{terms}'
+        model = (
+            f'[[contracts]]\nname="a"\nshare=0.1\n[exchange]\nbids={{file="bids"{options}}}\n'
+            f"{terms}"
+        )
         found = cy.load(write(tmp_path, model, "model.toml")).exchange
         return found.rule, found.net_curves[0].revenue.max(), found.curves[0].acceptance.max()
 
@@ -75,10 +93,16 @@ def test_ad_manager_pays_the_net_first_price_on_a_part_of_all_requests(tmp_path)
         exchange(options=", requests=50")
 
 
-@given(st.integers(1, 9999), st.sampled_from([("cpm", 3), ("micros", 6), ("cpm-micros", 9)]), st.booleans())
+@given(
+    st.integers(1, 9999),
+    st.sampled_from([("cpm", 3), ("micros", 6), ("cpm-micros", 9)]),
+    st.booleans(),
+)
 def test_a_bid_that_equals_the_reserve_sells_in_every_unit(cents, unit, is_single):
     price, (name, places) = cents / 100, unit
-    frame = pd.DataFrame({"highest": [price] * 10, "second": 0.0}, dtype=np.float32 if is_single else float)
+    frame = pd.DataFrame(
+        {"highest": [price] * 10, "second": 0.0}, dtype=np.float32 if is_single else float
+    )
     bids, written = cy.read_bids(frame, name), float(f"{price}e-{places}")
     publisher = cy.Publisher([cy.Contract("a", 0.1)], exchange=cy.fit_exchange(bids))
     assert publisher.exchange.curves[0].reserves[1] == written
@@ -91,6 +115,8 @@ def test_a_bid_that_equals_the_reserve_sells_in_every_unit(cents, unit, is_singl
 
 
 def test_a_curve_with_two_probabilities_for_one_price_is_pointed_out():
-    with pytest.warns(UserWarning, match=r"the one reserve 4 with two probabilities, 0\.5 and 0\.6"):
+    with pytest.warns(
+        UserWarning, match=r"the one reserve 4 with two probabilities, 0\.5 and 0\.6"
+    ):
         curve = cy.Curve.from_points([0.2, 0.5, 0.6], [6, 4, 4])
     assert curve.acceptance[-1] == 0.6

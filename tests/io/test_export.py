@@ -40,7 +40,9 @@ STATEMENTS = {
     "nothing": lambda model: None,
     "floor": lambda model: model.add(model.revenue >= 1.2),
     "equality": lambda model: model.add(model.quality[0] == 0.9),
-    "soft": lambda model: model.add_to_objective(-0.5 * cp.pos(1.4 - model.revenue) + cp.min(model.quality)),
+    "soft": lambda model: model.add_to_objective(
+        -0.5 * cp.pos(1.4 - model.revenue) + cp.min(model.quality)
+    ),
     "norm": lambda model: model.add(cp.norm1(model.quality - 0.8) <= 0.2),
     "own variable": with_own_variable,
 }
@@ -72,19 +74,35 @@ def test_a_dated_book_with_pacing(seed, tmp_path):
 
 
 def test_names_lead_back_to_the_rows_and_the_contracts(tmp_path):
-    publisher = cy.Publisher([cy.Contract("big cars", 0.25), cy.Contract("big/cars", 0.25), cy.Contract("日本", 0.25)])
+    publisher = cy.Publisher(
+        [cy.Contract("big cars", 0.25), cy.Contract("big/cars", 0.25), cy.Contract("日本", 0.25)]
+    )
     qualities = [[np.nan, 1, np.nan], [np.nan, np.nan, 2], [np.nan, 9, np.nan], [5, np.nan, np.nan]]
-    cy.export(cy.Model(publisher, cy.Scenarios.from_array(publisher.names, qualities)), tmp_path / "primal.mps")
+    cy.export(
+        cy.Model(publisher, cy.Scenarios.from_array(publisher.names, qualities)),
+        tmp_path / "primal.mps",
+    )
     value, columns, rows = solved(tmp_path / "primal.mps")
-    chosen = {name for name, amount in columns.items() if name.startswith("assign") and amount > 1e-9}
-    assert value == pytest.approx(4) and chosen == {"assign.r2.__", "assign.r3.big_cars", "assign.r4.big_cars"}
+    chosen = {
+        name for name, amount in columns.items() if name.startswith("assign") and amount > 1e-9
+    }
+    assert value == pytest.approx(4) and chosen == {
+        "assign.r2.__",
+        "assign.r3.big_cars",
+        "assign.r4.big_cars",
+    }
     assert {"booked.big_cars", "booked.big_cars~2"} <= set(rows)
 
 
 def test_money_in_tiny_units_survives_a_solvers_tolerances(tmp_path, cli):
     arguments = "dated-example", "--samples", 400, "--json"
-    assert cli("export", *arguments, "--out", tmp_path / "a.mps", "--out", tmp_path / "a.parquet")[0] == 0
-    assert solved(tmp_path / "a.mps")[0] == pytest.approx(json.loads(cli("solve", *arguments)[1])["yield"], rel=2e-6)
+    assert (
+        cli("export", *arguments, "--out", tmp_path / "a.mps", "--out", tmp_path / "a.parquet")[0]
+        == 0
+    )
+    assert solved(tmp_path / "a.mps")[0] == pytest.approx(
+        json.loads(cli("solve", *arguments)[1])["yield"], rel=2e-6
+    )
     assert pd.read_parquet(tmp_path / "a.parquet").weight.sum() == pytest.approx(2_000_000)
 
 
@@ -110,7 +128,9 @@ def test_scenarios_come_back_as_they_were(tmp_path, example):
         cy.Model(publisher_of([0.1] * 3), small_model().scenarios),
     ):
         cy.export(model, tmp_path / "rows.parquet")
-        again = cy.Model(model.publisher, cy.read_scenarios(tmp_path / "rows.parquet", model.publisher))
+        again = cy.Model(
+            model.publisher, cy.read_scenarios(tmp_path / "rows.parquet", model.publisher)
+        )
         np.testing.assert_array_equal(again.scenarios.to_array(), model.scenarios.to_array())
         np.testing.assert_allclose(again.scenarios.weights, model.scenarios.weights)
         assert again.solve().value == pytest.approx(model.solve().value, rel=2e-6)

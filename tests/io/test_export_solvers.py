@@ -13,7 +13,13 @@ from textbook import Textbook
 
 import cvxyield as cy
 
-ATTRIBUTES = [{}, {"nonneg": True}, {"nonpos": True}, {"bounds": [0.1, 0.4]}, {"bounds": [-np.inf, 0.3]}]
+ATTRIBUTES = [
+    {},
+    {"nonneg": True},
+    {"nonpos": True},
+    {"bounds": [0.1, 0.4]},
+    {"bounds": [-np.inf, 0.3]},
+]
 
 
 def state(model, seed):
@@ -21,14 +27,20 @@ def state(model, seed):
     random = np.random.default_rng(seed)
     first = cp.Variable(name="first", **ATTRIBUTES[seed % 5])
     second = cp.Variable(3, name="second", **ATTRIBUTES[random.integers(5)])
-    square = cp.Variable((2, 2), name="square", **[{}, {"symmetric": True}, {"nonneg": True}][seed % 3])
+    square = cp.Variable(
+        (2, 2), name="square", **[{}, {"symmetric": True}, {"nonneg": True}][seed % 3]
+    )
     model.add(model.quality + 1 >= first)
     model.add(cp.abs(second - 0.1 * model.quality) <= 1)
     model.add(cp.abs(square) <= model.revenue)
     model.add(square[0, 1] + second[0] <= first + 1)
     model.add(first >= -3)
-    gains = random.normal(size=3) @ second + cp.sum(cp.multiply(random.normal(0, 0.2, (2, 2)), square))
-    model.add_to_objective(random.uniform(0.1, 1) * first + gains - cp.pos(first + cp.max(second)) / 3)
+    gains = random.normal(size=3) @ second + cp.sum(
+        cp.multiply(random.normal(0, 0.2, (2, 2)), square)
+    )
+    model.add_to_objective(
+        random.uniform(0.1, 1) * first + gains - cp.pos(first + cp.max(second)) / 3
+    )
 
 
 def in_highs(path):
@@ -45,14 +57,18 @@ def in_cbc(path):
 
 
 def in_glpk(path):
-    subprocess.run(["glpsol", "--freemps", path, "-o", f"{path}.txt"], capture_output=True, check=True)
+    subprocess.run(
+        ["glpsol", "--freemps", path, "-o", f"{path}.txt"], capture_output=True, check=True
+    )
     said = path.with_name(f"{path.name}.txt").read_text()
     assert "OPTIMAL" in said
     return float(re.search(r"Objective: .* = (\S+)", said)[1])
 
 
 @pytest.mark.parametrize("seed", range(10))
-@pytest.mark.parametrize(("program", "solve"), [("python3", in_highs), ("cbc", in_cbc), ("glpsol", in_glpk)])
+@pytest.mark.parametrize(
+    ("program", "solve"), [("python3", in_highs), ("cbc", in_cbc), ("glpsol", in_glpk)]
+)
 def test_a_random_linear_model_has_its_optimum_in_each_solver(seed, program, solve, tmp_path):
     if solve is not in_highs and not shutil.which(program):
         pytest.skip(f"{program} is not installed")
@@ -60,7 +76,8 @@ def test_a_random_linear_model_has_its_optimum_in_each_solver(seed, program, sol
     scenarios = random_scenarios(publisher, 30, seed)
     textbook = Textbook(publisher, scenarios, 1.0, {})
     named = cy.Publisher(
-        [cy.Contract(c.name * 300, c.share, 1.0) for c in publisher.contracts], exchange=publisher.exchange
+        [cy.Contract(c.name * 300, c.share, 1.0) for c in publisher.contracts],
+        exchange=publisher.exchange,
     )
     model = cy.Model(named, cy.Scenarios.from_array(named.names, scenarios.to_array()))
     for each in model, textbook:

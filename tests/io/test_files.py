@@ -28,14 +28,23 @@ def load_text(folder, text):
             ONE + TYPE.replace("probability", "probabilty"),
             "types 1: unknown key 'probabilty'; did you mean 'probability'",
         ),
-        (ONE + '[exchange.bids]\nfiel = "x"', "exchange.bids: unknown key 'fiel'; did you mean 'file'"),
+        (
+            ONE + '[exchange.bids]\nfiel = "x"',
+            "exchange.bids: unknown key 'fiel'; did you mean 'file'",
+        ),
         (
             ONE + "[exchange.segments.a]\nbiders = 2",
             "exchange.segments.a: unknown key 'biders'; did you mean 'bidders'",
         ),
         (ONE + '[exchange]\nvaluation = { distribution = "lognormal" }', "did you mean 'lognorm'"),
-        (ONE + '[exchange]\nvaluation = { distribution = "describe" }', "unknown scipy.stats distribution"),
-        (ONE + '[exchange]\nvaluation = { distribution = "expon", scal = 1 }', "did you mean 'scale'"),
+        (
+            ONE + '[exchange]\nvaluation = { distribution = "describe" }',
+            "unknown scipy.stats distribution",
+        ),
+        (
+            ONE + '[exchange]\nvaluation = { distribution = "expon", scal = 1 }',
+            "did you mean 'scale'",
+        ),
         (ONE + "[exchange]\nbidders = 2", "exactly one of"),
         (ONE + '[exchange.bids]\nfile = "gone.csv"', "gone.csv: no such file"),
         (ONE + '[exchange]\nprice_unit = "cpn"', "did you mean 'cpm'"),
@@ -47,12 +56,23 @@ def load_text(folder, text):
         ("version = 9\n" + ONE, "upgrade cvxyield"),
         ("name = ", "not valid TOML"),
         ("", "there must be 1 to 2,000 contracts"),
-        (ONE + TYPE + '[[constraints]]\nkind = "revenue_flor"', "constraints 1: .* did you mean 'revenue_floor'"),
-        (ONE + TYPE + '[[constraints]]\nkind = "revenue_floor"\natleast = 1', "did you mean 'at_least'"),
+        (
+            ONE + TYPE + '[[constraints]]\nkind = "revenue_flor"',
+            "constraints 1: .* did you mean 'revenue_floor'",
+        ),
+        (
+            ONE + TYPE + '[[constraints]]\nkind = "revenue_floor"\natleast = 1',
+            "did you mean 'at_least'",
+        ),
         (ONE + TYPE + '[[constraints]]\nkind = "revenue_floor"', "needs the key 'at_least'"),
         (ONE + TYPE + '[[constraints]]\nkind = "revenue_floor"\nat_least = "x"', "finite number"),
         (ONE + TYPE + "[[constraints]]\nkind = [1]", "unknown constraint kind"),
-        (ONE + TYPE + '[[constraints]]\nkind = "segment_mix"\ncolumn = 3\nsegment = 1\nat_least = 0', "unknown column"),
+        (
+            ONE
+            + TYPE
+            + '[[constraints]]\nkind = "segment_mix"\ncolumn = 3\nsegment = 1\nat_least = 0',
+            "unknown column",
+        ),
     ],
 )
 def test_a_bad_model_names_the_key_and_suggests_the_right_one(tmp_path, text, message):
@@ -69,8 +89,10 @@ def test_a_model_reads_an_ad_servers_exports_as_they_are(tmp_path):
     publisher = load_text(
         tmp_path,
         """impressions = 100
-        contract_list = { file = "orders.csv", columns = { name = "Order", count = "Volume", min_quality = "Floor" } }
-        log = { file = "log.csv", columns = { impression = "Req", contract = "Order", quality = "Score" } }
+        contract_list.file = "orders.csv"
+        contract_list.columns = { name = "Order", count = "Volume", min_quality = "Floor" }
+        log.file = "log.csv"
+        log.columns = { impression = "Req", contract = "Order", quality = "Score" }
         [exchange]
         price_unit = "cpm"
         reserve = 2000
@@ -87,14 +109,20 @@ def test_publisher_files(tmp_path):
     (tmp_path / "pub9-ads.txt").write_text(
         "advertiser: 4 rho: 0.1\r\nadvertiser: 5 rho: 0.2\r\nadvertiser: 6 rho: 0\r\n"
     )
-    types = "type: 1 prob: 0.99999 advertisers: [4, 5, 6] mean: [1, 2, 3] cov: [11, 2, 22, 3, 4, 33]\n"
+    types = (
+        "type: 1 prob: 0.99999 advertisers: [4, 5, 6] mean: [1, 2, 3] cov: [11, 2, 22, 3, 4, 33]\n"
+    )
     (tmp_path / "pub9-types.txt").write_text(types)
     with pytest.raises(cy.InputError, match=r"pub9-adx\.txt: no such file"):
         cy.load(tmp_path / "pub9-ads.txt")
     (tmp_path / "pub9-adx.txt").write_text("accept.prob price revenue\n0 90 5\n0.5 4 2\n")
     publisher = cy.load(tmp_path / "pub9-ads.txt", penalty=7)
     assert publisher.types[0].covariance.tolist() == [[11, 2, 3], [2, 22, 4], [3, 4, 33]]
-    assert (publisher.names, publisher.penalties[0], publisher.exchange.curves[0].value(0)) == (("4", "5", "6"), 7, 2)
+    assert (publisher.names, publisher.penalties[0], publisher.exchange.curves[0].value(0)) == (
+        ("4", "5", "6"),
+        7,
+        2,
+    )
     (tmp_path / "pub9-types.txt").write_text("\n" + types.replace("22", "x"))
     with pytest.raises(cy.InputError, match=r"pub9-types\.txt, line 2: 'x' is not a number"):
         cy.load(tmp_path / "pub9-ads.txt")
@@ -103,10 +131,13 @@ def test_publisher_files(tmp_path):
 def test_a_saved_model_solves_to_the_same_plan(tmp_path):
     publisher = cy.load(ROOT / "models" / "segments.toml")
     cy.save_model(publisher, tmp_path / "copy.toml")
-    first, second = (cy.Model(each, each.sample(3000)).solve() for each in (publisher, cy.load(tmp_path / "copy.toml")))
-    assert second.value == pytest.approx(first.value, rel=1e-9) and list(second.shadow_prices) == list(
-        first.shadow_prices
+    first, second = (
+        cy.Model(each, each.sample(3000)).solve()
+        for each in (publisher, cy.load(tmp_path / "copy.toml"))
     )
+    assert second.value == pytest.approx(first.value, rel=1e-9) and list(
+        second.shadow_prices
+    ) == list(first.shadow_prices)
 
 
 def test_a_loaded_plan_makes_the_same_decisions(tmp_path):
@@ -115,8 +146,12 @@ def test_a_loaded_plan_makes_the_same_decisions(tmp_path):
     plan, impressions = model.solve(method="primal"), model.scenarios.draw(5000)
     plan.save(tmp_path / "plan.json")
     loaded = cy.load_plan(tmp_path / "plan.json")
-    first, second = (each.policy(5000, 3).run(impressions, np.full(5000, 4.0)) for each in (plan, loaded))
-    np.testing.assert_array_equal([first.reserves, first.contracts], [second.reserves, second.contracts])
+    first, second = (
+        each.policy(5000, 3).run(impressions, np.full(5000, 4.0)) for each in (plan, loaded)
+    )
+    np.testing.assert_array_equal(
+        [first.reserves, first.contracts], [second.reserves, second.contracts]
+    )
     assert (loaded.contracts(), loaded.shadow_rows(), loaded.solver_report) == (
         plan.contracts(),
         plan.shadow_rows(),
@@ -160,13 +195,24 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("name", ["plan-v1-features", "plan-v2"])
 def test_a_frozen_plan_makes_its_frozen_decisions(name, tmp_path):
-    """Each row is an impression, its highest bid, and the decision of the release that wrote the plan."""
-    plan, log = cy.load_plan(FIXTURES / f"{name}.json"), pd.read_csv(FIXTURES / f"{name}-decisions.csv")
-    impressions = cy.Scenarios.from_array(plan.names, log[list(plan.names)], columns=dict(log[["device", "age"]]))
+    """Each row is an impression, its highest bid, and the decision of the release that wrote the
+    plan.
+    """
+    plan, log = (
+        cy.load_plan(FIXTURES / f"{name}.json"),
+        pd.read_csv(FIXTURES / f"{name}-decisions.csv"),
+    )
+    impressions = cy.Scenarios.from_array(
+        plan.names, log[list(plan.names)], columns=dict(log[["device", "age"]])
+    )
     stream = plan.policy(len(log), seed=3).run(impressions, log["bid"])
-    np.testing.assert_array_equal([stream.reserves, stream.contracts], [log["reserve"], log["contract"]])
+    np.testing.assert_array_equal(
+        [stream.reserves, stream.contracts], [log["reserve"], log["contract"]]
+    )
     plan.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads((FIXTURES / f"{name}.json").read_text())
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(
+        (FIXTURES / f"{name}.json").read_text()
+    )
 
 
 @pytest.mark.parametrize(
@@ -191,10 +237,14 @@ def test_version_1_files_open_whole(tmp_path):
     """The fixtures are frozen. If this fails, add a migration; never write them again."""
     plan = cy.load_plan(FIXTURES / "plan-v1.json")
     plan.save(tmp_path / "again.json")
-    assert json.loads((tmp_path / "again.json").read_text()) == json.loads((FIXTURES / "plan-v1.json").read_text())
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(
+        (FIXTURES / "plan-v1.json").read_text()
+    )
 
     publisher = cy.load(FIXTURES / "model-v1.toml")
-    assert cy.Model(publisher, publisher.sample(50_000)).solve().value == pytest.approx(plan.value, rel=2e-3)
+    assert cy.Model(publisher, publisher.sample(50_000)).solve().value == pytest.approx(
+        plan.value, rel=2e-3
+    )
 
     policy = plan.resume(FIXTURES / "policy-state-v1.json")
     policy.record(policy.pending, sold=False)

@@ -30,7 +30,10 @@ LOGS = {
     "tabs": CLEAN.replace(",", "\t"),
     "carets": CLEAN.replace(",", "^"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
-    "both marks": CLEAN.replace(",", ";").replace("1234.5", "1.234,5").replace("2000", "2.000").replace("0.25", "0,25"),
+    "both marks": CLEAN.replace(",", ";")
+    .replace("1234.5", "1.234,5")
+    .replace("2000", "2.000")
+    .replace("0.25", "0,25"),
     "thousands": CLEAN.replace("1234.5", '"1,234.5"').replace("2000", '"2,000"'),
     "spaced thousands": CLEAN.replace("1234.5", "1\u202f234.5"),
     "percentages": CLEAN.replace("0.25", "25 %"),
@@ -99,7 +102,10 @@ def test_frames_parquet_and_workbooks_read_alike(tmp_path):
 )
 def test_numbers_survive_any_locale(tmp_path_factory, numbers, marks):
     cells = [f"{number:,.2f}".translate(str.maketrans(",.", marks)) for number in numbers]
-    path = write(tmp_path_factory.mktemp("locale"), "Café;big news\n" + "".join(f"{cell};1\n" for cell in cells))
+    path = write(
+        tmp_path_factory.mktemp("locale"),
+        "Café;big news\n" + "".join(f"{cell};1\n" for cell in cells),
+    )
     assert cy.read_scenarios(path, PUBLISHER).to_array()[:, 0].tolist() == numbers
 
 
@@ -110,27 +116,34 @@ def test_numbered_contracts_with_and_without_a_header(tmp_path):
         ("0,5.5,7\n1,2,3\n", [[NAN, 5.5, 7], [1, 2, 3]]),
         ("0;5,5;7\n", [[NAN, 5.5, 7]]),
     ):
-        np.testing.assert_array_equal(cy.read_scenarios(write(tmp_path, text), publisher).to_array(), expected)
+        np.testing.assert_array_equal(
+            cy.read_scenarios(write(tmp_path, text), publisher).to_array(), expected
+        )
     with pytest.raises(cy.InputError, match="no column for contract '3'"):
         cy.read_scenarios(write(tmp_path, "1,2,4\n5,6,7\n"), publisher)
 
 
 def test_rows_of_empty_cells_are_never_read_silently(tmp_path):
     inside, after = "Café,big news\n1,2\n,\n3,\n", "Café,big news\n1,2\n3,\n,\n,\n"
-    with pytest.warns(UserWarning, match="line 3, were read as impressions that no contract targets"):
+    with pytest.warns(
+        UserWarning, match="line 3, were read as impressions that no contract targets"
+    ):
         assert len(cy.read_scenarios(write(tmp_path, inside), PUBLISHER)) == 3
     with pytest.warns(UserWarning, match="read as padding"):
         assert len(cy.read_scenarios(write(tmp_path, after), PUBLISHER)) == 2
     with warnings.catch_warnings(action="error"):
         assert [
-            len(cy.read_scenarios(write(tmp_path, after), PUBLISHER, empty_rows=choice)) for choice in ("keep", "skip")
+            len(cy.read_scenarios(write(tmp_path, after), PUBLISHER, empty_rows=choice))
+            for choice in ("keep", "skip")
         ] == [4, 2]
 
 
 def test_weights_and_mapped_columns(tmp_path):
     path = write(tmp_path, "Imp,LI,CTR,n\n7,Café,1,3\n8,,,1\n")
     scenarios = cy.read_scenarios(
-        path, PUBLISHER, columns={"impression": "Imp", "contract": "LI", "quality": "CTR", "weight": "n"}
+        path,
+        PUBLISHER,
+        columns={"impression": "Imp", "contract": "LI", "quality": "CTR", "weight": "n"},
     )
     np.testing.assert_array_equal(scenarios.to_array(), [[1, NAN], [NAN, NAN]])
     assert scenarios.weights.tolist() == [0.75, 0.25]
@@ -139,11 +152,20 @@ def test_weights_and_mapped_columns(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("Café,big news\n1,2\nNaN,3\n", r"table\.csv, line 3, column 'Café': 'NaN' is not a number"),
+        (
+            "Café,big news\n1,2\nNaN,3\n",
+            r"table\.csv, line 3, column 'Café': 'NaN' is not a number",
+        ),
         ("Café,big news\n1,inf\n", "line 2, column 'big news'"),
         ("Café,big news\n1,#DIV/0!\n", "'#DIV/0!' is not a number"),
-        ("Café;big news\n1.234;2\n", "line 2, column 'Café': '1.234' may have a decimal mark or a thousands"),
-        ("Café;big news\n1,5;2,5\n2.5;1\n", "line 3, column 'Café': '2.5' is not a number with the decimal mark ','"),
+        (
+            "Café;big news\n1.234;2\n",
+            "line 2, column 'Café': '1.234' may have a decimal mark or a thousands",
+        ),
+        (
+            "Café;big news\n1,5;2,5\n2.5;1\n",
+            "line 3, column 'Café': '2.5' is not a number with the decimal mark ','",
+        ),
         ("Café,big news\n1,5,2\n", "line 2: has 3 cells where the table has 2"),
         ("Café,big news\n1,2\n3", "line 3: has 1 cells"),
         ('Café,big news,note\n1,2,"open\n3,4,x\n', "unclosed quote"),
@@ -172,7 +194,10 @@ def test_a_bad_log_names_the_place_and_the_cause(tmp_path, text, message):
 
 def test_a_stated_decimal_mark_settles_the_doubt(tmp_path):
     path = write(tmp_path, "Café;big news\n1.234;2\n")
-    assert [cy.read_scenarios(path, PUBLISHER, decimal=mark).qualities[0] for mark in ".,"] == [1.234, 1234]
+    assert [cy.read_scenarios(path, PUBLISHER, decimal=mark).qualities[0] for mark in ".,"] == [
+        1.234,
+        1234,
+    ]
 
 
 def test_workbooks_that_could_be_misread(tmp_path):
@@ -230,7 +255,8 @@ def test_bad_contract_lists(tmp_path, text, message):
         ("Highest bid,Second bid\n0.003,0.002\n0.001,\n0.004,0.004\n", "impression"),
         ("second;highest\n2;3\n;1\n4;4\n", "CPM"),
         (
-            "Time^KeyPart^TimeUsec2^BidPrice\n1^k^9007199254740992^2000\n2^k^9007199254740993^1000\n3^j^5^4000\n"
+            "Time^KeyPart^TimeUsec2^BidPrice\n1^k^9007199254740992^2000\n"
+            "2^k^9007199254740993^1000\n3^j^5^4000\n"
             "4^k^9007199254740992^3000\n5^j^5^4000\n6^k^9007199254740992^10\n",
             "micros",
         ),
@@ -238,7 +264,9 @@ def test_bad_contract_lists(tmp_path, text, message):
 )
 def test_bid_logs_in_any_layout_and_unit(tmp_path, text, unit):
     bids = cy.read_bids(write(tmp_path, text), unit)
-    np.testing.assert_allclose([bids.highest, bids.second], [[0.003, 0.001, 0.004], [0.002, 0, 0.004]])
+    np.testing.assert_allclose(
+        [bids.highest, bids.second], [[0.003, 0.001, 0.004], [0.002, 0, 0.004]]
+    )
 
 
 def test_bad_bids_and_curves(tmp_path):
@@ -254,9 +282,15 @@ def test_curves_as_tables(tmp_path):
         "Reserve;Acceptance;Revenue\n4000;50%;2500\n",
     ):
         curve = cy.read_curve(write(tmp_path, text), "cpm")
-        assert (curve.acceptance.tolist(), curve.reserves[1], curve.revenue.tolist()) == ([0, 0.5], 4, [0, 2.5])
+        assert (curve.acceptance.tolist(), curve.reserves[1], curve.revenue.tolist()) == (
+            [0, 0.5],
+            4,
+            [0, 2.5],
+        )
 
 
 def test_a_contract_named_total_may_close_a_long_log(tmp_path):
     path = write(tmp_path, "impression,contract,quality\n1,Total,2\n2,Total,3\n")
-    assert cy.read_scenarios(path, cy.Publisher([cy.Contract("Total", 0.1)])).qualities.tolist() == [2, 3]
+    assert cy.read_scenarios(
+        path, cy.Publisher([cy.Contract("Total", 0.1)])
+    ).qualities.tolist() == [2, 3]

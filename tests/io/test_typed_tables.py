@@ -1,4 +1,6 @@
-"""Workbooks, Parquet and DataFrames, whose cells have types; and files too large to hold as they are."""
+"""Workbooks, Parquet and DataFrames, whose cells have types; and files too large to hold as they
+are.
+"""
 
 import bz2
 import datetime
@@ -73,7 +75,9 @@ def test_an_array_formula_gives_its_stored_value(tmp_path):
     book.save(stream := io.BytesIO())
     with zipfile.ZipFile(stream) as saved, zipfile.ZipFile(tmp_path / "list.xlsx", "w") as computed:
         for name in saved.namelist():
-            computed.writestr(name, re.sub(rb"</f><v ?/>|</f><v></v>", b"</f><v>3000</v>", saved.read(name)))
+            computed.writestr(
+                name, re.sub(rb"</f><v ?/>|</f><v></v>", b"</f><v>3000</v>", saved.read(name))
+            )
     assert shares(tmp_path / "list.xlsx") == [0.003]
 
 
@@ -105,10 +109,13 @@ def test_an_unused_column_of_any_type_is_harmless(tmp_path):
         }
     )
     bids = cy.read_bids(frame)
-    assert bids.highest.tolist() == BIDS["highest"] and bids.columns["when"].names[0].startswith("2026-01-01 10:00")
+    assert bids.highest.tolist() == BIDS["highest"] and bids.columns["when"].names[0].startswith(
+        "2026-01-01 10:00"
+    )
     ids = pa.array([uuid.UUID(int=2**127 + at).bytes for at in (1, 2)], pa.binary(16))
     parquet.write_table(
-        pa.table({"bid": BIDS["highest"], "auction": ids, "at": pa.array([1, 2], pa.time32("ms"))}), tmp_path / "b"
+        pa.table({"bid": BIDS["highest"], "auction": ids, "at": pa.array([1, 2], pa.time32("ms"))}),
+        tmp_path / "b",
     )
     assert cy.read_bids(tmp_path / "b", requests=2).highest.tolist() == BIDS["highest"]
 
@@ -137,20 +144,27 @@ def zipped(content):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zipped])
 def test_packed_files(tmp_path, pack):
-    assert cy.read_scenarios(write(tmp_path, pack(b"cars,travel\n1,2\n")), PUBLISHER).qualities.tolist() == [1, 2]
+    assert cy.read_scenarios(
+        write(tmp_path, pack(b"cars,travel\n1,2\n")), PUBLISHER
+    ).qualities.tolist() == [1, 2]
 
 
 def test_the_row_limit_is_met_before_any_row_is_parsed(tmp_path, monkeypatch):
     monkeypatch.setattr(cells, "MAX_SCENARIOS", 1000)
     monkeypatch.delattr(delimited._Body, "read")
     with pytest.raises(cy.InputError, match="more rows than the limit of 1,000"):
-        cy.read_scenarios(write(tmp_path, gzip.compress(b"cars,travel\n" + b"1,\n" * 5000)), PUBLISHER)
+        cy.read_scenarios(
+            write(tmp_path, gzip.compress(b"cars,travel\n" + b"1,\n" * 5000)), PUBLISHER
+        )
 
 
 def test_empty_cells_take_no_space():
     frame = pd.DataFrame(np.where(np.eye(500), 1.0, np.nan))
     table = read_table(frame, [], TableFormat())
-    assert sum(column.rows.nbytes + column.values.get_total_buffer_size() for column in table.cells) < 500 * 100
+    assert (
+        sum(column.rows.nbytes + column.values.get_total_buffer_size() for column in table.cells)
+        < 500 * 100
+    )
 
 
 def test_a_quote_left_open_near_the_end_of_a_long_file_is_an_error(tmp_path):
@@ -159,7 +173,9 @@ def test_a_quote_left_open_near_the_end_of_a_long_file_is_an_error(tmp_path):
         cy.read_scenarios(write(tmp_path, text), PUBLISHER)
 
 
-@given(st.lists(st.tuples(st.integers(1, 99), st.text('ab,"\n ', max_size=6)), min_size=1, max_size=40))
+@given(
+    st.lists(st.tuples(st.integers(1, 99), st.text('ab,"\n ', max_size=6)), min_size=1, max_size=40)
+)
 def test_blocks_may_end_anywhere(tmp_path_factory, rows):
     frame = pd.DataFrame(rows, columns=["cars", "note"]).assign(travel=1)
     path = tmp_path_factory.mktemp("blocks") / "log"

@@ -23,12 +23,20 @@ def forecast_of(log, contracts=None, start=MONDAY, end=SUNDAY, **options):
 
 
 def by_day(publisher):
-    return np.bincount(publisher.log.labels("day").codes, publisher.log.weights * publisher.log.impressions)
+    return np.bincount(
+        publisher.log.labels("day").codes, publisher.log.weights * publisher.log.impressions
+    )
 
 
 @pytest.mark.parametrize(
     ("time", "count"),
-    [("1970-01-01", 1), ("1970-01-01", 900), ("2026-02-26 09:00", 3), ("2026-03-12", 1), ("2099-01-01", 2)],
+    [
+        ("1970-01-01", 1),
+        ("1970-01-01", 900),
+        ("2026-02-26 09:00", 3),
+        ("2026-03-12", 1),
+        ("2099-01-01", 2),
+    ],
 )
 def test_stray_rows_are_named_and_left_out(time, count):
     log = pd.concat([LAST_WEEK, pd.DataFrame({"time": [pd.Timestamp(time)] * count})])
@@ -64,7 +72,9 @@ def test_a_gap_is_filled_when_asked(start):
 
 @pytest.mark.parametrize("first", ["2026-03-02", "2026-03-09"])
 def test_a_report_by_day_is_spread_over_the_hours(first):
-    report = pd.DataFrame({"date": pd.date_range(first, periods=7).date, "weight": 240 * np.arange(1, 8)})
+    report = pd.DataFrame(
+        {"date": pd.date_range(first, periods=7).date, "weight": 240 * np.arange(1, 8)}
+    )
     with pytest.warns(UserWarning, match="days but no hours"):
         publisher = forecast_of(report, [cy.Contract("night", 0.01, targeting="hour=22..5")])
     assert by_day(publisher) == pytest.approx(report.weight.to_numpy())
@@ -72,7 +82,9 @@ def test_a_report_by_day_is_spread_over_the_hours(first):
 
 
 def test_a_slip_in_the_year_is_refused_or_named():
-    with pytest.raises(cy.InputError, match="2026-03-09 to 2126-03-15, span 36,531 days, above the limit of 1,100"):
+    with pytest.raises(
+        cy.InputError, match="2026-03-09 to 2126-03-15, span 36,531 days, above the limit of 1,100"
+    ):
         cy.Publisher([cy.Contract("a", 0.1)], start=MONDAY, end="2126-03-15")
     with pytest.warns(UserWarning, match="span 372 days; check the years"):
         cy.Publisher([cy.Contract("a", 0.1)], start=MONDAY, end="2027-03-15")
@@ -107,7 +119,11 @@ def test_copies_that_are_alike_are_held_once_and_give_the_same_optimum(monkeypat
     assert by_day(compact) == pytest.approx(by_day(plain), rel=0.3)
     # It holds only the qualities of its own flights, so other flights go back to the log.
     other = cy.Publisher(
-        extended.contracts, exchange=extended.exchange, start=MONDAY, end="2026-05-17", log=compact.log
+        extended.contracts,
+        exchange=extended.exchange,
+        start=MONDAY,
+        end="2026-05-17",
+        log=compact.log,
     )
     assert value_of(other) == pytest.approx(value_of(extended), rel=2e-6)
 
@@ -118,4 +134,6 @@ def test_a_forecast_that_is_still_too_large_becomes_a_sample_and_says_so(monkeyp
     monkeypatch.setattr(copies, "_MOST_QUALITIES", 2000)
     sampled = long_book()
     assert any("a sample of 1 in" in message for message in sampled.warnings)
-    assert sampled.impressions == 30_000 and value_of(sampled) == pytest.approx(value_of(plain), rel=0.005)
+    assert sampled.impressions == 30_000 and value_of(sampled) == pytest.approx(
+        value_of(plain), rel=0.005
+    )

@@ -1,4 +1,6 @@
-"""Dated books against a textbook LP and the references; pacing; and what is said when a book cannot be filled."""
+"""Dated books against a textbook LP and the references; pacing; and what is said when a book cannot
+be filled.
+"""
 
 import datetime as dt
 from dataclasses import replace
@@ -49,9 +51,15 @@ def test_a_steep_shortfall_that_is_never_paid_is_a_promise(cost):
     book = random_book(3, load=0.3, soft=0)
     book.log = book.log.fillna(1.0)
     hard = model_of(book).solve()
-    book.publisher = replace(book.publisher, contracts=[replace(c, shortfall=cost) for c in book.publisher.contracts])
+    book.publisher = replace(
+        book.publisher, contracts=[replace(c, shortfall=cost) for c in book.publisher.contracts]
+    )
     plan = model_of(book).solve(method="fast")
-    assert plan.status == "optimal" and plan.value == pytest.approx(hard.value, rel=2e-6) and not plan.short.any()
+    assert (
+        plan.status == "optimal"
+        and plan.value == pytest.approx(hard.value, rel=2e-6)
+        and not plan.short.any()
+    )
 
 
 @pytest.mark.parametrize("shape", ["even", "front-loaded"])
@@ -59,7 +67,9 @@ def test_a_steep_shortfall_that_is_never_paid_is_a_promise(cost):
 def test_pacing_agrees_with_the_textbook(seed, shape):
     book = random_book(seed, rows=500, load=0.25 + 0.2 * seed, soft=0.6 + 0.2 * seed)
     day = book.log.time.dt.day_of_week.to_numpy()
-    has_supply = np.array([(book.allowed & ~np.isnan(book.qualities))[day == at].any(axis=0) for at in range(7)])
+    has_supply = np.array(
+        [(book.allowed & ~np.isnan(book.qualities))[day == at].any(axis=0) for at in range(7)]
+    )
     parts = np.zeros(has_supply.shape)
     for column, days in zip(parts.T, has_supply.T, strict=True):
         lead = np.linspace(0.25, -0.25, 2 * days.sum() + 1)[1::2] * (shape == "front-loaded")
@@ -68,13 +78,17 @@ def test_pacing_agrees_with_the_textbook(seed, shape):
     free = model.solve().value
     cy.constraints.pacing(model, 0.1, shape)
     plan = model.solve(method="fast")
-    assert plan.value == pytest.approx(optimum(book, by_day=(0.9 * due, np.where(due > 0, 1.1 * due, 1))), rel=2e-6)
+    assert plan.value == pytest.approx(
+        optimum(book, by_day=(0.9 * due, np.where(due > 0, 1.1 * due, 1))), rel=2e-6
+    )
     assert plan.value < free and plan.totals.by("day").groups[0] == "2026-03-09"
 
 
 def test_pacings_shadow_prices_are_its_cost():
     def paced(tolerance):
-        cy.constraints.pacing(model := model_of(random_book(2, rows=3000, load=0.3, soft=0)), tolerance)
+        cy.constraints.pacing(
+            model := model_of(random_book(2, rows=3000, load=0.3, soft=0)), tolerance
+        )
         return model.solve(tolerance=1e-8)
 
     plan, looser = paced(0.05), paced(0.051)
@@ -85,7 +99,9 @@ def test_pacings_shadow_prices_are_its_cost():
 
 def flights(*contracts, **terms):
     """Ten impressions a day, with no qualities."""
-    log = pd.DataFrame({"time": pd.date_range(MONDAY, periods=7).repeat(10), "device": ["mobile", "desktop"] * 35})
+    log = pd.DataFrame(
+        {"time": pd.date_range(MONDAY, periods=7).repeat(10), "device": ["mobile", "desktop"] * 35}
+    )
     publisher = cy.Publisher(contracts, start=MONDAY, end=SUNDAY, impressions=70, **terms)
     return cy.Model(publisher, cy.read_scenarios(log, publisher))
 
@@ -101,32 +117,49 @@ def test_a_book_that_cannot_be_filled_names_who_competes_when_and_what_is_missin
     with pytest.raises(cy.InfeasibleError) as caught:
         model.solve()
     message = str(caught.value)
-    assert "'b': 12 impressions are booked and 10 fit on 2026-03-10 to 2026-03-11, so 2 are missing" in message
-    assert "contract 'd': 3 impressions are booked and 0 fit from 2026-03-14 to 2026-03-15" in message
+    assert (
+        "'b': 12 impressions are booked and 10 fit on 2026-03-10 to 2026-03-11, so 2 are missing"
+        in message
+    )
+    assert (
+        "contract 'd': 3 impressions are booked and 0 fit from 2026-03-14 to 2026-03-15" in message
+    )
     assert "c" not in [conflict.name for conflict in caught.value.conflicts]
 
 
 def test_competing_contracts_are_named_together():
     with pytest.raises(
-        cy.InfeasibleError, match=r"'a' and 'b' compete: 31 .* 30 fit on 2026-03-09 to 2026-03-11, so 1 are"
+        cy.InfeasibleError,
+        match=r"'a' and 'b' compete: 31 .* 30 fit on 2026-03-09 to 2026-03-11, so 1 are",
     ):
         flights(
-            cy.Contract("a", 16 / 70, end="2026-03-10"), cy.Contract("b", 15 / 70, start="2026-03-10", end="2026-03-11")
+            cy.Contract("a", 16 / 70, end="2026-03-10"),
+            cy.Contract("b", 15 / 70, start="2026-03-10", end="2026-03-11"),
         ).solve()
 
 
 def test_an_overbooked_book_solves_and_says_who_is_short():
-    plan = flights(cy.Contract("cheap", 1.2, shortfall=1), cy.Contract("dear", 0.5, shortfall=2)).solve()
-    assert plan.value == pytest.approx(-0.7) and [round(record["short"]) for record in plan.contracts()] == [49, 0]
-    assert plan.warnings == ("contracts end short: 'cheap' by 49 impressions, 58.3% of its booking",)
+    plan = flights(
+        cy.Contract("cheap", 1.2, shortfall=1), cy.Contract("dear", 0.5, shortfall=2)
+    ).solve()
+    assert plan.value == pytest.approx(-0.7) and [
+        round(record["short"]) for record in plan.contracts()
+    ] == [49, 0]
+    assert plan.warnings == (
+        "contracts end short: 'cheap' by 49 impressions, 58.3% of its booking",
+    )
     ranged = flights(
-        cy.Contract("a", 0.7), cy.Contract("b", 0.5), constraints=[{"kind": "delivery_range", "penalty": 5}]
+        cy.Contract("a", 0.7),
+        cy.Contract("b", 0.5),
+        constraints=[{"kind": "delivery_range", "penalty": 5}],
     )
     assert ranged.solve().value == pytest.approx(-1)
 
 
 def test_a_book_with_nothing_to_earn_is_still_delivered():
-    plan = flights(cy.Contract("a", 0.1, targeting="device=mobile"), cy.Contract("b", 0.2, end="2026-03-11")).solve()
+    plan = flights(
+        cy.Contract("a", 0.1, targeting="device=mobile"), cy.Contract("b", 0.2, end="2026-03-11")
+    ).solve()
     assert plan.status == "optimal" and plan.totals.delivery == pytest.approx([0.1, 0.2])
 
 
@@ -143,14 +176,20 @@ def test_rules_and_shortfall_hold_without_dates_too():
 def test_dates_in_an_undated_model_change_nothing_and_are_pointed_out():
     model = small_model()
     with pytest.warns(UserWarning, match="the dates of 'a', 'b' and 'c' are not used"):
-        publisher = replace(model.publisher, contracts=[replace(c, end=MONDAY) for c in model.publisher.contracts])
+        publisher = replace(
+            model.publisher, contracts=[replace(c, end=MONDAY) for c in model.publisher.contracts]
+        )
     assert cy.Model(publisher, model.scenarios).solve().value == model.solve().value
 
 
 def test_an_array_with_a_column_of_times_is_a_log_too():
     book = random_book(7)
-    book.log = book.log.assign(**{name: book.qualities[:, at] for at, name in enumerate(book.publisher.names)})
-    columns = book.log[["time", "device", "region", "age"]].assign(time=book.log.time - dt.timedelta(14))
+    book.log = book.log.assign(
+        **{name: book.qualities[:, at] for at, name in enumerate(book.publisher.names)}
+    )
+    columns = book.log[["time", "device", "region", "age"]].assign(
+        time=book.log.time - dt.timedelta(14)
+    )
     earlier = cy.Scenarios.from_array(book.publisher.names, book.qualities, columns=columns)
     assert cy.Model(book.publisher, earlier).solve().value == pytest.approx(optimum(book), rel=2e-6)
 
@@ -158,10 +197,15 @@ def test_an_array_with_a_column_of_times_is_a_log_too():
 def test_any_model_with_a_time_has_days_and_hours():
     publisher = cy.Publisher([cy.Contract("a", 0.1)])
     log = traffic(2000).assign(a=1.0)
-    for scenarios in cy.read_scenarios(log, publisher), cy.Scenarios.from_array("a", log[["a"]], columns=log[["time"]]):
+    for scenarios in (
+        cy.read_scenarios(log, publisher),
+        cy.Scenarios.from_array("a", log[["a"]], columns=log[["time"]]),
+    ):
         model = cy.Model(publisher, scenarios)
         assert (len(model.by("day").groups), model.by("hour").groups[:3]) == (7, ("0", "1", "2"))
-        assert model.by("day").supply[:, 0] == pytest.approx(log.groupby(log.time.dt.date).size() / 2000)
+        assert model.by("day").supply[:, 0] == pytest.approx(
+            log.groupby(log.time.dt.date).size() / 2000
+        )
 
 
 def test_the_frontier_of_a_book_keeps_to_its_terms():
@@ -171,7 +215,9 @@ def test_the_frontier_of_a_book_keeps_to_its_terms():
     assert (points[1].revenue, points[1].quality) == pytest.approx(
         (plan.totals.revenue, plan.totals.quality.sum()), 1e-3
     )
-    book.publisher = replace(model.publisher, contracts=[replace(c, shortfall=0) for c in model.publisher.contracts])
+    book.publisher = replace(
+        model.publisher, contracts=[replace(c, shortfall=0) for c in model.publisher.contracts]
+    )
     assert points[2].quality == pytest.approx(optimum(book, 1e7) / 1e7, rel=1e-5)
 
 
@@ -190,7 +236,9 @@ def test_studies_of_the_papers_model_say_that_they_are(study):
         study(model_of(random_book(0)))
 
 
-@pytest.mark.skipif(not HAS_TRAFFIC, reason="the real traffic is absent; set CVXYIELD_BOOKS to its folder")
+@pytest.mark.skipif(
+    not HAS_TRAFFIC, reason="the real traffic is absent; set CVXYIELD_BOOKS to its folder"
+)
 @pytest.mark.parametrize(
     ("options", "references"),
     [
@@ -201,7 +249,9 @@ def test_studies_of_the_papers_model_say_that_they_are(study):
 )
 def test_the_reference_books(options, references, tmp_path):
     make(tmp_path, *options.split())
-    for name, (total, impressions), accuracy in zip(("model", "hindsight"), references, (1e-4, 1e-6), strict=True):
+    for name, (total, impressions), accuracy in zip(
+        ("model", "hindsight"), references, (1e-4, 1e-6), strict=True
+    ):
         publisher = cy.load(tmp_path / f"{name}.toml")
         plan = cy.Model(publisher, publisher.log).solve()
         assert (plan.status, publisher.impressions) == ("optimal", impressions)
@@ -216,11 +266,17 @@ def test_a_book_without_qualities_is_solved_and_replanned_alike_in_any_unit(unit
             cy.Contract("cheap", 0.3, targeting="device=mobile", shortfall=4.5 * unit),
         ]
         exchange = cy.Exchange.single(CURVE.scaled(unit))
-        publisher = cy.Publisher(contracts, exchange=exchange, start=MONDAY, end=SUNDAY, impressions=20_000)
+        publisher = cy.Publisher(
+            contracts, exchange=exchange, start=MONDAY, end=SUNDAY, impressions=20_000
+        )
         return cy.Model(publisher, cy.read_scenarios(traffic(500), publisher))
 
     model, truth = model_in(unit), model_in(1).solve(method="primal").value
     plan = model.solve(method="fast")
-    assert (plan.status, plan.scenarios, plan.value) == ("optimal", 500, pytest.approx(unit * truth, rel=2e-6))
+    assert (plan.status, plan.scenarios, plan.value) == (
+        "optimal",
+        500,
+        pytest.approx(unit * truth, rel=2e-6),
+    )
     if unit == 1e-3:
         assert cy.simulate(model, plan, policy="replan").value.mean > 0.97 * plan.value

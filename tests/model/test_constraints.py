@@ -21,7 +21,8 @@ def soft_floor(model):
 
 def semidefinite(model):
     model.add(
-        cp.bmat([[model.quality[0], model.revenue - 0.3], [model.revenue - 0.3, model.quality[1]]]) << 1.3 * np.eye(2)
+        cp.bmat([[model.quality[0], model.revenue - 0.3], [model.revenue - 0.3, model.quality[1]]])
+        << 1.3 * np.eye(2)
     )
 
 
@@ -33,8 +34,14 @@ def own_variable(model):
 
 # Each entry adds to a model whose unconstrained plan fails the check beside it.
 CASES = {
-    "quality floor": (lambda m: ready.quality_floor(m, 5.58, "a"), lambda t: t.average_quality[0] >= 5.58 - 1e-5),
-    "total quality": (lambda m: ready.total_quality_floor(m, 3.0), lambda t: t.quality.sum() >= 3.0 - 1e-6),
+    "quality floor": (
+        lambda m: ready.quality_floor(m, 5.58, "a"),
+        lambda t: t.average_quality[0] >= 5.58 - 1e-5,
+    ),
+    "total quality": (
+        lambda m: ready.total_quality_floor(m, 3.0),
+        lambda t: t.quality.sum() >= 3.0 - 1e-6,
+    ),
     "revenue floor": (lambda m: ready.revenue_floor(m, 1.5), lambda t: t.revenue >= 1.5 - 1e-6),
     "sell-through": (lambda m: ready.sell_through_cap(m, 0.2), lambda t: t.sold <= 0.2 + 1e-7),
     "segment mix": (
@@ -45,21 +52,36 @@ CASES = {
         lambda m: ready.segment_mix(m, "device", "mobile", at_most=0.5),
         lambda t: (mobile_part(t) <= 0.5 + 1e-6).all(),
     ),
-    "fairness": (lambda m: ready.max_min_fairness(m, 50), lambda t: np.ptp(t.average_quality) < 1e-3),
-    "range": (lambda m: ready.delivery_range(m, 0.5, 1.5, 0.1, "c"), lambda t: abs(t.delivery[2] - 0.25) > 0.01),
+    "fairness": (
+        lambda m: ready.max_min_fairness(m, 50),
+        lambda t: np.ptp(t.average_quality) < 1e-3,
+    ),
+    "range": (
+        lambda m: ready.delivery_range(m, 0.5, 1.5, 0.1, "c"),
+        lambda t: abs(t.delivery[2] - 0.25) > 0.01,
+    ),
     "soft": (soft_floor, lambda t: 1.47 < t.revenue < 5),
     "feature": (
         lambda m: m.add(m.expect("age") >= 50 * m.delivery),
         lambda t: (t.expected["age"] / t.delivery >= 50 - 1e-4).all(),
     ),
     "revenue cap": (lambda m: m.add(m.revenue <= 0.4), lambda t: t.revenue <= 0.4 + 1e-7),
-    "equation": (lambda m: m.add(m.quality[0] == m.quality[1]), lambda t: abs(t.quality[0] - t.quality[1]) < 1e-6),
-    "norm": (lambda m: m.add(cp.norm(m.quality - 0.6) <= 0.3), lambda t: np.linalg.norm(t.quality - 0.6) <= 0.3 + 1e-6),
+    "equation": (
+        lambda m: m.add(m.quality[0] == m.quality[1]),
+        lambda t: abs(t.quality[0] - t.quality[1]) < 1e-6,
+    ),
+    "norm": (
+        lambda m: m.add(cp.norm(m.quality - 0.6) <= 0.3),
+        lambda t: np.linalg.norm(t.quality - 0.6) <= 0.3 + 1e-6,
+    ),
     "squares": (
         lambda m: m.maximize(m.revenue - 9 * cp.sum_squares(m.quality - 0.5)),
         lambda t: np.ptp(t.quality) < 0.01,
     ),
-    "logarithm": (lambda m: m.maximize(m.revenue + 0.01 * cp.sum(cp.log(m.quality))), lambda t: t.revenue > 1.55),
+    "logarithm": (
+        lambda m: m.maximize(m.revenue + 0.01 * cp.sum(cp.log(m.quality))),
+        lambda t: t.revenue > 1.55,
+    ),
     "semidefinite": (semidefinite, lambda t: t.revenue < 1.2),
     "own variable": (own_variable, lambda t: np.ptp(t.average_quality) < 1e-3),
 }
@@ -114,14 +136,21 @@ def bounded_plan(floor=1.45, cap=1.0, level=0.62, solver="HIGHS", method="primal
 
 
 @pytest.mark.parametrize(
-    ("solver", "method"), [*((solver, "primal") for solver in SOLVERS), ("CLARABEL", "fast"), ("ECOS", "dual")]
+    ("solver", "method"),
+    [*((solver, "primal") for solver in SOLVERS), ("CLARABEL", "fast"), ("ECOS", "dual")],
 )
 def test_shadow_prices_match_finite_differences(solver, method):
     prices, step = bounded_plan(solver=solver, method=method).shadow_prices, 1e-3
     for name, start, looser in ("floor", 1.45, -1), ("cap", 1.0, 1), ("level", 0.62, 1):
-        ahead, behind = (bounded_plan(**{name: start + sign * looser * step}).value for sign in (1, -1))
+        ahead, behind = (
+            bounded_plan(**{name: start + sign * looser * step}).value for sign in (1, -1)
+        )
         assert prices[name] == pytest.approx((ahead - behind) / (2 * step), rel=0.03, abs=1e-4)
-    assert prices["cap"] > 0.1 and prices["level"] > 0.1 and prices["slack"] == pytest.approx(0, abs=1e-6)
+    assert (
+        prices["cap"] > 0.1
+        and prices["level"] > 0.1
+        and prices["slack"] == pytest.approx(0, abs=1e-6)
+    )
 
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "ECOS", "SCS"])
@@ -151,7 +180,9 @@ def test_a_parameter_solves_again_like_a_new_model():
     for floor.value in 1.5, 1.55, 1.0:
         fresh = small_model()
         ready.revenue_floor(fresh, float(floor.value))
-        assert model.solve(method="fast").value == pytest.approx(fresh.solve(method="primal").value, rel=2e-6)
+        assert model.solve(method="fast").value == pytest.approx(
+            fresh.solve(method="primal").value, rel=2e-6
+        )
 
 
 def test_the_aggregate_form_reports_the_gamma_that_it_implies(example):
@@ -172,7 +203,9 @@ def test_a_soft_constraint_is_the_hard_one_above_its_shadow_price():
         return model.solve()
 
     hard = solve(None)
-    assert solve(2 * hard.shadow_prices["revenue floor"]).value == pytest.approx(hard.value, rel=2e-6)
+    assert solve(2 * hard.shadow_prices["revenue floor"]).value == pytest.approx(
+        hard.value, rel=2e-6
+    )
     assert solve(0.3 * hard.shadow_prices["revenue floor"]).totals.revenue < 1.549
 
 
@@ -192,7 +225,9 @@ def test_an_unattainable_floor_says_what_is_attainable(method):
     model = small_model()
     ready.quality_floor(model, 50, "a")
     ready.revenue_floor(model, 1.0)
-    with pytest.raises(cy.InfeasibleError, match=r"contract a can average at most [\d.]+; 50 was asked") as caught:
+    with pytest.raises(
+        cy.InfeasibleError, match=r"contract a can average at most [\d.]+; 50 was asked"
+    ) as caught:
         model.solve(method=method)
     (conflict,) = caught.value.conflicts
     assert conflict.attainable == pytest.approx(
@@ -211,7 +246,9 @@ def test_a_joint_conflict_names_its_members_and_no_bystander():
     found = {conflict.name: conflict.attainable for conflict in caught.value.conflicts}
     held.maximize(cp.sum(held.quality))
     assert set(found) == {"revenue floor", "total quality floor"}
-    assert found["total quality floor"] == pytest.approx(reference_optimum(held.problem()), rel=1e-4)
+    assert found["total quality floor"] == pytest.approx(
+        reference_optimum(held.problem()), rel=1e-4
+    )
 
 
 def test_constraints_that_contradict_outright():
@@ -224,7 +261,9 @@ def test_constraints_that_contradict_outright():
     assert {conflict.name for conflict in caught.value.conflicts} == {"high", "low"}
     model.remove("low")
     model.add(model.delivery >= 0.2, "more")
-    with pytest.raises(cy.InfeasibleError, match=r"more: for contract b it can reach at most 0\.15; 0\.2 was asked"):
+    with pytest.raises(
+        cy.InfeasibleError, match=r"more: for contract b it can reach at most 0\.15; 0\.2 was asked"
+    ):
         model.solve()
 
 
@@ -232,7 +271,10 @@ def test_constraints_that_contradict_outright():
     ("misuse", "message"),
     [
         (lambda m: m.add(cp.square(m.revenue) >= 1, "bowl"), "constraint 'bowl' is not convex"),
-        (lambda m: m.add(m.quality[0] / m.delivery[0] >= 1, "ratio"), "constraint 'ratio' is not convex"),
+        (
+            lambda m: m.add(m.quality[0] / m.delivery[0] >= 1, "ratio"),
+            "constraint 'ratio' is not convex",
+        ),
         (lambda m: m.add(m.sold <= cp.Variable(boolean=True), "switch"), "'switch' is not convex"),
         (lambda m: m.maximize(cp.max(m.quality)), "objective is not concave"),
         (lambda m: m.maximize(m.quality), "one cvxpy number"),
@@ -258,14 +300,20 @@ def test_the_segments_model_keeps_its_constraints_online():
     plan = model.solve()
     run = cy.simulate(model, plan)
     assert_policy_matches(model, plan)
-    assert run.is_exact and run.booked.tolist() == [200_000, 150_000, 50_000] and run.most[2] == 120_000
+    assert (
+        run.is_exact
+        and run.booked.tolist() == [200_000, 150_000, 50_000]
+        and run.most[2] == 120_000
+    )
     assert run.totals.average_quality[0] >= 0.98 * 150
     assert mobile_part(run.totals)[1] >= 0.39
     assert run.totals.off_target.sum() <= 1e-5
     assert run.value.mean == pytest.approx(plan.value, rel=0.005)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "models" / "recipes").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "models" / "recipes").glob("*.py")), ids=lambda path: path.stem
+)
 def test_each_recipe_changes_the_plan_and_its_policy_obeys(path):
     names = runpy.run_path(str(path))
     model, plan = names["model"], names["plan"]
@@ -278,7 +326,9 @@ def test_each_recipe_changes_the_plan_and_its_policy_obeys(path):
 @pytest.mark.parametrize("method", ["fast", "primal"])
 @pytest.mark.parametrize("total", ["off_target", "desktop"])
 def test_a_bans_price_is_the_gain_from_lifting_it_a_little(method, total):
-    """Any larger multiplier would also keep the total at 0, and an interior-point solver returns one."""
+    """Any larger multiplier would also keep the total at 0, and an interior-point solver returns
+    one.
+    """
 
     def solve(room, solver=None, method="primal"):
         model = small_model(0.3, shares=(0.1, 0.02, 0.12), on_target=0.27, penalty=0)
@@ -301,7 +351,9 @@ def test_removing_one_side_of_a_range_frees_the_policy_too():
 def test_an_array_with_a_column_per_contract():
     """With the qualities themselves as the feature, a constraint on it is one on quality."""
     by_feature, by_total = small_model(rows=60), small_model(rows=60)
-    by_feature.add(by_feature.expect(dense_qualities(by_feature.publisher, by_feature.scenarios)) <= 0.7)
+    by_feature.add(
+        by_feature.expect(dense_qualities(by_feature.publisher, by_feature.scenarios)) <= 0.7
+    )
     by_total.add(by_total.quality <= 0.7)
     assert by_feature.solve(method="fast").value == pytest.approx(by_total.solve().value, rel=2e-6)
     assert by_total.solve().value < 0.9 * small_model(rows=60).solve().value

@@ -3,7 +3,15 @@ import pickle
 import cvxpy as cp
 import numpy as np
 import pytest
-from support import CURVE, assert_policy_matches, expecting, impression, publisher_of, random_scenarios, small_model
+from support import (
+    CURVE,
+    assert_policy_matches,
+    expecting,
+    impression,
+    publisher_of,
+    random_scenarios,
+    small_model,
+)
 from textbook import Textbook
 
 import cvxyield as cy
@@ -37,7 +45,9 @@ def exchange(model):
 def quality(model):
     region = model.by("region")
     model.add(region.quality <= 4 * region.delivery)
-    model.add_to_objective(-0.3 * cp.sum(model.by("day").off_target[0]) + 0.2 * cp.sum(region.quality[1]))
+    model.add_to_objective(
+        -0.3 * cp.sum(model.by("day").off_target[0]) + 0.2 * cp.sum(region.quality[1])
+    )
 
 
 def bans(model):
@@ -60,24 +70,40 @@ def entropy(model):
 
 
 def powers(model):
-    model.add_to_objective(0.3 * cp.sum(cp.power(model.by("day").delivery + 0.01, 0.3, approx=False)))
+    model.add_to_objective(
+        0.3 * cp.sum(cp.power(model.by("day").delivery + 0.01, 0.3, approx=False))
+    )
 
 
 LINEAR = [floors, two_groupings, exchange, quality, bans]
 
 
 def instance(seed, rows=None):
-    """A model and the same in the textbook. The last region has no impression, and another hardly any."""
+    """A model and the same in the textbook.
+
+    The last region has no impression, and another hardly any.
+    """
     generator = np.random.default_rng(seed)
     rows, contracts = rows or int(generator.choice([12, 60, 150])), int(generator.integers(1, 6))
     curve, gamma = (CURVE, CURVE, None)[seed % 3], (1.0, 0.0, 0.05, 1.0)[seed % 4]
-    publisher = publisher_of(0.5 * generator.dirichlet(np.ones(contracts)), generator.choice([0.0, 2.0]), curve)
-    qualities = random_scenarios(publisher, rows + 1, seed, seed % 5 < 2, generator.choice([0.3, 0.8])).to_array()
+    publisher = publisher_of(
+        0.5 * generator.dirichlet(np.ones(contracts)), generator.choice([0.0, 2.0]), curve
+    )
+    qualities = random_scenarios(
+        publisher, rows + 1, seed, seed % 5 < 2, generator.choice([0.3, 0.8])
+    ).to_array()
     days = np.r_[np.arange(3), generator.integers(0, 3, rows - 2)]
-    regions = np.r_[["east", "north", "south"], generator.choice(["east", "north"], rows - 3), ["west"]]
+    regions = np.r_[
+        ["east", "north", "south"], generator.choice(["east", "north"], rows - 3), ["west"]
+    ]
     columns, weights = {"day": days, "region": regions}, generator.choice([1.0, 3.0], rows + 1)
-    scenarios = cy.Scenarios.from_array(publisher.names, qualities, weights=weights, columns=columns)[:rows]
-    labelled = {"day": (days[:rows], [0, 1, 2]), "region": (regions[:rows], ["east", "north", "south", "west"])}
+    scenarios = cy.Scenarios.from_array(
+        publisher.names, qualities, weights=weights, columns=columns
+    )[:rows]
+    labelled = {
+        "day": (days[:rows], [0, 1, 2]),
+        "region": (regions[:rows], ["east", "north", "south", "west"]),
+    }
     return cy.Model(publisher, scenarios, gamma), Textbook(publisher, scenarios, gamma, labelled)
 
 
@@ -120,14 +146,23 @@ def test_cones_on_groups(add, most_free, monkeypatch):
 def test_representativeness_in_either_form_is_the_textbooks(few, monkeypatch):
     monkeypatch.setattr("cvxyield.model.constraints.mixes._FEW_SEGMENTS", few)
     model, textbook = instance(0, 150)
-    names, day, free = cy.constraints.representativeness(model, "day", 0.01), textbook.by("day"), textbook.optimum()
-    textbook.add(cp.sum(cp.abs(day.delivery - proportional(model, day)), axis=0) / 2 <= 0.01 * model.publisher.shares)
+    names, day, free = (
+        cy.constraints.representativeness(model, "day", 0.01),
+        textbook.by("day"),
+        textbook.optimum(),
+    )
+    textbook.add(
+        cp.sum(cp.abs(day.delivery - proportional(model, day)), axis=0) / 2
+        <= 0.01 * model.publisher.shares
+    )
     plan = model.solve(method="fast")
     assert plan.value == pytest.approx(textbook.optimum(), rel=1e-6) and plan.value < 0.999 * free
     assert list(plan.shadow_prices) == names and "day=2" in plan.totals.expected
 
 
-@pytest.mark.parametrize(("sign", "words"), [(1, "least .* is more than"), (-1, "most .* is less than")])
+@pytest.mark.parametrize(
+    ("sign", "words"), [(1, "least .* is more than"), (-1, "most .* is less than")]
+)
 def test_bounds_on_groups_that_cannot_add_up_to_the_share(sign, words):
     publisher = publisher_of([0.02] * 10)
     scenarios = random_scenarios(publisher, 20_000).with_columns({"day": np.arange(20_000) % 28})
@@ -135,7 +170,9 @@ def test_bounds_on_groups_that_cannot_add_up_to_the_share(sign, words):
     asked = np.full((28, 10), 0.02 / 28) * (1 - 0.5 * sign)
     asked[:, 4] = 0.02 / 28 * (1 + 0.01 * sign)
     model.add(sign * model.by("day").delivery >= sign * asked, "pacing")
-    with pytest.raises(cy.InfeasibleError, match=f"pacing: the {words} its share of 0.02") as caught:
+    with pytest.raises(
+        cy.InfeasibleError, match=f"pacing: the {words} its share of 0.02"
+    ) as caught:
         model.solve()
     assert "contract e " in str(caught.value)
 
@@ -149,16 +186,25 @@ def test_groups_are_sorted_labels_and_their_totals_add_up():
     totals = model.solve().totals
     for column in "region", "DAY":
         for kind in "delivery", "quality", "off_target", "revenue", "sold":
-            np.testing.assert_allclose(getattr(totals.by(column), kind).sum(axis=0), getattr(totals, kind), atol=1e-12)
+            np.testing.assert_allclose(
+                getattr(totals.by(column), kind).sum(axis=0), getattr(totals, kind), atol=1e-12
+            )
     np.testing.assert_allclose(region.quality.value, totals.by("region").quality, atol=1e-12)
     assert not totals.by("region").delivery[3].any()
-    np.testing.assert_array_equal(pickle.loads(pickle.dumps(totals)).by("day").sold, totals.by("day").sold)
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(totals)).by("day").sold, totals.by("day").sold
+    )
 
 
 def test_whole_numbers_are_in_numeric_order():
     model = small_model(rows=4)
-    model.scenarios = model.scenarios.with_columns({"zone": [10, -1, 9, 10], "code": ["10", "9", "9", "100"]})
-    assert (model.by("zone").groups, model.by("code").groups) == (("-1", "9", "10"), ("9", "10", "100"))
+    model.scenarios = model.scenarios.with_columns(
+        {"zone": [10, -1, 9, 10], "code": ["10", "9", "9", "100"]}
+    )
+    assert (model.by("zone").groups, model.by("code").groups) == (
+        ("-1", "9", "10"),
+        ("9", "10", "100"),
+    )
 
 
 @pytest.mark.parametrize("most_free", [0, 1000])
@@ -171,7 +217,9 @@ def test_segments_and_groups_are_the_same_totals(most_free, monkeypatch):
     either = by_segment.expect("day", 0, 2)
     plan, other = model.solve(method="fast"), by_segment.solve(method="fast")
     assert other.value == pytest.approx(plan.value, rel=1e-6)
-    np.testing.assert_allclose(either.value, other.totals.expected["day=0"] + other.totals.expected["day=2"])
+    np.testing.assert_allclose(
+        either.value, other.totals.expected["day=0"] + other.totals.expected["day=2"]
+    )
     np.testing.assert_array_equal(plan.totals.expected["day=1"], plan.totals.by("day").delivery[1])
     assert_policy_matches(by_segment, other)
 
@@ -191,7 +239,9 @@ def test_a_matrix_of_shadow_prices_matches_finite_differences(most_free, monkeyp
     plan = constrained(0).solve(method="fast", tolerance=1e-8)
     prices, base = plan.shadow_prices["caps"], constrained(1).optimum()
     steps = 1e-6 * np.eye(prices.size).reshape(-1, *prices.shape)
-    gains = np.reshape([(constrained(1, step).optimum() - base) / 1e-6 for step in steps], prices.shape)
+    gains = np.reshape(
+        [(constrained(1, step).optimum() - base) / 1e-6 for step in steps], prices.shape
+    )
     np.testing.assert_allclose(prices, gains, atol=2e-3)
     assert (prices[0] > 1).sum() >= 4
 
@@ -214,7 +264,8 @@ def test_shadow_prices_and_conflicts_name_the_group_and_the_contract():
     assert model.solve().shadow_rows()[4][0] == "floors [device=mobile, b]"
     model.add(device.delivery >= np.array([[0, 0, 0], [0, 0.16, 0]]), "too much")
     with pytest.raises(
-        cy.InfeasibleError, match=r"too much: for device=mobile, contract b it can reach at most 0\.1[45]"
+        cy.InfeasibleError,
+        match=r"too much: for device=mobile, contract b it can reach at most 0\.1[45]",
     ):
         model.solve()
 
@@ -227,7 +278,8 @@ def test_a_policy_decides_alike_singly_in_a_stream_and_from_files(name, tmp_path
     plan, impressions = model.solve(method="fast"), model.scenarios.draw(300)
     plan.save(tmp_path / "plan.json")
     single, streamed = (
-        cy.make_policy(name, model, 300, 1, each) for each in (plan, cy.load_plan(tmp_path / "plan.json"))
+        cy.make_policy(name, model, 300, 1, each)
+        for each in (plan, cy.load_plan(tmp_path / "plan.json"))
     )
     stream = streamed.run(impressions, np.full(300, 4.0))
     for row in range(300):
@@ -253,7 +305,9 @@ def test_the_simulator_counts_the_plans_totals_by_group():
             ("quality", 5e-3),
             ("revenue", 5e-3),
         ):
-            reached, planned = (getattr(totals.by(column), kind) for totals in (run.totals, plan.totals))
+            reached, planned = (
+                getattr(totals.by(column), kind) for totals in (run.totals, plan.totals)
+            )
             np.testing.assert_allclose(reached, planned, atol=error)
     assert run.is_exact and run.value.mean == pytest.approx(plan.value, rel=3e-3)
     assert cy.fluid_limit(model, plan).value == pytest.approx(plan.value, rel=1e-6)
@@ -277,12 +331,17 @@ def test_a_value_that_the_model_never_saw_is_served_with_a_warning():
         (lambda m: m.by("holes"), "no number in impression 2"),
         (lambda m: m.by("id"), f"too many groups: 2,001.*limit is {limits.MAX_GROUPS:,} groups"),
         (lambda m: m.solve().totals.by("device"), r"Call model.by\('device'\) before solving"),
-        (lambda m: (t := m.solve().totals, m.by("device"), m.evaluate(t)), "lack the groups of 'device'"),
+        (
+            lambda m: (t := m.solve().totals, m.by("device"), m.evaluate(t)),
+            "lack the groups of 'device'",
+        ),
         (lambda m: m.add(small_model().by("device").sold <= 1), "another model"),
     ],
 )
 def test_misuse_is_refused(misuse, message):
     model = small_model(rows=2001)
-    model.scenarios = model.scenarios.with_columns({"id": np.arange(2001), "holes": np.resize([1, np.nan], 2001)})
+    model.scenarios = model.scenarios.with_columns(
+        {"id": np.arange(2001), "holes": np.resize([1, np.nan], 2001)}
+    )
     with pytest.raises(cy.InputError, match=message):
         misuse(model)

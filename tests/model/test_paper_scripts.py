@@ -32,7 +32,9 @@ def test_the_target_quality_variant():
     model = small_model(0, rows=151)
     floors = 0.93 * small_model(rows=151).solve().totals.quality
     model.add(model.quality >= floors, "floors")
-    value, gamma, _ = script("target_quality")(*inputs(model), floors, CURVE.acceptance, CURVE.revenue)
+    value, gamma, _ = script("target_quality")(
+        *inputs(model), floors, CURVE.acceptance, CURVE.revenue
+    )
     plan = model.solve(method="fast")
     assert value == pytest.approx(plan.value, rel=2e-6) and gamma.min() > 0.01
     np.testing.assert_allclose(gamma, plan.shadow_prices["floors"], rtol=0.02)
@@ -51,7 +53,11 @@ def test_the_sample_average_lp():
 def test_the_tie_flow_delivers_the_shares_and_the_products_yield(curve):
     publisher = publisher_of([0.2, 0.15, 0.25], 1.0, curve)
     model = cy.Model(publisher, random_scenarios(publisher, 201, discrete=True))
-    plan, (qualities, shares), curve = model.solve("HIGHS", "dual"), inputs(model), publisher.exchange.curves[0]
+    plan, (qualities, shares), curve = (
+        model.solve("HIGHS", "dual"),
+        inputs(model),
+        publisher.exchange.curves[0],
+    )
     rule = script("tie_flow")(qualities, shares, plan.bid_prices, curve.sale_probability)
     delivered, earned = np.zeros(4), 0.0
     for row in np.c_[np.zeros(201), qualities]:

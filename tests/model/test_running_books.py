@@ -13,7 +13,11 @@ from support import CURVE, FIXTURES, ROOT, expecting, write
 import cvxyield as cy
 
 pytestmark = expecting(
-    *RANDOM_BOOK, "prorated to", "assumed to be on schedule", "left out, and owing nothing", "sponsorships owe"
+    *RANDOM_BOOK,
+    "prorated to",
+    "assumed to be on schedule",
+    "left out, and owing nothing",
+    "sponsorships owe",
 )
 
 WEEK = ROOT.parent / "shared" / "faults" / "ad-manager-week"
@@ -27,13 +31,22 @@ LOG = pd.DataFrame(
 
 
 def owed(publisher):
-    return dict(zip(publisher.names, (publisher.shares * publisher.impressions).round().tolist(), strict=True))
+    return dict(
+        zip(
+            publisher.names,
+            (publisher.shares * publisher.impressions).round().tolist(),
+            strict=True,
+        )
+    )
 
 
 def from_list(tmp_path, text):
     write(tmp_path, text, "list.csv")
     LOG.to_csv(tmp_path / "log.csv", index=False)
-    model = 'start = 2026-03-09\nend = 2026-03-15\ncontract_list = { file = "list.csv" }\nlog = { file = "log.csv" }'
+    model = (
+        'start = 2026-03-09\nend = 2026-03-15\ncontract_list = { file = "list.csv" }\n'
+        'log = { file = "log.csv" }'
+    )
     return cy.load(write(tmp_path, model, "model.toml"))
 
 
@@ -52,24 +65,45 @@ def from_list(tmp_path, text):
         ({"status": "Paused"}, 0, r"\(paused\)"),
         ({"type": "PRICE_PRIORITY"}, 0, r"\(not guaranteed\)"),
         ({"unit": "Clicks"}, 0, r"\(goal in clicks\)"),
-        ({"type": "sponsorship", "count": 50, "targeting": "ad unit under news", "end": "2026-04-30"}, 50_400, "50%"),
+        (
+            {
+                "type": "sponsorship",
+                "count": 50,
+                "targeting": "ad unit under news",
+                "end": "2026-04-30",
+            },
+            50_400,
+            "50%",
+        ),
     ],
 )
 def test_what_a_line_owes_in_python_toml_and_a_list(terms, owes, note, tmp_path):
     terms = {"count": 9000} | terms
-    bare = cy.Publisher([cy.Contract("a", **terms), cy.Contract("b", count=10)], start=MONDAY, end=SUNDAY)
+    bare = cy.Publisher(
+        [cy.Contract("a", **terms), cy.Contract("b", count=10)], start=MONDAY, end=SUNDAY
+    )
     in_python = cy.Model(bare, cy.read_scenarios(LOG, bare)).publisher
-    listed = from_list(tmp_path, pd.DataFrame([{"name": "a"} | terms, {"name": "b", "count": 10}]).to_csv(index=False))
+    listed = from_list(
+        tmp_path,
+        pd.DataFrame([{"name": "a"} | terms, {"name": "b", "count": 10}]).to_csv(index=False),
+    )
     cy.save_model(listed, tmp_path / "saved.toml")
     saved = cy.load(tmp_path / "saved.toml")
     for publisher in in_python, listed, replace(saved, log=listed.log):
         assert owed(publisher) == {"a": owes, "b": 10}
-        assert pd.Series(publisher.warnings, dtype=str).str.contains(note).any() if note else not publisher.warnings
+        assert (
+            pd.Series(publisher.warnings, dtype=str).str.contains(note).any()
+            if note
+            else not publisher.warnings
+        )
     assert (tmp_path / "saved.toml").read_text().startswith("version = 3")
     plan = cy.Model(listed, listed.log).solve()
     plan.save(tmp_path / "plan.json")
     loaded = cy.load_plan(tmp_path / "plan.json")
-    assert loaded.policy().booked == plan.policy().booked == {"a": owes, "b": 10} and loaded.layout == plan.layout
+    assert (
+        loaded.policy().booked == plan.policy().booked == {"a": owes, "b": 10}
+        and loaded.layout == plan.layout
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -79,11 +113,15 @@ def test_a_running_book_is_the_textbook_model_of_what_it_owes(seed):
     for contract in book.publisher.contracts:
         # Each flight that touches an end of the week goes on beyond it, with a goal to match.
         before, after = (
-            int(random.integers(1, 30)) * (a == b) for a, b in ((contract.start, MONDAY), (contract.end, SUNDAY))
+            int(random.integers(1, 30)) * (a == b)
+            for a, b in ((contract.start, MONDAY), (contract.end, SUNDAY))
         )
         days, had = (contract.end - contract.start).days + 1, int(random.integers(500))
         goal = had + contract.share * 250 * (days + after) / days
-        dates = {"start": contract.start - dt.timedelta(before), "end": contract.end + dt.timedelta(after)}
+        dates = {
+            "start": contract.start - dt.timedelta(before),
+            "end": contract.end + dt.timedelta(after),
+        }
         contracts.append(replace(contract, share=goal / 250, delivered=had, **dates))
     contracts.append(cy.Contract("over", 3.0, end="2026-03-01", shortfall=5.0))
     publisher, truth = replace(book.publisher, contracts=contracts), optimum(book)
@@ -93,7 +131,10 @@ def test_a_running_book_is_the_textbook_model_of_what_it_owes(seed):
             model.solve()
     else:
         assert model.solve().value == pytest.approx(truth, rel=2e-6)
-        assert cy.simulate(model, impressions=250).booked[:-1].tolist() == cy.simulate(model_of(book)).booked.tolist()
+        assert (
+            cy.simulate(model, impressions=250).booked[:-1].tolist()
+            == cy.simulate(model_of(book)).booked.tolist()
+        )
 
 
 def test_lines_that_owe_nothing_never_stop_the_book(tmp_path):
@@ -105,7 +146,9 @@ def test_lines_that_owe_nothing_never_stop_the_book(tmp_path):
         "e,Sponsorship,Ready,25%,0,Ad unit=newsletter,CPC,",
         "f,Standard,Ready,2000,,,CPC,",
     ]
-    publisher = from_list(tmp_path, "\n".join(["name,type,status,goal,delivered,targeting,cost type,start", *rows]))
+    publisher = from_list(
+        tmp_path, "\n".join(["name,type,status,goal,delivered,targeting,cost type,start", *rows])
+    )
     assert owed(publisher) == {"a": 800, "b": 0, "c": 0, "d": 0, "e": 16_800, "f": 0}
     cy.constraints.quality_floor(model := cy.Model(publisher, publisher.log), 0.0, ["a", "d"])
     assert list(model.solve().shadow_prices) == ["quality floor a"]
@@ -142,12 +185,15 @@ def test_a_bad_cell_is_named(text, error, tmp_path):
     ],
 )
 def test_under_reaches_all_below_and_equals_stays_exact(rule, fits, tmp_path):
-    publisher = from_list(tmp_path, pd.DataFrame({"name": ["a"], "count": 10, "targeting": rule}).to_csv(index=False))
+    publisher = from_list(
+        tmp_path, pd.DataFrame({"name": ["a"], "count": 10, "targeting": rule}).to_csv(index=False)
+    )
     plan = cy.Model(publisher, publisher.log).solve()
     assert plan.supply == pytest.approx([fits / 1000])
     assert any("write `under`" in message for message in publisher.warnings) == ("=" in rule)
     served = [
-        plan.policy().decide({}, {"ad unit": unit}, time="2026-03-15 23:30").contract for unit in LOG["Ad unit"][:4]
+        plan.policy().decide({}, {"ad unit": unit}, time="2026-03-15 23:30").contract
+        for unit in LOG["Ad unit"][:4]
     ]
     assert LOG.weight[:4] @ (np.array(served) == "a") == fits
 
@@ -160,27 +206,60 @@ def test_a_quote_beyond_the_dates_prices_what_it_owes_within_them():
         cy.quote(model, 500, start="2026-03-13"),
         cy.quote(model, 1000, start="2026-03-13", end="2026-03-18"),
     )
-    assert (beyond.count, beyond.owes, within.owes) == (1000, 500, 500) and within.available == within.matched
-    assert (beyond.cost, beyond.break_even_cpm) == pytest.approx((within.cost, within.break_even_cpm))
+    assert (beyond.count, beyond.owes, within.owes) == (
+        1000,
+        500,
+        500,
+    ) and within.available == within.matched
+    assert (beyond.cost, beyond.break_even_cpm) == pytest.approx(
+        (within.cost, within.break_even_cpm)
+    )
     assert cy.quote(model, 10).available == 3000
 
 
 @pytest.mark.skipif(not WEEK.exists(), reason="needs the ad server's week")
 def test_an_ad_servers_week_goes_to_a_report_and_a_quote_as_it_is(cli, tmp_path):
     code, out, errors = cli("solve", WEEK / "model.toml", "--json")
-    owes = {each["name"].split("_")[0]: each["owes"] for each in json.loads(out)["contracts"] if each["owes"]}
-    assert code == 0 and owes == {"Acme": 700_000, "Bolt": 355_000, "Cafe": 300_000, "Dyna": 350_000, "Echo": 433_784}
+    owes = {
+        each["name"].split("_")[0]: each["owes"]
+        for each in json.loads(out)["contracts"]
+        if each["owes"]
+    }
+    assert code == 0 and owes == {
+        "Acme": 700_000,
+        "Bolt": 355_000,
+        "Cafe": 300_000,
+        "Dyna": 350_000,
+        "Echo": 433_784,
+    }
     assert "'Hop_Clicks' (goal in clicks)" in errors
     assert (
-        cli("report", WEEK / "model.toml", "--out", tmp_path / "page.html", "--runs", 1, "--policies", "static")[0] == 0
+        cli(
+            "report",
+            WEEK / "model.toml",
+            "--out",
+            tmp_path / "page.html",
+            "--runs",
+            1,
+            "--policies",
+            "static",
+        )[0]
+        == 0
     )
     assert "prorated to the model" in (tmp_path / "page.html").read_text()
-    code, out, _ = cli("quote", WEEK / "model.toml", "--count", 1000, "--targeting", "ad unit=home", "--json")
-    assert code == 0 and json.loads(out)["available"] == pytest.approx(json.loads(out)["matched"] - 433_784, abs=1)
+    code, out, _ = cli(
+        "quote", WEEK / "model.toml", "--count", 1000, "--targeting", "ad unit=home", "--json"
+    )
+    assert code == 0 and json.loads(out)["available"] == pytest.approx(
+        json.loads(out)["matched"] - 433_784, abs=1
+    )
 
 
 def test_the_frozen_running_book_opens():
     publisher, plan = cy.load(FIXTURES / "model-v3.toml"), cy.load_plan(FIXTURES / "plan-v4.json")
     assert owed(publisher) == {"cars": 140, "travel": 100, "paused": 0} == plan.policy().booked
     assert plan.standings == publisher.standings and plan.layout.book.terms == publisher.book.terms
-    assert plan.policy().decide({}, {"unit": "news/cars", "user": 1}, time="2026-03-15 23:30").contract == "cars"
+    assert (
+        plan.policy().decide({}, {"unit": "news/cars", "user": 1}, time="2026-03-15 23:30").contract
+        == "cars"
+    )

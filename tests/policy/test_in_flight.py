@@ -1,4 +1,6 @@
-"""Decisions that overlap, in Python and through `cvxyield decide`, and the journal that survives a kill."""
+"""Decisions that overlap, in Python and through `cvxyield decide`, and the journal that survives a
+kill.
+"""
 
 import io
 import json
@@ -30,9 +32,18 @@ def plan(model):
     return model.solve()
 
 
-@given(st.integers(0, 10**6), st.integers(2, 40), st.sampled_from([0, 0.3, 1]), st.sampled_from([0, 0.2]))
+@given(
+    st.integers(0, 10**6),
+    st.integers(2, 40),
+    st.sampled_from([0, 0.3, 1]),
+    st.sampled_from([0, 0.2]),
+)
 def test_no_order_of_outcomes_overfills_a_contract(model, plan, seed, limit, sale, expiry):
-    random, policy, counts = np.random.default_rng(seed), plan.policy(200, in_flight=limit), dict.fromkeys("abc", 0)
+    random, policy, counts = (
+        np.random.default_rng(seed),
+        plan.policy(200, in_flight=limit),
+        dict.fromkeys("abc", 0),
+    )
     while policy.remaining:
         waiting = policy.waiting
         for name, most in policy.booked.items():
@@ -53,7 +64,9 @@ def test_outcomes_that_come_in_turn_still_deliver_exactly(model, plan, sale):
     policy, random = plan.policy(3000, in_flight=20), np.random.default_rng(0)
     for step in range(3020):
         if step >= 20:
-            policy.record(oldest := policy.waiting[0], oldest.reserve < math.inf and random.random() < sale)
+            policy.record(
+                oldest := policy.waiting[0], oldest.reserve < math.inf and random.random() < sale
+            )
         if step < 3000:
             policy.decide(*impression(model.scenarios, random.integers(300)))
     assert policy.delivered == policy.booked
@@ -70,7 +83,9 @@ def test_threads_share_a_policy(model, plan, name):
 
     with ThreadPoolExecutor(8) as threads:
         served = list(threads.map(serve, range(2000)))
-    assert policy.delivered == {name: served.count(name) for name in "abc"} and policy.remaining == 0
+    assert (
+        policy.delivered == {name: served.count(name) for name in "abc"} and policy.remaining == 0
+    )
     assert all(0.9 * most <= policy.delivered[name] <= most for name, most in policy.booked.items())
 
 
@@ -84,7 +99,9 @@ def test_the_oldest_expires_when_one_too_many_comes(plan):
 
 
 def decide(cli, monkeypatch, requests, *options):
-    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO("\n".join(map(json.dumps, requests)).encode())))
+    monkeypatch.setattr(
+        sys, "stdin", io.TextIOWrapper(io.BytesIO("\n".join(map(json.dumps, requests)).encode()))
+    )
     code, out, errors = cli("decide", *options)
     assert code == 0, errors
     return list(map(json.loads, out.splitlines()))
@@ -93,14 +110,27 @@ def decide(cli, monkeypatch, requests, *options):
 def test_decide_keeps_decisions_in_flight_over_a_restart(cli, monkeypatch, plan, tmp_path):
     plan.save(tmp_path / "plan.json")
     files = tmp_path / "plan.json", "--state", tmp_path / "state.json"
-    made = decide(cli, monkeypatch, [{"qualities": {"a": 99}}] * 4, *files, "--impressions", 100, "--in-flight", 5)
+    made = decide(
+        cli,
+        monkeypatch,
+        [{"qualities": {"a": 99}}] * 4,
+        *files,
+        "--impressions",
+        100,
+        "--in-flight",
+        5,
+    )
     requests = (
-        [{"sold": False, "decision": 3}] * 2 + [{"expire": 1}] * 2 + [{"sold": False, "decision": 1}, {"sold": False}]
+        [{"sold": False, "decision": 3}] * 2
+        + [{"expire": 1}] * 2
+        + [{"sold": False, "decision": 1}, {"sold": False}]
     )
     recorded, again, expired, repeated, late, vague, status = decide(
         cli, monkeypatch, [*requests, {"status": 1}], *files
     )
-    assert [each["decision"] for each in made] == [1, 2, 3, 4] and "error" in late and "error" in vague
+    assert (
+        [each["decision"] for each in made] == [1, 2, 3, 4] and "error" in late and "error" in vague
+    )
     assert recorded == again == {"recorded": 3, "remaining": 99} and expired == repeated == {
         "expired": 1,
         "remaining": 99,
@@ -109,17 +139,32 @@ def test_decide_keeps_decisions_in_flight_over_a_restart(cli, monkeypatch, plan,
     assert "in-flight 5" in cli("decide", *files, "--in-flight", 2)[2]
 
 
-@pytest.mark.parametrize("options", [*(("--policy", name) for name in POLICIES), ("--no-forecast",)])
+@pytest.mark.parametrize(
+    "options", [*(("--policy", name) for name in POLICIES), ("--no-forecast",)]
+)
 def test_decide_runs_any_policy_over_a_restart(cli, monkeypatch, tmp_path, options):
-    requests = [{"qualities": {"123"[at % 3]: 900 + at}, "highest_bid": at % 7 * 100} for at in range(200)]
-    arguments = "example", "--samples", 2000, "--impressions", 200, "--state", tmp_path / "state.json", *options
+    requests = [
+        {"qualities": {"123"[at % 3]: 900 + at}, "highest_bid": at % 7 * 100} for at in range(200)
+    ]
+    arguments = (
+        "example",
+        "--samples",
+        2000,
+        "--impressions",
+        200,
+        "--state",
+        tmp_path / "state.json",
+        *options,
+    )
     decide(cli, monkeypatch, requests[:120], *arguments)
     status = decide(cli, monkeypatch, [*requests[120:], {"status": True}], *arguments)[-1]
     assert status["delivered"] == status["booked"] and status["remaining"] == 0
 
 
 def test_a_plan_alone_cannot_solve_again(cli):
-    code, _, errors = cli("decide", FIXTURES / "plan-v1.json", "--impressions", 9, "--policy", "replan")
+    code, _, errors = cli(
+        "decide", FIXTURES / "plan-v1.json", "--impressions", 9, "--policy", "replan"
+    )
     assert code == 2 and "give the model" in errors
 
 
@@ -135,7 +180,11 @@ def test_a_journal_cut_at_any_byte_holds_every_answered_request(model, plan, nam
     with Journal(path, server, durable=False) as journal:
         for row in range(40):
             before, written = counts(server.policy), path.read_bytes() if row else b""
-            request = {"sold": False, "decision": row // 2} if row % 2 and row > 1 else {"qualities": {"a": row / 3}}
+            request = (
+                {"sold": False, "decision": row // 2}
+                if row % 2 and row > 1
+                else {"qualities": {"a": row / 3}}
+            )
             journal.answer(json.dumps(request).encode(), row)
             content = path.read_bytes()
             cuts = (
@@ -154,6 +203,8 @@ def test_the_frozen_journal_opens_whole(tmp_path):
     plan = cy.load_plan(FIXTURES / "plan-v1.json")
     policy = plan.resume(FIXTURES / "policy-state-v2-journal.jsonl")
     assert (policy.remaining, [each.number for each in policy.waiting]) == (97, [2, 5])
-    (tmp_path / "bad").write_bytes((FIXTURES / "policy-state-v2-journal.jsonl").read_bytes() + b'{"expire": 77}\n')
+    (tmp_path / "bad").write_bytes(
+        (FIXTURES / "policy-state-v2-journal.jsonl").read_bytes() + b'{"expire": 77}\n'
+    )
     with pytest.raises(cy.InputError, match="line 8 does not follow"):
         plan.resume(tmp_path / "bad")

@@ -30,7 +30,9 @@ def step_through(policy, impressions, bids):
     st.integers(0, 99),
 )
 def test_delivery_is_exact_on_every_path(shares, name, horizon, bid, gamma, seed):
-    """No impression targets the first contract, and the exchange buys nothing, some or all that it is offered."""
+    """No impression targets the first contract, and the exchange buys nothing, some or all that it
+    is offered.
+    """
     publisher = publisher_of(shares, 2.0)
     qualities = random_scenarios(publisher, 30, seed).to_array()
     qualities[:, 0] = np.nan
@@ -39,7 +41,10 @@ def test_delivery_is_exact_on_every_path(shares, name, horizon, bid, gamma, seed
     outcomes = step_through(policy, model.scenarios.draw(horizon, seed), [bid] * horizon)
     received = Counter(contract for _, contract, sold in outcomes if not sold)
     assert {name: received[name] for name in publisher.names} == policy.booked == policy.delivered
-    assert all(abs(count - share * horizon) < 1 for count, share in zip(policy.booked.values(), shares, strict=True))
+    assert all(
+        abs(count - share * horizon) < 1
+        for count, share in zip(policy.booked.values(), shares, strict=True)
+    )
     assert {reserve for reserve, _, _ in outcomes} <= set(CURVE.reserves)
 
 
@@ -47,7 +52,11 @@ def test_delivery_is_exact_on_every_path(shares, name, horizon, bid, gamma, seed
 def test_a_stream_makes_the_same_decisions_and_a_saved_policy_carries_on(name, tmp_path):
     model = small_model(discrete=True)
     cy.constraints.segment_mix(model, "device", "mobile", at_least=0.8, contracts="a")
-    plan, impressions, bids = model.solve(), model.scenarios.draw(600), np.random.default_rng(0).exponential(4, 600)
+    plan, impressions, bids = (
+        model.solve(),
+        model.scenarios.draw(600),
+        np.random.default_rng(0).exponential(4, 600),
+    )
     first, second, streamed = (cy.make_policy(name, model, 600, 7, plan) for _ in range(3))
     outcomes = step_through(first, impressions[:250], bids[:250])
     first.save(tmp_path / "state.json")
@@ -74,13 +83,16 @@ def test_away_from_ties_the_decision_is_the_papers(example):
 
 
 @pytest.mark.parametrize(
-    ("gamma", "discrete", "method"), [(1.0, True, "dual"), (0.0, False, "fast"), (0.0, True, "fast")]
+    ("gamma", "discrete", "method"),
+    [(1.0, True, "dual"), (0.0, False, "fast"), (0.0, True, "fast")],
 )
 def test_random_tie_breaking_delivers_the_shares_before_any_correction(gamma, discrete, method):
     model = small_model(gamma, 60, discrete=discrete, on_target=0.2)
     plan, count = model.solve(method=method), 400_000
     stream = plan.policy(10**12, seed=1).run(model.scenarios.draw(count), np.zeros(count))
-    unsold = 1 - np.interp(-stream.reserves.clip(max=99), -CURVE.reserves.clip(max=99), CURVE.acceptance)
+    unsold = 1 - np.interp(
+        -stream.reserves.clip(max=99), -CURVE.reserves.clip(max=99), CURVE.acceptance
+    )
     np.testing.assert_allclose(
         np.bincount(stream.contracts + 1, unsold)[1:] / count, model.publisher.shares, atol=0.0025
     )

@@ -1,4 +1,6 @@
-"""`replan` keeps a user's constraints in every run, learns from the past alone, and survives its solver."""
+"""`replan` keeps a user's constraints in every run, learns from the past alone, and survives its
+solver.
+"""
 
 import copy
 import json
@@ -9,7 +11,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from dated import RANDOM_BOOK, model_of, random_book
-from support import CURVE, FIXTURES, expecting, impression, publisher_of, random_scenarios, small_model
+from support import (
+    CURVE,
+    FIXTURES,
+    expecting,
+    impression,
+    publisher_of,
+    random_scenarios,
+    small_model,
+)
 from textbook import Textbook
 
 import cvxyield as cy
@@ -26,7 +36,9 @@ def few_rows(monkeypatch):
 
 def bids_for(count, seed=0, scale=1.0):
     """They follow `CURVE`, where a sale pays the reserve."""
-    highest = np.random.default_rng(seed).choice([0, 1, 3, 5, 8], count, p=[0.1, 0.3, 0.3, 0.2, 0.1])
+    highest = np.random.default_rng(seed).choice(
+        [0, 1, 3, 5, 8], count, p=[0.1, 0.3, 0.3, 0.2, 0.1]
+    )
     return cy.BidLog(highest * scale, np.zeros(count))
 
 
@@ -64,19 +76,26 @@ def test_pacing_holds_on_each_day():
     model = model_of(random_book(2, rows=3000, load=0.3, soft=1))
     cy.constraints.pacing(model, 0.05)
     plan = model.solve()
-    static, run = (cy.simulate(model, plan, policy=name, impressions=100_000, runs=2) for name in ("static", "replan"))
+    static, run = (
+        cy.simulate(model, plan, policy=name, impressions=100_000, runs=2)
+        for name in ("static", "replan")
+    )
     due = (
         run.booked
         / (plan.totals.by("day").delivery > 1e-9).sum(axis=0).clip(1)
         * (plan.totals.by("day").delivery > 1e-9)
     )
     is_large = (due > 500) & (plan.short == 0)
-    worst = [(np.abs(each.by_day - due)[:, is_large] / due[is_large]).max(axis=1) for each in (static, run)]
+    worst = [
+        (np.abs(each.by_day - due)[:, is_large] / due[is_large]).max(axis=1)
+        for each in (static, run)
+    ]
     assert worst[1].max() <= 0.05 + 1e-4 and worst[0].min() > 0.06, worst
 
 
 def test_a_margin_that_is_not_taken_excuses_no_days_floor():
-    # Phones may end short, and its Saturday is dear, so the plan gives it no more than its floor of 3,600 there.
+    # Phones may end short, and its Saturday is dear, so the plan gives it no more than its floor of
+    # 3,600 there.
     publisher = replace(cy.load("dated-example"), impressions=200_000)
     model = cy.Model(publisher, publisher.log)
     cy.constraints.pacing(model, 0.1)
@@ -109,11 +128,15 @@ def test_it_comes_as_near_as_it_can_and_says_so():
     cy.constraints.quality_floor(model, 4.5, "a")
     log = random_scenarios(model.publisher, 20_000, 5)
     log = replace(log, qualities=log.qualities * 0.6)
-    with pytest.warns(UserWarning, match="quality floor a cannot be met; the policy comes as near as it can"):
+    with pytest.warns(
+        UserWarning, match="quality floor a cannot be met; the policy comes as near as it can"
+    ):
         run = cy.replay(model, log, bids_for(20_000), policy="replan")
     best = np.sort(np.nan_to_num(log.to_array()[:, 0]))[-4000:].mean()
     assert run.is_exact and 0.97 * best < run.totals.average_quality[0] <= best < 4.5
-    assert run.misses["quality floor a"].parts[0] == pytest.approx(1 - run.totals.average_quality[0] / 4.5)
+    assert run.misses["quality floor a"].parts[0] == pytest.approx(
+        1 - run.totals.average_quality[0] / 4.5
+    )
 
 
 @pytest.mark.parametrize("error", [cy.SolverError("no answer"), FloatingPointError()])
@@ -121,7 +144,11 @@ def test_a_failed_solve_leaves_the_last_rule_in_force(error, monkeypatch):
     def fail(*_):
         raise error
 
-    model, log, bids = small_model(), random_scenarios(publisher_of([0.1] * 3), 2000, 1), bids_for(2000).highest
+    model, log, bids = (
+        small_model(),
+        random_scenarios(publisher_of([0.1] * 3), 2000, 1),
+        bids_for(2000).highest,
+    )
     plan = model.solve()
     monkeypatch.setattr(search, "solve_roughly", fail)
     with pytest.warns(UserWarning, match="the last rule stays in force"):
@@ -131,10 +158,15 @@ def test_a_failed_solve_leaves_the_last_rule_in_force(error, monkeypatch):
 
 def test_no_decision_waits_for_a_solve_in_the_background(monkeypatch):
     started, release, solve = threading.Event(), threading.Event(), search.solve_roughly
-    monkeypatch.setattr(search, "solve_roughly", lambda *a: (started.set(), release.wait(60), solve(*a))[-1])
+    monkeypatch.setattr(
+        search, "solve_roughly", lambda *a: (started.set(), release.wait(60), solve(*a))[-1]
+    )
     model = small_model()
     plan = model.solve()
-    policy, twin = cy.make_policy("replan", model, 2000, plan=plan, background=True), plan.policy(2000)
+    policy, twin = (
+        cy.make_policy("replan", model, 2000, plan=plan, background=True),
+        plan.policy(2000),
+    )
     for row in range(300):
         decision = policy.decide(*impression(model.scenarios, row))
         assert decision == twin.decide(*impression(model.scenarios, row))
@@ -154,7 +186,11 @@ def test_no_decision_waits_for_a_solve_in_the_background(monkeypatch):
 def test_changing_later_rows_changes_no_earlier_decision(is_dated, forecast):
     book = random_book(3, rows=1500, soft=1)
     model = model_of(book) if is_dated else small_model()
-    log = cy.read_scenarios(book.log, book.publisher) if is_dated else random_scenarios(model.publisher, 1500, 2)
+    log = (
+        cy.read_scenarios(book.log, book.publisher)
+        if is_dated
+        else random_scenarios(model.publisher, 1500, 2)
+    )
     later = np.arange(1500) > 500
     other = replace(log, qualities=log.qualities * np.where(later, 3, 1)[log.entry_rows()])[:800]
     bids = bids_for(1500).highest
@@ -163,7 +199,8 @@ def test_changing_later_rows_changes_no_earlier_decision(is_dated, forecast):
         for rows, each in ((log[:700], bids), (other, np.where(np.arange(1500) >= 500, 9, bids)))
     )
     np.testing.assert_array_equal(
-        [first.reserves[:501], first.contracts[:501]], [second.reserves[:501], second.contracts[:501]]
+        [first.reserves[:501], first.contracts[:501]],
+        [second.reserves[:501], second.contracts[:501]],
     )
     assert (first.contracts != second.contracts[:700]).any()
 
@@ -172,9 +209,14 @@ def test_changing_later_rows_changes_no_earlier_decision(is_dated, forecast):
 def test_it_learns_wrong_qualities_and_wrong_sale_rates(quality, demand):
     model, log = small_model(rows=3000), random_scenarios(publisher_of([0.1] * 3), 40_000, 7)
     log, bids = replace(log, qualities=log.qualities * quality), bids_for(40_000, scale=demand)
-    found = cy.compare_policies(model, policies=["static", "resolve", "replan"], log=log, bids=bids).simulations
+    found = cy.compare_policies(
+        model, policies=["static", "resolve", "replan"], log=log, bids=bids
+    ).simulations
     rates = [(bids.highest >= reserve).mean() for reserve in CURVE.reserves[1:]]
-    informed = replace(model.publisher, exchange=cy.Exchange.single(cy.Curve.from_points(rates, CURVE.reserves[1:])))
+    informed = replace(
+        model.publisher,
+        exchange=cy.Exchange.single(cy.Curve.from_points(rates, CURVE.reserves[1:])),
+    )
     best = cy.replay(cy.Model(informed, log), log, bids, policy="resolve").value.mean
     losses = {name: 1 - run.value.mean / best for name, run in found.items()}
     assert losses["replan"] < min(0.005, losses["resolve"] / 2, losses["static"] / 2)
@@ -183,7 +225,9 @@ def test_it_learns_wrong_qualities_and_wrong_sale_rates(quality, demand):
 def test_it_learns_that_less_traffic_comes():
     book = random_book(6, rows=20_000, load=0.35, soft=1)
     log = cy.read_scenarios(book.log[np.arange(20_000) % 5 > 1], book.publisher)
-    found = cy.compare_policies(model_of(book), policies=["resolve", "replan"], log=log, bids=bids_for(len(log)))
+    found = cy.compare_policies(
+        model_of(book), policies=["resolve", "replan"], log=log, bids=bids_for(len(log))
+    )
     assert found.losses["replan"].mean < 0.6 * found.losses["resolve"].mean
 
 
@@ -251,5 +295,9 @@ def test_the_frozen_state_opens_whole():
     policy.record(policy.pending, False)
     # Both are far behind, and only `travel` has no cost of shortfall, so it takes whatever it may.
     decision = policy.decide({"cars": 9.0}, {"device": "mobile"}, time="2026-03-11 20:00")
-    assert (decision.reserve, decision.contract, decision.number) == (np.inf, "travel", frozen["draws"] + 1)
+    assert (decision.reserve, decision.contract, decision.number) == (
+        np.inf,
+        "travel",
+        frozen["draws"] + 1,
+    )
     assert sum(policy.delivered.values()) > 22

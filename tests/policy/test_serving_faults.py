@@ -32,20 +32,29 @@ def bids(count):
 @pytest.mark.parametrize("name", ["resolve", "replan"])
 @pytest.mark.parametrize("error", [2 * DAY, 400 * DAY, -3 * DAY])
 def test_one_wrong_time_moves_no_solve(name, error, monkeypatch):
-    """The wrong impression is an extra one, which is sold. The solves come at the same times of the clock."""
+    """The wrong impression is an extra one, which is sold.
+
+    The solves come at the same times of the clock.
+    """
     model = model_of(random_book(1, rows=600, load=0.3, soft=1))
     plan, rows, clocks = model.solve(quiet=True), np.argsort(model.scenarios.times)[:120], {}
     for is_wrong in False, True:
         policy, clocks[is_wrong] = cy.make_policy(name, model, plan=plan), []
         monkeypatch.setattr(
-            policy._solving, "start", lambda work, p=policy, c=clocks[is_wrong], **_: c.append(p._clock.now)
+            policy._solving,
+            "start",
+            lambda work, p=policy, c=clocks[is_wrong], **_: c.append(p._clock.now),
         )
         for row in rows:
             time = model.scenarios.times[row]
             for stamp in [time + error] * bool(is_wrong and row == rows[50]) + [time]:
-                policy.record(policy.decide(*impression(model.scenarios, row), time=as_datetime(stamp)), False)
+                policy.record(
+                    policy.decide(*impression(model.scenarios, row), time=as_datetime(stamp)), False
+                )
     assert len(clocks[False]) > 4 and abs(len(clocks[True]) - len(clocks[False])) <= 1
-    assert clocks[True] == sorted(clocks[True]) and clocks[True][-1] <= model.scenarios.times[rows[-1]]
+    assert (
+        clocks[True] == sorted(clocks[True]) and clocks[True][-1] <= model.scenarios.times[rows[-1]]
+    )
 
 
 @expecting("lie outside the plan's dates")
@@ -53,9 +62,15 @@ def test_one_wrong_time_moves_no_solve(name, error, monkeypatch):
 def test_one_wrong_time_in_a_stream_costs_next_to_nothing(name):
     model = model_of(random_book(1, rows=3000, load=0.3, soft=1))
     plan, log = model.solve(quiet=True), model.scenarios[np.argsort(model.scenarios.times)]
-    wrong = replace(log, times=log.times + 400 * DAY * (np.arange(len(log)) == 300), restricted_to=None)
-    clean, jumped = (cy.make_policy(name, model, plan=plan).run(rows, bids(len(log))) for rows in (log, wrong))
-    assert jumped.reserves[jumped.sold].sum() == pytest.approx(clean.reserves[clean.sold].sum(), rel=0.01)
+    wrong = replace(
+        log, times=log.times + 400 * DAY * (np.arange(len(log)) == 300), restricted_to=None
+    )
+    clean, jumped = (
+        cy.make_policy(name, model, plan=plan).run(rows, bids(len(log))) for rows in (log, wrong)
+    )
+    assert jumped.reserves[jumped.sold].sum() == pytest.approx(
+        clean.reserves[clean.sold].sum(), rel=0.01
+    )
 
 
 def answers(server, *requests):
@@ -79,14 +94,21 @@ def test_an_outcome_cannot_be_repeated_the_other_way():
     server = Server(small_model().solve().policy(100, in_flight=2))
     found = answers(server, *[{"qualities": {}}] * 2, {"sold": True, "decision": 1}, {"expire": 2})
     again = answers(
-        server, {"sold": False, "decision": 1}, {"sold": True, "decision": 1}, {"sold": True, "decision": 2}
+        server,
+        {"sold": False, "decision": 1},
+        {"sold": True, "decision": 1},
+        {"sold": True, "decision": 2},
     )
     assert "recorded as sold" in again[0]["error"] and again[1] == found[2] and "error" in again[2]
 
 
 def test_a_huge_line_is_refused_without_being_kept(monkeypatch):
     monkeypatch.setattr(protocol, "LONGEST_LINE", 100)
-    lines = list(read_lines(io.BytesIO(b'{"id": "' + b"x" * 5000 + b'"}\n{"status": true}\n' + b"y" * 101 + b"\n{}")))
+    lines = list(
+        read_lines(
+            io.BytesIO(b'{"id": "' + b"x" * 5000 + b'"}\n{"status": true}\n' + b"y" * 101 + b"\n{}")
+        )
+    )
     assert [len(line) for line in lines] == [101, 17, 101, 2]
     server = Server(small_model().solve().policy(100))
     refused, status = (server.answer(line, 1)[0] for line in lines[:2])
@@ -94,7 +116,11 @@ def test_a_huge_line_is_refused_without_being_kept(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "term", [lambda m, p: m.add(cp.square(m.sold) <= p), lambda m, p: m.add_to_objective(9 * (p - 1) * m.sold)]
+    "term",
+    [
+        lambda m, p: m.add(cp.square(m.sold) <= p),
+        lambda m, p: m.add_to_objective(9 * (p - 1) * m.sold),
+    ],
 )
 def test_a_policy_keeps_the_model_that_it_was_made_with(term):
     sold = []
@@ -119,9 +145,13 @@ def test_a_constraint_on_an_own_variable_is_missed_only_if_no_value_meets_it(lea
 
 
 @expecting("a replanning failed")
-def test_resolve_outlives_a_failed_solve_and_a_saved_state_asks_for_a_running_one_again(monkeypatch, tmp_path):
+def test_resolve_outlives_a_failed_solve_and_a_saved_state_asks_for_a_running_one_again(
+    monkeypatch, tmp_path
+):
     model, release = small_model(), threading.Event()
-    failing, waiting = (cy.make_policy("resolve", model, 100, background=each) for each in (False, True))
+    failing, waiting = (
+        cy.make_policy("resolve", model, 100, background=each) for each in (False, True)
+    )
     monkeypatch.setattr(failing, "_resolver", lambda *state: 1 / 0)
     resolver = waiting._resolver
     monkeypatch.setattr(waiting, "_resolver", lambda *state: release.wait(60) and resolver(*state))
@@ -145,7 +175,12 @@ def test_a_file_keeps_its_permissions_and_its_folder_is_synced(mode, monkeypatch
     path.write_text("old")
     path.chmod(mode)
     monkeypatch.setattr(
-        os, "fsync", lambda fd: (synced.append((stat.S_ISDIR(os.fstat(fd).st_mode), path.read_text())), fsync(fd))
+        os,
+        "fsync",
+        lambda fd: (
+            synced.append((stat.S_ISDIR(os.fstat(fd).st_mode), path.read_text())),
+            fsync(fd),
+        ),
     )
     write_atomically(path, "new")
     assert synced == [(False, "old"), (True, "new")] and stat.S_IMODE(path.stat().st_mode) == mode
@@ -162,9 +197,15 @@ def test_a_time_limit_where_children_are_not_waited_for():
 
 def test_a_conflict_in_pacing_is_told_in_positive_shares():
     dates = {"start": "2026-03-09", "end": "2026-03-11", "impressions": 60}
-    publisher = cy.Publisher([cy.Contract("a", 0.5), cy.Contract("b", 0.05, end="2026-03-09")], **dates)
-    times = pd.to_datetime(["2026-03-09 10:00"] * 29 + ["2026-03-10 10:00"] * 2 + ["2026-03-11 10:00"] * 29)
-    model = cy.Model(publisher, cy.read_scenarios(pd.DataFrame({"time": times, "a": 1.0, "b": 1.0}), publisher))
+    publisher = cy.Publisher(
+        [cy.Contract("a", 0.5), cy.Contract("b", 0.05, end="2026-03-09")], **dates
+    )
+    times = pd.to_datetime(
+        ["2026-03-09 10:00"] * 29 + ["2026-03-10 10:00"] * 2 + ["2026-03-11 10:00"] * 29
+    )
+    model = cy.Model(
+        publisher, cy.read_scenarios(pd.DataFrame({"time": times, "a": 1.0, "b": 1.0}), publisher)
+    )
     floors = np.where([[True, True], [True, False], [True, False]], [[0.15, 0.0]], -np.inf)
     model.add(model.by("day").delivery >= floors, "floors")
     with pytest.raises(cy.InfeasibleError, match=r"at most 0\.03333\d*; 0\.15 was asked"):

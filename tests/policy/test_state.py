@@ -41,7 +41,9 @@ def test_a_state_of_other_contracts_is_refused(change, tmp_path):
     small_model().solve().policy(100).save(tmp_path / "state.json")
     publisher = publisher_of((0.2, 0.15, 0.25) if change == "names" else (0.1,) * 5, 1.0)
     if change == "names":
-        publisher = replace(publisher, contracts=[replace(c, name=c.name.upper()) for c in publisher.contracts])
+        publisher = replace(
+            publisher, contracts=[replace(c, name=c.name.upper()) for c in publisher.contracts]
+        )
     model = cy.Model(publisher, random_scenarios(publisher, 300))
     with pytest.raises(cy.InputError, match="another plan"):
         model.solve().resume(tmp_path / "state.json")
@@ -56,7 +58,9 @@ def test_a_journal_keeps_what_was_answered_under_other_prices(tmp_path):
             request = {"qualities": impression(model.scenarios, row)[0], "highest_bid": row % 9}
             journal.answer(json.dumps(request).encode(), row)
         shutil.copy(path, tmp_path / "killed.json")
-    dearer = replace(plan, rule=replace(plan.rule, prices=plan.rule.prices + np.eye(len(plan.prices))[0] * 3))
+    dearer = replace(
+        plan, rule=replace(plan.rule, prices=plan.rule.prices + np.eye(len(plan.prices))[0] * 3)
+    )
     assert dearer.resume(tmp_path / "killed.json").delivered == server.policy.delivered
     with open(tmp_path / "killed.json", "ab") as stream:
         stream.write(b'[{"qualities": {}},0,99]\n')
@@ -74,10 +78,15 @@ def test_a_journal_keeps_what_was_answered_under_other_prices(tmp_path):
     ],
 )
 def test_a_frozen_state_resumes_from_its_model(cli, monkeypatch, tmp_path, fixture, delivered):
-    """They were made by `cvxyield decide example --samples 3000`. Another sample stands for another solver."""
+    """They were made by `cvxyield decide example --samples 3000`.
+
+    Another sample stands for another solver.
+    """
     shutil.copy(FIXTURES / fixture, tmp_path / "state.json")
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b'{"status": true}\n')))
-    code, out, errors = cli("decide", "example", "--samples", 2900, "--state", tmp_path / "state.json")
+    code, out, errors = cli(
+        "decide", "example", "--samples", 2900, "--state", tmp_path / "state.json"
+    )
     assert code == 0 and list(json.loads(out)["delivered"].values()) == delivered
     assert ("does not name its contracts" in errors) == ("v3" not in fixture)
 
@@ -88,5 +97,8 @@ def test_an_older_state_is_refused_where_it_plainly_does_not_belong(tmp_path):
         cy.load_plan(FIXTURES / "plan-v1.json").resume(state)
     with pytest.raises(cy.InputError, match="another plan"):
         small_model(shares=(0.2, 0.2)).solve().resume(state)
-    with pytest.raises(cy.InputError, match="not possible"), pytest.warns(UserWarning, match="earlier release"):
+    with (
+        pytest.raises(cy.InputError, match="not possible"),
+        pytest.warns(UserWarning, match="earlier release"),
+    ):
         small_model(shares=(0.2, 0.01, 0.2)).solve().resume(state)

@@ -35,7 +35,9 @@ BROKEN_WORDS = """[...document.querySelectorAll("th")].flatMap(cell => {
 @pytest.fixture(scope="module")
 def browser():
     playwright = pytest.importorskip("playwright.sync_api")
-    path = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+    path = next(
+        filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+    )
     if path is None:
         pytest.skip("no Chromium on PATH")
     with playwright.sync_playwright() as driver:
@@ -44,14 +46,19 @@ def browser():
 
 @pytest.fixture
 def opened(browser, tmp_path):
-    """Writes a model's report and opens it offline. Afterwards, it must have asked for nothing and raised nothing."""
+    """Writes a model's report and opens it offline.
+
+    Afterwards, it must have asked for nothing and raised nothing.
+    """
     page, requests, problems = browser.new_page(offline=True), [], []
     page.on("request", lambda request: requests.append(request.url))
     for event in "console", "pageerror", "dialog":
         page.on(event, lambda problem: problems.append(problem))
 
     def open_report(model, plan=None, policies=("static", "contracts-first")):
-        cy.write_report(model, tmp_path / "report.html", plan, impressions=2000, runs=1, policies=policies)
+        cy.write_report(
+            model, tmp_path / "report.html", plan, impressions=2000, runs=1, policies=policies
+        )
         page.goto((tmp_path / "report.html").as_uri())
         return page
 
@@ -75,7 +82,12 @@ def numbers(page, table, place):
 
 def week_of(contracts):
     """A hundred impressions a day, which sell for at most 1.8 each."""
-    log = pd.DataFrame({"time": pd.date_range(MONDAY, periods=7).repeat(100), "device": ["mobile", "desktop"] * 350})
+    log = pd.DataFrame(
+        {
+            "time": pd.date_range(MONDAY, periods=7).repeat(100),
+            "device": ["mobile", "desktop"] * 350,
+        }
+    )
     terms = {"start": MONDAY, "end": SUNDAY, "impressions": 700, "currency": "EUR"}
     publisher = cy.Publisher(contracts, exchange=cy.Exchange.single(CURVE), **terms)
     return cy.Model(publisher, cy.read_scenarios(log, publisher))
@@ -99,21 +111,30 @@ def test_names_stay_text_and_tables_sort_filter_and_print(opened, count):
     assert numbers(page, "cash-table", 2) == [0, exchange, 0, exchange]
     for order in 1, -1:
         page.locator("#contract-table thead button", has_text="Bid price").click()
-        assert numbers(page, "contract-table", 8) == pytest.approx(sorted(1000 * plan.bid_prices)[::order], rel=1e-2)
+        assert numbers(page, "contract-table", 8) == pytest.approx(
+            sorted(1000 * plan.bid_prices)[::order], rel=1e-2
+        )
     if count == 101:
         page.get_by_label("Filter rows").last.fill("=1+")
         assert column(page, "delivery-table", 1) == ["=1+1"]
         page.locator("#delivery-chart .track:visible").dispatch_event("pointerenter")
         assert page.locator("#line-name").inner_text() == "=1+1"
     page.emulate_media(media="print")
-    assert page.evaluate("[...document.querySelectorAll('.scroll')].every(box => box.scrollHeight <= box.clientHeight)")
+    assert page.evaluate(
+        "[...document.querySelectorAll('.scroll')].every(box => box.scrollHeight "
+        "<= box.clientHeight)"
+    )
 
 
 def test_a_dated_report_by_hand(opened):
     contracts = [
-        cy.Contract("fine_and_long_in_its_name_300x250", count=100, delivered=30, shortfall=9, rate=9000),
+        cy.Contract(
+            "fine_and_long_in_its_name_300x250", count=100, delivered=30, shortfall=9, rate=9000
+        ),
         cy.Contract("cheap", 150 / 700, start="2026-03-14", shortfall=9, rate=100),
-        cy.Contract("rare", 80 / 700, end="2026-03-09", targeting="device=mobile", shortfall=9, rate=20_000),
+        cy.Contract(
+            "rare", 80 / 700, end="2026-03-09", targeting="device=mobile", shortfall=9, rate=20_000
+        ),
     ]
     model = week_of(contracts)
     page = opened(model, plan := model.solve())
@@ -140,16 +161,32 @@ def test_a_dated_report_by_hand(opened):
     assert column(page, "delivery-table", 2) == ["2026-03-09", "2026-03-14", "2026-03-09"]
     assert page.locator("#traffic-chart .tick").all_text_contents() == ["0", "50", "100"]
     page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
-    assert numbers(page, "day-table", 2) == [100] * 7 and numbers(page, "day-table", 3) == [90, *[10] * 4, 85, 85]
+    assert numbers(page, "day-table", 2) == [100] * 7 and numbers(page, "day-table", 3) == [
+        90,
+        *[10] * 4,
+        85,
+        85,
+    ]
     assert column(page, "floor-table", 3) == ["3,000", "5,000", "8,000", "not offered"]
 
 
 def test_the_floors_to_set_close_only_what_a_contract_needs(opened):
-    """The contract wants more than there is of mobile, and pays more than any bid. The rest sells best at 3."""
+    """The contract wants more than there is of mobile, and pays more than any bid.
+
+    The rest sells best at 3.
+    """
     page = opened(week_of([cy.Contract("a", 0.6, targeting="device=mobile", shortfall=9)]))
-    floors = dict(zip(column(page, "fixed-floor-table", 1), numbers(page, "fixed-floor-table", 2), strict=True))
+    floors = dict(
+        zip(
+            column(page, "fixed-floor-table", 1), numbers(page, "fixed-floor-table", 2), strict=True
+        )
+    )
     # One of the two goes without saying, as the rule for everything else.
-    assert len(floors) == 2 and floors.get("desktop", floors["*"]) == 3000 and floors.get("mobile", floors["*"]) > 8000
+    assert (
+        len(floors) == 2
+        and floors.get("desktop", floors["*"]) == 3000
+        and floors.get("mobile", floors["*"]) > 8000
+    )
 
 
 class Forgetful:
@@ -159,7 +196,9 @@ class Forgetful:
         self.left = {c.name: round(0.89 * c.share * impressions) for c in model.publisher.contracts}
 
     def decide(self, qualities, features=None):
-        return cy.Decision(np.inf, next((name for name, left in self.left.items() if left), None), 0)
+        return cy.Decision(
+            np.inf, next((name for name, left in self.left.items() if left), None), 0
+        )
 
     def record(self, decision, sold, price=None):
         if decision.contract:
@@ -170,9 +209,18 @@ def test_risk_is_that_of_the_runs_shown_and_names_their_policy(opened):
     publisher = publisher_of([0.2], curve=CURVE)
     model = cy.Model(publisher, cy.Scenarios.from_array("a", [[1.0], [2.0]]))
     page = opened(model, policies=[("forgetful", Forgetful)])
-    assert column(page, "delivery-table", 4) == ["89%"] and "gets only 89%" in column(page, "risk-table", 3)[0]
-    assert "is at risk under the policy forgetful, which is not the one" in page.locator("#answer").inner_text()
-    assert "forgetful, which is not the policy that we recommend" in page.locator("#warnings").inner_text()
+    assert (
+        column(page, "delivery-table", 4) == ["89%"]
+        and "gets only 89%" in column(page, "risk-table", 3)[0]
+    )
+    assert (
+        "is at risk under the policy forgetful, which is not the one"
+        in page.locator("#answer").inner_text()
+    )
+    assert (
+        "forgetful, which is not the policy that we recommend"
+        in page.locator("#warnings").inner_text()
+    )
 
     page = opened(model, policies=[("forgetful", Forgetful), "replan"])
     assert (
@@ -195,23 +243,50 @@ def test_the_users_own_terms_are_a_row_of_the_yield(opened):
 def test_an_ad_servers_week(opened):
     publisher = cy.load(WEEK)
     page = opened(cy.Model(publisher, publisher.log))
-    assert numbers(page, "cash-table", 2)[0] == pytest.approx(700 * 8 + 355 * 12.5 + 300 * 1.5 + 350 * 6, abs=0.5)
-    assert "not counting what is paid for the one contract that has no rate" in page.locator("#answer").inner_text()
+    assert numbers(page, "cash-table", 2)[0] == pytest.approx(
+        700 * 8 + 355 * 12.5 + 300 * 1.5 + 350 * 6, abs=0.5
+    )
+    assert (
+        "not counting what is paid for the one contract that has no rate"
+        in page.locator("#answer").inner_text()
+    )
     assert page.locator("#frontier, #yield-table").count() == 0
 
 
 @expecting("prorated")
 def test_all_that_the_terminal_says_is_on_the_page(cli, tmp_path):
     hours = pd.date_range("2026-03-02", periods=168, freq="h")
-    pd.DataFrame({"time": hours.delete(slice(60, 80)).repeat(20), "slot": 7}).to_csv(tmp_path / "log.csv", index=False)
+    pd.DataFrame({"time": hours.delete(slice(60, 80)).repeat(20), "slot": 7}).to_csv(
+        tmp_path / "log.csv", index=False
+    )
     publisher = publisher_of([0.1])
     contracts = [replace(publisher.contracts[0], end="2026-03-31")]
-    cy.save_model(replace(publisher, contracts=contracts, start=MONDAY, end=SUNDAY), model := tmp_path / "model.toml")
-    options = ["--scenarios", tmp_path / "log.csv", "--floor-field", "size=slot", "--policies", "static", "--runs", 1]
-    code, _, errors = cli("report", model, *options, "--impressions", 500, "--out", tmp_path / "page.html")
+    cy.save_model(
+        replace(publisher, contracts=contracts, start=MONDAY, end=SUNDAY),
+        model := tmp_path / "model.toml",
+    )
+    options = [
+        "--scenarios",
+        tmp_path / "log.csv",
+        "--floor-field",
+        "size=slot",
+        "--policies",
+        "static",
+        "--runs",
+        1,
+    ]
+    code, _, errors = cli(
+        "report", model, *options, "--impressions", 500, "--out", tmp_path / "page.html"
+    )
     said = [line.removeprefix("warning: ") for line in errors.splitlines()[:-1]]
-    assert code == 0 and all(words in errors for words in ("a gap", "prorated", "Read ", "Prebid spells")), errors
-    assert [line for line in said if line not in html.unescape((tmp_path / "page.html").read_text("utf-8"))] == []
+    assert code == 0 and all(
+        words in errors for words in ("a gap", "prorated", "Read ", "Prebid spells")
+    ), errors
+    assert [
+        line
+        for line in said
+        if line not in html.unescape((tmp_path / "page.html").read_text("utf-8"))
+    ] == []
 
 
 @given(st.floats(0, 1e10))

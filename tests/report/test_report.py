@@ -15,7 +15,9 @@ from cvxyield.report.summary import contract_lines
 def test_a_bid_price_is_what_one_more_impression_does_to_the_yield():
     model = small_model(rows=3000)
     plan = model.solve()
-    more = model.with_scenarios(model.scenarios, model.publisher.shares + np.array([1e-3, 0, 0])).solve()
+    more = model.with_scenarios(
+        model.scenarios, model.publisher.shares + np.array([1e-3, 0, 0])
+    ).solve()
     assert contract_lines(plan, model.publisher)[0].bid_price == pytest.approx(
         1e6 * (more.value - plan.value), rel=0.02
     )
@@ -42,24 +44,42 @@ def test_off_target_is_a_part_of_its_contract():
     ],
 )
 def test_a_price_in_the_wrong_unit_gets_a_warning(money, quality, gamma, terms, doubt):
-    publisher = cy.Publisher([cy.Contract("a", 0.2, **terms)], exchange=cy.Exchange.single(CURVE.scaled(money)))
-    plan = cy.Model(publisher, cy.Scenarios.from_array("a", [[quality], [3 * quality]]), gamma).solve(quiet=True)
+    publisher = cy.Publisher(
+        [cy.Contract("a", 0.2, **terms)], exchange=cy.Exchange.single(CURVE.scaled(money))
+    )
+    plan = cy.Model(
+        publisher, cy.Scenarios.from_array("a", [[quality], [3 * quality]]), gamma
+    ).solve(quiet=True)
     doubts = [note for note in plan.warnings if note.startswith("check the units")]
     assert len(doubts) == bool(doubt) and all(re.search(doubt, note) for note in doubts)
 
 
-@pytest.mark.parametrize(("shape", "verdict"), [("lognormal", "Good fit"), ("two peaks", "Poor fit")])
+@pytest.mark.parametrize(
+    ("shape", "verdict"), [("lognormal", "Good fit"), ("two peaks", "Poor fit")]
+)
 def test_fit_gives_a_verdict_in_words(cli, tmp_path, shape, verdict):
     random = np.random.default_rng(0)
-    qualities = random.lognormal(0, 0.5, 5000) * (random.choice([1e-3, 1], 5000) if shape == "two peaks" else 1)
+    qualities = random.lognormal(0, 0.5, 5000) * (
+        random.choice([1e-3, 1], 5000) if shape == "two peaks" else 1
+    )
     pd.DataFrame({"a": qualities, "highest": 2000 * random.random(5000), "second": 0}).to_csv(
         log := tmp_path / "log.csv", index=False
     )
     (tmp_path / "list.csv").write_text("name,share\na,0.3\n")
     _, out, errors = cli(
-        "fit", tmp_path / "list.csv", "--log", log, "--bids", log, "--out", tmp_path / "model.toml", "--json"
+        "fit",
+        tmp_path / "list.csv",
+        "--log",
+        log,
+        "--bids",
+        log,
+        "--out",
+        tmp_path / "model.toml",
+        "--json",
     )
-    assert "check the units" in errors and json.loads(out)["exchange"]["verdict"].startswith(("Good", "Fair"))
+    assert "check the units" in errors and json.loads(out)["exchange"]["verdict"].startswith(
+        ("Good", "Fair")
+    )
     out = cli("fit", tmp_path / "list.csv", "--log", log, "--out", tmp_path / "model.toml")[1]
     assert verdict in out and ("not log-normal" in out) == (shape == "two peaks")
 
@@ -73,10 +93,15 @@ def test_a_report_without_an_exchange_or_quality(tmp_path):
 def test_plots_return_axes_that_hold_the_data():
     model = named_model(5)
     plan, points = model.solve(), cy.frontier(model, [0, 1, np.inf])
-    np.testing.assert_allclose(cy.plots.plot_frontier(points, plan).lines[0].get_ydata(), [p.revenue for p in points])
+    np.testing.assert_allclose(
+        cy.plots.plot_frontier(points, plan).lines[0].get_ydata(), [p.revenue for p in points]
+    )
     reserves, edges, _ = cy.plots.plot_reserve(plan).patches[0].get_data()
     np.testing.assert_array_equal(reserves, CURVE.reserve((edges[:-1] + edges[1:]) / 2))
-    for axes in cy.plots.plot_contracts(plan), cy.plots.plot_delivery(cy.simulate(model, plan, impressions=1000)):
+    for axes in (
+        cy.plots.plot_contracts(plan),
+        cy.plots.plot_delivery(cy.simulate(model, plan, impressions=1000)),
+    ):
         axes.figure.canvas.draw()
     assert {"_hidden", "=1+1"} <= {text.get_text() for text in axes.get_legend().get_texts()}
     pyplot.close("all")

@@ -20,7 +20,11 @@ def symmetric(x):
 
 def homogenised(x):
     y, size = cp.Variable(3), cp.Variable(nonneg=True)
-    return cp.perspective(cp.sum_squares(y), size, f_recession=0 * y[0]) + 2 * size + 9 * cp.norm1(y - x)
+    return (
+        cp.perspective(cp.sum_squares(y), size, f_recession=0 * y[0])
+        + 2 * size
+        + 9 * cp.norm1(y - x)
+    )
 
 
 # Of the three qualities times 3, which are far enough from 1 to be rescaled.
@@ -84,17 +88,35 @@ OF_A_MATRIX = [
 USES = {
     **{name: getattr(cp, name) for name in ALONE},
     **{name: lambda x, name=name: getattr(cp, name)(symmetric(x)) for name in OF_A_MATRIX},
-    **{name: lambda x, name=name: getattr(cp, name)(x, 2) for name in ("sum_largest", "sum_smallest", "huber")},
-    **{name: lambda x, name=name: getattr(cp, name)(x, 1.5) for name in ("power", "Power", "PowerApprox")},
-    **{name: lambda x, name=name: getattr(cp, name)(x, 3) for name in ("pnorm", "Pnorm", "PnormApprox")},
-    **{name: lambda x, name=name: getattr(cp, name)(x, x[::-1] + 0.5) for name in ("kl_div", "rel_entr")},
-    **{name: lambda x, name=name: getattr(cp, name)(x, 3 * x[::-1] - 4) for name in ("maximum", "minimum")},
+    **{
+        name: lambda x, name=name: getattr(cp, name)(x, 2)
+        for name in ("sum_largest", "sum_smallest", "huber")
+    },
+    **{
+        name: lambda x, name=name: getattr(cp, name)(x, 1.5)
+        for name in ("power", "Power", "PowerApprox")
+    },
+    **{
+        name: lambda x, name=name: getattr(cp, name)(x, 3)
+        for name in ("pnorm", "Pnorm", "PnormApprox")
+    },
+    **{
+        name: lambda x, name=name: getattr(cp, name)(x, x[::-1] + 0.5)
+        for name in ("kl_div", "rel_entr")
+    },
+    **{
+        name: lambda x, name=name: getattr(cp, name)(x, 3 * x[::-1] - 4)
+        for name in ("maximum", "minimum")
+    },
     **{name: lambda x, name=name: getattr(cp, name)(x - 2.2) for name in ("pos", "neg")},
     **{
         name: lambda x, name=name: getattr(cp, name)(WEIGHTS, x)
         for name in ("multiply", "vdot", "scalar_product", "outer")
     },
-    **{name: lambda x, name=name: getattr(cp, name)(WEIGHTS, x) for name in ("conv", "convolve", "matmul")},
+    **{
+        name: lambda x, name=name: getattr(cp, name)(WEIGHTS, x)
+        for name in ("conv", "convolve", "matmul")
+    },
     **{
         name: lambda x, name=name: getattr(cp, name)([x, -2 * x])
         for name in ("hstack", "vstack", "stack", "concatenate")
@@ -103,7 +125,10 @@ USES = {
         name: lambda x, name=name: getattr(cp, name)(symmetric(x), 2)
         for name in ("lambda_sum_largest", "lambda_sum_smallest")
     },
-    **{name: lambda x, name=name: getattr(cp, name)(symmetric(x), 0, 1) for name in ("moveaxis", "swapaxes")},
+    **{
+        name: lambda x, name=name: getattr(cp, name)(symmetric(x), 0, 1)
+        for name in ("moveaxis", "swapaxes")
+    },
     **{
         name: lambda x, name=name: getattr(cp, name)(cp.kron(np.eye(2), symmetric(x)), (2, 3), 0)
         for name in ("partial_trace", "partial_transpose")
@@ -125,7 +150,9 @@ USES = {
     "promote": lambda x: cp.promote(x[0], (3,)),
     "quad_form": lambda x: cp.quad_form(x - 2, -SPREAD),
     "quad_over_lin": lambda x: cp.quad_over_lin(x[:2], x[2]),
-    "quantum_cond_entr": lambda x: cp.quantum_cond_entr(cp.hermitian_wrap(cp.diag(x[:2]) / 5), (2, 1), 1),
+    "quantum_cond_entr": lambda x: cp.quantum_cond_entr(
+        cp.hermitian_wrap(cp.diag(x[:2]) / 5), (2, 1), 1
+    ),
     "quantum_rel_entr": lambda x: cp.quantum_rel_entr(
         cp.hermitian_wrap(cp.diag(x[:2]) / 5), cp.Constant(np.eye(2) / 2)
     ),
@@ -164,7 +191,11 @@ def cost(name, model):
 
 
 def test_every_atom_of_cvxpy_is_tried_here():
-    listed = {name for name in dir(cp) if getattr(getattr(cp, name), "__module__", "").startswith("cvxpy.atoms")}
+    listed = {
+        name
+        for name in dir(cp)
+        if getattr(getattr(cp, name), "__module__", "").startswith("cvxpy.atoms")
+    }
     assert listed == USES.keys() | NOT_CONVEX.keys() | {"real", "imag"}
 
 
@@ -221,7 +252,9 @@ def test_a_far_bound_still_keeps_its_atom_defined():
 @pytest.mark.parametrize("use", ["cost", "bound that is loosened", "bound that is made impossible"])
 def test_a_wrong_rewriting_is_neither_optimal_nor_infeasible(use, monkeypatch):
     shift = 50 if "loosened" in use else -50
-    monkeypatch.setattr(Rewriter, "_atom_near_one", lambda self, atom, arguments: atom.copy(arguments) + shift)
+    monkeypatch.setattr(
+        Rewriter, "_atom_near_one", lambda self, atom, arguments: atom.copy(arguments) + shift
+    )
     model = small_model()
     if use == "cost":
         model.add_to_objective(cp.log(model.revenue))
@@ -233,12 +266,16 @@ def test_a_wrong_rewriting_is_neither_optimal_nor_infeasible(use, monkeypatch):
 
 def test_the_value_and_the_residual_are_the_users_even_where_no_probe_sees_the_fault(monkeypatch):
     monkeypatch.setattr("cvxyield.solve.pipeline.check_rewriting", lambda program: None)
-    monkeypatch.setattr(Rewriter, "_atom_near_one", lambda self, atom, arguments: atom.copy(arguments) + 0.5)
+    monkeypatch.setattr(
+        Rewriter, "_atom_near_one", lambda self, atom, arguments: atom.copy(arguments) + 0.5
+    )
     model = small_model()
     model.add_to_objective(cp.log(model.revenue))
     plan = model.solve(quiet=True)
     assert plan.status == "inaccurate"
-    assert plan.value == pytest.approx(plan.totals.revenue + plan.totals.quality.sum() + np.log(plan.totals.revenue))
+    assert plan.value == pytest.approx(
+        plan.totals.revenue + plan.totals.quality.sum() + np.log(plan.totals.revenue)
+    )
     model = small_model()
     model.add(cp.log(model.revenue) >= 0.4)
     with pytest.raises(cy.SolverError):
@@ -252,14 +289,31 @@ def test_a_script_that_shares_no_code_confirms_the_bound(grouped):
     shares, devices = model.publisher.shares, model.by("device") if grouped else None
 
     def state(totals, by=None):
-        limits = [totals.revenue >= 1.2, *([(by or totals.by).delivery[0] >= 0.45 * shares] if grouped else [])]
-        return totals.revenue + cp.sum(cp.log1p(totals.quality)), [totals.delivery == shares, *limits]
+        limits = [
+            totals.revenue >= 1.2,
+            *([(by or totals.by).delivery[0] >= 0.45 * shares] if grouped else []),
+        ]
+        return totals.revenue + cp.sum(cp.log1p(totals.quality)), [
+            totals.delivery == shares,
+            *limits,
+        ]
 
     objective, constraints = state(model, devices)
     model.maximize(objective)
     model.add(constraints[1:])
     plan = model.solve()
-    groups = (np.resize(["mobile", "desktop", "mobile"], 3000) == devices.groups[1]).astype(int) if grouped else None
-    inputs = model.scenarios.to_array(), model.publisher.penalties, CURVE.acceptance, CURVE.revenue, state, groups
+    groups = (
+        (np.resize(["mobile", "desktop", "mobile"], 3000) == devices.groups[1]).astype(int)
+        if grouped
+        else None
+    )
+    inputs = (
+        model.scenarios.to_array(),
+        model.publisher.penalties,
+        CURVE.acceptance,
+        CURVE.revenue,
+        state,
+        groups,
+    )
     assert check_bound(plan.prices, *inputs) == pytest.approx(plan.upper_bound, rel=1e-6)
     assert check_bound(1.1 * plan.prices + 0.05, *inputs) > 1.001 * plan.upper_bound

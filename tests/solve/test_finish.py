@@ -28,7 +28,10 @@ def best_of_moves(moves, prices):
 
 @pytest.mark.parametrize("seed", range(6))
 def test_the_moves_give_the_best_value_anywhere_in_their_box(seed):
-    random, model = np.random.default_rng(seed), small_model(rows=400, seed=seed, penalty=0.3, discrete=seed % 2)
+    random, model = (
+        np.random.default_rng(seed),
+        small_model(rows=400, seed=seed, penalty=0.3, discrete=seed % 2),
+    )
     model.by("device"), model.expect(random.normal(size=400))
     sample = model._sample()
     prices = random.normal(0, 0.4, sample.layout.size)
@@ -45,20 +48,26 @@ def test_the_moves_give_the_best_value_anywhere_in_their_box(seed):
 
 
 def exact_instances():
-    """Small ones whose contracts must be delivered, as the textbook's are, with each kind of term."""
+    """Small ones whose contracts must be delivered, as the textbook's are, with each kind of
+    term.
+    """
     wanted = set(TERMS)
     for seed in range(1000):
         instance = Instance.of(seed, most_rows=520, most_contracts=8)
         if instance.publisher.book is None and instance.terms[0][1] in wanted:
             wanted.remove(instance.terms[0][1])
             # The textbook has a variable for each row and knot, so the curve is a short one.
-            yield replace(instance, publisher=replace(instance.publisher, exchange=cy.Exchange.single(CURVE)))
+            yield replace(
+                instance, publisher=replace(instance.publisher, exchange=cy.Exchange.single(CURVE))
+            )
         if not wanted:
             return
 
 
 @pytest.mark.parametrize("only_sifting", [False, True])
-@pytest.mark.parametrize("instance", list(exact_instances()), ids=lambda instance: instance.terms[0][1])
+@pytest.mark.parametrize(
+    "instance", list(exact_instances()), ids=lambda instance: instance.terms[0][1]
+)
 def test_a_generated_model_reaches_the_textbook_optimum(instance, only_sifting, monkeypatch):
     if only_sifting:
         monkeypatch.setattr(tuning, "MOST_FREE", 0)
@@ -89,7 +98,9 @@ def test_a_feature_in_every_row_with_crowded_pools(monkeypatch):
     values = np.random.default_rng(0).random(600)
     model, textbook = cy.Model(publisher, scenarios), Textbook(publisher, scenarios, 1.0, {})
     model.add(model.expect(values) >= 0.6 * model.delivery)
-    textbook.add(textbook._totals(values * scenarios.weights)["delivery"] >= 0.6 * textbook.delivery)
+    textbook.add(
+        textbook._totals(values * scenarios.weights)["delivery"] >= 0.6 * textbook.delivery
+    )
     plan = model.solve(method="fast", quiet=True)
     assert plan.status == "optimal" and plan.value == pytest.approx(textbook.optimum(), rel=2e-6)
     assert_policy_matches(model, plan)
@@ -104,10 +115,24 @@ def test_verbose_prints_a_line_for_each_step(capsys):
     assert (model.solve().status, capsys.readouterr().out) == ("optimal", "")
     plan = small_model(rows=20_000).solve(verbose=True)
     heading, *lines = (line.split() for line in capsys.readouterr().out.splitlines())
-    assert heading == ["step", "rows", "temperature", "value", "bound", "gap", "residual", "seconds"]
-    assert {"newton", "stage", "plan"} <= {line[0] for line in lines} and {len(line) for line in lines} == {8}
+    assert heading == [
+        "step",
+        "rows",
+        "temperature",
+        "value",
+        "bound",
+        "gap",
+        "residual",
+        "seconds",
+    ]
+    assert {"newton", "stage", "plan"} <= {line[0] for line in lines} and {
+        len(line) for line in lines
+    } == {8}
     temperatures = [float(line[2]) for line in lines if line[0] == "stage"]
-    assert temperatures == sorted(temperatures, reverse=True) and temperatures[0] > 10 * temperatures[-1]
+    assert (
+        temperatures == sorted(temperatures, reverse=True)
+        and temperatures[0] > 10 * temperatures[-1]
+    )
     assert lines[-1][1] == "20,000" and float(lines[-1][3]) == pytest.approx(plan.value, rel=1e-8)
 
 
@@ -120,7 +145,9 @@ def test_an_inaccurate_plan_says_why_and_what_would_help(monkeypatch):
     monkeypatch.setattr(tuning, "COLDEST", 0.02)
     monkeypatch.setattr(tuning, "SIFTINGS", 0)
     plan = small_model(rows=20_000).solve(quiet=True)
-    assert plan.status == "inaccurate" and "neither further cooling nor sifting" in plan.warnings[-1]
+    assert (
+        plan.status == "inaccurate" and "neither further cooling nor sifting" in plan.warnings[-1]
+    )
     enough = float(plan.warnings[-1].rpartition(" ")[2])
     assert plan.gap <= enough < 10 * plan.gap
     assert small_model(rows=20_000).solve(tolerance=enough).status == "optimal"
@@ -144,5 +171,7 @@ def test_a_panic_in_clarabel_is_a_failed_answer_and_other_settings_serve(monkeyp
 
     monkeypatch.setattr(clarabel, "DefaultSolver", panics_once)
     one = sp.csc_array([[1.0]])
-    answer = solve_conic(one, np.array([-3.0]), one, np.array([2.0]), [clarabel.NonnegativeConeT(1)])
+    answer = solve_conic(
+        one, np.array([-3.0]), one, np.array([2.0]), [clarabel.NonnegativeConeT(1)]
+    )
     assert len(calls) == 2 and answer.x == pytest.approx([2.0])

@@ -21,19 +21,29 @@ from cvxyield.pricing.passes import partitioned
 from cvxyield.solve.backends import Settings
 
 distributed = pytest.importorskip("distributed")
-pytestmark = [pytest.mark.xdist_group("cluster"), expecting("Port .* is already in use", "unclosed <socket")]
+pytestmark = [
+    pytest.mark.xdist_group("cluster"),
+    expecting("Port .* is already in use", "unclosed <socket"),
+]
 PUBLISHER = publisher_of([0.2, 0.15, 0.25], 1.0)
 
 
 def local_cluster(**options):
     return distributed.LocalCluster(
-        threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50, **options
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+        silence_logs=50,
+        **options,
     )
 
 
 @pytest.fixture(scope="module")
 def client():
-    with local_cluster(n_workers=2) as workers, distributed.Client(workers, set_as_default=False) as client:
+    with (
+        local_cluster(n_workers=2) as workers,
+        distributed.Client(workers, set_as_default=False) as client,
+    ):
         yield client
 
 
@@ -62,7 +72,9 @@ def in_parts(log, folder, cuts=(0, 0, 0.001, 0.45, 0.5, 0.5, 0.8, 1)):
 
 def by_region(model):
     region = model.by("region")
-    model.add(region.delivery >= 0.95 * region.supply / region.supply.sum(axis=0) * PUBLISHER.shares[None])
+    model.add(
+        region.delivery >= 0.95 * region.supply / region.supply.sum(axis=0) * PUBLISHER.shares[None]
+    )
 
 
 STATEMENTS = {
@@ -80,13 +92,20 @@ STATEMENTS = {
 
 @pytest.mark.parametrize(
     ("name", "rows", "discrete"),
-    [("nothing", 70_000, False), ("nothing", 3000, True), *((name, 3000, False) for name in list(STATEMENTS)[1:])],
+    [
+        ("nothing", 70_000, False),
+        ("nothing", 3000, True),
+        *((name, 3000, False) for name in list(STATEMENTS)[1:]),
+    ],
 )
 def test_the_optimum_is_that_of_one_machine(client, tmp_path, name, rows, discrete):
     log = log_of(rows, discrete=discrete)
     here, there = (
         cy.Model(PUBLISHER, each)
-        for each in (cy.read_scenarios(log, PUBLISHER), cy.read_partitions(in_parts(log, tmp_path), PUBLISHER, client))
+        for each in (
+            cy.read_scenarios(log, PUBLISHER),
+            cy.read_partitions(in_parts(log, tmp_path), PUBLISHER, client),
+        )
     )
     for model in here, there:
         STATEMENTS[name](model)
@@ -99,22 +118,33 @@ def test_the_optimum_is_that_of_one_machine(client, tmp_path, name, rows, discre
 
 def test_wide_rows_get_short_lists_on_the_workers(client, tmp_path):
     publisher = publisher_of([0.05] * 12)
-    log = pd.DataFrame(random_scenarios(publisher, 3000, on_target=0.9).to_array(), columns=publisher.names)
-    plan = cy.Model(publisher, cy.read_partitions(in_parts(log, tmp_path), publisher, client)).solve()
-    assert plan.value == pytest.approx(cy.Model(publisher, cy.read_scenarios(log, publisher)).solve().value, rel=2e-6)
+    log = pd.DataFrame(
+        random_scenarios(publisher, 3000, on_target=0.9).to_array(), columns=publisher.names
+    )
+    plan = cy.Model(
+        publisher, cy.read_partitions(in_parts(log, tmp_path), publisher, client)
+    ).solve()
+    assert plan.value == pytest.approx(
+        cy.Model(publisher, cy.read_scenarios(log, publisher)).solve().value, rel=2e-6
+    )
 
 
 @expecting("has nothing for 'c")
 def test_a_dated_book_from_an_earlier_week(client, tmp_path):
     book = random_book(4, rows=1200, load=0.4)
     earlier = book.log.assign(time=book.log.time - pd.Timedelta(days=7))
-    model = cy.Model(book.publisher, cy.read_partitions(in_parts(earlier, tmp_path), book.publisher, client))
+    model = cy.Model(
+        book.publisher, cy.read_partitions(in_parts(earlier, tmp_path), book.publisher, client)
+    )
     plan = model.solve()
     assert plan.value == pytest.approx(optimum(book), rel=2e-6)
     np.testing.assert_allclose(plan.outlook.eligible, model_of(book).solve().outlook.eligible)
-    assert cy.simulate(model, plan, impressions=2000).value.mean == pytest.approx(plan.value, rel=0.1)
+    assert cy.simulate(model, plan, impressions=2000).value.mean == pytest.approx(
+        plan.value, rel=0.1
+    )
     crowded = replace(
-        book.publisher, contracts=[replace(c, share=5 * c.share, shortfall=None) for c in book.publisher.contracts]
+        book.publisher,
+        contracts=[replace(c, share=5 * c.share, shortfall=None) for c in book.publisher.contracts],
     )
     with pytest.raises(cy.InfeasibleError, match="fit on 2026-03"):
         cy.Model(crowded, model.scenarios).solve()
@@ -123,9 +153,17 @@ def test_a_dated_book_from_an_earlier_week(client, tmp_path):
 def test_the_command_line_and_what_it_refuses(client, tmp_path, cli):
     (folder := tmp_path / "log").mkdir()
     cy.save_model(PUBLISHER, tmp_path / "model.toml")
-    arguments = "solve", tmp_path / "model.toml", "--scenarios", in_parts(log_of(500), folder), "--json"
+    arguments = (
+        "solve",
+        tmp_path / "model.toml",
+        "--scenarios",
+        in_parts(log_of(500), folder),
+        "--json",
+    )
     remote = *arguments, "--scheduler", client.scheduler.address
-    assert json.loads(cli(*remote)[1])["yield"] == pytest.approx(json.loads(cli(*arguments)[1])["yield"], rel=2e-6)
+    assert json.loads(cli(*remote)[1])["yield"] == pytest.approx(
+        json.loads(cli(*arguments)[1])["yield"], rel=2e-6
+    )
     assert "needs every row in this process" in cli(*remote, "--method", "primal")[2]
     log_of(300).assign(b="high").to_parquet(folder / "part-9.parquet")
     code, _, errors = cli(*remote)
@@ -158,18 +196,30 @@ def test_a_lost_cluster_is_a_clear_error(tmp_path, monkeypatch, lost):
         local_cluster(n_workers=1, processes=False, protocol="tcp://") as workers,
         distributed.Client(workers, set_as_default=False, timeout=1) as client,
     ):
-        model = cy.Model(PUBLISHER, cy.read_partitions(in_parts(log_of(300), tmp_path), PUBLISHER, client))
+        model = cy.Model(
+            PUBLISHER, cy.read_partitions(in_parts(log_of(300), tmp_path), PUBLISHER, client)
+        )
         workers.scale(0) if lost == "workers" else workers.close()
         with pytest.raises(cy.SolverError, match="the Dask cluster was lost"):
             for _ in range(50):
                 model.solve()
 
 
-def test_a_lone_worker_that_restarts_reads_its_parts_again_unless_they_have_changed(example, tmp_path):
+def test_a_lone_worker_that_restarts_reads_its_parts_again_unless_they_have_changed(
+    example, tmp_path
+):
     rows = pd.DataFrame(example.sample(500).to_array(), columns=example.names)
     rows.to_parquet(tmp_path / "0.parquet")
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with distributed.LocalCluster(n_workers=1, **options) as own, distributed.Client(own, set_as_default=False) as dask:
+    options = {
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
+    with (
+        distributed.LocalCluster(n_workers=1, **options) as own,
+        distributed.Client(own, set_as_default=False) as dask,
+    ):
 
         def restart():
             ((old, process),) = dask.run(os.getpid).items()
@@ -193,9 +243,20 @@ def test_a_lone_worker_that_restarts_reads_its_parts_again_unless_they_have_chan
 
 def test_a_wait_for_the_cluster_ends_at_the_time_limit(monkeypatch):
     monkeypatch.setattr(cluster, "WATCH", 0.05)
-    options = {"n_workers": 1, "processes": False, "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with distributed.LocalCluster(**options) as own, distributed.Client(own, set_as_default=False) as dask:
+    options = {
+        "n_workers": 1,
+        "processes": False,
+        "dashboard_address": "127.0.0.1:0",
+        "silence_logs": 50,
+    }
+    with (
+        distributed.LocalCluster(**options) as own,
+        distributed.Client(own, set_as_default=False) as dask,
+    ):
         watched = cluster.Cluster(dask)
         never = watched.submit(abs, 1, resources={"absent": 1})
-        with pytest.raises(cy.SolverError, match="time limit"), cluster.watching(Settings(time_limit=0.2).seconds_left):
+        with (
+            pytest.raises(cy.SolverError, match="time limit"),
+            cluster.watching(Settings(time_limit=0.2).seconds_left),
+        ):
             watched.results([never])

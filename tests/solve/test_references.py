@@ -14,8 +14,12 @@ pytestmark = [needs_data, expecting("sells at the one reserve")]
 SAMPLE_CASES = references("sample")
 # The expressions that the reference file uses, written out so that reading it runs no code.
 TERMS = {
-    "revenue + 0.1 * cp.min(quality / share)": lambda m: m.revenue + 0.1 * cp.min(m.quality / m.publisher.shares),
-    "revenue + 100 * cp.sum(cp.sqrt(quality))": lambda m: m.revenue + 100 * cp.sum(cp.sqrt(m.quality)),
+    "revenue + 0.1 * cp.min(quality / share)": lambda m: (
+        m.revenue + 0.1 * cp.min(m.quality / m.publisher.shares)
+    ),
+    "revenue + 100 * cp.sum(cp.sqrt(quality))": lambda m: (
+        m.revenue + 100 * cp.sum(cp.sqrt(m.quality))
+    ),
 }
 
 
@@ -31,7 +35,11 @@ def case_model(case):
         cy.constraints.quality_floor(model, floor, name)
     if "constraint" in case:
         total, sense, limit = case["constraint"].split()
-        model.add(getattr(model, total) >= float(limit) if sense == ">=" else getattr(model, total) <= float(limit))
+        model.add(
+            getattr(model, total) >= float(limit)
+            if sense == ">="
+            else getattr(model, total) <= float(limit)
+        )
     if "objective" in case:
         model.maximize(TERMS[case["objective"]](model))
     return model
@@ -75,7 +83,9 @@ def test_a_million_scenarios_and_a_million_impressions(case):
 
 
 @pytest.mark.parametrize(
-    "case", [c for c in SAMPLE_CASES if c.get("min_quality") and c["value"]], ids=lambda c: str(c["value"])
+    "case",
+    [c for c in SAMPLE_CASES if c.get("min_quality") and c["value"]],
+    ids=lambda c: str(c["value"]),
 )
 def test_floors_hold_over_a_million_impressions(case):
     model = case_model(case)

@@ -5,7 +5,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import CURVE, SOLVERS, assert_policy_matches, publisher_of, random_scenarios, small_model
+from support import (
+    CURVE,
+    SOLVERS,
+    assert_policy_matches,
+    publisher_of,
+    random_scenarios,
+    small_model,
+)
 from textbook import Textbook
 
 import cvxyield as cy
@@ -43,10 +50,16 @@ def with_slack(model, money, unit):
 STATEMENTS = {
     "nothing": lambda model, money, unit: None,
     "floor": lambda model, money, unit: model.add(model.revenue >= 1.2 * money),
-    "difference": lambda model, money, unit: model.add(model.quality[1] - 0.6 * model.quality[0] >= 0),
+    "difference": lambda model, money, unit: model.add(
+        model.quality[1] - 0.6 * model.quality[0] >= 0
+    ),
     "equality": lambda model, money, unit: model.add(model.quality[0] == 0.9 * unit),
-    "ball": lambda model, money, unit: model.add(cp.sum_squares(model.quality - CENTRE * unit) <= (0.01 * unit) ** 2),
-    "cone": lambda model, money, unit: model.add(cp.SOC(0.02 * unit, model.quality - CENTRE * unit)),
+    "ball": lambda model, money, unit: model.add(
+        cp.sum_squares(model.quality - CENTRE * unit) <= (0.01 * unit) ** 2
+    ),
+    "cone": lambda model, money, unit: model.add(
+        cp.SOC(0.02 * unit, model.quality - CENTRE * unit)
+    ),
     "root": lambda model, money, unit: model.add(cp.sqrt(model.revenue) >= (1.2 * money) ** 0.5),
     "logarithm": lambda model, money, unit: model.add_to_objective(
         money * (cp.sum(cp.log(model.quality)) - 3 * np.log(unit))
@@ -54,7 +67,9 @@ STATEMENTS = {
     "square": lambda model, money, unit: model.add_to_objective(
         -money / unit**2 * cp.quad_form(model.quality - CENTRE * unit, np.diag([3.0, 2, 1]))
     ),
-    "soft": lambda model, money, unit: model.add_to_objective(-0.5 * cp.pos(1.4 * money - model.revenue)),
+    "soft": lambda model, money, unit: model.add_to_objective(
+        -0.5 * cp.pos(1.4 * money - model.revenue)
+    ),
     "own variable": with_own_variable,
     "slack": with_slack,
 }
@@ -66,7 +81,9 @@ def assert_is_certified(plan):
 
 
 @settings(max_examples=5)
-@given(st.integers(-8, 8), st.integers(-8, 8), st.integers(0, 3), st.sampled_from(["fast", "primal"]))
+@given(
+    st.integers(-8, 8), st.integers(-8, 8), st.integers(0, 3), st.sampled_from(["fast", "primal"])
+)
 @pytest.mark.parametrize("name", STATEMENTS)
 def test_units_change_neither_the_status_nor_the_plan(name, of_money, of_quality, seed, method):
     money, unit = 10.0**of_money, 10.0**of_quality
@@ -85,9 +102,13 @@ HARMLESS = {
     "floor": lambda model, huge: model.add(model.quality >= -huge),
     "norm": lambda model, huge: model.add(cp.norm(model.quality) <= huge),
     "soft cap": lambda model, huge: cy.constraints.soft(model, model.add(model.revenue <= huge), 5),
-    "minimum": lambda model, huge: model.add_to_objective(cp.minimum(model.revenue, huge) - model.revenue),
+    "minimum": lambda model, huge: model.add_to_objective(
+        cp.minimum(model.revenue, huge) - model.revenue
+    ),
     "soft price": lambda model, huge: cy.constraints.soft(model, "floor", huge),
-    "idle soft price": lambda model, huge: cy.constraints.soft(model, model.add(model.sold <= 0.9), huge),
+    "idle soft price": lambda model, huge: cy.constraints.soft(
+        model, model.add(model.sold <= 0.9), huge
+    ),
     "priced ban": lambda model, huge: model.add_to_objective(-huge * cp.sum(model.off_target)),
     "delivery range": lambda model, huge: cy.constraints.delivery_range(model, penalty=huge),
 }
@@ -131,7 +152,9 @@ def test_a_constraint_holds_relative_to_its_own_size(unit, radius):
     model = in_units(1e6, unit)
     model.add(cp.sum_squares(model.quality - CENTRE * unit) - (radius * unit) ** 2 <= 0)
     assert_is_certified(plan := model.solve())
-    assert radius * 0.99 < np.linalg.norm(plan.totals.quality / unit - CENTRE) <= radius * (1 + 1e-6)
+    assert (
+        radius * 0.99 < np.linalg.norm(plan.totals.quality / unit - CENTRE) <= radius * (1 + 1e-6)
+    )
 
 
 def test_an_impossible_floor_in_click_rates_is_infeasible():
@@ -166,11 +189,18 @@ def test_infinity_is_no_bound_for_any_solver(solver, method):
 @pytest.mark.parametrize("penalty", [1e3, 1e9, 1e11, 1e15])
 def test_a_huge_penalty_keeps_the_allocation_or_says_that_it_drowns_it(penalty):
     model = in_units(shares=(0.75, 0.1, 0.1), penalty=penalty)
-    truth, plan = textbook(shares=(0.75, 0.1, 0.1), penalty=0), model.solve(method="fast", quiet=True)
+    truth, plan = (
+        textbook(shares=(0.75, 0.1, 0.1), penalty=0),
+        model.solve(method="fast", quiet=True),
+    )
     forced = 0.75 - truth.supply[0]
     truth.add(cp.sum(truth.off_target) <= forced + 1e-12)
-    earned = plan.totals.revenue + plan.totals.quality.sum() + penalty * plan.totals.off_target.sum()
-    assert plan.status == "optimal" and plan.totals.off_target.sum() == pytest.approx(forced, rel=1e-5)
+    earned = (
+        plan.totals.revenue + plan.totals.quality.sum() + penalty * plan.totals.off_target.sum()
+    )
+    assert plan.status == "optimal" and plan.totals.off_target.sum() == pytest.approx(
+        forced, rel=1e-5
+    )
     is_drowned = any("drowns the rest" in note for note in plan.warnings)
     assert (is_drowned and penalty > 1e3) or earned == pytest.approx(truth.optimum(), rel=1e-4)
 
@@ -178,7 +208,9 @@ def test_a_huge_penalty_keeps_the_allocation_or_says_that_it_drowns_it(penalty):
 @pytest.mark.parametrize("penalty", [1e9, 1e15])
 def test_a_huge_penalty_that_is_never_paid_changes_nothing(penalty):
     assert_is_certified(plan := in_units(penalty=penalty).solve(method="fast"))
-    assert plan.value == pytest.approx(textbook(penalty=50).optimum(), rel=2e-6) and not plan.warnings
+    assert (
+        plan.value == pytest.approx(textbook(penalty=50).optimum(), rel=2e-6) and not plan.warnings
+    )
 
 
 def test_single_precision_shares_can_sell_out():
@@ -203,22 +235,37 @@ def test_an_overbooked_publisher_solves_if_shortfall_is_priced():
     priced = cy.Publisher(contracts, constraints=[{"kind": "delivery_range", "penalty": 5}])
     plan = (model := cy.Model(priced, scenarios)).solve()
     assert plan.status == "optimal" and plan.value == pytest.approx(1 - 5 * 0.2, abs=1e-6)
-    assert cy.simulate(model, plan, policy="contracts-first", impressions=1200).delivered.tolist() == [[700, 500]]
-    for constraints in (), [{"kind": "revenue_floor", "at_least": 0}], [{"kind": "delivery_range", "at_least": 0.9}]:
+    assert cy.simulate(
+        model, plan, policy="contracts-first", impressions=1200
+    ).delivered.tolist() == [[700, 500]]
+    for constraints in (
+        (),
+        [{"kind": "revenue_floor", "at_least": 0}],
+        [{"kind": "delivery_range", "at_least": 0.9}],
+    ):
         with pytest.raises(cy.InputError, match="above 1"):
             cy.Model(cy.Publisher(contracts, constraints=constraints), scenarios)
 
 
 def test_going_off_target_by_choice_is_said():
-    """A sale earns 1, and so does quality. On target sells for 3 more, so half of the contract goes elsewhere."""
+    """A sale earns 1, and so does quality.
+
+    On target sells for 3 more, so half of the contract goes elsewhere.
+    """
     curves = {"on": cy.Curve.from_points([1], [4]), "off": cy.Curve.from_points([1], [1])}
-    scenarios = cy.Scenarios.from_array(["cars"], [[1], [np.nan]], weights=[9, 1], columns={"kind": ["on", "off"]})
+    scenarios = cy.Scenarios.from_array(
+        ["cars"], [[1], [np.nan]], weights=[9, 1], columns={"kind": ["on", "off"]}
+    )
 
     def model_at(penalty):
         exchange = cy.Exchange.by_segment("kind", curves)
-        return cy.Model(cy.Publisher([cy.Contract("cars", 0.2, penalty)], exchange=exchange), scenarios)
+        return cy.Model(
+            cy.Publisher([cy.Contract("cars", 0.2, penalty)], exchange=exchange), scenarios
+        )
 
-    with pytest.warns(UserWarning, match=r"serves 50% of contract 'cars' off target by choice.*--penalty"):
+    with pytest.warns(
+        UserWarning, match=r"serves 50% of contract 'cars' off target by choice.*--penalty"
+    ):
         assert model_at(0).solve().totals.off_target[0] == pytest.approx(0.1)
     capped = model_at(0)
     cy.constraints.off_target_cap(capped, 0.2)

@@ -30,13 +30,27 @@ def test_no_instance_of_this_version_has_changed():
 
 
 def test_one_command_prints_and_writes_the_table(cli, tmp_path):
-    arguments = "bench", "--instances", "instance-1,wrong-week", "--policies", "static,resolve", "--runs", 2
+    arguments = (
+        "bench",
+        "--instances",
+        "instance-1,wrong-week",
+        "--policies",
+        "static,resolve",
+        "--runs",
+        2,
+    )
     document = json.loads(cli(*arguments, "--json", "--table", tmp_path / "table.md")[1])
     static, resolved = document["rows"][2:]
     assert document["suite"] == SUITE and static["short_percent"] > 2 * resolved["short_percent"]
-    assert static["loss_low"] < static["loss"] < static["loss_high"] and static["loss"] > resolved["loss"] > 0
+    assert (
+        static["loss_low"] < static["loss"] < static["loss_high"]
+        and static["loss"] > resolved["loss"] > 0
+    )
     table = (tmp_path / "table.md").read_text()
-    assert f"| wrong-week | static | {static['loss_percent']:.2f} ± " in table and f"suite {SUITE}; runs 2" in table
+    assert (
+        f"| wrong-week | static | {static['loss_percent']:.2f} ± " in table
+        and f"suite {SUITE}; runs 2" in table
+    )
     assert "did you mean 'week'" in cli("bench", "--instances", "weak")[2]
     assert "has no pub*-ads.txt" in cli("bench", "--list", "--data", tmp_path)[2]
 
@@ -51,5 +65,7 @@ def test_the_mix_shifts_by_what_is_said(example):
 @needs_data
 @pytest.mark.skipif(not HAS_TRAFFIC, reason="the real traffic is absent")
 def test_real_data_is_added_where_it_is_present():
-    rows = cy.run_suite(["static"], ["publisher-1", "real-week"], runs=1, data=DATA, books=BOOKS).rows
+    rows = cy.run_suite(
+        ["static"], ["publisher-1", "real-week"], runs=1, data=DATA, books=BOOKS
+    ).rows
     assert abs(rows[0]["loss_percent"]) < 2 < rows[1]["loss_percent"] and rows[0]["exact"]

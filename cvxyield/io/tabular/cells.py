@@ -26,8 +26,8 @@ _NUMBERS = (int, float, Decimal, np.integer, np.floating, np.bool_)
 class Cells:
     """`values` is an Arrow array for the rising `rows`: trimmed text, numbers, times or bytes.
 
-    A column of both numbers and text has the text of each cell as its value, and in `numbers` the number or NaN.
-    `is_percent` marks the numbers that a spreadsheet shows as percentages.
+    A column of both numbers and text has the text of each cell as its value, and in `numbers` the
+    number or NaN. `is_percent` marks the numbers that a spreadsheet shows as percentages.
     """
 
     rows: Ints
@@ -48,9 +48,13 @@ class Cells:
 
     @property
     def has_words(self) -> bool:
-        """False for a column of plain numbers, which is found from its bytes without reading any cell."""
+        """False for a column of plain numbers, which is found from its bytes without reading any
+        cell.
+        """
         data = self.values.buffers()[2] if self.is_text else None
-        return bool(data is not None and data.size and (np.frombuffer(data, np.uint8) | 32).max() > ord("e"))
+        return bool(
+            data is not None and data.size and (np.frombuffer(data, np.uint8) | 32).max() > ord("e")
+        )
 
     def matching(self, pattern: str) -> Bools:
         if not self.is_text:
@@ -63,8 +67,12 @@ class Cells:
         count = int(keep.sum())
         # A closing row goes without a copy of the rest.
         chosen: Any = slice(count) if keep[:count].all() else keep
-        values = self.values[chosen] if isinstance(chosen, slice) else self.values.filter(pa.array(keep))
-        extras = (None if extra is None else extra[chosen] for extra in (self.numbers, self.is_percent))
+        values = (
+            self.values[chosen] if isinstance(chosen, slice) else self.values.filter(pa.array(keep))
+        )
+        extras = (
+            None if extra is None else extra[chosen] for extra in (self.numbers, self.is_percent)
+        )
         return Cells(self.rows[chosen], values, *extras)
 
     def coded(self) -> tuple[Ints, list[str]]:
@@ -81,14 +89,23 @@ def flags(booleans: Any) -> Bools:
 
 
 def _texts(values: Any) -> list[str]:
-    if pa.types.is_timestamp(values.type) and (offset := re.fullmatch(r"([+-])(\d\d):?(\d\d)", values.type.tz or "")):
+    if pa.types.is_timestamp(values.type) and (
+        offset := re.fullmatch(r"([+-])(\d\d):?(\d\d)", values.type.tz or "")
+    ):
         # Some releases of Arrow crash when they print a time with a fixed offset.
-        shift = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3])) * int(f"{offset[1]}1")
-        local = pc.add(values.view(pa.timestamp(values.type.unit)), pa.scalar(shift, pa.duration(values.type.unit)))
+        shift = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3])) * int(
+            f"{offset[1]}1"
+        )
+        local = pc.add(
+            values.view(pa.timestamp(values.type.unit)),
+            pa.scalar(shift, pa.duration(values.type.unit)),
+        )
         return [text + "".join(offset.groups()) for text in pc.cast(local, TEXT).to_pylist()]
     if pa.types.is_temporal(values.type):
         return list(pc.cast(values, TEXT).to_pylist())
-    return [value.hex() if isinstance(value, bytes) else label(value) for value in values.to_pylist()]
+    return [
+        value.hex() if isinstance(value, bytes) else label(value) for value in values.to_pylist()
+    ]
 
 
 def from_arrow(column: Any, first_row: int = 0) -> Cells | None:
@@ -126,7 +143,9 @@ def _decimals(values: Any) -> Any:
 def from_objects(objects: Sequence[Any], is_percent: Sequence[bool] | None = None) -> Cells:
     """From Python values, in which None is an empty cell."""
     rows = [row for row, cell in enumerate(objects) if cell is not None and label(cell) != ""]
-    numbers = np.array([float(objects[row]) if isinstance(objects[row], _NUMBERS) else np.nan for row in rows])
+    numbers = np.array(
+        [float(objects[row]) if isinstance(objects[row], _NUMBERS) else np.nan for row in rows]
+    )
     places = np.array(rows, np.int32)
     percent = None if is_percent is None else np.array(is_percent, bool)[rows]
     if (np.abs(numbers) < EXACT_WHOLE).all():
@@ -137,7 +156,9 @@ def from_objects(objects: Sequence[Any], is_percent: Sequence[bool] | None = Non
 
 def joined(pieces: Sequence[Cells]) -> Cells:
     """Pieces of one column, in the order of their rows. Parts of a folder may differ in type."""
-    pieces = [piece for piece in pieces if len(piece)] or [Cells(np.zeros(0, np.int32), pa.array([], TEXT))]
+    pieces = [piece for piece in pieces if len(piece)] or [
+        Cells(np.zeros(0, np.int32), pa.array([], TEXT))
+    ]
     rows = np.concatenate([piece.rows for piece in pieces])
     arrays = [piece.values for piece in pieces]
     try:
@@ -145,7 +166,11 @@ def joined(pieces: Sequence[Cells]) -> Cells:
         kind = pa.unify_schemas(schemas, promote_options="permissive")[0].type
         return Cells(rows, pa.concat_arrays([array.cast(kind) for array in arrays]))
     except pa.ArrowException:
-        cells = [cell for p in pieces for cell in (p.values.to_pylist() if p.is_numeric else _texts(p.values))]
+        cells = [
+            cell
+            for p in pieces
+            for cell in (p.values.to_pylist() if p.is_numeric else _texts(p.values))
+        ]
         mixed = from_objects(cells)
         return Cells(rows[mixed.rows], mixed.values, mixed.numbers)
 
@@ -157,4 +182,6 @@ def all_joined(columns: list[list[Cells]]) -> list[Cells]:
 
 def check_rows(source: str, rows: int) -> None:
     if rows > MAX_SCENARIOS:
-        raise InputError(f"{source}: has more rows than the limit of {MAX_SCENARIOS:,}; use a sample of them")
+        raise InputError(
+            f"{source}: has more rows than the limit of {MAX_SCENARIOS:,}; use a sample of them"
+        )

@@ -25,9 +25,11 @@ from cvxyield.io.text import Source
 
 _SEPARATORS = (",", ";", "\t", "^", "|", " ")
 _END = "\ue000"
-# A block with an odd line is halved down to this size, so that the slow parser reads little more than that line.
+# A block with an odd line is halved down to this size, so that the slow parser reads little more
+# than that line.
 _SMALL = 2**16
-# Enough for a rule that lists every postal code of a country. Beyond it, a quote is taken to be unclosed.
+# Enough for a rule that lists every postal code of a country. Beyond it, a quote is taken to be
+# unclosed.
 _LONGEST_CELL = 2**20
 
 
@@ -38,14 +40,18 @@ class _OpenQuoteError(InputError):
 def read_delimited(source: Source, keys: set[str], format: TableFormat) -> Table:
     # The limit is the whole process's, and only ever raised.
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_CELL))
-    encoding = source.survey(format.encoding, lambda lines: check_rows(source.name, lines - 2 * HEADER_ROWS))
+    encoding = source.survey(
+        format.encoding, lambda lines: check_rows(source.name, lines - 2 * HEADER_ROWS)
+    )
     blocks = source.blocks(encoding)
     text = next(blocks, "")
     head = text.split("\n", 2 * HEADER_ROWS)[:-1]
     if len(head) < 2 * HEADER_ROWS:
         head.append(text.rpartition("\n")[2])
     if re.match(r"\s*(<[?!a-zA-Z]|\[?\s*\{\s*\")", text):
-        raise InputError(f"{source.name}: is HTML, XML or JSON, not a table; save it as .xlsx or CSV")
+        raise InputError(
+            f"{source.name}: is HTML, XML or JSON, not a table; save it as .xlsx or CSV"
+        )
     separator, score, row = _layout(source.name, head, keys, format.separator)
     reader, first, start = _split(head, separator), [], 0
     for _ in range(row + 1):
@@ -55,10 +61,22 @@ def read_delimited(source: Source, keys: set[str], format: TableFormat) -> Table
     body = _Body(source.name, separator, len(first), skipped)
     body.read(chain(text.split("\n", skipped)[skipped:], blocks))
     lines, blank = np.concatenate(body.lines), np.concatenate(body.blank)
-    return Table(source.name, header, all_joined(body.columns), lines, blank, format, separator, "line", hand_made=True)
+    return Table(
+        source.name,
+        header,
+        all_joined(body.columns),
+        lines,
+        blank,
+        format,
+        separator,
+        "line",
+        hand_made=True,
+    )
 
 
-def _layout(source: str, head: list[str], keys: set[str], stated: str | None) -> tuple[str, int, int]:
+def _layout(
+    source: str, head: list[str], keys: set[str], stated: str | None
+) -> tuple[str, int, int]:
     """The separator, and the header's score and row."""
     found = {}
     for separator in [stated] if stated else _SEPARATORS:
@@ -66,8 +84,13 @@ def _layout(source: str, head: list[str], keys: set[str], stated: str | None) ->
             score, row, width = find_header(_split(head, separator), keys)
             below = next(filter(None, _split(head[row + 1 :], separator)), None)
         except csv.Error:
-            if long := next((at for at, line in enumerate(head, 1) if len(line) > _LONGEST_CELL), None):
-                problem = f"has a cell of over {_LONGEST_CELL:,} characters; shorten it, or save the table as Parquet"
+            if long := next(
+                (at for at, line in enumerate(head, 1) if len(line) > _LONGEST_CELL), None
+            ):
+                problem = (
+                    f"has a cell of over {_LONGEST_CELL:,} characters; "
+                    "shorten it, or save the table as Parquet"
+                )
                 raise InputError(f"{source}, line {long}: {problem}") from None
             continue
         # Spaces also stand between the words of a header, so they must split the next row alike.
@@ -75,9 +98,16 @@ def _layout(source: str, head: list[str], keys: set[str], stated: str | None) ->
             found[separator] = score, row, width
     if not found or not "".join(head).strip():
         raise InputError(f"{source}: is empty or not a table; check the export")
-    # A semicolon file with decimal commas splits on commas too, so without a header commas come last.
+    # A semicolon file with decimal commas splits on commas too, so without a header commas come
+    # last.
     separator = max(
-        found, key=lambda s: (found[s][0], found[s][2] > 1 and s != " ", s != "," or found[s][0] > 0, found[s][2])
+        found,
+        key=lambda s: (
+            found[s][0],
+            found[s][2] > 1 and s != " ",
+            s != "," or found[s][0] > 0,
+            found[s][2],
+        ),
     )
     if found[separator][2] <= 1:
         has_decimal_commas = any(re.fullmatch(r"\d+,\d+", line) for line in head)
@@ -111,7 +141,9 @@ class _Body:
             text = pending.pop()
             if not text or self._parse_quickly(text):
                 continue
-            if len(text) > _SMALL and 0 < (middle := text.find("\n", len(text) // 2) + 1) < len(text):
+            if len(text) > _SMALL and 0 < (middle := text.find("\n", len(text) // 2) + 1) < len(
+                text
+            ):
                 pending += [text[middle:], text[:middle]]
                 continue
             while True:
@@ -137,7 +169,11 @@ class _Body:
     def _parse_quickly(self, text: str) -> bool:
         """Arrow's parser, for the usual block in which every line is one full row."""
         separator = self.separator
-        if separator == " " or not text.strip() or ('"' in text and (f'{separator} "' in text or text.count('"') % 2)):
+        if (
+            separator == " "
+            or not text.strip()
+            or ('"' in text and (f'{separator} "' in text or text.count('"') % 2))
+        ):
             return False
         data, names = text.encode(), [str(column) for column in range(self.width)]
         try:
@@ -146,7 +182,9 @@ class _Body:
                 arrow_csv.ReadOptions(column_names=names, block_size=max(len(data) // 4, 2**20)),
                 arrow_csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
                 arrow_csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, TEXT), null_values=[""], strings_can_be_null=True
+                    column_types=dict.fromkeys(names, TEXT),
+                    null_values=[""],
+                    strings_can_be_null=True,
                 ),
             )
         except (pa.ArrowInvalid, ValueError):
@@ -156,7 +194,9 @@ class _Body:
             return False
         blank = np.zeros(rows, dtype=bool)
         if data.startswith(b"\n") or b"\n\n" in data:
-            empty = np.diff(np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")), prepend=-1) == 1
+            empty = (
+                np.diff(np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")), prepend=-1) == 1
+            )
             blank[: len(empty)] = empty
         self._add(table.columns, np.arange(1, rows + 1), blank, rows)
         return True
@@ -169,11 +209,15 @@ class _Body:
             for row in iter(reader.__next__, [_END]):
                 where = f"{self.source}, line {self.line + read + 1}"
                 if row and row[-1].endswith(_END):
-                    raise _OpenQuoteError(f"{where}: the file ends inside a cell; check for an unclosed quote")
+                    raise _OpenQuoteError(
+                        f"{where}: the file ends inside a cell; check for an unclosed quote"
+                    )
                 used = [cell for cell in row if cell.strip()]
                 problem = f"{where}: has {len(row)} cells where the table has {width}"
                 if any(cell.strip() for cell in row[width:]):
-                    raise InputError(f"{problem}; put quotes around any cell that holds {self.separator!r}")
+                    raise InputError(
+                        f"{problem}; put quotes around any cell that holds {self.separator!r}"
+                    )
                 # Only a total may be short; anything else could be a line that was cut off.
                 if used and len(row) < width and not total_form(used[0]):
                     raise InputError(f"{problem}; complete the line or remove it")
@@ -183,6 +227,13 @@ class _Body:
                 read = reader.line_num
         except csv.Error as error:
             where = f"{self.source}, line {self.line + read + 1}"
-            raise InputError(f"{where}: {error}; check for an unclosed quote, or shorten that cell") from None
+            raise InputError(
+                f"{where}: {error}; check for an unclosed quote, or shorten that cell"
+            ) from None
         columns = zip(*rows, strict=True) if rows else [()] * width
-        self._add((pa.array(column, TEXT) for column in columns), np.array(lines), np.array(blank, dtype=bool), read)
+        self._add(
+            (pa.array(column, TEXT) for column in columns),
+            np.array(lines),
+            np.array(blank, dtype=bool),
+            read,
+        )

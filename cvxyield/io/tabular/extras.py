@@ -1,4 +1,6 @@
-"""The columns that play no role, kept as features: numbers if they hold only numbers, and otherwise labels."""
+"""The columns that play no role, kept as features: numbers if they hold only numbers, and otherwise
+labels.
+"""
 
 from __future__ import annotations
 
@@ -18,20 +20,33 @@ from cvxyield.market.labels import EXACT_WHOLE, Column
 _LARGE, _DISTINCT = 10_000, 0.9
 
 
-def extra_columns(table: Table, used: Container[int], named: Iterable[str] = ()) -> dict[str, Column]:
-    """A column that the model has `named`, or that the user has mapped, is kept whatever it holds."""
+def extra_columns(
+    table: Table, used: Container[int], named: Iterable[str] = ()
+) -> dict[str, Column]:
+    """A column that the model has `named`, or that the user has mapped, is kept whatever it
+    holds.
+    """
     renamed = {header_key(theirs): ours for ours, theirs in table.format.columns.items()}
     wanted, columns = {*map(header_key, named), *renamed}, dict[str, Column]()
     for at, name in enumerate(table.header or []):
-        if at not in used and name and (column := _feature(table, at, header_key(name) in wanted)) is not None:
+        if (
+            at not in used
+            and name
+            and (column := _feature(table, at, header_key(name) in wanted)) is not None
+        ):
             columns.setdefault(renamed.get(header_key(name), name), column)
     return columns
 
 
 def _is_identifier(cells: Any) -> bool:
-    """Text that differs in nearly every row of a large log. The first rows settle it quickly for most columns."""
+    """Text that differs in nearly every row of a large log.
+
+    The first rows settle it quickly for most columns.
+    """
     parts = cells[:_LARGE], cells[: 100 * _LARGE]
-    return len(cells) > _LARGE and all(pc.count_distinct(part).as_py() > _DISTINCT * len(part) for part in parts)
+    return len(cells) > _LARGE and all(
+        pc.count_distinct(part).as_py() > _DISTINCT * len(part) for part in parts
+    )
 
 
 def _feature(table: Table, at: int, is_wanted: bool) -> Column | None:
@@ -50,7 +65,10 @@ def _feature(table: Table, at: int, is_wanted: bool) -> Column | None:
 
 
 def _numbers(table: Table, at: int) -> Column | None:
-    """None unless every cell is a number. Long ids are labels, since as numbers they would merge."""
+    """None unless every cell is a number.
+
+    Long ids are labels, since as numbers they would merge.
+    """
     cells = table.cells[at]
     if cells.is_text:
         suspects = cells.values if cells.has_words else cells.values[:200]
@@ -62,7 +80,11 @@ def _numbers(table: Table, at: int) -> Column | None:
     except InputError:
         return None
     is_float = pa.types.is_floating(cells.values.type)
-    if not is_float and np.abs(values).max(initial=0) >= EXACT_WHOLE and not cells.matching("[e.,]").any():
+    if (
+        not is_float
+        and np.abs(values).max(initial=0) >= EXACT_WHOLE
+        and not cells.matching("[e.,]").any()
+    ):
         return None
     numbers = np.full(len(table), np.nan)
     numbers[rows] = values

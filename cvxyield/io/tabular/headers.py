@@ -14,7 +14,10 @@ _NUMERIC = re.compile(r"[-+]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?%?|nan|NaN")
 CURRENCY_SIGNS = "$€£¥₹"
 CURRENCY_CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|BRL|INR|CNY|SEK|NOK|DKK|PLN|MXN"
 _UNIT = rf"(e?cpm|micros|imps|impressions|{CURRENCY_CODES}|[{CURRENCY_SIGNS}])"
-_UNITS = re.compile(rf"[(\[]\s*(in )?{_UNIT}([\s,/]*{_UNIT})*\s*[)\]]\s*$|[\s_](e?cpm|micros|usd|eur)$", re.IGNORECASE)
+_UNITS = re.compile(
+    rf"[(\[]\s*(in )?{_UNIT}([\s,/]*{_UNIT})*\s*[)\]]\s*$|[\s_](e?cpm|micros|usd|eur)$",
+    re.IGNORECASE,
+)
 # Ad Manager's reports put these before every header.
 _PREFIX = re.compile(r"^(Dimension|DimensionAttribute|Column)\.")
 
@@ -37,16 +40,22 @@ def role_key(name: str) -> str:
 
 
 def find_header(rows: Iterable[Sequence[str]], keys: set[str]) -> tuple[int, int, int]:
-    """The header's score, row and width. Without a known name the score is 0, and the row may be one of data."""
+    """The header's score, row and width.
+
+    Without a known name the score is 0, and the row may be one of data.
+    """
     best, widest, seen_numbers = (0, 0, 0), (0, 0, 0), False
     for at, row in enumerate(islice(rows, HEADER_ROWS)):
         cells = [cell.strip() for cell in row if cell.strip()]
-        score = len({key for cell in cells for key in sorted({header_key(cell), role_key(cell)} & keys)[:1]})
+        score = len(
+            {key for cell in cells for key in sorted({header_key(cell), role_key(cell)} & keys)[:1]}
+        )
         numbers = [cell for cell in cells if _NUMERIC.fullmatch(cell)]
         is_numeric = bool(cells) and len(numbers) == len(cells)
         # One known name beside numbers, under a row as wide, is a contract in a row of data.
         is_record = score == 1 and 0 < len(numbers) < len(cells) <= widest[2]
-        # Contracts are often named by numbers, so a row of numbers is a header only if most of it is names.
+        # Contracts are often named by numbers, so a row of numbers is a header only if most of it
+        # is names.
         is_header = not is_numeric or (2 * score > len(cells) and best[0] <= 1)
         if score > best[0] and is_header and not is_record:
             best = (score, at, len(row))

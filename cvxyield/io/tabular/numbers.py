@@ -1,4 +1,5 @@
-"""Numbers as people write them: decimal commas, thousands separators, percentages and currency signs.
+"""Numbers as people write them: decimal commas, thousands separators, percentages and currency
+signs.
 
 A cell that its file holds as a number is taken as it is, and never passes through text.
 """
@@ -65,21 +66,29 @@ class NumberText:
 
     def values(self, mark: str) -> Floats:
         """As written: 40% is 40."""
-        text = pc.replace_substring_regex(self._text, f"[{',' if mark == '.' else '.'}{_SPACES}]|^[+]", "")
+        text = pc.replace_substring_regex(
+            self._text, f"[{',' if mark == '.' else '.'}{_SPACES}]|^[+]", ""
+        )
         return np.asarray(pc.cast(pc.replace_substring(text, ",", "."), pa.float64()))
 
     def currencies(self) -> dict[str, int]:
         """Each sign or code, and the first cell that has it."""
         places = np.flatnonzero(self.has_currency)
         signs = pc.extract_regex(self.cells.take(places), f"(?P<sign>{_CURRENCY})").field("sign")
-        return {sign.as_py(): int(places[pc.index(signs, sign).as_py()]) for sign in pc.unique(signs)}
+        return {
+            sign.as_py(): int(places[pc.index(signs, sign).as_py()]) for sign in pc.unique(signs)
+        }
 
 
-def dense(table: Table, columns: Sequence[int], *, required: bool = False, whole: bool = False) -> list[Floats]:
+def dense(
+    table: Table, columns: Sequence[int], *, required: bool = False, whole: bool = False
+) -> list[Floats]:
     """Amounts, with NaN in the empty cells. A % in a header makes its column percentages."""
     in_percent = [column for column in columns if table.header and "%" in table.header[column]]
     arrays = []
-    for column, (rows, values) in zip(columns, sparse(table, columns, in_percent, whole=whole), strict=True):
+    for column, (rows, values) in zip(
+        columns, sparse(table, columns, in_percent, whole=whole), strict=True
+    ):
         arrays.append(np.full(len(table), np.nan))
         is_narrow = table.cells[column].values.type == pa.float32() and column not in in_percent
         arrays[-1][rows] = as_written(values.astype(np.float32)) if is_narrow else values
@@ -91,22 +100,38 @@ def dense(table: Table, columns: Sequence[int], *, required: bool = False, whole
 def sparse(
     table: Table, columns: Sequence[int], in_percent: Container[int] = (), *, whole: bool = False
 ) -> list[Sparse]:
-    """Read columns with one decimal mark and one currency for all. In `whole` ones a lone mark separates thousands."""
+    """Read columns with one decimal mark and one currency for all.
+
+    In `whole` ones a lone mark separates thousands.
+    """
     cells, format = without_nulls(table, columns), table.format
     written = {
-        at: column if column.numbers is None else column.where(np.isnan(column.numbers)) for at, column in cells.items()
+        at: column if column.numbers is None else column.where(np.isnan(column.numbers))
+        for at, column in cells.items()
     }
     written = {at: column for at, column in written.items() if not column.is_numeric}
     for at, column in written.items():
         if not column.is_text and len(column):
-            raise table.error(column.rows[0], at, f"holds {column.values.type}, not numbers; choose another column")
+            raise table.error(
+                column.rows[0],
+                at,
+                f"holds {column.values.type}, not numbers; choose another column",
+            )
     written = {at: column for at, column in written.items() if len(column)}
-    trusts_points = format.decimal == "." or (format.decimal is None and table.separator != ";" and not whole)
-    parsed = {at: _plain_values(column.values) if trusts_points else None for at, column in written.items()}
+    trusts_points = format.decimal == "." or (
+        format.decimal is None and table.separator != ";" and not whole
+    )
+    parsed = {
+        at: _plain_values(column.values) if trusts_points else None
+        for at, column in written.items()
+    }
     if any(found is None for found in parsed.values()):
         parsed = dict(_read_with_care(table, written, in_percent, whole))
     else:
-        parsed = {at: found / 100 if at in in_percent and found is not None else found for at, found in parsed.items()}
+        parsed = {
+            at: found / 100 if at in in_percent and found is not None else found
+            for at, found in parsed.items()
+        }
     result = []
     for at in columns:
         column, values = cells[at], parsed.pop(at, None)
@@ -115,7 +140,9 @@ def sparse(
             typed[np.isnan(typed)] = values
             values = typed
         if not np.isfinite(values).all():
-            raise table.error(column.rows[np.isfinite(values).argmin()], at, "is infinite; give a finite number")
+            raise table.error(
+                column.rows[np.isfinite(values).argmin()], at, "is infinite; give a finite number"
+            )
         result.append(Sparse(column.rows, values))
     return result
 
@@ -123,7 +150,11 @@ def sparse(
 def not_numbers(table: Table, column: int) -> Ints:
     """The rows whose cell is a number under neither decimal mark."""
     cells = table.cells[column]
-    return cells.rows[~np.logical_or(*NumberText(cells.values).fits.values())] if cells.is_text else cells.rows[:0]
+    return (
+        cells.rows[~np.logical_or(*NumberText(cells.values).fits.values())]
+        if cells.is_text
+        else cells.rows[:0]
+    )
 
 
 def without_nulls(table: Table, columns: Sequence[int]) -> dict[int, Cells]:
@@ -133,13 +164,16 @@ def without_nulls(table: Table, columns: Sequence[int]) -> dict[int, Cells]:
         cells[at] = column = table.cells[at]
         if column.has_words or (stated and column.is_text):
             lowered = pc.utf8_lower(column.values)
-            is_stated, is_null = (flags(pc.is_in(lowered, pa.array(words, TEXT))) for words in (stated, _NULLS))
+            is_stated, is_null = (
+                flags(pc.is_in(lowered, pa.array(words, TEXT))) for words in (stated, _NULLS)
+            )
             cells[at] = column.where(~(is_stated | is_null))
             if (is_null := is_null & ~is_stated).any():
                 guessed[column.text(int(is_null.argmax()))] = at
     for word, at in guessed.items():
         table.warn(
-            f"{word!r}, as in column {table.title(at)}, was read as an empty cell; if so, {stating('missing', word)}"
+            f"{word!r}, as in column {table.title(at)}, was read as an empty cell; "
+            f"if so, {stating('missing', word)}"
         )
     return cells
 
@@ -175,13 +209,18 @@ def _read_with_care(
             raise table.error(written[at].rows[bad], at, _not_a_number(written[at].text(bad), mark))
         for sign, place in text.currencies().items():
             if (first_sign := first_sign or sign) != sign:
-                problem = f"is in {sign}, but other cells are in {first_sign}; convert them all to one currency"
+                problem = (
+                    f"is in {sign}, but other cells are in {first_sign}; "
+                    "convert them all to one currency"
+                )
                 raise table.error(written[at].rows[place], at, problem)
         values[at] = text.values(mark) / np.where(text.is_percent | (at in in_percent), 100, 1)
     return values
 
 
-def _decimal_mark(table: Table, written: Mapping[int, Cells], texts: Mapping[int, NumberText], whole: bool) -> str:
+def _decimal_mark(
+    table: Table, written: Mapping[int, Cells], texts: Mapping[int, NumberText], whole: bool
+) -> str:
     if known := table.format.decimal or table.reading.decimal:
         return known
     proofs = {mark: sum(int(text.proves(mark).sum()) for text in texts.values()) for mark in ".,"}
@@ -189,7 +228,11 @@ def _decimal_mark(table: Table, written: Mapping[int, Cells], texts: Mapping[int
         # If cells disagree, the rarer kind is then reported as not being numbers.
         table.reading.decimal = max(proofs, key=lambda mark: proofs[mark])
         return table.reading.decimal
-    doubtful = [(at, int(text.is_ambiguous.argmax())) for at, text in texts.items() if text.is_ambiguous.any()]
+    doubtful = [
+        (at, int(text.is_ambiguous.argmax()))
+        for at, text in texts.items()
+        if text.is_ambiguous.any()
+    ]
     if not doubtful:
         return "."
     at, place = doubtful[0]
@@ -198,13 +241,22 @@ def _decimal_mark(table: Table, written: Mapping[int, Cells], texts: Mapping[int
         return "," if "." in cell else "."
     if table.separator == "," or (table.separator != ";" and "." in cell):
         return "."
-    problem = f"{cell!r} may have a decimal mark or a thousands separator; {stating('decimal', '.')}, or ','"
+    problem = (
+        f"{cell!r} may have a decimal mark or a thousands separator; "
+        f"{stating('decimal', '.')}, or ','"
+    )
     raise table.error(written[at].rows[place], at, problem)
 
 
 def _not_a_number(cell: str, mark: str) -> str:
     if cell.lower() in _DOUBTFUL:
-        return f"{cell!r} is not a number; give one, or if it means an empty cell, {stating('missing', cell)}"
+        return (
+            f"{cell!r} is not a number; give one, or if it means an empty cell, "
+            f"{stating('missing', cell)}"
+        )
     if cell.startswith("="):
-        return f"{cell[:40]!r} is not a number; if it is a formula, open and save the file so that it is computed"
+        return (
+            f"{cell[:40]!r} is not a number; if it is a formula, "
+            "open and save the file so that it is computed"
+        )
     return f"{cell[:40]!r} is not a number with the decimal mark {mark!r}; correct it"

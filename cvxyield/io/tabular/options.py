@@ -42,7 +42,9 @@ def table_format(options: Mapping[str, Any]) -> TableFormat:
             raise InputError(unknown("table option", key, TableFormat.__dataclass_fields__))
     for key, choices in _CHOICES.items():
         if options.get(key) not in (None, *choices):
-            raise InputError(f"{key} must be {choices[0]!r} or {choices[1]!r}, not {options[key]!r}")
+            raise InputError(
+                f"{key} must be {choices[0]!r} or {choices[1]!r}, not {options[key]!r}"
+            )
     if len(options.get("separator") or ",") != 1:
         raise InputError(f"the separator must be one character, not {options['separator']!r}")
     missing = options.get("missing", ())

@@ -26,16 +26,26 @@ _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def folder_parts(folder: Path) -> list[Path]:
-    """In the order of their names, with part 2 before part 10. Spark's and Dask's own files are left out."""
+    """In the order of their names, with part 2 before part 10.
+
+    Spark's and Dask's own files are left out.
+    """
     parts = []
     for path in folder.rglob("*"):
-        if path.is_file() and not any(name.startswith(("_", ".")) for name in path.relative_to(folder).parts):
+        if path.is_file() and not any(
+            name.startswith(("_", ".")) for name in path.relative_to(folder).parts
+        ):
             with reading(path, MAX_FILE_BYTES), path.open("rb") as stream:
                 if stream.read(4) == MAGIC or path.suffix.lower() in (".parquet", ".parq", ".pq"):
                     parts.append(path)
     if not parts:
-        raise InputError(f"{folder}: is a folder without Parquet files; give a file, or a folder of Parquet parts")
-    return sorted(parts, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.as_posix()))
+        raise InputError(
+            f"{folder}: is a folder without Parquet files; "
+            "give a file, or a folder of Parquet parts"
+        )
+    return sorted(
+        parts, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.as_posix())
+    )
 
 
 class Parts(NamedTuple):
@@ -59,11 +69,19 @@ def read_folder(source: Parts, format: TableFormat) -> Table:
     parts, folder = [], source.folder
     for path in source.files:
         keys = [name.split("=", 1) for name in path.relative_to(folder).parent.parts if "=" in name]
-        parts.append((str(path), path, {unquote(key): unquote(value).replace(_NO_VALUE, "") for key, value in keys}))
+        parts.append(
+            (
+                str(path),
+                path,
+                {unquote(key): unquote(value).replace(_NO_VALUE, "") for key, value in keys},
+            )
+        )
     return read_parts(source.name, parts, format)
 
 
-def read_parts(source: str, parts: Sequence[tuple[str, Any, Mapping[str, str]]], format: TableFormat) -> Table:
+def read_parts(
+    source: str, parts: Sequence[tuple[str, Any, Mapping[str, str]]], format: TableFormat
+) -> Table:
     """Each part has a name, what to open, and the columns that are the same in all its rows."""
     check_rows(source, sum(_rows_in(name, content) for name, content, _ in parts))
     columns: dict[tuple[str, int], list[Cells]] = {}
@@ -75,24 +93,34 @@ def read_parts(source: str, parts: Sequence[tuple[str, Any, Mapping[str, str]]],
             # A name may occur twice, so a column is known by how many of that name precede it.
             keys = [(key, names[:at].count(key)) for at, key in enumerate([*names, *constants])]
             first = first or (name, set(keys))
-            if file.metadata.num_rows and (odd := sorted(key for key, _ in first[1] ^ set(keys) if key[:2] != "__")):
+            if file.metadata.num_rows and (
+                odd := sorted(key for key, _ in first[1] ^ set(keys) if key[:2] != "__")
+            ):
                 raise InputError(
                     f"{name}: the column {odd[0]!r} is in only one of this part and {first[0]}; "
                     "give every part the same columns"
                 )
             columns |= {key: [] for key in keys if key not in columns}
             for batch in file.iter_batches(_CELLS_AT_ONCE // max(len(keys), 4), use_threads=False):
-                arrays = [*_with_zones(file, batch), *(pa.repeat(value, len(batch)) for value in constants.values())]
+                arrays = [
+                    *_with_zones(file, batch),
+                    *(pa.repeat(value, len(batch)) for value in constants.values()),
+                ]
                 for key, array in zip(keys, arrays, strict=True):
                     columns[key] += filter(None, [from_arrow(array, count)])
                 count += len(batch)
     header = [label(name) for name, _ in columns]
     pieces = [columns.pop(key) for key in list(columns)]
-    return Table.of_columns(source, list(zip(header, all_joined(pieces), strict=True)), count, format)
+    return Table.of_columns(
+        source, list(zip(header, all_joined(pieces), strict=True)), count, format
+    )
 
 
 def _with_zones(file: Any, batch: Any) -> list[Any]:
-    """Spark writes times as INT96, which is in UTC but does not say so. Arrow's own files say what they hold."""
+    """Spark writes times as INT96, which is in UTC but does not say so.
+
+    Arrow's own files say what they hold.
+    """
     stored = (file.schema.column(at) for at in range(len(file.schema)))
     is_arrows = b"ARROW:schema" in (file.metadata.metadata or {})
     in_utc = {column.path for column in stored if column.physical_type == "INT96" and not is_arrows}
@@ -110,7 +138,11 @@ def _rows_in(name: str, content: Any) -> int:
 @contextmanager
 def _opened(name: str, content: Any) -> Iterator[Any]:
     try:
-        with parquet.ParquetFile(pa.BufferReader(content) if isinstance(content, bytes) else content) as file:
+        with parquet.ParquetFile(
+            pa.BufferReader(content) if isinstance(content, bytes) else content
+        ) as file:
             yield file
     except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise InputError(f"{name}: the Parquet file is damaged ({error}); export it again") from None
+        raise InputError(
+            f"{name}: the Parquet file is damaged ({error}); export it again"
+        ) from None

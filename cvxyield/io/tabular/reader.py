@@ -1,4 +1,6 @@
-"""The one reader of tables: delimited text, packed or not, Parquet files and folders, xlsx, or a DataFrame."""
+"""The one reader of tables: delimited text, packed or not, Parquet files and folders, xlsx, or a
+DataFrame.
+"""
 
 from __future__ import annotations
 
@@ -24,14 +26,18 @@ from cvxyield.market.labels import label
 
 
 def read_table(source: Any, expected: Collection[str], format: TableFormat) -> Table:
-    """The header is the early row with the most of the `expected` names; rows above it are titles."""
+    """The header is the early row with the most of the `expected` names; rows above it are
+    titles.
+    """
     keys = {header_key(name) for name in (*expected, *format.columns.values()) if name}
     if isinstance(source, Parts):
         table = read_folder(source, format)
     elif not isinstance(source, str | os.PathLike):
         table = _from_frame(source, format)
     elif Path(source).is_dir():
-        table = read_folder(Parts(Path(source), folder_parts(Path(source)), str(Path(source))), format)
+        table = read_folder(
+            Parts(Path(source), folder_parts(Path(source)), str(Path(source))), format
+        )
     else:
         table = _from_file(Source(source, MAX_FILE_BYTES), keys, format)
     check_rows(table.source, len(table))
@@ -45,7 +51,9 @@ def _from_file(source: Source, keys: set[str], format: TableFormat) -> Table:
     if source.head.startswith(b"PK\x03\x04"):
         return read_workbook(b"".join(source.chunks()), source.name, keys, format)
     if source.head.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{source.name}: is an old or encrypted Excel file; save it as .xlsx or CSV")
+        raise InputError(
+            f"{source.name}: is an old or encrypted Excel file; save it as .xlsx or CSV"
+        )
     return read_delimited(source, keys, format)
 
 
@@ -53,7 +61,9 @@ def _from_frame(frame: Any, format: TableFormat) -> Table:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"a table must be a path or a pandas DataFrame, not {type(frame).__name__}")
+        raise InputError(
+            f"a table must be a path or a pandas DataFrame, not {type(frame).__name__}"
+        )
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     columns = [(label(name), _from_series(series)) for name, series in frame.items()]
@@ -64,10 +74,16 @@ def _from_series(series: Any) -> Cells:
     import pandas as pd
 
     series = series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
-    kind = series.dtype.categories.dtype if isinstance(series.dtype, pd.CategoricalDtype) else series.dtype
+    kind = (
+        series.dtype.categories.dtype
+        if isinstance(series.dtype, pd.CategoricalDtype)
+        else series.dtype
+    )
     try:
         if not isinstance(kind, pd.IntervalDtype | pd.PeriodDtype):
             return from_arrow(pa.array(series, from_pandas=True)) or joined([])
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
         pass
-    return from_objects([None if absent else cell for cell, absent in zip(series, series.isna(), strict=True)])
+    return from_objects(
+        [None if absent else cell for cell, absent in zip(series, series.isna(), strict=True)]
+    )

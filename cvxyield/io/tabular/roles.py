@@ -18,7 +18,9 @@ from cvxyield.market.labels import EXACT_WHOLE
 
 @dataclass(frozen=True)
 class Role:
-    """`aliases` go from the most specific headers to the least. Those separated by commas rank alike.
+    """`aliases` go from the most specific headers to the least.
+
+    Those separated by commas rank alike.
 
     Passing over another column that could hold an amount is worth a warning.
     """
@@ -40,9 +42,13 @@ def named(table: Table, name: str) -> int | None:
     """The column with this header, spelt exactly or else in any case and spacing."""
     header = table.header or []
     found = [at for at, known in enumerate(header) if known == name]
-    found = found or [at for at, known in enumerate(header) if header_key(known) == header_key(name) != ""]
+    found = found or [
+        at for at, known in enumerate(header) if header_key(known) == header_key(name) != ""
+    ]
     if len(found) > 1:
-        raise InputError(f"{table.source}: {len(found)} columns are named {name!r}; rename or remove all but one")
+        raise InputError(
+            f"{table.source}: {len(found)} columns are named {name!r}; rename or remove all but one"
+        )
     return found[0] if found else None
 
 
@@ -69,15 +75,27 @@ def candidates(table: Table, role: Role, reserved: Container[int] = ()) -> list[
     for names in role.ranks:
         keys = set(map(header_key, names))
         exact = [at for at, name in free.items() if name == role.name and names == [name]]
-        ranks += [exact, [at for at, name in free.items() if {header_key(name), role_key(name)} & keys]]
-        ranks[-1] = [at for at in ranks[-1] if at not in exact and all(at not in rank for rank in ranks[:-1])]
+        ranks += [
+            exact,
+            [at for at, name in free.items() if {header_key(name), role_key(name)} & keys],
+        ]
+        ranks[-1] = [
+            at for at in ranks[-1] if at not in exact and all(at not in rank for rank in ranks[:-1])
+        ]
     return [rank for rank in ranks if rank]
 
 
 def take(
-    table: Table, role: Role, *, reserved: Container[int] = (), fits: Callable[[int], bool] | None = None
+    table: Table,
+    role: Role,
+    *,
+    reserved: Container[int] = (),
+    fits: Callable[[int], bool] | None = None,
 ) -> int | None:
-    """The column for `role`, if there is one. Those with cells, and those that `fits` accepts, go first."""
+    """The column for `role`, if there is one.
+
+    Those with cells, and those that `fits` accepts, go first.
+    """
     ranks = candidates(table, role, reserved)
     for test in (lambda column: bool(len(table.cells[column])), fits or (lambda _: True)):
         if sum(map(len, ranks)) > 1:
@@ -85,17 +103,25 @@ def take(
     if not ranks:
         return None
     column = ranks[0][0]
-    rivals = [other for rank in ranks for other in rank if not _same(table.cells[column], table.cells[other])]
+    rivals = [
+        other
+        for rank in ranks
+        for other in rank
+        if not _same(table.cells[column], table.cells[other])
+    ]
     if equals := [other for other in rivals if other in ranks[0]]:
         raise InputError(
-            f"{table.source}: the columns {listed([table.title(at) for at in (column, *equals)])} could each be the "
-            f"{role.name}; remove all but one, or {mapping(role.name, (table.header or [])[column])}"
+            f"{table.source}: the columns {listed([table.title(at) for at in (column, *equals)])} "
+            "could each be the "
+            f"{role.name}; remove all but one, or "
+            f"{mapping(role.name, (table.header or [])[column])}"
         )
     if role.is_amount:
         table.reading.mentioned |= {other for rank in ranks for other in rank}
     if rivals and role.is_amount:
         table.warn(
-            f"took {table.title(column)} for the {role.name}, and not {listed(list(map(table.title, rivals)))}; "
+            f"took {table.title(column)} for the {role.name}, "
+            f"and not {listed(list(map(table.title, rivals)))}; "
             f"to choose, {mapping(role.name)}"
         )
     table.reading.taken[role.name] = column
@@ -103,7 +129,11 @@ def take(
 
 
 def require(
-    table: Table, role: Role, *, reserved: Container[int] = (), fits: Callable[[int], bool] | None = None
+    table: Table,
+    role: Role,
+    *,
+    reserved: Container[int] = (),
+    fits: Callable[[int], bool] | None = None,
 ) -> int:
     if (column := take(table, role, reserved=reserved, fits=fits)) is None:
         raise lacks(table, repr(role.name), role.name)
@@ -113,20 +143,32 @@ def require(
 def lacks(table: Table, what: str, role: str) -> InputError:
     header = table.header or []
     shown = ", ".join(map(repr, header[:12])) + (", ..." if len(header) > 12 else "") or "none"
-    return InputError(f"{table.source}: no column for {what} (its headers: {shown}); rename one, or {mapping(role)}")
+    return InputError(
+        f"{table.source}: no column for {what} (its headers: {shown}); "
+        f"rename one, or {mapping(role)}"
+    )
 
 
-def warn_of_unused(table: Table, effects: Mapping[Role, str], reserved: Container[int] = ()) -> None:
+def warn_of_unused(
+    table: Table, effects: Mapping[Role, str], reserved: Container[int] = ()
+) -> None:
     """Name the columns that would change the answer, each with what ignoring it means."""
     for role, effect in effects.items():
-        found = [at for rank in candidates(table, role, reserved) for at in rank if len(table.cells[at])]
+        found = [
+            at for rank in candidates(table, role, reserved) for at in rank if len(table.cells[at])
+        ]
         if found := [column for column in found if column not in table.reading.taken.values()]:
             subject = f"the columns {listed(list(map(table.title, found)))} are"
-            table.warn(f"{subject if len(found) > 1 else f'the column {table.title(found[0])} is'} not used: {effect}")
+            table.warn(
+                f"{subject if len(found) > 1 else f'the column {table.title(found[0])} is'} "
+                f"not used: {effect}"
+            )
 
 
 def check_ids(table: Table, column: int) -> None:
-    """Long ids that a spreadsheet or a float has rounded may have merged, which cannot be undone."""
+    """Long ids that a spreadsheet or a float has rounded may have merged, which cannot be
+    undone.
+    """
     cells = table.cells[column]
     if pa.types.is_floating(cells.values.type):
         exact = 2**24 if cells.values.type == pa.float32() else EXACT_WHOLE
@@ -135,9 +177,14 @@ def check_ids(table: Table, column: int) -> None:
         is_rounded = cells.matching(r"^\d\.\d+e\+\d\d$")
     if is_rounded.any():
         at = int(is_rounded.argmax())
-        problem = f"the id {cells.text(at)} has lost digits, so different ids may have merged; export ids as text"
+        problem = (
+            f"the id {cells.text(at)} has lost digits, so different ids may have merged; "
+            "export ids as text"
+        )
         raise table.error(cells.rows[at], column, problem)
 
 
 def _same(one: Cells, other: Cells) -> bool:
-    return one is other or (np.array_equal(one.rows, other.rows) and bool(one.values.equals(other.values)))
+    return one is other or (
+        np.array_equal(one.rows, other.rows) and bool(one.values.equals(other.values))
+    )

@@ -19,10 +19,12 @@ from cvxyield.io.tabular.numbers import dense, not_numbers
 from cvxyield.io.tabular.options import stating
 from cvxyield.io.tabular.table import Table
 
-# A label that can only be a total, one that could be a name too, and one that has a total among other words.
+# A label that can only be a total, one that could be a name too, and one that has a total among
+# other words.
 SURE, PLAIN, LOOSE = "sure", "plain", "loose"
 _FORMS = {
-    SURE: r"(grand|overall|report) totals?\b.*|(.*\W)?(sub|sous)\W?totals?\b.*|total g[eé]n[eé]ral|total geral"
+    SURE: r"(grand|overall|report) totals?\b.*|(.*\W)?(sub|sous)\W?totals?\b.*|total "
+    r"g[eé]n[eé]ral|total geral"
     r"|zwischensumme.*|gesamt(summe|ergebnis)\W*",
     PLAIN: r"(totals?|totaal|totale|sum|summe|gesamt)(\s*\(.*\))?\W*",
     LOOSE: r"(?:totals?|summe)(?: for | of |\W+)(.+)|(.+?)\W+(?:totals?|ergebnis)\W*",
@@ -35,7 +37,10 @@ _ROUNDED, _EXACT = 0.02, 1e-6
 
 
 class _Mark(NamedTuple):
-    """The rows of a column with one label that looks like a total. `subject` is the rest of a loose label."""
+    """The rows of a column with one label that looks like a total.
+
+    `subject` is the rest of a loose label.
+    """
 
     column: int
     text: str
@@ -52,13 +57,20 @@ def total_form(text: str) -> tuple[str, str] | None:
 
 
 def without_repeated_headers(table: Table) -> Table:
-    """They are left where files were joined. A short header of numbers, such as 1,2, could as well be data."""
-    if not table.header or (len(table.header) <= 3 and all(name.isdigit() for name in table.header)):
+    """They are left where files were joined.
+
+    A short header of numbers, such as 1,2, could as well be data.
+    """
+    if not table.header or (
+        len(table.header) <= 3 and all(name.isdigit() for name in table.header)
+    ):
         return table
     rows = None
     for name, cells in zip(table.header, table.cells, strict=True):
         if name and (rows is None or len(rows)):
-            same = cells.rows[flags(pc.equal(cells.values, name))] if cells.is_text else cells.rows[:0]
+            same = (
+                cells.rows[flags(pc.equal(cells.values, name))] if cells.is_text else cells.rows[:0]
+            )
             rows = same if rows is None else np.intersect1d(rows, same)
     return table if rows is None else table.without(table.marked(rows), "repeating the header")
 
@@ -74,7 +86,10 @@ def _marks(table: Table, names: Container[str]) -> Iterator[_Mark]:
 
 
 def without_totals(table: Table, names: Container[str] = ()) -> Table:
-    """For logs, whose totals may be sums or averages. A label with one of the keys `names` is no total."""
+    """For logs, whose totals may be sums or averages.
+
+    A label with one of the keys `names` is no total.
+    """
     if not (marks := list(_marks(table, names))):
         return table
     every, drop = np.concatenate([mark.rows for mark in marks]), table.marked([])
@@ -82,17 +97,22 @@ def without_totals(table: Table, names: Container[str] = ()) -> Table:
     for mark in marks:
         cells = table.cells[mark.column]
         others = cells.where(~table.marked(every)[cells.rows])
-        is_among_numbers = len(others) > 0 and is_data([others.text(at) for at in range(min(len(others), 50))])
+        is_among_numbers = len(others) > 0 and is_data(
+            [others.text(at) for at in range(min(len(others), 50))]
+        )
         is_plain, where = mark.form == PLAIN, f"{table.row_word} {table.lines[mark.rows[0]]}"
         if mark.form == SURE or is_among_numbers or (is_plain and list(mark.rows) == list(closing)):
             drop[mark.rows] = True
         elif is_plain or pc.any(pc.equal(others.values, mark.subject)).as_py():
             is_stated = table.format.total_rows == "skip"
-            drop[mark.rows] = is_total = is_stated or len(mark.rows) <= _FEW or _any_adds_up(table, mark.rows, every)
+            drop[mark.rows] = is_total = (
+                is_stated or len(mark.rows) <= _FEW or _any_adds_up(table, mark.rows, every)
+            )
             if not is_stated:
                 table.warn(
                     f"{len(mark.rows):,} rows with {mark.text!r}, from {where}, were read as "
-                    f"{'totals' if is_total else 'data'}; {stating('total_rows', 'keep')}, or 'skip'"
+                    f"{'totals' if is_total else 'data'}; "
+                    f"{stating('total_rows', 'keep')}, or 'skip'"
                 )
     return table.without(drop, "of totals")
 
@@ -113,16 +133,27 @@ class _Sums:
         counted = np.ones(len(amounts), dtype=bool)
         counted[marked] = False
         self._amounts, self._ends = amounts, np.r_[0, marked, len(amounts)]
-        self._before, self._counts = (np.r_[0, np.cumsum(x)] for x in (np.nan_to_num(amounts) * counted, counted))
+        self._before, self._counts = (
+            np.r_[0, np.cumsum(x)] for x in (np.nan_to_num(amounts) * counted, counted)
+        )
 
     def rows_summed(self, row: int, tolerance: float) -> int:
         """How many neighbouring rows, above or below, or all, add up to this one. 0 if none do."""
-        sums, counts = (np.r_[np.abs(x[self._ends] - x[row]), x[-1]] for x in (self._before, self._counts))
-        return int(counts[np.abs(sums - self._amounts[row]) <= tolerance * abs(self._amounts[row])].max(initial=0))
+        sums, counts = (
+            np.r_[np.abs(x[self._ends] - x[row]), x[-1]] for x in (self._before, self._counts)
+        )
+        return int(
+            counts[np.abs(sums - self._amounts[row]) <= tolerance * abs(self._amounts[row])].max(
+                initial=0
+            )
+        )
 
 
 def without_listed_totals(table: Table, name: int, amount: int, *, whole: bool) -> Table:
-    """For a list of contracts. One may really be named Total Energies, so a doubtful row must add up to be dropped."""
+    """For a list of contracts.
+
+    One may really be named Total Energies, so a doubtful row must add up to be dropped.
+    """
     codes, labels = table.labels(name)
     unnamed = {row for row in range(len(table)) if _PLACEHOLDER.fullmatch(labels[codes[row]])}
     found = sorted(_marks(table, ()), key=lambda mark: (mark.column == name, mark.form == SURE))
@@ -135,14 +166,21 @@ def without_listed_totals(table: Table, name: int, amount: int, *, whole: bool) 
     }
     if table.format.total_rows == "keep" or not (marks or unnamed):
         return table
-    amounts = _amounts(table, amount, [row for row, mark in marks.items() if mark.form != LOOSE], whole)
+    amounts = _amounts(
+        table, amount, [row for row, mark in marks.items() if mark.form != LOOSE], whole
+    )
     texts = {text for cells in table.cells if cells.is_text for text in cells.coded()[1]}
     # A contract with such a name is itself among the rows that a total sums.
-    sums = [_Sums(amounts, np.array(sorted(rows), np.int64)) for rows in _ever_fewer({*marks, *unnamed}, marks)]
+    sums = [
+        _Sums(amounts, np.array(sorted(rows), np.int64))
+        for rows in _ever_fewer({*marks, *unnamed}, marks)
+    ]
     drop = table.marked([])
     for row in sorted({*marks, *unnamed}):
         mark = marks.get(row)
-        is_exact = mark is None or mark.form == LOOSE or (mark.column != name and row not in unnamed)
+        is_exact = (
+            mark is None or mark.form == LOOSE or (mark.column != name and row not in unnamed)
+        )
         summed = max(each.rows_summed(row, _EXACT if is_exact else _ROUNDED) for each in sums)
         if mark is None or (mark.column != name and mark.form != SURE):
             drop[row] = summed > 1 or (mark is not None and row in unnamed)
@@ -160,7 +198,9 @@ def _ever_fewer(rows: set[int], marks: dict[int, _Mark]) -> Iterator[set[int]]:
 
 
 def _amounts(table: Table, column: int, totals: list[int], whole: bool) -> Floats:
-    """A total may hold a formula that was never computed, or a dash, and a line's goal may be a word."""
+    """A total may hold a formula that was never computed, or a dash, and a line's goal may be a
+    word.
+    """
     with suppress(InputError):
         return dense(table, [column], whole=whole)[0]
     readable = replace(table, cells=list(table.cells))
@@ -169,18 +209,31 @@ def _amounts(table: Table, column: int, totals: list[int], whole: bool) -> Float
 
 
 def _is_listed_total(
-    table: Table, row: int, column: int, mark: _Mark, summed: int, is_empty: bool, names_a_group: bool
+    table: Table,
+    row: int,
+    column: int,
+    mark: _Mark,
+    summed: int,
+    is_empty: bool,
+    names_a_group: bool,
 ) -> bool:
     if table.format.total_rows == "skip":
         return mark.form != LOOSE or summed > 0
     choice = f"{stating('total_rows', 'skip')} if it is a total, or 'keep' if it is a contract"
     if mark.form == LOOSE:
         if summed > 1 and not names_a_group and not mark.text.startswith(mark.subject):
-            raise table.error(row, column, f"{mark.text!r} is the sum of the {summed} rows beside it; {choice}")
+            raise table.error(
+                row, column, f"{mark.text!r} is the sum of the {summed} rows beside it; {choice}"
+            )
         return summed > (not names_a_group)
     if not (summed or is_empty):
         if row == len(table) - 1:
-            raise table.error(row, column, f"the closing total is not the sum of the rows above; {choice}")
+            raise table.error(
+                row, column, f"the closing total is not the sum of the rows above; {choice}"
+            )
         reading = "a total" if mark.form == SURE else "a contract"
-        table.warn(f"{mark.text!r}, {table.row_word} {table.lines[row]}, is not a sum, and was read as {reading}")
+        table.warn(
+            f"{mark.text!r}, {table.row_word} {table.lines[row]}, is not a sum, "
+            f"and was read as {reading}"
+        )
     return bool(summed or is_empty or mark.form == SURE)

@@ -1,4 +1,7 @@
-"""A table in memory, whatever file it came from. Its errors name the file, the row and the column."""
+"""A table in memory, whatever file it came from.
+
+Its errors name the file, the row and the column.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,8 @@ READING_LOG = logging.getLogger("cvxyield.tables")
 
 @dataclass(eq=False)
 class Reading:
-    """What was made of a table so far: the columns by role, the rows dropped by reason, and the decimal mark.
+    """What was made of a table so far: the columns by role, the rows dropped by reason, and the
+    decimal mark.
 
     A warning has `mentioned` some columns already.
     """
@@ -37,7 +41,8 @@ class Reading:
 
 @dataclass(eq=False)
 class Table:
-    """`lines` has each row's number in the file, and `blank` marks the rows that were an empty line.
+    """`lines` has each row's number in the file, and `blank` marks the rows that were an empty
+    line.
 
     `header` is None for a table without one. `separator` hints at the decimal mark.
     """
@@ -55,15 +60,27 @@ class Table:
     reading: Reading = field(default_factory=Reading)
 
     @classmethod
-    def of_columns(cls, source: str, columns: Sequence[tuple[str, Cells]], count: int, format: TableFormat) -> Table:
+    def of_columns(
+        cls, source: str, columns: Sequence[tuple[str, Cells]], count: int, format: TableFormat
+    ) -> Table:
         header, cells = [name for name, _ in columns], [cells for _, cells in columns]
-        return cls(source, header, cells, np.arange(1, count + 1, dtype=np.int32), np.zeros(count, dtype=bool), format)
+        return cls(
+            source,
+            header,
+            cells,
+            np.arange(1, count + 1, dtype=np.int32),
+            np.zeros(count, dtype=bool),
+            format,
+        )
 
     def __len__(self) -> int:
         return len(self.lines)
 
     def without(self, drop: Bools, reason: str | None) -> Table:
-        """The `reason` follows the count in the summary, as in "3 empty". Empty lines are not worth counting."""
+        """The `reason` follows the count in the summary, as in "3 empty".
+
+        Empty lines are not worth counting.
+        """
         if not drop.any():
             return self
         if reason and (count := int((drop & ~self.blank).sum())):
@@ -91,7 +108,9 @@ class Table:
     def without_empty_rows(self) -> Table:
         table = self.without(self.empty_rows(), "empty")
         if not len(table):
-            raise InputError(f"{self.source}: has no rows of data below its header; check the export")
+            raise InputError(
+                f"{self.source}: has no rows of data below its header; check the export"
+            )
         return table
 
     def title(self, column: int) -> str:
@@ -113,7 +132,10 @@ class Table:
     def report(self, what: str) -> str:
         """Log one line on what was read, which the command line shows."""
         reading, taken = self.reading, self.reading.taken
-        parts = [what, ", ".join(f"{role} from {self.title(column)}" for role, column in taken.items())]
+        parts = [
+            what,
+            ", ".join(f"{role} from {self.title(column)}" for role, column in taken.items()),
+        ]
         dropped = ", ".join(f"{count:,} {reason}" for reason, count in reading.dropped.items())
         parts += [*reading.remarks, f"rows dropped: {dropped or 'none'}"]
         READING_LOG.info("%s", line := f"Read {self.source}: {'; '.join(filter(None, parts))}")
@@ -143,10 +165,15 @@ class Table:
         self.cells[column] = self.cells[column].where(~rows[self.cells[column].rows])
 
     def groups(self, keys: Sequence[int], optional: Sequence[int] = ()) -> tuple[Ints, Ints]:
-        """Number the distinct keys by first appearance. Returns each row's number, and each one's first row."""
+        """Number the distinct keys by first appearance.
+
+        Returns each row's number, and each one's first row.
+        """
         groups = np.zeros(len(self), np.int64)
         for column in keys:
-            self.refuse(column, ~self.filled(column), "is empty, but it identifies the row; fill it in")
+            self.refuse(
+                column, ~self.filled(column), "is empty, but it identifies the row; fill it in"
+            )
         for column in (*keys, *optional):
             coded = pc.dictionary_encode(self.cells[column].values)
             codes = np.zeros(len(self), np.int64)

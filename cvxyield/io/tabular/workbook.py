@@ -32,7 +32,9 @@ def read_workbook(content: bytes, source: str, keys: set[str], format: TableForm
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(item.file_size for item in archive.infolist()) > MAX_FILE_BYTES:
-                raise InputError(f"{source}: unpacks to more than {MAX_FILE_BYTES:,} bytes; use a part of it")
+                raise InputError(
+                    f"{source}: unpacks to more than {MAX_FILE_BYTES:,} bytes; use a part of it"
+                )
         with ignoring(module="openpyxl"):
             title = _best_sheet(_opened(content), source, keys, format.sheet)
             rows = _computed_rows(content, title)
@@ -40,12 +42,16 @@ def read_workbook(content: bytes, source: str, keys: set[str], format: TableForm
         raise
     except Exception as error:  # openpyxl raises whatever its XML and zip libraries do.
         raise InputError(
-            f"{source}: not a readable .xlsx workbook, nor a zip of one table ({error}); save it again as .xlsx or CSV"
+            f"{source}: not a readable .xlsx workbook, nor a zip of one table ({error}); "
+            "save it again as .xlsx or CSV"
         ) from None
     score, at, _ = find_header(map(_texts, rows), keys)
     header = _texts(rows[at]) if score or not is_data(_texts(rows[at])) else None
     start = at + (header is not None)
-    width = max(max((place + 1 for place, cell in enumerate(row) if cell is not None), default=0) for row in rows[at:])
+    width = max(
+        max((place + 1 for place, cell in enumerate(row) if cell is not None), default=0)
+        for row in rows[at:]
+    )
     cells = []
     for place in range(width):
         column = [row[place] if place < len(row) else None for row in rows[start:]]
@@ -53,7 +59,13 @@ def read_workbook(content: bytes, source: str, keys: set[str], format: TableForm
     lines = np.arange(start, len(rows)) + 1
     header = header and (header + [""] * width)[:width]
     return Table(
-        f"{source}, sheet {title!r}", header, cells, lines, np.zeros(len(lines), dtype=bool), format, hand_made=True
+        f"{source}, sheet {title!r}",
+        header,
+        cells,
+        lines,
+        np.zeros(len(lines), dtype=bool),
+        format,
+        hand_made=True,
     )
 
 
@@ -78,10 +90,17 @@ def _best_sheet(book: Any, source: str, keys: set[str], wanted: str | None) -> s
             ranks[title] = (score > 0, book[title].sheet_state == "visible", score)
     best = [title for title in ranks if ranks[title] == max(ranks.values())]
     if len(best) != 1:
-        problem = f"the sheets {best} all fit; {stating('sheet', best[0])}" if best else "is empty; check the export"
+        problem = (
+            f"the sheets {best} all fit; {stating('sheet', best[0])}"
+            if best
+            else "is empty; check the export"
+        )
         raise InputError(f"{source}: {problem}")
     if not (wanted or ranks[best[0]][1]):
-        warnings.warn(f"{source}: no visible sheet fits, so the hidden sheet {best[0]!r} was read", stacklevel=2)
+        warnings.warn(
+            f"{source}: no visible sheet fits, so the hidden sheet {best[0]!r} was read",
+            stacklevel=2,
+        )
     return best[0]
 
 
@@ -98,14 +117,17 @@ def _computed_rows(content: bytes, title: str) -> list[list[Any]]:
         is_text.append([cell.data_type in ("s", "str") for cell in row])
     for number, place in formulas:
         if computed[number][place] is None and not is_text[number][place]:
-            # Never computed. Kept as text it is a fine name, and an error wherever a number is needed.
+            # Never computed. Kept as text it is a fine name, and an error wherever a number is
+            # needed.
             computed[number][place] = str(getattr(rows[number][place], "text", rows[number][place]))
     return computed
 
 
 def _value(cell: Any) -> Any:
     is_number = cell.data_type == "n" and isinstance(cell.value, int | float)
-    is_percent = is_number and "%" in cell.number_format and "%" in _LITERAL.sub("", cell.number_format)
+    is_percent = (
+        is_number and "%" in cell.number_format and "%" in _LITERAL.sub("", cell.number_format)
+    )
     return _Percent(cell.value) if is_percent else cell.value
 
 

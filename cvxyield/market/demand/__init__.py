@@ -1,1 +1,3 @@
-"""The exchange's demand: revenue curves, and fitting them to bids, to censored bids and to tests of floors."""
+"""The exchange's demand: revenue curves, and fitting them to bids, to censored bids and to tests of
+floors.
+"""

@@ -25,7 +25,9 @@ MAX_GRID = 100_000
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
-def auction_curve(valuation: Any, bidders: int = 1, *, grid: int = 200, reserve: float | None = None) -> Curve:
+def auction_curve(
+    valuation: Any, bidders: int = 1, *, grid: int = 200, reserve: float | None = None
+) -> Curve:
     """The revenue curve of a second-price auction among like bidders.
 
     Parameters
@@ -58,16 +60,28 @@ def auction_curve(valuation: Any, bidders: int = 1, *, grid: int = 200, reserve:
     count = whole_number("bidders", bidders, 1, 10**6)
     grid = whole_number("the grid", grid, 2, MAX_GRID)
     if not hasattr(valuation, "isf") or not np.isfinite(valuation.mean()):
-        raise InputError("the valuation must be a scipy.stats distribution with valid parameters and a finite mean")
-    # Reserves are spaced evenly both in one bidder's chance to meet them and in the chance of a sale.
+        raise InputError(
+            "the valuation must be a scipy.stats distribution with valid "
+            "parameters and a finite mean"
+        )
+    # Reserves are spaced evenly both in one bidder's chance to meet them and in the chance of a
+    # sale.
     even = np.linspace(0, 1, max(grid // 2, 2))[1:]
-    tails = np.r_[even, 1 - (1 - even[:-1]) ** (1 / count), even[0] / count * 0.5 ** np.arange(1, 7)]
-    prices = valuation.isf(tails.clip(0, 1 - 1e-15)) if reserve is None else [finite_number("the reserve", reserve, 0)]
+    tails = np.r_[
+        even, 1 - (1 - even[:-1]) ** (1 / count), even[0] / count * 0.5 ** np.arange(1, 7)
+    ]
+    prices = (
+        valuation.isf(tails.clip(0, 1 - 1e-15))
+        if reserve is None
+        else [finite_number("the reserve", reserve, 0)]
+    )
     prices = np.unique(np.clip(prices, 0, None))
     is_discrete = hasattr(valuation, "pmf")
     above = valuation.sf(prices) + (valuation.pmf(prices) if is_discrete else 0)
     sold = 1 - (1 - above) ** count
-    return Curve.from_points(sold, prices, prices * sold + _second_bid_excess(valuation, count, prices, is_discrete))
+    return Curve.from_points(
+        sold, prices, prices * sold + _second_bid_excess(valuation, count, prices, is_discrete)
+    )
 
 
 def _second_bid_excess(valuation: Any, bidders: int, prices: Floats, is_discrete: bool) -> Floats:
@@ -127,18 +141,25 @@ class BidLog:
         highest = as_written(self.highest)
         second = as_written(by_row(self.second, row_labels(self.highest), "the second bids"))
         if highest.ndim != 1 or highest.shape != second.shape or not len(highest):
-            raise InputError("a bid log needs a highest and a second bid for each of at least one auction")
+            raise InputError(
+                "a bid log needs a highest and a second bid for each of at least one auction"
+            )
         bad = np.isinf(highest) | (highest < 0) | (second < 0) | (second > np.nan_to_num(highest))
         if bad.any():
             at = int(bad.argmax())
             raise InputError(
-                f"auction {at + 1} has the highest bid {highest[at]:g} and the second {second[at]:g}; "
+                f"auction {at + 1} has the highest bid {highest[at]:g} and the "
+                f"second {second[at]:g}; "
                 "bids must be at least 0, with the highest first"
             )
         if self.floors is not None:
-            floors = np.nan_to_num(as_written(by_row(self.floors, row_labels(self.highest), "the floors")), posinf=-1)
+            floors = np.nan_to_num(
+                as_written(by_row(self.floors, row_labels(self.highest), "the floors")), posinf=-1
+            )
             if floors.shape != highest.shape or (floors < 0).any():
-                raise InputError("the floors must be one finite number of at least 0 for each auction")
+                raise InputError(
+                    "the floors must be one finite number of at least 0 for each auction"
+                )
             object.__setattr__(self, "floors", floors if floors.any() else None)
         object.__setattr__(self, "highest", highest)
         object.__setattr__(self, "second", np.nan_to_num(second))
@@ -148,13 +169,17 @@ class BidLog:
 
     def take(self, rows: Ints | slice) -> BidLog:
         floors = None if self.floors is None else self.floors[rows]
-        return replace(self, highest=self.highest[rows], second=self.second[rows], columns={}, floors=floors)
+        return replace(
+            self, highest=self.highest[rows], second=self.second[rows], columns={}, floors=floors
+        )
 
     def priced(self, rule: str, shading: float | None = None) -> BidLog:
-        """The auctions under this rule, or those of first-price buyers who bid (1 - `shading`) of their value.
+        """The auctions under this rule, or those of first-price buyers who bid (1 - `shading`) of
+        their value.
 
-        Such a buyer rises to a floor up to its value. That is a second-price auction with the value as the highest
-        bid and the bid as the second. A bid that is at its floor may have risen, so it counts as the whole value.
+        Such a buyer rises to a floor up to its value. That is a second-price auction with the value
+        as the highest bid and the bid as the second. A bid that is at its floor may have risen, so
+        it counts as the whole value.
         """
         if not shading:
             return replace(self, rule=rule)
@@ -163,7 +188,9 @@ class BidLog:
         return replace(self, highest=values, second=self.highest, rule="second-price")
 
     def prices(self, grid: int, reserve: float | None = None) -> Floats:
-        """The reserves to choose from: quantiles of the highest bids and of any floors, or only `reserve`."""
+        """The reserves to choose from: quantiles of the highest bids and of any floors, or only
+        `reserve`.
+        """
         if reserve is not None:
             return np.array([finite_number("the reserve", reserve, 0)])
         levels = np.linspace(0, 1, whole_number("the grid", grid, 2, MAX_GRID), endpoint=False)
@@ -174,14 +201,18 @@ class BidLog:
 
     def tally(self, prices: Floats) -> Tally:
         floors = np.zeros(len(self)) if self.floors is None else self.floors
-        return bid_tally(self.highest, self.second, floors, prices, self.rule or RULES[0], self.answered)
+        return bid_tally(
+            self.highest, self.second, floors, prices, self.rule or RULES[0], self.answered
+        )
 
     def payments(self, reserves: Floats | float, rule: str) -> Floats:
         """What each auction pays at these reserves, and 0 where it does not sell."""
         paid = self.highest if rule == "first-price" else np.maximum(self.second, reserves)
         return np.where(self.highest >= least_winning_bid(reserves), paid, 0.0)
 
-    def curve(self, rule: str | None = None, *, grid: int = 100, reserve: float | None = None) -> Curve:
+    def curve(
+        self, rule: str | None = None, *, grid: int = 100, reserve: float | None = None
+    ) -> Curve:
         """The paper's estimate of the revenue curve. Bids are taken not to react to reserves.
 
         Parameters
@@ -223,19 +254,30 @@ class BidLog:
         sales = tally.sales(tally.total())
         known = sales.is_known
         if reserve is not None and not known.any():
-            raise InputError(f"the fixed reserve {reserve:g} is under every floor, so no auction shows what it sells")
+            raise InputError(
+                f"the fixed reserve {reserve:g} is under every floor, "
+                "so no auction shows what it sells"
+            )
         return Curve.from_points(sales.acceptance[known], prices[known], sales.revenue[known])
 
 
 def exchange_terms(
     logs: Sequence[BidLog], rule: str | None, revenue_share: float, shading: float | None = None
 ) -> dict[str, Any]:
-    """The rule and the share for curves from these logs, with a warning where the user's differ from theirs."""
+    """The rule and the share for curves from these logs, with a warning where the user's differ
+    from theirs.
+    """
     theirs = next((log.rule for log in logs if log.rule), None)
     if rule and theirs and rule != theirs:
-        warnings.warn(f"the bids are from a {theirs} auction, but are priced as {rule}, as stated", stacklevel=3)
+        warnings.warn(
+            f"the bids are from a {theirs} auction, but are priced as {rule}, as stated",
+            stacklevel=3,
+        )
     if revenue_share and any(log.is_net for log in logs):
-        message = f"Ad Manager's bids are net already, so the revenue share of {revenue_share:g} is not taken off again"
+        message = (
+            f"Ad Manager's bids are net already, so the revenue share of {revenue_share:g} is "
+            "not taken off again"
+        )
         warnings.warn(f"{message}; leave it out", stacklevel=3)
         revenue_share = 0.0
     rule = rule or theirs or ("first-price" if shading else RULES[0])

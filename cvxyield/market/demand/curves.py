@@ -24,7 +24,8 @@ class Curve:
     acceptance : array
         By knot, the chance s of a sale, rising from 0.
     reserves : array
-        By knot, the reserve in money per impression. That of knot 0 is infinite, and skips the exchange.
+        By knot, the reserve in money per impression. That of knot 0 is infinite, and skips the
+        exchange.
     revenue : array
         By knot, the money r that an offered impression earns on average.
 
@@ -40,7 +41,9 @@ class Curve:
     revenue: Floats
 
     @classmethod
-    def from_points(cls, acceptance: ArrayLike, reserves: ArrayLike, revenue: ArrayLike | None = None) -> Curve:
+    def from_points(
+        cls, acceptance: ArrayLike, reserves: ArrayLike, revenue: ArrayLike | None = None
+    ) -> Curve:
         """The upper concave hull of (0, 0) and the points that can sell.
 
         Parameters
@@ -63,7 +66,9 @@ class Curve:
             If the lengths differ, or a number is out of range.
         """
         index = row_labels(acceptance, reserves, revenue)
-        sold, price, earned = checked_points(*(by_row(c, index, "a curve") for c in (acceptance, reserves, revenue)))
+        sold, price, earned = checked_points(
+            *(by_row(c, index, "a curve") for c in (acceptance, reserves, revenue))
+        )
         _warn_of_repeated_price(sold[sold > 0], price[sold > 0])
         order = np.lexsort((-earned, sold))
         order = order[sold[order] > 0]
@@ -78,14 +83,17 @@ class Curve:
 
     @property
     def slopes(self) -> Floats:
-        """The opportunity costs at which the best reserve moves from one knot to the next, falling."""
+        """The opportunity costs at which the best reserve moves from one knot to the next,
+        falling.
+        """
         return np.diff(self.revenue) / np.diff(self.acceptance)
 
     def best_knot(self, cost: ArrayLike) -> Any:
         return np.searchsorted(-self.slopes, -np.asarray(cost, dtype=float), side="left")
 
     def value(self, cost: ArrayLike) -> Any:
-        """R(c) = max over s of r(s) + (1 - s) c: an impression's worth when it is offered at its best reserve.
+        """R(c) = max over s of r(s) + (1 - s) c: an impression's worth when it is offered at its
+        best reserve.
 
         Parameters
         ----------
@@ -156,21 +164,37 @@ class Curve:
         prices = self.reserves[order]
         if not len(order) or not prices[0] <= reserve <= prices[-1]:
             span = f"{prices[0]:g} to {prices[-1]:g}" if len(order) else "none"
-            raise InputError(f"the fixed reserve {reserve:g} lies outside the curve's reserves ({span})")
-        sold, earned = (np.interp(reserve, prices, values[order]) for values in (self.acceptance, self.revenue))
+            raise InputError(
+                f"the fixed reserve {reserve:g} lies outside the curve's reserves ({span})"
+            )
+        sold, earned = (
+            np.interp(reserve, prices, values[order]) for values in (self.acceptance, self.revenue)
+        )
         return Curve.from_points([sold], [reserve], [earned])
 
 
 def checked_points(acceptance: Any, reserves: Any, revenue: Any) -> tuple[Floats, Floats, Floats]:
     sold, price = as_written(acceptance), as_written(reserves)
-    if sold.ndim != 1 or price.shape != sold.shape or np.shape(sold if revenue is None else revenue) != sold.shape:
-        raise InputError("a curve needs the same number of acceptance probabilities, reserves and revenues")
+    if (
+        sold.ndim != 1
+        or price.shape != sold.shape
+        or np.shape(sold if revenue is None else revenue) != sold.shape
+    ):
+        raise InputError(
+            "a curve needs the same number of acceptance probabilities, reserves and revenues"
+        )
     earned = sold * price if revenue is None else as_written(revenue)
-    for name, values, most in (("acceptance", sold, 1), ("reserve", price, np.inf), ("revenue", earned, np.inf)):
+    for name, values, most in (
+        ("acceptance", sold, 1),
+        ("reserve", price, np.inf),
+        ("revenue", earned, np.inf),
+    ):
         bad = ~(np.isfinite(values) & (values >= 0) & (values <= most))
         if bad.any():
             allowed = "a probability from 0 to 1" if most == 1 else "a finite number of at least 0"
-            raise InputError(f"point {bad.argmax() + 1} of the curve has {name} {values[bad][0]}; give {allowed}")
+            raise InputError(
+                f"point {bad.argmax() + 1} of the curve has {name} {values[bad][0]}; give {allowed}"
+            )
     return sold, price, earned
 
 
@@ -179,8 +203,10 @@ def _warn_of_repeated_price(sold: Floats, price: Floats) -> None:
     if len(repeats := np.flatnonzero((np.diff(price[order]) == 0) & (np.diff(sold[order]) > 0))):
         first, second = order[repeats[0]], order[repeats[0] + 1]
         warnings.warn(
-            f"the exchange's curve sells at the one reserve {price[first]:g} with two probabilities, {sold[first]:.4g} "
-            f"and {sold[second]:.4g}. A real auction has only one, so sales there may differ from the plan's; "
+            f"the exchange's curve sells at the one reserve {price[first]:g} with two "
+            f"probabilities, {sold[first]:.4g} "
+            f"and {sold[second]:.4g}. A real auction has only one, "
+            "so sales there may differ from the plan's; "
             "keep one point for each reserve",
             stacklevel=3,
         )

@@ -40,13 +40,15 @@ class Exchange:
     segments : tuple of str
         By curve, its value of `column`. "*" serves any other.
     edges : tuple of float
-        Curve `i` serves impressions whose best on-target quality is from `edges[i - 1]` up to `edges[i]`.
+        Curve `i` serves impressions whose best on-target quality is from `edges[i - 1]` up to
+        `edges[i]`.
     revenue_share : float
         The part of each payment that the exchange keeps.
     rule : str
         What a winning bid pays in a replay: "first-price" or "second-price".
     where : optional
-        By curve, conditions on several columns, as `fit_exchange` finds them. The first that is met holds.
+        By curve, conditions on several columns, as `fit_exchange` finds them. The first that is met
+        holds.
     shading : float, optional
         The part of its value that a first-price buyer keeps back, unless a floor makes it bid more.
     gains : dict, optional
@@ -73,17 +75,27 @@ class Exchange:
         if self.rule not in RULES:
             raise InputError(unknown("auction rule", self.rule, RULES))
         if not np.isfinite(self.edges).all() or np.any(np.diff(self.edges) <= 0):
-            raise InputError(f"the edges of the quality bands must be finite and rising, not {self.edges}")
+            raise InputError(
+                f"the edges of the quality bands must be finite and rising, not {self.edges}"
+            )
         if len(set(self.segments)) < len(self.segments):
-            raise InputError("two exchange curves serve the same segment; give each segment one curve")
+            raise InputError(
+                "two exchange curves serve the same segment; give each segment one curve"
+            )
         check_shading(self.shading, self.rule)
         if self.where and (self.column or self.edges):
             raise InputError("curves go by several columns, by one, or by quality band; choose one")
         needed = (
-            len(self.where.conditions) if self.where else len(self.segments) if self.column else len(self.edges) + 1
+            len(self.where.conditions)
+            if self.where
+            else len(self.segments)
+            if self.column
+            else len(self.edges) + 1
         )
         if len(self.curves) != needed or not needed:
-            raise InputError(f"the exchange has {len(self.curves)} curves for {needed} segments or bands")
+            raise InputError(
+                f"the exchange has {len(self.curves)} curves for {needed} segments or bands"
+            )
 
     @classmethod
     def single(cls, curve: Curve, **terms: Any) -> Exchange:
@@ -169,7 +181,10 @@ class Exchange:
             return [f"{self.column} = {segment}" for segment in self.segments]
         if not self.edges:
             return ["all impressions"]
-        return [f"quality below {self.edges[0]:.4g}", *(f"quality from {edge:.4g}" for edge in self.edges)]
+        return [
+            f"quality below {self.edges[0]:.4g}",
+            *(f"quality from {edge:.4g}" for edge in self.edges),
+        ]
 
     def curve_indices(self, scenarios: Scenarios) -> Ints:
         if self.where:
@@ -181,7 +196,9 @@ class Exchange:
                 lookup[code] = self._segment_index(names[code])
             return lookup[codes]
         if self.edges:
-            return np.searchsorted(self.edges, scenarios.best_quality(), side="right").astype(np.int32)
+            return np.searchsorted(self.edges, scenarios.best_quality(), side="right").astype(
+                np.int32
+            )
         return np.zeros(len(scenarios), dtype=np.int32)
 
     def curve_index(self, qualities: Iterable[float], features: Mapping[str, Any]) -> int:
@@ -191,7 +208,9 @@ class Exchange:
             return self._segment_index(label(required(features, self.column)))
         return bisect_right(self.edges, max(qualities, default=0.0)) if self.edges else 0
 
-    def best_reserve(self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None) -> float:
+    def best_reserve(
+        self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None
+    ) -> float:
         """The reserve that earns most from an impression that no contract wants.
 
         Parameters
@@ -216,17 +235,22 @@ class Exchange:
     def at_reserves(self, index: int, reserves: Floats) -> tuple[Floats, Floats]:
         """The chance of a sale on a curve at any reserves, and the net revenue.
 
-        Between two knots a reserve acts as their mixture, so none beats the curve. Nothing is known of bids beyond the
-        ends. None is taken to pass the highest reserve, and under the lowest there are no more sales, but a second
-        price falls with the reserve.
+        Between two knots a reserve acts as their mixture, so none beats the curve. Nothing is known
+        of bids beyond the ends. None is taken to pass the highest reserve, and under the lowest
+        there are no more sales, but a second price falls with the reserve.
         """
         curve = self.net_curves[index]
         order = np.lexsort((-curve.acceptance[1:], curve.reserves[1:])) + 1
         known, firsts = np.unique(curve.reserves[order], return_index=True)
         if not len(known):
             return np.zeros(len(reserves)), np.zeros(len(reserves))
-        sold, revenue = (np.interp(reserves, known, each[order[firsts]]) for each in (curve.acceptance, curve.revenue))
-        lost = (known[0] - reserves).clip(0) * (1 - self.revenue_share) * (self.rule != "first-price")
+        sold, revenue = (
+            np.interp(reserves, known, each[order[firsts]])
+            for each in (curve.acceptance, curve.revenue)
+        )
+        lost = (
+            (known[0] - reserves).clip(0) * (1 - self.revenue_share) * (self.rule != "first-price")
+        )
         is_met = least_winning_bid(reserves) <= known[-1]
         return sold * is_met, (revenue - sold * lost).clip(0) * is_met
 
@@ -250,9 +274,14 @@ class Exchange:
 
 def check_shading(shading: float | None, rule: str) -> None:
     if shading is not None and not 0 <= finite_number("the shading", shading) < 1:
-        raise InputError(f"the shading is a part of a buyer's value, from 0 to under 1, not {shading:g}; 20% is 0.2")
+        raise InputError(
+            f"the shading is a part of a buyer's value, from 0 to under 1, not {shading:g}; "
+            "20% is 0.2"
+        )
     if shading and rule != "first-price":
-        raise InputError("only first-price buyers shade their bids; leave out the shading, or change the rule")
+        raise InputError(
+            "only first-price buyers shade their bids; leave out the shading, or change the rule"
+        )
 
 
 NO_EXCHANGE = Exchange.single(NO_SALES)

@@ -1,4 +1,6 @@
-"""An exchange from a bid log or from tests of floors: one curve, or one for each segment or quality band."""
+"""An exchange from a bid log or from tests of floors: one curve, or one for each segment or quality
+band.
+"""
 
 from __future__ import annotations
 
@@ -24,17 +26,19 @@ from cvxyield.market.traffic.scenarios import Scenarios
 
 # The prices at which segments are compared. Each chosen one then gets a full grid of its own.
 _SEARCH_GRID = 48
-# What a split must gain. Bids compare two floors on the same auctions, so a column of noise simply loses. A test
-# compares them on different requests, where luck does more.
+# What a split must gain. Bids compare two floors on the same auctions, so a column of noise simply
+# loses. A test compares them on different requests, where luck does more.
 _STANDARD_ERRORS = {BidLog: 1.0, Outcomes: 2.5}
 # So many of a parent's rows stand for it in its branches' curves.
 _PARENT_ROWS = 500
-# A log counts as sorted by a column that changes from row to row less than this part as often as by chance.
+# A log counts as sorted by a column that changes from row to row less than this part as often as by
+# chance.
 _SORTED = 0.25
-# Fixed, so that a model has the same curves whenever it is read, and rare, so that no generated data follows the folds.
+# Fixed, so that a model has the same curves whenever it is read, and rare, so that no generated
+# data follows the folds.
 _SEED = 7_340_033
-# The best floor is at the edge of what is known if it makes this part of the most sales that any floor made.
-# A floor that this part of all requests meet hides too little to matter.
+# The best floor is at the edge of what is known if it makes this part of the most sales that any
+# floor made. A floor that this part of all requests meet hides too little to matter.
 _NEARLY_ALL = 0.95
 
 
@@ -57,7 +61,8 @@ def fit_exchange(
     bids : BidLog or Outcomes
         Logged auctions, or tests of floors.
     rule : str, optional
-        What a winner pays. By default the second price, unless the bids' file or `shading` says otherwise.
+        What a winner pays. By default the second price, unless the bids' file or `shading` says
+        otherwise.
     grid : int
         The reserves that a curve from bids may choose from.
     reserve : float, optional
@@ -65,8 +70,9 @@ def fit_exchange(
     revenue_share : float
         The part of each payment that the exchange keeps.
     by : str or list of str, optional
-        A column, for a curve for each of its values. Or candidate columns, from which the segments are chosen
-        by revenue on held-out auctions; the result's `gains` says what each column gained.
+        A column, for a curve for each of its values. Or candidate columns, from which the segments
+        are chosen by revenue on held-out auctions; the result's `gains` says what each column
+        gained.
     bands : int or list of float, optional
         The number or the edges of bands of the best on-target quality, for a curve each.
     log : Scenarios, optional
@@ -93,7 +99,10 @@ def fit_exchange(
     else:
         demand = _Demand(bids.priced(terms["rule"], shading), grid, reserve)
         if (by or bands) and bids.answered < 1:
-            warnings.warn("the requests without a bid were spread over the curves as the auctions are", stacklevel=2)
+            warnings.warn(
+                "the requests without a bid were spread over the curves as the auctions are",
+                stacklevel=2,
+            )
     if by and isinstance(by, str):
         exchange = _by_column(demand, by, _labels(bids, by, log), terms)
     elif by:
@@ -116,7 +125,11 @@ class _Demand:
 
     @property
     def sizes(self) -> Floats:
-        return self.auctions.requests if isinstance(self.auctions, Outcomes) else np.ones(len(self.auctions))
+        return (
+            self.auctions.requests
+            if isinstance(self.auctions, Outcomes)
+            else np.ones(len(self.auctions))
+        )
 
     def tally(self, rows: Ints | None = None, prices: Floats | None = None) -> Tally:
         part = self.auctions if rows is None else self.auctions.take(rows)
@@ -142,14 +155,19 @@ class _Demand:
         if self.reserve is not None:
             known &= np.isclose(tally.prices, self.reserve, rtol=1e-9, atol=0)
             if rows is None and not known.any():
-                raise InputError(f"the fixed reserve {self.reserve:g} was not tested; choose one of the tests' floors")
+                raise InputError(
+                    f"the fixed reserve {self.reserve:g} was not tested; "
+                    "choose one of the tests' floors"
+                )
         return Curve.from_points(sales.acceptance[known], tally.prices[known], sales.revenue[known])
 
     def curves(self, groups: Ints, count: int) -> tuple[list[Curve | None], Curve]:
         """Each group's curve, or None if it is thin, and the curve of all."""
         parts = rows_by_group(groups, count)
         is_thick = np.bincount(groups, self.sizes, count) >= FEWEST_AUCTIONS
-        return [self.curve(rows) if thick else None for rows, thick in zip(parts, is_thick, strict=True)], self.curve()
+        return [
+            self.curve(rows) if thick else None for rows, thick in zip(parts, is_thick, strict=True)
+        ], self.curve()
 
 
 def _labels(bids: BidLog | Outcomes, name: str, log: Scenarios | None) -> Labels:
@@ -164,10 +182,13 @@ def _by_column(demand: _Demand, column: str, labels: Labels, terms: dict[str, An
     return Exchange.by_segment(column, own | {OTHER_SEGMENTS: overall}, **terms)
 
 
-def _by_bands(demand: _Demand, bands: int | Sequence[float], log: Scenarios | None, terms: dict[str, Any]) -> Exchange:
+def _by_bands(
+    demand: _Demand, bands: int | Sequence[float], log: Scenarios | None, terms: dict[str, Any]
+) -> Exchange:
     if log is None or len(log) != len(demand.auctions):
         raise InputError(
-            "quality bands need each auction's qualities; give logs with the same impressions in the same order"
+            "quality bands need each auction's qualities; "
+            "give logs with the same impressions in the same order"
         )
     best = log.best_quality()
     if isinstance(bands, int):
@@ -195,7 +216,9 @@ def _by_columns(demand: _Demand, columns: dict[str, Labels], terms: dict[str, An
         if node.parent is None:
             return overall
         if (parent := node.parent.owner) not in stand_ins:
-            stand_ins[parent] = random.choice(parent.rows, min(len(parent.rows), _PARENT_ROWS), replace=False)
+            stand_ins[parent] = random.choice(
+                parent.rows, min(len(parent.rows), _PARENT_ROWS), replace=False
+            )
         return demand.curve(node.rows, stand_ins[parent])
 
     nodes = list(search.root.with_curves())
@@ -204,9 +227,15 @@ def _by_columns(demand: _Demand, columns: dict[str, Labels], terms: dict[str, An
 
 
 def _folds(bids: BidLog, columns: dict[str, Labels], random: np.random.Generator) -> Ints:
-    """Stretches of the log, so that in time order a split is judged on other hours. A sorted log is dealt at random."""
+    """Stretches of the log, so that in time order a split is judged on other hours.
+
+    A sorted log is dealt at random.
+    """
     values = np.nan_to_num(bids.highest)
-    for codes in (values > np.median(values)).astype(np.int64), *(column.codes for column in columns.values()):
+    for codes in (
+        (values > np.median(values)).astype(np.int64),
+        *(column.codes for column in columns.values()),
+    ):
         changes_by_chance = len(codes) - (np.bincount(codes) ** 2).sum() / len(codes)
         if np.count_nonzero(np.diff(codes)) < _SORTED * changes_by_chance:
             return random.integers(FOLDS, size=len(bids))
@@ -214,7 +243,9 @@ def _folds(bids: BidLog, columns: dict[str, Labels], random: np.random.Generator
 
 
 def _advise(demand: _Demand, exchange: Exchange) -> None:
-    """Warn where the floors that were in force may hide the best one, or were not assigned at random."""
+    """Warn where the floors that were in force may hide the best one, or were not assigned at
+    random.
+    """
     auctions = demand.auctions
     if auctions.floors is not None and demand.reserve is None:
         lowest = [
@@ -228,17 +259,23 @@ def _advise(demand: _Demand, exchange: Exchange) -> None:
             message = "no auction shows the demand under the lowest floor, which is about the best"
             warnings.warn(f"{message}; test a lower floor for {listed(lowest)}", stacklevel=3)
     if isinstance(auctions, Outcomes):
-        segmented = tuple(filter(None, (matching_column(auctions.columns, name) for name in exchange.columns)))
+        segmented = tuple(
+            filter(None, (matching_column(auctions.columns, name) for name in exchange.columns))
+        )
         if signs := list(auctions.signs_of_bias(segmented)):
             warnings.warn(
-                f"the floors were not assigned at random: {listed(signs)}. The curves then mix a floor's effect with "
-                "that of its traffic; go `by` the column that set the floors, or test again with random floors",
+                f"the floors were not assigned at random: {listed(signs)}. "
+                "The curves then mix a floor's effect with "
+                "that of its traffic; go `by` the column that set the floors, "
+                "or test again with random floors",
                 stacklevel=3,
             )
 
 
 def held_out_error(bids: BidLog, grid: int) -> float | None:
-    """Fit on every other auction; the largest miss of revenue on the rest, as a part of the best revenue."""
+    """Fit on every other auction; the largest miss of revenue on the rest, as a part of the best
+    revenue.
+    """
     if len(bids) < 4:
         return None
     curve = bids.take(np.arange(0, len(bids), 2)).curve(grid=grid)

@@ -32,7 +32,9 @@ def as_written(values: Any) -> Floats:
 
 
 def shifted(values: Any, places: int) -> Floats:
-    """The decimal point moved `places` to the left, so that 0.45 CPM is exactly the number 0.00045."""
+    """The decimal point moved `places` to the left, so that 0.45 CPM is exactly the number
+    0.00045.
+    """
     wide = as_written(values)
     if not places:
         return wide
@@ -43,6 +45,10 @@ def shifted(values: Any, places: int) -> Floats:
 def _decimal(values: Floats, digits: int, most_decimals: int) -> tuple[Floats, Floats]:
     """Each value to so many digits, as a whole number over a power of ten."""
     with np.errstate(all="ignore"):
-        decimals = np.nan_to_num(digits - 1 - np.floor(np.log10(np.abs(values)))).clip(0, most_decimals)
-        power = (10 ** np.arange(most_decimals + 1, dtype=object)).astype(float)[decimals.astype(int)]
+        decimals = np.nan_to_num(digits - 1 - np.floor(np.log10(np.abs(values)))).clip(
+            0, most_decimals
+        )
+        power = (10 ** np.arange(most_decimals + 1, dtype=object)).astype(float)[
+            decimals.astype(int)
+        ]
         return np.rint(values * power), power

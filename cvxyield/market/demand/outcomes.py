@@ -1,4 +1,6 @@
-"""Tests of floors: what each floor really sold and earned, however buyers react and under any auction rule."""
+"""Tests of floors: what each floor really sold and earned, however buyers react and under any
+auction rule.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +20,11 @@ from cvxyield.market.labels import Column, Labels, column_labels, column_rows, m
 from cvxyield.market.traffic.scenarios import Scenarios
 
 _Z_95 = 1.959964
-# Floors that were drawn from a range are pooled into about 1.5 n^(1/5) steps, the rate at which the errors from
-# noise and from the width of a step balance.
+# Floors that were drawn from a range are pooled into about 1.5 n^(1/5) steps, the rate at which the
+# errors from noise and from the width of a step balance.
 _STEPS, _MOST_FLOORS = 1.5, 1000
-# Floors plainly follow a column if chance explains it less than once in a million, and Cramér's V is above 0.1.
+# Floors plainly follow a column if chance explains it less than once in a million, and Cramér's V
+# is above 0.1.
 _CHANCE, _CRAMER = 1e-6, 0.1
 # A higher floor plainly sells more if it does so by this many standard errors.
 _PLAINLY = 5.0
@@ -29,7 +32,9 @@ _PLAINLY = 5.0
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Row `i` offered `requests[i]` impressions at `floors[i]`, of which `sold[i]` sold, for `revenue[i]` in all."""
+    """Row `i` offered `requests[i]` impressions at `floors[i]`, of which `sold[i]` sold, for
+    `revenue[i]` in all.
+    """
 
     floors: Floats
     requests: Floats
@@ -45,7 +50,9 @@ class Outcomes:
                 or values.ndim != 1
                 or not (np.isfinite(values) & (values >= 0)).all()
             ):
-                raise InputError(f"a test of floors needs {name} as one finite number of at least 0 for each row")
+                raise InputError(
+                    f"a test of floors needs {name} as one finite number of at least 0 for each row"
+                )
             object.__setattr__(self, name, values)
         if (self.sold > self.requests).any():
             raise InputError("no row of a test of floors can sell more than its requests")
@@ -57,7 +64,10 @@ class Outcomes:
         return Outcomes(self.floors[rows], self.requests[rows], self.sold[rows], self.revenue[rows])
 
     def pooled(self) -> Outcomes:
-        """Floors that were drawn from a range, as a few steps at their mean floors. Others stay as they are."""
+        """Floors that were drawn from a range, as a few steps at their mean floors.
+
+        Others stay as they are.
+        """
         prices, codes = np.unique(self.floors, return_inverse=True)
         requests = np.bincount(codes, self.requests)
         steps = round(_STEPS * requests.sum() ** 0.2)
@@ -69,18 +79,25 @@ class Outcomes:
         return replace(self, floors=means[step][codes])
 
     def in_folds(self, count: int, random: np.random.Generator) -> tuple[Outcomes, Ints]:
-        """The same requests, and the fold of each row. Rows of several requests are dealt out at random."""
+        """The same requests, and the fold of each row.
+
+        Rows of several requests are dealt out at random.
+        """
         if self.requests.max() <= 1:
             return self, random.integers(count, size=len(self))
         sold, unsold = (
-            random.multinomial(np.rint(counts).astype(np.int64), np.full(count, 1 / count)).ravel().astype(float)
+            random.multinomial(np.rint(counts).astype(np.int64), np.full(count, 1 / count))
+            .ravel()
+            .astype(float)
             for counts in (self.sold, self.requests - self.sold)
         )
         kept = np.flatnonzero(sold + unsold)
         rows, columns = kept // count, self.columns.items()
         revenue = ratio(self.revenue, self.sold)[rows] * sold[kept]
         described = {name: column_rows(column, rows) for name, column in columns}
-        return Outcomes(self.floors[rows], (sold + unsold)[kept], sold[kept], revenue, described), kept % count
+        return Outcomes(
+            self.floors[rows], (sold + unsold)[kept], sold[kept], revenue, described
+        ), kept % count
 
     def tally(self, prices: Floats | None = None) -> Tally:
         prices = np.unique(self.floors) if prices is None else prices
@@ -88,18 +105,29 @@ class Outcomes:
         codes[prices[codes.clip(max=len(prices) - 1)] != self.floors] = len(prices)
         places = (codes[:, None] + np.arange(3) * (len(prices) + 1)).astype(np.int32)
         return Tally(
-            prices, 3, self.requests, places, np.column_stack([self.requests, self.sold, self.revenue]), _sales
+            prices,
+            3,
+            self.requests,
+            places,
+            np.column_stack([self.requests, self.sold, self.revenue]),
+            _sales,
         )
 
     def by_floor(self, exchange: Exchange | None = None) -> list[dict[str, Any]]:
-        """Each floor's `requests`, `acceptance` and `revenue` for each request, with 95% intervals (`_low`, `_high`).
+        """Each floor's `requests`, `acceptance` and `revenue` for each request, with 95% intervals
+        (`_low`, `_high`).
 
-        With an `exchange` whose curves go by columns of the tests, there is a record for each `segment` and floor.
-        The interval of the acceptance is Wilson's, and that of the revenue is normal. Where a row has several
-        sales, their payments are taken to have a standard deviation as large as their mean.
+        With an `exchange` whose curves go by columns of the tests, there is a record for each
+        `segment` and floor. The interval of the acceptance is Wilson's, and that of the revenue is
+        normal. Where a row has several sales, their payments are taken to have a standard deviation
+        as large as their mean.
         """
         tests = self.pooled()
-        if not exchange or not exchange.columns or not all(matching_column(self.columns, c) for c in exchange.columns):
+        if (
+            not exchange
+            or not exchange.columns
+            or not all(matching_column(self.columns, c) for c in exchange.columns)
+        ):
             return tests._intervals()
         rows = Scenarios.from_array(("any",), np.ones((len(self), 1)), columns=self.columns)
         curves, names = exchange.curve_indices(rows), exchange.curve_names()
@@ -120,9 +148,11 @@ class Outcomes:
             middle = (sold + prior / 2) / (1 + prior)
             spread = np.sqrt(prior * sold * (1 - sold) + prior**2 / 4) / (1 + prior)
             variance = (np.bincount(tally.places[:, 0], squares) / requests - revenue**2).clip(0)
-        # Few sales understate the variance, so the margin is at least what the doubt about their number is worth.
+        # Few sales understate the variance, so the margin is at least what the doubt about their
+        # number is worth.
         margin = np.maximum(
-            np.sqrt(prior * variance), (middle + spread - sold) * np.maximum(ratio(revenue, sold), tally.prices)
+            np.sqrt(prior * variance),
+            (middle + spread - sold) * np.maximum(ratio(revenue, sold), tally.prices),
         )
         columns = {
             "floor": tally.prices,
@@ -134,10 +164,16 @@ class Outcomes:
             "revenue_low": (revenue - margin).clip(0),
             "revenue_high": revenue + margin,
         }
-        return [{key: float(values[at]) for key, values in columns.items()} for at in np.flatnonzero(requests)]
+        return [
+            {key: float(values[at]) for key, values in columns.items()}
+            for at in np.flatnonzero(requests)
+        ]
 
     def signs_of_bias(self, segmented: tuple[str, ...]) -> Iterator[str]:
-        """What shows that floors were not assigned at random. They may follow the `segmented` columns."""
+        """What shows that floors were not assigned at random.
+
+        They may follow the `segmented` columns.
+        """
         tally = self.tally()
         within = np.zeros(len(self), np.int64)
         for name in segmented:
@@ -145,7 +181,11 @@ class Outcomes:
             within = np.unique(within * len(names) + codes, return_inverse=True)[1]
         for name, column in self.columns.items():
             is_amount = not isinstance(column, Labels) and (np.nan_to_num(column) % 1).any()
-            if name not in segmented and not is_amount and self._follows(tally, column_labels(column), within):
+            if (
+                name not in segmented
+                and not is_amount
+                and self._follows(tally, column_labels(column), within)
+            ):
                 yield f"they follow the column {name!r}"
         requests, sold, _ = _sales(tally.total())
         variances = ratio((sold * (1 - sold)).clip(1 / requests.clip(4)), requests, np.inf)
@@ -160,8 +200,12 @@ class Outcomes:
             return False
 
         def margins(keys: Ints) -> tuple[Any, Ints]:
-            """Each row's total of the requests with its key, and the number of keys in each group."""
-            _, firsts, places = np.unique(keys * (within.max() + 1) + within, return_index=True, return_inverse=True)
+            """Each row's total of the requests with its key, and the number of keys in each
+            group.
+            """
+            _, firsts, places = np.unique(
+                keys * (within.max() + 1) + within, return_index=True, return_inverse=True
+            )
             return np.bincount(places, self.requests)[places], np.bincount(within[firsts])
 
         (by_value, values), (by_floor, prices) = margins(codes), margins(floors)
@@ -170,7 +214,11 @@ class Outcomes:
         total = self.requests.sum()
         statistic = self.requests @ ratio(both * by_group, by_value * by_floor) - total
         freedom = (values - 1) @ (prices - 1)
-        return bool(freedom and chdtrc(freedom, statistic) < _CHANCE and statistic - freedom > _CRAMER**2 * total)
+        return bool(
+            freedom
+            and chdtrc(freedom, statistic) < _CHANCE
+            and statistic - freedom > _CRAMER**2 * total
+        )
 
 
 def _sales(tables: Floats) -> Sales:

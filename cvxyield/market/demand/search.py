@@ -1,8 +1,9 @@
 """Segments chosen by what their floors earn on held-out auctions.
 
-They form a tree. A split gives each common value of one column a branch, and the other values a last branch that
-keeps the parent's curve. The split that gains most is made first. Trees from libraries fit a mean or a class, and
-so miss what a floor depends on: the shape of the bids, at each opportunity cost.
+They form a tree. A split gives each common value of one column a branch, and the other values a
+last branch that keeps the parent's curve. The split that gains most is made first. Trees from
+libraries fit a mean or a class, and so miss what a floor depends on: the shape of the bids, at each
+opportunity cost.
 """
 
 from __future__ import annotations
@@ -21,19 +22,24 @@ from cvxyield.market.labels import Labels
 
 # More folds would fit on more of the auctions, at a cost in time that grows with them.
 FOLDS = 4
-# A curve counts its parent's as this many auctions, which steadies a thin segment and leaves a thick one alone.
+# A curve counts its parent's as this many auctions, which steadies a thin segment and leaves a
+# thick one alone.
 PARENT_AUCTIONS = 30.0
 # As many as Prebid Server takes rules. It also bounds the size of a plan.
 MOST_CURVES = 1000
 # Floors are judged at these opportunity costs, as multiples of a typical payment.
 _COSTS = np.array([0.0, 0.5, 1.0])
-# A split must gain this part of what one curve earns in all, since each curve is one more for an analyst to read.
+# A split must gain this part of what one curve earns in all, since each curve is one more for an
+# analyst to read.
 _LEAST_GAIN = 2e-4
 
 
 @dataclass(eq=False)
 class Node:
-    """`rows` are the auctions that reach it. A last branch has no curve, and uses that of its `parent`."""
+    """`rows` are the auctions that reach it.
+
+    A last branch has no curve, and uses that of its `parent`.
+    """
 
     conditions: Conditions
     rows: Ints
@@ -47,7 +53,9 @@ class Node:
         return self if self.has_curve or self.parent is None else self.parent.owner
 
     def with_curves(self) -> Iterator[Node]:
-        """Each before its parent, so that the first whose conditions an impression meets is its own."""
+        """Each before its parent, so that the first whose conditions an impression meets is its
+        own.
+        """
         for branch in self.branches:
             yield from branch.with_curves()
         if self.has_curve:
@@ -61,17 +69,26 @@ class _Split(NamedTuple):
 
 
 class Search:
-    """`grow` makes the tree under `root`. `gains` then has each column's held-out gain over one curve, as a part."""
+    """`grow` makes the tree under `root`.
 
-    def __init__(self, tally: Tally, columns: Mapping[str, Labels], folds: Ints, standard_errors: float) -> None:
+    `gains` then has each column's held-out gain over one curve, as a part.
+    """
+
+    def __init__(
+        self, tally: Tally, columns: Mapping[str, Labels], folds: Ints, standard_errors: float
+    ) -> None:
         """A split must gain so many `standard_errors`."""
         self._standard_errors = standard_errors
         self._tally, self._columns, self._folds = tally, columns, folds
         self.root, self.gains = Node((), np.arange(len(folds))), dict.fromkeys(columns, 0.0)
         overall = tally.sales(tally.total())
         best = int(np.where(overall.is_known, overall.revenue, 0.0).argmax())
-        self._costs = _COSTS * np.nan_to_num(overall.revenue[best] / (overall.acceptance[best] or np.nan))
-        self._worth = float(self._gains_at(overall, self._choices(overall, overall)).mean() * tally.sizes.sum())
+        self._costs = _COSTS * np.nan_to_num(
+            overall.revenue[best] / (overall.acceptance[best] or np.nan)
+        )
+        self._worth = float(
+            self._gains_at(overall, self._choices(overall, overall)).mean() * tally.sizes.sum()
+        )
         self._room = MOST_CURVES - 1
         self._training: dict[Node, tuple[Ints, Floats]] = {}
 
@@ -123,14 +140,20 @@ class Search:
         return max(splits, key=lambda split: split.gain, default=None)
 
     def _held_out_gains(self, node: Node, groups: Ints, count: int) -> Floats:
-        """By group and fold: what its own floors earn there beyond the parent's, both fitted on the other folds."""
+        """By group and fold: what its own floors earn there beyond the parent's, both fitted on the
+        other folds.
+        """
         tally = self._tally
         held_out, sizes = (part[:count] for part in self._by_fold(node, groups, count + 1))
         training = held_out.sum(axis=1, keepdims=True) - held_out
         parent, per_auction = self._parent(node.owner)
-        own = self._choices(tally.sales(training + PARENT_AUCTIONS * per_auction), tally.sales(training))
+        own = self._choices(
+            tally.sales(training + PARENT_AUCTIONS * per_auction), tally.sales(training)
+        )
         tested = tally.sales(held_out)
-        gains = self._gains_at(tested, own) - self._gains_at(tested, np.broadcast_to(parent, own.shape))
+        gains = self._gains_at(tested, own) - self._gains_at(
+            tested, np.broadcast_to(parent, own.shape)
+        )
         return np.nan_to_num(gains).mean(axis=-1) * sizes
 
     def _by_fold(self, node: Node, groups: Ints, count: int) -> tuple[Floats, Floats]:
@@ -146,15 +169,25 @@ class Search:
             (tables,), (sizes,) = self._by_fold(node, np.zeros(len(node.rows), np.int64), 1)
             training = tables.sum(axis=0) - tables
             sales = self._tally.sales(training)
-            self._training[node] = self._choices(sales, sales), training / (sizes.sum() - sizes).clip(1)[:, None, None]
+            self._training[node] = (
+                self._choices(sales, sales),
+                training / (sizes.sum() - sizes).clip(1)[:, None, None],
+            )
         return self._training[node]
 
     def _choices(self, sales: Sales, own: Sales) -> Ints:
-        """For each cost c, the price with the most r - c s that `own` auctions know, or -1 to skip the exchange."""
+        """For each cost c, the price with the most r - c s that `own` auctions know, or -1 to skip
+        the exchange.
+        """
         revenue = np.where(own.is_known, sales.revenue, -np.inf)[..., None, :]
-        gains = np.nan_to_num(revenue - self._costs[:, None] * sales.acceptance[..., None, :], nan=-np.inf)
+        gains = np.nan_to_num(
+            revenue - self._costs[:, None] * sales.acceptance[..., None, :], nan=-np.inf
+        )
         return np.where(gains.max(axis=-1) > 0, gains.argmax(axis=-1), -1)
 
     def _gains_at(self, sales: Sales, choices: Ints) -> Floats:
-        revenue, sold = (np.take_along_axis(values, choices, axis=-1) for values in (sales.revenue, sales.acceptance))
+        revenue, sold = (
+            np.take_along_axis(values, choices, axis=-1)
+            for values in (sales.revenue, sales.acceptance)
+        )
         return np.where(choices < 0, 0.0, revenue - self._costs * sold)

@@ -22,26 +22,42 @@ Conditions = tuple[tuple[str, str], ...]
 
 @dataclass(frozen=True)
 class Segments:
-    """An impression belongs to the first segment whose conditions it meets. The last has none, and takes the rest."""
+    """An impression belongs to the first segment whose conditions it meets.
+
+    The last has none, and takes the rest.
+    """
 
     conditions: tuple[Conditions, ...]
 
     def __post_init__(self) -> None:
         if not self.conditions or self.conditions[-1] or not all(self.conditions[:-1]):
-            raise InputError("the last curve, and no other, must have an empty `where`: it serves all that remain")
+            raise InputError(
+                "the last curve, and no other, must have an empty `where`: "
+                "it serves all that remain"
+            )
         if len({frozenset(each) for each in self.conditions}) < len(self.conditions):
-            raise InputError("two exchange curves serve the same segment; give each segment one curve")
+            raise InputError(
+                "two exchange curves serve the same segment; give each segment one curve"
+            )
 
     @classmethod
     def of(cls, wheres: Iterable[Mapping[str, Any]]) -> Segments:
-        return cls(tuple(tuple((str(column), label(value)) for column, value in where.items()) for where in wheres))
+        return cls(
+            tuple(
+                tuple((str(column), label(value)) for column, value in where.items())
+                for where in wheres
+            )
+        )
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(column for each in self.conditions for column, _ in each))
 
     def names(self) -> list[str]:
-        names = [", ".join(f"{column} = {value}" for column, value in each) for each in self.conditions[:-1]]
+        names = [
+            ", ".join(f"{column} = {value}" for column, value in each)
+            for each in self.conditions[:-1]
+        ]
         return [*names, "all other impressions" if names else "all impressions"]
 
     def index(self, features: Mapping[str, Any]) -> int:
@@ -58,13 +74,19 @@ class Segments:
         examples = np.zeros(kinds.max() + 1, np.int64)
         examples[kinds] = np.arange(len(kinds))
         possible = np.full(len(examples), -1, object)
-        for (codes, names), (by_label, indifferent) in zip(labels, self._possible.values(), strict=True):
-            possible &= np.array([by_label.get(name, indifferent) for name in names], object)[codes[examples]]
+        for (codes, names), (by_label, indifferent) in zip(
+            labels, self._possible.values(), strict=True
+        ):
+            possible &= np.array([by_label.get(name, indifferent) for name in names], object)[
+                codes[examples]
+            ]
         return np.array(list(map(_first, possible)), np.int32)[kinds]
 
     @cached_property
     def _possible(self) -> dict[str, tuple[dict[str, int], int]]:
-        """By column, the segments that each label leaves possible, and those that any label does, as sets of bits."""
+        """By column, the segments that each label leaves possible, and those that any label does,
+        as sets of bits.
+        """
         possible = {}
         for column in self.columns:
             wanted = [dict(each).get(column) for each in self.conditions]

@@ -1,4 +1,7 @@
-"""Auctions counted on a grid of prices. Counts add up, so any set of auctions has a curve that is quick to find."""
+"""Auctions counted on a grid of prices.
+
+Counts add up, so any set of auctions has a curve that is quick to find.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +15,15 @@ from cvxyield.compiler import kernel
 
 # A segment with fewer auctions than this has no curve of its own.
 FEWEST_AUCTIONS = 30
-# A price that fewer auctions could have met is not offered: the best of many such prices would be luck.
+# A price that fewer auctions could have met is not offered: the best of many such prices would be
+# luck.
 _FEWEST_AT_A_PRICE = 15
 
 
 class Sales(NamedTuple):
-    """At each price: the auctions that can speak of it, the chance of a sale, and the revenue for each offer."""
+    """At each price: the auctions that can speak of it, the chance of a sale, and the revenue for
+    each offer.
+    """
 
     auctions: Floats
     acceptance: Floats
@@ -31,10 +37,11 @@ class Sales(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Row `i` stands for `sizes[i]` auctions, and adds `amounts[i]` at `places[i]` to a table of counts.
+    """Row `i` stands for `sizes[i]` auctions, and adds `amounts[i]` at `places[i]` to a table of
+    counts.
 
-    The table has some `kinds` of count for each price, and for one more price that takes what is off the grid.
-    `sales` reads such tables.
+    The table has some `kinds` of count for each price, and for one more price that takes what is
+    off the grid. `sales` reads such tables.
     """
 
     prices: Floats

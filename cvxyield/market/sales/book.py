@@ -1,4 +1,6 @@
-"""A sales book's terms: which impressions each contract may receive, and what it costs to end short."""
+"""A sales book's terms: which impressions each contract may receive, and what it costs to end
+short.
+"""
 
 from __future__ import annotations
 
@@ -41,9 +43,11 @@ GATES_PER_WORD = 52
 
 @dataclass(frozen=True)
 class Terms:
-    """A contract's flight is from `start` up to `end` on the wall clock, and lies within the book's.
+    """A contract's flight is from `start` up to `end` on the wall clock, and lies within the
+    book's.
 
-    One that `is_idle` owes nothing and may receive nothing. It has no rule, so the log needs no column for it.
+    One that `is_idle` owes nothing and may receive nothing. It has no rule, so the log needs no
+    column for it.
     """
 
     name: str
@@ -62,7 +66,10 @@ class Terms:
 
 @dataclass(frozen=True)
 class Book:
-    """`horizon` is None without dates. An `implied` contract is on target wherever its terms allow."""
+    """`horizon` is None without dates.
+
+    An `implied` contract is on target wherever its terms allow.
+    """
 
     terms: tuple[Terms, ...]
     horizon: tuple[float, float] | None = None
@@ -70,7 +77,9 @@ class Book:
     implied: frozenset[str] = frozenset()
 
     @classmethod
-    def of(cls, contracts: Sequence[Contract], start: Any, end: Any, zone: str | None) -> Book | None:
+    def of(
+        cls, contracts: Sequence[Contract], start: Any, end: Any, zone: str | None
+    ) -> Book | None:
         """None for the paper's own contracts."""
         time_zone(zone)
         if (start is None) != (end is None):
@@ -80,7 +89,9 @@ class Book:
         for contract in contracts:
             first, last = -math.inf, math.inf
             if horizon:
-                first, last = flight(contract.start, contract.end, zone, f"contract {contract.name!r}")
+                first, last = flight(
+                    contract.start, contract.end, zone, f"contract {contract.name!r}"
+                )
             is_idle = bool(contract.idle or why_outside(first, last, horizon))
             if horizon:
                 first, last = np.clip([first, last], *horizon).tolist()
@@ -90,12 +101,26 @@ class Book:
                     f"the cap {cap!r} of contract {contract.name!r} cannot be kept without dates; "
                     "give the model a `start` and an `end`, or cap the whole flight"
                 )
-            terms.append(Terms(contract.name, first, last, rule, contract.shortfall, contract.rate, is_idle, cap))
+            terms.append(
+                Terms(
+                    contract.name,
+                    first,
+                    last,
+                    rule,
+                    contract.shortfall,
+                    contract.rate,
+                    is_idle,
+                    cap,
+                )
+            )
         is_needed = (
             horizon
             or zone
             or any(
-                each.is_idle or each.frequency_cap or (each.targeting, each.shortfall) != (None, None) for each in terms
+                each.is_idle
+                or each.frequency_cap
+                or (each.targeting, each.shortfall) != (None, None)
+                for each in terms
             )
         )
         return cls(tuple(terms), horizon, zone) if is_needed else None
@@ -108,8 +133,13 @@ class Book:
     @cached_property
     def off_target_scopes(self) -> Ints:
         """Where each contract may go off target."""
-        is_bound = [bool(self.horizon or each.targeting or each.frequency_cap) for each in self.terms]
-        is_barred = [each.shortfall is not None or each.name in self.implied or each.is_idle for each in self.terms]
+        is_bound = [
+            bool(self.horizon or each.targeting or each.frequency_cap) for each in self.terms
+        ]
+        is_barred = [
+            each.shortfall is not None or each.name in self.implied or each.is_idle
+            for each in self.terms
+        ]
         return frozen(np.where(is_barred, NOWHERE, np.where(is_bound, WITHIN, ANYWHERE)), np.int64)
 
     @cached_property
@@ -132,7 +162,9 @@ class Book:
     @cached_property
     def words(self) -> int:
         """How many traits hold the gates."""
-        return -(-len(self.terms) // GATES_PER_WORD) * bool((self.off_target_scopes == WITHIN).any())
+        return -(-len(self.terms) // GATES_PER_WORD) * bool(
+            (self.off_target_scopes == WITHIN).any()
+        )
 
     @cached_property
     def conditions(self) -> dict[str, list[tuple[int, Condition]]]:
@@ -151,13 +183,19 @@ class Book:
     @cached_property
     def sides(self) -> tuple[Floats, Floats]:
         """The start and the end of each flight."""
-        return frozen([terms.start for terms in self.terms]), frozen([terms.end for terms in self.terms])
+        return frozen([terms.start for terms in self.terms]), frozen(
+            [terms.end for terms in self.terms]
+        )
 
     def parts_by_day(self, mornings: Floats, has_supply: Bools | bool) -> Floats:
-        """By day and contract, its part of all the time that the flight and the rule allow, on days with supply."""
+        """By day and contract, its part of all the time that the flight and the rule allow, on days
+        with supply.
+        """
         (starts, ends) = self.sides
         hours = (mornings[:, None] + np.arange(0, DAY, HOUR)).ravel()
-        allowed = (np.minimum(hours[:, None] + HOUR, ends) - np.maximum(hours[:, None], starts)).clip(0)
+        allowed = (
+            np.minimum(hours[:, None] + HOUR, ends) - np.maximum(hours[:, None], starts)
+        ).clip(0)
         allowed *= real_lengths(hours, HOUR, self.zone)[:, None]
         for column, cells in time_columns(hours).items():
             if column in self.conditions:
@@ -168,21 +206,28 @@ class Book:
 
     @cached_property
     def flights(self) -> tuple[Floats, Bools]:
-        """The times at which a flight starts or ends, and who flies before each and after the last."""
+        """The times at which a flight starts or ends, and who flies before each and after the
+        last.
+        """
         starts, ends = self.sides
         changes = np.unique(np.r_[starts, ends])
         since = np.r_[-np.inf, changes][:, None]
         return changes, (since >= starts) & (since < ends) & self.is_live
 
     def passing(self, column: str, values: Values) -> Bools:
-        """By value of a column and contract, whether the contract's conditions on that column hold."""
+        """By value of a column and contract, whether the contract's conditions on that column
+        hold.
+        """
         passes = np.ones((len(values.numbers), len(self.terms)), dtype=bool)
         for index, condition in self.conditions[column]:
             passes[:, index] &= condition.holds(values)
         return passes
 
     def timed(self, scenarios: Scenarios) -> Scenarios:
-        """With `times`, from the column of that name if need be. In a dated book they replace any day or hour."""
+        """With `times`, from the column of that name if need be.
+
+        In a dated book they replace any day or hour.
+        """
         own = {folded(name): name for name in scenarios.columns}
         if (
             scenarios.times is None
@@ -194,8 +239,14 @@ class Book:
         if not self.horizon:
             return scenarios
         if scenarios.times is None:
-            raise InputError("a dated model needs each impression's time; give a log with a column `time`")
-        return scenarios.mapped(_without_time_columns) if own.keys() & {*TIME_PARTS, "time"} else scenarios
+            raise InputError(
+                "a dated model needs each impression's time; give a log with a column `time`"
+            )
+        return (
+            scenarios.mapped(_without_time_columns)
+            if own.keys() & {*TIME_PARTS, "time"}
+            else scenarios
+        )
 
     def eligibility(
         self, scenarios: Scenarios, *, heeds_flights: bool = True, ignores: Container[str] = ()
@@ -203,15 +254,27 @@ class Book:
         """Each row's class, and by class and contract whether the flight and the rule allow it."""
         tables = [(np.zeros(len(scenarios), np.int32), self.is_live[None])]
         if self.horizon and heeds_flights and scenarios.times is not None:
-            tables = [(self.flights[0].searchsorted(scenarios.times, "right").astype(np.int32), self.flights[1])]
+            tables = [
+                (
+                    self.flights[0].searchsorted(scenarios.times, "right").astype(np.int32),
+                    self.flights[1],
+                )
+            ]
         for column in (column for column in self.conditions if column not in ignores):
             values, codes = self._values(scenarios, column)
             passes = self.passing(column, values)
-            _, firsts, kinds = np.unique(np.packbits(passes, axis=1), axis=0, return_index=True, return_inverse=True)
+            _, firsts, kinds = np.unique(
+                np.packbits(passes, axis=1), axis=0, return_index=True, return_inverse=True
+            )
             tables.append((kinds.ravel().astype(np.int32)[codes], passes[firsts]))
         if heeds_flights and (readers := self.readers(scenarios)) is not None:
             # A cap cannot be kept for an impression with no reader.
-            tables.append(((readers < 0).astype(np.int32), np.array([np.ones_like(self.is_capped), ~self.is_capped])))
+            tables.append(
+                (
+                    (readers < 0).astype(np.int32),
+                    np.array([np.ones_like(self.is_capped), ~self.is_capped]),
+                )
+            )
         classes = number_tuples(np.column_stack([codes for codes, _ in tables]))
         examples = np.flatnonzero(np.diff(np.maximum.accumulate(classes), prepend=-1))
         allowed = np.ones((len(examples), len(self.terms)), dtype=bool)
@@ -235,7 +298,9 @@ class Book:
         return replace(scenarios, **entries, restricted_to=self)
 
     def with_implied(self, scenarios: Scenarios) -> Scenarios:
-        """A log whose implied contracts have their qualities wherever their rules hold, at any time."""
+        """A log whose implied contracts have their qualities wherever their rules hold, at any
+        time.
+        """
         classes, allowed = self.eligibility(scenarios, heeds_flights=False)
         return replace(scenarios, **_entries(scenarios, classes, np.ones_like(allowed), allowed))
 
@@ -255,13 +320,19 @@ class Book:
     def packed(self, allowed: Bools) -> Floats:
         bits = np.zeros((len(allowed), self.words * GATES_PER_WORD), dtype=bool)
         bits[:, : len(self.terms)] = allowed & (self.off_target_scopes == WITHIN)
-        return np.einsum("rwb,b->rw", bits.reshape(len(allowed), self.words, -1), 2.0 ** np.arange(GATES_PER_WORD))
+        return np.einsum(
+            "rwb,b->rw",
+            bits.reshape(len(allowed), self.words, -1),
+            2.0 ** np.arange(GATES_PER_WORD),
+        )
 
     def unpacked(self, words: Floats) -> Bools:
         """By row of gates and contract, whether the contract may go off target there."""
         may = np.tile(self.off_target_scopes == ANYWHERE, (len(words), 1))
         for index in np.flatnonzero(self.off_target_scopes == WITHIN):
-            may[:, index] = words[:, index // GATES_PER_WORD].astype(np.int64) >> (index % GATES_PER_WORD) & 1
+            may[:, index] = (
+                words[:, index // GATES_PER_WORD].astype(np.int64) >> (index % GATES_PER_WORD) & 1
+            )
         return may
 
     def check_columns(self, scenarios: Scenarios) -> None:
@@ -270,14 +341,19 @@ class Book:
                 scenarios.column_name(condition.column)
 
     def _absent_values(self, scenarios: Scenarios) -> tuple[set[str], set[str]]:
-        """The values of the rules that no row has, and those named with `=` that some row lies under."""
+        """The values of the rules that no row has, and those named with `=` that some row lies
+        under.
+        """
         absent, parents = set(), set()
         for column, conditions in self.conditions.items():
             values, codes = self._values(scenarios, column)
             is_present, seen = np.bincount(codes, minlength=len(values.numbers)) > 0, set[Any]()
             for index, condition in conditions:
                 for choice in set(condition.choices) - seen:
-                    named = f"{condition.column} {choice.written!r} (contract {self.terms[index].name!r})"
+                    named = (
+                        f"{condition.column} {choice.written!r} (contract "
+                        f"{self.terms[index].name!r})"
+                    )
                     if (choice.children(values) & is_present).any() and not choice.is_under:
                         parents.add(named)
                     if not (choice.matches(values) & is_present).any():
@@ -288,20 +364,29 @@ class Book:
     def warn_of_absent_values(self, scenarios: Scenarios) -> None:
         found = scenarios.each(self._absent_values)
         if absent := sorted(set.intersection(*(absent for absent, _ in found))):
-            warnings.warn(f"the log never has {listed(absent, 3)}; check the rules' spelling", stacklevel=2)
+            warnings.warn(
+                f"the log never has {listed(absent, 3)}; check the rules' spelling", stacklevel=2
+            )
         if parents := sorted(set.union(*(parents for _, parents in found))):
             warnings.warn(
                 f"the log has values below {listed(parents, 3)}, which `=` and `!=` do not reach; "
                 "to include them, write `under` or `not under`, as in: ad unit under news",
                 stacklevel=2,
             )
-        weekdays = [choice.written for _, each in self.conditions.get("weekday", ()) for choice in each.choices]
+        weekdays = [
+            choice.written
+            for _, each in self.conditions.get("weekday", ())
+            for choice in each.choices
+        ]
         if (
             scenarios.times is not None
             and "weekday" not in scenarios.columns
             and any(w[-1].isdigit() for w in weekdays)
         ):
-            warnings.warn("a weekday's number was read with Monday as 0; to be sure, write mon..fri", stacklevel=2)
+            warnings.warn(
+                "a weekday's number was read with Monday as 0; to be sure, write mon..fri",
+                stacklevel=2,
+            )
 
 
 def with_times(rows: Scenarios, zone: str | None) -> Scenarios:
@@ -309,7 +394,11 @@ def with_times(rows: Scenarios, zone: str | None) -> Scenarios:
 
 
 def _without_time_columns(rows: Scenarios) -> Scenarios:
-    kept = {name: column for name, column in rows.columns.items() if folded(name) not in (*TIME_PARTS, "time")}
+    kept = {
+        name: column
+        for name, column in rows.columns.items()
+        if folded(name) not in (*TIME_PARTS, "time")
+    }
     return replace(rows, columns=kept)
 
 
@@ -318,7 +407,9 @@ def flight(start: Any, end: Any, zone: str | None, whose: str) -> tuple[float, f
         first = -math.inf if start is None else moment(start, zone)
         last = math.inf if end is None else moment(end, zone, is_end=True)
         if last <= first:
-            raise InputError(f"the end, {in_words(last, is_end=True)}, is not after the start, {in_words(first)}")
+            raise InputError(
+                f"the end, {in_words(last, is_end=True)}, is not after the start, {in_words(first)}"
+            )
     return first, last
 
 
@@ -329,7 +420,9 @@ def why_outside(first: float, last: float, horizon: tuple[float, float] | None) 
 
 
 def _entries(scenarios: Scenarios, classes: Ints, keeps: Bools, implies: Bools) -> dict[str, Any]:
-    """The stored qualities that `keeps` allows, and an implied contract's wherever `implies` says."""
+    """The stored qualities that `keeps` allows, and an implied contract's wherever `implies`
+    says.
+    """
     is_implied = np.array([name in scenarios.implied for name in scenarios.names])
     cells = np.repeat(classes.astype(np.int64) * len(is_implied), np.diff(scenarios.starts))
     cells += scenarios.targets
@@ -349,4 +442,8 @@ def _entries(scenarios: Scenarios, classes: Ints, keeps: Bools, implies: Bools) 
         starts = both.indptr
         targets = both.indices
         qualities = np.r_[qualities, by_row][both.data - 1]
-    return {"starts": starts.astype(np.int64), "targets": targets.astype(np.int32), "qualities": qualities}
+    return {
+        "starts": starts.astype(np.int64),
+        "targets": targets.astype(np.int32),
+        "qualities": qualities,
+    }

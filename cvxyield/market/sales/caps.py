@@ -53,35 +53,50 @@ class Cap(NamedTuple):
 @lru_cache(maxsize=4096)
 def parse_caps(text: str | None) -> tuple[Cap, ...]:
     """From the spelling that `spelt` gives."""
-    return tuple(Cap(int(limit), period) for limit, period in re.findall(r"(\d+)/(\w+)", text or ""))
+    return tuple(
+        Cap(int(limit), period) for limit, period in re.findall(r"(\d+)/(\w+)", text or "")
+    )
 
 
 def spelt(text: Any) -> str | None:
-    """The one spelling of an ad server's caps, or None for none. Of two for one period, the lower holds."""
+    """The one spelling of an ad server's caps, or None for none.
+
+    Of two for one period, the lower holds.
+    """
     if not isinstance(text, str):
         raise InputError(f"must be text such as '3/day', not {text!r}")
     limits: dict[str, int] = {}
-    for piece in re.split(r"[;,\n|&+]|\band\b", "" if _NO_CAP.fullmatch(text.strip().lower()) else text):
+    for piece in re.split(
+        r"[;,\n|&+]|\band\b", "" if _NO_CAP.fullmatch(text.strip().lower()) else text
+    ):
         if piece.strip():
             limit, period = _cap(piece.strip())
             limits[period] = min(limit, limits.get(period, limit))
-    return "; ".join(str(Cap(limits[period], period)) for period in PERIODS if period in limits) or None
+    return (
+        "; ".join(str(Cap(limits[period], period)) for period in PERIODS if period in limits)
+        or None
+    )
 
 
 def _cap(written: str) -> Cap:
     match = _CAP.fullmatch(" ".join(written.lower().replace("_", " ").split()))
-    unit = match and next((unit for unit, words in _WORDS.items() if re.fullmatch(words, match["period"])), None)
+    unit = match and next(
+        (unit for unit, words in _WORDS.items() if re.fullmatch(words, match["period"])), None
+    )
     count = int(match["count"] or 1) if match else 1
     period = _ALIKE.get((count, unit or ""), unit if count == 1 else None)
     limit = {"once": 1, "twice": 2}.get(match["limit"]) or int(match["limit"]) if match else 0
     if period not in PERIODS or not 0 < limit < 2**31:
         raise InputError(
-            f"the cap {written[:60]!r} cannot be kept; write one or more impressions for each hour, day, week or "
+            f"the cap {written[:60]!r} cannot be kept; "
+            "write one or more impressions for each hour, day, week or "
             "flight, as in 3/day or 1/hour; 5/flight"
         )
     if count > 1:
         warnings.warn(
-            f"the cap {written!r} was read as {limit}/{period}, by the clock and not as a moving window", stacklevel=2
+            f"the cap {written!r} was read as {limit}/{period}, "
+            "by the clock and not as a moving window",
+            stacklevel=2,
         )
     return Cap(limit, period)
 
@@ -108,20 +123,31 @@ def readers_of(rows: Scenarios) -> Labels | None:
 def with_readers(rows: Scenarios, codes: Ints) -> Scenarios:
     """With these numbers as its readers, and none where they are -1."""
     column = matching_column(rows.columns, READER) or READER
-    return replace(rows, columns={**rows.columns, column: np.where(codes < 0, np.nan, codes)}, are_readers_known=True)
+    return replace(
+        rows,
+        columns={**rows.columns, column: np.where(codes < 0, np.nan, codes)},
+        are_readers_known=True,
+    )
 
 
 def drawn_by_reader(rows: Scenarios, readers: Ints, count: int, seed: int) -> Scenarios:
-    """`count` impressions in the order of time. Each draw is a new reader with all the views of one of the log's."""
+    """`count` impressions in the order of time.
+
+    Each draw is a new reader with all the views of one of the log's.
+    """
     random, is_known = np.random.default_rng(seed), readers >= 0
-    owners = np.unique(np.where(is_known, readers, -1 - np.arange(len(rows))), return_inverse=True)[1]
+    owners = np.unique(np.where(is_known, readers, -1 - np.arange(len(rows))), return_inverse=True)[
+        1
+    ]
     order, sizes = stable_order(owners), np.bincount(owners)
     weights = np.maximum.reduceat(rows.weights[order], offsets(sizes)[:-1])
     chosen = list[Ints]()
     drawn = list[Ints]()
     draws = 0
     while (lacking := count - sum(map(len, chosen))) > 0:
-        picks = random.choice(len(sizes), int(lacking * weights.sum()) + 1, p=weights / weights.sum())
+        picks = random.choice(
+            len(sizes), int(lacking * weights.sum()) + 1, p=weights / weights.sum()
+        )
         views = order[spans(offsets(sizes)[picks], sizes[picks])]
         # A view that weighs less than its reader's others comes only so often.
         comes = random.random(len(views)) * weights[owners[views]] <= rows.weights[views]
@@ -129,9 +155,15 @@ def drawn_by_reader(rows: Scenarios, readers: Ints, count: int, seed: int) -> Sc
         drawn.append(draws + np.repeat(np.arange(len(picks)), sizes[picks])[comes])
         draws += len(picks)
     views, codes = np.concatenate(chosen)[:count], np.concatenate(drawn)[:count]
-    order = random.permutation(count) if rows.times is None else np.argsort(rows.times[views], kind="stable")
+    order = (
+        random.permutation(count)
+        if rows.times is None
+        else np.argsort(rows.times[views], kind="stable")
+    )
     views, codes = views[order], codes[order]
-    return with_readers(rows.take(views, np.full(count, 1 / count)), np.where(is_known[views], codes, -1))
+    return with_readers(
+        rows.take(views, np.full(count, 1 / count)), np.where(is_known[views], codes, -1)
+    )
 
 
 def of_some_readers(rows: Scenarios, readers: Ints, count: int) -> Scenarios:

@@ -31,25 +31,31 @@ class Contract:
     name : str
         Unique within the book.
     share : float, optional
-        The goal of the whole flight, as a share of the publisher's `impressions`. Give this or `count`.
+        The goal of the whole flight, as a share of the publisher's `impressions`. Give this or
+        `count`.
     penalty : float
         An impression that is off target has the quality `-penalty`.
     gamma : float, optional
         The worth in money of a unit of its quality. By default the model's.
     start, end : date, datetime or str, optional
-        Its flight, outside which it is never served. An end without a time of day includes that day.
+        Its flight, outside which it is never served. An end without a time of day includes that
+        day.
     targeting : str, optional
         A rule such as ``"device=mobile; hour=9..17"``, against which it is never served.
     shortfall : float, optional
-        The cost of each impression left undelivered. With it, the contract may end short and is never off target.
+        The cost of each impression left undelivered. With it, the contract may end short and is
+        never off target.
     rate : float, optional
         What the advertiser pays for a thousand impressions. It changes no plan.
     count : float, optional
-        The goal of the whole flight in impressions, or for a sponsorship the percentage of the traffic that fits it.
+        The goal of the whole flight in impressions, or for a sponsorship the percentage of the
+        traffic that fits it.
     delivered : int, optional
-        The impressions that it had by the model's start. Without it, a flight that has begun is on schedule.
+        The impressions that it had by the model's start. Without it, a flight that has begun is on
+        schedule.
     type, status, unit : str, optional
-        An ad server's words. A line that is not guaranteed, not live, or not counted in impressions owes nothing.
+        An ad server's words. A line that is not guaranteed, not live, or not counted in impressions
+        owes nothing.
     frequency_cap : str, optional
         How often one reader may see it, such as ``"3/day"`` or ``"1/hour; 5/flight"``.
 
@@ -60,7 +66,8 @@ class Contract:
 
     Examples
     --------
-    >>> cy.Contract("cars", count=90_000, delivered=20_000, end="2026-03-31", targeting="device=mobile").count
+    >>> terms = {"end": "2026-03-31", "targeting": "device=mobile"}
+    >>> cy.Contract("cars", count=90_000, delivered=20_000, **terms).count
     90000
     """
 
@@ -99,7 +106,9 @@ class Contract:
                 finite_number(f"the {name} of contract {self.name!r}", getattr(self, name), 0)
         with located(f"the targeting of contract {self.name!r}"):
             if not isinstance(self.targeting, str | None):
-                raise InputError(f"must be a rule in text, such as 'device=mobile', not {self.targeting!r}")
+                raise InputError(
+                    f"must be a rule in text, such as 'device=mobile', not {self.targeting!r}"
+                )
             parse_rule(self.targeting or "")
 
     def _check_goal(self) -> None:
@@ -109,24 +118,35 @@ class Contract:
         if self.share is not None and self.count is not None and not self.is_sponsorship:
             raise InputError(f"{whose} has both a share and a count; give only one")
         if self.share is not None:
-            finite_number(f"the share of {whose}", self.share, 0, MAX_HORIZON if self.may_pass_horizon else 1)
+            finite_number(
+                f"the share of {whose}", self.share, 0, MAX_HORIZON if self.may_pass_horizon else 1
+            )
         if self.count is not None and not self.is_sponsorship:
             whole_number(f"the count of {whose}", self.count, 0, MAX_HORIZON)
         if self.delivered is not None:
             object.__setattr__(
-                self, "delivered", whole_number(f"`delivered` of {whose}", self.delivered, 0, MAX_HORIZON)
+                self,
+                "delivered",
+                whole_number(f"`delivered` of {whose}", self.delivered, 0, MAX_HORIZON),
             )
 
     @property
     def may_pass_horizon(self) -> bool:
-        """With terms, it may book more than the whole forecast. It then owes less, ends short or is infeasible."""
+        """With terms, it may book more than the whole forecast.
+
+        It then owes less, ends short or is infeasible.
+        """
         terms = self.start, self.end, self.targeting, self.shortfall, self.delivered, self.idle
         return any(term is not None for term in terms)
 
     @property
     def idle(self) -> str | None:
         """Why its type, status or unit makes it owe nothing."""
-        return why_idle(self.type, self.status, self.unit) if self.type or self.status or self.unit else None
+        return (
+            why_idle(self.type, self.status, self.unit)
+            if self.type or self.status or self.unit
+            else None
+        )
 
     @property
     def is_sponsorship(self) -> bool:
@@ -139,14 +159,18 @@ def check_names(names: Sequence[str]) -> None:
         raise InputError(f"there must be 1 to {MAX_CONTRACTS:,} contracts, not {len(names):,}")
     name, uses = Counter(names).most_common(1)[0]
     if uses > 1:
-        raise InputError(f"contract {name!r} is listed {uses} times; give each contract its own name")
+        raise InputError(
+            f"contract {name!r} is listed {uses} times; give each contract its own name"
+        )
 
 
 def check_booked(booked: float) -> None:
     if booked > 1 + SHARE_ROUNDING:
         raise InputError(
-            f"the contracts' shares sum to {booked:.10g}, above 1; book no more impressions than arrive, "
-            "or let contracts fall short, with `shortfall` or a delivery_range among the publisher's constraints"
+            f"the contracts' shares sum to {booked:.10g}, above 1; "
+            "book no more impressions than arrive, "
+            "or let contracts fall short, with `shortfall` or a delivery_range among the "
+            "publisher's constraints"
         )
 
 

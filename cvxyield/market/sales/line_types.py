@@ -1,4 +1,6 @@
-"""An ad server's words for a line's type, status and unit, and which of them make it owe nothing."""
+"""An ad server's words for a line's type, status and unit, and which of them make it owe
+nothing.
+"""
 
 from __future__ import annotations
 
@@ -7,18 +9,23 @@ import re
 from cvxyield.errors import InputError
 
 # Each pattern is matched in full, against lower-case words with single spaces between them.
-_GUARANTEED = r"|standard|(programmatic )?guaranteed( standard)?|lifetime|daily|reserv(ed|ation)|exclusive"
+_GUARANTEED = (
+    r"|standard|(programmatic )?guaranteed( standard)?|lifetime|daily|reserv(ed|ation)|exclusive"
+)
 _SPONSORSHIP = r"(programmatic guaranteed )?sponsorship|share of voice|sov"
 _NOT_GUARANTEED = (
-    r"price ?priority|house|network|bulk|ad ?sense|ad ?exchange|ad ?mob|adx|preferred deal|remnant|bumper"
+    r"price ?priority|house|network|bulk|ad ?sense|ad ?exchange|ad ?mob|adx|preferred "
+    r"deal|remnant|bumper"
     r"|(non|not|un) ?guaranteed|header bidding|click tracking( only)?|unlimited"
 )
 _LIVE = (
-    r"|active|approved|booked|confirmed|delivering|delivery extended|enabled|in flight|live|ready|reserved|running"
+    r"|active|approved|booked|confirmed|delivering|delivery extended|enabled|in flight|live|"
+    r"ready|reserved|running"
     r"|scheduled"
 )
 _NOT_LIVE = (
-    r"paused( inventory released)?|completed?|finished|ended|expired|cancell?ed|draft|inactive|disabled|stopped"
+    r"paused( inventory released)?|completed?|finished|ended|expired|cancell?ed|draft|"
+    r"inactive|disabled|stopped"
     r"|archived|deleted|disapproved|rejected|pending approval|on hold|needs creatives"
 )
 _IMPRESSIONS = r"|imps?|impr|impressions?|cpm|units?"
@@ -54,15 +61,22 @@ def check_words(line_type: str | None, status: str | None, unit: str | None) -> 
     if not all(isinstance(word, str | None) for word in (line_type, status, unit)):
         raise InputError("a type, a status and a unit must be text")
     if not is_known_type(line_type):
-        raise InputError(f"unknown type {line_type!r}; write standard, sponsorship, price priority, house or the like")
+        raise InputError(
+            f"unknown type {line_type!r}; write standard, sponsorship, price priority, "
+            "house or the like"
+        )
     if not is_known_status(status):
         raise InputError(
-            f"unknown status {status!r}; write delivering, paused, completed, cancelled, draft or the like"
+            f"unknown status {status!r}; write delivering, paused, completed, cancelled, "
+            "draft or the like"
         )
 
 
 def why_idle(line_type: str | None, status: str | None, unit: str | None) -> str | None:
-    """In a few words, why such a line owes nothing. None if it is guaranteed, live, and counted in impressions."""
+    """In a few words, why such a line owes nothing.
+
+    None if it is guaranteed, live, and counted in impressions.
+    """
     if _is(_NOT_GUARANTEED, line_type):
         return "not guaranteed"
     if _is(_NOT_LIVE, status):

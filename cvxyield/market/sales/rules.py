@@ -1,4 +1,7 @@
-"""Targeting rules, such as `device=mobile|tablet; ad unit under news; hour=9..17`. They are parsed, and never run."""
+"""Targeting rules, such as `device=mobile|tablet; ad unit under news; hour=9..17`.
+
+They are parsed, and never run.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,9 @@ from cvxyield.market.traffic.sparse import number_tuples
 
 _QUOTED = r'"[^"]*"'
 _CLAUSE = re.compile(rf"\s*({_QUOTED}|[^=!<>|\"]+?)\s*(!=|<>|==|<=|>=|=|<|>)(.*)", re.DOTALL)
-_UNDER = re.compile(rf"\s*({_QUOTED}|[^=!<>|\"]+?)\s+(not\s+)?under\b\s*(.*)", re.DOTALL | re.IGNORECASE)
+_UNDER = re.compile(
+    rf"\s*({_QUOTED}|[^=!<>|\"]+?)\s+(not\s+)?under\b\s*(.*)", re.DOTALL | re.IGNORECASE
+)
 _LEVELS = re.compile(r"[»>/]")
 _NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?"
 _RANGE = re.compile(rf"({_NUMBER})?\s*\.\.\s*({_NUMBER})?|({_NUMBER})\s*[-\u2013]\s*({_NUMBER})")
@@ -27,11 +32,17 @@ _WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday",
 _CYCLES = {"hour": 23, "weekday": 6}
 # Whole numbers below this are their own codes.
 _FEW = 500
-_FORM = "write conditions like device=mobile|tablet, region!=25, hour=9..17 or ad unit under news, with ; between them"
+_FORM = (
+    "write conditions like device=mobile|tablet, region!=25, hour=9..17 or ad unit under news, "
+    "with ; between them"
+)
 
 
 class Values(NamedTuple):
-    """The distinct values of a column: as text without case, as numbers or NaN, and as paths. Numbers need no text."""
+    """The distinct values of a column: as text without case, as numbers or NaN, and as paths.
+
+    Numbers need no text.
+    """
 
     texts: np.ndarray | None
     numbers: Floats
@@ -41,15 +52,24 @@ class Values(NamedTuple):
     def of_labels(cls, labels: Iterable[str]) -> Values:
         texts = [label.casefold() for label in labels]
         return cls(
-            np.array(texts, dtype=str), np.array(list(map(_number, texts))), np.array(list(map(_path, texts)), str)
+            np.array(texts, dtype=str),
+            np.array(list(map(_number, texts))),
+            np.array(list(map(_path, texts)), str),
         )
 
     @classmethod
     def of(cls, column: Column) -> tuple[Values, Ints]:
-        """With each row's place among them. Between small whole numbers there may be values that no row has."""
+        """With each row's place among them.
+
+        Between small whole numbers there may be values that no row has.
+        """
         if isinstance(column, Labels):
             return cls.of_labels(column.names), column.codes
-        if column.min() >= 0 and (most := column.max()) < _FEW and ((whole := column.astype(np.int32)) == column).all():
+        if (
+            column.min() >= 0
+            and (most := column.max()) < _FEW
+            and ((whole := column.astype(np.int32)) == column).all()
+        ):
             return cls(None, np.arange(most + 1)), whole
         codes = number_tuples(np.ascontiguousarray(column).view(np.int32).reshape(-1, 2))
         numbers = np.empty(codes.max() + 1)
@@ -59,7 +79,9 @@ class Values(NamedTuple):
 
 @dataclass(frozen=True)
 class Choice:
-    """One value of a list, as `written`. It matches that text in any case, and any number within its `spans`.
+    """One value of a list, as `written`.
+
+    It matches that text in any case, and any number within its `spans`.
 
     If it `is_under`, it also matches all below it, whichever marks stand between the levels.
     """
@@ -75,7 +97,11 @@ class Choice:
         return np.char.startswith(values.paths, own) & (values.paths != own)
 
     def matches(self, values: Values) -> Bools:
-        found = np.zeros(len(values.numbers), bool) if values.texts is None else values.texts == self.written.casefold()
+        found = (
+            np.zeros(len(values.numbers), bool)
+            if values.texts is None
+            else values.texts == self.written.casefold()
+        )
         if self.is_under and values.paths is not None:
             found |= np.char.startswith(values.paths, _path(self.written.casefold()))
         for low, high in self.spans:
@@ -92,7 +118,10 @@ class Condition:
     excludes: bool = False
 
     def holds(self, values: Values) -> Bools:
-        return np.logical_or.reduce([choice.matches(values) for choice in self.choices]) != self.excludes
+        return (
+            np.logical_or.reduce([choice.matches(values) for choice in self.choices])
+            != self.excludes
+        )
 
 
 @lru_cache(maxsize=4096)
@@ -112,7 +141,9 @@ def _pieces(text: str, separators: str) -> list[str]:
 
 
 def _condition(clause: str) -> Condition:
-    if (under := _UNDER.fullmatch(clause)) and not re.search("[=<]|^>", re.sub(_QUOTED, "", under[3])):
+    if (under := _UNDER.fullmatch(clause)) and not re.search(
+        "[=<]|^>", re.sub(_QUOTED, "", under[3])
+    ):
         parents = [piece.strip().strip('"') for piece in _pieces(under[3], "|")]
         if not all(map(_path, parents)):
             raise InputError(f"{clause.strip()[:80]!r} lacks a value; {_FORM}")
@@ -127,7 +158,9 @@ def _condition(clause: str) -> Condition:
     if not all(written):
         raise InputError(f"{clause.strip()[:80]!r} lacks a value; {_FORM}")
     if sign in ("=", "==", "!=", "<>"):
-        return Condition(column, tuple(_choice(value, folded(column)) for value in written), sign in ("!=", "<>"))
+        return Condition(
+            column, tuple(_choice(value, folded(column)) for value in written), sign in ("!=", "<>")
+        )
     bound = _number(_with_weekdays(written[0], folded(column)))
     if len(written) > 1 or math.isnan(bound):
         raise InputError(f"in {clause.strip()[:80]!r}, {sign} needs one number")
@@ -158,12 +191,19 @@ def _path(text: str) -> str:
 
 def _with_weekdays(text: str, column: str) -> str:
     def numbered(word: re.Match[str]) -> str:
-        return next((str(at) for at, day in enumerate(_WEEKDAYS) if day.startswith(word[0].lower())), word[0])
+        return next(
+            (str(at) for at, day in enumerate(_WEEKDAYS) if day.startswith(word[0].lower())),
+            word[0],
+        )
 
     return re.sub(r"[A-Za-z]{2,}", numbered, text) if column == "weekday" else text
 
 
 def _number(text: str) -> float:
     """NaN for any other text, and for an id too long to compare as a number."""
-    number = float(text) if re.fullmatch(_NUMBER, text, re.IGNORECASE) else {"true": 1, "false": 0}.get(text, math.nan)
+    number = (
+        float(text)
+        if re.fullmatch(_NUMBER, text, re.IGNORECASE)
+        else {"true": 1, "false": 0}.get(text, math.nan)
+    )
     return number if abs(number) < EXACT_WHOLE else math.nan

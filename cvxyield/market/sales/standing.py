@@ -2,7 +2,8 @@
 
     owed = (goal - had) * part
 
-`part` is the part of the remaining flight that those dates cover. A flight with no end is due by the model's.
+`part` is the part of the remaining flight that those dates cover. A flight with no end is due by
+the model's.
 """
 
 from __future__ import annotations
@@ -18,16 +19,25 @@ from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.times import DAY, in_words
 
 # How the notes of `standing_notes` begin.
-NOTE_OPENINGS = ("prorated", "assumed", "left out", "sponsorships", "check the year", "the dates of")
+NOTE_OPENINGS = (
+    "prorated",
+    "assumed",
+    "left out",
+    "sponsorships",
+    "check the year",
+    "the dates of",
+)
 _NAMES_SHOWN = 8
 
 
 @dataclass(frozen=True)
 class Standing:
-    """Amounts are impressions, and `goal` is None for a sponsorship or where the horizon's size is not known.
+    """Amounts are impressions, and `goal` is None for a sponsorship or where the horizon's size is
+    not known.
 
-    `listed` is the contract's own `delivered`. What it `had` is that, or a policy's count, or else what even delivery
-    would have given it, which `is_assumed`. `start` and `end` are those of the whole flight, where it has them.
+    `listed` is the contract's own `delivered`. What it `had` is that, or a policy's count, or else
+    what even delivery would have given it, which `is_assumed`. `start` and `end` are those of the
+    whole flight, where it has them.
     """
 
     goal: float | None
@@ -56,17 +66,26 @@ def standing_of(
     impressions: int | None,
     counted: float | None,
 ) -> tuple[Standing, float]:
-    """With the share of all impressions that it owes. `counted` is what a policy knows it to have had."""
+    """With the share of all impressions that it owes.
+
+    `counted` is what a policy knows it to have had.
+    """
     share = contract.share or 0.0
     had = contract.delivered if counted is None else counted
-    first, last = flight(contract.start, contract.end, zone, contract.name) if horizon else (-math.inf, math.inf)
+    first, last = (
+        flight(contract.start, contract.end, zone, contract.name)
+        if horizon
+        else (-math.inf, math.inf)
+    )
     idle = contract.idle or why_outside(first, last, horizon)
     passed, part = _passed_and_covered(first, last, horizon)
     part *= not idle
     start, end = (side if math.isfinite(side) else None for side in (first, last))
     if contract.is_sponsorship:
         part = 0.0 if idle else 1.0
-        return Standing(None, had or 0.0, part, contract.delivered, False, start, end, idle), share * part
+        return Standing(
+            None, had or 0.0, part, contract.delivered, False, start, end, idle
+        ), share * part
     goal = round(share * impressions, 6) if impressions else None
     is_assumed = had is None and passed > 0
     amount = (goal or 0.0) * passed if had is None else had
@@ -76,8 +95,12 @@ def standing_of(
     return standing, standing.owed(amount) / impressions
 
 
-def _passed_and_covered(first: float, last: float, horizon: tuple[float, float] | None) -> tuple[float, float]:
-    """The part of the flight that lies before the horizon, and the part of the rest that lies within it."""
+def _passed_and_covered(
+    first: float, last: float, horizon: tuple[float, float] | None
+) -> tuple[float, float]:
+    """The part of the flight that lies before the horizon, and the part of the rest that lies
+    within it.
+    """
     if horizon is None:
         return 0.0, 1.0
     if outside := why_outside(first, last, horizon):
@@ -89,7 +112,9 @@ def _passed_and_covered(first: float, last: float, horizon: tuple[float, float] 
 
 
 def standing_notes(
-    contracts: Sequence[Contract], standings: Sequence[Standing], horizon: tuple[float, float] | None
+    contracts: Sequence[Contract],
+    standings: Sequence[Standing],
+    horizon: tuple[float, float] | None,
 ) -> list[str]:
     """What was prorated, assumed and left out."""
     pairs = list(zip(contracts, standings, strict=True))
@@ -107,17 +132,29 @@ def standing_notes(
     for contract, standing in pairs:
         if standing.idle:
             names_by_reason.setdefault(standing.idle, []).append(repr(contract.name))
-    reasons = "; ".join(f"{listed(names, _NAMES_SHOWN)} ({reason})" for reason, names in names_by_reason.items())
-    undated = [repr(c.name) for c, _ in live if not horizon and (c.start is not None or c.end is not None)]
+    reasons = "; ".join(
+        f"{listed(names, _NAMES_SHOWN)} ({reason})" for reason, names in names_by_reason.items()
+    )
+    undated = [
+        repr(c.name) for c, _ in live if not horizon and (c.start is not None or c.end is not None)
+    ]
     return [
-        *note("prorated to the model's dates: {}", (f"{c.name!r} ({days(s)})" for c, s in live if s.part < 1)),
         *note(
-            "assumed to be on schedule, since the flight has begun and `delivered` is not given: {}",
+            "prorated to the model's dates: {}",
+            (f"{c.name!r} ({days(s)})" for c, s in live if s.part < 1),
+        ),
+        *note(
+            "assumed to be on schedule, since the flight has begun and `delivered` is not given: "
+            "{}",
             (repr(contract.name) for contract, standing in live if standing.is_assumed),
         ),
         *note(
             "sponsorships owe their part of the forecast traffic that fits them: {}",
-            (f"{contract.name!r} ({contract.count:g}%)" for contract, _ in live if contract.is_sponsorship),
+            (
+                f"{contract.name!r} ({contract.count:g}%)"
+                for contract, _ in live
+                if contract.is_sponsorship
+            ),
         ),
         *note("left out, and owing nothing: {}", filter(None, [reasons])),
         *note(

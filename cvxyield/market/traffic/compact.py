@@ -1,8 +1,8 @@
 """A long forecast in little memory.
 
-Copies of one row that the same contracts may receive are alike in every term, so they are held once, with their
-weights summed. That changes no optimum. The one that is kept takes the time of each copy in turn from row to row, so
-every day keeps a fair sample of its traffic.
+Copies of one row that the same contracts may receive are alike in every term, so they are held
+once, with their weights summed. That changes no optimum. The one that is kept takes the time of
+each copy in turn from row to row, so every day keeps a fair sample of its traffic.
 """
 
 from __future__ import annotations
@@ -51,16 +51,22 @@ def compact_forecast(log: Scenarios, pieces: Iterable[Copies], book: Book) -> Sc
     kept, weights = _one_of_each(copies, order, run_bounds(copies.rows[order], keys[order]))
     if (parts := int(np.ceil(widths[kept].sum() / _MOST_QUALITIES))) > 1:
         warnings.warn(
-            f"the forecast is too large to hold, so each day has a sample of 1 in {parts} of the log's rows; "
+            f"the forecast is too large to hold, so each day has a sample of 1 in {parts} "
+            "of the log's rows; "
             "for the whole of it, plan fewer days or use a smaller log, with weights",
             stacklevel=2,
         )
         order = np.lexsort((copies.times, copies.rows))
         kept, weights = _one_of_each(copies, order, _runs_of(parts, copies.rows[order]))
-    # Rows with the same takers lie together, which spares a solve its own copy of their qualities. They are in order
-    # of quality, so that every so-manyth row is a good sample.
+    # Rows with the same takers lie together, which spares a solve its own copy of their qualities.
+    # They are in order of quality, so that every so-manyth row is a good sample.
     has_common = book.implied and matching_column(log.columns, "quality")
-    order = np.lexsort(((log.numbers("quality") if has_common else log.best_quality())[copies.rows[kept]], keys[kept]))
+    order = np.lexsort(
+        (
+            (log.numbers("quality") if has_common else log.best_quality())[copies.rows[kept]],
+            keys[kept],
+        )
+    )
     kept = kept[order]
     return _with_qualities(
         log,
@@ -71,30 +77,41 @@ def compact_forecast(log: Scenarios, pieces: Iterable[Copies], book: Book) -> Sc
 
 
 def _takers(log: Scenarios, copies: Copies, book: Book) -> tuple[Keys, Ints]:
-    """By copy, a hash of the contracts that may receive it, and the most qualities that it can have."""
+    """By copy, a hash of the contracts that may receive it, and the most qualities that it can
+    have.
+    """
     classes, allowed = book.eligibility(
         replace(log.without_qualities().take(copies.rows, copies.weights), times=copies.times)
     )
     octets = np.packbits(allowed, axis=1)
-    # A random number for each value of each octet, so that two sets collide with a chance of 1 in 2^64.
+    # A random number for each value of each octet, so that two sets collide with a chance of 1 in
+    # 2^64.
     table = np.random.default_rng(0).integers(2**64, size=(octets.shape[1], 256), dtype=np.uint64)
     keys = np.zeros(len(allowed), np.uint64)
     for numbers, values in zip(table, octets.T, strict=True):
         keys ^= numbers[values]
     is_implied = np.isin(log.names, list(book.implied))
-    implied, others = ((allowed & chosen).sum(axis=1)[classes] for chosen in (is_implied, ~is_implied))
-    return keys[classes], (implied + np.minimum(others, np.diff(log.starts)[copies.rows])).astype(np.int32)
+    implied, others = (
+        (allowed & chosen).sum(axis=1)[classes] for chosen in (is_implied, ~is_implied)
+    )
+    return keys[classes], (implied + np.minimum(others, np.diff(log.starts)[copies.rows])).astype(
+        np.int32
+    )
 
 
 def _runs_of(length: int, rows: Ints) -> Ints:
-    """Bounds that cut each row's copies into runs of this length, which start elsewhere from row to row."""
+    """Bounds that cut each row's copies into runs of this length, which start elsewhere from row to
+    row.
+    """
     bounds = run_bounds(rows)
     places = np.arange(len(rows)) - np.repeat(bounds[:-1], np.diff(bounds))
     return run_bounds(rows, (places + rows) // length)
 
 
 def _one_of_each(copies: Copies, order: Ints, bounds: Ints) -> tuple[Ints, Floats]:
-    """For each run of `order`, the copy that stands for it, chosen by weight, and the weight of the whole run."""
+    """For each run of `order`, the copy that stands for it, chosen by weight, and the weight of the
+    whole run.
+    """
     weights = copies.weights[order]
     sums, passed = np.add.reduceat(weights, bounds[:-1]), np.r_[0, np.cumsum(weights)]
     turns = (np.arange(len(sums)) + 0.5) * _GOLDEN % 1
@@ -103,7 +120,10 @@ def _one_of_each(copies: Copies, order: Ints, bounds: Ints) -> tuple[Ints, Float
 
 
 def _with_qualities(log: Scenarios, copies: Copies, most: int, book: Book) -> Scenarios:
-    """Filled in piece by piece, so that the qualities are never held twice. Pages that stay empty take no memory."""
+    """Filled in piece by piece, so that the qualities are never held twice.
+
+    Pages that stay empty take no memory.
+    """
     targets = np.empty(most, np.int32)
     qualities = np.empty(most)
     widths = []

@@ -15,9 +15,11 @@ from cvxyield.market.traffic.scenarios import Scenarios
 
 # Time without a row is a gap once this many rows were to be expected in it.
 _MISSED_ROWS = 20
-# Days that stand apart from the rest are stray if they have less than this part of a usual day's traffic.
+# Days that stand apart from the rest are stray if they have less than this part of a usual day's
+# traffic.
 _THIN = 0.05
-# So are up to two days that lie this many days from the heaviest part, as missing times that became 1970 do.
+# So are up to two days that lie this many days from the heaviest part, as missing times that became
+# 1970 do.
 _FAR_DAYS, _MOST_STRAY_DAYS = 28, 2
 # Fewer impressions than this were written by hand, and say nothing of other days.
 _FEW_IMPRESSIONS = 500
@@ -25,7 +27,10 @@ _LONGEST_LOG = 20 * 366 * DAY
 
 
 def days_of(log: Scenarios, horizon: tuple[float, float]) -> Ints:
-    """The days since 1970 that make the log. It warns of any others that have rows, which are stray."""
+    """The days since 1970 that make the log.
+
+    It warns of any others that have rows, which are stray.
+    """
     days, rows, masses = map(np.concatenate, zip(*log.each(_by_day), strict=True))
     days, places = np.unique(days, return_inverse=True)
     rows, masses = np.bincount(places, rows), np.bincount(places, masses)
@@ -38,7 +43,8 @@ def days_of(log: Scenarios, horizon: tuple[float, float]) -> Ints:
     is_far = np.maximum(firsts - lasts[main], firsts[main] - lasts) >= _FAR_DAYS
     is_thin = run_masses < _THIN * lengths * min(usual, run_masses[main] / lengths[main])
     is_stray = np.repeat(
-        is_thin | (is_far & (lengths <= _MOST_STRAY_DAYS) & (lengths[main] > _MOST_STRAY_DAYS)), lengths
+        is_thin | (is_far & (lengths <= _MOST_STRAY_DAYS) & (lengths[main] > _MOST_STRAY_DAYS)),
+        lengths,
     )
     # A log of the model's own dates may well have a thin day between two others.
     first, last = days[~is_stray][[0, -1]]
@@ -46,10 +52,12 @@ def days_of(log: Scenarios, horizon: tuple[float, float]) -> Ints:
         is_stray &= (days < first) | (days > last)
     if is_stray.any():
         shown = [
-            f"{count:,.0f} of {in_words(day * DAY)}" for day, count in zip(days[is_stray], rows[is_stray], strict=True)
+            f"{count:,.0f} of {in_words(day * DAY)}"
+            for day, count in zip(days[is_stray], rows[is_stray], strict=True)
         ]
         warnings.warn(
-            "the log has stray rows, far from the rest in time, which were left out of the forecast: "
+            "the log has stray rows, far from the rest in time, "
+            "which were left out of the forecast: "
             f"{listed(shown, 3)}; correct their times, or remove them",
             stacklevel=2,
         )
@@ -58,16 +66,26 @@ def days_of(log: Scenarios, horizon: tuple[float, float]) -> Ints:
 
 def _by_day(rows: Scenarios) -> tuple[Ints, Ints, Any]:
     assert rows.times is not None
-    days, places, counts = np.unique((rows.times // DAY).astype(np.int64), return_inverse=True, return_counts=True)
+    days, places, counts = np.unique(
+        (rows.times // DAY).astype(np.int64), return_inverse=True, return_counts=True
+    )
     return days, counts, np.bincount(places, rows.weights)
 
 
 class Slots:
-    """A log's rows by hour over whole days, or by day if it has no hours. Those of stray days are in no slot."""
+    """A log's rows by hour over whole days, or by day if it has no hours.
 
-    def __init__(self, log: Scenarios, days: Ints, first: float, stop: float, zone: str | None) -> None:
+    Those of stray days are in no slot.
+    """
+
+    def __init__(
+        self, log: Scenarios, days: Ints, first: float, stop: float, zone: str | None
+    ) -> None:
         if stop - first > _LONGEST_LOG:
-            raise InputError(f"the times run from {in_words(first)} to {in_words(stop)}; correct those that are wrong")
+            raise InputError(
+                f"the times run from {in_words(first)} to {in_words(stop)}; "
+                "correct those that are wrong"
+            )
         self._days, self._has_many = days, log.impressions >= _FEW_IMPRESSIONS
         self.step = HOUR if any(log.each(_has_hours, days)) else DAY
         self.starts = np.arange(first, stop, self.step)
@@ -75,18 +93,26 @@ class Slots:
         self.lengths = real_lengths(self.starts, self.step, zone)
         by_day = self.counts.reshape(-1, DAY // self.step)
         busy = by_day[by_day.any(axis=1)]
-        usual = np.median(busy, axis=0) if len(busy) > 1 else np.full(by_day.shape[1], busy[busy > 0].mean())
+        usual = (
+            np.median(busy, axis=0)
+            if len(busy) > 1
+            else np.full(by_day.shape[1], busy[busy > 0].mean())
+        )
         self._expected = np.tile(usual, len(by_day)) * self.lengths
 
     def of(self, rows: Scenarios) -> Ints:
         """Each row's slot, or the number after the last."""
         assert rows.times is not None
         is_kept = np.isin((rows.times // DAY).astype(np.int64), self._days)
-        return np.where(is_kept, (rows.times - self.starts[0]) // self.step, len(self.starts)).astype(np.int64)
+        return np.where(
+            is_kept, (rows.times - self.starts[0]) // self.step, len(self.starts)
+        ).astype(np.int64)
 
     def gaps(self, among: Bools) -> list[slice]:
         bounds = run_bounds((self.counts == 0) & among)
-        runs = [slice(*pair) for pair in pairwise(bounds) if among[pair[0]] and not self.counts[pair[0]]]
+        runs = [
+            slice(*pair) for pair in pairwise(bounds) if among[pair[0]] and not self.counts[pair[0]]
+        ]
         return [
             run
             for run in runs
@@ -104,7 +130,8 @@ class Slots:
     def covered(self, among: Bools, gaps: str | None, *, is_inside: bool) -> Bools:
         """The slots whose traffic is known, be it none. It warns of the others.
 
-        An export begins and ends where it does, and nobody has no traffic for a week. Any other gap may be an outage.
+        An export begins and ends where it does, and nobody has no traffic for a week. Any other gap
+        may be an outage.
         """
         covered, (first, last) = among.copy(), np.flatnonzero(among)[[0, -1]]
         filled, empty = list[str](), list[str]()
@@ -114,19 +141,25 @@ class Slots:
                 covered[gap] = False
                 continue
             is_unknown = self.seconds(gap) >= WEEK or (is_edge and self.seconds(gap) >= DAY)
-            is_filled = gaps == "fill" or (gaps is None and is_unknown and (not is_inside or self._has_many))
+            is_filled = gaps == "fill" or (
+                gaps is None and is_unknown and (not is_inside or self._has_many)
+            )
             covered[gap] = not is_filled
             (filled if is_filled else empty).append(f"from {self.span(gap)}")
         if filled and gaps is None:
             warnings.warn(
-                f"the log has no traffic {listed(filled, 3)}, so the forecast there is that of the same hours on its "
-                'other weeks or days; to count none, state gaps = "keep" for the log (--table-option gaps=keep)',
+                f"the log has no traffic {listed(filled, 3)}, "
+                "so the forecast there is that of the same hours on its "
+                'other weeks or days; to count none, state gaps = "keep" for the log '
+                "(--table-option gaps=keep)",
                 stacklevel=2,
             )
         if empty and gaps is None:
             warnings.warn(
-                f"the log has a gap, with no traffic {listed(empty, 3)}, and the forecast counts none there; if rows "
-                'are missing, state gaps = "fill" for the log (--table-option gaps=fill), or else "keep"',
+                f"the log has a gap, with no traffic {listed(empty, 3)}, "
+                "and the forecast counts none there; if rows "
+                'are missing, state gaps = "fill" for the log (--table-option gaps=fill), '
+                'or else "keep"',
                 stacklevel=2,
             )
         return covered

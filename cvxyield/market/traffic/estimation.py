@@ -45,7 +45,8 @@ def fit_types(log: Scenarios, segments: Sequence[str] = ()) -> list[TypeFit]:
     Returns
     -------
     list of TypeFit
-        The commonest first. Each has its `type`, its `rows`, the `distance` of its fit, and whether it `is_singular`.
+        The commonest first. Each has its `type`, its `rows`, the `distance` of its fit, and whether
+        it `is_singular`.
 
     Raises
     ------
@@ -56,18 +57,31 @@ def fit_types(log: Scenarios, segments: Sequence[str] = ()) -> list[TypeFit]:
         entry = int(np.argmax(log.qualities <= 0))
         raise InputError(
             f"impression {np.searchsorted(log.starts, entry, side='right')} has the quality "
-            f"{log.qualities[entry]:g} for contract {log.names[log.targets[entry]]!r}, which no log-normal gives; "
-            'if 0 means off target, state zeros = "off-target" for the log (--table-option zeros=off-target). '
-            "Otherwise do not fit: name the log in a model file, as log = { file = ... }, and solve on it as it is"
+            f"{log.qualities[entry]:g} for contract {log.names[log.targets[entry]]!r}, "
+            "which no log-normal gives; "
+            'if 0 means off target, state zeros = "off-target" for the log (--table-option '
+            "zeros=off-target). "
+            "Otherwise do not fit: name the log in a model file, as log = { file = ... "
+            "}, and solve on it as it is"
         )
     labels = {log.column_name(name): log.labels(name) for name in segments}
     groups = _group(log, [codes for codes, _ in labels.values()])
     if groups.max() >= MAX_TYPES:
-        raise InputError(f"the log has over {MAX_TYPES:,} user types; name it in a model file, and solve on it")
+        raise InputError(
+            f"the log has over {MAX_TYPES:,} user types; name it in a model file, and solve on it"
+        )
     order, bounds = np.argsort(groups, kind="stable"), offsets(np.bincount(groups))
-    members = sorted((order[first:stop] for first, stop in pairwise(bounds)), key=lambda rows: -log.weights[rows].sum())
+    members = sorted(
+        (order[first:stop] for first, stop in pairwise(bounds)),
+        key=lambda rows: -log.weights[rows].sum(),
+    )
     return [
-        _fit_type(log, rows, f"T{rank}", {name: names[codes[rows[0]]] for name, (codes, names) in labels.items()})
+        _fit_type(
+            log,
+            rows,
+            f"T{rank}",
+            {name: names[codes[rows[0]]] for name, (codes, names) in labels.items()},
+        )
         for rank, rows in enumerate(members, 1)
         if log.weights[rows].sum() > 0
     ]
@@ -86,10 +100,17 @@ def _fit_type(log: Scenarios, rows: Ints, name: str, features: dict[str, Any]) -
     centred = np.where(np.ptp(values, axis=0) > 0, values - mean, 0.0)
     covariance = (centred.T * weights) @ centred
     kind = UserType(
-        name, min(float(log.weights[rows].sum()), 1.0), tuple(log.names[t] for t in targets), mean, covariance, features
+        name,
+        min(float(log.weights[rows].sum()), 1.0),
+        tuple(log.names[t] for t in targets),
+        mean,
+        covariance,
+        features,
     )
     distances = [_distance(column, weights) for column in centred.T if column.any()]
-    is_singular = bool(len(targets)) and np.linalg.matrix_rank(covariance, hermitian=True) < len(targets)
+    is_singular = bool(len(targets)) and np.linalg.matrix_rank(covariance, hermitian=True) < len(
+        targets
+    )
     return TypeFit(kind, len(rows), max(distances, default=0.0), bool(is_singular))
 
 

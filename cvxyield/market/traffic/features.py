@@ -41,7 +41,8 @@ class Feature:
 class Coding:
     """Reads a column as the number that `codes` gives its label, or as -1.
 
-    If `is_complete`, the codes were meant to cover every label, so that a new one is worth a warning.
+    If `is_complete`, the codes were meant to cover every label, so that a new one is worth a
+    warning.
     """
 
     column: str
@@ -65,8 +66,10 @@ class Coding:
 
     def _warn(self, name: str) -> None:
         warnings.warn(
-            f"{self.column} = {name!r} is none of the model's groups, so such impressions count in no group and "
-            "follow the contracts' common prices; make the model from scenarios that have this value",
+            f"{self.column} = {name!r} is none of the model's groups, "
+            "so such impressions count in no group and "
+            "follow the contracts' common prices; make the model from scenarios "
+            "that have this value",
             stacklevel=2,
         )
 

@@ -1,7 +1,7 @@
 """The traffic of a horizon from a log.
 
-Each hour of the horizon gets copies of the log's rows in the same hour of the week. A copy's weight is its row's,
-divided by the number of such hours that the log has.
+Each hour of the horizon gets copies of the log's rows in the same hour of the week. A copy's weight
+is its row's, divided by the number of such hours that the log has.
 """
 
 from __future__ import annotations
@@ -36,10 +36,14 @@ _MOST_WORLDS = 1100
 
 def check_horizon(horizon: tuple[float, float]) -> None:
     days = (horizon[1] - horizon[0]) / DAY
-    dates = f"the model's dates, {in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}, span {days:,.0f} days"
+    dates = (
+        f"the model's dates, {in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}, "
+        f"span {days:,.0f} days"
+    )
     if days > MAX_DAYS:
         raise InputError(
-            f"{dates}, above the limit of {MAX_DAYS:,}; check the years, or plan a part and roll it forward"
+            f"{dates}, above the limit of {MAX_DAYS:,}; "
+            "check the years, or plan a part and roll it forward"
         )
     if days > _YEAR_DAYS:
         warnings.warn(f"{dates}; check the years", stacklevel=2)
@@ -47,7 +51,9 @@ def check_horizon(horizon: tuple[float, float]) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Moves:
-    """The rows of each of the `sources` are moved on by `shifts` seconds, with their weights times `factors`."""
+    """The rows of each of the `sources` are moved on by `shifts` seconds, with their weights times
+    `factors`.
+    """
 
     slots: Slots
     sources: Ints
@@ -72,7 +78,11 @@ class _Moves:
 
 def forecast(log: Scenarios, book: Book) -> Scenarios:
     """A log that covers the horizon stays as it is. Any other is moved onto it by whole weeks."""
-    if book.horizon and log.source is not None and (log.placed_on != book.horizon or not _is_for(log, book)):
+    if (
+        book.horizon
+        and log.source is not None
+        and (log.placed_on != book.horizon or not _is_for(log, book))
+    ):
         log = log.source
     if book.horizon is None or log.placed_on == book.horizon:
         return log
@@ -86,17 +96,24 @@ def forecast(log: Scenarios, book: Book) -> Scenarios:
     slots = Slots(log, days, edges[0] // DAY * DAY, edges[1] // DAY * DAY + DAY, book.zone)
     among = (slots.starts + slots.step > start) & (slots.starts < end) | (not is_inside)
     covered = slots.covered(among, log.gaps, is_inside=is_inside)
-    if is_inside and slots.step == HOUR and (covered == among).all() and slots.counts.sum() == len(log):
+    if (
+        is_inside
+        and slots.step == HOUR
+        and (covered == among).all()
+        and slots.counts.sum() == len(log)
+    ):
         return log.marked(placed_on=book.horizon)
     if slots.step == DAY:
         warnings.warn(
-            "the log has days but no hours, so each day's traffic was spread evenly over its hours. For a rule on "
+            "the log has days but no hours, so each day's traffic was spread evenly over its "
+            "hours. For a rule on "
             "hours, give a log that has them; `replan` learns the shape of the day as it serves",
             stacklevel=2,
         )
     if latest >= start and not is_inside:
         warnings.warn(
-            f"the log, from {slots.span(covered)}, is neither within the model's dates nor before them; "
+            f"the log, from {slots.span(covered)}, is neither within the model's "
+            "dates nor before them; "
             "all of its weeks were averaged as the forecast",
             stacklevel=2,
         )
@@ -104,10 +121,14 @@ def forecast(log: Scenarios, book: Book) -> Scenarios:
 
 
 def _is_for(rows: Scenarios, book: Book) -> bool:
-    """Whether the forecast holds for these terms. A compact one has only the qualities that its own allow."""
+    """Whether the forecast holds for these terms.
+
+    A compact one has only the qualities that its own allow.
+    """
     made_for = rows.restricted_to or book
     return all(
-        (one.start, one.end, one.targeting, one.is_idle) == (other.start, other.end, other.targeting, other.is_idle)
+        (one.start, one.end, one.targeting, one.is_idle)
+        == (other.start, other.end, other.targeting, other.is_idle)
         for one, other in zip(made_for.terms, book.terms, strict=True)
     )
 
@@ -133,7 +154,9 @@ def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Mov
                 break
         is_stretched |= period < WEEK and np.ptp(slots.starts[known]) + step < WEEK
         factor = (
-            1.0 if period == np.inf and step == HOUR else length * HOUR / step / slots.lengths[alike].sum().clip(1e-9)
+            1.0
+            if period == np.inf and step == HOUR
+            else length * HOUR / step / slots.lengths[alike].sum().clip(1e-9)
         )
         if factor:
             sources.append(alike)
@@ -143,25 +166,41 @@ def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Mov
             factors.append(np.full(len(alike), factor))
     if is_stretched and not keeps_own:
         warnings.warn(
-            f"the log covers less than a week, {slots.span(covered)}, so it was stretched: each missing hour is the "
+            f"the log covers less than a week, {slots.span(covered)}, so it was stretched: "
+            "each missing hour is the "
             "average of that hour on the log's days. Give a whole week to keep the weekly cycle",
             stacklevel=2,
         )
-    return _Moves(slots, np.concatenate(sources), np.concatenate(shifts), np.concatenate(factors), book.horizon)
+    return _Moves(
+        slots,
+        np.concatenate(sources),
+        np.concatenate(shifts),
+        np.concatenate(factors),
+        book.horizon,
+    )
 
 
 def _moved(log: Scenarios, moves: _Moves, book: Book) -> Scenarios:
     count = moves.slots.counts[moves.sources].sum()
     if count > (most := MAX_PARTITIONED if isinstance(log, Partitions) else MAX_SCENARIOS):
-        raise InputError(f"the forecast would have over {most:,} rows; use a sample of the log, with weights")
+        raise InputError(
+            f"the forecast would have over {most:,} rows; use a sample of the log, with weights"
+        )
     if not (mass := sum(log.each(_copied_mass, moves))) > 0:
-        raise InputError("the log has no traffic at the times of the week that the model's dates cover; give more")
+        raise InputError(
+            "the log has no traffic at the times of the week that the model's dates cover; "
+            "give more"
+        )
     volume = log.impressions * mass
     if isinstance(log, Partitions):
         return log.mapped(_copied, moves, mass, volume)
-    is_large = count > _MOST_PLAIN_ROWS or count * len(log.targets) / len(log) > _MOST_PLAIN_QUALITIES
+    is_large = (
+        count > _MOST_PLAIN_ROWS or count * len(log.targets) / len(log) > _MOST_PLAIN_QUALITIES
+    )
     if (readers := book.readers(log)) is not None:
-        return replace(_copied(_with_readers_apart(log, readers, book), moves, mass, volume), source=log)
+        return replace(
+            _copied(_with_readers_apart(log, readers, book), moves, mass, volume), source=log
+        )
     if not (is_large and count > 2 * len(log)):
         return replace(_copied(log, moves, mass, volume), source=log)
     log = replace(book, implied=log.implied).without_implied(log)
@@ -170,14 +209,21 @@ def _moved(log: Scenarios, moves: _Moves, book: Book) -> Scenarios:
 
 
 def _with_readers_apart(log: Scenarios, readers: Ints, book: Book) -> Scenarios:
-    """Where weeks are averaged, or the days of less than a week, one reader's views in two of them must not add up."""
+    """Where weeks are averaged, or the days of less than a week, one reader's views in two of them
+    must not add up.
+    """
     assert log.times is not None
     first, last = np.quantile(log.times, [0.001, 0.999]) // DAY * DAY
-    worlds = ((log.times - first) // (WEEK if last - first + DAY >= WEEK else DAY)).clip(0, _MOST_WORLDS - 1)
+    worlds = ((log.times - first) // (WEEK if last - first + DAY >= WEEK else DAY)).clip(
+        0, _MOST_WORLDS - 1
+    )
     if READER in book.conditions or not worlds.any():
         return log
     return with_readers(
-        log, np.where(readers < 0, -1, readers.astype(np.int64) * _MOST_WORLDS + worlds.astype(np.int64))
+        log,
+        np.where(
+            readers < 0, -1, readers.astype(np.int64) * _MOST_WORLDS + worlds.astype(np.int64)
+        ),
     )
 
 
@@ -190,5 +236,9 @@ def _copied(log: Scenarios, moves: _Moves, mass: float, volume: float) -> Scenar
     # In the log's order, so that a log which is only moved keeps its rows' places.
     rows, times, weights = copies.chosen(np.argsort(copies.rows, kind="stable"))
     return replace(
-        log.take(rows, weights / mass), times=times, volume=volume, placed_on=moves.horizon, restricted_to=None
+        log.take(rows, weights / mass),
+        times=times,
+        volume=volume,
+        placed_on=moves.horizon,
+        restricted_to=None,
     )

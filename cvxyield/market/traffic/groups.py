@@ -27,8 +27,10 @@ class Grouping:
         labels, contracts = sorted(scenarios.known_labels(column)), len(scenarios.names)
         if len(labels) > min(MAX_GROUPS, MAX_GROUPS_TIMES_CONTRACTS // contracts):
             raise InputError(
-                f"column {column!r} has too many groups: {len(labels):,}, for {contracts:,} contracts. The limit is "
-                f"{MAX_GROUPS:,} groups and {MAX_GROUPS_TIMES_CONTRACTS:,} groups times contracts; merge rare values"
+                f"column {column!r} has too many groups: {len(labels):,}, "
+                f"for {contracts:,} contracts. The limit is "
+                f"{MAX_GROUPS:,} groups and {MAX_GROUPS_TIMES_CONTRACTS:,} groups times contracts; "
+                "merge rare values"
             )
         if all(label.removeprefix("-").isdecimal() for label in labels):
             labels.sort(key=int)
@@ -36,10 +38,14 @@ class Grouping:
 
     @cached_property
     def coding(self) -> Coding:
-        return Coding(self.column, {label: code for code, label in enumerate(self.labels)}, is_complete=True)
+        return Coding(
+            self.column, {label: code for code, label in enumerate(self.labels)}, is_complete=True
+        )
 
     def measure(self, scenarios: Scenarios) -> tuple[Floats, Floats]:
-        """The share of all impressions in each group, and by group and contract the share that is on target."""
+        """The share of all impressions in each group, and by group and contract the share that is
+        on target.
+        """
         masses, supply = map(sum, zip(*scenarios.each(self._measured), strict=True))
         return frozen(masses), frozen(supply)
 
@@ -55,6 +61,7 @@ def check_groupable(scenarios: Scenarios, column: str) -> None:
     values = scenarios.numbers(column)
     if (fractional := np.flatnonzero(values % 1)).size:
         raise InputError(
-            f"column {column!r} has {values[fractional[0]]:g} in impression {fractional[0] + 1}, but groups need text "
+            f"column {column!r} has {values[fractional[0]]:g} in impression {fractional[0] + 1}, "
+            "but groups need text "
             f"or whole numbers; cut it into bands, or use expect({column!r}) for its average"
         )

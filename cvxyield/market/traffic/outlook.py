@@ -1,4 +1,6 @@
-"""When a dated book's traffic is expected, which is what a policy needs to tell whether a contract is behind."""
+"""When a dated book's traffic is expected, which is what a policy needs to tell whether a contract
+is behind.
+"""
 
 from __future__ import annotations
 
@@ -21,8 +23,8 @@ _MOST_PERIODS = 336
 class Outlook:
     """The horizon in periods of `step` seconds from `start`. All else is in shares of the forecast.
 
-    `traffic` is by period. `supply` is on target, by period and contract, and `eligible` adds what is off target
-    but allowed.
+    `traffic` is by period. `supply` is on target, by period and contract, and `eligible` adds what
+    is off target but allowed.
     """
 
     start: float
@@ -34,7 +36,10 @@ class Outlook:
     @classmethod
     def of(cls, book: Book, scenarios: Scenarios) -> Outlook:
         parts = scenarios.each(cls._of_rows, book)
-        sums = (np.sum([getattr(part, name) for part in parts], axis=0) for name in ("traffic", "supply", "eligible"))
+        sums = (
+            np.sum([getattr(part, name) for part in parts], axis=0)
+            for name in ("traffic", "supply", "eligible")
+        )
         return cls(parts[0].start, parts[0].step, *sums)
 
     @classmethod
@@ -48,8 +53,16 @@ class Outlook:
         if book.words:
             classes, allowed = book.eligibility(scenarios)
             masses = sp.csr_array((scenarios.weights, (periods, classes)), (count, len(allowed)))
-            eligible = np.where(book.off_target_scopes == WITHIN, masses @ allowed.astype(np.float32), supply)
-        return cls(start, step, np.bincount(periods, scenarios.weights, count).astype(float), supply, eligible)
+            eligible = np.where(
+                book.off_target_scopes == WITHIN, masses @ allowed.astype(np.float32), supply
+            )
+        return cls(
+            start,
+            step,
+            np.bincount(periods, scenarios.weights, count).astype(float),
+            supply,
+            eligible,
+        )
 
     def __len__(self) -> int:
         return len(self.traffic)

@@ -26,7 +26,10 @@ def needs_rows() -> NoReturn:
 
 
 class Partitions(Scenarios):
-    """It has no rows. `columns` and `times` are those of a single one, and only say what the parts have."""
+    """It has no rows.
+
+    `columns` and `times` are those of a single one, and only say what the parts have.
+    """
 
     # One reader's views may lie in any of the parts.
     are_readers_known = False
@@ -37,7 +40,10 @@ class Partitions(Scenarios):
         found = shards.each(_specimen)
         specimen = next(row for _, row in found if row is not None)
         vars(self).update({name: getattr(specimen, name) for name in _SHARED})
-        vars(self).update(_shards=shards.among([size > 0 for size, _ in found]), _count=sum(size for size, _ in found))
+        vars(self).update(
+            _shards=shards.among([size > 0 for size, _ in found]),
+            _count=sum(size for size, _ in found),
+        )
 
     def __len__(self) -> int:
         return self._count
@@ -66,7 +72,9 @@ class Partitions(Scenarios):
 
 
 def _specimen(rows: Scenarios) -> tuple[int, Scenarios | None]:
-    return len(rows), replace(rows.take(np.zeros(1, np.int64), np.ones(1)), volume=rows.volume) if len(rows) else None
+    return len(rows), replace(
+        rows.take(np.zeros(1, np.int64), np.ones(1)), volume=rows.volume
+    ) if len(rows) else None
 
 
 def _sampled(rows: Scenarios) -> tuple[Scenarios, float] | None:

@@ -34,7 +34,9 @@ _T = TypeVar("_T")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenarios:
-    """A weighted sample of impressions. Build one with `from_array`, `Publisher.sample` or `read_scenarios`.
+    """A weighted sample of impressions.
+
+    Build one with `from_array`, `Publisher.sample` or `read_scenarios`.
 
     Index it like an array for some of its rows.
 
@@ -49,9 +51,12 @@ class Scenarios:
     times : array or None
         By row, in seconds since 1970 on the model's clock.
     starts, targets, qualities : array
-        Internal. Row `m` is on target for `targets[starts[m]:starts[m + 1]]`, rising, with the matching `qualities`.
-    stratified, generated, row_index, implied, volume, placed_on, restricted_to, gaps, source, are_readers_known
+        Internal. Row `m` is on target for `targets[starts[m]:starts[m + 1]]`, rising, with the
+        matching `qualities`.
+    stratified, generated, row_index, implied, volume
         Internal: where the rows came from.
+    placed_on, restricted_to, gaps, source, are_readers_known
+        Internal: what has been done to them.
     """
 
     names: tuple[str, ...]
@@ -60,7 +65,8 @@ class Scenarios:
     qualities: Floats
     weights: Floats
     columns: Mapping[str, Column] = field(default_factory=dict)
-    # True when every leading part of a run of like rows is itself an even sample, as Sobol points are.
+    # True when every leading part of a run of like rows is itself an even sample, as Sobol points
+    # are.
     stratified: bool = False
     # True when the rows were made from user types, so that fresh ones can be made.
     generated: bool = False
@@ -72,7 +78,8 @@ class Scenarios:
     implied: frozenset[str] = field(default=frozenset(), metadata=WHEN_SET)
     # How many impressions the rows stand for, if their weights were counts.
     volume: float | None = field(default=None, metadata=NO_IDENTITY)
-    # The horizon that the times are known to lie in, and the book whose terms the qualities are known to meet.
+    # The horizon that the times are known to lie in, and the book whose terms the qualities are
+    # known to meet.
     placed_on: tuple[float, float] | None = field(default=None, metadata=NO_IDENTITY)
     restricted_to: Any = field(default=None, metadata=NO_IDENTITY)
     # The log's option of that name, and for a forecast the log that it was made of.
@@ -97,10 +104,11 @@ class Scenarios:
         names : sequence of str
             The contracts, in the publisher's order.
         qualities : array, DataFrame or scipy sparse matrix
-            Scenarios by contracts, with NaN for off target. In a sparse matrix the stored entries, zeros included, are
-            on target.
+            Scenarios by contracts, with NaN for off target. In a sparse matrix the stored entries,
+            zeros included, are on target.
         weights : array, optional
-            By row, how many impressions it stands for, or any multiple of that. By default all are alike.
+            By row, how many impressions it stands for, or any multiple of that. By default all are
+            alike.
         columns : dict or DataFrame, optional
             By name, a number or a label for each row.
 
@@ -116,13 +124,16 @@ class Scenarios:
 
         Examples
         --------
-        >>> cy.Scenarios.from_array(["a", "b"], [[1.0, np.nan], [2.0, 3.0]], weights=[30, 10]).weights.tolist()
+        >>> qualities = [[1.0, np.nan], [2.0, 3.0]]
+        >>> cy.Scenarios.from_array(["a", "b"], qualities, weights=[30, 10]).weights.tolist()
         [0.75, 0.25]
         """
         columns = {} if columns is None else dict(columns.items())
         index = row_labels(qualities, weights, *columns.values())
         if has_labels(qualities):
-            qualities = aligned(qualities, None, Axis("contract", tuple(map(str, names))), what="the qualities")
+            qualities = aligned(
+                qualities, None, Axis("contract", tuple(map(str, names))), what="the qualities"
+            )
         weights = by_row(weights, index, "the weights")
         scenarios = cls.from_sparse(names, *compressed(qualities, len(names)), weights=weights)
         return replace(scenarios, row_index=index).with_columns(columns)
@@ -144,8 +155,12 @@ class Scenarios:
             row = np.searchsorted(starts, np.argmin(np.isfinite(qualities)), side="right") - 1
             raise InputError(f"scenario {row} has a quality that is not finite; correct or drop it")
         mass = np.ones(rows) if weights is None else np.asarray(weights, dtype=np.float64)
-        if mass.shape != (rows,) or not (np.isfinite(mass).all() and mass.min() >= 0 and mass.sum() > 0):
-            raise InputError("weights must be one finite, non-negative number per scenario, not all zero")
+        if mass.shape != (rows,) or not (
+            np.isfinite(mass).all() and mass.min() >= 0 and mass.sum() > 0
+        ):
+            raise InputError(
+                "weights must be one finite, non-negative number per scenario, not all zero"
+            )
         scenarios = cls(
             tuple(map(str, names)),
             np.require(starts, np.int64, ["C", "W"]),
@@ -160,7 +175,10 @@ class Scenarios:
         return len(self.weights)
 
     def __repr__(self) -> str:
-        return f"Scenarios({len(self):,} rows, {len(self.names)} contracts, columns={list(self.columns)})"
+        return (
+            f"Scenarios({len(self):,} rows, {len(self.names)} contracts, "
+            f"columns={list(self.columns)})"
+        )
 
     def __getitem__(self, rows: slice | ArrayLike) -> Scenarios:
         """The chosen rows, with their weights scaled to sum to 1."""
@@ -176,11 +194,15 @@ class Scenarios:
         columns = {name: column_rows(column, rows) for name, column in self.columns.items()}
         times = None if self.times is None else self.times[rows]
         marks = {
-            name: getattr(self, name) for name in ("implied", "placed_on", "restricted_to", "gaps", "are_readers_known")
+            name: getattr(self, name)
+            for name in ("implied", "placed_on", "restricted_to", "gaps", "are_readers_known")
         }
-        return Scenarios(self.names, starts, targets, qualities, weights, columns, times=times, **marks)
+        return Scenarios(
+            self.names, starts, targets, qualities, weights, columns, times=times, **marks
+        )
 
-    # Whatever must also serve a partitioned log goes through these three. There the weights sum to 1 over all parts.
+    # Whatever must also serve a partitioned log goes through these three. There the weights sum to
+    # 1 over all parts.
 
     def each(self, function: Callable[..., _T], *arguments: Any) -> list[_T]:
         """The function's result on each part of the rows."""
@@ -205,15 +227,23 @@ class Scenarios:
         return len(self) if self.volume is None else self.volume
 
     def evenly(self, count: int) -> Scenarios:
-        """At most `count` rows that stand for all, spread evenly over time or else over the rows."""
+        """At most `count` rows that stand for all, spread evenly over time or else over the
+        rows.
+        """
         if count >= len(self):
             return self
-        rows, repeats = np.unique(self.at_quantiles((np.arange(count) + 0.5) / count), return_counts=True)
-        return replace(self.take(rows, repeats / count), volume=self.impressions, are_readers_known=False)
+        rows, repeats = np.unique(
+            self.at_quantiles((np.arange(count) + 0.5) / count), return_counts=True
+        )
+        return replace(
+            self.take(rows, repeats / count), volume=self.impressions, are_readers_known=False
+        )
 
     def at_quantiles(self, quantiles: Floats) -> Ints:
         """The rows at these parts of the whole weight, in the order of time."""
-        order = np.arange(len(self)) if self.times is None else np.argsort(self.times, kind="stable")
+        order = (
+            np.arange(len(self)) if self.times is None else np.argsort(self.times, kind="stable")
+        )
         return order[np.cumsum(self.weights[order])[:-1].searchsorted(quantiles, "right")]
 
     def draw(self, count: int, seed: int = 0) -> Scenarios:
@@ -237,7 +267,9 @@ class Scenarios:
     def drawn_rows(self, count: int, seed: int) -> Ints:
         count = whole_number("the number of draws", count, 1, MAX_SCENARIOS)
         generator = np.random.default_rng(valid_seed(seed))
-        return generator.permutation(np.repeat(np.arange(len(self)), generator.multinomial(count, self.weights)))
+        return generator.permutation(
+            np.repeat(np.arange(len(self)), generator.multinomial(count, self.weights))
+        )
 
     def with_columns(self, columns: Mapping[str, Any]) -> Scenarios:
         """A copy with more columns, or with some replaced.
@@ -257,27 +289,44 @@ class Scenarios:
         InputError
             If a column has another length, or labels that do not fit.
         """
-        added = {name: as_column(self.in_order(values, f"column {name!r}")) for name, values in columns.items()}
+        added = {
+            name: as_column(self.in_order(values, f"column {name!r}"))
+            for name, values in columns.items()
+        }
         for name, column in added.items():
             size = len(column.codes if isinstance(column, Labels) else column)
             if size != len(self):
                 raise InputError(f"column {name!r} has {size:,} values for {len(self):,} scenarios")
         # A rule may read a column that is replaced.
-        marks: dict[str, Any] = {"restricted_to": None} if added.keys() & self.columns.keys() else {}
+        marks: dict[str, Any] = (
+            {"restricted_to": None} if added.keys() & self.columns.keys() else {}
+        )
         extended = replace(self, columns={**self.columns, **added}, source=None, **marks)
         if "patterns" in vars(self):
             vars(extended)["patterns"] = self.patterns
         return extended
 
     def without_qualities(self) -> Scenarios:
-        return replace(self, starts=np.zeros_like(self.starts), targets=NO_TARGETS, qualities=np.zeros(0), source=None)
+        return replace(
+            self,
+            starts=np.zeros_like(self.starts),
+            targets=NO_TARGETS,
+            qualities=np.zeros(0),
+            source=None,
+        )
 
     def without_entries(self, places: Ints | Bools) -> Scenarios:
         """With these stored qualities off target."""
         kept = np.ones(len(self.targets), dtype=bool)
         kept[places] = False
         starts = np.r_[0, np.cumsum(kept)][self.starts]
-        return replace(self, starts=starts, targets=self.targets[kept], qualities=self.qualities[kept], source=None)
+        return replace(
+            self,
+            starts=starts,
+            targets=self.targets[kept],
+            qualities=self.qualities[kept],
+            source=None,
+        )
 
     def without_readers(self) -> Scenarios:
         """For a solve that is to take no notice of frequency caps."""
@@ -313,7 +362,9 @@ class Scenarios:
     def numbers(self, name: str) -> Floats:
         column = self.column(name)
         if isinstance(column, Labels):
-            raise InputError(f"column {name!r} holds text; name one of its values to use it as a segment")
+            raise InputError(
+                f"column {name!r} holds text; name one of its values to use it as a segment"
+            )
         if not np.isfinite(column).all():
             row = int(np.argmin(np.isfinite(column))) + 1
             raise InputError(f"column {name!r} has no number in impression {row}; fill it in")
@@ -335,10 +386,17 @@ class Scenarios:
         return find_patterns(self.starts, self.targets)
 
     def supply(self, groups: Ints, count: int) -> Floats:
-        """By group and contract, the share of impressions on target. `groups` has each row's, or -1 for none."""
+        """By group and contract, the share of impressions on target.
+
+        `groups` has each row's, or -1 for none.
+        """
         (kinds, starts, members), known = self.patterns, groups >= 0
-        masses = sp.csr_array((self.weights[known], (groups[known], kinds[known])), shape=(count, len(starts) - 1))
-        targeted = sp.csr_array((np.ones(len(members)), members, starts), shape=(len(starts) - 1, len(self.names)))
+        masses = sp.csr_array(
+            (self.weights[known], (groups[known], kinds[known])), shape=(count, len(starts) - 1)
+        )
+        targeted = sp.csr_array(
+            (np.ones(len(members)), members, starts), shape=(len(starts) - 1, len(self.names))
+        )
         return (masses @ targeted).toarray()
 
     def matrices(self) -> tuple[Any, Any]:
@@ -392,15 +450,21 @@ def _label_names(rows: Scenarios, name: str) -> tuple[str, ...]:
 def joined(parts: Sequence[Scenarios], masses: Sequence[float]) -> Scenarios:
     """One after another, with each part's weights scaled in proportion to its mass."""
     first = parts[0]
-    weights = [part.weights * (mass / part.weights.sum()) for part, mass in zip(parts, masses, strict=True)]
+    weights = [
+        part.weights * (mass / part.weights.sum()) for part, mass in zip(parts, masses, strict=True)
+    ]
     return replace(
         first,
         starts=offsets(np.concatenate([np.diff(part.starts) for part in parts])),
         targets=np.concatenate([part.targets for part in parts]),
         qualities=np.concatenate([part.qualities for part in parts]),
         weights=np.concatenate(weights) / sum(masses),
-        columns={name: joined_columns([part.columns[name] for part in parts]) for name in first.columns},
-        times=None if first.times is None else np.concatenate([np.asarray(part.times) for part in parts]),
+        columns={
+            name: joined_columns([part.columns[name] for part in parts]) for name in first.columns
+        },
+        times=None
+        if first.times is None
+        else np.concatenate([np.asarray(part.times) for part in parts]),
         stratified=False,
         row_index=None,
         source=None,

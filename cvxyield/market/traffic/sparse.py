@@ -1,4 +1,6 @@
-"""Compressed rows: row `m` has the entries `starts[m] .. starts[m + 1] - 1` of `targets` and `qualities`."""
+"""Compressed rows: row `m` has the entries `starts[m] .. starts[m + 1] - 1` of `targets` and
+`qualities`.
+"""
 
 from __future__ import annotations
 
@@ -25,12 +27,17 @@ class Patterns(NamedTuple):
 
 
 def compressed(matrix: Any, contracts: int) -> tuple[Ints, Ints, Floats]:
-    """The stored entries of a scipy sparse matrix, or those of an array that are not NaN. Always a copy."""
+    """The stored entries of a scipy sparse matrix, or those of an array that are not NaN.
+
+    Always a copy.
+    """
     is_sparse = sp.issparse(matrix)
     if not is_sparse:
         matrix = np.asarray(matrix)
     if matrix.ndim != 2 or matrix.shape[1] != contracts:
-        raise InputError(f"qualities must have the shape (scenarios, {contracts}), not {matrix.shape}")
+        raise InputError(
+            f"qualities must have the shape (scenarios, {contracts}), not {matrix.shape}"
+        )
     return _from_sparse(matrix) if is_sparse else _from_dense(matrix)
 
 
@@ -41,12 +48,15 @@ def _from_sparse(matrix: Any) -> tuple[Ints, Ints, Floats]:
     try:
         rows.check_format()
     except ValueError as error:
-        raise InputError(f"the sparse matrix of qualities is damaged ({error}); build it again") from None
+        raise InputError(
+            f"the sparse matrix of qualities is damaged ({error}); build it again"
+        ) from None
     rows.sum_duplicates()
     # scipy would add them up, and the sum of two qualities is no quality.
     if matrix.format in ("coo", "csr", "csc") and rows.nnz < matrix.nnz:
         raise InputError(
-            "the sparse matrix stores a scenario and contract twice; keep one entry, or call its sum_duplicates()"
+            "the sparse matrix stores a scenario and contract twice; "
+            "keep one entry, or call its sum_duplicates()"
         )
     return rows.indptr, rows.indices, rows.data
 
@@ -56,7 +66,9 @@ def _from_dense(dense: Any) -> tuple[Ints, Ints, Floats]:
     firsts, widths = range(0, len(dense), step), np.zeros(len(dense), np.int64)
     dense = dense if dense.dtype.kind == "f" else dense.astype(np.float64)
     for first in firsts:
-        widths[first : first + step] = dense.shape[1] - np.count_nonzero(np.isnan(dense[first : first + step]), axis=1)
+        widths[first : first + step] = dense.shape[1] - np.count_nonzero(
+            np.isnan(dense[first : first + step]), axis=1
+        )
     starts = offsets(widths)
     # The kernel writes each cell before it knows whether to keep it, so it needs a spare entry.
     targets, qualities = np.empty(starts[-1] + 1, np.int32), np.empty(starts[-1] + 1)
@@ -71,7 +83,15 @@ def gather(starts: Ints, targets: Ints, qualities: Floats, rows: Ints) -> tuple[
     places = offsets(starts[rows + 1] - starts[rows])
     new_targets = np.empty(places[-1] if len(targets) else 0, np.int32)
     new_qualities = np.empty(places[-1])
-    _gather(starts, targets, qualities, rows.astype(np.int64, copy=False), places, new_targets, new_qualities)
+    _gather(
+        starts,
+        targets,
+        qualities,
+        rows.astype(np.int64, copy=False),
+        places,
+        new_targets,
+        new_qualities,
+    )
     return places, new_targets, new_qualities
 
 
@@ -107,7 +127,13 @@ def _drop_nan(dense: Floats, targets: Ints, qualities: Floats) -> None:
 
 @kernel
 def _gather(
-    starts: Ints, targets: Ints, qualities: Floats, rows: Ints, places: Ints, new_targets: Ints, new_qualities: Floats
+    starts: Ints,
+    targets: Ints,
+    qualities: Floats,
+    rows: Ints,
+    places: Ints,
+    new_targets: Ints,
+    new_qualities: Floats,
 ) -> None:
     for index in range(len(rows)):
         source, place = unsigned(starts[rows[index]]), unsigned(places[index])
@@ -120,7 +146,10 @@ def _gather(
 
 @kernel
 def _number_rows(starts: Ints, items: Ints, table: Ints, codes: Ints, examples: Ints) -> int:
-    """`table` is an open hash table of the codes plus one. Rows are compared whole, so a collision is harmless."""
+    """`table` is an open hash table of the codes plus one.
+
+    Rows are compared whole, so a collision is harmless.
+    """
     count = 0
     for row in range(len(codes)):
         first = unsigned(starts[row])
@@ -129,9 +158,12 @@ def _number_rows(starts: Ints, items: Ints, table: Ints, codes: Ints, examples: 
         # Each item is mixed by itself, so that the loop has no chain of dependent products.
         for entry in range(width):
             mixed = np.uint32(
-                (np.uint32(items[first + entry]) + np.uint32(entry) * np.uint32(40503)) * np.uint32(0x9E3779B1)
+                (np.uint32(items[first + entry]) + np.uint32(entry) * np.uint32(40503))
+                * np.uint32(0x9E3779B1)
             )
-            key = np.uint32(key + np.uint32((mixed ^ (mixed >> np.uint32(15))) * np.uint32(0x85EBCA6B)))
+            key = np.uint32(
+                key + np.uint32((mixed ^ (mixed >> np.uint32(15))) * np.uint32(0x85EBCA6B))
+            )
         slot = signed(mix_hash(np.uint64(key), signed(width))) & (len(table) - 1)
         while table[slot]:
             other = examples[table[slot] - 1]

@@ -36,7 +36,8 @@ class UserType:
     contracts : sequence of str
         Those that target it.
     mean, covariance : array
-        Of the logarithms of the qualities, in the order of `contracts`. The covariance may be singular.
+        Of the logarithms of the qualities, in the order of `contracts`. The covariance may be
+        singular.
     features : dict, optional
         Numbers or labels, which become columns of the scenarios.
 
@@ -66,12 +67,15 @@ class UserType:
             covariance = frozen(moments[1]).reshape(size, size)
         except ValueError:
             raise InputError(
-                f"{where} has {size} contracts, so it needs {size} means and a {size} x {size} covariance"
+                f"{where} has {size} contracts, so it needs {size} means and a {size} "
+                f"x {size} covariance"
             ) from None
         if len(set(self.contracts)) < size:
             raise InputError(f"{where} lists a contract twice; list each once")
         if not (np.isfinite(mean).all() and np.isfinite(covariance).all()):
-            raise InputError(f"{where} has NaN or infinity in its mean or covariance; give finite numbers")
+            raise InputError(
+                f"{where} has NaN or infinity in its mean or covariance; give finite numbers"
+            )
         if size:
             _check_moments(where, mean, covariance)
         object.__setattr__(self, "contracts", tuple(map(str, self.contracts)))
@@ -80,7 +84,10 @@ class UserType:
 
     @cached_property
     def factor(self) -> Floats:
-        """A square root of the covariance, largest direction first. Unlike Cholesky's it may be singular."""
+        """A square root of the covariance, largest direction first.
+
+        Unlike Cholesky's it may be singular.
+        """
         values, vectors = np.linalg.eigh(self.covariance)
         return (vectors * np.sqrt(values.clip(0)))[:, ::-1]
 
@@ -92,10 +99,13 @@ def _check_moments(where: str, mean: Floats, covariance: Floats) -> None:
     lowest = np.linalg.eigvalsh(covariance)[0]
     if lowest < -rounding:
         raise InputError(
-            f"the covariance of {where} is not positive semidefinite (eigenvalue {lowest:.3g}); check its entries"
+            f"the covariance of {where} is not positive semidefinite (eigenvalue {lowest:.3g}); "
+            "check its entries"
         )
     if (mean + 8 * np.sqrt(covariance.diagonal().clip(0))).max() > 200:
-        raise InputError(f"the qualities of {where} overflow; give the mean and covariance of log-quality")
+        raise InputError(
+            f"the qualities of {where} overflow; give the mean and covariance of log-quality"
+        )
 
 
 class Supply:
@@ -119,13 +129,17 @@ class Supply:
 
     def _members(self, kind: UserType) -> Ints:
         try:
-            return np.array([contract_index(self.names, name) for name in kind.contracts], dtype=np.int32)
+            return np.array(
+                [contract_index(self.names, name) for name in kind.contracts], dtype=np.int32
+            )
         except InputError as error:
             raise InputError(f"type {kind.name!r}: {error}") from None
 
     def _type_features(self) -> dict[str, Column]:
         columns: dict[str, Column] = {
-            "type": Labels(np.arange(len(self.types), dtype=np.int32), tuple(t.name for t in self.types))
+            "type": Labels(
+                np.arange(len(self.types), dtype=np.int32), tuple(t.name for t in self.types)
+            )
         }
         for name in dict.fromkeys(name for kind in self.types for name in kind.features):
             given = [kind.features.get(name) for kind in self.types]
@@ -134,7 +148,9 @@ class Supply:
         return columns
 
     def sample(self, count: int, seed: int) -> Scenarios:
-        """Scrambled Sobol points within each type, weighted so that every type has its exact probability."""
+        """Scrambled Sobol points within each type, weighted so that every type has its exact
+        probability.
+        """
         from scipy.stats import qmc
 
         count = whole_number("the number of scenarios", count, 1, MAX_SCENARIOS)
@@ -144,16 +160,20 @@ class Supply:
         generator = np.random.default_rng(valid_seed(seed))
         portions = (1 - EVEN_PART) * self.probabilities + EVEN_PART * present / present.sum()
         cumulative = np.cumsum(portions)
-        counts = present + np.diff(np.rint(cumulative / cumulative[-1] * (count - present.sum())), prepend=0)
+        counts = present + np.diff(
+            np.rint(cumulative / cumulative[-1] * (count - present.sum())), prepend=0
+        )
         counts = counts.astype(np.int64)
         kinds = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         normals = [np.zeros(0)]
         for members, rows in zip(self.members, counts, strict=True):
             if len(members) and rows:
-                # Asking for the first point alone spares scipy's warning about sizes that are no power of 2.
+                # Asking for the first point alone spares scipy's warning about sizes that are no
+                # power of 2.
                 sobol = qmc.Sobol(len(members), rng=generator)
                 points = np.r_[sobol.random(1), sobol.random(rows - 1)].ravel()
-                # Sobol points lie on a grid that includes 0; half a cell keeps the quantiles finite.
+                # Sobol points lie on a grid that includes 0; half a cell keeps the quantiles
+                # finite.
                 normals.append(ndtri(points + 2.0**-31))
         weights = np.repeat(self.probabilities / counts.clip(1), counts)
         return self._scenarios(kinds, np.concatenate(normals), weights, stratified=True)
@@ -162,22 +182,37 @@ class Supply:
         """Independent impressions, equally weighted, in arrival order."""
         count = whole_number("the number of draws", count, 1, MAX_SCENARIOS)
         generator = np.random.default_rng(valid_seed(seed))
-        kinds = np.cumsum(self.probabilities)[:-1].searchsorted(generator.random(count), "right").astype(np.int32)
-        normals = generator.standard_normal(np.bincount(kinds, minlength=len(self.types)) @ np.diff(self._flat[0]))
+        kinds = (
+            np.cumsum(self.probabilities)[:-1]
+            .searchsorted(generator.random(count), "right")
+            .astype(np.int32)
+        )
+        normals = generator.standard_normal(
+            np.bincount(kinds, minlength=len(self.types)) @ np.diff(self._flat[0])
+        )
         return self._scenarios(kinds, normals, np.full(count, 1 / count), stratified=False)
 
-    def _scenarios(self, kinds: Ints, normals: Floats, weights: Floats, *, stratified: bool) -> Scenarios:
+    def _scenarios(
+        self, kinds: Ints, normals: Floats, weights: Floats, *, stratified: bool
+    ) -> Scenarios:
         starts = np.zeros(len(kinds) + 1, np.int64)
         targets = np.empty(len(normals), np.int32)
         _correlate(kinds, normals, *self._flat, np.empty(len(self.names)), starts, targets)
         columns = {name: column_rows(column, kinds) for name, column in self._features.items()}
         qualities = np.exp(normals, out=normals)
-        return Scenarios(self.names, starts, targets, qualities, weights, columns, stratified, generated=True)
+        return Scenarios(
+            self.names, starts, targets, qualities, weights, columns, stratified, generated=True
+        )
 
     @cached_property
     def _flat(self) -> tuple[Ints, Ints, Floats, Ints, Floats]:
-        """The types end to end, in contract order: starts, contracts, means; then starts and entries of the factors."""
-        orders = [(kind, members, np.argsort(members)) for kind, members in zip(self.types, self.members, strict=True)]
+        """The types end to end, in contract order: starts, contracts, means; then starts and
+        entries of the factors.
+        """
+        orders = [
+            (kind, members, np.argsort(members))
+            for kind, members in zip(self.types, self.members, strict=True)
+        ]
         sizes = np.array([len(members) for members in self.members])
         return (
             offsets(sizes),
@@ -201,7 +236,9 @@ def _correlate(
     starts: Ints,
     targets: Ints,
 ) -> None:
-    """Turn independent normals into log-qualities in place, and fill in the rows' starts and targets."""
+    """Turn independent normals into log-qualities in place, and fill in the rows' starts and
+    targets.
+    """
     for row in range(len(kinds)):
         kind = kinds[row]
         start, size = starts[row], firsts[kind + 1] - firsts[kind]

@@ -1,4 +1,7 @@
-"""Ready constraints. Each is a few lines on the public interface of `Model`, and a `kind` in TOML."""
+"""Ready constraints.
+
+Each is a few lines on the public interface of `Model`, and a `kind` in TOML.
+"""
 
 from __future__ import annotations
 
@@ -36,8 +39,12 @@ __all__ = [
 
 
 def add_from_table(model: Statement, table: Mapping[str, Any]) -> None:
-    """Apply one `[[constraints]]` table: a `kind`, that function's arguments, and perhaps a `soft` price."""
-    kinds: dict[str, Callable[..., Any]] = {name: globals()[name] for name in __all__ if name != "soft"}
+    """Apply one `[[constraints]]` table: a `kind`, that function's arguments, and perhaps a `soft`
+    price.
+    """
+    kinds: dict[str, Callable[..., Any]] = {
+        name: globals()[name] for name in __all__ if name != "soft"
+    }
     arguments = dict(table)
     kind = arguments.pop("kind", None)
     price = arguments.pop("soft", None)

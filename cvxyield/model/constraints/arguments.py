@@ -1,4 +1,6 @@
-"""What the ready constraints share: their contracts, their numbers, and averages in a linear form."""
+"""What the ready constraints share: their contracts, their numbers, and averages in a linear
+form.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +18,9 @@ Contracts = str | Sequence[str] | None
 
 
 def average_of(model: Statement, total: cp.Expression, index: int, bound: Any) -> cp.Expression:
-    """`total / delivery`, in a linear form that is on the right side of `bound` even if delivery varies."""
+    """`total / delivery`, in a linear form that is on the right side of `bound` even if delivery
+    varies.
+    """
     share = model.publisher.shares[index]
     own = total[index] if total.ndim else total
     return own / share + bound * (1 - model.delivery[index] / share)
@@ -25,17 +29,36 @@ def average_of(model: Statement, total: cp.Expression, index: int, bound: Any) -
 def chosen_contracts(model: Statement, contracts: Contracts) -> list[tuple[str, int]]:
     publisher = model.publisher
     if contracts is None:
-        return [(name, index) for index, name in enumerate(publisher.names) if publisher.shares[index] > 0]
-    names = [str(name) for name in contracts] if isinstance(contracts, list | tuple) else [str(contracts)]
+        return [
+            (name, index)
+            for index, name in enumerate(publisher.names)
+            if publisher.shares[index] > 0
+        ]
+    names = (
+        [str(name) for name in contracts]
+        if isinstance(contracts, list | tuple)
+        else [str(contracts)]
+    )
     named = [(name, publisher.index(name)) for name in names]
-    # A line that is paused, over or already full has nothing to hold, and must not stop the rest of the book.
-    chosen = [(name, at) for name, at in named if publisher.shares[at] > 0 or publisher.standings[at].is_fresh]
+    # A line that is paused, over or already full has nothing to hold, and must not stop the rest of
+    # the book.
+    chosen = [
+        (name, at)
+        for name, at in named
+        if publisher.shares[at] > 0 or publisher.standings[at].is_fresh
+    ]
     for name, index in chosen:
         if publisher.shares[index] == 0:
-            raise InputError(f"contract {name!r} has a share of 0, so it has no average; leave it out")
+            raise InputError(
+                f"contract {name!r} has a share of 0, so it has no average; leave it out"
+            )
     return chosen
 
 
 def checked_number(value: Any, least: float = -np.inf, most: float = np.inf) -> Any:
     """A checked number. A `cp.Parameter` passes through, for solving again with new values."""
-    return value if isinstance(value, cp.Expression) else finite_number("the value", value, least, most)
+    return (
+        value
+        if isinstance(value, cp.Expression)
+        else finite_number("the value", value, least, most)
+    )

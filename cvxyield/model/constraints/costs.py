@@ -13,7 +13,8 @@ from cvxyield.solve.program import has_sides, total_violation
 
 
 def max_min_fairness(model: Statement, weight: float, contracts: Contracts = None) -> list[str]:
-    """Add to the objective a weight times the lowest quality per booked impression among the contracts.
+    """Add to the objective a weight times the lowest quality per booked impression among the
+    contracts.
 
     Parameters
     ----------
@@ -35,12 +36,18 @@ def max_min_fairness(model: Statement, weight: float, contracts: Contracts = Non
         If a contract is not known, or the weight is negative.
     """
     indices = [index for _, index in chosen_contracts(model, contracts)]
-    model.add_to_objective(checked_number(weight, 0) * cp.min(model.quality[indices] / model.publisher.shares[indices]))
+    model.add_to_objective(
+        checked_number(weight, 0) * cp.min(model.quality[indices] / model.publisher.shares[indices])
+    )
     return []
 
 
 def delivery_range(
-    model: Statement, at_least: float = 0.0, at_most: float = 1.0, penalty: float = 0.0, contracts: Contracts = None
+    model: Statement,
+    at_least: float = 0.0,
+    at_most: float = 1.0,
+    penalty: float = 0.0,
+    contracts: Contracts = None,
 ) -> list[str]:
     """Let contracts get less or more than their booking.
 
@@ -69,9 +76,13 @@ def delivery_range(
     for name, index in chosen_contracts(model, contracts):
         share = model.publisher.shares[index]
         names += model.allow_delivery(
-            name, min(share * checked_number(at_least, 0), 1.0), min(share * checked_number(at_most, 0), 1.0)
+            name,
+            min(share * checked_number(at_least, 0), 1.0),
+            min(share * checked_number(at_most, 0), 1.0),
         )
-        model.add_to_objective(-checked_number(penalty, 0) * share * cp.pos(1 - model.delivery[index] / share))
+        model.add_to_objective(
+            -checked_number(penalty, 0) * share * cp.pos(1 - model.delivery[index] / share)
+        )
     return names
 
 

@@ -14,11 +14,14 @@ from cvxyield.model.statement import Statement
 
 # By how much the pace at a flight's start is above the average, and that at its end below.
 SHAPES = {"even": 0.0, "front-loaded": 0.25}
-# Without a cost of shortfall, being late costs this many times what a good impression is worth to anyone.
+# Without a cost of shortfall, being late costs this many times what a good impression is worth to
+# anyone.
 _STEEP = 10.0
 
 
-def pacing(model: Statement, tolerance: float = 0.1, shape: str = "even", contracts: Contracts = None) -> list[str]:
+def pacing(
+    model: Statement, tolerance: float = 0.1, shape: str = "even", contracts: Contracts = None
+) -> list[str]:
     """Give a contract its part of the booking on each day.
 
     A contract that may end short may miss a day's floor by as much.
@@ -51,22 +54,31 @@ def pacing(model: Statement, tolerance: float = 0.1, shape: str = "even", contra
     is_paced = np.isin(np.arange(len(shares)), [index for _, index in chosen]) & (parts > 0)
     delivered = model.by("day").delivery
     title = "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
-    may_end_short = np.array([contract.shortfall is not None for contract in model.publisher.contracts])
-    excused = cp.reshape(cp.multiply(1.0 * may_end_short, shares - model.delivery), (1, len(shares)), order="C")
+    may_end_short = np.array(
+        [contract.shortfall is not None for contract in model.publisher.contracts]
+    )
+    excused = cp.reshape(
+        cp.multiply(1.0 * may_end_short, shares - model.delivery), (1, len(shares)), order="C"
+    )
     credited = delivered + np.ones((len(parts), 1)) @ excused if may_end_short.any() else delivered
-    floors, caps = (np.where(is_paced, (1 + way * band) * parts * shares, way * np.inf) for way in (-1, 1))
+    floors, caps = (
+        np.where(is_paced, (1 + way * band) * parts * shares, way * np.inf) for way in (-1, 1)
+    )
     return [
         model.add(credited >= floors, f"pacing floor{title}", phrase="the share delivered can be"),
         model.add(delivered <= caps, f"pacing cap{title}", phrase="the share delivered can be"),
     ]
 
 
-def schedule(model: Statement, tolerance: float = 0.1, shape: str = "even", contracts: Contracts = None) -> list[str]:
-    """At the end of each day, a contract's running total is within `tolerance` times its booking of its line.
+def schedule(
+    model: Statement, tolerance: float = 0.1, shape: str = "even", contracts: Contracts = None
+) -> list[str]:
+    """At the end of each day, a contract's running total is within `tolerance` times its booking of
+    its line.
 
-    It is never infeasible. Each impression and day outside the band costs the contract's `shortfall`, so one that
-    cannot keep to it catches up as soon as it can. Being ahead is charged as what it leaves undelivered on later days,
-    so delivering less never lowers the charge.
+    It is never infeasible. Each impression and day outside the band costs the contract's
+    `shortfall`, so one that cannot keep to it catches up as soon as it can. Being ahead is charged
+    as what it leaves undelivered on later days, so delivering less never lowers the charge.
 
     Parameters
     ----------
@@ -110,14 +122,19 @@ def schedule(model: Statement, tolerance: float = 0.1, shape: str = "even", cont
 
 
 def daily_parts(model: Statement, shape: str) -> Floats:
-    """By day and contract, the part of the booking that is due. It follows the hours that the terms allow."""
+    """By day and contract, the part of the booking that is due.
+
+    It follows the hours that the terms allow.
+    """
     book = model.publisher.book
     if book is None or book.horizon is None:
         raise InputError("even delivery needs a dated model; give it a `start` and an `end`")
     if shape not in SHAPES:
         raise InputError(unknown("shape", shape, SHAPES))
     day = model.by("day")
-    lengths = book.parts_by_day(np.array([moment(label, None) for label in day.groups]), day.supply > 0)
+    lengths = book.parts_by_day(
+        np.array([moment(label, None) for label in day.groups]), day.supply > 0
+    )
     middles = lengths.cumsum(axis=0) - lengths / 2
     return lengths * (1 + SHAPES[shape] * (1 - 2 * middles))
 
@@ -127,6 +144,8 @@ def lateness_prices(model: Statement) -> Floats:
     publisher, book = model.publisher, model.publisher.book
     assert book is not None
     sale = max(float(curve.slopes.max(initial=0)) for curve in publisher.exchange.net_curves)
-    quality = model.gammas.max() * (model.scenarios.at_hand.mean_best_quality() + publisher.penalties.max())
+    quality = model.gammas.max() * (
+        model.scenarios.at_hand.mean_best_quality() + publisher.penalties.max()
+    )
     steep = max(_STEEP * (sale + quality), np.nan_to_num(book.shortfalls).max()) or 1.0
     return np.where(book.shortfalls > 0, book.shortfalls, steep)

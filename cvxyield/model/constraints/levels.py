@@ -4,7 +4,12 @@ from __future__ import annotations
 
 import cvxpy as cp
 
-from cvxyield.model.constraints.arguments import Contracts, average_of, checked_number, chosen_contracts
+from cvxyield.model.constraints.arguments import (
+    Contracts,
+    average_of,
+    checked_number,
+    chosen_contracts,
+)
 from cvxyield.model.statement import Statement
 
 
@@ -39,12 +44,18 @@ def quality_floor(model: Statement, at_least: float, contracts: Contracts = None
     names = []
     for name, index in chosen_contracts(model, contracts):
         average = average_of(model, model.quality, index, checked_number(at_least))
-        names.append(model.add(average >= at_least, f"quality floor {name}", phrase=f"contract {name} can average"))
+        names.append(
+            model.add(
+                average >= at_least, f"quality floor {name}", phrase=f"contract {name} can average"
+            )
+        )
     return names
 
 
 def total_quality_floor(model: Statement, at_least: float) -> list[str]:
-    """Keep up the quality over all contracts. At gamma 0 its shadow price is the gamma that it implies.
+    """Keep up the quality over all contracts.
+
+    At gamma 0 its shadow price is the gamma that it implies.
 
     Parameters
     ----------
@@ -77,7 +88,11 @@ def revenue_floor(model: Statement, at_least: float) -> list[str]:
     list of str
         The one name added.
     """
-    return [model.add(model.revenue >= checked_number(at_least), "revenue floor", phrase="revenue can be")]
+    return [
+        model.add(
+            model.revenue >= checked_number(at_least), "revenue floor", phrase="revenue can be"
+        )
+    ]
 
 
 def sell_through_cap(model: Statement, at_most: float) -> list[str]:
@@ -100,10 +115,18 @@ def sell_through_cap(model: Statement, at_most: float) -> list[str]:
     InputError
         If it is not from 0 to 1.
     """
-    return [model.add(model.sold <= checked_number(at_most, 0, 1), "sell-through cap", phrase="the part sold can be")]
+    return [
+        model.add(
+            model.sold <= checked_number(at_most, 0, 1),
+            "sell-through cap",
+            phrase="the part sold can be",
+        )
+    ]
 
 
-def off_target_cap(model: Statement, at_most: float = 0.0, contracts: Contracts = None) -> list[str]:
+def off_target_cap(
+    model: Statement, at_most: float = 0.0, contracts: Contracts = None
+) -> list[str]:
     """Limit a contract's impressions off target.
 
     Parameters

@@ -12,11 +12,16 @@ import scipy.sparse as sp
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.market.traffic.partitions import Partitions
-from cvxyield.model.constraints.arguments import Contracts, average_of, checked_number, chosen_contracts
+from cvxyield.model.constraints.arguments import (
+    Contracts,
+    average_of,
+    checked_number,
+    chosen_contracts,
+)
 from cvxyield.model.statement import Statement
 
-# Up to this many segments times contracts, representativeness is written on segments. Version 1 checkpoints
-# recognise their model by that form.
+# Up to this many segments times contracts, representativeness is written on segments. Version 1
+# checkpoints recognise their model by that form.
 _FEW_SEGMENTS = 120
 
 
@@ -70,7 +75,9 @@ def segment_mix(
     return names
 
 
-def representativeness(model: Statement, column: str, at_most: float, contracts: Contracts = None) -> list[str]:
+def representativeness(
+    model: Statement, column: str, at_most: float, contracts: Contracts = None
+) -> list[str]:
     """Keep a contract's mix over a column near that of its targeted supply.
 
     Parameters
@@ -80,7 +87,8 @@ def representativeness(model: Statement, column: str, at_most: float, contracts:
     column : str
         A column of the scenarios.
     at_most : float or cvxpy.Parameter
-        The distance in total variation, from 0 to 1: half the sum of the differences between the two mixes.
+        The distance in total variation, from 0 to 1: half the sum of the differences between the
+        two mixes.
     contracts : str or list of str, optional
         By default every contract that owes anything.
 
@@ -102,7 +110,8 @@ def representativeness(model: Statement, column: str, at_most: float, contracts:
         and len(scenarios.labels(str(column)).names) * len(chosen) <= _FEW_SEGMENTS
     ):
         codes, segments = scenarios.labels(str(column))
-        # Summed row by row, not by `Scenarios.supply`, since a checkpoint's fingerprint covers the rounding.
+        # Summed row by row, not by `Scenarios.supply`, since a checkpoint's fingerprint covers the
+        # rounding.
         measure = _distances_by_segment
         supply = np.zeros((len(segments), len(scenarios.names)))
         rows = scenarios.entry_rows()
@@ -110,12 +119,17 @@ def representativeness(model: Statement, column: str, at_most: float, contracts:
     else:
         measure, supply = _distances_by_group, model.groups_of(column).supply
     if untargeted := [name for name, index in chosen if not supply[:, index].any()]:
-        raise InputError(f"no scenario targets contract {untargeted[0]!r}, so it has no proportional mix; leave it out")
+        raise InputError(
+            f"no scenario targets contract {untargeted[0]!r}, so it has no proportional mix; "
+            "leave it out"
+        )
     distances = measure(model, column, supply, [index for _, index in chosen], limit)
     names = []
     for (name, _), distance in zip(chosen, distances, strict=True):
         phrase = f"the distance of contract {name} from a proportional mix can be"
-        names.append(model.add(distance <= at_most, f"representativeness {column} {name}", phrase=phrase))
+        names.append(
+            model.add(distance <= at_most, f"representativeness {column} {name}", phrase=phrase)
+        )
     return names
 
 

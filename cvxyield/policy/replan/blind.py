@@ -1,4 +1,6 @@
-"""Starting with no forecast: a plan that knows only the contracts, and a forecast from the impressions seen."""
+"""Starting with no forecast: a plan that knows only the contracts, and a forecast from the
+impressions seen.
+"""
 
 from __future__ import annotations
 
@@ -26,36 +28,55 @@ _KEPT, _STRETCHED = 30_000, 150_000
 
 
 def model_without_traffic(publisher: Publisher) -> Model:
-    """Its scenarios only give the totals their shapes: a row for each hour, on target for every contract."""
+    """Its scenarios only give the totals their shapes: a row for each hour, on target for every
+    contract.
+    """
     book, horizon = publisher.book, publisher.book and publisher.book.horizon
     times = np.arange(*horizon, HOUR) if horizon else None
     count = 1 if times is None else len(times)
     names = (
-        [each[0][1].column for key, each in book.conditions.items() if not (horizon and key in TIME_PARTS)]
+        [
+            each[0][1].column
+            for key, each in book.conditions.items()
+            if not (horizon and key in TIME_PARTS)
+        ]
         if book
         else []
     )
     columns = {name: np.zeros(count) for name in names}
     for column in publisher.exchange.columns:
         columns[column] = np.full(count, next(iter(publisher.exchange.segments), ""))
-    rows = Scenarios.from_array(publisher.names, np.ones((count, len(publisher.names))), columns=columns)
+    rows = Scenarios.from_array(
+        publisher.names, np.ones((count, len(publisher.names))), columns=columns
+    )
     if book and horizon and times is not None:
-        flying = sp.csr_array(book.flights[1][book.flights[0].searchsorted(times, "right")], dtype=float)
-        rows = replace(Scenarios.from_array(publisher.names, flying, columns=columns), times=times, placed_on=horizon)
+        flying = sp.csr_array(
+            book.flights[1][book.flights[0].searchsorted(times, "right")], dtype=float
+        )
+        rows = replace(
+            Scenarios.from_array(publisher.names, flying, columns=columns),
+            times=times,
+            placed_on=horizon,
+        )
     try:
         return Model(publisher, replace(rows, restricted_to=book))
     except InputError as error:
         raise InputError(
-            f"{error}. That needs scenarios: pass a Model in place of the publisher, with forecast=False"
+            f"{error}. That needs scenarios: pass a Model in place of the publisher, "
+            "with forecast=False"
         ) from None
 
 
 def blank_plan(model: Model) -> Plan:
-    """Its rule gives an impression to the contract that values it most, unless the exchange pays more."""
+    """Its rule gives an impression to the contract that values it most, unless the exchange pays
+    more.
+    """
     publisher, layout = model.publisher, model.layout
     book, size = layout.book, len(publisher.names)
     ranges = model._ranges | {at: (0.0, publisher.shares[at]) for at in model._may_end_short()[0]}
-    least, most = np.array([ranges.get(at, (share, share)) for at, share in enumerate(publisher.shares)]).T
+    least, most = np.array(
+        [ranges.get(at, (share, share)) for at, share in enumerate(publisher.shares)]
+    ).T
     prices, totals = np.zeros((2, layout.size))
     revenue = max(curve.revenue.max() for curve in publisher.exchange.net_curves) or 1.0
     layout.rows(prices)[QUALITY] = model.gammas
@@ -67,7 +88,10 @@ def blank_plan(model: Model) -> Plan:
         shape = Outlook.of(book, model.scenarios)
         even = np.full(len(shape), 1 / len(shape))
         outlook = replace(
-            shape, traffic=even, supply=np.outer(even, np.ones(size)), eligible=np.outer(even, np.ones(size))
+            shape,
+            traffic=even,
+            supply=np.outer(even, np.ones(size)),
+            eligible=np.outer(even, np.ones(size)),
         )
     return Plan(
         **dict.fromkeys(("value", "upper_bound", "gap", "residual"), math.nan),  # type: ignore[arg-type]
@@ -114,7 +138,10 @@ class Memory:
 
 
 def stretched(seen: Scenarios, book: Book, now: float) -> Scenarios | None:
-    """A forecast from the last week of the impressions so far, or else the last day. None within an hour."""
+    """A forecast from the last week of the impressions so far, or else the last day.
+
+    None within an hour.
+    """
     assert book.horizon is not None and seen.times is not None
     start, end = book.horizon
     hour = now // HOUR * HOUR
@@ -127,13 +154,20 @@ def stretched(seen: Scenarios, book: Book, now: float) -> Scenarios | None:
     # Less than a day has to stand for every other hour, so it is copied the more often.
     rows = rows.evenly(max(int(_STRETCHED * span / (end - start)), 1))
     assert rows.times is not None
-    earlier = replace(rows, times=rows.times - WEEK * math.ceil((end - start) / WEEK), restricted_to=None, gaps="keep")
+    earlier = replace(
+        rows,
+        times=rows.times - WEEK * math.ceil((end - start) / WEEK),
+        restricted_to=None,
+        gaps="keep",
+    )
     with collected_warnings():
         return book.restricted(forecast(earlier, book))
 
 
 def _completed(rows: Scenarios, book: Book) -> Scenarios:
-    """Where only a contract's flight or day-part kept it off target, it gets a quality like those that it has had."""
+    """Where only a contract's flight or day-part kept it off target, it gets a quality like those
+    that it has had.
+    """
     classes, now = book.eligibility(rows)
     kinds, ever = book.eligibility(rows, heeds_flights=False, ignores=TIME_PARTS)
     random = np.random.default_rng(0)
@@ -143,9 +177,14 @@ def _completed(rows: Scenarios, book: Book) -> Scenarios:
         missing = np.flatnonzero(ever[kinds, contract] & ~now[classes, contract])
         missing = missing[random.random(len(missing)) < (len(own) + 1) / (allowed + 1)]
         examples = own if len(own) else rows.qualities if len(rows.qualities) else np.zeros(1)
-        added.append((missing, np.full(len(missing), contract), random.choice(examples, len(missing))))
+        added.append(
+            (missing, np.full(len(missing), contract), random.choice(examples, len(missing)))
+        )
     owners, targets, qualities = map(np.concatenate, zip(*added, strict=True))
     matrix = sp.coo_array((qualities, (owners, targets)), (len(rows), len(rows.names))).tocsr()
     return replace(
-        rows, starts=matrix.indptr.astype(np.int64), targets=matrix.indices.astype(np.int32), qualities=matrix.data
+        rows,
+        starts=matrix.indptr.astype(np.int64),
+        targets=matrix.indices.astype(np.int32),
+        qualities=matrix.data,
     )

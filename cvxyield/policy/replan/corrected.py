@@ -1,4 +1,5 @@
-"""The impressions to come: the forecast, with its level, mix and qualities corrected by what has been seen.
+"""The impressions to come: the forecast, with its level, mix and qualities corrected by what has
+been seen.
 
 Time is counted in slots: hours since 1970, or hundredths of an undated horizon.
 """
@@ -24,7 +25,8 @@ from cvxyield.policy.replan.thinning import Thinner, raked
 ROWS, MOST_KEPT = 60_000, 400_000
 # The forecast's mix is known for at most this many periods, so that each has rows enough.
 _MOST_PERIODS = 504
-# What has been seen is summed between these ages, and what is to come between these leads, in slots.
+# What has been seen is summed between these ages, and what is to come between these leads, in
+# slots.
 _AGES = np.array([0, 2, 6, 12, 24, 48, 96, 168, 336])
 _LEADS = np.array([0, 3, 9, 27, 81, 243])
 # No correction leaves less than this part of a forecast.
@@ -37,7 +39,10 @@ _FEW_VALUES = 30
 
 @dataclass(frozen=True, eq=False)
 class Future:
-    """`rows` have their `volume`. By contract, the relative standard deviation of its supply: soon, and in all."""
+    """`rows` have their `volume`.
+
+    By contract, the relative standard deviation of its supply: soon, and in all.
+    """
 
     rows: Scenarios
     uncertainties_soon: Floats
@@ -45,7 +50,10 @@ class Future:
 
 
 class CorrectedForecast:
-    """`forecast` stands for `impressions`. `earlier` is what the same log says of the week before the horizon."""
+    """`forecast` stands for `impressions`.
+
+    `earlier` is what the same log says of the week before the horizon.
+    """
 
     def __init__(
         self,
@@ -60,23 +68,38 @@ class CorrectedForecast:
         self._pace = DATED if self._horizon else UNDATED
         self._end: float = self._horizon[1] / HOUR if self._horizon else UNDATED_SLOTS
         known = [(forecast, impressions)]
-        known += [(earlier, earlier.impressions * impressions / forecast.impressions)] if earlier else []
+        known += (
+            [(earlier, earlier.impressions * impressions / forecast.impressions)] if earlier else []
+        )
         self._first = min(int(self._slots(rows).min()) for rows, _ in known)
         self._first = min(self._first, int(self._horizon[0] // HOUR)) if self._horizon else 0
         count = math.ceil(self._end) - self._first if self._horizon else 1
         if self._horizon:
-            by_hour = [np.bincount(self._slots(rows) - self._first, rows.weights * size, count) for rows, size in known]
+            by_hour = [
+                np.bincount(self._slots(rows) - self._first, rows.weights * size, count)
+                for rows, size in known
+            ]
             self._level = Level(self._first, np.sum(by_hour, axis=0))
         self._width = math.ceil(count / _MOST_PERIODS)
         counts = []
         for rows, size in reversed(known):
-            rows = rows if len(rows) <= MOST_KEPT else Thinner(rows).thinned(rows.weights, everyone, MOST_KEPT, 0)
+            rows = (
+                rows
+                if len(rows) <= MOST_KEPT
+                else Thinner(rows).thinned(rows.weights, everyone, MOST_KEPT, 0)
+            )
             self._rows = rows
             self._mix = Mix.of(rows, book, by_rule)
             self._weights = rows.weights * size
             periods = (self._slots(rows) - self._first) // self._width
-            counts.append(TrafficCounts.of(rows, self._mix, periods, math.ceil(count / self._width), self._weights))
-        self._counts = TrafficCounts(*(np.sum(parts, axis=0) for parts in zip(*counts, strict=True)))
+            counts.append(
+                TrafficCounts.of(
+                    rows, self._mix, periods, math.ceil(count / self._width), self._weights
+                )
+            )
+        self._counts = TrafficCounts(
+            *(np.sum(parts, axis=0) for parts in zip(*counts, strict=True))
+        )
         self._row_slots, self._thinner = self._slots(self._rows), Thinner(self._rows)
         self._targets, self._qualities = self._rows.matrices()
         self._measure_qualities()
@@ -92,7 +115,9 @@ class CorrectedForecast:
         rows, size = self._rows, len(self._rows.names)
         masses = np.repeat(rows.weights, np.diff(rows.starts))
         powers = 1, rows.qualities, np.abs(rows.qualities), rows.qualities**2
-        supply, first, sizes, second = (np.bincount(rows.targets, masses * power, size) for power in powers)
+        supply, first, sizes, second = (
+            np.bincount(rows.targets, masses * power, size) for power in powers
+        )
         self._sizes = sizes / supply.clip(1e-300)
         self._variances = (second * supply - first**2).clip(0) / (sizes**2).clip(1e-300)
         some = slice(None, None, max(len(rows.targets) // (1000 * size), 1))
@@ -100,9 +125,18 @@ class CorrectedForecast:
         self._is_varied = np.bincount(distinct, minlength=size) > _FEW_VALUES
 
     def ahead(
-        self, slots: Ints, seen: TrafficCounts, now: float, is_open: Bools, turn: int, barred: Ints | None = None
+        self,
+        slots: Ints,
+        seen: TrafficCounts,
+        now: float,
+        is_open: Bools,
+        turn: int,
+        barred: Ints | None = None,
     ) -> Future | None:
-        """With only the open contracts on target, or None if nothing is to come. `seen` is by the `slots`."""
+        """With only the open contracts on target, or None if nothing is to come.
+
+        `seen` is by the `slots`.
+        """
         is_known = (slots >= self._first) & (slots <= now) & (slots > now - _AGES[-1])
         slots, seen = slots[is_known], TrafficCounts(*(part[is_known] for part in seen))
         edges = (
@@ -113,7 +147,8 @@ class CorrectedForecast:
         plain, level_uncertainties = self._weights, np.zeros(2)
         stretches = np.zeros(len(plain), np.int64)
         if self._horizon:
-            # The hour that has begun counts by the part of it that is left, since a report has no times within it.
+            # The hour that has begun counts by the part of it that is left, since a report has no
+            # times within it.
             plain = plain * (self._row_slots + 1 - now).clip(0, 1)
             stretches = edges[1:-1].searchsorted(self._row_slots + 0.5)
             factors, level_uncertainties = self._level.corrections(slots, seen.counts, now)
@@ -125,8 +160,12 @@ class CorrectedForecast:
         weights = plain * tilts
         rows = self._thinner.thinned(weights, is_open, ROWS, turn, barred)
         changes = self._quality_changes(blocks, seen, weights, plain, stretches)
-        supply = np.array([(weights * (stretches == at)) @ self._targets for at in range(len(edges) - 1)])
-        mean_uncertainties = (supply * mix_uncertainties).sum(axis=0) / supply.sum(axis=0).clip(1e-300)
+        supply = np.array(
+            [(weights * (stretches == at)) @ self._targets for at in range(len(edges) - 1)]
+        )
+        mean_uncertainties = (supply * mix_uncertainties).sum(axis=0) / supply.sum(axis=0).clip(
+            1e-300
+        )
         rows = rows.without_entries(~is_open[rows.targets])
         qualities = rows.qualities + changes[rows.targets] * np.abs(rows.qualities)
         rows = replace(rows, qualities=qualities, volume=float(weights.sum()))
@@ -137,26 +176,39 @@ class CorrectedForecast:
         )
 
     def _expected(self, sums: Floats, counts: Floats, slots: Ints) -> tuple[Floats, Floats]:
-        """The forecast's ratios in these slots, and in all. A period with few impressions has those of all."""
+        """The forecast's ratios in these slots, and in all.
+
+        A period with few impressions has those of all.
+        """
         overall = sums.sum(axis=0) / counts.sum(axis=0).clip(1e-300)
         few = 1e-3 * counts.mean(axis=0) + 1e-300
         periods = ((slots - self._first) // self._width).clip(max=len(sums) - 1)
         return (sums[periods] + few * overall) / (counts[periods] + few), overall
 
-    def _tilts(self, blocks: _Blocks, seen: TrafficCounts, weights: Floats, stretches: Ints) -> tuple[Floats, Floats]:
-        """Factors for the rows, after which each contract matches the part that is now expected; and the uncertainties.
+    def _tilts(
+        self, blocks: _Blocks, seen: TrafficCounts, weights: Floats, stretches: Ints
+    ) -> tuple[Floats, Floats]:
+        """Factors for the rows, after which each contract matches the part that is now expected;
+        and the uncertainties.
 
-        Errors are those of twice the root of that part, on which scale the noise is the same for any part.
+        Errors are those of twice the root of that part, on which scale the noise is the same for
+        any part.
         """
         mix, count = self._mix, len(blocks.leads)
         ratios, usual = self._expected(self._counts.matched, self._counts.watched, blocks.slots)
         watched = blocks.summed(seen.watched)
-        found, expected = (blocks.summed(each) / watched.clip(1e-300) for each in (seen.matched, seen.watched * ratios))
-        masses = np.bincount(stretches * len(mix.stages) + mix.kinds, weights, count * len(mix.stages)).reshape(
-            count, -1
+        found, expected = (
+            blocks.summed(each) / watched.clip(1e-300)
+            for each in (seen.matched, seen.watched * ratios)
         )
+        masses = np.bincount(
+            stretches * len(mix.stages) + mix.kinds, weights, count * len(mix.stages)
+        ).reshape(count, -1)
         masses = masses / masses.sum(axis=1, keepdims=True).clip(1e-300)
-        watching = np.array([np.bincount(mix.stages, each, len(mix.watched)) for each in masses]) @ mix.watched
+        watching = (
+            np.array([np.bincount(mix.stages, each, len(mix.watched)) for each in masses])
+            @ mix.watched
+        )
         planned = masses @ mix.matches / watching.clip(1e-300)
         unit = np.sqrt(usual.clip(1e-9)) / 2
         # Most of what varies in a part near 1 is the rest.
@@ -164,8 +216,12 @@ class CorrectedForecast:
         with np.errstate(divide="ignore"):
             noise = (1 - usual).clip(1e-3) / (4 * watched * unit**2)
         swings = (np.sqrt(np.vstack([expected, planned])) - np.sqrt(usual)) / unit
-        posterior = predicted(blocks.intervals, (np.sqrt(found) - np.sqrt(expected)) / unit, noise, self._pace, swings)
-        goals = ((np.sqrt(planned) + unit * posterior.mean).clip(0) ** 2).clip(_LEAST_LEFT * planned, 1) * (planned > 0)
+        posterior = predicted(
+            blocks.intervals, (np.sqrt(found) - np.sqrt(expected)) / unit, noise, self._pace, swings
+        )
+        goals = ((np.sqrt(planned) + unit * posterior.mean).clip(0) ** 2).clip(
+            _LEAST_LEFT * planned, 1
+        ) * (planned > 0)
         factors = np.ones_like(masses)
         for at in np.flatnonzero((np.abs(goals - planned) * watching > 1e-4 * planned).any(axis=1)):
             factors[at] = raked(mix, masses[at], goals[at], watching[at])
@@ -185,18 +241,25 @@ class CorrectedForecast:
             return changes
         ratios = self._expected(self._counts.quality, self._counts.targeted, blocks.slots)[0]
         excess = blocks.summed((seen.quality - seen.targeted * ratios) * is_within)[:, varied]
-        before, after = (each @ self._qualities / (each @ self._targets).clip(1e-300) for each in (plain, weights))
+        before, after = (
+            each @ self._qualities / (each @ self._targets).clip(1e-300)
+            for each in (plain, weights)
+        )
         errors = (excess / targeted.clip(1) - (after - before)[varied]) / self._sizes[varied]
         with np.errstate(divide="ignore"):
             posterior: Posterior = predicted(
                 blocks.intervals, errors, (self._variances[varied] + 1e-9) / targeted, self._pace
             )
-        changes[varied] = np.bincount(stretches, weights, len(blocks.leads)) @ posterior.mean / weights.sum()
+        changes[varied] = (
+            np.bincount(stretches, weights, len(blocks.leads)) @ posterior.mean / weights.sum()
+        )
         return changes.clip(_LEAST_LEFT - 1)
 
 
 class _Blocks:
-    """The `intervals` of the past that have been seen, and then the `leads` to come, in slots from now."""
+    """The `intervals` of the past that have been seen, and then the `leads` to come, in slots from
+    now.
+    """
 
     def __init__(self, slots: Ints, now: float, edges: Floats) -> None:
         self.slots, self.leads = slots, np.array(list(pairwise(edges - now))).reshape(-1, 2)

@@ -18,10 +18,12 @@ UNDATED_SLOTS = 100
 
 
 class Mix(NamedTuple):
-    """Which contracts each row *matches*. Rows of one `kind` match the same, and lie in the same `stage` of flights.
+    """Which contracts each row *matches*.
 
-    A contract whose rule says it all matches by that rule, so its audience can be watched before its flight. Any
-    other matches where it is on target, and is `watched` only during its flight.
+    Rows of one `kind` match the same, and lie in the same `stage` of flights.
+
+    A contract whose rule says it all matches by that rule, so its audience can be watched before
+    its flight. Any other matches where it is on target, and is `watched` only during its flight.
     """
 
     kinds: Ints
@@ -36,9 +38,16 @@ class Mix(NamedTuple):
         watched: Any = np.ones((1, size))
         allowed, stages = np.zeros((1, size), dtype=bool), classes
         if book and by_rule.any():
-            classes, allowed = book.eligibility(rows, heeds_flights=False, ignores=TIME_PARTS if book.horizon else ())
+            classes, allowed = book.eligibility(
+                rows, heeds_flights=False, ignores=TIME_PARTS if book.horizon else ()
+            )
         if by_rule.all():
-            return cls(classes, sp.csr_array(allowed, dtype=float), np.zeros(len(allowed), np.int32), watched)
+            return cls(
+                classes,
+                sp.csr_array(allowed, dtype=float),
+                np.zeros(len(allowed), np.int32),
+                watched,
+            )
         if book and book.horizon and rows.times is not None:
             stages = book.flights[0].searchsorted(rows.times, "right")
             watched = 1.0 * (book.flights[1] | by_rule)
@@ -46,12 +55,17 @@ class Mix(NamedTuple):
         kinds = number_tuples(np.column_stack([classes, patterns, stages]))
         examples = np.unique(kinds, return_index=True)[1]
         targeted = sp.csr_array((1.0 * ~by_rule[members], members, starts), (len(starts) - 1, size))
-        matches = targeted[patterns[examples]] + sp.csr_array(allowed & by_rule, dtype=float)[classes[examples]]
+        matches = (
+            targeted[patterns[examples]]
+            + sp.csr_array(allowed & by_rule, dtype=float)[classes[examples]]
+        )
         return cls(kinds, matches, stages[examples], watched)
 
 
 class TrafficCounts(NamedTuple):
-    """By slot: the impressions; and by slot and contract, those watched, matched and on target, and their quality."""
+    """By slot: the impressions; and by slot and contract, those watched, matched and on target, and
+    their quality.
+    """
 
     counts: Floats
     watched: Floats
@@ -64,13 +78,23 @@ class TrafficCounts(NamedTuple):
         return cls(np.zeros(slots), *np.zeros((4, slots, contracts)))
 
     @classmethod
-    def of(cls, rows: Scenarios, mix: Mix, slots: Ints, count: int, weights: Floats) -> TrafficCounts:
+    def of(
+        cls, rows: Scenarios, mix: Mix, slots: Ints, count: int, weights: Floats
+    ) -> TrafficCounts:
         kinds = len(mix.stages)
         by_kind = sp.csr_array((weights, (slots, mix.kinds)), (count, kinds))
-        by_stage = by_kind @ sp.csr_array((np.ones(kinds), (np.arange(kinds), mix.stages)), (kinds, len(mix.watched)))
+        by_stage = by_kind @ sp.csr_array(
+            (np.ones(kinds), (np.arange(kinds), mix.stages)), (kinds, len(mix.watched))
+        )
         by_row = sp.csr_array((weights, (slots, np.arange(len(rows)))), (count, len(rows)))
         targeted, quality = ((by_row @ matrix).toarray() for matrix in rows.matrices())
-        return cls(by_kind.sum(axis=1), by_stage @ mix.watched, (by_kind @ mix.matches).toarray(), targeted, quality)
+        return cls(
+            by_kind.sum(axis=1),
+            by_stage @ mix.watched,
+            (by_kind @ mix.matches).toarray(),
+            targeted,
+            quality,
+        )
 
 
 def told_by_rule(rows: Scenarios, book: Book | None) -> Bools:
@@ -78,4 +102,6 @@ def told_by_rule(rows: Scenarios, book: Book | None) -> Bools:
     if book is None:
         return np.zeros(len(rows.names), dtype=bool)
     classes, allowed = book.eligibility(rows)
-    return np.bincount(rows.targets, minlength=len(rows.names)) >= 0.999 * (np.bincount(classes) @ allowed)
+    return np.bincount(rows.targets, minlength=len(rows.names)) >= 0.999 * (
+        np.bincount(classes) @ allowed
+    )

@@ -12,21 +12,29 @@ from cvxyield.arrays import Floats, frozen, offsets
 from cvxyield.market.demand.curves import Curve, upper_hull
 from cvxyield.market.demand.exchange import Exchange
 
-# A change counts only beyond this chi-squared, which chance passes one time in twenty with two parameters.
+# A change counts only beyond this chi-squared, which chance passes one time in twenty with two
+# parameters.
 _CHANCE = 6.0
-# What is believed beforehand of the changes in the level and the slope of the log-odds, as precisions.
+# What is believed beforehand of the changes in the level and the slope of the log-odds, as
+# precisions.
 _PRIOR = np.diag([1.0, 25.0])
 # Of one payment, relative to its mean.
 _PAYMENT_VARIANCE = 0.5
 
 
 def corrected_exchange(exchange: Exchange, auctions: Floats) -> Exchange:
-    """`auctions` are the weighted offers, sales and net payments at each knot. Knots keep their reserves."""
+    """`auctions` are the weighted offers, sales and net payments at each knot.
+
+    Knots keep their reserves.
+    """
     starts = offsets([len(curve.acceptance) for curve in exchange.curves])
     parts = (auctions[:, first + 1 : stop] for first, stop in pairwise(starts))
     kept = 1 - exchange.revenue_share
     return replace(
-        exchange, curves=tuple(_curve(c, kept, *part) for c, part in zip(exchange.curves, parts, strict=True))
+        exchange,
+        curves=tuple(
+            _curve(c, kept, *part) for c, part in zip(exchange.curves, parts, strict=True)
+        ),
     )
 
 
@@ -43,7 +51,11 @@ def _curve(curve: Curve, kept: float, offers: Floats, sales: Floats, paid: Float
         return curve
     # A knot that falls under the hull is lifted onto it, where it is never the only best choice.
     hull = upper_hull(acceptance, revenue)
-    return Curve(frozen(acceptance), curve.reserves, frozen(np.interp(acceptance, acceptance[hull], revenue[hull])))
+    return Curve(
+        frozen(acceptance),
+        curve.reserves,
+        frozen(np.interp(acceptance, acceptance[hull], revenue[hull])),
+    )
 
 
 def _sale_rates(planned: Floats, offers: Floats, sales: Floats) -> Floats:
@@ -54,7 +66,9 @@ def _sale_rates(planned: Floats, offers: Floats, sales: Floats) -> Floats:
     for _ in range(12):
         rates = expit(odds + design @ change)
         information = design.T @ ((offers * rates * (1 - rates))[:, None] * design) + _PRIOR
-        change += np.linalg.solve(information, design.T @ (sales - offers * rates) - _PRIOR @ change).clip(-1, 1)
+        change += np.linalg.solve(
+            information, design.T @ (sales - offers * rates) - _PRIOR @ change
+        ).clip(-1, 1)
         change[1] = np.clip(change[1], -0.5, 1.0)
     posterior = _belief(float(change @ information @ change))
     return expit(odds + design @ change * posterior) if posterior > 0 else planned

@@ -17,15 +17,17 @@ from cvxyield.policy.tally import Outcomes, tally
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.scores import Knots
 
-# Traffic is remembered for so many slots, which is two weeks. An auction's weight falls by 1/e in so many.
+# Traffic is remembered for so many slots, which is two weeks. An auction's weight falls by 1/e in
+# so many.
 _REMEMBERED, _AUCTIONS_FADE = 336, 72.0
 
 
 class Experience:
     """`totals` are sums. `counts` has a row for each of the `slots`.
 
-    `auctions` are by knot: the offers, the sales and what those paid, as they weigh at the slot `aged_to`.
-    Arrays are replaced and never changed, so that a solve can read a shallow copy while decisions go on.
+    `auctions` are by knot: the offers, the sales and what those paid, as they weigh at the slot
+    `aged_to`. Arrays are replaced and never changed, so that a solve can read a shallow copy while
+    decisions go on.
     """
 
     def __init__(self, plan: Plan, impressions: int, by_rule: Bools) -> None:
@@ -39,16 +41,29 @@ class Experience:
     def add(self, rows: Scenarios, knots: Ints, outcomes: Outcomes) -> None:
         """A payment that is NaN counts as the mean."""
         plan, horizon, weights = self._plan, self._plan.layout.horizon, np.ones(len(rows))
-        paid = np.where(np.isnan(outcomes.payments), self._payments[knots], outcomes.payments) * outcomes.sold
-        self.totals = self.totals + tally(plan.layout, plan.penalties, rows, outcomes._replace(payments=paid))[0]
-        added = [np.bincount(knots, amounts, len(self._payments)) for amounts in (None, outcomes.sold, paid)]
+        paid = (
+            np.where(np.isnan(outcomes.payments), self._payments[knots], outcomes.payments)
+            * outcomes.sold
+        )
+        self.totals = (
+            self.totals
+            + tally(plan.layout, plan.penalties, rows, outcomes._replace(payments=paid))[0]
+        )
+        added = [
+            np.bincount(knots, amounts, len(self._payments))
+            for amounts in (None, outcomes.sold, paid)
+        ]
         self.auctions = self.auctions + added
         if horizon and rows.times is not None:
             slots = (rows.times.clip(horizon[0], horizon[1] - 1) // HOUR).astype(np.int64)
             weights[(rows.times < horizon[0]) | (rows.times >= horizon[1])] = 0.0
         else:
             places = self.counts.counts.sum() + np.arange(len(rows))
-            slots = (places * UNDATED_SLOTS // self._impressions).astype(np.int64).clip(max=UNDATED_SLOTS - 1)
+            slots = (
+                (places * UNDATED_SLOTS // self._impressions)
+                .astype(np.int64)
+                .clip(max=UNDATED_SLOTS - 1)
+            )
         every = np.union1d(self.slots, slots)
         mix = Mix.of(rows, plan.layout.book, self.by_rule)
         counts = TrafficCounts.of(rows, mix, every.searchsorted(slots), len(every), weights)
@@ -63,10 +78,17 @@ class Experience:
 
     def forget_before(self, now: float) -> None:
         kept = self.slots > now - _REMEMBERED
-        self.slots, self.counts = self.slots[kept], TrafficCounts(*(part[kept] for part in self.counts))
+        self.slots, self.counts = (
+            self.slots[kept],
+            TrafficCounts(*(part[kept] for part in self.counts)),
+        )
 
     def state(self) -> dict[str, Any]:
-        arrays = self.counts._asdict() | {"slots": self.slots, "totals": self.totals, "auctions": self.auctions}
+        arrays = self.counts._asdict() | {
+            "slots": self.slots,
+            "totals": self.totals,
+            "auctions": self.auctions,
+        }
         by_rule = {"by_rule": self.by_rule.tolist(), "aged_to": self.aged_to}
         return {key: array.tolist() for key, array in arrays.items()} | by_rule
 
@@ -77,20 +99,33 @@ class Experience:
             raise InputError("'slots' are damaged; restore an undamaged copy")
         empty = TrafficCounts.empty(len(slots), len(self._plan.names))
         other.slots = slots
-        other.counts = TrafficCounts(*(like(part, state, key) for key, part in empty._asdict().items()))
+        other.counts = TrafficCounts(
+            *(like(part, state, key) for key, part in empty._asdict().items())
+        )
         other.totals = like(self.totals, state, "totals")
         other.auctions = like(self.auctions, state, "auctions")
         other.aged_to = finite_number("'aged_to'", state["aged_to"])
         return other
 
     def _from_version_2(self, state: dict[str, Any]) -> dict[str, Any]:
-        """Its slots were the periods of the plan's outlook, and each is now shared among its hours."""
+        """Its slots were the periods of the plan's outlook, and each is now shared among its
+        hours.
+        """
         outlook, counts = self._plan.outlook, np.array(state["counts"], float)
-        hours, first = (int(outlook.step // HOUR), int(outlook.start // HOUR)) if outlook else (1, 0)
+        hours, first = (
+            (int(outlook.step // HOUR), int(outlook.start // HOUR)) if outlook else (1, 0)
+        )
         seen = np.flatnonzero(counts)
-        spread = {key: np.repeat(np.array(state[key], float)[seen], hours, 0) / hours for key in TrafficCounts._fields}
+        spread = {
+            key: np.repeat(np.array(state[key], float)[seen], hours, 0) / hours
+            for key in TrafficCounts._fields
+        }
         slots = (first + hours * seen[:, None] + np.arange(hours)).ravel()
-        return state | spread | {"slots": slots, "auctions": np.sum(state["auctions"], axis=1), "aged_to": 0.0}
+        return (
+            state
+            | spread
+            | {"slots": slots, "auctions": np.sum(state["auctions"], axis=1), "aged_to": 0.0}
+        )
 
 
 def like(array: Floats, state: dict[str, Any], key: str) -> Floats:

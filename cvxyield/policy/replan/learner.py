@@ -32,7 +32,9 @@ class Learner(Policy):
 
     name = "replan"
 
-    def __init__(self, plan: Plan, impressions: int, seed: int, by_rule: Bools, *, has_forecast: bool) -> None:
+    def __init__(
+        self, plan: Plan, impressions: int, seed: int, by_rule: Bools, *, has_forecast: bool
+    ) -> None:
         super().__init__(plan, impressions, seed)
         self._experience = Experience(plan, self.impressions, by_rule)
         self._observations = Observations(plan)
@@ -44,15 +46,28 @@ class Learner(Policy):
         learnt = state["learnt"]
         by_rule = np.array(learnt["experience"]["by_rule"], bool)
         has_forecast = learnt["memory"] is None
-        return Learner(saved_plan(state["saved_under"]), state["impressions"], 0, by_rule, has_forecast=has_forecast)
+        return Learner(
+            saved_plan(state["saved_under"]),
+            state["impressions"],
+            0,
+            by_rule,
+            has_forecast=has_forecast,
+        )
 
     def _observation(self, impression: tuple[Any, ...], knot: int) -> Any:
-        return [knot, self._observations.one(impression[0], impression[1], self._arrival.time, self._arrival.features)]
+        return [
+            knot,
+            self._observations.one(
+                impression[0], impression[1], self._arrival.time, self._arrival.features
+            ),
+        ]
 
     def _learn_one(self, waiting: Waiting, sold: bool, price: float | None) -> None:
         # A decision that was made before an edit has no observation.
         if waiting.seen:
-            self._unsummed.append((*waiting.seen, waiting.option, sold, math.nan if price is None else price))
+            self._unsummed.append(
+                (*waiting.seen, waiting.option, sold, math.nan if price is None else price)
+            )
         if len(self._unsummed) >= _BATCH:
             self._sum_up()
 
@@ -60,13 +75,21 @@ class Learner(Policy):
         if self._unsummed:
             knots, observations, options, sold, prices = zip(*self._unsummed, strict=True)
             outcomes = Outcomes(np.array(options, np.int32), np.array(sold), np.array(prices))
-            self._experience.add(self._observations.scenarios(list(observations)), np.array(knots), outcomes)
+            self._experience.add(
+                self._observations.scenarios(list(observations)), np.array(knots), outcomes
+            )
             if self._memory:
-                self._memory.add([observations[at] for at in self._memory.wanted(len(observations))])
+                self._memory.add(
+                    [observations[at] for at in self._memory.wanted(len(observations))]
+                )
             self._unsummed = []
 
     def _learn_many(
-        self, impressions: Scenarios, rows: slice, outcome: tuple[Ints, Ints, Bools], payments: Payments | None
+        self,
+        impressions: Scenarios,
+        rows: slice,
+        outcome: tuple[Ints, Ints, Bools],
+        payments: Payments | None,
     ) -> None:
         self._sum_up()
         knots, options, sold = outcome[0][rows], outcome[1][rows], outcome[2][rows]
@@ -80,7 +103,10 @@ class Learner(Policy):
     def state(self) -> dict[str, Any]:
         with self._flight.lock:
             self._sum_up()
-            learnt = {"experience": self._experience.state(), "memory": self._memory and dict(vars(self._memory))}
+            learnt = {
+                "experience": self._experience.state(),
+                "memory": self._memory and dict(vars(self._memory)),
+            }
             return super().state() | {"learnt": learnt}
 
     def _carried(self, state: dict[str, Any], old: Plan, notes: list[str]) -> dict[str, Any]:
@@ -90,7 +116,12 @@ class Learner(Policy):
         seen = former._experience.restored(state["learnt"]["experience"])
         blank = Experience(self.plan, self.impressions, self._experience.by_rule)
         experience = carried_experience(
-            seen, old, self.plan, blank, Accounts.read(carried), carried["seen"] / max(state["seen"], 1)
+            seen,
+            old,
+            self.plan,
+            blank,
+            Accounts.read(carried),
+            carried["seen"] / max(state["seen"], 1),
         )
         if memory:
             kept = self._observations.carried(memory["kept"], old)
@@ -103,14 +134,19 @@ class Learner(Policy):
         memory = learnt["memory"]
         if (memory is None) != (self._memory is None):
             raise InputError(
-                "only one of the state and the policy has a forecast; make the policy as it was made before"
+                "only one of the state and the policy has a forecast; "
+                "make the policy as it was made before"
             )
         if memory:
             stride = whole_number("stride", memory["stride"], 1, MAX_HORIZON)
             seen = memory["seen"]
-            memory = Memory(list(memory["kept"]), stride, whole_number("seen", seen, 0, MAX_HORIZON))
+            memory = Memory(
+                list(memory["kept"]), stride, whole_number("seen", seen, 0, MAX_HORIZON)
+            )
         waiting = [entry["seen"] for entry in state["in_flight"]["waiting"] if entry["seen"]]
-        if observations := [observation for _, observation in waiting] + (memory.kept if memory else []):
+        if observations := [observation for _, observation in waiting] + (
+            memory.kept if memory else []
+        ):
             self._observations.scenarios(observations)
         for knot, _ in waiting:
             whole_number("a knot", knot, 0, len(self._reserves) - 1)

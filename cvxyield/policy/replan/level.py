@@ -1,4 +1,7 @@
-"""The level of a dated forecast's traffic, corrected hour by hour. Errors are those of twice its root."""
+"""The level of a dated forecast's traffic, corrected hour by hour.
+
+Errors are those of twice its root.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +10,20 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints
 from cvxyield.policy.replan.errors import DATED, predicted
 
-# The level is judged over this many hours, and worked out for the days that begin these many days ahead.
+# The level is judged over this many hours, and worked out for the days that begin these many days
+# ahead.
 _HOURS_SEEN, _DAYS_AHEAD = 72, np.array([0, 1, 3])
-# Uncertainties are of the average of so many hours: about a wait between solves, and a usual rest of a flight.
+# Uncertainties are of the average of so many hours: about a wait between solves, and a usual rest
+# of a flight.
 _SOON, _FAR = 3, 48
-# If the forecast's days are flat to this part, as where the log had no hours, its daily shape may be off by these.
+# If the forecast's days are flat to this part, as where the log had no hours, its daily shape may
+# be off by these.
 _FLAT, _DAILY_SIZES = 0.02, (0.0, 0.5)
-# An hour with no impression, where this many were expected, is one in which the policy was not serving.
+# An hour with no impression, where this many were expected, is one in which the policy was not
+# serving.
 _MISSED = 5.0
-# An hour with this many times less than is usual is a gap in the log, and no hour counts as further above its forecast.
+# An hour with this many times less than is usual is a gap in the log, and no hour counts as further
+# above its forecast.
 _MOST_OFF = 4.0
 # No correction leaves less than this part of the forecast.
 _LEAST_LEFT = 0.05
@@ -30,24 +38,42 @@ class Level:
         usual = (np.bincount(hours, traffic, 24) / np.bincount(hours, minlength=24).clip(1))[hours]
         self._is_flat = usual.std() < _FLAT * usual.mean()
         is_known = traffic > usual / _MOST_OFF
-        # What is seen in a gap of the log is judged by what the hour would have if its day had the usual shape.
+        # What is seen in a gap of the log is judged by what the hour would have if its day had the
+        # usual shape.
         shaped = (
-            usual * (np.bincount(days, traffic * is_known) / np.bincount(days, usual * is_known).clip(1e-300))[days]
+            usual
+            * (
+                np.bincount(days, traffic * is_known)
+                / np.bincount(days, usual * is_known).clip(1e-300)
+            )[days]
         )
         self._expected = np.where(is_known, traffic, shaped)
 
     def corrections(self, slots: Ints, counts: Floats, now: float) -> tuple[Floats, Floats]:
-        """A factor for each hour from this one on, and two uncertainties. `counts` were seen in the hours `slots`."""
+        """A factor for each hour from this one on, and two uncertainties.
+
+        `counts` were seen in the hours `slots`.
+        """
         hour = int(now) - self._first
         found = np.bincount(slots - self._first, counts, hour + 1)[:hour]
         is_down = np.pad((found == 0) & (self._expected[:hour] >= _MISSED), 1)
         # Serving may have stopped or begun in the middle of the hours beside a pause.
-        is_seen = ~(is_down[:-2] | is_down[1:-1] | is_down[2:]) & (self._expected[:hour] > 0) & (found.cumsum() > 0)
+        is_seen = (
+            ~(is_down[:-2] | is_down[1:-1] | is_down[2:])
+            & (self._expected[:hour] > 0)
+            & (found.cumsum() > 0)
+        )
         past = np.flatnonzero(is_seen)[-_HOURS_SEEN:]
         leads, expected = np.arange(len(self._expected) - hour), self._expected[past, None]
         starts = np.r_[past - hour, (24 * _DAYS_AHEAD[:, None] + np.arange(24)).ravel()]
-        intervals = np.vstack([np.c_[starts, starts + 1.0], [[0, _SOON], [0, np.clip(len(leads), 1, _FAR)]]])
+        intervals = np.vstack(
+            [np.c_[starts, starts + 1.0], [[0, _SOON], [0, np.clip(len(leads), 1, _FAR)]]]
+        )
         errors = 2 * (np.sqrt((found[past, None] / expected).clip(max=_MOST_OFF)) - 1)
-        posterior = predicted(intervals, errors, 1 / expected, DATED, None, _DAILY_SIZES if self._is_flat else (0.0,))
+        posterior = predicted(
+            intervals, errors, 1 / expected, DATED, None, _DAILY_SIZES if self._is_flat else (0.0,)
+        )
         places = 24 * (_DAYS_AHEAD.searchsorted(leads // 24, "right") - 1) + leads % 24
-        return ((1 + posterior.mean[places, 0] / 2).clip(0) ** 2).clip(_LEAST_LEFT), posterior.deviation[-2:, 0]
+        return ((1 + posterior.mean[places, 0] / 2).clip(0) ** 2).clip(
+            _LEAST_LEFT
+        ), posterior.deviation[-2:, 0]

@@ -24,9 +24,11 @@ _OF_NEXT, _OF_SCARCE = 0.6, 0.5
 
 
 class Supply(NamedTuple):
-    """By contract, the impressions `left` on target, and those that come `soon`, before the next solve.
+    """By contract, the impressions `left` on target, and those that come `soon`, before the next
+    solve.
 
-    `variance` is that of a forecast made from the rows that come soon: the sum of their squared sizes.
+    `variance` is that of a forecast made from the rows that come soon: the sum of their squared
+    sizes.
     """
 
     left: Floats
@@ -35,36 +37,60 @@ class Supply(NamedTuple):
 
 
 def counted_parts(
-    owed: Ints, supply: Supply, uncertainties: tuple[Floats, Floats], shortfalls: Floats, worths: Floats
+    owed: Ints,
+    supply: Supply,
+    uncertainties: tuple[Floats, Floats],
+    shortfalls: Floats,
+    worths: Floats,
 ) -> Floats:
     """The part of its remaining `supply` that each contract plans on: 1 / (1 + z * deviation).
 
-    As for a newsvendor, z is the normal quantile of the cost of ending short over that of either error. Aiming too high
-    wastes about half of an impression's `worths`. The deviation is that of counting, and of the part of the supply's
-    error that no later solve makes up for: what comes before the next one, and more the more of it is owed.
+    As for a newsvendor, z is the normal quantile of the cost of ending short over that of either
+    error. Aiming too high wastes about half of an impression's `worths`. The deviation is that of
+    counting, and of the part of the supply's error that no later solve makes up for: what comes
+    before the next one, and more the more of it is owed.
     """
-    odds = np.where(np.isnan(shortfalls), 1.0, (shortfalls + worths / 2) / (shortfalls + worths).clip(1e-300))
+    odds = np.where(
+        np.isnan(shortfalls), 1.0, (shortfalls + worths / 2) / (shortfalls + worths).clip(1e-300)
+    )
     quantiles, left = ndtri(odds.clip(0.5, 1)).clip(max=_MOST), supply.left.clip(1e-300)
     next_error = np.sqrt((_OF_NEXT * uncertainties[0] * supply.soon) ** 2 + supply.variance)
-    beyond_repair = next_error / left + _OF_SCARCE * uncertainties[1] * np.sqrt((owed / left).clip(max=1))
+    beyond_repair = next_error / left + _OF_SCARCE * uncertainties[1] * np.sqrt(
+        (owed / left).clip(max=1)
+    )
     return 1 / (1 + quantiles * np.sqrt(beyond_repair**2 + 1 / owed.clip(1)))
 
 
 def trial(plan: Plan, rows: Scenarios, seed: int) -> Floats:
-    """The totals of the plan's rule over batches of draws from `rows`, with no contract ever full."""
+    """The totals of the plan's rule over batches of draws from `rows`, with no contract ever
+    full.
+    """
     everything, count = np.ones(len(plan.names)), _BATCHES * _BATCH
-    policy = Policy(replace(plan, least=0 * everything, most=everything, outlook=None), count, seed).without_caps()
+    policy = Policy(
+        replace(plan, least=0 * everything, most=everything, outlook=None), count, seed
+    ).without_caps()
     drawn, knots = rows.draw(count, seed), Knots.of(plan.exchange.net_curves)
     offered, options, sold = policy.run_on_signals(
         drawn, np.random.default_rng([seed, 1]).random(count), 1 - knots.acceptance
     )
     return (
-        tally(plan.layout, plan.penalties, drawn, Outcomes(options, sold, knots.payments[offered]), _BATCHES) / _BATCH
+        tally(
+            plan.layout,
+            plan.penalties,
+            drawn,
+            Outcomes(options, sold, knots.payments[offered]),
+            _BATCHES,
+        )
+        / _BATCH
     )
 
 
-def surprises(plan: Plan, batches: Floats, impressions: float, uncertainties: Floats, seed: int) -> Floats:
-    """Samples of how far sums over so many impressions may be from their mean, by chance or a wrong forecast."""
+def surprises(
+    plan: Plan, batches: Floats, impressions: float, uncertainties: Floats, seed: int
+) -> Floats:
+    """Samples of how far sums over so many impressions may be from their mean, by chance or a wrong
+    forecast.
+    """
     mean, random = batches.mean(axis=0), np.random.default_rng([seed, 2])
     errors = random.normal(0, 1, (_BATCHES, len(uncertainties) + 1))
     errors *= np.r_[uncertainties, np.median(uncertainties)] / errors.std(axis=0)

@@ -16,22 +16,30 @@ from cvxyield.pricing.plan import Plan
 
 
 class Observations:
-    """An observation has the contracts on target, their qualities, the time and the columns used."""
+    """An observation has the contracts on target, their qualities, the time and the columns
+    used.
+    """
 
     def __init__(self, plan: Plan) -> None:
         book, readers = plan.layout.book, plan.layout.readers
         names = [reader.column for reader in readers] + list(plan.exchange.columns)
-        names += [conditions[0][1].column for conditions in book.conditions.values()] if book else []
+        names += (
+            [conditions[0][1].column for conditions in book.conditions.values()] if book else []
+        )
         used = {folded(name): name for name in reversed(names) if name}
         self._plan = plan
-        self._columns = [name for key, name in used.items() if not (plan.outlook and key in TIME_PARTS)]
+        self._columns = [
+            name for key, name in used.items() if not (plan.outlook and key in TIME_PARTS)
+        ]
         self._numeric = {reader.column for reader in readers if isinstance(reader, Feature)}
 
     def one(self, targets: Ints, qualities: Floats, time: float | None, features: Any) -> list[Any]:
         cells = []
         for name in self._columns:
             value = features[find_column(features, name)]
-            cells.append(float(value) if name in self._numeric else "" if value is None else label(value))
+            cells.append(
+                float(value) if name in self._numeric else "" if value is None else label(value)
+            )
         return [targets.tolist(), qualities.tolist(), time if self._plan.outlook else None, cells]
 
     def of_rows(self, rows: Scenarios) -> list[list[Any]]:
@@ -57,8 +65,13 @@ class Observations:
         if values.shape != flat.shape or not (
             np.isfinite(values).all() and np.isin(flat, range(len(plan.names))).all()
         ):
-            raise InputError("an impression does not fit the plan's contracts; restore an undamaged copy")
-        columns = {name: self._column(name, [row[at] for row in cells]) for at, name in enumerate(self._columns)}
+            raise InputError(
+                "an impression does not fit the plan's contracts; restore an undamaged copy"
+            )
+        columns = {
+            name: self._column(name, [row[at] for row in cells])
+            for at, name in enumerate(self._columns)
+        }
         book = plan.layout.book
         return Scenarios(
             plan.names,
@@ -73,15 +86,24 @@ class Observations:
         )
 
     def carried(self, observations: list[list[Any]], old: Plan) -> list[list[Any]]:
-        """Those that were kept under another plan. None is of use if it lacks a column that this plan needs."""
+        """Those that were kept under another plan.
+
+        None is of use if it lacks a column that this plan needs.
+        """
         columns = list(map(folded, Observations(old)._columns))
         if not set(map(folded, self._columns)) <= set(columns):
             return []
-        places = {at: self._plan.names.index(name) for at, name in enumerate(old.names) if name in self._plan.names}
+        places = {
+            at: self._plan.names.index(name)
+            for at, name in enumerate(old.names)
+            if name in self._plan.names
+        }
         kept = []
         for targets, qualities, time, cells in observations:
             pairs = sorted(
-                (places[at], quality) for at, quality in zip(targets, qualities, strict=True) if at in places
+                (places[at], quality)
+                for at, quality in zip(targets, qualities, strict=True)
+                if at in places
             )
             cells = [cells[columns.index(folded(name))] for name in self._columns]
             kept.append([[at for at, _ in pairs], [quality for _, quality in pairs], time, cells])
@@ -91,4 +113,7 @@ class Observations:
         if name in self._numeric:
             return np.array(cells, float)
         codes: dict[str, int] = {}
-        return Labels(np.array([codes.setdefault(str(cell), len(codes)) for cell in cells], np.int32), tuple(codes))
+        return Labels(
+            np.array([codes.setdefault(str(cell), len(codes)) for cell in cells], np.int32),
+            tuple(codes),
+        )

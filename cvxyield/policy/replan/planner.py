@@ -1,4 +1,7 @@
-"""One replanning, from what has been seen to a new rule. It reads nothing that later decisions change."""
+"""One replanning, from what has been seen to a new rule.
+
+It reads nothing that later decisions change.
+"""
 
 from __future__ import annotations
 
@@ -87,11 +90,17 @@ class Planner:
         ruled = np.array([bool(book and book.terms[at].targeting) for at in range(len(plan.names))])
         self.by_rule = told_by_rule(model.scenarios.at_hand, book) if has_forecast else ruled
         self._capped: CappedSample | None = None
-        if book and self.forecast is not None and (readers := book.readers(self.forecast)) is not None:
+        if (
+            book
+            and self.forecast is not None
+            and (readers := book.readers(self.forecast)) is not None
+        ):
             # The last reader that is kept may take it a little past the count.
             self.forecast = of_some_readers(self.forecast, readers, MOST_KEPT * 9 // 10)
             sample = (
-                model.with_scenarios(self.forecast)._sample() if len(readers) > len(self.forecast) else model._sample()
+                model.with_scenarios(self.forecast)._sample()
+                if len(readers) > len(self.forecast)
+                else model._sample()
             )
             self._capped = sample if isinstance(sample, CappedSample) else None
         self.is_constrained = model.is_customised
@@ -101,17 +110,23 @@ class Planner:
     def revise(self, moment: Moment, impressions: int) -> Revision | None:
         """None if there is nothing to plan on."""
         plan, seen = self.plan, moment.experience
-        settings = Settings(tolerance=_TOLERANCE, time_limit=max(_TIME_LIMIT, _OF_PLAN * plan.seconds))
+        settings = Settings(
+            tolerance=_TOLERANCE, time_limit=max(_TIME_LIMIT, _OF_PLAN * plan.seconds)
+        )
         if (ahead := self._ahead(moment, impressions)) is None:
             return None
         rows, uncertainties = ahead.rows, ahead.uncertainties_soon
         left = rows.impressions if plan.outlook else float(moment.left)
-        present = replace(plan, rule=moment.rule, exchange=corrected_exchange(plan.exchange, seen.auctions))
+        present = replace(
+            plan, rule=moment.rule, exchange=corrected_exchange(plan.exchange, seen.auctions)
+        )
         expected, surprises = seen.totals, np.zeros((1, plan.layout.size))
         if self._replanner.has_constraints:
             near = self._soon(rows, moment)
             batches = margins.trial(present, replace(rows, weights=near / near.sum()), moment.turn)
-            surprises = margins.surprises(plan, batches, left * near.sum(), uncertainties, moment.turn)
+            surprises = margins.surprises(
+                plan, batches, left * near.sum(), uncertainties, moment.turn
+            )
             expected = seen.totals + left * batches.mean(axis=0)
         situation = Situation(
             rows,
@@ -119,21 +134,32 @@ class Planner:
             seen.totals / impressions,
             left / impressions,
             moment.owed / impressions,
-            (moment.owed - moment.goals * plan.short / plan.shares.clip(1e-300)).clip(0) / impressions,
+            (moment.owed - moment.goals * plan.short / plan.shares.clip(1e-300)).clip(0)
+            / impressions,
             self._counted(ahead, left, moment),
             expected / impressions,
             surprises / impressions,
             ahead.uncertainties,
         )
-        solved = self._replanner.solve(situation, moment.rule.prices if moment.is_warm else None, settings)
+        solved = self._replanner.solve(
+            situation, moment.rule.prices if moment.is_warm else None, settings
+        )
         book, outlook = plan.layout.book, plan.outlook
         if book and outlook and plan.least.any():
             outlook = Outlook.of(book, rows)
-        view = replace(plan, totals=plan.layout.unpack(solved.totals), supply=solved.supply, outlook=outlook)
+        view = replace(
+            plan, totals=plan.layout.unpack(solved.totals), supply=solved.supply, outlook=outlook
+        )
         limits = np.floor(solved.room * impressions + 1e-6) + moment.delivered.astype(float)
         until = (moment.now * HOUR // DAY + 1) * DAY if np.isfinite(limits).any() else math.inf
         return Revision(
-            solved.rule, present.exchange, catch_up_table(view, left), limits, until, solved.beyond_reach, solved.missed
+            solved.rule,
+            present.exchange,
+            catch_up_table(view, left),
+            limits,
+            until,
+            solved.beyond_reach,
+            solved.missed,
         )
 
     def missed(self, totals: Floats) -> list[str]:
@@ -147,12 +173,16 @@ class Planner:
             has_rolled = bool(horizon and len(slots) and slots[0] < horizon[0] // HOUR)
             if (key := (impressions, has_rolled)) not in self._corrected:
                 earlier = self._week_before(slots[0] * HOUR) if has_rolled else None
-                self._corrected[key] = CorrectedForecast(self.forecast, impressions, book, self.by_rule, earlier)
+                self._corrected[key] = CorrectedForecast(
+                    self.forecast, impressions, book, self.by_rule, earlier
+                )
             barred = self._capped.barred(moment.rule, moment.turn) if self._capped else None
             return self._corrected[key].ahead(slots, counts, *at, barred)
         rows = moment.memory()
         if rows is not None and not (book and horizon):
-            return CorrectedForecast(rows, impressions, book, self.by_rule).ahead(slots, counts, *at)
+            return CorrectedForecast(rows, impressions, book, self.by_rule).ahead(
+                slots, counts, *at
+            )
         if (
             rows is None
             or book is None
@@ -160,15 +190,19 @@ class Planner:
             or (rows := stretched(rows, book, moment.now * HOUR)) is None
         ):
             return None
-        # Some hours say little of a whole day's traffic, so until one has passed the stated horizon holds.
+        # Some hours say little of a whole day's traffic, so until one has passed the stated horizon
+        # holds.
         size = rows.impressions if moment.now * HOUR - horizon[0] >= DAY else impressions
-        # A forecast from the last day is the latest news already, and older days would only mislead it.
+        # A forecast from the last day is the latest news already, and older days would only mislead
+        # it.
         nothing = TrafficCounts.empty(0, len(self.by_rule))
         ahead = CorrectedForecast(rows, size, book, self.by_rule).ahead(slots[:0], nothing, *at)
         return ahead and Future(ahead.rows, *np.full((2, len(self.by_rule)), _BLIND_UNCERTAINTY))
 
     def _week_before(self, first_seen: float) -> Scenarios | None:
-        """What the log says of the week before the dates, to judge what was seen before they were rolled forward."""
+        """What the log says of the week before the dates, to judge what was seen before they were
+        rolled forward.
+        """
         book, log = self.plan.layout.book, self.forecast and self.forecast.source
         if (
             book is None
@@ -179,7 +213,10 @@ class Planner:
         ):
             return None
         with collected_warnings():
-            return forecast(log.without_qualities(), replace(book, horizon=(book.horizon[0] - WEEK, book.horizon[0])))
+            return forecast(
+                log.without_qualities(),
+                replace(book, horizon=(book.horizon[0] - WEEK, book.horizon[0])),
+            )
 
     def _soon(self, rows: Scenarios, moment: Moment) -> Floats:
         """The weights of the rows that come before the next solve."""
@@ -196,8 +233,8 @@ class Planner:
         rows = ahead.rows
         targeted, qualities = rows.matrices()
         soon = left * self._soon(rows, moment)
-        # Only a dated row stands for impressions that come together. Otherwise every impression is drawn from all of
-        # them.
+        # Only a dated row stands for impressions that come together. Otherwise every impression is
+        # drawn from all of them.
         supply = margins.Supply(
             left * rows.weights @ targeted, soon @ targeted, bool(plan.outlook) * soon**2 @ targeted
         )
@@ -208,6 +245,7 @@ class Planner:
         parts = margins.counted_parts(
             moment.owed, supply, (ahead.uncertainties_soon, ahead.uncertainties), shortfalls, worths
         )
-        # The last impressions can fill a contract that takes any. That costs less than a margin, but may break a floor.
+        # The last impressions can fill a contract that takes any. That costs less than a margin,
+        # but may break a floor.
         takes_any = book.off_target_scopes == ANYWHERE if book else True
         return parts if self.is_constrained else np.where(takes_any, 1.0, parts)

@@ -33,12 +33,19 @@ _LOOK = 1000
 
 class ReplanPolicy(Learner):
     def __init__(self, planner: Planner, impressions: int, seed: int, first: Rule) -> None:
-        super().__init__(planner.plan, impressions, seed, planner.by_rule, has_forecast=planner.forecast is not None)
+        super().__init__(
+            planner.plan,
+            impressions,
+            seed,
+            planner.by_rule,
+            has_forecast=planner.forecast is not None,
+        )
         self._follow(first)
         self._planner = planner
         self._turn, self._is_warm, self._missed = 0, self._memory is None, set[str]()
         self._due = 0 if self.plan.outlook else self._undated_wait()
-        # After an edit the rule in force is the new plan's, which knows nothing of what has happened.
+        # After an edit the rule in force is the new plan's, which knows nothing of what has
+        # happened.
         self._must_wait, self._limits_until = False, math.inf
 
     def finish_by(self, impressions: int) -> None:
@@ -53,19 +60,30 @@ class ReplanPolicy(Learner):
             self._start(seen)
         if not self._adopt_finished(self._adopt):
             self._is_warm = False
-        return min(self._due - seen, MAX_HORIZON if self._solving.is_free else _LOOK) if seen < self._due else _LOOK
+        return (
+            min(self._due - seen, MAX_HORIZON if self._solving.is_free else _LOOK)
+            if seen < self._due
+            else _LOOK
+        )
 
     def _undated_wait(self) -> int:
         seen = int(self._ledger.clock[SEEN])
-        return undated_wait(seen, self.remaining, self.impressions, has_forecast=self._memory is None)
+        return undated_wait(
+            seen, self.remaining, self.impressions, has_forecast=self._memory is None
+        )
 
     def _schedule_by_clock(
         self, seen: int, outlook: Outlook, horizon: tuple[float, float]
     ) -> tuple[float, float, bool]:
-        """Set when the next solve is due. Gives now and that time, in slots, and whether any of the horizon is left."""
+        """Set when the next solve is due.
+
+        Gives now and that time, in slots, and whether any of the horizon is left.
+        """
         time = max(self._clock.now, horizon[0])
         place = (time - outlook.start) / outlook.step
-        due_place, expected = dated_wait(place, outlook.traffic * self.impressions, deadlines(self.plan))
+        due_place, expected = dated_wait(
+            place, outlook.traffic * self.impressions, deadlines(self.plan)
+        )
         due_time = outlook.start + due_place * outlook.step
         self._due = seen + overrun_wait(expected, self.impressions)
         self._due_time = due_time if due_place > place else math.inf
@@ -95,7 +113,11 @@ class ReplanPolicy(Learner):
         memory, observations = copy.copy(self._memory), self._observations
 
         def remembered() -> Scenarios | None:
-            return replace(observations.scenarios(memory.kept), volume=memory.seen) if memory and memory.kept else None
+            return (
+                replace(observations.scenarios(memory.kept), volume=memory.seen)
+                if memory and memory.kept
+                else None
+            )
 
         self._turn += 1
         moment = Moment(
@@ -111,7 +133,9 @@ class ReplanPolicy(Learner):
             is_warm=self._is_warm,
             turn=self._turn,
         )
-        self._solving.start(lambda: self._planner.revise(moment, self.impressions), at_once=self._must_wait)
+        self._solving.start(
+            lambda: self._planner.revise(moment, self.impressions), at_once=self._must_wait
+        )
         self._must_wait = False
 
     def _adopt(self, revision: Revision | None) -> None:
@@ -124,7 +148,10 @@ class ReplanPolicy(Learner):
         self._follow(revision.rule)
         if new := [name for name in revision.beyond_reach if name not in self._missed]:
             self._missed.update(new)
-            self._warn(f"on the traffic now expected, {listed(new)} cannot be met; the policy comes as near as it can")
+            self._warn(
+                f"on the traffic now expected, {listed(new)} cannot be met; "
+                "the policy comes as near as it can"
+            )
         for name in revision.missed:
             self._warn(f"{name} was missed")
 
@@ -146,7 +173,11 @@ class ReplanPolicy(Learner):
     def state(self) -> dict[str, Any]:
         with self._flight.lock:
             state = super().state()
-            state["learnt"] |= {"turn": self._turn, "missed": sorted(self._missed), "warnings": list(self.warnings)}
+            state["learnt"] |= {
+                "turn": self._turn,
+                "missed": sorted(self._missed),
+                "warnings": list(self.warnings),
+            }
             if not self._must_wait:
                 state["learnt"] |= {
                     "acceptance": self._knots.acceptance.tolist(),
@@ -181,9 +212,13 @@ class ReplanPolicy(Learner):
         revenue = np.split(like(knots.revenue, learnt, "revenue"), knots.starts[1:-1])
         curves = [
             Curve(frozen(chances), curve.reserves, frozen(revenues))
-            for curve, chances, revenues in zip(self.plan.exchange.curves, acceptance, revenue, strict=True)
+            for curve, chances, revenues in zip(
+                self.plan.exchange.curves, acceptance, revenue, strict=True
+            )
         ]
-        catch_up = np.array(learnt["rescue"], float).reshape(len(self._catch_up), -1, len(self.plan.names))
+        catch_up = np.array(learnt["rescue"], float).reshape(
+            len(self._catch_up), -1, len(self.plan.names)
+        )
         if catch_up.shape[1] > 2 or any((np.diff(each) <= 0).any() for each in acceptance):
             raise InputError("what the policy has learnt is damaged; restore an undamaged copy")
         due, turn = (whole_number(key, learnt[key], 0, 2 * MAX_HORIZON) for key in ("due", "turn"))

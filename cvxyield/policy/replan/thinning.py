@@ -16,19 +16,27 @@ _RIDGE = 0.02
 
 
 class Thinner:
-    """A row is kept while its lot is under its chance. Those of a stratified sample are kept from the front."""
+    """A row is kept while its lot is under its chance.
+
+    Those of a stratified sample are kept from the front.
+    """
 
     def __init__(self, rows: Scenarios) -> None:
         self._rows, self._lots = rows, np.empty(len(rows))
         if rows.stratified:
             bounds = run_bounds(rows.patterns.codes)
-            firsts, sizes = (np.repeat(values, np.diff(bounds)) for values in (bounds[:-1], np.diff(bounds)))
+            firsts, sizes = (
+                np.repeat(values, np.diff(bounds)) for values in (bounds[:-1], np.diff(bounds))
+            )
             self._lots[:] = (np.arange(len(rows)) - firsts + 0.5) / sizes
         else:
             self._lots[stable_order(rows.patterns.codes)] = np.arange(len(rows)) * _GOLDEN % 1
 
-    def thinned(self, weights: Floats, is_open: Bools, count: int, turn: int, barred: Ints | None = None) -> Scenarios:
-        """Half of the rows are drawn by weight, and half so that a contract with little supply has its own.
+    def thinned(
+        self, weights: Floats, is_open: Bools, count: int, turn: int, barred: Ints | None = None
+    ) -> Scenarios:
+        """Half of the rows are drawn by weight, and half so that a contract with little supply has
+        its own.
 
         The stored qualities that are `barred` are left out.
         """
@@ -41,16 +49,22 @@ class Thinner:
             scarcest = np.zeros(len(masses))
             scarcest[widths > 0] = np.maximum.reduceat(scarcity[members], starts[:-1][widths > 0])
             rare = weights * scarcest[kinds]
-            chances = (count / 2 * (weights / weights.sum() + rare / (rare.sum() or 1.0))).clip(max=1.0)
+            chances = (count / 2 * (weights / weights.sum() + rare / (rare.sum() or 1.0))).clip(
+                max=1.0
+            )
         lots = self._lots if rows.stratified else (self._lots + turn * _GOLDEN) % 1
         chosen = np.flatnonzero(lots < chances)
         masses = weights[chosen] / chances[chosen]
-        taken = (rows if barred is None else rows.without_entries(barred)).take(chosen, masses / masses.sum())
+        taken = (rows if barred is None else rows.without_entries(barred)).take(
+            chosen, masses / masses.sum()
+        )
         return replace(taken, stratified=rows.stratified, are_readers_known=False)
 
 
 def raked(mix: Mix, masses: Floats, goals: Floats, watching: Floats) -> Floats:
-    """By kind, the factors of least relative entropy that bring each contract's part near its goal."""
+    """By kind, the factors of least relative entropy that bring each contract's part near its
+    goal.
+    """
     from scipy.optimize import minimize
 
     present = np.flatnonzero(masses)
@@ -60,16 +74,26 @@ def raked(mix: Mix, masses: Floats, goals: Floats, watching: Floats) -> Floats:
     sizes = np.sqrt((np.maximum(goals, masses @ mix.matches) * watching).clip(1e-6))
 
     def weighed(scaled: Floats) -> tuple[Floats, float]:
-        exponents = logs + matches @ (scaled / sizes) - (mix.watched @ (goals * scaled / sizes))[stages]
+        exponents = (
+            logs + matches @ (scaled / sizes) - (mix.watched @ (goals * scaled / sizes))[stages]
+        )
         weights = np.exp(exponents - exponents.max())
         return weights / weights.sum(), exponents.max() + np.log(weights.sum())
 
     def cost(scaled: Floats) -> tuple[float, Floats]:
         weights, value = weighed(scaled)
-        gradient = weights @ matches - goals * (np.bincount(stages, weights, len(mix.watched)) @ mix.watched)
+        gradient = weights @ matches - goals * (
+            np.bincount(stages, weights, len(mix.watched)) @ mix.watched
+        )
         return value + _RIDGE / 2 * float(scaled @ scaled), gradient / sizes + _RIDGE * scaled
 
-    best = minimize(cost, np.zeros(len(goals)), jac=True, method="L-BFGS-B", options={"maxiter": 40, "gtol": 1e-3}).x
+    best = minimize(
+        cost,
+        np.zeros(len(goals)),
+        jac=True,
+        method="L-BFGS-B",
+        options={"maxiter": 40, "gtol": 1e-3},
+    ).x
     factors = np.ones(len(masses))
     factors[present] = weighed(best)[0] / masses[present]
     return factors

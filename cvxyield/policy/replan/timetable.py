@@ -8,8 +8,8 @@ from cvxyield.arrays import Floats
 from cvxyield.market.times import DAY
 from cvxyield.pricing.plan import Plan
 
-# As parts of the horizon: the first wait, which doubles up to the longest; and for a dated one the longest and the
-# shortest in traffic, and the longest in time.
+# As parts of the horizon: the first wait, which doubles up to the longest; and for a dated one the
+# longest and the shortest in traffic, and the longest in time.
 _FIRST, _LONGEST = 0.01, 0.06
 _LONGEST_DATED, _SHORTEST_DATED, _LONGEST_TIME = 0.025, 0.003, 1 / 40
 # No wait takes more than this part of what is left before a deadline.
@@ -23,16 +23,23 @@ _OVERRUN, _LEAST_OVERRUN = 3, 1 / 50
 def undated_wait(seen: int, left: int, horizon: int, *, has_forecast: bool) -> int:
     """In impressions."""
     learning = max(seen, _FIRST * horizon) if has_forecast else seen / 2
-    return max(int(min(learning, _LONGEST * horizon, _OF_LEFT * left)), _FEWEST if left < 2000 or has_forecast else 30)
+    return max(
+        int(min(learning, _LONGEST * horizon, _OF_LEFT * left)),
+        _FEWEST if left < 2000 or has_forecast else 30,
+    )
 
 
 def overrun_wait(expected: float, horizon: int) -> int:
-    """The impressions after which a dated solve is due early: far more came than forecast, or the clock is wrong."""
+    """The impressions after which a dated solve is due early: far more came than forecast, or the
+    clock is wrong.
+    """
     return int(max(_OVERRUN * expected, _LEAST_OVERRUN * horizon, _FEWEST))
 
 
 def deadlines(plan: Plan) -> Floats:
-    """In slots: where a flight ends; and if days have totals of their own, where a day or a day-part does."""
+    """In slots: where a flight ends; and if days have totals of their own, where a day or a
+    day-part does.
+    """
     book, outlook = plan.layout.book, plan.outlook
     assert book is not None and book.horizon is not None and outlook is not None
     ends = [terms.end for terms in book.terms] + [book.horizon[1]]
@@ -41,7 +48,9 @@ def deadlines(plan: Plan) -> Floats:
         is_on = outlook.supply[:, [contract for contract, _ in book.conditions.get("hour", ())]] > 0
         days = (outlook.start + outlook.step * np.arange(len(outlook))) // DAY
         for slots in map(np.flatnonzero, is_on.T):
-            ends += (outlook.start + outlook.step * (slots[np.diff(days[slots], append=np.inf) > 0] + 1)).tolist()
+            ends += (
+                outlook.start + outlook.step * (slots[np.diff(days[slots], append=np.inf) > 0] + 1)
+            ).tolist()
     return (np.unique(ends) - outlook.start) / outlook.step
 
 

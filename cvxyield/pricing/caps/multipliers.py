@@ -1,8 +1,12 @@
-"""The compiled passes under caps. Each cell has a *multiplier* of at least 0, which is taken off its options' scores:
+"""The compiled passes under caps.
 
-    F(p) = min over multipliers m of  sum over rows of w R(max(0, score - m)) + sum over cells of m * limit
+Each cell has a *multiplier* of at least 0, which is taken off its options' scores:
 
-Any multipliers give a true bound. Visits share no cell, so each finds its own, by a few Newton steps of its own.
+    F(p) = min over multipliers m of  sum over rows of w R(max(0, score - m))
+                                      + sum over cells of m * limit
+
+Any multipliers give a true bound. Visits share no cell, so each finds its own, by a few Newton
+steps of its own.
 """
 
 from __future__ import annotations
@@ -17,20 +21,25 @@ from cvxyield.pricing.caps.views import Views
 from cvxyield.pricing.choice import RAMP, knot_range, sale, share_out
 from cvxyield.pricing.scores import Pricing, offer_for
 
-# What a row sells and earns, how fast its sales fall with its cost, and the summed weight of the options that share it.
+# What a row sells and earns, how fast its sales fall with its cost, and the summed weight of the
+# options that share it.
 ROW = record(sold=float, revenue=float, bend=float, slope=float, sharing=float, sharers=np.int64)
-# `used` is the mass that the cell gets, `place` is among those whose multiplier moves, and `before` its last
-# multiplier.
+# `used` is the mass that the cell gets, `place` is among those whose multiplier moves, and `before`
+# its last multiplier.
 CELL = record(used=float, place=np.int64, before=float, step=float, excess=float)
 # With more multipliers than this to move, a visit takes only the diagonal of its Hessian.
 MOST_DENSE = 200
 _MOST_STEPS = 200
-# A cell has settled within this part of its limit. A good step widens the trust radius, and a bad one narrows it.
+# A cell has settled within this part of its limit. A good step widens the trust radius, and a bad
+# one narrows it.
 _SETTLED, _WIDENING, _NARROWING = 1e-7, 3.0, 0.2
 
 
 class Work(NamedTuple):
-    """By option: the `scores`, the `weights` in a tie, and the `parts` of the row that result. Then working space."""
+    """By option: the `scores`, the `weights` in a tie, and the `parts` of the row that result.
+
+    Then working space.
+    """
 
     scores: Floats
     weights: Floats
@@ -59,14 +68,26 @@ def _visit_value(views: Views, visit: int, pricing: Pricing, work: Work) -> floa
                 if views.cells[option, cap] >= 0:
                     score -= work.multipliers[views.cells[option, cap]]
             if score > -temperature:
-                split[count].option, split[count].score, split[count].weight = option, score, work.weights[option]
+                split[count].option, split[count].score, split[count].weight = (
+                    option,
+                    score,
+                    work.weights[option],
+                )
                 count += 1
         sharers, cost = share_out(split, count, temperature)
-        offer = offer_for(pricing.scoring, pricing.curve_starts, views.curves[row], views.traits[row])
+        offer = offer_for(
+            pricing.scoring, pricing.curve_starts, views.curves[row], views.traits[row]
+        )
         low, high = knot_range(pricing.knots, offer, cost, RAMP * temperature)
         sold, revenue, worth = sale(pricing.knots, offer, low, high, cost, RAMP * temperature)
         found, weight = work.rows[row], views.weights[row]
-        found.sold, found.revenue, found.sharers, found.sharing, found.bend = sold, revenue, sharers, 0.0, 0.0
+        found.sold, found.revenue, found.sharers, found.sharing, found.bend = (
+            sold,
+            revenue,
+            sharers,
+            0.0,
+            0.0,
+        )
         if high > low:
             more = pricing.knots[high].acceptance - pricing.knots[low].acceptance
             found.bend = more / (2 * RAMP * temperature)
@@ -79,13 +100,18 @@ def _visit_value(views: Views, visit: int, pricing: Pricing, work: Work) -> floa
                 work.parts[option] = split[sharer].part
                 for cap in range(views.cells.shape[1]):
                     if views.cells[option, cap] >= 0:
-                        work.cells[views.cells[option, cap]].used += weight * (1 - sold) * split[sharer].part
+                        work.cells[views.cells[option, cap]].used += (
+                            weight * (1 - sold) * split[sharer].part
+                        )
     return value
 
 
 @subroutine
 def _fill_hessian(views: Views, visit: int, temperature: float, work: Work, count: int) -> None:
-    """Of the visit's value in the `count` multipliers that move. If too many, its diagonal goes into `steps`."""
+    """Of the visit's value in the `count` multipliers that move.
+
+    If too many, its diagonal goes into `steps`.
+    """
     is_dense = count <= MOST_DENSE
     for place in range(count):
         work.steps[place] = 0.0
@@ -96,7 +122,11 @@ def _fill_hessian(views: Views, visit: int, temperature: float, work: Work, coun
         for one in range(first, stop if found.sharers > 1 or found.bend > 0 else first):
             for two in range(first, stop if work.parts[one] > 0 else first):
                 if work.parts[two] > 0:
-                    tie = work.weights[one] * ((one == two) - work.weights[two] / found.sharing) / temperature
+                    tie = (
+                        work.weights[one]
+                        * ((one == two) - work.weights[two] / found.sharing)
+                        / temperature
+                    )
                     bend = (1 - found.sold) * tie + found.bend * work.parts[one] * work.parts[two]
                     _add_pair(views, work, one, two, views.weights[row] * bend, is_dense)
 
@@ -106,7 +136,10 @@ def _add_pair(views: Views, work: Work, one: int, two: int, amount: float, is_de
     for first in range(views.cells.shape[1]):
         for second in range(views.cells.shape[1]):
             if views.cells[one, first] >= 0 and views.cells[two, second] >= 0:
-                here, there = work.cells[views.cells[one, first]].place, work.cells[views.cells[two, second]].place
+                here, there = (
+                    work.cells[views.cells[one, first]].place,
+                    work.cells[views.cells[two, second]].place,
+                )
                 if here >= 0 and here == there:
                     work.steps[here] += amount
                 elif here >= 0 and there >= 0 and is_dense:
@@ -115,14 +148,19 @@ def _add_pair(views: Views, work: Work, one: int, two: int, amount: float, is_de
 
 @subroutine
 def _find_steps(views: Views, visit: int, work: Work, count: int, radius: float) -> None:
-    """Newton's, damped so that a multiplier without curvature moves by the `radius`. Gauss's method solves for them."""
+    """Newton's, damped so that a multiplier without curvature moves by the `radius`.
+
+    Gauss's method solves for them.
+    """
     cells = work.cells
     matrix = work.hessian
     steps = work.steps
     for cell in range(views.visit_cells[visit], views.visit_cells[visit + 1]):
         place = cells[cell].place
         if place >= 0:
-            diagonal = steps[place] + (abs(cells[cell].excess) + _SETTLED * views.limits[cell]) / radius
+            diagonal = (
+                steps[place] + (abs(cells[cell].excess) + _SETTLED * views.limits[cell]) / radius
+            )
             steps[place] = cells[cell].excess / (1.0 if count <= MOST_DENSE else 2 * diagonal)
             if count <= MOST_DENSE:
                 matrix[place, place] = diagonal
@@ -148,7 +186,10 @@ def _settle_visit(views: Views, visit: int, pricing: Pricing, work: Work) -> flo
     for _ in range(_MOST_STEPS):
         count, is_settled = signed(0), True
         for cell in range(first, stop):
-            cells[cell].excess, cells[cell].before = cells[cell].used - views.limits[cell], work.multipliers[cell]
+            cells[cell].excess, cells[cell].before = (
+                cells[cell].used - views.limits[cell],
+                work.multipliers[cell],
+            )
             moves = work.multipliers[cell] > 0 or cells[cell].excess > _SETTLED * views.limits[cell]
             cells[cell].place, count = count if moves else -1, count + moves
             is_settled &= not moves or abs(cells[cell].excess) <= _SETTLED * views.limits[cell]
@@ -158,7 +199,9 @@ def _settle_visit(views: Views, visit: int, pricing: Pricing, work: Work) -> flo
         _find_steps(views, visit, work, count, radius)
         for cell in range(first, stop):
             if cells[cell].place >= 0:
-                work.multipliers[cell] = max(work.multipliers[cell] + work.steps[cells[cell].place], 0.0)
+                work.multipliers[cell] = max(
+                    work.multipliers[cell] + work.steps[cells[cell].place], 0.0
+                )
         tried = _visit_value(views, visit, pricing, work)
         if tried <= value + 1e-14 * abs(value):
             value, radius = tried, min(_WIDENING * radius, 1e12 * pricing.temperature)
@@ -188,17 +231,30 @@ def settle_multipliers(
 
 
 @kernel
-def serve_in_order(views: Views, pricing: Pricing, scores: Floats, draws: Floats, room: Ints, is_barred: Bools) -> None:
-    """As a policy does, which knows no later view. It marks the options whose reader has reached a cap by then."""
+def serve_in_order(
+    views: Views, pricing: Pricing, scores: Floats, draws: Floats, room: Ints, is_barred: Bools
+) -> None:
+    """As a policy does, which knows no later view.
+
+    It marks the options whose reader has reached a cap by then.
+    """
     for row in range(len(views.weights)):
         best, cost = -1, 0.0
         for option in range(views.starts[row], views.starts[row + 1]):
             for cap in range(views.cells.shape[1]):
-                is_barred[option] |= views.cells[option, cap] >= 0 and room[views.cells[option, cap]] <= 0
+                is_barred[option] |= (
+                    views.cells[option, cap] >= 0 and room[views.cells[option, cap]] <= 0
+                )
             if not is_barred[option] and scores[option] > cost:
                 best, cost = option, scores[option]
-        offer = offer_for(pricing.scoring, pricing.curve_starts, views.curves[row], views.traits[row])
-        if best >= 0 and draws[row] >= pricing.knots[knot_range(pricing.knots, offer, cost, 0.0)[0]].acceptance:
+        offer = offer_for(
+            pricing.scoring, pricing.curve_starts, views.curves[row], views.traits[row]
+        )
+        if (
+            best >= 0
+            and draws[row]
+            >= pricing.knots[knot_range(pricing.knots, offer, cost, 0.0)[0]].acceptance
+        ):
             for cap in range(views.cells.shape[1]):
                 if views.cells[best, cap] >= 0:
                     room[views.cells[best, cap]] -= 1

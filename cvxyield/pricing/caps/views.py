@@ -1,7 +1,7 @@
 """A log's rows with every contract that may take each, and the caps that those count towards.
 
-A *cell* is one reader, contract and period that has more views than its cap. A *visit* is a set of rows that cells tie
-together. Rows lie in order of visit, and within one in order of time.
+A *cell* is one reader, contract and period that has more views than its cap. A *visit* is a set of
+rows that cells tie together. Rows lie in order of visit, and within one in order of time.
 """
 
 from __future__ import annotations
@@ -26,10 +26,13 @@ _MOST_OPTIONS = 50_000_000
 
 
 class Views(NamedTuple):
-    """Row `m` has the *options* from `starts[m]`. Visit `v` begins at `visits[v]` and `visit_cells[v]`.
+    """Row `m` has the *options* from `starts[m]`.
 
-    `cells` has a column for each cap of an option's contract, with -1 for none. A cell may get the mass `limits`:
-    its cap times its reader's weight. `stored` is an option's place among the scenarios' qualities, or -1 off target.
+    Visit `v` begins at `visits[v]` and `visit_cells[v]`.
+
+    `cells` has a column for each cap of an option's contract, with -1 for none. A cell may get the
+    mass `limits`: its cap times its reader's weight. `stored` is an option's place among the
+    scenarios' qualities, or -1 off target.
     """
 
     weights: Floats
@@ -51,13 +54,16 @@ class Views(NamedTuple):
     def effects(self, layout: Layout) -> Any:
         """What a unit of mass on each option adds to the totals."""
         ones, is_off = np.ones(len(self.contracts)), (self.stored < 0).astype(float)
-        return delivery_effects(layout, self.traits, self.owners(), self.contracts, ones, self.qualities, is_off)
+        return delivery_effects(
+            layout, self.traits, self.owners(), self.contracts, ones, self.qualities, is_off
+        )
 
     def counting(self) -> Any:
         """Cells by options: 1 where the option counts towards the cell."""
         options, caps = np.nonzero(self.cells >= 0)
         return sp.csr_array(
-            (np.ones(len(options)), (self.cells[options, caps], options)), (len(self.limits), len(self.cells))
+            (np.ones(len(options)), (self.cells[options, caps], options)),
+            (len(self.limits), len(self.cells)),
         )
 
 
@@ -79,12 +85,15 @@ def views_of(publisher: Publisher, rows: Scenarios, layout: Layout, readers: Int
             _, places, sizes = np.unique(keys, return_inverse=True, return_counts=True)
             heaviest, is_tight = np.zeros(len(sizes)), sizes > cap.limit
             np.maximum.at(heaviest, places, rows.weights[owners[options]])
-            cells[options, column] = np.where(is_tight, sum(map(len, caps)) + np.cumsum(is_tight) - 1, -1)[places]
+            cells[options, column] = np.where(
+                is_tight, sum(map(len, caps)) + np.cumsum(is_tight) - 1, -1
+            )[places]
             caps.append(np.full(is_tight.sum(), cap.limit))
             limits.append(cap.limit * heaviest[is_tight])
     count, (options, columns) = sum(map(len, caps)), np.nonzero(cells >= 0)
     ties = sp.coo_array(
-        (np.ones(len(options)), (owners[options], len(rows) + cells[options, columns])), (len(rows) + count,) * 2
+        (np.ones(len(options)), (owners[options], len(rows) + cells[options, columns])),
+        (len(rows) + count,) * 2,
     )
     visits, labels = connected_components(ties, directed=False)
     row_order = np.lexsort((times, labels[: len(rows)]))
@@ -106,8 +115,12 @@ def views_of(publisher: Publisher, rows: Scenarios, layout: Layout, readers: Int
     )
 
 
-def _options(publisher: Publisher, rows: Scenarios, layout: Layout, traits: Floats) -> tuple[Ints, Ints, Floats, Ints]:
-    """The row, the contract, the quality and the stored place of each: first those on target, and then those off it."""
+def _options(
+    publisher: Publisher, rows: Scenarios, layout: Layout, traits: Floats
+) -> tuple[Ints, Ints, Floats, Ints]:
+    """The row, the contract, the quality and the stored place of each: first those on target, and
+    then those off it.
+    """
     assert layout.book is not None
     owners, (strays, contracts) = rows.entry_rows(), np.zeros((2, 0), np.int64)
     if (layout.book.off_target_scopes != NOWHERE).any():
@@ -116,7 +129,8 @@ def _options(publisher: Publisher, rows: Scenarios, layout: Layout, traits: Floa
         strays, contracts = np.nonzero(may_go_off_target)
     if (count := len(owners) + len(strays)) > _MOST_OPTIONS:
         raise InputError(
-            f"under frequency caps a log may have {_MOST_OPTIONS:,} pairs of an impression and a contract, "
+            f"under frequency caps a log may have {_MOST_OPTIONS:,} pairs of an "
+            "impression and a contract, "
             f"not {count:,}; use fewer rows (--samples keeps each reader's views together)"
         )
     return (

@@ -16,14 +16,23 @@ from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import NO_TARGETS, gather, number_tuples
 
 _GOLDEN = (5**0.5 - 1) / 2
-# Two ranges of `contracts`: the members, which target the block, and those of them that its rows list.
-_HEAD = record(curve=np.int64, first_member=np.int64, stop_member=np.int64, first_listed=np.int64, stop_listed=np.int64)
+# Two ranges of `contracts`: the members, which target the block, and those of them that its rows
+# list.
+_HEAD = record(
+    curve=np.int64,
+    first_member=np.int64,
+    stop_member=np.int64,
+    first_listed=np.int64,
+    stop_listed=np.int64,
+)
 
 
 class Blocks(NamedTuple):
-    """Block `b` has the rows from `bounds[b]` up to the next bound, and row `m` the entries from `starts[m]`.
+    """Block `b` has the rows from `bounds[b]` up to the next bound, and row `m` the entries from
+    `starts[m]`.
 
-    A row has an entry for each listed contract, in order. On a short list it has fewer, and `slots` says which.
+    A row has an entry for each listed contract, in order. On a short list it has fewer, and `slots`
+    says which.
     """
 
     bounds: Ints
@@ -53,7 +62,9 @@ class Blocks(NamedTuple):
     def entry_contracts(self) -> Ints:
         """The contract of every stored quality."""
         firsts, widths = self.heads["first_listed"][self.row_blocks()], np.diff(self.starts)
-        return self.contracts[np.repeat(firsts, widths) + self.slots if len(self.slots) else spans(firsts, widths)]
+        return self.contracts[
+            np.repeat(firsts, widths) + self.slots if len(self.slots) else spans(firsts, widths)
+        ]
 
     def select(self, rows: Ints, weights: Floats, *cuts: Ints) -> Blocks:
         """These rows, in a new block wherever their old block or one of the `cuts` changes."""
@@ -61,7 +72,9 @@ class Blocks(NamedTuple):
         bounds = run_bounds(owners, *cuts)
         kept = owners[bounds[:-1]]
         entries = gather(self.starts, self.slots, self.qualities, rows)
-        return Blocks(bounds, self.heads[kept], self.traits[kept], self.contracts, *entries, weights)
+        return Blocks(
+            bounds, self.heads[kept], self.traits[kept], self.contracts, *entries, weights
+        )
 
 
 def group_rows(scenarios: Scenarios, traits: Floats, curves: Ints) -> Blocks:
@@ -85,11 +98,15 @@ def group_rows(scenarios: Scenarios, traits: Floats, curves: Ints) -> Blocks:
     heads["curve"] = curves[firsts]
     heads["first_member"] = heads["first_listed"] = patterns.starts[codes]
     heads["stop_member"] = heads["stop_listed"] = patterns.starts[codes + 1]
-    return Blocks(bounds, heads, traits[firsts], patterns.members, starts, NO_TARGETS, qualities, weights)
+    return Blocks(
+        bounds, heads, traits[firsts], patterns.members, starts, NO_TARGETS, qualities, weights
+    )
 
 
 def thinned(blocks: Blocks, size: int, *, stratified: bool, every_block: bool = False) -> Blocks:
-    """About `size` rows that stand for all. Small blocks, which small contracts live on, stay whole.
+    """About `size` rows that stand for all.
+
+    Small blocks, which small contracts live on, stay whole.
 
     Where blocks are many, some are left out, unless `every_block` must keep its mass.
     """
@@ -98,7 +115,11 @@ def thinned(blocks: Blocks, size: int, *, stratified: bool, every_block: bool = 
         rows = np.unique((np.arange(size) * _GOLDEN % 1 * blocks.bounds[-1]).astype(np.int64))
         weights = blocks.weights[rows] + 1e-300
         return blocks.select(rows, weights / weights.sum())
-    counts = np.minimum(sizes, size / 2 * (1 / len(sizes) + sizes / sizes.sum())).astype(np.int64).clip(1)
+    counts = (
+        np.minimum(sizes, size / 2 * (1 / len(sizes) + sizes / sizes.sum()))
+        .astype(np.int64)
+        .clip(1)
+    )
     if len(sizes) > size // 4:
         counts = np.ceil(size * sizes / sizes.sum()).astype(np.int64)
     places = spans(np.zeros_like(counts), counts)
@@ -114,11 +135,14 @@ def thinned(blocks: Blocks, size: int, *, stratified: bool, every_block: bool = 
 def joined_blocks(parts: Sequence[Blocks]) -> Blocks:
     """One after another. None may be a short list."""
     heads = np.concatenate([part.heads for part in parts])
-    shifts = np.repeat(offsets([len(part.contracts) for part in parts])[:-1], [len(part.heads) for part in parts])
+    shifts = np.repeat(
+        offsets([len(part.contracts) for part in parts])[:-1], [len(part.heads) for part in parts]
+    )
     for name in "first_member", "stop_member", "first_listed", "stop_listed":
         heads[name] += shifts
     bounds, starts = (
-        offsets(np.concatenate([np.diff(getattr(p, name)) for p in parts])) for name in ("bounds", "starts")
+        offsets(np.concatenate([np.diff(getattr(p, name)) for p in parts]))
+        for name in ("bounds", "starts")
     )
     traits, contracts, qualities, weights = (
         np.concatenate([getattr(part, name) for part in parts])
@@ -128,9 +152,13 @@ def joined_blocks(parts: Sequence[Blocks]) -> Blocks:
 
 
 def trimmed(blocks: Blocks) -> Blocks:
-    """With only the lists of contracts that its heads name, so that a small selection is small to send."""
+    """With only the lists of contracts that its heads name, so that a small selection is small to
+    send.
+    """
     firsts, kinds = np.unique(blocks.heads[["first_member", "stop_member"]], return_inverse=True)
     heads, widths = blocks.heads.copy(), firsts["stop_member"] - firsts["first_member"]
     heads["first_member"] = heads["first_listed"] = offsets(widths)[kinds]
     heads["stop_member"] = heads["stop_listed"] = offsets(widths)[kinds + 1]
-    return blocks._replace(heads=heads, contracts=blocks.contracts[spans(firsts["first_member"], widths)])
+    return blocks._replace(
+        heads=heads, contracts=blocks.contracts[spans(firsts["first_member"], widths)]
+    )

@@ -1,11 +1,12 @@
 """The Hessian of the smoothed dual. Only an impression that is split, or on a ramp, adds to it.
 
-A *link* joins an option of the impression to a moving price. The pool is one option on top, and is spread to
-its members' prices once per block.
+A *link* joins an option of the impression to a moving price. The pool is one option on top, and is
+spread to its members' prices once per block.
 
-A pool of many members would add a dense square for every block. Where blocks are many too, the ties among its
-contracts are added for an even sample of the blocks, and its square as an option is bounded by its members' own
-(Jensen). The Hessian is then approximate, which can slow Newton but changes no result.
+A pool of many members would add a dense square for every block. Where blocks are many too, the ties
+among its contracts are added for an even sample of the blocks, and its square as an option is
+bounded by its members' own (Jensen). The Hessian is then approximate, which can slow Newton but
+changes no result.
 """
 
 from __future__ import annotations
@@ -21,17 +22,23 @@ from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD
 from cvxyield.pricing.passes.sums import Sums, add
 from cvxyield.pricing.scores import Offer, Scoring
 
-# A unit of the price adds `score` to its sharer's score, `cost` to the opportunity cost net of the price of a
-# sale, and `revenue` to the price of revenue. `weighted` is `score` times the sharer's weight.
-_LINK = record(index=np.int64, sharer=np.int64, score=float, weighted=float, cost=float, revenue=float)
-# By moving price: its entry with the pool in this block, and the next price in the list of those that have one.
+# A unit of the price adds `score` to its sharer's score, `cost` to the opportunity cost net of the
+# price of a sale, and `revenue` to the price of revenue. `weighted` is `score` times the sharer's
+# weight.
+_LINK = record(
+    index=np.int64, sharer=np.int64, score=float, weighted=float, cost=float, revenue=float
+)
+# By moving price: its entry with the pool in this block, and the next price in the list of those
+# that have one.
 _BESIDE_POOL = record(value=float, next=np.int64)
 _UNLISTED, _END = -2, -1
 LARGE_POOL = 10
 
 
 class Curvature(NamedTuple):
-    """`indices` has each price's place in the Hessian, or -1. `half` plus its transpose is the Hessian.
+    """`indices` has each price's place in the Hessian, or -1.
+
+    `half` plus its transpose is the Hessian.
 
     The last entry of `beside_pool` is the pool's own, and heads the list.
     """
@@ -51,7 +58,9 @@ class Curvature(NamedTuple):
 
 
 @inlined
-def _link(links: Records, count: int, index: int, sharer: int, factor: float, candidate: Records) -> int:
+def _link(
+    links: Records, count: int, index: int, sharer: int, factor: float, candidate: Records
+) -> int:
     if index < 0 or factor == 0:
         return count
     link = links[count]
@@ -76,7 +85,9 @@ def _link_contract(
     contracts, terms = len(scoring.contracts), scoring.contracts[contract]
     count = _link(links, count, indices[DELIVERY * contracts + contract], sharer, 1.0, candidate)
     count = _link(links, count, indices[QUALITY * contracts + contract], sharer, quality, candidate)
-    count = _link(links, count, indices[OFF_TARGET * contracts + contract], sharer, off_target, candidate)
+    count = _link(
+        links, count, indices[OFF_TARGET * contracts + contract], sharer, off_target, candidate
+    )
     for at in range(terms.first_lane, terms.stop_lane):
         lane = scoring.lanes[scoring.priced[at]]
         first, factor = locate(lane, traits)
@@ -111,7 +122,10 @@ def add_impression(
     per_step: float,
     per_split: float,
 ) -> None:
-    """`qualities` are by sharer. The ramp's curvature is `per_step` times its steps, and the split's `per_split`."""
+    """`qualities` are by sharer.
+
+    The ramp's curvature is `per_step` times its steps, and the split's `per_split`.
+    """
     indices, links, beside_pool, half, _ = curvature
     steps, sloped, squared, count, weight = 0.0, 0.0, 0.0, signed(0), 0.0
     for knot in range(low, high):
@@ -126,7 +140,16 @@ def add_impression(
         if top[sharer].option < len(targets):
             contract = signed(targets[top[sharer].option])
             count = _link_contract(
-                scoring, indices, links, count, traits, contract, sharer, top[sharer], qualities[sharer], 0.0
+                scoring,
+                indices,
+                links,
+                count,
+                traits,
+                contract,
+                sharer,
+                top[sharer],
+                qualities[sharer],
+                0.0,
             )
     if high > low:
         count = _link_exchange(links, count, indices[REVENUE], signed(REVENUE))
@@ -134,14 +157,19 @@ def add_impression(
         for at in range(len(scoring.lanes)):
             if scoring.lanes[at].kind < 0:
                 place, factor = locate(scoring.lanes[at], traits)
-                count = _link_exchange(links, count, indices[place] if factor else -1, scoring.lanes[at].kind)
+                count = _link_exchange(
+                    links, count, indices[place] if factor else -1, scoring.lanes[at].kind
+                )
     _add_pairs(half, links, count, steps, sloped, squared, per_split, 1 / weight)
     if has_pool:
         part, own = top[sharers - 1].part, beside_pool[len(beside_pool) - 1]
         own.value += steps * part * part + per_split * (1 - 1 / weight)
         for at in range(count):
             link, entry = links[at], beside_pool[links[at].index]
-            entry.value += part * (steps * link.cost - sloped * link.revenue) - per_split * link.weighted / weight
+            entry.value += (
+                part * (steps * link.cost - sloped * link.revenue)
+                - per_split * link.weighted / weight
+            )
             if entry.next == _UNLISTED:
                 entry.next, own.next = own.next, link.index
 
@@ -172,7 +200,16 @@ def add_pool(
             if contract < len(scoring.contracts):
                 quality = -scoring.contracts[contract].penalty
                 count = _link_contract(
-                    scoring, indices, links, count, traits, contract, sharer, pool[sharer], quality, 1.0
+                    scoring,
+                    indices,
+                    links,
+                    count,
+                    traits,
+                    contract,
+                    sharer,
+                    pool[sharer],
+                    quality,
+                    1.0,
                 )
         if samples == 0 or pooled <= LARGE_POOL:
             _add_pairs(half, links, count, own.value, 0.0, 0.0, per_split, 1 / weight)
@@ -183,7 +220,16 @@ def add_pool(
             _add_own_squares(half, links, count, own.value, per_split * (1 - members / weight))
             due += chance
             if due >= 1:
-                _add_pairs(half, links, count, 0.0, 0.0, 0.0, per_split * members / (weight * chance), 1 / members)
+                _add_pairs(
+                    half,
+                    links,
+                    count,
+                    0.0,
+                    0.0,
+                    0.0,
+                    per_split * members / (weight * chance),
+                    1 / members,
+                )
                 due -= 1
     while own.next != _END:
         index, entry = own.next, beside_pool[own.next]
@@ -195,7 +241,9 @@ def add_pool(
 
 
 @inlined
-def _add_own_squares(half: Sums, links: Records, count: int, by_part: float, by_weight: float) -> None:
+def _add_own_squares(
+    half: Sums, links: Records, count: int, by_part: float, by_weight: float
+) -> None:
     """Only the pairs of links that belong to one sharer."""
     for first in range(count):
         link, second = links[first], first
@@ -216,7 +264,9 @@ def _add_pairs(
     per_split: float,
     dilution: float,
 ) -> None:
-    """The ramp adds the square of (cost - slope * revenue) for each step, and the split a weighted Laplacian."""
+    """The ramp adds the square of (cost - slope * revenue) for each step, and the split a weighted
+    Laplacian.
+    """
     for first in range(count):
         link = links[first]
         index, sharer, within = link.index, link.sharer, per_split * link.weighted

@@ -1,4 +1,6 @@
-"""How far a price can rise before its contract wins one more of the impressions that the price is for."""
+"""How far a price can rise before its contract wins one more of the impressions that the price is
+for.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +18,9 @@ from cvxyield.pricing.scores import Pricing, score_line
 
 
 def headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints) -> Floats:
-    """Laid out like `prices`, for these contracts' prices in a lane, or without one for those of going off target."""
+    """Laid out like `prices`, for these contracts' prices in a lane, or without one for those of
+    going off target.
+    """
     return np.min(sample.each(_headroom, prices, lane, contracts), axis=0)
 
 
@@ -28,7 +32,17 @@ def _headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints)
     def part(block: int, first: int, last: int) -> Floats:
         room, (intercepts, slopes) = np.full(len(prices), np.inf), np.zeros((2, count))
         scratch = everyone, new_split(count), intercepts, slopes
-        _lower(sample.blocks, block, first, last, pricing, -1 if lane is None else lane, contracts, *scratch, room)
+        _lower(
+            sample.blocks,
+            block,
+            first,
+            last,
+            pricing,
+            -1 if lane is None else lane,
+            contracts,
+            *scratch,
+            room,
+        )
         return room
 
     return np.min(map_row_ranges(sample.blocks, part), axis=0)
@@ -63,7 +77,9 @@ def _lower(
         if factor > 0:
             pool_value, weakest = share_pool(pricing, members, traits, everyone, pool)[1], np.inf
             for slot in range(len(targets)):
-                intercepts[slot], slopes[slot], _, _ = score_line(scoring, signed(targets[slot]), traits)
+                intercepts[slot], slopes[slot], _, _ = score_line(
+                    scoring, signed(targets[slot]), traits
+                )
             for row in range(first, stop):
                 best, start = pool_value, blocks.starts[row]
                 for entry in range(start, blocks.starts[row + 1]):

@@ -1,4 +1,7 @@
-"""Passes over a partitioned log. Each part is an ordinary `Sample` on a worker, and their sums come back."""
+"""Passes over a partitioned log.
+
+Each part is an ordinary `Sample` on a worker, and their sums come back.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,8 @@ from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.pricing.rule import Rule
 
 _T = TypeVar("_T")
-# A stand-in of up to this many rows, or qualities, comes to the client. A larger one stays on the workers.
+# A stand-in of up to this many rows, or qualities, comes to the client. A larger one stays on the
+# workers.
 _MOST_ROWS, _MOST_ENTRIES = 500_000, 5_000_000
 _SCALES = ("layout", "penalties", "delivery_units", "knots", "stratified")
 
@@ -32,7 +36,9 @@ def prepared_sample(publisher: Publisher, scenarios: Scenarios, layout: Layout) 
     if not isinstance(scenarios, Partitions):
         sample = Sample.of(publisher, scenarios, layout)
         readers = layout.book.readers(scenarios) if layout.book else None
-        if readers is None or not len((views := views_of(publisher, scenarios, layout, readers)).limits):
+        if readers is None or not len(
+            (views := views_of(publisher, scenarios, layout, readers)).limits
+        ):
             return sample
         return CappedSample(sample, views)
     return PartitionedSample(scenarios.kept(_prepared, publisher.without_supply(), layout))
@@ -51,7 +57,9 @@ class PartitionedSample(Sample):
         self._shards = shards
         self._rows, self._entries, self._blocks = np.sum(sizes, axis=0).tolist()
         self._thinned = {}
-        self.lane_ranges = np.column_stack([np.min(ranges, axis=0)[:, 0], np.max(ranges, axis=0)[:, 1]])
+        self.lane_ranges = np.column_stack(
+            [np.min(ranges, axis=0)[:, 0], np.max(ranges, axis=0)[:, 1]]
+        )
 
     def __len__(self) -> int:
         return int(self._rows)
@@ -92,15 +100,22 @@ class PartitionedSample(Sample):
             else:
                 blocks = joined_blocks(self.each(_thinned_blocks, part, every_block))
                 stand_in = Sample(
-                    blocks, lane_ranges=self.lane_ranges, **{name: getattr(self, name) for name in _SCALES}
+                    blocks,
+                    lane_ranges=self.lane_ranges,
+                    **{name: getattr(self, name) for name in _SCALES},
                 )
             self._thinned[size, every_block] = stand_in
         return self._thinned[size, every_block]
 
     def sweep(self, rule: Rule, moving: Ints | None = None, entries: int = 0) -> Sweep:
-        values, totals, hessians, tied = zip(*self.each(Sample.sweep, rule, moving, entries), strict=True)
+        values, totals, hessians, tied = zip(
+            *self.each(Sample.sweep, rule, moving, entries), strict=True
+        )
         return Sweep(
-            sum(values), np.sum(totals, axis=0), sum(hessians[1:], hessians[0]), float(np.dot(tied, self._masses))
+            sum(values),
+            np.sum(totals, axis=0),
+            sum(hessians[1:], hessians[0]),
+            float(np.dot(tied, self._masses)),
         )
 
 
@@ -115,8 +130,14 @@ def _described(sample: Sample) -> tuple[dict[str, Any], tuple[int, int, int], fl
 
 
 def _thinned_blocks(sample: Sample, part: float, every_block: bool) -> Blocks:
-    blocks = thinned(sample.blocks, max(int(part * len(sample)), 1), stratified=False, every_block=every_block)
-    return trimmed(blocks._replace(weights=blocks.weights * (sample.blocks.weights.sum() / blocks.weights.sum())))
+    blocks = thinned(
+        sample.blocks, max(int(part * len(sample)), 1), stratified=False, every_block=every_block
+    )
+    return trimmed(
+        blocks._replace(
+            weights=blocks.weights * (sample.blocks.weights.sum() / blocks.weights.sum())
+        )
+    )
 
 
 def _thinned(sample: Sample, part: float, every_block: bool) -> Sample:
@@ -128,7 +149,11 @@ def _outlined(sample: Sample) -> Blocks:
     blocks = sample.blocks
     gates = np.ascontiguousarray(sample.blocks.traits[:, len(sample.layout.readers) :])
     kinds = number_tuples(
-        np.column_stack([blocks.heads["first_member"], blocks.heads["stop_member"], gates.view(np.int32)])
+        np.column_stack(
+            [blocks.heads["first_member"], blocks.heads["stop_member"], gates.view(np.int32)]
+        )
     )
     examples = np.unique(kinds, return_index=True)[1]
-    return trimmed(blocks.select(blocks.bounds[examples], np.bincount(kinds, blocks.masses()).astype(float)))
+    return trimmed(
+        blocks.select(blocks.bounds[examples], np.bincount(kinds, blocks.masses()).astype(float))
+    )

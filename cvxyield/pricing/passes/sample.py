@@ -1,4 +1,6 @@
-"""A publisher's scenarios made ready for passes, with the scales that keep every method well conditioned."""
+"""A publisher's scenarios made ready for passes, with the scales that keep every method well
+conditioned.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +28,9 @@ _MOMENTS = record(supply=float, size=float, least=float, greatest=float)
 
 
 class Qualities(NamedTuple):
-    """By contract: the on-target supply, the mean size of a quality, and a range that holds every quality and 0."""
+    """By contract: the on-target supply, the mean size of a quality, and a range that holds every
+    quality and 0.
+    """
 
     supply: Floats
     mean: Floats
@@ -59,7 +63,13 @@ class Sample:
         units = np.where(shares > 0, shares, shares[shares > 0].min(initial=1.0)).clip(max=1.0)
         knots = Knots.of(exchange.net_curves)
         return cls(
-            blocks, layout, publisher.penalties, units, knots, scenarios.stratified, layout.ranges(blocks.traits)
+            blocks,
+            layout,
+            publisher.penalties,
+            units,
+            knots,
+            scenarios.stratified,
+            layout.ranges(blocks.traits),
         )
 
     def __len__(self) -> int:
@@ -110,7 +120,9 @@ class Sample:
 
     def best_value(self, prices: Floats) -> float:
         """The most that any policy can earn when its totals are paid at `prices`."""
-        return self.sweep(Rule(prices, 0.0, np.ones((2, self.layout.contracts))), np.zeros(0, np.int64)).value
+        return self.sweep(
+            Rule(prices, 0.0, np.ones((2, self.layout.contracts))), np.zeros(0, np.int64)
+        ).value
 
     @cached_property
     def qualities(self) -> Qualities:
@@ -119,11 +131,17 @@ class Sample:
         least, greatest = moments["least"].min(axis=0), moments["greatest"].max(axis=0)
         overall = size.sum() / supply.sum() if size.sum() > 0 else self._size_without_qualities()
         return Qualities(
-            supply, np.divide(size, supply, out=np.full(len(size), overall), where=size > 0), least, greatest
+            supply,
+            np.divide(size, supply, out=np.full(len(size), overall), where=size > 0),
+            least,
+            greatest,
         )
 
     def _size_without_qualities(self) -> float:
-        """That of a penalty that can be paid. Otherwise it follows the money, so that no unit matters."""
+        """That of a penalty that can be paid.
+
+        Otherwise it follows the money, so that no unit matters.
+        """
         book = self.layout.book
         penalty = (self.penalties * (book.off_target_scopes != NOWHERE if book else 1)).max()
         money = self.knots.revenue.max() or (np.nan_to_num(book.shortfalls).max() if book else 0.0)
@@ -133,11 +151,15 @@ class Sample:
         blocks = self.outline
         heads = blocks.heads
         targeted = heads["stop_member"] > heads["first_member"]
-        firsts, examples, kinds = np.unique(heads["first_member"][targeted], return_index=True, return_inverse=True)
+        firsts, examples, kinds = np.unique(
+            heads["first_member"][targeted], return_index=True, return_inverse=True
+        )
         widths = heads["stop_member"][targeted][examples] - firsts
         members = blocks.contracts[spans(firsts, widths)]
         masses = np.bincount(kinds, blocks.masses()[targeted])
-        return targeting_flow(names, shares.clip(max=1.5), offsets(widths), members, masses.astype(float))
+        return targeting_flow(
+            names, shares.clip(max=1.5), offsets(widths), members, masses.astype(float)
+        )
 
 
 def _priced_totals(sample: Sample, rule: Rule, moving: Ints) -> Floats:
@@ -153,7 +175,9 @@ def _moments(sample: Sample) -> Records:
 @kernel
 def _add_moments(blocks: Blocks, moments: Records) -> None:
     for block in range(len(blocks.heads)):
-        targets = blocks.contracts[blocks.heads[block].first_member : blocks.heads[block].stop_member]
+        targets = blocks.contracts[
+            blocks.heads[block].first_member : blocks.heads[block].stop_member
+        ]
         for row in range(blocks.bounds[block], blocks.bounds[block + 1]):
             weight, start = blocks.weights[row], unsigned(blocks.starts[row])
             for slot in range(unsigned(len(targets))):

@@ -1,4 +1,6 @@
-"""Short lists: near given prices, few of an impression's contracts can win or tie, and passes need no others."""
+"""Short lists: near given prices, few of an impression's contracts can win or tie, and passes need
+no others.
+"""
 
 from __future__ import annotations
 
@@ -18,14 +20,23 @@ from cvxyield.pricing.scores import FIRST_GROUP, ON_TARGET, Scoring, score_line
 # The score's line, the line of its margin, the extra lead that a light group needs,
 # the highest score of this row, and the slot's place on the short list.
 _SLOT = record(
-    intercept=float, slope=float, margin=float, margin_slope=float, lead=float, highest=float, place=np.int64
+    intercept=float,
+    slope=float,
+    margin=float,
+    margin_slope=float,
+    lead=float,
+    highest=float,
+    place=np.int64,
 )
-# Where a feature's price is over this many temperatures, this part of the rows, with the most of it, is not idle.
+# Where a feature's price is over this many temperatures, this part of the rows, with the most of
+# it, is not idle.
 _STEEP, _EXTREME = 100.0, 0.005
 
 
 class _Listed(NamedTuple):
-    """What a range of rows keeps: how many entries by row, how many contracts by block, and both end to end."""
+    """What a range of rows keeps: how many entries by row, how many contracts by block, and both
+    end to end.
+    """
 
     widths: Ints
     counts: Ints
@@ -36,7 +47,9 @@ class _Listed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shortlist:
-    """A pass over `sample` gives what one over all entries would, for every rule that it `covers`."""
+    """A pass over `sample` gives what one over all entries would, for every rule that it
+    `covers`.
+    """
 
     sample: Sample
     rule: Rule
@@ -52,15 +65,21 @@ class Shortlist:
         rows, made = self.sample.layout.rows, self.rule
         moves = np.abs(rule.prices - made.prices) + _reach(rule)
         cooling = rule.temperature / made.temperature
-        is_narrower = cooling <= 1 and (cooling * made.weights[FIRST_GROUP:] <= rule.weights[FIRST_GROUP:]).all()
+        is_narrower = (
+            cooling <= 1
+            and (cooling * made.weights[FIRST_GROUP:] <= rule.weights[FIRST_GROUP:]).all()
+        )
         return bool(is_narrower and (rows(moves) <= rows(self.margins)).all())
 
 
 def with_few_idle(sample: Sample, rule: Rule, margins: Floats, stride: int) -> Sample:
-    """A stand-in with each row that can be won on target within the margins, and one in `stride` of the rest."""
+    """A stand-in with each row that can be won on target within the margins, and one in `stride` of
+    the rest.
+    """
     blocks = sample.blocks
     is_idle = np.diff(_shortened(sample, rule, margins + _reach(rule)).blocks.starts) == 0
-    # A small contract that pays much for a feature goes off target only in the few rows that have the most of it.
+    # A small contract that pays much for a feature goes off target only in the few rows that have
+    # the most of it.
     owners = blocks.row_blocks()
     for lane in sample.layout.lanes[sample.layout.lanes["stride"] == 0]:
         prices = rule.prices[lane["first"] :][: sample.layout.contracts]
@@ -75,7 +94,9 @@ def with_few_idle(sample: Sample, rule: Rule, margins: Floats, stride: int) -> S
 
 def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
     blocks, layout = sample.blocks, sample.layout
-    scorings = [Scoring.of(layout, p, sample.penalties, rule.weights, None) for p in (rule.prices, margins)]
+    scorings = [
+        Scoring.of(layout, p, sample.penalties, rule.weights, None) for p in (rule.prices, margins)
+    ]
     sizes = layout.trait_sizes(blocks.traits)
 
     def part(block: int, first: int, last: int) -> tuple[Ints, Ints, _Listed]:
@@ -85,9 +106,22 @@ def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
         counts = np.zeros(last - first, np.int64), np.zeros(len(owners), np.int64)
         kept = _Listed(*counts, np.empty(room, np.int32), np.empty(room), np.empty(room, np.int32))
         scratch = np.zeros(layout.contracts, _SLOT)
-        _list_rows(blocks, block, first, last, scorings[0], scorings[1], sizes, rule.temperature, scratch, kept)
+        _list_rows(
+            blocks,
+            block,
+            first,
+            last,
+            scorings[0],
+            scorings[1],
+            sizes,
+            rule.temperature,
+            scratch,
+            kept,
+        )
         entries, listed = kept.widths.sum(), kept.counts.sum()
-        kept = _Listed(*counts, kept.slots[:entries], kept.qualities[:entries], kept.contracts[:listed])
+        kept = _Listed(
+            *counts, kept.slots[:entries], kept.qualities[:entries], kept.contracts[:listed]
+        )
         return owners, blocks.bounds[owners].clip(first), kept
 
     *columns, parts = zip(*map_row_ranges(blocks, part), strict=True)
@@ -121,7 +155,10 @@ def _list_rows(
     slots: Records,
     kept: _Listed,
 ) -> None:
-    """Keep an entry if its highest score reaches the best of the lowest ones. `sizes` are the traits without signs."""
+    """Keep an entry if its highest score reaches the best of the lowest ones.
+
+    `sizes` are the traits without signs.
+    """
     first_block, first_row, entries, listed = block, first, 0, 0
     while first < last:
         stop = min(last, blocks.bounds[block + 1])
@@ -130,7 +167,9 @@ def _list_rows(
         targets = blocks.contracts[head.first_member : head.stop_member]
         for at in range(len(targets)):
             slot, contract = slots[at], signed(targets[at])
-            slot.intercept, slot.slope, _, weight = score_line(scoring, contract, blocks.traits[block])
+            slot.intercept, slot.slope, _, weight = score_line(
+                scoring, contract, blocks.traits[block]
+            )
             slot.lead = temperature / weight - temperature / scoring.contracts[contract].weight
             slot.margin, slot.margin_slope, _, _ = score_line(margins, contract, sizes[block])
             slot.place = 0

@@ -18,8 +18,8 @@ _NO_KEYS = np.zeros(0, np.int64)
 class Sums(NamedTuple):
     """`values` is the whole matrix if there are no `keys`.
 
-    Otherwise a key is an entry's flat index plus one. The slot after the table counts the keys in use, and
-    takes the values that no longer fit.
+    Otherwise a key is an entry's flat index plus one. The slot after the table counts the keys in
+    use, and takes the values that no longer fit.
     """
 
     values: Floats
@@ -29,7 +29,10 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, height: int, width: int, room: int | None = None) -> Sums:
-        """`room`, a power of 2, is the size of the hash table. It is used only where it saves space."""
+        """`room`, a power of 2, is the size of the hash table.
+
+        It is used only where it saves space.
+        """
         if room is None or height * width <= 4 * room:
             return cls(np.zeros(height * width), _NO_KEYS, height, width)
         return cls(np.zeros(room + 1), np.zeros(room + 1, np.int64), height, width)
@@ -43,7 +46,10 @@ class Sums(NamedTuple):
         if not len(self.keys):
             return self.values.reshape(self.height, self.width)
         used = np.flatnonzero(self.keys[:-1])
-        return sp.csr_array((self.values[used], np.divmod(self.keys[used] - 1, self.width)), (self.height, self.width))
+        return sp.csr_array(
+            (self.values[used], np.divmod(self.keys[used] - 1, self.width)),
+            (self.height, self.width),
+        )
 
 
 @subroutine
@@ -79,7 +85,10 @@ def add_delivery(
     quality: float,
     off_target: float,
 ) -> None:
-    """Count impressions with these traits for a contract. `quality` and `off_target` are sums over the mass."""
+    """Count impressions with these traits for a contract.
+
+    `quality` and `off_target` are sums over the mass.
+    """
     add(totals, row, DELIVERY * contracts + contract, mass)
     add(totals, row, QUALITY * contracts + contract, quality)
     add(totals, row, OFF_TARGET * contracts + contract, off_target)
@@ -93,9 +102,17 @@ def add_delivery(
 
 @inlined
 def add_priced_delivery(
-    totals: Floats, scoring: Scoring, traits: Floats, contract: int, mass: float, quality: float, off_target: float
+    totals: Floats,
+    scoring: Scoring,
+    traits: Floats,
+    contract: int,
+    mass: float,
+    quality: float,
+    off_target: float,
 ) -> None:
-    """`add_delivery` for the common totals and the lanes that the scoring lists for the contract."""
+    """`add_delivery` for the common totals and the lanes that the scoring lists for the
+    contract.
+    """
     contracts, terms = len(scoring.contracts), scoring.contracts[contract]
     totals[unsigned(DELIVERY * contracts + contract)] += mass
     totals[unsigned(QUALITY * contracts + contract)] += quality
@@ -109,7 +126,9 @@ def add_priced_delivery(
 
 
 @subroutine
-def add_sales(totals: Sums, row: int, lanes: Records, traits: Floats, sold: float, revenue: float) -> None:
+def add_sales(
+    totals: Sums, row: int, lanes: Records, traits: Floats, sold: float, revenue: float
+) -> None:
     add(totals, row, totals.width + REVENUE, revenue)
     add(totals, row, totals.width + SOLD, sold)
     for index in range(len(lanes)):

@@ -1,4 +1,5 @@
-"""One pass over the scenarios: the smoothed dual value, its gradient (the totals), its Hessian and its ties.
+"""One pass over the scenarios: the smoothed dual value, its gradient (the totals), its Hessian and
+its ties.
 
 Each block is priced once. Its rows then cost in proportion to the qualities that they store.
 """
@@ -31,16 +32,21 @@ from cvxyield.pricing.scores import Pricing, Scoring, offer_for, score_line
 
 # How `tied_options` marks an option.
 ON, OFF = 1, 2
-# An option of the block, the pool last: its score's line, its weight, the lead with which it wins outright and
-# the ramp then, and the sums of what it has won.
-_SLOT = record(intercept=float, slope=float, weight=float, lead=float, ramp=float, mass=float, quality=float)
+# An option of the block, the pool last: its score's line, its weight, the lead with which it wins
+# outright and the ramp then, and the sums of what it has won.
+_SLOT = record(
+    intercept=float, slope=float, weight=float, lead=float, ramp=float, mass=float, quality=float
+)
 _TIE = record(row=np.int64, key=np.uint64, weight=float, low=np.int64, high=np.int64)
-# `tied` is the mass that is split between options, and `contested` the mass that the pool does not win outright.
+# `tied` is the mass that is split between options, and `contested` the mass that the pool does not
+# win outright.
 _COUNTS = record(value=float, tied=float, contested=float, ties=np.int64)
 _FIRST_ROOM = 2**16
-# With a feature for each contract, totals by owner fill this much, and each overflow would cost a pass.
+# With a feature for each contract, totals by owner fill this much, and each overflow would cost a
+# pass.
 _ROOM_BY_OWNER = 2**20
-# The blocks sampled for large pools, once all of them would cost more than this many entries of the Hessian.
+# The blocks sampled for large pools, once all of them would cost more than this many entries of the
+# Hessian.
 _SAMPLED_BLOCKS, _MOST_POOL_PAIRS = 1500, 3e7
 _NOWHERE = np.zeros(0, np.int64)
 
@@ -65,7 +71,10 @@ class _Scratch(NamedTuple):
 
 
 class _Results(NamedTuple):
-    """A part that is empty is not wanted. `totals` has a row for each of the blocks' `owners`, or else one."""
+    """A part that is empty is not wanted.
+
+    `totals` has a row for each of the blocks' `owners`, or else one.
+    """
 
     counts: Records
     totals: Sums
@@ -77,32 +86,53 @@ class _Results(NamedTuple):
 
 
 def sweep(blocks: Blocks, pricing: Pricing, moving: Ints | None = None, entries: int = 0) -> Sweep:
-    """The Hessian covers the prices listed in `moving`, in that order. It is expected to have about `entries`.
+    """The Hessian covers the prices listed in `moving`, in that order.
+
+    It is expected to have about `entries`.
 
     With `moving`, a total whose price is 0 and stays so may be left out.
     """
     parts = _run(blocks, pricing, moving=moving, room=max(_FIRST_ROOM, 1 << entries.bit_length()))
     value, tied, contested = (
-        sum(float(part[0].counts[0][name]) for part in parts) for name in ("value", "tied", "contested")
+        sum(float(part[0].counts[0][name]) for part in parts)
+        for name in ("value", "tied", "contested")
     )
     half = _summed([half for _, half in parts])
-    return Sweep(value, _summed([part[0].totals.values for part in parts]), half + half.T, tied / (contested or 1.0))
+    return Sweep(
+        value,
+        _summed([part[0].totals.values for part in parts]),
+        half + half.T,
+        tied / (contested or 1.0),
+    )
 
 
 def totals_by_owner(blocks: Blocks, pricing: Pricing, owners: Ints) -> Any:
     """A sparse row of totals for each owner of blocks."""
     return sp.csr_array(
-        _summed([found.totals.matrix() for found, _ in _run(blocks, pricing, owners=owners, room=_ROOM_BY_OWNER)])
+        _summed(
+            [
+                found.totals.matrix()
+                for found, _ in _run(blocks, pricing, owners=owners, room=_ROOM_BY_OWNER)
+            ]
+        )
     )
 
 
 def tied_rows(blocks: Blocks, pricing: Pricing) -> Records:
-    """The rows that tie, with their keys and knots. In a block, one stands for all that the pool wins outright."""
-    return np.concatenate([found.ties[: found.counts[0]["ties"]] for found, _ in _run(blocks, pricing, ties=True)])
+    """The rows that tie, with their keys and knots.
+
+    In a block, one stands for all that the pool wins outright.
+    """
+    return np.concatenate(
+        [found.ties[: found.counts[0]["ties"]] for found, _ in _run(blocks, pricing, ties=True)]
+    )
 
 
 def tied_options(blocks: Blocks, pricing: Pricing) -> Any:
-    """For tied rows, a sparse matrix of rows by options that holds `ON` or `OFF`. The last option is to discard."""
+    """For tied rows, a sparse matrix of rows by options that holds `ON` or `OFF`.
+
+    The last option is to discard.
+    """
     parts = _run(blocks, pricing, ties=True, options=True)
     return sp.csr_array(_summed([found.options.matrix() for found, _ in parts]))
 
@@ -131,13 +161,17 @@ def _run(
 
     pool_size = len(pricing.contenders)
     samples = float(
-        _SAMPLED_BLOCKS if pool_size > LARGE_POOL and len(blocks.heads) * pool_size**2 > _MOST_POOL_PAIRS else 0
+        _SAMPLED_BLOCKS
+        if pool_size > LARGE_POOL and len(blocks.heads) * pool_size**2 > _MOST_POOL_PAIRS
+        else 0
     )
 
     def attempt(block: int, first: int, last: int, room: int) -> tuple[_Results, Any] | None:
         splits = (new_split(contracts), new_split(contracts))
         slots = np.zeros(contracts + 1, _SLOT)
-        scratch = _Scratch(*splits, slots, np.ones(contracts + 1, dtype=bool), *np.zeros((2, contracts + 1)))
+        scratch = _Scratch(
+            *splits, slots, np.ones(contracts + 1, dtype=bool), *np.zeros((2, contracts + 1))
+        )
         found = _Results(
             np.zeros(1, _COUNTS),
             Sums.of(heights, size, room if len(owners) else None),
@@ -153,7 +187,8 @@ def _run(
         return found, curvature.half.matrix()
 
     def part(block: int, first: int, last: int) -> tuple[_Results, Any]:
-        # Not by recursion: a closure that refers to itself would keep the blocks in memory after the pass.
+        # Not by recursion: a closure that refers to itself would keep the blocks in memory after
+        # the pass.
         tried = room
         while (result := attempt(block, first, last, tried)) is None:
             tried *= 4
@@ -194,8 +229,17 @@ def _sweep_rows(
         pooled, pool_value = signed(0), -np.inf
         if stop > first + 1 or not _beats_any_pool(pricing, blocks, first, slots):
             pooled, pool_value = share_pool(pricing, members, traits, everyone, pool)
-        value, idle, idle_row, all_sold, all_revenue, tied, contested = 0.0, 0.0, -1, 0.0, 0.0, 0.0, 0.0
-        # Rows that the pool wins outright are all alike: they are summed, and handled as one last row.
+        value, idle, idle_row, all_sold, all_revenue, tied, contested = (
+            0.0,
+            0.0,
+            -1,
+            0.0,
+            0.0,
+            0.0,
+            0.0,
+        )
+        # Rows that the pool wins outright are all alike: they are summed, and handled as one last
+        # row.
         for step in range(first, stop + 1):
             row = step
             winner = width
@@ -272,7 +316,11 @@ def _sweep_rows(
                     weight / (2 * ramp),
                     per_split,
                 )
-            key = tie_key(offer.groups, targets, top, sharers, pool, pooled, low, high) if lists_ties else np.uint64(0)
+            key = (
+                tie_key(offer.groups, targets, top, sharers, pool, pooled, low, high)
+                if lists_ties
+                else np.uint64(0)
+            )
             if key:
                 tie = found.ties[counts.ties]
                 tie.row, tie.key, tie.weight, tie.low, tie.high = row, key, weight, low, high
@@ -287,13 +335,24 @@ def _sweep_rows(
         _add_deliveries(found, owner, scoring, traits, targets, slots, pool, pooled)
         if curved:
             won = slots[width].mass
-            due = add_pool(curvature, scoring, traits, pool, pooled, won / temperature if pooled > 1 else 0.0, won, due)
+            due = add_pool(
+                curvature,
+                scoring,
+                traits,
+                pool,
+                pooled,
+                won / temperature if pooled > 1 else 0.0,
+                won,
+                due,
+            )
         first, block = stop, block + 1
 
 
 @inlined
 def _beats_any_pool(pricing: Pricing, blocks: Blocks, row: int, slots: Records) -> bool:
-    """Where each row is a block, the pool is most of a pass's work, and a row that is won on target needs none."""
+    """Where each row is a block, the pool is most of a pass's work, and a row that is won on target
+    needs none.
+    """
     start = blocks.starts[row]
     for entry in range(start, blocks.starts[row + 1]):
         slot = slots[blocks.slots[entry] if len(blocks.slots) else entry - start]
@@ -303,14 +362,18 @@ def _beats_any_pool(pricing: Pricing, blocks: Blocks, row: int, slots: Records) 
 
 
 @inlined
-def _price_slots(pricing: Pricing, targets: Ints, traits: Floats, top: Records, slots: Records) -> None:
+def _price_slots(
+    pricing: Pricing, targets: Ints, traits: Floats, top: Records, slots: Records
+) -> None:
     for at in range(len(targets) + 1):
         slot = slots[at]
         slot.weight = 1.0
         slot.mass = 0.0
         slot.quality = 0.0
         if at < len(targets):
-            intercept, slot.slope, _, slot.weight = score_line(pricing.scoring, signed(targets[at]), traits)
+            intercept, slot.slope, _, slot.weight = score_line(
+                pricing.scoring, signed(targets[at]), traits
+            )
             slot.intercept = intercept + head_start(pricing, signed(targets[at]))
         top[0].part, top[0].weight = 1.0, slot.weight
         slot.lead = pricing.temperature / slot.weight
@@ -342,9 +405,21 @@ def _add_deliveries(
         else:
             break
         if mass and found.is_complete:
-            add_delivery(found.totals, owner, scoring.lanes, traits, contracts, contract, mass, quality, astray)
+            add_delivery(
+                found.totals,
+                owner,
+                scoring.lanes,
+                traits,
+                contracts,
+                contract,
+                mass,
+                quality,
+                astray,
+            )
         elif mass:
-            add_priced_delivery(found.totals.values, scoring, traits, contract, mass, quality, astray)
+            add_priced_delivery(
+                found.totals.values, scoring, traits, contract, mass, quality, astray
+            )
 
 
 @subroutine

@@ -12,17 +12,29 @@ from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD
 
 
 def delivery_effects(
-    layout: Layout, traits: Floats, blocks: Ints, contracts: Ints, mass: Floats, quality: Floats, off_target: Floats
+    layout: Layout,
+    traits: Floats,
+    blocks: Ints,
+    contracts: Ints,
+    mass: Floats,
+    quality: Floats,
+    off_target: Floats,
 ) -> Any:
-    """Action `i` gives `mass[i]` of block `blocks[i]` to `contracts[i]`, with these sums of the other totals."""
+    """Action `i` gives `mass[i]` of block `blocks[i]` to `contracts[i]`, with these sums of the
+    other totals.
+    """
     amounts = {DELIVERY: mass, QUALITY: quality, OFF_TARGET: off_target}
     common = [(kind * layout.contracts + contracts, amount) for kind, amount in amounts.items()]
     return _effects(layout, traits, blocks, contracts, amounts, common)
 
 
-def sale_effects(layout: Layout, traits: Floats, blocks: Ints, sold: Floats, revenue: Floats) -> Any:
+def sale_effects(
+    layout: Layout, traits: Floats, blocks: Ints, sold: Floats, revenue: Floats
+) -> Any:
     amounts = {REVENUE: revenue, SOLD: sold}
-    common = [(np.full(len(blocks), layout.size + kind), amount) for kind, amount in amounts.items()]
+    common = [
+        (np.full(len(blocks), layout.size + kind), amount) for kind, amount in amounts.items()
+    ]
     return _effects(layout, traits, blocks, 0, amounts, common)
 
 
@@ -39,6 +51,8 @@ def _effects(
             firsts, factors = locate_all(lane, traits[blocks, lane["trait"]])
             terms.append((firsts + shift, factors * amounts[lane["kind"]]))
     places, values = (np.column_stack(part).ravel() for part in zip(*terms, strict=True))
-    effects = sp.csc_array((values, places, np.arange(len(blocks) + 1) * len(terms)), (layout.size, len(blocks)))
+    effects = sp.csc_array(
+        (values, places, np.arange(len(blocks) + 1) * len(terms)), (layout.size, len(blocks))
+    )
     effects.eliminate_zeros()
     return effects

@@ -16,8 +16,11 @@ _UNIT = 2**56
 _SOURCE, _SINK, _RELEASED = "source", "sink", "released"
 
 
-def break_ties(sample: Sample, prices: Floats, shares: Floats, tolerance: float) -> tuple[Rule, Floats]:
-    """The argmax rule at `prices`, with scores within `tolerance` tied, and the totals that it gives.
+def break_ties(
+    sample: Sample, prices: Floats, shares: Floats, tolerance: float
+) -> tuple[Rule, Floats]:
+    """The argmax rule at `prices`, with scores within `tolerance` tied, and the totals that it
+    gives.
 
     At optimal prices the flow fills every contract. At others it routes what it can, and splits the
     rest of each tie evenly.
@@ -36,14 +39,18 @@ def _route(ties: TieSets, wanted: Floats) -> tuple[Floats, Floats, Floats]:
 
     bounds = offsets(np.bincount(ties.offer_sets, minlength=len(ties.keys)))
     least, most = ties.offer_sales[bounds[:-1]], ties.offer_sales[bounds[1:] - 1]
-    supply, sellable, demand = map(_whole, (ties.masses * (1 - least), ties.masses * (most - least), wanted.clip(0)))
+    supply, sellable, demand = map(
+        _whole, (ties.masses * (1 - least), ties.masses * (most - least), wanted.clip(0))
+    )
 
     # Sets are the nodes 0, 1, ... and contracts the nodes -1, -2, ... What no contract takes is
     # *released*: sold at a lower reserve, as far as the knots tie, or discarded, if that ties.
     graph = nx.DiGraph()
     graph.add_node(_SOURCE)
     graph.add_edge(_RELEASED, _SINK, capacity=max(sum(supply) - sum(demand), 0))
-    graph.add_edges_from((-1 - contract, _SINK, {"capacity": need}) for contract, need in enumerate(demand))
+    graph.add_edges_from(
+        (-1 - contract, _SINK, {"capacity": need}) for contract, need in enumerate(demand)
+    )
     for node, mass in enumerate(supply):
         graph.add_edge(_SOURCE, node, capacity=mass)
         graph.add_edge(node, _RELEASED, capacity=mass if ties.can_discard[node] else sellable[node])
@@ -53,7 +60,9 @@ def _route(ties: TieSets, wanted: Floats) -> tuple[Floats, Floats, Floats]:
 
     sizes = np.maximum(ties.masses * _UNIT, 1)
     delivered = np.array([flow[node][contract] for node, contract in arcs]) / sizes[ties.arc_sets]
-    routed = np.array([flow[_SOURCE][node] / mass if mass else 0.0 for node, mass in enumerate(supply)])
+    routed = np.array(
+        [flow[_SOURCE][node] / mass if mass else 0.0 for node, mass in enumerate(supply)]
+    )
     released = np.array([flow[node][_RELEASED] for node in range(len(supply))]) / sizes
     sold = np.minimum(most, least + released / routed.clip(1e-300))
     offers = np.zeros(len(ties.offer_sets))

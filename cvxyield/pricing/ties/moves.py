@@ -1,7 +1,8 @@
-"""The actions that can be best while each price stays within a radius, as the columns of a linear program.
+"""The actions that can be best while each price stays within a radius, as the columns of a linear
+program.
 
-A row that has only one such action is *closed*, and adds to the fixed totals. An *open* row starts at its best action,
-and has a *move* to each of its other options and knots.
+A row that has only one such action is *closed*, and adds to the fixed totals. An *open* row starts
+at its best action, and has a *move* to each of its other options and knots.
 """
 
 from __future__ import annotations
@@ -23,11 +24,14 @@ from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import Pricing, Scoring, may_go_off_target, offer_for, score_line
 from cvxyield.pricing.ties.effects import delivery_effects, sale_effects
 
-# An option of a block: the line of its score in the quality, and the line of how far the radii can move that score.
-# The contract after the last is to discard.
+# An option of a block: the line of its score in the quality, and the line of how far the radii can
+# move that score. The contract after the last is to discard.
 _OPTION = record(contract=np.int64, intercept=float, slope=float, margin=float, margin_slope=float)
-# An open row is best offered at `knot`, and may be at `low` to `high`. Its options end at `stop`, the best first.
-_OPEN_ROW = record(block=np.int64, weight=float, knot=np.int64, low=np.int64, high=np.int64, stop=np.int64)
+# An open row is best offered at `knot`, and may be at `low` to `high`. Its options end at `stop`,
+# the best first.
+_OPEN_ROW = record(
+    block=np.int64, weight=float, knot=np.int64, low=np.int64, high=np.int64, stop=np.int64
+)
 _OPEN_OPTION = record(contract=np.int64, quality=float, off_target=float)
 _ROWS, _OPTIONS, _MOVES = range(3)
 
@@ -46,11 +50,18 @@ class Moves(NamedTuple):
     @classmethod
     def joined(cls, parts: Sequence[Moves]) -> Moves:
         starts, effects, usages = zip(*parts, strict=True)
-        return cls(np.sum(starts, axis=0), sp.hstack(effects, format="csc"), sp.block_diag(usages, format="csc"))
+        return cls(
+            np.sum(starts, axis=0),
+            sp.hstack(effects, format="csc"),
+            sp.block_diag(usages, format="csc"),
+        )
 
 
 class _Listing(NamedTuple):
-    """`counts` are of the open rows, their options and their moves. They go on where the arrays are full."""
+    """`counts` are of the open rows, their options and their moves.
+
+    They go on where the arrays are full.
+    """
 
     rows: Records
     options: Records
@@ -62,7 +73,11 @@ def moves_near(sample: Sample, prices: Floats, radii: Floats, most: int) -> Move
     """None if there are more than `most`. `radii` are laid out like the prices."""
     parts = sample.each(_moves_of_part, prices, radii, most)
     found = [part for part in parts if part is not None]
-    return Moves.joined(found) if len(found) == len(parts) and sum(part.size for part in found) <= most else None
+    return (
+        Moves.joined(found)
+        if len(found) == len(parts) and sum(part.size for part in found) <= most
+        else None
+    )
 
 
 def _moves_of_part(sample: Sample, prices: Floats, radii: Floats, most: int) -> Moves | None:
@@ -75,10 +90,26 @@ def _moves_of_part(sample: Sample, prices: Floats, radii: Floats, most: int) -> 
 
     def part(block: int, first: int, last: int) -> _Listing:
         found = _Listing(
-            np.empty(most, _OPEN_ROW), np.empty(2 * most, _OPEN_OPTION), np.zeros(3, np.int64), Sums.of(1, layout.size)
+            np.empty(most, _OPEN_ROW),
+            np.empty(2 * most, _OPEN_OPTION),
+            np.zeros(3, np.int64),
+            Sums.of(1, layout.size),
         )
-        scratch = np.zeros(layout.contracts + 1, _OPTION), np.zeros(layout.contracts + 1, _OPEN_OPTION)
-        _list_rows(blocks, block, first, last, pricing, margins, layout.trait_sizes(blocks.traits), *scratch, found)
+        scratch = (
+            np.zeros(layout.contracts + 1, _OPTION),
+            np.zeros(layout.contracts + 1, _OPEN_OPTION),
+        )
+        _list_rows(
+            blocks,
+            block,
+            first,
+            last,
+            pricing,
+            margins,
+            layout.trait_sizes(blocks.traits),
+            *scratch,
+            found,
+        )
         return found
 
     listings = map_row_ranges(blocks, part, is_heavy=True)
@@ -99,10 +130,18 @@ def _as_moves(sample: Sample, found: _Listing) -> Moves:
     given = delivery_effects(layout, traits, rows["block"][owners], contracts, *amounts)
 
     def sales(at: Ints, sold: Floats, revenue: Floats) -> Any:
-        return sale_effects(layout, traits, rows["block"][at], rows["weight"][at] * sold, rows["weight"][at] * revenue)
+        return sale_effects(
+            layout,
+            traits,
+            rows["block"][at],
+            rows["weight"][at] * sold,
+            rows["weight"][at] * revenue,
+        )
 
     unsold = 1 - knots.acceptance[rows["knot"]]
-    start = given[:, bests] @ unsold + sales(np.arange(count), 1 - unsold, knots.revenue[rows["knot"]]).sum(axis=1)
+    start = given[:, bests] @ unsold + sales(
+        np.arange(count), 1 - unsold, knots.revenue[rows["knot"]]
+    ).sum(axis=1)
 
     others = np.setdiff1d(np.arange(len(options)), bests)
     to_option = given[:, others] - given[:, bests[owners[others]]]
@@ -113,16 +152,23 @@ def _as_moves(sample: Sample, found: _Listing) -> Moves:
     more_sold, more_revenue = (
         side[targets] - side[rows["knot"][offered]] for side in (knots.acceptance, knots.revenue)
     )
-    to_knot = sales(offered, more_sold, more_revenue) - given[:, bests[offered]] @ sp.diags_array(more_sold)
+    to_knot = sales(offered, more_sold, more_revenue) - given[:, bests[offered]] @ sp.diags_array(
+        more_sold
+    )
 
-    # A row is offered once. Its other options share what is unsold: sum(z_option) + sum(more_sold z_knot) <= unsold.
+    # A row is offered once. Its other options share what is unsold: sum(z_option) + sum(more_sold
+    # z_knot) <= unsold.
     def by_row(at: Ints, values: Any) -> Any:
         return sp.csr_array((values * np.ones(len(at)), (at, np.arange(len(at)))), (count, len(at)))
 
     once = sp.hstack([by_row(owners[others], 0.0), by_row(offered, 1.0)], format="csr")[widths > 1]
     shared = sp.hstack([by_row(owners[others], 1.0), by_row(offered, more_sold)], format="csr")
     shared = (sp.diags_array(1 / unsold.clip(1e-9)) @ shared)[np.unique(owners[others])]
-    return Moves(found.closed.values + start, sp.hstack([to_option, to_knot], format="csc"), sp.vstack([once, shared]))
+    return Moves(
+        found.closed.values + start,
+        sp.hstack([to_option, to_knot], format="csc"),
+        sp.vstack([once, shared]),
+    )
 
 
 @kernel
@@ -138,7 +184,10 @@ def _list_rows(
     near: Records,
     found: _Listing,
 ) -> None:
-    """An option is near if its highest score reaches the best one's lowest. `sizes` are the traits without signs."""
+    """An option is near if its highest score reaches the best one's lowest.
+
+    `sizes` are the traits without signs.
+    """
     scoring = pricing.scoring
     knots = pricing.knots
     contracts = len(pricing.scoring.contracts)
@@ -151,13 +200,16 @@ def _list_rows(
         offer = offer_for(scoring, pricing.curve_starts, head.curve, traits)
         leeway = offer_for(margins, pricing.curve_starts, head.curve, traits)
         alike = 0.0
-        # Rows with no contract near on target are all alike: they are summed, and handled as one last row.
+        # Rows with no contract near on target are all alike: they are summed, and handled as one
+        # last row.
         for row in range(first, stop + 1):
             skipped = len(targets) if row == stop else 0
             weight, start = alike if row == stop else blocks.weights[row], blocks.starts[row]
             best, cost, lowest, highest = skipped, -np.inf, -np.inf, -np.inf
             for at in range(skipped, count):
-                score, margin = _score(options[at], blocks.qualities[start + at] if at < len(targets) else 0.0)
+                score, margin = _score(
+                    options[at], blocks.qualities[start + at] if at < len(targets) else 0.0
+                )
                 if score > cost:
                     best, cost = at, score
                 lowest, highest = max(lowest, score - margin), max(highest, score + margin)
@@ -177,8 +229,11 @@ def _list_rows(
                 continue
             if weight == 0:
                 continue
-            # The price of revenue moves the worth of a step by its slope, which at the best knot is about this.
-            slope = min(abs(cost - offer.sold_price) * offer.per_revenue, abs(knots[offer.first].slope))
+            # The price of revenue moves the worth of a step by its slope, which at the best knot is
+            # about this.
+            slope = min(
+                abs(cost - offer.sold_price) * offer.per_revenue, abs(knots[offer.first].slope)
+            )
             width = 0.5 * (highest - lowest) + leeway.sold_price + leeway.revenue_price * slope
             knot = knot_range(knots, offer, cost, 0.0)[0]
             low, high = knot_range(knots, offer, 0.5 * (highest + lowest), width)
@@ -191,9 +246,17 @@ def _list_rows(
 
 @inlined
 def _price_options(
-    scoring: Scoring, margins: Scoring, targets: Ints, traits: Floats, sizes: Floats, options: Records
+    scoring: Scoring,
+    margins: Scoring,
+    targets: Ints,
+    traits: Floats,
+    sizes: Floats,
+    options: Records,
 ) -> int:
-    """The targets, then discarding, and then each contract that can match it off target. Returns how many."""
+    """The targets, then discarding, and then each contract that can match it off target.
+
+    Returns how many.
+    """
     contracts = len(scoring.contracts)
     for at in range(len(targets)):
         option, contract = options[at], signed(targets[at])
@@ -225,12 +288,21 @@ def _set_flat(option: Records, contract: int, score: float, margin: float) -> No
 
 @inlined
 def _score(option: Records, quality: float) -> tuple[float, float]:
-    return option.intercept + option.slope * quality, option.margin + option.margin_slope * abs(quality)
+    return option.intercept + option.slope * quality, option.margin + option.margin_slope * abs(
+        quality
+    )
 
 
 @inlined
 def _open(
-    found: _Listing, block: int, weight: float, knot: int, low: int, high: int, near: Records, listed: int
+    found: _Listing,
+    block: int,
+    weight: float,
+    knot: int,
+    low: int,
+    high: int,
+    near: Records,
+    listed: int,
 ) -> None:
     rows, options = found.counts[_ROWS], found.counts[_OPTIONS]
     found.counts[_ROWS], found.counts[_OPTIONS] = rows + 1, options + listed
@@ -245,15 +317,31 @@ def _open(
         row.stop = options + listed
         for at in range(listed):
             entry = found.options[options + at]
-            entry.contract, entry.quality, entry.off_target = near[at].contract, near[at].quality, near[at].off_target
+            entry.contract, entry.quality, entry.off_target = (
+                near[at].contract,
+                near[at].quality,
+                near[at].off_target,
+            )
 
 
 @inlined
-def _close(totals: Sums, scoring: Scoring, traits: Floats, weight: float, knot: Records, option: Records) -> None:
+def _close(
+    totals: Sums, scoring: Scoring, traits: Floats, weight: float, knot: Records, option: Records
+) -> None:
     contracts = len(scoring.contracts)
     row = signed(0)
     mass = weight * (1 - knot.acceptance)
     add_sales(totals, row, scoring.lanes, traits, weight * knot.acceptance, weight * knot.revenue)
     if option.contract < contracts:
         quality, off_target = mass * option.quality, mass * option.off_target
-        add_delivery(totals, row, scoring.lanes, traits, contracts, option.contract, mass, quality, off_target)
+        add_delivery(
+            totals,
+            row,
+            scoring.lanes,
+            traits,
+            contracts,
+            option.contract,
+            mass,
+            quality,
+            off_target,
+        )

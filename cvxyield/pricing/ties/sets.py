@@ -26,8 +26,9 @@ class TieSets:
     """Sets of impressions with the same tied options and knots.
 
     An *arc* joins a set to one of its contracts, and an *offer* joins it to one of its knots. Each
-    `*_totals` matrix has a column of totals: for a set split by the prices, for an arc that delivers
-    the whole set, and for an offer made to the whole set. `untied` covers all other impressions.
+    `*_totals` matrix has a column of totals: for a set split by the prices, for an arc that
+    delivers the whole set, and for an offer made to the whole set. `untied` covers all other
+    impressions.
     """
 
     keys: Keys
@@ -46,17 +47,23 @@ class TieSets:
     def by_set(self, sets: Ints, values: Floats) -> Floats:
         return np.bincount(sets, values, len(self.keys)).astype(float)
 
-    def split(self, keep: Floats, offers: Floats, arcs: Floats, contracts: int) -> tuple[TieTable, Floats]:
+    def split(
+        self, keep: Floats, offers: Floats, arcs: Floats, contracts: int
+    ) -> tuple[TieTable, Floats]:
         """The table for these parts of each set, and the totals that the table really gives.
 
-        A solver's answer may be slightly outside its constraints, so it is first made into probabilities.
+        A solver's answer may be slightly outside its constraints, so it is first made into
+        probabilities.
         """
         offers, arcs = (np.where(parts > _NEGLIGIBLE, parts, 0.0) for parts in (offers, arcs))
         offered = self.by_set(self.offer_sets, offers)
         keep = np.where(offered > 0, keep.clip(0, 1), 1.0)
         knot_parts = offers / offered.clip(_NEGLIGIBLE)[self.offer_sets]
         unsold = (1 - keep) * self.by_set(self.offer_sets, knot_parts * (1 - self.offer_sales))
-        option_parts = arcs / np.maximum(unsold, self.by_set(self.arc_sets, arcs)).clip(_NEGLIGIBLE)[self.arc_sets]
+        option_parts = (
+            arcs
+            / np.maximum(unsold, self.by_set(self.arc_sets, arcs)).clip(_NEGLIGIBLE)[self.arc_sets]
+        )
         totals = (
             self.untied
             + self.kept_totals @ keep
@@ -65,7 +72,10 @@ class TieSets:
         )
         listed, every = keep < 1, np.arange(len(keep))
         discards = 1 - self.by_set(self.arc_sets, option_parts)
-        options = (np.r_[self.arc_sets, every], np.r_[self.arc_contracts, np.full(len(keep), contracts)])
+        options = (
+            np.r_[self.arc_sets, every],
+            np.r_[self.arc_contracts, np.full(len(keep), contracts)],
+        )
         table = TieTable.of(
             self.keys[listed],
             keep[listed],
@@ -81,15 +91,31 @@ def _ragged(listed: Bools, sets: Ints, items: Ints, parts: Floats) -> tuple[Ints
     return offsets(np.bincount(sets[used], minlength=len(listed))[listed]), items[used], parts[used]
 
 
-def find_ties(sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int | None = None) -> TieSets:
-    """`totals` are the rule's own. With `arcs_per_option`, each option keeps only its heaviest sets."""
+def find_ties(
+    sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int | None = None
+) -> TieSets:
+    """`totals` are the rule's own.
+
+    With `arcs_per_option`, each option keeps only its heaviest sets.
+    """
     layout, ticket = sample.layout, uuid.uuid4().hex
     if not (parts := [part for part in sample.each(_list_sets, rule, ticket) if part]):
         none, nothing = np.zeros(0, np.int64), sp.csc_array((layout.size, 0))
         return TieSets(
-            none.astype(np.uint64), np.zeros(0), none > 0, none, none, none, none, np.zeros(0), totals, *[nothing] * 3
+            none.astype(np.uint64),
+            np.zeros(0),
+            none > 0,
+            none,
+            none,
+            none,
+            none,
+            np.zeros(0),
+            totals,
+            *[nothing] * 3,
         )
-    listed, masses, low, high = (np.concatenate([part[field] for part in parts]) for field in range(4))
+    listed, masses, low, high = (
+        np.concatenate([part[field] for part in parts]) for field in range(4)
+    )
     # A key is a hash of the options and knots, so the parts agree on it.
     keys, examples, sets = np.unique(listed, return_index=True, return_inverse=True)
     masses = np.bincount(sets, masses).astype(float)
@@ -105,8 +131,14 @@ def find_ties(sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int |
     arcs = options[:, : layout.contracts].tocoo()
     offer_sets = np.repeat(np.arange(len(keys)), high - low + 1)
     offer_knots = spans(low, high - low + 1)
-    sums = [part for part in sample.each(_sum_sets, rule, ticket, keys, arcs, offer_sets, offer_knots) if part]
-    kept, arc_totals, offer_totals = (sum(matrices[1:], matrices[0]) for matrices in zip(*sums, strict=True))
+    sums = [
+        part
+        for part in sample.each(_sum_sets, rule, ticket, keys, arcs, offer_sets, offer_knots)
+        if part
+    ]
+    kept, arc_totals, offer_totals = (
+        sum(matrices[1:], matrices[0]) for matrices in zip(*sums, strict=True)
+    )
     return TieSets(
         keys,
         masses,
@@ -131,16 +163,32 @@ def _list_sets(sample: Sample, rule: Rule, ticket: str) -> tuple[Any, ...] | Non
     sample.handed_on[ticket] = tied
     keys, examples, sets = np.unique(tied["key"], return_index=True, return_inverse=True)
     options = tied_options(blocks.select(tied["row"][examples], np.ones(len(keys))), pricing)
-    return keys, np.bincount(sets, tied["weight"]), tied["low"][examples], tied["high"][examples], options
+    return (
+        keys,
+        np.bincount(sets, tied["weight"]),
+        tied["low"][examples],
+        tied["high"][examples],
+        options,
+    )
 
 
 def _sum_sets(
-    sample: Sample, rule: Rule, ticket: str, keys: Keys, arcs: Any, offer_sets: Ints, offer_knots: Ints
+    sample: Sample,
+    rule: Rule,
+    ticket: str,
+    keys: Keys,
+    arcs: Any,
+    offer_sets: Ints,
+    offer_knots: Ints,
 ) -> tuple[Any, Any, Any] | None:
-    """What one part adds to the totals of the chosen sets as the prices split them, of their arcs and offers."""
+    """What one part adds to the totals of the chosen sets as the prices split them, of their arcs
+    and offers.
+    """
     blocks, layout, pricing = sample.blocks, sample.layout, sample.pricing(rule)
     # A part that was made again after the loss of its worker has nothing from the first pass.
-    tied = sample.handed_on.pop(ticket) if ticket in sample.handed_on else tied_rows(blocks, pricing)
+    tied = (
+        sample.handed_on.pop(ticket) if ticket in sample.handed_on else tied_rows(blocks, pricing)
+    )
     sets = keys.searchsorted(tied["key"]).clip(max=len(keys) - 1)
     if not len(order := np.flatnonzero(keys[sets] == tied["key"])):
         return None
@@ -150,24 +198,34 @@ def _sum_sets(
     kept = totals_by_owner(by_block, pricing, block_sets)
     pieces = _Pieces.of(layout, by_block, block_sets, len(keys))
     kept.resize((len(keys), layout.size))
-    return kept, _arc_totals(sample, pieces, arcs), _offer_totals(sample, pieces, offer_sets, offer_knots)
+    return (
+        kept,
+        _arc_totals(sample, pieces, arcs),
+        _offer_totals(sample, pieces, offer_sets, offer_knots),
+    )
 
 
 def _keep_heaviest(options: Any, masses: Floats, limit: int) -> tuple[Any, Ints]:
-    """Drop the lighter off-target arcs, and choose sets. The prices still split what is left out."""
+    """Drop the lighter off-target arcs, and choose sets.
+
+    The prices still split what is left out.
+    """
     order = np.argsort(-masses, kind="stable")
     ranked = options[order].tocoo()
     lists = 2 * ranked.col + (ranked.data == OFF)
     by_list, is_heavy = stable_order(lists), np.zeros(len(lists), dtype=bool)
     is_heavy[by_list] = np.arange(len(lists)) - offsets(np.bincount(lists))[lists[by_list]] < limit
     kept, sets = is_heavy | (ranked.data != OFF), order[ranked.row]
-    return sp.csr_array((ranked.data[kept], (sets[kept], ranked.col[kept])), options.shape), np.unique(sets[is_heavy])
+    return sp.csr_array(
+        (ranked.data[kept], (sets[kept], ranked.col[kept])), options.shape
+    ), np.unique(sets[is_heavy])
 
 
 class _Pieces(NamedTuple):
     """A piece is the part of a tie set within the same groups and segments.
 
-    `counts` are by set. `traits` are a piece's means, and `qualities` has its weighted sums by contract.
+    `counts` are by set. `traits` are a piece's means, and `qualities` has its weighted sums by
+    contract.
     """
 
     counts: Ints
@@ -190,11 +248,18 @@ class _Pieces(NamedTuple):
         )
         traits[:, coded] = blocks.traits[examples][:, coded]
         weighing = sp.csr_array((blocks.weights, (owners[blocks.row_blocks()], np.arange(rows))))
-        qualities = sp.csr_array((blocks.qualities, blocks.entry_contracts(), blocks.starts), (rows, layout.contracts))
-        return cls(np.bincount(sets[examples], minlength=count), masses, traits, weighing @ qualities)
+        qualities = sp.csr_array(
+            (blocks.qualities, blocks.entry_contracts(), blocks.starts), (rows, layout.contracts)
+        )
+        return cls(
+            np.bincount(sets[examples], minlength=count), masses, traits, weighing @ qualities
+        )
 
     def paired(self, sets: Ints) -> tuple[Ints, Ints, Any]:
-        """Pair each action, whose set is given, with the set's pieces. The matrix sums the pairs by action."""
+        """Pair each action, whose set is given, with the set's pieces.
+
+        The matrix sums the pairs by action.
+        """
         sizes = self.counts
         pieces = spans(offsets(sizes)[sets], sizes[sets])
         actions = np.repeat(np.arange(len(sets)), sizes[sets])
@@ -210,12 +275,18 @@ def _arc_totals(sample: Sample, pieces: _Pieces, arcs: Any) -> Any:
     quality = -sample.penalties[contracts] * mass
     if (~is_off).any():
         quality[~is_off] = pieces.qualities[paired[~is_off], contracts[~is_off]]
-    return delivery_effects(sample.layout, pieces.traits, paired, contracts, mass, quality, mass * is_off) @ summing
+    return (
+        delivery_effects(
+            sample.layout, pieces.traits, paired, contracts, mass, quality, mass * is_off
+        )
+        @ summing
+    )
 
 
 def _offer_totals(sample: Sample, pieces: _Pieces, sets: Ints, knots: Ints) -> Any:
     paired, actions, summing = pieces.paired(sets)
     sold, revenue = (
-        pieces.masses[paired] * side[knots[actions]] for side in (sample.knots.acceptance, sample.knots.revenue)
+        pieces.masses[paired] * side[knots[actions]]
+        for side in (sample.knots.acceptance, sample.knots.revenue)
     )
     return sale_effects(sample.layout, pieces.traits, paired, sold, revenue) @ summing

@@ -1,8 +1,9 @@
-"""The actions of the paper's deterministic approximation (DAP), which its primal and its dual share.
+"""The actions of the paper's deterministic approximation (DAP), which its primal and its dual
+share.
 
-Two things differ from the printed forms, and neither changes the optimum. Only on-target qualities are
-stored, with off-target delivery summed over each block of like scenarios. And rows are weighted by
-`size * weight`, which is near 1, so that a solver's absolute tolerances mean something.
+Two things differ from the printed forms, and neither changes the optimum. Only on-target qualities
+are stored, with off-target delivery summed over each block of like scenarios. And rows are weighted
+by `size * weight`, which is near 1, so that a solver's absolute tolerances mean something.
 """
 
 from __future__ import annotations
@@ -26,7 +27,9 @@ MAX_VARIABLES = 50_000_000
 
 @dataclass(frozen=True)
 class Formulation:
-    """After `problem` is solved, `read` gives its totals, its prices and its worst overfilled scenario."""
+    """After `problem` is solved, `read` gives its totals, its prices and its worst overfilled
+    scenario.
+    """
 
     problem: cp.Problem
     read: Callable[[], tuple[Floats, Floats, float]]
@@ -41,15 +44,16 @@ def count_variables(sample: Sample) -> int:
 class Actions:
     """Every action open to every scenario, with what it adds to the scaled totals.
 
-    `assign` is a scenario and a contract that targets it, `stray` a block and a contract that does not,
-    and `offer` a scenario and a knot of its curve.
+    `assign` is a scenario and a contract that targets it, `stray` a block and a contract that does
+    not, and `offer` a scenario and a knot of its curve.
     """
 
     def __init__(self, program: Program) -> None:
         sample, blocks, knots = program.sample, program.sample.blocks, program.sample.knots
         if (count := count_variables(sample)) > MAX_VARIABLES:
             raise InputError(
-                f"a direct formulation would have {count:,} variables, above the limit of {MAX_VARIABLES:,}; "
+                f"a direct formulation would have {count:,} variables, "
+                f"above the limit of {MAX_VARIABLES:,}; "
                 "use the method 'auto' or fewer scenarios"
             )
         self.size, self.units = len(sample), program.units
@@ -81,14 +85,22 @@ class Actions:
             layout, traits, row_blocks[assign_rows], targets, on, blocks.qualities, 0 * on
         )
         self.stray = scaled @ delivery_effects(
-            layout, traits, stray_blocks, stray_contracts, off, -sample.penalties[stray_contracts], off
+            layout,
+            traits,
+            stray_blocks,
+            stray_contracts,
+            off,
+            -sample.penalties[stray_contracts],
+            off,
         )
         self.offer = scaled @ sale_effects(
             layout, traits, np.repeat(row_blocks, counts), self.sales, knots.revenue[offer_knots]
         )
 
     def recompute(self, assign: Floats, stray: Floats, offer: Floats) -> tuple[Floats, float]:
-        """Totals from the masses of the actions, and the mass of impressions that they use twice."""
+        """Totals from the masses of the actions, and the mass of impressions that they use
+        twice.
+        """
         assign = assign.clip(0)
         stray = stray.clip(0)
         offer = offer.clip(0)
@@ -100,7 +112,9 @@ class Actions:
 
 
 def _owners(owners: Ints, count: int) -> Any:
-    return sp.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), shape=(count, len(owners)))
+    return sp.csr_array(
+        (np.ones(len(owners)), (owners, np.arange(len(owners)))), shape=(count, len(owners))
+    )
 
 
 def optional_variable(size: int, **attributes: Any) -> cp.Variable | None:

@@ -16,8 +16,9 @@ from cvxyield.solve.program import Program
 def dual(program: Program, cone: Cone, scale: float) -> Formulation:
     """min E R(max_a {gamma_a Q_a - v_a}) + rho.v, less gamma.l where there are quality floors.
 
-    Without an exchange R(c) = c, and this is the sample-average primal-dual LP. A quality floor makes
-    its gamma_a a variable, and any other constraint does the same for the prices of its totals.
+    Without an exchange R(c) = c, and this is the sample-average primal-dual LP. A quality floor
+    makes its gamma_a a variable, and any other constraint does the same for the prices of its
+    totals.
     """
     actions = Actions(program)
     size, pinned, free = actions.size, program.pinned, cone.free
@@ -33,8 +34,14 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
     cost = cp.Variable(size, name="c")
     stray_cost = cp.Variable(actions.in_block.shape[0], nonneg=True)
     gain = cp.Variable(size, nonneg=True, name="R(c) - c") if len(actions.sales) else None
-    assigned = actions.assigned.T @ cost >= actions.assign.T @ prices if actions.assign.shape[1] else None
-    strayed = actions.strayed.T @ stray_cost >= actions.stray.T @ prices if actions.stray.shape[1] else None
+    assigned = (
+        actions.assigned.T @ cost >= actions.assign.T @ prices if actions.assign.shape[1] else None
+    )
+    strayed = (
+        actions.strayed.T @ stray_cost >= actions.stray.T @ prices
+        if actions.stray.shape[1]
+        else None
+    )
     offered = None
     if gain is not None:
         forgone = sp.diags_array(actions.sales) @ actions.offered.T @ cost
@@ -46,7 +53,9 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
 
     def read() -> tuple[Floats, Floats, float]:
         # The multipliers of the rows are the masses of the actions.
-        masses = (np.zeros(0) if row is None else row.dual_value for row in (assigned, strayed, offered))
+        masses = (
+            np.zeros(0) if row is None else row.dual_value for row in (assigned, strayed, offered)
+        )
         reached, overfill = actions.recompute(*masses)
         return reached, prices.value * scale / program.units, overfill
 
@@ -54,7 +63,9 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
     return Formulation(cp.Problem(cp.Minimize(objective), constraints), read)
 
 
-def _conjugate(cone: Cone, prices: cp.Expression | None, scale: float) -> tuple[cp.Expression, list[cp.Constraint]]:
+def _conjugate(
+    cone: Cone, prices: cp.Expression | None, scale: float
+) -> tuple[cp.Expression, list[cp.Constraint]]:
     """h / scale as a minimum over multipliers. `prices` are those of the free totals."""
     form = cone.form
     rows = len(form.limits)
@@ -63,7 +74,10 @@ def _conjugate(cone: Cone, prices: cp.Expression | None, scale: float) -> tuple[
     if cone.is_trivial:
         return cp.Constant(cone.constant / scale), []
     if dims.zero + dims.nonneg + sum(dims.soc) + 3 * dims.exp < rows:
-        raise InputError("the explicit dual has no power or semidefinite cones; use the method 'primal' or 'auto'")
+        raise InputError(
+            "the explicit dual has no power or semidefinite cones; "
+            "use the method 'primal' or 'auto'"
+        )
     multipliers = cp.Variable(max(rows, 1), name="multipliers")[:rows]
     value = cp.Constant(cone.constant / scale)
     balance = cp.Constant(form.cost / scale)
@@ -85,6 +99,10 @@ def _conjugate(cone: Cone, prices: cp.Expression | None, scale: float) -> tuple[
         first += size
     if dims.exp:
         constraints.append(
-            cp.ExpCone(-multipliers[first + 1 :: 3], -multipliers[first::3], np.e * multipliers[first + 2 :: 3])
+            cp.ExpCone(
+                -multipliers[first + 1 :: 3],
+                -multipliers[first::3],
+                np.e * multipliers[first + 2 :: 3],
+            )
         )
     return value, [*constraints, *([balance == 0] if count else [])]

@@ -20,10 +20,15 @@ from cvxyield.solve.incumbent import Incumbent
 FORMULATIONS = {"primal": primal, "dual": dual}
 
 
-def solve_directly(incumbent: Incumbent, method: str, settings: Settings, *, may_fork: bool = False) -> SolverReport:
-    """Run one solver on one formulation and recompute its answer. Its prices are offered as a bound.
+def solve_directly(
+    incumbent: Incumbent, method: str, settings: Settings, *, may_fork: bool = False
+) -> SolverReport:
+    """Run one solver on one formulation and recompute its answer.
 
-    Building, compiling and a solver's first factorisation heed no time limit, unless this `may_fork`.
+    Its prices are offered as a bound.
+
+    Building, compiling and a solver's first factorisation heed no time limit, unless this
+    `may_fork`.
     """
     program, scale = incumbent.program, incumbent.scale
     if may_fork and CAN_STOP and settings.time_limit is not None:
@@ -41,7 +46,13 @@ def solve_directly(incumbent: Incumbent, method: str, settings: Settings, *, may
     incumbent.offer_prices(prices, totals)
     judged, bound = assess(program, totals, scale), incumbent.bound.value
     gap = incumbent.relative_gap(bound, judged.value)
-    return replace(report, value=judged.value, upper_bound=bound, gap=gap, residual=max(judged.residual, overfill))
+    return replace(
+        report,
+        value=judged.value,
+        upper_bound=bound,
+        gap=gap,
+        residual=max(judged.residual, overfill),
+    )
 
 
 def _answer(

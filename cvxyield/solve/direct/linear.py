@@ -24,7 +24,9 @@ from cvxyield.solve.scaling.trees import dense, stated_attributes
 
 @dataclass
 class LinearProgram:
-    """Maximise `costs @ x + constant` with `lower <= matrix() @ x <= upper` and x at least its `floors`."""
+    """Maximise `costs @ x + constant` with `lower <= matrix() @ x <= upper` and x at least its
+    `floors`.
+    """
 
     columns: list[str] = field(default_factory=list)
     floors: list[float] = field(default_factory=list)
@@ -41,7 +43,11 @@ class LinearProgram:
         return np.arange(len(self.columns) - len(names), len(self.columns))
 
     def add_rows(
-        self, names: Sequence[str], terms: Sequence[tuple[Any, Ints]], limits: Any, is_equal: Any = False
+        self,
+        names: Sequence[str],
+        terms: Sequence[tuple[Any, Ints]],
+        limits: Any,
+        is_equal: Any = False,
     ) -> None:
         """The sum of each matrix times its columns is at most the limits, or equal to them."""
         for matrix, columns in terms:
@@ -60,20 +66,28 @@ class LinearProgram:
 
 
 def linear_primal(program: Program) -> LinearProgram:
-    """Its optimal value is the model's. Raises if the objective or a constraint is not piecewise linear."""
+    """Its optimal value is the model's.
+
+    Raises if the objective or a constraint is not piecewise linear.
+    """
     plain, limits = _plain_variables(program)
     stated = {"the objective": _Compiled(program, program.objective, [], plain)}
     for name, parts in [*program.requirements.items(), ("most booked", program.caps)]:
         constraints = [part.constraint for part in parts if not part.is_idle]
-        stated[f"constraint {name!r}"] = _Compiled(program, cp.Constant(0), constraints, plain, name)
+        stated[f"constraint {name!r}"] = _Compiled(
+            program, cp.Constant(0), constraints, plain, name
+        )
     for number, (name, constraints) in enumerate(limits, 1):
-        stated[f"variable {number}, {name!r},"] = _Compiled(program, cp.Constant(0), constraints, {}, f"limit.{name}")
+        stated[f"variable {number}, {name!r},"] = _Compiled(
+            program, cp.Constant(0), constraints, {}, f"limit.{name}"
+        )
     if curved := [name for name, compiled in stated.items() if not compiled.is_linear]:
         raise InputError(
             f"{' and '.join(curved[:3])} cannot be written as MPS, which holds only linear terms; "
             "remove what needs a cone or a square, or use model.problem() in Python"
         )
-    # All impressions together have this mass, so that a solver's tolerances suit both a row's mass and its worth.
+    # All impressions together have this mass, so that a solver's tolerances suit both a row's mass
+    # and its worth.
     whole = 10.0 ** np.round(np.log10(Incumbent(program, 1.0).plain_size * len(program.sample)) / 2)
     linear, names, used = LinearProgram(), program.publisher.names, program.used_totals
     totals = np.full(len(program.units), -1)
@@ -84,19 +98,28 @@ def linear_primal(program: Program) -> LinearProgram:
     pinned = program.pinned
     booked = program.shares[pinned] / program.units[pinned] * whole
     linear.add_rows(
-        [f"booked.{names[at]}" for at in pinned], [(sp.eye_array(len(pinned)), totals[pinned])], booked, True
+        [f"booked.{names[at]}" for at in pinned],
+        [(sp.eye_array(len(pinned)), totals[pinned])],
+        booked,
+        True,
     )
     places = zip(program.variables, program.by_variable(totals), strict=True)
-    known: dict[int, Ints] = {variable.id: columns.astype(np.int64).ravel(order="F") for variable, columns in places}
+    known: dict[int, Ints] = {
+        variable.id: columns.astype(np.int64).ravel(order="F") for variable, columns in places
+    }
     for compiled in stated.values():
         compiled.add_to(linear, known, whole)
     return linear
 
 
-def _plain_variables(program: Program) -> tuple[dict[int, cp.Expression], list[tuple[str, list[cp.Constraint]]]]:
-    """Stand-ins for the user's variables that have a sign, bounds or another attribute, and what those say.
+def _plain_variables(
+    program: Program,
+) -> tuple[dict[int, cp.Expression], list[tuple[str, list[cp.Constraint]]]]:
+    """Stand-ins for the user's variables that have a sign, bounds or another attribute, and what
+    those say.
 
-    cvxpy replaces such a variable by a new one in each problem, so the terms would no longer share it.
+    cvxpy replaces such a variable by a new one in each problem, so the terms would no longer share
+    it.
     """
     plain, limits = {}, []
     for variable in program.own_variables:
@@ -108,15 +131,21 @@ def _plain_variables(program: Program) -> tuple[dict[int, cp.Expression], list[t
         if stated - {"nonneg", "nonpos", "pos", "neg", "bounds"}:
             constraints = [bare == variable]
         elif "bounds" in stated:
-            low, high = (dense(getattr(side, "value", side)) for side in variable.attributes["bounds"])
+            low, high = (
+                dense(getattr(side, "value", side)) for side in variable.attributes["bounds"]
+            )
             constraints += [bare >= low, bare <= high]
-        plain[id(variable)] = nonneg_wrap(bare) if is_positive else nonpos_wrap(bare) if is_negative else bare
+        plain[id(variable)] = (
+            nonneg_wrap(bare) if is_positive else nonpos_wrap(bare) if is_negative else bare
+        )
         limits.append((variable.name(), constraints))
     return plain, limits
 
 
 class _Compiled:
-    """One named term by itself, so that the rows and variables which cvxpy adds for it can bear its name."""
+    """One named term by itself, so that the rows and variables which cvxpy adds for it can bear its
+    name.
+    """
 
     def __init__(
         self,
@@ -134,7 +163,10 @@ class _Compiled:
         self._constraints = {each.id: each for each in constraints}
         problem = cp.Problem(cp.Maximize(objective + 0 * program.variables[0][0]), constraints)
         self._data = data = Compiled.of(problem)
-        self.is_linear = data.dims.zero + data.dims.nonneg == len(data.limits) and not data.square.count_nonzero()
+        self.is_linear = (
+            data.dims.zero + data.dims.nonneg == len(data.limits)
+            and not data.square.count_nonzero()
+        )
         self._own = {variable.id for variable in problem.variables()}
 
     def add_to(self, linear: LinearProgram, known: dict[int, Ints], whole: float) -> None:
@@ -142,8 +174,12 @@ class _Compiled:
         columns = np.empty(len(data.cost), np.int64)
         for variable in data.variables:
             if variable.id not in known:
-                name = f"own.{variable.name()}" if variable.id in self._own else f"{self._name}.helper"
-                known[variable.id] = linear.add_columns(list(self._entries(name, variable.shape)), -np.inf)
+                name = (
+                    f"own.{variable.name()}" if variable.id in self._own else f"{self._name}.helper"
+                )
+                known[variable.id] = linear.add_columns(
+                    list(self._entries(name, variable.shape)), -np.inf
+                )
             first = data.first_columns[variable.id]
             columns[first : first + variable.size] = known[variable.id]
         for column in np.flatnonzero(data.cost):
@@ -161,16 +197,25 @@ class _Compiled:
         # An entry without a bound is no row.
         kept = np.flatnonzero(
             np.isfinite(data.limits)
-            & ((np.diff(matrix.indptr) > 0) | (data.limits < 0) | (np.arange(len(names)) < data.dims.zero))
+            & (
+                (np.diff(matrix.indptr) > 0)
+                | (data.limits < 0)
+                | (np.arange(len(names)) < data.dims.zero)
+            )
         )
         linear.add_rows(
-            [names[at] for at in kept], [(matrix[kept], columns)], data.limits[kept] * whole, kept < data.dims.zero
+            [names[at] for at in kept],
+            [(matrix[kept], columns)],
+            data.limits[kept] * whole,
+            kept < data.dims.zero,
         )
 
     def _entries(self, name: str, shape: tuple[int, ...]) -> Iterator[str]:
         """In cvxpy's order, by columns."""
         axes = (
-            self._program.sample.layout.axis_labels(shape, self._program.publisher.names) if np.prod(shape) > 1 else []
+            self._program.sample.layout.axis_labels(shape, self._program.publisher.names)
+            if np.prod(shape) > 1
+            else []
         )
         return (".".join((name, *reversed(entry))) for entry in product(*reversed(axes)))
 
@@ -180,13 +225,17 @@ def _total_names(program: Program) -> list[str]:
     contracts = program.publisher.names
     kinds = list(KINDS)
     names = np.empty(layout.size, object)
-    for row, title in enumerate([*kinds[:FIRST_FEATURE], *(feature.name for feature in layout.features)]):
+    for row, title in enumerate(
+        [*kinds[:FIRST_FEATURE], *(feature.name for feature in layout.features)]
+    ):
         layout.rows(names)[row] = [f"{title}.{contract}" for contract in contracts]
     for grouping in layout.groupings:
         for kind, view in layout.group_views(names, grouping).items():
             titles = [f"{kind}.{grouping.column}={label}" for label in grouping.labels]
             view[:] = (
-                [[f"{title}.{contract}" for contract in contracts] for title in titles] if view.ndim == 2 else titles
+                [[f"{title}.{contract}" for contract in contracts] for title in titles]
+                if view.ndim == 2
+                else titles
             )
     names[-2:] = kinds[-2:]
     return list(names)
@@ -199,16 +248,26 @@ def _add_actions(linear: LinearProgram, program: Program, totals: Ints, whole: f
     weights = actions.weights * whole / actions.size
     blocks = [f"like_{rows[first]}" for first in program.sample.blocks.bounds[:-1]]
     assigned, strayed, offered = (
-        each.tocsc().indices.tolist() for each in (actions.assigned, actions.strayed, actions.offered)
+        each.tocsc().indices.tolist()
+        for each in (actions.assigned, actions.strayed, actions.offered)
     )
     assign = linear.add_columns(
-        [f"assign.{rows[row]}.{names[at]}" for row, at in zip(assigned, actions.assign_contracts, strict=True)]
+        [
+            f"assign.{rows[row]}.{names[at]}"
+            for row, at in zip(assigned, actions.assign_contracts, strict=True)
+        ]
     )
     stray = linear.add_columns(
-        [f"stray.{blocks[block]}.{names[at]}" for block, at in zip(strayed, actions.stray_contracts, strict=True)]
+        [
+            f"stray.{blocks[block]}.{names[at]}"
+            for block, at in zip(strayed, actions.stray_contracts, strict=True)
+        ]
     )
     offer = linear.add_columns(
-        [f"offer.{rows[row]}.k{knot}" for row, knot in zip(offered, actions.offer_knots, strict=True)]
+        [
+            f"offer.{rows[row]}.k{knot}"
+            for row, knot in zip(offered, actions.offer_knots, strict=True)
+        ]
     )
     rest = linear.add_columns([f"rest.{row}" for row in rows])
     sold = actions.offered @ sp.diags_array(actions.sales)
@@ -223,22 +282,34 @@ def _add_actions(linear: LinearProgram, program: Program, totals: Ints, whole: f
         linear.add_rows([f"once.{row}" for row in rows], [(actions.offered, offer)], weights)
     if len(stray):
         linear.add_rows(
-            [f"spare.{block}" for block in blocks], [(actions.strayed, stray), (-actions.in_block, rest)], 0.0
+            [f"spare.{block}" for block in blocks],
+            [(actions.strayed, stray), (-actions.in_block, rest)],
+            0.0,
         )
     effects = [
         (masses @ effect[used], columns)
-        for effect, columns in ((actions.assign, assign), (actions.stray, stray), (actions.offer, offer))
+        for effect, columns in (
+            (actions.assign, assign),
+            (actions.stray, stray),
+            (actions.offer, offer),
+        )
     ]
     titles = [linear.columns[column].replace("total.", "sum.", 1) for column in totals[used]]
     linear.add_rows(titles, [*effects, (-masses, totals[used])], 0.0, True)
 
 
 def _row_numbers(program: Program) -> list[int]:
-    """Rows are sorted into blocks, and where the rows of a block are all alike, the first stands for them."""
+    """Rows are sorted into blocks, and where the rows of a block are all alike, the first stands
+    for them.
+    """
     scenarios, sample = program.scenarios, program.sample
     numbers: Floats = np.arange(1.0, len(scenarios) + 1)
     curves = program.publisher.exchange.curve_indices(scenarios)
-    blocks = group_rows(replace(scenarios, weights=numbers), sample.layout.traits(scenarios), curves)
+    blocks = group_rows(
+        replace(scenarios, weights=numbers), sample.layout.traits(scenarios), curves
+    )
     return (
-        (blocks.weights if len(sample) == len(scenarios) else blocks.weights[blocks.bounds[:-1]]).astype(int).tolist()
+        (blocks.weights if len(sample) == len(scenarios) else blocks.weights[blocks.bounds[:-1]])
+        .astype(int)
+        .tolist()
     )

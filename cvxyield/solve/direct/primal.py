@@ -17,11 +17,16 @@ def primal(program: Program, cone: Cone, scale: float) -> Formulation:
     actions = Actions(program)
     size, used = actions.size, program.used_totals
     assign, stray, offer = (
-        optional_variable(effect.shape[1], nonneg=True) for effect in (actions.assign, actions.stray, actions.offer)
+        optional_variable(effect.shape[1], nonneg=True)
+        for effect in (actions.assign, actions.stray, actions.offer)
     )
     unassigned = cp.Variable(size, nonneg=True)
     sold = times(actions.offered @ sp.diags_array(actions.sales), offer)
-    totals = times(actions.assign[used], assign) + times(actions.stray[used], stray) + times(actions.offer[used], offer)
+    totals = (
+        times(actions.assign[used], assign)
+        + times(actions.stray[used], stray)
+        + times(actions.offer[used], offer)
+    )
     # Each row is in impressions delivered, so that its entries are near 1 whatever the share.
     masses = program.masses[used]
     link = cp.multiply(masses * size, program.used) == cp.multiply(masses, totals)
@@ -35,9 +40,13 @@ def primal(program: Program, cone: Cone, scale: float) -> Formulation:
     ]
 
     def read() -> tuple[Floats, Floats, float]:
-        reached, overfill = actions.recompute(*(np.zeros(0) if v is None else v.value for v in (assign, stray, offer)))
+        reached, overfill = actions.recompute(
+            *(np.zeros(0) if v is None else v.value for v in (assign, stray, offer))
+        )
         prices = np.zeros(len(reached))
         prices[used] = link.dual_value * masses * scale / program.units[used]
         return reached, prices, overfill
 
-    return Formulation(cp.Problem(cp.Maximize(program.objective * (size / scale)), constraints), read)
+    return Formulation(
+        cp.Problem(cp.Maximize(program.objective * (size / scale)), constraints), read
+    )

@@ -1,4 +1,6 @@
-"""The cooling loop: settle Newton at a temperature, judge the stage, and go on colder and on more rows."""
+"""The cooling loop: settle Newton at a temperature, judge the stage, and go on colder and on more
+rows.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +29,8 @@ from cvxyield.solve.incumbent import Incumbent
 
 @dataclass(frozen=True)
 class Stage:
-    """A settled sweep, the `frozen` prices that it points to at temperature 0, and an estimated value and bound.
+    """A settled sweep, the `frozen` prices that it points to at temperature 0, and an estimated
+    value and bound.
 
     It `is_cold` if smoothing costs less than the target.
     """
@@ -42,10 +45,17 @@ class Stage:
 
 
 class Descent:
-    """A `bonus` is added to the objective's prices, to choose among equal optima. `target` is the gap to cool to."""
+    """A `bonus` is added to the objective's prices, to choose among equal optima.
+
+    `target` is the gap to cool to.
+    """
 
     def __init__(
-        self, incumbent: Incumbent, settings: Settings, start: Start | None = None, bonus: Floats | None = None
+        self,
+        incumbent: Incumbent,
+        settings: Settings,
+        start: Start | None = None,
+        bonus: Floats | None = None,
     ) -> None:
         program, scale = incumbent.program, incumbent.scale
         self.incumbent, self.settings, self.sample = incumbent, settings, program.sample
@@ -54,7 +64,13 @@ class Descent:
         check_group_sums(incumbent)
         start = start or cold_start(incumbent, self.cone.linear_prices)
         self.dual = Dual(
-            self.sample.layout, program.shares, program.pinned, program.units, program.masses, scale, self.cone
+            self.sample.layout,
+            program.shares,
+            program.pinned,
+            program.units,
+            program.masses,
+            scale,
+            self.cone,
         )
         passes = Passes(self.dual, program.usual[self.dual.moving])
         self.newton = Newton(_step_solver(self.dual), passes, self.cone.completed(start.prices))
@@ -67,10 +83,15 @@ class Descent:
         self.target = tuning.TARGET * incumbent.tolerance
         if self.bonus.any():
             loss = tuning.BONUS_LOSS if incumbent.is_plain else tuning.BONUS_LOSS_WITH_CONE
-            self.target = min(self.target / 2, max(loss * float(self.bonus @ program.units) / scale, 1e-9))
+            self.target = min(
+                self.target / 2, max(loss * float(self.bonus @ program.units) / scale, 1e-9)
+            )
 
     def stages(self, most_rows: int) -> Iterator[Stage]:
-        """Without end. After a cold stage on a stand-in comes the same temperature on at least `most_rows`."""
+        """Without end.
+
+        After a cold stage on a stand-in comes the same temperature on at least `most_rows`.
+        """
         slow_gap, keeps_idle = np.inf, False
         while True:
             stage = self._next_stage(keeps_idle)
@@ -87,7 +108,9 @@ class Descent:
             slow_gap = stage.gap / factor**tuning.SLOW_FALL
 
     def _cool(self, stage: Stage, factor: float, next_gap: float, *, fell_slowly: bool) -> None:
-        """Divide the temperature by `factor`, and move the prices as far along the tangent towards the frozen ones."""
+        """Divide the temperature by `factor`, and move the prices as far along the tangent towards
+        the frozen ones.
+        """
         # Where the gap fell slowly, the wide ties must narrow as fast as the rest.
         loss = self.smoothing.loss / (factor**2 if fell_slowly else factor)
         loss = min(loss, next_gap * self.incumbent.gap_base(stage.value))
@@ -95,7 +118,9 @@ class Descent:
         self._smooth(self.smoothing.temperature / factor, loss, stage.swept.totals)
 
     def _grow_sample(self, stage: Stage, next_gap: float, most_rows: int) -> None:
-        """Keep the stand-in's own error, about `ROWS_TIMES_GAP / rows`, under the gap that the next stage expects."""
+        """Keep the stand-in's own error, about `ROWS_TIMES_GAP / rows`, under the gap that the next
+        stage expects.
+        """
         # While most rows tie, their exact qualities hardly matter and a pass over them is slow.
         if next_gap <= self.target and stage.swept.tied < 0.5:
             self._rows = self._on_the_way(most_rows)
@@ -104,15 +129,27 @@ class Descent:
             self._rows = min(self._rows * tuning.GROWTH, most_rows)
 
     def _on_the_way(self, most_rows: int) -> int:
-        """Where passes are dear, prices that each rest on a few rows are first settled on a sample in between."""
+        """Where passes are dear, prices that each rest on a few rows are first settled on a sample
+        in between.
+        """
         between = tuning.ROWS_BY_CONTRACT * self.dual.layout.contracts
-        is_worth_it = self.sample.entries > tuning.DEAR_ENTRIES and tuning.GROWTH * self._rows < between
-        return between if is_worth_it and tuning.GROWTH * between < most_rows else max(self._rows, most_rows)
+        is_worth_it = (
+            self.sample.entries > tuning.DEAR_ENTRIES and tuning.GROWTH * self._rows < between
+        )
+        return (
+            between
+            if is_worth_it and tuning.GROWTH * between < most_rows
+            else max(self._rows, most_rows)
+        )
 
     def cold_stage(self, rows: int) -> Stage:
         """The first that is cold, on about so many rows or more."""
         cold = (stage for stage in self.stages(rows) if stage.is_cold)
-        return next(stage for stage in cold if stage.sample is self.sample or rows <= self._rows < len(self.sample))
+        return next(
+            stage
+            for stage in cold
+            if stage.sample is self.sample or rows <= self._rows < len(self.sample)
+        )
 
     def settle(self, sample: Sample, aim: Aim, swept: Sweep | None = None) -> Sweep:
         return self.newton.settle(sample, self.smoothing, aim, self._watch, swept)
@@ -123,14 +160,17 @@ class Descent:
         bound = self._bound(sample, frozen)
         # Where the Hessian is nearly singular, the tangent can point far from the path.
         is_doubtful = (
-            self.newton.steps.is_sparse or not bound < dual.value(point, swept.value) + self.smoothing.temperature
+            self.newton.steps.is_sparse
+            or not bound < dual.value(point, swept.value) + self.smoothing.temperature
         )
         if is_doubtful and not bound <= (here := self._bound(sample, point)):
             frozen, bound = point, here
         value = dual.value(point, float(point.prices @ swept.totals))
         gap = self.incumbent.relative_gap(bound, value)
         self.settings.report("stage", len(sample), self.smoothing.temperature, value, bound, gap)
-        return Stage(sample, swept, frozen, value, bound, gap, gap <= self.target or self.is_coldest)
+        return Stage(
+            sample, swept, frozen, value, bound, gap, gap <= self.target or self.is_coldest
+        )
 
     @property
     def is_coldest(self) -> bool:
@@ -141,7 +181,10 @@ class Descent:
         return self.smoothing.rule(self.newton.point.prices)
 
     def all_totals(self, swept: Sweep) -> Floats:
-        """Of the whole sample under `rule`. Newton's passes leave out the totals that have no price."""
+        """Of the whole sample under `rule`.
+
+        Newton's passes leave out the totals that have no price.
+        """
         if not self.sample.layout.lane_rows:
             return swept.totals
         return self.newton.passes.nearest(self.sample, self.rule).sweep(self.rule).totals
@@ -150,13 +193,20 @@ class Descent:
         while True:
             sample = self._stand_in(keeps_idle)
             point, suspicious = self.newton.point, self._suspicious
-            miss = np.inf if self.newton.steps.is_sparse or self.has_large_pools else tuning.ROUGH_MISS
+            miss = (
+                np.inf if self.newton.steps.is_sparse or self.has_large_pools else tuning.ROUGH_MISS
+            )
             try:
-                swept = self.settle(sample, Aim(miss, tuning.FIRST_STEPS if self._heatings else tuning.MOST_STEPS))
+                swept = self.settle(
+                    sample, Aim(miss, tuning.FIRST_STEPS if self._heatings else tuning.MOST_STEPS)
+                )
             except UnattainableError as error:
-                if sample is self.sample or proves_infeasible(self.incumbent, self.sample, error.prices):
+                if sample is self.sample or proves_infeasible(
+                    self.incumbent, self.sample, error.prices
+                ):
                     raise
-                # The stand-in lacks the impressions that the constraints need, so go back and take more rows.
+                # The stand-in lacks the impressions that the constraints need, so go back and take
+                # more rows.
                 self.newton.point, self._suspicious = point, suspicious
                 self.newton.radii[:] = self.smoothing.temperature
                 self._rows *= 2 * tuning.GROWTH
@@ -171,7 +221,9 @@ class Descent:
 
     @property
     def has_large_pools(self) -> bool:
-        """Whether most rows are blocks of their own, as with a feature that differs in each, and have large pools."""
+        """Whether most rows are blocks of their own, as with a feature that differs in each, and
+        have large pools.
+        """
         has_few_alike = self.sample.block_count > max(len(self.sample) / 2, 2 * tuning.IDLE_ROWS)
         return (
             has_few_alike
@@ -180,16 +232,27 @@ class Descent:
         )
 
     def _stand_in(self, keeps_idle: bool) -> Sample:
-        """Small cells need all of their supply, except while many contracts are content with any impression."""
-        every_block = self.has_many_cells and len(self.sample.pricing(self.rule).contenders) <= tuning.LARGE_POOL
+        """Small cells need all of their supply, except while many contracts are content with any
+        impression.
+        """
+        every_block = (
+            self.has_many_cells
+            and len(self.sample.pricing(self.rule).contenders) <= tuning.LARGE_POOL
+        )
         sample = self.sample.thinned(self._rows, every_block=every_block)
         if keeps_idle or not self.has_large_pools:
             return sample
-        scores = self.smoothing.widths + tuning.IDLE_MARGIN * np.abs(self.dual.scores(self.newton.point.prices))
-        return sample.mapped(with_few_idle, self.rule, self.dual.as_prices(scores), len(sample) // tuning.IDLE_ROWS)
+        scores = self.smoothing.widths + tuning.IDLE_MARGIN * np.abs(
+            self.dual.scores(self.newton.point.prices)
+        )
+        return sample.mapped(
+            with_few_idle, self.rule, self.dual.as_prices(scores), len(sample) // tuning.IDLE_ROWS
+        )
 
     def _bound(self, sample: Sample, point: Point) -> float:
-        nearest = self.newton.passes.nearest(sample, Rule(point.prices, 0.0, self.smoothing.weights))
+        nearest = self.newton.passes.nearest(
+            sample, Rule(point.prices, 0.0, self.smoothing.weights)
+        )
         return self.dual.value(point, nearest.best_value(point.prices))
 
     def _smooth(self, temperature: float, loss: float, totals: Floats | None = None) -> None:
@@ -197,10 +260,14 @@ class Descent:
         program = self.incumbent.program
         masses = program.usual if totals is None else np.maximum(program.usual, totals)
         cells = masses if self.newton.steps.is_sparse else None
-        self.smoothing = Smoothing.within(loss, temperature, program, self.dual, self.newton.point.prices, cells)
+        self.smoothing = Smoothing.within(
+            loss, temperature, program, self.dual, self.newton.point.prices, cells
+        )
 
     def _watch(self, sample: Sample, swept: Sweep) -> None:
-        """Report the step, keep the time limit, and test prices that keep growing as a proof of infeasibility."""
+        """Report the step, keep the time limit, and test prices that keep growing as a proof of
+        infeasibility.
+        """
         dual, point = self.dual, self.newton.point
         if self.settings.log:
             value = dual.value(point, float(point.prices @ swept.totals))
@@ -208,7 +275,13 @@ class Descent:
             gap = self.incumbent.relative_gap(bound, value)
             residual = np.abs(dual.residual(point, swept.totals)).max(initial=0)
             self.settings.report(
-                "newton", len(sample), self.smoothing.temperature, value, bound, gap, residual=residual
+                "newton",
+                len(sample),
+                self.smoothing.temperature,
+                value,
+                bound,
+                gap,
+                residual=residual,
             )
         self.settings.seconds_left()
         scores = dual.scores(point.prices)

@@ -2,9 +2,10 @@
 
     D(p) = F(p) - p.shares + h(p)
 
-F(p) is the most that any policy earns when its totals are paid at the prices p, and a sweep gives it. The second term
-covers the contracts that get their share exactly. h(p) is the most that the user's objective less p.t can be, over the
-totals t that the user's constraints allow (see `cone`). Every D(p) is an upper bound, and the least is the optimum.
+F(p) is the most that any policy earns when its totals are paid at the prices p, and a sweep gives
+it. The second term covers the contracts that get their share exactly. h(p) is the most that the
+user's objective less p.t can be, over the totals t that the user's constraints allow (see `cone`).
+Every D(p) is an upper bound, and the least is the optimum.
 """
 
 from __future__ import annotations
@@ -23,7 +24,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Point:
-    """Prices, the scaled totals that the model wants at them, and h there, which is infinite until the first step."""
+    """Prices, the scaled totals that the model wants at them, and h there, which is infinite until
+    the first step.
+    """
 
     prices: Floats
     wanted: Floats
@@ -41,10 +44,12 @@ class Point:
 
 
 class Dual:
-    """The prices that *move* are those of the `pinned` deliveries, followed by those of the cone's free totals.
+    """The prices that *move* are those of the `pinned` deliveries, followed by those of the cone's
+    free totals.
 
-    Vectors here have an entry for each of them. A total is divided by its `units` and its price multiplied by them.
-    A scaled price over its `masses` is what it adds to the score of a usual impression.
+    Vectors here have an entry for each of them. A total is divided by its `units` and its price
+    multiplied by them. A scaled price over its `masses` is what it adds to the score of a usual
+    impression.
     """
 
     def __init__(
@@ -87,10 +92,14 @@ class Dual:
 
     def value(self, point: Point, earned: float) -> float:
         """D, given F."""
-        return earned - float(self.scaled(point.prices)[: self.pinned] @ self.shares) + point.surplus
+        return (
+            earned - float(self.scaled(point.prices)[: self.pinned] @ self.shares) + point.surplus
+        )
 
     def gradient(self, totals: Floats) -> Floats:
-        """Of the first two terms: by how much the totals pass the shares, followed by the free totals themselves."""
+        """Of the first two terms: by how much the totals pass the shares, followed by the free
+        totals themselves.
+        """
         gradient = totals[self.moving] / self.units
         gradient[: self.pinned] -= self.shares
         return gradient

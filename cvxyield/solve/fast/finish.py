@@ -1,4 +1,7 @@
-"""From the stages of a descent to a certified plan. Rules and bounds are judged without any bonus."""
+"""From the stages of a descent to a certified plan.
+
+Rules and bounds are judged without any bonus.
+"""
 
 from __future__ import annotations
 
@@ -19,9 +22,10 @@ from cvxyield.solve.fast.sifting import Sifting
 def finish(descent: Descent) -> None:
     """Cool until the incumbent is certified.
 
-    A cold stage is finished smoothly. Sifting is tried where it is cheap and Newton is slow, as with many cells or
-    after a failed finish, and at a higher cost once the gap has stopped falling. A bonus is only a preference, so
-    with one the descent also ends at a feasible rule, or where many cells do not settle.
+    A cold stage is finished smoothly. Sifting is tried where it is cheap and Newton is slow, as
+    with many cells or after a failed finish, and at a higher cost once the gap has stopped falling.
+    A bonus is only a preference, so with one the descent also ends at a feasible rule, or where
+    many cells do not settle.
     """
     if isinstance(descent.sample, CappedSample):
         return _finish_under_caps(descent)
@@ -45,8 +49,12 @@ def finish(descent: Descent) -> None:
             continue
         is_last = failures >= tuning.FINISHES or descent.is_coldest
         has_stalled = is_last or failures > 1 or stage.gap > gaps[-2] / 2
-        if siftings < tuning.SIFTINGS and (descent.has_many_cells or (not has_bonus and (failures or has_stalled))):
-            sifting = Sifting(descent, stage.frozen.prices, tuning.MOST_MOVES if has_stalled else tuning.FEW_MOVES)
+        if siftings < tuning.SIFTINGS and (
+            descent.has_many_cells or (not has_bonus and (failures or has_stalled))
+        ):
+            sifting = Sifting(
+                descent, stage.frozen.prices, tuning.MOST_MOVES if has_stalled else tuning.FEW_MOVES
+            )
             if sifting.moves and is_done(sifting.finish()):
                 break
             siftings += sifting.moves is not None
@@ -60,10 +68,16 @@ def finish(descent: Descent) -> None:
 
 
 def _finish_under_caps(descent: Descent) -> None:
-    """By Newton alone, since tie sets and sifting know nothing of caps. Each stage near the target offers a plan."""
+    """By Newton alone, since tie sets and sifting know nothing of caps.
+
+    Each stage near the target offers a plan.
+    """
     incumbent, failures = descent.incumbent, 0
     for stage in descent.stages(len(descent.sample)):
-        if stage.gap > tuning.NEAR_TARGET * descent.target and descent.settings.part_used() < tuning.SECURE:
+        if (
+            stage.gap > tuning.NEAR_TARGET * descent.target
+            and descent.settings.part_used() < tuning.SECURE
+        ):
             continue
         offer_bound(descent, stage)
         swept = descent.settle(descent.sample, _feasibility(descent), stage.swept)
@@ -82,15 +96,17 @@ def _finish_under_caps(descent: Descent) -> None:
 def offer_bound(descent: Descent, stage: Stage) -> None:
     frozen = stage.frozen
     if descent.bonus.any():
-        frozen = descent.newton.frozen(descent.sample, stage.swept, descent.smoothing, descent.incumbent.cone)
+        frozen = descent.newton.frozen(
+            descent.sample, stage.swept, descent.smoothing, descent.incumbent.cone
+        )
     descent.incumbent.offer_prices(frozen.prices, stage.swept.totals)
 
 
 def _finish_smoothly(descent: Descent, stage: Stage) -> bool:
     """Offer the stage's bound and a rule at its temperature. Says whether that is feasible.
 
-    A small master repairs a rule sooner than Newton does. A large one is slow, and a tie set cannot steer the average
-    of a feature, so in those cases Newton goes first.
+    A small master repairs a rule sooner than Newton does. A large one is slow, and a tie set cannot
+    steer the average of a feature, so in those cases Newton goes first.
     """
     incumbent, swept, feasible = descent.incumbent, stage.swept, False
     offer_bound(descent, stage)
@@ -116,7 +132,9 @@ def _offer_rule(descent: Descent, swept: Sweep) -> bool:
     incumbent = descent.incumbent
     feasible = incumbent.offer_rule(descent.rule, descent.all_totals(swept))
     incumbent.report(descent.settings, "rule", descent.smoothing.temperature)
-    is_beyond_repair = incumbent.best is not None and incumbent.best.assessment.residual > tuning.REPAIRABLE
+    is_beyond_repair = (
+        incumbent.best is not None and incumbent.best.assessment.residual > tuning.REPAIRABLE
+    )
     if incumbent.is_certified or (descent.has_many_cells and (feasible or is_beyond_repair)):
         return feasible
     return _offer_master(descent, swept) or feasible
@@ -133,7 +151,10 @@ def _is_time_short(descent: Descent, stage: Stage, secured: float) -> bool:
 
 
 def _secure(descent: Descent, stage: Stage) -> float:
-    """Offer a feasible rule and a bound in case time runs out, and return the part of it used. The descent goes on."""
+    """Offer a feasible rule and a bound in case time runs out, and return the part of it used.
+
+    The descent goes on.
+    """
     newton, descent.newton = descent.newton, copy.copy(descent.newton)
     descent.incumbent.offer_prices(stage.frozen.prices, stage.swept.totals)
     known = stage.swept if stage.sample is descent.sample else None

@@ -1,11 +1,14 @@
-"""Newton steps under thousands of linear constraints, by an interior-point method that keeps its place.
+"""Newton steps under thousands of linear constraints, by an interior-point method that keeps its
+place.
 
-Clarabel would start each step afresh. From one step to the next the multipliers hardly move, so a few
-primal-dual iterations from the last ones are enough. The barrier is centred on those, as in Polyak's modified
-barrier method: it damps a step without moving the optimum, and a constraint needs no interior.
+Clarabel would start each step afresh. From one step to the next the multipliers hardly move, so a
+few primal-dual iterations from the last ones are enough. The barrier is centred on those, as in
+Polyak's modified barrier method: it damps a step without moving the optimum, and a constraint needs
+no interior.
 
-With x = (t, u) for the free totals and the auxiliary variables, the constraints are A x + s = b with multipliers
-z, and the free prices are -(c + A'z) on t. The unknowns are y = (the step in the prices of delivery, z), and u.
+With x = (t, u) for the free totals and the auxiliary variables, the constraints are A x + s = b
+with multipliers z, and the free prices are -(c + A'z) on t. The unknowns are y = (the step in the
+prices of delivery, z), and u.
 """
 
 from __future__ import annotations
@@ -24,12 +27,16 @@ from cvxyield.solve.fast.dual import Dual, Point
 from cvxyield.solve.fast.saddle import Saddle
 from cvxyield.solve.fast.steps import SparseSteps
 
-# It stands in for a zero on the diagonal, as a part of the curvature that the variable would have near a bound.
+# It stands in for a zero on the diagonal, as a part of the curvature that the variable would have
+# near a bound.
 _RIDGE = 1e-9
 
 
 class InteriorSteps(SparseSteps):
-    """A point's `multipliers` are y and u end to end. A step that fails here is left to Clarabel."""
+    """A point's `multipliers` are y and u end to end.
+
+    A step that fails here is left to Clarabel.
+    """
 
     def __init__(self, dual: Dual) -> None:
         super().__init__(dual)
@@ -47,7 +54,9 @@ class InteriorSteps(SparseSteps):
         self._limits = np.r_[np.zeros(dual.pinned), limits / rows]
         self._square = sp.csr_array(scaling @ form.square[size:, size:] @ scaling)
         lift = sp.block_diag([sp.eye_array(dual.pinned), -matrix[:, :size].T], format="csr")
-        own = sp.vstack([sp.csr_array((dual.pinned, len(sizes) - size)), matrix[:, size:]], format="csr")
+        own = sp.vstack(
+            [sp.csr_array((dual.pinned, len(sizes) - size)), matrix[:, size:]], format="csr"
+        )
         self._saddle = Saddle(lift, own, self._square, dual.owners)
         self._own_squared = own.multiply(own).tocsr()
         # Constraints that share no auxiliary variable take steps of their own lengths.
@@ -56,10 +65,15 @@ class InteriorSteps(SparseSteps):
     def _room(self, totals: Floats, own: Floats) -> Floats:
         return self._limits + self._saddle.lift_back @ totals - self._saddle.own @ own
 
-    def _constrained(self, curvature: Any, gradient: Floats, point: Point, cone: Cone, error: float) -> Point:
+    def _constrained(
+        self, curvature: Any, gradient: Floats, point: Point, cone: Cone, error: float
+    ) -> Point:
         dual, pinned, count = self.dual, self.dual.pinned, len(self._limits)
         # The step is origin + lift y.
-        origin = np.r_[np.zeros(pinned), -dual.scaled(point.prices)[pinned:] - cone.form.cost[: cone.form.totals]]
+        origin = np.r_[
+            np.zeros(pinned),
+            -dual.scaled(point.prices)[pinned:] - cone.form.cost[: cone.form.totals],
+        ]
         self._saddle.prepare(curvature)
         # Iterations that overflow end in a failed solve, which is handled below.
         with np.errstate(all="ignore"):
@@ -75,13 +89,20 @@ class InteriorSteps(SparseSteps):
     def _iterate(
         self, curvature: Any, gradient: Floats, origin: Floats, last: Floats | None, error: float
     ) -> Floats | None:
-        """Newton's method on z * slack = barrier, where slack = room + relaxation. None if it fails."""
+        """Newton's method on z * slack = barrier, where slack = room + relaxation.
+
+        None if it fails.
+        """
         saddle = self._saddle
         first = self._first_inequality
         count = len(self._limits)
         scale = self.dual.scale
         barrier, is_cold = error / max(count - first, 1), last is None
-        guess = np.r_[np.zeros(first), np.full(count - first, 0.1 * scale / count), np.zeros(len(self._own_cost))]
+        guess = np.r_[
+            np.zeros(first),
+            np.full(count - first, 0.1 * scale / count),
+            np.zeros(len(self._own_cost)),
+        ]
         unknowns = guess if last is None else last.copy()
         y, u, z = unknowns[:count], unknowns[count:], unknowns[first:count]
         y[: self.dual.pinned] = 0.0
@@ -90,8 +111,12 @@ class InteriorSteps(SparseSteps):
         slack = np.full(len(z), 0.3)
         if not is_cold:
             room, centred = self._room(gradient, u)[first:], barrier / z
-            slack = np.where(room < -tuning.MET, np.minimum(centred, -room), np.maximum(centred, room))
-            relaxation[first:] = np.where(room < -tuning.MET, tuning.RELAXATION_KEPT * slack, centred)
+            slack = np.where(
+                room < -tuning.MET, np.minimum(centred, -room), np.maximum(centred, room)
+            )
+            relaxation[first:] = np.where(
+                room < -tuning.MET, tuning.RELAXATION_KEPT * slack, centred
+            )
         stiffness = self._own_squared.T @ np.abs(y) + _RIDGE * scale
         ridge = self._own_squared @ (_RIDGE / (stiffness + self._square.diagonal()))
         first_work = 0.0
@@ -106,22 +131,37 @@ class InteriorSteps(SparseSteps):
                 return None
             change = target / z - slack - slack / z * move[first:count]
             rates = np.full(self._parts, tuning.TO_BOUNDARY)
-            np.maximum.at(rates, self._part_of[first:count], np.maximum(-move[first:count] / z, -change / slack))
-            lengths = tuning.TO_BOUNDARY / (np.full(len(move), rates.max()) if is_cold else rates[self._part_of])
+            np.maximum.at(
+                rates,
+                self._part_of[first:count],
+                np.maximum(-move[first:count] / z, -change / slack),
+            )
+            lengths = tuning.TO_BOUNDARY / (
+                np.full(len(move), rates.max()) if is_cold else rates[self._part_of]
+            )
             unknowns += lengths * move
             slack += lengths[first:count] * change
             work = np.abs(move * right)[:count]
             first_work = first_work or work.sum()
-            if target <= barrier and work @ (1 - lengths[:count]) <= tuning.UNDONE * first_work * (not is_cold):
+            if target <= barrier and work @ (1 - lengths[:count]) <= tuning.UNDONE * first_work * (
+                not is_cold
+            ):
                 return unknowns
         return None
 
 
 def _variable_sizes(matrix: Any, limits: Floats, totals: int) -> Floats:
-    """Totals are near 1. An auxiliary variable is about as large as the rest of its tightest row."""
+    """Totals are near 1.
+
+    An auxiliary variable is about as large as the rest of its tightest row.
+    """
     sizes = np.r_[np.ones(totals), np.zeros(matrix.shape[1] - totals)]
     for _ in range(3 if len(sizes) > totals and len(limits) else 0):
         rows = matrix @ sizes + limits
-        tightest = (sp.diags_array(np.divide(1, rows, out=0 * rows, where=rows > 0)) @ matrix).max(axis=0).toarray()
+        tightest = (
+            (sp.diags_array(np.divide(1, rows, out=0 * rows, where=rows > 0)) @ matrix)
+            .max(axis=0)
+            .toarray()
+        )
         sizes = np.where((sizes == 0) & (tightest > 0), 1 / tightest.clip(1e-300), sizes)
     return np.where(sizes > 0, sizes, 1.0)

@@ -1,4 +1,5 @@
-"""The master problem: split a rule's tie sets so that the user's objective and constraints are best met.
+"""The master problem: split a rule's tie sets so that the user's objective and constraints are best
+met.
 
 Its size depends on the contracts, not on the sample. Any of its feasible points is a policy.
 """
@@ -24,12 +25,19 @@ if TYPE_CHECKING:
     from cvxyield.solve.fast.descent import Descent
 
 
-def offer_master(descent: Descent, sample: Sample, rule: Rule, totals: Floats, *, every_tie: bool = False) -> bool:
-    """Offer `rule`, which has these `totals`, with its heaviest ties best split. Says whether it is feasible."""
+def offer_master(
+    descent: Descent, sample: Sample, rule: Rule, totals: Floats, *, every_tie: bool = False
+) -> bool:
+    """Offer `rule`, which has these `totals`, with its heaviest ties best split.
+
+    Says whether it is feasible.
+    """
     incumbent, layout = descent.incumbent, sample.layout
     groups = max((len(grouping.labels) for grouping in layout.groupings), default=1)
     most = max(tuning.SETS_BY_GROUP * groups, tuning.MASTER_SETS // layout.contracts)
-    ties = find_ties(sample, rule, totals, tuning.MOST_MOVES // layout.contracts if every_tie else most)
+    ties = find_ties(
+        sample, rule, totals, tuning.MOST_MOVES // layout.contracts if every_tie else most
+    )
     mastered = _solve(descent, rule, ties) if len(ties.keys) else None
     feasible = mastered is not None and incumbent.offer_rule(*mastered[:2])
     if not incumbent.is_certified:
@@ -41,7 +49,9 @@ def offer_master(descent: Descent, sample: Sample, rule: Rule, totals: Floats, *
 
 
 def sharpen(incumbent: Incumbent, prices: Floats, width: float) -> None:
-    """Offer the paper's own rule at `prices`: the argmax, with ties within `width` split by maximum flow."""
+    """Offer the paper's own rule at `prices`: the argmax, with ties within `width` split by maximum
+    flow.
+    """
     program = incumbent.program
     incumbent.offer_rule(*break_ties(program.sample, prices, program.shares, width))
 
@@ -59,13 +69,24 @@ def _solve(descent: Descent, rule: Rule, ties: TieSets) -> tuple[Rule, Floats, F
     owners = (np.r_[np.arange(sets), ties.offer_sets, ties.arc_sets], np.arange(parts.size))
     whole = sp.csc_array((np.r_[np.ones(sets + offers), np.zeros(arcs)], owners))
     excess = sp.csc_array((np.r_[np.zeros(sets), ties.offer_sales - 1, np.ones(arcs)], owners))
-    effect = sp.diags_array(1 / program.units) @ sp.hstack([ties.kept_totals, ties.offer_totals, ties.arc_totals])
+    effect = sp.diags_array(1 / program.units) @ sp.hstack(
+        [ties.kept_totals, ties.offer_totals, ties.arc_totals]
+    )
     counts = np.isin(
-        program.used_totals, np.r_[descent.dual.moving, np.flatnonzero(descent.incumbent.cone.linear_prices)]
+        program.used_totals,
+        np.r_[descent.dual.moving, np.flatnonzero(descent.incumbent.cone.linear_prices)],
     )
     used = program.used_totals[counts]
-    link = program.used[counts] == effect.tocsr()[used] @ parts + (ties.untied / program.units)[used]
-    constraints = [link, whole @ parts == 1, excess @ parts <= 0, *program.deliveries(), *program.constraints]
+    link = (
+        program.used[counts] == effect.tocsr()[used] @ parts + (ties.untied / program.units)[used]
+    )
+    constraints = [
+        link,
+        whole @ parts == 1,
+        excess @ parts <= 0,
+        *program.deliveries(),
+        *program.constraints,
+    ]
     objective = (program.objective + (descent.bonus * program.units @ effect) @ parts) / scale
     outcome = run(cp.Problem(cp.Maximize(objective), constraints), descent.settings, FINEST)
     if not outcome.has_answer or not (np.abs(parts.value) < 2).all():

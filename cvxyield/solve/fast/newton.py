@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 
 
 class Aim(NamedTuple):
-    """No scaled total is to be off by more than `miss`; or with a `measure` of the totals, that is to be as small."""
+    """No scaled total is to be off by more than `miss`; or with a `measure` of the totals, that is
+    to be as small.
+    """
 
     miss: float
     most_steps: int = tuning.MOST_STEPS
@@ -32,8 +34,8 @@ class Aim(NamedTuple):
 class Newton:
     """`point` is where the last sweep was made, and `goal` is one unchecked small step further.
 
-    Each price has its own trust radius, in units of score. Shares span orders of magnitude, so a line search alone
-    would never notice a small contract that overshoots.
+    Each price has its own trust radius, in units of score. Shares span orders of magnitude, so a
+    line search alone would never notice a small contract that overshoots.
     """
 
     def __init__(self, steps: Steps, passes: Passes, prices: Floats) -> None:
@@ -51,7 +53,8 @@ class Newton:
         watch: Callable[[Sample, Sweep], None],
         swept: Sweep | None = None,
     ) -> Sweep:
-        """Step until the next would gain little beside the loss, and the `aim` is met or out of reach.
+        """Step until the next would gain little beside the loss, and the `aim` is met or out of
+        reach.
 
         `watch` sees each sweep, and may raise. `swept` is the sweep at `point`, if that is known.
         """
@@ -81,7 +84,9 @@ class Newton:
                     return swept
             changes = dual.score_changes(self.point, self.goal)
             before = dual.value(self.point, swept.value)
-            swept, length = self._search(sample, smoothing, swept, smoothing.loss * tuning.ALLOWANCE_DECAY**step)
+            swept, length = self._search(
+                sample, smoothing, swept, smoothing.loss * tuning.ALLOWANCE_DECAY**step
+            )
             self._adapt_radii(residual, dual.residual(self.point, swept.totals), changes * length)
             gain, (poor, ample) = before - dual.value(self.point, swept.value), tuning.FAIR_GAIN
             if length < 1 or gain < poor * promised:
@@ -91,22 +96,33 @@ class Newton:
         self.goal, self.is_settled = self.point, False
         return swept
 
-    def frozen(self, sample: Sample, swept: Sweep, smoothing: Smoothing, cone: Cone | None = None) -> Point:
-        """Follow the tangent of the solution path to temperature 0. It is exact while no tie set changes.
+    def frozen(
+        self, sample: Sample, swept: Sweep, smoothing: Smoothing, cone: Cone | None = None
+    ) -> Point:
+        """Follow the tangent of the solution path to temperature 0.
+
+        It is exact while no tie set changes.
 
         With a `cone`, the objective changes to that cone's along the way.
         """
         dual, point, nudge = self.dual, self.point, tuning.NUDGE
         shift = cone.linear_prices - point.prices if cone else np.zeros(len(swept.totals))
         shift[dual.moving] = 0.0
-        nudged = replace(smoothing, temperature=smoothing.temperature * (1 - nudge)).rule(point.prices + nudge * shift)
+        nudged = replace(smoothing, temperature=smoothing.temperature * (1 - nudge)).rule(
+            point.prices + nudge * shift
+        )
         totals = swept.totals + (self.passes.totals(sample, nudged) - swept.totals) / nudge
-        # Aim only at the part of the residual that `goal` removes; the rest needs steps that are checked.
+        # Aim only at the part of the residual that `goal` removes; the rest needs steps that are
+        # checked.
         left = dual.residual(self.goal, swept.totals)
-        totals[dual.moving] += left * dual.units - swept.hessian @ (self.goal.prices - point.prices)[dual.moving]
+        totals[dual.moving] += (
+            left * dual.units - swept.hessian @ (self.goal.prices - point.prices)[dual.moving]
+        )
         self.radii = tuning.TANGENT_RADIUS * smoothing.widths
         pull = 1e-7 + self.steps.is_sparse * np.abs(left)
-        frozen = self._propose(totals, swept.hessian, pull, tuning.STEP_ERROR * smoothing.loss, cone)
+        frozen = self._propose(
+            totals, swept.hessian, pull, tuning.STEP_ERROR * smoothing.loss, cone
+        )
         return replace(frozen, prices=frozen.prices + shift)
 
     def _sweep(self, sample: Sample, smoothing: Smoothing) -> Sweep:
@@ -117,14 +133,24 @@ class Newton:
         earned = float((self.goal.prices - start.prices) @ swept.totals)
         return self.dual.value(self.goal, earned) - self.dual.value(start, 0.0)
 
-    def _propose(self, totals: Floats, hessian: Any, residual: Floats, error: float, cone: Cone | None = None) -> Point:
-        """Minimise the quadratic model of F, plus h. Damping limits a step without curvature to its radius."""
+    def _propose(
+        self, totals: Floats, hessian: Any, residual: Floats, error: float, cone: Cone | None = None
+    ) -> Point:
+        """Minimise the quadratic model of F, plus h.
+
+        Damping limits a step without curvature to its radius.
+        """
         dual, point = self.dual, self.point
-        # Small cells that compete for one row would otherwise outbid each other by ever longer steps.
-        self.radii = self.radii.clip(max=tuning.MOST_RADIUS * (dual.scale + np.abs(dual.scores(point.prices))))
+        # Small cells that compete for one row would otherwise outbid each other by ever longer
+        # steps.
+        self.radii = self.radii.clip(
+            max=tuning.MOST_RADIUS * (dual.scale + np.abs(dual.scores(point.prices)))
+        )
 
         def step(pull: Floats) -> Point:
-            model = Quadratic(dual.gradient(totals), hessian, (np.abs(pull) + 1e-10) / (self.radii * dual.masses))
+            model = Quadratic(
+                dual.gradient(totals), hessian, (np.abs(pull) + 1e-10) / (self.radii * dual.masses)
+            )
             return self.steps.solve(model, point, dual.cone and (cone or dual.cone), error)
 
         goal = step(residual)
@@ -133,8 +159,13 @@ class Newton:
             return step(np.maximum(np.abs(residual), np.abs(dual.residual(goal, totals))))
         return goal
 
-    def _search(self, sample: Sample, smoothing: Smoothing, first: Sweep, allowance: float) -> tuple[Sweep, float]:
-        """Move `point` towards `goal`. Returns the sweep there, and the part of the way that it went."""
+    def _search(
+        self, sample: Sample, smoothing: Smoothing, first: Sweep, allowance: float
+    ) -> tuple[Sweep, float]:
+        """Move `point` towards `goal`.
+
+        Returns the sweep there, and the part of the way that it went.
+        """
         dual, start, length = self.dual, self.point, 1.0
         before, slope = dual.value(start, first.value), self._slope(start, first)
         residual = dual.residual(start, first.totals)
@@ -151,7 +182,8 @@ class Newton:
             bend = rise - slope * length
             least = -slope * length / (2 * bend) if bend else 0.0
             length *= np.clip(np.nan_to_num(least), *tuning.SHORTENING)
-            # Only the prices that overshot lose radius, or one tiny contract would hold back all the others.
+            # Only the prices that overshot lose radius, or one tiny contract would hold back all
+            # the others.
             after = dual.residual(self.point, swept.totals)
             overshot = (residual * after <= 0) & (np.abs(after) > np.abs(residual))
             self.radii = np.where(overshot, np.minimum(self.radii, length * changes), self.radii)
@@ -165,7 +197,9 @@ class Newton:
         widened = np.maximum(self.radii, tuning.WIDENING * changes)
         self.radii = np.where(stays & ~crossed & ~self._crossed, widened, self.radii)
         self._crossed = stays & crossed
-        self.radii = np.where(self._crossed, tuning.BISECTION * np.minimum(self.radii, changes), self.radii)
+        self.radii = np.where(
+            self._crossed, tuning.BISECTION * np.minimum(self.radii, changes), self.radii
+        )
 
 
 def _has_stalled(misses: list[float]) -> bool:

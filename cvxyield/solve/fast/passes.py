@@ -40,7 +40,11 @@ class Passes:
                 self._source, self._list = sample, Shortlist.of(sample, rule, margins)
         self._last_prices = rule.prices
         swept = self.nearest(sample, rule).sweep(rule, self.dual.moving, self._entries)
-        self._entries = 2 * (swept.hessian.nnz if sp.issparse(swept.hessian) else int(np.count_nonzero(swept.hessian)))
+        self._entries = 2 * (
+            swept.hessian.nnz
+            if sp.issparse(swept.hessian)
+            else int(np.count_nonzero(swept.hessian))
+        )
         return swept
 
     def totals(self, sample: Sample, rule: Rule) -> Floats:
@@ -49,7 +53,11 @@ class Passes:
 
     def nearest(self, sample: Sample, rule: Rule) -> Sample:
         """The short list of `sample` if it serves for this rule, and otherwise `sample`."""
-        return self._list.sample if self._list and self._source is sample and self._list.covers(rule) else sample
+        return (
+            self._list.sample
+            if self._list and self._source is sample and self._list.covers(rule)
+            else sample
+        )
 
     def _needs_list(self, sample: Sample, rule: Rule) -> bool:
         if self._list is None or (listed := self.nearest(sample, rule)) is sample:
@@ -58,11 +66,15 @@ class Passes:
         return is_long and tuning.RELIST * rule.temperature < self._list.rule.temperature
 
     def _margins(self, sample: Sample, rule: Rule, radii: Floats) -> Floats:
-        """A part of the contract's bid price and the width of its ties, or else the radius; and the last step."""
+        """A part of the contract's bid price and the width of its ties, or else the radius; and the
+        last step.
+        """
         bids = np.r_[np.abs(sample.layout.rows(rule.prices)[DELIVERY]), 0.0][self.dual.owners]
         widths = np.r_[rule.temperature / rule.weights[ON_TARGET], 0.0][self.dual.owners]
         scores = np.maximum(self._of_bid * bids + widths, radii.clip(max=tuning.MOST_MARGIN * bids))
-        return self.dual.as_prices(scores) + (0 if self._last_prices is None else abs(rule.prices - self._last_prices))
+        return self.dual.as_prices(scores) + (
+            0 if self._last_prices is None else abs(rule.prices - self._last_prices)
+        )
 
 
 def _is_worth_listing(sample: Sample, rule: Rule, margins: Floats) -> bool:

@@ -3,8 +3,9 @@
     [ G'CG + D   -A ] [dy]
     [   -A'      -P ] [du]
 
-C is the damped Hessian, G lifts y to the prices, and A holds the auxiliary variables. Without the ties between
-different contracts the matrix factorises with hardly any fill, and conjugate gradients then put those back.
+C is the damped Hessian, G lifts y to the prices, and A holds the auxiliary variables. Without the
+ties between different contracts the matrix factorises with hardly any fill, and conjugate gradients
+then put those back.
 """
 
 from __future__ import annotations
@@ -39,7 +40,8 @@ class Saddle:
         self._curvature, entries = curvature, curvature.tocoo()
         near = (self._owners[entries.row] == self._owners[entries.col]) | whole
         kept, rest = (
-            sp.csr_array((entries.data[m], (entries.row[m], entries.col[m])), entries.shape) for m in (near, ~near)
+            sp.csr_array((entries.data[m], (entries.row[m], entries.col[m])), entries.shape)
+            for m in (near, ~near)
         )
         self._rest = rest if rest.nnz else None
         square = self.lift_back @ kept @ self.lift
@@ -49,13 +51,19 @@ class Saddle:
         matrix.sort_indices()
         # Ordering costs more than factorising, so it is kept while the pattern stays.
         if not all(
-            np.array_equal(getattr(matrix, part), getattr(self._matrix, part)) for part in ("indptr", "indices")
+            np.array_equal(getattr(matrix, part), getattr(self._matrix, part))
+            for part in ("indptr", "indices")
         ):
             self._factors = None
         self._matrix = matrix
 
-    def solve(self, diagonal: Floats, ridge: Floats, own_ridge: Floats, right: Floats) -> Floats | None:
-        """`diagonal` is D. The ridges stand in for zeros on the diagonal. None if rounding defeats it."""
+    def solve(
+        self, diagonal: Floats, ridge: Floats, own_ridge: Floats, right: Floats
+    ) -> Floats | None:
+        """`diagonal` is D.
+
+        The ridges stand in for zeros on the diagonal. None if rounding defeats it.
+        """
         total = self._diagonal + diagonal
         self._matrix.data[self._matrix.indptr[1:] - 1] = np.concatenate(
             [np.where(total > 0, total, ridge), -self._own_diagonal - own_ridge]

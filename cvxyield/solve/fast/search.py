@@ -1,4 +1,7 @@
-"""Descents until one is certified, from no prices or from a solver's. Among optima they prefer quality."""
+"""Descents until one is certified, from no prices or from a solver's.
+
+Among optima they prefer quality.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +25,17 @@ from cvxyield.solve.program import Program
 
 
 def solve_fast(incumbent: Incumbent, settings: Settings, start: Start | None) -> None:
-    """Where quality or revenue has no weight many plans are optimal, so a small bonus picks a thrifty one."""
+    """Where quality or revenue has no weight many plans are optimal, so a small bonus picks a
+    thrifty one.
+    """
     for strength in tuning.BONUSES:
         if not (bonus := _bonus(incumbent, strength)).any():
             break
         finish(Descent(incumbent, settings, start, bonus))
         if strength == tuning.BONUSES[0] and not incumbent.is_certified:
-            improve_bound(incumbent, settings, Start(incumbent.bound.prices, tuning.WARM * incumbent.scale))
+            improve_bound(
+                incumbent, settings, Start(incumbent.bound.prices, tuning.WARM * incumbent.scale)
+            )
         if incumbent.is_certified:
             return
         start = Start(incumbent.bound.prices, tuning.WARM * incumbent.scale)
@@ -80,7 +87,9 @@ class _Scaled(Incumbent):
 
 
 def polish(incumbent: Incumbent, settings: Settings) -> None:
-    """A solver's multipliers are approximate and its actions cover only the sample; make a rule of them."""
+    """A solver's multipliers are approximate and its actions cover only the sample; make a rule of
+    them.
+    """
     settings = replace(settings, solver=DEFAULT_SOLVER, options={})
     prices, scale = incumbent.bound.prices, incumbent.scale
     if incumbent.is_plain and not _bonus(incumbent, tuning.BONUSES[0]).any():
@@ -92,7 +101,9 @@ def polish(incumbent: Incumbent, settings: Settings) -> None:
 
 
 def _bonus(incumbent: Incumbent, strength: float) -> Floats:
-    """Prices that make quality, and revenue, worth `strength` of the objective where it pays next to nothing."""
+    """Prices that make quality, and revenue, worth `strength` of the objective where it pays next
+    to nothing.
+    """
     program, worth = incumbent.program, strength * incumbent.scale
     rows, bonus = program.sample.layout.rows, np.zeros(len(program.units))
     rows(bonus)[QUALITY] = worth / rows(program.units)[QUALITY].sum() * (program.shares > 0)

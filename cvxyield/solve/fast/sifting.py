@@ -1,7 +1,9 @@
-"""The finish that needs no smoothing: minimise the dual exactly within a box on the prices, and move the box.
+"""The finish that needs no smoothing: minimise the dual exactly within a box on the prices, and
+move the box.
 
-Within the box few rows have more than one action that can be best, so their moves describe F exactly. Each round
-lowers D, whatever the groups' sizes, until no side of the box holds a price back. The prices are then optimal.
+Within the box few rows have more than one action that can be best, so their moves describe F
+exactly. Each round lowers D, whatever the groups' sizes, until no side of the box holds a price
+back. The prices are then optimal.
 """
 
 from __future__ import annotations
@@ -25,7 +27,10 @@ _MET = 1e-5
 
 
 class Sifting:
-    """`radii` are the box, in units of score. `moves` is None if the first box has more than `most` of them."""
+    """`radii` are the box, in units of score.
+
+    `moves` is None if the first box has more than `most` of them.
+    """
 
     def __init__(self, descent: Descent, prices: Floats, most: int) -> None:
         self.descent, self.prices, self._most = descent, prices, most
@@ -33,13 +38,22 @@ class Sifting:
         self.moves = self._moves_within(self.radii)
 
     def finish(self) -> bool:
-        """Offer the optimal prices as a bound, and their argmax as a rule. Says whether that is feasible."""
+        """Offer the optimal prices as a bound, and their argmax as a rule.
+
+        Says whether that is feasible.
+        """
         descent, incumbent, sample = self.descent, self.descent.incumbent, self.descent.sample
         if not self._converge() or incumbent.is_certified:
             return incumbent.is_certified
         size = min(incumbent.scale, 10 * incumbent.gap_base(incumbent.bound.value))
-        rules = (Rule(self.prices, width * size, np.ones((2, sample.layout.contracts))) for width in tuning.TIE_WIDTHS)
-        return any(offer_master(descent, sample, rule, sample.sweep(rule).totals, every_tie=True) for rule in rules)
+        rules = (
+            Rule(self.prices, width * size, np.ones((2, sample.layout.contracts)))
+            for width in tuning.TIE_WIDTHS
+        )
+        return any(
+            offer_master(descent, sample, rule, sample.sweep(rule).totals, every_tie=True)
+            for rule in rules
+        )
 
     def _converge(self) -> bool:
         descent, dual, moves = self.descent, self.descent.dual, self.moves
@@ -56,19 +70,28 @@ class Sifting:
             if not np.isfinite(changes).all():
                 return False
             self.prices = self.prices + dual.as_prices(changes)
-            descent.settings.report("sift", moves.size, 0.0, residual=np.abs(lacking / dual.masses).max() / rows)
+            descent.settings.report(
+                "sift", moves.size, 0.0, residual=np.abs(lacking / dual.masses).max() / rows
+            )
             is_held = ((np.abs(lacking) > _MET) & (np.abs(changes) > 0.9 * self.radii)).any()
             if not is_held or descent.incumbent.is_feasible:
                 descent.incumbent.offer_prices(self.prices, totals)
             if not is_held or descent.incumbent.is_certified:
                 return True
-            self.radii = np.maximum(tuning.BOX_SHRINKING * self.radii, tuning.BOX_GROWTH * np.abs(changes))
+            self.radii = np.maximum(
+                tuning.BOX_SHRINKING * self.radii, tuning.BOX_GROWTH * np.abs(changes)
+            )
             # Exact ties stay however small the box is, so the limit gives way too.
             while (moves := self._moves_within(self.radii)) is None:
-                self.radii, self._most = tuning.BOX_SHRINKING**2 * self.radii, int(self._most / tuning.BOX_SHRINKING)
+                self.radii, self._most = (
+                    tuning.BOX_SHRINKING**2 * self.radii,
+                    int(self._most / tuning.BOX_SHRINKING),
+                )
                 if self._most > 2 * tuning.MOST_MOVES:
                     return False
         return False
 
     def _moves_within(self, radii: Floats) -> Moves | None:
-        return moves_near(self.descent.sample, self.prices, self.descent.dual.as_prices(radii), self._most)
+        return moves_near(
+            self.descent.sample, self.prices, self.descent.dual.as_prices(radii), self._most
+        )

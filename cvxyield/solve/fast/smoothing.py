@@ -1,4 +1,6 @@
-"""How widely the corners of the dual are rounded off: a temperature, and wider ties for what has few rows."""
+"""How widely the corners of the dual are rounded off: a temperature, and wider ties for what has
+few rows.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +21,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Smoothing:
-    """`weights` are a rule's. `loss` is what smoothing is expected to cost, in units of the objective.
+    """`weights` are a rule's.
+
+    `loss` is what smoothing is expected to cost, in units of the objective.
 
     `widths` has, for each moving price, the range of scores over which its impressions are split.
     """
@@ -34,16 +38,26 @@ class Smoothing:
 
     @classmethod
     def by_contract(cls, dual: Dual, temperature: float, weights: Floats, loss: float) -> Smoothing:
-        return cls(temperature, weights, temperature / np.r_[weights[ON_TARGET], 1.0][dual.owners], loss)
+        return cls(
+            temperature, weights, temperature / np.r_[weights[ON_TARGET], 1.0][dual.owners], loss
+        )
 
     @classmethod
     def within(
-        cls, loss: float, temperature: float, program: Program, dual: Dual, prices: Floats, masses: Floats | None
+        cls,
+        loss: float,
+        temperature: float,
+        program: Program,
+        dual: Dual,
+        prices: Floats,
+        masses: Floats | None,
     ) -> Smoothing:
-        """Smooth each contract, and each *cell* (a contract within a group), as widely as its part of `loss` allows.
+        """Smooth each contract, and each *cell* (a contract within a group), as widely as its part
+        of `loss` allows.
 
-        One that is small has next to no rows within a temperature of a tie, which leaves Newton without curvature.
-        `masses` are the impressions behind each total. Without them, cells are smoothed as their contracts are.
+        One that is small has next to no rows within a temperature of a tie, which leaves Newton
+        without curvature. `masses` are the impressions behind each total. Without them, cells are
+        smoothed as their contracts are.
         """
         layout, shares = dual.layout, program.sample.delivery_units
         spreads = np.abs(layout.rows(prices * program.units)[QUALITY]) / shares
@@ -59,9 +73,17 @@ class Smoothing:
         # A cell that needs only a part of one row is lighter by that part.
         by_place = np.ones(layout.size)
         by_place[cells] = np.minimum(1, masses * len(program.sample)) * temperature / widths
-        return cls(temperature, np.vstack([weights, layout.rows(by_place)[FIRST_FEATURE:]]), smoothing.widths, loss)
+        return cls(
+            temperature,
+            np.vstack([weights, layout.rows(by_place)[FIRST_FEATURE:]]),
+            smoothing.widths,
+            loss,
+        )
 
 
 def _widths(loss: float, masses: Floats, spreads: Floats) -> Floats:
-    """Ties of a width cost about mass * width^2 / (2 * spread), where the scores vary by `spread`. Each costs alike."""
+    """Ties of a width cost about mass * width^2 / (2 * spread), where the scores vary by `spread`.
+
+    Each costs alike.
+    """
     return np.sqrt(2 * loss / len(masses) * spreads / masses)

@@ -42,7 +42,12 @@ def warm_start(incumbent: Incumbent, last: Plan | None) -> Start | None:
     rows = last.layout.rows(prices)
     # A new gamma moves each bid price by about the change in the worth of the marginal impression.
     change = program.gammas - last.gammas
-    marginal = np.divide(last.bid_prices, last.quality_weights, out=np.zeros(len(mean)), where=last.quality_weights > 0)
+    marginal = np.divide(
+        last.bid_prices,
+        last.quality_weights,
+        out=np.zeros(len(mean)),
+        where=last.quality_weights > 0,
+    )
     marginal = np.where((marginal > 0) & (marginal < greatest), marginal, mean)
     rows[QUALITY] += change
     rows[DELIVERY] -= change * marginal

@@ -2,7 +2,8 @@
 
     gradient.d + d'Cd / 2 + h(p + d)
 
-where the curvature C is the Hessian of F with damping added. They differ in what they cost, not in their answer.
+where the curvature C is the Hessian of F with damping added. They differ in what they cost, not in
+their answer.
 """
 
 from __future__ import annotations
@@ -24,7 +25,10 @@ if TYPE_CHECKING:
 
 
 class Quadratic(NamedTuple):
-    """A model of F. `stiffness` is the curvature that would keep each price's step within its radius."""
+    """A model of F.
+
+    `stiffness` is the curvature that would keep each price's step within its radius.
+    """
 
     gradient: Floats
     hessian: Any
@@ -32,7 +36,9 @@ class Quadratic(NamedTuple):
 
     def damping(self, diagonal: Floats) -> Floats:
         """What to add to the scaled Hessian's diagonal."""
-        return np.maximum(self.stiffness - diagonal, 1e-13 * diagonal + tuning.DAMPING_KEPT * self.stiffness)
+        return np.maximum(
+            self.stiffness - diagonal, 1e-13 * diagonal + tuning.DAMPING_KEPT * self.stiffness
+        )
 
 
 class Steps:
@@ -52,11 +58,14 @@ class Steps:
         head, link, tail = factor[:count, :count], factor[count:, :count], factor[count:, count:]
         half, step = _solve_lower(head, -model.gradient[:count]), np.zeros(len(factor))
         if cone:
-            # With the deliveries eliminated, the cone program has only the totals that the user touches.
+            # With the deliveries eliminated, the cone program has only the totals that the user
+            # touches.
             inverse = _solve_lower(tail, np.eye(len(tail)))
             prices = dual.scaled(point.prices)[count:]
             centre = model.gradient[count:] + link @ half
-            proposal = cone.step(prices, centre, sp.csc_array(np.triu(inverse.T @ inverse)), dual.scale)
+            proposal = cone.step(
+                prices, centre, sp.csc_array(np.triu(inverse.T @ inverse)), dual.scale
+            )
             step[count:] = proposal.prices - prices
             point = Point(point.prices, np.r_[dual.shares, proposal.totals], proposal.surplus)
         step[:count] = _solve_lower(head, half - link.T @ step[count:], transposed=True)
@@ -73,15 +82,23 @@ class SparseSteps(Steps):
         curvature = curvature + sp.diags_array(model.damping(curvature.diagonal()))
         if cone:
             return self._constrained(curvature, model.gradient, point, cone, error)
-        return replace(point, prices=self.dual.moved(point.prices, _conjugate_gradients(curvature, model.gradient)))
+        return replace(
+            point,
+            prices=self.dual.moved(point.prices, _conjugate_gradients(curvature, model.gradient)),
+        )
 
-    def _constrained(self, curvature: Any, gradient: Floats, point: Point, cone: Cone, error: float) -> Point:
+    def _constrained(
+        self, curvature: Any, gradient: Floats, point: Point, cone: Cone, error: float
+    ) -> Point:
         dual, prices = self.dual, self.dual.scaled(point.prices)[self.dual.pinned :]
         if cone.form.is_polyhedral and not np.isfinite(point.surplus):
-            # Raises if a first interior step has failed because the constraints contradict each other.
+            # Raises if a first interior step has failed because the constraints contradict each
+            # other.
             cone.balance(0 * prices, dual.scale, 0 * prices)
         step, proposal = cone.sparse_step(curvature, gradient, prices, dual.scale, error / 10)
-        return Point(dual.moved(point.prices, step), np.r_[dual.shares, proposal.totals], proposal.surplus)
+        return Point(
+            dual.moved(point.prices, step), np.r_[dual.shares, proposal.totals], proposal.surplus
+        )
 
 
 def _conjugate_gradients(curvature: Any, gradient: Floats) -> Floats:
@@ -89,7 +106,15 @@ def _conjugate_gradients(curvature: Any, gradient: Floats) -> Floats:
     from scipy.sparse.linalg import cg
 
     sizes = np.sqrt(curvature.diagonal())
-    return cg(_rescaled(curvature, sizes), -gradient / sizes, rtol=tuning.RESIDUAL_LEFT, maxiter=len(sizes))[0] / sizes
+    return (
+        cg(
+            _rescaled(curvature, sizes),
+            -gradient / sizes,
+            rtol=tuning.RESIDUAL_LEFT,
+            maxiter=len(sizes),
+        )[0]
+        / sizes
+    )
 
 
 def _rescaled(matrix: Any, sizes: Floats) -> Any:
@@ -110,4 +135,6 @@ def _cholesky(matrix: Floats) -> Floats:
 
 
 def _solve_lower(lower: Floats, right: Floats, *, transposed: bool = False) -> Floats:
-    return lapack.dtrtrs(lower, right, lower=True, trans=int(transposed))[0] if lower.size else right
+    return (
+        lapack.dtrtrs(lower, right, lower=True, trans=int(transposed))[0] if lower.size else right
+    )

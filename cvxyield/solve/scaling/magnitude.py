@@ -23,7 +23,8 @@ _RISING = (cp.abs, cp.norm1, cp.norm_inf, cp.Pnorm, cp.PnormApprox, cp.huber, cp
 class Magnitude:
     """`sizes` are by the `id()` of a variable, and any other has the size 1.
 
-    If `is_strict`, the sizes are bounds, any other variable has none, and every result is a true bound.
+    If `is_strict`, the sizes are bounds, any other variable has none, and every result is a true
+    bound.
     """
 
     def __init__(self, sizes: Mapping[int, Any], *, is_strict: bool = False) -> None:
@@ -41,7 +42,11 @@ class Magnitude:
                 size = self._measure(node)
             if not sp.issparse(size):
                 size = np.where(np.isfinite(size), size, UNBOUNDED * self._is_strict)
-                size = size.reshape(node.shape) if size.size == node.size else np.broadcast_to(size, node.shape)
+                size = (
+                    size.reshape(node.shape)
+                    if size.size == node.size
+                    else np.broadcast_to(size, node.shape)
+                )
             self._known[id(node)] = node, size
         return self._known[id(node)][1]
 
@@ -60,11 +65,17 @@ class Magnitude:
         size = abs(node.numeric(sizes))
         if type(node) in (cp.log, cp.log_det, cp.log_sum_exp):
             return np.maximum(size, 1.0)
-        return np.maximum(size, sizes[0]) if isinstance(node, cp.entr | cp.rel_entr | cp.kl_div) else size
+        return (
+            np.maximum(size, sizes[0])
+            if isinstance(node, cp.entr | cp.rel_entr | cp.kl_div)
+            else size
+        )
 
 
 def _grows_with_its_arguments(node: Any) -> bool:
-    """An atom with a domain does not count, since even a far bound on it holds its argument there."""
+    """An atom with a domain does not count, since even a far bound on it holds its argument
+    there.
+    """
     if isinstance(node, AffAtom):
         return type(node) is not cp.cumprod
     if type(node) is cp.quad_over_lin:
@@ -72,18 +83,24 @@ def _grows_with_its_arguments(node: Any) -> bool:
     return (node.p.value > 0 if type(node) in POWERS else type(node) in _RISING) and not node.domain
 
 
-def own_sizes(objective: cp.Expression, constraints: Sequence[cp.Constraint], totals: set[int]) -> dict[int, float]:
-    """By `id()`, the size of each of the user's own variables: that of the terms that it is added to or bounded by."""
+def own_sizes(
+    objective: cp.Expression, constraints: Sequence[cp.Constraint], totals: set[int]
+) -> dict[int, float]:
+    """By `id()`, the size of each of the user's own variables: that of the terms that it is added
+    to or bounded by.
+    """
     everything = list(nodes([objective, *constraints]))
     unsized = {id(node) for node in everything if isinstance(node, cp.Variable)} - totals
     sizes: dict[int, float] = {}
     if not unsized:
         return sizes
-    # A price in the objective says little about a size, and a constant may be a bound that is far away.
+    # A price in the objective says little about a size, and a constant may be a bound that is far
+    # away.
     sums = [
         [term for side in node.args for term in terms(side)]
         for node in everything
-        if isinstance(node, AddExpression | cp.Constraint | cp.maximum | cp.minimum) and node is not objective
+        if isinstance(node, AddExpression | cp.Constraint | cp.maximum | cp.minimum)
+        and node is not objective
     ]
     for evidence, counts_constants in (sums, False), (sums, True), ([terms(objective)], False):
         while found := _ratios(evidence, unsized, Magnitude(sizes), counts_constants):
@@ -104,6 +121,12 @@ def _ratios(
             if not own & unsized and (own or counts_constants)
         )
         for part, own in zip(parts, owners, strict=True):
-            if known and len(own) == 1 and own <= unsized and part.is_pwl() and (factor := magnitude(part).mean()):
+            if (
+                known
+                and len(own) == 1
+                and own <= unsized
+                and part.is_pwl()
+                and (factor := magnitude(part).mean())
+            ):
                 ratios.setdefault(min(own), []).append(known / factor)
     return {variable: float(np.exp(np.log(found).mean())) for variable, found in ratios.items()}

@@ -1,7 +1,8 @@
-"""Equal expressions on private variables, in which every atom's arguments and every constraint are near 1.
+"""Equal expressions on private variables, in which every atom's arguments and every constraint are
+near 1.
 
-cvxpy gives each atom a variable and a cone of its own. Scaling rows afterwards cannot mend those, so the scale is
-moved out through the atom first, as in square(x) = s^2 square(x / s).
+cvxpy gives each atom a variable and a cone of its own. Scaling rows afterwards cannot mend those,
+so the scale is moved out through the atom first, as in square(x) = s^2 square(x / s).
 """
 
 from __future__ import annotations
@@ -17,12 +18,29 @@ from cvxyield.errors import Conflict, InfeasibleError, InputError
 from cvxyield.solve.internals import AffAtom, Elementwise, exponent, nsd_wrap, psd_wrap
 from cvxyield.solve.program import Link, Part, has_sides
 from cvxyield.solve.scaling.magnitude import POWERS, UNBOUNDED, Magnitude, own_sizes
-from cvxyield.solve.scaling.trees import dense, is_opaque, nodes, split_constant, stated_attributes, times
+from cvxyield.solve.scaling.trees import (
+    dense,
+    is_opaque,
+    nodes,
+    split_constant,
+    stated_attributes,
+    times,
+)
 
-# Atoms are known by their exact type, since a subclass may mean something else: `log1p` is one of `log`. Any other is
-# left as it is. For these, twice the arguments give twice the value.
+# Atoms are known by their exact type, since a subclass may mean something else: `log1p` is one of
+# `log`. Any other is left as it is. For these, twice the arguments give twice the value.
 _HOMOGENEOUS = (
-    *(cp.abs, cp.maximum, cp.minimum, cp.rel_entr, cp.kl_div, cp.max, cp.min, cp.cummax, cp.sum_largest),
+    *(
+        cp.abs,
+        cp.maximum,
+        cp.minimum,
+        cp.rel_entr,
+        cp.kl_div,
+        cp.max,
+        cp.min,
+        cp.cummax,
+        cp.sum_largest,
+    ),
     *(cp.norm1, cp.norm_inf, cp.Pnorm, cp.PnormApprox, cp.GeoMean, cp.GeoMeanApprox),
     *(cp.lambda_max, cp.lambda_sum_largest, cp.sigma_max, cp.normNuc),
 )
@@ -31,9 +49,12 @@ _SCALE_FREE = ("nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD")
 
 
 class Rewriter:
-    """`bounds` and `usual` are sizes of the scaled `totals`. With `shares_totals` they are not copied.
+    """`bounds` and `usual` are sizes of the scaled `totals`.
 
-    Private variables let one model be solved on several threads, and keep cvxpy's caches out of the user's objects.
+    With `shares_totals` they are not copied.
+
+    Private variables let one model be solved on several threads, and keep cvxpy's caches out of the
+    user's objects.
     """
 
     def __init__(
@@ -51,11 +72,17 @@ class Rewriter:
         sizes = {} if shares_all else own_sizes(objective, constraints, ids)
         own = [node for node in everything if isinstance(node, cp.Variable) and id(node) not in ids]
         self.links = [_link(total, 1.0, shares_all or shares_totals) for total in totals]
-        self.links += [_link(variable, sizes.get(id(variable), 1.0), shares_all) for variable in own]
+        self.links += [
+            _link(variable, sizes.get(id(variable), 1.0), shares_all) for variable in own
+        ]
         self.totals = tuple(link.private for link in self.links[: len(totals)])
         self._usual = Magnitude(dict(zip(map(id, self.totals), usual, strict=True)))
-        self._reach = Magnitude(dict(zip(map(id, self.totals), bounds, strict=True)), is_strict=True)
-        self._done = {id(link.stated): (link.stated, times(link.size, link.private)) for link in self.links}
+        self._reach = Magnitude(
+            dict(zip(map(id, self.totals), bounds, strict=True)), is_strict=True
+        )
+        self._done = {
+            id(link.stated): (link.stated, times(link.size, link.private)) for link in self.links
+        }
 
     def expression(self, node: Any) -> cp.Expression:
         if id(node) not in self._done:
@@ -66,24 +93,42 @@ class Rewriter:
         sides = [self.expression(side) for side in stated.args]
         if not has_sides(stated):
             unit = self._size(*sides, together=True)
-            return Part(stated, stated.copy([times(1 / unit, side) for side in sides]), unit, np.ones(()), phrase)
+            return Part(
+                stated,
+                stated.copy([times(1 / unit, side) for side in sides]),
+                unit,
+                np.ones(()),
+                phrase,
+            )
         varying, constant = split_constant(sides[0] - sides[1])
         if np.isnan(constant).any():
-            raise InputError(f"constraint {name!r} holds NaN; give a number in each entry, or np.inf for no bound")
-        is_slack = self._is_below_zero(varying, constant) & isinstance(stated, cp.constraints.Inequality)
+            raise InputError(
+                f"constraint {name!r} holds NaN; give a number in each entry, "
+                "or np.inf for no bound"
+            )
+        is_slack = self._is_below_zero(varying, constant) & isinstance(
+            stated, cp.constraints.Inequality
+        )
         if np.isinf(constant[~is_slack]).any():
             message = "an infinite value was asked"
-            raise InfeasibleError(f"the model is infeasible. {name}: {message}", [Conflict(name, message)])
+            raise InfeasibleError(
+                f"the model is infeasible. {name}: {message}", [Conflict(name, message)]
+            )
         constant = np.where(is_slack, -1.0, constant)
         units = _positive(np.where(is_slack, 0.0, self._usual(varying)) + np.abs(constant))
         if is_slack.any():
             sides = [times(~is_slack / units, varying), cp.Constant(-constant / units)]
         else:
-            sides = [cp.Constant(dense(s.value) / units) if s.is_constant() else times(1 / units, s) for s in sides]
+            sides = [
+                cp.Constant(dense(s.value) / units) if s.is_constant() else times(1 / units, s)
+                for s in sides
+            ]
         return Part(stated, type(stated)(*sides), units, np.abs(constant) / units, phrase, is_slack)
 
     def _is_below_zero(self, varying: cp.Expression, constant: Floats) -> Bools:
-        """Where no plan can bring the sum up to 0, so that a bound of 1e12 or infinity is as good as none."""
+        """Where no plan can bring the sum up to 0, so that a bound of 1e12 or infinity is as good
+        as none.
+        """
         reach = self._reach(varying)
         return np.isneginf(constant) | ((constant < -reach) & (reach < UNBOUNDED**0.5))
 
@@ -96,16 +141,24 @@ class Rewriter:
         if isinstance(node, AffAtom) or node.is_constant():
             return node.copy(arguments)
         if type(node) in (cp.maximum, cp.minimum) and len(arguments) == 2:
-            arguments = self._without_far_sides(arguments, 1.0 if isinstance(node, cp.maximum) else -1.0)
+            arguments = self._without_far_sides(
+                arguments, 1.0 if isinstance(node, cp.maximum) else -1.0
+            )
         return self._atom_near_one(node, arguments)
 
-    def _without_far_sides(self, arguments: list[cp.Expression], sign: float) -> list[cp.Expression]:
-        """Where one side of a maximum, or with `sign` -1 of a minimum, can never count, bring it near the other."""
+    def _without_far_sides(
+        self, arguments: list[cp.Expression], sign: float
+    ) -> list[cp.Expression]:
+        """Where one side of a maximum, or with `sign` -1 of a minimum, can never count, bring it
+        near the other.
+        """
         side, other = sorted(arguments, key=lambda argument: argument.is_constant())
         if not other.is_constant():
             return arguments
         (varying, constant), level = split_constant(side), dense(other.value)
-        loses, wins = (self._is_below_zero(varying, way * (constant - level)) for way in (sign, -sign))
+        loses, wins = (
+            self._is_below_zero(varying, way * (constant - level)) for way in (sign, -sign)
+        )
         if wins.any():
             other = cp.Constant(np.where(wins, constant - sign * self._reach(varying), level))
         if loses.any():
@@ -133,7 +186,9 @@ class Rewriter:
             if kind is cp.quad_over_lin:
                 return times(size**2 / second, atom.copy([unit, times(1 / second, rest[0])]))
             if rest[0].is_constant():
-                matrix = (psd_wrap if atom.is_convex() else nsd_wrap)(cp.Constant(rest[0].value / second))
+                matrix = (psd_wrap if atom.is_convex() else nsd_wrap)(
+                    cp.Constant(rest[0].value / second)
+                )
                 return times(size**2 * second, atom.copy([unit, matrix]))
         return atom.copy(arguments)
 
@@ -141,7 +196,9 @@ class Rewriter:
         """One size for all of them: a single number, or else one for each entry."""
         sizes = [self._usual(expression) for expression in expressions]
         return _positive(
-            max(size.max() for size in sizes) if together else np.maximum.reduce(np.broadcast_arrays(*sizes))
+            max(size.max() for size in sizes)
+            if together
+            else np.maximum.reduce(np.broadcast_arrays(*sizes))
         )
 
 

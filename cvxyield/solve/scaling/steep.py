@@ -1,7 +1,8 @@
-"""Costs so steep that a solver would see nothing beside them, such as a soft constraint at a price of 1e9.
+"""Costs so steep that a solver would see nothing beside them, such as a soft constraint at a price
+of 1e9.
 
-With such a cost made gentler the optimum can only rise, so that model's bound holds for the real one. If its plan
-pays nothing of the cost, it is the real optimum too.
+With such a cost made gentler the optimum can only rise, so that model's bound holds for the real
+one. If its plan pays nothing of the cost, it is the real optimum too.
 """
 
 from __future__ import annotations
@@ -20,7 +21,8 @@ from cvxyield.solve.scaling.trees import is_opaque, summed, terms
 # What a steep cost is lowered to, in turn, as multiples of the rest of the objective.
 _CAPS = (100.0, 1e5)
 _STEEP = 300.0
-# A plan is sought this far on the free side of each kink, so that rounding is not charged at the steep price.
+# A plan is sought this far on the free side of each kink, so that rounding is not charged at the
+# steep price.
 _MARGIN = 2e-8
 
 
@@ -35,12 +37,16 @@ def plain_size(program: Program) -> float:
 
 
 def gentler(program: Program) -> Iterator[tuple[Program, Program]]:
-    """Pairs of a program to seek a plan with, and one that bounds the real objective and values plans by it."""
+    """Pairs of a program to seek a plan with, and one that bounds the real objective and values
+    plans by it.
+    """
     parts, sizes = _sized_terms(program)
     if not sizes.any() or sizes.max() <= _STEEP * sizes[sizes > 0].min():
         return
     signed = {id(total): cp.Variable(total.shape, nonneg=True) for total in program.never_negative}
-    is_cost = np.array([(part.tree_copy(signed) if part.is_affine() else part).is_nonpos() for part in parts])
+    is_cost = np.array(
+        [(part.tree_copy(signed) if part.is_affine() else part).is_nonpos() for part in parts]
+    )
     rest = sizes[~is_cost].sum() or sizes[sizes > 0].min()
     for cap in _CAPS:
         steep = np.flatnonzero(is_cost & (sizes > _STEEP / _CAPS[0] * cap * rest))
@@ -58,7 +64,9 @@ def gentler(program: Program) -> Iterator[tuple[Program, Program]]:
 
 def _sized_terms(program: Program) -> tuple[list[cp.Expression], Any]:
     parts, magnitude = terms(program.objective), Magnitude(program.usual_sizes)
-    return parts, np.array([0.0 if part.is_constant() else float(magnitude(part).sum()) for part in parts])
+    return parts, np.array(
+        [0.0 if part.is_constant() else float(magnitude(part).sum()) for part in parts]
+    )
 
 
 def _with_margin(node: Any) -> cp.Expression:
@@ -68,5 +76,7 @@ def _with_margin(node: Any) -> cp.Expression:
     arguments = [_with_margin(argument) for argument in node.args]
     if type(node) in (cp.maximum, cp.minimum):
         margin = _MARGIN if isinstance(node, cp.maximum) else -_MARGIN
-        arguments = [argument if argument.is_constant() else argument + margin for argument in arguments]
+        arguments = [
+            argument if argument.is_constant() else argument + margin for argument in arguments
+        ]
     return node.copy(arguments)

@@ -14,7 +14,9 @@ from cvxyield.solve.internals import AddExpression, Atom, Leaf, NegExpression, S
 
 
 def nodes(roots: Iterable[Any]) -> Iterator[Any]:
-    """Every distinct expression and constraint under `roots`, in an order that depends on the trees alone."""
+    """Every distinct expression and constraint under `roots`, in an order that depends on the trees
+    alone.
+    """
     pending, seen = list(roots), set()
     while pending:
         node = pending.pop()
@@ -25,12 +27,20 @@ def nodes(roots: Iterable[Any]) -> Iterator[Any]:
 
 
 def is_opaque(node: Any) -> bool:
-    """Whether it holds a whole problem or function, so that it cannot be built again from its arguments."""
-    return isinstance(node, cp.perspective | SuppFuncAtom) or not isinstance(node, Atom | Leaf | cp.Constraint)
+    """Whether it holds a whole problem or function, so that it cannot be built again from its
+    arguments.
+    """
+    return isinstance(node, cp.perspective | SuppFuncAtom) or not isinstance(
+        node, Atom | Leaf | cp.Constraint
+    )
 
 
 def stated_attributes(variable: cp.Variable) -> dict[str, Any]:
-    return {key: value for key, value in variable.attributes.items() if value is not None and value is not False}
+    return {
+        key: value
+        for key, value in variable.attributes.items()
+        if value is not None and value is not False
+    }
 
 
 def terms(expression: cp.Expression) -> list[cp.Expression]:
@@ -49,7 +59,9 @@ def summed(parts: list[cp.Expression]) -> cp.Expression:
 def split_constant(expression: cp.Expression) -> tuple[cp.Expression, Floats]:
     """The terms with variables, and the value of the rest."""
     parts = terms(expression)
-    constant = sum((dense(part.value) for part in parts if part.is_constant()), np.zeros(expression.shape))
+    constant = sum(
+        (dense(part.value) for part in parts if part.is_constant()), np.zeros(expression.shape)
+    )
     return summed([part for part in parts if not part.is_constant()]), np.asarray(constant)
 
 
