@@ -95,7 +95,7 @@ def _direct_outcome(case: dict[str, Any], solver: str, method: str) -> str:
         replace(market, constraints=floors), _first_rows(case["publisher"]), case["gamma"]
     )
     report = solve_directly(
-        Incumbent(model._program(), 1e-6), method, Settings(solver, time_limit=10)
+        Incumbent(model.program(), 1e-6), method, Settings(solver, time_limit=10)
     )
     if report.value is None or report.residual is None:
         return "no answer in 10 s"

@@ -93,7 +93,9 @@ def _whole_book(case: str, path: Path) -> Callable[[], Any]:
         seconds, plan = median_time(partial(build, case, *book), 3 if CASES[case][0] < 2000 else 1)
         if CASES[case][2]:
             return seconds, plan.gap, median_time(partial(build, "100 contracts", *book))[0]
-        sample = cy.Model(book[0], cy.Scenarios.from_array(book[0].names, book[1]))._sample()
+        sample = cy.Model(
+            book[0], cy.Scenarios.from_array(book[0].names, book[1])
+        ).prepared_sample()
         return seconds, plan.gap, peers.timed(lambda: partial(sample.best_value, plan.prices))()[1]
 
     return with_baseline(work)

@@ -50,7 +50,7 @@ def ours(number: int, exchange: bool, rows: int) -> Work:
 
 def our_direct(number: int, exchange: bool, rows: int, solver: str, method: str) -> Work:
     market, scenarios = _instance(number, exchange, rows)
-    program = cy.Model(market, scenarios)._program()
+    program = cy.Model(market, scenarios).program()
     return lambda: (
         solve_directly(Incumbent(program, 1e-6), method, Settings(solver)).value or np.nan
     )

@@ -144,7 +144,7 @@ def _worst_miss(model: cy.Model, run: Any) -> float:
 
     A constraint on a contract, or on its day, counts from 1,000 impressions.
     """
-    if model.publisher.is_dated:
+    if model.publisher.horizon.is_dated:
         flying = model.by("day").supply > 0
         due = run.booked / flying.sum(axis=0) * flying
         parts = run.by_day[:, due >= 1000] / due[due >= 1000]

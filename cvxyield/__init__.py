@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from cvxyield.model import constraints
     from cvxyield.model.model import Model
     from cvxyield.policy.catalogue import make_policy
-    from cvxyield.policy.in_flight import Decision
+    from cvxyield.policy.events import Decision
     from cvxyield.policy.online import Policy
     from cvxyield.pricing.plan import Plan, load_plan
     from cvxyield.report import plots
@@ -90,7 +90,7 @@ _HOMES = {
     "model.constraints": "constraints",
     "model.model": "Model",
     "policy.catalogue": "make_policy",
-    "policy.in_flight": "Decision",
+    "policy.events": "Decision",
     "policy.online": "Policy",
     "pricing.plan": "Plan load_plan",
     "report.page": "write_report",

@@ -7,6 +7,8 @@ import json
 import math
 import os
 import stat
+import sys
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +20,8 @@ from cvxyield.limits import MAX_MODEL_BYTES
 
 PathLike = str | os.PathLike[str]
 _T = TypeVar("_T")
+# In seconds, the waits for a file that another program holds.
+_RETRIES = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 
 
 def check_writable(path: PathLike) -> None:
@@ -56,8 +60,8 @@ def replacing(path: PathLike, suffix: str = "", *, durable: bool = True) -> Iter
             if old:
                 _inherit(scratch, old)
             if durable:
-                os.fsync(stream.fileno())
-        os.replace(scratch, target)
+                sync(stream.fileno())
+        _put_in_place(scratch, target)
         if durable:
             _sync_folder(target.parent)
     except OSError as error:
@@ -66,6 +70,27 @@ def replacing(path: PathLike, suffix: str = "", *, durable: bool = True) -> Iter
         ) from None
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def sync(file: int) -> None:
+    """Wait until a file is on the disk. On macOS, `fsync` alone leaves it in the drive's cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        # Some file systems lack it.
+        with suppress(OSError):
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(file)
+
+
+def _put_in_place(scratch: Path, target: Path) -> None:
+    """On Windows that fails for as long as another program, such as a scanner, holds the file."""
+    for wait in _RETRIES if os.name == "nt" else ():
+        with suppress(PermissionError):
+            return os.replace(scratch, target)
+        time.sleep(wait)
+    os.replace(scratch, target)
 
 
 def _inherit(path: Path, old: os.stat_result) -> None:
@@ -119,6 +144,20 @@ def read_bytes(path: PathLike, limit: int) -> bytes:
         return Path(path).read_bytes()
 
 
+def read_stored(path: PathLike, kind: str) -> bytes:
+    """A file that begins as ours do opens at any size, so that whatever is saved opens.
+
+    The limit only keeps another file, such as a log, from being read whole by mistake.
+    """
+    opening = json.dumps({"format": f"cvxyield-{kind}"}).encode().removesuffix(b"}")
+    is_ours = False
+    with suppress(OSError):
+        if Path(path).is_file():
+            with open(path, "rb") as stream:
+                is_ours = stream.read(len(opening)) == opening
+    return read_bytes(path, sys.maxsize if is_ours else MAX_MODEL_BYTES)
+
+
 def write_document(
     path: PathLike, kind: str, version: int, body: dict[str, Any], *, durable: bool = True
 ) -> None:
@@ -133,7 +172,7 @@ def read_document(
 
     Damage becomes an `InputError`.
     """
-    return parsed_document(path, read_bytes(path, MAX_MODEL_BYTES), kind, version, build)
+    return parsed_document(path, read_stored(path, kind), kind, version, build)
 
 
 def parsed_document(

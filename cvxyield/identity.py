@@ -16,7 +16,13 @@ WHEN_SET = {"identity": "when set"}
 
 
 def _is_set(value: Any) -> bool:
+    value = _as_recorded(value)
     return value is not None and not (isinstance(value, frozenset) and not value)
+
+
+def _as_recorded(value: Any) -> Any:
+    """A class that stands for what was once a plain value says which, to keep old digests true."""
+    return getattr(value, "recorded_as", value)
 
 
 def fingerprint(value: Any, *, version: int = 2) -> str:
@@ -27,6 +33,7 @@ def fingerprint(value: Any, *, version: int = 2) -> str:
     digest = hashlib.sha256()
 
     def feed(item: Any) -> None:
+        item = _as_recorded(item)
         if is_dataclass(item):
             values = [(f, getattr(item, f.name)) for f in fields(item) if f.init]
             later = [

@@ -9,6 +9,7 @@ import pytest
 from support import ROOT
 
 import cvxyield as cy
+from cvxyield.internal import MARK
 
 API_PAGES = "\n".join(
     path.read_text("utf-8") for path in sorted((ROOT / "docs" / "api").glob("*.rst"))
@@ -83,3 +84,18 @@ def test_an_example_runs(name):
         inspect.getdoc(found(name)), {"cy": cy, "np": np}, name, None, 0
     )
     assert doctest.DocTestRunner().run(example).failed == 0
+
+
+@pytest.mark.parametrize("kind", ["Model", "Plan", "Policy", "Publisher", "Scenarios"])
+def test_a_member_is_on_the_site_or_marked_as_internal(kind):
+    owner = getattr(cy, kind)
+    described = entries(inspect.getdoc(owner), "Parameters", "Attributes")
+    unmarked = [
+        member
+        for member in dir(owner)
+        if not member.startswith("_")
+        and f"cvxyield.{kind}.{member}" not in NAMES
+        and member not in described
+        and not (inspect.getdoc(getattr(owner, member)) or "").startswith(MARK)
+    ]
+    assert unmarked == []

@@ -1,4 +1,6 @@
 import ast
+import re
+from collections import defaultdict
 
 import networkx as nx
 from support import ROOT
@@ -68,15 +70,49 @@ def test_only_solve_and_model_use_cvxpy():
     } == {"solve", "model"}
 
 
-def test_evaluation_reads_no_private_member_of_a_policy():
-    used = [
-        ast.unparse(node)
-        for node in ast.walk(MODULES["evaluate.simulator"])
-        if isinstance(node, ast.Attribute)
-        and node.attr.startswith("_")
-        and ast.unparse(node.value) != "self"
+def room(module):
+    return module.split(".")[0]
+
+
+def private_members(tree):
+    """Each use of one, as the text of its owner, its name, and whether it is being set."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+            yield ast.unparse(node.value), node.attr, isinstance(node.ctx, ast.Store)
+
+
+def test_no_room_uses_a_private_member_of_another():
+    owners = defaultdict(set)
+    for name, tree in MODULES.items():
+        defined = [node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
+        defined += [member for _, member, is_set in private_members(tree) if is_set]
+        for member in defined:
+            owners[member].add(room(name))
+    foreign = [
+        f"{name}: {owner}.{member}"
+        for name, tree in MODULES.items()
+        for owner, member, _ in private_members(tree)
+        # Dask's client is a library's.
+        if owner not in ("self", "self.client")
+        and owners[member]
+        and room(name) not in owners[member]
     ]
-    assert used == ["model._with_arrivals"]
+    imported = [pair for pair in imports() if re.match(r"cvxyield.*\._[a-z]", pair[1], re.I)]
+    assert foreign == imported == []
+
+
+def test_only_events_change_a_ledger():
+    """Outside its own folder, nothing assigns to a part of one."""
+    assigned = [
+        f"{name}: {ast.unparse(node)}"
+        for name, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute | ast.Subscript)
+        and isinstance(node.ctx, ast.Store)
+        and re.search(r"ledger\.(?!recent)", ast.unparse(node))
+        and not name.startswith("policy.ledger.")
+    ]
+    assert assigned == []
 
 
 def test_the_private_parts_of_libraries_are_each_in_one_place():

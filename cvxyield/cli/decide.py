@@ -5,22 +5,19 @@ from __future__ import annotations
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from cvxyield.cli.output import Output
 from cvxyield.errors import InfeasibleError, InputError
-from cvxyield.market.publisher import Publisher
-from cvxyield.policy.accounts import Accounts
-from cvxyield.policy.catalogue import Recipe, make_policy
-from cvxyield.policy.edits import saved_plan
+from cvxyield.policy.catalogue import OF_PLAN, Recipe
 from cvxyield.policy.journal import Journal, taken_over
-from cvxyield.policy.online import Policy, horizon_of
-from cvxyield.policy.protocol import Server, read_lines
-from cvxyield.policy.state import read_state
+from cvxyield.policy.online import Policy
+from cvxyield.policy.protocol import Server
+from cvxyield.policy.requests import read_lines
+from cvxyield.policy.stored.history import History
+from cvxyield.policy.stored.state_file import read_state
 from cvxyield.pricing.plan import load_plan
 
 # How soon, in seconds, a solve must hand the interpreter over to a decision.
@@ -31,126 +28,101 @@ def run(arguments: Namespace, output: Output) -> None:
     with ExitStack() as stack:
         if arguments.state:
             stack.enter_context(taken_over(Path(arguments.state)))
-        server = _start(arguments, output)
-        journal = (
-            stack.enter_context(Journal(arguments.state, server, durable=arguments.fsync))
-            if arguments.state
-            else None
-        )
+        server = Server(_first_policy(arguments, output), partial(_policy, arguments, output))
+        answer = server.answer
+        if arguments.state:
+            journal = Journal(arguments.state, server, durable=arguments.fsync)
+            answer = stack.enter_context(journal).answer
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(_TURN)
         for number, line in enumerate(read_lines(sys.stdin.buffer), 1):
             if line.strip():
-                answer = (journal or server).answer(line, number)[0]
-                sys.stdout.write(json.dumps(answer) + "\n")
+                sys.stdout.write(json.dumps(answer(line, number)) + "\n")
                 sys.stdout.flush()
 
 
-def _start(arguments: Namespace, output: Output) -> Server:
-    def remake(state: dict[str, Any], journal: Sequence[bytes] = ()) -> Policy:
-        policy = _policy(arguments, output, state["policy"], state, list(journal))
-        return policy.overlapping(1, background=True)
-
-    def resume(state: dict[str, Any], journal: list[bytes]) -> Server:
-        stored = state | {"in_flight": state["in_flight"]["limit"] if "in_flight" in state else 1}
-        for key in "impressions", "seed", "policy", "in_flight":
-            if getattr(arguments, key) not in (None, stored[key]):
+def _first_policy(arguments: Namespace, output: Output) -> Policy:
+    def resume(history: History) -> Policy:
+        saved = history.saved
+        stored = {
+            "impressions": saved.impressions,
+            "seed": saved.seed,
+            "policy": saved.policy,
+            "in_flight": history.in_flight,
+        }
+        for key, value in stored.items():
+            if getattr(arguments, key) not in (None, value):
                 flag = key.replace("_", "-")
                 raise InputError(
-                    f"the state has {flag} {stored[key]}; "
-                    f"leave out --{flag}, or name a new state file"
+                    f"the state has {flag} {value}; leave out --{flag}, or name a new state file"
                 )
-        return remake(state, journal).serve_from(state, journal)
+        return _policy(arguments, output, history)
 
     if arguments.state and Path(arguments.state).exists():
-        server = read_state(arguments.state, resume)
-    else:
-        server = Server(
-            _policy(
-                arguments,
-                output,
-                arguments.policy or ("replan" if arguments.no_forecast else "static"),
-            )
-        )
-    in_flight = server.policy.in_flight if arguments.in_flight is None else arguments.in_flight
-    server.policy.overlapping(in_flight, background=True)
-    server.remake = remake
-    return server
+        return read_state(arguments.state, resume)
+    return _policy(arguments, output, None)
 
 
-def _policy(
-    arguments: Namespace,
-    output: Output,
-    name: str,
-    state: dict[str, Any] | None = None,
-    journal: Sequence[bytes] = (),
-) -> Policy:
-    """From the source as it is on disk, and ready for the `state` if there is one.
-
-    A plan is served without cvxpy.
-    """
-    source, seed = Path(arguments.model), 0 if state else arguments.seed or 0
+def _policy(arguments: Namespace, output: Output, history: History | None) -> Policy:
+    """From the source as it is on disk, gone on from the `history` if there is one."""
+    name = arguments.policy or ("replan" if arguments.no_forecast else "static")
+    if history:
+        name = history.saved.policy
+    source = Path(arguments.model)
     if source.suffix.lower() not in (".toml", ".txt") and (source.exists() or source.suffix):
-        plan = load_plan(source)
-        count = _horizon(arguments, plan.impressions, state)
-        if name not in ("static", "mirror-descent") or arguments.no_forecast:
-            raise InputError(
-                f"{source}: {name} solves again, which a plan cannot; give the model in its place"
-            )
-        return Recipe(name, plan).start(count, seed)
+        recipe, stated = _from_plan(source, name, arguments)
+    else:
+        recipe, stated = _from_model(name, arguments, output, history)
+    in_flight = 1 if arguments.in_flight is None else arguments.in_flight
+    impressions = _horizon(arguments, stated, history)
+    policy = recipe.start(impressions, arguments.seed or 0, in_flight, background=True)
+    return policy.go_on_from(history) if history else policy
 
+
+def _from_plan(source: Path, name: str, arguments: Namespace) -> tuple[Recipe, int | None]:
+    """With the horizon that the plan states. A plan is served without cvxpy."""
+    plan = load_plan(source)
+    if name not in OF_PLAN or arguments.no_forecast:
+        raise InputError(
+            f"{source}: {name} solves again, which a plan cannot; give the model in its place"
+        )
+    return Recipe(plan, OF_PLAN[name]), plan.impressions
+
+
+def _from_model(
+    name: str, arguments: Namespace, output: Output, history: History | None
+) -> tuple[Recipe, int | None]:
+    """With the horizon that the model states."""
     from cvxyield.cli import inputs
 
     # The seed of the scenarios must not depend on whether a restart repeats --seed.
     options = Namespace(**vars(arguments) | {"seed": 0})
     with output.working("Reading the model"):
         listed = inputs.load_publisher(options)
-    publisher = _with_counts(listed, state, list(journal)) if state else listed
-    count = _horizon(arguments, publisher.impressions, state)
+    publisher = history.with_counts(listed) if history else listed
+    # A horizon that is missing is better told before the solve.
+    _horizon(arguments, publisher.impressions, history)
     if arguments.no_forecast:
         has_traffic = publisher.types or publisher.log or arguments.scenarios
         blind = inputs.model_of(publisher, options, output) if has_traffic else publisher
-        return make_policy(name, blind, count, seed, forecast=False)
+        return Recipe.without_forecast(name, blind), publisher.impressions
     try:
-        plan = inputs.solve(model := inputs.model_of(publisher, options, output), options, output)
+        model = inputs.model_of(publisher, options, output)
+        plan = inputs.solve(model, options, output)
     except InfeasibleError:
         if publisher is listed:
             raise
         # A contract that has fallen too far behind must not keep the server from starting.
-        plan = inputs.solve(model := inputs.model_of(listed, options, output), options, output)
-    return make_policy(name, model, count, seed, plan)
+        model = inputs.model_of(listed, options, output)
+        plan = inputs.solve(model, options, output)
+    return Recipe.of(name, model, plan), publisher.impressions
 
 
-def _horizon(arguments: Namespace, stated: int | None, state: dict[str, Any] | None) -> int:
-    count = (
-        arguments.impressions
-        if arguments.impressions is not None
-        else horizon_of(state, stated)
-        if state
-        else stated
-    )
-    if count is None:
+def _horizon(arguments: Namespace, stated: int | None, history: History | None) -> int:
+    if arguments.impressions is not None:
+        return int(arguments.impressions)
+    if history:
+        return history.horizon_for(stated)
+    if stated is None:
         raise InputError("a new policy needs its horizon; give --impressions N")
-    return int(count)
-
-
-def _with_counts(publisher: Publisher, state: dict[str, Any], journal: list[bytes]) -> Publisher:
-    """So that the plan is for what each contract still owes by the state's count."""
-    if "accounts" not in state or not publisher.impressions:
-        return publisher
-    standings = dict(zip(publisher.names, publisher.standings, strict=True))
-    saved = saved_plan(state["saved_under"])
-    listed = {name: entry["listed"] for name, entry in state["accounts"].items()}
-    if saved.layout.horizon != publisher.horizon or any(
-        listed.get(n, s.listed) != s.listed for n, s in standings.items()
-    ):
-        state = Policy.settled(
-            {key: value for key, value in state.items() if key != "learnt"}, journal
-        )
-    accounts = Accounts.read(state).carried(standings, publisher.horizon)[0].by_name
-    counted = {
-        name: accounts[name].before
-        for name, standing in standings.items()
-        if accounts[name].before != standing.had
-    }
-    return replace(publisher, counted=counted) if counted else publisher
+    return stated

@@ -46,7 +46,7 @@ def run(arguments: Namespace, output: Output) -> None:
             publisher = load_contract_list(
                 arguments.contracts, arguments.impressions, Path(arguments.out).stem, tables
             )
-        if publisher.is_dated:
+        if publisher.horizon.is_dated:
             raise InputError(
                 "user types have no times, so a dated model is not fitted; "
                 "solve it on its log as it is"
@@ -178,8 +178,7 @@ def _fit_supply(
         *publisher.exchange.columns,
         *(table.get("column") for table in publisher.constraints),
     ]
-    if publisher.book:
-        needed += [each[0][1].column for each in publisher.book.conditions.values()]
+    needed += [each[0][1].column for each in publisher.book.conditions.values()]
     fits = fit_types(log, [*segments, *filter(None, needed)])
     fitted = replace(publisher, types=[fit.type for fit in fits], log=None)
     plain = fitted.plain()

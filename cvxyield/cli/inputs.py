@@ -96,7 +96,7 @@ def model_of(
         log = None if publisher.types else publisher.log
         if isinstance(publisher.log, Partitions):
             log = publisher.log
-        elif arguments.scenarios and not publisher.is_dated:
+        elif arguments.scenarios and not publisher.horizon.is_dated:
             log = read_log(arguments.scenarios, publisher)
         if log is None:
             scenarios = publisher.sample(
@@ -106,10 +106,10 @@ def model_of(
             scenarios = log
         else:
             count = whole_number("--samples", arguments.samples, 1, 10**15)
-            if publisher.book and (readers := publisher.book.readers(log)) is not None:
+            if (readers := publisher.book.readers(log)) is not None:
                 scenarios = of_some_readers(log, readers, count)
             else:
-                scenarios = log.evenly(count) if publisher.is_dated else log[:count]
+                scenarios = log.evenly(count) if publisher.horizon.is_dated else log[:count]
         model = Model(publisher, scenarios, arguments.gamma)
     # A flag takes the place of the model's own floor.
     for name, floor in arguments.min_quality:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.arrays import Floats
 from cvxyield.market.demand.auctions import BidLog
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.demand.money import least_winning_bid
@@ -76,10 +76,8 @@ class SimulatedAuctions:
 
     def run(self, policy: Policy, impressions: Scenarios) -> Outcomes:
         knots = Knots.of(self.exchange.net_curves)
-        outcome: tuple[Ints, Ints, Bools] = policy.run_on_signals(
-            impressions, self.quantiles, 1 - knots.acceptance
-        )
-        return Outcomes(*outcome[1:], knots.payments[outcome[0]])
+        made = policy.run_on_signals(impressions, self.quantiles, 1 - knots.acceptance)
+        return Outcomes(made.options, made.sold, knots.payments[made.knots])
 
     def exchanger(self, impressions: Scenarios) -> Exchanger:
         indices = self.exchange.curve_indices(impressions).tolist()

@@ -134,7 +134,7 @@ def targeting(publisher: Publisher, scenarios: Scenarios | None = None) -> Targe
     InputError
         If there is no supply.
     """
-    if scenarios is None and publisher.supply and not publisher.book:
+    if scenarios is None and publisher.supply and publisher.book.is_plain:
         members = publisher.supply.members
         starts = offsets([len(contracts) for contracts in members])
         return targeting_flow(

@@ -19,18 +19,11 @@ from cvxyield.pricing.ties.effects import delivery_effects
 STEPS = 100
 
 
-def day_edges(plan: Plan) -> Floats:
-    """The start of the horizon, each midnight within it, and its end. Empty without dates."""
-    if not (horizon := plan.layout.book and plan.layout.book.horizon):
-        return np.zeros(0)
-    return np.r_[horizon[0], np.arange(horizon[0] // DAY * DAY + DAY, horizon[1], DAY), horizon[1]]
-
-
 def even_goals(plan: Plan) -> Floats:
     """By day and contract, the part of the booking that even delivery reaches by the day's end."""
-    book, outlook, edges = plan.layout.book, plan.outlook, day_edges(plan)
-    assert book is not None and outlook is not None
-    periods = outlook.start + outlook.step * np.arange(len(outlook))
+    book, outlook = plan.layout.book, plan.outlook
+    edges = book.horizon.day_edges()
+    periods = outlook.edges[:-1]
     overlaps = (periods < edges[1:, None]) & (periods + outlook.step > edges[:-1, None])
     parts = book.parts_by_day(edges[:-1] // DAY * DAY, overlaps @ outlook.supply > 0)
     # Where nothing fits at all, the flight is all there is to go by.
@@ -71,7 +64,7 @@ class Counts:
 
     @classmethod
     def of(cls, plan: Plan, length: int) -> Counts:
-        size, days = len(plan.names), max(len(day_edges(plan)) - 1, 0)
+        size, days = len(plan.names), max(len(plan.layout.horizon.day_edges()) - 1, 0)
         by_step, by_day, against_terms = (
             np.zeros(shape, np.int64) for shape in ((STEPS, size), (days, size), size)
         )
@@ -85,22 +78,15 @@ class Counts:
         if len(self.by_day) and impressions.times is not None:
             _count(
                 self.by_day,
-                day_edges(plan)[1:-1].searchsorted(impressions.times[rows], "right"),
+                plan.layout.horizon.day_edges()[1:-1].searchsorted(
+                    impressions.times[rows], "right"
+                ),
                 contracts,
             )
-        if len(rows) and (book or self.deliveries is not None):
+        if len(rows) and (not book.is_plain or self.deliveries is not None):
             targeted, qualities = impressions.matrices()
-            is_on_target, is_kept = targeted[rows, contracts] > 0, np.ones(len(rows), dtype=bool)
-            if book:
-                classes, allowed = book.eligibility(impressions)
-                is_kept = allowed[classes[rows], contracts] & (
-                    is_on_target | (book.off_target_scopes[contracts] != NOWHERE)
-                )
-                if (readers := book.readers(impressions)) is not None:
-                    is_over = _past_caps(book, contracts, readers[rows], impressions.times, rows)
-                    self.over_cap = np.bincount(contracts[is_over], minlength=len(plan.names))
-                    is_kept = is_kept & ~is_over
-                self.against_terms += np.bincount(contracts[~is_kept], minlength=len(plan.names))
+            is_on_target = targeted[rows, contracts] > 0
+            is_kept = self._audit(book, impressions, rows, contracts, is_on_target)
             if self.deliveries is not None:
                 got = np.where(is_on_target, qualities[rows, contracts], -plan.penalties[contracts])
                 self.deliveries.append(
@@ -114,6 +100,21 @@ class Counts:
             pairs = np.unique(np.c_[contracts, known.codes[rows]][known.codes[rows] >= 0], axis=0)
             self.reach = np.bincount(pairs[:, 0], minlength=len(plan.names))
         self.seen += len(impressions)
+
+    def _audit(
+        self, book: Book, impressions: Scenarios, rows: Ints, contracts: Ints, is_on_target: Bools
+    ) -> Bools:
+        """Count the deliveries that broke their contract's terms. Returns which ones kept them."""
+        classes, allowed = book.eligibility(impressions)
+        is_kept = allowed[classes[rows], contracts]
+        is_kept &= is_on_target | (book.off_target_scopes[contracts] != NOWHERE)
+        if (readers := book.readers(impressions)) is not None:
+            times = book.horizon.times_of(impressions)
+            is_over = _past_caps(book, contracts, readers[rows], times[rows])
+            self.over_cap = np.bincount(contracts[is_over], minlength=len(book.terms))
+            is_kept &= ~is_over
+        self.against_terms += np.bincount(contracts[~is_kept], minlength=len(book.terms))
+        return is_kept
 
     def surplus(self, plan: Plan, most: Ints) -> Floats:
         """What deliveries beyond each contract's best `most` add to the sums.
@@ -134,17 +135,13 @@ class Counts:
         )
 
 
-def _past_caps(
-    book: Book, contracts: Ints, readers: Ints, times: Floats | None, rows: Ints
-) -> Bools:
+def _past_caps(book: Book, contracts: Ints, readers: Ints, times: Floats) -> Bools:
     """Which of these deliveries, in their order, came after the reader had reached a cap."""
     is_over = np.zeros(len(contracts), dtype=bool)
     for contract, caps in enumerate(book.caps):
         own = np.flatnonzero((contracts == contract) & bool(caps))
         for cap in caps if len(own) else ():
-            periods = period_number(
-                cap.period, np.zeros(len(own)) if times is None else times[rows[own]]
-            )
+            periods = period_number(cap.period, times[own])
             order = np.lexsort((periods, readers[own]))
             bounds = run_bounds(readers[own][order], periods[order])
             is_over[own[order]] |= (

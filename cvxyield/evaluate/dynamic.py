@@ -5,7 +5,7 @@ one.
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +15,9 @@ from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.alignment import by_contract
 from cvxyield.market.sales.contracts import booked_counts
+from cvxyield.policy.chooser import Chooser
+from cvxyield.policy.controllers.base import Controller, Setting
+from cvxyield.policy.controllers.timetable import Due
 from cvxyield.policy.expectation import expected_totals
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
@@ -136,7 +139,9 @@ class DynamicProgram:
         Policy
             At the start of the horizon.
         """
-        return _OptimalPolicy(self, self._plan, seed)
+        return Policy(
+            self._plan, self.impressions, seed, controller=partial(_Optimal, program=self)
+        )
 
     @cached_property
     def _plan(self) -> Plan:
@@ -187,19 +192,27 @@ class DynamicProgram:
         return float(values[-1]) / self.impressions
 
 
-class _OptimalPolicy(Policy):
+class _Optimal(Controller):
+    """Each impression has its own rule: the bid prices of the state that the ledger is in."""
+
     name = "dynamic-program"
 
-    def __init__(self, program: DynamicProgram, plan: Plan, seed: int) -> None:
-        super().__init__(plan, program.impressions, seed)
+    def __init__(self, setting: Setting, program: DynamicProgram) -> None:
+        super().__init__(setting)
         self._program = program
 
-    def _update_prices(self) -> int:
-        plan, prices = self.plan, np.zeros(self.plan.layout.size)
-        rows, owed = plan.layout.rows(prices), self._ledger.least - self._ledger.delivered
-        rows[DELIVERY] = -self._program.bid_prices(
-            min(max(self.remaining, 1), self.impressions), owed
-        )
-        rows[QUALITY], prices[REVENUE] = plan.gammas, 1.0
-        self._follow(Rule(prices, 1e-12 * (np.abs(prices).max()), np.ones((2, len(owed)))))
-        return 1
+    def next_rule(self) -> Chooser:
+        plan, ledger = self.plan, self.ledger
+        owed = ledger.quotas.least - ledger.quotas.delivered
+        left = min(max(ledger.remaining, 1), ledger.impressions)
+        prices = np.zeros(plan.layout.size)
+        plan.layout.rows(prices)[DELIVERY] = -self._program.bid_prices(left, owed)
+        plan.layout.rows(prices)[QUALITY] = plan.gammas
+        prices[REVENUE] = 1.0
+        rule = Rule(prices, 1e-12 * np.abs(prices).max(), np.ones((2, len(owed))))
+        self.chooser = self.chooser_for(rule)
+        return self.chooser
+
+    @property
+    def due(self) -> Due:
+        return Due(self.ledger.seen + 1)

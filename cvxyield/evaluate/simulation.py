@@ -11,7 +11,7 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints
 from cvxyield.evaluate.counts import STEPS, Counts, even_goals
 from cvxyield.evaluate.estimate import Estimate
-from cvxyield.policy.online import Policy
+from cvxyield.policy.ledger.bookings import Bookings
 from cvxyield.pricing.layout import DELIVERY
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.totals import Totals
@@ -101,32 +101,28 @@ class Simulation:
 
 
 def summarise(
-    name: str, model: Model, plan: Plan, terms: Policy, runs: Sequence[Counts], arrived: int
+    name: str, model: Model, plan: Plan, bookings: Bookings, runs: Sequence[Counts], arrived: int
 ) -> Simulation:
-    """`terms` has the bookings.
-
-    Totals are per impression of `arrived`, which is what `model` must be stated for.
-    """
+    """Totals are per impression of `arrived`, which is what `model` must be stated for."""
     layout, sums = plan.layout, np.array([run.sums for run in runs])
-    booked, most = (np.array(list(counts.values())) for counts in (terms.booked, terms.allowed))
+    booked, most = bookings.booked, bookings.most
     delivered = np.array([layout.rows(run.sums)[DELIVERY] for run in runs]).astype(np.int64)
     against_terms = np.array([run.against_terms for run in runs])
     surplus = np.array([run.surplus(plan, most) for run in runs])
     credited = sums - surplus
-    if layout.book:
-        # An impression against the terms does not lessen a cost of shortfall.
-        priced = np.flatnonzero(~np.isnan(layout.book.shortfalls))
-        credited[:, priced] = np.minimum(delivered - against_terms, most)[:, priced]
+    # An impression against the terms does not lessen a cost of shortfall.
+    priced = np.flatnonzero(~np.isnan(layout.book.shortfalls))
+    credited[:, priced] = np.minimum(delivered - against_terms, most)[:, priced]
     # A range of deliveries is judged in whole impressions, as `short` and `over`.
-    ranges = {name for at in model._ranges for name in model.range_names(at)}
+    ranges = {name for at in model.stated.ranges for name in model.range_names(at)}
     values, gaps = zip(
-        *((value, gaps()) for value, gaps in model._judged(map(layout.unpack, credited / arrived))),
+        *((value, gaps()) for value, gaps in model.judged(map(layout.unpack, credited / arrived))),
         strict=True,
     )
     if surplus.any():
         # What earns nothing still counts against a cap.
         gaps = tuple(
-            gaps() for _, gaps in model._judged(map(layout.unpack, (credited + surplus) / arrived))
+            gaps() for _, gaps in model.judged(map(layout.unpack, (credited + surplus) / arrived))
         )
     totals = [layout.unpack(vector) for vector in credited / arrived]
     return Simulation(
@@ -162,7 +158,7 @@ def summarise(
 def _off_pace(plan: Plan, run: Counts, booked: Ints) -> Floats:
     counts, goals = (
         (run.by_day, even_goals(plan))
-        if plan.outlook
+        if plan.layout.horizon.is_dated
         else (run.by_step, np.arange(1, STEPS + 1)[:, None] / STEPS)
     )
     return np.abs(counts.cumsum(axis=0) - goals * booked).max(axis=0) / booked.clip(1)

@@ -17,7 +17,9 @@ from cvxyield.limits import whole_number
 from cvxyield.market.demand.auctions import BidLog
 from cvxyield.market.sales.contracts import booked_counts
 from cvxyield.market.traffic.scenarios import Scenarios
-from cvxyield.policy.catalogue import Recipe, contracts_first_model
+from cvxyield.policy.catalogue import Recipe
+from cvxyield.policy.controllers.contracts_first import contracts_first_model
+from cvxyield.policy.ledger.bookings import Bookings
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.plan import Plan
 
@@ -144,9 +146,9 @@ def run_policy(
     }
     counts, arrived = list(runner.map(_run, tasks).values()), arrivals(traffic)
     if arrived != traffic.impressions:
-        model = model._with_arrivals(model.scenarios, arrived / traffic.impressions)
+        model = model.with_arrivals(model.scenarios, arrived / traffic.impressions)
     return summarise(
-        player.name, model, plan, Policy(player.plan, traffic.impressions), counts, arrived
+        player.name, model, plan, Bookings.of(player.plan, traffic.impressions), counts, arrived
     )
 
 
@@ -194,7 +196,7 @@ def _run(player: Recipe | UserPolicy, traffic: Traffic | Recording, plan: Plan, 
     if isinstance(traffic, Traffic) and _is_hurried(traffic) and isinstance(policy, Policy):
         policy.finish_by(traffic.shortest)
     for impressions, auctions in traffic.chunks(run, plan.exchange):
-        impressions = plan.layout.book.restricted(impressions) if plan.layout.book else impressions
+        impressions = plan.layout.book.restricted(impressions)
         outcomes = (
             auctions.run(policy, impressions)
             if isinstance(policy, Policy)

@@ -19,6 +19,7 @@ from cvxyield.evaluate.tasks import task_seed
 from cvxyield.limits import MAX_HORIZON, MAX_SCENARIOS, finite_number, valid_seed, whole_number
 from cvxyield.market.demand.auctions import BidLog, exchange_terms
 from cvxyield.market.demand.exchange import Exchange
+from cvxyield.market.horizon import Horizon
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.caps import drawn_by_reader, readers_of, with_readers
 from cvxyield.market.times import in_words
@@ -61,8 +62,10 @@ class Traffic:
         count = whole_number("impressions", count, 1, MAX_HORIZON)
         spread = finite_number("the horizon's spread", spread, 0, 0.99)
         source = replace(publisher, log=None) if is_fresh else scenarios
-        has_caps = bool(publisher.book and publisher.book.is_capped.any())
-        return cls(source, count, valid_seed(seed), spread, publisher.is_dated, has_caps=has_caps)
+        has_caps = bool(publisher.book.is_capped.any())
+        return cls(
+            source, count, valid_seed(seed), spread, publisher.horizon.is_dated, has_caps=has_caps
+        )
 
     @property
     def shortest(self) -> int:
@@ -179,15 +182,15 @@ class Recording:
             )
             log = replace(log, weights=np.full(len(log), 1 / len(log)), volume=None)
         book, exchange, planned = model.layout.book, model.publisher.exchange, len(log)
-        if book and book.is_capped.any() and readers_of(log) is None:
+        if book.is_capped.any() and readers_of(log) is None:
             warnings.warn(
                 "the replayed log has no column `user`, "
                 "so each impression is taken to be a new reader's",
                 stacklevel=3,
             )
             log = with_readers(log, np.arange(len(log)))
-        log = book.restricted(log) if book else log
-        if book and book.horizon:
+        log = book.restricted(log)
+        if book.horizon.is_dated:
             log, bids = _in_time_order(log, bids, book.horizon)
             planned = model.publisher.impressions or planned
         # A replay pays what its own file says that a winner pays.
@@ -215,15 +218,13 @@ class Recording:
         return self.log
 
 
-def _in_time_order(
-    log: Scenarios, bids: BidLog, horizon: tuple[float, float]
-) -> tuple[Scenarios, BidLog]:
+def _in_time_order(log: Scenarios, bids: BidLog, horizon: Horizon) -> tuple[Scenarios, BidLog]:
     assert log.times is not None
-    if not ((log.times >= horizon[0]) & (log.times < horizon[1])).any():
+    if not horizon.holds(log.times).any():
         raise InputError(
             f"the log begins at {in_words(log.times.min())}, "
             "and none of it lies within the model's dates, "
-            f"{in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}; "
+            f"{horizon.in_words()}; "
             "replay a log of those dates"
         )
     order = np.argsort(log.times, kind="stable")

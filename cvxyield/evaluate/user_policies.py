@@ -20,7 +20,7 @@ from cvxyield.market.sales.caps import readers_of
 from cvxyield.market.times import as_datetime, time_features
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.catalogue import POLICIES, Recipe
-from cvxyield.policy.frequency import Frequencies
+from cvxyield.policy.ledger.frequency import Frequencies
 from cvxyield.policy.tally import Outcomes
 from cvxyield.pricing.plan import Plan
 
@@ -96,7 +96,7 @@ class Driver:
     def __init__(self, user_policy: UserPolicy, policy: Any) -> None:
         self._name = user_policy.name
         self._policy = policy
-        self._is_dated = user_policy.plan.outlook is not None
+        self._horizon = user_policy.plan.layout.horizon
         self._seen, self._frequencies = 0, Frequencies(user_policy.plan.layout.book)
         self._options = {
             name: option for option, name in enumerate((*user_policy.plan.names, None))
@@ -117,15 +117,12 @@ class Driver:
         options = np.empty(count, np.int32)
         sold = np.zeros(count, dtype=bool)
         payments, caps = np.zeros(count), self._frequencies
-        readers = readers_of(impressions) if caps else None
+        readers = readers_of(impressions) if caps.has_caps else None
+        times = self._horizon.times_of(impressions)
         try:
             for row, (qualities, features, timed) in enumerate(self._arrivals(impressions)):
                 self._seen += 1
-                time = (
-                    None
-                    if impressions.times is None or not self._is_dated
-                    else float(impressions.times[row])
-                )
+                time = float(times[row])
                 reader = (
                     readers.names[readers.codes[row]]
                     if readers and readers.codes[row] >= 0
@@ -183,5 +180,5 @@ class Driver:
                 timed = {}
                 if piece.times is not None:
                     features = time_features(time := float(piece.times[row])) | features
-                    timed = {"time": as_datetime(time)} if self._is_dated else {}
+                    timed = {"time": as_datetime(time)} if self._horizon.is_dated else {}
                 yield dict(zip(targets[entries], qualities[entries], strict=True)), features, timed

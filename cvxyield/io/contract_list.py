@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ from cvxyield.arrays import Bools, Floats
 from cvxyield.errors import InputError, listed, located, unknown
 from cvxyield.io import contract_roles as roles
 from cvxyield.io.contract_goals import cost_type, counts_of, line_words, without_odd_cells
+from cvxyield.io.contract_ids import line_ids, told_apart
 from cvxyield.io.tabular.headers import role_key, whole_id
 from cvxyield.io.tabular.numbers import dense, not_numbers
 from cvxyield.io.tabular.options import mapping, table_format
@@ -120,10 +120,13 @@ def read_bookings(source: Any, *, is_dated: bool = False, **options: Any) -> lis
     ).without_empty_rows()
     check_ids(table, name)
     codes, labels = table.labels(name, required=True)
-    names = _told_apart(table, [whole_id(labels[code]) for code in codes])
+    listed_names = [whole_id(labels[code]) for code in codes]
+    ids = line_ids(table, listed_names)
+    names = told_apart(table, listed_names, ids)
     words = line_words(table, names, columns.get("count"))
     is_idle = np.array([bool(why_idle(*each)) for each in zip(*words.values(), strict=True)])
     terms = words | _amounts(table, columns, words, is_idle) | _book_terms(table, is_dated, is_idle)
+    terms["id"] = ids
     _warn_of_unused(table)
     table.report(f"{len(table):,} contracts")
     rows = _within_limit(table, is_idle)
@@ -208,25 +211,6 @@ def _amounts(
         role: [None if np.isnan(cell) else cell for cell in cells.tolist()]
         for role, cells in values.items()
     }
-
-
-def _told_apart(table: Table, names: list[str]) -> list[str]:
-    """Lines of one name get their ids too, where the list has them."""
-    twice = [name for name, uses in Counter(names).items() if uses > 1]
-    if not twice or (column := take(table, roles.ID)) is None:
-        return names
-    check_ids(table, column)
-    ids = map(whole_id, table.texts(column))
-    named = [
-        f"{name} ({id})" if name in twice and id else name
-        for name, id in zip(names, ids, strict=True)
-    ]
-    example = named[names.index(twice[0])]
-    table.warn(
-        f"several lines are named {listed(list(map(repr, twice)))}, so each has its id, "
-        f"as in {example!r}"
-    )
-    return named
 
 
 def _warn_of_unused(table: Table) -> None:

@@ -56,7 +56,7 @@ def _write_mps(model: Model, path: PathLike, minimize: bool) -> None:
     import highspy
 
     model.check_has_no_caps("an MPS file")
-    linear = linear_primal(model._program())
+    linear = linear_primal(model.program())
     problem = highspy.HighsLp()
     highs = highspy.Highs()
     # Readers disagree on the sign of a constant in the objective, so it is the cost of a column

@@ -93,8 +93,7 @@ def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenari
     Scenarios(2 rows, 3 contracts, columns=['device'])
     """
     part = read_part(source, publisher, options)
-    if publisher.book:
-        publisher.book.warn_of_absent_values(part.rows)
+    publisher.book.warn_of_absent_values(part.rows)
     return part.rows
 
 
@@ -112,12 +111,8 @@ def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> 
     names = publisher.names
     book = publisher.book
     format = table_format(merged(publisher.log_format, options))
-    ruled = (
-        [condition.column for each in book.conditions.values() for _, condition in each[:1]]
-        if book
-        else []
-    )
-    timed = names_of([TIME]) if publisher.is_dated else []
+    ruled = [condition.column for each in book.conditions.values() for _, condition in each[:1]]
+    timed = names_of([TIME]) if publisher.horizon.is_dated else []
     table = read_table(source, [*names, *names_of(ROLES[:3]), *ruled, *timed], format)
     table = without_totals(table, {header_key(name) for name in (*names, *format.columns.values())})
     entries = _headerless(table, names) if table.header is None else _with_header(table, publisher)
@@ -125,11 +120,11 @@ def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> 
     scenarios = part.rows
     if has_labels(source) and entries.owners is None and len(source) == len(scenarios):
         scenarios = replace(scenarios, row_index=source.index)
-    if book:
-        with located(table.source):
-            scenarios = book.timed(scenarios)
-            book.check_columns(scenarios)
-            scenarios = book.with_implied(scenarios) if scenarios.implied else scenarios
+    with located(table.source):
+        scenarios = book.timed(scenarios)
+        book.check_columns(scenarios)
+        if scenarios.implied:
+            scenarios = book.with_implied(scenarios)
     return part._replace(rows=scenarios)
 
 
@@ -158,7 +153,7 @@ def _with_header(table: Table, publisher: Publisher) -> _Entries:
     absent = [name for name, column in zip(names, columns, strict=True) if column is None]
     needed = [name for name in absent if not publisher.standings[publisher.index(name)].idle]
     if needed and not (
-        publisher.is_dated or any(contract.targeting for contract in publisher.contracts)
+        publisher.horizon.is_dated or any(contract.targeting for contract in publisher.contracts)
     ):
         error = lacks(
             table, f"contract {needed[0]!r}, which needs one even if it is empty", needed[0]
@@ -364,7 +359,7 @@ def _contract_indices(table: Table, column: int, names: Sequence[str]) -> Ints:
 def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
     table, matrix, used, owners, absent = entries
     times = _times(table, publisher, used)
-    if publisher.is_dated:
+    if publisher.horizon.is_dated:
         used = [
             *used,
             *(
@@ -414,9 +409,9 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
 
 def _named_columns(publisher: Publisher) -> list[str]:
     """By a rule, a cap, a constraint or the exchange."""
-    ruled = list(publisher.book.conditions) if publisher.book else []
+    ruled = list(publisher.book.conditions)
     constrained = [str(table["column"]) for table in publisher.constraints if "column" in table]
-    capped = [READER] if publisher.book and publisher.book.is_capped.any() else []
+    capped = [READER] if publisher.book.is_capped.any() else []
     return [*ruled, *capped, *constrained, *publisher.exchange.columns]
 
 
@@ -424,7 +419,7 @@ def _times(table: Table, publisher: Publisher, used: Collection[int]) -> Floats 
     """An undated model can do without them, so there a column that cannot be read is only a
     feature.
     """
-    if publisher.is_dated:
+    if publisher.horizon.is_dated:
         if (times := log_times(table, publisher.timezone, used)) is None:
             raise lacks(table, "'time', which a dated model needs", "time")
         return times

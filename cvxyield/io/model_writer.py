@@ -10,6 +10,7 @@ import tomli_w
 
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike, write_atomically
+from cvxyield.limits import MAX_MODEL_BYTES
 from cvxyield.market.demand.curves import curve_points
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.publisher import Publisher
@@ -66,16 +67,24 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
     is_running = keys & _SINCE_VERSION_3 or not all(
         standing.is_fresh for standing in publisher.standings
     )
-    has_under = publisher.book and publisher.book.has_under
+    has_under = publisher.book.has_under
     document["version"] = 3 if is_running or has_under else 2 if keys & _SINCE_VERSION_2 else 1
     if publisher.exchange.where or publisher.exchange.shading:
         document["version"] = 4
+    if any(contract.id for contract in publisher.contracts):
+        document["version"] = 5
     try:
-        write_atomically(path, tomli_w.dumps(document))
+        content = tomli_w.dumps(document).encode()
     except TypeError as error:
         raise InputError(
             f"{path}: a constraint or feature holds a value that TOML cannot ({error})"
         ) from None
+    if len(content) > MAX_MODEL_BYTES:
+        raise InputError(
+            f"{path}: the model would have {len(content):,} bytes, and one above "
+            f"{MAX_MODEL_BYTES:,} does not open; use fewer types or curves"
+        )
+    write_atomically(path, content)
 
 
 def _present(**values: Any) -> dict[str, Any]:
@@ -99,6 +108,7 @@ def _contract(contract: Contract) -> dict[str, Any]:
     amounts = {key: getattr(contract, key) for key in ("gamma", "shortfall", "rate")}
     return _present(
         name=contract.name,
+        id=contract.id,
         share=None if contract.share is None or contract.is_sponsorship else float(contract.share),
         count=None if contract.count is None else float(contract.count),
         **{

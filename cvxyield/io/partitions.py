@@ -79,8 +79,7 @@ def read_partitions(
     )
     mass = sum(masses)
     log = Partitions(read.mapped(_weighed, mass))
-    if publisher.book:
-        publisher.book.warn_of_absent_values(log)
+    publisher.book.warn_of_absent_values(log)
     return log
 
 

@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from cvxyield.errors import InputError, unknown
 
-MODEL_VERSION = 4
+MODEL_VERSION = 5
 Name = str | int
 Time = datetime | date | str | int | float
 
@@ -66,6 +66,7 @@ class ContractSection(Section):
     status: str | None = None
     unit: str | None = None
     frequency_cap: str | None = None
+    id: Name | None = None
 
 
 class TypeSection(Section):

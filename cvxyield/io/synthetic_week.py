@@ -23,7 +23,6 @@ _MIXES = {
 
 def week_before(publisher: Publisher) -> Scenarios:
     """A sample of the week before the publisher's dates, which begin on a Monday."""
-    assert publisher.book is not None and publisher.book.horizon is not None
     random, hours = np.random.default_rng(2026), np.arange(WEEK // HOUR)
     rates = _BY_WEEKDAY[hours // 24] * (1.15 - np.cos((hours - 4) * np.pi / 12))
     within = np.sort(
@@ -39,4 +38,4 @@ def week_before(publisher: Publisher) -> Scenarios:
         random.normal(0, 0.4, (_ROWS, 1)) + random.normal(0, 0.4, (_ROWS, len(publisher.names)))
     )
     log = Scenarios.from_array(publisher.names, qualities, columns=columns)
-    return replace(log, times=publisher.book.horizon[0] - WEEK + within, volume=float(_IMPRESSIONS))
+    return replace(log, times=publisher.horizon.start - WEEK + within, volume=float(_IMPRESSIONS))

@@ -13,10 +13,18 @@ import numpy as np
 from cvxyield.arrays import Floats, frozen
 from cvxyield.errors import InputError, collected_warnings
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
+from cvxyield.internal import internal
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.demand.exchange import NO_EXCHANGE, Exchange
+from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import ANYWHERE, Book
-from cvxyield.market.sales.contracts import Contract, check_booked, check_names, contract_index
+from cvxyield.market.sales.contracts import (
+    Contract,
+    check_booked,
+    check_ids,
+    check_names,
+    contract_index,
+)
 from cvxyield.market.sales.standing import NOTE_OPENINGS, Standing, standing_notes, standing_of
 from cvxyield.market.traffic.forecast import check_horizon, forecast
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -68,6 +76,8 @@ class Publisher:
         By contract. `shares` are what each owes within the horizon, as a share of its impressions.
     warnings : tuple of str
         What was guessed, prorated, assumed and left out as it was made.
+    supply, book, standings
+        Internal: the types' distribution, the contracts' terms, and where each contract stands.
 
     Raises
     ------
@@ -96,7 +106,7 @@ class Publisher:
     # `delivered`.
     counted: Mapping[str, float] | None = field(default=None, metadata=WHEN_SET)
     supply: Supply | None = field(init=False, default=None)
-    book: Book | None = field(init=False, default=None)
+    book: Book = field(init=False)
     standings: tuple[Standing, ...] = field(init=False, default=())
     shares: Floats = field(init=False, default_factory=lambda: frozen([]))
 
@@ -108,25 +118,23 @@ class Publisher:
         )
         self._set(book=Book.of(self.contracts, self.start, self.end, self.timezone))
         check_names(self.names)
+        check_ids(self.contracts)
         checked_first(self.first)
         if not isinstance(self.exchange, Exchange):
             raise InputError("exchange must be an Exchange; wrap a curve as Exchange.single(curve)")
         if self.impressions is not None:
             whole_number("impressions", self.impressions, 1, MAX_HORIZON)
-        if self.is_dated and self.types:
+        if self.horizon.is_dated and self.types:
             raise InputError(
                 "user types have no times, so a dated model needs a log in their place"
             )
         if self.types:
             self._set(supply=Supply(self.names, self.types))
         with collected_warnings() as said:
-            if self.book and self.horizon:
-                check_horizon(self.horizon)
-                if self.log is not None:
-                    log = forecast(self.log, self.book)
-                    self._set(
-                        log=log, impressions=self.impressions or max(round(log.impressions), 1)
-                    )
+            check_horizon(self.horizon)
+            if self.horizon.is_dated and self.log is not None:
+                log = forecast(self.log, self.book)
+                self._set(log=log, impressions=self.impressions or max(round(log.impressions), 1))
         self._set(contracts=self._with_shares(self.log))
         self._find_standings()
         self._warn(said, standing_notes(self.contracts, self.standings, self.horizon))
@@ -154,7 +162,7 @@ class Publisher:
 
     def _at_share(self, contract: Contract, share: float, **changes: Any) -> Contract:
         """In a dated book every contract has a flight, and so may be above the forecast."""
-        if share > 1 and self.is_dated and changes.get("start", contract.start) is None:
+        if share > 1 and changes.get("start", contract.start) is None:
             changes["start"] = self.start
         return replace(contract, share=share, **changes)
 
@@ -171,7 +179,7 @@ class Publisher:
         for name, share in zip(self.names, self.shares, strict=True):
             finite_number(f"the share that contract {name!r} owes", share, 0, _MOST_SHARE)
         # Terms or a constraint may let contracts fall short, which only a model can tell.
-        if not (self.constraints or self.book):
+        if self.book.is_plain and not self.constraints:
             check_booked(sum(self.shares))
 
     def _warn(self, said: list[str], notes: list[str]) -> None:
@@ -184,6 +192,7 @@ class Publisher:
         kept = [message for message in self.warnings if not message.startswith(NOTE_OPENINGS)]
         self._set(warnings=tuple(dict.fromkeys([*kept, *said, *notes])))
 
+    @internal
     def sized_for(self, scenarios: Scenarios) -> Publisher:
         """With every goal as a share.
 
@@ -195,7 +204,7 @@ class Publisher:
             if (c.count is not None and not c.is_sponsorship) or c.delivered
         ]
         if waiting and not self.impressions:
-            if not self.is_dated:
+            if not self.horizon.is_dated:
                 raise InputError(
                     f"contract {waiting[0]!r} is counted in impressions, "
                     "so set the publisher's `impressions`"
@@ -206,6 +215,7 @@ class Publisher:
             replace(self, log=scenarios) if has_sponsorships and scenarios is not self.log else self
         )
 
+    @internal
     def owing(self, shares: Floats, **changes: Any) -> Publisher:
         """The same terms as a fresh book, in which the contracts owe these shares within the
         model's dates.
@@ -215,45 +225,37 @@ class Publisher:
             self.contracts, self.standings, shares.tolist(), strict=True
         ):
             fresh: dict[str, Any] = {"count": None, "delivered": None}
-            if (
-                self.horizon
-                and not standing.idle
-                and standing.start is not None
-                and standing.start < self.horizon[0]
-            ):
-                fresh["start"] = self.start
-            if (
-                self.horizon
-                and not standing.idle
-                and standing.end is not None
-                and standing.end > self.horizon[1]
-            ):
-                fresh["end"] = self.end
+            if not standing.idle:
+                if standing.start is not None and standing.start < self.horizon.start:
+                    fresh["start"] = self.start
+                if standing.end is not None and standing.end > self.horizon.end:
+                    fresh["end"] = self.end
             contracts.append(self._at_share(contract, share, **fresh))
         return replace(self, contracts=contracts, counted=None, **changes)
 
     @property
-    def horizon(self) -> tuple[float, float] | None:
-        return self.book.horizon if self.book else None
+    @internal
+    def horizon(self) -> Horizon:
+        return self.book.horizon
 
-    @property
-    def is_dated(self) -> bool:
-        return self.start is not None
+    @internal
+    def book_for(self, scenarios: Scenarios) -> Book:
+        """It knows which contracts these scenarios have no column for."""
+        if not scenarios.implied:
+            return self.book
+        return replace(self.book, implied=scenarios.implied)
 
-    def book_for(self, scenarios: Scenarios) -> Book | None:
-        return self.book and (
-            replace(self.book, implied=scenarios.implied) if scenarios.implied else self.book
-        )
-
+    @internal
     def placed(self, scenarios: Scenarios) -> Scenarios:
         """As a model solves on them: on the horizon, and with only the qualities that the terms
         allow.
         """
         book = self.book_for(scenarios)
-        return book.restricted(forecast(scenarios, book)) if book else scenarios
+        return book.restricted(forecast(scenarios, book))
 
+    @internal
     def check_is_papers(self, study: str) -> None:
-        if self.book and (self.book.horizon or (self.book.off_target_scopes != ANYWHERE).any()):
+        if (self.book.off_target_scopes != ANYWHERE).any():
             raise InputError(
                 f"{study} assumes the paper's model, which has no dates, "
                 "targeting rules or shortfall; "
@@ -277,6 +279,7 @@ class Publisher:
         """By contract, the quality that an impression off target costs."""
         return frozen([contract.penalty for contract in self.contracts])
 
+    @internal
     def gammas(self, gamma: float | None = None) -> Floats:
         """Each contract's weight on quality: its own, or else `gamma`, or else the publisher's."""
         common = self.gamma if gamma is None else gamma
@@ -356,15 +359,18 @@ class Publisher:
             )
         drawn = (source.at_hand if isinstance(source, Scenarios) else source).draw(count, seed)
         return (
-            drawn[drawn.at_quantiles((np.arange(count) + 0.5) / count)] if self.is_dated else drawn
+            drawn[drawn.at_quantiles((np.arange(count) + 0.5) / count)]
+            if self.horizon.is_dated
+            else drawn
         )
 
+    @internal
     def plain(self) -> Publisher:
         """Without constraints.
 
         If it is overbooked and has no terms, every contract falls short by the same part.
         """
-        if self.book or self.shares.sum() <= 1:
+        if not self.book.is_plain or self.shares.sum() <= 1:
             return replace(self, constraints=())
         return self.owing(self.shares / float(self.shares.sum()), constraints=())
 
@@ -385,6 +391,7 @@ class Publisher:
             self, contracts=[replace(contract, penalty=penalty) for contract in self.contracts]
         )
 
+    @internal
     def without_supply(self, **changes: Any) -> Publisher:
         """Light enough to send elsewhere."""
         return replace(self, log=None, types=(), **changes)

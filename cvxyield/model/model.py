@@ -11,11 +11,11 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, TargetingWarning, unknown
+from cvxyield.internal import internal
 from cvxyield.limits import finite_number
 from cvxyield.market.alignment import by_contract
 from cvxyield.market.demand.exchange import Exchange
@@ -25,6 +25,7 @@ from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model import constraints
 from cvxyield.model.copies import described, renumber
+from cvxyield.model.remainder import Aim, restated_for
 from cvxyield.model.statement import Statement, checked_scenarios
 from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.layout import QUALITY, REVENUE
@@ -116,7 +117,7 @@ class Model(Statement):
         if formulation not in FORMULATIONS:
             raise InputError(unknown("formulation", formulation, FORMULATIONS))
         self.check_has_no_caps("a cvxpy problem")
-        incumbent = Incumbent(self._program(shares_totals=True), 1.0)
+        incumbent = Incumbent(self.program(shares_totals=True), 1.0)
         scaled = FORMULATIONS[formulation](
             incumbent.program, incumbent.cone, incumbent.scale
         ).problem
@@ -132,10 +133,12 @@ class Model(Statement):
         )
 
     @property
+    @internal
     def has_caps(self) -> bool:
         """Whether some reader of the scenarios has more views than a frequency cap allows."""
-        return isinstance(self._sample(), CappedSample)
+        return isinstance(self.prepared_sample(), CappedSample)
 
+    @internal
     def check_has_no_caps(self, what: str) -> None:
         if self.has_caps:
             raise InputError(
@@ -161,13 +164,14 @@ class Model(Statement):
         InputError
             If they lack a total that the model uses.
         """
-        return next(self._judged([totals]))[0]
+        return next(self.judged([totals]))[0]
 
-    def _judged(
+    @internal
+    def judged(
         self, runs: Iterable[Totals]
     ) -> Iterator[tuple[float, Callable[[], dict[str, Gap]]]]:
         """For each run in turn, the objective, and what gives its gaps to the constraints."""
-        program = self._program()
+        program = self.program()
         scale = Incumbent(program, 1.0).scale if program.own_variables else 1.0
         for totals in runs:
             yield (
@@ -238,7 +242,7 @@ class Model(Statement):
             log=printed_log() if verbose else None,
         )
         plan = self._last = self._with_prices_of_aims(
-            pipeline.solve(self._program(), method, settings, self._last)
+            pipeline.solve(self.program(), method, settings, self._last)
         )
         for message in () if quiet else plan.warnings:
             warnings.warn(
@@ -265,33 +269,37 @@ class Model(Statement):
                 slack = cp.Variable(len(prices), nonneg=True)
                 slackened.add(charged <= slack, name)
                 slackened.add_to_objective(-prices @ slack)
-        found = pipeline.shadow_prices_at(slackened._program(), plan)
+        found = pipeline.shadow_prices_at(slackened.program(), plan)
         for name, aim in aims.items():
             shadows[name][np.nonzero(aim.prices)] = found.get(name, 0.0)  # type: ignore[arg-type]
         return replace(plan, shadow_prices={**plan.shadow_prices, **shadows})
 
+    @internal
     def solve_roughly(
         self, scale: float, settings: Settings, prices: Floats | None
     ) -> tuple[Rule, Floats, Floats, Floats]:
         """Without a certificate, from `prices`: a rule, its totals, the totals that are wanted, and
         the supply.
         """
-        program = self._program()
+        program = self.program()
         return *search.solve_roughly(
             program, scale, settings, prices
         ), program.sample.qualities.supply
 
+    @internal
     def size_of_yield(self) -> float:
         """Without any cost that dwarfs the rest.
 
         Revenue and quality both count, however far gamma sets them apart.
         """
-        incumbent = Incumbent(self._program(), 1.0)
+        incumbent = Incumbent(self.program(), 1.0)
         terms = incumbent.cone.linear_prices * incumbent.program.typical_totals()
         gains = float(terms[REVENUE] + self.layout.rows(terms)[QUALITY].sum())
         return gains if gains > _APART * incumbent.plain_size else incumbent.plain_size
 
-    def remainder(self, scenarios: Scenarios, happened: Totals, left: float) -> Model:
+    def remainder(
+        self, scenarios: Scenarios, happened: Totals, left: float, *, aim: Aim | None = None
+    ) -> Model:
         """The same model for what is left of its horizon.
 
         Its totals x are per impression to come. The objective and the constraints are about
@@ -307,6 +315,8 @@ class Model(Statement):
             times its part.
         left : float
             The part of the whole horizon's impressions that is still to come.
+        aim : optional
+            Internal: the margins and the exchange that `replan` plans with.
 
         Returns
         -------
@@ -319,23 +329,15 @@ class Model(Statement):
             If `happened` lacks a total that the model uses, or more is owed than is left.
         """
         left = finite_number("left", left, 1e-12)
-        stated = self.stated
         sums = self.layout.pack(happened)
-        rest = self.with_same_totals(
-            scenarios, (self.publisher.shares - happened.delivery).clip(0) / left
-        )
-        restated = stated.restated(
-            stated.after(sums, left * sp.eye_array(len(sums)), rest.stated), left
-        )
-        ranges = {
-            at: (np.array(sides) - happened.delivery[at] / left).clip(0, 1)
-            for at, sides in restated.ranges.items()
-        }
-        rest.adopt(
-            replace(restated, ranges={at: (least, most) for at, (least, most) in ranges.items()})
-        )
+        if aim is None:
+            owed = (self.publisher.shares - happened.delivery).clip(0)
+            aim = Aim(owed / left, np.ones(len(owed)), self.publisher.exchange)
+        rest = self.with_same_totals(scenarios, aim.shares, aim.exchange)
+        rest.adopt(restated_for(rest, self.stated, sums, left, aim.counted))
         return rest
 
+    @internal
     def with_same_totals(
         self, scenarios: Scenarios, shares: Floats, exchange: Exchange | None = None
     ) -> Model:
@@ -380,7 +382,8 @@ class Model(Statement):
             other.publisher = self.publisher.owing(values)
         return other
 
-    def _with_contract(self, contract: Contract) -> Model:
+    @internal
+    def with_contract(self, contract: Contract) -> Model:
         """With one more contract, of quality 0 wherever its terms allow.
 
         What the model states is about the others.
@@ -399,7 +402,8 @@ class Model(Statement):
         wider.adopt(self.stated.restated(known, 1.0))
         return wider
 
-    def _with_arrivals(self, scenarios: Scenarios, ratio: float) -> Model:
+    @internal
+    def with_arrivals(self, scenarios: Scenarios, ratio: float) -> Model:
         """When `ratio` times the forecast's impressions arrive.
 
         Bookings and constraints stay the amounts they were.
@@ -453,7 +457,8 @@ class Model(Statement):
             *self._costs_of_misses(),
         ]
 
-    def _identity(self, version: int) -> list[Any]:
+    @internal
+    def identity(self, version: int) -> list[Any]:
         """What the results depend on, for a checkpoint of this version."""
         if version > 1:
             terms = [self.gamma, self._ranges, len(self._rewards), described(self._statements())]

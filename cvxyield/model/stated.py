@@ -11,10 +11,25 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxyield.arrays import Floats
+from cvxyield.arrays import Floats, Ints
 from cvxyield.model.copies import substituted
 from cvxyield.model.totals import Total
 from cvxyield.solve.scaling.trees import times
+
+NO_EXCUSE = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Deadline:
+    """What a constraint tells `replan` of its entries. Both arrays are broadcast to its shape.
+
+    An entry is judged at its time in `times`, and is pursued no more after that. It is `excused_by`
+    a contract, or has `NO_EXCUSE`: each impression by which that contract ends short counts toward
+    the entry, as the constraint itself must say.
+    """
+
+    times: Floats
+    excused_by: Ints | int = NO_EXCUSE
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +44,7 @@ class Requirement:
     phrase: str | None = None
     prices: Floats | None = None
     charged: cp.Expression | None = None
+    deadline: Deadline | None = None
 
     def priced_entries(self) -> tuple[Floats, cp.Expression]:
         assert self.prices is not None and self.charged is not None
@@ -98,9 +114,8 @@ class Stated:
             parts = tuple(substituted(part, known) for part in stated.parts)
             if stated.prices is None:
                 return replace(stated, parts=parts)
-            return Requirement(
-                parts, stated.phrase, stated.prices / ratio, substituted(stated.charged, known)
-            )
+            charged = substituted(stated.charged, known)
+            return replace(stated, parts=parts, prices=stated.prices / ratio, charged=charged)
 
         return Stated(
             self.totals,

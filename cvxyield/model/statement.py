@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, unknown
+from cvxyield.internal import internal
 from cvxyield.limits import finite_number
 from cvxyield.market.alignment import Axis, aligned, by_row
 from cvxyield.market.labels import folded, label
@@ -26,7 +27,7 @@ from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.checks import checked_constraint, checked_objective
 from cvxyield.model.labelled import Labelled
-from cvxyield.model.stated import Requirement, Stated
+from cvxyield.model.stated import Deadline, Requirement, Stated
 from cvxyield.model.totals import Groups, Total, feature_total
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.passes.partitioned import prepared_sample
@@ -46,14 +47,14 @@ class Statement:
         self.publisher = publisher.sized_for(
             scenarios if scenarios is publisher.log else self.scenarios
         )
-        if publisher.book and scenarios.restricted_to is None:
+        if scenarios.restricted_to is None:
             publisher.book.warn_of_absent_values(self.scenarios)
         self.gamma = publisher.gamma if gamma is None else gamma
         self.first = publisher.first
         self._prepared: tuple[tuple[Any, ...], Sample] | None = None
         self._features: dict[Feature, Total] = {}
         self._groups: dict[str, Groups] = {}
-        sample = self._sample()
+        sample = self.prepared_sample()
         masses, everything = sample.delivery_units, np.ones(1)
         self._common = {
             "delivery": Total.of("delivery", masses),
@@ -98,18 +99,21 @@ class Statement:
         self._first = checked_first(value)
 
     @property
+    @internal
     def stated(self) -> Stated:
         rewards = tuple(self._rewards)
         requirements = dict(self._requirements)
         ranges = dict(self._ranges)
         return Stated(tuple(self._totals()), self._objective, rewards, requirements, ranges)
 
+    @internal
     def adopt(self, stated: Stated) -> None:
         """State this in place of all that was stated. It must be written on this model's totals."""
         self._objective, self._rewards = stated.objective, list(stated.rewards)
         self._requirements, self._ranges = dict(stated.requirements), dict(stated.ranges)
 
     @property
+    @internal
     def gammas(self) -> Floats:
         if self.gamma == np.inf:
             return np.ones(len(self.publisher.names))
@@ -123,16 +127,14 @@ class Statement:
         return self.gammas @ self.quality + float(self.gamma < np.inf) * self.revenue
 
     @property
+    @internal
     def layout(self) -> Layout:
-        groupings = tuple(groups.grouping for groups in self._groups.values())
-        return Layout(
-            len(self.publisher.names),
-            tuple(self._features),
-            groupings,
-            self.scenarios.restricted_to,
-        )
+        book = self.scenarios.restricted_to or self.publisher.book
+        groupings = (groups.grouping for groups in self._groups.values())
+        return Layout.of(book, self._features, groupings)
 
     @property
+    @internal
     def is_customised(self) -> bool:
         """Whether anything was added to the paper's problem."""
         return bool(self._requirements or self._rewards or self._objective is not None)
@@ -246,6 +248,7 @@ class Statement:
         if folded(column) in set(TIME_PARTS) - own and scenarios.times is None and "time" in own:
             self.scenarios = scenarios.mapped(with_times, self.publisher.timezone)
 
+    @internal
     def groups_of(self, column: str) -> Groups:
         """`by`, for any column: fractions are labels too."""
         name = self.scenarios.column_name(str(column))
@@ -295,15 +298,25 @@ class Statement:
         self._requirements[name] = Requirement(parts, phrase)
         return name
 
-    def add_priced(
-        self, constraint: cp.Constraint, name: str, prices: Floats, charged: cp.Expression
+    @internal
+    def add_due(
+        self,
+        constraint: cp.Constraint,
+        name: str,
+        deadline: Deadline,
+        *,
+        phrase: str | None = None,
+        prices: Floats | None = None,
+        charged: cp.Expression | None = None,
     ) -> str:
-        """Add a constraint that may be missed.
+        """`add`, for a linear constraint that tells `replan` when each entry is due.
 
-        Each unit by which an entry of `charged` is above 0 costs its price.
+        With `prices` it may be missed: each unit by which an entry of `charged` is above 0 costs
+        that entry's price.
         """
-        self.add(constraint, name)
-        self._requirements[name] = replace(self._requirements[name], prices=prices, charged=charged)
+        self.add(constraint, name, phrase=phrase)
+        added = self._requirements[name]
+        self._requirements[name] = replace(added, prices=prices, charged=charged, deadline=deadline)
         return name
 
     def remove(self, name: str) -> list[cp.Constraint]:
@@ -397,13 +410,25 @@ class Statement:
         self._ranges[index] = least, most
         return names
 
+    @internal
     def range_names(self, index: int) -> tuple[str, str]:
         return (
             f"least delivery {self.publisher.names[index]}",
             f"most delivery {self.publisher.names[index]}",
         )
 
-    def _sample(self) -> Sample:
+    @internal
+    def delivery_bounds(self) -> tuple[Floats, Floats]:
+        """By contract, the least and the most share that it may get."""
+        least = self.publisher.shares.copy()
+        most = self.publisher.shares.copy()
+        least[self._may_end_short()[0]] = 0.0
+        for contract, sides in self._ranges.items():
+            least[contract], most[contract] = sides
+        return least, most
+
+    @internal
+    def prepared_sample(self) -> Sample:
         inputs = self.publisher, self.scenarios, self.layout
         prepared = self._prepared
         if prepared is None or prepared[0] != inputs:
@@ -467,11 +492,11 @@ class Statement:
         book = self.publisher.book
         shares = self.publisher.shares
         costs = []
-        if book and capped:
+        if capped:
             costs.append(
                 nonpos_wrap(book.shortfalls[capped] @ (self.delivery[capped] - shares[capped]))
             )
-        if book and ranged:
+        if ranged:
             costs.append(-book.shortfalls[ranged] @ cp.pos(shares[ranged] - self.delivery[ranged]))
         return costs
 
@@ -482,7 +507,7 @@ class Statement:
         """A book's capacity is checked when it is solved, with the days and the contracts that
         compete.
         """
-        if self.publisher.book is None:
+        if self.publisher.book.is_plain:
             check_booked(
                 sum(
                     self._ranges.get(at, (share,))[0]
@@ -490,7 +515,8 @@ class Statement:
                 )
             )
 
-    def _program(self, *, shares_totals: bool = False) -> Program:
+    @internal
+    def program(self, *, shares_totals: bool = False) -> Program:
         totals = self._totals()
         objective = self._whole_objective()
         constraints = self._constraints()
@@ -506,7 +532,7 @@ class Statement:
                         f"the parameter {parameter.name()} has no value; "
                         "set its .value before solving"
                     )
-        sample = self._sample()
+        sample = self.prepared_sample()
         capped = self._may_end_short()[0]
         shares = self.publisher.shares
         ranges = self._ranges | {index: (0.0, float(shares[index])) for index in capped}

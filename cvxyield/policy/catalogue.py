@@ -2,60 +2,40 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.publisher import Publisher
-from cvxyield.policy.adaptive import (
-    DatedResolvingPolicy,
-    MirrorDescentPolicy,
-    Resolver,
-    ResolvingPolicy,
-)
-from cvxyield.policy.expectation import expected_totals
+from cvxyield.policy.controllers.base import Controller
+from cvxyield.policy.controllers.contracts_first import ContractsFirst, contracts_first_plan
+from cvxyield.policy.controllers.mirror_descent import MirrorDescent
+from cvxyield.policy.controllers.resolve import Resolve
 from cvxyield.policy.online import Policy
-from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.plan import Plan
-from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.scores import Knots
 
 if TYPE_CHECKING:
     from cvxyield.model.model import Model
-    from cvxyield.policy.replan.planner import Planner
 
 BASELINES = ("static", "resolve", "mirror-descent", "contracts-first")
 POLICIES = (*BASELINES, "replan")
-
-
-class ContractsFirstPolicy(Policy):
-    """The contracts get their best qualities without regard to bids, and the rest is offered at the
-    best reserve.
-    """
-
-    name = "contracts-first"
-
-    def _remnant_knots(self) -> Ints:
-        return _best_knots(self._knots)
-
-
-def _best_knots(knots: Knots) -> Ints:
-    best = [revenues.argmax() for revenues in np.split(knots.revenue, knots.starts[1:-1])]
-    return np.array(knots.starts[:-1] + best, dtype=np.int64)
+# The controllers that need only a plan.
+OF_PLAN = {kind.name: kind for kind in (Controller, MirrorDescent)}
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """What it takes to start a policy, as plain data that can go to another process."""
+    """What it takes to start a policy, as plain data that can go to another process.
 
-    name: str
+    A controller that solves again has a `solver`, which its policies share. Solvers need cvxpy,
+    which a stored plan's policies do without, so their modules are loaded only here.
+    """
+
     plan: Plan
-    resolver: Resolver | None = None
-    planner: Planner | None = None
+    kind: Any
+    solver: Any = None
 
     @classmethod
     def of(cls, name: str, model: Model, plan: Plan) -> Recipe:
@@ -66,81 +46,48 @@ class Recipe:
         if name == "replan":
             return cls._replanning(model, plan)
         if name == "contracts-first":
-            return cls(name, contracts_first_plan(model))
+            return cls(contracts_first_plan(model), ContractsFirst)
         if name == "resolve":
-            # It needs cvxpy, which a stored plan's policies do without.
-            from cvxyield.policy.resolver import FixedPriceResolver
+            from cvxyield.policy.controllers.resolver import FixedPriceResolver
 
-            return cls(name, plan, FixedPriceResolver(model, plan))
-        return cls(name, plan)
+            return cls(plan, Resolve, FixedPriceResolver(model, plan))
+        return cls(plan, OF_PLAN[name])
+
+    @classmethod
+    def without_forecast(
+        cls, name: str, model: Model | Publisher, plan: Plan | None = None
+    ) -> Recipe:
+        if name != "replan" or plan is not None:
+            raise InputError(
+                'only "replan" can start without a forecast, and it then takes no plan; '
+                "give a Model"
+            )
+        return cls._replanning(model, None)
 
     @classmethod
     def _replanning(cls, model: Model | Publisher, plan: Plan | None) -> Recipe:
-        """Without a plan it has no forecast. It needs cvxpy, so its modules load here."""
         from cvxyield.policy.replan.blind import blank_plan, model_without_traffic
+        from cvxyield.policy.replan.controller import Replan
         from cvxyield.policy.replan.planner import Planner
 
-        model = model_without_traffic(model) if isinstance(model, Publisher) else model
+        if isinstance(model, Publisher):
+            model = model_without_traffic(model)
         if plan and plan.layout != model.layout:
             raise InputError("the plan has other totals or terms than the model; solve this model")
         first = plan or blank_plan(model)
-        return cls("replan", first, planner=Planner(model, first, has_forecast=plan is not None))
+        return cls(first, Replan, Planner(model, first, has_forecast=plan is not None))
 
-    def start(self, impressions: int, seed: int) -> Policy:
-        if self.planner is not None:
-            from cvxyield.policy.replan.policy import ReplanPolicy
+    @property
+    def name(self) -> str:
+        return str(self.kind.name)
 
-            return ReplanPolicy(self.planner, impressions, seed, self.plan.rule)
-        if self.resolver is not None:
-            return (DatedResolvingPolicy if self.plan.outlook else ResolvingPolicy)(
-                self.plan, impressions, seed, self.resolver
-            )
-        kinds = {kind.name: kind for kind in (Policy, MirrorDescentPolicy, ContractsFirstPolicy)}
-        return kinds[self.name](self.plan, impressions, seed)
-
-
-def contracts_first_model(model: Model) -> Model:
-    """Only quality counts.
-
-    In a book, ending short costs far more than any other plan's quality could earn.
-
-    A sale costs too, so that the rule never asks the exchange, and no tie between qualities is
-    broken by bids.
-    """
-    publisher, scenarios = model.publisher.plain(), model.scenarios
-    unit, least = scenarios.at_hand.mean_best_quality() or 1.0, model._program().least
-    contracts = [
-        replace(
-            contract,
-            gamma=None,
-            shortfall=20 * unit if publisher.book and least[at] < publisher.shares[at] else None,
-        )
-        for at, contract in enumerate(publisher.contracts)
-    ]
-    first = type(model)(replace(publisher, contracts=contracts), scenarios, 1.0)
-    first.maximize(np.ones(len(contracts)) @ first.quality - unit * first.sold)
-    return first
-
-
-def contracts_first_plan(model: Model) -> Plan:
-    """Its totals include what the remnant earns, as `ContractsFirstPolicy` offers it."""
-    first = contracts_first_model(model)
-    plan = first.solve(quiet=True)
-    revenue, sold = np.sum(first._sample().each(_remnant_sales, plan.rule), axis=0)
-    return replace(plan, totals=replace(plan.totals, revenue=revenue, sold=sold))
-
-
-def _remnant_sales(sample: Sample, rule: Rule) -> Floats:
-    blocks, knots, sales = sample.blocks, sample.knots, np.zeros(2)
-    curves = blocks.curves[blocks.row_blocks()]
-    for curve, knot in enumerate(_best_knots(knots)):
-        if len(rows := np.flatnonzero(curves == curve)):
-            totals = expected_totals(
-                sample.with_blocks(blocks.select(rows, blocks.weights[rows])), rule
-            )
-            remnant = blocks.weights[rows].sum() - totals[: sample.layout.contracts].sum()
-            sales += remnant * np.array([knots.revenue[knot], knots.acceptance[knot]])
-    return sales
+    def start(
+        self, impressions: int, seed: int, in_flight: int = 1, *, background: bool = False
+    ) -> Policy:
+        controller = self.kind
+        if self.solver is not None:
+            controller = partial(self.kind, solver=self.solver, background=background)
+        return Policy(self.plan, impressions, seed, in_flight=in_flight, controller=controller)
 
 
 def make_policy(
@@ -202,10 +149,6 @@ def make_policy(
     )
     if forecast and not isinstance(model, Publisher):
         recipe = Recipe.of(name, model, plan or model.solve())
-    elif name == "replan" and plan is None:
-        recipe = Recipe._replanning(model, None)
     else:
-        raise InputError(
-            'only "replan" can start without a forecast, and it then takes no plan; give a Model'
-        )
-    return recipe.start(count, seed).overlapping(in_flight, background=background)
+        recipe = Recipe.without_forecast(name, model, plan)
+    return recipe.start(count, seed, in_flight, background=background)

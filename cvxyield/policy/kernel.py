@@ -19,40 +19,66 @@ from cvxyield.pricing.choice import (
 from cvxyield.pricing.rule import TieTable
 from cvxyield.pricing.scores import Pricing, Scoring, may_go_off_target, offer_for
 
-# The entries of `Ledger.clock`. Draws are counted apart because a decision may go unrecorded.
-HORIZON, SEED, SEEN, DRAWS, OWED = range(5)
-# The random numbers of one decision. Plain ints would each get their own compiled copy of what they
-# are passed to.
+# The entries of a stream's `turn`: the arguments of `choose` that change from row to row.
+_SEED, _DRAW, _LEFT, _OWED = range(4)
+# The random numbers of one decision. Plain ints would each get their own compiled copy of what
+# they are passed to.
 _KEEP, _KNOT, _OPTION, _TOP, _POOL, _RAMP, _AGAIN = map(signed, range(7))
 
 
-class Ledger(NamedTuple):
-    """What has been delivered and what is owed. The masks have a last entry for discarding."""
+def new_turn(seed: int, draw: int, left: int, owed: int) -> Ints:
+    return np.array([seed, draw, left, owed], np.int64)
 
-    clock: Ints
+
+class Quotas(NamedTuple):
+    """By contract, its deliveries and their range. The masks have a last entry for discarding.
+
+    A contract is `shown` unless a cap hides it, `open` while it may get more, and `needy` while
+    it must.
+    """
+
     delivered: Ints
     least: Ints
     most: Ints
-    everyone: Bools
+    shown: Bools
     open: Bools
     needy: Bools
-    # See `urgency`. In a dated book they are in impressions, since the clock and not a count ends
-    # its horizon.
-    catch_up_rates: Floats
-    is_dated: bool
-    # Mirror descent: each contract's step size and intended rate. Empty for other policies.
-    steps: Floats
-    rates: Floats
-    # Contracts-first: by curve, the knot at which what no contract takes is offered. Empty for
-    # other policies.
-    remnant_knots: Ints
+
+    @classmethod
+    def of(cls, delivered: Ints, least: Ints, most: Ints) -> Quotas:
+        shown = np.ones(len(delivered) + 1, dtype=bool)
+        is_open = np.r_[delivered < most, True]
+        is_needy = np.r_[delivered < least, False]
+        return cls(delivered.copy(), least.copy(), most.copy(), shown, is_open, is_needy)
+
+    def copy(self) -> Quotas:
+        return Quotas._make(array.copy() for array in self)
+
+    def hiding(self, contracts: list[int]) -> Quotas:
+        masks = self.shown.copy(), self.open.copy(), self.needy.copy()
+        for mask in masks:
+            mask[contracts] = False
+        return Quotas(self.delivered, self.least, self.most, *masks)
+
+
+class Guide(NamedTuple):
+    """A rule, ready to decide by.
+
+    `catch_up` is the table of `urgency`; `top` and `pool` are scratch.
+    """
+
+    pricing: Pricing
+    ties: TieTable
+    catch_up: Floats
+    ends_by_count: bool
+    top: Records
+    pool: Records
 
 
 class Stream(NamedTuple):
-    """Impressions in order. One sells when its `signal` reaches the `threshold` of its knot.
+    """Impressions in order, and room for the `knots`, `options` and `sold` that each one gets.
 
-    Under caps, each has its row of `room` in `readers`. That has by contract how many more the
-    reader may get.
+    An impression sells when its signal reaches the threshold of its knot.
     """
 
     starts: Ints
@@ -60,8 +86,23 @@ class Stream(NamedTuple):
     qualities: Floats
     traits: Floats
     curves: Ints
+    periods: Ints
     signals: Floats
     thresholds: Floats
+    knots: Ints
+    options: Ints
+    sold: Bools
+
+
+class Stretch(NamedTuple):
+    """The rows of a stream from `first` up to `stop`.
+
+    Under caps, `room` has by reader and contract how many more the reader may get, and `readers`
+    has each row's place in it. Otherwise both are empty.
+    """
+
+    first: int
+    stop: int
     readers: Ints
     room: Ints
 
@@ -107,97 +148,109 @@ def _pick_sharer(split: Records, sharers: int, state: np.uint64, index: int) -> 
 
 @inlined
 def _furthest_behind(
-    ledger: Ledger, scoring: Scoring, targets: Ints, traits: Floats, left: int
+    quotas: Quotas,
+    catch_up: Floats,
+    period: int,
+    scoring: Scoring,
+    targets: Ints,
+    traits: Floats,
+    left: int,
 ) -> int:
-    """The contract that is furthest behind, of those on target, or else of those that may go off
-    it.
+    """Of the contracts on target, or else of those that may go off it. -1 if none is behind.
+
+    A contract is behind once  need + 2 sqrt(need) > left * rate.
     """
-    chosen, worst = -1, 1.0
-    for row in range(len(ledger.catch_up_rates)):
-        for slot in range(len(ledger.least) if row else len(targets)):
-            contract = slot if row else signed(targets[slot])
-            need = ledger.least[contract] - ledger.delivered[contract]
-            urgency = (
-                (need + 2 * np.sqrt(need)) / (left * ledger.catch_up_rates[row, contract])
-                if ledger.needy[contract]
-                else 0.0
+    chosen = -1
+    worst = 1.0
+    for is_off_target in range(catch_up.shape[1]):
+        for slot in range(len(quotas.least) if is_off_target else len(targets)):
+            contract = slot if is_off_target else signed(targets[slot])
+            if not quotas.needy[contract]:
+                continue
+            need = quotas.least[contract] - quotas.delivered[contract]
+            urgency = (need + 2 * np.sqrt(need)) / (
+                left * catch_up[period, is_off_target, contract]
             )
-            if urgency > worst and (not row or may_go_off_target(scoring, contract, traits)):
-                chosen, worst = contract, urgency
+            if urgency > worst and (
+                not is_off_target or may_go_off_target(scoring, contract, traits)
+            ):
+                chosen = contract
+                worst = urgency
         if chosen >= 0:
             break
     return chosen
 
 
 @subroutine
-def _is_needed(ledger: Ledger, scoring: Scoring, targets: Ints, traits: Floats) -> bool:
+def _is_needed(needy: Bools, scoring: Scoring, targets: Ints, traits: Floats) -> bool:
     """Whether any contract that is still owed may take the impression."""
-    for contract in range(len(ledger.least)):
-        if ledger.needy[contract] and may_go_off_target(scoring, contract, traits):
+    for contract in range(len(scoring.contracts)):
+        if needy[contract] and may_go_off_target(scoring, contract, traits):
             return True
     found = False
     for slot in range(len(targets)):
-        found |= ledger.needy[targets[slot]]
+        found |= needy[targets[slot]]
     return found
 
 
 @inlined
+def _from_table(ties: TieTable, tie: int, state: np.uint64) -> tuple[int, int]:
+    """A knot and an option, drawn from the tie set's rows of the table."""
+    knot = _pick(ties.knot_parts, ties.knot_starts[tie], ties.knot_starts[tie + 1], state, _KNOT)
+    first, stop = ties.option_starts[tie], ties.option_starts[tie + 1]
+    option = _pick(ties.option_parts, first, stop, state, _OPTION)
+    return ties.knots[knot], ties.options[option]
+
+
+@inlined
 def _choose(
-    pricing: Pricing,
-    ties: TieTable,
-    ledger: Ledger,
-    top: Records,
-    pool: Records,
+    guide: Guide,
+    quotas: Quotas,
+    seed: int,
+    draw: int,
+    left: int,
+    owed: int,
+    period: int,
     targets: Ints,
     qualities: Floats,
     traits: Floats,
     curve: int,
 ) -> tuple[int, int]:
-    """The knot to offer the impression at, and the option that receives it if it is not sold."""
-    clock = ledger.clock
+    """The knot to offer the impression at, and the option that receives it if it is not sold.
+
+    `left` counts this impression too. `draw` is the number of decisions before this one.
+    """
+    pricing, ties, top, pool = guide.pricing, guide.ties, guide.top, guide.pool
     offer = offer_for(pricing.scoring, pricing.curve_starts, signed(curve), traits)
     skip = offer.first
-    state = mix_hash(mix_hash(np.uint64(0), clock[SEED]), clock[DRAWS])
-    clock[DRAWS] += 1
-    # Counting this impression: once as many are owed as are left, neither selling nor discarding
-    # remains.
-    left = 1 if ledger.is_dated else clock[HORIZON] - clock[SEEN]
-    forced = (
-        0 < left <= clock[OWED]
-        and not ledger.is_dated
-        and _is_needed(ledger, pricing.scoring, targets, traits)
-    )
-    behind = _furthest_behind(ledger, pricing.scoring, targets, traits, left) if left > 0 else -1
-    if behind >= 0:
-        return skip, behind
+    state = mix_hash(mix_hash(np.uint64(0), seed), draw)
+    # Once as many are owed as are left, neither selling nor discarding remains.
+    is_forced = guide.ends_by_count and 0 < left <= owed
+    is_forced = is_forced and _is_needed(quotas.needy, pricing.scoring, targets, traits)
+    # A calendar's rates of catching up have the impressions to come in them already.
+    to_come = left if guide.ends_by_count else 1
+    if to_come > 0:
+        behind = _furthest_behind(
+            quotas, guide.catch_up, period, pricing.scoring, targets, traits, to_come
+        )
+        if behind >= 0:
+            return skip, behind
     # The first try ignores which contracts are full, so that one full contract does not upset the
     # ties of the rest.
-    allowed, knot, option = ledger.needy if forced else ledger.everyone, skip, 0
+    allowed = quotas.needy if is_forced else quotas.shown
+    knot = skip
+    option = 0
     for attempt in range(2):
         pooled, pool_value = share_pool(pricing, targets, traits, allowed, pool)
         sharers, cost = share_top(pricing, targets, qualities, traits, allowed, pool_value, top)
         ramp = ramp_width(pricing.temperature, top, sharers)
-        knot, high = (skip, skip) if forced else knot_range(pricing.knots, offer, cost, ramp)
+        knot, high = (skip, skip) if is_forced else knot_range(pricing.knots, offer, cost, ramp)
         tie = -1
-        if not (forced or attempt) and (sharers > 1 or pooled > 1 or high > knot):
-            tie = find_tie(
-                ties, tie_key(offer.groups, targets, top, sharers, pool, pooled, knot, high)
-            )
+        if not (is_forced or attempt) and (sharers > 1 or pooled > 1 or high > knot):
+            key = tie_key(offer.groups, targets, top, sharers, pool, pooled, knot, high)
+            tie = find_tie(ties, key)
         if tie >= 0 and _uniform(state, _KEEP) >= ties.keep[tie]:
-            knot = ties.knots[
-                _pick(
-                    ties.knot_parts, ties.knot_starts[tie], ties.knot_starts[tie + 1], state, _KNOT
-                )
-            ]
-            option = ties.options[
-                _pick(
-                    ties.option_parts,
-                    ties.option_starts[tie],
-                    ties.option_starts[tie + 1],
-                    state,
-                    _OPTION,
-                )
-            ]
+            knot, option = _from_table(ties, tie, state)
         else:
             slot = _pick_sharer(top, sharers, state, _TOP)
             option = (
@@ -207,95 +260,101 @@ def _choose(
                 pricing.knots[knot], offer, cost, ramp
             ):
                 knot += 1
-        if ledger.open[option]:
+        if quotas.open[option]:
             break
-        allowed, state = ledger.open, mix_hash(state, _AGAIN)
-    if len(ledger.remnant_knots):
-        knot = ledger.remnant_knots[curve] if option == len(ledger.delivered) else skip
+        allowed = quotas.open
+        state = mix_hash(state, _AGAIN)
     return knot, option
 
 
 @inlined
-def _settle(prices: Floats, ledger: Ledger, option: int, sold: bool) -> None:
-    """Count one impression. Mirror descent moves the `prices` of delivery, which come first."""
-    ledger.clock[SEEN] += 1
-    for contract in range(len(ledger.steps)):
-        received = contract == option and not sold
-        prices[contract] += ledger.steps[contract] * (ledger.rates[contract] - received)
-    if not sold and option < len(ledger.delivered):
-        ledger.clock[OWED] -= ledger.delivered[option] < ledger.least[option]
-        ledger.delivered[option] += 1
-        ledger.needy[option] = ledger.delivered[option] < ledger.least[option]
-        ledger.open[option] = ledger.delivered[option] < ledger.most[option]
+def _deliver(quotas: Quotas, contract: int) -> bool:
+    """Count one delivery. Says whether it was owed."""
+    was_owed = quotas.delivered[contract] < quotas.least[contract]
+    quotas.delivered[contract] += 1
+    _show(quotas, contract, True)
+    return was_owed
 
 
 @inlined
-def _show(ledger: Ledger, contract: int, is_shown: bool) -> None:
-    """A contract whose cap the reader has reached is hidden from the choice.
+def _show(quotas: Quotas, contract: int, is_shown: bool) -> None:
+    """Set a contract's masks as if no decision were in flight."""
+    quotas.shown[contract] = is_shown
+    quotas.open[contract] = is_shown and quotas.delivered[contract] < quotas.most[contract]
+    quotas.needy[contract] = is_shown and quotas.delivered[contract] < quotas.least[contract]
 
-    No decision may be in flight.
-    """
-    ledger.everyone[contract] = is_shown
-    ledger.open[contract] = is_shown and ledger.delivered[contract] < ledger.most[contract]
-    ledger.needy[contract] = is_shown and ledger.delivered[contract] < ledger.least[contract]
+
+@inlined
+def serve_row(
+    guide: Guide, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch, row: int
+) -> None:
+    """Decide one row and count its outcome, in the stream's own copy of the quotas."""
+    entries = slice(stream.starts[row], stream.starts[row + 1])
+    has_caps = len(stretch.readers) > 0
+    reader = stretch.readers[row - stretch.first] if has_caps else 0
+    for contract in range(stretch.room.shape[1]):
+        _show(quotas, contract, stretch.room[reader, contract] > 0)
+    knot, option = _choose(
+        guide,
+        quotas,
+        turn[_SEED],
+        turn[_DRAW],
+        turn[_LEFT],
+        turn[_OWED],
+        stream.periods[row],
+        stream.targets[entries],
+        stream.qualities[entries],
+        stream.traits[row],
+        stream.curves[row],
+    )
+    stream.knots[row] = knot
+    stream.options[row] = option
+    stream.sold[row] = stream.signals[row] >= stream.thresholds[knot]
+    turn[_DRAW] += 1
+    turn[_LEFT] -= 1
+    if not stream.sold[row] and option < len(quotas.delivered):
+        turn[_OWED] -= _deliver(quotas, option)
+        if has_caps:
+            stretch.room[reader, option] -= 1
 
 
 @kernel
 def choose(
-    pricing: Pricing,
-    ties: TieTable,
-    ledger: Ledger,
-    top: Records,
-    pool: Records,
+    guide: Guide,
+    quotas: Quotas,
+    seed: int,
+    draw: int,
+    left: int,
+    owed: int,
+    period: int,
+    count: int,
     targets: Ints,
     qualities: Floats,
     traits: Floats,
     curve: int,
 ) -> tuple[int, int]:
-    return _choose(pricing, ties, ledger, top, pool, targets, qualities, traits, curve)
+    """For one impression, whose first `count` targets and qualities are filled in."""
+    return _choose(
+        guide,
+        quotas,
+        seed,
+        draw,
+        left,
+        owed,
+        period,
+        targets[:count],
+        qualities[:count],
+        traits,
+        curve,
+    )
 
 
 @kernel
-def settle(prices: Floats, ledger: Ledger, option: int, sold: bool) -> None:
-    _settle(prices, ledger, option, sold)
+def deliver(quotas: Quotas, contract: int) -> bool:
+    return _deliver(quotas, contract)
 
 
 @kernel
-def run_stream(
-    pricing: Pricing,
-    ties: TieTable,
-    ledger: Ledger,
-    top: Records,
-    pool: Records,
-    stream: Stream,
-    first: int,
-    stop: int,
-    knots: Ints,
-    options: Ints,
-    sold: Bools,
-) -> None:
-    for row in range(first, stop):
-        entries = slice(stream.starts[row], stream.starts[row + 1])
-        targets, qualities = stream.targets[entries], stream.qualities[entries]
-        reader = stream.readers[row - first] if len(stream.readers) else -1
-        for contract in range(stream.room.shape[1] if reader >= 0 else 0):
-            _show(ledger, contract, stream.room[reader, contract] > 0)
-        knot, option = _choose(
-            pricing,
-            ties,
-            ledger,
-            top,
-            pool,
-            targets,
-            qualities,
-            stream.traits[row],
-            stream.curves[row],
-        )
-        knots[row] = knot
-        options[row] = option
-        sold[row] = stream.signals[row] >= stream.thresholds[knot]
-        _settle(pricing.scoring.prices, ledger, option, sold[row])
-        if reader >= 0 and not sold[row] and option < stream.room.shape[1]:
-            stream.room[reader, option] -= 1
-    for contract in range(stream.room.shape[1] if len(stream.readers) else 0):
-        _show(ledger, contract, True)
+def serve(guide: Guide, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch) -> None:
+    for row in range(stretch.first, stretch.stop):
+        serve_row(guide, quotas, turn, stream, stretch, row)

@@ -1,46 +1,73 @@
-"""The static policy, with the state that lets it go on in another process, and under an edited
-book.
-"""
+"""A policy: a ledger that counts, and a controller that sets the prices."""
 
 from __future__ import annotations
 
 import math
+import threading
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike
-from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
-from cvxyield.policy.accounts import Accounts, more_owed, standings_of
-from cvxyield.policy.bookings import Bookings
-from cvxyield.policy.decider import Decider
-from cvxyield.policy.edits import changes, check_same_book, saved_plan, terms_document
-from cvxyield.policy.in_flight import InFlight
-from cvxyield.policy.kernel import DRAWS, HORIZON, OWED, SEED, SEEN
-from cvxyield.policy.older_states import with_accounts
-from cvxyield.policy.protocol import Server
-from cvxyield.policy.state import described, flight_state, read_state, read_waiting, write_state
+from cvxyield.internal import internal
+from cvxyield.limits import MAX_HORIZON, finite_number, valid_seed, whole_number
+from cvxyield.market.demand.money import as_written, least_winning_bid
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.policy import events
+from cvxyield.policy.arrival import Arrival
+from cvxyield.policy.chooser import Chooser
+from cvxyield.policy.controllers.base import Controller, ControllerMaker, Setting
+from cvxyield.policy.events import Decided, Decision, Event, Payments
+from cvxyield.policy.kernel import Stream, new_turn
+from cvxyield.policy.ledger.ledger import Ledger
+from cvxyield.policy.notices import Notices
+from cvxyield.policy.observations import Observations
+from cvxyield.policy.stored.edits import terms_document
+from cvxyield.policy.stored.history import History
+from cvxyield.policy.stored.state_file import read_state, write_state
+from cvxyield.policy.streams import Cutter, stream_of, within_terms
 from cvxyield.pricing.plan import Plan
-from cvxyield.pricing.rule import Rule
 
-_CLOCK_KEYS = {"horizon": HORIZON, "seed": SEED, "seen": SEEN, "draws": DRAWS}
+_NO_FEATURES: Mapping[str, Any] = {}
+_NO_READER = (
+    "an impression has no `user`, so no capped contract may have it; "
+    "pass the reader's id among the features"
+)
+# It makes a named tuple in half the time of its class, which counts in a single decision.
+_new: Any = tuple.__new__
 
 
-class Policy(Decider):
-    """The paper's static policy. Get one from `Plan.policy`; others come from `make_policy`.
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """The decisions for a stream. `contracts` are places in the plan's order, and -1 to discard."""
+
+    reserves: Floats
+    contracts: Ints
+    sold: Bools
+
+
+class Policy:
+    """An online policy. `Plan.policy` gives the paper's static one, and `make_policy` any other.
 
     Parameters
     ----------
     plan : Plan
-        Whose prices it follows.
+        Whose prices it begins with.
     impressions : int, optional
         The horizon. By default the plan's.
     seed : int
         Of its draws between ties.
+    in_flight : int
+        How many decisions may await their outcome at once.
+    controller : callable, optional
+        Internal: makes what sets its prices. By default they stay the plan's.
 
     Attributes
     ----------
@@ -48,6 +75,8 @@ class Policy(Decider):
         What it has warned of, such as a constraint that cannot be met.
     changes : tuple of str
         What the last `restore` found to differ from the book that the state was saved under.
+    plan, ledger, controller, chooser
+        Internal: its parts, and the rule in force.
 
     Examples
     --------
@@ -60,38 +89,332 @@ class Policy(Decider):
     ('a', {'a': 1}, 99)
     """
 
-    changes: tuple[str, ...] = ()
-    _is_edited = False
+    def __init__(
+        self,
+        plan: Plan,
+        impressions: int | None = None,
+        seed: int = 0,
+        *,
+        in_flight: int = 1,
+        controller: ControllerMaker = Controller,
+    ) -> None:
+        stated = plan.impressions if impressions is None else impressions
+        ledger = Ledger(
+            plan, whole_number("impressions", stated, 0, MAX_HORIZON), valid_seed(seed), in_flight
+        )
+        self.plan = plan
+        self.changes: tuple[str, ...] = ()
+        self._make_controller = controller
+        self._lock = threading.RLock()
+        self._observations = Observations(plan)
+        self._receivers = (*plan.names, None)
+        self._take_on(controller(Setting(plan, ledger, Notices())))
+
+    def _take_on(self, controller: Controller) -> None:
+        self.controller = controller
+        self.ledger = controller.ledger
+        self._arrival = Arrival(self.plan, self.ledger.accounts.former_names(self.plan.names))
+        self._reserves = controller.chooser.knots.reserves.tolist()
+        self._follow(controller.chooser)
+
+    def _follow(self, chooser: Chooser) -> None:
+        self.chooser = chooser
+        self.ledger.apply(events.Limited(chooser.limits))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_lock": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    def __repr__(self) -> str:
+        return f"Policy({self.name}, {self.remaining:,} of {self.impressions:,} impressions left)"
+
+    @property
+    @internal
+    def name(self) -> str:
+        return self.controller.name
+
+    @property
+    @internal
+    def impressions(self) -> int:
+        return self.ledger.impressions
+
+    @property
+    @internal
+    def in_flight(self) -> int:
+        """How many decisions may await their outcome at once."""
+        return self.ledger.flight.limit
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.controller.notices.messages
+
+    @property
+    def remaining(self) -> int:
+        """The impressions of the horizon that are still to come."""
+        return self.ledger.remaining
+
+    @property
+    def booked(self) -> dict[str, int]:
+        """By contract, the impressions that it owes within the horizon; with a range, the least."""
+        return dict(zip(self.plan.names, self.ledger.bookings.booked.tolist(), strict=True))
+
+    @property
+    def delivered(self) -> dict[str, int]:
+        """By contract, the impressions that it has got within the horizon."""
+        return dict(zip(self.plan.names, self.ledger.quotas.delivered.tolist(), strict=True))
+
+    @property
+    def lifetime(self) -> dict[str, int]:
+        """By contract, all that it has had, before the model's start too.
+
+        Contracts that have left the book are kept.
+        """
+        with self._lock:
+            return {
+                name: account.lifetime for name, account in self.ledger.accounts.by_name.items()
+            }
+
+    @property
+    def waiting(self) -> list[Decision]:
+        """The decisions that await `record`, oldest first."""
+        with self._lock:
+            return [decided.decision for decided in self.ledger.flight.waiting.values()]
+
+    @property
+    def pending(self) -> Decision | None:
+        """The latest decision, if it awaits `record`."""
+        return self.ledger.pending
+
+    @internal
+    def apply(self, event: Event) -> None:
+        self.ledger.apply(event)
+        self.controller.observe(event)
+
+    def decide(
+        self,
+        qualities: Mapping[str, float],
+        features: Mapping[str, Any] | None = None,
+        *,
+        time: Any = None,
+    ) -> Decision:
+        """Decide one impression. If `in_flight` decisions await their outcome, the oldest expires.
+
+        Parameters
+        ----------
+        qualities : dict
+            By contract that targets the impression, its quality.
+        features : dict, optional
+            Its values in the columns that the plan uses, and under caps its `user`.
+        time : datetime, str or float, optional
+            When it came. A dated plan needs it.
+
+        Returns
+        -------
+        Decision
+            Pass it to `record` once the auction is over.
+
+        Raises
+        ------
+        InputError
+            If a contract is not known, a feature or the time is missing, or an undated horizon has
+            ended.
+        """
+        with self._lock:
+            ledger = self.ledger
+            arrival = self._arrival
+            staying = len(ledger.flight.waiting)
+            is_crowded = staying == ledger.flight.limit
+            self._check_room(staying + 1 - is_crowded)
+            arrival.read(qualities, features or _NO_FEATURES, time)
+            if is_crowded:
+                self._keep_newest(staying - 1)
+            chooser = self._rule_at(arrival.time)
+
+            quotas = ledger.quotas
+            reader = None
+            if ledger.frequencies.has_caps:
+                reader = ledger.frequencies.reader(arrival.reader)
+                quotas = quotas.hiding(ledger.capped_for(reader, arrival.capped, arrival.time))
+                if reader is None and arrival.capped:
+                    self.controller.notices.warn(_NO_READER)
+            knot, option = chooser.choose(ledger, quotas, arrival)
+
+            decision = _new(
+                Decision, (self._reserves[knot], self._receivers[option], ledger.draws + 1)
+            )
+            seen = (knot, self._observations.one(arrival)) if self.controller.learns else None
+            self.apply(_new(Decided, (decision, arrival.time, reader, seen)))
+            return decision
+
+    def _rule_at(self, time: float) -> Chooser:
+        """Let the clock take an impression's time, and follow a new rule if one is ready."""
+        if self.ledger.clock != (time, (time, time)):
+            self.apply(events.Ticked(time))
+        chooser = self.controller.next_rule()
+        if chooser is not self.chooser:
+            self._follow(chooser)
+        return chooser
+
+    def _keep_newest(self, count: int) -> None:
+        for oldest in self.ledger.flight.oldest_beyond(count):
+            self.apply(events.Expired(oldest))
+
+    def _check_room(self, count: int) -> None:
+        ledger = self.ledger
+        if ledger.seen + count > ledger.size and not ledger.overflows:
+            raise InputError(
+                f"only {self.remaining:,} of the policy's {self.impressions:,} impressions are "
+                "left; start a new policy for the next horizon"
+            )
+
+    def record(self, decision: Decision, sold: bool, *, price: float | None = None) -> None:
+        """Count a decision's outcome.
+
+        Parameters
+        ----------
+        decision : Decision
+            One that awaits it.
+        sold : bool
+            Whether the exchange bought the impression. If not, its contract got it.
+        price : float, optional
+            The money that you got for it. By default the mean at its reserve is counted.
+
+        Raises
+        ------
+        InputError
+            If the decision awaits no outcome, or was sold without being offered.
+        """
+        with self._lock:
+            decided = self.ledger.awaited(decision)
+            if sold not in (True, False):
+                raise InputError(f"sold must be True or False, not {sold!r}")
+            if sold and decision.reserve == math.inf:
+                raise InputError(
+                    "this impression was not to be offered, so it cannot be sold; record sold=False"
+                )
+            if price is not None:
+                price = finite_number("the price", price, 0)
+            self.apply(_new(events.Recorded, (decided, bool(sold), price)))
+
+    def expire(self, decision: Decision) -> None:
+        """Give up on an outcome. The decision counts as never made, and frees its contract's place.
+
+        Parameters
+        ----------
+        decision : Decision
+            One that awaits `record`.
+
+        Raises
+        ------
+        InputError
+            If it does not.
+        """
+        with self._lock:
+            self.apply(events.Expired(self.ledger.awaited(decision)))
+
+    def run(
+        self, impressions: Scenarios, highest_bids: ArrayLike, payments: Payments | None = None
+    ) -> Decisions:
+        """Decide and record a stream in compiled code, with the same decisions as `decide`.
+
+        Parameters
+        ----------
+        impressions : Scenarios
+            In the order of arrival.
+        highest_bids : array
+            By impression, in money. It sells if that reaches its reserve.
+        payments : callable, optional
+            Internal: what sales pay in a replay.
+
+        Returns
+        -------
+        Decisions
+            With arrays by impression: `reserves`, `contracts` as indices (-1: discard), and `sold`.
+
+        Raises
+        ------
+        InputError
+            If the bids or the contracts do not fit, or the stream passes an undated horizon.
+        """
+        bids = as_written(impressions.in_order(highest_bids, "the bids"))
+        if bids.shape != (len(impressions),):
+            raise InputError(
+                f"{len(impressions):,} impressions need as many bids, not the shape {bids.shape}"
+            )
+        # Not even an infinite bid buys an impression that is not offered.
+        signals = np.where(bids == np.inf, np.finfo(float).max, bids)
+        reserves = self.chooser.knots.reserves
+        made = self.run_on_signals(impressions, signals, least_winning_bid(reserves), payments)
+        contracts = np.where(made.options < len(self.plan.names), made.options, -1)
+        return Decisions(reserves[made.knots], contracts, made.sold)
+
+    @internal
+    def run_on_signals(
+        self,
+        impressions: Scenarios,
+        signals: Floats,
+        thresholds: Floats,
+        payments: Payments | None = None,
+    ) -> Stream:
+        """An impression sells if its signal reaches the threshold of its knot."""
+        impressions = within_terms(self.plan.layout.book, impressions)
+        stream = stream_of(self.plan, impressions, signals, thresholds)
+        with self._lock:
+            ledger = self.ledger
+            self._check_room(len(impressions))
+            self._keep_newest(0)
+            cutter = Cutter(ledger, impressions)
+            first = 0
+            while first < len(impressions):
+                chooser = self._rule_at(float(cutter.times[first]))
+                stop = cutter.stop(first, self.controller.due)
+                stretch, readers = cutter.stretch(first, stop)
+                if readers and "" in readers:
+                    self.controller.notices.warn(_NO_READER)
+                turn = new_turn(ledger.seed, ledger.draws, ledger.size - ledger.seen, ledger.owed)
+                chooser.serve(ledger.quotas.copy(), turn, stream, stretch)
+                rows = slice(first, stop)
+                outcomes = stream.knots[rows], stream.options[rows], stream.sold[rows]
+                self.apply(events.Streamed(impressions, rows, *outcomes, readers, payments))
+                first = stop
+        return stream
+
+    def finish_by(self, impressions: int) -> None:
+        """For a horizon that is not known: deliver the bookings soon, and sell whatever comes
+        later.
+
+        Parameters
+        ----------
+        impressions : int
+            Within how many more.
+
+        Raises
+        ------
+        InputError
+            If more than that is owed, or the plan is dated.
+        """
+        if self.plan.layout.horizon.is_dated:
+            raise InputError(
+                "a dated plan's horizon ends by the clock, whatever arrives; leave out finish_by"
+            )
+        with self._lock:
+            left = whole_number("the impressions left", impressions, self.ledger.owed, MAX_HORIZON)
+            self.apply(events.Hurried(left))
+            if self.in_flight == 1:
+                self._keep_newest(0)
 
     @cached_property
     def _terms(self) -> dict[str, Any]:
         return terms_document(self.plan)
 
+    @internal
     def state(self) -> dict[str, Any]:
         """Everything that `save` writes, as JSON values."""
-        with self._flight.lock:
-            clock, pending, rule = self._ledger.clock, self.pending, self._rule
-            moved = {
-                "prices": self._prices.tolist(),
-                "temperature": rule.temperature,
-                "weights": rule.weights.tolist(),
-            }
-            return {
-                "policy": self.name,
-                "impressions": self.impressions,
-                **{key: int(clock[entry]) for key, entry in _CLOCK_KEYS.items()},
-                "overflows": self._overflows,
-                "delivered": self._ledger.delivered.tolist(),
-                **self._accounts.state(),
-                "is_edited": self._is_edited,
-                "pending": pending
-                and {key: described(pending)[key] for key in ("reserve", "contract")},
-                "rule": None if rule is self.plan.rule else moved,
-                **({"times": self._clock.last_times} if self._clock.last_times else {}),
-                "in_flight": flight_state(self._flight),
-                "frequencies": self._frequencies.state() if self._frequencies.is_in_use else None,
-                "saved_under": self._terms,
-            }
+        with self._lock:
+            parts = self.ledger.state() | self.controller.state()
+            return {"policy": self.name, **parts, "saved_under": self._terms}
 
     def save(self, path: PathLike) -> None:
         """Write the state as versioned JSON, atomically.
@@ -119,193 +442,46 @@ class Policy(Decider):
             If the state is damaged, or is of another book or kind of policy. This policy then stays
             as it was.
         """
-        read_state(path, self.serve_from)
+        read_state(path, self.go_on_from)
 
     @classmethod
+    @internal
     def resume(cls, plan: Plan, path: PathLike) -> Policy:
-        def build(state: dict[str, Any], journal: list[bytes]) -> Policy:
-            return cls(plan, horizon_of(state, plan.impressions)).serve_from(state, journal).policy
+        """The static policy of a state."""
+
+        def build(history: History) -> Policy:
+            return cls(plan, history.horizon_for(plan.impressions)).go_on_from(history)
 
         return read_state(path, build)
 
-    def serve_from(self, state: dict[str, Any], journal: list[bytes]) -> Server:
-        """Take on a state, and make the decisions of its journal again."""
-        with self._flight.lock:
-            self._check_kind(state)
-            found = []
-            if "saved_under" not in state:
-                state = with_accounts(state, self.plan, self._ledger.least, self._most)
-            else:
-                old = saved_plan(state["saved_under"])
-                check_same_book(old, self.plan)
-                found = changes(old, self.plan)
-                if not found and state["impressions"] != self.impressions:
-                    found = [f"the horizon is now {self.impressions:,}"]
-                if found:
-                    state, journal = self._carried(self.settled(state, journal), old, found), []
-            server = self._resumed(state, journal)
-            self.changes = tuple(found)
-        if found:
-            warnings.warn(
-                f"the state goes on with its counts under a changed book: {'; '.join(found)}",
-                stacklevel=4,
-            )
-        if (
-            found
-            and not self.plan.outlook
-            and (lacking := self._ledger.clock[OWED] - self.remaining) > 0
-        ):
-            self._warn(
+    @internal
+    def go_on_from(self, history: History) -> Policy:
+        """A new ledger and a new controller replace the old ones, once both are whole."""
+        with self._lock:
+            resumption = history.resumed(self.name, self.plan, self.impressions, self.in_flight)
+            ledger = resumption.ledger
+            controller = self._make_controller(Setting(self.plan, ledger, Notices()))
+            controller.restore(resumption)
+
+            def choose(arrival: Arrival) -> tuple[int, int]:
+                return controller.chooser.choose(ledger, ledger.quotas, arrival)
+
+            for event in history.decided_again(self.plan, ledger, choose):
+                controller.observe(event)
+            self._take_on(controller)
+            self.changes = resumption.changes
+        if self.changes:
+            self._warn_of_changes()
+        return self
+
+    def _warn_of_changes(self) -> None:
+        changes = "; ".join(self.changes)
+        warnings.warn(
+            f"the state goes on with its counts under a changed book: {changes}", stacklevel=2
+        )
+        ledger = self.ledger
+        if (lacking := ledger.owed - max(ledger.last_count - ledger.seen, 0)) > 0:
+            self.controller.notices.warn(
                 f"the edited book owes {lacking:,} more impressions than are left, "
                 "so contracts will end short"
             )
-        return server
-
-    @classmethod
-    def settled(cls, state: dict[str, Any], journal: list[bytes]) -> dict[str, Any]:
-        """The state with its journal in it.
-
-        That needs only what the state keeps of its own plan.
-        """
-        if not any(line.strip() for line in journal):
-            return state
-        server = cls._standing_in(state)._resumed(
-            state | {"rule": None, "is_edited": True}, journal
-        )
-        return state | server.state() | {"policy": state["policy"]}
-
-    @classmethod
-    def _standing_in(cls, state: dict[str, Any]) -> Policy:
-        """A policy that can count as the one that saved the state did.
-
-        The journal dictates its decisions.
-        """
-        return Policy(saved_plan(state["saved_under"]), state["impressions"])
-
-    def _resumed(self, state: dict[str, Any], journal: list[bytes]) -> Server:
-        self._restore(state)
-        server, self._solving.is_paused = Server(self, state), True
-        try:
-            server.repeat(journal)
-        finally:
-            self._solving.is_paused = False
-        return server
-
-    def _check_kind(self, state: dict[str, Any]) -> None:
-        # A dated horizon ends by the clock, so its size may change with the forecast.
-        may_differ = self.plan.outlook and "saved_under" in state
-        if state["policy"] != self.name or (
-            state["impressions"] != self.impressions and not may_differ
-        ):
-            raise InputError(
-                f"the state is of a {state['policy']} policy over "
-                f"{state['impressions']:,} impressions; "
-                "restore it into one"
-            )
-
-    def _carried(self, state: dict[str, Any], old: Plan, notes: list[str]) -> dict[str, Any]:
-        """The state as this policy would have saved it.
-
-        What had to be guessed is added to the `notes`.
-        """
-        plan = self.plan
-        standings = dict(zip(plan.names, standings_of(plan), strict=True))
-        accounts, guesses = Accounts.read(state).carried(standings, plan.layout.horizon)
-        notes += guesses
-        waiting = [entry | {"seen": None} for entry in state["in_flight"]["waiting"]]
-        return (
-            state
-            | accounts.state()
-            | {
-                "impressions": self.impressions,
-                "horizon": self.impressions if plan.outlook else state["horizon"],
-                "seen": accounts.arrivals.total(),
-                "delivered": accounts.delivered(plan.names),
-                "in_flight": state["in_flight"] | {"waiting": waiting},
-                "is_edited": True,
-                "rule": None,
-                "due": 0,
-            }
-        )
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        """Nothing changes unless the whole state is sound."""
-        ledger, flight, rule, names = (
-            self._ledger,
-            state["in_flight"],
-            self.plan.rule,
-            self.plan.names,
-        )
-        clock = {
-            entry: whole_number(key, state[key], 0, 2**63 - 1) for key, entry in _CLOCK_KEYS.items()
-        }
-        delivered = np.array(
-            [whole_number("delivered", count, 0, MAX_HORIZON) for count in state["delivered"]]
-        )
-        accounts = Accounts.read(state)
-        # A decision for a contract that has left the book holds no place, but still counts in its
-        # account.
-        options = dict.fromkeys(accounts.by_name, len(names)) | {
-            name: at for at, name in enumerate(self._receivers)
-        }
-        waiting = [read_waiting(entry, clock[DRAWS], options) for entry in flight["waiting"]]
-        bookings = Bookings.of(self.plan, self.impressions, more_owed(self.plan, accounts))
-        held = np.bincount([each.option for each in waiting], minlength=len(names) + 1)[:-1]
-        is_sound = (
-            delivered.tolist() == accounts.delivered(names) and delivered.sum() <= clock[SEEN]
-        )
-        if is_sound and not state["is_edited"]:
-            # Under flights and rules, or behind decisions in flight, what is owed may never arrive.
-            left = (
-                math.inf
-                if self.plan.layout.book or flight["limit"] > 1
-                else max(clock[HORIZON] - clock[SEEN], 0)
-            )
-            is_sound = (delivered + held <= bookings.most).all() and (
-                bookings.least - delivered
-            ).clip(0).sum() <= left
-        if not is_sound:
-            raise InputError(
-                "the counts in the state are not possible for this plan; restore an undamaged copy"
-            )
-        if state["rule"]:
-            rule = Rule(
-                state["rule"]["prices"], state["rule"]["temperature"], state["rule"]["weights"]
-            )
-            rule.check(self.plan.layout, len(self._reserves))
-        times = [
-            finite_number("a time", time) for time in state.get("times", self._clock.last_times)
-        ]
-        if len(times) != len(self._clock.last_times):
-            raise InputError("the times in the state are damaged; restore an undamaged copy")
-        frequencies = self._frequencies.restored(state.get("frequencies"), max(times, default=0.0))
-        restored = InFlight(flight["limit"] if flight["limit"] > 1 else self.in_flight, len(names))
-        restored.peak = whole_number("the peak", flight["peak"], 0, restored.limit)
-        restored.lock = self._flight.lock
-
-        ledger.clock[list(clock)], ledger.delivered[:] = list(clock.values()), delivered
-        self._goals, ledger.least[:], self._most = bookings
-        ledger.most[:] = self._most
-        self._overflows, self._period, self._flight = bool(state["overflows"]), -1, restored
-        self._clock.last_times, self._accounts, self._is_edited = (
-            times,
-            accounts,
-            bool(state["is_edited"]),
-        )
-        self._frequencies = frequencies
-        self._arrival.departed = frozenset(accounts.by_name) - frozenset(names)
-        self._solving.abandon()
-        self._follow(rule)
-        self._recount()
-        for each in waiting:
-            restored.add(each, ledger)
-
-
-def horizon_of(state: Mapping[str, Any], forecast: int | None) -> int:
-    """For a policy that is to go on from the state.
-
-    One that was as long as its dated forecast follows the new one.
-    """
-    book = state.get("saved_under", {}).get("book")
-    follows = book and book["start"] and book["impressions"] == state["impressions"]
-    return forecast if follows and forecast else int(state["impressions"])

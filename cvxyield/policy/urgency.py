@@ -16,9 +16,13 @@ from cvxyield.pricing.plan import Plan
 
 
 def catch_up_table(plan: Plan, impressions: float) -> Floats:
-    """The rates by period. A dated plan's are in impressions: those expected after the period."""
+    """The rates by period, row and contract.
+
+    No count says what is left of a calendar, so its rates are multiplied here by the impressions
+    that are expected after each period.
+    """
     rates = _rates(plan)
-    if plan.outlook is None:
+    if not plan.layout.horizon.is_dated:
         return rates[None]
     supply = np.stack([plan.outlook.supply, plan.outlook.eligible], axis=1)[:, : len(rates)]
     to_come = (supply[::-1].cumsum(axis=0)[::-1] - supply) / supply.sum(axis=0).clip(1e-300)
@@ -32,22 +36,19 @@ def _rates(plan: Plan) -> Floats:
     or under a rule not be filled at all. The paper's own problem keeps the paper's policy, as the
     baseline that its theorem is about.
     """
-    book, planned = plan.layout.book, plan.totals.delivery
-    is_bound = (
-        np.zeros(len(planned), dtype=bool) if book is None else book.off_target_scopes != ANYWHERE
-    )
+    book = plan.layout.book
+    planned = plan.totals.delivery
+    is_bound = book.off_target_scopes != ANYWHERE
     if not (plan.constrained or is_bound.any()) or not plan.least.any():
         return np.zeros((0, len(planned)))
-    on_target = plan.totals.off_target <= 1e-6 * planned
-    has_room = on_target & (is_bound | (plan.constrained & (plan.supply > planned)))
+    is_on_target = plan.totals.off_target <= 1e-6 * planned
+    has_room = is_on_target & (is_bound | (plan.constrained & (plan.supply > planned)))
     rates = [np.where(has_room, (planned + plan.supply) / 2, np.inf)]
-    if book and book.words:
-        eligible = (
-            plan.supply + plan.totals.off_target
-            if plan.outlook is None
-            else plan.outlook.eligible.sum(axis=0)
-        )
+    if book.words:
+        eligible = plan.outlook.eligible.sum(axis=0)
         # Off target is the last resort, so it waits until even all that is on target would not do.
-        late = np.maximum(np.minimum(plan.supply, eligible), (planned + eligible) / 2 * ~on_target)
+        late = np.maximum(
+            np.minimum(plan.supply, eligible), (planned + eligible) / 2 * ~is_on_target
+        )
         rates.append(np.where(book.off_target_scopes == WITHIN, late, np.inf))
     return np.array(rates).clip(1e-300)

@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
+from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.standing import Standing
@@ -19,32 +20,36 @@ from cvxyield.market.traffic.outlook import Outlook
 _TERMS = ("targeting", "shortfall", "rate")
 
 
-def book_document(book: Book, impressions: int | None, outlook: Outlook | None) -> dict[str, Any]:
-    def dates(start: float, end: float) -> dict[str, str | None]:
-        if book.horizon and start == end:
-            # A flight that lies outside the horizon is kept as a second on that side of it.
-            start, end = (start - 1, start) if start == book.horizon[0] else (end, end + 1)
-        is_dated = math.isfinite(start)
-        return {
-            "start": in_words(start) if is_dated else None,
-            "end": in_words(end, is_end=True) if is_dated else None,
-        }
-
+def book_document(book: Book, impressions: int | None, outlook: Outlook) -> dict[str, Any] | None:
+    """None for the paper's book. A counted horizon's outlook follows from the plan's totals."""
+    if book.is_plain:
+        return None
+    horizon = book.horizon
     contracts = [
-        dates(terms.start, terms.end)
+        _dates(terms.start, terms.end, horizon)
         | {key: getattr(terms, key) for key in _TERMS}
         | {"implied": terms.name in book.implied}
         | ({"frequency_cap": terms.frequency_cap} if terms.frequency_cap else {})
         for terms in book.terms
     ]
-    expected = outlook and {key: np.asarray(value).tolist() for key, value in vars(outlook).items()}
-    horizon = dates(*book.horizon or (-math.inf, math.inf))
-    return horizon | {
+    expected = {key: np.asarray(value).tolist() for key, value in vars(outlook).items()}
+    return _dates(horizon.start, horizon.end, horizon) | {
         "timezone": book.zone,
         "impressions": impressions,
         "contracts": contracts,
-        "outlook": expected,
+        "outlook": expected if horizon.is_dated else None,
     }
+
+
+def _dates(start: float, end: float, horizon: Horizon) -> dict[str, str | None]:
+    if math.isinf(start):
+        return {"start": None, "end": None}
+    # A flight that lies outside the horizon is kept as a second on that side of it.
+    if start == end == horizon.start:
+        start -= 1
+    elif start == end:
+        end += 1
+    return {"start": in_words(start), "end": in_words(end, is_end=True)}
 
 
 def read_standing(entry: dict[str, Any]) -> Standing:
@@ -66,12 +71,16 @@ def read_standing(entry: dict[str, Any]) -> Standing:
         start,
         end,
         entry["idle"] and str(entry["idle"]),
+        entry.get("id") and str(entry["id"]),
     )
 
 
 def read_book(
-    document: dict[str, Any], names: tuple[str, ...], standings: tuple[Standing, ...]
+    document: dict[str, Any] | None, names: tuple[str, ...], standings: tuple[Standing, ...]
 ) -> tuple[Book, int | None, Outlook | None]:
+    """With the horizon's impressions and the outlook, where the file has them."""
+    if document is None:
+        return Book.plain(names), None, None
     entries = list(zip(names, document["contracts"], strict=True))
     contracts = [
         Contract(name, 0, **{key: entry[key] for key in ("start", "end", *_TERMS)})
@@ -83,14 +92,14 @@ def read_book(
             contracts[at], status="paused" if standing.idle else None, frequency_cap=cap
         )
     book = Book.of(contracts, document["start"], document["end"], document["timezone"])
-    if book is None or bool(book.horizon) != bool(document["outlook"]):
+    if book.horizon.is_dated != bool(document["outlook"]):
         raise InputError("the plan's book is damaged; solve and save the plan again")
     implied = frozenset(name for name, entry in entries if entry["implied"])
     count = document["impressions"] and whole_number(
         "impressions", document["impressions"], 1, MAX_HORIZON
     )
-    outlook = _outlook(document["outlook"], len(names)) if book.horizon else None
-    return Book(book.terms, book.horizon, book.zone, implied), count, outlook
+    outlook = document["outlook"] and _outlook(document["outlook"], len(names))
+    return replace(book, implied=implied), count, outlook
 
 
 def _outlook(document: dict[str, Any], contracts: int) -> Outlook:

@@ -22,7 +22,7 @@ def offer_terms(plan: Plan, scenarios: Scenarios) -> tuple[Floats, Floats]:
     opportunity cost.
     """
     layout = plan.layout
-    rows = layout.book.restricted(scenarios) if layout.book else scenarios
+    rows = layout.book.restricted(scenarios)
     pricing = plan.rule.pricing(layout, plan.penalties, Knots.of(plan.exchange.net_curves))
     terms = np.empty((2, len(rows)))
     (pool, top) = (new_split(layout.contracts) for _ in range(2))

@@ -18,7 +18,7 @@ target.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -29,6 +29,7 @@ from cvxyield.arrays import Bools, Floats, Ints, Records
 from cvxyield.compiler import inlined, record, signed
 from cvxyield.errors import InputError
 from cvxyield.identity import WHEN_SET
+from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import Book
 from cvxyield.market.traffic.features import Coding, Feature
 from cvxyield.market.traffic.groups import Grouping
@@ -75,13 +76,34 @@ def locate_all(lane: Records, traits: Floats) -> tuple[Ints, Floats]:
 @dataclass(frozen=True)
 class Layout:
     contracts: int
-    features: tuple[Feature, ...] = ()
-    groupings: tuple[Grouping, ...] = ()
-    book: Book | None = field(default=None, metadata=WHEN_SET)
+    features: tuple[Feature, ...]
+    groupings: tuple[Grouping, ...]
+    book: Book = field(metadata=WHEN_SET)
+
+    @classmethod
+    def of(
+        cls, book: Book, features: Iterable[Feature] = (), groupings: Iterable[Grouping] = ()
+    ) -> Layout:
+        return cls(len(book.terms), tuple(features), tuple(groupings), book)
 
     @property
-    def horizon(self) -> tuple[float, float] | None:
-        return self.book.horizon if self.book else None
+    def horizon(self) -> Horizon:
+        return self.book.horizon
+
+    @cached_property
+    def periods(self) -> dict[Grouping, tuple[Floats, Floats]]:
+        """The groupings whose groups are stretches of time, with when each opens and closes."""
+        found = {grouping: self.horizon.periods(grouping) for grouping in self.groupings}
+        return {grouping: sides for grouping, sides in found.items() if sides}
+
+    @cached_property
+    def closing_times(self) -> Floats:
+        """By total, the time after which nothing adds to it: its period's end, or infinity."""
+        times = np.full(self.size, np.inf)
+        for grouping, (_, ends) in self.periods.items():
+            for view in self.group_views(times, grouping).values():
+                view.T[:] = ends
+        return times
 
     @cached_property
     def _groups(self) -> int:
@@ -238,14 +260,13 @@ class Layout:
 
     @property
     def trait_count(self) -> int:
-        return len(self.readers) + (self.book.words if self.book else 0)
+        return len(self.readers) + self.book.words
 
     def traits(self, scenarios: Scenarios) -> Floats:
         matrix = np.empty((len(scenarios), self.trait_count))
         for trait, reader in enumerate(self.readers):
             matrix[:, trait] = reader.values(scenarios)
-        if self.book:
-            matrix[:, len(self.readers) :] = self.book.gates(scenarios)
+        matrix[:, len(self.readers) :] = self.book.gates(scenarios)
         return matrix
 
     def trait_sizes(self, traits: Floats) -> Floats:
@@ -258,8 +279,6 @@ class Layout:
 
     def may_go_off_target(self, traits: Floats) -> Bools:
         """By row of traits and contract, whether the contract may go off target there."""
-        if self.book is None:
-            return np.ones((len(traits), self.contracts), dtype=bool)
         return self.book.unpacked(traits[:, len(self.readers) :])
 
     def unpack(self, vector: Floats) -> Totals:

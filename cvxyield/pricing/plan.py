@@ -14,6 +14,7 @@ import numpy as np
 from cvxyield.arrays import Floats, frozen
 from cvxyield.files import PathLike, read_document
 from cvxyield.identity import NO_IDENTITY
+from cvxyield.internal import internal
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.sales.standing import Standing
 from cvxyield.market.traffic.outlook import Outlook
@@ -76,8 +77,8 @@ class Plan:
         A direct solver's own status, with recomputed figures and times. None for the fast method.
     least, most, penalties, gammas, supply, exchange, layout, rule, constrained
         Internal: what a policy needs to decide.
-    impressions, outlook, standings
-        Internal: the horizon, when its traffic comes, and what each contract has had.
+    impressions, outlook, standings, is_from_file
+        Internal: the horizon, when its traffic comes, what each contract has had, and its origin.
     """
 
     status: str
@@ -103,16 +104,15 @@ class Plan:
     shadow_prices: Mapping[str, Any]
     rule: Rule
     constrained: bool
+    outlook: Outlook
     warnings: tuple[str, ...] = ()
     solver_report: SolverReport | None = None
-    # For a book: the horizon that its counts were divided by, and if it is dated, when the traffic
-    # is expected.
+    # For a book with terms, the size of the horizon that its counts were divided by.
     impressions: int | None = None
-    outlook: Outlook | None = None
     # By contract, its goal and what it has had. Empty in a stored plan of a fresh book.
     standings: tuple[Standing, ...] = field(default=(), metadata=NO_IDENTITY)
     # A plan from a file is the same to the last bit whenever it is read. A solved one need not be.
-    _is_from_file: bool = field(default=False, metadata=NO_IDENTITY)
+    is_from_file: bool = field(default=False, metadata=NO_IDENTITY)
 
     def __post_init__(self) -> None:
         for name in "shares", "least", "most", "penalties", "gammas", "supply", "prices":
@@ -223,6 +223,7 @@ class Plan:
             "constraint"
         )
 
+    @internal
     def shadow_rows(self) -> list[tuple[str, float]]:
         rows: list[tuple[str, float]] = []
         for name, price in self.shadow_prices.items():
@@ -271,7 +272,7 @@ class Plan:
         """
         from cvxyield.policy.online import Policy
 
-        return Policy(self, impressions, seed).overlapping(in_flight)
+        return Policy(self, impressions, seed, in_flight=in_flight)
 
     def resume(self, path: PathLike) -> Policy:
         """Go on with a static policy of this plan.
@@ -335,7 +336,7 @@ def load_plan(path: PathLike) -> Plan:
         return Plan(
             **read_fields(document),
             solver_report=report and SolverReport(**report),
-            _is_from_file=True,
+            is_from_file=True,
         )
 
     return read_document(path, "plan", PLAN_VERSION, build)

@@ -18,17 +18,17 @@ from cvxyield.market.demand.curves import Curve, checked_points, curve_points
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.demand.segments import Segments
 from cvxyield.market.sales.contracts import Contract, check_booked, check_names
+from cvxyield.market.sales.standing import Standing
 from cvxyield.market.traffic.features import Feature
 from cvxyield.market.traffic.groups import Grouping
+from cvxyield.market.traffic.outlook import Outlook
 from cvxyield.pricing.book_format import book_document, read_book, read_standing
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.rule import Rule, TieTable
 from cvxyield.pricing.scores import FIRST_GROUP
 
-# Version 2 adds `groupings` and the groups' weights, version 3 a `book`, version 4 the `standings`
-# of a running book, caps and `under`, and version 5 the exchange's `where` and `shading`.
-# A plan is written in the first version that holds it.
-PLAN_VERSION = 5
+# A plan is written in the first version that holds it. docs/stored.md says what each one adds.
+PLAN_VERSION = 6
 _SCALARS: dict[str, type] = {
     "status": str,
     "value": float,
@@ -79,28 +79,39 @@ def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
             "ties": ties | {"keys": [f"{key:016x}" for key in ties["keys"]]},
         },
     }
-    book = plan.layout.book
-    if not all(standing.is_fresh for standing in plan.standings) or (
-        book and (book.has_under or book.is_capped.any())
-    ):
-        version = max(version, 4)
-    if exchange.where or exchange.shading:
-        version = 5
-    version = max(
-        version, 3 if book else 2 if plan.layout.groupings or len(rule.weights) > FIRST_GROUP else 1
-    )
+    version = max(version, _first_version(plan))
     if version >= 2:
         body["groupings"] = [asdict(grouping) for grouping in plan.layout.groupings]
     if version >= 3:
-        body["book"] = book and book_document(book, plan.impressions, plan.outlook)
+        body["book"] = book_document(plan.layout.book, plan.impressions, plan.outlook)
     if version >= 4:
-        body["standings"] = [asdict(standing) for standing in plan.standings]
+        body["standings"] = [_standing(standing, version) for standing in plan.standings]
     if version >= 5:
         body["exchange"] |= {
             "where": exchange.where and list(map(dict, exchange.where.conditions)),
             "shading": exchange.shading,
         }
     return version, body
+
+
+def _first_version(plan: Any) -> int:
+    book = plan.layout.book
+    is_running = not all(standing.is_fresh for standing in plan.standings)
+    needs = {
+        6: any(standing.id for standing in plan.standings),
+        5: plan.exchange.where or plan.exchange.shading,
+        4: is_running or book.has_under or book.is_capped.any(),
+        3: not book.is_plain,
+        2: plan.layout.groupings or len(plan.rule.weights) > FIRST_GROUP,
+    }
+    return max((version for version, is_needed in needs.items() if is_needed), default=1)
+
+
+def _standing(standing: Standing, version: int) -> dict[str, Any]:
+    entry = asdict(standing)
+    if version < 6:
+        del entry["id"]
+    return entry
 
 
 def read_fields(document: dict[str, Any]) -> dict[str, Any]:
@@ -122,11 +133,9 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
     standings = tuple(map(read_standing, document["standings"] if document["version"] > 3 else ()))
     if len(standings) not in (0, len(names)):
         raise InputError("the standings do not fit the contracts; solve and save the plan again")
-    has_book = document["version"] == 3 or (document["version"] > 3 and document["book"])
-    book, impressions, outlook = (
-        read_book(document["book"], names, standings) if has_book else (None, None, None)
-    )
-    layout = Layout(len(names), features, groupings, book)
+    stored_book = document["book"] if document["version"] > 2 else None
+    book, impressions, outlook = read_book(stored_book, names, standings)
+    layout = Layout.of(book, features, groupings)
     columns = {name: _vector(document, name, len(names)) for name in _BY_CONTRACT}
     check_names(
         [
@@ -151,19 +160,20 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
     table = TieTable.of(*(ties[name] for name in TieTable._fields))
     rule = Rule(stored["prices"], float(stored["temperature"]), stored["weights"], table)
     rule.check(layout, sum(len(curve.acceptance) for curve in curves))
+    totals = layout.unpack(_vector(document, "totals", layout.size))
     return dict(
         **{name: kind(document[name]) for name, kind in _SCALARS.items()},
         **columns,
         names=names,
         exchange=exchange,
         layout=layout,
-        totals=layout.unpack(_vector(document, "totals", layout.size)),
+        totals=totals,
         prices=_vector(document, "prices", layout.size),
         shadow_prices=document["shadow_prices"],
         rule=rule,
         warnings=tuple(document["warnings"]),
         impressions=impressions,
-        outlook=outlook,
+        outlook=outlook or Outlook.steady(columns["supply"], totals.off_target),
         standings=standings,
     )
 

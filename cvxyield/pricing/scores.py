@@ -15,7 +15,7 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints, Records, mix_hash, offsets
 from cvxyield.compiler import inlined, record, signed, subroutine
 from cvxyield.market.demand.curves import Curve
-from cvxyield.market.sales.book import ANYWHERE, GATES_PER_WORD, NOWHERE, WITHIN
+from cvxyield.market.sales.book import GATES_PER_WORD, NOWHERE, WITHIN
 from cvxyield.pricing.layout import (
     DELIVERY,
     FIRST_FEATURE,
@@ -94,7 +94,7 @@ class Scoring(NamedTuple):
         contracts, priced = np.zeros(layout.contracts, _CONTRACT), np.zeros(0, np.int64)
         contracts["penalty"] = penalties
         contracts["weight"], contracts["pool_weight"] = weights[:FIRST_GROUP]
-        scopes = layout.book.off_target_scopes if layout.book else ANYWHERE
+        scopes = layout.book.off_target_scopes
         words = np.arange(layout.contracts) // GATES_PER_WORD
         contracts["gate"] = np.where(scopes == WITHIN, len(layout.readers) + words, scopes)
         by_group = (

@@ -24,7 +24,7 @@ def assumptions(model: Model, plan: Plan, *, has_quality: bool) -> list[str]:
 
 def _traffic(model: Model) -> str:
     rows, publisher = model.scenarios.at_hand, model.publisher
-    if publisher.is_dated and rows.source is not None and rows.source.times is not None:
+    if publisher.horizon.is_dated and rows.source is not None and rows.source.times is not None:
         first, last = (
             in_words(time // DAY * DAY)
             for time in (rows.source.times.min(), rows.source.times.max())

@@ -67,12 +67,10 @@ def floors_to_set(model: Model, plan: Plan) -> FloorTable | None:
 def _columns(plan: Plan) -> list[str]:
     """Those that move the bids, the day, and those that most rules name."""
     book = plan.layout.book
-    uses = Counter(
-        {rules[0][1].column: len(rules) for rules in book.conditions.values()} if book else {}
-    )
+    uses = Counter({rules[0][1].column: len(rules) for rules in book.conditions.values()})
     names = [
         *plan.exchange.columns,
-        *(["day"] if plan.outlook else []),
+        *(["day"] if book.horizon.is_dated else []),
         *(name for name, _ in uses.most_common()),
     ]
     return [name for key, name in {folded(name): name for name in names}.items() if key != READER][

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from cvxyield.arrays import Floats
-from cvxyield.evaluate.counts import day_edges, even_goals
+from cvxyield.evaluate.counts import even_goals
 from cvxyield.evaluate.simulation import Simulation
 from cvxyield.market.times import DAY, as_datetime, in_words
 from cvxyield.pricing.plan import Plan
@@ -60,14 +60,11 @@ def round_ticks(most: float) -> list[int]:
 
 
 def days(plan: Plan) -> list[Day]:
-    if not (plan.outlook and plan.layout.book):
+    if not plan.layout.horizon.is_dated:
         return []
-    edges, outlook = day_edges(plan), plan.outlook
-    passed = np.interp(
-        edges,
-        outlook.start + outlook.step * np.arange(len(outlook) + 1),
-        np.r_[0, outlook.traffic.cumsum()],
-    )
+    edges = plan.layout.horizon.day_edges()
+    outlook = plan.outlook
+    passed = np.interp(edges, outlook.edges, np.r_[0, outlook.traffic.cumsum()])
     due = np.r_[0, even_goals(plan) @ plan.shares]
     labels = (f"{as_datetime(edge):%a} {in_words(edge // DAY * DAY)}" for edge in edges[:-1])
     return list(map(Day, labels, np.diff(passed).tolist(), np.diff(due).tolist()))
@@ -75,7 +72,7 @@ def days(plan: Plan) -> list[Day]:
 
 def tracks(plan: Plan, run: Simulation) -> list[Track]:
     """By day over all runs if the plan is dated, and otherwise through the first run."""
-    edges = day_edges(plan)
+    edges = plan.layout.horizon.day_edges()
     size = len(plan.names)
     book = plan.layout.book
     places = np.linspace(0, 1, _POINTS + 1)
@@ -83,7 +80,7 @@ def tracks(plan: Plan, run: Simulation) -> list[Track]:
     goals = np.outer(places, np.ones(size))
     flights = np.tile([0.0, 1.0], (size, 1))
     dates = [list[str]()] * size
-    if book and len(edges):
+    if book.horizon.is_dated:
         places, flights = (
             (times - edges[0]) / np.ptp(edges) for times in (edges, np.transpose(book.sides))
         )

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.contracts import Contract
-from cvxyield.market.times import in_words
 from cvxyield.pricing.plan import Plan
 from cvxyield.report.digits import percent, rounded
 from cvxyield.report.export import without_noise
@@ -32,10 +31,10 @@ class Term:
 
     @classmethod
     def of(cls, publisher: Publisher) -> Term:
-        count, horizon = publisher.impressions, publisher.book and publisher.book.horizon
+        count = publisher.impressions
         words = f"over {count:,} impressions" if count else "per million impressions"
-        if horizon:
-            words = f"from {in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}, {words}"
+        if publisher.horizon.is_dated:
+            words = f"{publisher.horizon.in_words()}, {words}"
         return cls(count or _NOMINAL, publisher.currency, words)
 
     def total(self, amount: float) -> str:

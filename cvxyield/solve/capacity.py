@@ -38,9 +38,7 @@ def overbooked_groups(sample: Sample, demands: Floats) -> list[Overbooked]:
     Otherwise what the groups lack adds up to the least total shortfall.
     """
     book = sample.layout.book
-    bound = np.flatnonzero(
-        (demands > 0) & (book is not None and book.off_target_scopes != ANYWHERE)
-    )
+    bound = np.flatnonzero((demands > 0) & (book.off_target_scopes != ANYWHERE))
     found = (
         _among(_openings(sample)[:, bound], sample.outline.masses(), demands[bound])
         if len(bound)
@@ -64,7 +62,7 @@ def _openings(sample: Sample) -> Any:
     openings = sp.csr_array(
         (np.ones(len(members), bool), members, offsets(widths)), (len(firsts), layout.contracts)
     )
-    if layout.book and layout.book.words:
+    if layout.book.words:
         openings += sp.csr_array(
             layout.may_go_off_target(blocks.traits) & (layout.book.off_target_scopes == WITHIN)
         )
@@ -108,7 +106,7 @@ def _fits_by_scaling(openings: Any, masses: Floats, demands: Floats) -> bool:
 def check_capacity(program: Program) -> None:
     publisher, least = program.publisher, program.least
     _check_caps(program)
-    if program.sample.layout.book is None or not (
+    if program.sample.layout.book.is_plain or not (
         found := overbooked_groups(program.sample, least)
     ):
         return
@@ -156,7 +154,7 @@ def _check_caps(program: Program) -> None:
     scale, most = program.publisher.impressions or 1, program.sample.most_deliverable()
     lines, conflicts = [], []
     for at in np.flatnonzero(
-        (program.least > most + SHARE_ROUNDING) & program.sample.layout.book.is_capped  # type: ignore[union-attr]
+        (program.least > most + SHARE_ROUNDING) & program.sample.layout.book.is_capped
     ).tolist():
         contract = program.publisher.contracts[at]
         amounts = (program.least[at] * scale, most[at] * scale)
@@ -179,7 +177,7 @@ def _check_caps(program: Program) -> None:
 def _days(program: Program, group: Overbooked) -> str:
     """Those on which the group has any traffic, or else those of its flights."""
     book, scenarios = program.sample.layout.book, program.scenarios
-    if book is None or book.horizon is None or scenarios.times is None:
+    if not book.horizon.is_dated:
         return ""
     if not len(
         days := np.unique(np.concatenate(scenarios.each(_days_that_fit, book, group.members)))

@@ -134,7 +134,7 @@ def _short(incumbent: Incumbent) -> list[str]:
 
 def _caps(incumbent: Incumbent) -> list[str]:
     program, book = incumbent.program, incumbent.program.sample.layout.book
-    if book is None or not book.is_capped.any() or book.readers(program.scenarios) is not None:
+    if not book.is_capped.any() or book.readers(program.scenarios) is not None:
         return []
     return [
         "the plan takes no notice of the frequency caps, so it is too hopeful; "

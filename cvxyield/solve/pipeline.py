@@ -191,6 +191,7 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
     ).T
     program.publish()
     book = sample.layout.book
+    totals = sample.layout.unpack(best.totals)
     # Rounding can put a certified value above its bound. Further apart than that, the bound is
     # shown as it is.
     bound = (
@@ -222,14 +223,14 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
         supply=sample.qualities.supply,
         exchange=publisher.exchange,
         layout=sample.layout,
-        totals=sample.layout.unpack(best.totals),
+        totals=totals,
         prices=incumbent.bound.prices,
         shadow_prices=multipliers,
         rule=best.rule,
         constrained=not incumbent.is_plain,
         warnings=tuple(notes),
         solver_report=attempt.report,
-        impressions=publisher.impressions if book else None,
+        impressions=None if book.is_plain else publisher.impressions,
         standings=publisher.standings,
-        outlook=Outlook.of(book, program.scenarios) if book and book.horizon else None,
+        outlook=Outlook.of(book, program.scenarios, sample.qualities.supply, totals.off_target),
     )

@@ -110,8 +110,7 @@ class Program:
     @property
     def shortfalls(self) -> Floats:
         """NaN for a contract without that cost."""
-        book = self.sample.layout.book
-        return book.shortfalls if book else np.full(len(self.shares), np.nan)
+        return self.sample.layout.book.shortfalls
 
     @property
     def parts(self) -> list[Part]:

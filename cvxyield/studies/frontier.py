@@ -97,7 +97,7 @@ def frontier(
     solving = {"solver": solver, "method": method, "tolerance": tolerance, "time_limit": time_limit}
     tasks = {str(chain): (packed, chain, solving) for chain in chains}
     results = Runner(executor, checkpoint, progress).map(
-        _solve_chain, tasks, lambda v: [swept._identity(v), solving]
+        _solve_chain, tasks, lambda v: [swept.identity(v), solving]
     )
     points = dict(
         zip(ordered, (point for chain in results.values() for point in chain), strict=True)

@@ -143,7 +143,9 @@ def compare_policies(
     else:
         traffic = Traffic.of(
             model,
-            100_000 if impressions is None and not model.publisher.is_dated else impressions,
+            100_000
+            if impressions is None and not model.publisher.horizon.is_dated
+            else impressions,
             seed,
         )
     return compare_on(model, plan, policies, traffic, runs, executor, progress)
@@ -194,7 +196,7 @@ def _hindsight(model: Model, traffic: Traffic | Recording, run: int, tolerance: 
     ) / count
     rows = traffic.whole(run)
     try:
-        known = model.with_scenarios(rows, shares)._with_arrivals(rows, arrivals(traffic) / count)
+        known = model.with_scenarios(rows, shares).with_arrivals(rows, arrivals(traffic) / count)
         plan = known.solve(tolerance=tolerance, quiet=True)
         return plan.upper_bound if known.has_caps else plan.value
     except (InfeasibleError, SolverError):

@@ -126,7 +126,7 @@ def quote(
         )
     if model.gamma == np.inf:
         raise InputError("at gamma infinity the yield is not money; quote at a finite gamma")
-    if (start is not None or end is not None) and not publisher.is_dated:
+    if (start is not None or end is not None) and not publisher.horizon.is_dated:
         raise InputError(
             "the model has no dates, so a quote cannot have any; give it a `start` and an `end`"
         )
@@ -143,7 +143,7 @@ def quote(
         targeting=targeting or "",
         frequency_cap=frequency_cap,
     )
-    wider = model._with_contract(asked)
+    wider = model.with_contract(asked)
     # A flight that lies wholly outside the model's dates matches nothing, and so cannot be booked.
     owes = round(wider.publisher.shares[-1] * horizon) or count
     shared = np.sum(wider.scenarios.each(_shared), axis=0) * horizon
@@ -210,7 +210,7 @@ def _available(wider: Model, before: Plan, matched: float) -> float:
     """By a flow. Where the model has constraints, by a solve that books as much as they allow."""
     delivered = np.minimum(before.totals.delivery, before.shares)
     demands = np.r_[np.where(before.short > 0, delivered, before.shares), matched]
-    found = overbooked_groups(wider._sample(), demands)
+    found = overbooked_groups(wider.prepared_sample(), demands)
     most = max(matched - sum(demands[group.members].sum() - group.supply for group in found), 0.0)
     is_constrained = any(each.prices is None for each in wider.stated.requirements.values())
     if not (most and (is_constrained or wider.has_caps)):

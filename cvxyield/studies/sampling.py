@@ -81,7 +81,7 @@ def sampling_error(
     packed = pickle.dumps(model.with_scenarios(traffic.source.draw(1)))
     tasks = {str(index): (packed, traffic, index) for index in range(count)}
     results = Runner(executor, checkpoint, progress).map(
-        _replicate, tasks, lambda v: [model._identity(v), size, seed]
+        _replicate, tasks, lambda v: [model.identity(v), size, seed]
     )
     inside, outside = (Estimate.of(values) for values in zip(*results.values(), strict=True))
     nan = float("nan")

@@ -157,7 +157,7 @@ def compare_solvers(
             if len(scenarios) < len(test)
             else None
         )
-        unseen = None if model.publisher.book else unseen
+        unseen = unseen if model.publisher.book.is_plain else None
         for method in methods:
             for solver in names:
                 if progress:
@@ -208,7 +208,7 @@ def _measure(
         return row, None
     try:
         if unseen is not None:
-            plan = plan or plan_at(model._program(), prices)
+            plan = plan or plan_at(model.program(), prices)
             row = replace(row, out_of_sample=fluid_limit(model.with_scenarios(unseen), plan).value)
     except CvxyieldError as error:
         row = replace(row, reason=row.reason or f"no policy: {error}")
@@ -240,7 +240,7 @@ def _solve(model: Model, method: str, settings: Settings) -> tuple[dict[str, Any
             if plan.status != "optimal" and settings.part_used() >= 1:
                 judged |= {"status": "timeout", "reason": "the best plan within the time limit"}
             return judged, plan.prices, plan
-        incumbent = Incumbent(model._program(), settings.tolerance)
+        incumbent = Incumbent(model.program(), settings.tolerance)
         figures = asdict(solve_directly(incumbent, method, settings))
         claim = figures.pop("status")
         if figures["value"] is None or claim == "user_limit":

@@ -8,7 +8,7 @@ import pytest
 from support import CURVE
 
 import cvxyield as cy
-from cvxyield.policy.catalogue import contracts_first_plan
+from cvxyield.policy.controllers.contracts_first import contracts_first_plan
 
 
 class Greedy:

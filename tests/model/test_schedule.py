@@ -10,7 +10,8 @@ from dated import MONDAY, RANDOM_BOOK, SUNDAY, model_of, random_book
 from support import CURVE, expecting
 
 import cvxyield as cy
-from cvxyield.model.excess import DailyCaps, Excess, daily_deliveries
+from cvxyield.model.replanning.excess import Excess
+from cvxyield.model.replanning.stops import Stops
 
 pytestmark = expecting(*RANDOM_BOOK)
 
@@ -129,18 +130,15 @@ def test_today_leaves_the_last_day_its_floor_unless_that_is_given_up(wanted_toda
     model = week(cy.Contract("a", count=1400, shortfall=9.0))
     cy.constraints.pacing(model, 0.1)
     layout, horizon = model.layout, model.publisher.impressions
-    days = daily_deliveries(layout)[:, 0]
-    happened, wanted, is_closed = (
-        np.zeros(layout.size),
-        np.zeros(layout.size),
-        np.zeros(layout.size, bool),
-    )
-    happened[days[:5]], is_closed[days[:5]] = 204, True
+    by_day = model.by("day").grouping
+    days = layout.group_views(np.arange(layout.size), by_day)["delivery"][:, 0]
+    happened, wanted = np.zeros((2, layout.size))
+    happened[days[:5]] = 204
     wanted[days[5:]] = wanted_today, 380 - wanted_today
-    found = DailyCaps(Excess(model.stated), layout).room(
-        happened / horizon, wanted / horizon, is_closed
-    )
-    assert found * horizon == pytest.approx([room])
+    saturday, sunday = layout.periods[by_day][0][5:]
+    stops = Stops(Excess(model.stated, layout), layout, by_day)
+    found, until = stops.room(saturday, happened / horizon, wanted / horizon)
+    assert found * horizon == pytest.approx([room]) and until == sunday
 
 
 def test_a_schedule_and_the_priority_come_from_flags_and_files(cli, tmp_path):

@@ -228,24 +228,20 @@ def test_no_cap_is_passed_with_decisions_in_flight_through_kills_and_edits(seed,
                 request = dict(zip(("qualities", "features", "time"), views[row], strict=True)) | {
                     "id": int(row)
                 }
-                answer = journal.answer(line := json.dumps(request).encode(), 0)[0]
+                answer = journal.answer(line := json.dumps(request).encode(), 0)
                 waiting[answer["decision"]] = row, answer["contract"], answer["reserve"]
                 if len(waiting) > 10:
                     number = int(random.choice(sorted(waiting)[:2]))
                     done, contract, reserve = waiting.pop(number)
                     sold = bool(reserve and random.random() < 0.3)
-                    assert (
-                        "error"
-                        not in journal.answer(
-                            json.dumps({"decision": number, "sold": sold}).encode(), 0
-                        )[0]
+                    assert "error" not in journal.answer(
+                        json.dumps({"decision": number, "sold": sold}).encode(), 0
                     )
                     receivers[done] = plan.names.index(contract) if contract and not sold else -1
             shutil.copy(path, tmp_path / "killed")
         assert b"reader-" not in (tmp_path / "killed").read_bytes() + path.read_bytes()
-        first, *lines = (tmp_path / "killed").read_bytes().split(b"\n")
-        server = plans[random.integers(2)].policy().serve_from(json.loads(first), lines)
-        assert server.answer(line, 0) == (answer, False)
+        server = Server(plans[random.integers(2)].resume(tmp_path / "killed"))
+        assert server.answer(line, 0) == answer and server.policy.ledger.draws == row + 1
     for done, contract, _ in waiting.values():
         receivers[done] = plan.names.index(contract) if contract else -1
     assert most_over(book, receivers) == 0

@@ -24,6 +24,7 @@ def single(book, row):
     return qualities, dict(cells[["device", "region", "age", "quality"]]), cells.time
 
 
+@expecting("cannot be met")
 @settings(max_examples=3)
 @given(
     st.integers(0, 10**6),

@@ -18,9 +18,13 @@ from support import expecting, impression, small_model
 import cvxyield as cy
 from cvxyield.files import write_atomically
 from cvxyield.market.times import DAY, as_datetime
-from cvxyield.policy import protocol
+from cvxyield.policy import requests
 from cvxyield.policy.catalogue import POLICIES
-from cvxyield.policy.protocol import Server, read_lines
+from cvxyield.policy.controllers.solves import Solves
+from cvxyield.policy.ledger import receipts
+from cvxyield.policy.protocol import Server
+from cvxyield.policy.requests import read_lines
+from cvxyield.policy.stored.state_file import history_of
 
 pytestmark = expecting(*RANDOM_BOOK)
 
@@ -41,9 +45,9 @@ def test_one_wrong_time_moves_no_solve(name, error, monkeypatch):
     for is_wrong in False, True:
         policy, clocks[is_wrong] = cy.make_policy(name, model, plan=plan), []
         monkeypatch.setattr(
-            policy._solving,
+            Solves,
             "start",
-            lambda work, p=policy, c=clocks[is_wrong], **_: c.append(p._clock.now),
+            lambda *_, p=policy, c=clocks[is_wrong], **__: c.append(p.ledger.clock.now),
         )
         for row in rows:
             time = model.scenarios.times[row]
@@ -73,18 +77,19 @@ def test_one_wrong_time_in_a_stream_costs_next_to_nothing(name):
     )
 
 
-def answers(server, *requests):
-    return [server.answer(json.dumps(request).encode(), 1)[0] for request in requests]
+def answers(server, *asked):
+    return [server.answer(json.dumps(request).encode(), 1) for request in asked]
 
 
 def test_a_batch_sent_again_counts_once_within_the_window_and_over_a_restart(monkeypatch):
-    monkeypatch.setattr(protocol, "WINDOW", 4)
+    monkeypatch.setattr(receipts, "WINDOW", 4)
     plan = small_model().solve()
     server = Server(plan.policy(100, in_flight=9))
     batch = [{"id": name, "qualities": {"a": 99}, "highest_bid": 0} for name in "ABC"]
     batch += [{"id": "D", "qualities": {"a": 99}}, {"sold": False, "decision": 4}]
     first = answers(server, *batch)
-    restarted = plan.policy(100).serve_from(json.loads(json.dumps(server.state())), [])
+    saved = json.loads(json.dumps(server.policy.state()))
+    restarted = Server(plan.policy(100).go_on_from(history_of(saved)))
     assert answers(restarted, *batch) == first and restarted.policy.delivered["a"] == 4
     answers(restarted, batch[0] | {"id": "E"}, batch[0])
     assert restarted.policy.delivered["a"] == 6
@@ -103,7 +108,7 @@ def test_an_outcome_cannot_be_repeated_the_other_way():
 
 
 def test_a_huge_line_is_refused_without_being_kept(monkeypatch):
-    monkeypatch.setattr(protocol, "LONGEST_LINE", 100)
+    monkeypatch.setattr(requests, "LONGEST_LINE", 100)
     lines = list(
         read_lines(
             io.BytesIO(b'{"id": "' + b"x" * 5000 + b'"}\n{"status": true}\n' + b"y" * 101 + b"\n{}")
@@ -111,7 +116,7 @@ def test_a_huge_line_is_refused_without_being_kept(monkeypatch):
     )
     assert [len(line) for line in lines] == [101, 17, 101, 2]
     server = Server(small_model().solve().policy(100))
-    refused, status = (server.answer(line, 1)[0] for line in lines[:2])
+    refused, status = (server.answer(line, 1) for line in lines[:2])
     assert "longer than 100 bytes" in refused["error"] and status["remaining"] == 100
 
 
@@ -152,9 +157,11 @@ def test_resolve_outlives_a_failed_solve_and_a_saved_state_asks_for_a_running_on
     failing, waiting = (
         cy.make_policy("resolve", model, 100, background=each) for each in (False, True)
     )
-    monkeypatch.setattr(failing, "_resolver", lambda *state: 1 / 0)
-    resolver = waiting._resolver
-    monkeypatch.setattr(waiting, "_resolver", lambda *state: release.wait(60) and resolver(*state))
+    monkeypatch.setattr(failing.controller, "_resolver", lambda *state: 1 / 0)
+    resolver = waiting.controller._resolver
+    monkeypatch.setattr(
+        waiting.controller, "_resolver", lambda *state: release.wait(60) and resolver(*state)
+    )
     for policy in failing, waiting:
         for row in range(15):
             policy.record(policy.decide(*impression(model.scenarios, row)), False)

@@ -63,7 +63,7 @@ def test_a_journal_keeps_what_was_answered_under_other_prices(tmp_path):
     )
     assert dearer.resume(tmp_path / "killed.json").delivered == server.policy.delivered
     with open(tmp_path / "killed.json", "ab") as stream:
-        stream.write(b'[{"qualities": {}},0,99]\n')
+        stream.write(b'{"decided": {"decision": 101, "reserve": 1, "contract": "z"}}\n')
     with pytest.raises(cy.InputError, match="line 101 does not follow"):
         plan.resume(tmp_path / "killed.json")
 

@@ -29,9 +29,8 @@ def priced_sample(seed, contracts=3, rows=40, bid=0.5, groups=3, on_target=0.7):
     scenarios = scenarios.with_columns(
         {"day": np.arange(rows) % groups, "age": generator.normal(0, 1, rows)}
     )
-    layout = Layout(
-        contracts, FEATURES, tuple(Grouping.of(scenarios, column) for column in ("day", "device"))
-    )
+    groupings = [Grouping.of(scenarios, column) for column in ("day", "device")]
+    layout = Layout.of(publisher.book, FEATURES, groupings)
     prices = generator.normal(0, 0.05, layout.size)
     layout.rows(prices)[DELIVERY] -= bid
     layout.rows(prices)[QUALITY] += generator.uniform(0.5, 1, contracts)

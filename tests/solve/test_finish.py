@@ -33,7 +33,7 @@ def test_the_moves_give_the_best_value_anywhere_in_their_box(seed):
         small_model(rows=400, seed=seed, penalty=0.3, discrete=seed % 2),
     )
     model.by("device"), model.expect(random.normal(size=400))
-    sample = model._sample()
+    sample = model.prepared_sample()
     prices = random.normal(0, 0.4, sample.layout.size)
     sample.layout.rows(prices)[1] += 1
     prices[-2] = 2.0
@@ -54,7 +54,7 @@ def exact_instances():
     wanted = set(TERMS)
     for seed in range(1000):
         instance = Instance.of(seed, most_rows=520, most_contracts=8)
-        if instance.publisher.book is None and instance.terms[0][1] in wanted:
+        if instance.publisher.book.is_plain and instance.terms[0][1] in wanted:
             wanted.remove(instance.terms[0][1])
             # The textbook has a variable for each row and knot, so the curve is a short one.
             yield replace(
@@ -104,7 +104,10 @@ def test_a_feature_in_every_row_with_crowded_pools(monkeypatch):
     plan = model.solve(method="fast", quiet=True)
     assert plan.status == "optimal" and plan.value == pytest.approx(textbook.optimum(), rel=2e-6)
     assert_policy_matches(model, plan)
-    sample, rule = model._sample(), Rule(plan.rule.prices, plan.rule.temperature, plan.rule.weights)
+    sample, rule = (
+        model.prepared_sample(),
+        Rule(plan.rule.prices, plan.rule.temperature, plan.rule.weights),
+    )
     fewer = with_few_idle(sample, rule, np.zeros(len(rule.prices)), 6)
     assert len(fewer) < 300 and fewer.blocks.weights.sum() == pytest.approx(1)
     assert fewer.sweep(rule).totals[8:16] == pytest.approx(sample.sweep(rule).totals[8:16])

@@ -6,7 +6,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Container, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from cvxyield.arrays import Bools, Floats, Ints, frozen
 from cvxyield.errors import InputError, listed, located
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
+from cvxyield.market.horizon import COUNTED, Horizon
 from cvxyield.market.labels import folded
 from cvxyield.market.sales.caps import Cap, parse_caps, readers_of
 from cvxyield.market.sales.contracts import Contract
@@ -26,8 +27,6 @@ from cvxyield.market.times import (
     HOUR,
     TIME_PARTS,
     column_times,
-    in_words,
-    moment,
     real_lengths,
     time_columns,
     time_zone,
@@ -59,71 +58,66 @@ class Terms:
     is_idle: bool = field(default=False, metadata=NO_IDENTITY)
     frequency_cap: str | None = field(default=None, metadata=WHEN_SET)
 
+    @classmethod
+    def of(cls, contract: Contract, horizon: Horizon, zone: str | None) -> Terms:
+        whose = f"contract {contract.name!r}"
+        flight = horizon.flight(contract.start, contract.end, zone, whose)
+        first, last = np.clip(flight, horizon.start, horizon.end).tolist()
+        terms = cls(contract.name, first, last, None, contract.shortfall, contract.rate)
+        if contract.idle or horizon.why_outside(*flight):
+            return replace(terms, is_idle=True)
+        cap = contract.frequency_cap
+        if not horizon.is_dated and any(each.period != "flight" for each in parse_caps(cap)):
+            raise InputError(
+                f"the cap {cap!r} of {whose} cannot be kept without dates; "
+                "give the model a `start` and an `end`, or cap the whole flight"
+            )
+        return replace(terms, targeting=contract.targeting, frequency_cap=cap)
+
     @property
     def conditions(self) -> tuple[Condition, ...]:
         return parse_rule(self.targeting or "")
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one of the paper's contracts, which have only a share."""
+        return self == Terms(self.name, rate=self.rate)
+
+    @property
+    def is_bound(self) -> bool:
+        """Whether a flight, a rule or a cap keeps some impressions from it."""
+        return bool(self.end < math.inf or self.targeting or self.frequency_cap)
+
 
 @dataclass(frozen=True)
 class Book:
-    """`horizon` is None without dates.
-
-    An `implied` contract is on target wherever its terms allow.
-    """
+    """Every model has one. An `implied` contract is on target wherever its terms allow."""
 
     terms: tuple[Terms, ...]
-    horizon: tuple[float, float] | None = None
+    horizon: Horizon = COUNTED
     zone: str | None = None
     implied: frozenset[str] = frozenset()
 
     @classmethod
-    def of(
-        cls, contracts: Sequence[Contract], start: Any, end: Any, zone: str | None
-    ) -> Book | None:
-        """None for the paper's own contracts."""
+    def of(cls, contracts: Sequence[Contract], start: Any, end: Any, zone: str | None) -> Book:
         time_zone(zone)
-        if (start is None) != (end is None):
-            raise InputError("a dated model needs both `start` and `end`")
-        horizon = None if start is None else flight(start, end, zone, "the model")
-        terms = []
-        for contract in contracts:
-            first, last = -math.inf, math.inf
-            if horizon:
-                first, last = flight(
-                    contract.start, contract.end, zone, f"contract {contract.name!r}"
-                )
-            is_idle = bool(contract.idle or why_outside(first, last, horizon))
-            if horizon:
-                first, last = np.clip([first, last], *horizon).tolist()
-            rule, cap = (None, None) if is_idle else (contract.targeting, contract.frequency_cap)
-            if not horizon and any(each.period != "flight" for each in parse_caps(cap)):
-                raise InputError(
-                    f"the cap {cap!r} of contract {contract.name!r} cannot be kept without dates; "
-                    "give the model a `start` and an `end`, or cap the whole flight"
-                )
-            terms.append(
-                Terms(
-                    contract.name,
-                    first,
-                    last,
-                    rule,
-                    contract.shortfall,
-                    contract.rate,
-                    is_idle,
-                    cap,
-                )
-            )
-        is_needed = (
-            horizon
-            or zone
-            or any(
-                each.is_idle
-                or each.frequency_cap
-                or (each.targeting, each.shortfall) != (None, None)
-                for each in terms
-            )
-        )
-        return cls(tuple(terms), horizon, zone) if is_needed else None
+        horizon = Horizon.of(start, end, zone)
+        terms = tuple(Terms.of(contract, horizon, zone) for contract in contracts)
+        return cls(terms, horizon, zone)
+
+    @classmethod
+    def plain(cls, names: Iterable[str]) -> Book:
+        return cls(tuple(map(Terms, names)))
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is the paper's book, in which any impression can go to any contract."""
+        return not (self.zone or self.implied) and all(terms.is_plain for terms in self.terms)
+
+    @property
+    def recorded_as(self) -> Book | None:
+        """The paper's book leaves no mark on a fingerprint."""
+        return None if self.is_plain else self
 
     @cached_property
     def shortfalls(self) -> Floats:
@@ -133,9 +127,7 @@ class Book:
     @cached_property
     def off_target_scopes(self) -> Ints:
         """Where each contract may go off target."""
-        is_bound = [
-            bool(self.horizon or each.targeting or each.frequency_cap) for each in self.terms
-        ]
+        is_bound = [each.is_bound for each in self.terms]
         is_barred = [
             each.shortfall is not None or each.name in self.implied or each.is_idle
             for each in self.terms
@@ -228,38 +220,25 @@ class Book:
 
         In a dated book they replace any day or hour.
         """
-        own = {folded(name): name for name in scenarios.columns}
-        if (
-            scenarios.times is None
-            and "time" in own
-            and (self.horizon or (set(TIME_PARTS) - set(own)) & set(self.conditions))
-        ):
+        own = set(map(folded, scenarios.columns))
+        ruled_parts = (set(TIME_PARTS) - own) & set(self.conditions)
+        if scenarios.times is None and "time" in own and (self.horizon.is_dated or ruled_parts):
             with located("column 'time'"):
                 scenarios = scenarios.mapped(with_times, self.zone)
-        if not self.horizon:
-            return scenarios
-        if scenarios.times is None:
-            raise InputError(
-                "a dated model needs each impression's time; give a log with a column `time`"
-            )
-        return (
-            scenarios.mapped(_without_time_columns)
-            if own.keys() & {*TIME_PARTS, "time"}
-            else scenarios
-        )
+        self.horizon.check_times(scenarios)
+        if not own.isdisjoint(self.horizon.clock_columns):
+            return scenarios.mapped(_without_time_columns)
+        return scenarios
 
     def eligibility(
         self, scenarios: Scenarios, *, heeds_flights: bool = True, ignores: Container[str] = ()
     ) -> tuple[Ints, Bools]:
         """Each row's class, and by class and contract whether the flight and the rule allow it."""
         tables = [(np.zeros(len(scenarios), np.int32), self.is_live[None])]
-        if self.horizon and heeds_flights and scenarios.times is not None:
-            tables = [
-                (
-                    self.flights[0].searchsorted(scenarios.times, "right").astype(np.int32),
-                    self.flights[1],
-                )
-            ]
+        if heeds_flights and scenarios.times is not None:
+            changes, flying = self.flights
+            stages = changes.searchsorted(self.horizon.times_of(scenarios), "right")
+            tables = [(stages.astype(np.int32), flying)]
         for column in (column for column in self.conditions if column not in ignores):
             values, codes = self._values(scenarios, column)
             passes = self.passing(column, values)
@@ -288,7 +267,8 @@ class Book:
 
     def restricted(self, scenarios: Scenarios) -> Scenarios:
         """Without the qualities that the terms rule out, and with those that they imply."""
-        if scenarios.restricted_to == self:
+        # Rows that no book has touched meet the paper's, which rules nothing out.
+        if scenarios.restricted_to == self or (self.is_plain and scenarios.restricted_to is None):
             return scenarios
         return self.timed(scenarios).mapped(self._restricted)
 
@@ -400,23 +380,6 @@ def _without_time_columns(rows: Scenarios) -> Scenarios:
         if folded(name) not in (*TIME_PARTS, "time")
     }
     return replace(rows, columns=kept)
-
-
-def flight(start: Any, end: Any, zone: str | None, whose: str) -> tuple[float, float]:
-    with located(f"the dates of {whose}"):
-        first = -math.inf if start is None else moment(start, zone)
-        last = math.inf if end is None else moment(end, zone, is_end=True)
-        if last <= first:
-            raise InputError(
-                f"the end, {in_words(last, is_end=True)}, is not after the start, {in_words(first)}"
-            )
-    return first, last
-
-
-def why_outside(first: float, last: float, horizon: tuple[float, float] | None) -> str | None:
-    if horizon is None or (first < horizon[1] and last > horizon[0]):
-        return None
-    return "over" if last <= horizon[0] else "not begun"
 
 
 def _entries(scenarios: Scenarios, classes: Ints, keeps: Bools, implies: Bools) -> dict[str, Any]:

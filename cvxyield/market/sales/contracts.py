@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError, located, unknown
-from cvxyield.identity import WHEN_SET
+from cvxyield.identity import NO_IDENTITY, WHEN_SET
 from cvxyield.limits import MAX_CONTRACTS, MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.demand.money import as_written
 from cvxyield.market.sales.caps import spelt
@@ -58,6 +58,8 @@ class Contract:
         owes nothing.
     frequency_cap : str, optional
         How often one reader may see it, such as ``"3/day"`` or ``"1/hour; 5/flight"``.
+    id : str or int, optional
+        Its ad server's id. A policy's counts follow the id, so the contract may be renamed.
 
     Raises
     ------
@@ -87,6 +89,7 @@ class Contract:
     status: str | None = field(default=None, metadata=WHEN_SET)
     unit: str | None = field(default=None, metadata=WHEN_SET)
     frequency_cap: str | None = field(default=None, metadata=WHEN_SET)
+    id: str | None = field(default=None, metadata=NO_IDENTITY)
 
     def __post_init__(self) -> None:
         for name in "share", "penalty", "gamma", "shortfall", "rate":
@@ -100,6 +103,7 @@ class Contract:
             with located(f"the frequency cap of contract {self.name!r}"):
                 object.__setattr__(self, "frequency_cap", spelt(self.frequency_cap))
         self._check_goal()
+        self._check_id()
         finite_number(f"the penalty of contract {self.name!r}", self.penalty, 0)
         for name in "gamma", "shortfall", "rate":
             if getattr(self, name) is not None:
@@ -110,6 +114,15 @@ class Contract:
                     f"must be a rule in text, such as 'device=mobile', not {self.targeting!r}"
                 )
             parse_rule(self.targeting or "")
+
+    def _check_id(self) -> None:
+        if self.id is None:
+            return
+        if isinstance(self.id, bool) or not isinstance(self.id, str | Integral):
+            raise InputError(
+                f"the id of contract {self.name!r} must be text or a whole number, not {self.id!r}"
+            )
+        object.__setattr__(self, "id", str(self.id).strip() or None)
 
     def _check_goal(self) -> None:
         whose = f"contract {self.name!r}"
@@ -154,6 +167,11 @@ class Contract:
         return isinstance(self.count, Real) and 0 <= self.count <= 100 and is_sponsorship(self.type)
 
 
+def name_with_id(name: str, line_id: str) -> str:
+    """What a line is called while its list has another line of the same name."""
+    return f"{name} ({line_id})"
+
+
 def check_names(names: Sequence[str]) -> None:
     if not 1 <= len(names) <= MAX_CONTRACTS:
         raise InputError(f"there must be 1 to {MAX_CONTRACTS:,} contracts, not {len(names):,}")
@@ -162,6 +180,18 @@ def check_names(names: Sequence[str]) -> None:
         raise InputError(
             f"contract {name!r} is listed {uses} times; give each contract its own name"
         )
+
+
+def check_ids(contracts: Sequence[Contract]) -> None:
+    names_by_id: dict[str, str] = {}
+    for contract in contracts:
+        if contract.id in names_by_id:
+            raise InputError(
+                f"contracts {names_by_id[contract.id]!r} and {contract.name!r} have the same id, "
+                f"{contract.id!r}; give each its own"
+            )
+        if contract.id:
+            names_by_id[contract.id] = contract.name
 
 
 def check_booked(booked: float) -> None:

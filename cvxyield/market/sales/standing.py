@@ -10,11 +10,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cvxyield.errors import listed
 from cvxyield.limits import MAX_DAYS
-from cvxyield.market.sales.book import flight, why_outside
+from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.times import DAY, in_words
 
@@ -32,12 +32,12 @@ _NAMES_SHOWN = 8
 
 @dataclass(frozen=True)
 class Standing:
-    """Amounts are impressions, and `goal` is None for a sponsorship or where the horizon's size is
-    not known.
+    """Where one contract stands. Amounts are impressions.
 
-    `listed` is the contract's own `delivered`. What it `had` is that, or a policy's count, or else
-    what even delivery would have given it, which `is_assumed`. `start` and `end` are those of the
-    whole flight, where it has them.
+    `goal` is None for a sponsorship, and where the horizon's size is not known. `listed` is the
+    contract's own `delivered`. What the contract `had` is that, or a policy's count, or else what
+    even delivery would have given it, which `is_assumed`. `start` and `end` are those of the whole
+    flight, where it has them.
     """
 
     goal: float | None
@@ -48,6 +48,7 @@ class Standing:
     start: float | None = None
     end: float | None = None
     idle: str | None = None
+    id: str | None = None
 
     @property
     def is_fresh(self) -> bool:
@@ -61,7 +62,7 @@ class Standing:
 
 def standing_of(
     contract: Contract,
-    horizon: tuple[float, float] | None,
+    horizon: Horizon,
     zone: str | None,
     impressions: int | None,
     counted: float | None,
@@ -72,49 +73,42 @@ def standing_of(
     """
     share = contract.share or 0.0
     had = contract.delivered if counted is None else counted
-    first, last = (
-        flight(contract.start, contract.end, zone, contract.name)
-        if horizon
-        else (-math.inf, math.inf)
-    )
-    idle = contract.idle or why_outside(first, last, horizon)
-    passed, part = _passed_and_covered(first, last, horizon)
-    part *= not idle
+    first, last = horizon.flight(contract.start, contract.end, zone, contract.name)
+    idle = contract.idle or horizon.why_outside(first, last)
     start, end = (side if math.isfinite(side) else None for side in (first, last))
+    line = Standing(
+        None, listed=contract.delivered, start=start, end=end, idle=idle, id=contract.id
+    )
     if contract.is_sponsorship:
         part = 0.0 if idle else 1.0
-        return Standing(
-            None, had or 0.0, part, contract.delivered, False, start, end, idle
-        ), share * part
+        return replace(line, had=had or 0.0, part=part), share * part
+    passed, part = _passed_and_covered(first, last, horizon)
+    part *= not idle
     goal = round(share * impressions, 6) if impressions else None
     is_assumed = had is None and passed > 0
     amount = (goal or 0.0) * passed if had is None else had
-    standing = Standing(goal, amount, part, contract.delivered, is_assumed, start, end, idle)
+    standing = replace(line, goal=goal, had=amount, part=part, is_assumed=is_assumed)
     if standing.is_fresh or not impressions:
         return standing, share * (1 - passed * is_assumed) * part
     return standing, standing.owed(amount) / impressions
 
 
-def _passed_and_covered(
-    first: float, last: float, horizon: tuple[float, float] | None
-) -> tuple[float, float]:
+def _passed_and_covered(first: float, last: float, horizon: Horizon) -> tuple[float, float]:
     """The part of the flight that lies before the horizon, and the part of the rest that lies
     within it.
     """
-    if horizon is None:
-        return 0.0, 1.0
-    if outside := why_outside(first, last, horizon):
+    if outside := horizon.why_outside(first, last):
         return float(outside == "over"), 0.0
-    first = first if first > -math.inf else horizon[0]
-    last = last if last < math.inf else horizon[1]
-    since = max(first, horizon[0])
-    return (since - first) / (last - first), (min(last, horizon[1]) - since) / (last - since)
+    first = first if first > -math.inf else horizon.start
+    last = last if last < math.inf else horizon.end
+    if (first, last) == (horizon.start, horizon.end):
+        return 0.0, 1.0
+    since = max(first, horizon.start)
+    return (since - first) / (last - first), (min(last, horizon.end) - since) / (last - since)
 
 
 def standing_notes(
-    contracts: Sequence[Contract],
-    standings: Sequence[Standing],
-    horizon: tuple[float, float] | None,
+    contracts: Sequence[Contract], standings: Sequence[Standing], horizon: Horizon
 ) -> list[str]:
     """What was prorated, assumed and left out."""
     pairs = list(zip(contracts, standings, strict=True))
@@ -124,8 +118,8 @@ def standing_notes(
         return [pattern.format(listed(shown, _NAMES_SHOWN))] if (shown := list(items)) else []
 
     def days(standing: Standing) -> str:
-        assert horizon is not None and standing.end is not None
-        left = (standing.end - max(standing.start or -math.inf, horizon[0])) / DAY
+        assert standing.end is not None
+        left = (standing.end - max(standing.start or -math.inf, horizon.start)) / DAY
         return f"{round(left * standing.part, 1):,g} of its {round(left, 1):,g} days to come"
 
     names_by_reason: dict[str, list[str]] = {}
@@ -136,7 +130,10 @@ def standing_notes(
         f"{listed(names, _NAMES_SHOWN)} ({reason})" for reason, names in names_by_reason.items()
     )
     undated = [
-        repr(c.name) for c, _ in live if not horizon and (c.start is not None or c.end is not None)
+        repr(contract.name)
+        for contract, standing in live
+        if (contract.start, contract.end) != (None, None)
+        and (standing.start, standing.end) == (None, None)
     ]
     return [
         *note(
@@ -162,7 +159,7 @@ def standing_notes(
             (
                 f"{contract.name!r} ends on {in_words(standing.end, is_end=True)}"
                 for contract, standing in live
-                if horizon and standing.end and standing.end > horizon[1] + MAX_DAYS * DAY
+                if standing.end and standing.end > horizon.end + MAX_DAYS * DAY
             ),
         ),
         *note(

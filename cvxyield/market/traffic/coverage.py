@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Ints, run_bounds
 from cvxyield.errors import InputError, listed
+from cvxyield.market.horizon import Horizon
 from cvxyield.market.times import DAY, HOUR, WEEK, in_words, real_lengths
 from cvxyield.market.traffic.scenarios import Scenarios
 
@@ -26,7 +27,7 @@ _FEW_IMPRESSIONS = 500
 _LONGEST_LOG = 20 * 366 * DAY
 
 
-def days_of(log: Scenarios, horizon: tuple[float, float]) -> Ints:
+def days_of(log: Scenarios, horizon: Horizon) -> Ints:
     """The days since 1970 that make the log.
 
     It warns of any others that have rows, which are stray.
@@ -48,7 +49,7 @@ def days_of(log: Scenarios, horizon: tuple[float, float]) -> Ints:
     )
     # A log of the model's own dates may well have a thin day between two others.
     first, last = days[~is_stray][[0, -1]]
-    if horizon[0] // DAY <= first and last * DAY < horizon[1]:
+    if horizon.start // DAY <= first and last * DAY < horizon.end:
         is_stray &= (days < first) | (days > last)
     if is_stray.any():
         shown = [

@@ -16,9 +16,10 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints, offsets, spans, stable_order
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_DAYS, MAX_PARTITIONED, MAX_SCENARIOS
+from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import READER, with_readers
-from cvxyield.market.times import DAY, HOUR, WEEK, in_words, real_lengths
+from cvxyield.market.times import DAY, HOUR, WEEK, real_lengths
 from cvxyield.market.traffic.compact import Copies, compact_forecast
 from cvxyield.market.traffic.coverage import Slots, days_of
 from cvxyield.market.traffic.partitions import Partitions
@@ -34,12 +35,11 @@ _PIECE = 500_000
 _MOST_WORLDS = 1100
 
 
-def check_horizon(horizon: tuple[float, float]) -> None:
-    days = (horizon[1] - horizon[0]) / DAY
-    dates = (
-        f"the model's dates, {in_words(horizon[0])} to {in_words(horizon[1], is_end=True)}, "
-        f"span {days:,.0f} days"
-    )
+def check_horizon(horizon: Horizon) -> None:
+    if not horizon.is_dated:
+        return
+    days = (horizon.end - horizon.start) / DAY
+    dates = f"the model's dates, {horizon.in_words()}, span {days:,.0f} days"
     if days > MAX_DAYS:
         raise InputError(
             f"{dates}, above the limit of {MAX_DAYS:,}; "
@@ -59,7 +59,7 @@ class _Moves:
     sources: Ints
     shifts: Floats
     factors: Floats
-    horizon: tuple[float, float]
+    horizon: Horizon
 
     def copies(self, log: Scenarios) -> Iterator[Copies]:
         assert log.times is not None
@@ -72,21 +72,21 @@ class _Moves:
             rows = order[spans(offsets(sizes)[self.sources[piece]], counts[piece])]
             times = log.times[rows] + np.repeat(self.shifts[piece], counts[piece])
             weights = log.weights[rows] * np.repeat(self.factors[piece], counts[piece])
-            kept = (times >= self.horizon[0]) & (times < self.horizon[1])
+            kept = self.horizon.holds(times)
             yield Copies(rows[kept], times[kept], weights[kept])
 
 
 def forecast(log: Scenarios, book: Book) -> Scenarios:
     """A log that covers the horizon stays as it is. Any other is moved onto it by whole weeks."""
-    if (
-        book.horizon
-        and log.source is not None
-        and (log.placed_on != book.horizon or not _is_for(log, book))
-    ):
-        log = log.source
-    if book.horizon is None or log.placed_on == book.horizon:
+    horizon = book.horizon
+    if not horizon.is_dated:
         return log
-    log, (start, end) = book.timed(log), book.horizon
+    if log.source is not None and (log.placed_on != horizon or not _is_for(log, book)):
+        log = log.source
+    if log.placed_on == horizon:
+        return log
+    log = book.timed(log)
+    start, end = horizon.start, horizon.end
     days = days_of(log, book.horizon)
     extents = [extent for extent in log.each(_extent, days) if extent]
     earliest = min(first for first, _ in extents)
@@ -141,8 +141,8 @@ def _extent(rows: Scenarios, days: Ints) -> tuple[float, float] | None:
 
 def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Moves:
     """With `keeps_own`, an hour that the log covers gets only its own rows."""
-    assert book.horizon is not None
-    (start, end), step = book.horizon, slots.step
+    start, end = book.horizon.start, book.horizon.end
+    step = slots.step
     known = np.flatnonzero(covered & ((slots.lengths > 0) | keeps_own & (slots.counts > 0)))
     hours = np.arange(start // HOUR * HOUR, end, HOUR)
     sources, shifts, factors, is_stretched = [], [], [], False

@@ -1,6 +1,4 @@
-"""When a dated book's traffic is expected, which is what a policy needs to tell whether a contract
-is behind.
-"""
+"""When a book's traffic is expected, by which a policy tells whether a contract is behind."""
 
 from __future__ import annotations
 
@@ -12,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints
+from cvxyield.market.horizon import NO_TIME
 from cvxyield.market.sales.book import WITHIN, Book
 from cvxyield.market.times import HOUR
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -34,7 +33,15 @@ class Outlook:
     eligible: Floats
 
     @classmethod
-    def of(cls, book: Book, scenarios: Scenarios) -> Outlook:
+    def steady(cls, supply: Floats, off_target: Floats) -> Outlook:
+        """A counted horizon's: one endless period. What a plan serves `off_target` is allowed."""
+        return cls(NO_TIME, math.inf, np.ones(1), supply[None], (supply + off_target)[None])
+
+    @classmethod
+    def of(cls, book: Book, scenarios: Scenarios, supply: Floats, off_target: Floats) -> Outlook:
+        """For a plan on these scenarios, with its `supply` and its deliveries `off_target`."""
+        if not book.horizon.is_dated:
+            return cls.steady(supply, off_target)
         parts = scenarios.each(cls._of_rows, book)
         sums = (
             np.sum([getattr(part, name) for part in parts], axis=0)
@@ -44,11 +51,10 @@ class Outlook:
 
     @classmethod
     def _of_rows(cls, scenarios: Scenarios, book: Book) -> Outlook:
-        assert book.horizon is not None and scenarios.times is not None
-        start, end = book.horizon
+        start, end = book.horizon.start, book.horizon.end
         step = HOUR * math.ceil((end - start) / HOUR / _MOST_PERIODS)
         count = math.ceil((end - start) / step)
-        periods = ((scenarios.times - start) // step).astype(np.int32)
+        periods = ((book.horizon.times_of(scenarios) - start) // step).astype(np.int32)
         supply = eligible = scenarios.supply(periods, count)
         if book.words:
             classes, allowed = book.eligibility(scenarios)
@@ -69,4 +75,15 @@ class Outlook:
 
     def period(self, times: Any) -> Ints:
         """A time outside the horizon counts as its nearest period."""
+        if len(self) == 1:
+            return np.zeros(np.shape(times), np.int64)
         return np.clip((times - self.start) // self.step, 0, len(self) - 1).astype(np.int64)
+
+    def period_at(self, time: float) -> int:
+        """`period` for one time, without numpy's overhead."""
+        return min(max(int((time - self.start) // self.step), 0), len(self.traffic) - 1)
+
+    @property
+    def edges(self) -> Floats:
+        """The start of each period, and the end of the last."""
+        return np.r_[self.start, self.start + self.step * np.arange(1, len(self) + 1)]

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from cvxyield.arrays import Bools, Floats, Ints, offsets
 from cvxyield.errors import InputError
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
+from cvxyield.internal import internal
 from cvxyield.limits import MAX_SCENARIOS, valid_seed, whole_number
 from cvxyield.market.alignment import Axis, aligned, by_row, has_labels, plain, row_labels
 from cvxyield.market.labels import (
@@ -80,7 +81,7 @@ class Scenarios:
     volume: float | None = field(default=None, metadata=NO_IDENTITY)
     # The horizon that the times are known to lie in, and the book whose terms the qualities are
     # known to meet.
-    placed_on: tuple[float, float] | None = field(default=None, metadata=NO_IDENTITY)
+    placed_on: Any = field(default=None, metadata=NO_IDENTITY)
     restricted_to: Any = field(default=None, metadata=NO_IDENTITY)
     # The log's option of that name, and for a forecast the log that it was made of.
     gaps: str | None = field(default=None, metadata=NO_IDENTITY)
@@ -139,6 +140,7 @@ class Scenarios:
         return replace(scenarios, row_index=index).with_columns(columns)
 
     @classmethod
+    @internal
     def from_sparse(
         cls,
         names: Sequence[str],
@@ -189,6 +191,7 @@ class Scenarios:
         index = None if self.row_index is None else self.row_index[chosen]
         return replace(self.take(chosen, weights / weights.sum()), row_index=index)
 
+    @internal
     def take(self, rows: Ints, weights: Floats) -> Scenarios:
         starts, targets, qualities = gather(self.starts, self.targets, self.qualities, rows)
         columns = {name: column_rows(column, rows) for name, column in self.columns.items()}
@@ -204,10 +207,12 @@ class Scenarios:
     # Whatever must also serve a partitioned log goes through these three. There the weights sum to
     # 1 over all parts.
 
+    @internal
     def each(self, function: Callable[..., _T], *arguments: Any) -> list[_T]:
         """The function's result on each part of the rows."""
         return [function(self, *arguments)]
 
+    @internal
     def mapped(self, function: Callable[..., Scenarios], *arguments: Any) -> Scenarios:
         return function(self, *arguments)
 
@@ -216,16 +221,20 @@ class Scenarios:
         """The rows, or where they are kept elsewhere a sample of them."""
         return self
 
+    @internal
     def marked(self, **marks: Any) -> Scenarios:
         return self.mapped(partial(replace, **marks))
 
+    @internal
     def known_labels(self, name: str) -> set[str]:
         return {label for part in self.each(_label_names, name) for label in part}
 
     @property
+    @internal
     def impressions(self) -> float:
         return len(self) if self.volume is None else self.volume
 
+    @internal
     def evenly(self, count: int) -> Scenarios:
         """At most `count` rows that stand for all, spread evenly over time or else over the
         rows.
@@ -239,6 +248,7 @@ class Scenarios:
             self.take(rows, repeats / count), volume=self.impressions, are_readers_known=False
         )
 
+    @internal
     def at_quantiles(self, quantiles: Floats) -> Ints:
         """The rows at these parts of the whole weight, in the order of time."""
         order = (
@@ -264,6 +274,7 @@ class Scenarios:
         rows = self.drawn_rows(count, seed)
         return self.take(rows, np.full(len(rows), 1 / len(rows))).without_readers()
 
+    @internal
     def drawn_rows(self, count: int, seed: int) -> Ints:
         count = whole_number("the number of draws", count, 1, MAX_SCENARIOS)
         generator = np.random.default_rng(valid_seed(seed))
@@ -306,6 +317,7 @@ class Scenarios:
             vars(extended)["patterns"] = self.patterns
         return extended
 
+    @internal
     def without_qualities(self) -> Scenarios:
         return replace(
             self,
@@ -315,6 +327,7 @@ class Scenarios:
             source=None,
         )
 
+    @internal
     def without_entries(self, places: Ints | Bools) -> Scenarios:
         """With these stored qualities off target."""
         kept = np.ones(len(self.targets), dtype=bool)
@@ -328,10 +341,12 @@ class Scenarios:
             source=None,
         )
 
+    @internal
     def without_readers(self) -> Scenarios:
         """For a solve that is to take no notice of frequency caps."""
         return replace(self, are_readers_known=False, source=None)
 
+    @internal
     def with_contract(self, name: str) -> Scenarios:
         """With a last contract that has quality 0 in every row."""
         entries = {
@@ -341,15 +356,18 @@ class Scenarios:
         }
         return replace(self, names=(*self.names, name), restricted_to=None, source=None, **entries)  # type: ignore[arg-type]
 
+    @internal
     def in_order(self, values: Any, what: str) -> Any:
         """A value for each row, with a pandas object aligned by its index."""
         return plain(by_row(values, self.row_index, what)) if has_labels(values) else values
 
+    @internal
     def column_name(self, name: str) -> str:
         """The column that `name` means; case and spacing do not matter."""
         is_derived = self.times is not None and folded(name) not in map(folded, self.columns)
         return find_column([*self.columns, *TIME_PARTS * is_derived], name)
 
+    @internal
     def column(self, name: str) -> Column:
         name = self.column_name(name)
         return self.columns[name] if name in self.columns else self._time_columns[name]
@@ -359,6 +377,7 @@ class Scenarios:
         assert self.times is not None
         return time_columns(self.times)
 
+    @internal
     def numbers(self, name: str) -> Floats:
         column = self.column(name)
         if isinstance(column, Labels):
@@ -370,6 +389,7 @@ class Scenarios:
             raise InputError(f"column {name!r} has no number in impression {row}; fill it in")
         return column
 
+    @internal
     def labels(self, name: str) -> Labels:
         column = self.column_name(name)
         if column not in self._labels:
@@ -381,10 +401,12 @@ class Scenarios:
         return {}
 
     @cached_property
+    @internal
     def patterns(self) -> Patterns:
         """The distinct sets of contracts that target a row."""
         return find_patterns(self.starts, self.targets)
 
+    @internal
     def supply(self, groups: Ints, count: int) -> Floats:
         """By group and contract, the share of impressions on target.
 
@@ -399,16 +421,19 @@ class Scenarios:
         )
         return (masses @ targeted).toarray()
 
+    @internal
     def matrices(self) -> tuple[Any, Any]:
         """Sparse, rows by contracts: 1 where on target, and the quality there."""
         ones, shape = np.ones(len(self.targets)), (len(self), len(self.names))
         targeted = sp.csr_array((ones, self.targets, self.starts), shape)
         return targeted, sp.csr_array((self.qualities, targeted.indices, targeted.indptr), shape)
 
+    @internal
     def entry_rows(self) -> Ints:
         """The row of each stored quality."""
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
 
+    @internal
     def best_quality(self) -> Floats:
         """Each row's highest on-target quality, or 0 where no contract targets it."""
         best = np.zeros(len(self))
@@ -417,6 +442,7 @@ class Scenarios:
             best[targeted] = np.maximum.reduceat(self.qualities, self.starts[:-1][targeted])
         return best
 
+    @internal
     def mean_best_quality(self) -> float:
         return float(self.weights @ np.abs(self.best_quality()))
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 
@@ -10,6 +12,7 @@ from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.times import moment
 from cvxyield.model.constraints.arguments import Contracts, chosen_contracts
+from cvxyield.model.stated import NO_EXCUSE, Deadline
 from cvxyield.model.statement import Statement
 
 # By how much the pace at a flight's start is above the average, and that at its end below.
@@ -54,19 +57,22 @@ def pacing(
     is_paced = np.isin(np.arange(len(shares)), [index for _, index in chosen]) & (parts > 0)
     delivered = model.by("day").delivery
     title = "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
-    may_end_short = np.array(
-        [contract.shortfall is not None for contract in model.publisher.contracts]
+    may_end_short = ~np.isnan(model.publisher.book.shortfalls)
+    credited = delivered
+    if may_end_short.any():
+        short = cp.multiply(1.0 * may_end_short, shares - model.delivery)
+        each_day = np.ones((len(parts), 1))
+        credited = delivered + each_day @ cp.reshape(short, (1, len(shares)), order="C")
+    floor = credited >= np.where(is_paced, (1 - band) * parts * shares, -np.inf)
+    cap = delivered <= np.where(is_paced, (1 + band) * parts * shares, np.inf)
+    nightly = _nightly(model)
+    excused = replace(
+        nightly, excused_by=np.where(may_end_short, np.arange(len(shares)), NO_EXCUSE)
     )
-    excused = cp.reshape(
-        cp.multiply(1.0 * may_end_short, shares - model.delivery), (1, len(shares)), order="C"
-    )
-    credited = delivered + np.ones((len(parts), 1)) @ excused if may_end_short.any() else delivered
-    floors, caps = (
-        np.where(is_paced, (1 + way * band) * parts * shares, way * np.inf) for way in (-1, 1)
-    )
+    phrase = "the share delivered can be"
     return [
-        model.add(credited >= floors, f"pacing floor{title}", phrase="the share delivered can be"),
-        model.add(delivered <= caps, f"pacing cap{title}", phrase="the share delivered can be"),
+        model.add_due(floor, f"pacing floor{title}", excused, phrase=phrase),
+        model.add_due(cap, f"pacing cap{title}", nightly, phrase=phrase),
     ]
 
 
@@ -115,10 +121,21 @@ def schedule(
     title = "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
     floor = so_far >= np.where(has_floor, floors, -np.inf)
     cap = so_far <= np.where(has_cap, caps, np.inf)
+    behind = floors - so_far
+    ahead = (shares - caps) - later
+    nightly = _nightly(model)
     return [
-        model.add_priced(floor, f"schedule floor{title}", prices * has_floor, floors - so_far),
-        model.add_priced(cap, f"schedule cap{title}", prices * has_cap, (shares - caps) - later),
+        model.add_due(
+            floor, f"schedule floor{title}", nightly, prices=prices * has_floor, charged=behind
+        ),
+        model.add_due(cap, f"schedule cap{title}", nightly, prices=prices * has_cap, charged=ahead),
     ]
+
+
+def _nightly(model: Statement) -> Deadline:
+    """For a constraint of days by contracts: each row is due at the end of its day."""
+    ends = [moment(day, None, is_end=True) for day in model.by("day").groups]
+    return Deadline(np.minimum(ends, model.publisher.horizon.end)[:, None])
 
 
 def daily_parts(model: Statement, shape: str) -> Floats:
@@ -127,7 +144,7 @@ def daily_parts(model: Statement, shape: str) -> Floats:
     It follows the hours that the terms allow.
     """
     book = model.publisher.book
-    if book is None or book.horizon is None:
+    if not book.horizon.is_dated:
         raise InputError("even delivery needs a dated model; give it a `start` and an `end`")
     if shape not in SHAPES:
         raise InputError(unknown("shape", shape, SHAPES))
@@ -142,7 +159,6 @@ def daily_parts(model: Statement, shape: str) -> Floats:
 def lateness_prices(model: Statement) -> Floats:
     """By contract, what an impression costs for each day that it is off schedule."""
     publisher, book = model.publisher, model.publisher.book
-    assert book is not None
     sale = max(float(curve.slopes.max(initial=0)) for curve in publisher.exchange.net_curves)
     quality = model.gammas.max() * (
         model.scenarios.at_hand.mean_best_quality() + publisher.penalties.max()

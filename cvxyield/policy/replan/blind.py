@@ -28,36 +28,25 @@ _KEPT, _STRETCHED = 30_000, 150_000
 
 
 def model_without_traffic(publisher: Publisher) -> Model:
-    """Its scenarios only give the totals their shapes: a row for each hour, on target for every
-    contract.
+    """Its scenarios only give the totals their shapes.
+
+    They have a row for each hour, which is on target for every contract in flight.
     """
-    book, horizon = publisher.book, publisher.book and publisher.book.horizon
-    times = np.arange(*horizon, HOUR) if horizon else None
-    count = 1 if times is None else len(times)
-    names = (
-        [
-            each[0][1].column
-            for key, each in book.conditions.items()
-            if not (horizon and key in TIME_PARTS)
-        ]
-        if book
-        else []
-    )
-    columns = {name: np.zeros(count) for name in names}
+    book, horizon = publisher.book, publisher.horizon
+    times = horizon.hours()
+    ruled = [
+        each[0][1].column
+        for key, each in book.conditions.items()
+        if key not in horizon.clock_columns
+    ]
+    columns = {name: np.zeros(len(times)) for name in ruled}
     for column in publisher.exchange.columns:
-        columns[column] = np.full(count, next(iter(publisher.exchange.segments), ""))
-    rows = Scenarios.from_array(
-        publisher.names, np.ones((count, len(publisher.names))), columns=columns
-    )
-    if book and horizon and times is not None:
-        flying = sp.csr_array(
-            book.flights[1][book.flights[0].searchsorted(times, "right")], dtype=float
-        )
-        rows = replace(
-            Scenarios.from_array(publisher.names, flying, columns=columns),
-            times=times,
-            placed_on=horizon,
-        )
+        columns[column] = np.full(len(times), next(iter(publisher.exchange.segments), ""))
+    changes, flying = book.flights
+    qualities = sp.csr_array(flying[changes.searchsorted(times, "right")], dtype=float)
+    rows = Scenarios.from_array(publisher.names, qualities, columns=columns)
+    if horizon.is_dated:
+        rows = replace(rows, times=times, placed_on=horizon)
     try:
         return Model(publisher, replace(rows, restricted_to=book))
     except InputError as error:
@@ -68,31 +57,21 @@ def model_without_traffic(publisher: Publisher) -> Model:
 
 
 def blank_plan(model: Model) -> Plan:
-    """Its rule gives an impression to the contract that values it most, unless the exchange pays
-    more.
-    """
+    """An impression goes to the contract that values it most, unless the exchange pays more."""
     publisher, layout = model.publisher, model.layout
-    book, size = layout.book, len(publisher.names)
-    ranges = model._ranges | {at: (0.0, publisher.shares[at]) for at in model._may_end_short()[0]}
-    least, most = np.array(
-        [ranges.get(at, (share, share)) for at, share in enumerate(publisher.shares)]
-    ).T
-    prices, totals = np.zeros((2, layout.size))
+    size = len(publisher.names)
+    least, most = model.delivery_bounds()
     revenue = max(curve.revenue.max() for curve in publisher.exchange.net_curves) or 1.0
+    prices = np.zeros(layout.size)
     layout.rows(prices)[QUALITY] = model.gammas
-    prices[REVENUE] = 1.0
-    layout.rows(totals)[DELIVERY] = publisher.shares
     layout.rows(prices)[DELIVERY] = -1e-6 * revenue
-    outlook = None
-    if book and book.horizon:
-        shape = Outlook.of(book, model.scenarios)
-        even = np.full(len(shape), 1 / len(shape))
-        outlook = replace(
-            shape,
-            traffic=even,
-            supply=np.outer(even, np.ones(size)),
-            eligible=np.outer(even, np.ones(size)),
-        )
+    prices[REVENUE] = 1.0
+    totals = np.zeros(layout.size)
+    layout.rows(totals)[DELIVERY] = publisher.shares
+    # Traffic is taken to come evenly, and all of it to fit every contract.
+    outlook = Outlook.of(layout.book, model.scenarios, np.ones(size), np.zeros(size))
+    even = np.full((len(outlook), size), 1 / len(outlook))
+    outlook = replace(outlook, traffic=even[:, 0], supply=even, eligible=even)
     return Plan(
         **dict.fromkeys(("value", "upper_bound", "gap", "residual"), math.nan),  # type: ignore[arg-type]
         status="inaccurate",
@@ -114,7 +93,7 @@ def blank_plan(model: Model) -> Plan:
         shadow_prices={},
         rule=Rule(prices, 1e-7 * revenue, np.ones((2, size))),
         constrained=model.is_customised,
-        impressions=publisher.impressions if book else None,
+        impressions=None if layout.book.is_plain else publisher.impressions,
         outlook=outlook,
         standings=publisher.standings,
     )
@@ -142,8 +121,8 @@ def stretched(seen: Scenarios, book: Book, now: float) -> Scenarios | None:
 
     None within an hour.
     """
-    assert book.horizon is not None and seen.times is not None
-    start, end = book.horizon
+    assert seen.times is not None
+    start, end = book.horizon.start, book.horizon.end
     hour = now // HOUR * HOUR
     since = max(start, hour - (WEEK if hour - start >= WEEK else DAY))
     if not (is_whole := (seen.times >= since) & (seen.times < min(hour, end))).any():

@@ -2,122 +2,126 @@
 
 from __future__ import annotations
 
-from typing import Any
+import copy
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats
-from cvxyield.market.times import DAY, in_words
-from cvxyield.policy.accounts import Accounts
-from cvxyield.policy.edits import same_reserves
+from cvxyield.arrays import Floats, Ints
+from cvxyield.market.times import DAY
+from cvxyield.market.traffic.groups import Grouping
+from cvxyield.policy.ledger.accounts import Accounts
 from cvxyield.policy.replan.counts import TrafficCounts
 from cvxyield.policy.replan.experience import Experience
+from cvxyield.policy.stored.edits import Edit
+from cvxyield.policy.stored.history import Resumption
 from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, KINDS, REVENUE
 from cvxyield.pricing.plan import Plan
 
 
 def carried_experience(
-    seen: Experience, old: Plan, new: Plan, blank: Experience, accounts: Accounts, part_kept: float
+    seen: Experience, blank: Experience, edit: Edit, resumption: Resumption
 ) -> Experience:
-    """`blank` is for the new plan, and is filled in.
-
-    `part_kept` of the impressions seen lie within the new dates.
-    """
-    mine, theirs = _shared(old, new)
-    # A contract with another rule has another audience to watch.
-    has_same_rule = np.array(
-        [_rule(new, at) == _rule(old, was) for at, was in zip(mine, theirs, strict=True)], bool
-    )
-    is_same = has_same_rule & (blank.by_rule[mine] == seen.by_rule[theirs])
-    counts = TrafficCounts.empty(len(seen.slots), len(new.names))._replace(
+    """What was `seen` under the old plan, filled into a copy of the new plan's `blank`."""
+    old_terms, new_terms = edit.old.layout.book.terms, edit.new.layout.book.terms
+    counts = TrafficCounts.empty(len(seen.slots), len(new_terms))._replace(
         counts=seen.counts.counts
     )
-    for carried, known in zip(counts[1:], seen.counts[1:], strict=True):
-        carried[:, mine[is_same]] = known[:, theirs[is_same]]
-    blank.slots, blank.counts, blank.aged_to = seen.slots, counts, seen.aged_to
-    blank.auctions = seen.auctions if same_reserves(old, new) else blank.auctions
-    blank.totals = _carried_totals(seen.totals, old, new, accounts, part_kept)
-    return blank
-
-
-def _shared(old: Plan, new: Plan) -> Any:
-    """The places of the contracts that both have, in the new plan and in the old."""
-    places = {name: at for at, name in enumerate(old.names)}
-    pairs = [(at, places[name]) for at, name in enumerate(new.names) if name in places]
-    return np.array(pairs, np.int64).reshape(-1, 2).T
-
-
-def _rule(plan: Plan, contract: int) -> Any:
-    return plan.layout.book.terms[contract].conditions if plan.layout.book else ()
-
-
-def _carried_totals(
-    totals: Floats, old: Plan, new: Plan, accounts: Accounts, part_kept: float
-) -> Floats:
-    """Deliveries, in all and by day, are the accounts'.
-
-    Any other total is the same for each delivery as it was.
-
-    One that the old plan did not have is taken to be as the new one plans it. The exchange's go
-    with the arrivals.
-    """
-    layout, (mine, theirs) = new.layout, _shared(old, new)
-    planned = layout.pack(new.totals)
-    delivered = np.array(accounts.delivered(new.names), float)
-    carried = planned * accounts.arrivals.total()
-    rows, was = layout.rows(carried), old.layout.rows(totals)
-    rows[:] = (
-        layout.rows(planned)
-        * delivered
-        / new.totals.delivery.clip(1e-300)
-        * (new.totals.delivery > 0)
-    )
-    has_record: Bools = was[DELIVERY, theirs] > 0
-    mine, theirs = mine[has_record], theirs[has_record]
-    kept = delivered[mine] / was[DELIVERY, theirs]
-    for row, name in enumerate([*range(FIRST_FEATURE), *layout.features]):
-        if name in (known := [*range(FIRST_FEATURE), *old.layout.features]):
-            rows[row, mine] = was[known.index(name), theirs] * kept
-    rows[DELIVERY] = delivered
-    carried[REVENUE:] = totals[REVENUE:] * part_kept
-    for grouping in layout.groupings:
-        views = layout.group_views(carried, grouping)
-        if grouping.column == "day" and layout.horizon:
-            _fill_days(views, grouping.labels, carried, new, accounts)
-        elif former := next(
-            (each for each in old.layout.groupings if each.column == grouping.column), None
-        ):
-            places = [
-                former.labels.index(label) if label in former.labels else -1
-                for label in grouping.labels
-            ]
-            for kind, before in old.layout.group_views(totals, former).items():
-                values = (before[places].T * (np.array(places) >= 0)).T
-                if before.ndim == 2:
-                    views[kind][:, mine] = values[:, theirs] * kept
-                else:
-                    views[kind][:] = values * part_kept
+    for was, now in edit.places.items():
+        # A contract with another rule has another audience to watch.
+        has_same_rule = old_terms[was].conditions == new_terms[now].conditions
+        if has_same_rule and seen.by_rule[was] == blank.by_rule[now]:
+            for new, old in zip(counts[1:], seen.counts[1:], strict=True):
+                new[:, now] = old[:, was]
+    carried = copy.copy(blank)
+    carried.slots = seen.slots
+    carried.counts = counts
+    carried.aged_to = seen.aged_to
+    if edit.keeps_reserves:
+        carried.auctions = seen.auctions
+    carried.totals = _Totals(seen.totals, edit, resumption).carried()
     return carried
 
 
-def _fill_days(
-    views: dict[str, Floats],
-    labels: tuple[str, ...],
-    totals: Floats,
-    plan: Plan,
-    accounts: Accounts,
-) -> None:
-    """Each common total is shared among the days as the deliveries, or the arrivals, were."""
-    counters = [*(accounts.by_name[name].days for name in plan.names), accounts.arrivals]
-    parts = np.zeros((len(labels), len(counters)))
-    places = {label: at for at, label in enumerate(labels)}
-    for column, days in enumerate(counters):
-        for day, count in days.items():
-            if (label := in_words(day * DAY)) in places:
-                parts[places[label], column] = count / max(days.total(), 1)
-    for kind, view in views.items():
-        view[:] = (
-            parts[:, :-1] * plan.layout.rows(totals)[KINDS[kind]]
-            if view.ndim == 2
-            else parts[:, -1] * totals[KINDS[kind]]
+class _Totals:
+    """Deliveries, in all and by period, are the accounts'.
+
+    Any other total of a contract stays the same for each delivery, and one of the exchange for each
+    arrival. A total that the old plan did not have is taken to be as the new plan has it.
+    """
+
+    def __init__(self, totals: Floats, edit: Edit, resumption: Resumption) -> None:
+        self._before = totals
+        self._old = edit.old.layout
+        self._plan = edit.new
+        self._accounts = resumption.ledger.accounts
+        self._part_kept = resumption.part_kept
+        self._delivered = self._accounts.delivered(edit.new.names)
+        had = self._old.rows(totals)[DELIVERY]
+        shared = {was: now for was, now in edit.places.items() if had[was] > 0}
+        # The places, in the old plan and in the new, of the contracts that have a record.
+        self._was: Ints = np.array(list(shared), np.int64)
+        self._now: Ints = np.array(list(shared.values()), np.int64)
+        self._ratios = self._delivered[self._now] / had[self._was]
+
+    def carried(self) -> Floats:
+        layout = self._plan.layout
+        totals = self._as_planned()
+        rows = layout.rows(totals)
+        old_rows = self._old.rows(self._before)
+        old_kinds = [*range(FIRST_FEATURE), *self._old.features]
+        for row, kind in enumerate([*range(FIRST_FEATURE), *layout.features]):
+            if kind in old_kinds:
+                rows[row, self._now] = old_rows[old_kinds.index(kind), self._was] * self._ratios
+        rows[DELIVERY] = self._delivered
+        totals[REVENUE:] = self._before[REVENUE:] * self._part_kept
+        old_groupings = {grouping.column: grouping for grouping in self._old.groupings}
+        for grouping in layout.groupings:
+            if _is_of_whole_days(self._plan, grouping):
+                _fill_periods(totals, grouping, self._plan, self._accounts)
+            elif grouping.column in old_groupings:
+                self._fill_groups(totals, grouping, old_groupings[grouping.column])
+        return totals
+
+    def _as_planned(self) -> Floats:
+        layout = self._plan.layout
+        planned = layout.pack(self._plan.totals)
+        delivery = self._plan.totals.delivery
+        totals = planned * self._accounts.arrivals.total()
+        layout.rows(totals)[:] = (
+            layout.rows(planned) * (delivery > 0) * self._delivered / delivery.clip(1e-300)
         )
+        return totals
+
+    def _fill_groups(self, totals: Floats, grouping: Grouping, former: Grouping) -> None:
+        """A group that is new has had nothing."""
+        old_places = {label: place for place, label in enumerate(former.labels)}
+        places = np.array([old_places.get(label, -1) for label in grouping.labels])
+        views = self._plan.layout.group_views(totals, grouping)
+        for kind, before in self._old.group_views(self._before, former).items():
+            values = (before[places].T * (places >= 0)).T
+            if before.ndim == 2:
+                views[kind][:, self._now] = values[:, self._was] * self._ratios
+            else:
+                views[kind][:] = values * self._part_kept
+
+
+def _is_of_whole_days(plan: Plan, grouping: Grouping) -> bool:
+    """Whether its groups are periods that the accounts, which count by the day, can fill."""
+    if grouping not in plan.layout.periods:
+        return False
+    starts, _ = plan.layout.periods[grouping]
+    return len(np.unique(starts // DAY)) == len(starts)
+
+
+def _fill_periods(totals: Floats, grouping: Grouping, plan: Plan, accounts: Accounts) -> None:
+    """Each common total is shared among the days as the deliveries, or the arrivals, were."""
+    layout = plan.layout
+    days = (layout.periods[grouping][0] // DAY).astype(int).tolist()
+    counters = [*(accounts.by_name[name].days for name in plan.names), accounts.arrivals]
+    parts = np.array([[counter[day] for counter in counters] for day in days], float)
+    parts /= np.array([max(counter.total(), 1) for counter in counters])
+    for kind, view in layout.group_views(totals, grouping).items():
+        if view.ndim == 2:
+            view[:] = parts[:, :-1] * layout.rows(totals)[KINDS[kind]]
+        else:
+            view[:] = parts[:, -1] * totals[KINDS[kind]]

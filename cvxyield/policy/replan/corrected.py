@@ -16,9 +16,10 @@ from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.market.sales.book import Book
 from cvxyield.market.times import HOUR
 from cvxyield.market.traffic.scenarios import Scenarios
-from cvxyield.policy.replan.counts import UNDATED_SLOTS, Mix, TrafficCounts
+from cvxyield.policy.replan.counts import Mix, TrafficCounts
 from cvxyield.policy.replan.errors import DATED, UNDATED, Posterior, predicted
 from cvxyield.policy.replan.level import Level
+from cvxyield.policy.replan.moment import Moment
 from cvxyield.policy.replan.thinning import Thinner, raked
 
 # A solve has about so many rows, out of at most so many that are kept.
@@ -59,57 +60,49 @@ class CorrectedForecast:
         self,
         forecast: Scenarios,
         impressions: float,
-        book: Book | None,
+        book: Book,
         by_rule: Bools,
         earlier: Scenarios | None = None,
     ) -> None:
-        self._horizon = book.horizon if book else None
-        everyone = np.ones(len(by_rule), dtype=bool)
-        self._pace = DATED if self._horizon else UNDATED
-        self._end: float = self._horizon[1] / HOUR if self._horizon else UNDATED_SLOTS
+        self._horizon = book.horizon
         known = [(forecast, impressions)]
-        known += (
-            [(earlier, earlier.impressions * impressions / forecast.impressions)] if earlier else []
-        )
-        self._first = min(int(self._slots(rows).min()) for rows, _ in known)
-        self._first = min(self._first, int(self._horizon[0] // HOUR)) if self._horizon else 0
-        count = math.ceil(self._end) - self._first if self._horizon else 1
-        if self._horizon:
+        if earlier:
+            known.insert(0, (earlier, earlier.impressions * impressions / forecast.impressions))
+        first_slot, self._end = book.horizon.slots
+        self._first = min(int(first_slot), *(int(self._slots(rows).min()) for rows, _ in known))
+        self._level = None
+        if book.horizon.is_dated:
+            self._errors = DATED
+            slots = math.ceil(self._end) - self._first
             by_hour = [
-                np.bincount(self._slots(rows) - self._first, rows.weights * size, count)
+                np.bincount(self._slots(rows) - self._first, rows.weights * size, slots)
                 for rows, size in known
             ]
             self._level = Level(self._first, np.sum(by_hour, axis=0))
-        self._width = math.ceil(count / _MOST_PERIODS)
+        else:
+            # The level is the count, and every row stands for every slot.
+            self._errors = UNDATED
+            slots = 1
+        self._width = math.ceil(slots / _MOST_PERIODS)
+        periods = math.ceil(slots / self._width)
         counts = []
-        for rows, size in reversed(known):
-            rows = (
-                rows
-                if len(rows) <= MOST_KEPT
-                else Thinner(rows).thinned(rows.weights, everyone, MOST_KEPT, 0)
-            )
-            self._rows = rows
-            self._mix = Mix.of(rows, book, by_rule)
-            self._weights = rows.weights * size
-            periods = (self._slots(rows) - self._first) // self._width
-            counts.append(
-                TrafficCounts.of(
-                    rows, self._mix, periods, math.ceil(count / self._width), self._weights
-                )
-            )
+        # The forecast itself comes last, so its rows are those that stay.
+        for rows, size in known:
+            self._rows = _at_most(rows, MOST_KEPT)
+            self._mix = Mix.of(self._rows, book, by_rule)
+            self._weights = self._rows.weights * size
+            self._row_slots = self._slots(self._rows)
+            own = (self._row_slots - self._first) // self._width
+            counts.append(TrafficCounts.of(self._rows, self._mix, own, periods, self._weights))
         self._counts = TrafficCounts(
             *(np.sum(parts, axis=0) for parts in zip(*counts, strict=True))
         )
-        self._row_slots, self._thinner = self._slots(self._rows), Thinner(self._rows)
+        self._thinner = Thinner(self._rows)
         self._targets, self._qualities = self._rows.matrices()
         self._measure_qualities()
 
     def _slots(self, rows: Scenarios) -> Ints:
-        return (
-            (rows.times // HOUR).astype(np.int64)
-            if self._horizon and rows.times is not None
-            else np.zeros(len(rows), np.int64)
-        )
+        return (self._horizon.times_of(rows) // HOUR).astype(np.int64)
 
     def _measure_qualities(self) -> None:
         rows, size = self._rows, len(self._rows.names)
@@ -125,36 +118,29 @@ class CorrectedForecast:
         self._is_varied = np.bincount(distinct, minlength=size) > _FEW_VALUES
 
     def ahead(
-        self,
-        slots: Ints,
-        seen: TrafficCounts,
-        now: float,
-        is_open: Bools,
-        turn: int,
-        barred: Ints | None = None,
+        self, slots: Ints, seen: TrafficCounts, moment: Moment, barred: Ints | None = None
     ) -> Future | None:
         """With only the open contracts on target, or None if nothing is to come.
 
         `seen` is by the `slots`.
         """
+        now, is_open, turn = moment.slot, moment.is_open, moment.turn
         is_known = (slots >= self._first) & (slots <= now) & (slots > now - _AGES[-1])
-        slots, seen = slots[is_known], TrafficCounts(*(part[is_known] for part in seen))
-        edges = (
-            np.r_[now + _LEADS[now + _LEADS < self._end - 0.01], self._end]
-            if self._horizon
-            else np.array([now, self._end])
-        )
-        plain, level_uncertainties = self._weights, np.zeros(2)
-        stretches = np.zeros(len(plain), np.int64)
-        if self._horizon:
+        slots = slots[is_known]
+        seen = TrafficCounts(*(part[is_known] for part in seen))
+        edges = np.array([now, self._end])
+        plain = self._weights
+        level_uncertainties = np.zeros(2)
+        if self._level:
+            edges = np.r_[now + _LEADS[now + _LEADS < self._end - 0.01], self._end]
             # The hour that has begun counts by the part of it that is left, since a report has no
             # times within it.
             plain = plain * (self._row_slots + 1 - now).clip(0, 1)
-            stretches = edges[1:-1].searchsorted(self._row_slots + 0.5)
             factors, level_uncertainties = self._level.corrections(slots, seen.counts, now)
             plain = plain * factors[(self._row_slots - int(now)).clip(0)]
         if len(edges) < 2 or not plain.sum() > 0:
             return None
+        stretches = edges[1:-1].searchsorted(self._row_slots + 0.5)
         blocks = _Blocks(slots, now, edges)
         tilts, mix_uncertainties = self._tilts(blocks, seen, plain, stretches)
         weights = plain * tilts
@@ -217,7 +203,11 @@ class CorrectedForecast:
             noise = (1 - usual).clip(1e-3) / (4 * watched * unit**2)
         swings = (np.sqrt(np.vstack([expected, planned])) - np.sqrt(usual)) / unit
         posterior = predicted(
-            blocks.intervals, (np.sqrt(found) - np.sqrt(expected)) / unit, noise, self._pace, swings
+            blocks.intervals,
+            (np.sqrt(found) - np.sqrt(expected)) / unit,
+            noise,
+            self._errors,
+            swings,
         )
         goals = ((np.sqrt(planned) + unit * posterior.mean).clip(0) ** 2).clip(
             _LEAST_LEFT * planned, 1
@@ -235,7 +225,7 @@ class CorrectedForecast:
         """Relative, over all that is to come, and beyond what the new mix explains."""
         changes, varied = np.zeros(len(self._sizes)), self._is_varied
         # The forecast has no qualities for the time before the horizon.
-        is_within = (blocks.slots >= (self._horizon[0] // HOUR if self._horizon else 0))[:, None]
+        is_within = (blocks.slots >= int(self._horizon.slots[0]))[:, None]
         targeted = blocks.summed(seen.targeted * is_within)[:, varied]
         if not targeted.any():
             return changes
@@ -248,12 +238,18 @@ class CorrectedForecast:
         errors = (excess / targeted.clip(1) - (after - before)[varied]) / self._sizes[varied]
         with np.errstate(divide="ignore"):
             posterior: Posterior = predicted(
-                blocks.intervals, errors, (self._variances[varied] + 1e-9) / targeted, self._pace
+                blocks.intervals, errors, (self._variances[varied] + 1e-9) / targeted, self._errors
             )
         changes[varied] = (
             np.bincount(stretches, weights, len(blocks.leads)) @ posterior.mean / weights.sum()
         )
         return changes.clip(_LEAST_LEFT - 1)
+
+
+def _at_most(rows: Scenarios, count: int) -> Scenarios:
+    if len(rows) <= count:
+        return rows
+    return Thinner(rows).thinned(rows.weights, np.ones(len(rows.names), dtype=bool), count, 0)
 
 
 class _Blocks:

@@ -9,12 +9,8 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.market.sales.book import Book
-from cvxyield.market.times import TIME_PARTS
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import number_tuples
-
-# An undated horizon has this many slots. In a dated one each hour is a slot.
-UNDATED_SLOTS = 100
 
 
 class Mix(NamedTuple):
@@ -32,14 +28,14 @@ class Mix(NamedTuple):
     watched: Floats
 
     @classmethod
-    def of(cls, rows: Scenarios, book: Book | None, by_rule: Bools) -> Mix:
+    def of(cls, rows: Scenarios, book: Book, by_rule: Bools) -> Mix:
         size = len(rows.names)
         classes: Ints = np.zeros(len(rows), np.int32)
         watched: Any = np.ones((1, size))
-        allowed, stages = np.zeros((1, size), dtype=bool), classes
-        if book and by_rule.any():
+        allowed = np.zeros((1, size), dtype=bool)
+        if by_rule.any():
             classes, allowed = book.eligibility(
-                rows, heeds_flights=False, ignores=TIME_PARTS if book.horizon else ()
+                rows, heeds_flights=False, ignores=book.horizon.clock_columns
             )
         if by_rule.all():
             return cls(
@@ -48,9 +44,9 @@ class Mix(NamedTuple):
                 np.zeros(len(allowed), np.int32),
                 watched,
             )
-        if book and book.horizon and rows.times is not None:
-            stages = book.flights[0].searchsorted(rows.times, "right")
-            watched = 1.0 * (book.flights[1] | by_rule)
+        changes, flying = book.flights
+        stages = changes.searchsorted(book.horizon.times_of(rows), "right")
+        watched = 1.0 * (flying | by_rule)
         patterns, starts, members = rows.patterns
         kinds = number_tuples(np.column_stack([classes, patterns, stages]))
         examples = np.unique(kinds, return_index=True)[1]
@@ -97,9 +93,9 @@ class TrafficCounts(NamedTuple):
         )
 
 
-def told_by_rule(rows: Scenarios, book: Book | None) -> Bools:
+def told_by_rule(rows: Scenarios, book: Book) -> Bools:
     """The contracts that are on target wherever their terms allow."""
-    if book is None:
+    if book.is_plain:
         return np.zeros(len(rows.names), dtype=bool)
     classes, allowed = book.eligibility(rows)
     return np.bincount(rows.targets, minlength=len(rows.names)) >= 0.999 * (

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +9,11 @@ from scipy.special import ndtri
 
 from cvxyield.arrays import Floats, Ints
 from cvxyield.market.traffic.scenarios import Scenarios
-from cvxyield.policy.online import Policy
+from cvxyield.policy.chooser import Chooser
+from cvxyield.policy.kernel import Quotas, new_turn
+from cvxyield.policy.streams import stream_of, uncapped
 from cvxyield.policy.tally import Outcomes, tally
 from cvxyield.pricing.plan import Plan
-from cvxyield.pricing.scores import Knots
 
 # A rule is tried on so many batches of so many draws, which gives a deviation to about 15%.
 _BATCHES, _BATCH = 24, 2000
@@ -65,24 +65,17 @@ def trial(plan: Plan, rows: Scenarios, seed: int) -> Floats:
     """The totals of the plan's rule over batches of draws from `rows`, with no contract ever
     full.
     """
-    everything, count = np.ones(len(plan.names)), _BATCHES * _BATCH
-    policy = Policy(
-        replace(plan, least=0 * everything, most=everything, outlook=None), count, seed
-    ).without_caps()
-    drawn, knots = rows.draw(count, seed), Knots.of(plan.exchange.net_curves)
-    offered, options, sold = policy.run_on_signals(
-        drawn, np.random.default_rng([seed, 1]).random(count), 1 - knots.acceptance
-    )
-    return (
-        tally(
-            plan.layout,
-            plan.penalties,
-            drawn,
-            Outcomes(options, sold, knots.payments[offered]),
-            _BATCHES,
-        )
-        / _BATCH
-    )
+    count = _BATCHES * _BATCH
+    drawn = rows.draw(count, seed)
+    never_behind = np.zeros((len(plan.outlook), 0, len(plan.names)))
+    chooser = Chooser(plan, plan.rule, never_behind)
+    nothing = np.zeros(len(plan.names), np.int64)
+    quantiles = np.random.default_rng([seed, 1]).random(count)
+    stream = stream_of(plan, drawn, quantiles, 1 - chooser.knots.acceptance)
+    turn = new_turn(seed, draw=0, left=count, owed=0)
+    chooser.serve(Quotas.of(nothing, nothing, nothing + count), turn, stream, uncapped(0, count))
+    outcomes = Outcomes(stream.options, stream.sold, chooser.knots.payments[stream.knots])
+    return tally(plan.layout, plan.penalties, drawn, outcomes, _BATCHES) / _BATCH
 
 
 def surprises(

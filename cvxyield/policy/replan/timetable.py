@@ -1,67 +1,133 @@
-"""When to solve again: at even steps of the traffic, and ever more often before a deadline."""
+"""When `replan` solves again: at even steps of the traffic, and ever more often before a deadline.
+
+In impressions of the forecast, the wait for the next solve is
+
+    clip(of_left * the impressions before the next deadline, shortest, longest)
+
+and early on no more than there has been to learn from. The next solve is due when the clock says
+that so many should have come, or when the count says that they have.
+"""
 
 from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.market.times import DAY
+from cvxyield.policy.controllers.timetable import AT_ONCE, NEVER, Due
+from cvxyield.policy.ledger.ledger import Ledger
 from cvxyield.pricing.plan import Plan
 
-# As parts of the horizon: the first wait, which doubles up to the longest; and for a dated one the
-# longest and the shortest in traffic, and the longest in time.
-_FIRST, _LONGEST = 0.01, 0.06
-_LONGEST_DATED, _SHORTEST_DATED, _LONGEST_TIME = 0.025, 0.003, 1 / 40
-# No wait takes more than this part of what is left before a deadline.
-_OF_LEFT, _OF_LEFT_DATED = 0.25, 0.4
 # Fewer impressions than this say nothing new.
 _FEWEST = 12
-# Traffic of this many times the forecast, and this part of the horizon, is no chance burst.
-_OVERRUN, _LEAST_OVERRUN = 3, 1 / 50
 
 
-def undated_wait(seen: int, left: int, horizon: int, *, has_forecast: bool) -> int:
-    """In impressions."""
-    learning = max(seen, _FIRST * horizon) if has_forecast else seen / 2
-    return max(
-        int(min(learning, _LONGEST * horizon, _OF_LEFT * left)),
-        _FEWEST if left < 2000 or has_forecast else 30,
-    )
+class Course:
+    """The impressions that are forecast by each time, and the deadlines on the way.
 
-
-def overrun_wait(expected: float, horizon: int) -> int:
-    """The impressions after which a dated solve is due early: far more came than forecast, or the
-    clock is wrong.
+    No time passes in a counted horizon, so its one deadline and any later time are infinite.
     """
-    return int(max(_OVERRUN * expected, _LEAST_OVERRUN * horizon, _FEWEST))
+
+    def __init__(self, plan: Plan, impressions: int) -> None:
+        self.deadlines = _deadlines(plan)
+        self._times = plan.outlook.edges
+        # A trickle in every period keeps the sums rising, so that each has one time.
+        self._passed = max(impressions, 1) * np.r_[0, np.cumsum(plan.outlook.traffic + 1e-9)]
+        self.start = self._times[0]
+        self.length = self._times[-1] - self._times[0]
+
+    def passed_by(self, time: float) -> float:
+        return float(np.interp(time, self._times, self._passed))
+
+    def time_after(self, now: float, impressions: float) -> float:
+        return float(np.interp(self.passed_by(now) + impressions, self._passed, self._times))
+
+    def next_deadline(self, now: float) -> float:
+        place = int(self.deadlines.searchsorted(now, "right"))
+        return float(self.deadlines[min(place, len(self.deadlines) - 1)])
 
 
-def deadlines(plan: Plan) -> Floats:
-    """In slots: where a flight ends; and if days have totals of their own, where a day or a
-    day-part does.
-    """
-    book, outlook = plan.layout.book, plan.outlook
-    assert book is not None and book.horizon is not None and outlook is not None
-    ends = [terms.end for terms in book.terms] + [book.horizon[1]]
-    if any(grouping.column == "day" for grouping in plan.layout.groupings):
-        ends += np.arange(book.horizon[0] // DAY * DAY + DAY, book.horizon[1], DAY).tolist()
-        is_on = outlook.supply[:, [contract for contract, _ in book.conditions.get("hour", ())]] > 0
-        days = (outlook.start + outlook.step * np.arange(len(outlook))) // DAY
-        for slots in map(np.flatnonzero, is_on.T):
-            ends += (
-                outlook.start + outlook.step * (slots[np.diff(days[slots], append=np.inf) > 0] + 1)
-            ).tolist()
-    return (np.unique(ends) - outlook.start) / outlook.step
+@dataclass(frozen=True)
+class Timetable:
+    """Waits are parts of the horizon's impressions, but `longest_time` is a part of its dates."""
+
+    of_left: float
+    longest: float
+    shortest: float = 0.0
+    longest_time: float = 1.0
+    # A wait is at most `growth` times the impressions seen, unless it is within the `first` wait or
+    # `first_count` impressions.
+    growth: float = 1.0
+    first: float = 1.0
+    first_count: int = 0
+    # The count makes a solve due at this many times the impressions expected, or at this part of
+    # the horizon if that is more.
+    overrun: float = 1.0
+    least_overrun: float = 0.0
+    begins_with_a_solve: bool = False
+
+    def first_due(self, ledger: Ledger, course: Course) -> Due:
+        return AT_ONCE if self.begins_with_a_solve else self.after(ledger, course)
+
+    def after(self, ledger: Ledger, course: Course) -> Due:
+        """When the solve after this one is due."""
+        if ledger.is_over:
+            return NEVER._replace(since=min(ledger.clock.now, ledger.book.horizon.end))
+        size = ledger.impressions
+        now = max(ledger.clock.now, course.start)
+        deadline = course.next_deadline(now)
+        here = course.passed_by(now)
+        left = min(course.passed_by(deadline) - here, ledger.last_count - ledger.seen)
+        learnt_from = max(self.growth * ledger.seen, self.first * size, self.first_count)
+        wait = min(self.of_left * left, self.longest * size, learnt_from)
+        wait = max(wait, self.shortest * size, 1e-9)
+
+        time = min(course.time_after(now, wait), now + self.longest_time * course.length)
+        # What is priced for one side of a deadline should not run far into the other. Deadlines
+        # that are more than the usual solves cannot each have one.
+        if len(course.deadlines) * self.longest <= 1:
+            time = min(time, deadline)
+        expected = min(wait, course.passed_by(time) - here)
+        count = int(max(self.overrun * expected, self.least_overrun * size, _FEWEST))
+        return Due(ledger.seen + count, time if time > now else math.inf)
 
 
-def dated_wait(now: float, traffic: Floats, ends: Floats) -> tuple[float, float]:
-    """The place in slots of the next solve, and the forecast's impressions until then."""
-    places, total = np.arange(len(traffic) + 1), traffic.sum()
-    passed = np.r_[0, np.cumsum(traffic + 1e-9 * total)]
-    end = ends[min(int(ends.searchsorted(now, "right")), len(ends) - 1)]
-    here, there = np.interp([now, end], places, passed)
-    wait = np.clip(_OF_LEFT_DATED * (there - here), _SHORTEST_DATED * total, _LONGEST_DATED * total)
-    due = min(float(np.interp(here + wait, passed, places)), now + _LONGEST_TIME * len(traffic))
-    # What is priced for one side of a deadline should not run far into the other.
-    due = min(due, end) if end > now and len(ends) <= 1 / _LONGEST_DATED else due
-    return due, float(np.interp(due, places, passed) - here)
+# About 40 solves. The forecast is trusted, so the first wait is a hundredth, and each next doubles.
+COUNTED = Timetable(of_left=0.25, longest=0.06, first=0.01)
+# With no forecast, the first rule is a guess, and each solve has half as much again to go by.
+COUNTED_BLIND = replace(COUNTED, growth=0.5, first=0.0, first_count=30)
+# About 80 solves in a week. Three times the forecast's traffic is no chance burst: far more has
+# come, or the clock is wrong.
+CALENDAR = Timetable(
+    of_left=0.4,
+    longest=0.025,
+    shortest=0.003,
+    longest_time=1 / 40,
+    overrun=3.0,
+    least_overrun=1 / 50,
+    begins_with_a_solve=True,
+)
+
+
+def timetable_for(plan: Plan, *, has_forecast: bool) -> Timetable:
+    if plan.layout.horizon.is_dated:
+        return CALENDAR
+    return COUNTED if has_forecast else COUNTED_BLIND
+
+
+def _deadlines(plan: Plan) -> Floats:
+    """Where a flight ends, where the totals of a period close, and where a day-part does before."""
+    layout = plan.layout
+    ends = [layout.book.sides[1], np.array([layout.horizon.end])]
+    ends += [period_ends for _, period_ends in layout.periods.values()]
+    if layout.periods:
+        edges = plan.outlook.edges
+        days = edges[:-1] // DAY
+        for contract, _ in layout.book.conditions.get("hour", ()):
+            on_air = np.flatnonzero(plan.outlook.supply[:, contract])
+            is_last_of_day = np.diff(days[on_air], append=np.inf) > 0
+            ends.append(edges[on_air[is_last_of_day] + 1])
+    return np.unique(np.concatenate(ends))

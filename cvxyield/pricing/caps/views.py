@@ -68,9 +68,8 @@ class Views(NamedTuple):
 
 
 def views_of(publisher: Publisher, rows: Scenarios, layout: Layout, readers: Ints) -> Views:
-    assert layout.book is not None
     traits = layout.traits(rows)
-    times = np.zeros(len(rows)) if rows.times is None else rows.times
+    times = layout.horizon.times_of(rows)
     owners, contracts, qualities, stored = _options(publisher, rows, layout, traits)
     cells = np.full((len(owners), max(map(len, layout.book.caps))), -1, np.int64)
     caps = [np.zeros(0, np.int64)]
@@ -121,7 +120,6 @@ def _options(
     """The row, the contract, the quality and the stored place of each: first those on target, and
     then those off it.
     """
-    assert layout.book is not None
     owners, (strays, contracts) = rows.entry_rows(), np.zeros((2, 0), np.int64)
     if (layout.book.off_target_scopes != NOWHERE).any():
         may_go_off_target = layout.may_go_off_target(traits)

@@ -35,7 +35,7 @@ _SCALES = ("layout", "penalties", "delivery_units", "knots", "stratified")
 def prepared_sample(publisher: Publisher, scenarios: Scenarios, layout: Layout) -> Sample:
     if not isinstance(scenarios, Partitions):
         sample = Sample.of(publisher, scenarios, layout)
-        readers = layout.book.readers(scenarios) if layout.book else None
+        readers = layout.book.readers(scenarios)
         if readers is None or not len(
             (views := views_of(publisher, scenarios, layout, readers)).limits
         ):

@@ -54,8 +54,8 @@ class Sample:
     @classmethod
     def of(cls, publisher: Publisher, scenarios: Scenarios, layout: Layout | None = None) -> Sample:
         exchange, shares = publisher.exchange, publisher.shares
-        layout = layout or Layout(len(shares), book=publisher.book_for(scenarios))
-        scenarios = layout.book.restricted(scenarios) if layout.book else scenarios
+        layout = layout or Layout.of(publisher.book_for(scenarios))
+        scenarios = layout.book.restricted(scenarios)
         blocks = group_rows(scenarios, layout.traits(scenarios), exchange.curve_indices(scenarios))
         if scenarios.implied and not blocks.qualities.any():
             # Without qualities, the rows of a block are all alike.
@@ -143,8 +143,8 @@ class Sample:
         Otherwise it follows the money, so that no unit matters.
         """
         book = self.layout.book
-        penalty = (self.penalties * (book.off_target_scopes != NOWHERE if book else 1)).max()
-        money = self.knots.revenue.max() or (np.nan_to_num(book.shortfalls).max() if book else 0.0)
+        penalty = (self.penalties * (book.off_target_scopes != NOWHERE)).max()
+        money = self.knots.revenue.max() or np.nan_to_num(book.shortfalls).max()
         return float(penalty or 0.1 * money or 1.0)
 
     def targeting(self, names: tuple[str, ...], shares: Floats) -> Targeting:

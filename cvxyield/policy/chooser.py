@@ -1,0 +1,68 @@
+"""A rule in force: what a controller gives its policy to decide by."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints
+from cvxyield.compiler import Specialised
+from cvxyield.policy import kernel
+from cvxyield.policy.arrival import Arrival
+from cvxyield.policy.kernel import Guide, Quotas, Stream, Stretch
+from cvxyield.policy.ledger.ledger import Ledger
+from cvxyield.pricing.choice import new_split
+from cvxyield.pricing.plan import Plan
+from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.scores import Knots
+
+_CHOOSE = Specialised(kernel.choose)
+
+
+class Chooser:
+    """It reads the ledger, and never changes it.
+
+    `catch_up` is the table of `urgency`. `knots` are the exchange as the rule expects it, by
+    default the plan's. While the rule is in force, each contract stops at its count in `limits`.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        rule: Rule,
+        catch_up: Floats,
+        knots: Knots | None = None,
+        limits: Floats | None = None,
+    ) -> None:
+        contracts = len(plan.names)
+        self.rule = rule
+        self.knots = knots or Knots.of(plan.exchange.net_curves)
+        self.limits = np.full(contracts, np.inf) if limits is None else limits
+        self.guide = Guide(
+            rule.pricing(plan.layout, plan.penalties, self.knots),
+            rule.ties,
+            np.array(catch_up, float, order="C"),
+            not plan.layout.horizon.is_dated,
+            new_split(contracts),
+            new_split(contracts),
+        )
+
+    def choose(self, ledger: Ledger, quotas: Quotas, arrival: Arrival) -> tuple[int, int]:
+        """The knot to offer the impression at, and the option that gets it if it is not sold."""
+        return _CHOOSE.call(
+            self.guide,
+            quotas,
+            ledger.seed,
+            ledger.draws,
+            ledger.size - ledger.seen,
+            ledger.owed + ledger.reserved,
+            arrival.period,
+            arrival.count,
+            arrival.targets,
+            arrival.qualities,
+            arrival.traits,
+            arrival.curve,
+        )
+
+    def serve(self, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch) -> None:
+        """Fill in the stream's decisions for a stretch. It uses up the `quotas` and the `turn`."""
+        kernel.serve(self.guide, quotas, turn, stream, stretch)

@@ -1,0 +1,139 @@
+"""What can happen to a policy. An event changes the ledger, and the controller observes it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.pricing.plan import Plan
+
+# What some rows of a stream pay if they sell at these reserves.
+Payments = Callable[[slice, Floats], Floats]
+# An impression as JSON values: the contracts on target, their qualities, the time, and some cells.
+Observation = list[Any]
+
+
+class Decision(NamedTuple):
+    """Offer the impression at `reserve`; if it is not sold, give it to `contract`.
+
+    Parameters
+    ----------
+    reserve : float
+        In money per impression. If it is infinite, do not offer the impression.
+    contract : str or None
+        None means: discard it.
+    number : int
+        By which its policy knows it again.
+    """
+
+    reserve: float
+    contract: str | None
+    number: int = 0
+
+
+def described(decision: Decision) -> dict[str, Any]:
+    """As JSON values, which have no infinity."""
+    reserve = None if decision.reserve == math.inf else decision.reserve
+    return {"decision": decision.number, "reserve": reserve, "contract": decision.contract}
+
+
+class Ticked(NamedTuple):
+    """An impression has come with this time."""
+
+    time: float
+
+
+class Decided(NamedTuple):
+    """The decision now awaits its outcome.
+
+    Under caps, `reader` is the hash of the reader's id. For a controller that learns, `seen` has
+    the knot that was offered and the impression.
+    """
+
+    decision: Decision
+    time: float
+    reader: str | None
+    seen: tuple[int, Observation] | None
+
+
+class Recorded(NamedTuple):
+    decided: Decided
+    sold: bool
+    price: float | None
+
+
+class Expired(NamedTuple):
+    decided: Decided
+
+
+class Streamed(NamedTuple):
+    """Some `rows` of the `impressions` were decided and recorded at once. The arrays are by row.
+
+    `options` are contracts by their place, with the number after the last for discarding. Under
+    caps, `readers` has each row's hash, or "" for none.
+    """
+
+    impressions: Scenarios
+    rows: slice
+    knots: Ints
+    options: Ints
+    sold: Bools
+    readers: list[str] | None
+    payments: Payments | None
+
+
+class Hurried(NamedTuple):
+    """A counted horizon is to end within so many impressions, and any later ones are sold."""
+
+    left: int
+
+
+class Limited(NamedTuple):
+    """Each contract stops at this count of deliveries, if that is below its booking."""
+
+    limits: Floats
+
+
+class Rebooked(NamedTuple):
+    """The counts go on under another plan, over so many impressions.
+
+    `names` gives each account its name in that plan. Unless the book `is_edited`, the plan is
+    another solve of the same model.
+    """
+
+    plan: Plan
+    impressions: int
+    names: Mapping[str, str]
+    is_edited: bool
+
+
+class Answered(NamedTuple):
+    """A server answered the impression whose request has this `digest`."""
+
+    digest: str
+    has_id: bool
+    answer: dict[str, Any]
+
+
+class Closed(NamedTuple):
+    """A server took the outcome of a decision. `sold` is None if the decision expired."""
+
+    number: int
+    sold: bool | None
+
+
+Event = (
+    Ticked
+    | Decided
+    | Recorded
+    | Expired
+    | Streamed
+    | Hurried
+    | Limited
+    | Rebooked
+    | Answered
+    | Closed
+)

@@ -1,0 +1,1 @@
+"""Every count that a policy keeps, and the events that change them."""

@@ -1,0 +1,205 @@
+"""Each contract's deliveries by day, kept so that they outlive any edit of the book.
+
+An account has what the contract had `before` the model's start, and its deliveries since. A list's
+`delivered` is meant to be the first of these. One that is exported while the policy serves includes
+some of the second, and that overlap must count once.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from cvxyield.arrays import Floats, Ints, run_bounds
+from cvxyield.market.horizon import Horizon
+from cvxyield.market.sales.standing import Standing
+from cvxyield.market.times import DAY
+from cvxyield.policy.stored.schema import SavedAccount, written_days
+from cvxyield.pricing.plan import Plan
+
+
+def day_of(time: float) -> int:
+    """Counted from 1970."""
+    return int(time // DAY)
+
+
+@dataclass
+class Account:
+    """`listed` is the list's `delivered` as it last gave one, and `end` that of the whole flight.
+
+    `before` is only what even delivery would have given if it `is_assumed`. `aliases` are the
+    contract's earlier names.
+    """
+
+    before: float = 0.0
+    is_assumed: bool = False
+    listed: int | None = None
+    end: float | None = None
+    id: str | None = None
+    aliases: list[str] = field(default_factory=list)
+    days: Counter[int] = field(default_factory=Counter)
+
+    @classmethod
+    def opened(cls, standing: Standing) -> Account:
+        return cls(standing.had, standing.is_assumed, standing.listed, standing.end, standing.id)
+
+    @property
+    def lifetime(self) -> int:
+        return round(self.before) + self.days.total()
+
+    def since(self, first_day: int) -> Account:
+        """With the deliveries of earlier days added to `before`."""
+        days = _from_day(self.days, first_day)
+        return replace(self, before=self.before + self.days.total() - days.total(), days=days)
+
+    def carried(self, standing: Standing, first_day: int) -> tuple[Account, str | None]:
+        """For a model that starts on `first_day`. With what was guessed, if anything."""
+        account = replace(self.since(first_day), end=standing.end)
+        is_after_end = None not in (self.end, standing.start) and standing.start >= self.end  # type: ignore[operator]
+        if is_after_end and not account.days:
+            fresh = replace(Account.opened(standing), aliases=self.aliases)
+            return fresh, "starts after its old flight ended, so it counts from 0 as a new flight"
+        if standing.listed is None:
+            return account, None
+        if standing.listed != self.listed:
+            return account._with_listed(standing.listed)
+        if account.before > self.before:
+            return account, (
+                f"has had {account.before:,.0f} by the state's count, "
+                "which goes over its unchanged `delivered`"
+            )
+        return account, None
+
+    def _with_listed(self, listed: int) -> tuple[Account, str | None]:
+        """A rise above what is known for the start is taken to include the deliveries since.
+
+        Of an assumed count nothing is known, unless the list confirms that very count.
+        """
+        is_guess = self.is_assumed and listed != round(self.before)
+        known = 0.0 if is_guess else self.before
+        overlap = min(max(round(listed - known), 0), self.days.total())
+        account = replace(self, before=listed - overlap, is_assumed=False, listed=listed)
+        if overlap:
+            return account, (
+                f"has `delivered` {listed:,}, of which the state has counted "
+                f"{overlap:,} since the start"
+            )
+        if listed < round(known):
+            return account, (
+                f"has `delivered` {listed:,}, which replaces the {known:,.0f} that the "
+                "state had for the start"
+            )
+        return account, None
+
+
+@dataclass
+class Accounts:
+    """A contract that has left the book keeps its account, in case it comes back.
+
+    `arrivals` are all impressions, by day.
+    """
+
+    by_name: dict[str, Account]
+    arrivals: Counter[int] = field(default_factory=Counter)
+
+    @classmethod
+    def opened(cls, plan: Plan) -> Accounts:
+        return cls({name: Account.opened(each) for name, each in standings_of(plan).items()})
+
+    def count(self, time: float, contract: str | None) -> None:
+        day = int(time // DAY)
+        self.arrivals[day] += 1
+        if contract is not None:
+            self.by_name[contract].days[day] += 1
+
+    def count_many(self, times: Floats, names: tuple[str, ...], receivers: Ints) -> None:
+        """`receivers` has the number after the last contract for an impression that none got."""
+        bounds = [0, len(times)]
+        if day_of(times.min()) != day_of(times.max()):
+            bounds = run_bounds((times // DAY).astype(np.int64)).tolist()
+        for first, stop in pairwise(bounds):
+            day = day_of(times[first])
+            self.arrivals[day] += stop - first
+            counts = np.bincount(receivers[first:stop], minlength=len(names))[: len(names)]
+            for place in np.flatnonzero(counts):
+                self.by_name[names[place]].days[day] += int(counts[place])
+
+    def delivered(self, names: tuple[str, ...]) -> Ints:
+        return np.array([self.by_name[name].days.total() for name in names], np.int64)
+
+    def more_owed(self, plan: Plan) -> Ints:
+        """By contract, what it owes beyond the plan's booking.
+
+        That is not 0 where a contract has not had what the plan took it to have.
+        """
+        more = np.zeros(len(plan.names), np.int64)
+        for place, (name, standing) in enumerate(standings_of(plan).items()):
+            had = self.by_name[name].before
+            if not math.isclose(had, standing.had):
+                more[place] = standing.owed(had) - standing.owed(standing.had)
+        return more
+
+    def former_names(self, names: tuple[str, ...]) -> dict[str, str | None]:
+        """Each name that is no longer in the book, with its contract's name there, or None."""
+        current = set(names)
+        former: dict[str, str | None] = {}
+        for name, account in self.by_name.items():
+            former |= dict.fromkeys([*account.aliases, name], name if name in current else None)
+        return {old: new for old, new in former.items() if old not in current}
+
+    def renamed(self, names: Mapping[str, str], standings: Mapping[str, Standing]) -> Accounts:
+        """Under the names of a book with these standings, and with the ids that those give."""
+        by_name = {}
+        for old, account in self.by_name.items():
+            new = names[old]
+            line_id = standings[new].id if new in standings else None
+            aliases = [alias for alias in dict.fromkeys([*account.aliases, old]) if alias != new]
+            by_name[new] = replace(account, id=line_id or account.id, aliases=aliases)
+        return Accounts(by_name, self.arrivals)
+
+    def carried(
+        self, standings: Mapping[str, Standing], horizon: Horizon
+    ) -> tuple[Accounts, list[str]]:
+        """For a book of these contracts and dates. With what was guessed."""
+        first_day = day_of(horizon.time_of(horizon.start))
+        by_name = {name: account.since(first_day) for name, account in self.by_name.items()}
+        guesses = []
+        for name, standing in standings.items():
+            if name not in self.by_name:
+                by_name[name] = Account.opened(standing)
+                continue
+            by_name[name], guess = self.by_name[name].carried(standing, first_day)
+            if guess:
+                guesses.append(f"{name!r} {guess}")
+        return Accounts(by_name, _from_day(self.arrivals, first_day)), guesses
+
+    def state(self) -> dict[str, Any]:
+        accounts = {
+            name: vars(account) | {"days": written_days(account.days)}
+            for name, account in self.by_name.items()
+        }
+        return {"accounts": accounts, "arrivals": written_days(self.arrivals)}
+
+    @classmethod
+    def restored(cls, saved: Mapping[str, SavedAccount], arrivals: Mapping[int, int]) -> Accounts:
+        by_name = {
+            name: replace(Account(**dict(entry)), days=Counter(entry.days))
+            for name, entry in saved.items()
+        }
+        return cls(by_name, Counter(arrivals))
+
+
+def standings_of(plan: Plan) -> dict[str, Standing]:
+    """By name. A stored plan of a fresh book has none, and owes its whole goals."""
+    fresh = (Standing(plan.impressions and share * plan.impressions) for share in plan.shares)
+    return dict(zip(plan.names, plan.standings or fresh, strict=True))
+
+
+def _from_day(days: Counter[int], first_day: int) -> Counter[int]:
+    return Counter({day: count for day, count in days.items() if day >= first_day})

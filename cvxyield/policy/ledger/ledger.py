@@ -1,0 +1,316 @@
+"""The ledger: every count of a policy. Only events change it, so a journal can rebuild it."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from cvxyield.compiler import Specialised
+from cvxyield.errors import InputError
+from cvxyield.market.times import HOUR
+from cvxyield.policy import events, kernel
+from cvxyield.policy.events import Decided, Decision, Event, described
+from cvxyield.policy.kernel import Quotas
+from cvxyield.policy.ledger.accounts import Accounts, standings_of
+from cvxyield.policy.ledger.bookings import Bookings
+from cvxyield.policy.ledger.clock import Clock
+from cvxyield.policy.ledger.frequency import Frequencies
+from cvxyield.policy.ledger.in_flight import InFlight
+from cvxyield.policy.ledger.receipts import Receipts
+from cvxyield.policy.stored.schema import IMPOSSIBLE, SavedLedger, read_decided, written_decided
+from cvxyield.pricing.plan import Plan
+
+_DELIVER = Specialised(kernel.deliver)
+
+
+class Ledger:
+    """The counts under one plan's book.
+
+    Attributes
+    ----------
+    impressions, size
+        The horizon that the bookings are shares of, and the one in force, which `Hurried` shortens.
+    seen, draws
+        The outcomes so far, and the decisions, of which some may never get an outcome.
+    quotas, owed
+        The deliveries as the compiled decision reads them, and the sum of what they still lack.
+    reserved
+        What the decisions in flight add to `owed`, in the test of whether the end game has begun.
+    recent
+        If it is a list, the events are added to it.
+    """
+
+    def __init__(self, plan: Plan, impressions: int, seed: int = 0, in_flight: int = 1) -> None:
+        self.seed = seed
+        self.seen = 0
+        self.draws = 0
+        self.size = impressions
+        self.overflows = plan.layout.horizon.is_dated
+        self.is_edited = False
+        self.clock = Clock.at(plan.outlook.start, plan.outlook.start)
+        self.accounts = Accounts.opened(plan)
+        self.frequencies = Frequencies(plan.layout.book)
+        self.flight = InFlight(in_flight)
+        self.receipts = Receipts()
+        self.recent: list[Event] | None = None
+        self._open(plan, impressions)
+
+    def _open(self, plan: Plan, impressions: int) -> None:
+        """Derive the quotas from the plan's bookings, the accounts and the decisions in flight."""
+        self.book = plan.layout.book
+        self.names = plan.names
+        self.impressions = impressions
+        self.bookings = Bookings.of(plan, impressions, self.accounts.more_owed(plan))
+        self.places: dict[str | None, int] = {name: at for at, name in enumerate(plan.names)}
+        self._set_quotas(self.bookings.most)
+
+    def _set_quotas(self, most: Any) -> None:
+        delivered = self.accounts.delivered(self.names)
+        self.quotas = Quotas.of(delivered, self.bookings.least, most)
+        self.owed = int((self.bookings.least - delivered).clip(0).sum())
+        # By contract, the places that decisions in flight hold, and those that no auction can take.
+        self._held = np.zeros(len(self.names), np.int64)
+        self._certain = np.zeros(len(self.names), np.int64)
+        self.reserved = 0
+        if self.flight.limit > 1:
+            for decided in self.flight.waiting.values():
+                self._hold(decided.decision, 1)
+            self._reserve()
+
+    @property
+    def remaining(self) -> int:
+        return max(self.size - self.seen, 0)
+
+    @property
+    def last_count(self) -> float:
+        """The count of impressions at which the horizon ends. A calendar has none."""
+        return math.inf if self.book.horizon.is_dated else self.size
+
+    @property
+    def is_over(self) -> bool:
+        return self.seen >= self.last_count or self.clock.now >= self.book.horizon.end
+
+    @property
+    def pending(self) -> Decision | None:
+        """The latest decision, if it awaits its outcome."""
+        decided = self.flight.waiting.get(self.draws)
+        return decided and decided.decision
+
+    @property
+    def keeps_bookings(self) -> bool:
+        """Whether no contract is overfilled, and all can be filled if they are sure to be."""
+        is_within = (self.quotas.delivered + self._held <= self.bookings.most).all()
+        # Under flights and rules, or behind decisions in flight, what is owed may never arrive.
+        is_sure = self.book.is_plain and self.flight.limit == 1
+        return bool(is_within and not (is_sure and self.owed > self.remaining))
+
+    def awaited(self, decision: Decision) -> Decided:
+        """The decision as it was made. Its contract may have been renamed since."""
+        decided = self.flight.waiting.get(getattr(decision, "number", -1))
+        if decided and (decided.decision == decision or self._is_renamed(decision, decided)):
+            return decided
+        remedy = f"at most {self.flight.limit:,} may be in flight"
+        if self.flight.limit == 1:
+            remedy = "record each once, in turn"
+        raise InputError(
+            "this decision was already recorded, or has expired, or a later one replaced it; "
+            + remedy
+        )
+
+    def _is_renamed(self, decision: Decision, decided: Decided) -> bool:
+        reserve, contract, _ = decided.decision
+        aliases = self.accounts.by_name[contract].aliases if contract else []
+        return decision.reserve == reserve and decision.contract in aliases
+
+    def capped_for(self, reader: str | None, contracts: list[int], time: float) -> list[int]:
+        """Which of these capped contracts the reader may not see now. With no reader, all."""
+        if reader is None:
+            return contracts
+        return [place for place in contracts if self._is_full(reader, self.names[place], time)]
+
+    def _is_full(self, reader: str, name: str, time: float) -> bool:
+        return self.frequencies.is_full(reader, name, time, self.flight.times_held(reader, name))
+
+    def apply(self, event: Event) -> None:
+        self._HANDLERS[type(event)](self, event)
+        if self.recent is not None:
+            self.recent.append(event)
+
+    def _ticked(self, event: events.Ticked) -> None:
+        hour = self.clock.now // HOUR
+        self.clock = self.clock.after(event.time)
+        if self.frequencies.is_in_use and self.clock.now // HOUR != hour:
+            ends = {name: account.end for name, account in self.accounts.by_name.items()}
+            self.frequencies.forget(self.clock.now, ends)
+
+    def _decided(self, decided: Decided) -> None:
+        flight = self.flight
+        self.draws = decided.decision.number
+        flight.add(decided)
+        # A lone decision needs no place held, since the next one cancels it.
+        if flight.limit > 1:
+            flight.peak = max(flight.peak, len(flight.waiting))
+            self._hold(decided.decision, 1)
+            self._reserve()
+
+    def _recorded(self, event: events.Recorded) -> None:
+        decided = event.decided
+        receiver = None if event.sold else decided.decision.contract
+        self.seen += 1
+        self.accounts.count(decided.time, receiver)
+        # A contract that has left the book has no place, but its account still counts.
+        if receiver in self.places:
+            self.owed -= _DELIVER.call(self.quotas, self.places[receiver])
+        if receiver and decided.reader:
+            self.frequencies.count([decided.reader], receiver, decided.time)
+        self._released(event)
+
+    def _released(self, event: events.Recorded | events.Expired) -> None:
+        self.flight.remove(event.decided)
+        if self.flight.limit > 1:
+            self._hold(event.decided.decision, -1)
+            self._reserve()
+
+    def _hold(self, decision: Decision, change: int) -> None:
+        place = self.places.get(decision.contract)
+        if place is None:
+            return
+        self._held[place] += change
+        if decision.reserve == math.inf:
+            self._certain[place] += change
+        quotas = self.quotas
+        taken = quotas.delivered[place] + self._held[place]
+        quotas.open[place] = taken < quotas.most[place]
+        quotas.needy[place] = taken < quotas.least[place]
+
+    def _reserve(self) -> None:
+        """reserved = in flight + 2 * peak - the owed places that are certain to be filled
+
+        The impressions in flight have gone by, and any that is offered may sell. While a contract's
+        last places are held, the impressions that come cannot help it, so the end begins sooner.
+        """
+        lacking = (self.quotas.least - self.quotas.delivered).clip(0)
+        certain = int(np.minimum(lacking, self._certain).sum())
+        self.reserved = len(self.flight.waiting) + 2 * self.flight.peak - certain
+
+    def _streamed(self, event: events.Streamed) -> None:
+        """The first row has been `Ticked` already. Under caps, all rows lie in one hour."""
+        times = self.book.horizon.times_of(event.impressions)[event.rows]
+        receivers = np.where(event.sold, len(self.names), event.options)
+        self.seen += len(times)
+        self.draws += len(times)
+        self.accounts.count_many(times, self.names, receivers)
+        if event.readers is not None:
+            self._count_readers(event.readers, receivers.tolist(), float(times[0]))
+        # Only the last three times bear on the clock.
+        for time in times[1:][-3:].tolist():
+            self._ticked(events.Ticked(time))
+        self._set_quotas(self.quotas.most)
+
+    def _count_readers(self, readers: list[str], receivers: list[int], time: float) -> None:
+        by_receiver = defaultdict(list)
+        for reader, receiver in zip(readers, receivers, strict=True):
+            by_receiver[receiver].append(reader)
+        by_receiver.pop(len(self.names), None)
+        for receiver, own in by_receiver.items():
+            self.frequencies.count(own, self.names[receiver], time)
+
+    def _hurried(self, event: events.Hurried) -> None:
+        self.size = self.seen + event.left
+        self.overflows = True
+
+    def _limited(self, event: events.Limited) -> None:
+        self._set_quotas(np.minimum(self.bookings.most, event.limits).astype(np.int64))
+
+    def _rebooked(self, event: events.Rebooked) -> None:
+        plan = event.plan
+        standings = standings_of(plan)
+        self.accounts = self.accounts.renamed(event.names, standings)
+        if event.is_edited:
+            self.accounts, _ = self.accounts.carried(standings, plan.layout.horizon)
+            self.seen = self.accounts.arrivals.total()
+            self.size += event.impressions - self.impressions
+            self.is_edited = True
+        self.frequencies.rebook(plan.layout.book, event.names, max(self.clock.last_times))
+        waiting = list(self.flight.waiting.values())
+        self.flight = InFlight(self.flight.limit, self.flight.peak)
+        for decided in waiting:
+            self.flight.add(_rebooked_decision(decided, event))
+        self._open(plan, event.impressions)
+
+    def _answered(self, event: events.Answered) -> None:
+        self.receipts.add_answer(event)
+
+    def _closed(self, event: events.Closed) -> None:
+        self.receipts.add_outcome(event)
+
+    _HANDLERS: ClassVar[dict[type, Callable[[Any, Any], None]]] = {
+        events.Ticked: _ticked,
+        events.Decided: _decided,
+        events.Recorded: _recorded,
+        events.Expired: _released,
+        events.Streamed: _streamed,
+        events.Hurried: _hurried,
+        events.Limited: _limited,
+        events.Rebooked: _rebooked,
+        events.Answered: _answered,
+        events.Closed: _closed,
+    }
+
+    def state(self) -> dict[str, Any]:
+        pending = self.pending and described(self.pending)
+        flight = self.flight
+        return {
+            "impressions": self.impressions,
+            "horizon": self.size,
+            "overflows": self.overflows,
+            "seed": self.seed,
+            "seen": self.seen,
+            "draws": self.draws,
+            "delivered": self.quotas.delivered.tolist(),
+            **self.accounts.state(),
+            "is_edited": self.is_edited,
+            "pending": pending and {key: pending[key] for key in ("reserve", "contract")},
+            "times": list(self.clock.last_times),
+            "in_flight": {
+                "limit": flight.limit,
+                "peak": flight.peak,
+                "waiting": list(map(written_decided, flight.waiting.values())),
+            },
+            "frequencies": self.frequencies.state(),
+            **self.receipts.state(),
+        }
+
+    @classmethod
+    def restored(cls, saved: SavedLedger, plan: Plan, in_flight: int = 1) -> Ledger:
+        """Under the plan that it was saved with. A state's own limit goes over `in_flight`."""
+        ledger = cls(plan, saved.impressions, saved.seed)
+        ledger.seen = saved.seen
+        ledger.draws = saved.draws
+        ledger.size = saved.horizon
+        ledger.overflows = saved.overflows
+        ledger.is_edited = saved.is_edited
+        if saved.times:
+            ledger.clock = Clock.at(*saved.times)
+        ledger.accounts = Accounts.restored(saved.accounts, saved.arrivals)
+        ledger.frequencies = Frequencies.restored(saved.frequencies, plan.layout.book)
+        ledger.receipts = Receipts.restored(saved)
+        limit = saved.in_flight.limit if saved.in_flight.limit > 1 else in_flight
+        ledger.flight = InFlight(limit, saved.in_flight.peak)
+        for entry in saved.in_flight.waiting:
+            ledger.flight.add(read_decided(entry))
+        if [saved.accounts[name].total for name in plan.names] != saved.delivered:
+            raise InputError(IMPOSSIBLE)
+        ledger._open(plan, saved.impressions)
+        return ledger
+
+
+def _rebooked_decision(decided: Decided, event: events.Rebooked) -> Decided:
+    """What was seen of an impression is in the places of the old book, so an edit drops it."""
+    contract = decided.decision.contract
+    decision = decided.decision._replace(contract=contract and event.names[contract])
+    return decided._replace(decision=decision, seen=None if event.is_edited else decided.seen)

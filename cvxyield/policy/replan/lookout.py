@@ -1,0 +1,111 @@
+"""Where `replan` gets the impressions to come: from the model's forecast, or from what it has
+seen.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from cvxyield.arrays import Bools
+from cvxyield.errors import collected_warnings
+from cvxyield.market.horizon import Calendar
+from cvxyield.market.sales.caps import of_some_readers
+from cvxyield.market.times import DAY, HOUR, WEEK
+from cvxyield.market.traffic.forecast import forecast
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.model.model import Model
+from cvxyield.policy.replan.blind import stretched
+from cvxyield.policy.replan.corrected import MOST_KEPT, CorrectedForecast, Future
+from cvxyield.policy.replan.counts import TrafficCounts, told_by_rule
+from cvxyield.policy.replan.moment import Moment
+from cvxyield.pricing.caps.sample import CappedSample
+from cvxyield.pricing.plan import Plan
+
+# Without a forecast, supply may differ from that of the last day by about this part.
+_BLIND_UNCERTAINTY = 1.5
+# Under caps, readers are kept up to this part of the most rows, as the last may go past it.
+_OF_MOST_KEPT = 0.9
+
+
+class Lookout(Protocol):
+    """`by_rule` marks the contracts that are on target wherever their terms allow."""
+
+    by_rule: Bools
+
+    def ahead(self, moment: Moment) -> Future | None: ...
+
+
+class FromForecast:
+    """The model's scenarios, corrected by the experience."""
+
+    def __init__(self, model: Model, plan: Plan) -> None:
+        self._book = plan.layout.book
+        self._rows = model.scenarios.at_hand
+        self.by_rule = told_by_rule(self._rows, self._book)
+        self._corrected: dict[tuple[int, bool], CorrectedForecast] = {}
+        self._capped: CappedSample | None = None
+        if (readers := self._book.readers(self._rows)) is not None:
+            self._rows = of_some_readers(self._rows, readers, int(_OF_MOST_KEPT * MOST_KEPT))
+            if len(self._rows) < len(readers):
+                model = model.with_scenarios(self._rows)
+            if isinstance(sample := model.prepared_sample(), CappedSample):
+                self._capped = sample
+
+    def ahead(self, moment: Moment) -> Future | None:
+        seen = moment.experience
+        first_slot, _ = self._book.horizon.slots
+        has_rolled = bool(len(seen.slots) and seen.slots[0] < int(first_slot))
+        key = moment.impressions, has_rolled
+        if key not in self._corrected:
+            earlier = self._week_before(seen.slots[0] * HOUR) if has_rolled else None
+            self._corrected[key] = CorrectedForecast(
+                self._rows, moment.impressions, self._book, self.by_rule, earlier
+            )
+        barred = self._capped.barred(moment.rule, moment.turn) if self._capped else None
+        return self._corrected[key].ahead(seen.slots, seen.counts, moment, barred)
+
+    def _week_before(self, first_seen: float) -> Scenarios | None:
+        """What the log says of that week, to judge what was seen before the dates rolled
+        forward.
+        """
+        log = self._rows.source
+        if log is None or log.times is None or np.median(log.times) > first_seen:
+            return None
+        start = self._book.horizon.start
+        with collected_warnings():
+            return forecast(
+                log.without_qualities(), replace(self._book, horizon=Calendar(start - WEEK, start))
+            )
+
+
+class FromMemory:
+    """The impressions that have been seen.
+
+    Under dates, the last day or week is laid over the rest.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self._book = plan.layout.book
+        self.by_rule = np.array([bool(terms.targeting) for terms in self._book.terms])
+
+    def ahead(self, moment: Moment) -> Future | None:
+        book, seen = self._book, moment.experience
+        rows = moment.memory()
+        if rows is None:
+            return None
+        if not book.horizon.is_dated:
+            corrected = CorrectedForecast(rows, moment.impressions, book, self.by_rule)
+            return corrected.ahead(seen.slots, seen.counts, moment)
+        if (rows := stretched(rows, book, moment.time)) is None:
+            return None
+        # Some hours say little of a whole day's traffic, so for a day the stated horizon holds.
+        size = rows.impressions if moment.time - book.horizon.start >= DAY else moment.impressions
+        # A forecast from the last day is the latest news already, and older days would mislead it.
+        nothing = TrafficCounts.empty(0, len(self.by_rule))
+        ahead = CorrectedForecast(rows, size, book, self.by_rule).ahead(
+            seen.slots[:0], nothing, moment
+        )
+        return ahead and Future(ahead.rows, *np.full((2, len(self.by_rule)), _BLIND_UNCERTAINTY))
