@@ -84,9 +84,28 @@ def watching(check: Callable[[], object]) -> Iterator[None]:
         _CHECK.reset(token)
 
 
-def has_workers(client: Any) -> bool:
-    """Dask would wait for ever for a worker to join."""
-    return client.status == "running" and bool(client.nthreads())
+class Watchdog:
+    """It ends a wait for a cluster that has no workers, since Dask would wait for one for ever.
+
+    Without a Dask `client`, as for local processes, it only keeps the check of `watching`.
+    """
+
+    def __init__(self, client: Any | None) -> None:
+        self._client = client
+        self._staffed = time.monotonic()
+
+    def look(self) -> None:
+        """Call it whenever `WATCH` seconds have passed without a result."""
+        _CHECK.get()()
+        client = self._client
+        if client is None or (client.status == "running" and client.nthreads()):
+            self.reset()
+        elif time.monotonic() - self._staffed > PATIENCE:
+            raise BrokenExecutor("no worker is left")
+
+    def reset(self) -> None:
+        """A result shows that there was a worker just now."""
+        self._staffed = time.monotonic()
 
 
 def is_loss(error: BaseException) -> bool:
@@ -113,18 +132,13 @@ class Cluster:
             return self.client.submit(function, *arguments, pure=False, **placing)
 
     def results(self, futures: Sequence[Any]) -> list[Any]:
-        staffed = time.monotonic()
+        watchdog = Watchdog(self.client)
         with self.guarded():
             while True:
                 with suppress(TimeoutError):
-                    return list(
-                        self.client.sync(self.client._gather, list(futures), callback_timeout=WATCH)
-                    )
-                _CHECK.get()()
-                if has_workers(self.client):
-                    staffed = time.monotonic()
-                elif time.monotonic() - staffed > PATIENCE:
-                    raise BrokenExecutor("no worker is left")
+                    gather = self.client._gather
+                    return list(self.client.sync(gather, list(futures), callback_timeout=WATCH))
+                watchdog.look()
 
     @contextmanager
     def guarded(self) -> Iterator[None]:

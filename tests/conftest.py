@@ -2,6 +2,7 @@ import gc
 import os
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import HealthCheck, Phase, settings
 
 import cvxyield as cy
 from cvxyield.cli.main import main
+from cvxyield.solve.fast import tuning
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # For the processes that the tests start, whose idle threads would take the cores from each other.
@@ -65,6 +67,16 @@ def pytest_collection_finish():
 @pytest.fixture(scope="session")
 def example():
     return cy.load("example")
+
+
+@pytest.fixture
+def tune(monkeypatch):
+    """Change numbers of the default tuning, for this test's solves."""
+
+    def change(**numbers):
+        monkeypatch.setattr(tuning, "TUNING", replace(tuning.TUNING, **numbers))
+
+    return change
 
 
 @pytest.fixture

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import multiprocessing
-import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ProcessPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, ProcessPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -104,7 +103,7 @@ class Runner:
             futures |= {
                 self.executor.submit(function, *arguments): key for key, arguments in tasks.items()
             }
-            staffed, client = time.monotonic(), getattr(self.executor, "_client", None)
+            watchdog = cluster.Watchdog(getattr(self.executor, "_client", None))
             while futures:
                 finished = wait(futures, cluster.WATCH, FIRST_COMPLETED).done
                 # Results come before failures, so that a checkpoint keeps them all.
@@ -112,10 +111,10 @@ class Runner:
                     finished, key=lambda one: one.cancelled() or one.exception() is not None
                 ):
                     yield futures.pop(future), future.result()
-                if finished or client is None or cluster.has_workers(client):
-                    staffed = time.monotonic()
-                elif time.monotonic() - staffed > cluster.PATIENCE:
-                    raise BrokenExecutor("no worker is left")
+                if finished:
+                    watchdog.reset()
+                else:
+                    watchdog.look()
         except Exception as error:
             if not cluster.is_loss(error):
                 raise

@@ -14,6 +14,8 @@ import numpy as np
 
 from cvxyield.errors import InputError, SolverError, ignoring, unknown
 from cvxyield.solve.conic import CAUTIOUS_STEPS, is_panic
+from cvxyield.solve.fast import tuning
+from cvxyield.solve.fast.tuning import Tuning
 from cvxyield.solve.internals import problem_data
 from cvxyield.solve.log import Log, Step
 
@@ -55,6 +57,7 @@ class Settings:
     options: Mapping[str, Any] = field(default_factory=dict)
     started: float = field(default_factory=time.perf_counter)
     log: Log | None = None
+    tuning: Tuning = field(default_factory=lambda: tuning.TUNING)
 
     def report(
         self, step: str, rows: int, temperature: float, *figures: float, residual: float = math.nan

@@ -126,7 +126,7 @@ def _attempt(program: Program, method: str, settings: Settings, last: Plan | Non
             polish(incumbent, settings)
         else:
             chosen = "fast"
-            solve_fast(incumbent, settings, warm_start(incumbent, last))
+            solve_fast(incumbent, settings, warm_start(incumbent, last, settings.tuning))
     except TimeLimitError:
         if not (incumbent.is_feasible and np.isfinite(incumbent.gap)):
             raise

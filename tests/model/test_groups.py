@@ -17,7 +17,6 @@ from textbook import Textbook
 import cvxyield as cy
 from cvxyield import limits
 from cvxyield.policy.catalogue import POLICIES
-from cvxyield.solve.fast import tuning
 
 
 def proportional(model, groups):
@@ -130,15 +129,15 @@ def test_every_method_reaches_the_textbook_optimum(seed, add):
 
 @pytest.mark.parametrize("add", [*LINEAR, squares])
 @pytest.mark.parametrize("seed", range(8, 18))
-def test_the_method_for_thousands_of_prices_reaches_it_too(seed, add, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_FREE", 0)
+def test_the_method_for_thousands_of_prices_reaches_it_too(seed, add, tune):
+    tune(most_free=0)
     assert_agrees(*instance(seed), add, "fast")
 
 
 @pytest.mark.parametrize("add", [ball, entropy, powers])
 @pytest.mark.parametrize("most_free", [0, 1000])
-def test_cones_on_groups(add, most_free, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_FREE", most_free)
+def test_cones_on_groups(add, most_free, tune):
+    tune(most_free=most_free)
     assert_agrees(*instance(3, 80), add, "fast")
 
 
@@ -208,8 +207,8 @@ def test_whole_numbers_are_in_numeric_order():
 
 
 @pytest.mark.parametrize("most_free", [0, 1000])
-def test_segments_and_groups_are_the_same_totals(most_free, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_FREE", most_free)
+def test_segments_and_groups_are_the_same_totals(most_free, tune):
+    tune(most_free=most_free)
     (model, _), (by_segment, textbook) = instance(0, 150), instance(0, 150)
     floors(model)
     for day, floor in enumerate(0.9 * proportional(by_segment, textbook.by("day"))):
@@ -225,8 +224,8 @@ def test_segments_and_groups_are_the_same_totals(most_free, monkeypatch):
 
 
 @pytest.mark.parametrize("most_free", [0, 1000])
-def test_a_matrix_of_shadow_prices_matches_finite_differences(most_free, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_FREE", most_free)
+def test_a_matrix_of_shadow_prices_matches_finite_differences(most_free, tune):
+    tune(most_free=most_free)
 
     def constrained(which, looser=0.0):
         each = instance(0, 150)[which]

@@ -17,7 +17,7 @@ from cvxyield.pricing.passes.shortlist import with_few_idle
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.ties.moves import moves_near
 from cvxyield.solve.conic import solve_conic
-from cvxyield.solve.fast import finish, tuning
+from cvxyield.solve.fast import finish
 
 
 def best_of_moves(moves, prices):
@@ -68,10 +68,10 @@ def exact_instances():
 @pytest.mark.parametrize(
     "instance", list(exact_instances()), ids=lambda instance: instance.terms[0][1]
 )
-def test_a_generated_model_reaches_the_textbook_optimum(instance, only_sifting, monkeypatch):
+def test_a_generated_model_reaches_the_textbook_optimum(instance, only_sifting, tune, monkeypatch):
     if only_sifting:
-        monkeypatch.setattr(tuning, "MOST_FREE", 0)
-        monkeypatch.setattr(finish, "_finish_smoothly", lambda descent, stage: False)
+        tune(most_free=0)
+        monkeypatch.setattr(finish, "FINISHERS", (finish.Sift,))
         instance = replace(instance, by_segment=False)
     model = instance.model()
     plan = model.solve(method="fast", quiet=True)
@@ -90,9 +90,9 @@ def test_a_generated_book_with_many_small_cells_is_certified(seed):
     assert_policy_matches(model, plan)
 
 
-def test_a_feature_in_every_row_with_crowded_pools(monkeypatch):
-    monkeypatch.setattr(tuning, "LARGE_POOL", 2)
-    monkeypatch.setattr(tuning, "IDLE_ROWS", 100)
+def test_a_feature_in_every_row_with_crowded_pools(tune):
+    tune(large_pool=2)
+    tune(idle_rows=100)
     publisher = publisher_of([0.02] * 8, 0.0)
     scenarios = random_scenarios(publisher, 600, on_target=0.02)
     values = np.random.default_rng(0).random(600)
@@ -144,9 +144,9 @@ def test_verbose_on_the_command_line_leaves_the_json_alone(cli):
     assert code == 0 and out.startswith("{") and "temperature" in errors and "newton" in errors
 
 
-def test_an_inaccurate_plan_says_why_and_what_would_help(monkeypatch):
-    monkeypatch.setattr(tuning, "COLDEST", 0.02)
-    monkeypatch.setattr(tuning, "SIFTINGS", 0)
+def test_an_inaccurate_plan_says_why_and_what_would_help(tune):
+    tune(coldest=0.02)
+    tune(siftings=0)
     plan = small_model(rows=20_000).solve(quiet=True)
     assert (
         plan.status == "inaccurate" and "neither further cooling nor sifting" in plan.warnings[-1]
@@ -156,9 +156,9 @@ def test_an_inaccurate_plan_says_why_and_what_would_help(monkeypatch):
     assert small_model(rows=20_000).solve(tolerance=enough).status == "optimal"
 
 
-def test_sifting_finishes_what_cooling_cannot(monkeypatch):
+def test_sifting_finishes_what_cooling_cannot(tune):
     best = small_model(rows=3000).solve().value
-    monkeypatch.setattr(tuning, "COLDEST", 0.02)
+    tune(coldest=0.02)
     plan = small_model(rows=3000).solve()
     assert plan.status == "optimal" and plan.value == pytest.approx(best, rel=1e-6)
 

@@ -16,7 +16,6 @@ from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.pricing.rule import Rule
 from cvxyield.solve.backends import Settings
 from cvxyield.solve.farkas import UnattainableError, check_group_sums, proves_infeasible
-from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.dual import Dual, Point
 from cvxyield.solve.fast.interior import InteriorSteps
 from cvxyield.solve.fast.newton import Aim, Newton
@@ -24,6 +23,7 @@ from cvxyield.solve.fast.passes import Passes
 from cvxyield.solve.fast.smoothing import Smoothing
 from cvxyield.solve.fast.start import Start, cold_start
 from cvxyield.solve.fast.steps import SparseSteps, Steps
+from cvxyield.solve.fast.tuning import Tuning
 from cvxyield.solve.incumbent import Incumbent
 
 
@@ -58,11 +58,12 @@ class Descent:
         bonus: Floats | None = None,
     ) -> None:
         program, scale = incumbent.program, incumbent.scale
+        self.tuning = settings.tuning
         self.incumbent, self.settings, self.sample = incumbent, settings, program.sample
         self.bonus = np.zeros(len(program.units)) if bonus is None else bonus
         self.cone = incumbent.cone.with_bonus(self.bonus, program.units)
         check_group_sums(incumbent)
-        start = start or cold_start(incumbent, self.cone.linear_prices)
+        start = start or cold_start(incumbent, self.cone.linear_prices, self.tuning)
         self.dual = Dual(
             self.sample.layout,
             program.shares,
@@ -72,17 +73,21 @@ class Descent:
             scale,
             self.cone,
         )
-        passes = Passes(self.dual, program.usual[self.dual.moving])
-        self.newton = Newton(_step_solver(self.dual), passes, self.cone.completed(start.prices))
-        self.newton.radii[:] = tuning.FIRST_RADIUS * start.temperature
+        passes = Passes(self.dual, program.usual[self.dual.moving], self.tuning)
+        self.newton = Newton(
+            _step_solver(self.dual, self.tuning), passes, self.cone.completed(start.prices)
+        )
+        self.newton.radii[:] = self.tuning.first_radius * start.temperature
         self.has_many_cells = self.newton.steps.is_sparse and self.dual.cone is not None
-        self._smooth(start.temperature, tuning.FIRST_LOSS * start.temperature**2 / scale)
-        self._rows = tuning.FIRST_ROWS
-        self._heatings = tuning.HEATINGS
-        self._suspicious = tuning.SUSPICIOUS * scale
-        self.target = tuning.TARGET * incumbent.tolerance
+        self._smooth(start.temperature, self.tuning.first_loss * start.temperature**2 / scale)
+        self._rows = self.tuning.first_rows
+        self._heatings = self.tuning.heatings
+        self._suspicious = self.tuning.suspicious * scale
+        self.target = self.tuning.target * incumbent.tolerance
         if self.bonus.any():
-            loss = tuning.BONUS_LOSS if incumbent.is_plain else tuning.BONUS_LOSS_WITH_CONE
+            loss = (
+                self.tuning.bonus_loss if incumbent.is_plain else self.tuning.bonus_loss_with_cone
+            )
             self.target = min(
                 self.target / 2, max(loss * float(self.bonus @ program.units) / scale, 1e-9)
             )
@@ -100,12 +105,14 @@ class Descent:
                 self._rows = self._on_the_way(most_rows)
                 keeps_idle = True
                 continue
-            factor = np.sqrt(tuning.OVERSHOOT * stage.gap / self.target)
-            factor = float(np.clip(factor, tuning.SLOWEST_COOLING, tuning.FASTEST_COOLING))
+            factor = np.sqrt(self.tuning.overshoot * stage.gap / self.target)
+            factor = float(
+                np.clip(factor, self.tuning.slowest_cooling, self.tuning.fastest_cooling)
+            )
             next_gap = stage.gap / factor**2
             self._cool(stage, factor, next_gap, fell_slowly=stage.gap > slow_gap)
             self._grow_sample(stage, next_gap, most_rows)
-            slow_gap = stage.gap / factor**tuning.SLOW_FALL
+            slow_gap = stage.gap / factor**self.tuning.slow_fall
 
     def _cool(self, stage: Stage, factor: float, next_gap: float, *, fell_slowly: bool) -> None:
         """Divide the temperature by `factor`, and move the prices as far along the tangent towards
@@ -124,21 +131,22 @@ class Descent:
         # While most rows tie, their exact qualities hardly matter and a pass over them is slow.
         if next_gap <= self.target and stage.swept.tied < 0.5:
             self._rows = self._on_the_way(most_rows)
-        allowed = max(next_gap, tuning.TIED_GAP * stage.swept.tied**2)
-        while self._rows < most_rows and self._rows * allowed < tuning.ROWS_TIMES_GAP:
-            self._rows = min(self._rows * tuning.GROWTH, most_rows)
+        allowed = max(next_gap, self.tuning.tied_gap * stage.swept.tied**2)
+        while self._rows < most_rows and self._rows * allowed < self.tuning.rows_times_gap:
+            self._rows = min(self._rows * self.tuning.growth, most_rows)
 
     def _on_the_way(self, most_rows: int) -> int:
         """Where passes are dear, prices that each rest on a few rows are first settled on a sample
         in between.
         """
-        between = tuning.ROWS_BY_CONTRACT * self.dual.layout.contracts
+        between = self.tuning.rows_by_contract * self.dual.layout.contracts
         is_worth_it = (
-            self.sample.entries > tuning.DEAR_ENTRIES and tuning.GROWTH * self._rows < between
+            self.sample.entries > self.tuning.dear_entries
+            and self.tuning.growth * self._rows < between
         )
         return (
             between
-            if is_worth_it and tuning.GROWTH * between < most_rows
+            if is_worth_it and self.tuning.growth * between < most_rows
             else max(self._rows, most_rows)
         )
 
@@ -174,7 +182,7 @@ class Descent:
 
     @property
     def is_coldest(self) -> bool:
-        return self.smoothing.temperature <= tuning.COLDEST * self.dual.scale
+        return self.smoothing.temperature <= self.tuning.coldest * self.dual.scale
 
     @property
     def rule(self) -> Rule:
@@ -194,11 +202,16 @@ class Descent:
             sample = self._stand_in(keeps_idle)
             point, suspicious = self.newton.point, self._suspicious
             miss = (
-                np.inf if self.newton.steps.is_sparse or self.has_large_pools else tuning.ROUGH_MISS
+                np.inf
+                if self.newton.steps.is_sparse or self.has_large_pools
+                else self.tuning.rough_miss
             )
             try:
                 swept = self.settle(
-                    sample, Aim(miss, tuning.FIRST_STEPS if self._heatings else tuning.MOST_STEPS)
+                    sample,
+                    Aim(
+                        miss, self.tuning.first_steps if self._heatings else self.tuning.most_steps
+                    ),
                 )
             except UnattainableError as error:
                 if sample is self.sample or proves_infeasible(
@@ -209,14 +222,14 @@ class Descent:
                 # more rows.
                 self.newton.point, self._suspicious = point, suspicious
                 self.newton.radii[:] = self.smoothing.temperature
-                self._rows *= 2 * tuning.GROWTH
+                self._rows *= 2 * self.tuning.growth
                 keeps_idle = True
                 continue
             if self.newton.is_settled or not self._heatings:
                 self._heatings = 0
                 return self.judged(sample, swept)
             self._heatings -= 1
-            factor = tuning.FASTEST_COOLING
+            factor = self.tuning.fastest_cooling
             self._smooth(factor * self.smoothing.temperature, factor**2 * self.smoothing.loss)
 
     @property
@@ -224,11 +237,13 @@ class Descent:
         """Whether most rows are blocks of their own, as with a feature that differs in each, and
         have large pools.
         """
-        has_few_alike = self.sample.block_count > max(len(self.sample) / 2, 2 * tuning.IDLE_ROWS)
+        has_few_alike = self.sample.block_count > max(
+            len(self.sample) / 2, 2 * self.tuning.idle_rows
+        )
         return (
             has_few_alike
             and self.sample.entries > 0
-            and len(self.sample.pricing(self.rule).contenders) > tuning.LARGE_POOL
+            and len(self.sample.pricing(self.rule).contenders) > self.tuning.large_pool
         )
 
     def _stand_in(self, keeps_idle: bool) -> Sample:
@@ -237,16 +252,19 @@ class Descent:
         """
         every_block = (
             self.has_many_cells
-            and len(self.sample.pricing(self.rule).contenders) <= tuning.LARGE_POOL
+            and len(self.sample.pricing(self.rule).contenders) <= self.tuning.large_pool
         )
         sample = self.sample.thinned(self._rows, every_block=every_block)
         if keeps_idle or not self.has_large_pools:
             return sample
-        scores = self.smoothing.widths + tuning.IDLE_MARGIN * np.abs(
+        scores = self.smoothing.widths + self.tuning.idle_margin * np.abs(
             self.dual.scores(self.newton.point.prices)
         )
         return sample.mapped(
-            with_few_idle, self.rule, self.dual.as_prices(scores), len(sample) // tuning.IDLE_ROWS
+            with_few_idle,
+            self.rule,
+            self.dual.as_prices(scores),
+            len(sample) // self.tuning.idle_rows,
         )
 
     def _bound(self, sample: Sample, point: Point) -> float:
@@ -256,7 +274,7 @@ class Descent:
         return self.dual.value(point, nearest.best_value(point.prices))
 
     def _smooth(self, temperature: float, loss: float, totals: Floats | None = None) -> None:
-        temperature = max(temperature, tuning.COLDEST * self.dual.scale)
+        temperature = max(temperature, self.tuning.coldest * self.dual.scale)
         program = self.incumbent.program
         masses = program.usual if totals is None else np.maximum(program.usual, totals)
         cells = masses if self.newton.steps.is_sparse else None
@@ -287,15 +305,19 @@ class Descent:
         scores = dual.scores(point.prices)
         size = np.abs(scores[dual.pinned :]).max(initial=0)
         if size > self._suspicious:
-            self._suspicious = tuning.MORE_SUSPICIOUS * size
+            self._suspicious = self.tuning.more_suspicious * size
             prices = dual.as_prices(scores)
             if proves_infeasible(self.incumbent, sample, prices):
                 raise UnattainableError(prices)
 
 
-def _step_solver(dual: Dual) -> Steps:
+def _step_solver(dual: Dual, tuning: Tuning) -> Steps:
     if dual.cone is None:
-        return Steps(dual) if dual.pinned <= tuning.MOST_PINNED else SparseSteps(dual)
-    if len(dual.cone.free) <= tuning.MOST_FREE:
-        return Steps(dual)
-    return InteriorSteps(dual) if dual.cone.form.is_polyhedral else SparseSteps(dual)
+        return (
+            Steps(dual, tuning) if dual.pinned <= tuning.most_pinned else SparseSteps(dual, tuning)
+        )
+    if len(dual.cone.free) <= tuning.most_free:
+        return Steps(dual, tuning)
+    return (
+        InteriorSteps(dual, tuning) if dual.cone.form.is_polyhedral else SparseSteps(dual, tuning)
+    )

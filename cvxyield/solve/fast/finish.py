@@ -1,163 +1,253 @@
 """From the stages of a descent to a certified plan.
 
-Rules and bounds are judged without any bonus.
+Each stage goes to the finishers in turn, until one answers with more than *cool*. Rules and bounds
+are judged without any bonus.
 """
 
 from __future__ import annotations
 
 import copy
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 
 from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.solve.certificate import assess
-from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.descent import Descent, Stage
 from cvxyield.solve.fast.master import offer_master, sharpen
 from cvxyield.solve.fast.newton import Aim
 from cvxyield.solve.fast.sifting import Sifting
 
 
-def finish(descent: Descent) -> None:
-    """Cool until the incumbent is certified.
+class Outcome(Enum):
+    CERTIFIED = "certified"
+    # Let the next finisher try, and after the last one go on at a lower temperature.
+    COOL = "cool"
+    # This descent will do no better.
+    GIVE_UP = "give up"
 
-    A cold stage is finished smoothly. Sifting is tried where it is cheap and Newton is slow, as
-    with many cells or after a failed finish, and at a higher cost once the gap has stopped falling.
-    A bonus is only a preference, so with one the descent also ends at a feasible rule, or where
-    many cells do not settle.
+
+@dataclass
+class Attempt:
+    """The finishers' work on one stage.
+
+    `failures` are the earlier cold stages that gave no certified plan. `swept` is the sweep at
+    Newton's present prices. It `is_feasible` once a finisher has offered a feasible rule.
     """
-    if isinstance(descent.sample, CappedSample):
-        return _finish_under_caps(descent)
-    incumbent, has_bonus = descent.incumbent, descent.bonus.any()
-    failures, siftings, secured, gaps = 0, 0, 0.0, [np.inf, np.inf]
 
-    def is_done(feasible: bool) -> bool:
+    stage: Stage
+    is_whole: bool
+    failures: int
+    swept: Sweep
+    is_feasible: bool = False
+
+    @property
+    def is_ripe(self) -> bool:
+        """Whether smoothing costs less than the target, on the whole sample."""
+        return self.is_whole and self.stage.is_cold
+
+
+class Finisher(ABC):
+    """One way to make a plan of a stage. It passes over the stages that are not for it."""
+
+    def __init__(self, descent: Descent) -> None:
+        self.descent = descent
+        self.incumbent = descent.incumbent
+        self.tuning = descent.tuning
+
+    @abstractmethod
+    def finish(self, attempt: Attempt) -> Outcome: ...
+
+    def _verdict(self, is_feasible: bool) -> Outcome:
+        """A bonus is only a preference, so a feasible rule ends it, or cells that do not settle."""
+        descent = self.descent
+        if self.incumbent.is_certified:
+            return Outcome.CERTIFIED
         is_lost = descent.has_many_cells and not descent.newton.is_settled
-        return incumbent.is_certified or bool(has_bonus and (feasible or is_lost))
+        if descent.bonus.any() and (is_feasible or is_lost):
+            return Outcome.GIVE_UP
+        return Outcome.COOL
 
-    for stage in descent.stages(len(descent.sample)):
-        if stage.sample is descent.sample and stage.is_cold:
-            if is_done(_finish_smoothly(descent, stage)):
-                break
-            failures, descent.target = failures + 1, descent.target / tuning.TIGHTENING
-        elif _is_time_short(descent, stage, secured):
-            secured = _secure(descent, stage)
-        if is_done(False):
-            break
-        if stage.sample is not descent.sample:
-            continue
-        is_last = failures >= tuning.FINISHES or descent.is_coldest
-        has_stalled = is_last or failures > 1 or stage.gap > gaps[-2] / 2
-        if siftings < tuning.SIFTINGS and (
-            descent.has_many_cells or (not has_bonus and (failures or has_stalled))
-        ):
-            sifting = Sifting(
-                descent, stage.frozen.prices, tuning.MOST_MOVES if has_stalled else tuning.FEW_MOVES
-            )
-            if sifting.moves and is_done(sifting.finish()):
-                break
-            siftings += sifting.moves is not None
-        if is_last:
-            break
-        gaps.append(stage.gap)
-    if incumbent.is_plain and incumbent.best and incumbent.is_certified:
-        value = incumbent.best.assessment.value + descent.bonus @ incumbent.best.totals
-        if stage.bound - value < tuning.COLDEST * incumbent.scale:
-            sharpen(incumbent, stage.frozen.prices, 1e-3 * descent.smoothing.temperature)
+    def _is_last(self, attempt: Attempt) -> bool:
+        """Whether no colder stage is to follow, if this one fails."""
+        failures = attempt.failures + attempt.is_ripe
+        return failures >= self.tuning.finishes or self.descent.is_coldest
+
+    def _made_feasible(self, known: Sweep | None) -> Sweep:
+        """Newton steps on the whole sample, until the user's own constraints are met."""
+        program, scale = self.incumbent.program, self.descent.dual.scale
+        aim = Aim(
+            self.tuning.no_miss, measure=lambda totals: assess(program, totals, scale).residual
+        )
+        return self.descent.settle(self.descent.sample, aim, known)
+
+    def _offer_rule(self, swept: Sweep) -> bool:
+        """As it is, and unless that is certified, as the master mends it. True if feasible."""
+        descent, incumbent = self.descent, self.incumbent
+        is_feasible = incumbent.offer_rule(descent.rule, descent.all_totals(swept))
+        incumbent.report(descent.settings, "rule", descent.smoothing.temperature)
+        best = incumbent.best
+        is_beyond_repair = best is not None and best.assessment.residual > self.tuning.repairable
+        if incumbent.is_certified or (descent.has_many_cells and (is_feasible or is_beyond_repair)):
+            return is_feasible
+        return self._offer_master(swept) or is_feasible
+
+    def _offer_master(self, swept: Sweep) -> bool:
+        descent = self.descent
+        sample = descent.newton.passes.nearest(descent.sample, descent.rule)
+        return offer_master(descent, sample, descent.rule, descent.all_totals(swept))
 
 
-def _finish_under_caps(descent: Descent) -> None:
+class Secure(Finisher):
+    """When time runs short, a warm stage gives a feasible rule and a bound to fall back on."""
+
+    # The part of the time limit that had been used when it last did so.
+    _secured = 0.0
+
+    def finish(self, attempt: Attempt) -> Outcome:
+        if attempt.is_ripe:
+            return Outcome.COOL
+        descent, tuning, stage = self.descent, self.tuning, attempt.stage
+        first = tuning.secure if attempt.is_whole else tuning.secure_from_stand_in
+        if descent.settings.part_used() > max(first, tuning.secure_again * self._secured):
+            # It steps on a copy, so that the descent goes on undisturbed.
+            newton = descent.newton
+            descent.newton = copy.copy(newton)
+            self.incumbent.offer_prices(stage.frozen.prices, stage.swept.totals)
+            self._offer_rule(self._made_feasible(stage.swept if attempt.is_whole else None))
+            descent.newton = newton
+            self._secured = descent.settings.part_used()
+        return self._verdict(False)
+
+
+class Master(Finisher):
+    """The stage's bound, and a rule that is nearly feasible with its ties split by the master.
+
+    A small master repairs a rule sooner than Newton does. A large one is slow, and a tie set cannot
+    steer the average of a feature, so in those cases only the bound is offered.
+    """
+
+    def finish(self, attempt: Attempt) -> Outcome:
+        descent = self.descent
+        if not attempt.is_ripe:
+            return Outcome.COOL
+        offer_bound(descent, attempt.stage)
+        if descent.newton.steps.is_sparse or descent.has_large_pools:
+            return Outcome.COOL
+        attempt.swept = descent.settle(descent.sample, Aim(self.tuning.near_miss), attempt.swept)
+        attempt.is_feasible = self._offer_master(attempt.swept)
+        return Outcome.CERTIFIED if self.incumbent.is_certified else Outcome.COOL
+
+
+class SmoothRule(Finisher):
+    """The rule at the stage's temperature, once Newton has made it meet the constraints."""
+
+    def finish(self, attempt: Attempt) -> Outcome:
+        descent = self.descent
+        if not attempt.is_ripe:
+            return Outcome.COOL
+        attempt.swept = self._made_feasible(attempt.swept)
+        attempt.is_feasible |= self._offer_rule(attempt.swept)
+        if attempt.is_feasible and not self.incumbent.is_certified:
+            offer_bound(descent, descent.judged(descent.sample, attempt.swept))
+        return self._verdict(attempt.is_feasible)
+
+
+class Sift(Finisher):
+    """Exact prices, by `sifting`. Being last, it gives up where cooling can go no further.
+
+    It is tried where it is cheap and Newton is slow, as with many cells or after a failure. Once
+    the gap has stopped falling it is tried at a higher cost.
+    """
+
+    def __init__(self, descent: Descent) -> None:
+        super().__init__(descent)
+        self._siftings = 0
+        self._gaps = [np.inf, np.inf]
+
+    def finish(self, attempt: Attempt) -> Outcome:
+        descent, tuning, stage = self.descent, self.tuning, attempt.stage
+        if not attempt.is_whole:
+            return Outcome.COOL
+        failures = attempt.failures + attempt.is_ripe
+        is_last = self._is_last(attempt)
+        has_stalled = is_last or failures > 1 or stage.gap > self._gaps[-2] / 2
+        self._gaps.append(stage.gap)
+        is_called_for = not descent.bonus.any() and (failures or has_stalled)
+        if self._siftings < tuning.siftings and (descent.has_many_cells or is_called_for):
+            most_moves = tuning.most_moves if has_stalled else tuning.few_moves
+            sifting = Sifting(descent, stage.frozen.prices, most_moves)
+            if sifting.moves:
+                self._siftings += 1
+                if (outcome := self._verdict(sifting.finish())) is not Outcome.COOL:
+                    return outcome
+        return Outcome.GIVE_UP if is_last else Outcome.COOL
+
+
+class CappedRule(Finisher):
     """By Newton alone, since tie sets and sifting know nothing of caps.
 
-    Each stage near the target offers a plan.
+    Each stage near the target offers a plan, and so does any stage when time runs short.
     """
-    incumbent, failures = descent.incumbent, 0
-    for stage in descent.stages(len(descent.sample)):
-        if (
-            stage.gap > tuning.NEAR_TARGET * descent.target
-            and descent.settings.part_used() < tuning.SECURE
-        ):
-            continue
+
+    def finish(self, attempt: Attempt) -> Outcome:
+        descent, tuning, stage = self.descent, self.tuning, attempt.stage
+        is_far = stage.gap > tuning.near_target * descent.target
+        if is_far and descent.settings.part_used() < tuning.secure and not descent.is_coldest:
+            return Outcome.COOL
         offer_bound(descent, stage)
-        swept = descent.settle(descent.sample, _feasibility(descent), stage.swept)
-        feasible = incumbent.offer_rule(descent.rule, swept.totals)
-        incumbent.report(descent.settings, "rule", descent.smoothing.temperature)
-        if stage.is_cold:
-            failures, descent.target = failures + 1, descent.target / tuning.TIGHTENING
-        if (
-            incumbent.is_certified
-            or (stage.is_cold and feasible and descent.bonus.any())
-            or failures >= tuning.FINISHES
-        ):
-            return
+        swept = self._made_feasible(stage.swept)
+        is_feasible = self.incumbent.offer_rule(descent.rule, swept.totals)
+        self.incumbent.report(descent.settings, "rule", descent.smoothing.temperature)
+        if self.incumbent.is_certified:
+            return Outcome.CERTIFIED
+        is_preferred = stage.is_cold and is_feasible and descent.bonus.any()
+        is_spent = attempt.failures + attempt.is_ripe >= tuning.finishes
+        return Outcome.GIVE_UP if is_preferred or is_spent else Outcome.COOL
+
+
+FINISHERS: tuple[type[Finisher], ...] = (Secure, Master, SmoothRule, Sift)
+FINISHERS_UNDER_CAPS: tuple[type[Finisher], ...] = (CappedRule,)
+
+
+def finish(descent: Descent) -> Outcome:
+    """Cool until a finisher has certified the incumbent, or has given up."""
+    has_caps = isinstance(descent.sample, CappedSample)
+    finishers = [kind(descent) for kind in (FINISHERS_UNDER_CAPS if has_caps else FINISHERS)]
+    failures = 0
+    outcome = Outcome.COOL
+    for stage in descent.stages(len(descent.sample)):
+        attempt = Attempt(stage, stage.sample is descent.sample, failures, stage.swept)
+        answers = (finisher.finish(attempt) for finisher in finishers)
+        outcome = next((answer for answer in answers if answer is not Outcome.COOL), Outcome.COOL)
+        if outcome is not Outcome.COOL:
+            break
+        if attempt.is_ripe:
+            failures += 1
+            descent.target /= descent.tuning.tightening
+    if outcome is Outcome.CERTIFIED and not has_caps:
+        _prefer_the_papers_rule(descent, stage)
+    return outcome
+
+
+def _prefer_the_papers_rule(descent: Descent, stage: Stage) -> None:
+    """At exact prices of the paper's problem, the rule is the argmax with ties split by flow."""
+    incumbent = descent.incumbent
+    if not (incumbent.is_plain and incumbent.best):
+        return
+    value = incumbent.best.assessment.value + descent.bonus @ incumbent.best.totals
+    if stage.bound - value < descent.tuning.coldest * incumbent.scale:
+        sharpen(
+            incumbent, stage.frozen.prices, descent.tuning.exact_tie * descent.smoothing.temperature
+        )
 
 
 def offer_bound(descent: Descent, stage: Stage) -> None:
     frozen = stage.frozen
     if descent.bonus.any():
-        frozen = descent.newton.frozen(
-            descent.sample, stage.swept, descent.smoothing, descent.incumbent.cone
-        )
+        cone = descent.incumbent.cone
+        frozen = descent.newton.frozen(descent.sample, stage.swept, descent.smoothing, cone)
     descent.incumbent.offer_prices(frozen.prices, stage.swept.totals)
-
-
-def _finish_smoothly(descent: Descent, stage: Stage) -> bool:
-    """Offer the stage's bound and a rule at its temperature. Says whether that is feasible.
-
-    A small master repairs a rule sooner than Newton does. A large one is slow, and a tie set cannot
-    steer the average of a feature, so in those cases Newton goes first.
-    """
-    incumbent, swept, feasible = descent.incumbent, stage.swept, False
-    offer_bound(descent, stage)
-    if not (descent.newton.steps.is_sparse or descent.has_large_pools):
-        swept = descent.settle(descent.sample, Aim(tuning.NEAR_MISS), swept)
-        feasible = _offer_master(descent, swept)
-        if incumbent.is_certified:
-            return feasible
-    swept = descent.settle(descent.sample, _feasibility(descent), swept)
-    feasible |= _offer_rule(descent, swept)
-    if feasible and not incumbent.is_certified:
-        offer_bound(descent, descent.judged(descent.sample, swept))
-    return feasible
-
-
-def _feasibility(descent: Descent) -> Aim:
-    program, scale = descent.incumbent.program, descent.dual.scale
-    return Aim(tuning.NO_MISS, measure=lambda totals: assess(program, totals, scale).residual)
-
-
-def _offer_rule(descent: Descent, swept: Sweep) -> bool:
-    """As it is, and unless that is certified, as the master mends it."""
-    incumbent = descent.incumbent
-    feasible = incumbent.offer_rule(descent.rule, descent.all_totals(swept))
-    incumbent.report(descent.settings, "rule", descent.smoothing.temperature)
-    is_beyond_repair = (
-        incumbent.best is not None and incumbent.best.assessment.residual > tuning.REPAIRABLE
-    )
-    if incumbent.is_certified or (descent.has_many_cells and (feasible or is_beyond_repair)):
-        return feasible
-    return _offer_master(descent, swept) or feasible
-
-
-def _offer_master(descent: Descent, swept: Sweep) -> bool:
-    sample = descent.newton.passes.nearest(descent.sample, descent.rule)
-    return offer_master(descent, sample, descent.rule, descent.all_totals(swept))
-
-
-def _is_time_short(descent: Descent, stage: Stage, secured: float) -> bool:
-    first = tuning.SECURE if stage.sample is descent.sample else tuning.SECURE_FROM_STAND_IN
-    return descent.settings.part_used() > max(first, 1.5 * secured)
-
-
-def _secure(descent: Descent, stage: Stage) -> float:
-    """Offer a feasible rule and a bound in case time runs out, and return the part of it used.
-
-    The descent goes on.
-    """
-    newton, descent.newton = descent.newton, copy.copy(descent.newton)
-    descent.incumbent.offer_prices(stage.frozen.prices, stage.swept.totals)
-    known = stage.swept if stage.sample is descent.sample else None
-    _offer_rule(descent, descent.settle(descent.sample, _feasibility(descent), known))
-    descent.newton = newton
-    return descent.settings.part_used()

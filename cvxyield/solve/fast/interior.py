@@ -22,10 +22,10 @@ from scipy.sparse.csgraph import connected_components
 from cvxyield.arrays import Floats
 from cvxyield.solve.cone import Cone
 from cvxyield.solve.conic import ENDLESS
-from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.dual import Dual, Point
 from cvxyield.solve.fast.saddle import Saddle
 from cvxyield.solve.fast.steps import SparseSteps
+from cvxyield.solve.fast.tuning import Tuning
 
 # It stands in for a zero on the diagonal, as a part of the curvature that the variable would have
 # near a bound.
@@ -38,8 +38,8 @@ class InteriorSteps(SparseSteps):
     A step that fails here is left to Clarabel.
     """
 
-    def __init__(self, dual: Dual) -> None:
-        super().__init__(dual)
+    def __init__(self, dual: Dual, tuning: Tuning) -> None:
+        super().__init__(dual, tuning)
         assert dual.cone is not None
         form = dual.cone.form
         matrix, size = sp.csr_array(form.matrix, copy=True), form.totals
@@ -57,7 +57,7 @@ class InteriorSteps(SparseSteps):
         own = sp.vstack(
             [sp.csr_array((dual.pinned, len(sizes) - size)), matrix[:, size:]], format="csr"
         )
-        self._saddle = Saddle(lift, own, self._square, dual.owners)
+        self._saddle = Saddle(lift, own, self._square, dual.owners, tuning)
         self._own_squared = own.multiply(own).tocsr()
         # Constraints that share no auxiliary variable take steps of their own lengths.
         self._parts, self._part_of = connected_components(self._saddle.frame, directed=False)
@@ -112,15 +112,15 @@ class InteriorSteps(SparseSteps):
         if not is_cold:
             room, centred = self._room(gradient, u)[first:], barrier / z
             slack = np.where(
-                room < -tuning.MET, np.minimum(centred, -room), np.maximum(centred, room)
+                room < -self.tuning.met, np.minimum(centred, -room), np.maximum(centred, room)
             )
             relaxation[first:] = np.where(
-                room < -tuning.MET, tuning.RELAXATION_KEPT * slack, centred
+                room < -self.tuning.met, self.tuning.relaxation_kept * slack, centred
             )
         stiffness = self._own_squared.T @ np.abs(y) + _RIDGE * scale
         ridge = self._own_squared @ (_RIDGE / (stiffness + self._square.diagonal()))
         first_work = 0.0
-        for _ in range(tuning.MOST_ITERATIONS):
+        for _ in range(self.tuning.most_iterations):
             target = max(barrier, 0.1 * float(slack @ z) / max(len(z), 1)) if is_cold else barrier
             totals = gradient + curvature @ (origin + saddle.lift @ y)
             unbalanced = self._square @ u + self._own_cost + saddle.own_back @ y
@@ -130,22 +130,22 @@ class InteriorSteps(SparseSteps):
             if (move := saddle.solve(diagonal, ridge, _RIDGE * stiffness, right)) is None:
                 return None
             change = target / z - slack - slack / z * move[first:count]
-            rates = np.full(self._parts, tuning.TO_BOUNDARY)
+            rates = np.full(self._parts, self.tuning.to_boundary)
             np.maximum.at(
                 rates,
                 self._part_of[first:count],
                 np.maximum(-move[first:count] / z, -change / slack),
             )
-            lengths = tuning.TO_BOUNDARY / (
+            lengths = self.tuning.to_boundary / (
                 np.full(len(move), rates.max()) if is_cold else rates[self._part_of]
             )
             unknowns += lengths * move
             slack += lengths[first:count] * change
             work = np.abs(move * right)[:count]
             first_work = first_work or work.sum()
-            if target <= barrier and work @ (1 - lengths[:count]) <= tuning.UNDONE * first_work * (
-                not is_cold
-            ):
+            if target <= barrier and work @ (
+                1 - lengths[:count]
+            ) <= self.tuning.undone * first_work * (not is_cold):
                 return unknowns
         return None
 

@@ -18,7 +18,6 @@ from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.ties.flow import break_ties
 from cvxyield.pricing.ties.sets import TieSets, find_ties
 from cvxyield.solve.backends import FINEST, run
-from cvxyield.solve.fast import tuning
 from cvxyield.solve.incumbent import Incumbent
 
 if TYPE_CHECKING:
@@ -34,9 +33,11 @@ def offer_master(
     """
     incumbent, layout = descent.incumbent, sample.layout
     groups = max((len(grouping.labels) for grouping in layout.groupings), default=1)
-    most = max(tuning.SETS_BY_GROUP * groups, tuning.MASTER_SETS // layout.contracts)
+    most = max(
+        descent.tuning.sets_by_group * groups, descent.tuning.master_sets // layout.contracts
+    )
     ties = find_ties(
-        sample, rule, totals, tuning.MOST_MOVES // layout.contracts if every_tie else most
+        sample, rule, totals, descent.tuning.most_moves // layout.contracts if every_tie else most
     )
     mastered = _solve(descent, rule, ties) if len(ties.keys) else None
     feasible = mastered is not None and incumbent.offer_rule(*mastered[:2])

@@ -11,11 +11,11 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.passes.sweep import Sweep
-from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.dual import Point
 from cvxyield.solve.fast.passes import Passes
 from cvxyield.solve.fast.smoothing import Smoothing
 from cvxyield.solve.fast.steps import Quadratic, Steps
+from cvxyield.solve.fast.tuning import Tuning
 
 if TYPE_CHECKING:
     from cvxyield.solve.cone import Cone
@@ -27,7 +27,7 @@ class Aim(NamedTuple):
     """
 
     miss: float
-    most_steps: int = tuning.MOST_STEPS
+    most_steps: int | None = None
     measure: Callable[[Floats], float] | None = None
 
 
@@ -40,6 +40,7 @@ class Newton:
 
     def __init__(self, steps: Steps, passes: Passes, prices: Floats) -> None:
         self.dual, self.steps, self.passes = steps.dual, steps, passes
+        self.tuning = steps.tuning
         self.point = self.goal = self.dual.start(prices)
         self.radii = np.zeros(len(self.dual.moving))
         self.is_settled = False
@@ -59,7 +60,7 @@ class Newton:
         `watch` sees each sweep, and may raise. `swept` is the sweep at `point`, if that is known.
         """
         dual, swept = self.dual, swept or self._sweep(sample, smoothing)
-        least, error = tuning.LEAST_RADIUS, tuning.STEP_ERROR * smoothing.loss
+        least, error = self.tuning.least_radius, self.tuning.step_error * smoothing.loss
         misses: list[float] = []
         if not np.isfinite(self.point.surplus):
             # Nothing is known of h yet, so the first step has no value to be compared with.
@@ -68,7 +69,7 @@ class Newton:
                 swept.totals, swept.hessian, abs(dual.residual(self.point, swept.totals)) + 1, error
             )
             swept = self._sweep(sample, smoothing)
-        for step in range(aim.most_steps):
+        for step in range(aim.most_steps or self.tuning.most_steps):
             watch(sample, swept)
             residual = dual.residual(self.point, swept.totals)
             self.radii = self.radii.clip(least * smoothing.widths)
@@ -79,20 +80,23 @@ class Newton:
             if promised < self.steps.gain_left * smoothing.loss + 1e-13 * dual.scale:
                 asked = np.abs(dual.residual(self.goal, swept.totals)).max(initial=0)
                 misses.append(aim.measure(swept.totals) if aim.measure else asked)
-                if misses[-1] <= aim.miss or _has_stalled(misses):
+                if misses[-1] <= aim.miss or _has_stalled(misses, self.tuning):
                     self.is_settled = True
                     return swept
             changes = dual.score_changes(self.point, self.goal)
             before = dual.value(self.point, swept.value)
             swept, length = self._search(
-                sample, smoothing, swept, smoothing.loss * tuning.ALLOWANCE_DECAY**step
+                sample, smoothing, swept, smoothing.loss * self.tuning.allowance_decay**step
             )
             self._adapt_radii(residual, dual.residual(self.point, swept.totals), changes * length)
-            gain, (poor, ample) = before - dual.value(self.point, swept.value), tuning.FAIR_GAIN
+            gain, (poor, ample) = (
+                before - dual.value(self.point, swept.value),
+                self.tuning.fair_gain,
+            )
             if length < 1 or gain < poor * promised:
-                least = max(least * tuning.SHRINKING, 0.01)
+                least = max(least * self.tuning.shrinking, 0.01)
             elif gain > ample * promised:
-                least = min(least * tuning.WIDENING, 100)
+                least = min(least * self.tuning.widening, 100)
         self.goal, self.is_settled = self.point, False
         return swept
 
@@ -105,7 +109,7 @@ class Newton:
 
         With a `cone`, the objective changes to that cone's along the way.
         """
-        dual, point, nudge = self.dual, self.point, tuning.NUDGE
+        dual, point, nudge = self.dual, self.point, self.tuning.nudge
         shift = cone.linear_prices - point.prices if cone else np.zeros(len(swept.totals))
         shift[dual.moving] = 0.0
         nudged = replace(smoothing, temperature=smoothing.temperature * (1 - nudge)).rule(
@@ -118,10 +122,10 @@ class Newton:
         totals[dual.moving] += (
             left * dual.units - swept.hessian @ (self.goal.prices - point.prices)[dual.moving]
         )
-        self.radii = tuning.TANGENT_RADIUS * smoothing.widths
+        self.radii = self.tuning.tangent_radius * smoothing.widths
         pull = 1e-7 + self.steps.is_sparse * np.abs(left)
         frozen = self._propose(
-            totals, swept.hessian, pull, tuning.STEP_ERROR * smoothing.loss, cone
+            totals, swept.hessian, pull, self.tuning.step_error * smoothing.loss, cone
         )
         return replace(frozen, prices=frozen.prices + shift)
 
@@ -144,7 +148,7 @@ class Newton:
         # Small cells that compete for one row would otherwise outbid each other by ever longer
         # steps.
         self.radii = self.radii.clip(
-            max=tuning.MOST_RADIUS * (dual.scale + np.abs(dual.scores(point.prices)))
+            max=self.tuning.most_radius * (dual.scale + np.abs(dual.scores(point.prices)))
         )
 
         def step(pull: Floats) -> Point:
@@ -154,7 +158,7 @@ class Newton:
             return self.steps.solve(model, point, dual.cone and (cone or dual.cone), error)
 
         goal = step(residual)
-        if dual.cone and (dual.score_changes(point, goal) > tuning.OVERRUN * self.radii).any():
+        if dual.cone and (dual.score_changes(point, goal) > self.tuning.overrun * self.radii).any():
             # The last residual can be far below what the constraints now ask for.
             return step(np.maximum(np.abs(residual), np.abs(dual.residual(goal, totals))))
         return goal
@@ -171,17 +175,17 @@ class Newton:
         residual = dual.residual(start, first.totals)
         changes = dual.score_changes(start, self.goal)
         allowance += (1e-10 if dual.cone else 1e-14) * (dual.scale + abs(first.value))
-        for _ in range(tuning.MOST_SHORTENINGS):
+        for _ in range(self.tuning.most_shortenings):
             self.point = start.towards(self.goal, length)
             swept = self._sweep(sample, smoothing)
             rise = dual.value(self.point, swept.value) - before
-            is_flat = slope >= 0 or self._slope(start, swept) <= -tuning.FLAT_SLOPE * slope
-            if rise <= allowance + is_flat * tuning.MOST_RISE * smoothing.loss:
+            is_flat = slope >= 0 or self._slope(start, swept) <= -self.tuning.flat_slope * slope
+            if rise <= allowance + is_flat * self.tuning.most_rise * smoothing.loss:
                 return swept, length
             # Go to the least of the parabola through what is known.
             bend = rise - slope * length
             least = -slope * length / (2 * bend) if bend else 0.0
-            length *= np.clip(np.nan_to_num(least), *tuning.SHORTENING)
+            length *= np.clip(np.nan_to_num(least), *self.tuning.shortening)
             # Only the prices that overshot lose radius, or one tiny contract would hold back all
             # the others.
             after = dual.residual(self.point, swept.totals)
@@ -194,14 +198,14 @@ class Newton:
     def _adapt_radii(self, before: Floats, after: Floats, changes: Floats) -> None:
         """Widen a radius while its residual stays, and bisect once the residual changes sign."""
         stays, crossed = np.abs(after) > 0.5 * np.abs(before), before * after < 0
-        widened = np.maximum(self.radii, tuning.WIDENING * changes)
+        widened = np.maximum(self.radii, self.tuning.widening * changes)
         self.radii = np.where(stays & ~crossed & ~self._crossed, widened, self.radii)
         self._crossed = stays & crossed
         self.radii = np.where(
-            self._crossed, tuning.BISECTION * np.minimum(self.radii, changes), self.radii
+            self._crossed, self.tuning.bisection * np.minimum(self.radii, changes), self.radii
         )
 
 
-def _has_stalled(misses: list[float]) -> bool:
-    patience = next((steps for level, steps in tuning.PATIENCE.items() if misses[-1] < level), 1)
+def _has_stalled(misses: list[float], tuning: Tuning) -> bool:
+    patience = next((steps for level, steps in tuning.patience if misses[-1] < level), 1)
     return len(misses) > patience and not misses[-1] < 0.5 * misses[-1 - patience]

@@ -12,8 +12,8 @@ from cvxyield.pricing.passes.shortlist import Shortlist
 from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import ON_TARGET
-from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.dual import Dual
+from cvxyield.solve.fast.tuning import Tuning
 
 
 class Passes:
@@ -22,11 +22,14 @@ class Passes:
     `masses` are the impressions that each moving price is for.
     """
 
-    def __init__(self, dual: Dual, masses: Floats) -> None:
+    def __init__(self, dual: Dual, masses: Floats, tuning: Tuning) -> None:
+        self.tuning = tuning
         self.dual = dual
         # The price of a few impressions moves further, and a wide margin for it lists few more.
         rarity = np.sqrt(np.median(masses) / masses) if len(masses) else masses
-        self._of_bid = (tuning.MARGIN * rarity).clip(tuning.MARGIN / 2, tuning.MOST_MARGIN)
+        self._of_bid = (self.tuning.margin * rarity).clip(
+            self.tuning.margin / 2, self.tuning.most_margin
+        )
         self._source: Sample | None = None
         self._list: Shortlist | None = None
         self._last_prices: Floats | None = None
@@ -34,9 +37,11 @@ class Passes:
 
     def sweep(self, sample: Sample, rule: Rule, radii: Floats) -> Sweep:
         """With the Hessian. `radii` say how far the scores may move next."""
-        if sample.entries >= tuning.LONG_ROW * len(sample) and self._needs_list(sample, rule):
+        if sample.entries >= self.tuning.long_row * len(sample) and self._needs_list(sample, rule):
             self._list, margins = None, self._margins(sample, rule, radii)
-            if sample.entries < tuning.DEAR_ENTRIES or _is_worth_listing(sample, rule, margins):
+            if sample.entries < self.tuning.dear_entries or _is_worth_listing(
+                sample, rule, margins, self.tuning
+            ):
                 self._source, self._list = sample, Shortlist.of(sample, rule, margins)
         self._last_prices = rule.prices
         swept = self.nearest(sample, rule).sweep(rule, self.dual.moving, self._entries)
@@ -62,8 +67,8 @@ class Passes:
     def _needs_list(self, sample: Sample, rule: Rule) -> bool:
         if self._list is None or (listed := self.nearest(sample, rule)) is sample:
             return True
-        is_long = 2 * listed.entries > tuning.LONG_ROW * len(sample)
-        return is_long and tuning.RELIST * rule.temperature < self._list.rule.temperature
+        is_long = 2 * listed.entries > self.tuning.long_row * len(sample)
+        return is_long and self.tuning.relist * rule.temperature < self._list.rule.temperature
 
     def _margins(self, sample: Sample, rule: Rule, radii: Floats) -> Floats:
         """A part of the contract's bid price and the width of its ties, or else the radius; and the
@@ -71,13 +76,15 @@ class Passes:
         """
         bids = np.r_[np.abs(sample.layout.rows(rule.prices)[DELIVERY]), 0.0][self.dual.owners]
         widths = np.r_[rule.temperature / rule.weights[ON_TARGET], 0.0][self.dual.owners]
-        scores = np.maximum(self._of_bid * bids + widths, radii.clip(max=tuning.MOST_MARGIN * bids))
+        scores = np.maximum(
+            self._of_bid * bids + widths, radii.clip(max=self.tuning.most_margin * bids)
+        )
         return self.dual.as_prices(scores) + (
             0 if self._last_prices is None else abs(rule.prices - self._last_prices)
         )
 
 
-def _is_worth_listing(sample: Sample, rule: Rule, margins: Floats) -> bool:
+def _is_worth_listing(sample: Sample, rule: Rule, margins: Floats, tuning: Tuning) -> bool:
     """Not where most contracts tie, as they do if all have one quality."""
-    trial = sample.thinned(tuning.FIRST_ROWS)
-    return Shortlist.of(trial, rule, margins).sample.entries < tuning.MOST_LISTED * trial.entries
+    trial = sample.thinned(tuning.first_rows)
+    return Shortlist.of(trial, rule, margins).sample.entries < tuning.most_listed * trial.entries

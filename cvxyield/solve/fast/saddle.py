@@ -17,13 +17,14 @@ import qdldl
 import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints
-from cvxyield.solve.fast import tuning
+from cvxyield.solve.fast.tuning import Tuning
 
 
 class Saddle:
     """`frame` is the upper triangle without G'CG and the diagonal."""
 
-    def __init__(self, lift: Any, own: Any, square: Any, owners: Ints) -> None:
+    def __init__(self, lift: Any, own: Any, square: Any, owners: Ints, tuning: Tuning) -> None:
+        self._tuning = tuning
         self.lift = lift
         self.lift_back = lift.T.tocsr()
         self.own = own
@@ -93,10 +94,10 @@ class Saddle:
 
         residual, direction, image = np.zeros((3, len(move)))
         residual[:count], enough, last = -rest(move), 0.0, 1.0
-        for _ in range(tuning.MOST_GRADIENTS):
+        for _ in range(self._tuning.most_gradients):
             correction = self._factors.solve(residual)
             energy = float(correction @ residual)
-            enough = enough or tuning.ENERGY_LEFT * energy
+            enough = enough or self._tuning.energy_left * energy
             if energy <= max(enough, 0.0):
                 return move + correction
             direction = correction + energy / last * direction

@@ -14,7 +14,6 @@ from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
 from cvxyield.pricing.passes.parallel import single_threaded_blas
 from cvxyield.pricing.rule import Rule
 from cvxyield.solve.backends import DEFAULT_SOLVER, Settings
-from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.descent import Descent
 from cvxyield.solve.fast.finish import finish, offer_bound
 from cvxyield.solve.fast.master import sharpen
@@ -28,17 +27,19 @@ def solve_fast(incumbent: Incumbent, settings: Settings, start: Start | None) ->
     """Where quality or revenue has no weight many plans are optimal, so a small bonus picks a
     thrifty one.
     """
-    for strength in tuning.BONUSES:
+    for strength in settings.tuning.bonuses:
         if not (bonus := _bonus(incumbent, strength)).any():
             break
         finish(Descent(incumbent, settings, start, bonus))
-        if strength == tuning.BONUSES[0] and not incumbent.is_certified:
+        if strength == settings.tuning.bonuses[0] and not incumbent.is_certified:
             improve_bound(
-                incumbent, settings, Start(incumbent.bound.prices, tuning.WARM * incumbent.scale)
+                incumbent,
+                settings,
+                Start(incumbent.bound.prices, settings.tuning.warm * incumbent.scale),
             )
         if incumbent.is_certified:
             return
-        start = Start(incumbent.bound.prices, tuning.WARM * incumbent.scale)
+        start = Start(incumbent.bound.prices, settings.tuning.warm * incumbent.scale)
     finish(Descent(incumbent, settings, start))
     if start and not incumbent.is_certified:
         # Prices from a very different model can be a worse start than none.
@@ -68,13 +69,13 @@ def solve_roughly(
     """
     incumbent = _Scaled(program, settings.tolerance)
     incumbent.scale = scale
-    bonus = _bonus(incumbent, tuning.BONUSES[0])
-    start = None if prices is None else Start(prices, tuning.WARM * scale)
+    bonus = _bonus(incumbent, settings.tuning.bonuses[0])
+    start = None if prices is None else Start(prices, settings.tuning.warm * scale)
     with single_threaded_blas():
         descent = Descent(incumbent, settings, start, bonus if bonus[REVENUE] else None)
         swept = descent.cold_stage(len(descent.sample)).swept
         if not descent.has_many_cells:
-            swept = descent.settle(descent.sample, Aim(tuning.NEAR_MISS), swept)
+            swept = descent.settle(descent.sample, Aim(settings.tuning.near_miss), swept)
         totals = descent.all_totals(swept)
     wanted = totals.copy()
     wanted[descent.dual.moving] = descent.newton.goal.wanted * descent.dual.units
@@ -92,12 +93,12 @@ def polish(incumbent: Incumbent, settings: Settings) -> None:
     """
     settings = replace(settings, solver=DEFAULT_SOLVER, options={})
     prices, scale = incumbent.bound.prices, incumbent.scale
-    if incumbent.is_plain and not _bonus(incumbent, tuning.BONUSES[0]).any():
+    if incumbent.is_plain and not _bonus(incumbent, settings.tuning.bonuses[0]).any():
         for width in 1e-8, 1e-6:
             sharpen(incumbent, prices, width * scale)
             if incumbent.is_certified:
                 return
-    solve_fast(incumbent, settings, Start(prices, tuning.WARM * scale))
+    solve_fast(incumbent, settings, Start(prices, settings.tuning.warm * scale))
 
 
 def _bonus(incumbent: Incumbent, strength: float) -> Floats:

@@ -15,7 +15,6 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.ties.moves import Moves, moves_near
-from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.master import offer_master
 from cvxyield.solve.restricted import solve_restricted
 
@@ -33,8 +32,9 @@ class Sifting:
     """
 
     def __init__(self, descent: Descent, prices: Floats, most: int) -> None:
+        self.tuning = descent.tuning
         self.descent, self.prices, self._most = descent, prices, most
-        self.radii = tuning.FIRST_BOX * descent.smoothing.widths
+        self.radii = self.tuning.first_box * descent.smoothing.widths
         self.moves = self._moves_within(self.radii)
 
     def finish(self) -> bool:
@@ -48,7 +48,7 @@ class Sifting:
         size = min(incumbent.scale, 10 * incumbent.gap_base(incumbent.bound.value))
         rules = (
             Rule(self.prices, width * size, np.ones((2, sample.layout.contracts)))
-            for width in tuning.TIE_WIDTHS
+            for width in self.tuning.tie_widths
         )
         return any(
             offer_master(descent, sample, rule, sample.sweep(rule).totals, every_tie=True)
@@ -58,13 +58,13 @@ class Sifting:
     def _converge(self) -> bool:
         descent, dual, moves = self.descent, self.descent.dual, self.moves
         assert moves is not None
-        rows, error = len(descent.sample), tuning.SIFTING_ERROR * dual.scale
-        self._most = max(tuning.ROUND_MOVES, moves.size)
-        for _ in range(tuning.DOUBLINGS):
+        rows, error = len(descent.sample), self.tuning.sifting_error * dual.scale
+        self._most = max(self.tuning.round_moves, moves.size)
+        for _ in range(self.tuning.doublings):
             if (more := self._moves_within(2 * self.radii)) is None:
                 break
             self.radii, moves = 2 * self.radii, more
-        for _ in range(tuning.MOST_ROUNDS):
+        for _ in range(self.tuning.most_rounds):
             box = self.prices, self.radii, rows, error, descent.settings.seconds_left()
             changes, lacking, totals = solve_restricted(descent.cone, dual, moves, *box)
             if not np.isfinite(changes).all():
@@ -79,15 +79,15 @@ class Sifting:
             if not is_held or descent.incumbent.is_certified:
                 return True
             self.radii = np.maximum(
-                tuning.BOX_SHRINKING * self.radii, tuning.BOX_GROWTH * np.abs(changes)
+                self.tuning.box_shrinking * self.radii, self.tuning.box_growth * np.abs(changes)
             )
             # Exact ties stay however small the box is, so the limit gives way too.
             while (moves := self._moves_within(self.radii)) is None:
                 self.radii, self._most = (
-                    tuning.BOX_SHRINKING**2 * self.radii,
-                    int(self._most / tuning.BOX_SHRINKING),
+                    self.tuning.box_shrinking**2 * self.radii,
+                    int(self._most / self.tuning.box_shrinking),
                 )
-                if self._most > 2 * tuning.MOST_MOVES:
+                if self._most > 2 * self.tuning.most_moves:
                     return False
         return False
 

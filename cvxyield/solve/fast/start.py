@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from cvxyield.arrays import Floats
 from cvxyield.pricing.layout import DELIVERY, QUALITY
 from cvxyield.pricing.plan import Plan
-from cvxyield.solve.fast import tuning
+from cvxyield.solve.fast.tuning import Tuning
 from cvxyield.solve.incumbent import Incumbent
 
 
@@ -22,7 +22,7 @@ class Start:
     temperature: float
 
 
-def cold_start(incumbent: Incumbent, linear_prices: Floats) -> Start:
+def cold_start(incumbent: Incumbent, linear_prices: Floats, tuning: Tuning) -> Start:
     """Each contract bids as if it were alone, with log-normal qualities of a common spread."""
     program, prices = incumbent.program, linear_prices.copy()
     supply, mean = program.sample.qualities.supply, program.sample.qualities.mean
@@ -31,10 +31,10 @@ def cold_start(incumbent: Incumbent, linear_prices: Floats) -> Start:
     # The cost of shortfall caps a price, but is no guess at it.
     rows[DELIVERY, ~np.isnan(program.shortfalls)] = 0.0
     rows[DELIVERY] -= rows[QUALITY] * mean * np.exp(-0.35 * ndtri(taken))
-    return Start(prices, incumbent.scale / max(program.shares.sum(), 0.1) * tuning.COLD)
+    return Start(prices, incumbent.scale / max(program.shares.sum(), 0.1) * tuning.cold)
 
 
-def warm_start(incumbent: Incumbent, last: Plan | None) -> Start | None:
+def warm_start(incumbent: Incumbent, last: Plan | None, tuning: Tuning) -> Start | None:
     program = incumbent.program
     if last is None or last.layout != program.sample.layout:
         return None
@@ -52,4 +52,4 @@ def warm_start(incumbent: Incumbent, last: Plan | None) -> Start | None:
     rows[QUALITY] += change
     rows[DELIVERY] -= change * marginal
     moved = np.abs(change) @ (last.shares * marginal) / (last.shares.sum() or 1.0)
-    return Start(prices, max(tuning.WARM * incumbent.scale, 0.05 * float(moved)))
+    return Start(prices, max(tuning.warm * incumbent.scale, 0.05 * float(moved)))

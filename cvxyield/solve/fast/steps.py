@@ -17,8 +17,8 @@ from scipy.linalg import lapack
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import SolverError
-from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.dual import Dual, Point
+from cvxyield.solve.fast.tuning import Tuning
 
 if TYPE_CHECKING:
     from cvxyield.solve.cone import Cone
@@ -34,27 +34,29 @@ class Quadratic(NamedTuple):
     hessian: Any
     stiffness: Floats
 
-    def damping(self, diagonal: Floats) -> Floats:
-        """What to add to the scaled Hessian's diagonal."""
-        return np.maximum(
-            self.stiffness - diagonal, 1e-13 * diagonal + tuning.DAMPING_KEPT * self.stiffness
-        )
+    def damping(self, diagonal: Floats, kept: float) -> Floats:
+        """To add to the scaled Hessian's diagonal: at least a part `kept` of the stiffness."""
+        return np.maximum(self.stiffness - diagonal, 1e-13 * diagonal + kept * self.stiffness)
 
 
 class Steps:
     """For few prices: a Cholesky factor, and with a cone a small program in Clarabel."""
 
-    is_sparse, gain_left = False, tuning.GAIN_LEFT
+    is_sparse = False
 
-    def __init__(self, dual: Dual) -> None:
+    def __init__(self, dual: Dual, tuning: Tuning) -> None:
         self.dual = dual
+        self.tuning = tuning
+        self.gain_left = tuning.sparse_gain_left if self.is_sparse else tuning.gain_left
 
     def solve(self, model: Quadratic, point: Point, cone: Cone | None, error: float) -> Point:
         """The step from `point`, whose value may be short of the best by `error`."""
         dual, count = self.dual, self.dual.pinned
         hessian = model.hessian.toarray() if sp.issparse(model.hessian) else model.hessian
         curvature = hessian / np.outer(dual.units, dual.units)
-        factor = _cholesky(curvature + np.diag(model.damping(curvature.diagonal())))
+        factor = _cholesky(
+            curvature + np.diag(model.damping(curvature.diagonal(), self.tuning.damping_kept))
+        )
         head, link, tail = factor[:count, :count], factor[count:, :count], factor[count:, count:]
         half, step = _solve_lower(head, -model.gradient[:count]), np.zeros(len(factor))
         if cone:
@@ -75,16 +77,20 @@ class Steps:
 class SparseSteps(Steps):
     """For thousands of prices: conjugate gradients, or with a cone a sparse program in Clarabel."""
 
-    is_sparse, gain_left = True, tuning.SPARSE_GAIN_LEFT
+    is_sparse = True
 
     def solve(self, model: Quadratic, point: Point, cone: Cone | None, error: float) -> Point:
         curvature = _rescaled(model.hessian, self.dual.units)
-        curvature = curvature + sp.diags_array(model.damping(curvature.diagonal()))
+        curvature = curvature + sp.diags_array(
+            model.damping(curvature.diagonal(), self.tuning.damping_kept)
+        )
         if cone:
             return self._constrained(curvature, model.gradient, point, cone, error)
         return replace(
             point,
-            prices=self.dual.moved(point.prices, _conjugate_gradients(curvature, model.gradient)),
+            prices=self.dual.moved(
+                point.prices, _conjugate_gradients(curvature, model.gradient, self.tuning)
+            ),
         )
 
     def _constrained(
@@ -101,7 +107,7 @@ class SparseSteps(Steps):
         )
 
 
-def _conjugate_gradients(curvature: Any, gradient: Floats) -> Floats:
+def _conjugate_gradients(curvature: Any, gradient: Floats, tuning: Tuning) -> Floats:
     """Even an unfinished iteration gives a descent direction."""
     from scipy.sparse.linalg import cg
 
@@ -110,7 +116,7 @@ def _conjugate_gradients(curvature: Any, gradient: Floats) -> Floats:
         cg(
             _rescaled(curvature, sizes),
             -gradient / sizes,
-            rtol=tuning.RESIDUAL_LEFT,
+            rtol=tuning.residual_left,
             maxiter=len(sizes),
         )[0]
         / sizes
