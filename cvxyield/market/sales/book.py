@@ -62,7 +62,7 @@ class Terms:
     def of(cls, contract: Contract, horizon: Horizon, zone: str | None) -> Terms:
         whose = f"contract {contract.name!r}"
         flight = horizon.flight(contract.start, contract.end, zone, whose)
-        first, last = np.clip(flight, horizon.start, horizon.end).tolist()
+        first, last = (float(min(max(side, horizon.start), horizon.end)) for side in flight)
         terms = cls(contract.name, first, last, None, contract.shortfall, contract.rate)
         if contract.idle or horizon.why_outside(*flight):
             return replace(terms, is_idle=True)

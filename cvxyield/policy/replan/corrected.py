@@ -9,18 +9,21 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.compiler import kernel, unsigned
 from cvxyield.market.sales.book import Book
 from cvxyield.market.times import HOUR
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.replan.counts import Mix, TrafficCounts
-from cvxyield.policy.replan.errors import DATED, UNDATED, Posterior, predicted
+from cvxyield.policy.replan.errors import DATED, UNDATED, predicted
 from cvxyield.policy.replan.level import Level
 from cvxyield.policy.replan.moment import Moment
-from cvxyield.policy.replan.thinning import Thinner, raked
+from cvxyield.policy.replan.raking import raked
+from cvxyield.policy.replan.thinning import Thinner
 
 # A solve has about so many rows, out of at most so many that are kept.
 ROWS, MOST_KEPT = 60_000, 400_000
@@ -48,6 +51,18 @@ class Future:
     rows: Scenarios
     uncertainties_soon: Floats
     uncertainties: Floats
+
+
+class _Supply(NamedTuple):
+    """By stretch to come, the impressions; and by contract, those on target and their quality."""
+
+    impressions: Floats
+    on_target: Floats
+    quality: Floats
+
+    @property
+    def mean_qualities(self) -> Floats:
+        return self.quality.sum(axis=0) / self.on_target.sum(axis=0).clip(1e-300)
 
 
 class CorrectedForecast:
@@ -98,7 +113,6 @@ class CorrectedForecast:
             *(np.sum(parts, axis=0) for parts in zip(*counts, strict=True))
         )
         self._thinner = Thinner(self._rows)
-        self._targets, self._qualities = self._rows.matrices()
         self._measure_qualities()
 
     def _slots(self, rows: Scenarios) -> Ints:
@@ -124,7 +138,7 @@ class CorrectedForecast:
 
         `seen` is by the `slots`.
         """
-        now, is_open, turn = moment.slot, moment.is_open, moment.turn
+        now = moment.slot
         is_known = (slots >= self._first) & (slots <= now) & (slots > now - _AGES[-1])
         slots = slots[is_known]
         seen = TrafficCounts(*(part[is_known] for part in seen))
@@ -144,22 +158,30 @@ class CorrectedForecast:
         blocks = _Blocks(slots, now, edges)
         tilts, mix_uncertainties = self._tilts(blocks, seen, plain, stretches)
         weights = plain * tilts
-        rows = self._thinner.thinned(weights, is_open, ROWS, turn, barred)
-        changes = self._quality_changes(blocks, seen, weights, plain, stretches)
-        supply = np.array(
-            [(weights * (stretches == at)) @ self._targets for at in range(len(edges) - 1)]
+        supply = self._supply(weights, stretches, len(blocks.leads))
+        changes = self._quality_changes(
+            blocks, seen, supply, self._supply(plain, stretches, len(blocks.leads))
         )
-        mean_uncertainties = (supply * mix_uncertainties).sum(axis=0) / supply.sum(axis=0).clip(
-            1e-300
-        )
-        rows = rows.without_entries(~is_open[rows.targets])
+        parts = supply.on_target / supply.on_target.sum(axis=0).clip(1e-300)
+        mean_uncertainties = (parts * mix_uncertainties).sum(axis=0)
+
+        rows = self._thinner.thinned(weights, moment.is_open, ROWS, moment.turn, barred)
+        if not moment.is_open.all():
+            rows = rows.without_entries(~moment.is_open[rows.targets])
         qualities = rows.qualities + changes[rows.targets] * np.abs(rows.qualities)
-        rows = replace(rows, qualities=qualities, volume=float(weights.sum()))
         return Future(
-            rows,
+            replace(rows, qualities=qualities, volume=float(weights.sum())),
             np.hypot(mix_uncertainties[0], level_uncertainties[0]),
             np.hypot(mean_uncertainties, level_uncertainties[1]),
         )
+
+    def _supply(self, weights: Floats, stretches: Ints, count: int) -> _Supply:
+        rows = self._rows
+        on_target, quality = np.zeros((2, count, len(rows.names)))
+        _sum_entries(
+            rows.starts, rows.targets, rows.qualities, weights, stretches, on_target, quality
+        )
+        return _Supply(np.bincount(stretches, weights, count), on_target, quality)
 
     def _expected(self, sums: Floats, counts: Floats, slots: Ints) -> tuple[Floats, Floats]:
         """The forecast's ratios in these slots, and in all.
@@ -220,29 +242,24 @@ class CorrectedForecast:
         )
 
     def _quality_changes(
-        self, blocks: _Blocks, seen: TrafficCounts, weights: Floats, plain: Floats, stretches: Ints
+        self, blocks: _Blocks, seen: TrafficCounts, tilted: _Supply, plain: _Supply
     ) -> Floats:
         """Relative, over all that is to come, and beyond what the new mix explains."""
-        changes, varied = np.zeros(len(self._sizes)), self._is_varied
+        changes = np.zeros(len(self._sizes))
+        varied = self._is_varied
         # The forecast has no qualities for the time before the horizon.
         is_within = (blocks.slots >= int(self._horizon.slots[0]))[:, None]
         targeted = blocks.summed(seen.targeted * is_within)[:, varied]
         if not targeted.any():
             return changes
-        ratios = self._expected(self._counts.quality, self._counts.targeted, blocks.slots)[0]
-        excess = blocks.summed((seen.quality - seen.targeted * ratios) * is_within)[:, varied]
-        before, after = (
-            each @ self._qualities / (each @ self._targets).clip(1e-300)
-            for each in (plain, weights)
-        )
-        errors = (excess / targeted.clip(1) - (after - before)[varied]) / self._sizes[varied]
+        expected, _ = self._expected(self._counts.quality, self._counts.targeted, blocks.slots)
+        excess = blocks.summed((seen.quality - seen.targeted * expected) * is_within)[:, varied]
+        explained = (tilted.mean_qualities - plain.mean_qualities)[varied]
+        errors = (excess / targeted.clip(1) - explained) / self._sizes[varied]
         with np.errstate(divide="ignore"):
-            posterior: Posterior = predicted(
-                blocks.intervals, errors, (self._variances[varied] + 1e-9) / targeted, self._errors
-            )
-        changes[varied] = (
-            np.bincount(stretches, weights, len(blocks.leads)) @ posterior.mean / weights.sum()
-        )
+            noise = (self._variances[varied] + 1e-9) / targeted
+        posterior = predicted(blocks.intervals, errors, noise, self._errors)
+        changes[varied] = tilted.impressions @ posterior.mean / tilted.impressions.sum()
         return changes.clip(_LEAST_LEFT - 1)
 
 
@@ -250,6 +267,28 @@ def _at_most(rows: Scenarios, count: int) -> Scenarios:
     if len(rows) <= count:
         return rows
     return Thinner(rows).thinned(rows.weights, np.ones(len(rows.names), dtype=bool), count, 0)
+
+
+@kernel
+def _sum_entries(
+    starts: Ints,
+    targets: Ints,
+    qualities: Floats,
+    weights: Floats,
+    stretches: Ints,
+    on_target: Floats,
+    quality: Floats,
+) -> None:
+    """In one pass, which skips the rows that have gone."""
+    for row in range(len(weights)):
+        weight = weights[row]
+        if weight == 0:
+            continue
+        stretch = unsigned(stretches[row])
+        for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
+            contract = unsigned(targets[entry])
+            on_target[stretch, contract] += weight
+            quality[stretch, contract] += weight * qualities[entry]
 
 
 class _Blocks:

@@ -68,7 +68,10 @@ class Planner:
             return None
         left = ahead.rows.impressions if self._plan.layout.horizon.is_dated else float(moment.left)
         situation = self._situation(moment, ahead, left)
-        prices = moment.rule.prices if moment.is_warm else None
+        prices = None
+        if moment.is_warm:
+            prices = moment.rule.prices
+            settings = replace(settings, tuning=settings.tuning.for_nearby_prices())
         solved = self._replanner.solve(situation, prices, settings)
         # Rounding must not take a whole impression from the room.
         limits = np.floor(solved.room * moment.impressions + 1e-6) + moment.delivered.astype(float)

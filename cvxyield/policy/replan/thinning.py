@@ -1,4 +1,4 @@
-"""Fewer rows that stand for a forecast, and weights that give them a wanted mix."""
+"""Fewer rows that stand for a forecast."""
 
 from __future__ import annotations
 
@@ -8,11 +8,8 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, run_bounds, stable_order
 from cvxyield.market.traffic.scenarios import Scenarios
-from cvxyield.policy.replan.counts import Mix
 
 _GOLDEN = (5**0.5 - 1) / 2
-# Goals that contradict each other are met only nearly, and not by extreme weights.
-_RIDGE = 0.02
 
 
 class Thinner:
@@ -59,41 +56,3 @@ class Thinner:
             chosen, masses / masses.sum()
         )
         return replace(taken, stratified=rows.stratified, are_readers_known=False)
-
-
-def raked(mix: Mix, masses: Floats, goals: Floats, watching: Floats) -> Floats:
-    """By kind, the factors of least relative entropy that bring each contract's part near its
-    goal.
-    """
-    from scipy.optimize import minimize
-
-    present = np.flatnonzero(masses)
-    matches = mix.matches[present]
-    stages = mix.stages[present]
-    logs = np.log(masses[present])
-    sizes = np.sqrt((np.maximum(goals, masses @ mix.matches) * watching).clip(1e-6))
-
-    def weighed(scaled: Floats) -> tuple[Floats, float]:
-        exponents = (
-            logs + matches @ (scaled / sizes) - (mix.watched @ (goals * scaled / sizes))[stages]
-        )
-        weights = np.exp(exponents - exponents.max())
-        return weights / weights.sum(), exponents.max() + np.log(weights.sum())
-
-    def cost(scaled: Floats) -> tuple[float, Floats]:
-        weights, value = weighed(scaled)
-        gradient = weights @ matches - goals * (
-            np.bincount(stages, weights, len(mix.watched)) @ mix.watched
-        )
-        return value + _RIDGE / 2 * float(scaled @ scaled), gradient / sizes + _RIDGE * scaled
-
-    best = minimize(
-        cost,
-        np.zeros(len(goals)),
-        jac=True,
-        method="L-BFGS-B",
-        options={"maxiter": 40, "gtol": 1e-3},
-    ).x
-    factors = np.ones(len(masses))
-    factors[present] = weighed(best)[0] / masses[present]
-    return factors

@@ -163,19 +163,27 @@ class Descent:
         return self.newton.settle(sample, self.smoothing, aim, self._watch, swept)
 
     def judged(self, sample: Sample, swept: Sweep) -> Stage:
-        dual, point = self.dual, self.newton.point
-        frozen = self.newton.frozen(sample, swept, self.smoothing)
+        """By the bound at the end of the tangent, or at the stage's own prices if that is lower."""
+        point = self.newton.point
+        stage = None
+        if self.tuning.is_judged_in_place:
+            stage = self._stage(sample, swept, point)
+        if not (stage and stage.is_cold):
+            stage = self._stage(sample, swept, self.newton.frozen(sample, swept, self.smoothing))
+            # Where the Hessian is nearly singular, the tangent can point far from the path.
+            most = self.dual.value(point, swept.value) + self.smoothing.temperature
+            if self.newton.steps.is_sparse or not stage.bound < most:
+                in_place = self._stage(sample, swept, point)
+                stage = stage if stage.bound <= in_place.bound else in_place
+        figures = stage.value, stage.bound, stage.gap
+        self.settings.report("stage", len(sample), self.smoothing.temperature, *figures)
+        return stage
+
+    def _stage(self, sample: Sample, swept: Sweep, frozen: Point) -> Stage:
+        point = self.newton.point
+        value = self.dual.value(point, float(point.prices @ swept.totals))
         bound = self._bound(sample, frozen)
-        # Where the Hessian is nearly singular, the tangent can point far from the path.
-        is_doubtful = (
-            self.newton.steps.is_sparse
-            or not bound < dual.value(point, swept.value) + self.smoothing.temperature
-        )
-        if is_doubtful and not bound <= (here := self._bound(sample, point)):
-            frozen, bound = point, here
-        value = dual.value(point, float(point.prices @ swept.totals))
         gap = self.incumbent.relative_gap(bound, value)
-        self.settings.report("stage", len(sample), self.smoothing.temperature, value, bound, gap)
         return Stage(
             sample, swept, frozen, value, bound, gap, gap <= self.target or self.is_coldest
         )
@@ -201,11 +209,7 @@ class Descent:
         while True:
             sample = self._stand_in(keeps_idle)
             point, suspicious = self.newton.point, self._suspicious
-            miss = (
-                np.inf
-                if self.newton.steps.is_sparse or self.has_large_pools
-                else self.tuning.rough_miss
-            )
+            miss = self.stage_miss
             try:
                 swept = self.settle(
                     sample,
@@ -231,6 +235,13 @@ class Descent:
             self._heatings -= 1
             factor = self.tuning.fastest_cooling
             self._smooth(factor * self.smoothing.temperature, factor**2 * self.smoothing.loss)
+
+    @property
+    def stage_miss(self) -> float:
+        """How far a stage may leave a scaled total off. Among many prices some always is."""
+        if self.newton.steps.is_sparse or self.has_large_pools:
+            return np.inf
+        return self.tuning.rough_miss
 
     @property
     def has_large_pools(self) -> bool:

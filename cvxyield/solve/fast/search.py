@@ -74,7 +74,7 @@ def solve_roughly(
     with single_threaded_blas():
         descent = Descent(incumbent, settings, start, bonus if bonus[REVENUE] else None)
         swept = descent.cold_stage(len(descent.sample)).swept
-        if not descent.has_many_cells:
+        if not (descent.has_many_cells or descent.stage_miss <= settings.tuning.near_miss):
             swept = descent.settle(descent.sample, Aim(settings.tuning.near_miss), swept)
         totals = descent.all_totals(swept)
     wanted = totals.copy()

@@ -5,8 +5,11 @@ The *scale* is the size of the objective's terms, a *width* the range of scores 
 *loss* the expected cost of smoothing.
 """
 
+from __future__ import annotations
+
 import math
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -120,6 +123,8 @@ class Tuning:
     # many widths.
     nudge: float = 1e-4
     tangent_radius: float = 2.0
+    # Whether a stage is first judged at its own prices, which spares the tangent if it is cold.
+    is_judged_in_place: bool = False
 
     # The step solvers. Conjugate gradients stop at this part of the first residual, or in `saddle`
     # at this part of the first energy or after so many iterations.
@@ -193,6 +198,21 @@ class Tuning:
     secure_from_stand_in: float = 0.55
     # It is secured again once this many times as much of the limit has been used.
     secure_again: float = 1.5
+
+    def for_nearby_prices(self) -> Tuning:
+        """For a solve that starts from the prices of nearly the same problem, on as many rows.
+
+        A stand-in's own error would only lead those prices away, so the first stage has every row.
+        The Hessian there is good, so the first step may be long. That stage is mostly cold already,
+        so it aims at once at the last miss, and is judged without a tangent.
+        """
+        return replace(
+            self,
+            first_rows=sys.maxsize,
+            first_radius=10.0,
+            rough_miss=self.near_miss,
+            is_judged_in_place=True,
+        )
 
 
 TUNING = Tuning()
