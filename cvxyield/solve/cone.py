@@ -127,7 +127,14 @@ class Cone:
         )
 
     def step(
-        self, prices: Floats, centre: Floats, stiffness: Any, scale: float, gap: float = 0.0
+        self,
+        prices: Floats,
+        centre: Floats,
+        stiffness: Any,
+        scale: float,
+        gap: float = 0.0,
+        *,
+        refines: bool = True,
     ) -> Proposal:
         """The best totals at `prices` when leaving `centre` costs a quadratic.
 
@@ -146,7 +153,7 @@ class Cone:
             square = square + sp.triu(form.square, format="csc") / scale
         cost = (form.cost + form.square @ origin + pull) / scale
         program = square, cost, form.matrix, form.limits - form.matrix @ origin, form.cones
-        answer = solve_large_conic(*program, gap) if gap else solve_conic(*program)
+        answer = solve_large_conic(*program, gap) if gap else solve_conic(*program, refines=refines)
         point = origin + answer.x
         if not np.isfinite(point).all():
             raise SolverError(f"a Newton step failed in Clarabel ({answer.status})")

@@ -72,17 +72,28 @@ class ConicForm:
         )
 
 
-def solve_conic(square: Any, cost: Floats, matrix: Any, limits: Floats, cones: list[Any]) -> Any:
-    """The multipliers of tiny contracts lie below Clarabel's defaults, which serve only if the fine
-    settings fail.
+def solve_conic(
+    square: Any,
+    cost: Floats,
+    matrix: Any,
+    limits: Floats,
+    cones: list[Any],
+    *,
+    refines: bool = True,
+) -> Any:
+    """With fine settings, since tiny contracts' multipliers lie below Clarabel's defaults.
+
+    Coarser ones serve if those fail. Unless it `refines`, the first try does not refine its linear
+    solves, which saves a third of the time.
     """
-    answers = []
+    answers: list[Any] = []
     for tolerance, regularisation, scaling in (1e-12, 1e-11, 1e8), (1e-10, 1e-8, 1e4):
         settings = _settings(cones)
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         settings.static_regularization_constant = regularisation
         settings.equilibrate_min_scaling = 1 / scaling
         settings.equilibrate_max_scaling = scaling
+        settings.iterative_refinement_enable = refines or bool(answers)
         answers.append(run_clarabel(square, cost, matrix, limits, cones, settings))
         if _error(answers[-1]) < 1e-9:
             break

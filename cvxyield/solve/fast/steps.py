@@ -65,9 +65,8 @@ class Steps:
             inverse = _solve_lower(tail, np.eye(len(tail)))
             prices = dual.scaled(point.prices)[count:]
             centre = model.gradient[count:] + link @ half
-            proposal = cone.step(
-                prices, centre, sp.csc_array(np.triu(inverse.T @ inverse)), dual.scale
-            )
+            stiffness = sp.csc_array(np.triu(inverse.T @ inverse))
+            proposal = cone.step(prices, centre, stiffness, dual.scale, refines=self.tuning.refines)
             step[count:] = proposal.prices - prices
             point = Point(point.prices, np.r_[dual.shares, proposal.totals], proposal.surplus)
         step[:count] = _solve_lower(head, half - link.T @ step[count:], transposed=True)

@@ -134,6 +134,8 @@ class Tuning:
     # A sparse step may be inexact by this part of the loss. It is the weight of the barrier, or ten
     # times Clarabel's gap.
     step_error: float = 0.1
+    # Whether Clarabel refines the linear solves of a dense step, for the last digits of a bound.
+    refines: bool = True
     # An interior iteration goes this part of the way to a boundary, and the last leaves this part
     # of the first one's work.
     to_boundary: float = 0.95
@@ -212,6 +214,7 @@ class Tuning:
             first_radius=10.0,
             rough_miss=self.near_miss,
             is_judged_in_place=True,
+            refines=False,
         )
 
 
