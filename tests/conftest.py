@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from clusters import local_cluster
 from hypothesis import HealthCheck, Phase, settings
 
 import cvxyield as cy
@@ -77,6 +78,28 @@ def tune(monkeypatch):
         monkeypatch.setattr(tuning, "TUNING", replace(tuning.TUNING, **numbers))
 
     return change
+
+
+@pytest.fixture
+def short_timetable(monkeypatch):
+    """About eight solves in a horizon, for tests of what happens around the solves."""
+    from cvxyield.policy.controllers import resolve
+    from cvxyield.policy.replan import timetable
+
+    for name in "COUNTED", "COUNTED_BLIND":
+        short = replace(getattr(timetable, name), of_left=0.7, longest=0.25, growth=3.0)
+        monkeypatch.setattr(timetable, name, short)
+    waits = {"longest": 0.12, "shortest": 0.12, "longest_time": 0.15, "least_overrun": 0.3}
+    monkeypatch.setattr(timetable, "CALENDAR", replace(timetable.CALENDAR, **waits))
+    short = replace(resolve.TIMETABLE, of_left=0.7, by_clock=7)
+    monkeypatch.setattr(resolve, "TIMETABLE", short)
+
+
+@pytest.fixture(scope="session")
+def workers():
+    """One Dask cluster of two processes, for all tests that leave it able to work."""
+    with local_cluster(n_workers=2) as cluster:
+        yield cluster
 
 
 @pytest.fixture

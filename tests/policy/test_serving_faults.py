@@ -63,6 +63,7 @@ def test_one_wrong_time_moves_no_solve(name, error, monkeypatch):
 
 @expecting("lie outside the plan's dates")
 @pytest.mark.parametrize("name", [name for name in POLICIES if name != "replan"])
+@pytest.mark.usefixtures("short_timetable")
 def test_one_wrong_time_in_a_stream_costs_next_to_nothing(name):
     model = model_of(random_book(1, rows=3000, load=0.3, soft=1))
     plan, log = model.solve(quiet=True), model.scenarios[np.argsort(model.scenarios.times)]
@@ -93,6 +94,14 @@ def test_a_batch_sent_again_counts_once_within_the_window_and_over_a_restart(mon
     assert answers(restarted, *batch) == first and restarted.policy.delivered["a"] == 4
     answers(restarted, batch[0] | {"id": "E"}, batch[0])
     assert restarted.policy.delivered["a"] == 6
+
+
+def test_an_outcome_without_its_decision_follows_the_impression_that_is_sent_again():
+    server = Server(small_model().solve().policy(100))
+    first = [{"id": "A", "qualities": {}}, {"sold": True}, {"id": "B", "qualities": {"a": 99}}]
+    assert answers(server, *first) == answers(server, *first)
+    assert answers(server, {"sold": False})[0]["recorded"] == 2
+    assert (server.policy.delivered["a"], server.policy.remaining) == (1, 98)
 
 
 def test_an_outcome_cannot_be_repeated_the_other_way():
@@ -127,6 +136,7 @@ def test_a_huge_line_is_refused_without_being_kept(monkeypatch):
         lambda m, p: m.add_to_objective(9 * (p - 1) * m.sold),
     ],
 )
+@pytest.mark.usefixtures("short_timetable")
 def test_a_policy_keeps_the_model_that_it_was_made_with(term):
     sold = []
     for later in 0.01, 1.0:
@@ -140,6 +150,7 @@ def test_a_policy_keeps_the_model_that_it_was_made_with(term):
 
 @expecting("cannot be met", "was missed")
 @pytest.mark.parametrize(("least", "is_missed"), [(-np.inf, False), (4.2, True)])
+@pytest.mark.usefixtures("short_timetable")
 def test_a_constraint_on_an_own_variable_is_missed_only_if_no_value_meets_it(least, is_missed):
     model, lowest = small_model(rows=1000), cp.Variable(bounds=[least, np.inf])
     model.add(model.quality / model.publisher.shares >= lowest, "lowest")

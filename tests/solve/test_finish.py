@@ -1,6 +1,6 @@
 """Sifting, the solver's log, and seeded models by group against a plain primal."""
 
-from dataclasses import replace
+from dataclasses import FrozenInstanceError, replace
 
 import clarabel
 import cvxpy as cp
@@ -16,8 +16,11 @@ from benchmarks.generated import TERMS, Instance
 from cvxyield.pricing.passes.shortlist import with_few_idle
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.ties.moves import moves_near
+from cvxyield.solve.backends import Settings
 from cvxyield.solve.conic import solve_conic
-from cvxyield.solve.fast import finish
+from cvxyield.solve.fast import finish, tuning
+from cvxyield.solve.fast.descent import Descent
+from cvxyield.solve.incumbent import Incumbent
 
 
 def best_of_moves(moves, prices):
@@ -178,3 +181,35 @@ def test_a_panic_in_clarabel_is_a_failed_answer_and_other_settings_serve(monkeyp
         one, np.array([-3.0]), one, np.array([2.0]), [clarabel.NonnegativeConeT(1)]
     )
     assert len(calls) == 2 and answer.x == pytest.approx([2.0])
+
+
+def test_the_finishers_are_asked_in_turn_until_one_does_not_say_cool(monkeypatch):
+    asked = []
+
+    def answering(outcome):
+        class Fixed(finish.Finisher):
+            def finish(self, attempt):
+                asked.append((outcome, attempt.is_ripe))
+                return outcome if attempt.is_ripe else finish.Outcome.COOL
+
+        return Fixed
+
+    cool, give_up = finish.Outcome.COOL, finish.Outcome.GIVE_UP
+    incumbent = Incumbent(small_model(rows=3000).program(), 1e-6)
+    assert finish.finish(Descent(incumbent, Settings())) is finish.Outcome.CERTIFIED
+    monkeypatch.setattr(finish, "FINISHERS", tuple(map(answering, (cool, give_up, cool))))
+    assert finish.finish(Descent(incumbent, Settings())) is give_up
+    assert asked[-3:] == [(cool, False), (cool, True), (give_up, True)]
+
+
+def test_a_solve_from_nearby_prices_takes_a_few_steps_on_all_rows_to_the_same_totals():
+    model = small_model(rows=30_000)
+    plan = model.solve()
+    moved = model.with_scenarios(model.scenarios, model.publisher.shares * [1.03, 0.98, 1])
+    steps = []
+    nearby = Settings(tolerance=2e-4, log=steps.append, tuning=tuning.TUNING.for_nearby_prices())
+    _, totals, *_ = moved.solve_roughly(plan.value, nearby, plan.prices)
+    assert {step.rows for step in steps} == {30_000} and len(steps) <= 8
+    assert totals == pytest.approx(plan.layout.pack(moved.solve().totals), abs=5e-3)
+    with pytest.raises(FrozenInstanceError):
+        nearby.tuning.first_rows = 1

@@ -103,7 +103,9 @@ class Book:
         time_zone(zone)
         horizon = Horizon.of(start, end, zone)
         terms = tuple(Terms.of(contract, horizon, zone) for contract in contracts)
-        return cls(terms, horizon, zone)
+        book = cls(terms, horizon, zone)
+        # No plan depends on a rate, and a stored plan of the paper's book has none.
+        return cls.plain(contract.name for contract in contracts) if book.is_plain else book
 
     @classmethod
     def plain(cls, names: Iterable[str]) -> Book:

@@ -181,7 +181,8 @@ class CorrectedForecast:
         _sum_entries(
             rows.starts, rows.targets, rows.qualities, weights, stretches, on_target, quality
         )
-        return _Supply(np.bincount(stretches, weights, count), on_target, quality)
+        traffic = np.bincount(stretches, weights, count).astype(float)
+        return _Supply(traffic, on_target, quality)
 
     def _expected(self, sums: Floats, counts: Floats, slots: Ints) -> tuple[Floats, Floats]:
         """The forecast's ratios in these slots, and in all.

@@ -193,8 +193,7 @@ def _terms(plan: Plan) -> Terms:
             "`delivered`": standing.listed,
             "shortfall cost": terms.shortfall,
             "frequency cap": terms.frequency_cap,
-            # The paper's book is stored without its rates.
-            "rate": None if plan.layout.book.is_plain else terms.rate,
+            "rate": terms.rate,
             "weights": (plan.gammas[place], plan.penalties[place]),
         }
     return found
