@@ -1,9 +1,9 @@
 """The manual's examples run, and it lists what the code has."""
 
+import io
 import json
-import os
 import re
-import subprocess
+import shlex
 import sys
 from pathlib import Path
 
@@ -30,13 +30,30 @@ def manual(name):
     return (ROOT / "docs" / name).read_text("utf-8")
 
 
+def run_commands(script, cli, monkeypatch):
+    """The manual's shell blocks, in this process: files written by `cat`, and our commands."""
+    here_document = re.compile(r"^cat > (\S+) <<END\n(.*?)^END\n", re.S | re.M)
+    for name, content in here_document.findall(script):
+        Path(name).write_text(content)
+    for line in here_document.sub("", script).replace("|\n", "|").splitlines():
+        words, given = shlex.split(line), ""
+        if words[0] == "echo":
+            _, given, pipe, *words = words
+            assert pipe == "|"
+        assert words[0] == "cvxyield", line
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(given.encode())))
+        code, out, errors = cli(*words[1:])
+        assert code == 0 and '"error"' not in out, (line, out, errors)
+        assert not re.findall(f"warning: (?!{'|'.join(RUNNING_BOOK)}).*", errors)
+
+
 @expecting(*RUNNING_BOOK)
+@pytest.mark.usefixtures("short_timetable")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python", "sh")], ids=lambda page: page.stem
 )
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     # The README's reader brings their own files; the tutorial's first block stands in for them.
     own_files = blocks(ROOT / "docs" / "tutorial.md", "python")[:1] if page.stem == "README" else []
     if own_files:
@@ -46,11 +63,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
         if language == "python":
             exec(code, names)
         else:
-            done = subprocess.run(
-                ["bash", "-eo", "pipefail", "-c", code], capture_output=True, text=True
-            )
-            assert done.returncode == 0 and '"error"' not in done.stdout, done
-            assert not re.findall(f"warning: (?!{'|'.join(RUNNING_BOOK)}).*", done.stderr)
+            run_commands(code, cli, monkeypatch)
     if page.stem == "gallery":
         assert {path.name for path in tmp_path.glob("*.png")} == set(
             re.findall(r"pictures/(\w+\.png)", page.read_text())
@@ -133,7 +146,15 @@ def fields(value):
 
 
 @pytest.mark.parametrize(
-    "name", ["plan-v4.json", "plan-v5.json", "policy-state-v4-journal.jsonl", "checkpoint-v2.json"]
+    "name",
+    [
+        "plan-v4.json",
+        "plan-v5.json",
+        "plan-v6.json",
+        "policy-state-v4-journal.jsonl",
+        "policy-state-v5-journal.jsonl",
+        "checkpoint-v2.json",
+    ],
 )
 def test_every_stored_field_is_in_the_manual(name):
     document = json.loads((FIXTURES / name).read_text("utf-8").splitlines()[0])

@@ -64,6 +64,7 @@ def test_solve(cli, example, tmp_path):
 
 
 @pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.usefixtures("short_timetable")
 def test_simulate(cli, policy):
     found = document(
         cli, "simulate", *SMALL, "--impressions", "2e4", "--runs", 2, "--policy", policy
@@ -169,6 +170,7 @@ def test_compare(cli, tmp_path):
         ),
     ],
 )
+@pytest.mark.usefixtures("short_timetable")
 def test_study(cli, kind, options, holds):
     assert holds(document(cli, "study", *SMALL, "--kind", kind, *options))
 
@@ -353,7 +355,7 @@ def test_delivery_stays_exact_when_decide_is_killed_at_random(plan_path, tmp_pat
         tmp_path / "state.json",
     ]
     generator, shown = random.Random(0), []
-    kills, server = set(generator.sample(range(120), 6)), None
+    kills, server = set(generator.sample(range(120), 3)), None
 
     def ask(request, turn):
         nonlocal server

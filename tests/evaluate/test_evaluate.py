@@ -241,6 +241,7 @@ def test_a_replay_pays_what_the_real_bids_pay(rule):
 
 
 @pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.usefixtures("short_timetable")
 def test_a_random_horizon_still_delivers_the_bookings(policy):
     model = small_model()
     run = cy.simulate(model, policy=policy, impressions=20_000, runs=4, horizon_spread=0.2)

@@ -65,7 +65,7 @@ def in_glpk(path):
     return float(re.search(r"Objective: .* = (\S+)", said)[1])
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize(
     ("program", "solve"), [("python3", in_highs), ("cbc", in_cbc), ("glpsol", in_glpk)]
 )

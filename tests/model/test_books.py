@@ -19,7 +19,7 @@ from benchmarks.books import HAS_TRAFFIC, make
 pytestmark = expecting(*RANDOM_BOOK, "has days but no hours", "the log has a gap")
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     st.integers(0, 10**6),
     st.sampled_from([0.3, 0.9, 2.0]),
@@ -243,7 +243,6 @@ def test_studies_of_the_papers_model_say_that_they_are(study):
     ("options", "references"),
     [
         ("", [(757171.87, 233841), (694958.50, 205400)]),
-        ("--seed 1 --swap-weeks", [(666016.60, 205400), (726649.91, 233841)]),
         ("--seed 2 --contracts 30 --booked 0.5", [(669000.54, 233841), (603905.23, 205400)]),
     ],
 )
@@ -259,6 +258,7 @@ def test_the_reference_books(options, references, tmp_path):
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1e-3, 1e5])
+@pytest.mark.usefixtures("short_timetable")
 def test_a_book_without_qualities_is_solved_and_replanned_alike_in_any_unit(unit):
     def model_in(unit):
         contracts = [

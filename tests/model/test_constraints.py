@@ -126,7 +126,7 @@ def test_off_target_caps_and_bans(cap):
 
 
 @cache
-def bounded_plan(floor=1.45, cap=1.0, level=0.62, solver="HIGHS", method="primal"):
+def bounded_plan(floor=1.45, cap=1.0, level=0.62, solver="CLARABEL", method="primal"):
     model = small_model(rows=150)
     model.add(model.revenue >= floor, "floor")
     model.add(model.quality[2] <= cap, "cap")

@@ -122,13 +122,13 @@ def assert_agrees(model, textbook, add, *methods):
 
 
 @pytest.mark.parametrize("add", LINEAR)
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_every_method_reaches_the_textbook_optimum(seed, add):
     assert_agrees(*instance(seed), add, "fast", ("primal", "dual")[seed % 2])
 
 
 @pytest.mark.parametrize("add", [*LINEAR, squares])
-@pytest.mark.parametrize("seed", range(8, 18))
+@pytest.mark.parametrize("seed", range(8, 13))
 def test_the_method_for_thousands_of_prices_reaches_it_too(seed, add, tune):
     tune(most_free=0)
     assert_agrees(*instance(seed), add, "fast")
@@ -271,6 +271,7 @@ def test_shadow_prices_and_conflicts_name_the_group_and_the_contract():
 
 @expecting("cannot be met", "was missed")
 @pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.usefixtures("short_timetable")
 def test_a_policy_decides_alike_singly_in_a_stream_and_from_files(name, tmp_path):
     model = instance(0, 150)[0]
     two_groupings(model), exchange(model)

@@ -134,6 +134,7 @@ def test_a_model_is_copied_before_and_after_a_solve(way):
 
 @pytest.mark.parametrize("way", ["deep", "pickle"])
 @pytest.mark.parametrize("name", ["static", "resolve", "mirror-descent"])
+@pytest.mark.usefixtures("short_timetable")
 def test_a_copied_policy_goes_on_alike(way, name):
     model = small_model()
     policy, log, bids = (

@@ -192,6 +192,7 @@ def arrivals(book):
 
 @expecting("has no `user`")
 @pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.usefixtures("short_timetable")
 def test_no_policy_passes_a_cap_in_a_stream_or_one_by_one(name):
     book = capped_book(2, soft=1, load=0.9)
     plan, bids = book.model.solve(), np.zeros(400)

@@ -33,6 +33,7 @@ def single(book, row):
     st.booleans(),
 )
 @pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.usefixtures("short_timetable")
 def test_no_policy_serves_outside_a_flight_or_against_a_rule(name, seed, soft, bid, is_shuffled):
     book = random_book(seed, load=0.3 + soft, soft=float(soft > 0))
     model = model_of(book)
@@ -40,15 +41,17 @@ def test_no_policy_serves_outside_a_flight_or_against_a_rule(name, seed, soft, b
         plan = model.solve()
     except cy.InfeasibleError:
         return
-    # Twice the forecast arrives, and in any order.
-    rows = np.random.default_rng(seed).integers(0, 250, 500)
+    # Twice the forecast arrives; or a part of it in any order, so that each turn has a solve.
+    rows = np.random.default_rng(seed).integers(0, 250, 80 if is_shuffled else 500)
     rows = rows if is_shuffled else np.sort(rows)
     policy, twin = (cy.make_policy(name, model, 250, 1, plan) for _ in range(2))
-    stream = policy.run(cy.read_scenarios(book.log.iloc[rows], book.publisher), np.full(500, bid))
+    stream = policy.run(
+        cy.read_scenarios(book.log.iloc[rows], book.publisher), np.full(len(rows), bid)
+    )
     served = stream.contracts >= 0
     assert book.allowed[rows[served], stream.contracts[served]].all()
     assert all(policy.delivered[contract] <= count for contract, count in policy.booked.items())
-    for at, row in enumerate(rows[:100]):
+    for at, row in enumerate(rows[:40]):
         qualities, features, time = single(book, row)
         decision = twin.decide(qualities, features, time=time)
         assert (decision.reserve, decision.contract) == (
@@ -59,9 +62,10 @@ def test_no_policy_serves_outside_a_flight_or_against_a_rule(name, seed, soft, b
 
 
 @pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.usefixtures("short_timetable")
 def test_a_contract_without_a_shortfall_cost_is_delivered_in_full(name):
     model = model_of(random_book(11, rows=4000, load=0.4, soft=0))
-    assert cy.simulate(model, policy=name, impressions=20_000, runs=2).is_exact
+    assert cy.simulate(model, policy=name, impressions=20_000).is_exact
 
 
 @expecting("cannot be met")

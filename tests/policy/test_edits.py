@@ -105,6 +105,7 @@ EDITS = {
     ("policy", "edit"),
     [*(("replan", edit) for edit in EDITS), *((name, "added") for name in POLICIES[:-1])],
 )
+@pytest.mark.usefixtures("short_timetable")
 def test_a_restart_goes_on_after_an_edit_and_says_what_changed(policy, edit, book, decide):
     rows, booked, said = EDITS[edit]
     first = served(decide(requests("2026-03-09"), "--policy", policy))
@@ -124,6 +125,7 @@ def test_a_restart_goes_on_after_an_edit_and_says_what_changed(policy, edit, boo
 
 @pytest.mark.parametrize("listed", ["nothing", "stale", "to the start", "to the minute"])
 @pytest.mark.parametrize("start", ["2026-03-09", "2026-03-10"])
+@pytest.mark.usefixtures("short_timetable")
 def test_nothing_counts_twice_when_the_list_has_delivered(start, listed, book, decide):
     book(A + B.replace("9,,", "9,20,"))
     monday = served(decide(requests("2026-03-09"), "--policy", "replan"))["b"]
@@ -142,6 +144,7 @@ def test_nothing_counts_twice_when_the_list_has_delivered(start, listed, book, d
 
 
 @expecting("assumed to be on schedule", "under a changed book")
+@pytest.mark.usefixtures("short_timetable")
 def test_the_dates_roll_on_to_the_next_week(book, decide, tmp_path):
     first = served(decide(requests("2026-03-09", 2), "--policy", "replan"))
     shutil.copy(tmp_path / "state.json", tmp_path / "kept.json")
@@ -158,6 +161,7 @@ def test_the_dates_roll_on_to_the_next_week(book, decide, tmp_path):
     assert served(later) == status["booked"] and not any(policy.delivered.values())
 
 
+@pytest.mark.usefixtures("short_timetable")
 def test_a_reload_takes_an_edit_and_a_bad_one_changes_nothing(book, decide, tmp_path):
     paced = '[[constraints]]\nkind = "pacing"\ntolerance = 0.2\n'
     early, late, waiting = (
@@ -209,6 +213,7 @@ def test_a_reload_takes_an_edit_and_a_bad_one_changes_nothing(book, decide, tmp_
 
 @pytest.mark.parametrize("policy", ["static", "replan"])
 @pytest.mark.parametrize("is_written", [False, True])
+@pytest.mark.usefixtures("short_timetable")
 def test_counts_are_exact_through_a_kill_during_a_reload(
     is_written, policy, book, decide, monkeypatch, tmp_path
 ):
@@ -278,6 +283,7 @@ def test_a_state_of_another_book_is_refused_and_left_as_it_is(other, book, decid
 
 
 @pytest.mark.parametrize("name", ["static", "resolve", "replan"])
+@pytest.mark.usefixtures("short_timetable")
 def test_an_undated_book_is_still_delivered_exactly_after_an_edit(name, tmp_path):
     model = small_model(rows=1000)
     policy = cy.make_policy(name, model, 1000)

@@ -73,6 +73,7 @@ def test_outcomes_that_come_in_turn_still_deliver_exactly(model, plan, sale):
 
 
 @pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.usefixtures("short_timetable")
 def test_threads_share_a_policy(model, plan, name):
     policy = cy.make_policy(name, model, 2000, plan=plan, in_flight=8, background=True)
 
@@ -142,6 +143,7 @@ def test_decide_keeps_decisions_in_flight_over_a_restart(cli, monkeypatch, plan,
 @pytest.mark.parametrize(
     "options", [*(("--policy", name) for name in POLICIES), ("--no-forecast",)]
 )
+@pytest.mark.usefixtures("short_timetable")
 def test_decide_runs_any_policy_over_a_restart(cli, monkeypatch, tmp_path, options):
     requests = [
         {"qualities": {"123"[at % 3]: 900 + at}, "highest_bid": at % 7 * 100} for at in range(200)

@@ -49,6 +49,7 @@ def test_delivery_is_exact_on_every_path(shares, name, horizon, bid, gamma, seed
 
 
 @pytest.mark.parametrize("name", POLICIES)
+@pytest.mark.usefixtures("short_timetable")
 def test_a_stream_makes_the_same_decisions_and_a_saved_policy_carries_on(name, tmp_path):
     model = small_model(discrete=True)
     cy.constraints.segment_mix(model, "device", "mobile", at_least=0.8, contracts="a")

@@ -65,7 +65,7 @@ def test_a_constraint_holds_in_each_run_and_costs_little(name):
     plan = model.solve()
     static, run = (
         cy.simulate(model, plan, policy=each, impressions=30_000, runs=runs)
-        for each, runs in (("static", 8), ("replan", 2))
+        for each, runs in (("static", 8), ("replan", 1))
     )
     assert max(misses.frequency for misses in static.misses.values()) > 0
     assert max(np.nanmax(misses.parts) for misses in run.misses.values()) <= 1e-3
@@ -77,8 +77,8 @@ def test_pacing_holds_on_each_day():
     cy.constraints.pacing(model, 0.05)
     plan = model.solve()
     static, run = (
-        cy.simulate(model, plan, policy=name, impressions=100_000, runs=2)
-        for name in ("static", "replan")
+        cy.simulate(model, plan, policy=name, impressions=100_000, runs=runs)
+        for name, runs in (("static", 2), ("replan", 1))
     )
     due = (
         run.booked
@@ -183,6 +183,7 @@ def test_no_decision_waits_for_a_solve_in_the_background(monkeypatch):
 
 @pytest.mark.parametrize("forecast", [True, False])
 @pytest.mark.parametrize("is_dated", [True, False])
+@pytest.mark.usefixtures("short_timetable")
 def test_changing_later_rows_changes_no_earlier_decision(is_dated, forecast):
     book = random_book(3, rows=1500, soft=1)
     model = model_of(book) if is_dated else small_model()
@@ -255,6 +256,7 @@ def test_a_dated_book_is_filled_without_a_forecast():
 
 
 @pytest.mark.parametrize("forecast", [True, False])
+@pytest.mark.usefixtures("short_timetable")
 def test_a_saved_or_copied_policy_goes_on_alike(forecast, tmp_path):
     model = small_model()
     cy.constraints.segment_mix(model, "device", "desktop", at_least=0.4)

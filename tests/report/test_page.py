@@ -205,6 +205,7 @@ class Forgetful:
             self.left[decision.contract] -= 1
 
 
+@pytest.mark.usefixtures("short_timetable")
 def test_risk_is_that_of_the_runs_shown_and_names_their_policy(opened):
     publisher = publisher_of([0.2], curve=CURVE)
     model = cy.Model(publisher, cy.Scenarios.from_array("a", [[1.0], [2.0]]))

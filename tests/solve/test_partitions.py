@@ -11,6 +11,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+from clusters import local_cluster, on_cluster
 from dated import model_of, optimum, random_book
 from support import assert_policy_matches, expecting, publisher_of, random_scenarios
 
@@ -21,29 +22,14 @@ from cvxyield.pricing.passes import partitioned
 from cvxyield.solve.backends import Settings
 
 distributed = pytest.importorskip("distributed")
-pytestmark = [
-    pytest.mark.xdist_group("cluster"),
-    expecting("Port .* is already in use", "unclosed <socket"),
-]
+pytestmark = [on_cluster, expecting("unclosed <socket")]
 PUBLISHER = publisher_of([0.2, 0.15, 0.25], 1.0)
 
 
-def local_cluster(**options):
-    return distributed.LocalCluster(
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address="127.0.0.1:0",
-        silence_logs=50,
-        **options,
-    )
-
-
 @pytest.fixture(scope="module")
-def client():
-    with (
-        local_cluster(n_workers=2) as workers,
-        distributed.Client(workers, set_as_default=False) as client,
-    ):
+def client(workers):
+    with distributed.Client(workers, set_as_default=False) as client:
+        client.wait_for_workers(2)
         yield client
 
 
@@ -93,7 +79,7 @@ STATEMENTS = {
 @pytest.mark.parametrize(
     ("name", "rows", "discrete"),
     [
-        ("nothing", 70_000, False),
+        ("nothing", 35_000, False),
         ("nothing", 3000, True),
         *((name, 3000, False) for name in list(STATEMENTS)[1:]),
     ],

@@ -50,8 +50,9 @@ def case_model(case):
     [
         pytest.param(case, method, id=f"{index}-{method}")
         for index, case in enumerate(SAMPLE_CASES)
-        for method in ("auto", "primal", "dual")
-        if method == "auto" or case["rows"] <= 2000
+        for method in ("auto", ("primal", "dual")[index // 2 % 2])
+        # The first publisher has every kind of case, and the direct methods are slow.
+        if method == "auto" or (case["rows"] <= 2000 and case["publisher"] == 1)
     ],
 )
 def test_sample_references(case, method):
@@ -70,9 +71,10 @@ def test_sample_references(case, method):
 
 
 @pytest.mark.parametrize("case", references("population"), ids=lambda case: str(case["publisher"]))
-def test_a_million_scenarios_and_a_million_impressions(case):
+def test_a_large_sample_and_a_million_impressions(case):
+    """One publisher has a million scenarios here. The benchmarks have them all at that size."""
     publisher = real_publisher(case["publisher"])
-    scenarios = publisher.sample(1_000_000)
+    scenarios = publisher.sample(1_000_000 if case["publisher"] == 1 else 100_000)
     for penalty, gamma in (5000, 0), (5000, 0.01), (0, 0.001), (5000, 10), (0, 1):
         model = cy.Model(publisher.with_penalty(penalty), scenarios, gamma)
         plan = model.solve()

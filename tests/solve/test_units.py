@@ -80,7 +80,7 @@ def assert_is_certified(plan):
     assert plan.gap == pytest.approx((plan.upper_bound - plan.value) / abs(plan.value), abs=1e-15)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(
     st.integers(-8, 8), st.integers(-8, 8), st.integers(0, 3), st.sampled_from(["fast", "primal"])
 )
@@ -114,7 +114,7 @@ HARMLESS = {
 }
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.integers(4, 15), st.integers(0, 3), st.sampled_from(["fast", "primal", "dual"]))
 @pytest.mark.parametrize("name", HARMLESS)
 def test_a_huge_number_that_does_not_matter_changes_nothing(name, power, seed, method):

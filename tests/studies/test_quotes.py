@@ -92,6 +92,7 @@ def test_a_booking_that_does_not_fit_has_no_cost_but_says_what_does():
         cy.quote(model, 10, end="2026-03-11")
 
 
+@pytest.mark.usefixtures("short_timetable")
 def test_the_commands_run_on_the_dated_example(cli, tmp_path):
     quote = json.loads(
         cli(

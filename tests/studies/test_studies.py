@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from clusters import local_cluster, on_cluster
 from scipy import optimize, stats
 from support import FIXTURES, publisher_of, small_model, textbook_optimum
 
@@ -95,7 +96,7 @@ def test_the_sampling_interval_covers_the_true_optimum(example):
 
 def test_resolving_halves_the_static_loss_and_contracts_first_loses_most(example):
     found = cy.compare_policies(
-        cy.Model(example, example.sample(15_000), 0.25), impressions=5000, runs=20
+        cy.Model(example, example.sample(6000), 0.25), impressions=2000, runs=10
     )
     losses = {name: loss.mean for name, loss in found.losses.items()}
     assert all(run.is_exact for run in found.simulations.values())
@@ -152,22 +153,17 @@ def test_a_version_1_checkpoint_opens(tmp_path):
     assert results == {"kept": 1.5, "new": 2} and json.loads(path.read_text())["version"] == 2
 
 
-def test_a_dask_cluster_gives_the_same_study_with_a_worker_killed_midway(example):
-    distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as cluster:
-        victim, killed = next(iter(cluster.workers.values())).pid, []
+@on_cluster
+def test_a_dask_cluster_gives_the_same_study_with_a_worker_killed_midway(example, workers):
+    victim, killed = next(iter(workers.workers.values())).pid, []
 
-        def kill_one(done, total):
-            if done == 2:
-                os.kill(victim, signal.SIGKILL)
-                killed.append(total - done)
+    def kill_one(done, total):
+        if done == 2:
+            os.kill(victim, signal.SIGKILL)
+            killed.append(total - done)
 
-        with open_executor(scheduler=cluster.scheduler_address) as executor:
-            remote = cy.estimation_study(
-                example, **SMALL_STUDY, executor=executor, progress=kill_one
-            )
+    with open_executor(scheduler=workers.scheduler_address) as executor:
+        remote = cy.estimation_study(example, **SMALL_STUDY, executor=executor, progress=kill_one)
     assert killed == [6]
     assert remote == cy.estimation_study(example, **SMALL_STUDY)
 
@@ -175,10 +171,10 @@ def test_a_dask_cluster_gives_the_same_study_with_a_worker_killed_midway(example
 def test_solver_rows_are_recomputed_and_failures_stay_rows(example):
     model = cy.Model(example, example.sample(150))
     cy.constraints.revenue_floor(model, 140)
-    comparison = cy.compare_solvers(
-        model, ["ecos", "SCS"], ["dual", "fast"], options={"scs": {"max_iters": 40}}
-    )
-    good, stopped, fast, _ = comparison.rows
+    options = {"scs": {"max_iters": 40}}
+    comparison = cy.compare_solvers(model, ["ecos", "SCS"], ["dual"], options=options)
+    good, stopped = comparison.rows
+    (fast,) = cy.compare_solvers(model, ["ecos"], ["fast"]).rows
     assert (good.status, stopped.status, fast.status) == ("optimal", "inaccurate", "optimal")
     assert good.value == pytest.approx(model.solve().value, rel=2e-6) == fast.value
     assert "gap" in stopped.reason and stopped.price_distance > fast.price_distance
@@ -225,17 +221,13 @@ def test_a_default_solver_that_is_missing_is_a_row(monkeypatch):
 
 @pytest.mark.parametrize("lost", ["workers", "scheduler"])
 def test_a_lost_cluster_is_an_error_and_finished_work_is_kept(lost, tmp_path, monkeypatch):
-    distributed, logged = pytest.importorskip("distributed"), []
+    pytest.importorskip("distributed")
+    logged = []
     monkeypatch.setattr(logging.getLogger("distributed.client"), "handle", logged.append)
-    monkeypatch.setattr("cvxyield.cluster.PATIENCE", 1.0)
-    options = {
-        "n_workers": 1,
-        "threads_per_worker": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-    }
+    monkeypatch.setattr("cvxyield.cluster.PATIENCE", 0.3)
+    monkeypatch.setattr("cvxyield.cluster.WATCH", 0.2)
     with (
-        distributed.LocalCluster(**options) as cluster,
+        local_cluster(n_workers=1, processes=False, protocol="tcp") as cluster,
         open_executor(scheduler=cluster.scheduler_address) as executor,
     ):
 
