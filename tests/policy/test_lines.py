@@ -66,6 +66,12 @@ def test_a_renamed_line_keeps_its_count_its_readers_its_decision_and_its_old_nam
     assert policy.delivered["autos"] == 8
 
 
+def test_a_line_keeps_its_count_when_a_list_of_ids_gains_names_or_loses_them(policy_for):
+    serve(policy_for(line("101"), TEA), "101", 4)
+    assert policy_for(line("cars", id=101), TEA).lifetime == {"cars": 4, "tea": 0}
+    assert policy_for(line("101"), TEA).lifetime == {"101": 4, "tea": 0}
+
+
 def test_two_lines_that_swap_names_keep_their_own_counts(policy_for):
     serve(policy_for(line("a", id=1), line("b", id=2), TEA), "a", 4)
     assert policy_for(line("b", id=1), line("a", id=2), TEA).lifetime == {"b": 4, "a": 0, "tea": 0}

@@ -1,7 +1,8 @@
 """Which account of a state belongs to which line of an edited book.
 
 A line is known by its id, where both the account and the line have one. Otherwise it is known by
-its name, with or without the id that a list adds while two of its lines have one name.
+its name, with or without the id that a list adds while two of its lines have one name. A list
+without names calls its lines by their ids.
 """
 
 from __future__ import annotations
@@ -71,6 +72,8 @@ def _differ_by_id(old: str, old_id: str | None, new: str, new_id: str | None) ->
     line_id = old_id or new_id
     if not line_id or (old_id and new_id):
         return False
+    if line_id == (new if old_id else old):
+        return True
     return new == name_with_id(old, line_id) or old == name_with_id(new, line_id)
 
 
