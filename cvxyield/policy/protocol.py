@@ -49,13 +49,14 @@ class Server:
             return echo | {"error": str(error), "line": number}
 
     def _answer(self, request: Request) -> Answer:
-        if "qualities" not in request and "qualities" in with_qualities(request):
+        filled = request if "qualities" in request else with_qualities(request)
+        if filled is not request:
             # A journal of version 4 has such a request's digest from before it was filled in.
-            known = self._known(request, digest_of(request))
-            if known or (known := self._known(request, digest_of(with_qualities(request)))):
-                return known
+            for form in request, filled:
+                if known := self._known(request, digest_of(form)):
+                    return known
             if not self.policy.ledger.book.is_plain:
-                request = with_qualities(request)
+                request = filled
         return self._kinds[kind_of(request)](request)
 
     def _known(self, request: Request, digest: str) -> Answer | None:
