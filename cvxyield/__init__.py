@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from cvxyield.market.demand.exchange import Exchange
     from cvxyield.market.demand.fitting import fit_exchange
     from cvxyield.market.publisher import Publisher
+    from cvxyield.market.sales.caps import Cap
     from cvxyield.market.sales.contracts import Contract
     from cvxyield.market.traffic.estimation import fit_types
     from cvxyield.market.traffic.scenarios import Scenarios
@@ -79,6 +80,7 @@ _HOMES = {
     "io.partitions": "read_partitions",
     "io.prebid": "floor_table",
     "market.demand.auctions": "BidLog auction_curve",
+    "market.sales.caps": "Cap",
     "market.sales.contracts": "Contract",
     "market.demand.curves": "Curve",
     "market.demand.fitting": "fit_exchange",
@@ -106,6 +108,7 @@ _HOMES = {
 }
 __all__ = [
     "BidLog",
+    "Cap",
     "Contract",
     "Curve",
     "CvxyieldError",

@@ -60,6 +60,37 @@ def run_bounds(*columns: Ints) -> Ints:
     return np.concatenate([[0], np.flatnonzero(changes) + 1, [len(columns[0])]])
 
 
+def numbered_together(*columns: Ints) -> Ints:
+    """By row, the rank of its combination of whole numbers among the distinct ones."""
+    ranks = np.zeros(len(columns[0]), np.int64)
+    size = 1
+    for column in columns:
+        least = int(column.min())
+        width = int(column.max()) - least + 1
+        if size * width >= 2**62:
+            distinct, ranks = np.unique(ranks, return_inverse=True)
+            size = len(distinct)
+        ranks = ranks * width + (column - least)
+        size *= width
+    if size > 4 * len(ranks):
+        return np.unique(ranks, return_inverse=True)[1]
+    return np.cumsum(np.bincount(ranks) > 0)[ranks] - 1
+
+
+def ranks_within(groups: Ints) -> Ints:
+    """By row, how many earlier rows are in its group."""
+    order = np.argsort(groups, kind="stable")
+    bounds = run_bounds(groups[order])
+    ranks = np.empty(len(groups), np.int64)
+    ranks[order] = np.arange(len(groups)) - np.repeat(bounds[:-1], np.diff(bounds))
+    return ranks
+
+
+def golden_lots(numbers: Ints) -> Floats:
+    """A lot from 0 to 1 for each number. Those of any run of numbers are evenly spread."""
+    return np.asarray(numbers * ((5**0.5 - 1) / 2) % 1, float)
+
+
 def rows_by_group(groups: Ints, count: int = 0) -> list[Ints]:
     """The rows of each group in their order, for at least `count` groups."""
     return np.split(stable_order(groups), offsets(np.bincount(groups, minlength=count))[1:-1])

@@ -17,7 +17,7 @@ WHEN_SET = {"identity": "when set"}
 
 def _is_set(value: Any) -> bool:
     value = _as_recorded(value)
-    return value is not None and not (isinstance(value, frozenset) and not value)
+    return value is not None and not (isinstance(value, frozenset | tuple) and not value)
 
 
 def _as_recorded(value: Any) -> Any:

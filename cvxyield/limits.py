@@ -15,6 +15,10 @@ MAX_SCENARIOS = 100_000_000
 MAX_PARTITIONED = 10_000_000_000
 MAX_HORIZON = 10**15
 MAX_IN_FLIGHT = 1_000_000
+MAX_CAPS = 10_000
+MAX_CAP = 2**31 - 1
+# Of an impression and a contract that may take it. Each takes about 100 bytes in a solve.
+MAX_CAPPED_PAIRS = 50_000_000
 # Three years. A longer horizon is far more likely to be a slip in the year.
 MAX_DAYS = 1_100
 MAX_FILE_BYTES = 8 * 2**30

@@ -136,6 +136,7 @@ def fields(value):
         "answer",
         "answers",
         "counts",
+        "counted",
     }
     inner = [
         list(each.values()) if key == "accounts" else each
@@ -151,8 +152,10 @@ def fields(value):
         "plan-v4.json",
         "plan-v5.json",
         "plan-v6.json",
+        "plan-v7.json",
         "policy-state-v4-journal.jsonl",
         "policy-state-v5-journal.jsonl",
+        "policy-state-v6-journal.jsonl",
         "checkpoint-v2.json",
     ],
 )

@@ -23,7 +23,6 @@ from cvxyield.io.partitions import read_partitions
 from cvxyield.io.prebid import check_fields
 from cvxyield.limits import whole_number
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.sales.caps import of_some_readers
 from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.model import constraints
 from cvxyield.model.model import Model
@@ -106,10 +105,7 @@ def model_of(
             scenarios = log
         else:
             count = whole_number("--samples", arguments.samples, 1, 10**15)
-            if (readers := publisher.book.readers(log)) is not None:
-                scenarios = of_some_readers(log, readers, count)
-            else:
-                scenarios = log.evenly(count) if publisher.horizon.is_dated else log[:count]
+            scenarios = publisher.book.fewer_rows(log, count)
         model = Model(publisher, scenarios, arguments.gamma)
     # A flag takes the place of the model's own floor.
     for name, floor in arguments.min_quality:

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints, offsets, run_bounds
+from cvxyield.arrays import Bools, Floats, Ints, numbered_together, offsets, ranks_within
 from cvxyield.market.sales.book import NOWHERE, Book
-from cvxyield.market.sales.caps import period_number, readers_of
+from cvxyield.market.sales.caps import NO_KEY, READER
 from cvxyield.market.times import DAY
+from cvxyield.market.traffic.keys import Key
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.tally import Outcomes, tally
 from cvxyield.pricing.plan import Plan
@@ -96,7 +97,7 @@ class Counts:
                 )
         # Impressions that are drawn one by one have no readers to speak of, and the others come in
         # one piece.
-        if self.counts_readers and (known := readers_of(impressions)) is not None:
+        if self.counts_readers and (known := Key.of(impressions, READER)) is not None:
             pairs = np.unique(np.c_[contracts, known.codes[rows]][known.codes[rows] >= 0], axis=0)
             self.reach = np.bincount(pairs[:, 0], minlength=len(plan.names))
         self.seen += len(impressions)
@@ -108,9 +109,8 @@ class Counts:
         classes, allowed = book.eligibility(impressions)
         is_kept = allowed[classes[rows], contracts]
         is_kept &= is_on_target | (book.off_target_scopes[contracts] != NOWHERE)
-        if (readers := book.readers(impressions)) is not None:
-            times = book.horizon.times_of(impressions)
-            is_over = _past_caps(book, contracts, readers[rows], times[rows])
+        if book.caps:
+            is_over = _past_caps(book, impressions, rows, contracts)
             self.over_cap = np.bincount(contracts[is_over], minlength=len(book.terms))
             is_kept &= ~is_over
         self.against_terms += np.bincount(contracts[~is_kept], minlength=len(book.terms))
@@ -135,18 +135,21 @@ class Counts:
         )
 
 
-def _past_caps(book: Book, contracts: Ints, readers: Ints, times: Floats) -> Bools:
-    """Which of these deliveries, in their order, came after the reader had reached a cap."""
-    is_over = np.zeros(len(contracts), dtype=bool)
-    for contract, caps in enumerate(book.caps):
-        own = np.flatnonzero((contracts == contract) & bool(caps))
-        for cap in caps if len(own) else ():
-            periods = period_number(cap.period, times[own])
-            order = np.lexsort((periods, readers[own]))
-            bounds = run_bounds(readers[own][order], periods[order])
-            is_over[own[order]] |= (
-                np.arange(len(own)) - np.repeat(bounds[:-1], np.diff(bounds)) >= cap.limit
-            )
+def _past_caps(book: Book, impressions: Scenarios, rows: Ints, contracts: Ints) -> Bools:
+    """Which of these deliveries, in their order, came after a cap had been reached.
+
+    It counts by sorting, and shares nothing with a policy's own counter.
+    """
+    is_over = np.zeros(len(rows), dtype=bool)
+    times = book.horizon.times_of(impressions)[rows]
+    values = {key.name: key.codes[rows] for key in book.keys_in(impressions)}
+    values[NO_KEY] = np.zeros(len(rows), np.int64)
+    for cap in (cap for cap in book.caps if cap.scope.key in values):
+        own = np.flatnonzero(np.isin(contracts, book.members(cap)))
+        if len(own):
+            periods = cap.scope.period.numbers(times[own])
+            buckets = numbered_together(values[cap.scope.key][own], periods)
+            is_over[own] |= ranks_within(buckets) >= cap.at_most
     return is_over
 
 

@@ -15,6 +15,7 @@ from cvxyield.evaluate.traffic import Recording, Traffic
 from cvxyield.evaluate.user_policies import Entry, UserPolicy, name_of, prepared
 from cvxyield.limits import whole_number
 from cvxyield.market.demand.auctions import BidLog
+from cvxyield.market.sales.caps import READER
 from cvxyield.market.sales.contracts import booked_counts
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.catalogue import Recipe
@@ -191,7 +192,7 @@ def _check_portable(user_policy: UserPolicy) -> None:
 def _run(player: Recipe | UserPolicy, traffic: Traffic | Recording, plan: Plan, run: int) -> Counts:
     policy = player.start(traffic.impressions, traffic.policy_seed(run))
     counts = Counts.of(plan, traffic.length(run))
-    counts.counts_readers = isinstance(traffic, Recording) or traffic.has_caps
+    counts.counts_readers = isinstance(traffic, Recording) or READER in plan.layout.book.keys
     counts.deliveries = None if isinstance(policy, Policy) else []
     if isinstance(traffic, Traffic) and _is_hurried(traffic) and isinstance(policy, Policy):
         policy.finish_by(traffic.shortest)

@@ -15,14 +15,17 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.evaluate.auctions import Auctions, RealAuctions, SimulatedAuctions
+from cvxyield.evaluate.parties import drawn_by_party, with_keys
 from cvxyield.evaluate.tasks import task_seed
 from cvxyield.limits import MAX_HORIZON, MAX_SCENARIOS, finite_number, valid_seed, whole_number
 from cvxyield.market.demand.auctions import BidLog, exchange_terms
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.sales.caps import drawn_by_reader, readers_of, with_readers
+from cvxyield.market.sales.book import Book
+from cvxyield.market.sales.caps import READER
 from cvxyield.market.times import in_words
+from cvxyield.market.traffic.keys import Key
 from cvxyield.market.traffic.scenarios import Scenarios, joined
 
 if TYPE_CHECKING:
@@ -36,7 +39,10 @@ Drift = Callable[[Scenarios, Floats, int], Scenarios]
 
 @dataclass(frozen=True, eq=False)
 class Traffic:
-    """`impressions` are planned for, and about `level` times as many arrive."""
+    """`impressions` are planned for, and about `level` times as many arrive.
+
+    Under caps it has their book, as `capped_by`.
+    """
 
     source: Publisher | Scenarios
     impressions: int
@@ -45,7 +51,7 @@ class Traffic:
     is_dated: bool = False
     level: float = 1.0
     drift: Drift | None = None
-    has_caps: bool = False
+    capped_by: Book | None = None
 
     @classmethod
     def of(cls, model: Model, impressions: int | None, seed: int, spread: float = 0.0) -> Traffic:
@@ -62,9 +68,20 @@ class Traffic:
         count = whole_number("impressions", count, 1, MAX_HORIZON)
         spread = finite_number("the horizon's spread", spread, 0, 0.99)
         source = replace(publisher, log=None) if is_fresh else scenarios
-        has_caps = bool(publisher.book.is_capped.any())
+        book = publisher.book
+        if count != publisher.impressions and any(cap.per is None for cap in book.caps):
+            warnings.warn(
+                f"the bookings are scaled to {count:,} impressions, but a cap on all impressions "
+                "stays as it is; to scale the model, set the publisher's `impressions`",
+                stacklevel=3,
+            )
         return cls(
-            source, count, valid_seed(seed), spread, publisher.horizon.is_dated, has_caps=has_caps
+            source,
+            count,
+            valid_seed(seed),
+            spread,
+            publisher.horizon.is_dated,
+            capped_by=book if book.caps else None,
         )
 
     @property
@@ -86,8 +103,9 @@ class Traffic:
         return task_seed(self.seed, run, 0)
 
     def chunks(self, run: int, exchange: Exchange) -> Iterator[tuple[Scenarios, Auctions]]:
-        for start in [0] if self.has_caps else range(0, self.length(run), CHUNK):
-            impressions = self._by_reader(run) if self.has_caps else self._chunk(run, start)
+        book = self.capped_by
+        for start in [0] if book else range(0, self.length(run), CHUNK):
+            impressions = self._by_party(book, run) if book else self._chunk(run, start)
             quantiles = np.random.default_rng(task_seed(self.seed, run, start, 1)).random(
                 len(impressions)
             )
@@ -98,8 +116,8 @@ class Traffic:
 
         Draws from a log become weights on its rows, so they take no more room.
         """
-        if self.has_caps:
-            return self._by_reader(run)
+        if self.capped_by:
+            return self._by_party(self.capped_by, run)
         length, source = self.length(run), self.source
         starts = range(0, length, CHUNK)
         if isinstance(source, Scenarios) and not self.drift and length > len(source):
@@ -112,18 +130,12 @@ class Traffic:
         parts = [self._chunk(run, start) for start in starts]
         return joined(parts, list(map(len, parts))) if len(parts) > 1 else parts[0]
 
-    def _by_reader(self, run: int) -> Scenarios:
-        """A whole run, with each reader's views together.
-
-        Where the source has no readers, each view has its own.
-        """
+    def _by_party(self, book: Book, run: int) -> Scenarios:
+        """A whole run. Where the source lacks a cap's key, each view has a value of its own."""
         length = whole_number("the horizon, under caps,", self.length(run), 1, MAX_SCENARIOS)
         seed = task_seed(self.seed, run, 0, 0)
         rows = self.source if isinstance(self.source, Scenarios) else self.source.draw(length, seed)
-        readers = readers_of(rows)
-        drawn = drawn_by_reader(
-            rows, np.arange(len(rows)) if readers is None else readers.codes, length, seed
-        )
+        drawn = drawn_by_party(rows, book, length, seed)
         return (
             self.drift(drawn, np.arange(length) / length, task_seed(self.seed, run, 0, 2))
             if self.drift
@@ -182,13 +194,14 @@ class Recording:
             )
             log = replace(log, weights=np.full(len(log), 1 / len(log)), volume=None)
         book, exchange, planned = model.layout.book, model.publisher.exchange, len(log)
-        if book.is_capped.any() and readers_of(log) is None:
-            warnings.warn(
-                "the replayed log has no column `user`, "
-                "so each impression is taken to be a new reader's",
-                stacklevel=3,
-            )
-            log = with_readers(log, np.arange(len(log)))
+        for key in book.keys:
+            if Key.of(log, key) is None:
+                warnings.warn(
+                    f"the replayed log has no column `{key}`, so each impression is taken to be "
+                    f"a new {'reader' if key == READER else key}'s",
+                    stacklevel=3,
+                )
+                log = with_keys(log, {key: np.arange(len(log))})
         log = book.restricted(log)
         if book.horizon.is_dated:
             log, bids = _in_time_order(log, bids, book.horizon)

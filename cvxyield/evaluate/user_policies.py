@@ -16,11 +16,11 @@ from cvxyield.baselines import PUBLISHED
 from cvxyield.errors import OWN_POLICY, InputError, unknown
 from cvxyield.evaluate.auctions import Auctions, RealAuctions
 from cvxyield.market.labels import column_cells
-from cvxyield.market.sales.caps import readers_of
 from cvxyield.market.times import as_datetime, time_features
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.catalogue import POLICIES, Recipe
-from cvxyield.policy.ledger.frequency import Frequencies
+from cvxyield.policy.events import Hashes
+from cvxyield.policy.ledger.cap_counter import CapCounter
 from cvxyield.policy.tally import Outcomes
 from cvxyield.pricing.plan import Plan
 
@@ -97,7 +97,9 @@ class Driver:
         self._name = user_policy.name
         self._policy = policy
         self._horizon = user_policy.plan.layout.horizon
-        self._seen, self._frequencies = 0, Frequencies(user_policy.plan.layout.book)
+        self._seen = 0
+        self._book = user_policy.plan.layout.book
+        self._counter = CapCounter(self._book)
         self._options = {
             name: option for option, name in enumerate((*user_policy.plan.names, None))
         }
@@ -116,35 +118,37 @@ class Driver:
         policy = self._policy
         options = np.empty(count, np.int32)
         sold = np.zeros(count, dtype=bool)
-        payments, caps = np.zeros(count), self._frequencies
-        readers = readers_of(impressions) if caps.has_caps else None
+        payments = np.zeros(count)
+        book, counter = self._book, self._counter
+        keys = book.keys_in(impressions)
+        values = {key.name: column_cells(impressions.column(key.column)) for key in keys}
         times = self._horizon.times_of(impressions)
+        hashes: Hashes = {}
         try:
             for row, (qualities, features, timed) in enumerate(self._arrivals(impressions)):
                 self._seen += 1
                 time = float(times[row])
-                reader = (
-                    readers.names[readers.codes[row]]
-                    if readers and readers.codes[row] >= 0
-                    else None
-                )
-                if reader:
-                    qualities = {
-                        name: q
-                        for name, q in qualities.items()
-                        if not caps.is_full(reader, name, time)
-                    }
+                if counter.has_caps:
+                    hashes = counter.hashes({key: cells[row] for key, cells in values.items()})
+                    qualities = self._under_caps(qualities, hashes, time)
                 decision = policy.decide(qualities, features, **timed)
                 reserve, options[row] = self._checked(decision)
                 if (payment := None if reserve == math.inf else offer(row, reserve)) is not None:
                     sold[row], payments[row] = True, payment
-                elif reader and options[row] < len(impressions.names):
-                    caps.count([reader], impressions.names[options[row]], time)
+                elif options[row] < len(impressions.names):
+                    counter.count_delivery(impressions.names[options[row]], hashes, time)
                 policy.record(decision, payment is not None)
         except Exception as error:
             error.add_note(f"{OWN_POLICY} {self._name!r}, at impression {self._seen:,}")
             raise
         return Outcomes(options, sold, payments)
+
+    def _under_caps(
+        self, qualities: dict[str, float], hashes: Hashes, time: float
+    ) -> dict[str, float]:
+        places = self._book.places
+        is_free = self._counter.admitted(hashes, map(places.__getitem__, qualities), time)
+        return {name: quality for name, quality in qualities.items() if is_free[places[name]]}
 
     def _checked(self, decision: Any) -> tuple[float, int]:
         reserve = getattr(decision, "reserve", math.nan)

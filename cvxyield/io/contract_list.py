@@ -13,6 +13,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats
 from cvxyield.errors import InputError, listed, located, unknown
 from cvxyield.io import contract_roles as roles
+from cvxyield.io.contract_caps import line_caps
 from cvxyield.io.contract_goals import cost_type, counts_of, line_words, without_odd_cells
 from cvxyield.io.contract_ids import line_ids, told_apart
 from cvxyield.io.tabular.headers import role_key, whole_id
@@ -33,7 +34,6 @@ from cvxyield.io.tabular.table import Table
 from cvxyield.io.time_columns import flight_dates
 from cvxyield.limits import MAX_CONTRACTS
 from cvxyield.market.demand.money import shifted
-from cvxyield.market.sales.caps import spelt
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.line_types import why_idle
 from cvxyield.market.sales.rules import parse_rule
@@ -241,7 +241,12 @@ def _warn_of_unused(table: Table) -> None:
 
 def _book_terms(table: Table, is_dated: bool, is_idle: Bools) -> dict[str, list[Any]]:
     terms: dict[str, list[Any]] = {}
-    for read, is_needed in (_flights, is_dated), (_rules, is_dated), (_caps, True), (_rates, False):
+    for read, is_needed in (
+        (_flights, is_dated),
+        (_rules, is_dated),
+        (line_caps, True),
+        (_rates, False),
+    ):
         taken = dict(table.reading.taken)
         try:
             terms |= read(table, is_idle)
@@ -287,27 +292,6 @@ def _rules(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
                 raise table.error(row, column, str(error)) from None
             rules[row] = ""
     return {"targeting": [rule or None for rule in rules]}
-
-
-def _caps(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
-    """A column that is only called frequency, and holds plain numbers, is a report's average and no
-    cap.
-    """
-    found = [at for rank in candidates(table, roles.FREQUENCY_CAP) for at in rank]
-    is_average = all(
-        role_key(table.title(at).strip("'")) == "frequency" and not len(not_numbers(table, at))
-        for at in found
-    )
-    if is_average or (column := take(table, roles.FREQUENCY_CAP)) is None:
-        return {}
-    caps: list[str | None] = [None] * len(table)
-    for row, text in enumerate(table.texts(column)):
-        try:
-            caps[row] = spelt(text)
-        except InputError as error:
-            if not is_idle[row]:
-                raise table.error(row, column, str(error)) from None
-    return {"frequency_cap": caps}
 
 
 def _rates(table: Table, is_idle: Bools) -> dict[str, list[Any]]:

@@ -86,6 +86,23 @@ FREQUENCY_CAP = Role(
         "frequency",
     ),
 )
+DAILY_CAP = Role(
+    "daily_cap",
+    (
+        "daily impression cap, daily impressions cap, impression cap per day, cap per day, "
+        "daily limit, daily impression limit, daily max, daily maximum, max daily impressions, "
+        "max impressions per day",
+    ),
+    is_amount=True,
+)
+EXCLUSION = Role(
+    "exclusion",
+    (
+        "exclusions, exclusion label, exclusion labels, competitive exclusion, "
+        "competitive exclusions, competitive exclusion label, competitive exclusion labels, "
+        "competitive category, competitive separation",
+    ),
+)
 UNUSED = {
     Role(
         "geography", ("geo targeting, geo, inventory, audience",)
@@ -109,5 +126,5 @@ HARMLESS = re.compile(
 )
 ROLES = (
     *(ID, NAME, SHARE, COUNT, DELIVERED, *TERMS, START, END, TARGETING, FREQUENCY_CAP),
-    *(RATE, COST_TYPE, UNIT, TYPE, GOAL_TYPE, STATUS, *UNUSED),
+    *(DAILY_CAP, EXCLUSION, RATE, COST_TYPE, UNIT, TYPE, GOAL_TYPE, STATUS, *UNUSED),
 )

@@ -55,7 +55,6 @@ def export(model: Model, path: PathLike, *, minimize: bool = False) -> None:
 def _write_mps(model: Model, path: PathLike, minimize: bool) -> None:
     import highspy
 
-    model.check_has_no_caps("an MPS file")
     linear = linear_primal(model.program())
     problem = highspy.HighsLp()
     highs = highspy.Highs()

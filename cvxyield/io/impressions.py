@@ -34,7 +34,7 @@ from cvxyield.io.time_columns import TIME, log_times
 from cvxyield.market.alignment import has_labels
 from cvxyield.market.labels import folded
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.sales.caps import READER
+from cvxyield.market.sales.caps import names_of_key
 from cvxyield.market.traffic.scenarios import Scenarios
 
 _IMPRESSION = Role(
@@ -123,7 +123,8 @@ def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> 
     with located(table.source):
         scenarios = book.timed(scenarios)
         book.check_columns(scenarios)
-        if scenarios.implied:
+        # A log that is too large for its caps is refused later, unless a sample of it is taken.
+        if scenarios.implied and not book.excess_pairs(scenarios, heeds_flights=False):
             scenarios = book.with_implied(scenarios)
     return part._replace(rows=scenarios)
 
@@ -411,7 +412,7 @@ def _named_columns(publisher: Publisher) -> list[str]:
     """By a rule, a cap, a constraint or the exchange."""
     ruled = list(publisher.book.conditions)
     constrained = [str(table["column"]) for table in publisher.constraints if "column" in table]
-    capped = [READER] if publisher.book.is_capped.any() else []
+    capped = [name for key in publisher.book.keys for name in names_of_key(key)]
     return [*ruled, *capped, *constrained, *publisher.exchange.columns]
 
 

@@ -14,7 +14,9 @@ from cvxyield.limits import MAX_MODEL_BYTES
 from cvxyield.market.demand.curves import curve_points
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.publisher import Publisher
+from cvxyield.market.sales.caps import FIRST_PERIODS, cap_document
 from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.sales.line_caps import frequency_caps
 from cvxyield.market.traffic.supply import UserType
 
 _SINCE_VERSION_2 = {
@@ -22,6 +24,7 @@ _SINCE_VERSION_2 = {
     *("total_rows", "missing", "zeros", "dates", "requests"),
 }
 _SINCE_VERSION_3 = {"delivered", "type", "status", "unit", "gaps", "first", "frequency_cap"}
+_SINCE_VERSION_6 = {"caps", "daily_cap", "exclusion"}
 
 
 def save_model(publisher: Publisher, path: PathLike) -> None:
@@ -49,6 +52,7 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
         currency=publisher.currency,
         first=None if publisher.first == "delivery" else publisher.first,
         contracts=[_contract(contract) for contract in publisher.contracts],
+        caps=[cap_document(cap) for cap in publisher.caps],
         constraints=[
             {key: value for key, value in table.items() if key != "source"}
             for table in publisher.constraints
@@ -73,6 +77,8 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
         document["version"] = 4
     if any(contract.id for contract in publisher.contracts):
         document["version"] = 5
+    if keys & _SINCE_VERSION_6 or any(map(_has_later_period, publisher.contracts)):
+        document["version"] = 6
     try:
         content = tomli_w.dumps(document).encode()
     except TypeError as error:
@@ -85,6 +91,11 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
             f"{MAX_MODEL_BYTES:,} does not open; use fewer types or curves"
         )
     write_atomically(path, content)
+
+
+def _has_later_period(contract: Contract) -> bool:
+    caps = frequency_caps(contract.name, contract.frequency_cap)
+    return any(cap.period not in FIRST_PERIODS for cap in caps)
 
 
 def _present(**values: Any) -> dict[str, Any]:
@@ -113,7 +124,15 @@ def _contract(contract: Contract) -> dict[str, Any]:
         count=None if contract.count is None else float(contract.count),
         **{
             key: getattr(contract, key)
-            for key in ("delivered", "type", "status", "unit", "frequency_cap")
+            for key in (
+                "delivered",
+                "type",
+                "status",
+                "unit",
+                "frequency_cap",
+                "daily_cap",
+                "exclusion",
+            )
         },
         penalty=float(contract.penalty) or None,
         **_dates(contract),

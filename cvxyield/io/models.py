@@ -17,12 +17,13 @@ from cvxyield.io.contract_list import Booking, read_bookings
 from cvxyield.io.exchange_section import build_exchange
 from cvxyield.io.impressions import read_scenarios
 from cvxyield.io.publisher_files import SUFFIX, read_publisher_files
-from cvxyield.io.schema import ModelSection, TableSection, TypeSection, validated
+from cvxyield.io.schema import CapSection, ModelSection, TableSection, TypeSection, validated
 from cvxyield.io.synthetic_week import week_before
 from cvxyield.io.tabular.options import merged
 from cvxyield.io.text import read_text
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.publisher import Publisher
+from cvxyield.market.sales.caps import Cap
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.supply import UserType
 
@@ -205,6 +206,7 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
             gamma=gamma,
             impressions=impressions,
             constraints=floors + stated,
+            caps=[_cap(entry, number) for number, entry in enumerate(section.caps, 1)],
             log_format=merged(section.log.options() if section.log else {}, tables.get("log", {})),
             bid_format=tables.get("bids", {}),
             **section.model_dump(include={"start", "end", "timezone", "currency", "first"}),
@@ -231,6 +233,12 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
                 publisher, exchange=exchange, bid_format=merged(own, publisher.bid_format)
             )
     return publisher
+
+
+def _cap(entry: CapSection, number: int) -> Cap:
+    names = entry.contracts if isinstance(entry.contracts, list) else [entry.contracts]
+    with located(f"caps {number}"):
+        return Cap(list(map(str, names)), entry.at_most, entry.per, entry.period)  # type: ignore[arg-type]
 
 
 def _user_type(entry: TypeSection, number: int) -> UserType:

@@ -14,7 +14,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from cvxyield.errors import InputError, unknown
 
-MODEL_VERSION = 5
+MODEL_VERSION = 6
 Name = str | int
 Time = datetime | date | str | int | float
 
@@ -67,6 +67,15 @@ class ContractSection(Section):
     unit: str | None = None
     frequency_cap: str | None = None
     id: Name | None = None
+    daily_cap: int | float | None = None
+    exclusion: str | list[str] | None = None
+
+
+class CapSection(Section):
+    contracts: list[Name] | Name
+    at_most: int | float
+    per: str | None = None
+    period: str | None = None
 
 
 class TypeSection(Section):
@@ -124,6 +133,7 @@ class ModelSection(Section):
     first: str = "delivery"
     contracts: list[ContractSection] = []
     contract_list: TableSection | None = None
+    caps: list[CapSection] = []
     types: list[TypeSection] = []
     log: TableSection | None = None
     exchange: ExchangeSection | None = None
@@ -150,7 +160,7 @@ def _describe(problem: Any) -> str:
     if problem["type"] in ("extra_forbidden", "missing"):
         key = path.pop()
     for step in path:
-        if step not in ("str", "int", "float", "bool", "datetime", "date"):
+        if step not in ("str", "int", "float", "bool", "datetime", "date") and "[" not in str(step):
             place += f" {step + 1}" if isinstance(step, int) else f".{step}" if place else step
         if step in section.model_fields:
             section = _section_in(section.model_fields[step].annotation) or section

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +18,7 @@ from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.demand.exchange import NO_EXCHANGE, Exchange
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import ANYWHERE, Book
+from cvxyield.market.sales.caps import Cap
 from cvxyield.market.sales.contracts import (
     Contract,
     check_booked,
@@ -26,6 +27,7 @@ from cvxyield.market.sales.contracts import (
     contract_index,
 )
 from cvxyield.market.sales.standing import NOTE_OPENINGS, Standing, standing_notes, standing_of
+from cvxyield.market.traffic.buckets import CappedRows
 from cvxyield.market.traffic.forecast import check_horizon, forecast
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.supply import Supply, UserType
@@ -69,6 +71,8 @@ class Publisher:
         What `replan` keeps where it cannot keep both, for models that do not set their own.
     warnings, counted
         Internal: what has been said already, and by name what a policy knows contracts to have had.
+    caps : sequence of Cap
+        Limits that contracts share, besides those that each states for itself.
 
     Attributes
     ----------
@@ -105,6 +109,7 @@ class Publisher:
     # By name, what a policy knows contracts to have had by the start. It goes over their own
     # `delivered`.
     counted: Mapping[str, float] | None = field(default=None, metadata=WHEN_SET)
+    caps: Sequence[Cap] = field(default=(), metadata=WHEN_SET)
     supply: Supply | None = field(init=False, default=None)
     book: Book = field(init=False)
     standings: tuple[Standing, ...] = field(init=False, default=())
@@ -115,8 +120,9 @@ class Publisher:
             contracts=tuple(self.contracts),
             types=tuple(self.types),
             constraints=tuple(self.constraints),
+            caps=_checked_caps(self.caps),
         )
-        self._set(book=Book.of(self.contracts, self.start, self.end, self.timezone))
+        self._set(book=Book.of(self.contracts, self.start, self.end, self.timezone, self.caps))
         check_names(self.names)
         check_ids(self.contracts)
         checked_first(self.first)
@@ -148,17 +154,25 @@ class Publisher:
         """
         fitting = None
         if rows is not None and any(contract.is_sponsorship for contract in self.contracts):
-            fitting = np.sum(self.placed(rows).each(_supply), axis=0)
+            rows = self.placed(rows)
+            fitting = np.sum(rows.each(_supply), axis=0)
         sized = []
         for at, contract in enumerate(self.contracts):
             if contract.count is not None and contract.is_sponsorship and fitting is not None:
-                contract = replace(
-                    contract, share=min(contract.count / 100 * float(fitting[at]), 1.0)
-                )
+                share = min(contract.count / 100 * float(fitting[at]), 1.0)
+                if rows is not None and self.book.is_capped[at]:
+                    share = min(share, self._within_caps(rows.at_hand, at))
+                contract = replace(contract, share=share)
             elif contract.count is not None and not contract.is_sponsorship and self.impressions:
                 contract = self._at_share(contract, contract.count / self.impressions, count=None)
             sized.append(contract)
         return tuple(sized)
+
+    def _within_caps(self, rows: Scenarios, contract: int) -> float:
+        """The most that a sponsorship's caps let it have."""
+        fits = np.zeros(len(rows), bool)
+        fits[rows.entry_rows()[rows.targets == contract]] = True
+        return CappedRows(self.book, rows, self.impressions).deliverable(self.names[contract], fits)
 
     def _at_share(self, contract: Contract, share: float, **changes: Any) -> Contract:
         """In a dated book every contract has a flight, and so may be above the forecast."""
@@ -203,6 +217,7 @@ class Publisher:
             for c in self.contracts
             if (c.count is not None and not c.is_sponsorship) or c.delivered
         ]
+        waiting += [cap.contracts[0] for cap in self.book.caps if cap.per is None]
         if waiting and not self.impressions:
             if not self.horizon.is_dated:
                 raise InputError(
@@ -251,14 +266,17 @@ class Publisher:
         allow.
         """
         book = self.book_for(scenarios)
-        return book.restricted(forecast(scenarios, book))
+        rows = forecast(scenarios, book)
+        if rows.restricted_to != book:
+            book.check_size(rows)
+        return book.restricted(rows)
 
     @internal
     def check_is_papers(self, study: str) -> None:
         if (self.book.off_target_scopes != ANYWHERE).any():
             raise InputError(
                 f"{study} assumes the paper's model, which has no dates, "
-                "targeting rules or shortfall; "
+                "targeting rules, caps or shortfall; "
                 "for this one use simulate or replay"
             )
 
@@ -405,6 +423,14 @@ class Publisher:
             This one stays as it is.
         """
         return replace(self, exchange=NO_EXCHANGE)
+
+
+def _checked_caps(caps: Any) -> tuple[Cap, ...]:
+    listed = tuple(caps) if isinstance(caps, Iterable) else (caps,)
+    for cap in listed:
+        if not isinstance(cap, Cap):
+            raise InputError(f"caps must be a list of Cap(contracts, at_most, ...), not {cap!r}")
+    return listed
 
 
 def checked_first(first: str) -> str:

@@ -24,10 +24,10 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model import constraints
+from cvxyield.model.constraints.total_caps import add_caps_on_totals
 from cvxyield.model.copies import described, renumber
 from cvxyield.model.remainder import Aim, restated_for
 from cvxyield.model.statement import Statement, checked_scenarios
-from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.layout import QUALITY, REVENUE
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
@@ -94,7 +94,17 @@ class Model(Statement):
         self._last: Plan | None = None
         for table in publisher.constraints:
             constraints.add_from_table(self, table)
+        add_caps_on_totals(self)
         self._check_booked()
+
+    def _blank_twin(self, publisher: Publisher, scenarios: Scenarios) -> Model:
+        """A model that states nothing, but has this one's features and groups."""
+        twin = object.__new__(Model)
+        Statement.__init__(twin, publisher, scenarios, self.gamma)
+        twin._last = None
+        twin._check_booked()
+        twin._mirror(self)
+        return twin
 
     def problem(self, formulation: str = "primal") -> cp.Problem:
         """The whole model as cvxpy has it, for a solver or a study of your own.
@@ -112,11 +122,10 @@ class Model(Statement):
         Raises
         ------
         InputError
-            If the model has frequency caps, or is too large to write out.
+            If the model is too large to write out.
         """
         if formulation not in FORMULATIONS:
             raise InputError(unknown("formulation", formulation, FORMULATIONS))
-        self.check_has_no_caps("a cvxpy problem")
         incumbent = Incumbent(self.program(shares_totals=True), 1.0)
         scaled = FORMULATIONS[formulation](
             incumbent.program, incumbent.cone, incumbent.scale
@@ -128,23 +137,15 @@ class Model(Statement):
         ]
         linked = [stated == size * private for stated, private, size in own]
         return cp.Problem(
-            scaled.objective * (incumbent.scale / len(self.scenarios)),
+            scaled.objective * (incumbent.scale / len(incumbent.program.sample)),
             [*scaled.constraints, *linked],
         )
 
     @property
     @internal
     def has_caps(self) -> bool:
-        """Whether some reader of the scenarios has more views than a frequency cap allows."""
-        return isinstance(self.prepared_sample(), CappedSample)
-
-    @internal
-    def check_has_no_caps(self, what: str) -> None:
-        if self.has_caps:
-            raise InputError(
-                f"{what} would leave out the frequency caps, and have another optimum; "
-                "take the caps out"
-            )
+        """Whether some reader or page of the scenarios has more views than a cap allows."""
+        return self.prepared_sample().has_cells
 
     def evaluate(self, totals: Totals) -> float:
         """The objective at any totals, such as those of a simulation. Constraints are not checked.
@@ -348,8 +349,7 @@ class Model(Statement):
             "constraints": (),
             "exchange": exchange or self.publisher.exchange,
         }
-        other = Model(self.publisher.owing(shares, **changes), scenarios, self.gamma)
-        other._mirror(self)
+        other = self._blank_twin(self.publisher.owing(shares, **changes), scenarios)
         other.first = self.first
         return other
 
@@ -389,12 +389,10 @@ class Model(Statement):
         What the model states is about the others.
         """
         fresh = self.publisher.owing(self.publisher.shares, types=(), log=None)
-        wider = Model(
+        wider = self._blank_twin(
             replace(fresh, contracts=[*fresh.contracts, contract], constraints=()),
             self.scenarios.mapped(Scenarios.with_contract, contract.name),
-            self.gamma,
         )
-        wider._mirror(self)
         known: dict[int, Any] = {}
         for old, new in zip(self._totals(), wider._totals(), strict=True):
             kept = tuple(map(slice, old.units.shape))
@@ -411,7 +409,9 @@ class Model(Statement):
         other = self.with_scenarios(scenarios)
         if ratio == 1:
             return other
-        other.publisher = self.publisher.owing(self.publisher.shares / ratio)
+        planned = self.publisher.impressions
+        arrivals = planned and max(round(ratio * planned), 1)
+        other.publisher = self.publisher.owing(self.publisher.shares / ratio, impressions=arrivals)
         other.adopt(
             self.stated.restated(
                 {id(variable): ratio * variable for variable in self._variables()}, ratio

@@ -488,13 +488,16 @@ class Statement:
 
     def _shortfall_costs(self) -> list[cp.Expression]:
         """Written anew for each solve, since a copy of the model may have other shares."""
-        capped, ranged = self._may_end_short()
+        may_end_short, ranged = self._may_end_short()
         book = self.publisher.book
         shares = self.publisher.shares
         costs = []
-        if capped:
+        if may_end_short:
             costs.append(
-                nonpos_wrap(book.shortfalls[capped] @ (self.delivery[capped] - shares[capped]))
+                nonpos_wrap(
+                    book.shortfalls[may_end_short]
+                    @ (self.delivery[may_end_short] - shares[may_end_short])
+                )
             )
         if ranged:
             costs.append(-book.shortfalls[ranged] @ cp.pos(shares[ranged] - self.delivery[ranged]))
@@ -533,9 +536,9 @@ class Statement:
                         "set its .value before solving"
                     )
         sample = self.prepared_sample()
-        capped = self._may_end_short()[0]
+        may_end_short = self._may_end_short()[0]
         shares = self.publisher.shares
-        ranges = self._ranges | {index: (0.0, float(shares[index])) for index in capped}
+        ranges = self._ranges | {index: (0.0, float(shares[index])) for index in may_end_short}
         scales = units, masses, usual
         bare = Program(
             self.publisher,
@@ -582,8 +585,12 @@ class Statement:
                 if self._requirements[name].prices is not None
             },
             links=tuple(rewriter.links),
-            caps=(rewriter.part("bookings", self.delivery[capped] <= shares[capped], None),)
-            if capped
+            bookings=(
+                rewriter.part(
+                    "bookings", self.delivery[may_end_short] <= shares[may_end_short], None
+                ),
+            )
+            if may_end_short
             else (),
             domain=tuple(rewriter.part("the objective", part, phrase) for part in domain),
         )

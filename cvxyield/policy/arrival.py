@@ -14,7 +14,7 @@ from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.horizon import NO_TIME
 from cvxyield.market.labels import folded, label, matching_column
-from cvxyield.market.sales.caps import READER
+from cvxyield.market.sales.caps import key_column
 from cvxyield.market.sales.rules import Values
 from cvxyield.market.times import moment, time_features
 from cvxyield.pricing.plan import Plan
@@ -51,8 +51,8 @@ class Arrival:
         self.time = NO_TIME
         self.period = 0
         self.features: Mapping[str, Any] = {}
-        # Under caps: the id of the reader, and the capped contracts that their other terms allow.
-        self.reader: Any = None
+        # Under caps: its value of each key, and the capped contracts that their other terms allow.
+        self.keys: dict[str, Any] = {}
         self.capped: list[int] = []
 
     def read(self, qualities: Any, features: Mapping[str, Any], time: Any) -> None:
@@ -117,7 +117,7 @@ class Arrival:
         book = self._book
         allowed = self._allowed(features)
         if self._has_caps:
-            self.reader = features.get(matching_column(features, READER) or READER)
+            self.keys = {key: features.get(key_column(features, key) or key) for key in book.keys}
             self.capped = np.flatnonzero(allowed & book.is_capped).tolist()
         if book.words:
             self.traits[-book.words :] = book.packed(allowed[None])[0]

@@ -10,12 +10,14 @@ from cvxyield.policy import kernel
 from cvxyield.policy.arrival import Arrival
 from cvxyield.policy.kernel import Guide, Quotas, Stream, Stretch
 from cvxyield.policy.ledger.ledger import Ledger
+from cvxyield.policy.room import NO_ALLOWANCES, Room, lower_one
 from cvxyield.pricing.choice import new_split
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import Knots
 
 _CHOOSE = Specialised(kernel.choose)
+_LOWER = Specialised(lower_one)
 
 
 class Chooser:
@@ -23,6 +25,7 @@ class Chooser:
 
     `catch_up` is the table of `urgency`. `knots` are the exchange as the rule expects it, by
     default the plan's. While the rule is in force, each contract stops at its count in `limits`.
+    Under caps it may make `allowances` for later views.
     """
 
     def __init__(
@@ -32,9 +35,11 @@ class Chooser:
         catch_up: Floats,
         knots: Knots | None = None,
         limits: Floats | None = None,
+        allowances: Floats = NO_ALLOWANCES,
     ) -> None:
         contracts = len(plan.names)
         self.rule = rule
+        self.allowances = allowances
         self.knots = knots or Knots.of(plan.exchange.net_curves)
         self.limits = np.full(contracts, np.inf) if limits is None else limits
         self.guide = Guide(
@@ -62,6 +67,12 @@ class Chooser:
             arrival.traits,
             arrival.curve,
         )
+
+    def make_allowances(self, room: Room, arrival: Arrival) -> None:
+        """Lower the impression's qualities, given its room under the caps."""
+        if len(self.allowances):
+            entries = arrival.targets[: arrival.count], arrival.qualities, arrival.traits
+            _LOWER.call(room, self.allowances, self.guide.pricing.scoring, *entries)
 
     def serve(self, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch) -> None:
         """Fill in the stream's decisions for a stretch. It uses up the `quotas` and the `turn`."""

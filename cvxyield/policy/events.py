@@ -14,6 +14,10 @@ from cvxyield.pricing.plan import Plan
 Payments = Callable[[slice, Floats], Floats]
 # An impression as JSON values: the contracts on target, their qualities, the time, and some cells.
 Observation = list[Any]
+# By each key of the caps that an impression has a value of, the hash of that value.
+Hashes = dict[str, str]
+# The same by key and row, with None for no value.
+StreamKeys = dict[str, list[str | None]]
 
 
 class Decision(NamedTuple):
@@ -49,13 +53,13 @@ class Ticked(NamedTuple):
 class Decided(NamedTuple):
     """The decision now awaits its outcome.
 
-    Under caps, `reader` is the hash of the reader's id. For a controller that learns, `seen` has
-    the knot that was offered and the impression.
+    Under caps it has `hashes`. For a controller that learns, `seen` has the knot that was offered
+    and the impression.
     """
 
     decision: Decision
     time: float
-    reader: str | None
+    hashes: Hashes | None
     seen: tuple[int, Observation] | None
 
 
@@ -72,8 +76,7 @@ class Expired(NamedTuple):
 class Streamed(NamedTuple):
     """Some `rows` of the `impressions` were decided and recorded at once. The arrays are by row.
 
-    `options` are contracts by their place, with the number after the last for discarding. Under
-    caps, `readers` has each row's hash, or "" for none.
+    `options` are contracts by their place, with the number after the last for discarding.
     """
 
     impressions: Scenarios
@@ -81,7 +84,7 @@ class Streamed(NamedTuple):
     knots: Ints
     options: Ints
     sold: Bools
-    readers: list[str] | None
+    keys: StreamKeys
     payments: Payments | None
 
 
@@ -95,6 +98,10 @@ class Limited(NamedTuple):
     """Each contract stops at this count of deliveries, if that is below its booking."""
 
     limits: Floats
+
+
+class Watched(NamedTuple):
+    """From now on the counter of caps counts every view, for a controller that prices by them."""
 
 
 class Rebooked(NamedTuple):
@@ -133,6 +140,7 @@ Event = (
     | Streamed
     | Hurried
     | Limited
+    | Watched
     | Rebooked
     | Answered
     | Closed

@@ -8,6 +8,7 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
 from cvxyield.compiler import inlined, kernel, signed, subroutine
+from cvxyield.policy.room import Room, has_room, lower_qualities, take_room
 from cvxyield.pricing.choice import (
     knot_range,
     ramp_width,
@@ -54,10 +55,8 @@ class Quotas(NamedTuple):
     def copy(self) -> Quotas:
         return Quotas._make(array.copy() for array in self)
 
-    def hiding(self, contracts: list[int]) -> Quotas:
-        masks = self.shown.copy(), self.open.copy(), self.needy.copy()
-        for mask in masks:
-            mask[contracts] = False
+    def showing(self, is_shown: Bools) -> Quotas:
+        masks = self.shown & is_shown, self.open & is_shown, self.needy & is_shown
         return Quotas(self.delivered, self.least, self.most, *masks)
 
 
@@ -97,14 +96,14 @@ class Stream(NamedTuple):
 class Stretch(NamedTuple):
     """The rows of a stream from `first` up to `stop`.
 
-    Under caps, `room` has by reader and contract how many more the reader may get, and `readers`
-    has each row's place in it. Otherwise both are empty.
+    Under caps they have a `room`, and `lowered` is working space for one row's qualities.
     """
 
     first: int
     stop: int
-    readers: Ints
-    room: Ints
+    room: Room
+    allowances: Floats
+    lowered: Floats
 
 
 @subroutine
@@ -290,10 +289,18 @@ def serve_row(
 ) -> None:
     """Decide one row and count its outcome, in the stream's own copy of the quotas."""
     entries = slice(stream.starts[row], stream.starts[row + 1])
-    has_caps = len(stretch.readers) > 0
-    reader = stretch.readers[row - stretch.first] if has_caps else 0
-    for contract in range(stretch.room.shape[1]):
-        _show(quotas, contract, stretch.room[reader, contract] > 0)
+    targets = stream.targets[entries]
+    qualities = stream.qualities[entries]
+    room, place = stretch.room, row - stretch.first
+    has_caps = len(room.times) > 0
+    if has_caps:
+        for contract in range(len(quotas.delivered)):
+            _show(quotas, contract, has_room(room, place, contract))
+        for slot in range(len(targets)):
+            stretch.lowered[slot] = qualities[slot]
+        qualities = stretch.lowered[: len(targets)]
+        scoring, traits = guide.pricing.scoring, stream.traits[row]
+        lower_qualities(room, stretch.allowances, place, scoring, targets, qualities, traits)
     knot, option = _choose(
         guide,
         quotas,
@@ -302,8 +309,8 @@ def serve_row(
         turn[_LEFT],
         turn[_OWED],
         stream.periods[row],
-        stream.targets[entries],
-        stream.qualities[entries],
+        targets,
+        qualities,
         stream.traits[row],
         stream.curves[row],
     )
@@ -315,7 +322,7 @@ def serve_row(
     if not stream.sold[row] and option < len(quotas.delivered):
         turn[_OWED] -= _deliver(quotas, option)
         if has_caps:
-            stretch.room[reader, option] -= 1
+            take_room(room, place, option)
 
 
 @kernel

@@ -14,13 +14,17 @@ from cvxyield.market.traffic.features import Feature
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.arrival import Arrival
 from cvxyield.policy.events import Observation
+from cvxyield.policy.stand_ins import StandIns, names_readers
 from cvxyield.policy.stored.edits import Edit
 from cvxyield.policy.stored.schema import REMEDY
 from cvxyield.pricing.plan import Plan
 
 
 class Observations:
-    """An observation has the contracts on target, their qualities, the time and the cells."""
+    """An observation has the contracts on target, their qualities, the time and the cells.
+
+    It may be written to disk, so a reader's id is replaced by a stand-in.
+    """
 
     def __init__(self, plan: Plan) -> None:
         layout = plan.layout
@@ -34,6 +38,8 @@ class Observations:
             name for key, name in used.items() if key not in layout.horizon.clock_columns
         ]
         self._numeric = {reader.column for reader in layout.readers if isinstance(reader, Feature)}
+        ids = [name for name in self.columns if names_readers(name)]
+        self._stand_ins = {name: StandIns(plan, name) for name in ids}
 
     def one(self, arrival: Arrival) -> Observation:
         targets = arrival.targets[: arrival.count].tolist()
@@ -60,6 +66,8 @@ class Observations:
             value = features[find_column(features, name)]
             if name in self._numeric:
                 cells.append(float(value))
+            elif name in self._stand_ins:
+                cells.append(self._stand_ins[name].of("" if value is None else label(value)))
             else:
                 cells.append("" if value is None else label(value))
         return cells

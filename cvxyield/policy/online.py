@@ -24,7 +24,7 @@ from cvxyield.policy import events
 from cvxyield.policy.arrival import Arrival
 from cvxyield.policy.chooser import Chooser
 from cvxyield.policy.controllers.base import Controller, ControllerMaker, Setting
-from cvxyield.policy.events import Decided, Decision, Event, Payments
+from cvxyield.policy.events import Decided, Decision, Event, Hashes, Payments
 from cvxyield.policy.kernel import Stream, new_turn
 from cvxyield.policy.ledger.ledger import Ledger
 from cvxyield.policy.notices import Notices
@@ -36,10 +36,6 @@ from cvxyield.policy.streams import Cutter, stream_of, within_terms
 from cvxyield.pricing.plan import Plan
 
 _NO_FEATURES: Mapping[str, Any] = {}
-_NO_READER = (
-    "an impression has no `user`, so no capped contract may have it; "
-    "pass the reader's id among the features"
-)
 # It makes a named tuple in half the time of its class, which counts in a single decision.
 _new: Any = tuple.__new__
 
@@ -113,6 +109,8 @@ class Policy:
     def _take_on(self, controller: Controller) -> None:
         self.controller = controller
         self.ledger = controller.ledger
+        if controller.learns:
+            self.ledger.apply(events.Watched())
         self._arrival = Arrival(self.plan, self.ledger.accounts.former_names(self.plan.names))
         self._reserves = controller.chooser.knots.reserves.tolist()
         self._follow(controller.chooser)
@@ -206,7 +204,7 @@ class Policy:
         qualities : dict
             By contract that targets the impression, its quality.
         features : dict, optional
-            Its values in the columns that the plan uses, and under caps its `user`.
+            Its values in the columns that the plan uses, and in those that caps count by.
         time : datetime, str or float, optional
             When it came. A dated plan needs it.
 
@@ -232,21 +230,38 @@ class Policy:
                 self._keep_newest(staying - 1)
             chooser = self._rule_at(arrival.time)
 
+            # What is learnt from is the impression as it came, before any allowance.
+            observation = self._observations.one(arrival) if self.controller.learns else None
             quotas = ledger.quotas
-            reader = None
-            if ledger.frequencies.has_caps:
-                reader = ledger.frequencies.reader(arrival.reader)
-                quotas = quotas.hiding(ledger.capped_for(reader, arrival.capped, arrival.time))
-                if reader is None and arrival.capped:
-                    self.controller.notices.warn(_NO_READER)
+            hashes = None
+            if ledger.caps.has_caps:
+                hashes = ledger.caps.hashes(arrival.keys)
+                quotas = quotas.showing(self._admitted(hashes, chooser))
             knot, option = chooser.choose(ledger, quotas, arrival)
 
             decision = _new(
                 Decision, (self._reserves[knot], self._receivers[option], ledger.draws + 1)
             )
-            seen = (knot, self._observations.one(arrival)) if self.controller.learns else None
-            self.apply(_new(Decided, (decision, arrival.time, reader, seen)))
+            seen = observation and (knot, observation)
+            self.apply(_new(Decided, (decision, arrival.time, hashes, seen)))
             return decision
+
+    def _admitted(self, hashes: Hashes, chooser: Chooser) -> Bools:
+        """By option, whether the caps let it have the impression. The qualities get allowances."""
+        arrival = self._arrival
+        for key in arrival.keys.keys() - hashes.keys():
+            if self.ledger.book.keys[key][arrival.capped].any():
+                self._warn_of_no_value(key)
+        is_free = self.ledger.caps.admitted(hashes, arrival.capped, arrival.time)
+        chooser.make_allowances(self.ledger.caps.room_of_one, arrival)
+        return is_free
+
+    def _warn_of_no_value(self, key: str) -> None:
+        column = next(cap.per for cap in self.ledger.book.caps if cap.scope.key == key)
+        self.controller.notices.warn(
+            f"an impression has no `{column}`, so no contract that is capped by it may have the "
+            "impression; pass it among the features"
+        )
 
     def _rule_at(self, time: float) -> Chooser:
         """Let the clock take an impression's time, and follow a new rule if one is ready."""
@@ -370,14 +385,14 @@ class Policy:
             while first < len(impressions):
                 chooser = self._rule_at(float(cutter.times[first]))
                 stop = cutter.stop(first, self.controller.due)
-                stretch, readers = cutter.stretch(first, stop)
-                if readers and "" in readers:
-                    self.controller.notices.warn(_NO_READER)
+                stretch, keys = cutter.stretch(first, stop, chooser.allowances)
+                for key in (key for key, hashes in keys.items() if None in hashes):
+                    self._warn_of_no_value(key)
                 turn = new_turn(ledger.seed, ledger.draws, ledger.size - ledger.seen, ledger.owed)
                 chooser.serve(ledger.quotas.copy(), turn, stream, stretch)
                 rows = slice(first, stop)
                 outcomes = stream.knots[rows], stream.options[rows], stream.sold[rows]
-                self.apply(events.Streamed(impressions, rows, *outcomes, readers, payments))
+                self.apply(events.Streamed(impressions, rows, *outcomes, keys, payments))
                 first = stop
         return stream
 

@@ -10,16 +10,19 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, run_bounds
 from cvxyield.errors import InputError
+from cvxyield.market.labels import column_cells, column_rows
 from cvxyield.market.sales.book import Book
-from cvxyield.market.sales.caps import readers_of
 from cvxyield.market.times import HOUR
+from cvxyield.market.traffic.keys import Key
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.controllers.timetable import Due
+from cvxyield.policy.events import StreamKeys
 from cvxyield.policy.kernel import Stream, Stretch
 from cvxyield.policy.ledger.ledger import Ledger
+from cvxyield.policy.room import NO_ALLOWANCES, NO_ROOM
 from cvxyield.pricing.plan import Plan
 
-# Under caps, a table of readers by contracts is made for at most so many rows.
+# Under caps, a table of buckets by caps is made for at most so many rows.
 _CAPPED_STRETCH = 20_000
 
 
@@ -60,22 +63,22 @@ def stream_of(plan: Plan, impressions: Scenarios, signals: Floats, thresholds: F
 
 
 def uncapped(first: int, stop: int) -> Stretch:
-    return Stretch(first, stop, np.zeros(0, np.int64), np.zeros((0, 0), np.int32))
+    return Stretch(first, stop, NO_ROOM, NO_ALLOWANCES, np.zeros(0))
 
 
 class Cutter:
-    """It cuts a stream where a new rule is due, and under caps where any cap's period may end."""
+    """It cuts a stream where a new rule is due, and under caps where the hour changes."""
 
     def __init__(self, ledger: Ledger, impressions: Scenarios) -> None:
         self.times = ledger.book.horizon.times_of(impressions)
         self._ledger = ledger
         self._clock = ledger.clock
-        self._readers = readers_of(impressions) if ledger.frequencies.has_caps else None
+        self._keys = {name: Key.of(impressions, name) for name in ledger.book.keys}
 
     def stop(self, first: int, due: Due) -> int:
         """The end of the stretch that begins at the row `first`."""
         stop = min(len(self.times), first + max(due.seen - self._ledger.seen, 1))
-        if self._ledger.frequencies.has_caps:
+        if self._ledger.caps.has_caps:
             stop = min(stop, int(self._hour_bounds[self._hour_bounds.searchsorted(first, "right")]))
         if due.is_by_clock:
             later = self._readings[first + 1 : stop]
@@ -83,19 +86,20 @@ class Cutter:
             stop = first + 1 + int(np.argmax(np.r_[is_due, True]))
         return stop
 
-    def stretch(self, first: int, stop: int) -> tuple[Stretch, list[str] | None]:
-        """Under caps, with the hash of each row's reader, or "" for none."""
-        frequencies = self._ledger.frequencies
-        if not frequencies.has_caps:
-            return uncapped(first, stop), None
-        if self._readers is None:
-            hashes, places = [""], np.zeros(stop - first, np.int64)
-        else:
-            codes, places = np.unique(self._readers.codes[first:stop], return_inverse=True)
-            ids = [self._readers.names[code] if code >= 0 else None for code in codes.tolist()]
-            hashes = [frequencies.reader(each) or "" for each in ids]
-        room = frequencies.room(hashes, self._ledger.names, float(self.times[first]))
-        return Stretch(first, stop, places, room), [hashes[place] for place in places.tolist()]
+    def stretch(self, first: int, stop: int, allowances: Floats) -> tuple[Stretch, StreamKeys]:
+        counter = self._ledger.caps
+        if not counter.has_caps:
+            return uncapped(first, stop), {}
+        keys = {name: self._hashes(key, first, stop) for name, key in self._keys.items()}
+        room = counter.room_of_many(keys, self.times[first:stop])
+        return Stretch(first, stop, room, allowances, np.zeros(len(self._ledger.names))), keys
+
+    def _hashes(self, key: Key | None, first: int, stop: int) -> list[str | None]:
+        if key is None:
+            return [None] * (stop - first)
+        cells = column_cells(column_rows(key.rows.column(key.column), slice(first, stop)))
+        hashes = {cell: self._ledger.caps.hashed(cell) for cell in set(cells)}
+        return [hashes[cell] for cell in cells]
 
     @cached_property
     def _readings(self) -> Floats:

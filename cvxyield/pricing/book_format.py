@@ -12,6 +12,7 @@ from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import Book
+from cvxyield.market.sales.caps import Cap, cap_document
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.standing import Standing
 from cvxyield.market.times import in_words
@@ -33,12 +34,17 @@ def book_document(book: Book, impressions: int | None, outlook: Outlook) -> dict
         for terms in book.terms
     ]
     expected = {key: np.asarray(value).tolist() for key, value in vars(outlook).items()}
-    return _dates(horizon.start, horizon.end, horizon) | {
-        "timezone": book.zone,
-        "impressions": impressions,
-        "contracts": contracts,
-        "outlook": expected if horizon.is_dated else None,
-    }
+    caps = {"caps": [cap_document(cap) for cap in book.other_caps]} if book.other_caps else {}
+    return (
+        _dates(horizon.start, horizon.end, horizon)
+        | caps
+        | {
+            "timezone": book.zone,
+            "impressions": impressions,
+            "contracts": contracts,
+            "outlook": expected if horizon.is_dated else None,
+        }
+    )
 
 
 def _dates(start: float, end: float, horizon: Horizon) -> dict[str, str | None]:
@@ -91,7 +97,8 @@ def read_book(
         contracts[at] = replace(
             contracts[at], status="paused" if standing.idle else None, frequency_cap=cap
         )
-    book = Book.of(contracts, document["start"], document["end"], document["timezone"])
+    caps = [Cap(**entry) for entry in document.get("caps", ())]
+    book = Book.of(contracts, document["start"], document["end"], document["timezone"], caps)
     if book.horizon.is_dated != bool(document["outlook"]):
         raise InputError("the plan's book is damaged; solve and save the plan again")
     implied = frozenset(name for name, entry in entries if entry["implied"])

@@ -28,7 +28,7 @@ from cvxyield.pricing.rule import Rule, TieTable
 from cvxyield.pricing.scores import FIRST_GROUP
 
 # A plan is written in the first version that holds it. docs/stored.md says what each one adds.
-PLAN_VERSION = 6
+PLAN_VERSION = 7
 _SCALARS: dict[str, type] = {
     "status": str,
     "value": float,
@@ -98,6 +98,7 @@ def _first_version(plan: Any) -> int:
     book = plan.layout.book
     is_running = not all(standing.is_fresh for standing in plan.standings)
     needs = {
+        7: book.has_later_caps,
         6: any(standing.id for standing in plan.standings),
         5: plan.exchange.where or plan.exchange.shading,
         4: is_running or book.has_under or book.is_capped.any(),

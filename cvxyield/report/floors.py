@@ -12,7 +12,7 @@ import numpy as np
 from cvxyield.io.prebid import FloorTable
 from cvxyield.market.demand.curves import Curve
 from cvxyield.market.labels import folded
-from cvxyield.market.sales.caps import READER
+from cvxyield.market.sales.caps import PAGE, READER, names_of_key
 from cvxyield.model.model import Model
 from cvxyield.pricing.costs import offer_terms
 from cvxyield.pricing.plan import Plan
@@ -73,9 +73,9 @@ def _columns(plan: Plan) -> list[str]:
         *(["day"] if book.horizon.is_dated else []),
         *(name for name, _ in uses.most_common()),
     ]
-    return [name for key, name in {folded(name): name for name in names}.items() if key != READER][
-        :_MOST_TRIED
-    ]
+    ids = *names_of_key(READER), *names_of_key(PAGE)
+    distinct = {folded(name): name for name in names}
+    return [name for key, name in distinct.items() if key not in ids][:_MOST_TRIED]
 
 
 def steps_by_curve(model: Model, plan: Plan) -> dict[str, list[Step]]:

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from cvxyield.arrays import Floats, Ints, offsets, run_bounds, spans
 from cvxyield.errors import Conflict, InfeasibleError, listed
 from cvxyield.market.sales.book import ANYWHERE, WITHIN, Book
+from cvxyield.market.sales.caps import READER
 from cvxyield.market.sales.contracts import SHARE_ROUNDING
 from cvxyield.market.targeting import targeting_flow
 from cvxyield.market.times import DAY, in_words
@@ -148,22 +149,29 @@ def check_capacity(program: Program) -> None:
 
 
 def _check_caps(program: Program) -> None:
-    """Each contract by itself. The solver finds those that fail only together."""
-    if not isinstance(program.sample, CappedSample):
+    """Each cap by itself, on each of its contracts and on all. The solver finds any other lack."""
+    sample = program.sample
+    if not isinstance(sample, CappedSample):
         return
-    scale, most = program.publisher.impressions or 1, program.sample.most_deliverable()
+    book, least = sample.layout.book, program.least
+    scale = program.publisher.impressions or 1
     lines, conflicts = [], []
-    for at in np.flatnonzero(
-        (program.least > most + SHARE_ROUNDING) & program.sample.layout.book.is_capped
-    ).tolist():
-        contract = program.publisher.contracts[at]
-        amounts = (program.least[at] * scale, most[at] * scale)
-        message = (
-            f"{amounts[0]:,.6g} are booked, and its frequency cap of {contract.frequency_cap} "
-            f"allows {amounts[1]:,.6g}"
-        )
-        lines.append(f"  contract {contract.name!r}: {message}")
-        conflicts.append(Conflict(contract.name, message, *amounts))
+    for place in np.unique(sample.options.caps).tolist():
+        cap = book.caps[place]
+        owing = [contract for contract in book.members(cap) if least[contract] > 0]
+        groups = [[contract] for contract in owing] + [owing] * (len(owing) > 1)
+        for group in groups:
+            amounts = least[group].sum() * scale, sample.most_deliverable(place, group) * scale
+            if amounts[0] <= amounts[1] + SHARE_ROUNDING * scale:
+                continue
+            names = [book.terms[contract].name for contract in group]
+            kind = "frequency cap" if cap.scope.key == READER else "cap"
+            message = (
+                f"{amounts[0]:,.6g} are booked, and the {kind} of {cap} allows {amounts[1]:,.6g}"
+            )
+            lines.append(f"  contract {' and '.join(map(repr, names))}: {message}")
+            conflicts += [Conflict(name, message, *amounts) for name in names]
+            break
     if conflicts:
         remedy = (
             "Book less, raise the cap, or give the contract a `shortfall` cost so "

@@ -71,7 +71,7 @@ def assess(program: Program, totals: Floats, scale: float) -> Assessment:
         (np.abs(totals[pinned] - program.shares[pinned]) / program.units[pinned], "the deliveries")
     ]
     with np.errstate(all="ignore"):
-        misses += [(_relative_violation(part, values), "the bookings") for part in program.caps]
+        misses += [(_relative_violation(part, values), "the bookings") for part in program.bookings]
         for name, parts in program.requirements.items():
             misses += [
                 (_relative_violation(part, values), f"constraint {name!r}") for part in parts

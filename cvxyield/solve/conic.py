@@ -108,15 +108,19 @@ def solve_large_conic(
     cones: list[Any],
     gap: float,
     seconds: float | None = None,
+    *,
+    is_fine: bool = False,
 ) -> Any:
-    """To within an absolute `gap`.
+    """To within an absolute `gap`. If the point itself is the answer, it `is_fine`.
 
-    Refining each linear solve doubles the time, so it is done only after a failure.
+    Refining each linear solve doubles the time, so otherwise it is done only after a failure.
     """
     answers = []
-    for refines in False, True:
+    for refines in is_fine, not is_fine:
         settings = _settings(cones)
-        settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = gap, 1e-14, 1e-9
+        settings.tol_gap_abs = gap
+        settings.tol_gap_rel = 1e-14
+        settings.tol_feas = 1e-12 if is_fine else 1e-9
         settings.iterative_refinement_enable, settings.direct_solve_method = refines, "qdldl"
         settings.time_limit = seconds or np.inf
         answers.append(run_clarabel(square, cost, matrix, limits, cones, settings))

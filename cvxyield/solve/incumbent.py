@@ -83,7 +83,7 @@ class Incumbent:
         """Whether this is the paper's problem: a linear objective and exact deliveries, nothing
         else.
         """
-        return self.cone.is_trivial
+        return self.cone.is_trivial and not self.program.sample.has_cells
 
     @property
     def gap(self) -> float:
@@ -97,7 +97,11 @@ class Incumbent:
 
     @property
     def is_certified(self) -> bool:
-        return self.is_feasible and self.gap <= self.tolerance
+        return self.best is not None and self._certifies(self.best)
+
+    def _certifies(self, candidate: Candidate) -> bool:
+        gap = self.relative_gap(self.bound.value, candidate.assessment.value)
+        return self._excess(candidate) == 0 and gap <= self.tolerance
 
     def offer_prices(self, prices: Floats, totals: Floats | None = None) -> None:
         if not (np.abs(prices) < 1e100).all():
@@ -112,10 +116,10 @@ class Incumbent:
         old = self.best
         # Among near equals the later rule wins, since each step refines the one before.
         margin = 1e-3 * self.tolerance * min(self.scale, 3 * self.gap_base(new.assessment.value))
-        if old is None or (self._excess(new), -new.assessment.value - margin) <= (
-            self._excess(old),
-            -old.assessment.value,
-        ):
+        new_rank = self._excess(new), -new.assessment.value - margin
+        is_better = old is None or new_rank <= (self._excess(old), -old.assessment.value)
+        # A rule that spends its leeway in the constraints may lie too far above the bound.
+        if is_better or (self._certifies(new) and not self.is_certified):
             self.best = new
         return self._excess(new) == 0
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import listed
+from cvxyield.market.traffic.cap_support import cap_doubts
 from cvxyield.market.units import unit_doubts
 from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE
 from cvxyield.solve.incumbent import FEASIBILITY, Incumbent
@@ -133,14 +134,8 @@ def _short(incumbent: Incumbent) -> list[str]:
 
 
 def _caps(incumbent: Incumbent) -> list[str]:
-    program, book = incumbent.program, incumbent.program.sample.layout.book
-    if not book.is_capped.any() or book.readers(program.scenarios) is not None:
-        return []
-    return [
-        "the plan takes no notice of the frequency caps, so it is too hopeful; "
-        "give a log in one piece with a column "
-        "`user`. Policies keep the caps all the same"
-    ]
+    program = incumbent.program
+    return cap_doubts(program.sample.layout.book, program.scenarios, program.publisher.impressions)
 
 
 def _aims(incumbent: Incumbent) -> list[str]:

@@ -13,7 +13,6 @@ from cvxyield.cluster import watching
 from cvxyield.errors import InfeasibleError, InputError, SolverError, unknown
 from cvxyield.market.traffic.outlook import Outlook
 from cvxyield.market.traffic.partitions import needs_rows
-from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.passes.parallel import single_threaded_blas
 from cvxyield.pricing.passes.partitioned import PartitionedSample
 from cvxyield.pricing.plan import Plan, SolverReport
@@ -54,13 +53,7 @@ def solve(program: Program, method: str, settings: Settings, last: Plan | None) 
         raise InputError(unknown("method", method, METHODS))
     if method in FORMULATIONS and isinstance(program.sample, PartitionedSample):
         needs_rows()
-    if isinstance(program.sample, CappedSample):
-        if method in FORMULATIONS:
-            raise InputError(
-                f"the method {method!r} does not know frequency caps; "
-                "use 'auto', or take the caps out"
-            )
-        program, method = replace(program, sample=program.sample.afresh()), "fast"
+    program = replace(program, sample=program.sample.afresh())
     check_capacity(program)
     check_rewriting(program)
     with single_threaded_blas(), watching(settings.seconds_left):
@@ -227,7 +220,7 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
         prices=incumbent.bound.prices,
         shadow_prices=multipliers,
         rule=best.rule,
-        constrained=not incumbent.is_plain,
+        constrained=not incumbent.cone.is_trivial,
         warnings=tuple(notes),
         solver_report=attempt.report,
         impressions=None if book.is_plain else publisher.impressions,

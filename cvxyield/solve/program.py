@@ -69,8 +69,8 @@ class Program:
 
     A matrix among them is read by rows. `masses` and `usual` are those of the model's `Total`s.
     Contracts get their share exactly, except those with `ranges`, which are among the constraints.
-    `caps` are the nameless ones that hold a contract with a shortfall cost to its booking. `aims`
-    are not enforced, as the objective pays for missing them.
+    `bookings` are the nameless ones that hold a contract with a shortfall cost to its booking.
+    `aims` are not enforced, as the objective pays for missing them.
     `domain` is where the objective has a value. Plans are valued by the user's `stated_objective`,
     if the program is the user's. `objective` equals that, or if it `is_relaxed` only bounds it.
     """
@@ -89,7 +89,7 @@ class Program:
     aims: Mapping[str, tuple[Part, ...]] = field(default_factory=dict)
     links: tuple[Link, ...] = ()
     domain: tuple[Part, ...] = ()
-    caps: tuple[Part, ...] = ()
+    bookings: tuple[Part, ...] = ()
     stated_objective: cp.Expression | None = None
     is_relaxed: bool = False
 
@@ -116,7 +116,7 @@ class Program:
     def parts(self) -> list[Part]:
         return [
             part
-            for parts in (*self.requirements.values(), self.caps)
+            for parts in (*self.requirements.values(), self.bookings)
             for part in parts
             if not part.is_idle
         ]

@@ -4,14 +4,16 @@ prices.
 In the cone's variables x, the moves z, and rows that may be bought and sold at the sides of the
 box:
 
-    minimise    cost(x) + prices.(totals(x) - totals(z)) + radii.(bought + sold)
-    subject to  totals(z) + bought - sold = totals(x),   x in the cone,   usage z <= 1
+    minimise    cost(x) + prices.(totals(x) - totals(z)) + charges.z + radii.(bought + sold)
+    subject to  totals(z) + bought - sold = totals(x),   x in the cone,   usage z <= limits
 
 The equations are in rows of the sample, and their multipliers are the changes in the prices'
 scores.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import clarabel
 import numpy as np
@@ -24,6 +26,19 @@ from cvxyield.solve.conic import ENDLESS, solve_large_conic
 from cvxyield.solve.fast.dual import Dual
 
 
+class Restricted(NamedTuple):
+    """By moving price: the change in its score, and the rows that its total is still `lacking`.
+
+    `parts` are by move, and `duals` by row of the moves' usage.
+    """
+
+    changes: Floats
+    lacking: Floats
+    totals: Floats
+    parts: Floats
+    duals: Floats
+
+
 def solve_restricted(
     cone: Cone,
     dual: Dual,
@@ -33,10 +48,7 @@ def solve_restricted(
     rows: int,
     error: float,
     seconds: float | None,
-) -> tuple[Floats, Floats, Floats]:
-    """For each moving price, the change in its score and the rows that its total still lacks; and
-    all totals.
-    """
+) -> Restricted:
     form, count, pinned = cone.form, len(dual.moving), dual.pinned
     columns = len(form.cost)
     free = count - pinned
@@ -49,7 +61,7 @@ def solve_restricted(
 
     cost = form.cost + form.square @ origin
     cost[:free] += dual.scaled(prices)[pinned:]
-    costs = np.r_[cost, -(prices @ moves.effects), radii / rows, radii / rows] / unit
+    costs = np.r_[cost, moves.charges - prices @ moves.effects, radii / rows, radii / rows] / unit
     square = sp.triu(form.square / unit, format="csc")
     square.resize((columns + signed, columns + signed))
 
@@ -65,11 +77,14 @@ def solve_restricted(
         [sp.block_array(blocks), -sp.eye_array(signed, columns + signed, k=columns)], format="csc"
     )
     room = (form.limits - form.matrix @ origin).clip(max=ENDLESS)
-    uses = np.ones(moves.usage.shape[0])
+    uses = moves.limits
     limits = np.r_[-in_rows @ excess, room, uses, np.zeros(signed)]
     cones = [clarabel.ZeroConeT(count), *form.cones, clarabel.NonnegativeConeT(len(uses) + signed)]
 
-    answer = solve_large_conic(square, costs, matrix, limits, cones, error / unit, seconds)
+    answer = solve_large_conic(
+        square, costs, matrix, limits, cones, error / unit, seconds, is_fine=moves.is_allocation
+    )
     _, parts, bought, sold = np.split(np.array(answer.x), np.cumsum([columns, moves.size, count]))
     changes = (-np.array(answer.z[:count]) * rows * unit).clip(-radii, radii)
-    return changes, bought - sold, moves.start + moves.effects @ parts
+    duals = np.array(answer.z[count + len(room) :][: len(uses)]) * unit
+    return Restricted(changes, bought - sold, moves.start + moves.effects @ parts, parts, duals)

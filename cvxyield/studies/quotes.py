@@ -14,6 +14,7 @@ from cvxyield.errors import InfeasibleError, InputError, SolverError
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.traffic.cap_support import cap_doubts
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
@@ -147,6 +148,8 @@ def quote(
     # A flight that lies wholly outside the model's dates matches nothing, and so cannot be booked.
     owes = round(wider.publisher.shares[-1] * horizon) or count
     shared = np.sum(wider.scenarios.each(_shared), axis=0) * horizon
+    for doubt in cap_doubts(wider.layout.book, wider.scenarios, horizon):
+        warnings.warn(doubt.replace("the plan", "the quote"), stacklevel=2)
     before = model.solve(tolerance=tolerance, quiet=True)
     available = min(
         math.floor(_available(wider, before, shared[-1] / horizon) * horizon + 0.01),

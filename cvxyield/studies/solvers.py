@@ -17,6 +17,7 @@ from cvxyield.evaluate.fluid import fluid_limit
 from cvxyield.evaluate.tasks import Progress, task_seed
 from cvxyield.evaluate.traffic import Traffic
 from cvxyield.limits import MAX_SCENARIOS, finite_number, whole_number
+from cvxyield.market.sales.book import Book
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.pricing.layout import DELIVERY
@@ -138,12 +139,14 @@ def compare_solvers(
             raise InputError(unknown("method", method, METHODS))
     tolerance = finite_number("the tolerance", tolerance, 1e-10, 0.1)
     time_limit = finite_number("the time limit", time_limit, 0)
-    source = Traffic.of(model, 1, seed).source
+    source = Traffic.of(model, None, seed).source
     test = (
         source if isinstance(source, Scenarios) else source.sample(_TEST_SIZE, task_seed(seed, 1))
     )
     samples = (
-        [model.scenarios] if sizes is None else [_sample(source, size, seed) for size in sizes]
+        [model.scenarios]
+        if sizes is None
+        else [_sample(source, model.layout.book, size, seed) for size in sizes]
     )
     rows: list[SolverRow] = []
     for scenarios in samples:
@@ -174,10 +177,10 @@ def compare_solvers(
     return SolverComparison(rows, tolerance, time_limit, describe_environment())
 
 
-def _sample(source: Any, size: int, seed: int) -> Scenarios:
+def _sample(source: Any, book: Book, size: int, seed: int) -> Scenarios:
     if isinstance(source, Scenarios):
         size = whole_number("a sample size", size, 1, len(source))
-        return source.evenly(size) if source.placed_on else source[:size]
+        return book.fewer_rows(source, size)
     return source.sample(whole_number("a sample size", size, 1, MAX_SCENARIOS), seed)
 
 

@@ -16,10 +16,11 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
+from cvxyield.evaluate.parties import with_keys
 from cvxyield.evaluate.traffic import Drift, Traffic
 from cvxyield.files import PathLike
 from cvxyield.io.models import load
-from cvxyield.market.sales.caps import with_readers
+from cvxyield.market.sales.caps import READER
 from cvxyield.market.times import DAY
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.supply import UserType
@@ -140,9 +141,8 @@ def _capped_week() -> Made:
     publisher, random = load("dated-example"), np.random.default_rng(_SEED)
     assert publisher.log is not None
     appetites = random.lognormal(0, 1.2, _READERS)
-    log = with_readers(
-        publisher.log, random.choice(_READERS, len(publisher.log), p=appetites / appetites.sum())
-    )
+    readers = random.choice(_READERS, len(publisher.log), p=appetites / appetites.sum())
+    log = with_keys(publisher.log, {READER: readers})
     contracts = [
         replace(each, frequency_cap=cap) for each, cap in zip(publisher.contracts, cycle(_CAPS))
     ]

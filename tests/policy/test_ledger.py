@@ -1,4 +1,4 @@
-"""No sequence of requests, resends, kills and edits loses or doubles a count.
+"""No sequence of requests, resends, kills and edits loses or doubles a count, or passes a cap.
 
 A state machine serves a small book through the real journal, beside a plain ledger that knows only
 the answers: which decision went to which line, and whether it sold.
@@ -46,14 +46,16 @@ class Line:
     cap: str | None = None
     delivered: int | None = None
     status: str | None = None
+    exclusion: str | None = None
+    daily_cap: int | None = None
 
 
 # The first has begun, so it is assumed to be on schedule until the list gives its `delivered`.
 LINES = (
-    Line(101, "cars", 400, "2026-03-02", "2/day"),
-    Line(102, "tea", 150, "2026-03-02", delivered=40),
+    Line(101, "cars", 400, "2026-03-02", "2/day", exclusion="rivals"),
+    Line(102, "tea", 150, "2026-03-02", delivered=40, exclusion="rivals"),
     Line(103, "bank", 200, cap="3/flight"),
-    Line(104, "shoes", 30),
+    Line(104, "shoes", 30, daily_cap=3),
 )
 TWIN = Line(105, "cars", 60)
 
@@ -81,18 +83,37 @@ class PlainLedger:
         self.lifetime = Counter()
         self.waiting = {}
         self.made = 0
+        # By cap and bucket, the deliveries and the decisions in flight.
+        self.taken = Counter()
 
-    def decided(self, answer, line_id):
+    def decided(self, answer, line_id, request):
         assert answer["decision"] == self.made + 1
         self.made += 1
-        self.waiting[self.made] = line_id, answer["reserve"]
+        self.waiting[self.made] = line_id, answer["reserve"], buckets_of(line_id, request)
+        for bucket, most in self.waiting[self.made][2]:
+            self.taken[bucket] += 1
+            assert self.taken[bucket] <= most, bucket
         if "sold" in answer:
             self.closed(self.made, answer["sold"])
 
     def closed(self, number, sold):
-        line_id, _ = self.waiting.pop(number)
+        line_id, _, buckets = self.waiting.pop(number)
+        self.taken.subtract(bucket for bucket, _ in buckets if sold is not False)
         if line_id and sold is False:
             self.lifetime[line_id] += 1
+
+
+def buckets_of(line_id, request):
+    """Those that a delivery counts in, each with its limit. A lacking key is a KeyError."""
+    features = {key.lower(): value for key, value in (request.get("features") or {}).items()}
+    day = request["time"][:10]
+    by_line = {
+        101: lambda: [(("cars", features["user"], day), 2), (("page", features["page"]), 1)],
+        102: lambda: [(("page", features["page"]), 1)],
+        103: lambda: [(("bank", features["user"]), 3)],
+        104: lambda: [(("shoes", day), 3)],
+    }
+    return by_line.get(line_id, list)()
 
 
 def optional(**keys):
@@ -103,6 +124,8 @@ IMPRESSIONS = optional(
     id=st.just(True),
     qualities=st.sampled_from(["none", "one", "all"]),
     features=st.sampled_from([None, {}, {"user": "ann"}, {"user": 7}, {"User": "bob"}]),
+    page=st.sampled_from([0, 1]),
+    hours_off=st.sampled_from([0, 0, 0, 0, -5, -30, 50, 9000]),
     highest_bid=st.sampled_from([None, 0, 0, 4.0, 9]),
     price=st.sampled_from([None, 3.5]),
 )
@@ -191,7 +214,11 @@ class Serving(RuleBasedStateMachine):
         if len(self.plain.waiting) == self.in_flight:
             self.outcome({"decision": True}, 0, False, None)
         self.now += dt.timedelta(hours=hours, seconds=1)
-        request = keys | {"time": str(self.now)}
+        request = dict(keys)
+        request["time"] = str(self.now + dt.timedelta(hours=request.pop("hours_off", 0)))
+        if "page" in keys:
+            page = self.plain.made // 4 + request.pop("page")
+            request["features"] = {**(keys.get("features") or {}), "page": page}
         if "id" in keys:
             request["id"] = self.plain.made
         if "qualities" in keys:
@@ -199,7 +226,7 @@ class Serving(RuleBasedStateMachine):
             count = {"none": 0, "one": 1, "all": len(names)}[keys["qualities"]]
             request["qualities"] = dict.fromkeys(names[:count], 50.0)
         answer = self.send(request, kill, is_known_again="id" in request)
-        self.plain.decided(answer, self.line_called(answer["contract"]))
+        self.plain.decided(answer, self.line_called(answer["contract"]), request)
 
     @rule(keys=st.lists(IMPRESSIONS, min_size=3, max_size=6))
     def burst(self, keys):
@@ -210,7 +237,7 @@ class Serving(RuleBasedStateMachine):
     @rule(keys=OUTCOMES, pick=PICKS, sold=st.sampled_from([False, False, True, None]), kill=KILLS)
     def outcome(self, keys, pick, sold, kill):
         number = list(self.plain.waiting)[pick % len(self.plain.waiting)]
-        _, reserve = self.plain.waiting[number]
+        _, reserve, _ = self.plain.waiting[number]
         sold = sold and reserve is not None
         request = keys | {"sold": sold}
         if "decision" in keys or self.in_flight > 1:
@@ -280,7 +307,7 @@ class Serving(RuleBasedStateMachine):
 @pytest.mark.parametrize(
     ("policy", "examples"), [("static", 10), ("mirror-descent", 2), ("replan", 3)]
 )
-def test_no_sequence_of_resends_kills_and_edits_loses_or_doubles_a_count(policy, examples):
+def test_no_sequence_of_resends_kills_and_edits_loses_a_count_or_passes_a_cap(policy, examples):
     machine = seed(len(policy))(type("Serving", (Serving,), {"policy": policy}))
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         run_state_machine_as_test(

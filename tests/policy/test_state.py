@@ -167,6 +167,30 @@ def test_the_frozen_files_with_ids_and_events_open_whole():
     assert (sum(seen["counts"]), seen["totals"][-2:]) == (5, [4.5, 1])
 
 
+def test_the_frozen_files_with_general_caps_open_whole():
+    publisher = cy.load(FIXTURES / "model-v6.toml")
+    plan = cy.load_plan(FIXTURES / "plan-v7.json")
+    assert plan.layout.book.caps == publisher.book.caps and len(publisher.book.caps) == 4
+    rows = np.arange(700)
+    times = pd.date_range("2026-03-09", periods=700, freq="864s")
+    log = {"time": times, "user": rows // 2 % 10, "page": rows // 2, "quality": 1.0 + rows % 7}
+    model = cy.Model(publisher, cy.read_scenarios(pd.DataFrame(log), publisher))
+    policy = cy.make_policy("replan", model)
+    policy.restore(FIXTURES / "policy-state-v6-journal.jsonl")
+    assert (policy.delivered, policy.changes) == ({"ford": 3, "toyota": 1}, ())
+    assert policy.chooser.allowances.any()
+
+    def receiver(user, page):
+        features = {"user": user, "page": page, "quality": 1}
+        decision = policy.decide({"ford": 90, "toyota": 50}, features, time="2026-03-09 10:10")
+        policy.expire(decision)
+        return decision.contract
+
+    # Bob's second delivery, on page 5, is still in flight.
+    views = ("ann", 9), ("bob", 9), ("cat", 1), ("cat", 5), ("cat", 9)
+    assert [receiver(*view) for view in views] == ["toyota", "toyota", None, None, "ford"]
+
+
 def test_a_journal_replays_into_a_ledger_without_a_model_or_a_controller():
     state, *journal = (FIXTURES / "policy-state-v5-journal.jsonl").read_bytes().splitlines()
     document = json.loads(state)

@@ -15,12 +15,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Bools, Floats, Ints, frozen
-from cvxyield.errors import InputError, listed, located
+from cvxyield.errors import InputError, listed, located, unknown
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
+from cvxyield.limits import MAX_CAPPED_PAIRS, MAX_CAPS
 from cvxyield.market.horizon import COUNTED, Horizon
 from cvxyield.market.labels import folded
-from cvxyield.market.sales.caps import Cap, parse_caps, readers_of
+from cvxyield.market.sales.caps import FIRST_PERIODS, Cap, Scope
 from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.sales.line_caps import frequency_caps, rival_caps
 from cvxyield.market.sales.rules import Condition, Values, parse_rule
 from cvxyield.market.times import (
     DAY,
@@ -31,6 +33,7 @@ from cvxyield.market.times import (
     time_columns,
     time_zone,
 )
+from cvxyield.market.traffic.keys import Key, of_some_parties
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import number_tuples
 
@@ -66,13 +69,7 @@ class Terms:
         terms = cls(contract.name, first, last, None, contract.shortfall, contract.rate)
         if contract.idle or horizon.why_outside(*flight):
             return replace(terms, is_idle=True)
-        cap = contract.frequency_cap
-        if not horizon.is_dated and any(each.period != "flight" for each in parse_caps(cap)):
-            raise InputError(
-                f"the cap {cap!r} of {whose} cannot be kept without dates; "
-                "give the model a `start` and an `end`, or cap the whole flight"
-            )
-        return replace(terms, targeting=contract.targeting, frequency_cap=cap)
+        return replace(terms, targeting=contract.targeting, frequency_cap=contract.frequency_cap)
 
     @property
     def conditions(self) -> tuple[Condition, ...]:
@@ -85,25 +82,41 @@ class Terms:
 
     @property
     def is_bound(self) -> bool:
-        """Whether a flight, a rule or a cap keeps some impressions from it."""
-        return bool(self.end < math.inf or self.targeting or self.frequency_cap)
+        """Whether a flight or a rule keeps some impressions from it."""
+        return bool(self.end < math.inf or self.targeting)
 
 
 @dataclass(frozen=True)
 class Book:
-    """Every model has one. An `implied` contract is on target wherever its terms allow."""
+    """Every model has one. An `implied` contract is on target wherever its terms allow.
+
+    `other_caps` are all caps but the contracts' own frequency caps.
+    """
 
     terms: tuple[Terms, ...]
     horizon: Horizon = COUNTED
     zone: str | None = None
     implied: frozenset[str] = frozenset()
+    other_caps: tuple[Cap, ...] = field(default=(), metadata=WHEN_SET)
 
     @classmethod
-    def of(cls, contracts: Sequence[Contract], start: Any, end: Any, zone: str | None) -> Book:
+    def of(
+        cls,
+        contracts: Sequence[Contract],
+        start: Any,
+        end: Any,
+        zone: str | None,
+        caps: Sequence[Cap] = (),
+    ) -> Book:
         time_zone(zone)
         horizon = Horizon.of(start, end, zone)
         terms = tuple(Terms.of(contract, horizon, zone) for contract in contracts)
-        book = cls(terms, horizon, zone)
+        daily = [
+            Cap(each.name, each.daily_cap, None, "day") for each in contracts if each.daily_cap
+        ]
+        rivals = rival_caps((each.name, each.exclusion) for each in contracts)
+        book = cls(terms, horizon, zone, other_caps=tuple(dict.fromkeys([*caps, *daily, *rivals])))
+        book._check_caps()
         # No plan depends on a rate, and a stored plan of the paper's book has none.
         return cls.plain(contract.name for contract in contracts) if book.is_plain else book
 
@@ -114,7 +127,8 @@ class Book:
     @cached_property
     def is_plain(self) -> bool:
         """Whether it is the paper's book, in which any impression can go to any contract."""
-        return not (self.zone or self.implied) and all(terms.is_plain for terms in self.terms)
+        has_more = self.zone or self.implied or self.other_caps
+        return not has_more and all(terms.is_plain for terms in self.terms)
 
     @property
     def recorded_as(self) -> Book | None:
@@ -129,7 +143,7 @@ class Book:
     @cached_property
     def off_target_scopes(self) -> Ints:
         """Where each contract may go off target."""
-        is_bound = [each.is_bound for each in self.terms]
+        is_bound = self.is_capped | [each.is_bound for each in self.terms]
         is_barred = [
             each.shortfall is not None or each.name in self.implied or each.is_idle
             for each in self.terms
@@ -141,17 +155,98 @@ class Book:
         return frozen([not each.is_idle for each in self.terms], bool)
 
     @cached_property
-    def caps(self) -> tuple[tuple[Cap, ...], ...]:
-        return tuple(parse_caps(each.frequency_cap) for each in self.terms)
+    def places(self) -> dict[str, int]:
+        return {terms.name: place for place, terms in enumerate(self.terms)}
+
+    @cached_property
+    def caps(self) -> tuple[Cap, ...]:
+        """All that are on some live contract."""
+        own = [cap for each in self.terms for cap in frequency_caps(each.name, each.frequency_cap)]
+        others = [cap for cap in self.other_caps if self.is_live[self.members(cap)].any()]
+        return tuple(dict.fromkeys([*own, *others]))
+
+    @cached_property
+    def scopes(self) -> tuple[Scope, ...]:
+        return tuple(dict.fromkeys(cap.scope for cap in self.caps))
+
+    def members(self, cap: Cap) -> list[int]:
+        return [self.places[name] for name in cap.contracts]
+
+    def _check_caps(self) -> None:
+        if len(self.other_caps) > MAX_CAPS:
+            raise InputError(f"{len(self.other_caps):,} caps are above the limit of {MAX_CAPS:,}")
+        for cap in self.other_caps:
+            if strangers := [name for name in cap.contracts if name not in self.places]:
+                raise InputError(
+                    f"the cap of {cap}: {unknown('contract', strangers[0], self.places)}"
+                )
+        timed = [cap for cap in self.caps if cap.period]
+        if timed and not self.horizon.is_dated:
+            raise InputError(
+                f"the cap of {timed[0]} cannot be kept without dates; "
+                "give the model a `start` and an `end`, or cap the whole flight"
+            )
 
     @cached_property
     def is_capped(self) -> Bools:
-        return frozen(list(map(bool, self.caps)), bool)
+        return self._marked(self.caps)
 
-    def readers(self, scenarios: Scenarios) -> Ints | None:
-        """Each row's, or -1 for none. None if no cap needs them, or the rows do not say."""
-        found = readers_of(scenarios) if self.is_capped.any() else None
-        return None if found is None else found.codes
+    @cached_property
+    def keys(self) -> dict[str, Bools]:
+        """By each key that caps count by, the contracts that need it."""
+        names = dict.fromkeys(cap.scope.key for cap in self.caps if cap.per)
+        return {
+            name: self._marked(cap for cap in self.caps if cap.scope.key == name) for name in names
+        }
+
+    def _marked(self, caps: Iterable[Cap]) -> Bools:
+        """By contract, whether it is live and under one of these caps."""
+        is_member = np.zeros(len(self.terms), bool)
+        for cap in caps:
+            is_member[self.members(cap)] = True
+        return frozen(is_member & self.is_live, bool)
+
+    def keys_in(self, scenarios: Scenarios) -> list[Key]:
+        """Those of the caps' keys that the rows have."""
+        found = (Key.of(scenarios, name) for name in self.keys)
+        return [key for key in found if key is not None]
+
+    def ties_rows(self, scenarios: Scenarios) -> bool:
+        """Whether a plan on these rows has caps to keep that are no constraints on totals."""
+        by_hours = any(cap.per is None and not cap.is_on_totals for cap in self.caps)
+        return bool(self.keys_in(scenarios)) or (by_hours and scenarios.are_keys_whole)
+
+    def fewer_rows(self, scenarios: Scenarios, count: int) -> Scenarios:
+        """About so many: whole readers under caps, else rows over all dates, else the first."""
+        if self.ties_rows(scenarios):
+            return of_some_parties(scenarios, self.keys_in(scenarios), count)
+        return scenarios.evenly(count) if self.horizon.is_dated else scenarios[:count]
+
+    def count_pairs(self, scenarios: Scenarios, *, heeds_flights: bool = True) -> int:
+        """At least the pairs of a row and a contract that may take it, found in little memory."""
+        classes, allowed = self.eligibility(scenarios, heeds_flights=heeds_flights)
+        sizes = np.bincount(classes)
+        is_implied = np.array([name in scenarios.implied for name in scenarios.names])
+        takes_any = is_implied | (self.off_target_scopes != NOWHERE)
+        by_contract = sizes @ allowed
+        stored = np.bincount(scenarios.targets, minlength=len(self.terms))
+        return int(np.where(takes_any, by_contract, np.minimum(stored, by_contract)).sum())
+
+    def excess_pairs(self, scenarios: Scenarios, *, heeds_flights: bool = True) -> int:
+        """`count_pairs` if those are too many to plan on under the caps, and otherwise 0."""
+        if len(scenarios) * len(self.terms) <= MAX_CAPPED_PAIRS or not self.ties_rows(scenarios):
+            return 0
+        pairs = self.count_pairs(scenarios, heeds_flights=heeds_flights)
+        return pairs if pairs > MAX_CAPPED_PAIRS else 0
+
+    def check_size(self, scenarios: Scenarios) -> None:
+        """Refuse rows that are too many for the caps, before their qualities are filled in."""
+        if pairs := self.excess_pairs(scenarios):
+            raise InputError(
+                f"under caps a log may have {MAX_CAPPED_PAIRS:,} pairs of an impression and a "
+                f"contract, not {pairs:,}; use fewer rows (--samples keeps each reader's views "
+                "together)"
+            )
 
     @cached_property
     def words(self) -> int:
@@ -173,6 +268,11 @@ class Book:
     def has_under(self) -> bool:
         """Whether a rule uses `under`, which the first formats do not hold."""
         return any(each.choices[0].is_under for terms in self.terms for each in terms.conditions)
+
+    @property
+    def has_later_caps(self) -> bool:
+        """Whether it has more than frequency caps by the hour, day, week or flight."""
+        return bool(self.other_caps) or any(cap.period not in FIRST_PERIODS for cap in self.caps)
 
     @cached_property
     def sides(self) -> tuple[Floats, Floats]:
@@ -248,14 +348,10 @@ class Book:
                 np.packbits(passes, axis=1), axis=0, return_index=True, return_inverse=True
             )
             tables.append((kinds.ravel().astype(np.int32)[codes], passes[firsts]))
-        if heeds_flights and (readers := self.readers(scenarios)) is not None:
-            # A cap cannot be kept for an impression with no reader.
-            tables.append(
-                (
-                    (readers < 0).astype(np.int32),
-                    np.array([np.ones_like(self.is_capped), ~self.is_capped]),
-                )
-            )
+        for key in self.keys_in(scenarios) if heeds_flights else ():
+            # A cap cannot be kept for an impression with no value of its key.
+            needs_key = self.keys[key.name]
+            tables.append((key.has_value.astype(np.int32), np.array([~needs_key, self.is_live])))
         classes = number_tuples(np.column_stack([codes for codes, _ in tables]))
         examples = np.flatnonzero(np.diff(np.maximum.accumulate(classes), prepend=-1))
         allowed = np.ones((len(examples), len(self.terms)), dtype=bool)

@@ -1,174 +1,140 @@
-"""Frequency caps, such as `3/day` or `1/hour; 5/flight`, and the readers that they count by."""
+"""Caps: a limit on some contracts, for each value of a key and in each period."""
 
 from __future__ import annotations
 
-import re
-import warnings
-from dataclasses import replace
-from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from cvxyield.arrays import Ints, offsets, spans, stable_order
-from cvxyield.errors import InputError
-from cvxyield.market.labels import Labels, matching_column
-from cvxyield.market.times import DAY, HOUR, WEEK
-
-if TYPE_CHECKING:
-    from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.errors import InputError, listed
+from cvxyield.internal import internal
+from cvxyield.limits import MAX_CAP, whole_number
+from cvxyield.market.labels import folded, label, matching_column
+from cvxyield.market.sales.periods import FLIGHT, FORMS, Period, parse_period
 
 READER = "user"
-PERIODS = {"hour": HOUR, "day": DAY, "week": WEEK, "flight": None}
-# Weeks begin on Monday, and 1970 began on a Thursday.
-_TO_MONDAY = {"hour": 0, "day": 0, "week": 3 * DAY}
-_WORDS = {
-    "minute": "m|mins?|minutes?",
-    "hour": "h|hrs?|hours?|hourly",
-    "day": "d|days?|daily",
-    "week": "w|wks?|weeks?|weekly",
-    "flight": "flight|life ?time|life|total|campaign|line( item)?|ever",
+PAGE = "page"
+# The key of a cap that counts all impressions together.
+NO_KEY = ""
+# What else logs and requests call the two usual keys, the likeliest first.
+_OTHER_NAMES = {
+    READER: ("userid", "reader", "readerid", "visitor", "visitorid", "cookieid", "uid", "ppid"),
+    PAGE: ("pageviewid", "pageview", "pageid"),
 }
-_CAP = re.compile(
-    r"(?:max(?:imum)?\.? |up to )?(?P<limit>\d+|once|twice)\s*"
-    r"(?:x|\u00d7|imp(?:ression|r)?s?\.?|times?|views?|exposures?)?"
-    r"(?:\s*(?:/|per )\s*(?:unique )?(?:user|reader|visitor|browser|person|cookie))?"
-    r"\s*(?:/|per\b|every\b|each\b|in\b|an?\b|:)?\s*(?P<count>\d+)?\s*(?P<period>[a-z ]+?)"
-    r"(?:\s*(?:/|per )\s*(?:unique )?(?:user|reader|visitor))?"
-)
-_NO_CAP = re.compile(r"|none|no|no (?:cap|limit)s?|unlimited|uncapped|off|n/?a|-+|0")
-_ALIKE = {(60, "minute"): "hour", (24, "hour"): "day", (7, "day"): "week"}
+# An impression with one of these has no value of the key.
+NO_VALUES = frozenset(("", "nan", "None", "<NA>"))
+# Those that the first formats with caps hold.
+FIRST_PERIODS = ("hour", "day", "week", None)
 
 
-class Cap(NamedTuple):
-    """One reader sees the contract at most `limit` times in each `period` of the model's clock."""
+class Scope(NamedTuple):
+    """What a cap counts by. The `key` is a column's name without case and spacing, or `NO_KEY`."""
 
-    limit: int
-    period: str
+    key: str
+    period: Period
+
+
+@dataclass(frozen=True)
+class Cap:
+    """Together, some contracts get at most so many impressions for each value of a column.
+
+    Parameters
+    ----------
+    contracts : str or sequence of str
+        Their names.
+    at_most : int
+        The impressions that they may get between them, for each value and in each period.
+    per : str, optional
+        A column of the impressions, such as ``"user"`` or ``"page"``. By default all impressions
+        count together, as under a daily cap.
+    period : str, optional
+        ``"hour"``, ``"day"``, ``"week"``, ``"month"``, or a multiple such as ``"3 days"`` or
+        ``"30 minutes"``. Periods are fixed on the model's clock, and do not roll. By default the
+        cap is for the whole of the flights.
+
+    Raises
+    ------
+    InputError
+        If there is no contract, the limit is not a whole number, or the period is not known.
+
+    Examples
+    --------
+    >>> rivals = cy.Cap(["ford", "toyota"], 1, per="page")
+    >>> print(cy.Cap("ford", 3, per="user", period="72 hours"))
+    3 for each user in each 3 days, on 'ford'
+    """
+
+    contracts: Sequence[str]
+    at_most: int
+    per: str | None = None
+    period: str | None = None
+
+    def __post_init__(self) -> None:
+        checked = {
+            "contracts": _checked_contracts(self.contracts),
+            "at_most": whole_number("a cap's at_most", self.at_most, 1, MAX_CAP),
+            "period": _checked_period(self.period),
+        }
+        if self.per is not None and not (isinstance(self.per, str) and folded(self.per)):
+            raise InputError(f"a cap's per must name a column, such as 'user', not {self.per!r}")
+        vars(self).update(checked)
 
     def __str__(self) -> str:
-        return f"{self.limit}/{self.period}"
+        per = f" for each {self.per}" if self.per else ""
+        period = f" in each {self.period}" if self.period else ""
+        return f"{self.at_most:,}{per}{period}, on {listed(list(map(repr, self.contracts)))}"
+
+    @cached_property
+    @internal
+    def scope(self) -> Scope:
+        period = parse_period(self.period or str(FLIGHT))
+        assert period is not None
+        return Scope(folded(self.per or NO_KEY), period)
+
+    @property
+    @internal
+    def is_on_totals(self) -> bool:
+        """Whether it is a linear constraint on the deliveries by day, which needs no key."""
+        return self.per is None and self.scope.period.is_whole_days
 
 
-@lru_cache(maxsize=4096)
-def parse_caps(text: str | None) -> tuple[Cap, ...]:
-    """From the spelling that `spelt` gives."""
-    return tuple(
-        Cap(int(limit), period) for limit, period in re.findall(r"(\d+)/(\w+)", text or "")
-    )
+def _checked_contracts(contracts: object) -> tuple[str, ...]:
+    names = [contracts] if isinstance(contracts, str) else contracts
+    if not isinstance(names, Iterable) or not (names := list(names)):
+        raise InputError(f"a cap needs the names of its contracts, not {contracts!r}")
+    return tuple(dict.fromkeys(str(getattr(each, "name", each)) for each in names))
 
 
-def spelt(text: Any) -> str | None:
-    """The one spelling of an ad server's caps, or None for none.
-
-    Of two for one period, the lower holds.
-    """
-    if not isinstance(text, str):
-        raise InputError(f"must be text such as '3/day', not {text!r}")
-    limits: dict[str, int] = {}
-    for piece in re.split(
-        r"[;,\n|&+]|\band\b", "" if _NO_CAP.fullmatch(text.strip().lower()) else text
-    ):
-        if piece.strip():
-            limit, period = _cap(piece.strip())
-            limits[period] = min(limit, limits.get(period, limit))
-    return (
-        "; ".join(str(Cap(limits[period], period)) for period in PERIODS if period in limits)
-        or None
-    )
-
-
-def _cap(written: str) -> Cap:
-    match = _CAP.fullmatch(" ".join(written.lower().replace("_", " ").split()))
-    unit = match and next(
-        (unit for unit, words in _WORDS.items() if re.fullmatch(words, match["period"])), None
-    )
-    count = int(match["count"] or 1) if match else 1
-    period = _ALIKE.get((count, unit or ""), unit if count == 1 else None)
-    limit = {"once": 1, "twice": 2}.get(match["limit"]) or int(match["limit"]) if match else 0
-    if period not in PERIODS or not 0 < limit < 2**31:
-        raise InputError(
-            f"the cap {written[:60]!r} cannot be kept; "
-            "write one or more impressions for each hour, day, week or "
-            "flight, as in 3/day or 1/hour; 5/flight"
-        )
-    if count > 1:
-        warnings.warn(
-            f"the cap {written!r} was read as {limit}/{period}, "
-            "by the clock and not as a moving window",
-            stacklevel=2,
-        )
-    return Cap(limit, period)
-
-
-def period_number(period: str, times: Any) -> Any:
-    """Counted from 1970. A flight is one period."""
-    length = PERIODS[period]
-    return 0 * times if length is None else (times + _TO_MONDAY[period]) // length
-
-
-def period_end(period: str, number: int) -> float:
-    return (number + 1) * (PERIODS[period] or np.inf) - _TO_MONDAY.get(period, 0)
-
-
-def readers_of(rows: Scenarios) -> Labels | None:
-    """Each row's reader, with the code -1 for none. None if the rows do not say."""
-    if (column := matching_column(rows.columns, READER)) is None or not rows.are_readers_known:
+def _checked_period(written: object) -> str | None:
+    if written is None:
         return None
-    codes, names = rows.labels(column)
-    is_empty = np.isin(names, ["", "nan", "None"])
-    return Labels(np.where(is_empty[codes], -1, codes), names)
+    period = parse_period(written) if isinstance(written, str) else None
+    if period is None:
+        raise InputError(f"a cap's period must be {FORMS}, not {written!r}")
+    return None if period == FLIGHT else str(period)
 
 
-def with_readers(rows: Scenarios, codes: Ints) -> Scenarios:
-    """With these numbers as its readers, and none where they are -1."""
-    column = matching_column(rows.columns, READER) or READER
-    return replace(
-        rows,
-        columns={**rows.columns, column: np.where(codes < 0, np.nan, codes)},
-        are_readers_known=True,
-    )
+def cap_document(cap: Cap) -> dict[str, Any]:
+    """As models and plans store it."""
+    stated = {"contracts": list(cap.contracts), "at_most": cap.at_most}
+    optional = {"per": cap.per, "period": cap.period}
+    return stated | {key: value for key, value in optional.items() if value}
 
 
-def drawn_by_reader(rows: Scenarios, readers: Ints, count: int, seed: int) -> Scenarios:
-    """`count` impressions in the order of time.
-
-    Each draw is a new reader with all the views of one of the log's.
-    """
-    random, is_known = np.random.default_rng(seed), readers >= 0
-    owners = np.unique(np.where(is_known, readers, -1 - np.arange(len(rows))), return_inverse=True)[
-        1
-    ]
-    order, sizes = stable_order(owners), np.bincount(owners)
-    weights = np.maximum.reduceat(rows.weights[order], offsets(sizes)[:-1])
-    chosen = list[Ints]()
-    drawn = list[Ints]()
-    draws = 0
-    while (lacking := count - sum(map(len, chosen))) > 0:
-        picks = random.choice(
-            len(sizes), int(lacking * weights.sum()) + 1, p=weights / weights.sum()
-        )
-        views = order[spans(offsets(sizes)[picks], sizes[picks])]
-        # A view that weighs less than its reader's others comes only so often.
-        comes = random.random(len(views)) * weights[owners[views]] <= rows.weights[views]
-        chosen.append(views[comes])
-        drawn.append(draws + np.repeat(np.arange(len(picks)), sizes[picks])[comes])
-        draws += len(picks)
-    views, codes = np.concatenate(chosen)[:count], np.concatenate(drawn)[:count]
-    order = (
-        random.permutation(count)
-        if rows.times is None
-        else np.argsort(rows.times[views], kind="stable")
-    )
-    views, codes = views[order], codes[order]
-    return with_readers(
-        rows.take(views, np.full(count, 1 / count)), np.where(is_known[views], codes, -1)
-    )
+def names_of_key(key: str) -> tuple[str, ...]:
+    return key, *_OTHER_NAMES.get(key, ())
 
 
-def of_some_readers(rows: Scenarios, readers: Ints, count: int) -> Scenarios:
-    """About `count` rows that stand for all, with every view of each reader that is kept."""
-    if count >= len(rows):
-        return rows
-    lots = np.where(readers >= 0, readers, np.arange(len(rows))) * (5**0.5 - 1) / 2 % 1
-    return replace(rows[lots <= np.quantile(lots, count / len(rows))], volume=rows.impressions)
+def key_column(columns: Collection[str], key: str) -> str | None:
+    """The column or the feature that holds a key."""
+    if key in columns:
+        return key
+    found = (matching_column(columns, name) for name in names_of_key(key))
+    return next((column for column in found if column is not None), None)
+
+
+def key_text(value: object) -> str | None:
+    """The one spelling of a key's value, or None if the impression has none."""
+    text = label(value)
+    return None if text in NO_VALUES else text

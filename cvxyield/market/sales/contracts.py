@@ -13,9 +13,9 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
-from cvxyield.limits import MAX_CONTRACTS, MAX_HORIZON, finite_number, whole_number
+from cvxyield.limits import MAX_CAP, MAX_CONTRACTS, MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.demand.money import as_written
-from cvxyield.market.sales.caps import spelt
+from cvxyield.market.sales.line_caps import spelt_exclusion, spelt_frequency
 from cvxyield.market.sales.line_types import check_words, is_sponsorship, why_idle
 from cvxyield.market.sales.rules import parse_rule
 
@@ -60,6 +60,10 @@ class Contract:
         How often one reader may see it, such as ``"3/day"`` or ``"1/hour; 5/flight"``.
     id : str or int, optional
         Its ad server's id. A policy's counts follow the id, so the contract may be renamed.
+    daily_cap : int, optional
+        The most impressions that it may get on one day.
+    exclusion : str, optional
+        Labels such as ``"cars; luxury"``. Contracts that share one get a `Cap` of 1 per `page`.
 
     Raises
     ------
@@ -90,6 +94,8 @@ class Contract:
     unit: str | None = field(default=None, metadata=WHEN_SET)
     frequency_cap: str | None = field(default=None, metadata=WHEN_SET)
     id: str | None = field(default=None, metadata=NO_IDENTITY)
+    daily_cap: int | None = field(default=None, metadata=WHEN_SET)
+    exclusion: str | None = field(default=None, metadata=WHEN_SET)
 
     def __post_init__(self) -> None:
         for name in "share", "penalty", "gamma", "shortfall", "rate":
@@ -99,9 +105,7 @@ class Contract:
             raise InputError(f"a contract needs a name in text, not {self.name!r}")
         with located(f"contract {self.name!r}"):
             check_words(self.type, self.status, self.unit)
-        if self.frequency_cap is not None:
-            with located(f"the frequency cap of contract {self.name!r}"):
-                object.__setattr__(self, "frequency_cap", spelt(self.frequency_cap))
+        self._check_caps()
         self._check_goal()
         self._check_id()
         finite_number(f"the penalty of contract {self.name!r}", self.penalty, 0)
@@ -114,6 +118,18 @@ class Contract:
                     f"must be a rule in text, such as 'device=mobile', not {self.targeting!r}"
                 )
             parse_rule(self.targeting or "")
+
+    def _check_caps(self) -> None:
+        whose = f"contract {self.name!r}"
+        if self.frequency_cap is not None:
+            with located(f"the frequency cap of {whose}"):
+                object.__setattr__(self, "frequency_cap", spelt_frequency(self.frequency_cap))
+        if self.daily_cap is not None:
+            most = whole_number(f"the daily cap of {whose}", self.daily_cap, 1, MAX_CAP)
+            object.__setattr__(self, "daily_cap", most)
+        if self.exclusion is not None:
+            with located(f"the exclusion of {whose}"):
+                object.__setattr__(self, "exclusion", spelt_exclusion(self.exclusion))
 
     def _check_id(self) -> None:
         if self.id is None:

@@ -27,18 +27,19 @@ _PIECE = 100_000
 
 
 class Copies(NamedTuple):
-    """Of the log's `rows`."""
+    """Of the log's `rows`, each made by one of the forecast's `moves`."""
 
     rows: Ints
     times: Floats
     weights: Floats
+    moves: Ints
 
     @classmethod
     def joined(cls, pieces: Iterable[Copies]) -> Copies:
         return cls(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def chosen(self, places: Ints | slice) -> Copies:
-        return Copies(self.rows[places], self.times[places], self.weights[places])
+        return Copies._make(column[places] for column in self)
 
 
 def compact_forecast(log: Scenarios, pieces: Iterable[Copies], book: Book) -> Scenarios:
@@ -70,7 +71,7 @@ def compact_forecast(log: Scenarios, pieces: Iterable[Copies], book: Book) -> Sc
     kept = kept[order]
     return _with_qualities(
         log,
-        Copies(copies.rows[kept], copies.times[kept], weights[order] / weights.sum()),
+        copies.chosen(kept)._replace(weights=weights[order] / weights.sum()),
         int(widths[kept].sum()),
         book,
     )
@@ -129,7 +130,7 @@ def _with_qualities(log: Scenarios, copies: Copies, most: int, book: Book) -> Sc
     widths = []
     count = 0
     for first in range(0, len(copies.rows), _PIECE):
-        rows, times, weights = copies.chosen(slice(first, first + _PIECE))
+        rows, times, weights, _ = copies.chosen(slice(first, first + _PIECE))
         piece = book.restricted(replace(log.take(rows, weights), times=times, restricted_to=None))
         filled = slice(count, count := count + len(piece.targets))
         targets[filled], qualities[filled] = piece.targets, piece.qualities
@@ -141,4 +142,5 @@ def _with_qualities(log: Scenarios, copies: Copies, most: int, book: Book) -> Sc
         qualities=qualities[:count],
         times=copies.times,
         restricted_to=book,
+        origins=None,
     )

@@ -1,7 +1,8 @@
 """The traffic of a horizon from a log.
 
 Each hour of the horizon gets copies of the log's rows in the same hour of the week. A copy's weight
-is its row's, divided by the number of such hours that the log has.
+is its row's, divided by the number of such hours that the log has. Its `origins` say which copies
+come together, so that a reader comes as often as in the log.
 """
 
 from __future__ import annotations
@@ -13,15 +14,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints, offsets, spans, stable_order
+from cvxyield.arrays import Bools, Floats, Ints, Records, offsets, spans, stable_order
 from cvxyield.errors import InputError
-from cvxyield.limits import MAX_DAYS, MAX_PARTITIONED, MAX_SCENARIOS
+from cvxyield.limits import MAX_CAPPED_PAIRS, MAX_DAYS, MAX_PARTITIONED, MAX_SCENARIOS
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import Book
-from cvxyield.market.sales.caps import READER, with_readers
 from cvxyield.market.times import DAY, HOUR, WEEK, real_lengths
 from cvxyield.market.traffic.compact import Copies, compact_forecast
 from cvxyield.market.traffic.coverage import Slots, days_of
+from cvxyield.market.traffic.keys import of_some_parties
+from cvxyield.market.traffic.origins import MOVE, Origins
 from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.market.traffic.scenarios import Scenarios
 
@@ -31,8 +33,9 @@ _YEAR_DAYS = 371
 _MOST_PLAIN_ROWS, _MOST_PLAIN_QUALITIES = 1_000_000, 20_000_000
 # Copies are made about this many at a time.
 _PIECE = 500_000
-# The weeks of the longest log.
-_MOST_WORLDS = 1100
+# A forecast under caps cannot be made compact. It is sampled down to so many pairs of a row and a
+# contract, which leaves room for a quote.
+_MOST_CAPPED_PAIRS = MAX_CAPPED_PAIRS // 2
 
 
 def check_horizon(horizon: Horizon) -> None:
@@ -51,13 +54,11 @@ def check_horizon(horizon: Horizon) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Moves:
-    """The rows of each of the `sources` are moved on by `shifts` seconds, with their weights times
-    `factors`.
-    """
+    """The rows of each slot in `sources` move as the `table` says, with weights times `factors`."""
 
     slots: Slots
     sources: Ints
-    shifts: Floats
+    table: Records
     factors: Floats
     horizon: Horizon
 
@@ -70,10 +71,11 @@ class _Moves:
         cuts = np.flatnonzero(np.diff(offsets(counts)[:-1] // _PIECE)) + 1
         for piece in map(slice, *zip(*pairwise([0, *cuts, len(counts)]), strict=True)):
             rows = order[spans(offsets(sizes)[self.sources[piece]], counts[piece])]
-            times = log.times[rows] + np.repeat(self.shifts[piece], counts[piece])
-            weights = log.weights[rows] * np.repeat(self.factors[piece], counts[piece])
+            moves = np.repeat(np.arange(piece.start, piece.stop, dtype=np.int32), counts[piece])
+            times = log.times[rows] + self.table["shift"][moves]
+            weights = log.weights[rows] * self.factors[moves]
             kept = self.horizon.holds(times)
-            yield Copies(rows[kept], times[kept], weights[kept])
+            yield Copies(rows[kept], times[kept], weights[kept], moves[kept])
 
 
 def forecast(log: Scenarios, book: Book) -> Scenarios:
@@ -123,8 +125,11 @@ def forecast(log: Scenarios, book: Book) -> Scenarios:
 def _is_for(rows: Scenarios, book: Book) -> bool:
     """Whether the forecast holds for these terms.
 
-    A compact one has only the qualities that its own allow.
+    A compact one has only the qualities that its own allow, and no whole readers.
     """
+    assert rows.source is not None
+    if rows.origins is None and book.ties_rows(rows.source):
+        return False
     made_for = rows.restricted_to or book
     return all(
         (one.start, one.end, one.targeting, one.is_idle)
@@ -145,7 +150,7 @@ def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Mov
     step = slots.step
     known = np.flatnonzero(covered & ((slots.lengths > 0) | keeps_own & (slots.counts > 0)))
     hours = np.arange(start // HOUR * HOUR, end, HOUR)
-    sources, shifts, factors, is_stretched = [], [], [], False
+    sources, tables, factors, is_stretched = [], [], [], False
     for hour, length in zip(hours, real_lengths(hours, HOUR, book.zone), strict=True):
         distances = hour // step * step - slots.starts[known]
         # The hour itself, or the same hour of the week, or else of the day, or else any.
@@ -162,7 +167,16 @@ def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Mov
             sources.append(alike)
             # The rows of a whole day go to the middle of each of its hours.
             middle = (max(hour, start) + min(hour + HOUR, end)) / 2
-            shifts.append((hour if step == HOUR else middle) - slots.starts[alike])
+            table = np.zeros(len(alike), MOVE)
+            table["shift"] = (hour if step == HOUR else middle) - slots.starts[alike]
+            # Each world reads on through the log, and starts it again at its end.
+            laps = (np.array([hour, hours[0]]) - slots.starts[known[0]]) // min(period, WEEK)
+            turns = (np.arange(len(alike)) - (laps[0] - laps[1])) % len(alike)
+            table["low"] = turns / len(alike)
+            table["high"] = (turns + 1) / len(alike)
+            table["views"] = factor * len(alike)
+            table["is_filler"] = period == HOUR
+            tables.append(table)
             factors.append(np.full(len(alike), factor))
     if is_stretched and not keeps_own:
         warnings.warn(
@@ -174,7 +188,7 @@ def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Mov
     return _Moves(
         slots,
         np.concatenate(sources),
-        np.concatenate(shifts),
+        np.concatenate(tables),
         np.concatenate(factors),
         book.horizon,
     )
@@ -182,6 +196,11 @@ def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Mov
 
 def _moved(log: Scenarios, moves: _Moves, book: Book) -> Scenarios:
     count = moves.slots.counts[moves.sources].sum()
+    repeats_log = count > 2 * len(log)
+    source = log
+    if repeats_log and book.ties_rows(log):
+        log = _sampled_for_caps(log, count / len(log), book)
+        count = count * len(log) // len(source)
     if count > (most := MAX_PARTITIONED if isinstance(log, Partitions) else MAX_SCENARIOS):
         raise InputError(
             f"the forecast would have over {most:,} rows; use a sample of the log, with weights"
@@ -197,34 +216,27 @@ def _moved(log: Scenarios, moves: _Moves, book: Book) -> Scenarios:
     is_large = (
         count > _MOST_PLAIN_ROWS or count * len(log.targets) / len(log) > _MOST_PLAIN_QUALITIES
     )
-    if (readers := book.readers(log)) is not None:
-        return replace(
-            _copied(_with_readers_apart(log, readers, book), moves, mass, volume), source=log
-        )
-    if not (is_large and count > 2 * len(log)):
-        return replace(_copied(log, moves, mass, volume), source=log)
+    if book.ties_rows(log) or not (is_large and repeats_log):
+        return replace(_copied(log, moves, mass, volume), source=source)
     log = replace(book, implied=log.implied).without_implied(log)
     rows = compact_forecast(log, moves.copies(log), replace(book, implied=log.implied))
-    return replace(rows, volume=volume, placed_on=book.horizon, source=log)
+    return replace(rows, volume=volume, placed_on=book.horizon, source=log, are_keys_whole=False)
 
 
-def _with_readers_apart(log: Scenarios, readers: Ints, book: Book) -> Scenarios:
-    """Where weeks are averaged, or the days of less than a week, one reader's views in two of them
-    must not add up.
-    """
-    assert log.times is not None
-    first, last = np.quantile(log.times, [0.001, 0.999]) // DAY * DAY
-    worlds = ((log.times - first) // (WEEK if last - first + DAY >= WEEK else DAY)).clip(
-        0, _MOST_WORLDS - 1
-    )
-    if READER in book.conditions or not worlds.any():
+def _sampled_for_caps(log: Scenarios, copies: float, book: Book) -> Scenarios:
+    """With few enough readers that so many `copies` of each row fit into memory."""
+    starts, ends = book.sides
+    in_flight = np.mean((ends - starts)[book.is_live]) / (book.horizon.end - book.horizon.start)
+    pairs = max(in_flight * book.count_pairs(log, heeds_flights=False), len(log.targets), len(log))
+    parts = int(np.ceil(copies * pairs / _MOST_CAPPED_PAIRS))
+    if parts <= 1:
         return log
-    return with_readers(
-        log,
-        np.where(
-            readers < 0, -1, readers.astype(np.int64) * _MOST_WORLDS + worlds.astype(np.int64)
-        ),
+    warnings.warn(
+        f"the forecast is too large to hold under caps, so it has 1 in {parts} of the log's "
+        "readers or pages, each with all its views; for the whole of it, plan fewer days",
+        stacklevel=2,
     )
+    return of_some_parties(log, book.keys_in(log), len(log) // parts)
 
 
 def _copied_mass(log: Scenarios, moves: _Moves) -> float:
@@ -234,11 +246,12 @@ def _copied_mass(log: Scenarios, moves: _Moves) -> float:
 def _copied(log: Scenarios, moves: _Moves, mass: float, volume: float) -> Scenarios:
     copies = Copies.joined(moves.copies(log))
     # In the log's order, so that a log which is only moved keeps its rows' places.
-    rows, times, weights = copies.chosen(np.argsort(copies.rows, kind="stable"))
+    rows, times, weights, places = copies.chosen(np.argsort(copies.rows, kind="stable"))
     return replace(
         log.take(rows, weights / mass),
         times=times,
         volume=volume,
         placed_on=moves.horizon,
         restricted_to=None,
+        origins=Origins(rows, places, moves.table, moves.slots.step == DAY),
     )

@@ -32,7 +32,7 @@ class Partitions(Scenarios):
     """
 
     # One reader's views may lie in any of the parts.
-    are_readers_known = False
+    are_keys_whole = False
     _shards: Shards
     _count: int
 

@@ -28,6 +28,7 @@ from cvxyield.market.labels import (
     joined_columns,
 )
 from cvxyield.market.times import TIME_PARTS, time_columns
+from cvxyield.market.traffic.origins import Origins
 from cvxyield.market.traffic.sparse import NO_TARGETS, Patterns, compressed, find_patterns, gather
 
 _T = TypeVar("_T")
@@ -56,7 +57,7 @@ class Scenarios:
         matching `qualities`.
     stratified, generated, row_index, implied, volume
         Internal: where the rows came from.
-    placed_on, restricted_to, gaps, source, are_readers_known
+    placed_on, restricted_to, gaps, source, origins, are_keys_whole
         Internal: what has been done to them.
     """
 
@@ -86,8 +87,9 @@ class Scenarios:
     # The log's option of that name, and for a forecast the log that it was made of.
     gaps: str | None = field(default=None, metadata=NO_IDENTITY)
     source: Scenarios | None = field(default=None, metadata=NO_IDENTITY)
-    # False once rows have been drawn apart from the other views of their readers.
-    are_readers_known: bool = field(default=True, metadata=NO_IDENTITY)
+    origins: Origins | None = field(default=None, metadata=NO_IDENTITY)
+    # False once rows have been drawn apart from the other views of their readers or pages.
+    are_keys_whole: bool = field(default=True, metadata=NO_IDENTITY)
 
     @classmethod
     def from_array(
@@ -198,8 +200,9 @@ class Scenarios:
         times = None if self.times is None else self.times[rows]
         marks = {
             name: getattr(self, name)
-            for name in ("implied", "placed_on", "restricted_to", "gaps", "are_readers_known")
+            for name in ("implied", "placed_on", "restricted_to", "gaps", "are_keys_whole")
         }
+        marks["origins"] = self.origins and self.origins.take(rows)
         return Scenarios(
             self.names, starts, targets, qualities, weights, columns, times=times, **marks
         )
@@ -245,7 +248,7 @@ class Scenarios:
             self.at_quantiles((np.arange(count) + 0.5) / count), return_counts=True
         )
         return replace(
-            self.take(rows, repeats / count), volume=self.impressions, are_readers_known=False
+            self.take(rows, repeats / count), volume=self.impressions, are_keys_whole=False
         )
 
     @internal
@@ -272,7 +275,7 @@ class Scenarios:
             With equal weights.
         """
         rows = self.drawn_rows(count, seed)
-        return self.take(rows, np.full(len(rows), 1 / len(rows))).without_readers()
+        return self.take(rows, np.full(len(rows), 1 / len(rows))).without_keys()
 
     @internal
     def drawn_rows(self, count: int, seed: int) -> Ints:
@@ -342,19 +345,23 @@ class Scenarios:
         )
 
     @internal
-    def without_readers(self) -> Scenarios:
-        """For a solve that is to take no notice of frequency caps."""
-        return replace(self, are_readers_known=False, source=None)
+    def without_keys(self) -> Scenarios:
+        """For a solve that is to take no notice of caps on readers or pages."""
+        return replace(self, are_keys_whole=False, source=None, origins=None)
 
     @internal
     def with_contract(self, name: str) -> Scenarios:
         """With a last contract that has quality 0 in every row."""
-        entries = {
+        entries: dict[str, Any] = {
             "starts": self.starts + np.arange(len(self) + 1),
             "targets": np.insert(self.targets, self.starts[1:], len(self.names)),
             "qualities": np.insert(self.qualities, self.starts[1:], 0.0),
         }
-        return replace(self, names=(*self.names, name), restricted_to=None, source=None, **entries)  # type: ignore[arg-type]
+        # Only a compact forecast may have to be made again, for the new contract's cap.
+        source = self.source.with_contract(name) if self.source and not self.origins else None
+        return replace(
+            self, names=(*self.names, name), restricted_to=None, source=source, **entries
+        )
 
     @internal
     def in_order(self, values: Any, what: str) -> Any:
@@ -494,4 +501,5 @@ def joined(parts: Sequence[Scenarios], masses: Sequence[float]) -> Scenarios:
         stratified=False,
         row_index=None,
         source=None,
+        origins=None,
     )

@@ -23,7 +23,7 @@ _TOLERANCE = 2e-4
 
 class FixedPriceResolver:
     def __init__(self, model: Model, plan: Plan) -> None:
-        rows = model.scenarios.at_hand.without_readers()
+        rows = model.scenarios.at_hand.without_keys()
         self._rows = Thinner(rows).thinned(rows.weights, plan.shares > 0, _ROWS, 0)
         self._plan = plan
         prices = plan.rule.prices.copy()

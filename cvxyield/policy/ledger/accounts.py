@@ -58,11 +58,16 @@ class Account:
         days = _from_day(self.days, first_day)
         return replace(self, before=self.before + self.days.total() - days.total(), days=days)
 
+    def is_renewed_by(self, standing: Standing, first_day: int) -> bool:
+        """Whether the line now starts after its old flight ended, and has had nothing since."""
+        if self.end is None or standing.start is None:
+            return False
+        return standing.start >= self.end and not self.since(first_day).days
+
     def carried(self, standing: Standing, first_day: int) -> tuple[Account, str | None]:
         """For a model that starts on `first_day`. With what was guessed, if anything."""
         account = replace(self.since(first_day), end=standing.end)
-        is_after_end = None not in (self.end, standing.start) and standing.start >= self.end  # type: ignore[operator]
-        if is_after_end and not account.days:
+        if self.is_renewed_by(standing, first_day):
             fresh = replace(Account.opened(standing), aliases=self.aliases)
             return fresh, "starts after its old flight ended, so it counts from 0 as a new flight"
         if standing.listed is None:
@@ -178,6 +183,14 @@ class Accounts:
             if guess:
                 guesses.append(f"{name!r} {guess}")
         return Accounts(by_name, _from_day(self.arrivals, first_day)), guesses
+
+    def renewed(self, standings: Mapping[str, Standing], horizon: Horizon) -> list[str]:
+        """The contracts that begin a new flight in a book of these contracts and dates."""
+        first_day = day_of(horizon.time_of(horizon.start))
+        known = standings.keys() & self.by_name.keys()
+        return [
+            name for name in known if self.by_name[name].is_renewed_by(standings[name], first_day)
+        ]
 
     def state(self) -> dict[str, Any]:
         accounts = {

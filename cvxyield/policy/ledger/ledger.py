@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -17,10 +16,11 @@ from cvxyield.policy.events import Decided, Decision, Event, described
 from cvxyield.policy.kernel import Quotas
 from cvxyield.policy.ledger.accounts import Accounts, standings_of
 from cvxyield.policy.ledger.bookings import Bookings
+from cvxyield.policy.ledger.cap_counter import CapCounter
 from cvxyield.policy.ledger.clock import Clock
-from cvxyield.policy.ledger.frequency import Frequencies
 from cvxyield.policy.ledger.in_flight import InFlight
 from cvxyield.policy.ledger.receipts import Receipts
+from cvxyield.policy.stored.older_caps import upgraded_caps
 from cvxyield.policy.stored.schema import IMPOSSIBLE, SavedLedger, read_decided, written_decided
 from cvxyield.pricing.plan import Plan
 
@@ -38,6 +38,8 @@ class Ledger:
         The outcomes so far, and the decisions, of which some may never get an outcome.
     quotas, owed
         The deliveries as the compiled decision reads them, and the sum of what they still lack.
+    caps
+        The counts under the caps.
     reserved
         What the decisions in flight add to `owed`, in the test of whether the end game has begun.
     recent
@@ -53,7 +55,7 @@ class Ledger:
         self.is_edited = False
         self.clock = Clock.at(plan.outlook.start, plan.outlook.start)
         self.accounts = Accounts.opened(plan)
-        self.frequencies = Frequencies(plan.layout.book)
+        self.caps = CapCounter(plan.layout.book)
         self.flight = InFlight(in_flight)
         self.receipts = Receipts()
         self.recent: list[Event] | None = None
@@ -67,6 +69,8 @@ class Ledger:
         self.bookings = Bookings.of(plan, impressions, self.accounts.more_owed(plan))
         self.places: dict[str | None, int] = {name: at for at, name in enumerate(plan.names)}
         self._set_quotas(self.bookings.most)
+        for decided in self.flight.waiting.values() if self.flight.limit > 1 else ():
+            self.caps.hold(decided, 1)
 
     def _set_quotas(self, most: Any) -> None:
         delivered = self.accounts.delivered(self.names)
@@ -126,15 +130,6 @@ class Ledger:
         aliases = self.accounts.by_name[contract].aliases if contract else []
         return decision.reserve == reserve and decision.contract in aliases
 
-    def capped_for(self, reader: str | None, contracts: list[int], time: float) -> list[int]:
-        """Which of these capped contracts the reader may not see now. With no reader, all."""
-        if reader is None:
-            return contracts
-        return [place for place in contracts if self._is_full(reader, self.names[place], time)]
-
-    def _is_full(self, reader: str, name: str, time: float) -> bool:
-        return self.frequencies.is_full(reader, name, time, self.flight.times_held(reader, name))
-
     def apply(self, event: Event) -> None:
         self._HANDLERS[type(event)](self, event)
         if self.recent is not None:
@@ -143,18 +138,20 @@ class Ledger:
     def _ticked(self, event: events.Ticked) -> None:
         hour = self.clock.now // HOUR
         self.clock = self.clock.after(event.time)
-        if self.frequencies.is_in_use and self.clock.now // HOUR != hour:
-            ends = {name: account.end for name, account in self.accounts.by_name.items()}
-            self.frequencies.forget(self.clock.now, ends)
+        if self.clock.now // HOUR != hour and self.caps.is_in_use:
+            self.caps.enter_hour(self.clock.now, self.draws)
 
     def _decided(self, decided: Decided) -> None:
         flight = self.flight
         self.draws = decided.decision.number
         flight.add(decided)
+        if self.caps.counts_views:
+            self.caps.count_view(decided.hashes, decided.time)
         # A lone decision needs no place held, since the next one cancels it.
         if flight.limit > 1:
             flight.peak = max(flight.peak, len(flight.waiting))
             self._hold(decided.decision, 1)
+            self.caps.hold(decided, 1)
             self._reserve()
 
     def _recorded(self, event: events.Recorded) -> None:
@@ -165,14 +162,15 @@ class Ledger:
         # A contract that has left the book has no place, but its account still counts.
         if receiver in self.places:
             self.owed -= _DELIVER.call(self.quotas, self.places[receiver])
-        if receiver and decided.reader:
-            self.frequencies.count([decided.reader], receiver, decided.time)
+        if receiver:
+            self.caps.count_delivery(receiver, decided.hashes, decided.time)
         self._released(event)
 
     def _released(self, event: events.Recorded | events.Expired) -> None:
         self.flight.remove(event.decided)
         if self.flight.limit > 1:
             self._hold(event.decided.decision, -1)
+            self.caps.hold(event.decided, -1)
             self._reserve()
 
     def _hold(self, decision: Decision, change: int) -> None:
@@ -204,20 +202,12 @@ class Ledger:
         self.seen += len(times)
         self.draws += len(times)
         self.accounts.count_many(times, self.names, receivers)
-        if event.readers is not None:
-            self._count_readers(event.readers, receivers.tolist(), float(times[0]))
+        if self.caps.has_caps:
+            self.caps.count_stream(event.keys, times, receivers)
         # Only the last three times bear on the clock.
         for time in times[1:][-3:].tolist():
             self._ticked(events.Ticked(time))
         self._set_quotas(self.quotas.most)
-
-    def _count_readers(self, readers: list[str], receivers: list[int], time: float) -> None:
-        by_receiver = defaultdict(list)
-        for reader, receiver in zip(readers, receivers, strict=True):
-            by_receiver[receiver].append(reader)
-        by_receiver.pop(len(self.names), None)
-        for receiver, own in by_receiver.items():
-            self.frequencies.count(own, self.names[receiver], time)
 
     def _hurried(self, event: events.Hurried) -> None:
         self.size = self.seen + event.left
@@ -226,16 +216,22 @@ class Ledger:
     def _limited(self, event: events.Limited) -> None:
         self._set_quotas(np.minimum(self.bookings.most, event.limits).astype(np.int64))
 
+    def _watched(self, _: events.Watched) -> None:
+        self.caps.counts_views = self.caps.has_caps
+
     def _rebooked(self, event: events.Rebooked) -> None:
         plan = event.plan
         standings = standings_of(plan)
         self.accounts = self.accounts.renamed(event.names, standings)
+        renewed = []
         if event.is_edited:
+            renewed = self.accounts.renewed(standings, plan.layout.horizon)
             self.accounts, _ = self.accounts.carried(standings, plan.layout.horizon)
             self.seen = self.accounts.arrivals.total()
             self.size += event.impressions - self.impressions
             self.is_edited = True
-        self.frequencies.rebook(plan.layout.book, event.names, max(self.clock.last_times))
+        latest = max(self.clock.last_times)
+        self.caps.rebook(plan.layout.book, event.names, self.accounts.by_name, renewed, latest)
         waiting = list(self.flight.waiting.values())
         self.flight = InFlight(self.flight.limit, self.flight.peak)
         for decided in waiting:
@@ -256,6 +252,7 @@ class Ledger:
         events.Streamed: _streamed,
         events.Hurried: _hurried,
         events.Limited: _limited,
+        events.Watched: _watched,
         events.Rebooked: _rebooked,
         events.Answered: _answered,
         events.Closed: _closed,
@@ -281,7 +278,7 @@ class Ledger:
                 "peak": flight.peak,
                 "waiting": list(map(written_decided, flight.waiting.values())),
             },
-            "frequencies": self.frequencies.state(),
+            "caps": self.caps.state(),
             **self.receipts.state(),
         }
 
@@ -297,7 +294,10 @@ class Ledger:
         if saved.times:
             ledger.clock = Clock.at(*saved.times)
         ledger.accounts = Accounts.restored(saved.accounts, saved.arrivals)
-        ledger.frequencies = Frequencies.restored(saved.frequencies, plan.layout.book)
+        caps = saved.caps
+        if saved.frequencies:
+            caps = upgraded_caps(saved.frequencies, plan.layout.book, ledger.clock.now)
+        ledger.caps = CapCounter.restored(caps, plan.layout.book)
         ledger.receipts = Receipts.restored(saved)
         limit = saved.in_flight.limit if saved.in_flight.limit > 1 else in_flight
         ledger.flight = InFlight(limit, saved.in_flight.peak)

@@ -19,6 +19,7 @@ from cvxyield.policy.controllers.solves import Solves
 from cvxyield.policy.controllers.timetable import AT_ONCE, NEVER, Due
 from cvxyield.policy.events import Event, Hurried, Recorded, Streamed
 from cvxyield.policy.replan import timetable
+from cvxyield.policy.replan.allowances import read_allowances, written_allowances
 from cvxyield.policy.replan.learning import Learning
 from cvxyield.policy.replan.moment import Moment
 from cvxyield.policy.replan.planner import Planner, Revision
@@ -62,7 +63,9 @@ class Replan(Controller):
     def next_rule(self) -> Chooser:
         if self.ledger.clock.now >= self._limits_until:
             old = self.chooser
-            self.chooser = Chooser(self.plan, old.rule, old.guide.catch_up, old.knots)
+            self.chooser = Chooser(
+                self.plan, old.rule, old.guide.catch_up, old.knots, None, old.allowances
+            )
             self._limits_until = math.inf
         if self._solves.is_due:
             self._solves.next = self._timetable.after(self.ledger, self._course)
@@ -102,6 +105,7 @@ class Replan(Controller):
             delivered=ledger.quotas.delivered.copy(),
             is_open=is_open,
             rule=self.chooser.rule,
+            allowances=self.chooser.allowances,
             is_warm=self._is_warm,
             turn=self._turn,
         )
@@ -111,7 +115,9 @@ class Replan(Controller):
     def _adopt(self, revision: Revision) -> None:
         knots = Knots.of(revision.exchange.net_curves)
         revision.rule.check(self.plan.layout, len(knots.reserves))
-        self.chooser = Chooser(self.plan, revision.rule, revision.catch_up, knots, revision.limits)
+        self.chooser = Chooser(
+            self.plan, revision.rule, revision.catch_up, knots, revision.limits, revision.allowances
+        )
         self._is_warm = True
         self._limit_until(revision.limits_until)
         if new := [name for name in revision.beyond_reach if name not in self._beyond_reach]:
@@ -154,6 +160,8 @@ class Replan(Controller):
                 "limits": self.ledger.quotas.most.tolist(),
                 "limits_until": json_ready(self._limits_until),
             }
+            if len(self.chooser.allowances):
+                learnt["allowances"] = written_allowances(self.chooser.allowances)
         return super().state() | {"learnt": learnt}
 
     def restore(self, resumption: Resumption) -> None:
@@ -170,7 +178,10 @@ class Replan(Controller):
         rule = self.saved_rule(resumption) or self.plan.rule
         catch_up = self._saved_catch_up(saved)
         limits = shaped(saved.limits, self.plan.shares.shape, "limits") if saved.limits else None
-        self.chooser = Chooser(self.plan, rule, catch_up, self._saved_knots(saved), limits)
+        allowances = read_allowances(saved.allowances, len(self.plan.layout.book.caps))
+        self.chooser = Chooser(
+            self.plan, rule, catch_up, self._saved_knots(saved), limits, allowances
+        )
         self._is_warm = saved.is_warm
         # A policy whose horizon is over goes on if its clock turns out to have been wrong.
         self._solves.next = AT_ONCE if saved.due == NEVER.seen else Due(saved.due, saved.due_time)

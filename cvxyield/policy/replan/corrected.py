@@ -7,7 +7,7 @@ Time is counted in slots: hours since 1970, or hundredths of an undated horizon.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -23,7 +23,8 @@ from cvxyield.policy.replan.errors import DATED, UNDATED, predicted
 from cvxyield.policy.replan.level import Level
 from cvxyield.policy.replan.moment import Moment
 from cvxyield.policy.replan.raking import raked
-from cvxyield.policy.replan.thinning import Thinner
+from cvxyield.policy.replan.thinning import Foresight, Thinner
+from cvxyield.policy.room import NO_ALLOWANCES
 
 # A solve has about so many rows, out of at most so many that are kept.
 ROWS, MOST_KEPT = 60_000, 400_000
@@ -45,12 +46,14 @@ _FEW_VALUES = 30
 class Future:
     """`rows` have their `volume`.
 
-    By contract, the relative standard deviation of its supply: soon, and in all.
+    By contract, the relative standard deviation of its supply: soon, and in all. Under caps, the
+    rows' qualities are net of the `allowances`.
     """
 
     rows: Scenarios
     uncertainties_soon: Floats
     uncertainties: Floats
+    allowances: Floats = field(default_factory=NO_ALLOWANCES.copy)
 
 
 class _Supply(NamedTuple):
@@ -132,7 +135,7 @@ class CorrectedForecast:
         self._is_varied = np.bincount(distinct, minlength=size) > _FEW_VALUES
 
     def ahead(
-        self, slots: Ints, seen: TrafficCounts, moment: Moment, barred: Ints | None = None
+        self, slots: Ints, seen: TrafficCounts, moment: Moment, foresight: Foresight | None = None
     ) -> Future | None:
         """With only the open contracts on target, or None if nothing is to come.
 
@@ -165,7 +168,7 @@ class CorrectedForecast:
         parts = supply.on_target / supply.on_target.sum(axis=0).clip(1e-300)
         mean_uncertainties = (parts * mix_uncertainties).sum(axis=0)
 
-        rows = self._thinner.thinned(weights, moment.is_open, ROWS, moment.turn, barred)
+        rows = self._thinner.thinned(weights, moment.is_open, ROWS, moment.turn, foresight)
         if not moment.is_open.all():
             rows = rows.without_entries(~moment.is_open[rows.targets])
         qualities = rows.qualities + changes[rows.targets] * np.abs(rows.qualities)
@@ -173,6 +176,7 @@ class CorrectedForecast:
             replace(rows, qualities=qualities, volume=float(weights.sum())),
             np.hypot(mix_uncertainties[0], level_uncertainties[0]),
             np.hypot(mean_uncertainties, level_uncertainties[1]),
+            foresight.allowances if foresight else NO_ALLOWANCES,
         )
 
     def _supply(self, weights: Floats, stretches: Ints, count: int) -> _Supply:

@@ -12,16 +12,17 @@ import numpy as np
 from cvxyield.arrays import Bools
 from cvxyield.errors import collected_warnings
 from cvxyield.market.horizon import Calendar
-from cvxyield.market.sales.caps import of_some_readers
 from cvxyield.market.times import DAY, HOUR, WEEK
+from cvxyield.market.traffic.buckets import Views
 from cvxyield.market.traffic.forecast import forecast
+from cvxyield.market.traffic.keys import of_some_parties
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.policy.replan.blind import stretched
 from cvxyield.policy.replan.corrected import MOST_KEPT, CorrectedForecast, Future
 from cvxyield.policy.replan.counts import TrafficCounts, told_by_rule
+from cvxyield.policy.replan.look_ahead import LookAhead
 from cvxyield.policy.replan.moment import Moment
-from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.plan import Plan
 
 # Without a forecast, supply may differ from that of the last day by about this part.
@@ -46,13 +47,9 @@ class FromForecast:
         self._rows = model.scenarios.at_hand
         self.by_rule = told_by_rule(self._rows, self._book)
         self._corrected: dict[tuple[int, bool], CorrectedForecast] = {}
-        self._capped: CappedSample | None = None
-        if (readers := self._book.readers(self._rows)) is not None:
-            self._rows = of_some_readers(self._rows, readers, int(_OF_MOST_KEPT * MOST_KEPT))
-            if len(self._rows) < len(readers):
-                model = model.with_scenarios(self._rows)
-            if isinstance(sample := model.prepared_sample(), CappedSample):
-                self._capped = sample
+        self._look_ahead = _look_ahead(model, self._rows, plan)
+        if self._look_ahead:
+            self._rows = self._look_ahead.rows
 
     def ahead(self, moment: Moment) -> Future | None:
         seen = moment.experience
@@ -64,8 +61,8 @@ class FromForecast:
             self._corrected[key] = CorrectedForecast(
                 self._rows, moment.impressions, self._book, self.by_rule, earlier
             )
-        barred = self._capped.barred(moment.rule, moment.turn) if self._capped else None
-        return self._corrected[key].ahead(seen.slots, seen.counts, moment, barred)
+        foresight = self._look_ahead.foresight(moment) if self._look_ahead else None
+        return self._corrected[key].ahead(seen.slots, seen.counts, moment, foresight)
 
     def _week_before(self, first_seen: float) -> Scenarios | None:
         """What the log says of that week, to judge what was seen before the dates rolled
@@ -79,6 +76,18 @@ class FromForecast:
             return forecast(
                 log.without_qualities(), replace(self._book, horizon=Calendar(start - WEEK, start))
             )
+
+
+def _look_ahead(model: Model, rows: Scenarios, plan: Plan) -> LookAhead | None:
+    """On as many whole readers as are kept. None if no cap ties the rows, or all rows are tied."""
+    book = plan.layout.book
+    if not book.ties_rows(rows):
+        return None
+    keys = book.keys_in(rows)
+    count = int(_OF_MOST_KEPT * MOST_KEPT * len(rows) / len(Views.of(rows, keys).rows))
+    kept = replace(of_some_parties(rows, keys, count), source=rows.source)
+    look_ahead = LookAhead(model.publisher, kept, plan)
+    return look_ahead if len(look_ahead.rows) <= MOST_KEPT else None
 
 
 class FromMemory:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cvxyield.arrays import Bools, Ints
+from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.replan.experience import Experience
 from cvxyield.pricing.rule import Rule
@@ -25,8 +25,8 @@ class Moment:
         Now.
     wait, until
         The next solve is due after so many impressions, or at this time.
-    rule, is_warm
-        The rule in force, and whether its prices are worth starting from.
+    rule, allowances, is_warm
+        The rule in force with its allowances, and whether its prices are worth starting from.
     turn
         The number of this solve, which seeds its draws.
     """
@@ -43,6 +43,7 @@ class Moment:
     delivered: Ints
     is_open: Bools
     rule: Rule
+    allowances: Floats
     is_warm: bool
     turn: int
 

@@ -43,6 +43,7 @@ class Revision:
     catch_up: Floats
     limits: Floats
     limits_until: float
+    allowances: Floats
     beyond_reach: list[str]
     missed: list[str]
 
@@ -81,6 +82,7 @@ class Planner:
             self._catch_up(solved, ahead.rows, left),
             limits,
             solved.room_until,
+            ahead.allowances,
             solved.beyond_reach,
             solved.missed,
         )

@@ -52,6 +52,7 @@ class SavedLearnt(Saved):
     rescue: list[list[list[float]]] = []
     limits: list[Amount] | None = None
     limits_until: float = math.inf
+    allowances: list[list[list[FiniteFloat]]] = []
 
 
 class SavedReplan(Saved):

@@ -3,13 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints, run_bounds, stable_order
+from cvxyield.arrays import Bools, Floats, run_bounds, stable_order
 from cvxyield.market.traffic.scenarios import Scenarios
 
 _GOLDEN = (5**0.5 - 1) / 2
+
+
+class Foresight(NamedTuple):
+    """What caps do to a forecast's qualities: which `is_barred`, and how far each is lowered.
+
+    `allowances` is the table that they are lowered by.
+    """
+
+    is_barred: Bools
+    lowering: Floats
+    allowances: Floats
+
+    def applied_to(self, rows: Scenarios) -> Scenarios:
+        lowered = replace(rows, qualities=rows.qualities - self.lowering)
+        return lowered.without_entries(self.is_barred)
 
 
 class Thinner:
@@ -30,12 +46,15 @@ class Thinner:
             self._lots[stable_order(rows.patterns.codes)] = np.arange(len(rows)) * _GOLDEN % 1
 
     def thinned(
-        self, weights: Floats, is_open: Bools, count: int, turn: int, barred: Ints | None = None
+        self,
+        weights: Floats,
+        is_open: Bools,
+        count: int,
+        turn: int,
+        foresight: Foresight | None = None,
     ) -> Scenarios:
         """Half of the rows are drawn by weight, and half so that a contract with little supply has
         its own.
-
-        The stored qualities that are `barred` are left out.
         """
         rows, chances = self._rows, 1.0 * (weights > 0)
         if chances.sum() > count:
@@ -52,7 +71,7 @@ class Thinner:
         lots = self._lots if rows.stratified else (self._lots + turn * _GOLDEN) % 1
         chosen = np.flatnonzero(lots < chances)
         masses = weights[chosen] / chances[chosen]
-        taken = (rows if barred is None else rows.without_entries(barred)).take(
+        taken = (foresight.applied_to(rows) if foresight else rows).take(
             chosen, masses / masses.sum()
         )
-        return replace(taken, stratified=rows.stratified, are_readers_known=False)
+        return replace(taken, stratified=rows.stratified, are_keys_whole=False)

@@ -176,8 +176,17 @@ class Edit:
             new.layout.groupings,
         ):
             yield "the model has other features or groups"
+        if self._caps(old, self.names) != self._caps(new, {}):
+            yield "the caps that lines share, or their daily caps, have changed"
         if not self.keeps_reserves:
             yield "the exchange has other curves"
+
+    @staticmethod
+    def _caps(plan: Plan, names: Mapping[str, str]) -> set[tuple[Any, ...]]:
+        return {
+            (frozenset(names.get(name, name) for name in cap.contracts), cap.at_most, cap.scope)
+            for cap in plan.layout.book.other_caps
+        }
 
 
 def _terms(plan: Plan) -> Terms:

@@ -14,6 +14,7 @@ from pydantic import Field
 
 from cvxyield.errors import InputError
 from cvxyield.market.demand.money import least_winning_bid
+from cvxyield.market.sales.caps import READER
 from cvxyield.policy import events
 from cvxyield.policy.arrival import Arrival
 from cvxyield.policy.events import Decided, Decision, Event, described
@@ -101,6 +102,8 @@ class RequestReader:
         if knot >= len(self._reserves) or option >= len(self._receivers):
             raise InputError("its knot or its option is not one of the plan's")
         hidden = line.request.hidden
-        reader = hidden[0] if hidden else ledger.frequencies.reader(arrival.reader)
+        hashes = ledger.caps.hashes(arrival.keys)
+        if hidden:
+            hashes = {READER: hidden[0]} if hidden[0] else {}
         decision = Decision(self._reserves[knot], self._receivers[option], ledger.draws + 1)
-        return Decided(decision, arrival.time, reader, (knot, self._observations.one(arrival)))
+        return Decided(decision, arrival.time, hashes, (knot, self._observations.one(arrival)))

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal, NotRequired, Self, TypeVar
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -24,6 +25,8 @@ from typing_extensions import TypedDict
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, MAX_IN_FLIGHT
 from cvxyield.market.horizon import NO_TIME
+from cvxyield.market.sales.caps import READER, Scope
+from cvxyield.market.sales.periods import parse_period
 from cvxyield.policy.events import Decided, Decision, described
 
 REMEDY = "restore an undamaged copy"
@@ -94,11 +97,13 @@ class SavedDecision(Saved):
     contract: str | None
     seen: tuple[Whole, SavedObservation] | None = None
     time: Time | None = None
+    hashes: dict[str, str] | None = None
+    # Before version 6, the only key.
     reader: str | None = None
 
 
 def written_decided(decided: Decided) -> dict[str, Any]:
-    details = {"seen": decided.seen, "time": decided.time, "reader": decided.reader}
+    details = {"seen": decided.seen, "time": decided.time, "hashes": decided.hashes}
     return described(decided.decision) | details
 
 
@@ -106,7 +111,8 @@ def read_decided(saved: SavedDecision) -> Decided:
     reserve = math.inf if saved.reserve is None else saved.reserve
     time = NO_TIME if saved.time is None else saved.time
     seen = saved.seen and (saved.seen[0], list(saved.seen[1]))
-    return Decided(Decision(reserve, saved.contract, saved.decision), time, saved.reader, seen)
+    hashes = {READER: saved.reader} if saved.reader else saved.hashes
+    return Decided(Decision(reserve, saved.contract, saved.decision), time, hashes, seen)
 
 
 class SavedFlight(Saved):
@@ -115,10 +121,42 @@ class SavedFlight(Saved):
     waiting: list[SavedDecision]
 
 
+def written_scope(scope: Scope) -> tuple[str, str]:
+    return scope.key, str(scope.period)
+
+
+def read_scope(saved: tuple[str, str]) -> Scope:
+    period = parse_period(saved[1])
+    if period is None:
+        raise ValueError("it is not a period")
+    return Scope(saved[0], period)
+
+
+SavedScope = Annotated[
+    tuple[str, str], AfterValidator(lambda saved: written_scope(read_scope(saved)))
+]
+Secret = Annotated[str, Field(pattern="^([0-9a-f]{2}){1,64}$")]
+# Minutes, the shortest periods, reach the year 9999 within this many.
+PeriodNumber = Annotated[int, Field(ge=-(2**32), le=2**32)]
+
+
+class SavedCaps(Saved):
+    secret: Secret
+    counts_views: bool
+    counted: dict[str, list[SavedScope]]
+    counts: list[tuple[SavedScope, PeriodNumber, str, dict[str, Count]]]
+    forgotten: list[tuple[SavedScope, list[PeriodNumber]]]
+    hours: list[tuple[Whole, Time]]
+
+
 class SavedFrequencies(Saved):
-    key: Annotated[str, Field(pattern="^([0-9a-f]{2}){1,64}$")]
+    """In versions 4 and 5."""
+
+    key: Secret
     forgotten: FiniteFloat | None
-    counts: list[tuple[str, Literal["hour", "day", "week", "flight"], int, dict[str, Count]]]
+    counts: list[
+        tuple[str, Literal["hour", "day", "week", "flight"], PeriodNumber, dict[str, Count]]
+    ]
 
 
 class SavedAnswer(TypedDict):
@@ -163,6 +201,7 @@ class SavedLedger(SavedCounts):
     arrivals: Days
     is_edited: bool
     in_flight: SavedFlight
+    caps: SavedCaps | None = None
     frequencies: SavedFrequencies | None = None
 
     @model_validator(mode="after")
@@ -175,6 +214,7 @@ class SavedLedger(SavedCounts):
             and len(numbers) == len(flight.waiting) <= flight.limit
             and max(numbers, default=0) <= self.draws
             and contracts <= self.accounts.keys()
+            and (self.caps is None or self.caps.counted.keys() <= self.accounts.keys())
         )
         if not is_sound:
             raise ValueError(IMPOSSIBLE)

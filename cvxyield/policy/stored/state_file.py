@@ -9,7 +9,7 @@ from cvxyield.files import PathLike, parsed_document, read_stored, write_documen
 from cvxyield.policy.stored.history import History
 
 # docs/stored.md says what each version adds.
-STATE_VERSION = 5
+STATE_VERSION = 6
 _KIND = "policy-state"
 _T = TypeVar("_T")
 

@@ -1,1 +1,1 @@
-"""Passes over scenarios under frequency caps, which tie the views of one reader together."""
+"""Passes over scenarios under caps, which tie the views of one reader or one page together."""

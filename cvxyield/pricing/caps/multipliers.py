@@ -1,12 +1,9 @@
-"""The compiled passes under caps.
+"""The compiled search for the multipliers of a pass under caps.
 
-Each cell has a *multiplier* of at least 0, which is taken off its options' scores:
+    F(p) = the least over the multipliers of the visits' summed values
 
-    F(p) = min over multipliers m of  sum over rows of w R(max(0, score - m))
-                                      + sum over cells of m * limit
-
-Any multipliers give a true bound. Visits share no cell, so each finds its own, by a few Newton
-steps of its own.
+Any multipliers give a true bound. Visits share no cell, so each finds its own. One with a single
+cell brackets its multiplier. One with more takes damped Newton steps.
 """
 
 from __future__ import annotations
@@ -15,246 +12,269 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints, Records
+from cvxyield.arrays import Ints, Records
 from cvxyield.compiler import inlined, kernel, record, signed, subroutine
-from cvxyield.pricing.caps.views import Views
-from cvxyield.pricing.choice import RAMP, knot_range, sale, share_out
-from cvxyield.pricing.scores import Pricing, offer_for
+from cvxyield.pricing.caps.options import Options
+from cvxyield.pricing.caps.visits import Work, curvature, is_bent, visit_value
+from cvxyield.pricing.scores import Pricing
 
-# What a row sells and earns, how fast its sales fall with its cost, and the summed weight of the
-# options that share it.
-ROW = record(sold=float, revenue=float, bend=float, slope=float, sharing=float, sharers=np.int64)
-# `used` is the mass that the cell gets, `place` is among those whose multiplier moves, and `before`
-# its last multiplier.
-CELL = record(used=float, place=np.int64, before=float, step=float, excess=float)
-# With more multipliers than this to move, a visit takes only the diagonal of its Hessian.
-MOST_DENSE = 200
+# One visit's search. A bracket has the multiplier, the value and the excess at each of its sides.
+# Newton's steps have the `best` value so far, and go this `length` of the step from there.
+_SEARCH = record(
+    radius=float,
+    low=float,
+    low_value=float,
+    low_excess=float,
+    high=float,
+    high_value=float,
+    high_excess=float,
+    best=float,
+    length=float,
+)
+# A cell of the visit at hand: its multiplier and its excess before the step, how far and whether
+# that multiplier moves, and the vectors of conjugate gradients.
+_CELL = record(
+    before=float,
+    excess_before=float,
+    excess=float,
+    radius=float,
+    moves=bool,
+    damping=float,
+    diagonal=float,
+    step=float,
+    residual=float,
+    direction=float,
+    product=float,
+)
 _MOST_STEPS = 200
-# A cell has settled within this part of its limit. A good step widens the trust radius, and a bad
-# one narrows it.
-_SETTLED, _WIDENING, _NARROWING = 1e-7, 3.0, 0.2
+# A cell has settled within this part of its limit.
+_SETTLED = 1e-9
+# The first radius, in temperatures. A good step widens it, and a bad one narrows it.
+_FIRST_RADIUS = 4.0
+_WIDENING = 4.0
+_NARROWING = 0.5
+_LEAST_RADIUS = 0.3
+# A bad step is shortened to between these parts of it.
+_SHORTEST = 0.05
+_LONGEST = 0.7
+# Conjugate gradients stop at this part of their first energy, or after so many iterations.
+_ENERGY_LEFT = 1e-4
+_MOST_GRADIENTS = 40
 
 
-class Work(NamedTuple):
-    """By option: the `scores`, the `weights` in a tie, and the `parts` of the row that result.
+class Scratch(NamedTuple):
+    """One thread's working space. `bent` lists the views of the visit at hand that are."""
 
-    Then working space.
-    """
-
-    scores: Floats
-    weights: Floats
-    parts: Floats
-    multipliers: Floats
-    rows: Records
+    search: Records
     cells: Records
-    split: Records
-    hessian: Floats
-    steps: Floats
+    bent: Ints
 
-
-@subroutine
-def _visit_value(views: Views, visit: int, pricing: Pricing, work: Work) -> float:
-    """At the present multipliers. Fills in the parts, the rows and what each cell uses."""
-    value, temperature = 0.0, pricing.temperature
-    for cell in range(views.visit_cells[visit], views.visit_cells[visit + 1]):
-        work.cells[cell].used = 0.0
-        value += work.multipliers[cell] * views.limits[cell]
-    for row in range(views.visits[visit], views.visits[visit + 1]):
-        split, count = work.split, 1
-        split[0].option, split[0].score, split[0].weight = -1, 0.0, 1.0
-        for option in range(views.starts[row], views.starts[row + 1]):
-            score, work.parts[option] = work.scores[option], 0.0
-            for cap in range(views.cells.shape[1]):
-                if views.cells[option, cap] >= 0:
-                    score -= work.multipliers[views.cells[option, cap]]
-            if score > -temperature:
-                split[count].option, split[count].score, split[count].weight = (
-                    option,
-                    score,
-                    work.weights[option],
-                )
-                count += 1
-        sharers, cost = share_out(split, count, temperature)
-        offer = offer_for(
-            pricing.scoring, pricing.curve_starts, views.curves[row], views.traits[row]
-        )
-        low, high = knot_range(pricing.knots, offer, cost, RAMP * temperature)
-        sold, revenue, worth = sale(pricing.knots, offer, low, high, cost, RAMP * temperature)
-        found, weight = work.rows[row], views.weights[row]
-        found.sold, found.revenue, found.sharers, found.sharing, found.bend = (
-            sold,
-            revenue,
-            sharers,
-            0.0,
-            0.0,
-        )
-        if high > low:
-            more = pricing.knots[high].acceptance - pricing.knots[low].acceptance
-            found.bend = more / (2 * RAMP * temperature)
-            found.slope = (pricing.knots[high].revenue - pricing.knots[low].revenue) / more
-        value += weight * worth
-        for sharer in range(sharers):
-            option = split[sharer].option
-            found.sharing += split[sharer].weight
-            if option >= 0:
-                work.parts[option] = split[sharer].part
-                for cap in range(views.cells.shape[1]):
-                    if views.cells[option, cap] >= 0:
-                        work.cells[views.cells[option, cap]].used += (
-                            weight * (1 - sold) * split[sharer].part
-                        )
-    return value
-
-
-@subroutine
-def _fill_hessian(views: Views, visit: int, temperature: float, work: Work, count: int) -> None:
-    """Of the visit's value in the `count` multipliers that move.
-
-    If too many, its diagonal goes into `steps`.
-    """
-    is_dense = count <= MOST_DENSE
-    for place in range(count):
-        work.steps[place] = 0.0
-        for other in range(count * is_dense):
-            work.hessian[place, other] = 0.0
-    for row in range(views.visits[visit], views.visits[visit + 1]):
-        found, first, stop = work.rows[row], views.starts[row], views.starts[row + 1]
-        for one in range(first, stop if found.sharers > 1 or found.bend > 0 else first):
-            for two in range(first, stop if work.parts[one] > 0 else first):
-                if work.parts[two] > 0:
-                    tie = (
-                        work.weights[one]
-                        * ((one == two) - work.weights[two] / found.sharing)
-                        / temperature
-                    )
-                    bend = (1 - found.sold) * tie + found.bend * work.parts[one] * work.parts[two]
-                    _add_pair(views, work, one, two, views.weights[row] * bend, is_dense)
-
-
-@inlined
-def _add_pair(views: Views, work: Work, one: int, two: int, amount: float, is_dense: bool) -> None:
-    for first in range(views.cells.shape[1]):
-        for second in range(views.cells.shape[1]):
-            if views.cells[one, first] >= 0 and views.cells[two, second] >= 0:
-                here, there = (
-                    work.cells[views.cells[one, first]].place,
-                    work.cells[views.cells[two, second]].place,
-                )
-                if here >= 0 and here == there:
-                    work.steps[here] += amount
-                elif here >= 0 and there >= 0 and is_dense:
-                    work.hessian[here, there] += amount
-
-
-@subroutine
-def _find_steps(views: Views, visit: int, work: Work, count: int, radius: float) -> None:
-    """Newton's, damped so that a multiplier without curvature moves by the `radius`.
-
-    Gauss's method solves for them.
-    """
-    cells = work.cells
-    matrix = work.hessian
-    steps = work.steps
-    for cell in range(views.visit_cells[visit], views.visit_cells[visit + 1]):
-        place = cells[cell].place
-        if place >= 0:
-            diagonal = (
-                steps[place] + (abs(cells[cell].excess) + _SETTLED * views.limits[cell]) / radius
-            )
-            steps[place] = cells[cell].excess / (1.0 if count <= MOST_DENSE else 2 * diagonal)
-            if count <= MOST_DENSE:
-                matrix[place, place] = diagonal
-    for place in range(count if count <= MOST_DENSE else 0):
-        for below in range(place + 1, count):
-            factor = matrix[below, place] / matrix[place, place]
-            if factor != 0:
-                for column in range(place, count):
-                    matrix[below, column] -= factor * matrix[place, column]
-                steps[below] -= factor * steps[place]
-    for place in range(count - 1 if count <= MOST_DENSE else -1, -1, -1):
-        for column in range(place + 1, count):
-            steps[place] -= matrix[place, column] * steps[column]
-        steps[place] /= matrix[place, place]
-
-
-@subroutine
-def _settle_visit(views: Views, visit: int, pricing: Pricing, work: Work) -> float:
-    value = _visit_value(views, visit, pricing, work)
-    cells = work.cells
-    radius = 4 * pricing.temperature
-    first, stop = views.visit_cells[visit], views.visit_cells[visit + 1]
-    for _ in range(_MOST_STEPS):
-        count, is_settled = signed(0), True
-        for cell in range(first, stop):
-            cells[cell].excess, cells[cell].before = (
-                cells[cell].used - views.limits[cell],
-                work.multipliers[cell],
-            )
-            moves = work.multipliers[cell] > 0 or cells[cell].excess > _SETTLED * views.limits[cell]
-            cells[cell].place, count = count if moves else -1, count + moves
-            is_settled &= not moves or abs(cells[cell].excess) <= _SETTLED * views.limits[cell]
-        if is_settled:
-            break
-        _fill_hessian(views, visit, pricing.temperature, work, count)
-        _find_steps(views, visit, work, count, radius)
-        for cell in range(first, stop):
-            if cells[cell].place >= 0:
-                work.multipliers[cell] = max(
-                    work.multipliers[cell] + work.steps[cells[cell].place], 0.0
-                )
-        tried = _visit_value(views, visit, pricing, work)
-        if tried <= value + 1e-14 * abs(value):
-            value, radius = tried, min(_WIDENING * radius, 1e12 * pricing.temperature)
-            continue
-        longest = 0.0
-        for cell in range(first, stop):
-            longest = max(longest, abs(work.multipliers[cell] - cells[cell].before))
-            work.multipliers[cell] = cells[cell].before
-        value = _visit_value(views, visit, pricing, work)
-        radius = _NARROWING * min(radius, longest) + 1e-300
-    return value
+    @classmethod
+    def for_options(cls, options: Options) -> Scratch:
+        cells = np.zeros(np.diff(options.visit_cells).max(), _CELL)
+        return cls(np.zeros(1, _SEARCH), cells, np.zeros(np.diff(options.visits).max(), np.int64))
 
 
 @kernel
 def settle_multipliers(
-    views: Views, first: int, stop: int, pricing: Pricing, work: Work, moves_multipliers: bool
+    options: Options, first: int, stop: int, pricing: Pricing, work: Work, scratch: Scratch
 ) -> float:
-    """The value of these visits, at their best multipliers if it `moves_multipliers`."""
-    value = 0.0
+    """The value of these visits at their best multipliers, or at temperature 0 at their present."""
+    total = 0.0
+    search = scratch.search[0]
     for visit in range(first, stop):
-        value += (
-            _settle_visit(views, visit, pricing, work)
-            if moves_multipliers
-            else _visit_value(views, visit, pricing, work)
-        )
-    return value
+        cell = options.visit_cells[visit]
+        count = (options.visit_cells[visit + 1] - cell) * (pricing.temperature > 0)
+        search.radius = _FIRST_RADIUS * pricing.temperature
+        search.low = -1.0
+        search.high = search.best = np.inf
+        value = 0.0
+        for step in range(_MOST_STEPS):
+            value = visit_value(options, visit, pricing, work)
+            if step == _MOST_STEPS - 1 or _are_settled(options, work, cell, count):
+                break
+            if count == 1:
+                bend = _lone_curvature(options, visit, work, pricing.temperature)
+                if not _bracket(options, work, search, cell, value, bend):
+                    break
+            elif not _newton(options, visit, work, scratch, pricing.temperature, value):
+                break
+        total += value
+    return total
 
 
-@kernel
-def serve_in_order(
-    views: Views, pricing: Pricing, scores: Floats, draws: Floats, room: Ints, is_barred: Bools
+@inlined
+def _are_settled(options: Options, work: Work, first: int, count: int) -> bool:
+    are_settled = True
+    for cell in range(first, first + count):
+        excess = work.used[cell] / options.limits[cell] - 1
+        are_settled &= excess <= _SETTLED and (excess >= -_SETTLED or work.multipliers[cell] == 0)
+    return are_settled
+
+
+@inlined
+def _lone_curvature(options: Options, visit: int, work: Work, temperature: float) -> float:
+    total = 0.0
+    for view in range(options.visits[visit], options.visits[visit + 1]):
+        first = options.starts[view]
+        stop = options.starts[view + 1] if is_bent(work, view) else first
+        for one in range(first, stop):
+            for two in range(first, stop if _is_counted(options, work, one) else first):
+                if _is_counted(options, work, two):
+                    total += curvature(options, work, temperature, view, one, two)
+    return total
+
+
+@inlined
+def _is_counted(options: Options, work: Work, option: int) -> bool:
+    has_cell = False
+    for column in range(options.cells.shape[1]):
+        has_cell |= options.cells[option, column] >= 0
+    return has_cell and work.parts[option] > 0
+
+
+@inlined
+def _bracket(
+    options: Options, work: Work, search: Records, cell: int, value: float, bend: float
+) -> bool:
+    """Move a lone multiplier. False if rounding lets it move no further."""
+    here = work.multipliers[cell]
+    excess = work.used[cell] - options.limits[cell]
+    if excess > 0:
+        search.low, search.low_value, search.low_excess = here, value, excess
+    else:
+        search.high, search.high_value, search.high_excess = here, value, excess
+    goal = here + excess / max(bend, abs(excess) / search.radius)
+    search.radius *= _WIDENING
+    is_bracketed = search.low >= 0 and search.high < np.inf
+    if is_bracketed and not (bend > 0 and search.low < goal < search.high):
+        # Where the two sides' tangents meet, which is the kink if there is only one between them.
+        width = search.high - search.low
+        rise = search.high_value - search.low_value + search.high_excess * width
+        part = rise / (search.high_excess - search.low_excess)
+        goal = search.low + min(max(part, 0.02 * width), 0.98 * width)
+    work.multipliers[cell] = max(goal, 0.0)
+    return work.multipliers[cell] != here
+
+
+@subroutine
+def _newton(
+    options: Options, visit: int, work: Work, scratch: Scratch, temperature: float, value: float
+) -> bool:
+    """Step on from here, or shorten the last step if it was bad. False if no step is left."""
+    search = scratch.search[0]
+    first = options.visit_cells[visit]
+    cells = scratch.cells[: options.visit_cells[visit + 1] - first]
+    is_first = search.best == np.inf
+    first_slope = last_slope = 0.0
+    for at in range(len(cells)):
+        cell = cells[at]
+        cell.excess = work.used[first + at] - options.limits[first + at]
+        moved = 0.0 if is_first else work.multipliers[first + at] - cell.before
+        first_slope -= moved * cell.excess_before
+        last_slope -= moved * cell.excess
+    rise = value - search.best
+    # Near the end, rounding hides the value's fall, and only the slope shows it.
+    if rise > 0 and last_slope > 0:
+        # Where the two ends' tangents meet.
+        part = (last_slope - rise) / (last_slope - min(first_slope, 0.0))
+        search.length *= min(max(part, _SHORTEST), _LONGEST)
+    else:
+        search.best = value
+        for at in range(len(cells)):
+            cell = cells[at]
+            moved = abs(work.multipliers[first + at] - cell.before)
+            cell.radius = search.radius if is_first else _next_radius(cell, moved, temperature)
+            _aim(cell, work.multipliers[first + at], options.limits[first + at])
+        _find_steps(options, visit, work, scratch, temperature)
+        search.length = 1.0
+    has_moved = False
+    for at in range(len(cells)):
+        here = work.multipliers[first + at]
+        work.multipliers[first + at] = max(cells[at].before + search.length * cells[at].step, 0.0)
+        has_moved |= work.multipliers[first + at] != here
+    return has_moved
+
+
+@inlined
+def _next_radius(cell: Records, moved: float, temperature: float) -> float:
+    """Wider while the excess stays, and narrower once it has changed its sign."""
+    stays = abs(cell.excess) > 0.5 * abs(cell.excess_before)
+    if stays and moved and cell.excess * cell.excess_before < 0:
+        return max(_NARROWING * min(cell.radius, moved), _LEAST_RADIUS * temperature)
+    return max(cell.radius, _WIDENING * moved)
+
+
+@inlined
+def _aim(cell: Records, multiplier: float, limit: float) -> None:
+    cell.before = multiplier
+    cell.excess_before = cell.excess
+    cell.moves = multiplier > 0 or cell.excess > _SETTLED * limit
+    cell.residual = cell.excess * cell.moves
+    # A multiplier without curvature then moves by its radius, or a little past 0.
+    reach = min(cell.radius, 1.1 * multiplier) if cell.excess < 0 and cell.moves else cell.radius
+    cell.damping = abs(cell.excess) / max(reach, 1e-100) + _SETTLED * limit / cell.radius
+
+
+@inlined
+def _find_steps(
+    options: Options, visit: int, work: Work, scratch: Scratch, temperature: float
 ) -> None:
-    """As a policy does, which knows no later view.
+    """Solve (Hessian + damping) step = residual, by conjugate gradients."""
+    first = options.visit_cells[visit]
+    cells = scratch.cells[: options.visit_cells[visit + 1] - first]
+    count = signed(0)
+    for view in range(options.visits[visit], options.visits[visit + 1]):
+        if is_bent(work, view):
+            scratch.bent[count] = view
+            count += 1
+    for at in range(len(cells)):
+        cells[at].step = cells[at].direction = 0.0
+    energy = first_energy = np.inf
+    # The first product only finds the diagonal, by which the residuals are divided.
+    for iteration in range(_MOST_GRADIENTS):
+        _multiply(options, work, temperature, scratch.bent[:count], cells, first)
+        bend = 0.0
+        for at in range(len(cells)):
+            bend += cells[at].direction * cells[at].product
+        length = energy / bend if iteration and bend > 0 else 0.0
+        next_energy = 0.0
+        for at in range(len(cells)):
+            cell = cells[at]
+            cell.step += length * cell.direction
+            cell.residual -= length * cell.product * cell.moves
+            next_energy += cell.residual**2 / cell.diagonal
+        first_energy = first_energy if iteration else next_energy
+        if next_energy <= _ENERGY_LEFT * first_energy or (iteration and not length):
+            break
+        for at in range(len(cells)):
+            cell = cells[at]
+            cell.direction = cell.residual / cell.diagonal + next_energy / energy * cell.direction
+        energy = next_energy
 
-    It marks the options whose reader has reached a cap by then.
-    """
-    for row in range(len(views.weights)):
-        best, cost = -1, 0.0
-        for option in range(views.starts[row], views.starts[row + 1]):
-            for cap in range(views.cells.shape[1]):
-                is_barred[option] |= (
-                    views.cells[option, cap] >= 0 and room[views.cells[option, cap]] <= 0
-                )
-            if not is_barred[option] and scores[option] > cost:
-                best, cost = option, scores[option]
-        offer = offer_for(
-            pricing.scoring, pricing.curve_starts, views.curves[row], views.traits[row]
-        )
-        if (
-            best >= 0
-            and draws[row]
-            >= pricing.knots[knot_range(pricing.knots, offer, cost, 0.0)[0]].acceptance
-        ):
-            for cap in range(views.cells.shape[1]):
-                if views.cells[best, cap] >= 0:
-                    room[views.cells[best, cap]] -= 1
+
+@inlined
+def _multiply(
+    options: Options, work: Work, temperature: float, views: Ints, cells: Records, first: int
+) -> None:
+    """Fill in the cells' `diagonal`, and the `product` of the damped Hessian and the direction."""
+    for at in range(len(cells)):
+        cells[at].diagonal = cells[at].damping
+        cells[at].product = cells[at].damping * cells[at].direction
+    for view in views:
+        start, stop = options.starts[view], options.starts[view + 1]
+        for one in range(start, stop):
+            for two in range(start, stop if work.parts[one] > 0 else start):
+                if work.parts[two] > 0:
+                    rate = curvature(options, work, temperature, view, one, two)
+                    _add_pair(options.cells[one], options.cells[two], rate, cells, first)
+
+
+@inlined
+def _add_pair(ones: Ints, twos: Ints, rate: float, cells: Records, first: int) -> None:
+    """For two options, which are in these cells."""
+    for one in ones:
+        for two in twos:
+            if one >= 0 and two >= 0:
+                cells[one - first].product += rate * cells[two - first].direction
+                cells[one - first].diagonal += rate * (one == two)

@@ -103,6 +103,18 @@ def group_rows(scenarios: Scenarios, traits: Floats, curves: Ints) -> Blocks:
     )
 
 
+def block_for_each_row(
+    starts: Ints, targets: Ints, qualities: Floats, weights: Floats, traits: Floats, curves: Ints
+) -> Blocks:
+    """For rows that must be told apart, however alike they are."""
+    heads = np.empty(len(weights), _HEAD)
+    heads["curve"] = curves
+    heads["first_member"] = heads["first_listed"] = starts[:-1]
+    heads["stop_member"] = heads["stop_listed"] = starts[1:]
+    bounds = np.arange(len(weights) + 1)
+    return Blocks(bounds, heads, traits, targets, starts, NO_TARGETS, qualities, weights)
+
+
 def thinned(blocks: Blocks, size: int, *, stratified: bool, every_block: bool = False) -> Blocks:
     """About `size` rows that stand for all.
 

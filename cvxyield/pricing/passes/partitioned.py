@@ -17,8 +17,7 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.traffic.partitions import Partitions, needs_rows
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import number_tuples
-from cvxyield.pricing.caps.sample import CappedSample
-from cvxyield.pricing.caps.views import views_of
+from cvxyield.pricing.caps.sample import sample_under_caps
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.passes.blocks import Blocks, joined_blocks, thinned, trimmed
 from cvxyield.pricing.passes.sample import Sample
@@ -34,13 +33,7 @@ _SCALES = ("layout", "penalties", "delivery_units", "knots", "stratified")
 
 def prepared_sample(publisher: Publisher, scenarios: Scenarios, layout: Layout) -> Sample:
     if not isinstance(scenarios, Partitions):
-        sample = Sample.of(publisher, scenarios, layout)
-        readers = layout.book.readers(scenarios)
-        if readers is None or not len(
-            (views := views_of(publisher, scenarios, layout, readers)).limits
-        ):
-            return sample
-        return CappedSample(sample, views)
+        return sample_under_caps(publisher, scenarios, layout)
     return PartitionedSample(scenarios.kept(_prepared, publisher.without_supply(), layout))
 
 

@@ -7,7 +7,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -38,8 +38,23 @@ class Qualities(NamedTuple):
     greatest: Floats
 
 
+class CapRows(NamedTuple):
+    """The caps as rows of a linear program on the `blocks`, each with its limit on a mass.
+
+    `on_target` has a column for each stored quality, and `off_target` one for each block and
+    contract that may go off target there. Without caps there are no such matrices.
+    """
+
+    blocks: Blocks
+    on_target: Any = None
+    off_target: Any = None
+    limits: Floats = np.zeros(0)
+
+
 @dataclass(eq=False)
 class Sample:
+    # Whether caps tie its rows together. Tie sets then do not describe its choices.
+    has_cells: ClassVar[bool] = False
     blocks: Blocks
     layout: Layout
     penalties: Floats
@@ -94,6 +109,17 @@ class Sample:
 
     def mapped(self, function: Callable[..., Sample], *arguments: Any) -> Sample:
         return function(self, *arguments)
+
+    def afresh(self) -> Sample:
+        """For one solve, whose result then depends on no other."""
+        return self
+
+    @property
+    def cap_rows(self) -> CapRows:
+        return CapRows(self.blocks)
+
+    def suggest(self, multipliers: Floats) -> None:
+        """Those of the `cap_rows` that go with the prices of the next `best_value`."""
 
     def with_blocks(self, blocks: Blocks) -> Sample:
         return replace(self, blocks=blocks, _thinned={}, handed_on={})

@@ -7,7 +7,7 @@ at its best action, and has a *move* to each of its other options and knots.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,15 @@ from cvxyield.pricing.passes.parallel import map_row_ranges
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.passes.sums import Sums, add_delivery, add_sales
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.scores import Pricing, Scoring, may_go_off_target, offer_for, score_line
+from cvxyield.pricing.scores import (
+    Knots,
+    Offer,
+    Pricing,
+    Scoring,
+    may_go_off_target,
+    offer_for,
+    score_line,
+)
 from cvxyield.pricing.ties.effects import delivery_effects, sale_effects
 
 # An option of a block: the line of its score in the quality, and the line of how far the radii can
@@ -29,7 +37,7 @@ from cvxyield.pricing.ties.effects import delivery_effects, sale_effects
 _OPTION = record(contract=np.int64, intercept=float, slope=float, margin=float, margin_slope=float)
 # An open row is best offered at `knot`, and may be at `low` to `high`. Its options end at `stop`,
 # the best first.
-_OPEN_ROW = record(
+OPEN_ROW = record(
     block=np.int64, weight=float, knot=np.int64, low=np.int64, high=np.int64, stop=np.int64
 )
 _OPEN_OPTION = record(contract=np.int64, quality=float, off_target=float)
@@ -37,11 +45,18 @@ _ROWS, _OPTIONS, _MOVES = range(3)
 
 
 class Moves(NamedTuple):
-    """The attainable totals are `start + effects @ z`, for any z >= 0 with `usage @ z <= 1`."""
+    """The attainable totals are `start + effects @ z`, for any z >= 0 with `usage @ z <= limits`.
+
+    Besides its effect on the totals, each move costs its entry of `charges`.
+    """
 
     start: Floats
     effects: Any
     usage: Any
+    limits: Floats
+    charges: Floats
+    # Whether the parts that solve it are themselves the plan, and not only its prices.
+    is_allocation: bool = False
 
     @property
     def size(self) -> int:
@@ -49,11 +64,13 @@ class Moves(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Moves]) -> Moves:
-        starts, effects, usages = zip(*parts, strict=True)
+        starts, effects, usages, limits, charges, _ = zip(*parts, strict=True)
         return cls(
             np.sum(starts, axis=0),
             sp.hstack(effects, format="csc"),
             sp.block_diag(usages, format="csc"),
+            np.concatenate(limits),
+            np.concatenate(charges),
         )
 
 
@@ -90,7 +107,7 @@ def _moves_of_part(sample: Sample, prices: Floats, radii: Floats, most: int) -> 
 
     def part(block: int, first: int, last: int) -> _Listing:
         found = _Listing(
-            np.empty(most, _OPEN_ROW),
+            np.empty(most, OPEN_ROW),
             np.empty(2 * most, _OPEN_OPTION),
             np.zeros(3, np.int64),
             Sums.of(1, layout.size),
@@ -119,11 +136,9 @@ def _moves_of_part(sample: Sample, prices: Floats, radii: Floats, most: int) -> 
 
 
 def _as_moves(sample: Sample, found: _Listing) -> Moves:
-    layout, traits, knots = sample.layout, sample.blocks.traits, sample.knots
+    layout, traits = sample.layout, sample.blocks.traits
     rows, options = found.rows[: found.counts[_ROWS]], found.options[: found.counts[_OPTIONS]]
-    count, bests = len(rows), np.r_[0, rows["stop"]][:-1]
-    owners = np.repeat(np.arange(count), rows["stop"] - bests)
-    # Each column is what the whole of its row would add.
+    owners = np.repeat(np.arange(len(rows)), np.diff(rows["stop"], prepend=0))
     mass = rows["weight"][owners] * (options["contract"] < layout.contracts)
     contracts = options["contract"].clip(max=layout.contracts - 1)
     amounts = mass, mass * options["quality"], mass * options["off_target"]
@@ -138,12 +153,26 @@ def _as_moves(sample: Sample, found: _Listing) -> Moves:
             rows["weight"][at] * revenue,
         )
 
+    moves = moves_of_rows(rows, sample.knots, given, sales)
+    return moves._replace(start=found.closed.values + moves.start)
+
+
+def moves_of_rows(
+    rows: Records, knots: Knots, given: Any, sales: Callable[[Ints, Floats, Floats], Any]
+) -> Moves:
+    """`given` has a column for each of the rows' options: what the whole row would add there.
+
+    `sales` gives such columns for some rows, from what each sells and earns.
+    """
+    count = len(rows)
+    bests = np.r_[0, rows["stop"]][:-1]
+    owners = np.repeat(np.arange(count), rows["stop"] - bests)
     unsold = 1 - knots.acceptance[rows["knot"]]
     start = given[:, bests] @ unsold + sales(
         np.arange(count), 1 - unsold, knots.revenue[rows["knot"]]
     ).sum(axis=1)
 
-    others = np.setdiff1d(np.arange(len(options)), bests)
+    others = np.delete(np.arange(len(owners)), bests)
     to_option = given[:, others] - given[:, bests[owners[others]]]
 
     widths = rows["high"] - rows["low"] + 1
@@ -164,11 +193,9 @@ def _as_moves(sample: Sample, found: _Listing) -> Moves:
     once = sp.hstack([by_row(owners[others], 0.0), by_row(offered, 1.0)], format="csr")[widths > 1]
     shared = sp.hstack([by_row(owners[others], 1.0), by_row(offered, more_sold)], format="csr")
     shared = (sp.diags_array(1 / unsold.clip(1e-9)) @ shared)[np.unique(owners[others])]
-    return Moves(
-        found.closed.values + start,
-        sp.hstack([to_option, to_knot], format="csc"),
-        sp.vstack([once, shared]),
-    )
+    effects = sp.hstack([to_option, to_knot], format="csc")
+    usage = sp.vstack([once, shared])
+    return Moves(start, effects, usage, np.ones(usage.shape[0]), np.zeros(effects.shape[1]))
 
 
 @kernel
@@ -229,19 +256,29 @@ def _list_rows(
                 continue
             if weight == 0:
                 continue
-            # The price of revenue moves the worth of a step by its slope, which at the best knot is
-            # about this.
-            slope = min(
-                abs(cost - offer.sold_price) * offer.per_revenue, abs(knots[offer.first].slope)
-            )
-            width = 0.5 * (highest - lowest) + leeway.sold_price + leeway.revenue_price * slope
-            knot = knot_range(knots, offer, cost, 0.0)[0]
-            low, high = knot_range(knots, offer, 0.5 * (highest + lowest), width)
+            knot, low, high = knots_near(knots, offer, leeway, cost, lowest, highest)
             if listed > 1 or low < high:
-                _open(found, block, weight, knot, min(low, knot), max(high, knot), near, listed)
+                _open(found, block, weight, knot, low, high, near, listed)
             else:
                 _close(found.closed, scoring, traits, weight, knots[knot], near[0])
         first, block = stop, block + 1
+
+
+@inlined
+def knots_near(
+    knots: Records, offer: Offer, leeway: Offer, cost: float, lowest: float, highest: float
+) -> tuple[int, int, int]:
+    """The best knot at this cost, and the first and last that are best for a cost in the range.
+
+    `leeway` has how far the exchange's prices may move.
+    """
+    # The price of revenue moves the worth of a step by its slope, which at the best knot is about
+    # this.
+    slope = min(abs(cost - offer.sold_price) * offer.per_revenue, abs(knots[offer.first].slope))
+    width = 0.5 * (highest - lowest) + leeway.sold_price + leeway.revenue_price * slope
+    knot = knot_range(knots, offer, cost, 0.0)[0]
+    low, high = knot_range(knots, offer, 0.5 * (highest + lowest), width)
+    return knot, min(low, knot), max(high, knot)
 
 
 @inlined

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +18,7 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints, spans
 from cvxyield.errors import InputError
+from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.ties.effects import delivery_effects, sale_effects
 from cvxyield.solve.program import Program
@@ -25,17 +26,27 @@ from cvxyield.solve.program import Program
 MAX_VARIABLES = 50_000_000
 
 
+class Answer(NamedTuple):
+    """`overfill` is the mass of impressions that are used twice, or beyond a cap."""
+
+    totals: Floats
+    overfill: float
+    prices: Floats
+    multipliers: Floats
+
+
 @dataclass(frozen=True)
 class Formulation:
-    """After `problem` is solved, `read` gives its totals, its prices and its worst overfilled
-    scenario.
-    """
+    """After `problem` is solved, `read` gives its answer."""
 
     problem: cp.Problem
-    read: Callable[[], tuple[Floats, Floats, float]]
+    read: Callable[[], Answer]
 
 
 def count_variables(sample: Sample) -> int:
+    if isinstance(sample, CappedSample):
+        offers = np.diff(sample.knots.starts)[sample.options.curves].sum()
+        return int(offers + len(sample.options.contracts))
     blocks = sample.blocks
     offers = np.diff(sample.knots.starts)[blocks.curves] @ np.diff(blocks.bounds)
     return int(offers + len(blocks.qualities) + len(blocks.curves) * sample.layout.contracts)
@@ -45,17 +56,21 @@ class Actions:
     """Every action open to every scenario, with what it adds to the scaled totals.
 
     `assign` is a scenario and a contract that targets it, `stray` a block and a contract that does
-    not, and `offer` a scenario and a knot of its curve.
+    not, and `offer` a scenario and a knot of its curve. The caps are the rows
+
+        capped_assign @ assign + capped_stray @ stray <= cap_limits
     """
 
     def __init__(self, program: Program) -> None:
-        sample, blocks, knots = program.sample, program.sample.blocks, program.sample.knots
+        sample = program.sample
+        knots = sample.knots
         if (count := count_variables(sample)) > MAX_VARIABLES:
             raise InputError(
                 f"a direct formulation would have {count:,} variables, "
                 f"above the limit of {MAX_VARIABLES:,}; "
                 "use the method 'auto' or fewer scenarios"
             )
+        blocks, capped_on, capped_off, limits = sample.cap_rows
         self.size, self.units = len(sample), program.units
         self.weights = blocks.weights * self.size
         row_blocks = blocks.row_blocks()
@@ -73,6 +88,9 @@ class Actions:
         self.assigned = _owners(assign_rows, self.size)
         self.strayed = _owners(stray_blocks, len(blocks.curves))
         self.offered = _owners(np.repeat(np.arange(self.size), counts), self.size)
+        self.cap_limits = limits * self.size
+        self.capped_assign = capped_on if len(limits) else sp.csr_array((0, len(targets)))
+        self.capped_stray = capped_off if len(limits) else sp.csr_array((0, len(stray_blocks)))
         self.assign_contracts = targets
         self.stray_contracts = stray_contracts
         self.offer_knots = offer_knots
@@ -98,15 +116,15 @@ class Actions:
         )
 
     def recompute(self, assign: Floats, stray: Floats, offer: Floats) -> tuple[Floats, float]:
-        """Totals from the masses of the actions, and the mass of impressions that they use
-        twice.
-        """
+        """The totals and the overfill, from the masses of the actions."""
         assign = assign.clip(0)
         stray = stray.clip(0)
         offer = offer.clip(0)
         left = self.weights - self.assigned @ assign - self.offered @ (self.sales * offer)
         overfill = (-left).clip(0).sum() + (self.offered @ offer - self.weights).clip(0).sum()
         overfill += (self.strayed @ stray - self.in_block @ left.clip(0)).clip(0).sum()
+        capped = self.capped_assign @ assign + self.capped_stray @ stray
+        overfill += (capped - self.cap_limits).clip(0).sum()
         scaled = self.assign @ assign + self.stray @ stray + self.offer @ offer
         return scaled * self.units / self.size, float(overfill / self.size)
 

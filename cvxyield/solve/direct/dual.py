@@ -6,10 +6,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.solve.cone import Cone
-from cvxyield.solve.direct.actions import Actions, Formulation, optional_variable, times
+from cvxyield.solve.direct.actions import Actions, Answer, Formulation, optional_variable, times
 from cvxyield.solve.program import Program
 
 
@@ -34,14 +33,15 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
     cost = cp.Variable(size, name="c")
     stray_cost = cp.Variable(actions.in_block.shape[0], nonneg=True)
     gain = cp.Variable(size, nonneg=True, name="R(c) - c") if len(actions.sales) else None
-    assigned = (
-        actions.assigned.T @ cost >= actions.assign.T @ prices if actions.assign.shape[1] else None
-    )
-    strayed = (
-        actions.strayed.T @ stray_cost >= actions.stray.T @ prices
-        if actions.stray.shape[1]
-        else None
-    )
+    # Each row of the caps has a multiplier, which is taken off the scores of its actions.
+    multipliers = optional_variable(len(actions.cap_limits), nonneg=True, name="m")
+    assigned = strayed = None
+    if actions.assign.shape[1]:
+        scores = actions.assign.T @ prices - times(actions.capped_assign.T, multipliers)
+        assigned = actions.assigned.T @ cost >= scores
+    if actions.stray.shape[1]:
+        scores = actions.stray.T @ prices - times(actions.capped_stray.T, multipliers)
+        strayed = actions.strayed.T @ stray_cost >= scores
     offered = None
     if gain is not None:
         forgone = sp.diags_array(actions.sales) @ actions.offered.T @ cost
@@ -49,15 +49,17 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
     surplus, conjugate = _conjugate(cone, prices[free] if len(free) else None, scale)
     objective = actions.weights @ (cost if gain is None else cost + gain)
     objective += size * (surplus + cp.sum(times(program.shares[None, pinned], v)))
+    objective += cp.sum(times(actions.cap_limits[None], multipliers))
     rows = [row for row in (assigned, strayed, offered) if row is not None]
 
-    def read() -> tuple[Floats, Floats, float]:
+    def read() -> Answer:
         # The multipliers of the rows are the masses of the actions.
         masses = (
             np.zeros(0) if row is None else row.dual_value for row in (assigned, strayed, offered)
         )
         reached, overfill = actions.recompute(*masses)
-        return reached, prices.value * scale / program.units, overfill
+        found = np.zeros(0) if multipliers is None else multipliers.value * scale
+        return Answer(reached, overfill, prices.value * scale / program.units, found)
 
     constraints = [*rows, cost >= actions.in_block.T @ stray_cost, *conjugate]
     return Formulation(cp.Problem(cp.Minimize(objective), constraints), read)

@@ -8,11 +8,11 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from cvxyield.arrays import Floats
 from cvxyield.pricing.plan import SolverReport
 from cvxyield.solve.backends import Settings, run
 from cvxyield.solve.certificate import assess
 from cvxyield.solve.deadline import CAN_STOP, stoppable
+from cvxyield.solve.direct.actions import Answer
 from cvxyield.solve.direct.dual import dual
 from cvxyield.solve.direct.primal import primal
 from cvxyield.solve.incumbent import Incumbent
@@ -40,9 +40,10 @@ def solve_directly(
         report, answer = _answer(incumbent, method, settings)
     if answer is None:
         return report
-    totals, prices, overfill = answer
-    if not (np.isfinite(totals).all() and np.isfinite(prices).all()):
+    totals, overfill, prices, multipliers = answer
+    if not np.isfinite(np.r_[totals, prices, multipliers]).all():
         return replace(report, status=cp.settings.SOLVER_ERROR)
+    program.sample.suggest(multipliers)
     incumbent.offer_prices(prices, totals)
     judged, bound = assess(program, totals, scale), incumbent.bound.value
     gap = incumbent.relative_gap(bound, judged.value)
@@ -57,7 +58,7 @@ def solve_directly(
 
 def _answer(
     incumbent: Incumbent, method: str, settings: Settings
-) -> tuple[SolverReport, tuple[Floats, Floats, float] | None]:
+) -> tuple[SolverReport, Answer | None]:
     started = time.perf_counter()
     formulation = FORMULATIONS[method](incumbent.program, incumbent.cone, incumbent.scale)
     built = time.perf_counter() - started

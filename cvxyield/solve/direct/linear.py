@@ -11,8 +11,9 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxyield.arrays import Floats, Ints
+from cvxyield.arrays import Floats, Ints, ranks_within
 from cvxyield.errors import InputError
+from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.layout import FIRST_FEATURE, KINDS
 from cvxyield.pricing.passes.blocks import group_rows
 from cvxyield.solve.direct.actions import Actions
@@ -72,7 +73,7 @@ def linear_primal(program: Program) -> LinearProgram:
     """
     plain, limits = _plain_variables(program)
     stated = {"the objective": _Compiled(program, program.objective, [], plain)}
-    for name, parts in [*program.requirements.items(), ("most booked", program.caps)]:
+    for name, parts in [*program.requirements.items(), ("most booked", program.bookings)]:
         constraints = [part.constraint for part in parts if not part.is_idle]
         stated[f"constraint {name!r}"] = _Compiled(
             program, cp.Constant(0), constraints, plain, name
@@ -246,7 +247,7 @@ def _add_actions(linear: LinearProgram, program: Program, totals: Ints, whole: f
     actions, names, used = Actions(program), program.publisher.names, program.used_totals
     rows = [f"r{number}" for number in _row_numbers(program)]
     weights = actions.weights * whole / actions.size
-    blocks = [f"like_{rows[first]}" for first in program.sample.blocks.bounds[:-1]]
+    blocks = [f"like_{rows[first]}" for first in program.sample.cap_rows.blocks.bounds[:-1]]
     assigned, strayed, offered = (
         each.tocsc().indices.tolist()
         for each in (actions.assigned, actions.strayed, actions.offered)
@@ -286,6 +287,12 @@ def _add_actions(linear: LinearProgram, program: Program, totals: Ints, whole: f
             [(actions.strayed, stray), (-actions.in_block, rest)],
             0.0,
         )
+    if len(actions.cap_limits):
+        linear.add_rows(
+            _cell_names(program.sample),
+            [(actions.capped_assign, assign), (actions.capped_stray, stray)],
+            actions.cap_limits * whole / actions.size,
+        )
     effects = [
         (masses @ effect[used], columns)
         for effect, columns in (
@@ -298,11 +305,19 @@ def _add_actions(linear: LinearProgram, program: Program, totals: Ints, whole: f
     linear.add_rows(titles, [*effects, (-masses, totals[used])], 0.0, True)
 
 
+def _cell_names(sample: Any) -> list[str]:
+    """By the cap's number and a running one, since a reader's id must not be written."""
+    caps = sample.options.caps
+    return [f"cap{cap + 1}.{rank + 1}" for cap, rank in zip(caps, ranks_within(caps), strict=True)]
+
+
 def _row_numbers(program: Program) -> list[int]:
     """Rows are sorted into blocks, and where the rows of a block are all alike, the first stands
     for them.
     """
     scenarios, sample = program.scenarios, program.sample
+    if isinstance(sample, CappedSample):
+        return (sample.options.rows + 1).tolist()
     numbers: Floats = np.arange(1.0, len(scenarios) + 1)
     curves = program.publisher.exchange.curve_indices(scenarios)
     blocks = group_rows(

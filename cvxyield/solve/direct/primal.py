@@ -6,9 +6,8 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxyield.arrays import Floats
 from cvxyield.solve.cone import Cone
-from cvxyield.solve.direct.actions import Actions, Formulation, optional_variable, times
+from cvxyield.solve.direct.actions import Actions, Answer, Formulation, optional_variable, times
 from cvxyield.solve.program import Program
 
 
@@ -30,8 +29,11 @@ def primal(program: Program, cone: Cone, scale: float) -> Formulation:
     # Each row is in impressions delivered, so that its entries are near 1 whatever the share.
     masses = program.masses[used]
     link = cp.multiply(masses * size, program.used) == cp.multiply(masses, totals)
+    capped = times(actions.capped_assign, assign) + times(actions.capped_stray, stray)
+    caps = [capped <= actions.cap_limits] if len(actions.cap_limits) else []
     constraints = [
         link,
+        *caps,
         times(actions.assigned, assign) + sold + unassigned == actions.weights,
         times(actions.strayed, stray) <= actions.in_block @ unassigned,
         *([actions.offered @ offer <= actions.weights] if offer is not None else []),
@@ -39,13 +41,14 @@ def primal(program: Program, cone: Cone, scale: float) -> Formulation:
         *program.constraints,
     ]
 
-    def read() -> tuple[Floats, Floats, float]:
+    def read() -> Answer:
         reached, overfill = actions.recompute(
             *(np.zeros(0) if v is None else v.value for v in (assign, stray, offer))
         )
         prices = np.zeros(len(reached))
         prices[used] = link.dual_value * masses * scale / program.units[used]
-        return reached, prices, overfill
+        multipliers = caps[0].dual_value * scale if caps else np.zeros(0)
+        return Answer(reached, overfill, prices, multipliers)
 
     return Formulation(
         cp.Problem(cp.Maximize(program.objective * (size / scale)), constraints), read

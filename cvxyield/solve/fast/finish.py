@@ -17,9 +17,9 @@ from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.solve.certificate import assess
 from cvxyield.solve.fast.descent import Descent, Stage
-from cvxyield.solve.fast.master import offer_master, sharpen
+from cvxyield.solve.fast.master import offer_capped_master, offer_master, sharpen
 from cvxyield.solve.fast.newton import Aim
-from cvxyield.solve.fast.sifting import Sifting
+from cvxyield.solve.fast.sifting import sifting_for
 
 
 class Outcome(Enum):
@@ -97,6 +97,8 @@ class Finisher(ABC):
 
     def _offer_master(self, swept: Sweep) -> bool:
         descent = self.descent
+        if isinstance(descent.sample, CappedSample):
+            return offer_capped_master(descent, descent.sample, swept.totals)
         sample = descent.newton.passes.nearest(descent.sample, descent.rule)
         return offer_master(descent, sample, descent.rule, descent.all_totals(swept))
 
@@ -159,8 +161,8 @@ class SmoothRule(Finisher):
 class Sift(Finisher):
     """Exact prices, by `sifting`. Being last, it gives up where cooling can go no further.
 
-    It is tried where it is cheap and Newton is slow, as with many cells or after a failure. Once
-    the gap has stopped falling it is tried at a higher cost.
+    It is tried where it is cheap and Newton is slow, as with many cells, under caps or after a
+    failure. Once the gap has stopped falling it is tried at a higher cost.
     """
 
     def __init__(self, descent: Descent) -> None:
@@ -177,9 +179,14 @@ class Sift(Finisher):
         has_stalled = is_last or failures > 1 or stage.gap > self._gaps[-2] / 2
         self._gaps.append(stage.gap)
         is_called_for = not descent.bonus.any() and (failures or has_stalled)
-        if self._siftings < tuning.siftings and (descent.has_many_cells or is_called_for):
+        if descent.sample.has_cells:
+            # The rule stays the stage's, so a warm stage is sifted only if Newton is stuck there.
+            is_called_for = stage.gap < tuning.capped_sifting_gap or not descent.newton.is_settled
+        else:
+            is_called_for = is_called_for or descent.has_many_cells
+        if self._siftings < tuning.siftings and is_called_for:
             most_moves = tuning.most_moves if has_stalled else tuning.few_moves
-            sifting = Sifting(descent, stage.frozen.prices, most_moves)
+            sifting = sifting_for(descent, stage.frozen.prices, most_moves)
             if sifting.moves:
                 self._siftings += 1
                 if (outcome := self._verdict(sifting.finish())) is not Outcome.COOL:
@@ -187,36 +194,12 @@ class Sift(Finisher):
         return Outcome.GIVE_UP if is_last else Outcome.COOL
 
 
-class CappedRule(Finisher):
-    """By Newton alone, since tie sets and sifting know nothing of caps.
-
-    Each stage near the target offers a plan, and so does any stage when time runs short.
-    """
-
-    def finish(self, attempt: Attempt) -> Outcome:
-        descent, tuning, stage = self.descent, self.tuning, attempt.stage
-        is_far = stage.gap > tuning.near_target * descent.target
-        if is_far and descent.settings.part_used() < tuning.secure and not descent.is_coldest:
-            return Outcome.COOL
-        offer_bound(descent, stage)
-        swept = self._made_feasible(stage.swept)
-        is_feasible = self.incumbent.offer_rule(descent.rule, swept.totals)
-        self.incumbent.report(descent.settings, "rule", descent.smoothing.temperature)
-        if self.incumbent.is_certified:
-            return Outcome.CERTIFIED
-        is_preferred = stage.is_cold and is_feasible and descent.bonus.any()
-        is_spent = attempt.failures + attempt.is_ripe >= tuning.finishes
-        return Outcome.GIVE_UP if is_preferred or is_spent else Outcome.COOL
-
-
 FINISHERS: tuple[type[Finisher], ...] = (Secure, Master, SmoothRule, Sift)
-FINISHERS_UNDER_CAPS: tuple[type[Finisher], ...] = (CappedRule,)
 
 
 def finish(descent: Descent) -> Outcome:
     """Cool until a finisher has certified the incumbent, or has given up."""
-    has_caps = isinstance(descent.sample, CappedSample)
-    finishers = [kind(descent) for kind in (FINISHERS_UNDER_CAPS if has_caps else FINISHERS)]
+    finishers = [kind(descent) for kind in FINISHERS]
     failures = 0
     outcome = Outcome.COOL
     for stage in descent.stages(len(descent.sample)):
@@ -228,7 +211,7 @@ def finish(descent: Descent) -> Outcome:
         if attempt.is_ripe:
             failures += 1
             descent.target /= descent.tuning.tightening
-    if outcome is Outcome.CERTIFIED and not has_caps:
+    if outcome is Outcome.CERTIFIED:
         _prefer_the_papers_rule(descent, stage)
     return outcome
 

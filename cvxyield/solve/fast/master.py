@@ -13,12 +13,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Floats
+from cvxyield.pricing.caps.moves import capped_moves_near
+from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.scores import ON_TARGET
 from cvxyield.pricing.ties.flow import break_ties
 from cvxyield.pricing.ties.sets import TieSets, find_ties
 from cvxyield.solve.backends import FINEST, run
 from cvxyield.solve.incumbent import Incumbent
+from cvxyield.solve.restricted import solve_restricted
 
 if TYPE_CHECKING:
     from cvxyield.solve.fast.descent import Descent
@@ -47,6 +51,38 @@ def offer_master(
         incumbent.offer_prices(mastered[2], mastered[1])
     incumbent.report(descent.settings, "master", rule.temperature)
     return feasible
+
+
+def offer_capped_master(descent: Descent, sample: CappedSample, totals: Floats) -> bool:
+    """`offer_master` under caps, for the rule of the last sweep.
+
+    Some visits that have ties are allocated anew, and the rest stay as they are.
+    """
+    incumbent, tuning, rule = descent.incumbent, descent.tuning, descent.rule
+    count = max(tuning.master_views, tuning.sets_by_group * len(descent.dual.moving))
+    part = sample.bent_part(count)
+    is_feasible = False
+    if part is not None:
+        others = totals - part.sweep(rule).totals
+        widths = descent.smoothing.widths
+        cell_widths = np.full(
+            len(part.multipliers), rule.temperature / rule.weights[ON_TARGET].min()
+        )
+        box = descent.dual.as_prices(widths), part.multipliers, cell_widths
+        if listing := capped_moves_near(part, rule.prices, *box, tuning.few_moves):
+            radii = tuning.firm_box * np.maximum(widths, tuning.least_box * incumbent.scale)
+            listing = listing.firm(others, tuning.firm_box * radii.max(initial=0))
+            error = tuning.sifting_error * incumbent.scale
+            limits = len(sample), error, descent.settings.seconds_left()
+            answer = solve_restricted(
+                descent.cone, descent.dual, listing.moves, rule.prices, radii, *limits
+            )
+            if (reached := listing.totals(answer.parts)) is not None:
+                is_feasible = incumbent.offer_rule(rule, reached)
+    if not incumbent.is_certified:
+        is_feasible |= incumbent.offer_rule(rule, totals)
+    incumbent.report(descent.settings, "master", rule.temperature)
+    return is_feasible
 
 
 def sharpen(incumbent: Incumbent, prices: Floats, width: float) -> None:

@@ -13,10 +13,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cvxyield.arrays import Floats
+from cvxyield.pricing.caps.moves import capped_moves_near
+from cvxyield.pricing.caps.sample import CappedSample
 from cvxyield.pricing.rule import Rule
+from cvxyield.pricing.scores import ON_TARGET
 from cvxyield.pricing.ties.moves import Moves, moves_near
 from cvxyield.solve.fast.master import offer_master
-from cvxyield.solve.restricted import solve_restricted
+from cvxyield.solve.restricted import Restricted, solve_restricted
 
 if TYPE_CHECKING:
     from cvxyield.solve.fast.descent import Descent
@@ -28,14 +31,18 @@ _MET = 1e-5
 class Sifting:
     """`radii` are the box, in units of score.
 
-    `moves` is None if the first box has more than `most` of them.
+    `moves` is None if the first box has more than `most` of them. No radius of that box is under
+    the `least`.
     """
 
-    def __init__(self, descent: Descent, prices: Floats, most: int) -> None:
+    def __init__(self, descent: Descent, prices: Floats, most: int, least: float = 0.0) -> None:
         self.tuning = descent.tuning
-        self.descent, self.prices, self._most = descent, prices, most
-        self.radii = self.tuning.first_box * descent.smoothing.widths
-        self.moves = self._moves_within(self.radii)
+        self.descent = descent
+        self.prices = prices
+        self._cone = descent.cone
+        self._most = most
+        self.radii = (self.tuning.first_box * descent.smoothing.widths).clip(least)
+        self.moves = self._moves_within(1.0)
 
     def finish(self) -> bool:
         """Offer the optimal prices as a bound, and their argmax as a rule.
@@ -56,42 +63,127 @@ class Sifting:
         )
 
     def _converge(self) -> bool:
-        descent, dual, moves = self.descent, self.descent.dual, self.moves
+        tuning, moves = self.tuning, self.moves
         assert moves is not None
-        rows, error = len(descent.sample), self.tuning.sifting_error * dual.scale
-        self._most = max(self.tuning.round_moves, moves.size)
-        for _ in range(self.tuning.doublings):
-            if (more := self._moves_within(2 * self.radii)) is None:
+        self._most = max(tuning.round_moves, moves.size)
+        for _ in range(tuning.doublings):
+            if (more := self._moves_within(2.0)) is None:
                 break
-            self.radii, moves = 2 * self.radii, more
-        for _ in range(self.tuning.most_rounds):
-            box = self.prices, self.radii, rows, error, descent.settings.seconds_left()
-            changes, lacking, totals = solve_restricted(descent.cone, dual, moves, *box)
-            if not np.isfinite(changes).all():
+            moves = more
+        for _ in range(tuning.most_rounds):
+            answer = self._solve(moves)
+            if not np.isfinite(answer.changes).all():
                 return False
-            self.prices = self.prices + dual.as_prices(changes)
-            descent.settings.report(
-                "sift", moves.size, 0.0, residual=np.abs(lacking / dual.masses).max() / rows
-            )
-            is_held = ((np.abs(lacking) > _MET) & (np.abs(changes) > 0.9 * self.radii)).any()
-            if not is_held or descent.incumbent.is_feasible:
-                descent.incumbent.offer_prices(self.prices, totals)
-            if not is_held or descent.incumbent.is_certified:
+            if not self._step(answer) or self.descent.incumbent.is_certified:
                 return True
-            self.radii = np.maximum(
-                self.tuning.box_shrinking * self.radii, self.tuning.box_growth * np.abs(changes)
-            )
+            moves = self._moves_within(1.0)
             # Exact ties stay however small the box is, so the limit gives way too.
-            while (moves := self._moves_within(self.radii)) is None:
-                self.radii, self._most = (
-                    self.tuning.box_shrinking**2 * self.radii,
-                    int(self._most / self.tuning.box_shrinking),
-                )
-                if self._most > 2 * self.tuning.most_moves:
+            while moves is None:
+                self._scale_box(tuning.box_shrinking**2)
+                self._most = int(self._most / tuning.box_shrinking)
+                if self._most > 2 * tuning.most_moves:
                     return False
+                moves = self._moves_within(1.0)
         return False
 
-    def _moves_within(self, radii: Floats) -> Moves | None:
-        return moves_near(
-            self.descent.sample, self.prices, self.descent.dual.as_prices(radii), self._most
-        )
+    def _solve(self, moves: Moves) -> Restricted:
+        descent, dual = self.descent, self.descent.dual
+        rows = len(descent.sample)
+        error = self.tuning.sifting_error * dual.scale
+        box = self.prices, self.radii, rows, error, descent.settings.seconds_left()
+        answer = solve_restricted(self._cone, dual, moves, *box)
+        residual = np.abs(answer.lacking / dual.masses).max(initial=0) / rows
+        descent.settings.report("sift", moves.size, 0.0, residual=residual)
+        return answer
+
+    def _step(self, answer: Restricted) -> bool:
+        """Move the box to the answer. Says whether a side of the box held the answer back."""
+        incumbent = self.descent.incumbent
+        is_held = self._move_prices(answer)
+        if not is_held or incumbent.is_feasible:
+            incumbent.offer_prices(self.prices, answer.totals)
+        return is_held
+
+    def _move_prices(self, answer: Restricted) -> bool:
+        is_at_side = np.abs(answer.changes) > 0.9 * self.radii
+        self.prices = self.prices + self.descent.dual.as_prices(answer.changes)
+        self.radii = self._next_radii(self.radii, answer.changes)
+        return bool((is_at_side & (np.abs(answer.lacking) > _MET)).any())
+
+    def _next_radii(self, radii: Floats, changes: Floats) -> Floats:
+        tuning = self.tuning
+        return np.maximum(tuning.box_shrinking * radii, tuning.box_growth * np.abs(changes))
+
+    def _scale_box(self, factor: float) -> None:
+        self.radii = factor * self.radii
+
+    def _moves_within(self, factor: float) -> Moves | None:
+        """Of the box times a factor, which becomes the box unless its moves are too many."""
+        moves = self._listed(factor)
+        if moves is not None:
+            self._scale_box(factor)
+        return moves
+
+    def _listed(self, factor: float) -> Moves | None:
+        radii = self.descent.dual.as_prices(factor * self.radii)
+        return moves_near(self.descent.sample, self.prices, radii, self._most)
+
+
+class CappedSifting(Sifting):
+    """The box holds the cells' multipliers too. Each round's own answer is the allocation."""
+
+    def __init__(self, descent: Descent, sample: CappedSample, most: int) -> None:
+        self._sample = sample
+        self._multipliers = sample.multipliers
+        widest = descent.smoothing.temperature / descent.smoothing.weights[ON_TARGET].min()
+        least = descent.tuning.least_box * descent.dual.scale
+        radius = max(descent.tuning.first_box * widest, least)
+        self._cell_radii = np.full(len(sample.multipliers), radius)
+        self._is_feasible = False
+        super().__init__(descent, descent.rule.prices, most, least)
+
+    def finish(self) -> bool:
+        """A bonus chooses the allocation. The bound then needs the same rounds without it."""
+        incumbent = self.descent.incumbent
+        self._converge()
+        if self.descent.bonus.any() and not incumbent.is_certified:
+            self._cone = incumbent.cone
+            self.prices = incumbent.cone.completed(self.prices)
+            self.moves = self._moves_within(1.0)
+            if self.moves:
+                self._converge()
+        return self._is_feasible
+
+    def _step(self, answer: Restricted) -> bool:
+        incumbent, listing = self.descent.incumbent, self._listing
+        is_held = self._move_prices(answer) | listing.is_held(answer.parts)
+        multipliers = listing.multipliers(answer.duals)
+        self._cell_radii = self._next_radii(self._cell_radii, multipliers - self._multipliers)
+        self._multipliers = multipliers
+        self._sample.suggest(multipliers)
+        incumbent.offer_prices(self.prices, answer.totals)
+        totals = None if incumbent.is_certified else listing.totals(answer.parts)
+        if totals is not None:
+            # A policy cannot follow the allocation, so the rule stays the smooth one.
+            self._is_feasible |= incumbent.offer_rule(self.descent.rule, totals)
+        return is_held
+
+    def _scale_box(self, factor: float) -> None:
+        super()._scale_box(factor)
+        self._cell_radii = factor * self._cell_radii
+
+    def _listed(self, factor: float) -> Moves | None:
+        radii = self.descent.dual.as_prices(factor * self.radii)
+        cells = self._multipliers, factor * self._cell_radii
+        listing = capped_moves_near(self._sample, self.prices, radii, *cells, self._most)
+        if listing is None:
+            return None
+        self._listing = listing
+        return listing.moves
+
+
+def sifting_for(descent: Descent, prices: Floats, most: int) -> Sifting:
+    """From these prices, or under caps from those that the multipliers were last settled at."""
+    if isinstance(descent.sample, CappedSample):
+        return CappedSifting(descent, descent.sample, most)
+    return Sifting(descent, prices, most)

@@ -53,9 +53,6 @@ class Tuning:
     coldest: float = 1e-10
     # At exact prices, scores tie within this part of the last temperature.
     exact_tie: float = 1e-3
-    # Under caps a stage is tried as a plan from this many times the target, as its gap is often
-    # overstated.
-    near_target: float = 2.0
     # A descent gives up after this many finishes, of which this many may sift.
     finishes: int = 5
     siftings: int = 2
@@ -162,6 +159,8 @@ class Tuning:
     # still solve at once.
     master_sets: int = 400
     sets_by_group: int = 4
+    # Under caps a tie is a single view, so it takes more of them.
+    master_views: int = 1500
     # With thousands of prices it takes seconds, and repairs only a residual below this.
     repairable: float = 1e-4
 
@@ -173,6 +172,12 @@ class Tuning:
     # The first box is this many widths, and is doubled this often while its moves are few.
     first_box: float = 0.5
     doublings: int = 4
+    # Under caps a stage is sifted from this gap on, where its rule costs a policy next to nothing.
+    capped_sifting_gap: float = 1e-4
+    # Under caps no box is narrower than this part of the scale. The master's prices may move this
+    # many widths before a total is left unmet, and its multipliers as many times further.
+    least_box: float = 1e-6
+    firm_box: float = 30.0
     # The next box is this many times each price's step, since prices that must move together meet
     # their sides in turn.
     box_growth: float = 4.0

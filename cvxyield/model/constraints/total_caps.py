@@ -1,0 +1,46 @@
+"""Caps without a key, for whole days or the flight. Each is a constraint on the deliveries."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxyield.arrays import Floats
+from cvxyield.market.sales.caps import Cap
+from cvxyield.market.sales.periods import FLIGHT, Period
+from cvxyield.market.times import moment
+from cvxyield.model.stated import Deadline
+from cvxyield.model.statement import Statement
+
+_PHRASE = "the share of all impressions that is delivered can be"
+
+
+def add_caps_on_totals(model: Statement) -> None:
+    """The ledger keeps them by counting. As constraints they are also planned for and priced."""
+    book = model.publisher.book
+    for cap in book.caps:
+        if cap.is_on_totals:
+            _add(model, cap, book.members(cap))
+
+
+def _add(model: Statement, cap: Cap, members: list[int]) -> None:
+    assert model.publisher.impressions
+    most = cap.at_most / model.publisher.impressions
+    period = cap.scope.period
+    name = f"cap of {cap.at_most:,} for each {period} on {', '.join(cap.contracts)}"
+    if period == FLIGHT:
+        model.add(model.delivery[members].sum() <= most, name, phrase=_PHRASE)
+        return
+    days = model.by("day")
+    summing, ends = _periods_of_days(days.groups, period)
+    delivered = summing @ days.delivery[:, members].sum(axis=1)
+    deadline = Deadline(ends.clip(max=model.publisher.horizon.end))
+    model.add_due(delivered <= most, name, deadline, phrase=_PHRASE)
+
+
+def _periods_of_days(days: tuple[str, ...], period: Period) -> tuple[sp.csr_array, Floats]:
+    """Periods by days, with 1 where the day lies in the period; and when each period ends."""
+    mornings = np.array([moment(day, None) for day in days])
+    numbers, places = np.unique(period.numbers(mornings), return_inverse=True)
+    summing = sp.csr_array((np.ones(len(days)), (places, np.arange(len(days)))))
+    return summing, np.array([period.end(number) for number in numbers.tolist()])

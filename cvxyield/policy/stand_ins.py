@@ -1,0 +1,62 @@
+"""What is kept in place of a reader's id, where a rule, a group or the exchange reads that column.
+
+A plan can tell only a few kinds of value apart. The stand-in is one of the plan's own words, or a
+number at the edge of one of its ranges, that is of the same kind as the id.
+"""
+
+from __future__ import annotations
+
+import math
+
+from cvxyield.market.labels import folded, label
+from cvxyield.market.sales.caps import READER, names_of_key
+from cvxyield.market.sales.rules import Values
+from cvxyield.pricing.plan import Plan
+
+_ANOTHER = "(another)"
+
+
+def names_readers(column: str) -> bool:
+    return folded(column) in names_of_key(READER)
+
+
+class StandIns:
+    def __init__(self, plan: Plan, column: str) -> None:
+        self._book = plan.layout.book
+        self._column = folded(column)
+        # These are in the plan's own file already.
+        self._named = _values_named(plan, self._column)
+        self._by_verdicts = {self._verdicts(text): text for text in reversed(self._candidates())}
+
+    def of(self, text: str) -> str:
+        if text in self._named:
+            return text
+        return self._by_verdicts.get(self._verdicts(text), _ANOTHER)
+
+    def _verdicts(self, text: str) -> bytes:
+        if self._column not in self._book.conditions:
+            return b""
+        return self._book.passing(self._column, Values.of_labels([text])).tobytes()
+
+    def _candidates(self) -> list[str]:
+        candidates = [_ANOTHER]
+        for _, condition in self._book.conditions.get(self._column, ()):
+            for choice in condition.choices:
+                edges = [edge for span in choice.spans for edge in span if math.isfinite(edge)]
+                candidates += [label(edge + step) for edge in edges for step in (0.5, -0.5, 0)]
+                candidates.append(choice.written)
+        return candidates
+
+
+def _values_named(plan: Plan, column: str) -> set[str]:
+    layout, exchange = plan.layout, plan.exchange
+    named = {""}
+    for feature in layout.features:
+        named.update(feature.levels if folded(feature.column) == column else ())
+    for grouping in layout.groupings:
+        named.update(grouping.labels if folded(grouping.column) == column else ())
+    if column in map(folded, exchange.columns):
+        named.update(exchange.segments)
+        for conditions in exchange.where.conditions if exchange.where else ():
+            named.update(dict(conditions).values())
+    return named
