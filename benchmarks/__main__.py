@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from benchmarks import (
+    caps,
     dated,
     experiments,
     floors,
@@ -50,6 +51,8 @@ SECTIONS = {
         solving.growth,
         grouped.sales_books,
         dated.dated_books,
+        caps.pages,
+        caps.later_views,
         running.long_horizons,
         running.edited_weeks,
         prototypes.prototypes,

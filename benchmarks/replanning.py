@@ -27,7 +27,8 @@ from cvxyield.studies.policies import compare_on
 from cvxyield.suite import drifts
 
 _BOOKS = ("", "--seed 1 --swap-weeks", "--seed 2 --contracts 30 --booked 0.5")
-_ORDINALS, _CAPPED = ("first", "second", "third"), "--seed 2 --contracts 30 --caps --readers 4"
+_ORDINALS = "first", "second", "third"
+CAPPED = "--seed 2 --contracts 30 --caps --readers 4"
 _HORIZON = 200_000
 
 
@@ -76,7 +77,7 @@ def real_terms() -> Rows:
         (f"schedule 0.1, {which} book", options, scheduled)
         for which, options in zip(_ORDINALS, _BOOKS, strict=True)
     ]
-    cases += [("pacing 0.2, third book", _BOOKS[2], paced), ("caps, 30 contracts", _CAPPED, None)]
+    cases += [("pacing 0.2, third book", _BOOKS[2], paced), ("caps, 30 contracts", CAPPED, None)]
     for title, options, constrain in [*cases, ("caps, first book", "--caps", None)]:
         with tempfile.TemporaryDirectory() as folder:
             outcome = run_isolated(replayed, (make(Path(folder), *options.split()), constrain), 900)
