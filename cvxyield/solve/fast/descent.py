@@ -83,7 +83,8 @@ class Descent:
         self._rows = self.tuning.first_rows
         self._heatings = self.tuning.heatings
         self._suspicious = self.tuning.suspicious * scale
-        self.target = self.tuning.target * incumbent.tolerance
+        part = self.tuning.capped_target if self.sample.has_cells else self.tuning.target
+        self.target = part * incumbent.tolerance
         if self.bonus.any():
             loss = (
                 self.tuning.bonus_loss if incumbent.is_plain else self.tuning.bonus_loss_with_cone

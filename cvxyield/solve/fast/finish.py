@@ -128,8 +128,9 @@ class Secure(Finisher):
 class Master(Finisher):
     """The stage's bound, and a rule that is nearly feasible with its ties split by the master.
 
-    A small master repairs a rule sooner than Newton does. A large one is slow, and a tie set cannot
-    steer the average of a feature, so in those cases only the bound is offered.
+    A small master repairs a rule sooner than Newton does. A large one is slow, a tie set cannot
+    steer the average of a feature, and under caps a small one moves too little of a large sample.
+    In those cases only the bound is offered.
     """
 
     def finish(self, attempt: Attempt) -> Outcome:
@@ -137,7 +138,8 @@ class Master(Finisher):
         if not attempt.is_ripe:
             return Outcome.COOL
         offer_bound(descent, attempt.stage)
-        if descent.newton.steps.is_sparse or descent.has_large_pools:
+        has_many_ties = descent.sample.has_cells and len(descent.sample) > self.tuning.most_moves
+        if descent.newton.steps.is_sparse or descent.has_large_pools or has_many_ties:
             return Outcome.COOL
         attempt.swept = descent.settle(descent.sample, Aim(self.tuning.near_miss), attempt.swept)
         attempt.is_feasible = self._offer_master(attempt.swept)

@@ -39,6 +39,8 @@ class Tuning:
     # times less.
     target: float = 0.5
     tightening: float = 4.0
+    # Under caps a stage is dear, and the finishers lose next to nothing of its value.
+    capped_target: float = 0.8
     # The gap falls like the square of the temperature, and the last stage aims this far below the
     # target.
     overshoot: float = 2.3
