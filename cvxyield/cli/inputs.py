@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, redirect_stdout, suppress
@@ -13,7 +14,7 @@ from typing import Any
 from cvxyield.cli.output import Output
 from cvxyield.cli.tables import table_options
 from cvxyield.cluster import open_client
-from cvxyield.errors import InputError, located
+from cvxyield.errors import InfeasibleError, InputError, listed, located
 from cvxyield.evaluate.tasks import open_executor
 from cvxyield.files import check_writable
 from cvxyield.io.bids import read_bids
@@ -29,6 +30,7 @@ from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.report.export import FIGURE_SUFFIXES, check_destination
 from cvxyield.solve.backends import solver_name
+from cvxyield.solve.capacity import CANNOT_FILL
 from cvxyield.studies.warm_up import load_kernels
 
 SAMPLES = 100_000
@@ -70,6 +72,7 @@ def load_publisher(arguments: Namespace, read_log: LogReader = read_scenarios) -
         exchange=not arguments.no_exchange,
         forecast=arguments.scenarios,
         read_log=read_log,
+        shortfall=arguments.shortfall,
     )
 
 
@@ -127,6 +130,26 @@ def model_of(
                 ready(model, tolerance)
     model.first = arguments.first or model.first
     return model
+
+
+def solved_even_if_oversold(arguments: Namespace, output: Output) -> tuple[Model, Plan]:
+    """Where the book cannot be filled, each line with a rate may end short at the cost of it."""
+    model = build_model(arguments, output)
+    try:
+        return model, solve(model, arguments, output)
+    except InfeasibleError as error:
+        lines = model.publisher.contracts
+        can_help = any(line.rate is not None and line.shortfall is None for line in lines)
+        if not (can_help and str(error).startswith(CANNOT_FILL)):
+            raise
+        lacks = [line.strip() for line in str(error).splitlines()[1:-1]]
+    warnings.warn(
+        f"{CANNOT_FILL} ({listed(lacks, 2)}), so each line without a "
+        "`shortfall` may end short at the cost of its rate, as with --shortfall rate",
+        stacklevel=2,
+    )
+    model = model_of(model.publisher.with_shortfall("rate"), arguments, output)
+    return model, solve(model, arguments, output)
 
 
 @contextmanager

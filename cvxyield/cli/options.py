@@ -54,6 +54,10 @@ def _pair(form: str, kind: Callable[[str], Any]) -> Callable[[str], tuple[str, A
     return parse
 
 
+def rate_or_number(text: str) -> float | str:
+    return "rate" if text.strip().lower() == "rate" else number(text)
+
+
 def add_repeated(parser: Any, flag: str, form: str, kind: Callable[[str], Any], help: str) -> None:
     parser.add_argument(
         flag,
@@ -95,6 +99,12 @@ def add_model(
         type=number,
         metavar="T",
         help="penalty of an off-target impression, for every contract",
+    )
+    add(
+        "--shortfall",
+        type=rate_or_number,
+        metavar="COST",
+        help="cost of an undelivered impression for each contract without one: rate, or a number",
     )
     add("--no-exchange", action="store_true", help="leave the exchange out")
     add_repeated(group, "--min-quality", "NAME=Q", number, "floor on a contract's average quality")

@@ -12,8 +12,7 @@ from cvxyield.report.page import write_report
 def run(arguments: Namespace, output: Output) -> None:
     chosen = arguments.policies and list(map(policies.entry, arguments.policies))
     fields = inputs.floor_fields(arguments)
-    model = inputs.build_model(arguments, output)
-    plan = inputs.solve(model, arguments, output)
+    model, plan = inputs.solved_even_if_oversold(arguments, output)
     options = inputs.given(
         impressions=arguments.impressions, runs=arguments.runs, policies=chosen, seed=arguments.seed
     )

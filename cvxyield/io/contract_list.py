@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,7 @@ from cvxyield.market.demand.money import shifted
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.line_types import why_idle
 from cvxyield.market.sales.rules import parse_rule
+from cvxyield.market.sales.shortfall import default_for
 
 # No rate in any currency is this high, so it is likely to be in micros.
 _HIGHEST_RATE = 200_000
@@ -66,6 +67,11 @@ class Booking:
             if value is not None and key != "min_quality"
         }
         return cls(place, name, terms, values.get("min_quality"))
+
+    def with_shortfall(self, cost: float | str) -> Booking:
+        """With this cost, unless it states its own."""
+        default = {"shortfall": default_for(cost, self.terms.get("rate"))}
+        return replace(self, terms=default | self.terms)
 
     def contract(
         self, impressions: int | None, default_penalty: float, *, may_wait: bool = False

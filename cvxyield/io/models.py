@@ -24,6 +24,7 @@ from cvxyield.io.text import read_text
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.caps import Cap
+from cvxyield.market.sales.shortfall import checked_default, warn_of_unrated
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.supply import UserType
 
@@ -72,16 +73,21 @@ def load_with(
     exchange: bool = True,
     forecast: str | None = None,
     read_log: LogReader = read_scenarios,
+    shortfall: float | str | None = None,
 ) -> Publisher:
-    """`forecast` is a log that takes the place of the model's own."""
+    """`forecast` is a log, and `shortfall` a default, that take the place of the model's own."""
     file = _BUNDLED / f"{path}.toml" if str(path) in EXAMPLES else Path(path)
     if file.name.endswith(SUFFIX):
         publisher = read_publisher_files(file, exchange=exchange)
         publisher = replace(
             publisher, log_format=tables.get("log", {}), bid_format=tables.get("bids", {})
         )
+        if shortfall is not None:
+            publisher = publisher.with_shortfall(shortfall)
     else:
         section = read_model_section(file)
+        if shortfall is not None:
+            section.shortfall = checked_default(shortfall)
         section = section if exchange else section.model_copy(update={"exchange": None})
         if forecast and (section.start is not None or read_log is not read_scenarios):
             section.log = (section.log or TableSection()).model_copy(
@@ -158,6 +164,10 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
         bookings += read_bookings(
             section.contract_list.path(file, "contract_list"), is_dated=is_dated, **options
         )
+    if section.shortfall is not None:
+        with located(file):
+            cost = checked_default(section.shortfall)
+        bookings = [booking.with_shortfall(cost) for booking in bookings]
     # A dated model's counts become shares only once its log has given the forecast.
     awaits_log = (
         is_dated
@@ -184,6 +194,8 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
     contracts = [
         booking.contract(impressions, penalty, may_wait=awaits_log) for booking in bookings
     ]
+    if section.shortfall is not None:
+        warn_of_unrated(contracts)
     floors = [
         {
             "kind": "quality_floor",

@@ -8,7 +8,7 @@ from __future__ import annotations
 import typing
 from datetime import date, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
@@ -59,7 +59,7 @@ class ContractSection(Section):
     start: Time | None = None
     end: Time | None = None
     targeting: str | None = None
-    shortfall: float | None = None
+    shortfall: float | Literal["rate"] | None = None
     rate: float | None = None
     delivered: float | None = None
     type: str | None = None
@@ -125,6 +125,7 @@ class ModelSection(Section):
     name: str | None = None
     gamma: float = 1.0
     penalty: float = 0.0
+    shortfall: float | str | None = None
     impressions: int | float | None = None
     start: Time | None = None
     end: Time | None = None

@@ -26,6 +26,12 @@ from cvxyield.market.sales.contracts import (
     check_names,
     contract_index,
 )
+from cvxyield.market.sales.shortfall import (
+    at_least_rates,
+    checked_default,
+    default_for,
+    warn_of_unrated,
+)
 from cvxyield.market.sales.standing import NOTE_OPENINGS, Standing, standing_notes, standing_of
 from cvxyield.market.traffic.buckets import CappedRows
 from cvxyield.market.traffic.forecast import check_horizon, forecast
@@ -122,6 +128,8 @@ class Publisher:
             constraints=tuple(self.constraints),
             caps=_checked_caps(self.caps),
         )
+        with collected_warnings() as raised:
+            self._set(contracts=at_least_rates(self.contracts))
         self._set(book=Book.of(self.contracts, self.start, self.end, self.timezone, self.caps))
         check_names(self.names)
         check_ids(self.contracts)
@@ -143,7 +151,7 @@ class Publisher:
                 self._set(log=log, impressions=self.impressions or max(round(log.impressions), 1))
         self._set(contracts=self._with_shares(self.log))
         self._find_standings()
-        self._warn(said, standing_notes(self.contracts, self.standings, self.horizon))
+        self._warn([*raised, *said], standing_notes(self.contracts, self.standings, self.horizon))
 
     def _set(self, **values: Any) -> None:
         vars(self).update(values)
@@ -408,6 +416,29 @@ class Publisher:
         return replace(
             self, contracts=[replace(contract, penalty=penalty) for contract in self.contracts]
         )
+
+    def with_shortfall(self, cost: float | str) -> Publisher:
+        """A copy in which each contract without a cost of shortfall has this one.
+
+        Parameters
+        ----------
+        cost : float or "rate"
+            In money for each impression undelivered, or each contract's own rate. Under "rate", a
+            contract that has no rate must still be delivered, and a warning names it.
+
+        Returns
+        -------
+        Publisher
+            This one stays as it is.
+        """
+        cost = checked_default(cost)
+        contracts = list(self.contracts)
+        for place, contract in enumerate(contracts):
+            if contract.shortfall is None:
+                default: Any = default_for(cost, contract.rate)
+                contracts[place] = replace(contract, shortfall=default)
+        warn_of_unrated(contracts)
+        return replace(self, contracts=contracts)
 
     @internal
     def without_supply(self, **changes: Any) -> Publisher:

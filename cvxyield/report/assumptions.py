@@ -72,7 +72,7 @@ def _contracts(model: Model) -> Iterator[str]:
     if len(unrated) < len(owing):
         yield (
             "A contract pays its rate for the impressions that it gets; "
-            "a cost of shortfall comes on top of that loss"
+            "a cost of shortfall has the lost rate in it, and the cash counts that loss once"
         )
     if unrated:
         whose = "the contracts" if len(unrated) == len(owing) else listed(unrated)

@@ -1,7 +1,10 @@
 """A plan's money over the term, beside that of serving the contracts first.
 
-    cash = what the contracts pay + exchange revenue - the cost of shortfall
+    cash = what the contracts pay + exchange revenue - the cost of shortfall beyond the lost rate
     yield = exchange revenue - the cost of shortfall + the worth of quality + the user's own terms
+
+The cost of shortfall has the lost rate in it, so the cash is also all that the contracts would pay
+in full, plus exchange revenue, less that cost.
 
 Each part is rounded before it is added, so that the figures on the page add up.
 """
@@ -20,7 +23,7 @@ from cvxyield.report.digits import Digits
 
 @dataclass(frozen=True)
 class Money:
-    """`shortfall` is a cost, and so not above 0.
+    """`shortfall` and its part `beyond_rate` are costs, and so not above 0.
 
     A contract pays its rate for what it gets, up to what it is owed.
     """
@@ -28,6 +31,7 @@ class Money:
     contracts: float
     exchange: float
     shortfall: float
+    beyond_rate: float
     quality: float
 
     @classmethod
@@ -39,13 +43,14 @@ class Money:
             rates @ paid_for,
             totals.revenue,
             -costs @ (plan.shares - paid_for),
+            -(costs - rates).clip(0) @ (plan.shares - paid_for),
             plan.gammas @ totals.quality,
         )
         return cls(*(impressions * float(part) for part in parts))
 
     @property
     def cash(self) -> float:
-        return self.contracts + self.exchange + self.shortfall
+        return self.contracts + self.exchange + self.beyond_rate
 
     @property
     def plain_yield(self) -> float:

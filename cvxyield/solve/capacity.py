@@ -23,6 +23,8 @@ from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.program import Program
 
 _ROUNDS = 30
+# How the error begins where the traffic is lacking, whatever the constraints.
+CANNOT_FILL = "the forecast cannot fill the book"
 
 
 @dataclass(frozen=True)
@@ -141,11 +143,9 @@ def check_capacity(program: Program) -> None:
         lines[20:] = [f"  and {len(lines) - 20:,} more"]
     remedy = (
         "Book less, widen a flight or a rule, or give contracts a `shortfall` cost so that "
-        "they may end short."
+        "they may end short, as --shortfall rate does."
     )
-    raise InfeasibleError(
-        "\n".join(["the forecast cannot fill the book:", *lines, remedy]), conflicts
-    )
+    raise InfeasibleError("\n".join([f"{CANNOT_FILL}:", *lines, remedy]), conflicts)
 
 
 def _check_caps(program: Program) -> None:
@@ -177,9 +177,7 @@ def _check_caps(program: Program) -> None:
             "Book less, raise the cap, or give the contract a `shortfall` cost so "
             "that it may end short."
         )
-        raise InfeasibleError(
-            "\n".join(["the forecast cannot fill the book:", *lines[:20], remedy]), conflicts
-        )
+        raise InfeasibleError("\n".join([f"{CANNOT_FILL}:", *lines[:20], remedy]), conflicts)
 
 
 def _days(program: Program, group: Overbooked) -> str:

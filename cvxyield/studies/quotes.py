@@ -220,7 +220,7 @@ def _available(wider: Model, before: Plan, matched: float) -> float:
         return most
     greedy = wider.with_scenarios(wider.scenarios, np.r_[before.shares, most])
     free = [
-        replace(c, shortfall=None if c.shortfall is None else 0.0)
+        replace(c, shortfall=None if c.shortfall is None else 0.0, rate=None)
         for c in greedy.publisher.contracts
     ]
     greedy.publisher, stated = replace(greedy.publisher, contracts=free), greedy.stated

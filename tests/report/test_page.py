@@ -133,7 +133,7 @@ def test_a_dated_report_by_hand(opened):
         ),
         cy.Contract("cheap", 150 / 700, start="2026-03-14", shortfall=9, rate=100),
         cy.Contract(
-            "rare", 80 / 700, end="2026-03-09", targeting="device=mobile", shortfall=9, rate=20_000
+            "rare", 80 / 700, end="2026-03-09", targeting="device=mobile", shortfall=29, rate=20_000
         ),
     ]
     model = week_of(contracts)

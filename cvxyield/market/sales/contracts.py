@@ -20,6 +20,8 @@ from cvxyield.market.sales.line_types import check_words, is_sponsorship, why_id
 from cvxyield.market.sales.rules import parse_rule
 
 SHARE_ROUNDING = 1e-9
+# In place of a cost of shortfall: the rate that is lost, and no more.
+AT_RATE = "rate"
 
 
 @dataclass(frozen=True)
@@ -42,11 +44,12 @@ class Contract:
         day.
     targeting : str, optional
         A rule such as ``"device=mobile; hour=9..17"``, against which it is never served.
-    shortfall : float, optional
-        The cost of each impression left undelivered. With it, the contract may end short and is
-        never off target.
+    shortfall : float or "rate", optional
+        The whole cost of each impression left undelivered, with the lost rate in it. With it, the
+        contract may end short and is never off target.
     rate : float, optional
-        What the advertiser pays for a thousand impressions. It changes no plan.
+        What the advertiser pays for a thousand impressions. A publisher raises a lower cost of
+        shortfall to it.
     count : float, optional
         The goal of the whole flight in impressions, or for a sponsorship the percentage of the
         traffic that fits it.
@@ -106,6 +109,7 @@ class Contract:
         with located(f"contract {self.name!r}"):
             check_words(self.type, self.status, self.unit)
         self._check_caps()
+        self._read_shortfall()
         self._check_goal()
         self._check_id()
         finite_number(f"the penalty of contract {self.name!r}", self.penalty, 0)
@@ -118,6 +122,18 @@ class Contract:
                     f"must be a rule in text, such as 'device=mobile', not {self.targeting!r}"
                 )
             parse_rule(self.targeting or "")
+
+    def _read_shortfall(self) -> None:
+        stated: object = self.shortfall
+        if not (isinstance(stated, str) and stated.strip().lower() == AT_RATE):
+            return
+        if self.rate is None:
+            raise InputError(
+                f"contract {self.name!r} has no rate to take as its shortfall cost; "
+                "give it a `rate`, or state the cost as a number"
+            )
+        rate = finite_number(f"the rate of contract {self.name!r}", self.rate, 0)
+        object.__setattr__(self, "shortfall", rate / 1000)
 
     def _check_caps(self) -> None:
         whose = f"contract {self.name!r}"

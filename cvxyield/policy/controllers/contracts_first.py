@@ -73,7 +73,7 @@ def contracts_first_model(model: Model) -> Model:
     unit = model.scenarios.at_hand.mean_best_quality() or 1.0
     may_end_short = (model.delivery_bounds()[0] < publisher.shares) & (not publisher.book.is_plain)
     contracts = [
-        replace(contract, gamma=None, shortfall=_SHORTFALL * unit if may else None)
+        replace(contract, gamma=None, rate=None, shortfall=_SHORTFALL * unit if may else None)
         for contract, may in zip(publisher.contracts, may_end_short, strict=True)
     ]
     first = type(model)(replace(publisher, contracts=contracts), model.scenarios, 1.0)
