@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, numbered_together, offsets, spans, stable_order
+from cvxyield.market.labels import folded
 from cvxyield.market.sales.book import Book
 from cvxyield.market.times import DAY, HOUR
 from cvxyield.market.traffic.buckets import Views
@@ -17,11 +18,13 @@ from cvxyield.market.traffic.origins import Origins
 from cvxyield.market.traffic.scenarios import Scenarios
 
 
-def drawn_by_party(rows: Scenarios, book: Book, count: int, seed: int) -> Scenarios:
+def drawn_by_party(
+    rows: Scenarios, book: Book, count: int, seed: int, read: Container[str]
+) -> Scenarios:
     """`count` impressions in the order of time.
 
     Each draw is a new reader, or a new page, with all the views that one has in one world of the
-    forecast. A segment stays what it is, and so does a key that a rule reads.
+    forecast. A segment stays what it is, and so does a key whose column the model has `read`.
     """
     random = np.random.default_rng(seed)
     found = book.keys_in(rows)
@@ -38,7 +41,7 @@ def drawn_by_party(rows: Scenarios, book: Book, count: int, seed: int) -> Scenar
     chosen, draws = chosen[order], draws[order]
 
     values = dict.fromkeys(book.keys.keys() - {key.name for key in found}, np.arange(count))
-    for key in (key for key in keys if key.name not in book.conditions):
+    for key in (key for key in keys if folded(key.column) not in read):
         codes = key.codes[chosen]
         copies = origins.copies()[chosen] * (key.kind is Kind.PASSING)
         values[key.column] = np.where(codes < 0, -1, numbered_together(draws, codes, copies))

@@ -41,7 +41,7 @@ Drift = Callable[[Scenarios, Floats, int], Scenarios]
 class Traffic:
     """`impressions` are planned for, and about `level` times as many arrive.
 
-    Under caps it has their book, as `capped_by`.
+    Under caps it has their book, as `capped_by`, and leaves the `read_columns` as they are.
     """
 
     source: Publisher | Scenarios
@@ -52,6 +52,7 @@ class Traffic:
     level: float = 1.0
     drift: Drift | None = None
     capped_by: Book | None = None
+    read_columns: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, model: Model, impressions: int | None, seed: int, spread: float = 0.0) -> Traffic:
@@ -82,6 +83,7 @@ class Traffic:
             spread,
             publisher.horizon.is_dated,
             capped_by=book if book.caps else None,
+            read_columns=model.read_columns,
         )
 
     @property
@@ -135,7 +137,7 @@ class Traffic:
         length = whole_number("the horizon, under caps,", self.length(run), 1, MAX_SCENARIOS)
         seed = task_seed(self.seed, run, 0, 0)
         rows = self.source if isinstance(self.source, Scenarios) else self.source.draw(length, seed)
-        drawn = drawn_by_party(rows, book, length, seed)
+        drawn = drawn_by_party(rows, book, length, seed, self.read_columns)
         return (
             self.drift(drawn, np.arange(length) / length, task_seed(self.seed, run, 0, 2))
             if self.drift

@@ -245,6 +245,17 @@ def _warn_of_unused(table: Table) -> None:
         )
 
 
+def without_daily_caps(bookings: list[Booking], file: object) -> list[Booking]:
+    """For a model without dates, which has no days to count by."""
+    if any(booking.terms.get("daily_cap") for booking in bookings):
+        warnings.warn(
+            f"{file}: a daily cap needs a model with a `start` and an `end`. "
+            "That column is not used",
+            stacklevel=2,
+        )
+    return [replace(booking, terms=booking.terms | {"daily_cap": None}) for booking in bookings]
+
+
 def _book_terms(table: Table, is_dated: bool, is_idle: Bools) -> dict[str, list[Any]]:
     terms: dict[str, list[Any]] = {}
     for read, is_needed in (

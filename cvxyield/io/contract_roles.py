@@ -98,7 +98,7 @@ DAILY_CAP = Role(
 EXCLUSION = Role(
     "exclusion",
     (
-        "exclusions, exclusion label, exclusion labels, competitive exclusion, "
+        "exclusion label, exclusion labels, competitive exclusion, "
         "competitive exclusions, competitive exclusion label, competitive exclusion labels, "
         "competitive category, competitive separation",
     ),

@@ -15,6 +15,7 @@ import pyarrow.parquet as parquet
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike, check_writable, replacing
 from cvxyield.market.labels import Labels, folded
+from cvxyield.market.traffic.flat import flattened
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.solve.direct.linear import linear_primal
@@ -49,7 +50,8 @@ def export(model: Model, path: PathLike, *, minimize: bool = False) -> None:
     if suffix == ".mps":
         _write_mps(model, path, minimize)
     else:
-        write_scenarios(model.scenarios, path)
+        rows = flattened(model.scenarios, model.publisher.book, model.read_columns)
+        write_scenarios(rows, path)
 
 
 def _write_mps(model: Model, path: PathLike, minimize: bool) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from cvxyield.errors import InputError, collected_warnings, located
 from cvxyield.files import PathLike
-from cvxyield.io.contract_list import Booking, read_bookings
+from cvxyield.io.contract_list import Booking, read_bookings, without_daily_caps
 from cvxyield.io.exchange_section import build_exchange
 from cvxyield.io.impressions import read_scenarios
 from cvxyield.io.publisher_files import SUFFIX, read_publisher_files
@@ -161,9 +161,9 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
     ]
     if section.contract_list:
         options = merged(section.contract_list.options(), tables.get("contracts", {}))
-        bookings += read_bookings(
-            section.contract_list.path(file, "contract_list"), is_dated=is_dated, **options
-        )
+        path = section.contract_list.path(file, "contract_list")
+        from_list = read_bookings(path, is_dated=is_dated, **options)
+        bookings += from_list if is_dated else without_daily_caps(from_list, path)
     if section.shortfall is not None:
         with located(file):
             cost = checked_default(section.shortfall)

@@ -20,6 +20,7 @@ from cvxyield.limits import finite_number
 from cvxyield.market.alignment import by_contract
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.demand.money import as_written
+from cvxyield.market.labels import folded
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -146,6 +147,14 @@ class Model(Statement):
     def has_caps(self) -> bool:
         """Whether some reader or page of the scenarios has more views than a cap allows."""
         return self.prepared_sample().has_cells
+
+    @property
+    @internal
+    def read_columns(self) -> frozenset[str]:
+        """The folded names of those that a rule, a group, a feature or the exchange reads."""
+        columns = [reader.column for reader in self.layout.readers]
+        columns += self.publisher.exchange.columns
+        return frozenset([*map(folded, filter(None, columns)), *self.publisher.book.conditions])
 
     def evaluate(self, totals: Totals) -> float:
         """The objective at any totals, such as those of a simulation. Constraints are not checked.

@@ -14,7 +14,7 @@ from cvxyield.market.traffic.features import Feature
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.arrival import Arrival
 from cvxyield.policy.events import Observation
-from cvxyield.policy.stand_ins import StandIns, names_readers
+from cvxyield.policy.stand_ins import StandIns, id_columns
 from cvxyield.policy.stored.edits import Edit
 from cvxyield.policy.stored.schema import REMEDY
 from cvxyield.pricing.plan import Plan
@@ -38,8 +38,10 @@ class Observations:
             name for key, name in used.items() if key not in layout.horizon.clock_columns
         ]
         self._numeric = {reader.column for reader in layout.readers if isinstance(reader, Feature)}
-        ids = [name for name in self.columns if names_readers(name)]
-        self._stand_ins = {name: StandIns(plan, name) for name in ids}
+        ids = id_columns(layout.book)
+        self._stand_ins = {
+            name: StandIns(plan, name) for name in self.columns if folded(name) in ids
+        }
 
     def one(self, arrival: Arrival) -> Observation:
         targets = arrival.targets[: arrival.count].tolist()

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 
 from cvxyield.market.labels import folded, label
+from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import READER, names_of_key
 from cvxyield.market.sales.rules import Values
 from cvxyield.pricing.plan import Plan
@@ -16,8 +17,10 @@ from cvxyield.pricing.plan import Plan
 _ANOTHER = "(another)"
 
 
-def names_readers(column: str) -> bool:
-    return folded(column) in names_of_key(READER)
+def id_columns(book: Book) -> set[str]:
+    """The folded names of the columns that may tell who a reader is."""
+    keys = {READER, *(cap.scope.key for cap in book.other_caps)}
+    return {name for key in keys for name in names_of_key(key)}
 
 
 class StandIns:

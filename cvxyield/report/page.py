@@ -58,7 +58,7 @@ def write_report(
     plan : Plan, optional
         The model's plan. By default it is solved.
     impressions : int
-        The impressions in each simulated run.
+        The impressions in each simulated run. Under a cap without a key, at most the model's own.
     runs : int
         The simulated runs of each policy.
     seed : int
@@ -83,6 +83,9 @@ def write_report(
         If the model has no plan.
     """
     check_writable(path)
+    if any(cap.per is None for cap in model.publisher.book.caps):
+        # Such a cap does not grow with the bookings, so a longer run would end short under it.
+        impressions = min(impressions, model.publisher.impressions or impressions)
     traffic = Traffic.of(model, impressions, seed)
     runs = whole_number("runs", runs, 1, 10**6)
     plan = plan or model.solve()

@@ -19,6 +19,8 @@ _SHORT, _ASTRAY, _SCARCE = 0.001, 0.01, 0.7
 # And from this part more in simulated runs, where chance alone leaves a small contract a few
 # impressions short.
 SHORT_IN_RUNS = 0.01
+# A margin that is below 0 by less than this part of the bid price is 0 but for rounding.
+_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
@@ -104,7 +106,7 @@ class Line:
 
     @property
     def is_underpriced(self) -> bool:
-        return self.margin is not None and self.margin < 0
+        return self.margin is not None and self.margin < -_ROUNDING * abs(self.bid_price)
 
     @property
     def supply_needed(self) -> float | None:
@@ -129,7 +131,11 @@ def contract_lines(plan: Plan, publisher: Publisher) -> list[Line]:
             else round((contract.share or 0.0) * count)
         )
         # A sponsorship is meant to take its part of whatever fits it.
-        risks = _risks(booked, missing, fits, astray, may_be_scarce=not contract.is_sponsorship)
+        may_be_scarce = not contract.is_sponsorship
+        is_capped = publisher.book.is_capped[publisher.book.places[contract.name]]
+        risks = _risks(
+            booked, missing, fits, astray, may_be_scarce=may_be_scarce, is_capped=is_capped
+        )
         account = goal, round(standing.had), standing.idle
         lines.append(
             Line(
@@ -157,14 +163,13 @@ def _stated_goal(contract: Contract) -> str:
 
 
 def _risks(
-    booked: int, short: int, supply: int, astray: float, *, may_be_scarce: bool
+    booked: int, short: int, supply: int, astray: float, *, may_be_scarce: bool, is_capped: bool
 ) -> tuple[str, ...]:
     cause = f"only {supply:,} impressions fit it" if supply < booked else ""
     risks = []
     if short > _SHORT * booked:
-        reason = (
-            cause or "the impressions that fit it are worth more elsewhere than its shortfall costs"
-        )
+        reason = "the impressions that fit it are worth more elsewhere than its shortfall costs"
+        reason = cause or (f"its caps hold it back, or {reason}" if is_capped else reason)
         risks.append(
             f"ends {short:,} impressions short, {percent(short / booked)} of its booking: {reason}"
         )

@@ -115,3 +115,10 @@ def test_a_bad_cap_in_a_model_file_is_named(cap, said, tmp_path):
     (tmp_path / "model.toml").write_text(f"{lines}\n[[caps]]\n{cap}\n")
     with pytest.raises(cy.InputError, match=f"model.toml.*{said}"):
         cy.load(tmp_path / "model.toml")
+
+
+def test_an_undated_model_is_warned_of_a_daily_cap_and_false_is_no_label(tmp_path):
+    write(tmp_path, "name,share,daily cap,exclusion\na,0.1,20,FALSE\nb,0.1,,FALSE\n", "lines.csv")
+    path = write(tmp_path, 'contract_list = { file = "lines.csv" }', "model.toml")
+    with pytest.warns(UserWarning, match="a daily cap needs a model with a `start`"):
+        assert cy.load(path).book.caps == ()

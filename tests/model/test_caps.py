@@ -13,6 +13,7 @@ import pytest
 from support import CURVE, expecting
 
 import cvxyield as cy
+from cvxyield.errors import collected_warnings
 from cvxyield.market.sales import book as book_module
 from cvxyield.market.traffic import forecast
 from cvxyield.pricing.rule import Rule
@@ -287,3 +288,22 @@ def test_too_many_pairs_are_refused_before_they_are_made(monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 4 * 4_200_000
+
+
+@pytest.mark.parametrize("seed", [2, 4, 12, 13, 15, 16, 23, 26, 28, 29])
+def test_an_exported_forecast_gives_the_same_optimum_or_a_warning(seed, tmp_path):
+    model, truth = loaded(seed, tmp_path)
+    with collected_warnings() as said:
+        cy.export(model, tmp_path / "rows.parquet")
+    if said:
+        has_segment = any(cap.per == "device" for cap in model.publisher.caps)
+        assert "cannot say how often" in said[0]
+        assert has_segment or model.scenarios.origins.is_by_day
+        return
+    rows = cy.read_scenarios(tmp_path / "rows.parquet", model.publisher)
+    again = cy.Model(model.publisher, rows)
+    if truth is None:
+        with pytest.raises(cy.InfeasibleError):
+            again.solve()
+    else:
+        assert again.solve().value == near(truth)

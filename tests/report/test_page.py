@@ -157,7 +157,8 @@ def test_a_dated_report_by_hand(opened):
         [0, 0, 30],
         [80, 150, 70],
     ]
-    assert page.locator("#contract-table .flagged th").all_inner_texts() == ["cheap"]
+    # One more of "rare" would earn nothing, and add 9 to the make-goods.
+    assert page.locator("#contract-table .flagged th").all_inner_texts() == ["rare", "cheap"]
     assert column(page, "delivery-table", 2) == ["2026-03-09", "2026-03-14", "2026-03-09"]
     assert page.locator("#traffic-chart .tick").all_text_contents() == ["0", "50", "100"]
     page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")

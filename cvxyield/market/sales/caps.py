@@ -23,7 +23,7 @@ _OTHER_NAMES = {
     PAGE: ("pageviewid", "pageview", "pageid"),
 }
 # An impression with one of these has no value of the key.
-NO_VALUES = frozenset(("", "nan", "None", "<NA>"))
+NO_VALUES = frozenset(("", "nan", "None", "<NA>", "NaT", "null", "NULL"))
 # Those that the first formats with caps hold.
 FIRST_PERIODS = ("hour", "day", "week", None)
 
@@ -124,6 +124,10 @@ def cap_document(cap: Cap) -> dict[str, Any]:
 
 def names_of_key(key: str) -> tuple[str, ...]:
     return key, *_OTHER_NAMES.get(key, ())
+
+
+def usual_name(key: str) -> str:
+    return next((usual for usual, others in _OTHER_NAMES.items() if key in others), key)
 
 
 def key_column(columns: Collection[str], key: str) -> str | None:

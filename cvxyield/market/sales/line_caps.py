@@ -19,7 +19,7 @@ _FREQUENCY = re.compile(
     rf"{_WHOSE}\s*(?:/|per\b|every\b|each\b|in\b|an?\b|:)?\s*(?P<period>\d*[a-z ]+?){_WHOSE}"
 )
 _IN_WORDS = {"once": 1, "twice": 2}
-NO_CAP = re.compile(r"|none|no|no (?:cap|limit)s?|unlimited|uncapped|off|n/?a|-+|0")
+NO_CAP = re.compile(r"|none|no|no (?:cap|limit)s?|unlimited|uncapped|off|false|n/?a|-+|0")
 
 
 def spelt_frequency(text: object) -> str | None:

@@ -9,7 +9,7 @@ import numpy as np
 from cvxyield.arrays import numbered_together
 from cvxyield.errors import listed
 from cvxyield.market.sales.book import Book
-from cvxyield.market.sales.caps import READER, Cap
+from cvxyield.market.sales.caps import READER, Cap, usual_name
 from cvxyield.market.traffic.keys import Key, Kind, origins_of
 from cvxyield.market.traffic.scenarios import Scenarios
 
@@ -52,10 +52,17 @@ def _of_key(book: Book, key: Key, caps: list[Cap], impressions: float) -> Iterat
     # What each row weighed in the log, in impressions.
     worlds = origins.of_rows("high") - origins.of_rows("low")
     counts = impressions * key.rows.weights / (worlds * origins.of_rows("views"))
-    if key.kind is Kind.SEGMENT and np.abs(counts - 1).max() > 0.01:
+    is_weighted = np.abs(counts - 1).max() > 0.01
+    if key.kind is Kind.SEGMENT and is_weighted:
         yield (
             f"`{per}` has few values, so each was taken for one segment of the traffic, and not "
             "for as many readers as its rows weigh; if it names readers, call the column `user`"
+        )
+    is_guessed = key.kind is Kind.LASTING and usual_name(key.name) != READER
+    if is_guessed and is_weighted:
+        yield (
+            f"`{per}` has many values, so each was taken for as many readers as its rows weigh. If "
+            f"each is one segment of the traffic, the plan is too hopeful. {_STILL_KEPT}"
         )
     if key.kind is not Kind.SEGMENT and _differs_within(key, counts):
         yield (

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Floats
 from cvxyield.market.sales.caps import Cap
 from cvxyield.market.sales.periods import FLIGHT, Period
-from cvxyield.market.times import moment
+from cvxyield.market.times import DAY, moment
 from cvxyield.model.stated import Deadline
 from cvxyield.model.statement import Statement
 
@@ -25,12 +27,21 @@ def add_caps_on_totals(model: Statement) -> None:
 
 def _add(model: Statement, cap: Cap, members: list[int]) -> None:
     assert model.publisher.impressions
-    most = cap.at_most / model.publisher.impressions
     period = cap.scope.period
     name = f"cap of {cap.at_most:,} for each {period} on {', '.join(cap.contracts)}"
+    had = sum(model.publisher.standings[member].had for member in members)
     if period == FLIGHT:
-        model.add(model.delivery[members].sum() <= most, name, phrase=_PHRASE)
+        left = max(cap.at_most - had, 0) / model.publisher.impressions
+        model.add(model.delivery[members].sum() <= left, name, phrase=_PHRASE)
         return
+    start = model.publisher.horizon.start
+    if had and period.start(period.number(start)) < start // DAY * DAY:
+        warnings.warn(
+            f"the model starts within a period of the cap of {cap}, and the plan takes all of "
+            "that period's room to be left. Policies count what they have delivered in it",
+            stacklevel=4,
+        )
+    most = cap.at_most / model.publisher.impressions
     days = model.by("day")
     summing, ends = _periods_of_days(days.groups, period)
     delivered = summing @ days.delivery[:, members].sum(axis=1)

@@ -20,6 +20,7 @@ from cvxyield.arrays import Bools, Floats, Ints, numbered_together, ranks_within
 from cvxyield.compiler import Specialised
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import NO_KEY, Scope, key_text
+from cvxyield.market.sales.periods import FLIGHT
 from cvxyield.market.times import DAY, HOUR
 from cvxyield.policy.events import Decided, Hashes, StreamKeys
 from cvxyield.policy.ledger.accounts import Account
@@ -32,6 +33,7 @@ from cvxyield.policy.stored.schema import SavedCaps, read_scope, written_scope
 _CONFIRMING = 1000
 # A flight's counts are kept until the model starts this long after it, in case it is extended.
 _KEPT_AFTER_FLIGHT = 31 * DAY
+_WHOLE_FLIGHT = Scope(NO_KEY, FLIGHT)
 _MARK_FREE = Specialised(mark_free)
 
 
@@ -43,7 +45,7 @@ class CapCounter:
         self._secret = secrets.token_bytes(16)
         self._delivered = Tallies()
         self._in_flight = Tallies()
-        # By contract, the scopes that it is counted in. One that is not live keeps its last.
+        # By contract, the scopes that it is counted in. One that is not live also keeps its last.
         self._counted: dict[str, list[Scope]] = {}
         # When the clock entered each of its latest hours: the decisions so far, and the time.
         self._hours: list[tuple[int, float]] = []
@@ -53,11 +55,13 @@ class CapCounter:
         self._book = book
         self.has_caps = bool(book.caps)
         self._wiring = Wiring.of(book)
-        for place in np.flatnonzero(book.is_live).tolist():
-            self._counted.pop(book.terms[place].name, None)
-            if caps := self._caps_of([place]):
-                scopes = dict.fromkeys(book.caps[cap].scope for cap in caps)
-                self._counted[book.terms[place].name] = list(scopes)
+        for place, terms in enumerate(book.terms):
+            last = self._counted.pop(terms.name, [])
+            scopes = [book.caps[cap].scope for cap in self._caps_of([place])]
+            if terms.is_idle:
+                scopes = last + scopes
+            if scopes:
+                self._counted[terms.name] = list(dict.fromkeys(scopes))
         ones = np.ones(len(book.caps), np.int64)
         self.room_of_one = Room.of(self._wiring, np.zeros(1), len(book.scopes), ones)
 
@@ -223,11 +227,13 @@ class CapCounter:
         book: Book,
         names: Mapping[str, str],
         accounts: Mapping[str, Account],
+        days: Mapping[str, Counter[int]],
         renewed: Iterable[str],
         now: float,
     ) -> None:
         """Go on under another book. The `renewed` contracts have begun a new flight.
 
+        `days` has each contract's deliveries by day, with those before the new book's start.
         The decisions in flight must then be held again.
         """
         before = {names.get(old, old): scopes for old, scopes in self._counted.items()}
@@ -240,14 +246,22 @@ class CapCounter:
         self._drop_what_is_long_over(accounts)
         for name, scopes in self._counted.items():
             for scope in set(scopes) - set(before.get(name, ())):
-                self._start_counting(scope, name, accounts[name], book.horizon.nearest(now))
+                if scope.key != NO_KEY or not scope.period.is_whole_days:
+                    self._delivered.start_from_others(scope, float(book.horizon.nearest(now)), name)
+                elif scope != _WHOLE_FLIGHT:
+                    self._start_from_days(scope, name, days.get(name, Counter()))
+        self.catch_up_with(accounts)
 
-    def _start_counting(self, scope: Scope, name: str, account: Account, now: float) -> None:
-        if scope.key != NO_KEY or not scope.period.is_whole_days:
-            self._delivered.start_from_others(scope, float(now), name)
-            return
+    def catch_up_with(self, accounts: Mapping[str, Account]) -> None:
+        """A cap on all of a flight's impressions counts what its contracts have had before."""
+        for name, scopes in self._counted.items():
+            if _WHOLE_FLIGHT in scopes and (had := accounts[name].lifetime):
+                counter = self._delivered.counter(_WHOLE_FLIGHT, FLIGHT.number(0.0), name)
+                counter |= Counter({NO_KEY: had})
+
+    def _start_from_days(self, scope: Scope, name: str, days: Counter[int]) -> None:
         by_period: Counter[int] = Counter()
-        for day, count in account.days.items():
+        for day, count in days.items():
             by_period[scope.period.number(day * DAY)] += count
         for number, count in by_period.items():
             counter = self._delivered.counter(scope, number, name)

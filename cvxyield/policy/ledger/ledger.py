@@ -56,6 +56,7 @@ class Ledger:
         self.clock = Clock.at(plan.outlook.start, plan.outlook.start)
         self.accounts = Accounts.opened(plan)
         self.caps = CapCounter(plan.layout.book)
+        self.caps.catch_up_with(self.accounts.by_name)
         self.flight = InFlight(in_flight)
         self.receipts = Receipts()
         self.recent: list[Event] | None = None
@@ -223,6 +224,7 @@ class Ledger:
         plan = event.plan
         standings = standings_of(plan)
         self.accounts = self.accounts.renamed(event.names, standings)
+        days = {name: account.days for name, account in self.accounts.by_name.items()}
         renewed = []
         if event.is_edited:
             renewed = self.accounts.renewed(standings, plan.layout.horizon)
@@ -231,7 +233,9 @@ class Ledger:
             self.size += event.impressions - self.impressions
             self.is_edited = True
         latest = max(self.clock.last_times)
-        self.caps.rebook(plan.layout.book, event.names, self.accounts.by_name, renewed, latest)
+        self.caps.rebook(
+            plan.layout.book, event.names, self.accounts.by_name, days, renewed, latest
+        )
         waiting = list(self.flight.waiting.values())
         self.flight = InFlight(self.flight.limit, self.flight.peak)
         for decided in waiting:

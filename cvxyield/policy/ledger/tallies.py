@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 
-from cvxyield.market.sales.caps import PAGE, Scope, names_of_key
+from cvxyield.market.sales.caps import PAGE, Scope, usual_name
 from cvxyield.market.sales.periods import FLIGHT, ONE_DAY, Period
 from cvxyield.market.times import HOUR
 
@@ -24,7 +24,7 @@ ByContract = dict[str, Counter[str]]
 @lru_cache(maxsize=256)
 def filed_by(scope: Scope) -> Period:
     """Pages are too many to keep for a whole flight, so they are filed by day."""
-    is_of_pages = scope.period == FLIGHT and scope.key in names_of_key(PAGE)
+    is_of_pages = scope.period == FLIGHT and usual_name(scope.key) == PAGE
     return ONE_DAY if is_of_pages else scope.period
 
 
@@ -99,7 +99,7 @@ class Tallies:
         """A scope that was not counted starts from the most that one with its key knows."""
         begins = new.period.start(new.period.number(time))
         for scope, periods in list(self.counts.items()):
-            if scope.key != new.key or scope == new:
+            if usual_name(scope.key) != usual_name(new.key) or scope == new:
                 continue
             known: Counter[str] = Counter()
             for number, by_contract in periods.items():
