@@ -21,6 +21,9 @@ _ROLES = {
 # `outcomes.price`.
 _SHARED_ROLES = {
     "floor": ["log", "bids", "outcomes"],
+    "bidder": ["log"],
+    "bid_id": ["log"],
+    "deal_type": ["log"],
     "price": ["log"],
     "requests": ["log"],
     "sold": ["log"],

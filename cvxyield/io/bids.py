@@ -4,13 +4,13 @@ them.
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError
+from cvxyield.io import bid_verdicts
 from cvxyield.io.price_units import CURRENCY, check_price_headers, per_impression
 from cvxyield.io.tabular.extras import extra_columns
 from cvxyield.io.tabular.numbers import dense
@@ -31,7 +31,7 @@ from cvxyield.io.tabular.summary_rows import without_totals
 from cvxyield.io.tabular.table import Table
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.demand.auctions import BidLog
-from cvxyield.market.labels import column_rows
+from cvxyield.market.labels import Column, Labels
 
 _HIGHEST = Role(
     "highest", ("highest bid, first bid, top bid, max bid, bid 1, b1", "winning bid", "first"), True
@@ -50,12 +50,6 @@ _STAMP = Role("time usec2")
 _SLOT = Role(
     "slot", ("ad unit code, slot id, ad slot, slot element id", "imp id", "ad unit, ad unit id")
 )
-_REASON = Role("reason", ("bid rejection reason, rejection reason, loss reason",))
-_STATUS = Role("status", ("bid status, outcome, result",))
-_TIMED_OUT = Role(
-    "timed_out", ("is timeout, is timed out, late, is late, timeout, bidder timeout, timeout ms",)
-)
-_LATENCY = Role("latency", ("time to respond, response time, latency ms, response time ms",))
 FLOOR = Role(
     "floor",
     ("floor price, bid floor, floor value, floor cpm, hard floor", "reserve, reserve price"),
@@ -69,31 +63,9 @@ _UNUSED = {
         "each row counts once; give a row for each auction or bid"
     )
 }
-ROLES = (
-    _HIGHEST,
-    _SECOND,
-    _BID,
-    _AUCTION,
-    _SLOT,
-    _REASON,
-    _STATUS,
-    _TIMED_OUT,
-    _LATENCY,
-    FLOOR,
-    CURRENCY,
-)
-# A bid that lost only to the old reserve would take part under a lower one.
-_BELOW_RESERVE = re.compile(r"floor|reserve|min(imum)?[ _]?(cpm|price|bid)", re.IGNORECASE)
-_TOOK_PART = re.compile(
-    r"|0|none|null|winn(er|ing)|won|win|outbid|lost|lose|loser|loss|ok|valid|bid|good|success|"
-    r"accepted|available|received"
-    r"|responded|rendered|served|eligible|targeting.?set|(bid.?)(won|response|available|"
-    r"received)|in.?time|on.?time",
-    re.IGNORECASE,
-)
-_KEPT_OUT = re.compile(
-    r"time.?out|timed|late|no.?bid|reject|block|error|invalid|filter|expired|consent", re.IGNORECASE
-)
+# By auction the two highest bids and the features, and by row its auction.
+_Auctions = tuple[Floats, Floats, dict[str, Any], Ints]
+ROLES = (_HIGHEST, _SECOND, _BID, _AUCTION, _SLOT, *bid_verdicts.ROLES, FLOOR, CURRENCY)
 
 
 def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> BidLog:
@@ -103,8 +75,8 @@ def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> Bi
     ----------
     source : path or DataFrame
         A row for each auction (`highest`, `second`), or for each `bid` with its `auction`. A column
-        `floor` has the floor that was in force. Bids that were blocked or came too late are left
-        out.
+        `floor` has the floor that was in force. Bids that were blocked, came too late, belong to a
+        guaranteed deal or repeat another row are left out.
     price_unit : str
         That of the prices: "impression", "cpm", "micros" or "cpm-micros".
     **options
@@ -126,10 +98,10 @@ def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> Bi
         read_table(source, names_of([*ROLES, _STAMP]), format)
     ).without_empty_rows()
     is_per_bid = _is_per_bid(table)
-    highest, second, columns, rows = (
+    highest, second, columns, auctions = (
         _by_auction(table, price_unit) if is_per_bid else _as_listed(table, price_unit)
     )
-    floors = _floors(table, rows, highest, price_unit)
+    floors = _floors(table, auctions, highest, price_unit)
     warn_of_unused(table, _UNUSED)
     is_ad_manager = (
         is_per_bid
@@ -159,12 +131,12 @@ def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> Bi
     return BidLog(highest, second, columns, answered, rule, is_net=is_ad_manager, floors=floors)
 
 
-def _floors(table: Table, rows: Ints | slice, highest: Floats, price_unit: str) -> Floats | None:
-    """The floor of each auction, from its row. An empty cell is no floor."""
+def _floors(table: Table, auctions: Ints, highest: Floats, price_unit: str) -> Floats | None:
+    """The lowest floor among each auction's rows, or 0 if they have none."""
     try:
         if (column := take(table, FLOOR)) is None:
             return None
-        floors = np.nan_to_num(dense(table, [column])[0])
+        (floors,) = dense(table, [column])
         table.refuse(column, floors < 0, "is negative; floors must be at least 0")
     except InputError as error:
         if "floor" in table.format.columns:
@@ -172,19 +144,16 @@ def _floors(table: Table, rows: Ints | slice, highest: Floats, price_unit: str) 
         problem = str(error).removeprefix(f"{table.source}").lstrip(":, ")
         table.warn(f"the floors are not used, so the log is taken to show every bid: {problem}")
         return None
-    if ((highest > 0) & (highest < floors[rows])).sum() > _MOST_UNDER_FLOORS * (
-        highest > 0
-    ).sum() + 1:
+    floors = np.nan_to_num(_lowest(floors, auctions, len(highest)))
+    if ((highest > 0) & (highest < floors)).sum() > _MOST_UNDER_FLOORS * (highest > 0).sum() + 1:
         table.warn(
             f"many bids are under their {table.title(column)}, "
             "so the log is taken to show every bid; "
             "if it does not, give floors and bids in one unit"
         )
         return None
-    warn_of_prices_under_floors(
-        table, highest, floors[rows], "they count as auctions without a bid"
-    )
-    return per_impression(floors[rows], price_unit)
+    warn_of_prices_under_floors(table, highest, floors, "they count as auctions without a bid")
+    return per_impression(floors, price_unit)
 
 
 def warn_of_prices_under_floors(
@@ -216,9 +185,7 @@ def _is_per_bid(table: Table) -> bool:
     )
 
 
-def _as_listed(
-    table: Table, price_unit: str
-) -> tuple[Floats, Floats, dict[str, Any], Ints | slice]:
+def _as_listed(table: Table, price_unit: str) -> _Auctions:
     used = [
         column for column in (require(table, _HIGHEST), take(table, _SECOND)) if column is not None
     ]
@@ -247,12 +214,10 @@ def _as_listed(
             f"{table.title(ids[0])} repeats, but each row was read as an auction; "
             f"if it is a bid, {mapping('bid')}"
         )
-    return top, second, extra_columns(table, used), slice(None)
+    return top, second, extra_columns(table, used), np.arange(len(table))
 
 
-def _by_auction(
-    table: Table, price_unit: str
-) -> tuple[Floats, Floats, dict[str, Any], Ints | slice]:
+def _by_auction(table: Table, price_unit: str) -> _Auctions:
     column, keys = require(table, _BID), [require(table, _AUCTION)]
     keys += [
         at
@@ -264,13 +229,35 @@ def _by_auction(
     auctions, firsts = table.groups(keys, [at for at in [take(table, _SLOT)] if at is not None])
     check_price_headers(table, [column], price_unit)
     (bids,) = dense(table, [column])
-    bids[_kept_out(table)] = np.nan
+    bids[bid_verdicts.no_demand(table, bids, auctions)] = np.nan
     table.refuse(column, bids < 0, "is negative; bids must be at least 0")
     columns = {
-        name: column_rows(values, firsts)
+        name: _of_auctions(values, auctions, len(firsts))
         for name, values in extra_columns(table, [*keys, column]).items()
     }
-    return *_two_highest(bids, auctions, len(firsts)), columns, firsts
+    return *_two_highest(bids, auctions, len(firsts)), columns, auctions
+
+
+def _of_auctions(column: Column, auctions: Ints, count: int) -> Column:
+    """Where an auction's rows differ it has the least value, so that their order does not count."""
+    if not isinstance(column, Labels):
+        return _lowest(column, auctions, count)
+    order = np.array(sorted(range(len(column.names)), key=lambda code: _rank(column.names[code])))
+    ranks = np.argsort(order).astype(float)[column.codes]
+    codes = order[_lowest(ranks, auctions, count).astype(np.int64)]
+    return Labels(codes.astype(column.codes.dtype), column.names)
+
+
+def _rank(name: str) -> tuple[bool, str]:
+    """An empty cell comes last."""
+    return not name, name
+
+
+def _lowest(values: Floats, auctions: Ints, count: int) -> Floats:
+    lowest = np.full(count, np.nan)
+    with np.errstate(invalid="ignore"):
+        np.fmin.at(lowest, auctions, values)
+    return lowest
 
 
 def _two_highest(bids: Floats, auctions: Ints, count: int) -> tuple[Floats, Floats]:
@@ -282,46 +269,3 @@ def _two_highest(bids: Floats, auctions: Ints, count: int) -> tuple[Floats, Floa
     is_tied = np.bincount(auctions, is_top) > 1
     second[is_tied] = highest[is_tied]
     return highest, second
-
-
-def _kept_out(table: Table) -> Bools:
-    """The bids that could not take part. Their auctions still count, as requests."""
-    out = table.marked([])
-    for role in _REASON, _STATUS:
-        if (column := take(table, role)) is not None:
-            codes, names = table.labels(column)
-            for code, name in enumerate(names):
-                if _TOOK_PART.fullmatch(name) or _BELOW_RESERVE.search(name):
-                    continue
-                if role is _REASON or _KEPT_OUT.search(name):
-                    out |= _counted(table, (codes == code) & ~out, f"marked {name!r}")
-                elif code < 10:
-                    table.warn(
-                        f"bids with {name!r} in {table.title(column)} were kept; "
-                        "remove any that could not win"
-                    )
-    return out | _counted(table, _too_late(table) & ~out, "timed out")
-
-
-def _too_late(table: Table) -> Bools:
-    """A timeout column is a flag, or else the time allowed."""
-    if (column := take(table, _TIMED_OUT)) is None:
-        return table.marked([])
-    codes, names = table.labels(column)
-    words = [name.lower() for name in names]
-    if set(words) <= {"", "0", "1", "true", "false", "yes", "no", "y", "n", "t", "f"}:
-        return np.isin(words, ["1", "true", "yes", "y", "t"])[codes]
-    if (latency := take(table, _LATENCY)) is None:
-        table.warn(
-            f"{table.title(column)} is not used, since no column has each bid's time; "
-            f"{mapping('latency')}"
-        )
-        return table.marked([])
-    took, allowed = dense(table, [latency, column])
-    return took > allowed
-
-
-def _counted(table: Table, rows: Bools, reason: str) -> Bools:
-    if rows.any():
-        table.reading.dropped[reason] += int(rows.sum())
-    return rows

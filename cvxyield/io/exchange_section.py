@@ -56,10 +56,12 @@ def build_exchange(
     )
     if exchange.gains:
         gains = ", ".join(f"{name!r} {gain:.1%}" for name, gain in exchange.gains.items())
+        for_prices = [repr(name) for name in exchange.columns if not exchange.gains.get(name)]
         _LOG.info(
-            "Chose %s curves for the exchange; gains on held-out auctions: %s",
+            "Chose %s curves for the exchange; gains on held-out auctions: %s%s",
             f"{len(exchange.curves):,}",
             gains,
+            f"; kept for their prices alone: {', '.join(for_prices)}" if for_prices else "",
         )
     return exchange
 

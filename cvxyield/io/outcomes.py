@@ -14,7 +14,7 @@ from cvxyield.io.tabular.extras import extra_columns
 from cvxyield.io.tabular.numbers import dense
 from cvxyield.io.tabular.options import table_format
 from cvxyield.io.tabular.reader import read_table
-from cvxyield.io.tabular.roles import Role, candidates, lacks, names_of, require
+from cvxyield.io.tabular.roles import Role, candidates, lacks, names_of, require, take
 from cvxyield.io.tabular.summary_rows import without_totals
 from cvxyield.io.tabular.table import Table
 from cvxyield.market.demand.outcomes import Outcomes
@@ -28,7 +28,8 @@ _PRICE = Role(
 _REQUESTS = Role("requests", ("ad requests, total requests", "offers, auctions"), True)
 _SOLD = Role("sold", ("sales, matched requests, filled", "impressions"), True)
 _REVENUE = Role("revenue", ("total revenue, estimated revenue, earnings",), True)
-ROLES = (FLOOR, _PRICE, _REQUESTS, _SOLD, _REVENUE)
+_WEIGHT = Role("weight", ("count, counts, n, rows, weights, request count, occurrences",), True)
+ROLES = (FLOOR, _PRICE, _REQUESTS, _SOLD, _REVENUE, _WEIGHT)
 
 
 def read_outcomes(source: Any, price_unit: str = "impression", **options: Any) -> Outcomes:
@@ -37,9 +38,9 @@ def read_outcomes(source: Any, price_unit: str = "impression", **options: Any) -
     Parameters
     ----------
     source : path or DataFrame
-        A row for each request, with its `floor` and the `price` paid or an empty cell. Or a row for
-        each floor, with its `requests`, the number `sold` and their `revenue` in money. Other
-        columns can make segments.
+        A row for each request, with its `floor` and the `price` paid or an empty cell, and
+        perhaps a `count` of such requests. Or a row for each floor, with its `requests`, the
+        number `sold` and their `revenue` in money. Other columns can make segments.
     price_unit : str
         That of `floor` and `price`: "impression", "cpm", "micros" or "cpm-micros".
     **options
@@ -91,7 +92,11 @@ def _by_request(table: Table, floors: Floats, price_unit: str) -> tuple[Floats, 
             "every request sold; the table needs the unsold requests too, each with an empty price"
         )
     warn_of_prices_under_floors(table, prices, floors, "they count as they were paid")
-    return np.ones(len(floors)), (prices > 0).astype(float), prices
+    counts = np.ones(len(floors))
+    if (weight := take(table, _WEIGHT)) is not None:
+        (counts,) = dense(table, [weight], whole=True, required=True)
+        table.refuse(weight, counts < 0, "is negative; give a number of at least 0")
+    return counts, counts * (prices > 0), counts * prices
 
 
 def _by_floor(table: Table, floors: Floats, price_unit: str) -> tuple[Floats, Floats, Floats]:

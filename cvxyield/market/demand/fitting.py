@@ -209,12 +209,18 @@ def _by_columns(demand: _Demand, columns: dict[str, Labels], terms: dict[str, An
     if len(overall.acceptance) == 1:
         return Exchange.single(overall, **terms)
     tally = replace(demand, grid=min(demand.grid, _SEARCH_GRID)).tally()
-    search = Search(tally, columns, folds, _STANDARD_ERRORS[type(demand.auctions)]).grow()
+    auctions = demand.auctions
+    payments = None
+    if isinstance(auctions, BidLog) and terms["rule"] == "first-price":
+        payments = np.nan_to_num(auctions.highest)
+    search = Search(tally, columns, folds, _STANDARD_ERRORS[type(auctions)], payments).grow()
     stand_ins: dict[Node, Ints] = {}
 
     def curve(node: Node) -> Curve:
         if node.parent is None:
             return overall
+        if node.is_apart:
+            return demand.curve(node.rows)
         if (parent := node.parent.owner) not in stand_ins:
             stand_ins[parent] = random.choice(
                 parent.rows, min(len(parent.rows), _PARENT_ROWS), replace=False

@@ -4,6 +4,10 @@ They form a tree. A split gives each common value of one column a branch, and th
 last branch that keeps the parent's curve. The split that gains most is made first. Trees from
 libraries fit a mean or a class, and so miss what a floor depends on: the shape of the bids, at each
 opportunity cost.
+
+Under first price the best floor is the opportunity cost in every segment, so no split gains by its
+floors. A plan must still know which impressions are dear, so there a split is also made where the
+mean bids plainly differ.
 """
 
 from __future__ import annotations
@@ -17,7 +21,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, rows_by_group
 from cvxyield.market.demand.segments import Conditions
-from cvxyield.market.demand.tally import FEWEST_AUCTIONS, Sales, Tally
+from cvxyield.market.demand.tally import FEWEST_AUCTIONS, Sales, Tally, ratio
 from cvxyield.market.labels import Labels
 
 # More folds would fit on more of the auctions, at a cost in time that grows with them.
@@ -32,19 +36,27 @@ _COSTS = np.array([0.0, 0.5, 1.0])
 # A split must gain this part of what one curve earns in all, since each curve is one more for an
 # analyst to read.
 _LEAST_GAIN = 2e-4
+# A mean bid plainly differs from its parent's by this part and by so many standard errors, which
+# chance does not reach even among thousands of values. Beside such a value, one that differs by the
+# lesser number of errors gets a curve too.
+_PLAIN_PART = 0.1
+_PLAIN_ERRORS = 5.0
+_LIKELY_ERRORS = 3.0
 
 
 @dataclass(eq=False)
 class Node:
     """`rows` are the auctions that reach it.
 
-    A last branch has no curve, and uses that of its `parent`.
+    A last branch has no curve, and uses that of its `parent`. One that `is_apart` has other prices
+    than its parent, whose curve would only bias its own.
     """
 
     conditions: Conditions
     rows: Ints
     parent: Node | None = None
     has_curve: bool = True
+    is_apart: bool = False
     branches: list[Node] = field(default_factory=list)
 
     @property
@@ -66,6 +78,7 @@ class _Split(NamedTuple):
     gain: float
     column: str
     values: Ints
+    is_by_price: bool = False
 
 
 class Search:
@@ -75,9 +88,15 @@ class Search:
     """
 
     def __init__(
-        self, tally: Tally, columns: Mapping[str, Labels], folds: Ints, standard_errors: float
+        self,
+        tally: Tally,
+        columns: Mapping[str, Labels],
+        folds: Ints,
+        standard_errors: float,
+        payments: Floats | None = None,
     ) -> None:
-        """A split must gain so many `standard_errors`."""
+        """A split must gain so many `standard_errors`, or else part the first-price `payments`."""
+        self._payments = payments
         self._standard_errors = standard_errors
         self._tally, self._columns, self._folds = tally, columns, folds
         self.root, self.gains = Node((), np.arange(len(folds))), dict.fromkeys(columns, 0.0)
@@ -97,7 +116,7 @@ class Search:
         fresh, count = [self.root], 0
         while self._room > 0 and self._worth > 0:
             for node in fresh:
-                if split := self._best_split(node):
+                if split := self._best_split(node) or self._split_by_price(node):
                     count += 1
                     heapq.heappush(waiting, (-split.gain, count, node, split))
             if not waiting:
@@ -112,7 +131,8 @@ class Search:
         names = self._columns[split.column].names
         parts = [node.rows[places] for places in rows_by_group(groups, len(split.values) + 1)]
         for value, rows in zip(split.values, parts, strict=False):
-            node.branches.append(Node((*node.conditions, (split.column, names[value])), rows, node))
+            conditions = (*node.conditions, (split.column, names[value]))
+            node.branches.append(Node(conditions, rows, node, is_apart=split.is_by_price))
         if len(rest := parts[len(split.values)]):
             node.branches.append(Node(node.conditions, rest, node, has_curve=False))
         self._room -= len(split.values)
@@ -138,6 +158,35 @@ class Search:
                 if gains.sum() > max(self._standard_errors * error, _LEAST_GAIN * self._worth):
                     splits.append(_Split(float(gains.sum()), column, values))
         return max(splits, key=lambda split: split.gain, default=None)
+
+    def _split_by_price(self, node: Node) -> _Split | None:
+        """The one that corrects the most money: the sum of n |own mean - parent's mean|."""
+        if self._payments is None:
+            return None
+        paid = self._payments[node.rows]
+        of_parent = self._payments[node.owner.rows]
+        mean, variance = of_parent.mean(), of_parent.var()
+        best, most_money = None, 0.0
+        for column, labels in self._columns.items():
+            codes = labels.codes[node.rows]
+            auctions = np.bincount(codes)
+            means = ratio(np.bincount(codes, paid), auctions)
+            variances = ratio(np.bincount(codes, paid**2), auctions) - means**2
+            # The larger variance, so that neither one huge bid nor the lack of one seems plain.
+            errors = np.sqrt(ratio(variances.clip(min=variance), auctions))
+            gaps = np.abs(means - mean) * (auctions >= FEWEST_AUCTIONS)
+            is_plain = (gaps > _PLAIN_ERRORS * errors) & (gaps > _PLAIN_PART * mean)
+            if not is_plain.any() or auctions.max() == len(paid):
+                continue
+            money = auctions * gaps
+            likely = np.flatnonzero(gaps > _LIKELY_ERRORS * errors)
+            values = likely[np.argsort(-money[likely], kind="stable")[: self._room]]
+            if money[values].sum() > most_money:
+                best, most_money = (
+                    _Split(0.0, column, values, is_by_price=True),
+                    money[values].sum(),
+                )
+        return best
 
     def _held_out_gains(self, node: Node, groups: Ints, count: int) -> Floats:
         """By group and fold: what its own floors earn there beyond the parent's, both fitted on the
