@@ -78,7 +78,9 @@ def verdict_on(text: str) -> Verdict:
 
 
 def _plain(text: str) -> str:
-    return " ".join(re.split(r"[\W_]+", text.lower())).strip()
+    """In lower case without punctuation. A code that was saved as a decimal loses its zeros."""
+    whole = re.sub(r"^(\d+)[.,]0+$", r"\1", text.strip())
+    return " ".join(re.split(r"[\W_]+", whole.lower())).strip()
 
 
 def _refused(table: Table, is_out: Bools) -> Bools:

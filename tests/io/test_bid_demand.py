@@ -21,7 +21,7 @@ def highest_with(**cells):
 @pytest.mark.parametrize(
     "reason",
     [
-        *("0", "100", "101", "102", "103", "301", "Bid Won", "Lost to Higher Bid", "OUTBID"),
+        *("0", "100", "101", "102.0", "103", "301", "Bid Won", "Lost to Higher Bid", "OUTBID"),
         *("Bid was Below Deal Floor", "Lost to a Bid for a PMP Deal", "Optimized pricing"),
         *("LOST_TO_HIGHER_BID", "floorNotMet", "Bid does not meet price floor", "price too low"),
     ],

@@ -65,7 +65,7 @@ def test_a_lists_exclusions_and_daily_caps_become_caps(tmp_path):
     text = (
         "name,count,Competitive exclusion,Daily impression cap\n"
         'ford,10,Cars,"1,500"\ntoyota,10,cars ; luxury,\n'
-        "rolex,10,Luxury,no limit\ntea,10,drinks,0\n"
+        "rolex,10,Luxury.,no limit\ntea,10,drinks,0\n"
     )
     with pytest.warns(UserWarning, match="is 0 in line 5, which was read as no cap"):
         contracts = cy.read_contracts(write(tmp_path, text), 1000)

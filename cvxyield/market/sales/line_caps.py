@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from functools import lru_cache
@@ -83,5 +84,6 @@ def rival_caps(exclusions: Iterable[tuple[str, str | None]]) -> list[Cap]:
     lines: dict[str, dict[str, None]] = {}
     for name, labels in exclusions:
         for label in labels.split("; ") if labels else ():
-            lines.setdefault(label.casefold(), {})[name] = None
+            plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+            lines.setdefault(plain, {})[name] = None
     return [Cap(list(names), 1, PAGE) for names in lines.values() if len(names) > 1]
