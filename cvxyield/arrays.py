@@ -29,6 +29,10 @@ def mix_hash(state: np.uint64, value: int) -> np.uint64:
     return z ^ (z >> np.uint64(31))
 
 
+# The step whose multiples spread most evenly from 0 to 1.
+GOLDEN = (5**0.5 - 1) / 2
+
+
 def offsets(lengths: Any) -> Ints:
     """Where each of consecutive runs starts, followed by the total."""
     starts = np.zeros(len(lengths) + 1, dtype=np.int64)
@@ -86,9 +90,9 @@ def ranks_within(groups: Ints) -> Ints:
     return ranks
 
 
-def golden_lots(numbers: Ints) -> Floats:
+def golden_lots(numbers: Ints | Floats) -> Floats:
     """A lot from 0 to 1 for each number. Those of any run of numbers are evenly spread."""
-    return np.asarray(numbers * ((5**0.5 - 1) / 2) % 1, float)
+    return np.asarray(numbers * GOLDEN % 1, float)
 
 
 def rows_by_group(groups: Ints, count: int = 0) -> list[Ints]:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping
-from dataclasses import replace
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from cvxyield.market.labels import folded
 from cvxyield.market.sales.book import Book
 from cvxyield.market.times import DAY, HOUR
 from cvxyield.market.traffic.buckets import Views
-from cvxyield.market.traffic.keys import Key, Kind, origins_of, parties
+from cvxyield.market.traffic.keys import Key, Kind, origins_of, parties, with_keys
 from cvxyield.market.traffic.origins import Origins
 from cvxyield.market.traffic.scenarios import Scenarios
 
@@ -46,12 +45,6 @@ def drawn_by_party(
         copies = origins.copies()[chosen] * (key.kind is Kind.PASSING)
         values[key.column] = np.where(codes < 0, -1, numbered_together(draws, codes, copies))
     return with_keys(rows.take(chosen, np.full(count, 1 / count)), values)
-
-
-def with_keys(rows: Scenarios, values: Mapping[str, Ints]) -> Scenarios:
-    """With these numbers in the keys' columns, and no value where they are -1."""
-    columns = {name: np.where(codes < 0, np.nan, codes) for name, codes in values.items()}
-    return replace(rows, columns={**rows.columns, **columns}, are_keys_whole=True, origins=None)
 
 
 def _together(rows: Scenarios, keys: list[Key], origins: Origins) -> Ints:

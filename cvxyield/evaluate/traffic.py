@@ -15,7 +15,7 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.evaluate.auctions import Auctions, RealAuctions, SimulatedAuctions
-from cvxyield.evaluate.parties import drawn_by_party, with_keys
+from cvxyield.evaluate.parties import drawn_by_party
 from cvxyield.evaluate.tasks import task_seed
 from cvxyield.limits import MAX_HORIZON, MAX_SCENARIOS, finite_number, valid_seed, whole_number
 from cvxyield.market.demand.auctions import BidLog, exchange_terms
@@ -25,7 +25,7 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import READER
 from cvxyield.market.times import in_words
-from cvxyield.market.traffic.keys import Key
+from cvxyield.market.traffic.keys import Key, with_keys
 from cvxyield.market.traffic.scenarios import Scenarios, joined
 
 if TYPE_CHECKING:

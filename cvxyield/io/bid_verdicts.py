@@ -7,7 +7,7 @@ that was blocked, came late, belongs to a guaranteed deal or repeats another row
 from __future__ import annotations
 
 import re
-from enum import IntEnum
+from enum import Enum, auto
 
 import numpy as np
 
@@ -29,13 +29,13 @@ _BIDDER = Role("bidder", ("bidder code, bidder name, seat, seat id",))
 ROLES = (_REASON, _STATUS, _TIMED_OUT, _LATENCY, _DEAL_TYPE, _BID_ID, _BIDDER)
 
 
-class Verdict(IntEnum):
-    LOST_ON_PRICE = 0
-    TOOK_PART = 1
+class Verdict(Enum):
+    LOST_ON_PRICE = auto()
+    TOOK_PART = auto()
     # Such a status leaves it to the reason to say why.
-    REJECTED = 2
-    KEPT_OUT = 3
-    UNKNOWN = 4
+    REJECTED = auto()
+    KEPT_OUT = auto()
+    UNKNOWN = auto()
 
 
 # The first that matches a whole cell holds. OpenRTB's loss reasons 100 and 101 are floors, and 102
@@ -118,7 +118,7 @@ def _of_guaranteed_deals(table: Table) -> Bools:
 
 
 def _repeats(table: Table, bids: Floats, auctions: Ints) -> Bools:
-    """All but one of the rows with the same auction, price, bidder and bid's id."""
+    """All but one of the rows with the same auction, price and bidder, or else bid's id."""
     rows = np.flatnonzero(bids > 0)
     is_repeat = table.marked(rows)
     if not len(rows):
@@ -126,12 +126,12 @@ def _repeats(table: Table, bids: Floats, auctions: Ints) -> Bools:
     # A bidder's own bid is never its second price, whatever the ids.
     ranks = candidates(table, _BIDDER) or candidates(table, _BID_ID)
     naming = [column for rank in ranks for column in rank]
-    is_named = np.any([table.filled(column) for column in naming], axis=0)
-    names = np.where(
-        is_named, table.groups([], naming)[0], -1 - np.arange(len(table)) * bool(naming)
-    )
-    prices = np.unique(bids[rows], return_inverse=True)[1]
-    same = numbered_together(auctions[rows], prices, names[rows] - names.min())
+    parts = [auctions[rows], np.unique(bids[rows], return_inverse=True)[1]]
+    if naming:
+        is_named = np.any([table.filled(column)[rows] for column in naming], axis=0)
+        # A row whose name is empty repeats no other.
+        parts.append(np.where(is_named, table.groups([], naming)[0][rows], -1 - rows))
+    same = numbered_together(*parts)
     is_repeat[rows[np.unique(same, return_index=True)[1]]] = False
     if naming:
         return is_repeat

@@ -16,12 +16,12 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
-from cvxyield.evaluate.parties import with_keys
 from cvxyield.evaluate.traffic import Drift, Traffic
 from cvxyield.files import PathLike
 from cvxyield.io.models import load
 from cvxyield.market.sales.caps import READER
 from cvxyield.market.times import DAY
+from cvxyield.market.traffic.keys import with_keys
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.supply import UserType
 from cvxyield.model import constraints

@@ -182,10 +182,8 @@ class Search:
             likely = np.flatnonzero(gaps > _LIKELY_ERRORS * errors)
             values = likely[np.argsort(-money[likely], kind="stable")[: self._room]]
             if money[values].sum() > most_money:
-                best, most_money = (
-                    _Split(0.0, column, values, is_by_price=True),
-                    money[values].sum(),
-                )
+                best = _Split(0.0, column, values, is_by_price=True)
+                most_money = money[values].sum()
         return best
 
     def _held_out_gains(self, node: Node, groups: Ints, count: int) -> Floats:

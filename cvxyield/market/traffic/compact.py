@@ -14,14 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxyield.arrays import Floats, Ints, Keys, offsets, run_bounds
+from cvxyield.arrays import Floats, Ints, Keys, golden_lots, offsets, run_bounds
 from cvxyield.market.labels import matching_column
 from cvxyield.market.sales.book import Book
 from cvxyield.market.traffic.scenarios import Scenarios
 
 # Each quality takes about 25 bytes in a solve, so this many fit into 2 GB.
 _MOST_QUALITIES = 64_000_000
-_GOLDEN = (5**0.5 - 1) / 2
 # Qualities are worked out for this many rows at a time.
 _PIECE = 100_000
 
@@ -115,7 +114,7 @@ def _one_of_each(copies: Copies, order: Ints, bounds: Ints) -> tuple[Ints, Float
     """
     weights = copies.weights[order]
     sums, passed = np.add.reduceat(weights, bounds[:-1]), np.r_[0, np.cumsum(weights)]
-    turns = (np.arange(len(sums)) + 0.5) * _GOLDEN % 1
+    turns = golden_lots(np.arange(len(sums), dtype=float) + 0.5)
     places = passed.searchsorted(passed[bounds[:-1]] + turns * sums, "right") - 1
     return order[places.clip(bounds[:-1], bounds[1:] - 1)], sums
 

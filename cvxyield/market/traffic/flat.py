@@ -12,7 +12,7 @@ from cvxyield.arrays import numbered_together
 from cvxyield.market.labels import folded
 from cvxyield.market.sales.book import Book
 from cvxyield.market.traffic.buckets import Views
-from cvxyield.market.traffic.keys import Key, Kind, origins_of
+from cvxyield.market.traffic.keys import Key, Kind, origins_of, with_keys
 from cvxyield.market.traffic.scenarios import Scenarios
 
 
@@ -35,7 +35,7 @@ def flattened(rows: Scenarios, book: Book, read: Container[str]) -> Scenarios:
         is_apart = len(np.unique(apart[is_known])) == len(np.unique(codes[is_known]))
         is_fixed = key.kind is Kind.SEGMENT or folded(key.column) in read
         if not (is_apart or is_fixed):
-            columns[key.column] = np.where(is_known, apart, np.nan)
+            columns[key.column] = np.where(is_known, apart, -1)
         if _is_spread(key) or (is_fixed and not is_apart):
             warnings.warn(
                 f"the file cannot say how often each `{key.column}` comes, so a model of the file "
@@ -45,7 +45,7 @@ def flattened(rows: Scenarios, book: Book, read: Container[str]) -> Scenarios:
     if not columns:
         return rows
     cut = rows.take(views.rows, views.weights)
-    return replace(cut, columns={**cut.columns, **columns}, volume=rows.impressions, origins=None)
+    return replace(with_keys(cut, columns), volume=rows.impressions)
 
 
 def _is_spread(key: Key) -> bool:

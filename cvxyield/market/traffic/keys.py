@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from cvxyield.arrays import Bools, Floats, Ints, golden_lots
+from cvxyield.arrays import Bools, Ints, golden_lots
 from cvxyield.market.labels import Column, Labels
 from cvxyield.market.sales.caps import NO_VALUES, PAGE, READER, key_column, names_of_key
 from cvxyield.market.times import DAY, TIME_PARTS
@@ -77,7 +77,8 @@ class Key:
         is_known = self.codes >= 0
         if self.rows.times is None or self.column in TIME_PARTS or not is_known.any():
             return False
-        times = log_times(self.rows)[is_known]
+        in_log = self.rows.times - origins_of(self.rows).of_rows("shift")
+        times = in_log[is_known]
         codes = np.unique(self.codes[is_known], return_inverse=True)[1]
         firsts = np.full(codes.max() + 1, np.inf)
         lasts = -firsts
@@ -100,19 +101,15 @@ def origins_of(rows: Scenarios) -> Origins:
     return rows.origins or Origins.unmoved(len(rows))
 
 
-def log_times(rows: Scenarios) -> Floats:
-    """The times that the rows had in their log."""
-    assert rows.times is not None
-    return rows.times - origins_of(rows).of_rows("shift")
+def with_keys(rows: Scenarios, values: Mapping[str, Ints]) -> Scenarios:
+    """With these numbers in the keys' columns, and no value where they are -1."""
+    columns = {name: np.where(codes < 0, np.nan, codes) for name, codes in values.items()}
+    return replace(rows, columns={**rows.columns, **columns}, are_keys_whole=True, origins=None)
 
 
 def parties(keys: Sequence[Key], count: int) -> Ints:
     """By row, its *party*: rows that share a value of any key, directly or through other rows."""
-    return linked_rows([key.codes for key in keys], count)
-
-
-def linked_rows(columns: Sequence[Ints], count: int) -> Ints:
-    """By row, the number of its set of rows that share a code in any column. -1 is no code."""
+    columns = [key.codes for key in keys]
     owners = [np.flatnonzero(codes >= 0) for codes in columns]
     leaders = []
     for codes, rows in zip(columns, owners, strict=True):

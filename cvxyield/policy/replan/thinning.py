@@ -7,10 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, run_bounds, stable_order
+from cvxyield.arrays import GOLDEN, Bools, Floats, golden_lots, run_bounds, stable_order
 from cvxyield.market.traffic.scenarios import Scenarios
-
-_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Foresight(NamedTuple):
@@ -43,7 +41,7 @@ class Thinner:
             )
             self._lots[:] = (np.arange(len(rows)) - firsts + 0.5) / sizes
         else:
-            self._lots[stable_order(rows.patterns.codes)] = np.arange(len(rows)) * _GOLDEN % 1
+            self._lots[stable_order(rows.patterns.codes)] = golden_lots(np.arange(len(rows)))
 
     def thinned(
         self,
@@ -68,7 +66,7 @@ class Thinner:
             chances = (count / 2 * (weights / weights.sum() + rare / (rare.sum() or 1.0))).clip(
                 max=1.0
             )
-        lots = self._lots if rows.stratified else (self._lots + turn * _GOLDEN) % 1
+        lots = self._lots if rows.stratified else (self._lots + turn * GOLDEN) % 1
         chosen = np.flatnonzero(lots < chances)
         masses = weights[chosen] / chances[chosen]
         taken = (foresight.applied_to(rows) if foresight else rows).take(

@@ -10,12 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxyield.arrays import Floats, Ints, Records, offsets, run_bounds, spans, stable_order
+from cvxyield.arrays import (
+    Floats,
+    Ints,
+    Records,
+    golden_lots,
+    offsets,
+    run_bounds,
+    spans,
+    stable_order,
+)
 from cvxyield.compiler import record
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import NO_TARGETS, gather, number_tuples
 
-_GOLDEN = (5**0.5 - 1) / 2
 # Two ranges of `contracts`: the members, which target the block, and those of them that its rows
 # list.
 _HEAD = record(
@@ -124,7 +132,7 @@ def thinned(blocks: Blocks, size: int, *, stratified: bool, every_block: bool = 
     """
     sizes, masses = np.diff(blocks.bounds), blocks.masses()
     if len(sizes) > size // 4 and not every_block:
-        rows = np.unique((np.arange(size) * _GOLDEN % 1 * blocks.bounds[-1]).astype(np.int64))
+        rows = np.unique((golden_lots(np.arange(size)) * blocks.bounds[-1]).astype(np.int64))
         weights = blocks.weights[rows] + 1e-300
         return blocks.select(rows, weights / weights.sum())
     counts = (
