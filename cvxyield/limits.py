@@ -19,6 +19,9 @@ MAX_CAPS = 10_000
 MAX_CAP = 2**31 - 1
 # Of an impression and a contract that may take it. Each takes about 100 bytes in a solve.
 MAX_CAPPED_PAIRS = 50_000_000
+# A rule with `or` is multiplied out, and each alternative costs what a rule without it does.
+MAX_ALTERNATIVES = 1_024
+MAX_BRACKETS = 20
 # Three years. A longer horizon is far more likely to be a slip in the year.
 MAX_DAYS = 1_100
 MAX_FILE_BYTES = 8 * 2**30

@@ -178,7 +178,7 @@ def _fit_supply(
         *publisher.exchange.columns,
         *(table.get("column") for table in publisher.constraints),
     ]
-    needed += [each[0][1].column for each in publisher.book.conditions.values()]
+    needed += publisher.book.rules.columns.values()
     fits = fit_types(log, [*segments, *filter(None, needed)])
     fitted = replace(publisher, types=[fit.type for fit in fits], log=None)
     plain = fitted.plain()

@@ -93,7 +93,7 @@ def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenari
     Scenarios(2 rows, 3 contracts, columns=['device'])
     """
     part = read_part(source, publisher, options)
-    publisher.book.warn_of_absent_values(part.rows)
+    publisher.book.rules.warn_of_doubts(part.rows)
     return part.rows
 
 
@@ -111,7 +111,7 @@ def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> 
     names = publisher.names
     book = publisher.book
     format = table_format(merged(publisher.log_format, options))
-    ruled = [condition.column for each in book.conditions.values() for _, condition in each[:1]]
+    ruled = book.rules.columns.values()
     timed = names_of([TIME]) if publisher.horizon.is_dated else []
     table = read_table(source, [*names, *names_of(ROLES[:3]), *ruled, *timed], format)
     table = without_totals(table, {header_key(name) for name in (*names, *format.columns.values())})
@@ -122,7 +122,7 @@ def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> 
         scenarios = replace(scenarios, row_index=source.index)
     with located(table.source):
         scenarios = book.timed(scenarios)
-        book.check_columns(scenarios)
+        book.rules.check_columns(scenarios)
         # A log that is too large for its caps is refused later, unless a sample of it is taken.
         if scenarios.implied and not book.excess_pairs(scenarios, heeds_flights=False):
             scenarios = book.with_implied(scenarios)
@@ -410,7 +410,7 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
 
 def _named_columns(publisher: Publisher) -> list[str]:
     """By a rule, a cap, a constraint or the exchange."""
-    ruled = list(publisher.book.conditions)
+    ruled = list(publisher.book.rules.columns)
     constrained = [str(table["column"]) for table in publisher.constraints if "column" in table]
     capped = [name for key in publisher.book.keys for name in names_of_key(key)]
     return [*ruled, *capped, *constrained, *publisher.exchange.columns]

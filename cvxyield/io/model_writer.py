@@ -17,6 +17,7 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.caps import FIRST_PERIODS, cap_document
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.line_caps import frequency_caps
+from cvxyield.market.sales.rules import is_joined_by_words
 from cvxyield.market.traffic.supply import UserType
 
 _SINCE_VERSION_2 = {
@@ -71,13 +72,13 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
     is_running = keys & _SINCE_VERSION_3 or not all(
         standing.is_fresh for standing in publisher.standings
     )
-    has_under = publisher.book.has_under
+    has_under = publisher.book.rules.has_under
     document["version"] = 3 if is_running or has_under else 2 if keys & _SINCE_VERSION_2 else 1
     if publisher.exchange.where or publisher.exchange.shading:
         document["version"] = 4
     if any(contract.id for contract in publisher.contracts):
         document["version"] = 5
-    if keys & _SINCE_VERSION_6 or any(map(_has_later_period, publisher.contracts)):
+    if keys & _SINCE_VERSION_6 or any(map(_has_later_terms, publisher.contracts)):
         document["version"] = 6
     try:
         content = tomli_w.dumps(document).encode()
@@ -93,9 +94,11 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
     write_atomically(path, content)
 
 
-def _has_later_period(contract: Contract) -> bool:
+def _has_later_terms(contract: Contract) -> bool:
+    """Whether its cap or its rule is written in a way that formats before the sixth lack."""
     caps = frequency_caps(contract.name, contract.frequency_cap)
-    return any(cap.period not in FIRST_PERIODS for cap in caps)
+    has_later_period = any(cap.period not in FIRST_PERIODS for cap in caps)
+    return has_later_period or is_joined_by_words(contract.targeting or "")
 
 
 def _present(**values: Any) -> dict[str, Any]:

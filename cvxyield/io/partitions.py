@@ -79,7 +79,7 @@ def read_partitions(
     )
     mass = sum(masses)
     log = Partitions(read.mapped(_weighed, mass))
-    publisher.book.warn_of_absent_values(log)
+    publisher.book.rules.warn_of_doubts(log)
     return log
 
 

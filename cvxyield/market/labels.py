@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping, Sequence, Set
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from cvxyield.errors import InputError, unknown
 
 # Above this, floats no longer tell neighbouring whole numbers apart.
 EXACT_WHOLE = 2**53
+_LISTS = (list, tuple, set, frozenset, np.ndarray)
+_PLAIN_SPACES = dict.fromkeys([0xA0, 0x2007, 0x202F], " ")
+_VERSION_WORDS = re.compile(r"version|(?<![a-z])(?:osv?|ver|sdk|release|build)(?![a-z])")
+_T = TypeVar("_T")
 
 
 class Labels(NamedTuple):
@@ -26,18 +31,52 @@ Column = Floats | Labels
 
 
 def label(value: object) -> str:
-    """The one spelling of a segment value, so that 1, 1.0, True and "1" name the same segment."""
+    """The one spelling of a segment value, so that 1, 1.0, True and "1" name the same segment.
+
+    A list is its items with bars between them, and a no-break space is a space.
+    """
     if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
     if isinstance(value, float | np.number):
         return f"{float(value):.17g}" if float(value).is_integer() else repr(float(value))
-    return str(value).strip()
+    if isinstance(value, _LISTS) and np.iterable(value):
+        items = [label(item) for item in value]
+        return "|".join(sorted(items) if isinstance(value, Set) else items)
+    text = str(value).strip()
+    return text if text.isascii() else text.translate(_PLAIN_SPACES)
+
+
+def loose(text: str) -> str:
+    """A value reduced to what two files must agree on: no case and no spaces."""
+    return "".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+class ByLabel(Generic[_T]):
+    """Finds a label as it is spelt, or else in any case and spacing."""
+
+    def __init__(self, known: Mapping[str, _T]) -> None:
+        self._exact = known
+        self._loose = {loose(name): known[name] for name in reversed(list(known))}
+
+    def get(self, name: str, default: _T) -> _T:
+        if name in self._exact:
+            return self._exact[name]
+        return self._loose.get(loose(name), default)
+
+
+def merged_labels(codes: Ints, names: Sequence[str]) -> Labels:
+    """With one code for each name, where two spellings have come to the same label."""
+    places: dict[str, int] = {}
+    merged = np.array([places.setdefault(name, len(places)) for name in names], np.int32)
+    return Labels(codes if len(places) == len(names) else merged[codes], tuple(places))
 
 
 def as_column(values: Any) -> Column:
     if isinstance(values, Labels):
         return values
     array = np.asarray(values)
+    if array.dtype == object and array.ndim == 1:
+        array = np.array([label(cell) if isinstance(cell, _LISTS) else str(cell) for cell in array])
     if array.ndim != 1:
         raise InputError(f"a column needs one value per scenario, not the shape {array.shape}")
     if (
@@ -50,7 +89,7 @@ def as_column(values: Any) -> Column:
 
 def _labelled(values: Any) -> Labels:
     distinct, codes = np.unique(values, return_inverse=True)
-    return Labels(codes.astype(np.int32), tuple(label(value) for value in distinct))
+    return merged_labels(codes.astype(np.int32), [label(value) for value in distinct])
 
 
 def column_labels(column: Column) -> Labels:
@@ -98,6 +137,9 @@ def find_column(columns: Collection[str], name: str) -> str:
 
 def folded(name: str) -> str:
     """A header reduced to what matters: no case, spaces, underscores, hyphens or dots."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).translate(
-        {ord(mark): None for mark in "_-."}
-    )
+    return loose(name).translate({ord(mark): None for mark in "_-."})
+
+
+def is_about_versions(column: str) -> bool:
+    """Whether the header says that 4.10 comes after 4.9. "Conversions" does not."""
+    return bool(_VERSION_WORDS.search(column.casefold().replace("conversion", "")))

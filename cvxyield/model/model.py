@@ -154,7 +154,7 @@ class Model(Statement):
         """The folded names of those that a rule, a group, a feature or the exchange reads."""
         columns = [reader.column for reader in self.layout.readers]
         columns += self.publisher.exchange.columns
-        return frozenset([*map(folded, filter(None, columns)), *self.publisher.book.conditions])
+        return frozenset([*map(folded, filter(None, columns)), *self.publisher.book.rules.columns])
 
     def evaluate(self, totals: Totals) -> float:
         """The objective at any totals, such as those of a simulation. Constraints are not checked.

@@ -48,7 +48,8 @@ class Statement:
             scenarios if scenarios is publisher.log else self.scenarios
         )
         if scenarios.restricted_to is None:
-            publisher.book.warn_of_absent_values(self.scenarios)
+            publisher.book.rules.warn_of_doubts(self.scenarios)
+        publisher.exchange.warn_of_unused_segments(self.scenarios)
         self.gamma = publisher.gamma if gamma is None else gamma
         self.first = publisher.first
         self._prepared: tuple[tuple[Any, ...], Sample] | None = None

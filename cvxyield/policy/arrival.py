@@ -13,14 +13,15 @@ from cvxyield.arrays import Bools
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.horizon import NO_TIME
-from cvxyield.market.labels import folded, label, matching_column
+from cvxyield.market.labels import EXACT_WHOLE, folded, label, matching_column
 from cvxyield.market.sales.caps import key_column
-from cvxyield.market.sales.rules import Values
+from cvxyield.market.sales.cell_values import Values
 from cvxyield.market.times import moment, time_features
 from cvxyield.pricing.plan import Plan
 
 # So many values of the rules' columns are remembered with the contracts that they pass.
 _MOST_REMEMBERED = 100_000
+_NUMBERS = (int, float, np.integer, np.floating)
 # By contract on target, its place and its quality.
 Entries = list[tuple[int, float]]
 
@@ -41,7 +42,8 @@ class Arrival:
         self._expects_quality = bool(plan.totals.quality[self._implied].any())
         self._has_caps = bool(book.is_capped.any())
         self._chooses_curve = bool(plan.exchange.columns or plan.exchange.edges)
-        self._passing: dict[tuple[str, str], Bools] = {}
+        self._passing: dict[tuple[str, str, bool], Bools] = {}
+        self._every_slot = np.ones(len(book.rules.owners), dtype=bool)
         # The first `count` targets and qualities are the impression's.
         self.count = 0
         self.targets = np.zeros(len(plan.names), np.int32)
@@ -105,6 +107,8 @@ class Arrival:
             name = self._former_names.get(str(given), str(given))
             if name is None:
                 continue
+            if name not in self._places and label(name) in self._places:
+                name = label(name)
             if name not in self._places:
                 raise InputError(unknown("contract", given, self._plan.names))
             if quality is not None:
@@ -135,24 +139,34 @@ class Arrival:
         book = self._book
         changes, flying = book.flights
         allowed = flying[changes.searchsorted(self.time, "right")]
-        if not book.conditions.keys() <= features.keys():
+        rules = book.rules
+        if not rules.columns:
+            return allowed
+        if not rules.columns.keys() <= features.keys():
             features = {folded(str(name)): value for name, value in features.items()}
-        for column, conditions in book.conditions.items():
+        by_slot = self._every_slot
+        for column, name in rules.columns.items():
             if column not in features:
-                name = conditions[0][1].column
                 raise InputError(
                     f"a rule depends on {name!r}; pass it among the impression's features"
                 )
-            allowed = allowed & self._passes(column, features[column])
-        return allowed
+            by_slot = by_slot & self._passes(column, features[column])
+        return allowed & rules.by_contract(by_slot)
 
     def _passes(self, column: str, value: Any) -> Bools:
-        text = "" if value is None else label(value)
-        if (column, text) not in self._passing:
+        """A number has lost its spelling, so it is matched as a log's column of numbers is."""
+        is_number = isinstance(value, _NUMBERS) and -EXACT_WHOLE < value < EXACT_WHOLE
+        key = column, "" if value is None else label(value), is_number
+        if key not in self._passing:
             if len(self._passing) > _MOST_REMEMBERED:
                 self._passing.clear()
-            self._passing[column, text] = self._book.passing(column, Values.of_labels([text]))[0]
-        return self._passing[column, text]
+            rules = self._book.rules
+            if is_number:
+                values = Values.of_numbers(np.array([value], dtype=float))
+            else:
+                values = Values.of_labels([key[1]], rules.columns[column])
+            self._passing[key] = rules.passing(column, values)[0]
+        return self._passing[key]
 
     def _common_quality(self, features: Mapping[str, Any]) -> float:
         if (key := matching_column(features, "quality")) is not None:

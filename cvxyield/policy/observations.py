@@ -30,7 +30,7 @@ class Observations:
         layout = plan.layout
         names = [reader.column for reader in layout.readers]
         names += plan.exchange.columns
-        names += [conditions[0][1].column for conditions in layout.book.conditions.values()]
+        names += layout.book.rules.columns.values()
         used = {folded(name): name for name in reversed(names) if name}
         self._plan = plan
         # The columns that the plan reads, but for those that the time gives.

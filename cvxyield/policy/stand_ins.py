@@ -11,7 +11,7 @@ import math
 from cvxyield.market.labels import folded, label
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import READER, names_of_key
-from cvxyield.market.sales.rules import Values
+from cvxyield.market.sales.cell_values import Values
 from cvxyield.pricing.plan import Plan
 
 _ANOTHER = "(another)"
@@ -25,7 +25,7 @@ def id_columns(book: Book) -> set[str]:
 
 class StandIns:
     def __init__(self, plan: Plan, column: str) -> None:
-        self._book = plan.layout.book
+        self._rules = plan.layout.book.rules
         self._column = folded(column)
         # These are in the plan's own file already.
         self._named = _values_named(plan, self._column)
@@ -37,13 +37,14 @@ class StandIns:
         return self._by_verdicts.get(self._verdicts(text), _ANOTHER)
 
     def _verdicts(self, text: str) -> bytes:
-        if self._column not in self._book.conditions:
+        if self._column not in self._rules.columns:
             return b""
-        return self._book.passing(self._column, Values.of_labels([text])).tobytes()
+        values = Values.of_labels([text], self._rules.columns[self._column])
+        return self._rules.passing(self._column, values).tobytes()
 
     def _candidates(self) -> list[str]:
         candidates = [_ANOTHER]
-        for _, condition in self._book.conditions.get(self._column, ()):
+        for _, condition in self._rules.conditions.get(self._column, ()):
             for choice in condition.choices:
                 edges = [edge for span in choice.spans for edge in span if math.isfinite(edge)]
                 candidates += [label(edge + step) for edge in edges for step in (0.5, -0.5, 0)]

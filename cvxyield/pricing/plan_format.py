@@ -98,10 +98,10 @@ def _first_version(plan: Any) -> int:
     book = plan.layout.book
     is_running = not all(standing.is_fresh for standing in plan.standings)
     needs = {
-        7: book.has_later_caps,
+        7: book.has_later_caps or book.has_joined_rules,
         6: any(standing.id for standing in plan.standings),
         5: plan.exchange.where or plan.exchange.shading,
-        4: is_running or book.has_under or book.is_capped.any(),
+        4: is_running or book.rules.has_under or book.is_capped.any(),
         3: not book.is_plain,
         2: plan.layout.groupings or len(plan.rule.weights) > FIRST_GROUP,
     }

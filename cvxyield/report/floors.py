@@ -67,7 +67,7 @@ def floors_to_set(model: Model, plan: Plan) -> FloorTable | None:
 def _columns(plan: Plan) -> list[str]:
     """Those that move the bids, the day, and those that most rules name."""
     book = plan.layout.book
-    uses = Counter({rules[0][1].column: len(rules) for rules in book.conditions.values()})
+    uses = Counter({name: len(book.rules.readers(key)) for key, name in book.rules.columns.items()})
     names = [
         *plan.exchange.columns,
         *(["day"] if book.horizon.is_dated else []),

@@ -217,7 +217,7 @@ def test_rules(rule, holds):
     [
         "mobile",
         "device=",
-        "a=1 and b=2",
+        "a=1 b=2",
         "__import__('os').system('ls')",
         "age>old",
         "age=9..3",

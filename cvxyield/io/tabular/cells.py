@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_SCENARIOS
-from cvxyield.market.labels import EXACT_WHOLE, label
+from cvxyield.market.labels import EXACT_WHOLE, label, merged_labels
 
 TEXT = pa.large_string()
 _NUMBERS = (int, float, Decimal, np.integer, np.floating, np.bool_)
@@ -78,7 +78,8 @@ class Cells:
     def coded(self) -> tuple[Ints, list[str]]:
         """Each cell's code, and the labels in the order that they appear."""
         coded = pc.dictionary_encode(self.values)
-        return np.asarray(coded.indices), _texts(coded.dictionary)
+        codes, names = merged_labels(np.asarray(coded.indices), _texts(coded.dictionary))
+        return codes, list(names)
 
     def text(self, at: int) -> str:
         return _texts(self.values[int(at) : int(at) + 1])[0]
@@ -109,10 +110,14 @@ def _texts(values: Any) -> list[str]:
 
 
 def from_arrow(column: Any, first_row: int = 0) -> Cells | None:
-    """None for a type that holds neither a number nor a label, such as a list."""
+    """None for a type that holds neither a number nor a label, such as a map.
+
+    A list of words or of ids becomes one text, with bars between them.
+    """
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
     column = column.storage if isinstance(column, pa.ExtensionArray) else column
+    column = _with_lists_as_text(column)
     kind = column.type
     if pa.types.is_nested(kind) or pa.types.is_interval(kind):
         return None
@@ -129,6 +134,19 @@ def from_arrow(column: Any, first_row: int = 0) -> Cells | None:
         return Cells(rows, values)
     values = values if kind == pa.float32() else pc.cast(values, pa.float64())
     return Cells(rows, values).where(~flags(pc.is_nan(values)))
+
+
+def _with_lists_as_text(column: Any) -> Any:
+    if not (pa.types.is_list(column.type) or pa.types.is_large_list(column.type)):
+        return column
+    kind = column.type.value_type
+    if not (pa.types.is_integer(kind) or "string" in str(kind)) or pa.types.is_nested(kind):
+        return column
+    lists = pc.cast(column, pa.large_list(TEXT))
+    if lists.values.null_count:
+        rows = lists.to_pylist()
+        return pa.array([label([item for item in row or () if item]) for row in rows], TEXT)
+    return pc.binary_join(lists, pa.scalar("|", TEXT))
 
 
 def _decimals(values: Any) -> Any:

@@ -4,6 +4,7 @@ labels.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Container, Iterable
 from typing import Any
 
@@ -11,13 +12,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.io.tabular.headers import header_key
 from cvxyield.io.tabular.numbers import NumberText, sparse
 from cvxyield.io.tabular.table import Table
-from cvxyield.market.labels import EXACT_WHOLE, Column
+from cvxyield.market.labels import EXACT_WHOLE, Column, is_about_versions
 
 _LARGE, _DISTINCT = 10_000, 0.9
+# Under such a header, 11,22 is two values and no decimal. "Bid" and "paid" are no ids.
+_OF_LISTS = re.compile(
+    r"((?<!b)(?<!pa)ids?|segments?|keywords?|tags?|audiences?|categor(y|ies)|topics?)$"
+)
 
 
 def extra_columns(
@@ -70,6 +76,8 @@ def _numbers(table: Table, at: int) -> Column | None:
     Long ids are labels, since as numbers they would merge.
     """
     cells = table.cells[at]
+    if _is_said_to_be_text(table, at):
+        return None
     if cells.is_text:
         suspects = cells.values if cells.has_words else cells.values[:200]
         for part in suspects[:200], suspects:
@@ -86,6 +94,28 @@ def _numbers(table: Table, at: int) -> Column | None:
         and not cells.matching("[e.,]").any()
     ):
         return None
+    if cells.is_text and _would_merge(cells.values[:_LARGE], values[:_LARGE]):
+        return None
     numbers = np.full(len(table), np.nan)
     numbers[rows] = values
     return numbers
+
+
+def _is_said_to_be_text(table: Table, at: int) -> bool:
+    """Whether the header shows that cells which look like decimals are versions or lists."""
+    cells = table.cells[at]
+    header = (table.header or [])[at]
+    if is_about_versions(header) and cells.matching(r"\.").any():
+        return True
+    return bool(_OF_LISTS.search(header_key(header)) and cells.matching(",").any())
+
+
+def _would_merge(texts: Any, numbers: Floats) -> bool:
+    """Whether one number stands for two codes, such as 4.1 and 4.10, or 7 and 007."""
+    if len(texts) != len(numbers):
+        return False
+    spellings: dict[float, set[str]] = {}
+    for text, number in zip(texts.to_pylist(), numbers.tolist(), strict=True):
+        if re.fullmatch(r"\d+|\d+\.[1-9]\d*", text):
+            spellings.setdefault(number, set()).add(text)
+    return any(len(each) > 1 for each in spellings.values())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints
-from cvxyield.errors import InputError, unknown
+from cvxyield.errors import InputError, listed, unknown
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
 from cvxyield.limits import finite_number
 from cvxyield.market.demand.curves import NO_SALES, Curve
 from cvxyield.market.demand.money import least_winning_bid
 from cvxyield.market.demand.segments import Segments
-from cvxyield.market.labels import label
+from cvxyield.market.labels import ByLabel, label, loose
 from cvxyield.market.traffic.features import required
 from cvxyield.market.traffic.scenarios import Scenarios
 
@@ -258,14 +259,31 @@ class Exchange:
     def _best_reserves(self) -> list[float]:
         return [float(curve.reserve(0.0)) for curve in self.curves]
 
+    def warn_of_unused_segments(self, scenarios: Scenarios) -> None:
+        """A segment that the log lacks may be there under another name, unless all have curves."""
+        wheres = self.where.conditions if self.where else ()
+        for column in self.columns:
+            named = {dict(each).get(column) for each in wheres} or set(self.segments)
+            theirs = {loose(name): name for name in named if name and name != OTHER_SEGMENTS}
+            ours = {loose(name): name for name in scenarios.known_labels(column)}
+            unused = sorted(repr(theirs[key]) for key in theirs.keys() - ours.keys())
+            unnamed = sorted(repr(ours[key]) for key in ours.keys() - theirs.keys())
+            if unused and unnamed:
+                warnings.warn(
+                    f"the exchange has a curve for {column} {listed(unused, 3)}, which the log "
+                    f"never has, and none of its own for {listed(unnamed, 3)}; if those are the "
+                    "same segments, spell them alike",
+                    stacklevel=2,
+                )
+
     @cached_property
-    def _segment_indices(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.segments)}
+    def _segment_indices(self) -> ByLabel[int]:
+        return ByLabel({name: index for index, name in enumerate(self.segments)})
 
     def _segment_index(self, segment: str) -> int:
         for name in segment, OTHER_SEGMENTS:
-            if name in self._segment_indices:
-                return self._segment_indices[name]
+            if (index := self._segment_indices.get(name, -1)) >= 0:
+                return index
         raise InputError(
             f"the exchange has no curve for {self.column} = {segment!r}; "
             f"add one, or a curve for {OTHER_SEGMENTS!r} that serves all other segments"

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxyield.arrays import Ints
 from cvxyield.errors import InputError
-from cvxyield.market.labels import label
+from cvxyield.market.labels import ByLabel, label
 from cvxyield.market.traffic.features import required
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import number_tuples
@@ -83,7 +83,7 @@ class Segments:
         return np.array(list(map(_first, possible)), np.int32)[kinds]
 
     @cached_property
-    def _possible(self) -> dict[str, tuple[dict[str, int], int]]:
+    def _possible(self) -> dict[str, tuple[ByLabel[int], int]]:
         """By column, the segments that each label leaves possible, and those that any label does,
         as sets of bits.
         """
@@ -95,7 +95,7 @@ class Segments:
             for index, value in enumerate(wanted):
                 if value is not None:
                     by_label[value] = by_label.get(value, indifferent) | 1 << index
-            possible[column] = by_label, indifferent
+            possible[column] = ByLabel(by_label), indifferent
         return possible
 
 

@@ -5,7 +5,6 @@ short.
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,15 +14,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Bools, Floats, Ints, frozen
-from cvxyield.errors import InputError, listed, located, unknown
+from cvxyield.errors import InputError, located, unknown
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
 from cvxyield.limits import MAX_CAPPED_PAIRS, MAX_CAPS
 from cvxyield.market.horizon import COUNTED, Horizon
 from cvxyield.market.labels import folded
 from cvxyield.market.sales.caps import FIRST_PERIODS, Cap, Scope
+from cvxyield.market.sales.cell_values import Values
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.line_caps import frequency_caps, rival_caps
-from cvxyield.market.sales.rules import Condition, Values, parse_rule
+from cvxyield.market.sales.rule_table import RuleTable
+from cvxyield.market.sales.rules import Rule, is_joined_by_words, parse_rule
 from cvxyield.market.times import (
     DAY,
     HOUR,
@@ -72,7 +73,7 @@ class Terms:
         return replace(terms, targeting=contract.targeting, frequency_cap=contract.frequency_cap)
 
     @property
-    def conditions(self) -> tuple[Condition, ...]:
+    def rule(self) -> Rule:
         return parse_rule(self.targeting or "")
 
     @property
@@ -256,18 +257,13 @@ class Book:
         )
 
     @cached_property
-    def conditions(self) -> dict[str, list[tuple[int, Condition]]]:
-        """By column, with the place of each one's contract."""
-        by_column: dict[str, list[tuple[int, Condition]]] = {}
-        for index, terms in enumerate(self.terms):
-            for condition in terms.conditions:
-                by_column.setdefault(folded(condition.column), []).append((index, condition))
-        return by_column
+    def rules(self) -> RuleTable:
+        return RuleTable({terms.name: terms.targeting for terms in self.terms})
 
     @property
-    def has_under(self) -> bool:
-        """Whether a rule uses `under`, which the first formats do not hold."""
-        return any(each.choices[0].is_under for terms in self.terms for each in terms.conditions)
+    def has_joined_rules(self) -> bool:
+        """Whether a rule has `or`, `and` or brackets, which the earlier formats do not hold."""
+        return any(is_joined_by_words(terms.targeting or "") for terms in self.terms)
 
     @property
     def has_later_caps(self) -> bool:
@@ -281,20 +277,23 @@ class Book:
             [terms.end for terms in self.terms]
         )
 
+    def hours_allowed(self, hours: Floats, starts: Floats, ends: Floats) -> Floats:
+        """By hour and contract, the real time from its start to its end that its rule allows."""
+        within = np.minimum(hours[:, None] + HOUR, ends) - np.maximum(hours[:, None], starts)
+        passes = np.ones((len(hours), len(self.rules.owners)), dtype=bool)
+        for column, cells in time_columns(hours).items():
+            if column in self.rules.columns:
+                values, codes = Values.of(cells, column)
+                passes &= self.rules.passing(column, values)[codes]
+        lengths = real_lengths(hours, HOUR, self.zone)[:, None]
+        return within.clip(0) * lengths * self.rules.by_contract(passes)
+
     def parts_by_day(self, mornings: Floats, has_supply: Bools | bool) -> Floats:
         """By day and contract, its part of all the time that the flight and the rule allow, on days
         with supply.
         """
-        (starts, ends) = self.sides
         hours = (mornings[:, None] + np.arange(0, DAY, HOUR)).ravel()
-        allowed = (
-            np.minimum(hours[:, None] + HOUR, ends) - np.maximum(hours[:, None], starts)
-        ).clip(0)
-        allowed *= real_lengths(hours, HOUR, self.zone)[:, None]
-        for column, cells in time_columns(hours).items():
-            if column in self.conditions:
-                values, codes = Values.of(cells)
-                allowed *= self.passing(column, values)[codes]
+        allowed = self.hours_allowed(hours, *self.sides)
         lengths = allowed.reshape(len(mornings), -1, len(self.terms)).sum(axis=1) * has_supply
         return lengths / lengths.sum(axis=0).clip(1e-300)
 
@@ -308,22 +307,13 @@ class Book:
         since = np.r_[-np.inf, changes][:, None]
         return changes, (since >= starts) & (since < ends) & self.is_live
 
-    def passing(self, column: str, values: Values) -> Bools:
-        """By value of a column and contract, whether the contract's conditions on that column
-        hold.
-        """
-        passes = np.ones((len(values.numbers), len(self.terms)), dtype=bool)
-        for index, condition in self.conditions[column]:
-            passes[:, index] &= condition.holds(values)
-        return passes
-
     def timed(self, scenarios: Scenarios) -> Scenarios:
         """With `times`, from the column of that name if need be.
 
         In a dated book they replace any day or hour.
         """
         own = set(map(folded, scenarios.columns))
-        ruled_parts = (set(TIME_PARTS) - own) & set(self.conditions)
+        ruled_parts = (set(TIME_PARTS) - own) & set(self.rules.columns)
         if scenarios.times is None and "time" in own and (self.horizon.is_dated or ruled_parts):
             with located("column 'time'"):
                 scenarios = scenarios.mapped(with_times, self.zone)
@@ -341,27 +331,25 @@ class Book:
             changes, flying = self.flights
             stages = changes.searchsorted(self.horizon.times_of(scenarios), "right")
             tables = [(stages.astype(np.int32), flying)]
-        for column in (column for column in self.conditions if column not in ignores):
-            values, codes = self._values(scenarios, column)
-            passes = self.passing(column, values)
-            _, firsts, kinds = np.unique(
-                np.packbits(passes, axis=1), axis=0, return_index=True, return_inverse=True
-            )
-            tables.append((kinds.ravel().astype(np.int32)[codes], passes[firsts]))
         for key in self.keys_in(scenarios) if heeds_flights else ():
             # A cap cannot be kept for an impression with no value of its key.
             needs_key = self.keys[key.name]
             tables.append((key.has_value.astype(np.int32), np.array([~needs_key, self.is_live])))
+        rules = self.rules
+        tables = [(codes, allowed[:, rules.owners]) for codes, allowed in tables]
+        for column in (column for column in rules.columns if column not in ignores):
+            values, codes = rules.values(scenarios, column)
+            passes = rules.passing(column, values)
+            _, firsts, kinds = np.unique(
+                np.packbits(passes, axis=1), axis=0, return_index=True, return_inverse=True
+            )
+            tables.append((kinds.ravel().astype(np.int32)[codes], passes[firsts]))
         classes = number_tuples(np.column_stack([codes for codes, _ in tables]))
         examples = np.flatnonzero(np.diff(np.maximum.accumulate(classes), prepend=-1))
-        allowed = np.ones((len(examples), len(self.terms)), dtype=bool)
+        by_slot = np.ones((len(examples), len(rules.owners)), dtype=bool)
         for codes, passes in tables:
-            allowed &= passes[codes[examples]]
-        return classes, allowed
-
-    def _values(self, scenarios: Scenarios, column: str) -> tuple[Values, Ints]:
-        self.check_columns(scenarios)
-        return Values.of(scenarios.column(self.conditions[column][0][1].column))
+            by_slot &= passes[codes[examples]]
+        return classes, rules.by_contract(by_slot)
 
     def restricted(self, scenarios: Scenarios) -> Scenarios:
         """Without the qualities that the terms rule out, and with those that they imply."""
@@ -412,59 +400,6 @@ class Book:
                 words[:, index // GATES_PER_WORD].astype(np.int64) >> (index % GATES_PER_WORD) & 1
             )
         return may
-
-    def check_columns(self, scenarios: Scenarios) -> None:
-        for (index, condition), *_ in self.conditions.values():
-            with located(f"the rule of contract {self.terms[index].name!r}"):
-                scenarios.column_name(condition.column)
-
-    def _absent_values(self, scenarios: Scenarios) -> tuple[set[str], set[str]]:
-        """The values of the rules that no row has, and those named with `=` that some row lies
-        under.
-        """
-        absent, parents = set(), set()
-        for column, conditions in self.conditions.items():
-            values, codes = self._values(scenarios, column)
-            is_present, seen = np.bincount(codes, minlength=len(values.numbers)) > 0, set[Any]()
-            for index, condition in conditions:
-                for choice in set(condition.choices) - seen:
-                    named = (
-                        f"{condition.column} {choice.written!r} (contract "
-                        f"{self.terms[index].name!r})"
-                    )
-                    if (choice.children(values) & is_present).any() and not choice.is_under:
-                        parents.add(named)
-                    if not (choice.matches(values) & is_present).any():
-                        absent.add(named)
-                seen.update(condition.choices)
-        return absent, parents
-
-    def warn_of_absent_values(self, scenarios: Scenarios) -> None:
-        found = scenarios.each(self._absent_values)
-        if absent := sorted(set.intersection(*(absent for absent, _ in found))):
-            warnings.warn(
-                f"the log never has {listed(absent, 3)}; check the rules' spelling", stacklevel=2
-            )
-        if parents := sorted(set.union(*(parents for _, parents in found))):
-            warnings.warn(
-                f"the log has values below {listed(parents, 3)}, which `=` and `!=` do not reach; "
-                "to include them, write `under` or `not under`, as in: ad unit under news",
-                stacklevel=2,
-            )
-        weekdays = [
-            choice.written
-            for _, each in self.conditions.get("weekday", ())
-            for choice in each.choices
-        ]
-        if (
-            scenarios.times is not None
-            and "weekday" not in scenarios.columns
-            and any(w[-1].isdigit() for w in weekdays)
-        ):
-            warnings.warn(
-                "a weekday's number was read with Monday as 0; to be sure, write mon..fri",
-                stacklevel=2,
-            )
 
 
 def with_times(rows: Scenarios, zone: str | None) -> Scenarios:

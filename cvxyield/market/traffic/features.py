@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.limits import finite_number
-from cvxyield.market.labels import label, matching_column
+from cvxyield.market.labels import ByLabel, label, matching_column
 from cvxyield.market.traffic.scenarios import Scenarios
 
 
@@ -51,7 +52,7 @@ class Coding:
 
     def values(self, scenarios: Scenarios) -> Floats:
         codes, names = scenarios.labels(self.column)
-        lookup = np.array([self.codes.get(name, -1) for name in names], dtype=np.float64)
+        lookup = np.array([self._code(name) for name in names], dtype=np.float64)
         values = lookup[codes]
         if self.is_complete and values.min() < 0:
             self._warn(names[codes[values.argmin()]])
@@ -59,10 +60,23 @@ class Coding:
 
     def value(self, features: Mapping[str, Any]) -> float:
         name = label(required(features, self.column))
-        code = self.codes.get(name, -1)
+        code = self._code(name)
         if self.is_complete and code < 0:
             self._warn(name)
         return code
+
+    def _code(self, name: str) -> int:
+        """Where the codes are of every label, one that is spelt otherwise is surely among them."""
+        code = self._exact.get(name, -1)
+        return self._loose.get(name, -1) if code < 0 and self.is_complete else code
+
+    @cached_property
+    def _exact(self) -> dict[str, int]:
+        return {label(name): code for name, code in self.codes.items()}
+
+    @cached_property
+    def _loose(self) -> ByLabel[int]:
+        return ByLabel(self.codes)
 
     def _warn(self, name: str) -> None:
         warnings.warn(

@@ -388,9 +388,13 @@ class Scenarios:
     def numbers(self, name: str) -> Floats:
         column = self.column(name)
         if isinstance(column, Labels):
-            raise InputError(
-                f"column {name!r} holds text; name one of its values to use it as a segment"
-            )
+            try:
+                # A reader keeps the text of numbers that are spelt in two ways.
+                column = np.array([float(text or "nan") for text in column.names])[column.codes]
+            except ValueError:
+                raise InputError(
+                    f"column {name!r} holds text; name one of its values to use it as a segment"
+                ) from None
         if not np.isfinite(column).all():
             row = int(np.argmin(np.isfinite(column))) + 1
             raise InputError(f"column {name!r} has no number in impression {row}; fill it in")

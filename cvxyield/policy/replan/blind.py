@@ -34,11 +34,7 @@ def model_without_traffic(publisher: Publisher) -> Model:
     """
     book, horizon = publisher.book, publisher.horizon
     times = horizon.hours()
-    ruled = [
-        each[0][1].column
-        for key, each in book.conditions.items()
-        if key not in horizon.clock_columns
-    ]
+    ruled = [name for key, name in book.rules.columns.items() if key not in horizon.clock_columns]
     columns = {name: np.zeros(len(times)) for name in ruled}
     for column in publisher.exchange.columns:
         columns[column] = np.full(len(times), next(iter(publisher.exchange.segments), ""))

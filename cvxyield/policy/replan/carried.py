@@ -28,7 +28,7 @@ def carried_experience(
     )
     for was, now in edit.places.items():
         # A contract with another rule has another audience to watch.
-        has_same_rule = old_terms[was].conditions == new_terms[now].conditions
+        has_same_rule = old_terms[was].rule == new_terms[now].rule
         if has_same_rule and seen.by_rule[was] == blank.by_rule[now]:
             for new, old in zip(counts[1:], seen.counts[1:], strict=True):
                 new[:, now] = old[:, was]

@@ -126,7 +126,7 @@ def _deadlines(plan: Plan) -> Floats:
     if layout.periods:
         edges = plan.outlook.edges
         days = edges[:-1] // DAY
-        for contract, _ in layout.book.conditions.get("hour", ()):
+        for contract in layout.book.rules.readers("hour"):
             on_air = np.flatnonzero(plan.outlook.supply[:, contract])
             is_last_of_day = np.diff(days[on_air], append=np.inf) > 0
             ends.append(edges[on_air[is_last_of_day] + 1])

@@ -2,7 +2,7 @@
 
 A line is known by its id, where both the account and the line have one. Otherwise it is known by
 its name, with or without the id that a list adds while two of its lines have one name. A list
-without names calls its lines by their ids.
+without names calls its lines by their ids. A no-break space makes no other name.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from itertools import count
 
+from cvxyield.market.labels import label
 from cvxyield.market.sales.contracts import name_with_id
 from cvxyield.market.sales.standing import Standing
 from cvxyield.policy.ledger.accounts import Account
@@ -23,11 +24,15 @@ def new_names(accounts: Accounts, standings: Standings) -> tuple[dict[str, str],
     by_id = {standing.id: name for name, standing in standings.items() if standing.id}
     names = {old: by_id[account.id] for old, account in accounts.items() if account.id in by_id}
     taken = set(names.values())
-    for old, account in accounts.items():
-        is_free = old in standings and old not in names and old not in taken
-        if is_free and not (account.id and standings[old].id):
-            names[old] = old
-            taken.add(old)
+    for spelt in str, label:
+        by_name = {spelt(name): name for name in standings}
+        for old, account in accounts.items():
+            new = by_name.get(spelt(old))
+            if new is None or old in names or new in taken:
+                continue
+            if not (account.id and standings[new].id):
+                names[old] = new
+                taken.add(new)
     left = {old: account for old, account in accounts.items() if old not in names}
     free = {new: standing for new, standing in standings.items() if new not in taken}
     renamed, guesses = _by_added_id(left, free)
