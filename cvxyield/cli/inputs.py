@@ -191,8 +191,10 @@ def solve_and_save(model: Model, arguments: Namespace, output: Output) -> Plan:
 
 
 def bid_format(publisher: Publisher, arguments: Namespace) -> dict[str, Any]:
-    return dict(publisher.bid_format) | (
-        {"price_unit": arguments.price_unit} if arguments.price_unit else {}
+    return (
+        {"currency": publisher.currency}
+        | dict(publisher.bid_format)
+        | ({"price_unit": arguments.price_unit} if arguments.price_unit else {})
     )
 
 

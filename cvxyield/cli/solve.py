@@ -8,7 +8,7 @@ from typing import Any
 
 from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
-from cvxyield.market.publisher import Publisher
+from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.report.digits import percent, rounded
 from cvxyield.report.export import write_table
@@ -35,7 +35,7 @@ def run(arguments: Namespace, output: Output) -> None:
         "solver": plan.solver,
         "seconds": plan.seconds,
     }
-    _show(plan, model.publisher, output)
+    _show(plan, model, output)
     certificate = {key: value for key, value in summary.items() if key != "sold"} | {
         "seconds": round(plan.seconds, 2)
     }
@@ -52,7 +52,7 @@ def run(arguments: Namespace, output: Output) -> None:
             "idle": line.idle,
         }
         for record, short, line in zip(
-            plan.contracts(), counts, contract_lines(plan, model.publisher), strict=True
+            plan.contracts(), counts, contract_lines(plan, model), strict=True
         )
     ]
     if not horizon:
@@ -80,8 +80,9 @@ def run(arguments: Namespace, output: Output) -> None:
         write_table(path, plan.contracts())
 
 
-def _show(plan: Plan, publisher: Publisher, output: Output) -> None:
-    term, lines = Term.of(publisher), contract_lines(plan, publisher)
+def _show(plan: Plan, model: Model, output: Output) -> None:
+    publisher = model.publisher
+    term, lines = Term.of(publisher), contract_lines(plan, model)
     money = {"yield": plan.value, "exchange revenue": plan.totals.revenue}
     facts = {
         title: f"{term.total(amount)}, or {term.cpm(amount)} CPM" for title, amount in money.items()

@@ -22,6 +22,9 @@ _ROLES = {
 _SHARED_ROLES = {
     "floor": ["log", "bids", "outcomes"],
     "bidder": ["log"],
+    "percent": ["log", "contracts"],
+    "reservation": ["log", "contracts"],
+    "skipped": ["log", "bids"],
     "bid_id": ["log"],
     "deal_type": ["log"],
     "price": ["log"],
@@ -58,6 +61,12 @@ def _value(option: str, text: str, earlier: dict[str, Any]) -> Any:
         raise InputError("give each column as --column ROLE=HEADER")
     if option == "missing":
         return [*earlier.get(option, []), text]
+    if option == "currency_rates":
+        code, _, rate = text.partition(":")
+        try:
+            return {**earlier.get(option, {}), code.strip(): float(rate)}
+        except ValueError:
+            raise InputError(f"write a rate like currency_rates=USD:0.92, not {text!r}") from None
     if option == "requests":
         try:
             return float(text)

@@ -95,7 +95,7 @@ def simulate(
 def replay(
     model: Model,
     log: Scenarios,
-    bids: BidLog,
+    bids: BidLog | None,
     plan: Plan | None = None,
     *,
     policy: Entry = "static",
@@ -108,9 +108,9 @@ def replay(
     model : Model
         What the policy plans with.
     log : Scenarios
-        Served in order, or in a dated model by time.
-    bids : BidLog
-        An auction for each row of the log.
+        Served in order, or in a dated model by time. A row with a count is so many impressions.
+    bids : BidLog or None
+        An auction for each row of the log. A model without an exchange needs none.
     plan : Plan, optional
         The model's plan. By default it is solved.
     policy : str, callable or pair

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvxyield.arrays import Floats, Ints
+from cvxyield.arrays import Floats, Ints, golden_lots, spans
 from cvxyield.errors import InputError
 from cvxyield.evaluate.auctions import Auctions, RealAuctions, SimulatedAuctions
 from cvxyield.evaluate.parties import drawn_by_party
@@ -24,7 +24,7 @@ from cvxyield.market.horizon import Horizon
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import READER
-from cvxyield.market.times import in_words
+from cvxyield.market.times import DAY, HOUR, in_words
 from cvxyield.market.traffic.keys import Key, with_keys
 from cvxyield.market.traffic.scenarios import Scenarios, joined
 
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 # Impressions are drawn this many at a time, so memory does not grow with the horizon.
 CHUNK = 2_000_000
+# A replay holds its impressions at once, in about 200 bytes each.
+_MOST_REPLAYED = 20_000_000
 # Changes impressions, given each one's place in the horizon from 0 to 1, and a seed.
 Drift = Callable[[Scenarios, Floats, int], Scenarios]
 
@@ -179,7 +181,8 @@ class Recording:
     seed: int
 
     @classmethod
-    def of(cls, model: Model, log: Scenarios, bids: BidLog, seed: int) -> Recording:
+    def of(cls, model: Model, log: Scenarios, bids: BidLog | None, seed: int) -> Recording:
+        bids = _checked_bids(model, log, bids)
         if len(bids) != len(log):
             raise InputError(
                 f"the log has {len(log):,} impressions but {len(bids):,} auctions; "
@@ -189,13 +192,9 @@ class Recording:
             raise InputError(
                 "the log is for other contracts than the model's; read it with this publisher"
             )
-        if np.ptp(log.weights) > 1e-9 * log.weights.max():
-            warnings.warn(
-                "a replay takes each row as one impression, so the log's weights are not used",
-                stacklevel=3,
-            )
-            log = replace(log, weights=np.full(len(log), 1 / len(log)), volume=None)
-        book, exchange, planned = model.layout.book, model.publisher.exchange, len(log)
+        book, exchange = model.layout.book, model.publisher.exchange
+        log, bids = _one_by_one(book.timed(log), bids)
+        planned = len(log)
         for key in book.keys:
             if Key.of(log, key) is None:
                 warnings.warn(
@@ -208,6 +207,13 @@ class Recording:
         if book.horizon.is_dated:
             log, bids = _in_time_order(log, bids, book.horizon)
             planned = model.publisher.impressions or planned
+        elif (stated := model.publisher.impressions) and stated != planned:
+            warnings.warn(
+                f"the log has {planned:,} impressions and the model's horizon {stated:,}, so each "
+                f"goal was scaled to {planned / stated:.1%} of itself; to keep the goals, give the "
+                "model a `start` and an `end`, or replay a log of the whole horizon",
+                stacklevel=3,
+            )
         # A replay pays what its own file says that a winner pays.
         terms = exchange_terms([bids], bids.rule or exchange.rule, exchange.revenue_share)
         if exchange.shading and terms["rule"] == "first-price":
@@ -231,6 +237,52 @@ class Recording:
 
     def whole(self, run: int) -> Scenarios:
         return self.log
+
+
+def _checked_bids(model: Model, log: Scenarios, bids: BidLog | None) -> BidLog:
+    if not isinstance(log, Scenarios):
+        raise InputError("a replay's log must be Scenarios, as from read_scenarios")
+    if bids is None and not model.publisher.exchange.is_open:
+        return BidLog(np.zeros(len(log)), np.zeros(len(log)))
+    if not isinstance(bids, BidLog):
+        raise InputError(
+            "a replay's bids must be a BidLog, as from read_bids, or None for a model without an "
+            "exchange; to draw the bids from the model's curves, use simulate"
+        )
+    return bids
+
+
+def _one_by_one(log: Scenarios, bids: BidLog) -> tuple[Scenarios, BidLog]:
+    """A report's row becomes as many impressions as it counts, each with the row's bids.
+
+    They come evenly over the row's hour or day, and without times over the whole log.
+    """
+    exact = log.weights * log.impressions
+    counts = exact.round().astype(np.int64)
+    if np.allclose(exact, 1.0, rtol=1e-9, atol=0):
+        return log, bids
+    if log.volume is None or np.abs(exact - counts).max() > 1e-3:
+        warnings.warn(
+            "the log's weights are no counts of impressions, so the replay takes each row as one",
+            stacklevel=4,
+        )
+        return replace(log, weights=np.full(len(log), 1 / len(log)), volume=None), bids
+    if (total := int(counts.sum())) > _MOST_REPLAYED:
+        raise InputError(
+            f"the replayed log counts {total:,} impressions, above the limit of "
+            f"{_MOST_REPLAYED:,}; replay fewer days, or simulate on it with --scenarios"
+        )
+    rows = np.repeat(np.arange(len(log)), counts)
+    # Each row has its own offset, so that rows of one count do not come in a fixed order.
+    places = (spans(np.zeros_like(counts), counts) + golden_lots(rows + 1)) / counts[rows]
+    times = None
+    if log.times is not None:
+        length = next((step for step in (DAY, HOUR) if not (log.times % step).any()), 0)
+        places = times = log.times[rows] + length * places
+    order = np.argsort(places, kind="stable")
+    impressions = log.take(rows[order], np.full(total, 1 / total))
+    times = None if times is None else times[order]
+    return replace(impressions, times=times, restricted_to=None), bids.take(rows[order])
 
 
 def _in_time_order(log: Scenarios, bids: BidLog, horizon: Horizon) -> tuple[Scenarios, BidLog]:

@@ -11,7 +11,8 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError
 from cvxyield.io import bid_verdicts
-from cvxyield.io.price_units import CURRENCY, check_price_headers, per_impression
+from cvxyield.io.currencies import CURRENCY, converted, money
+from cvxyield.io.price_units import check_price_headers, per_impression
 from cvxyield.io.tabular.extras import extra_columns
 from cvxyield.io.tabular.numbers import dense
 from cvxyield.io.tabular.options import mapping, table_format
@@ -55,6 +56,8 @@ FLOOR = Role(
     ("floor price, bid floor, floor value, floor cpm, hard floor", "reserve, reserve price"),
     True,
 )
+# Prebid skips the floors in a part of its auctions, and logs them all the same.
+_SKIPPED = Role("skipped", ("floor skipped, floors skipped, floor data skipped, is skipped",))
 # A log that has more than this part of its bids under their floors is not one that the floors cut
 # off.
 _MOST_UNDER_FLOORS = 0.1
@@ -65,7 +68,7 @@ _UNUSED = {
 }
 # By auction the two highest bids and the features, and by row its auction.
 _Auctions = tuple[Floats, Floats, dict[str, Any], Ints]
-ROLES = (_HIGHEST, _SECOND, _BID, _AUCTION, _SLOT, *bid_verdicts.ROLES, FLOOR, CURRENCY)
+ROLES = (_HIGHEST, _SECOND, _BID, _AUCTION, _SLOT, *bid_verdicts.ROLES, FLOOR, _SKIPPED, CURRENCY)
 
 
 def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> BidLog:
@@ -136,7 +139,7 @@ def _floors(table: Table, auctions: Ints, highest: Floats, price_unit: str) -> F
     try:
         if (column := take(table, FLOOR)) is None:
             return None
-        (floors,) = dense(table, [column])
+        (floors,) = money(table, [column])
         table.refuse(column, floors < 0, "is negative; floors must be at least 0")
     except InputError as error:
         if "floor" in table.format.columns:
@@ -144,6 +147,8 @@ def _floors(table: Table, auctions: Ints, highest: Floats, price_unit: str) -> F
         problem = str(error).removeprefix(f"{table.source}").lstrip(":, ")
         table.warn(f"the floors are not used, so the log is taken to show every bid: {problem}")
         return None
+    if (skipped := take(table, _SKIPPED)) is not None:
+        floors[[text.casefold() in ("true", "1", "yes") for text in table.texts(skipped)]] = 0.0
     floors = np.nan_to_num(_lowest(floors, auctions, len(highest)))
     if ((highest > 0) & (highest < floors)).sum() > _MOST_UNDER_FLOORS * (highest > 0).sum() + 1:
         table.warn(
@@ -193,7 +198,7 @@ def _as_listed(table: Table, price_unit: str) -> _Auctions:
         missing = str(lacks(table, "'second'", "second")).removeprefix(f"{table.source}: ")
         table.warn(f"{missing}. Without it, a second-price sale pays only the reserve")
     check_price_headers(table, used, price_unit)
-    top, second = [*dense(table, used), np.zeros(len(table))][:2]
+    top, second = [*money(table, used), np.zeros(len(table))][:2]
     table.refuse(used[0], top < 0, "is negative; bids must be at least 0")
     table.refuse(
         used[-1],
@@ -231,6 +236,7 @@ def _by_auction(table: Table, price_unit: str) -> _Auctions:
     (bids,) = dense(table, [column])
     bids[bid_verdicts.no_demand(table, bids, auctions)] = np.nan
     table.refuse(column, bids < 0, "is negative; bids must be at least 0")
+    bids = converted(table, column, bids)
     columns = {
         name: _of_auctions(values, auctions, len(firsts))
         for name, values in extra_columns(table, [*keys, column]).items()

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from cvxyield.arrays import Bools, Floats
 from cvxyield.errors import InputError, listed, located, unknown
 from cvxyield.io import contract_roles as roles
 from cvxyield.io.contract_caps import line_caps
-from cvxyield.io.contract_goals import cost_type, counts_of, line_words, without_odd_cells
+from cvxyield.io.contract_flights import flights
+from cvxyield.io.contract_goals import counts_of, line_words, percents_of, without_odd_cells
 from cvxyield.io.contract_ids import line_ids, told_apart
+from cvxyield.io.currencies import converted
 from cvxyield.io.tabular.headers import role_key, whole_id
 from cvxyield.io.tabular.numbers import dense, not_numbers
 from cvxyield.io.tabular.options import mapping, table_format
@@ -31,11 +34,11 @@ from cvxyield.io.tabular.roles import (
 )
 from cvxyield.io.tabular.summary_rows import without_listed_totals
 from cvxyield.io.tabular.table import Table
-from cvxyield.io.time_columns import flight_dates
 from cvxyield.limits import MAX_CONTRACTS
 from cvxyield.market.demand.money import shifted
+from cvxyield.market.horizon import COUNTED, Horizon
 from cvxyield.market.sales.contracts import Contract
-from cvxyield.market.sales.line_types import why_idle
+from cvxyield.market.sales.line_types import unit_of_cost, why_idle
 from cvxyield.market.sales.rules import parse_rule
 from cvxyield.market.sales.shortfall import default_for
 
@@ -51,13 +54,15 @@ _SHARE_AND_COUNT = 0.005
 class Booking:
     """A contract as it was written, and where.
 
-    `terms` has the arguments of `Contract` that were given.
+    `terms` has the arguments of `Contract` that were given. `currency` is the one that its list
+    names, where the model has none.
     """
 
     place: str
     name: str
     terms: dict[str, Any]
     min_quality: float | None = None
+    currency: str | None = None
 
     @classmethod
     def of(cls, place: str, name: str, values: dict[str, Any]) -> Booking:
@@ -102,44 +107,54 @@ class Booking:
             return Contract(self.name, count / impressions, **terms)
 
 
-def read_bookings(source: Any, *, is_dated: bool = False, **options: Any) -> list[Booking]:
-    """Unless the model `is_dated`, dates and rules that cannot be read are passed over with a
+def read_bookings(
+    source: Any, horizon: Horizon = COUNTED, zone: str | None = None, /, **options: Any
+) -> list[Booking]:
+    """Without a dated `horizon`, dates and rules that cannot be read are passed over with a
     warning.
     """
-    amounts = [roles.SHARE, roles.COUNT, roles.DELIVERED, *roles.TERMS]
-    table = read_table(
-        source, names_of([roles.NAME, *amounts]), table_format(options)
-    ).without_empty_rows()
-    for key in table.format.columns.keys() - (known := [role.name for role in roles.ROLES]):
-        table.warn(f"in columns, {unknown('role', key, known)}")
-    name = require(table, roles.NAME)
-    columns = {role.name: at for role in amounts if (at := take(table, role)) is not None}
-    if not {"share", "count"} & set(columns):
-        raise lacks(table, "'share' or 'count'", "count")
-    if len(table) > _MOST_LINES:
-        raise InputError(
-            f"{table.source}: {len(table):,} contracts is above the limit of {MAX_CONTRACTS:,}"
-        )
-    size = "count" if "count" in columns else "share"
-    table = without_listed_totals(
-        table, name, columns[size], whole=size == "count"
-    ).without_empty_rows()
+    table, name, columns = _lines(source, options)
     check_ids(table, name)
     codes, labels = table.labels(name, required=True)
     listed_names = [whole_id(labels[code]) for code in codes]
     ids = line_ids(table, listed_names)
     names = told_apart(table, listed_names, ids)
-    words = line_words(table, names, columns.get("count"))
+    words = line_words(table, names, columns.get("count"), columns.get("percent"))
     is_idle = np.array([bool(why_idle(*each)) for each in zip(*words.values(), strict=True)])
-    terms = words | _amounts(table, columns, words, is_idle) | _book_terms(table, is_dated, is_idle)
+    terms = words | _amounts(table, columns, words, is_idle)
+    terms |= _book_terms(table, horizon.is_dated, zone, is_idle)
     terms["id"] = ids
+    _in_one_currency(table, terms, is_idle)
     _warn_of_unused(table)
     table.report(f"{len(table):,} contracts")
-    rows = _within_limit(table, is_idle)
-    return [
-        Booking.of(table.place(row), names[row], {key: cells[row] for key, cells in terms.items()})
-        for row in rows
-    ]
+    bookings = []
+    for row, line in enumerate(names):
+        booking = Booking.of(table.place(row), line, {key: terms[key][row] for key in terms})
+        bookings.append(replace(booking, currency=table.reading.currency))
+    if len(bookings) <= MAX_CONTRACTS:
+        return bookings
+    is_outside = np.array([_is_outside(booking, horizon, zone) for booking in bookings])
+    return [bookings[row] for row in _within_limit(table, is_idle | is_outside)]
+
+
+def _lines(source: Any, options: dict[str, Any]) -> tuple[Table, int, dict[str, int]]:
+    """The table without its totals, its column of names, and by role its columns of amounts."""
+    amounts = [roles.PERCENT, roles.SHARE, roles.COUNT, roles.DELIVERED, *roles.TERMS]
+    headers = names_of([roles.NAME, *amounts])
+    table = read_table(source, headers, table_format(options)).without_empty_rows()
+    for key in table.format.columns.keys() - (known := [role.name for role in roles.ROLES]):
+        table.warn(f"in columns, {unknown('role', key, known)}")
+    name = require(table, roles.NAME)
+    columns = {role.name: at for role in amounts if (at := take(table, role)) is not None}
+    size = next((role for role in ("count", "share", "percent") if role in columns), None)
+    if size is None:
+        raise lacks(table, "'share' or 'count'", "count")
+    if len(table) > _MOST_LINES:
+        raise InputError(
+            f"{table.source}: {len(table):,} contracts is above the limit of {MAX_CONTRACTS:,}"
+        )
+    table = without_listed_totals(table, name, columns[size], whole=size == "count")
+    return table.without_empty_rows(), name, columns
 
 
 def read_contracts(source: Any, impressions: int | None = None, **options: Any) -> list[Contract]:
@@ -169,18 +184,36 @@ def read_contracts(source: Any, impressions: int | None = None, **options: Any) 
     return [booking.contract(impressions, 0.0, may_wait=has_dates) for booking in bookings]
 
 
-def _within_limit(table: Table, is_idle: Bools) -> Sequence[int]:
-    if (live := int((~is_idle).sum())) > MAX_CONTRACTS:
+def _within_limit(table: Table, owes_nothing: Bools) -> Sequence[int]:
+    if (live := int((~owes_nothing).sum())) > MAX_CONTRACTS:
         raise InputError(
             f"{table.source}: {live:,} contracts is above the limit of {MAX_CONTRACTS:,}"
         )
-    if len(table) <= MAX_CONTRACTS:
-        return range(len(table))
     table.warn(
-        f"{is_idle.sum():,} lines owe nothing, and were dropped to keep within "
+        f"{owes_nothing.sum():,} lines owe nothing, and were dropped to keep within "
         f"{MAX_CONTRACTS:,} contracts"
     )
-    return np.flatnonzero(~is_idle).tolist()
+    return np.flatnonzero(~owes_nothing).tolist()
+
+
+def _is_outside(booking: Booking, horizon: Horizon, zone: str | None) -> bool:
+    """Whether its flight misses the model's dates. One that is wrong is kept, to be named later."""
+    dates: dict[str, Any] = {key: booking.terms.get(key) for key in ("start", "end", "status")}
+    try:
+        flight = Contract(booking.name, 0.0, **dates).flight(horizon, zone)
+    except InputError:
+        return False
+    return horizon.why_outside(*flight) is not None
+
+
+def _in_one_currency(table: Table, terms: dict[str, list[Any]], is_idle: Bools) -> None:
+    """Convert the rates and the costs of shortfall. An idle line's money is never used."""
+    for role in "rate", "shortfall":
+        if role in terms:
+            stated = np.array(terms[role], dtype=float)
+            live = converted(table, table.reading.taken[role], np.where(is_idle, np.nan, stated))
+            amounts = np.where(is_idle, stated, live).tolist()
+            terms[role] = [None if np.isnan(amount) else amount for amount in amounts]
 
 
 def _amounts(
@@ -188,11 +221,17 @@ def _amounts(
 ) -> dict[str, list[Any]]:
     for column in columns.values():
         without_odd_cells(table, column, is_idle)
-    plain = [role for role in columns if role not in ("count", "delivered")]
+    plain = [role for role in columns if role not in ("count", "percent", "delivered")]
     values = dict(zip(plain, dense(table, [columns[role] for role in plain]), strict=True))
     amounts = (
         {"count": counts_of(table, columns["count"], words, is_idle)} if "count" in columns else {}
     )
+    if "percent" in columns:
+        percents = percents_of(table, columns["percent"], is_idle)
+        counts = amounts.get("count", percents)
+        amounts["count"] = [
+            percent or count for percent, count in zip(percents, counts, strict=True)
+        ]
     if "delivered" in columns:
         column = columns["delivered"]
         # Ad servers write these for a line that has had nothing yet, or whose count they do not
@@ -223,7 +262,7 @@ def _warn_of_unused(table: Table) -> None:
     warn_of_unused(table, roles.UNUSED)
     known = {
         at
-        for role in (*roles.UNUSED, roles.UNIT, roles.COST_TYPE)
+        for role in (*roles.UNUSED, roles.UNIT, roles.COST_TYPE, roles.CURRENCY)
         for rank in candidates(table, role)
         for at in rank
     }
@@ -256,14 +295,17 @@ def without_daily_caps(bookings: list[Booking], file: object) -> list[Booking]:
     return [replace(booking, terms=booking.terms | {"daily_cap": None}) for booking in bookings]
 
 
-def _book_terms(table: Table, is_dated: bool, is_idle: Bools) -> dict[str, list[Any]]:
+def _book_terms(
+    table: Table, is_dated: bool, zone: str | None, is_idle: Bools
+) -> dict[str, list[Any]]:
     terms: dict[str, list[Any]] = {}
-    for read, is_needed in (
-        (_flights, is_dated),
+    readers: list[tuple[Callable[[Table, Bools], dict[str, list[Any]]], bool]] = [
+        (partial(flights, zone=zone), is_dated),
         (_rules, is_dated),
         (line_caps, True),
         (_rates, False),
-    ):
+    ]
+    for read, is_needed in readers:
         taken = dict(table.reading.taken)
         try:
             terms |= read(table, is_idle)
@@ -274,28 +316,6 @@ def _book_terms(table: Table, is_dated: bool, is_idle: Bools) -> dict[str, list[
             table.reading.taken = taken
             warnings.warn(f"{error}. That column is not used", stacklevel=2)
     return terms
-
-
-def _flights(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
-    """The dates of idle lines can show whether the day comes first, but need not be readable."""
-    start, end = take(table, roles.START), take(table, roles.END)
-    for column, words in (
-        (start, "immediately|now|asap|none"),
-        (end, "unlimited|none|open|ongoing|no end( date)?"),
-    ):
-        if column is not None:
-            table.cells[column] = table.cells[column].where(
-                ~table.cells[column].matching(f"^({words})$")
-            )
-    try:
-        return dict(flight_dates(table, start, end))
-    except InputError:
-        if not is_idle.any():
-            raise
-    for column in start, end:
-        if column is not None:
-            table.clear(column, is_idle)
-    return dict(flight_dates(table, start, end))
 
 
 def _rules(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
@@ -316,7 +336,7 @@ def _rates(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
     if (column := take(table, roles.RATE)) is None:
         return {}
     if (kind := take(table, roles.COST_TYPE)) is not None:
-        is_other = np.array([cost_type(text) not in ("", "CPM") for text in table.texts(kind)])
+        is_other = np.array([unit_of_cost(text) != "impressions" for text in table.texts(kind)])
         table.clear(column, is_other & is_idle)
         _drop_rates(table, column, is_other & table.filled(column), "is not a CPM")
     without_odd_cells(table, column, is_idle)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 
+from cvxyield.io.currencies import CURRENCY
 from cvxyield.io.tabular.roles import Role
 
 NAME = Role(
@@ -23,11 +24,20 @@ COUNT = Role(
         "goal, goal quantity, line item goal quantity, impression goal, impressions goal, "
         "goal impressions, booked, "
         "booked impressions, impressions booked, line item goal, primary goal units, "
-        "line item primary goal units absolute",
+        "line item primary goal units absolute, line item primary goal units (absolute), "
+        "units bought",
         "contracted quantity, contracted impressions, line item contracted quantity, quantity",
         "impressions",
     ),
     is_amount=True,
+)
+PERCENT = Role(
+    "percent",
+    (
+        "sponsorship goal, sponsorship goal percentage, line item sponsorship goal percentage, "
+        "line item primary goal units percentage, line item primary goal units (percentage), "
+        "goal percentage, percentage goal, share of voice, sov",
+    ),
 )
 DELIVERED = Role(
     "delivered",
@@ -50,7 +60,7 @@ START, END = (
         (
             ", ".join(
                 f"{whose}{side}{unit}"
-                for whose in ("", "line item ", "flight ", "delivery ")
+                for whose in ("", "line item ", "flight ", "delivery ", "campaign ", "contract ")
                 for unit in ("", " date", " time", " date time")
                 if whose or unit
             ),
@@ -78,6 +88,7 @@ UNIT = Role(
 TYPE = Role("type", ("line item type, line type",))
 GOAL_TYPE = Role("goal_type", ("line item goal type, line item primary goal type",))
 STATUS = Role("status", ("line item status, delivery status, line item computed status, state",))
+RESERVATION = Role("reservation", ("reservation status, line item reservation status",))
 FREQUENCY_CAP = Role(
     "frequency_cap",
     (
@@ -108,9 +119,6 @@ UNUSED = {
         "geography", ("geo targeting, geo, inventory, audience",)
     ): "write it as a rule in a column `targeting`",
     Role(
-        "currency", ("currency code, line item currency code",)
-    ): "all money is taken to be in one currency",
-    Role(
         "weight", ("priority, line item priority",)
     ): "contracts differ only by their gamma and penalty",
 }
@@ -126,5 +134,6 @@ HARMLESS = re.compile(
 )
 ROLES = (
     *(ID, NAME, SHARE, COUNT, DELIVERED, *TERMS, START, END, TARGETING, FREQUENCY_CAP),
-    *(DAILY_CAP, EXCLUSION, RATE, COST_TYPE, UNIT, TYPE, GOAL_TYPE, STATUS, *UNUSED),
+    *(DAILY_CAP, EXCLUSION, RATE, COST_TYPE, UNIT, TYPE, GOAL_TYPE, STATUS, RESERVATION),
+    *(PERCENT, CURRENCY, *UNUSED),
 )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from cvxyield.errors import located
+from cvxyield.io.currencies import converted
 from cvxyield.io.price_units import check_price_headers, per_impression
 from cvxyield.io.tabular.numbers import dense
 from cvxyield.io.tabular.options import table_format
@@ -55,7 +56,8 @@ def read_curve(source: Any, price_unit: str = "impression", **options: Any) -> C
         missing = str(lacks(table, "'revenue'", "revenue")).removeprefix(f"{table.source}: ")
         table.warn(f"{missing}. Without it, a sale pays only the reserve")
     check_price_headers(table, used[1:], price_unit)
-    acceptance, *money = dense(table, used, required=True)
+    acceptance, *stated = dense(table, used, required=True)
+    money = [converted(table, *pair) for pair in zip(used[1:], stated, strict=True)]
     problem = "must be a probability from 0 to 1, or a percentage with %"
     table.refuse(used[0], (acceptance < 0) | (acceptance > 1), problem)
     table.report(f"{len(table):,} points of a curve")

@@ -13,7 +13,7 @@ from cvxyield.io.bids import read_bids
 from cvxyield.io.curve_table import read_curve
 from cvxyield.io.outcomes import read_outcomes
 from cvxyield.io.price_units import decimal_places, per_impression
-from cvxyield.io.schema import DemandSection, ExchangeSection
+from cvxyield.io.schema import DemandSection, ExchangeSection, TableSection
 from cvxyield.io.tabular.options import merged
 from cvxyield.limits import finite_number
 from cvxyield.market.demand.auctions import BidLog, auction_curve, exchange_terms
@@ -32,8 +32,9 @@ def build_exchange(
     file: Path,
     log: Scenarios | None,
     tables: Mapping[str, Mapping[str, Any]],
+    currency: str | None,
 ) -> Exchange:
-    demands = _Demands(section, file, tables)
+    demands = _Demands(section, file, tables, currency)
     decimal_places(section.price_unit)
     own = [section.curve, section.bids, section.outcomes, section.valuation]
     if parts := [each for each in (section.segments, section.bands, section.curves) if each]:
@@ -97,6 +98,7 @@ class _Demands:
     section: ExchangeSection
     file: Path
     tables: Mapping[str, Mapping[str, Any]]
+    currency: str | None
     logs: list[BidLog] = field(default_factory=list)
 
     @property
@@ -113,7 +115,7 @@ class _Demands:
         kind, table = ("bids", demand.bids) if demand.bids else ("outcomes", demand.outcomes)
         assert table is not None
         path = table.path(self.file, kind)
-        options = merged(table.options(), self.tables.get(kind, {}))
+        options = self._options(table, kind)
         if demand.outcomes:
             return read_outcomes(path, self.section.price_unit, **options)
         self.logs.append(read_bids(path, self.section.price_unit, **options))
@@ -140,7 +142,7 @@ class _Demands:
             )
         assert points is not None
         if points.file:
-            options = merged(points.options(), self.tables.get("curve", {}))
+            options = self._options(points, "curve")
             curve = read_curve(points.path(self.file, "curve"), section.price_unit, **options)
         elif points.acceptance is None or points.reserve is None:
             raise InputError("a curve needs `file`, or the lists `acceptance` and `reserve`")
@@ -148,6 +150,9 @@ class _Demands:
             revenue = None if points.revenue is None else self._money(points.revenue)
             curve = Curve.from_points(points.acceptance, self._money(points.reserve), revenue)
         return curve if self.reserve is None else curve.at_fixed_reserve(self.reserve)
+
+    def _options(self, table: TableSection, kind: str) -> dict[str, Any]:
+        return {"currency": self.currency} | merged(table.options(), self.tables.get(kind, {}))
 
     def _money(self, prices: Any) -> Any:
         return per_impression(prices, self.section.price_unit)

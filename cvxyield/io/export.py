@@ -14,6 +14,9 @@ import pyarrow.parquet as parquet
 
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike, check_writable, replacing
+from cvxyield.io.log_columns import WEIGHT
+from cvxyield.io.tabular.headers import header_key, role_key
+from cvxyield.io.tabular.roles import names_of
 from cvxyield.market.labels import Labels, folded
 from cvxyield.market.traffic.flat import flattened
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -24,6 +27,11 @@ SUFFIXES = (".mps", ".parquet")
 _CELLS_AT_ONCE = 2**24
 # CBC crashes on a name of 160 characters, and a name that is taken still gets a number.
 _LONGEST_NAME = 150
+# Readers take these for a number, a section, or the name of the objective or of a set of values.
+_RESERVED = re.compile(
+    r"[-.=]*|[-.\d][-.\de]*|(rhs|range|bound)s?(_v)?|name|rows|columns|endata|marker|obj(sense)?",
+    re.IGNORECASE,
+)
 
 
 def export(model: Model, path: PathLike, *, minimize: bool = False) -> None:
@@ -91,7 +99,10 @@ def _names(texts: Iterable[str]) -> list[str]:
     names = []
     unsafe = re.compile(r"[^A-Za-z0-9_.=-]")
     for text in texts:
-        uses[name := unsafe.sub("_", text)[:_LONGEST_NAME]] += 1
+        name = unsafe.sub("_", text)[:_LONGEST_NAME]
+        if _RESERVED.fullmatch(name):
+            name = f"_{name}"
+        uses[name] += 1
         names.append(name if uses[name] == 1 else f"{name}~{uses[name]}")
     return names
 
@@ -100,6 +111,9 @@ def write_scenarios(scenarios: Scenarios, path: PathLike) -> None:
     """A wide log, which `read_scenarios` reads back. An empty cell is off target."""
     own = ["weight"] if scenarios.times is None else ["weight", "time"]
     features = [name for name in scenarios.columns if folded(name) != "time" or "time" not in own]
+    # A log's own count is that of its row, and not of the forecast's copies. The weight has it.
+    counts = set(map(header_key, names_of([WEIGHT]))) - {"weight"}
+    features = [name for name in features if not scenarios.volume or role_key(name) not in counts]
     if twice := [
         name for name, uses in Counter([*scenarios.names, *features, *own]).items() if uses > 1
     ]:

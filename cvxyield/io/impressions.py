@@ -13,7 +13,15 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, offsets
 from cvxyield.errors import InputError, ignoring, listed, located, unknown
-from cvxyield.io.log_columns import WEIGHT, common_quality, features_of, first_rows, weights_of
+from cvxyield.io.log_columns import (
+    UNFILLED,
+    WEIGHT,
+    common_quality,
+    features_of,
+    first_rows,
+    weights_of,
+)
+from cvxyield.io.report_periods import by_day
 from cvxyield.io.tabular.headers import header_key, whole_id
 from cvxyield.io.tabular.numbers import Sparse, dense, sparse, without_nulls
 from cvxyield.io.tabular.options import merged, stating, table_format
@@ -57,7 +65,7 @@ _CONTRACT = Role(
 _QUALITY = Role(
     "quality", ("pctr, predicted ctr, quality score, pcvr", "score, ctr"), is_amount=True
 )
-ROLES = (_IMPRESSION, _CONTRACT, _QUALITY, WEIGHT, TIME)
+ROLES = (_IMPRESSION, _CONTRACT, _QUALITY, WEIGHT, UNFILLED, TIME)
 
 
 def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenarios:
@@ -401,11 +409,12 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
         )
     times = times if times is None or owners is None else times[first_rows(owners)]
     mass = len(scenarios) if weights is None else weights.sum()
-    return Part(
-        replace(scenarios, times=times, implied=frozenset(implied), gaps=table.format.gaps),
-        float(mass),
-        reading,
-    )
+    scenarios = replace(scenarios, times=times, implied=frozenset(implied), gaps=table.format.gaps)
+    if publisher.horizon.is_dated:
+        listed_impressions = scenarios.impressions
+        scenarios = by_day(scenarios, table)
+        mass *= scenarios.impressions / listed_impressions
+    return Part(scenarios, float(mass), reading)
 
 
 def _named_columns(publisher: Publisher) -> list[str]:

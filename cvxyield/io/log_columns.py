@@ -33,6 +33,15 @@ WEIGHT = Role(
     ),
     is_amount=True,
 )
+UNFILLED = Role(
+    "unfilled",
+    (
+        "unfilled impressions, total unfilled impressions, "
+        "total inventory level unfilled impressions, unfilled requests, unfilled ad requests",
+    ),
+)
+# A count under such a header has the unfilled requests in it already.
+_HAS_UNFILLED = re.compile("request|available|weight")
 # These often count a row's impressions, and as often describe its user.
 _PERHAPS_WEIGHT = Role("count", ("n, views, page views, volume, freq, frequency, traffic",))
 _COUNTS = re.compile(
@@ -67,6 +76,14 @@ def weights_of(
         whole=not is_stated and "weight" not in table.title(column).lower(),
     )
     table.refuse(column, weights < 0, "is negative; a weight must be at least 0")
+    title = table.title(column)
+    is_whole = _HAS_UNFILLED.search(title.lower()) and "unfilled" not in table.format.columns
+    if not is_whole and (unfilled := take(table, UNFILLED, reserved=used)) is not None:
+        (more,) = dense(table, [unfilled], whole=True)
+        table.refuse(unfilled, more < 0, "is negative; a count must be at least 0")
+        weights = weights + np.nan_to_num(more)
+        title += f" plus {table.title(unfilled)}"
+        used = [*used, unfilled]
     if owners is not None:
         by_impression = weights[first_rows(owners)]
         table.refuse(
@@ -76,10 +93,7 @@ def weights_of(
         )
         weights = by_impression
     if not is_stated and np.ptp(weights) > 0:
-        table.warn(
-            f"each row was weighted by {table.title(column)}; "
-            f"for equal weights, {mapping('weight', '')}"
-        )
+        table.warn(f"each row was weighted by {title}; for equal weights, {mapping('weight', '')}")
     return weights, [*used, column] if is_stated else list(used)
 
 

@@ -25,7 +25,7 @@ _SINCE_VERSION_2 = {
     *("total_rows", "missing", "zeros", "dates", "requests"),
 }
 _SINCE_VERSION_3 = {"delivered", "type", "status", "unit", "gaps", "first", "frequency_cap"}
-_SINCE_VERSION_6 = {"caps", "daily_cap", "exclusion"}
+_SINCE_VERSION_6 = {"caps", "daily_cap", "exclusion", "period", "currency_rates"}
 
 
 def save_model(publisher: Publisher, path: PathLike) -> None:

@@ -22,6 +22,7 @@ from cvxyield.io.synthetic_week import week_before
 from cvxyield.io.tabular.options import merged
 from cvxyield.io.text import read_text
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
+from cvxyield.market.horizon import Horizon
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.caps import Cap
 from cvxyield.market.sales.shortfall import checked_default, warn_of_unrated
@@ -152,7 +153,9 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
         gamma = (
             section.gamma if section.gamma == np.inf else finite_number("gamma", section.gamma, 0)
         )
-    is_dated = section.start is not None
+        horizon = Horizon.of(section.start, section.end, section.timezone)
+    is_dated = horizon.is_dated
+    currency = section.currency
     bookings = [
         Booking.of(
             f"{file}: contracts {number}", str(entry.name), entry.model_dump(exclude={"name"})
@@ -162,7 +165,9 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
     if section.contract_list:
         options = merged(section.contract_list.options(), tables.get("contracts", {}))
         path = section.contract_list.path(file, "contract_list")
-        from_list = read_bookings(path, is_dated=is_dated, **options)
+        options = {"currency": currency} | options
+        from_list = read_bookings(path, horizon, section.timezone, **options)
+        currency = currency or next((booking.currency for booking in from_list), None)
         bookings += from_list if is_dated else without_daily_caps(from_list, path)
     if section.shortfall is not None:
         with located(file):
@@ -240,7 +245,7 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
                 "price_unit": section.exchange.price_unit,
                 **(section.exchange.bids or TableSection()).options(),
             }
-            exchange = build_exchange(section.exchange, file, log, tables)
+            exchange = build_exchange(section.exchange, file, log, tables, currency)
             publisher = replace(
                 publisher, exchange=exchange, bid_format=merged(own, publisher.bid_format)
             )

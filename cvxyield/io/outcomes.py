@@ -9,6 +9,7 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, located
 from cvxyield.io.bids import FLOOR, warn_of_prices_under_floors
+from cvxyield.io.currencies import money
 from cvxyield.io.price_units import check_price_headers, per_impression
 from cvxyield.io.tabular.extras import extra_columns
 from cvxyield.io.tabular.numbers import dense
@@ -60,7 +61,7 @@ def read_outcomes(source: Any, price_unit: str = "impression", **options: Any) -
         read_table(source, names_of(ROLES), table_format(options))
     ).without_empty_rows()
     column = require(table, FLOOR)
-    (floors,) = dense(table, [column], required=True)
+    (floors,) = money(table, [column], required=True)
     table.refuse(column, floors < 0, "is negative; floors must be at least 0")
     floors = per_impression(floors, price_unit)
     if candidates(table, _REQUESTS):
@@ -84,7 +85,7 @@ def read_outcomes(source: Any, price_unit: str = "impression", **options: Any) -
 def _by_request(table: Table, floors: Floats, price_unit: str) -> tuple[Floats, Floats, Floats]:
     column = require(table, _PRICE)
     check_price_headers(table, [column, table.reading.taken["floor"]], price_unit)
-    (prices,) = dense(table, [column])
+    (prices,) = money(table, [column])
     table.refuse(column, prices < 0, "is negative; prices must be at least 0")
     prices = per_impression(np.nan_to_num(prices), price_unit)
     if prices.all():
@@ -103,7 +104,7 @@ def _by_floor(table: Table, floors: Floats, price_unit: str) -> tuple[Floats, Fl
     used = [require(table, role) for role in (_REQUESTS, _SOLD, _REVENUE)]
     check_price_headers(table, [table.reading.taken["floor"]], price_unit)
     requests, sold = map(np.nan_to_num, dense(table, used[:2], whole=True))
-    (revenue,) = map(np.nan_to_num, dense(table, used[2:]))
+    (revenue,) = map(np.nan_to_num, money(table, used[2:]))
     for column, values in zip(used, (requests, sold, revenue), strict=True):
         table.refuse(column, values < 0, "is negative; give a number of at least 0")
     table.refuse(used[1], sold > requests, "is more than the row's requests; check the columns")

@@ -25,14 +25,27 @@ _BROWSER_FIELDS = ("adUnitCode", "gptSlot", "size", "domain", "mediaType")
 _SERVER_FIELDS = ("siteDomain", "pubDomain", "bundle", "channel", "country", "deviceType")
 # What Prebid Server fetches by default.
 MOST_RULES, MOST_BYTES = 1000, 100_000
+# In each auction it also drops a whole table that is above these settings' defaults.
+_SERVER_LIMITS = {"rules": ("max_rules", 100), "fields": ("max_schema_dims", 3)}
 # In the major currencies, a floor above this comes from prices for a thousand that were read as
 # prices for one.
 _UNLIKELY_CPM = 200
 _WILDCARD, _DELIMITERS = "*", "|~^#;!@$%&=+"
+_DOMAIN_FIELDS = ("domain", "siteDomain", "pubDomain")
+_URL = r"(?:\w+://)?([^/:?#]+)(?::\d+)?(?:[/?#].*)?"
+# By field, other spellings in lower case, and what they become.
+_CONVERSIONS = {
+    "size": {r"(\d+)\s*[x*\N{MULTIPLICATION SIGN}]\s*(\d+)": r"\1x\2"},
+    "deviceType": {"smartphone|mobile": "phone"},
+    "mediaType": {"display": "banner", r"(video\W*)?(in|out)\W?stream(\W*video)?": "video"},
+    **{field: {_URL: r"\1"} for field in _DOMAIN_FIELDS},
+}
 # How Prebid spells the values of the fields that it fills in itself.
 _SPELLINGS = {
     "size": (r"\d+x\d+", "300x250"),
-    "mediaType": (r"banner|video|native|audio|video-(in|out)stream", "banner, video or native"),
+    "mediaType": (r"banner|video|native|audio", "banner, video or native"),
+    "gptSlot": (r"/[^»>]+", "/1234/news/top"),
+    **dict.fromkeys(_DOMAIN_FIELDS, (r"[\w-]+(\.[\w-]+)*", "www.example.com")),
     "country": (r"[a-z]{3}", "USA"),
     "deviceType": (r"desktop|phone|tablet", "desktop, phone or tablet"),
 }
@@ -94,6 +107,15 @@ class FloorTable:
                 "Prebid.js needs it in its additionalSchemaFields"
             )
             warnings.warn(message, stacklevel=2)
+        for what, count in ("rules", len(self.floors.rules)), ("fields", len(self.fields)):
+            setting, most = _SERVER_LIMITS[what]
+            if count > most:
+                warnings.warn(
+                    f"the table has {count:,} {what}, and by default Prebid Server drops one of "
+                    f"over {most} {what}; raise its account setting price_floors.{setting}. "
+                    "Prebid.js has no such limit",
+                    stacklevel=2,
+                )
         if (floor := _cpm(self.floors.single_floor)) > _UNLIKELY_CPM:
             message = f"the best single floor is {floor:,.0f} {self.currency} CPM"
             warnings.warn(
@@ -113,7 +135,7 @@ def floor_table(model: Model, fields: Mapping[str, str], plan: Plan | None = Non
     model : Model
     fields : dict
         From each of Prebid's fields, such as "adUnitCode", to the column of the scenarios that
-        holds it. Cells are merged from the last field on, to keep within Prebid Server's limits.
+        holds it. Cells are merged from the last field on, down to what Prebid Server fetches.
     plan : Plan, optional
         The model's plan. By default it is solved.
 
@@ -178,13 +200,14 @@ def _as_prebid_reads(field: str, column: str, labels: Sequence[str]) -> list[str
     Prebid ranks its rules by counting their stars.
     """
     values = ["" if label == "nan" else label.lower() for label in labels]
-    if field == "size":
-        values = [
-            re.sub(r"^(\d+)\s*[x*\N{MULTIPLICATION SIGN}]\s*(\d+)$", r"\1x\2", value)
-            for value in values
-        ]
-    if field == "deviceType":
-        values = ["phone" if value in ("smartphone", "mobile") else value for value in values]
+    for other, own in _CONVERSIONS.get(field, {}).items():
+        values = [re.sub(f"^(?:{other})$", own, value) for value in values]
+    if field == "mediaType" and any(re.search(r"out\W?stream", label.lower()) for label in labels):
+        warnings.warn(
+            "outstream video was written as video, as Prebid.js knows it; Prebid Server calls it "
+            "video-outstream, and gives it the wildcard's floor",
+            stacklevel=4,
+        )
     if starred := [repr(value) for value in values if _WILDCARD in value]:
         warnings.warn(
             f"{column} has {listed(starred)}, but * is Prebid's wildcard; they share its floor",

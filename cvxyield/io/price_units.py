@@ -1,22 +1,18 @@
-"""The units that prices come in, and the one currency that they must share."""
+"""The units that prices come in."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 from cvxyield.arrays import Floats
-from cvxyield.errors import InputError, listed, unknown
-from cvxyield.io.tabular.headers import CURRENCY_CODES, CURRENCY_SIGNS
-from cvxyield.io.tabular.roles import Role, candidates
+from cvxyield.errors import InputError, unknown
 from cvxyield.io.tabular.table import Table
 from cvxyield.market.demand.money import shifted
 from cvxyield.market.labels import folded
 
 # How many places the decimal point moves to give a price per impression.
 PRICE_UNITS = {"impression": 0, "cpm": 3, "micros": 6, "cpm-micros": 9}
-CURRENCY = Role("currency", ("currency code, bid currency, cur",))
 
 
 def per_impression(prices: Any, unit: str) -> Floats:
@@ -31,9 +27,7 @@ def decimal_places(unit: str) -> int:
 
 
 def check_price_headers(table: Table, columns: Sequence[int], unit: str) -> None:
-    """Warn where a header names another unit than `unit`, and refuse prices in several
-    currencies.
-    """
+    """Warn where a header names another unit than `unit`."""
     places, titles = decimal_places(unit), [table.title(column) for column in columns]
     table.reading.remarks.append(f"price unit {unit}")
     for title in titles[:1]:
@@ -44,25 +38,3 @@ def check_price_headers(table: Table, columns: Sequence[int], unit: str) -> None
                 f"{title} was read in the unit {unit!r}; "
                 f'state price_unit = "{name}" (--price-unit {name})'
             )
-    signs = sorted(
-        {
-            sign
-            for title in titles
-            for sign in re.findall(f"{CURRENCY_CODES}|[{CURRENCY_SIGNS}]", title)[:1]
-        }
-    )
-    if len(signs) > 1:
-        raise InputError(
-            f"{table.source}: the prices are in {listed(signs)}; convert them all to one currency"
-        )
-    for column in (at for rank in candidates(table, CURRENCY) for at in rank):
-        cells = table.cells[column]
-        codes, names = cells.coded()
-        if other := next(
-            (code for code, name in enumerate(names) if name.upper() != names[0].upper()), 0
-        ):
-            problem = (
-                f"is {names[other]}, but other rows are in {names[0]}; "
-                "convert all prices to one currency"
-            )
-            raise table.error(cells.rows[(codes == other).argmax()], column, problem)

@@ -36,7 +36,9 @@ class TableSection(Section):
     zeros: str | None = None
     dates: str | None = None
     gaps: str | None = None
+    period: str | None = None
     requests: int | float | None = None
+    currency_rates: dict[str, float] = {}
 
     def path(self, model: Path, key: str) -> Path:
         if not self.file:

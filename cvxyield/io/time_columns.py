@@ -10,17 +10,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cvxyield.arrays import Bools, Floats
+from cvxyield.io.report_periods import with_first_days
 from cvxyield.io.tabular.cells import TEXT, Cells, joined
 from cvxyield.io.tabular.roles import Role, candidates, take
 from cvxyield.io.tabular.table import Table
 from cvxyield.market.time_spellings import ParsedTimes, TimeError, from_numbers, from_texts
-from cvxyield.market.times import DAY, HOUR, as_datetime, on_wall_clock
+from cvxyield.market.times import DAY, HOUR, as_datetime, on_wall_clock, time_zone
 
 TIME = Role(
-    "time", ("timestamp, time stamp, date time, event time, request time, ts", "date, day", "hour")
+    "time",
+    (
+        "timestamp, time stamp, date time, event time, request time, ts",
+        "date, day",
+        "time usec2, time usec",
+        "week, week start, week starting, week of, week ending, month and year, year month, month",
+        "hour",
+    ),
 )
 _DATE, _HOUR = Role("date", ("day",)), Role("hour", ("hour of day",))
-_ONLY_CLOCK = r"^\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?$"
+_ONLY_CLOCK = r"^\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?( ?[a-z]{1,4})?$"
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -30,11 +38,12 @@ def log_times(table: Table, zone: str | None, reserved: Container[int]) -> Float
         return None
     table.refuse(column, ~table.filled(column), "is empty; give each impression its time")
     if (
-        _is_clock(table.cells[column])
+        is_clock(table.cells[column])
         and (date := take(table, _DATE, reserved=reserved)) is not None
     ):
         return _with_clock(table, date, column, zone)
-    spelt = _spelt(table, [column])
+    with_first_days(table, column)
+    spelt = _spelt(table, [column], zone)
     times = on_wall_clock(spelt, zone)
     # Dates of a third zone are midnights on neither clock.
     if candidates(table, _HOUR, reserved) and (
@@ -58,11 +67,23 @@ def _is_daily(seconds: Floats) -> bool:
     return len(distinct) < len(seconds) and bool((np.diff(distinct) >= DAY - HOUR).all())
 
 
-def _is_clock(cells: Cells) -> bool:
+def is_clock(cells: Cells) -> bool:
     return bool(
         pa.types.is_time(cells.values.type)
         or (len(cells) and cells.matching(_ONLY_CLOCK)[:100].all())
     )
+
+
+def join_clock(table: Table, date: int, clock: int) -> None:
+    """Write each time of day after the date of its row."""
+    cells = table.cells[date]
+    values = cells.values
+    if pa.types.is_timestamp(values.type):
+        values = pc.cast(values, pa.date32(), safe=False)
+    days = pc.cast(values, TEXT).to_pylist()
+    times = table.texts(clock)
+    texts = [f"{day} {times[row]}".strip() for day, row in zip(days, cells.rows, strict=True)]
+    table.cells[date] = Cells(cells.rows, pa.array(texts, TEXT))
 
 
 def _with_clock(table: Table, date: int, clock: int, zone: str | None) -> Floats:
@@ -79,7 +100,7 @@ def _with_clock(table: Table, date: int, clock: int, zone: str | None) -> Floats
     table.refuse(
         clock, within[codes] >= 24 * HOUR, "is past the day's end; count hours from 0 to 23"
     )
-    dates = _spelt(table, [date])
+    dates = _spelt(table, [date], zone)
     if _are_midnights(mornings := on_wall_clock(dates, zone)):
         return mornings + within[codes]
     # The hours are on the dates' own clock, which is not the model's.
@@ -87,7 +108,7 @@ def _with_clock(table: Table, date: int, clock: int, zone: str | None) -> Floats
 
 
 def flight_dates(
-    table: Table, start: int | None, end: int | None
+    table: Table, start: int | None, end: int | None, zone: str | None
 ) -> dict[str, list[dt.date | None]]:
     """Both columns are read together, so that one date can show whether the day comes first in
     all.
@@ -98,8 +119,8 @@ def flight_dates(
         if at is not None and len(table.cells[at])
     }
     if len({table.cells[at].values.type for at in columns.values()}) > 1:
-        return flight_dates(table, start, None) | flight_dates(table, None, end)
-    spelt = _spelt(table, list(columns.values())) if columns else None
+        return flight_dates(table, start, None, zone) | flight_dates(table, None, end, zone)
+    spelt = _spelt(table, list(columns.values()), zone) if columns else None
     first = 0
     dates = {}
     for side, at in columns.items():
@@ -144,7 +165,7 @@ def _meant_as_dates(table: Table, column: int, ends: ParsedTimes) -> Bools:
     return np.zeros(len(is_midnight), dtype=bool)
 
 
-def _spelt(table: Table, columns: Sequence[int]) -> ParsedTimes:
+def _spelt(table: Table, columns: Sequence[int], zone: str | None) -> ParsedTimes:
     cells = (
         table.cells[columns[0]]
         if len(columns) == 1
@@ -159,7 +180,9 @@ def _spelt(table: Table, columns: Sequence[int]) -> ParsedTimes:
     try:
         if cells.is_numeric:
             return from_numbers(np.asarray(values, dtype=float))
-        return from_texts(pc.cast(values, TEXT), table.format.dates)
+        return from_texts(
+            pc.cast(values, TEXT), table.format.dates, time_zone(zone) if zone else None
+        )
     except pa.ArrowException:
         raise table.error(
             cells.rows[0], columns[0], f"holds {kind}, not times; choose another column"

@@ -72,13 +72,15 @@ class Publisher:
     timezone : str, optional
         The clock of times without an offset, such as ``"Europe/Paris"``.
     currency : str, optional
-        It only labels money.
+        It labels money. A table in another currency needs a rate.
     first : {"delivery", "constraints"}
         What `replan` keeps where it cannot keep both, for models that do not set their own.
     warnings, counted
         Internal: what has been said already, and by name what a policy knows contracts to have had.
     caps : sequence of Cap
         Limits that contracts share, besides those that each states for itself.
+    keeps_shares
+        Internal: whether sponsorships keep their shares, whatever the traffic.
 
     Attributes
     ----------
@@ -116,6 +118,7 @@ class Publisher:
     # `delivered`.
     counted: Mapping[str, float] | None = field(default=None, metadata=WHEN_SET)
     caps: Sequence[Cap] = field(default=(), metadata=WHEN_SET)
+    keeps_shares: bool = field(default=False, metadata=NO_IDENTITY)
     supply: Supply | None = field(init=False, default=None)
     book: Book = field(init=False)
     standings: tuple[Standing, ...] = field(init=False, default=())
@@ -151,7 +154,8 @@ class Publisher:
                 self._set(log=log, impressions=self.impressions or max(round(log.impressions), 1))
         self._set(contracts=self._with_shares(self.log))
         self._find_standings()
-        self._warn([*raised, *said], standing_notes(self.contracts, self.standings, self.horizon))
+        notes = standing_notes(self.contracts, self.standings, self.horizon)
+        self._warn([*raised, *said], notes)
 
     def _set(self, **values: Any) -> None:
         vars(self).update(values)
@@ -160,21 +164,25 @@ class Publisher:
         """Counts become shares once the horizon's size is known, and percentages once there are
         `rows`.
         """
-        fitting = None
-        if rows is not None and any(contract.is_sponsorship for contract in self.contracts):
-            rows = self.placed(rows)
-            fitting = np.sum(rows.each(_supply), axis=0)
-        sized = []
+        sized = list(self.contracts)
         for at, contract in enumerate(self.contracts):
-            if contract.count is not None and contract.is_sponsorship and fitting is not None:
-                share = min(contract.count / 100 * float(fitting[at]), 1.0)
-                if rows is not None and self.book.is_capped[at]:
-                    share = min(share, self._within_caps(rows.at_hand, at))
-                contract = replace(contract, share=share)
-            elif contract.count is not None and not contract.is_sponsorship and self.impressions:
-                contract = self._at_share(contract, contract.count / self.impressions, count=None)
-            sized.append(contract)
+            if contract.count is not None and not contract.is_sponsorship and self.impressions:
+                sized[at] = self._at_share(contract, contract.count / self.impressions, count=None)
+        if rows is not None and self.book.sponsors and not self.keeps_shares:
+            shares = self.sponsored_shares(rows)
+            for at in self.book.sponsors.places.tolist():
+                sized[at] = replace(sized[at], share=float(shares[at]))
         return tuple(sized)
+
+    @internal
+    def sponsored_shares(self, rows: Scenarios) -> Floats:
+        """By contract, what a sponsorship's percentage of these rows comes to within its caps."""
+        rows = self.placed(rows)
+        shares: Floats = np.sum(rows.each(self.book.sponsored), axis=0).clip(max=1.0)
+        for at in self.book.sponsors.places.tolist():
+            if self.book.is_capped[at]:
+                shares[at] = min(shares[at], self._within_caps(rows.at_hand, at))
+        return shares
 
     def _within_caps(self, rows: Scenarios, contract: int) -> float:
         """The most that a sponsorship's caps let it have."""
@@ -233,10 +241,9 @@ class Publisher:
                     "so set the publisher's `impressions`"
                 )
             return replace(self, log=scenarios)
-        has_sponsorships = any(contract.is_sponsorship for contract in self.contracts)
-        return (
-            replace(self, log=scenarios) if has_sponsorships and scenarios is not self.log else self
-        )
+        if self.book.sponsors and not self.keeps_shares and scenarios is not self.log:
+            return replace(self, log=scenarios)
+        return self
 
     @internal
     def owing(self, shares: Floats, **changes: Any) -> Publisher:
@@ -247,14 +254,16 @@ class Publisher:
         for contract, standing, share in zip(
             self.contracts, self.standings, shares.tolist(), strict=True
         ):
-            fresh: dict[str, Any] = {"count": None, "delivered": None}
+            fresh: dict[str, Any] = {"delivered": None}
+            if not contract.is_sponsorship:
+                fresh["count"] = None
             if not standing.idle:
                 if standing.start is not None and standing.start < self.horizon.start:
                     fresh["start"] = self.start
                 if standing.end is not None and standing.end > self.horizon.end:
                     fresh["end"] = self.end
             contracts.append(self._at_share(contract, share, **fresh))
-        return replace(self, contracts=contracts, counted=None, **changes)
+        return replace(self, contracts=contracts, counted=None, keeps_shares=True, **changes)
 
     @property
     @internal
@@ -277,6 +286,8 @@ class Publisher:
         rows = forecast(scenarios, book)
         if rows.restricted_to != book:
             book.check_size(rows)
+            if book.sponsors:
+                rows = book.timed(rows).mapped(book.cut_by_lots)
         return book.restricted(rows)
 
     @internal
@@ -468,7 +479,3 @@ def checked_first(first: str) -> str:
     if first not in ("delivery", "constraints"):
         raise InputError(f'`first` must be "delivery" or "constraints", not {first!r}')
     return first
-
-
-def _supply(rows: Scenarios) -> Floats:
-    return rows.supply(np.zeros(len(rows), np.int32), 1)[0]

@@ -21,25 +21,26 @@ ORDERS = ("day-first", "month-first")
 _EXCEL_DAYS_BEFORE_EPOCH = 25_569
 # Numbers are taken for times from about 1990 to 2100, within which no two kinds overlap.
 _FIRST, _LAST = 6.3e8, 4.1e9
+_LEAST_STAMP = 1990_00_00_00_00_00_000
 _CLOCK = (
     r"(?i)^(?P<date>.*?)(?:[T\s,:_-]+(?:at |um "
     r")?(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r"[\s\x{202F}]*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>(?:UTC|GMT)? "
     r"?[+-]\d\d?(?::?\d\d)?|[A-Z]{1,4})?)?$"
 )
-_ZONES = {
-    "Z": 0,
-    "UTC": 0,
-    "GMT": 0,
-    "CET": 1,
-    "CEST": 2,
-    "EST": -5,
-    "EDT": -4,
-    "CDT": -5,
-    "MDT": -6,
-    "PST": -8,
-    "PDT": -7,
+_STAMP = r"^(199\d|20\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)(\d{3})$"
+# Hours ahead of UTC. Of several, the one that is nearest to the model's own zone is meant.
+_ZONES: dict[str, tuple[float, ...]] = {
+    **dict.fromkeys(("Z", "UTC", "GMT", "WET"), (0,)),
+    **{"WEST": (1,), "CET": (1,), "CEST": (2,), "EET": (2,), "EEST": (3,), "MSK": (3,)},
+    **{"EST": (-5,), "EDT": (-4,), "CDT": (-5,), "MST": (-7,), "MDT": (-6,)},
+    **{"PST": (-8,), "PDT": (-7,), "AKST": (-9,), "AKDT": (-8,), "HST": (-10,), "BRT": (-3,)},
+    **{"SAST": (2,), "SGT": (8,), "HKT": (8,), "JST": (9,), "KST": (9,), "AWST": (8,)},
+    **{"ACST": (9.5,), "ACDT": (10.5,), "AEST": (10,), "AEDT": (11,), "NZST": (12,), "NZDT": (13,)},
+    **{"CST": (-6, 8), "BST": (1, 6), "IST": (1, 2, 5.5), "AST": (-4, 3), "ADT": (-3,)},
 }
+# A continent is about this many hours wide.
+_NEAR_HOURS = 3
 # How the months begin in English, German, French, Spanish, Portuguese, Italian and Dutch.
 _MONTHS = (
     *(
@@ -101,6 +102,11 @@ def _from_digits(numbers: Floats) -> Floats | None:
     Ten such digits could also be an epoch time, but only one from 2033 to 2036 whose last six fit
     by chance.
     """
+    if len(numbers) and (numbers > _LEAST_STAMP).all() and (numbers < 2 * _LEAST_STAMP).all():
+        # A float keeps their milliseconds only to within a few.
+        wholes = np.floor(numbers / 1000)
+        seconds = _from_digits(wholes)
+        return None if seconds is None else seconds + (numbers / 1000 - wholes).round(3)
     for fields in 1, 2, 3:
         dates, clock = np.divmod(numbers, 100.0**fields)
         if (
@@ -123,10 +129,11 @@ def _from_digits(numbers: Floats) -> Floats | None:
     return None
 
 
-def from_texts(texts: Any, order: str | None = None) -> ParsedTimes:
+def from_texts(texts: Any, order: str | None = None, home: dt.tzinfo | None = None) -> ParsedTimes:
     """Of a sequence or an Arrow array.
 
-    Without an `order`, one date must show whether the day comes first.
+    Without an `order`, one date must show whether the day comes first. The model's zone, its
+    `home`, shows what an abbreviation such as CST means.
     """
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -134,6 +141,8 @@ def from_texts(texts: Any, order: str | None = None) -> ParsedTimes:
     texts = pc.utf8_trim_whitespace(
         texts if isinstance(texts, pa.Array) else pa.array(list(texts), pa.string())
     )
+    # Digits such as 20131022135101295 end in milliseconds, and are too many for a float.
+    texts = pc.replace_substring_regex(texts, _STAMP, r"\1-\2-\3 \4:\5:\6.\7")
     is_number = np.asarray(pc.match_substring_regex(texts, r"^\d+([.,]\d+)?([eE]\+?\d+)?$"))
     parts = pc.extract_regex(
         pc.if_else(is_number, "1970-01-01", pc.replace_substring(texts, "\n", " ")), _CLOCK
@@ -165,7 +174,9 @@ def from_texts(texts: Any, order: str | None = None) -> ParsedTimes:
         & (within < 61)
     )
     hours = np.where(np.isnan(halves), hours, hours % 12 + halves)
-    offsets = by_text("zone", lambda found: [_offset(zone, at) for at, zone in enumerate(found)])
+    offsets = by_text(
+        "zone", lambda found: [_offset(zone, at, home) for at, zone in enumerate(found)]
+    )
     seconds = (
         by_text("date", lambda found: _days(found, order)) + 3600 * hours + 60 * minutes + within
     )
@@ -187,17 +198,23 @@ def from_texts(texts: Any, order: str | None = None) -> ParsedTimes:
     return spelt
 
 
-def _offset(zone: str, at: int) -> float:
+def _offset(zone: str, at: int, home: dt.tzinfo | None) -> float:
     if not zone:
         return np.nan
     if match := re.search(r"([+-])(\d\d?):?(\d\d)?$", zone):
         return int(f"{match[1]}1") * (3600 * int(match[2]) + 60 * int(match[3] or 0))
-    if zone.upper() not in _ZONES:
+    offsets = _ZONES.get(zone.upper(), ())
+    if len(offsets) > 1 and home is not None:
+        own = (home.utcoffset(dt.datetime(2026, 1, 1)) or dt.timedelta()).total_seconds() / 3600
+        nearest = min(offsets, key=lambda hours: abs(hours - own))
+        offsets = (nearest,) if abs(nearest - own) <= _NEAR_HOURS else offsets
+    if len(offsets) != 1:
         raise TimeError(
-            f"the zone {zone!r} may mean several; give an offset such as +02:00, or leave it out",
+            f"the zone {zone!r} may mean several; give an offset such as +02:00, leave it out, "
+            "or set the model's `timezone`",
             at,
         )
-    return 3600 * _ZONES[zone.upper()]
+    return 3600 * offsets[0]
 
 
 def _days(texts: list[str], order: str | None) -> list[float]:

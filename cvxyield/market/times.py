@@ -98,7 +98,9 @@ def moment(value: Any, zone: str | None, *, is_end: bool = False) -> float:
     else:
         is_text = isinstance(value, str | np.datetime64)
         spelt = (
-            from_texts([str(value)]) if is_text else from_numbers(np.array([value], dtype=float))
+            from_texts([str(value)], None, time_zone(zone) if zone else None)
+            if is_text
+            else from_numbers(np.array([value], dtype=float))
         )
         seconds, has_clock = float(on_wall_clock(spelt, zone)[0]), bool(spelt.has_clock[0])
     # Ad servers end a flight at 23:59, and mean the whole day.
@@ -125,7 +127,9 @@ def _of_python(value: dt.date, zone: str | None) -> float:
 
 def column_times(column: Column, zone: str | None) -> Floats:
     if isinstance(column, Labels):
-        return on_wall_clock(from_texts(column.names), zone)[column.codes]
+        return on_wall_clock(
+            from_texts(column.names, None, time_zone(zone) if zone else None), zone
+        )[column.codes]
     return on_wall_clock(from_numbers(column), zone)
 
 

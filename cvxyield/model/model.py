@@ -416,11 +416,18 @@ class Model(Statement):
         Bookings and constraints stay the amounts they were.
         """
         other = self.with_scenarios(scenarios)
-        if ratio == 1:
+        book = self.publisher.book
+        if ratio == 1 and not book.sponsors:
             return other
+        shares = self.publisher.shares / ratio
+        if book.sponsors:
+            # A sponsorship that may not end short is still owed no more than its percentage.
+            firm = book.sponsors.places[np.isnan(book.shortfalls[book.sponsors.places])]
+            came = self.publisher.sponsored_shares(other.scenarios)
+            shares[firm] = np.minimum(shares, came)[firm]
         planned = self.publisher.impressions
         arrivals = planned and max(round(ratio * planned), 1)
-        other.publisher = self.publisher.owing(self.publisher.shares / ratio, impressions=arrivals)
+        other.publisher = self.publisher.owing(shares, impressions=arrivals)
         other.adopt(
             self.stated.restated(
                 {id(variable): ratio * variable for variable in self._variables()}, ratio

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Bools
+from cvxyield.arrays import GOLDEN, Bools
 from cvxyield.errors import InputError, unknown
 from cvxyield.limits import finite_number
 from cvxyield.market.horizon import NO_TIME
 from cvxyield.market.labels import EXACT_WHOLE, folded, label, matching_column
 from cvxyield.market.sales.caps import key_column
 from cvxyield.market.sales.cell_values import Values
+from cvxyield.market.sales.sponsors import LOT
 from cvxyield.market.times import moment, time_features
 from cvxyield.pricing.plan import Plan
 
@@ -57,13 +58,16 @@ class Arrival:
         self.keys: dict[str, Any] = {}
         self.capped: list[int] = []
 
-    def read(self, qualities: Any, features: Mapping[str, Any], time: Any) -> None:
+    def read(self, qualities: Any, features: Mapping[str, Any], time: Any, number: int = 0) -> None:
+        """So many impressions came before, which `number` gives this one's lot."""
         plan = self._plan
         entries = self._entries(qualities)
         if time is None:
             self.time = self._book.horizon.time_of(None)
         else:
             features = self._read_time(time, features)
+        if self._book.sponsors and LOT not in features:
+            features = {**features, LOT: number * GOLDEN % 1}
         if not self._book.is_plain:
             entries = self._within_terms(entries, features)
         for slot, (place, quality) in enumerate(entries):
@@ -120,6 +124,8 @@ class Arrival:
         """Without the contracts that a flight or a rule bars, and with those that are implied."""
         book = self._book
         allowed = self._allowed(features)
+        if book.sponsors:
+            allowed = self._after_sponsors(allowed, entries, features[LOT])
         if self._has_caps:
             self.keys = {key: features.get(key_column(features, key) or key) for key in book.keys}
             self.capped = np.flatnonzero(allowed & book.is_capped).tolist()
@@ -133,6 +139,13 @@ class Arrival:
         if unstated := [place for place in implied if place not in stated]:
             stated |= dict.fromkeys(unstated, self._common_quality(features))
         return sorted(stated.items())
+
+    def _after_sponsors(self, allowed: Bools, entries: Entries, lot: Any) -> Bools:
+        sponsors = self._book.sponsors
+        lots = np.array([finite_number(f"the feature {LOT!r}", lot, 0, 1)])
+        holders = sponsors.holders(np.zeros(1, np.int32), allowed[None], lots)
+        is_on_target = self._implied[holders] | any(place == holders[0] for place, _ in entries)
+        return np.asarray(sponsors.narrowed(allowed[None], holders, is_on_target)[0])
 
     def _allowed(self, features: Mapping[str, Any]) -> Bools:
         """By contract, whether its flight and its rule allow the impression."""
@@ -155,7 +168,7 @@ class Arrival:
 
     def _passes(self, column: str, value: Any) -> Bools:
         """A number has lost its spelling, so it is matched as a log's column of numbers is."""
-        is_number = isinstance(value, _NUMBERS) and -EXACT_WHOLE < value < EXACT_WHOLE
+        is_number = bool(isinstance(value, _NUMBERS) and -EXACT_WHOLE < value < EXACT_WHOLE)
         key = column, "" if value is None else label(value), is_number
         if key not in self._passing:
             if len(self._passing) > _MOST_REMEMBERED:

@@ -10,6 +10,7 @@ import numpy as np
 from cvxyield.arrays import offsets
 from cvxyield.errors import InputError
 from cvxyield.market.labels import Column, Labels, column_cells, find_column, folded, label
+from cvxyield.market.sales.sponsors import LOT
 from cvxyield.market.traffic.features import Feature
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.arrival import Arrival
@@ -31,6 +32,7 @@ class Observations:
         names = [reader.column for reader in layout.readers]
         names += plan.exchange.columns
         names += layout.book.rules.columns.values()
+        names += [LOT] * bool(layout.book.sponsors)
         used = {folded(name): name for name in reversed(names) if name}
         self._plan = plan
         # The columns that the plan reads, but for those that the time gives.
@@ -38,6 +40,7 @@ class Observations:
             name for key, name in used.items() if key not in layout.horizon.clock_columns
         ]
         self._numeric = {reader.column for reader in layout.readers if isinstance(reader, Feature)}
+        self._numeric.add(LOT)
         ids = id_columns(layout.book)
         self._stand_ins = {
             name: StandIns(plan, name) for name in self.columns if folded(name) in ids

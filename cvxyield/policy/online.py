@@ -225,7 +225,7 @@ class Policy:
             staying = len(ledger.flight.waiting)
             is_crowded = staying == ledger.flight.limit
             self._check_room(staying + 1 - is_crowded)
-            arrival.read(qualities, features or _NO_FEATURES, time)
+            arrival.read(qualities, features or _NO_FEATURES, time, ledger.draws)
             if is_crowded:
                 self._keep_newest(staying - 1)
             chooser = self._rule_at(arrival.time)
@@ -374,7 +374,7 @@ class Policy:
         payments: Payments | None = None,
     ) -> Stream:
         """An impression sells if its signal reaches the threshold of its knot."""
-        impressions = within_terms(self.plan.layout.book, impressions)
+        impressions = within_terms(self.plan.layout.book, impressions, self.ledger.draws)
         stream = stream_of(self.plan, impressions, signals, thresholds)
         with self._lock:
             ledger = self.ledger

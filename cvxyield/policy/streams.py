@@ -12,6 +12,7 @@ from cvxyield.arrays import Floats, Ints, run_bounds
 from cvxyield.errors import InputError
 from cvxyield.market.labels import column_cells, column_rows
 from cvxyield.market.sales.book import Book
+from cvxyield.market.sales.sponsors import with_lots
 from cvxyield.market.times import HOUR
 from cvxyield.market.traffic.keys import Key
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -26,8 +27,11 @@ from cvxyield.pricing.plan import Plan
 _CAPPED_STRETCH = 20_000
 
 
-def within_terms(book: Book, impressions: Scenarios) -> Scenarios:
-    """Each impression is then on target only where the contracts' terms allow."""
+def within_terms(book: Book, impressions: Scenarios, earlier: int) -> Scenarios:
+    """Each impression is then on target only where the contracts' terms allow.
+
+    The number of `earlier` impressions gives these their lots.
+    """
     if impressions.names != tuple(terms.name for terms in book.terms):
         raise InputError(
             "the impressions are for other contracts than the plan's; read them with its publisher"
@@ -36,6 +40,8 @@ def within_terms(book: Book, impressions: Scenarios) -> Scenarios:
         stated = {impressions.names[place] for place in np.unique(impressions.targets)}
         implied = impressions.implied | (unmarked - stated)
         impressions = replace(impressions, implied=implied, restricted_to=None)
+    if book.sponsors:
+        impressions = with_lots(impressions, earlier)
     impressions = book.restricted(impressions)
     if outside := np.count_nonzero(~book.horizon.holds(book.horizon.times_of(impressions))):
         warnings.warn(

@@ -31,6 +31,7 @@ def book_document(book: Book, impressions: int | None, outlook: Outlook) -> dict
         | {key: getattr(terms, key) for key in _TERMS}
         | {"implied": terms.name in book.implied}
         | ({"frequency_cap": terms.frequency_cap} if terms.frequency_cap else {})
+        | ({} if terms.percent is None else {"percent": terms.percent})
         for terms in book.terms
     ]
     expected = {key: np.asarray(value).tolist() for key, value in vars(outlook).items()}
@@ -97,6 +98,10 @@ def read_book(
         contracts[at] = replace(
             contracts[at], status="paused" if standing.idle else None, frequency_cap=cap
         )
+    for at, (name, entry) in enumerate(entries):
+        if entry.get("percent") is not None:
+            percent = finite_number(f"the percent of {name!r}", entry["percent"], 0, 100)
+            contracts[at] = replace(contracts[at], type="sponsorship", count=percent)
     caps = [Cap(**entry) for entry in document.get("caps", ())]
     book = Book.of(contracts, document["start"], document["end"], document["timezone"], caps)
     if book.horizon.is_dated != bool(document["outlook"]):

@@ -98,7 +98,7 @@ def _first_version(plan: Any) -> int:
     book = plan.layout.book
     is_running = not all(standing.is_fresh for standing in plan.standings)
     needs = {
-        7: book.has_later_caps or book.has_joined_rules,
+        7: book.has_later_caps or book.has_joined_rules or book.sponsors,
         6: any(standing.id for standing in plan.standings),
         5: plan.exchange.where or plan.exchange.shading,
         4: is_running or book.rules.has_under or book.is_capped.any(),

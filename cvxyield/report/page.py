@@ -144,10 +144,7 @@ def _contracts(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
     tracks = {track.name: track for track in schedule.tracks(plan, run)}
     delivered = {name: track.delivered for name, track in tracks.items()}
     lines = worst_first(
-        [
-            line.after(run.policy, delivered.get(line.name))
-            for line in contract_lines(plan, model.publisher)
-        ]
+        [line.after(run.policy, delivered.get(line.name)) for line in contract_lines(plan, model)]
     )
     return {
         "lines": [line for line in lines if not line.idle],

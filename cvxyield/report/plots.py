@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -26,6 +27,8 @@ __all__ = [
 ]
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
+# In letters, a label that leaves room for its chart.
+_LONGEST = 28
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _GREY = "#B8BEC6"
 _MOST_BARS = 20
@@ -60,7 +63,7 @@ def plot_contracts(plan: Plan, ax: Axes | None = None) -> Axes:
         ax.barh(range(len(shown)), totals.off_target[shown], left=on_target, color=_COLOURS[1]),
     ]
     ax.set_yticks(
-        range(len(shown)), [_short(plan.names[index]) for index in shown], parse_math=False
+        range(len(shown)), _told_apart([plan.names[index] for index in shown]), parse_math=False
     )
     ax.set_xlim(0, 1.05 * totals.delivery.max() or 1)
     ax.invert_yaxis()
@@ -211,7 +214,7 @@ def plot_policies(comparison: PolicyComparison, ax: Axes | None = None) -> Axes:
     ax = _axes(ax, "Yield lost against hindsight, per impression", "")
     losses = list(comparison.losses.values())
     margins = [0 if loss.high is None else loss.high - loss.mean for loss in losses]
-    ax.set_yticks(range(len(losses)), list(map(_short, comparison.losses)), parse_math=False)
+    ax.set_yticks(range(len(losses)), _told_apart(list(comparison.losses)), parse_math=False)
     ax.barh(
         range(len(losses)),
         np.nan_to_num([loss.mean for loss in losses]),
@@ -297,10 +300,24 @@ def _legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], place: Any 
     with $.
     """
     legend = ax.legend(handles, ["."] * len(handles), loc=place, frameon=False, fontsize=9)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=_short(label), parse_math=False)
+    for text, label in zip(legend.get_texts(), _told_apart(labels), strict=True):
+        text.set(text=label, parse_math=False)
+
+
+def _told_apart(names: Sequence[str]) -> list[str]:
+    """Short labels that differ wherever the names do: by their start, values, end or number."""
+    values = [re.sub(r"(^|, )[^,=]+= ?", r"\1", name) for name in names]
+    ends = [
+        name if len(name) <= _LONGEST else f"{name[:8]}…{name[9 - _LONGEST :]}" for name in values
+    ]
+    numbered = [f"{number}. {name}" for number, name in enumerate(names, 1)]
+    for spellings in names, values, ends, numbered:
+        labels = [_short(spelling) for spelling in spellings]
+        if len(set(labels)) >= len(set(names)):
+            break
+    return labels
 
 
 def _short(name: str) -> str:
     printable = "".join(letter if letter.isprintable() else " " for letter in name)
-    return printable if len(printable) <= 28 else printable[:27] + "…"
+    return printable if len(printable) <= _LONGEST else printable[: _LONGEST - 1] + "…"

@@ -70,6 +70,16 @@ def days(plan: Plan) -> list[Day]:
     return list(map(Day, labels, np.diff(passed).tolist(), np.diff(due).tolist()))
 
 
+def _dates(plan: Plan, contract: int) -> list[str]:
+    """Those of the whole flight. A side that it does not have is the model's."""
+    terms = plan.layout.book.terms[contract]
+    start, end = terms.start, terms.end
+    if plan.standings:
+        start = plan.standings[contract].start or start
+        end = plan.standings[contract].end or end
+    return [in_words(start), in_words(end, is_end=True)]
+
+
 def tracks(plan: Plan, run: Simulation) -> list[Track]:
     """By day over all runs if the plan is dated, and otherwise through the first run."""
     edges = plan.layout.horizon.day_edges()
@@ -88,10 +98,7 @@ def tracks(plan: Plan, run: Simulation) -> list[Track]:
             np.vstack([np.zeros(size), each])
             for each in (run.by_day.mean(axis=0).cumsum(axis=0), even_goals(plan))
         )
-        dates = [
-            [in_words(start), in_words(end, is_end=True)]
-            for start, end in zip(*book.sides, strict=True)
-        ]
+        dates = [_dates(plan, at) for at in range(size)]
     parts, off_pace = counts / run.booked.clip(1), run.pacing.mean(axis=0)
     return [
         Track(

@@ -6,11 +6,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from cvxyield.errors import listed
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.contracts import Contract
+from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.report.digits import percent, rounded
 from cvxyield.report.export import without_noise
+from cvxyield.solve.capacity import overbooked_groups
 
 # Where the horizon is not known, amounts are for this many impressions.
 _NOMINAL = 1_000_000
@@ -113,7 +116,9 @@ class Line:
         return self.booked / self.supply if self.supply else None
 
 
-def contract_lines(plan: Plan, publisher: Publisher) -> list[Line]:
+def contract_lines(plan: Plan, model: Model) -> list[Line]:
+    publisher = model.publisher
+    rivalries = _rivalries(plan, model)
     count, lines = Term.of(publisher).impressions, []
     records = without_noise(plan.contracts())
     for contract, standing, record, supply, short in zip(
@@ -133,8 +138,11 @@ def contract_lines(plan: Plan, publisher: Publisher) -> list[Line]:
         # A sponsorship is meant to take its part of whatever fits it.
         may_be_scarce = not contract.is_sponsorship
         is_capped = publisher.book.is_capped[publisher.book.places[contract.name]]
+        cause = rivalries.get(contract.name, "")
+        if fits < booked:
+            cause = f"only {fits:,} impressions fit it"
         risks = _risks(
-            booked, missing, fits, astray, may_be_scarce=may_be_scarce, is_capped=is_capped
+            booked, missing, fits, astray, cause, may_be_scarce=may_be_scarce, is_capped=is_capped
         )
         account = goal, round(standing.had), standing.idle
         lines.append(
@@ -154,6 +162,23 @@ def contract_lines(plan: Plan, publisher: Publisher) -> list[Line]:
     return lines
 
 
+def _rivalries(plan: Plan, model: Model) -> dict[str, str]:
+    """By contract that cannot be filled together with some others, that fact in words."""
+    if not (plan.short > 0).any():
+        return {}
+    count = Term.of(model.publisher).impressions
+    causes = {}
+    for group in overbooked_groups(model.prepared_sample(), plan.shares):
+        owed = plan.shares[group.members].sum()
+        for member in group.members:
+            if rivals := [repr(plan.names[other]) for other in group.members if other != member]:
+                causes[plan.names[member]] = (
+                    f"it is oversold, since with {listed(rivals, 3)} it owes "
+                    f"{owed * count:,.0f} impressions and only {group.supply * count:,.0f} fit them"
+                )
+    return causes
+
+
 def _stated_goal(contract: Contract) -> str:
     return (
         f"{contract.count:g}% of what fits"
@@ -163,9 +188,15 @@ def _stated_goal(contract: Contract) -> str:
 
 
 def _risks(
-    booked: int, short: int, supply: int, astray: float, *, may_be_scarce: bool, is_capped: bool
+    booked: int,
+    short: int,
+    supply: int,
+    astray: float,
+    cause: str,
+    *,
+    may_be_scarce: bool,
+    is_capped: bool,
 ) -> tuple[str, ...]:
-    cause = f"only {supply:,} impressions fit it" if supply < booked else ""
     risks = []
     if short > _SHORT * booked:
         reason = "the impressions that fit it are worth more elsewhere than its shortfall costs"

@@ -140,7 +140,7 @@ class _Offers:
     """The floors to choose from, falling, and what each sells and earns on each curve."""
 
     def __init__(self, plan: Plan, scenarios: Scenarios, cells: Ints, count: int) -> None:
-        exchange, weights = plan.exchange, scenarios.weights
+        exchange, weights = plan.exchange, _open_weights(plan, scenarios)
         curves, indices = exchange.net_curves, exchange.curve_indices(scenarios)
         prices, costs = offer_terms(plan, scenarios)
         if prices.min() <= 0:
@@ -206,6 +206,18 @@ class _Offers:
         return float(self.gains(sums, floors).sum()), float(
             _weighed(sums.weight, self._revenue, floors).sum()
         )
+
+
+def _open_weights(plan: Plan, scenarios: Scenarios) -> Floats:
+    """By row. A sponsorship gets its requests whatever the floor, so those weigh nothing."""
+    book = plan.layout.book
+    weights = scenarios.weights.copy()
+    if book.sponsors:
+        rows = book.restricted(scenarios)
+        places = book.sponsors.places
+        is_held = np.isin(rows.targets, places[~book.is_capped[places]])
+        weights[rows.entry_rows()[is_held]] = 0.0
+    return weights
 
 
 def _weighed(weights: Any, values: Floats, floors: Ints) -> Floats:

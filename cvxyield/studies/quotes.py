@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 import warnings
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +14,7 @@ from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, InputError, SolverError
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.limits import MAX_HORIZON, whole_number
+from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.traffic.cap_support import cap_doubts
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -24,6 +26,7 @@ from cvxyield.solve.capacity import overbooked_groups
 _OF_COUNT, _OF_AVAILABLE = (0.5,), (0.25, 0.5, 0.75, 0.95)
 # What the others are delivered is known to this part.
 _LEEWAY = 1e-7
+_EARNINGS = re.compile("revenue|earnings|ecpm|rpm", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -144,12 +147,14 @@ def quote(
         targeting=targeting or "",
         frequency_cap=frequency_cap,
     )
+    _check_within_dates(asked, publisher)
     wider = model.with_contract(asked)
-    # A flight that lies wholly outside the model's dates matches nothing, and so cannot be booked.
+    # A booking that owes less than one impression within the dates is priced as if it owed all.
     owes = round(wider.publisher.shares[-1] * horizon) or count
     shared = np.sum(wider.scenarios.each(_shared), axis=0) * horizon
     for doubt in cap_doubts(wider.layout.book, wider.scenarios, horizon):
         warnings.warn(doubt.replace("the plan", "the quote"), stacklevel=2)
+    _warn_of_unused_revenue(model)
     before = model.solve(tolerance=tolerance, quiet=True)
     available = min(
         math.floor(_available(wider, before, shared[-1] / horizon) * horizon + 0.01),
@@ -200,6 +205,28 @@ def quote(
         contending,
         owes,
     )
+
+
+def _check_within_dates(asked: Contract, publisher: Publisher) -> None:
+    horizon = publisher.horizon
+    if reason := horizon.why_outside(*asked.flight(horizon, publisher.timezone)):
+        side = "start" if reason == "over" else "end"
+        raise InputError(
+            f"the quote's flight is outside the model's dates, {horizon.in_words()}, so nothing "
+            f"is known of its traffic; extend the model's `{side}` to cover it"
+        )
+
+
+def _warn_of_unused_revenue(model: Model) -> None:
+    columns = [name for name in model.scenarios.columns if _EARNINGS.search(name)]
+    if columns and not model.publisher.exchange.is_open:
+        warnings.warn(
+            "the model has no exchange, so the cost counts an unbooked impression as worth "
+            f"nothing, though the log has the column {columns[0]!r}; add an [exchange] with bids, "
+            "or with the one price that such impressions earn, as in "
+            "curve = { acceptance = [1.0], reserve = [PRICE] }",
+            stacklevel=3,
+        )
 
 
 def _shared(rows: Scenarios) -> Floats:

@@ -18,15 +18,15 @@ def test_a_bid_price_is_what_one_more_impression_does_to_the_yield():
     more = model.with_scenarios(
         model.scenarios, model.publisher.shares + np.array([1e-3, 0, 0])
     ).solve()
-    assert contract_lines(plan, model.publisher)[0].bid_price == pytest.approx(
+    assert contract_lines(plan, model)[0].bid_price == pytest.approx(
         1e6 * (more.value - plan.value), rel=0.02
     )
 
 
 def test_off_target_is_a_part_of_its_contract():
     publisher = publisher_of([0.4], curve=None)
-    plan = cy.Model(publisher, cy.Scenarios.from_array("a", [[1.0], *[[np.nan]] * 9])).solve()
-    assert contract_lines(plan, publisher)[0].risks == (
+    model = cy.Model(publisher, cy.Scenarios.from_array("a", [[1.0], *[[np.nan]] * 9]))
+    assert contract_lines(model.solve(), model)[0].risks == (
         "75% of it is served off target: only 100,000 impressions fit it",
     )
 

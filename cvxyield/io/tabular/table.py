@@ -26,8 +26,8 @@ READING_LOG = logging.getLogger("cvxyield.tables")
 
 @dataclass(eq=False)
 class Reading:
-    """What was made of a table so far: the columns by role, the rows dropped by reason, and the
-    decimal mark.
+    """What was made of a table so far: the columns by role, the rows dropped by reason, the
+    decimal mark, the currency, and the period that its dates are written as.
 
     A warning has `mentioned` some columns already.
     """
@@ -37,6 +37,8 @@ class Reading:
     dropped: Counter[str] = field(default_factory=Counter)
     remarks: list[str] = field(default_factory=list)
     decimal: str | None = None
+    currency: str | None = None
+    period: str | None = None
 
 
 @dataclass(eq=False)

@@ -20,21 +20,13 @@ from cvxyield.limits import MAX_CAPPED_PAIRS, MAX_CAPS
 from cvxyield.market.horizon import COUNTED, Horizon
 from cvxyield.market.labels import folded
 from cvxyield.market.sales.caps import FIRST_PERIODS, Cap, Scope
-from cvxyield.market.sales.cell_values import Values
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.line_caps import frequency_caps, rival_caps
 from cvxyield.market.sales.rule_table import RuleTable
 from cvxyield.market.sales.rules import Rule, is_joined_by_words, parse_rule
-from cvxyield.market.times import (
-    DAY,
-    HOUR,
-    TIME_PARTS,
-    column_times,
-    real_lengths,
-    time_columns,
-    time_zone,
-)
-from cvxyield.market.traffic.keys import Key, of_some_parties
+from cvxyield.market.sales.sponsors import LOT, Sponsors, with_lots
+from cvxyield.market.times import DAY, HOUR, TIME_PARTS, column_times, real_lengths, time_zone
+from cvxyield.market.traffic.keys import Key, Kind, of_some_parties
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import number_tuples
 
@@ -50,7 +42,7 @@ class Terms:
     book's.
 
     One that `is_idle` owes nothing and may receive nothing. It has no rule, so the log needs no
-    column for it.
+    column for it. A sponsorship takes a `percent` of the requests that fit it.
     """
 
     name: str
@@ -61,16 +53,21 @@ class Terms:
     rate: float | None = None
     is_idle: bool = field(default=False, metadata=NO_IDENTITY)
     frequency_cap: str | None = field(default=None, metadata=WHEN_SET)
+    percent: float | None = field(default=None, metadata=WHEN_SET)
 
     @classmethod
     def of(cls, contract: Contract, horizon: Horizon, zone: str | None) -> Terms:
-        whose = f"contract {contract.name!r}"
-        flight = horizon.flight(contract.start, contract.end, zone, whose)
+        flight = contract.flight(horizon, zone)
         first, last = (float(min(max(side, horizon.start), horizon.end)) for side in flight)
         terms = cls(contract.name, first, last, None, contract.shortfall, contract.rate)
         if contract.idle or horizon.why_outside(*flight):
             return replace(terms, is_idle=True)
-        return replace(terms, targeting=contract.targeting, frequency_cap=contract.frequency_cap)
+        return replace(
+            terms,
+            targeting=contract.targeting,
+            frequency_cap=contract.frequency_cap,
+            percent=float(contract.count or 0) if contract.is_sponsorship else None,
+        )
 
     @property
     def rule(self) -> Rule:
@@ -83,8 +80,8 @@ class Terms:
 
     @property
     def is_bound(self) -> bool:
-        """Whether a flight or a rule keeps some impressions from it."""
-        return bool(self.end < math.inf or self.targeting)
+        """Whether a flight, a rule or a percentage keeps some impressions from it."""
+        return bool(self.end < math.inf or self.targeting or self.percent is not None)
 
 
 @dataclass(frozen=True)
@@ -260,6 +257,17 @@ class Book:
     def rules(self) -> RuleTable:
         return RuleTable({terms.name: terms.targeting for terms in self.terms})
 
+    @cached_property
+    def sponsors(self) -> Sponsors:
+        return Sponsors([terms.percent for terms in self.terms], self.is_capped)
+
+    @property
+    def without_sponsors(self) -> Book:
+        """The book in which a sponsorship may have all that fits it, as any line may."""
+        if not self.sponsors:
+            return self
+        return replace(self, terms=tuple(replace(terms, percent=None) for terms in self.terms))
+
     @property
     def has_joined_rules(self) -> bool:
         """Whether a rule has `or`, `and` or brackets, which the earlier formats do not hold."""
@@ -277,23 +285,15 @@ class Book:
             [terms.end for terms in self.terms]
         )
 
-    def hours_allowed(self, hours: Floats, starts: Floats, ends: Floats) -> Floats:
-        """By hour and contract, the real time from its start to its end that its rule allows."""
-        within = np.minimum(hours[:, None] + HOUR, ends) - np.maximum(hours[:, None], starts)
-        passes = np.ones((len(hours), len(self.rules.owners)), dtype=bool)
-        for column, cells in time_columns(hours).items():
-            if column in self.rules.columns:
-                values, codes = Values.of(cells, column)
-                passes &= self.rules.passing(column, values)[codes]
-        lengths = real_lengths(hours, HOUR, self.zone)[:, None]
-        return within.clip(0) * lengths * self.rules.by_contract(passes)
-
     def parts_by_day(self, mornings: Floats, has_supply: Bools | bool) -> Floats:
         """By day and contract, its part of all the time that the flight and the rule allow, on days
         with supply.
         """
         hours = (mornings[:, None] + np.arange(0, DAY, HOUR)).ravel()
-        allowed = self.hours_allowed(hours, *self.sides)
+        starts, ends = self.sides
+        within = np.minimum(hours[:, None] + HOUR, ends) - np.maximum(hours[:, None], starts)
+        allowed = within.clip(0) * self.rules.open_hours(hours)
+        allowed *= real_lengths(hours, HOUR, self.zone)[:, None]
         lengths = allowed.reshape(len(mornings), -1, len(self.terms)).sum(axis=1) * has_supply
         return lengths / lengths.sum(axis=0).clip(1e-300)
 
@@ -325,7 +325,10 @@ class Book:
     def eligibility(
         self, scenarios: Scenarios, *, heeds_flights: bool = True, ignores: Container[str] = ()
     ) -> tuple[Ints, Bools]:
-        """Each row's class, and by class and contract whether the flight and the rule allow it."""
+        """Each row's class, and by class and contract whether the terms allow it.
+
+        Sponsorships count where flights do, for rows that have lots.
+        """
         tables = [(np.zeros(len(scenarios), np.int32), self.is_live[None])]
         if heeds_flights and scenarios.times is not None:
             changes, flying = self.flights
@@ -349,7 +352,25 @@ class Book:
         by_slot = np.ones((len(examples), len(rules.owners)), dtype=bool)
         for codes, passes in tables:
             by_slot &= passes[codes[examples]]
-        return classes, rules.by_contract(by_slot)
+        allowed = rules.by_contract(by_slot)
+        if heeds_flights and self.sponsors and LOT in scenarios.columns:
+            return self.sponsors.eligibility(scenarios, classes, allowed)
+        return classes, allowed
+
+    def cut_by_lots(self, rows: Scenarios) -> Scenarios:
+        """A forecast in which each sponsorship has its own part of every row that fits it.
+
+        A reader's or a page's views are single requests, and stay whole.
+        """
+        if any(key.kind is not Kind.SEGMENT for key in self.keys_in(rows)):
+            return with_lots(rows)
+        return self.sponsors.cut(rows, *self.without_sponsors.eligibility(rows))
+
+    def sponsored(self, rows: Scenarios) -> Floats:
+        """By contract, a sponsorship's percentage of the restricted rows that fit it."""
+        classes, allowed = self.without_sponsors.eligibility(rows)
+        booked = rows.weights * self.sponsors.crowding(allowed)[classes]
+        return np.bincount(rows.targets, booked[rows.entry_rows()], len(self.terms)).astype(float)
 
     def restricted(self, scenarios: Scenarios) -> Scenarios:
         """Without the qualities that the terms rule out, and with those that they imply."""
@@ -359,6 +380,8 @@ class Book:
         return self.timed(scenarios).mapped(self._restricted)
 
     def _restricted(self, scenarios: Scenarios) -> Scenarios:
+        if self.sponsors:
+            scenarios = with_lots(scenarios)
         classes, allowed = self.eligibility(scenarios)
         entries = _entries(scenarios, classes, allowed, allowed)
         return replace(scenarios, **entries, restricted_to=self)

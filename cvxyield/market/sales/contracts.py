@@ -13,15 +13,20 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
+from cvxyield.internal import internal
 from cvxyield.limits import MAX_CAP, MAX_CONTRACTS, MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.demand.money import as_written
+from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.line_caps import spelt_exclusion, spelt_frequency
-from cvxyield.market.sales.line_types import check_words, is_sponsorship, why_idle
+from cvxyield.market.sales.line_types import check_words, is_extended, is_sponsorship, why_idle
 from cvxyield.market.sales.rules import parse_rule
+from cvxyield.market.times import DAY
 
 SHARE_ROUNDING = 1e-9
 # In place of a cost of shortfall: the rate that is lost, and no more.
 AT_RATE = "rate"
+# Ad Manager serves a line that is behind for up to this long after its end.
+_EXTENSION = 7 * DAY
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class Contract:
         shortfall to it.
     count : float, optional
         The goal of the whole flight in impressions, or for a sponsorship the percentage of the
-        traffic that fits it.
+        requests that fit it, which it takes before any other line.
     delivered : int, optional
         The impressions that it had by the model's start. Without it, a flight that has begun is on
         schedule.
@@ -174,6 +179,17 @@ class Contract:
                 "delivered",
                 whole_number(f"`delivered` of {whose}", self.delivered, 0, MAX_HORIZON),
             )
+
+    @internal
+    def flight(self, horizon: Horizon, zone: str | None) -> tuple[float, float]:
+        """From its start up to its end, on the model's clock.
+
+        One whose delivery is extended goes on past an end that has passed, and is due at once.
+        """
+        first, last = horizon.flight(self.start, self.end, zone, f"contract {self.name!r}")
+        if last <= horizon.start and is_extended(self.status):
+            last = min(last + _EXTENSION, horizon.end)
+        return first, last
 
     @property
     def may_pass_horizon(self) -> bool:

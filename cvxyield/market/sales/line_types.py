@@ -19,17 +19,31 @@ _NOT_GUARANTEED = (
     r"|(non|not|un) ?guaranteed|header bidding|click tracking( only)?|unlimited"
 )
 _LIVE = (
-    r"|active|approved|booked|confirmed|delivering|delivery extended|enabled|in flight|live|"
+    r"|active|approved|booked|confirmed|delivering|(delivery )?extended|enabled|in flight|live|"
     r"ready|reserved|running"
-    r"|scheduled"
+    r"|scheduled|(needs|missing|awaiting|pending) creatives?"
 )
+_EXTENDED = r"(delivery )?extended"
+# With its inventory reserved, such a line is sold and only waits to be switched on.
+_WAITING = r"inactive|draft|pending approval"
 _NOT_LIVE = (
     r"paused( inventory released)?|completed?|finished|ended|expired|cancell?ed|draft|"
     r"inactive|disabled|stopped"
-    r"|archived|deleted|disapproved|rejected|pending approval|on hold|needs creatives"
+    r"|archived|deleted|disapproved|rejected|pending approval|on hold"
 )
 _IMPRESSIONS = r"|imps?|impr|impressions?|cpm|units?"
 _PERCENT = r"%|percent(age)?|pct|(percent|%) of impressions"
+_PER = r"(cost )?(per )?"
+# Ways to pay, by the unit that a goal is then counted in.
+_COSTS = {
+    "impressions": rf"|e?cpm|{_PER}(thousand|mille|1000)( impressions)?",
+    "days": rf"cpd|{_PER}day|flat( fee| rate)?|fixed( fee| price)?",
+    "clicks": rf"cpc|{_PER}click",
+    "viewable impressions": r"v ?cpm|cpm ?v|cpmav|cpvm|.*\b(viewable|active view)\b.*",
+    "in-target impressions": r".*\b(in|on) target\b.*",
+    "views": rf"cpc?v|{_PER}(completed )?view",
+    "actions": rf"cp[aile]|{_PER}(action|acquisition|conversion|install|lead|engagement)",
+}
 
 
 def _is(pattern: str, text: str | None) -> bool:
@@ -47,6 +61,19 @@ def is_known_type(line_type: str | None) -> bool:
 
 def is_known_status(status: str | None) -> bool:
     return _is(f"{_LIVE}|{_NOT_LIVE}", status)
+
+
+def is_extended(status: str | None) -> bool:
+    return _is(_EXTENDED, status)
+
+
+def is_waiting(status: str | None) -> bool:
+    return _is(_WAITING, status)
+
+
+def unit_of_cost(cost_type: str) -> str | None:
+    """The unit of a goal that is paid for in this way. None if the way is not known."""
+    return next((unit for unit, pattern in _COSTS.items() if _is(pattern, cost_type)), None)
 
 
 def is_percent(unit: str | None) -> bool:

@@ -7,12 +7,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Ints
+from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.errors import listed, located
 from cvxyield.market.labels import Labels, folded
 from cvxyield.market.sales.cell_values import Values, may_be_one_name
 from cvxyield.market.sales.conditions import Choice, Condition
 from cvxyield.market.sales.rules import parse_rule
+from cvxyield.market.times import time_columns
 from cvxyield.market.traffic.scenarios import Scenarios
 
 _ABSENT = "the log never has {}; check the rules' spelling"
@@ -74,6 +75,15 @@ class RuleTable:
         allowed = passes[..., :count].copy()
         np.logical_or.at(allowed.T, self.owners[count:], passes[..., count:].T)
         return allowed
+
+    def open_hours(self, hours: Floats) -> Bools:
+        """By hour and contract, whether the rule's conditions on the clock allow it."""
+        passes = np.ones((len(hours), len(self.owners)), dtype=bool)
+        for column, cells in time_columns(hours).items():
+            if column in self.columns:
+                values, codes = Values.of(cells, column)
+                passes &= self.passing(column, values)[codes]
+        return self.by_contract(passes)
 
     def values(self, scenarios: Scenarios, column: str) -> tuple[Values, Ints]:
         self.check_columns(scenarios)

@@ -2,8 +2,8 @@
 
     owed = (goal - had) * part
 
-`part` is the part of the remaining flight that those dates cover. A flight with no end is due by
-the model's.
+`part` is the part of the remaining flight that those dates cover, counted in the hours that the
+contract's rule allows. A flight with no end is due by the model's.
 """
 
 from __future__ import annotations
@@ -12,22 +12,30 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from cvxyield.arrays import Floats
 from cvxyield.errors import listed
 from cvxyield.limits import MAX_DAYS
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.contracts import Contract
-from cvxyield.market.times import DAY, in_words
+from cvxyield.market.sales.line_types import is_extended
+from cvxyield.market.sales.rule_table import RuleTable
+from cvxyield.market.times import DAY, HOUR, TIME_PARTS, in_words
 
 # How the notes of `standing_notes` begin.
 NOTE_OPENINGS = (
     "prorated",
     "assumed",
+    "extended",
     "left out",
     "sponsorships",
     "check the year",
     "the dates of",
 )
 _NAMES_SHOWN = 8
+# A longer flight is a slip in the year, and is not worth going through by the hour.
+_LONGEST_RULED = 10 * 366 * DAY
 
 
 @dataclass(frozen=True)
@@ -73,7 +81,7 @@ def standing_of(
     """
     share = contract.share or 0.0
     had = contract.delivered if counted is None else counted
-    first, last = horizon.flight(contract.start, contract.end, zone, contract.name)
+    first, last = contract.flight(horizon, zone)
     idle = contract.idle or horizon.why_outside(first, last)
     start, end = (side if math.isfinite(side) else None for side in (first, last))
     line = Standing(
@@ -82,7 +90,7 @@ def standing_of(
     if contract.is_sponsorship:
         part = 0.0 if idle else 1.0
         return replace(line, had=had or 0.0, part=part), share * part
-    passed, part = _passed_and_covered(first, last, horizon)
+    passed, part = _passed_and_covered(first, last, horizon, contract.targeting)
     part *= not idle
     goal = round(share * impressions, 6) if impressions else None
     is_assumed = had is None and passed > 0
@@ -93,7 +101,9 @@ def standing_of(
     return standing, standing.owed(amount) / impressions
 
 
-def _passed_and_covered(first: float, last: float, horizon: Horizon) -> tuple[float, float]:
+def _passed_and_covered(
+    first: float, last: float, horizon: Horizon, rule: str | None
+) -> tuple[float, float]:
     """The part of the flight that lies before the horizon, and the part of the rest that lies
     within it.
     """
@@ -103,8 +113,24 @@ def _passed_and_covered(first: float, last: float, horizon: Horizon) -> tuple[fl
     last = last if last < math.inf else horizon.end
     if (first, last) == (horizon.start, horizon.end):
         return 0.0, 1.0
-    since = max(first, horizon.start)
-    return (since - first) / (last - first), (min(last, horizon.end) - since) / (last - since)
+    moments = np.array([first, max(first, horizon.start), min(last, horizon.end), last])
+    before, within, after = _open_time(moments, rule)
+    passed = before / (before + within + after)
+    return passed, within / (within + after) if after else 1.0
+
+
+def _open_time(moments: Floats, rule: str | None) -> list[float]:
+    """Between each two moments, the time that the rule allows, or all time if it allows none."""
+    lengths: list[float] = np.diff(moments).tolist()
+    if not rule or lengths[0] == lengths[-1] == 0 or sum(lengths) > _LONGEST_RULED:
+        return lengths
+    rules = RuleTable({"": rule})
+    if rules.columns.keys().isdisjoint(TIME_PARTS):
+        return lengths
+    edges = np.arange(moments[0] // HOUR * HOUR, moments[-1] + HOUR, HOUR)
+    allowed_by_then = np.r_[0, np.cumsum(rules.open_hours(edges[:-1])[:, 0])] * HOUR
+    allowed: list[float] = np.diff(np.interp(moments, edges, allowed_by_then)).tolist()
+    return allowed if any(allowed) else lengths
 
 
 def standing_notes(
@@ -120,7 +146,11 @@ def standing_notes(
     def days(standing: Standing) -> str:
         assert standing.end is not None
         left = (standing.end - max(standing.start or -math.inf, horizon.start)) / DAY
-        return f"{round(left * standing.part, 1):,g} of its {round(left, 1):,g} days to come"
+        covered = left - (standing.end - horizon.end) / DAY
+        words = f"{round(covered, 1):,g} of its {round(left, 1):,g} days to come"
+        if math.isclose(covered / left, standing.part):
+            return words
+        return f"{words}, with {standing.part:.0%} of the hours that its rule allows"
 
     names_by_reason: dict[str, list[str]] = {}
     for contract, standing in pairs:
@@ -144,6 +174,10 @@ def standing_notes(
             "assumed to be on schedule, since the flight has begun and `delivered` is not given: "
             "{}",
             (repr(contract.name) for contract, standing in live if standing.is_assumed),
+        ),
+        *note(
+            "extended past their ends for up to 7 days, and owing all that they lack: {}",
+            (repr(contract.name) for contract, _ in live if is_extended(contract.status)),
         ),
         *note(
             "sponsorships owe their part of the forecast traffic that fits them: {}",

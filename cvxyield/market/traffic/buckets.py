@@ -17,6 +17,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints, numbered_together, spans
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import NO_KEY, Cap, Scope
+from cvxyield.market.sales.sponsors import lot_widths
 from cvxyield.market.traffic.keys import Key, Kind, origins_of, parties
 from cvxyield.market.traffic.scenarios import Scenarios
 
@@ -84,6 +85,7 @@ class CappedRows:
         self.views = Views.of(rows, list(self.keys.values()))
         self.times = book.horizon.times_of(rows)[self.views.rows]
         self._origins = origins_of(rows).take(self.views.rows)
+        self._lot_widths = lot_widths(rows)[self.views.rows]
         self._impressions = impressions or rows.impressions
         self._buckets: dict[Scope, Buckets] = {}
 
@@ -104,9 +106,9 @@ class CappedRows:
         parts = [values, views.worlds, periods]
         if key.kind is Kind.PASSING:
             parts.append(self._origins.copies())
-            sizes = views.weights
+            sizes = views.weights / self._lot_widths
         elif key.kind is Kind.LASTING:
-            sizes = views.weights / self._origins.of_rows("views")
+            sizes = views.weights / self._lot_widths / self._origins.of_rows("views")
         else:
             sizes = views.chances / self._impressions
         codes = numbered_together(*parts)

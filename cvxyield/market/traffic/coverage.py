@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Ints, run_bounds
+from cvxyield.arrays import Bools, Floats, Ints, run_bounds
 from cvxyield.errors import InputError, listed
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.times import DAY, HOUR, WEEK, in_words, real_lengths
@@ -24,6 +24,9 @@ _THIN = 0.05
 _FAR_DAYS, _MOST_STRAY_DAYS = 28, 2
 # Fewer impressions than this were written by hand, and say nothing of other days.
 _FEW_IMPRESSIONS = 500
+# A report's first or last period is unfinished if it has under this part of the least of its kind.
+# A weekday's traffic seldom moves so far in a week, but a weekend may have half a workday's.
+UNFINISHED, _UNFINISHED_ALONE = 0.7, 0.35
 _LONGEST_LOG = 20 * 366 * DAY
 
 
@@ -62,7 +65,33 @@ def days_of(log: Scenarios, horizon: Horizon) -> Ints:
             f"{listed(shown, 3)}; correct their times, or remove them",
             stacklevel=2,
         )
-    return days[~is_stray]
+    days, masses = days[~is_stray], masses[~is_stray]
+    if log.gaps == "keep" or any(log.each(_has_hours, days)):
+        return days
+    return _without_unfinished(days, masses * log.impressions, horizon)
+
+
+def _without_unfinished(days: Ints, impressions: Floats, horizon: Horizon) -> Ints:
+    """A log without hours does not show at what time its export began or ended."""
+    is_kept = np.ones(len(days), bool)
+    for edge, word in (0, "first"), (len(days) - 1, "last"):
+        day = days[edge]
+        alike = impressions[(days != day) & ((days - day) % 7 == 0)]
+        if len(alike):
+            least = UNFINISHED * alike.min()
+        else:
+            least = _UNFINISHED_ALONE * impressions[1:-1].min() if len(days) > 3 else 0.0
+        # A log that begins or ends with the model's dates is what came on them.
+        is_own = day * DAY == horizon.start if word == "first" else (day + 1) * DAY == horizon.end
+        if impressions[edge] < least and least >= _FEW_IMPRESSIONS and not is_own:
+            is_kept[edge] = False
+            warnings.warn(
+                f"the log's {word} day, {in_words(day * DAY)}, looks unfinished, with only "
+                f"{impressions[edge]:,.0f} impressions, and was left out of the forecast; to count "
+                'it, state gaps = "keep" for the log (--table-option gaps=keep)',
+                stacklevel=2,
+            )
+    return days[is_kept]
 
 
 def _by_day(rows: Scenarios) -> tuple[Ints, Ints, Any]:
@@ -92,7 +121,9 @@ class Slots:
         self.starts = np.arange(first, stop, self.step)
         self.counts = np.sum(log.each(_slot_counts, self), axis=0)
         self.lengths = real_lengths(self.starts, self.step, zone)
-        by_day = self.counts.reshape(-1, DAY // self.step)
+        # A report may list the hours that are yet to come, with counts of 0.
+        self._seen = np.sum(log.each(_seen_counts, self), axis=0)
+        by_day = self._seen.reshape(-1, DAY // self.step)
         busy = by_day[by_day.any(axis=1)]
         usual = (
             np.median(busy, axis=0)
@@ -110,9 +141,9 @@ class Slots:
         ).astype(np.int64)
 
     def gaps(self, among: Bools) -> list[slice]:
-        bounds = run_bounds((self.counts == 0) & among)
+        bounds = run_bounds((self._seen == 0) & among)
         runs = [
-            slice(*pair) for pair in pairwise(bounds) if among[pair[0]] and not self.counts[pair[0]]
+            slice(*pair) for pair in pairwise(bounds) if among[pair[0]] and not self._seen[pair[0]]
         ]
         return [
             run
@@ -173,3 +204,7 @@ def _has_hours(rows: Scenarios, days: Ints) -> bool:
 
 def _slot_counts(rows: Scenarios, slots: Slots) -> Ints:
     return np.bincount(slots.of(rows), minlength=len(slots.starts) + 1)[:-1]
+
+
+def _seen_counts(rows: Scenarios, slots: Slots) -> Ints:
+    return np.bincount(slots.of(rows)[rows.weights > 0], minlength=len(slots.starts) + 1)[:-1]

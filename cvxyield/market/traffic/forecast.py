@@ -218,8 +218,10 @@ def _moved(log: Scenarios, moves: _Moves, book: Book) -> Scenarios:
     )
     if book.ties_rows(log) or not (is_large and repeats_log):
         return replace(_copied(log, moves, mass, volume), source=source)
-    log = replace(book, implied=log.implied).without_implied(log)
-    rows = compact_forecast(log, moves.copies(log), replace(book, implied=log.implied))
+    # Sponsorships get their parts of the rows later, and only of those that are kept.
+    book = replace(book.without_sponsors, implied=log.implied)
+    log = book.without_implied(log)
+    rows = compact_forecast(log, moves.copies(log), book)
     return replace(rows, volume=volume, placed_on=book.horizon, source=log, are_keys_whole=False)
 
 

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from cvxyield.errors import InputError, collected_warnings
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.book import Book
+from cvxyield.market.sales.sponsors import LOT
 from cvxyield.market.times import DAY, HOUR, TIME_PARTS, WEEK
 from cvxyield.market.traffic.forecast import forecast
 from cvxyield.market.traffic.outlook import Outlook
@@ -38,6 +39,8 @@ def model_without_traffic(publisher: Publisher) -> Model:
     columns = {name: np.zeros(len(times)) for name in ruled}
     for column in publisher.exchange.columns:
         columns[column] = np.full(len(times), next(iter(publisher.exchange.segments), ""))
+    if book.sponsors:
+        columns[LOT] = np.zeros(len(times))
     changes, flying = book.flights
     qualities = sp.csr_array(flying[changes.searchsorted(times, "right")], dtype=float)
     rows = Scenarios.from_array(publisher.names, qualities, columns=columns)

@@ -202,6 +202,7 @@ def _terms(plan: Plan) -> Terms:
             "`delivered`": standing.listed,
             "shortfall cost": terms.shortfall,
             "frequency cap": terms.frequency_cap,
+            "percentage": terms.percent,
             "rate": terms.rate,
             "weights": (plan.gammas[place], plan.penalties[place]),
         }
