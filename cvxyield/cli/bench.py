@@ -32,6 +32,7 @@ def run(arguments: Namespace, output: Output) -> None:
             **chosen,
             instances=arguments.instances,
             runs=arguments.runs,
+            suite=arguments.suite or SUITE,
             **folders,
             executor=executor,
             progress=progress,

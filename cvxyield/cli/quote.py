@@ -36,16 +36,16 @@ def _show(offer: Quote, name: str, term: Term, output: Output) -> None:
         facts["cost"] = (
             f"{term.labelled(rounded(offer.cost, 2))}, to within {rounded(offer.cost_error, 2)}"
         )
-        facts["break-even"] = f"{term.labelled(rounded(offer.break_even_cpm, 2))} CPM"
+        price = rounded(term.price(offer.break_even_cpm), 2)
+        facts["break-even"] = f"{term.labelled(price)} {term.unit}"
     output.facts(f"Quote for {name}, {term.words}", facts)
     titles = {
-        "cost": "cost",
-        "break_even_cpm": "break-even (CPM)",
-        "marginal_cpm": "last thousand (CPM)",
+        "break_even_cpm": f"break-even ({term.unit})",
+        "marginal_cpm": f"last thousand ({term.unit})",
     }
     curve = [
-        {"count": point.count}
-        | {title: rounded(getattr(point, key), 2) for key, title in titles.items()}
+        {"count": point.count, "cost": rounded(point.cost, 2)}
+        | {title: rounded(term.price(getattr(point, key)), 2) for key, title in titles.items()}
         for point in offer.curve
     ]
     output.table("Cost by size", curve)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -43,7 +44,7 @@ def run(arguments: Namespace, output: Output) -> None:
         "share_of_bound": result.share_of_bound,
         "exact": result.is_exact,
     }
-    term = Term(result.impressions, model.publisher.currency, "")
+    term = replace(Term.of(model.publisher), impressions=result.impressions)
     money = {key: _money(estimates[key], term) for key in ("yield", "revenue")}
     facts = {
         "quality per impression": str(result.quality),
@@ -73,8 +74,8 @@ def run(arguments: Namespace, output: Output) -> None:
 
 
 def _money(estimate: Estimate, term: Term) -> str:
-    margin = "" if estimate.high is None else f" ± {term.total(estimate.high - estimate.mean)}"
-    return f"{term.total(estimate.mean)}{margin}, or {term.cpm(estimate.mean)} CPM"
+    margin = None if estimate.high is None else estimate.high - estimate.mean
+    return term.amount(estimate.mean, margin)
 
 
 def _readable(result: Simulation, record: dict[str, Any]) -> dict[str, Any]:

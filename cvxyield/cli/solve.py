@@ -6,6 +6,8 @@ from argparse import Namespace
 from dataclasses import asdict
 from typing import Any
 
+import numpy as np
+
 from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
 from cvxyield.model.model import Model
@@ -14,7 +16,7 @@ from cvxyield.report.digits import percent, rounded
 from cvxyield.report.export import write_table
 from cvxyield.report.summary import Term, contract_lines
 
-_PRICES_SHOWN = 40
+_PRICES_SHOWN, _COSTS_SHOWN = 40, 5
 
 
 def run(arguments: Namespace, output: Output) -> None:
@@ -84,14 +86,13 @@ def _show(plan: Plan, model: Model, output: Output) -> None:
     publisher = model.publisher
     term, lines = Term.of(publisher), contract_lines(plan, model)
     money = {"yield": plan.value, "exchange revenue": plan.totals.revenue}
-    facts = {
-        title: f"{term.total(amount)}, or {term.cpm(amount)} CPM" for title, amount in money.items()
-    }
+    facts = {title: term.amount(amount) for title, amount in money.items()}
     facts |= {
         "booked": f"{sum(line.booked for line in lines):,} impressions",
         "sold": percent(plan.totals.sold),
     }
     output.facts(f"Plan for {publisher.name}, {term.words}", facts)
+    output.table("What the constraints cost", _costs(plan, term))
     output.table(
         "At risk",
         [{"name": line.name, "reason": "; ".join(line.risks)} for line in lines if line.risks],
@@ -109,7 +110,7 @@ def _show(plan: Plan, model: Model, output: Output) -> None:
         }
         record |= {
             "average quality": rounded(line.average_quality, 0),
-            "bid price (CPM)": rounded(line.bid_price, 2),
+            f"bid price ({term.unit})": rounded(term.price(line.bid_price), 2),
         }
         if any(each.rate is not None for each in lines):
             record |= {
@@ -118,3 +119,17 @@ def _show(plan: Plan, model: Model, output: Output) -> None:
             }
         records.append(record)
     output.table("Contracts, in impressions and as parts of each", records)
+
+
+def _costs(plan: Plan, term: Term) -> list[dict[str, str]]:
+    """The dearest constraints of one entry, each by its shadow price."""
+    binding = [
+        (name, float(price))
+        for name, price in plan.shadow_prices.items()
+        if np.ndim(price) == 0 and price > 0
+    ]
+    binding.sort(key=lambda pair: -pair[1])
+    return [
+        {"name": name, "yield lost to its last unit": term.amount(price)}
+        for name, price in binding[:_COSTS_SHOWN]
+    ]

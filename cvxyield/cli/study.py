@@ -126,6 +126,7 @@ def _sampling(arguments: Namespace, output: Output) -> Findings:
                 {
                     "size": size,
                     "replications": error.replications,
+                    "unsolved": error.unsolved,
                     **means,
                     "optimum_low": error.low,
                     "optimum_high": error.high,

@@ -25,6 +25,7 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model import constraints
+from cvxyield.model.constraints.mixes import restate_by_segment
 from cvxyield.model.constraints.total_caps import add_caps_on_totals
 from cvxyield.model.copies import described, renumber
 from cvxyield.model.remainder import Aim, restated_for
@@ -479,13 +480,11 @@ class Model(Statement):
         if version > 1:
             terms = [self.gamma, self._ranges, len(self._rewards), described(self._statements())]
             return [self.publisher, self.scenarios, self.layout, terms]
-        problem = cp.Problem(cp.Maximize(self._whole_objective()), self._constraints())
+        then = copy.copy(self)
+        restate_by_segment(then)
+        problem = cp.Problem(cp.Maximize(then._whole_objective()), then._constraints())
         data = problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)[0]
         numbers = [data["c"], data["b"], *(data[key].data for key in "AP" if key in data)]
-        return [
-            self.publisher,
-            self.scenarios,
-            self.layout.features,
-            numbers,
-            *self.layout.groupings,
-        ]
+        # That version had no groups, but for those that stood in for features just now.
+        groupings = self.layout.groupings if then.layout.features == self.layout.features else ()
+        return [self.publisher, self.scenarios, then.layout.features, numbers, *groupings]

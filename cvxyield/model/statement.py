@@ -9,6 +9,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats
@@ -88,6 +89,11 @@ class Statement:
 
     @gamma.setter
     def gamma(self, value: float) -> None:
+        if isinstance(value, cp.Expression):
+            raise InputError(
+                "gamma must be a number; set model.gamma before each solve, or write the parameter "
+                "into the objective: model.maximize(model.revenue + p * cp.sum(model.quality))"
+            )
         self._gamma = value if value == np.inf else finite_number("gamma", value, 0)
 
     @property
@@ -149,7 +155,7 @@ class Statement:
         ----------
         feature : str or array
             A column of the scenarios, or a number for each scenario. An array with a column for
-            each contract gives each its own feature.
+            each contract gives each its own feature. In a sparse one, what is not stored is 0.
         *values
             If there are any, the feature is 1 where the column has one of them, and otherwise 0.
         name : str, optional
@@ -180,6 +186,8 @@ class Statement:
                 raise InputError(
                     "a feature of a partitioned log must be one of its columns; name it"
                 )
+            if sp.issparse(feature):
+                feature = sp.csr_array(feature).toarray()
             feature = by_row(feature, self.scenarios.row_index, "the feature")
             names = self.publisher.names
             array = np.asarray(aligned(feature, None, self._contracts, what="the feature"))

@@ -11,7 +11,7 @@ from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.publisher import Publisher
 from cvxyield.policy.controllers.base import Controller
 from cvxyield.policy.controllers.contracts_first import ContractsFirst, contracts_first_plan
-from cvxyield.policy.controllers.mirror_descent import MirrorDescent
+from cvxyield.policy.controllers.mirror_descent import DeliveryDescent, MirrorDescent
 from cvxyield.policy.controllers.resolve import Resolve
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.plan import Plan
@@ -38,7 +38,8 @@ class Recipe:
     solver: Any = None
 
     @classmethod
-    def of(cls, name: str, model: Model, plan: Plan) -> Recipe:
+    def of(cls, name: str, model: Model, plan: Plan, *, holds_constraints: bool = True) -> Recipe:
+        """Unless it `holds_constraints`, a baseline moves only the prices of delivery."""
         if name not in POLICIES:
             raise InputError(unknown("policy", name, POLICIES))
         if plan.names != model.publisher.names:
@@ -48,9 +49,12 @@ class Recipe:
         if name == "contracts-first":
             return cls(contracts_first_plan(model), ContractsFirst)
         if name == "resolve":
-            from cvxyield.policy.controllers.resolver import FixedPriceResolver
+            from cvxyield.policy.controllers.resolver import Resolver
 
-            return cls(plan, Resolve, FixedPriceResolver(model, plan))
+            holds_constraints &= model.is_customised
+            return cls(plan, Resolve, Resolver(model, plan, holds_constraints=holds_constraints))
+        if name == "mirror-descent" and not holds_constraints:
+            return cls(plan, DeliveryDescent)
         return cls(plan, OF_PLAN[name])
 
     @classmethod

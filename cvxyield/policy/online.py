@@ -109,7 +109,7 @@ class Policy:
     def _take_on(self, controller: Controller) -> None:
         self.controller = controller
         self.ledger = controller.ledger
-        if controller.learns:
+        if controller.watches_views:
             self.ledger.apply(events.Watched())
         self._arrival = Arrival(self.plan, self.ledger.accounts.former_names(self.plan.names))
         self._reserves = controller.chooser.knots.reserves.tolist()

@@ -18,10 +18,11 @@ _WITH_CENTS = 1000
 class Digits:
     """One precision for figures that are read together.
 
-    Negative `decimals` round to tens, hundreds and so on.
+    Negative `decimals` round to tens, hundreds and so on. A figure is shown over the `divisor`.
     """
 
     decimals: int
+    divisor: float = 1.0
 
     @classmethod
     def of_prices(cls, values: Iterable[float | None], decimals: int = 2) -> Digits:
@@ -48,7 +49,7 @@ class Digits:
     def __call__(self, number: float | None) -> str:
         if number is None or not math.isfinite(number):
             return ""
-        return f"{self.rounded(number):,.{max(self.decimals, 0)}f}"
+        return f"{self.rounded(number / self.divisor):,.{max(self.decimals, 0)}f}"
 
 
 def _largest(values: Iterable[float | None]) -> float:

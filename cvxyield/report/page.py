@@ -5,7 +5,8 @@ from __future__ import annotations
 import base64
 import hashlib
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from importlib.resources import files
 from typing import Any
 
@@ -129,6 +130,7 @@ def _template() -> jinja2.Template:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters |= {"number": format_number, "percent": percent, "digits": Digits.of_prices}
+    environment.filters["prices"] = _prices
     environment.tests |= {"reading": lambda message: message.startswith("Read ")}
     environment.globals |= {"round_ticks": schedule.round_ticks}
     script = files("cvxyield.report").joinpath("page.js").read_text("utf-8")
@@ -136,6 +138,12 @@ def _template() -> jinja2.Template:
     return environment.get_template(
         "page.html", globals={"script": script, "script_hash": script_hash}
     )
+
+
+def _prices(cpms: Iterable[float | None], term: Term) -> Digits:
+    """The digits for these CPMs, by which any CPM is shown in the term's unit."""
+    digits = Digits.of_prices(map(term.price, cpms))
+    return digits if term.is_money else replace(digits, divisor=1000)
 
 
 def _contracts(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
@@ -177,8 +185,9 @@ def _rest(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
 
 def _figures(plan: Plan, evidence: Evidence, term: Term) -> dict[str, str]:
     def image(plot: Callable[..., Any], *data: Any, cpm_axes: str, height: float) -> str:
+        axes = cpm_axes if term.is_money else ""
         picture = render(
-            lambda ax: plots.as_cpm(plot(*data, ax), cpm_axes, term.currency), "svg", (7.5, height)
+            lambda ax: plots.as_cpm(plot(*data, ax), axes, term.currency), "svg", (7.5, height)
         )
         return "data:image/svg+xml;base64," + base64.b64encode(picture).decode()
 

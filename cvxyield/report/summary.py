@@ -28,11 +28,15 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Term:
-    """How amounts per arriving impression are shown."""
+    """How amounts per arriving impression are shown.
+
+    They are sums and CPMs only if the yield `is_money`, which the paper's example is not.
+    """
 
     impressions: int
     currency: str | None
     words: str
+    is_money: bool
 
     @classmethod
     def of(cls, publisher: Publisher) -> Term:
@@ -40,7 +44,27 @@ class Term:
         words = f"over {count:,} impressions" if count else "per million impressions"
         if publisher.horizon.is_dated:
             words = f"{publisher.horizon.in_words()}, {words}"
-        return cls(count or _NOMINAL, publisher.currency, words)
+        has_price_unit = publisher.bid_format.get("price_unit", "impression") != "impression"
+        has_rates = any(contract.rate is not None for contract in publisher.contracts)
+        is_money = bool(publisher.currency or has_price_unit or has_rates)
+        return cls(count or _NOMINAL, publisher.currency, words, is_money)
+
+    @property
+    def unit(self) -> str:
+        """Of a price."""
+        return "CPM" if self.is_money else "per impression"
+
+    def price(self, cpm: float | None) -> float | None:
+        """In the `unit`."""
+        return cpm if cpm is None or self.is_money else cpm / 1000
+
+    def amount(self, mean: float, margin: float | None = None) -> str:
+        """One that is given per arriving impression."""
+        if not self.is_money:
+            spread = "" if margin is None else f" ± {rounded(margin, 2)}"
+            return f"{rounded(mean, 2)}{spread} per impression"
+        spread = "" if margin is None else f" ± {self.total(margin)}"
+        return f"{self.total(mean)}{spread}, or {self.cpm(mean)} CPM"
 
     def total(self, amount: float) -> str:
         return self.labelled(rounded(amount * self.impressions, 0))

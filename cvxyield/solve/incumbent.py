@@ -36,6 +36,8 @@ class Incumbent:
         self.cone = Cone(program)
         self.bound = Bound(np.inf, self.cone.linear_prices)
         self.best: Candidate | None = None
+        # Those of a solver's own actions, which no rule has reproduced yet.
+        self.direct_totals: Floats | None = None
 
     @cached_property
     def scale(self) -> float:
@@ -123,6 +125,15 @@ class Incumbent:
             self.best = new
         return self._excess(new) == 0
 
+    def fall_back_on_solver(self) -> bool:
+        """Take a solver's own totals, with a rule at its prices, if they are the best so far."""
+        if self.direct_totals is None:
+            return False
+        weights = np.ones((2, len(self.program.shares)))
+        rule = Rule(self.bound.prices, self.tolerance * self.scale, weights)
+        self.offer_rule(rule, self.direct_totals)
+        return self.best is not None and self.best.rule is rule
+
     def report(self, settings: Settings, step: str, temperature: float) -> None:
         if self.best:
             judged, rows = self.best.assessment, len(self.program.sample)
@@ -136,5 +147,10 @@ class Incumbent:
                 residual=judged.residual,
             )
 
+    @property
+    def leeway(self) -> float:
+        """The residual within which constraints count as met."""
+        return max(FEASIBILITY * self.tolerance, 1e-8)
+
     def _excess(self, candidate: Candidate) -> float:
-        return max(candidate.assessment.residual - max(FEASIBILITY * self.tolerance, 1e-8), 0.0)
+        return max(candidate.assessment.residual - self.leeway, 0.0)

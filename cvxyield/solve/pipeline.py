@@ -46,6 +46,7 @@ class _Attempt:
     method: str
     report: SolverReport | None = None
     is_cut_short: bool = False
+    has_solvers_totals: bool = False
 
 
 def solve(program: Program, method: str, settings: Settings, last: Plan | None) -> Plan:
@@ -121,9 +122,10 @@ def _attempt(program: Program, method: str, settings: Settings, last: Plan | Non
             chosen = "fast"
             solve_fast(incumbent, settings, warm_start(incumbent, last, settings.tuning))
     except TimeLimitError:
+        has_solvers_totals = incumbent.fall_back_on_solver()
         if not (incumbent.is_feasible and np.isfinite(incumbent.gap)):
             raise
-        return _Attempt(incumbent, chosen, report, is_cut_short=True)
+        return _Attempt(incumbent, chosen, report, True, has_solvers_totals)
     return _Attempt(incumbent, chosen, report)
 
 
@@ -193,6 +195,11 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
         else incumbent.bound.value
     )
     notes = plan_notes(incumbent, least)
+    if attempt.has_solvers_totals:
+        notes.append(
+            f"the totals are {settings.solver}'s own answer, recomputed. The time limit came "
+            "before a rule was fitted to them, so its policy may miss them; allow more time"
+        )
     if not incumbent.is_certified:
         notes.append(
             why_inaccurate(incumbent, settings.time_limit if attempt.is_cut_short else None)

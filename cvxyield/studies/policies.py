@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.errors import InfeasibleError, InputError, SolverError
+from cvxyield.errors import InfeasibleError, InputError, SolverError, listed
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.simulation import Simulation
 from cvxyield.evaluate.simulator import arrivals, run_policy
@@ -30,7 +31,8 @@ from cvxyield.pricing.plan import Plan
 class PolicyComparison:
     """`losses` are hindsight less yield, paired by run.
 
-    They are NaN if some run's hindsight has no plan.
+    They leave out the `runs_without_hindsight`, in which no plan keeps every promise, and are NaN
+    if that is all of them.
     """
 
     hindsight: Estimate
@@ -38,6 +40,7 @@ class PolicyComparison:
     losses: dict[str, Estimate]
     # For one run.
     seconds: dict[str, float]
+    runs_without_hindsight: int = 0
 
     def records(self) -> list[dict[str, Any]]:
         """One for each policy.
@@ -71,6 +74,7 @@ class PolicyComparison:
                 for key, counts in parts.items()
             },
             "runs_with_a_miss": int(np.sum(missed)),
+            "runs_without_hindsight": self.runs_without_hindsight,
             "seconds": self.seconds[name],
         }
 
@@ -135,10 +139,11 @@ def compare_policies(
     >>> losses["static"].mean < losses["contracts-first"].mean
     True
     """
-    if (log is None) != (bids is None) or (log is not None and impressions is not None):
+    needs_bids = log is not None and model.publisher.exchange.is_open
+    if (bids is None and needs_bids) or (impressions if log is not None else bids) is not None:
         raise InputError("a replay takes both `log` and `bids`, and its horizon is the log")
     traffic: Traffic | Recording
-    if log is not None and bids is not None:
+    if log is not None:
         traffic, runs = Recording.of(model, log, bids, seed), 1
     else:
         traffic = Traffic.of(
@@ -185,8 +190,20 @@ def compare_on(
     for run in range(len(best)):
         best[run] = _hindsight(model, traffic, run, tolerance)
         tell(run + 1, len(best))
-    losses = {name: Estimate.of(best - run.values) for name, run in simulations.items()}
-    return PolicyComparison(Estimate.of(best), simulations, losses, seconds)
+    is_lacking = np.isnan(best)
+    is_counted = ~is_lacking | is_lacking.all()
+    if lacking := int(is_lacking.sum()):
+        numbers = listed([str(run + 1) for run in np.flatnonzero(is_lacking)])
+        effect = "there are no losses" if is_lacking.all() else "the losses are over the other runs"
+        warnings.warn(
+            f"hindsight found no plan that keeps every delivery and constraint in {lacking} of "
+            f"{len(best)} runs ({numbers}), so {effect}; use longer runs, or a cost of shortfall",
+            stacklevel=3,
+        )
+    losses = {
+        name: Estimate.of((best - run.values)[is_counted]) for name, run in simulations.items()
+    }
+    return PolicyComparison(Estimate.of(best[is_counted]), simulations, losses, seconds, lacking)
 
 
 def _hindsight(model: Model, traffic: Traffic | Recording, run: int, tolerance: float) -> float:

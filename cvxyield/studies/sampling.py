@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import pickle
+import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
+from cvxyield.errors import InfeasibleError, SolverError
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.fluid import fluid_limit
 from cvxyield.evaluate.tasks import Progress, Runner, task_seed
@@ -22,7 +24,8 @@ class SamplingError:
     """The true optimum lies from `low` to `high` with about 95% confidence.
 
     A sample's optimum is too high on average, and no policy's yield on fresh impressions is. With
-    added constraints the second holds only as far as the policy meets them out of sample.
+    added constraints the second holds only as far as the policy meets them out of sample. The
+    estimates leave out the `unsolved` replications, whose samples gave no plan.
     """
 
     size: int
@@ -31,6 +34,7 @@ class SamplingError:
     out_of_sample: Estimate
     low: float
     high: float
+    unsolved: int = 0
 
 
 def sampling_error(
@@ -73,6 +77,8 @@ def sampling_error(
     ------
     InputError
         If the model has dates or terms, or the checkpoint is of another study.
+    InfeasibleError
+        If no sample has a plan. Where only some lack one, a warning counts those.
     """
     model.publisher.check_is_papers("the sampling study")
     size = whole_number("the sample size", size, 1, MAX_SCENARIOS)
@@ -83,7 +89,16 @@ def sampling_error(
     results = Runner(executor, checkpoint, progress).map(
         _replicate, tasks, lambda v: [model.identity(v), size, seed]
     )
-    inside, outside = (Estimate.of(values) for values in zip(*results.values(), strict=True))
+    solved = [values for values in results.values() if values]
+    if unsolved := count - len(solved):
+        problem = (
+            f"{unsolved} of {count} replications have no plan, since a sample of {size:,} "
+            "scenarios may be infeasible even where the model is not"
+        )
+        if not solved:
+            raise InfeasibleError(f"{problem}; use larger samples, or check that the model solves")
+        warnings.warn(f"{problem}; the estimates are over the others", stacklevel=2)
+    inside, outside = (Estimate.of(values) for values in zip(*solved, strict=True))
     nan = float("nan")
     return SamplingError(
         size,
@@ -92,14 +107,18 @@ def sampling_error(
         outside,
         nan if outside.low is None else outside.low,
         nan if inside.high is None else inside.high,
+        unsolved,
     )
 
 
 def _replicate(packed: bytes, traffic: Traffic, index: int) -> list[float]:
+    """The yields in and out of sample, or nothing if the sample has no plan."""
     model, source = pickle.loads(packed), traffic.source
-    plan = model.with_scenarios(
-        source.draw(traffic.impressions, task_seed(traffic.seed, index, 0))
-    ).solve(quiet=True)
+    sample = source.draw(traffic.impressions, task_seed(traffic.seed, index, 0))
+    try:
+        plan = model.with_scenarios(sample).solve(quiet=True)
+    except (InfeasibleError, SolverError):
+        return []
     draw = getattr(source, "sample", source.draw)
     fresh = draw(max(traffic.impressions, _LEAST_TEST_SIZE), task_seed(traffic.seed, index, 1))
     return [plan.value, fluid_limit(model.with_scenarios(fresh), plan).value]

@@ -29,7 +29,9 @@ from cvxyield.model.model import Model
 from cvxyield.suite import drifts
 from cvxyield.suite.real_week import real_week
 
-SUITE = "cvxyield-suite-2"
+SUITE = "cvxyield-suite-3"
+# It has the same instances. Its `resolve` and `mirror-descent` move only the prices of delivery.
+FORMER_SUITE = "cvxyield-suite-2"
 _SEED, _SCENARIOS, _HORIZON = 1, 30_000, 50_000
 _READERS, _CAPS = 12_000, ("1/day", "2/day", "3/flight", None)
 Made = tuple[Model, Traffic]

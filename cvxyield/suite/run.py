@@ -12,7 +12,9 @@ from cvxyield.errors import InputError, collected_warnings, unknown
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.evaluate.user_policies import Entry, name_of
 from cvxyield.files import PathLike
-from cvxyield.policy.catalogue import POLICIES
+from cvxyield.model.model import Model
+from cvxyield.policy.catalogue import POLICIES, Recipe
+from cvxyield.pricing.plan import Plan
 from cvxyield.studies.environment import describe_environment
 from cvxyield.studies.policies import compare_on
 from cvxyield.suite import instances as catalogue
@@ -33,6 +35,7 @@ def run_suite(
     instances: Sequence[str] | None = None,
     *,
     runs: int = 5,
+    suite: str = catalogue.SUITE,
     data: PathLike | None = None,
     books: PathLike | None = None,
     executor: Executor | None = None,
@@ -48,6 +51,8 @@ def run_suite(
         By default all whose data is at hand.
     runs : int
         Of each policy on each instance.
+    suite : str
+        Its name: "cvxyield-suite-3", or "cvxyield-suite-2" to repeat its figures.
     data, books : path, optional
         The folders of the real publishers and of the real traffic.
     executor : concurrent.futures.Executor, optional
@@ -66,6 +71,8 @@ def run_suite(
     InputError
         If a policy or an instance is not known.
     """
+    if suite not in (suites := (catalogue.SUITE, catalogue.FORMER_SUITE)):
+        raise InputError(unknown("suite", suite, suites))
     known, rows = catalogue.instances(data, books), []
     names = (
         list(known)
@@ -76,7 +83,8 @@ def run_suite(
     )
     if strangers := [name for name in names if name not in known]:
         raise InputError(unknown("instance", strangers[0], known))
-    for policy in [policies] if isinstance(policies, str) else policies:
+    policies = [policies] if isinstance(policies, str) else policies
+    for policy in policies:
         name_of(policy)
     for done, name in enumerate(names):
         if progress:
@@ -84,6 +92,17 @@ def run_suite(
         # The instances are fixed, so a warning about them is nothing that the user could act on.
         with collected_warnings():
             model, traffic = known[name].make()
-            found = compare_on(model, model.solve(), policies, traffic, runs, executor)
+            plan = model.solve()
+            entries = policies if suite == catalogue.SUITE else _former(policies, model, plan)
+            found = compare_on(model, plan, entries, traffic, runs, executor)
         rows += [{"instance": name, **record} for record in found.records()]
-    return SuiteResults(catalogue.SUITE, runs, rows, describe_environment())
+    return SuiteResults(suite, runs, rows, describe_environment())
+
+
+def _former(policies: Sequence[Entry], model: Model, plan: Plan) -> list[Entry]:
+    return [
+        Recipe.of(str(policy), model, plan, holds_constraints=False)
+        if policy in ("resolve", "mirror-descent")
+        else policy
+        for policy in policies
+    ]

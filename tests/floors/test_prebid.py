@@ -106,7 +106,8 @@ def test_a_cell_of_several_curves_has_the_floor_that_brute_force_finds():
 def test_a_large_table_keeps_within_the_limits_and_says_what_that_cost(prefix, tmp_path):
     model = model_of([f"{prefix}{number}" for number in range(600)], rows=12_000)
     table = cy.floor_table(model, FIELDS, plan := model.solve())
-    (group,) = saved(table, tmp_path)["modelGroups"]
+    with pytest.warns(UserWarning, match="over 100 rules; raise .* price_floors.max_rules"):
+        (group,) = saved(table, tmp_path)["modelGroups"]
     assert len(group["values"]) <= 1000 and (tmp_path / "floors.json").stat().st_size <= 100_000
     single, ours, unmerged, _ = (way["gain_cpm"] for way in table.earnings())
     assert table.floors.merged > 0 and single < ours <= unmerged < ours + 0.5 * (ours - single)

@@ -57,7 +57,6 @@ def test_lists_as_ad_servers_and_spreadsheets_write_them(tmp_path, text):
             ("Delivering", "Stalled"),
             r"'Status', 'Stalled' \(line 'travel'\) is not known",
         ),
-        ("Currency", ("USD", "EUR"), "'Currency' is not used"),
         ("Weight", ("1", "5"), "'Weight' is not used"),
         ("Goal type", ("Daily", "Lifetime"), "the goal of 'cars' is daily"),
     ],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
+from cvxyield.market.labels import folded
 from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.model.constraints.arguments import (
     Contracts,
@@ -109,13 +111,7 @@ def representativeness(
         not isinstance(scenarios, Partitions)
         and len(scenarios.labels(str(column)).names) * len(chosen) <= _FEW_SEGMENTS
     ):
-        codes, segments = scenarios.labels(str(column))
-        # Summed row by row, not by `Scenarios.supply`, since a checkpoint's fingerprint covers the
-        # rounding.
-        measure = _distances_by_segment
-        supply = np.zeros((len(segments), len(scenarios.names)))
-        rows = scenarios.entry_rows()
-        np.add.at(supply, (codes[rows], scenarios.targets), scenarios.weights[rows])
+        measure, supply = _distances_by_segment, _supply_by_segment(model, column)
     else:
         measure, supply = _distances_by_group, model.groups_of(column).supply
     if untargeted := [name for name, index in chosen if not supply[:, index].any()]:
@@ -157,3 +153,29 @@ def _distances_by_group(
     summed = sp.csr_array((1 / shares[owners], (owners, np.arange(len(owners))))) @ shortfalls
     distances = summed + limit * (1 - model.delivery[indices] / shares)
     return (distances[at] for at in range(len(indices)))
+
+
+def restate_by_segment(model: Statement) -> None:
+    """Write each `representativeness` on features again, as version 1 checkpoints digest it."""
+    stated = model.stated
+    requirements = dict(stated.requirements)
+    for grouping in model.layout.groupings:
+        column = grouping.column
+        for index, contract in enumerate(model.publisher.names):
+            title = folded(f"representativeness {column} {contract}")
+            for name in (name for name in requirements if folded(name) == title):
+                at_most = float(requirements[name].parts[0].args[1].value)
+                supply = _supply_by_segment(model, column)
+                (distance,) = _distances_by_segment(model, column, supply, [index], at_most)
+                requirements[name] = replace(requirements[name], parts=(distance <= at_most,))
+    model.adopt(replace(model.stated, requirements=requirements))
+
+
+def _supply_by_segment(model: Statement, column: str) -> Floats:
+    """Summed row by row, since a checkpoint's digest has the rounding."""
+    scenarios = model.scenarios
+    codes, segments = scenarios.labels(str(column))
+    supply = np.zeros((len(segments), len(scenarios.names)))
+    rows = scenarios.entry_rows()
+    np.add.at(supply, (codes[rows], scenarios.targets), scenarios.weights[rows])
+    return supply

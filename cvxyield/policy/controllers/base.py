@@ -32,11 +32,13 @@ class _SavedPrices(Saved):
 class Controller:
     """It sets a policy's prices: it observes events, gives the next rule, and has a state.
 
-    `chooser` is its latest rule. If it `learns`, each `Decided` has the impression too.
+    `chooser` is its latest rule. If it `learns`, each `Decided` has the impression too. If it
+    `watches_views`, the counter of caps counts every view.
     """
 
     name: ClassVar[str] = "static"
-    learns: ClassVar[bool] = False
+    learns = False
+    watches_views: ClassVar[bool] = False
 
     def __init__(self, setting: Setting) -> None:
         self.plan, self.ledger, self.notices = setting

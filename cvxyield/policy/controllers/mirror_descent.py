@@ -3,11 +3,15 @@
     price[a] += step[a] * (rate[a] - received[a]),     step[a] = 0.1 * spread[a] / sqrt(booked[a])
 
 `rate` is the part of the impressions that the plan gives contract a at this time, and `spread` is
-how widely its scores vary. The mirror map is a weighted Euclidean norm. Only the prices of delivery
-move: those of a user's constraints stay as the plan set them.
+how widely its scores vary. The mirror map is a weighted Euclidean norm. Under constraints the
+prices of the other totals move too, in batches: see `mixes`.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -15,75 +19,166 @@ from cvxyield.arrays import Floats, Ints
 from cvxyield.compiler import Specialised, inlined, kernel
 from cvxyield.policy.chooser import Chooser
 from cvxyield.policy.controllers.base import Controller, Setting
+from cvxyield.policy.controllers.mixes import MixSteps, has_constraints
+from cvxyield.policy.controllers.timetable import NEVER, Due
 from cvxyield.policy.events import Decided, Event, Hurried, Recorded
 from cvxyield.policy.kernel import Guide, Quotas, Stream, Stretch, serve_row
 from cvxyield.policy.ledger.ledger import Ledger
+from cvxyield.policy.listener import RunningTotals
+from cvxyield.policy.stored.history import Resumption
+from cvxyield.policy.stored.schema import Saved, Whole, checked
 from cvxyield.policy.urgency import catch_up_table
-from cvxyield.pricing.layout import QUALITY
+from cvxyield.pricing.layout import QUALITY, REVENUE
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 
 # Over a whole booking, chance alone then moves a price by about this part of its spread.
 _STEP = 0.1
+# The other totals' prices take so many steps in a horizon, each after at least so many impressions.
+_BATCHES, _SMALLEST_BATCH = 400, 20
+# Scores are taken to spread over at least so many widths of a tie.
+_OF_TIES = 20.0
 # Ties are this part of the narrowest spread wide: enough to share them, and too little to cost.
 _TIE_WIDTH = 0.005
 # Without qualities, scores vary as the exchange's prices do, by about this part of its revenue.
 _OF_REVENUE = 0.3
 
 
+class _SavedStep(Saved):
+    stepped_at: Whole
+
+
 class MirrorDescent(Controller):
     name = "mirror-descent"
+    holds_constraints: ClassVar[bool] = True
     chooser: Descending
 
     def __init__(self, setting: Setting) -> None:
+        self.learns = self.holds_constraints and has_constraints(setting.plan)
         super().__init__(setting)
-        self.chooser = self.chooser_for(_smooth_rule(self.plan))
+        # Of the impressions since the other totals' last step, which was at this count.
+        self._totals = RunningTotals(self.plan) if self.learns else None
+        self._stepped_at = self.ledger.seen
+        self._batch = max(self.ledger.impressions // _BATCHES, _SMALLEST_BATCH)
+        self.chooser = self.chooser_for(_smooth_rule(self.plan, self.learns))
         # The rates are those of the latest impression's period, whichever one's outcome comes.
         self._period = self.plan.outlook.period_at(self.ledger.clock.last_times[-1])
 
     def chooser_for(self, rule: Rule) -> Descending:
-        return Descending(self.plan, rule, self.ledger)
+        plan = self.plan
+        spreads = _score_spreads(plan)
+        if self.learns:
+            # Constraints can level the scores, which then differ only by the width of the ties.
+            spreads = spreads.clip(_OF_TIES * plan.rule.temperature)
+        booked = (plan.totals.delivery * self.ledger.impressions).clip(1)
+        steps = _STEP * spreads / np.sqrt(booked)
+        return Descending(plan, rule, self.ledger, steps, self._rates())
+
+    def _rates(self) -> Floats:
+        """Deliveries are due as their supply comes, and sooner in a shortened horizon."""
+        plan, ledger = self.plan, self.ledger
+        outlook = plan.outlook
+        due = outlook.eligible / outlook.eligible.sum(axis=0).clip(1e-300)
+        if self.learns and plan.layout.periods:
+            due = _due_by_period(plan)
+        pace = due / outlook.traffic.clip(1e-300)[:, None]
+        haste = ledger.impressions / max(ledger.size, 1)
+        return np.ascontiguousarray(plan.totals.delivery * (pace * haste))
+
+    @property
+    def due(self) -> Due:
+        return Due(self._stepped_at + self._batch) if self._totals else NEVER
+
+    def next_rule(self) -> Chooser:
+        if self._totals and self.due.has_come(self.ledger):
+            count = self.ledger.seen - self._stepped_at
+            prices = self.chooser.guide.pricing.scoring.prices
+            moved = self._mix_steps.moved(prices, self._totals.sums, count)
+            self.chooser.follow(self.plan, replace(self.chooser.rule, prices=moved))
+            self._totals.clear()
+            self._stepped_at = self.ledger.seen
+        return self.chooser
+
+    @cached_property
+    def _mix_steps(self) -> MixSteps:
+        plan = self.plan
+        worths = np.abs(plan.rule.prices * plan.layout.pack(plan.totals))[REVENUE:]
+        of_exchange = _STEP * worths.sum() / np.sqrt(max(self.ledger.impressions, 1))
+        return MixSteps(self.plan, np.r_[self.chooser.steps, of_exchange])
+
+    def state(self) -> dict[str, Any]:
+        if not self._totals:
+            return super().state()
+        return super().state() | self._totals.state() | {"stepped_at": self._stepped_at}
+
+    def restore(self, resumption: Resumption) -> None:
+        blank, self._totals = self._totals, None
+        super().restore(resumption)
+        self._totals = blank and RunningTotals.restored(self.plan, resumption)
+        if self._totals:
+            self._stepped_at = checked(_SavedStep, resumption.document).stepped_at
+        else:
+            self._totals = blank
 
     def observe(self, event: Event) -> None:
         """The steps of a stream are taken as it is served."""
+        if self._totals:
+            self._totals.observe(event)
         if type(event) is Decided:
             self._period = self.plan.outlook.period_at(event.time)
         elif type(event) is Recorded:
             receiver = None if event.sold else event.decided.decision.contract
             self.chooser.step(self._period, self.ledger.places.get(receiver, -1))
         elif type(event) is Hurried:
-            self.chooser.rates = _rates(self.plan, self.ledger)
+            self.chooser.rates = self._rates()
+
+
+class DeliveryDescent(MirrorDescent):
+    """Only the prices of delivery move, as the second version of the suite has it."""
+
+    holds_constraints = False
 
 
 class Descending(Chooser):
     """Its prices move in place. `rates` are by period and contract."""
 
-    def __init__(self, plan: Plan, rule: Rule, ledger: Ledger) -> None:
+    def __init__(
+        self, plan: Plan, rule: Rule, ledger: Ledger, steps: Floats, rates: Floats
+    ) -> None:
         super().__init__(plan, rule, catch_up_table(plan, ledger.impressions))
+        self.follow(plan, rule)
+        self.steps = steps
+        self.rates = rates
+
+    def follow(self, plan: Plan, rule: Rule) -> None:
+        self.rule = rule
+        pricing = rule.pricing(plan.layout, plan.penalties, self.knots)
         # Prices that move can bring any contract into the pool.
-        pricing = self.guide.pricing._replace(contenders=np.arange(len(plan.names)))
+        pricing = pricing._replace(contenders=np.arange(len(plan.names)))
         self.guide = self.guide._replace(pricing=pricing)
-        booked = (plan.totals.delivery * ledger.impressions).clip(1)
-        self._steps = _STEP * _score_spreads(plan) / np.sqrt(booked)
-        self.rates = _rates(plan, ledger)
 
     def step(self, period: int, receiver: int) -> None:
-        _STEP_ONCE.call(
-            self.guide.pricing.scoring.prices, self._steps, self.rates, period, receiver
-        )
+        _STEP_ONCE.call(self.guide.pricing.scoring.prices, self.steps, self.rates, period, receiver)
 
     def serve(self, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch) -> None:
-        _serve(self.guide, quotas, turn, stream, stretch, self._steps, self.rates)
+        _serve(self.guide, quotas, turn, stream, stretch, self.steps, self.rates)
 
 
-def _rates(plan: Plan, ledger: Ledger) -> Floats:
-    """A contract's deliveries are due as its supply comes, and sooner in a shortened horizon."""
-    outlook = plan.outlook
-    due = outlook.eligible / outlook.eligible.sum(axis=0).clip(1e-300)
-    pace = due / outlook.traffic.clip(1e-300)[:, None]
-    return np.ascontiguousarray(
-        plan.totals.delivery * (pace * (ledger.impressions / max(ledger.size, 1)))
+def _due_by_period(plan: Plan) -> Floats:
+    """By period of the outlook and contract, its part of the deliveries that the plan has by day.
+
+    Within each of the plan's own periods they are due as their supply comes.
+    """
+    layout, outlook = plan.layout, plan.outlook
+    grouping, (starts, ends) = next(iter(layout.periods.items()))
+    planned = layout.group_views(layout.pack(plan.totals), grouping)["delivery"]
+    overlaps = np.minimum(outlook.edges[1:, None], ends) - np.maximum(
+        outlook.edges[:-1, None], starts
     )
+    parts = overlaps.clip(0) / outlook.step
+    per_supply = planned / (parts.T @ outlook.eligible).clip(1e-300)
+    due = outlook.eligible * (parts @ per_supply)
+    return np.asarray(due / due.sum(axis=0).clip(1e-300))
 
 
 def _score_spreads(plan: Plan) -> Floats:
@@ -96,10 +191,10 @@ def _score_spreads(plan: Plan) -> Floats:
     return np.where(spreads > 0, spreads, typical or 1e3 * plan.rule.temperature)
 
 
-def _smooth_rule(plan: Plan) -> Rule:
+def _smooth_rule(plan: Plan, holds_constraints: bool) -> Rule:
     """The plan's prices without its tie table, which holds only for those exact prices."""
     rule = plan.rule
-    if plan.constrained and plan.layout.book.is_plain:
+    if holds_constraints or (plan.constrained and plan.layout.book.is_plain):
         return Rule(rule.prices, rule.temperature, rule.weights)
     pool_weights = np.where(plan.shares > 0, plan.shares, 1.0).clip(max=1.0)
     weights = np.array([np.ones(len(pool_weights)), pool_weights])

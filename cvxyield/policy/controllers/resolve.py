@@ -1,11 +1,10 @@
-"""The baseline `resolve`: it solves again, from the last prices, for what is still owed."""
+"""The baseline `resolve`: it solves again, from the last prices, for the rest of the horizon."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +17,26 @@ from cvxyield.policy.controllers.solves import Solves
 from cvxyield.policy.controllers.timetable import AT_ONCE, NEVER, Due
 from cvxyield.policy.events import Event, Hurried
 from cvxyield.policy.ledger.ledger import Ledger
+from cvxyield.policy.listener import RunningTotals
+from cvxyield.policy.replan.carried import assumed_totals
 from cvxyield.policy.stored.history import Resumption
 from cvxyield.policy.stored.schema import Saved, Whole, checked
 from cvxyield.pricing.rule import Rule
 
-# A new rule, from the last one, the shares still owed, and the period that the clock is in.
-Resolver = Callable[[Rule, Floats, int], Rule | None]
+if TYPE_CHECKING:
+    from cvxyield.policy.controllers.resolver import Resolver
+
+
+class Progress(NamedTuple):
+    """How far a policy is, in shares of some count of impressions.
+
+    So much of that count is `left`, unless the clock's `period` says otherwise.
+    """
+
+    owed: Floats
+    totals: Floats
+    left: float
+    period: int
 
 
 @dataclass(frozen=True)
@@ -70,10 +83,14 @@ class Resolve(Controller):
     def __init__(self, setting: Setting, solver: Resolver, *, background: bool = False) -> None:
         super().__init__(setting)
         self._resolver = solver
+        self.learns = solver.holds_constraints
+        self._totals = RunningTotals(self.plan) if self.learns else None
         first = TIMETABLE.after(self.ledger, self.plan.outlook)
         self._solves = Solves(setting, first, in_background=background)
 
     def observe(self, event: Event) -> None:
+        if self._totals:
+            self._totals.observe(event)
         if type(event) is Hurried:
             self._solves.next = AT_ONCE
 
@@ -90,13 +107,21 @@ class Resolve(Controller):
 
     def _start(self) -> None:
         ledger = self.ledger
-        # Shares are of the count that is left, or under dates of the whole forecast.
-        whole = ledger.impressions if ledger.book.horizon.is_dated else ledger.remaining
-        if whole:
-            rule = self.chooser.rule
-            owed = (self._planned() - ledger.quotas.delivered).clip(0) / whole
-            period = self.plan.outlook.period_at(ledger.clock.now)
-            self._solves.start(lambda: self._resolver(rule, owed, period))
+        is_dated = ledger.book.horizon.is_dated
+        if not (ledger.impressions and (is_dated or ledger.remaining)):
+            return
+        period = self.plan.outlook.period_at(ledger.clock.now)
+        if self._totals:
+            whole = ledger.impressions
+            sums, goals = self._totals.sums, ledger.bookings.goals.astype(float)
+        else:
+            whole = ledger.impressions if is_dated else ledger.remaining
+            sums, goals = np.zeros(self.plan.layout.size), self._planned()
+        owed = (goals - ledger.quotas.delivered).clip(0)
+        left = 1.0 if is_dated else ledger.remaining / whole
+        progress = Progress(owed / whole, sums / whole, left, period)
+        rule = self.chooser.rule
+        self._solves.start(lambda: self._resolver(rule, progress))
 
     def _planned(self) -> Floats:
         """The booking of a contract that may end short, and the plan's delivery of any other."""
@@ -110,10 +135,15 @@ class Resolve(Controller):
 
     def state(self) -> dict[str, Any]:
         due = self._solves.to_save
-        return super().state() | {"due": due.seen, "due_times": json_ready([due.time, due.since])}
+        own = {"due": due.seen, "due_times": json_ready([due.time, due.since])}
+        return super().state() | own | (self._totals.state() if self._totals else {})
 
     def restore(self, resumption: Resumption) -> None:
+        self._totals = None
         super().restore(resumption)
+        if self.learns:
+            assumed = RunningTotals(self.plan, assumed_totals(self.plan, self.ledger.accounts))
+            self._totals = RunningTotals.restored(self.plan, resumption) or assumed
         saved = checked(_SavedDue, resumption.document)
         outlook = self.plan.outlook
         if resumption.edit or not saved.due:

@@ -42,6 +42,21 @@ def carried_experience(
     return carried
 
 
+def assumed_totals(plan: Plan, accounts: Accounts) -> Floats:
+    """The sums so far, if each delivery and each arrival had brought what it does in the plan."""
+    layout = plan.layout
+    planned = layout.pack(plan.totals)
+    delivery = plan.totals.delivery
+    ratios = (delivery > 0) * accounts.delivered(plan.names) / delivery.clip(1e-300)
+    totals = planned * accounts.arrivals.total()
+    layout.rows(totals)[:] = layout.rows(planned) * ratios
+    layout.rows(totals)[DELIVERY] = accounts.delivered(plan.names)
+    for grouping in layout.groupings:
+        if _is_of_whole_days(plan, grouping):
+            _fill_periods(totals, grouping, plan, accounts)
+    return totals
+
+
 class _Totals:
     """Deliveries, in all and by period, are the accounts'.
 
@@ -65,7 +80,7 @@ class _Totals:
 
     def carried(self) -> Floats:
         layout = self._plan.layout
-        totals = self._as_planned()
+        totals = assumed_totals(self._plan, self._accounts)
         rows = layout.rows(totals)
         old_rows = self._old.rows(self._before)
         old_kinds = [*range(FIRST_FEATURE), *self._old.features]
@@ -80,16 +95,6 @@ class _Totals:
                 _fill_periods(totals, grouping, self._plan, self._accounts)
             elif grouping.column in old_groupings:
                 self._fill_groups(totals, grouping, old_groupings[grouping.column])
-        return totals
-
-    def _as_planned(self) -> Floats:
-        layout = self._plan.layout
-        planned = layout.pack(self._plan.totals)
-        delivery = self._plan.totals.delivery
-        totals = planned * self._accounts.arrivals.total()
-        layout.rows(totals)[:] = (
-            layout.rows(planned) * (delivery > 0) * self._delivered / delivery.clip(1e-300)
-        )
         return totals
 
     def _fill_groups(self, totals: Floats, grouping: Grouping, former: Grouping) -> None:

@@ -32,6 +32,7 @@ from cvxyield.pricing.scores import Knots
 class Replan(Controller):
     name = "replan"
     learns = True
+    watches_views = True
 
     def __init__(self, setting: Setting, solver: Planner, *, background: bool = False) -> None:
         super().__init__(setting)

@@ -44,11 +44,8 @@ class Experience:
         self.aged_to = 0.0
 
     def add(self, rows: Scenarios, knots: Ints, outcomes: Outcomes) -> None:
-        """A payment that is NaN counts as the mean."""
-        plan = self._plan
-        paid = np.where(np.isnan(outcomes.payments), self._payments[knots], outcomes.payments)
-        paid = paid * outcomes.sold
-        added = tally(plan.layout, plan.penalties, rows, outcomes._replace(payments=paid))[0]
+        plan, paid = self._plan, outcomes.payments
+        added = tally(plan.layout, plan.penalties, rows, outcomes)[0]
         self.totals = self.totals + added
         by_knot = [
             np.bincount(knots, each, len(self._payments)) for each in (None, outcomes.sold, paid)

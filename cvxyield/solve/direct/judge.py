@@ -46,6 +46,7 @@ def solve_directly(
     program.sample.suggest(multipliers)
     incumbent.offer_prices(prices, totals)
     judged, bound = assess(program, totals, scale), incumbent.bound.value
+    incumbent.direct_totals = totals if overfill <= incumbent.leeway else None
     gap = incumbent.relative_gap(bound, judged.value)
     return replace(
         report,
