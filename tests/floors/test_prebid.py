@@ -212,3 +212,43 @@ def test_the_commands_write_the_same_table_and_refuse_what_prebid_cannot_read(cl
     assert f"&lt;b&gt;</th><td>{values['<b>']:,.0f}</td>" in (tmp_path / "report.html").read_text(
         "utf-8"
     )
+
+
+def values_for(field, cells):
+    """The values in Prebid's table for a field that holds these cells."""
+    model = model_of(["top"], sizes=cells, rows=200)
+    return {rule[field] for rule in cy.floor_table(model, {field: "size"}).records()} - {"*"}
+
+
+def test_a_value_that_prebid_would_never_meet_is_converted_or_named():
+    urls = "https://www.A.example/news?x=1", "b.example:8080", "c.example"
+    assert values_for("domain", urls) == {"www.a.example", "b.example", "c.example"}
+    assert values_for("mediaType", ("Display", "video-instream")) == {"banner", "video"}
+    with pytest.warns(UserWarning, match="Prebid Server calls it video-outstream"):
+        assert values_for("mediaType", ("banner", "video-outstream")) == {"banner", "video"}
+    with pytest.warns(UserWarning, match="gptSlot like /1234/news/top.*meet 'news » top'$"):
+        values_for("gptSlot", ("News » Top", "/1234/sport"))
+
+
+def test_a_table_of_four_fields_names_the_setting_to_raise(tmp_path):
+    model = model_of(["top"], sizes=["300x250"], rows=50)
+    model = model.with_scenarios(
+        model.scenarios.with_columns({"site": ["a.example"] * 50, "media": ["banner"] * 50})
+    )
+    table = cy.floor_table(model, FIELDS | {"domain": "site", "mediaType": "media"})
+    with pytest.warns(UserWarning, match="4 fields.*max_schema_dims"):
+        saved(table, tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:sponsorships owe")
+@pytest.mark.parametrize("percent", [100, 60])
+def test_a_takeover_does_not_set_the_floor(percent):
+    log = pd.DataFrame({"time": pd.date_range("2026-03-09", periods=168, freq="h"), "unit": "home"})
+    day = {"start": "2026-03-13", "end": "2026-03-13"}
+    takeover = cy.Contract("a", count=percent, type="sponsorship", shortfall=30, **day)
+    exchange = cy.Exchange.single(CURVE)
+    publisher = cy.Publisher([takeover], exchange=exchange, start="2026-03-09", end="2026-03-15")
+    table = cy.floor_table(
+        cy.Model(publisher, cy.read_scenarios(log, publisher)), {"adUnitCode": "unit"}
+    )
+    assert table.records()[0]["floor_cpm"] == pytest.approx(1000 * CURVE.reserve(0.0))

@@ -97,3 +97,18 @@ def test_first_price_keeps_dear_segments_apart_and_no_noise(seed, spread):
     assert exchange.columns == ("unit",)
     video = exchange.curves[exchange.curve_names().index("unit = video")]
     assert video.value(0.0) == pytest.approx(rows.highest[unit == "video"].mean(), rel=0.01)
+
+
+def test_bids_in_another_currency_are_converted_or_refused():
+    bids = pd.DataFrame({"highest": [2.0, 300.0], "second": 1.0, "currency": ["USD", "JPY"]})
+    with pytest.raises(cy.InputError, match=r"row 1.*is in USD, but the model's money is in JPY"):
+        cy.read_bids(bids, currency="JPY")
+    with pytest.raises(cy.InputError, match="is in JPY, but other prices are in USD"):
+        cy.read_bids(bids)
+    log = cy.read_bids(bids, currency="JPY", currency_rates={"USD": 150})
+    assert (log.highest.tolist(), log.second.tolist()) == ([300, 300], [150, 1])
+
+
+def test_an_auction_whose_floor_was_skipped_has_none():
+    bids = {"highest": [0.5, 2.0], "second": 0.0, "floor": 1.0, "skipped": [True, False]}
+    assert cy.read_bids(pd.DataFrame(bids)).floors.tolist() == [0, 1]

@@ -95,3 +95,17 @@ def test_the_command_has_the_option(cli, tmp_path):
         assert cli("export", "example", "--samples", 50, "--out", tmp_path / name, *options)[0] == 0
     assert in_highs(tmp_path / "most.mps") == pytest.approx(-in_highs(tmp_path / "least.mps"))
     assert "OBJSENSE" not in (tmp_path / "least.mps").read_text()
+
+
+@pytest.mark.parametrize(
+    ("program", "solve"), [("python3", in_highs), ("cbc", in_cbc), ("glpsol", in_glpk)]
+)
+def test_a_constraint_may_have_a_name_that_the_format_uses(program, solve, tmp_path):
+    if solve is not in_highs and not shutil.which(program):
+        pytest.skip(f"{program} is not installed")
+    publisher = publisher_of((0.2, 0.15), 1.0)
+    model = cy.Model(publisher, random_scenarios(publisher, 30))
+    for name in "-", "RHS_V", "RHS", "RANGE", "BOUNDS", "Obj", "1", "ENDATA":
+        model.add(model.sold <= 0.1, name)
+    cy.export(model, tmp_path / "least.mps", minimize=True)
+    assert -solve(tmp_path / "least.mps") == pytest.approx(model.solve().value, rel=1e-5)

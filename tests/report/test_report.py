@@ -4,11 +4,13 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from dated import MONDAY, SUNDAY, traffic
 from matplotlib import pyplot
 from named import NAMES, named_model
 from support import CURVE, publisher_of, small_model
 
 import cvxyield as cy
+from cvxyield.report import plots, schedule
 from cvxyield.report.summary import contract_lines
 
 
@@ -112,3 +114,33 @@ def test_a_plan_as_frames_and_in_a_notebook():
     assert plan.to_frame().loc["=1+1", "delivery"] == pytest.approx(0.08)
     assert plan.constraints_frame().loc[f"quality floor {NAMES[0]}", "shadow_price"] > 0
     assert "&lt;script&gt;" in plan._repr_html_() and "<script>" not in plan._repr_html_()
+
+
+def test_an_oversold_contract_is_said_to_be():
+    lines = [cy.Contract(name, 0.4, shortfall=cost) for name, cost in (("a", 1), ("b", 2))]
+    qualities = [[0.0, 0.0], [np.nan, np.nan]]
+    model = cy.Model(cy.Publisher(lines, impressions=100), cy.Scenarios.from_array("ab", qualities))
+    (risk,) = contract_lines(model.solve(quiet=True), model)[0].risks
+    assert risk.endswith("oversold, since with 'b' it owes 80 impressions and only 50 fit them")
+
+
+def test_labels_that_begin_alike_are_told_apart():
+    names = [f"Ad unit = home, Device category = {device}" for device in ("Desktop", "Tablet")]
+    assert plots._told_apart(names) == ["home, Desktop", "home, Tablet"]
+    alike = [f"{'x' * 40}{middle}{'y' * 40}" for middle in "ab"]
+    assert len(set(plots._told_apart(alike))) == 2
+
+
+@pytest.mark.filterwarnings("ignore:prorated")
+def test_a_track_has_the_dates_of_the_whole_flight():
+    line = cy.Contract("a", count=900, delivered=0, start="2026-01-01", end="2026-03-31")
+    publisher = cy.Publisher([line], start=MONDAY, end=SUNDAY)
+    model = cy.Model(publisher, cy.read_scenarios(traffic(1000), publisher))
+    (track,) = schedule.tracks(model.solve(), cy.simulate(model))
+    assert track.dates == ["2026-01-01", "2026-03-31"]
+
+
+def test_money_is_shown_only_where_the_model_has_it(cli):
+    plain = cli("solve", "example", "--samples", 2000, "--min-quality", "1=2200")[1]
+    assert "CPM" not in plain and "What the constraints cost" in plain
+    assert "EUR CPM" in cli("solve", "dated-example", "--samples", 2000)[1]
