@@ -10,6 +10,7 @@ from cvxyield.arrays import numbered_together
 from cvxyield.errors import listed
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import READER, Cap, usual_name
+from cvxyield.market.sales.sponsors import lot_widths
 from cvxyield.market.traffic.keys import Key, Kind, origins_of
 from cvxyield.market.traffic.scenarios import Scenarios
 
@@ -51,7 +52,9 @@ def _of_key(book: Book, key: Key, caps: list[Cap], impressions: float) -> Iterat
     per = caps[0].per
     # What each row weighed in the log, in impressions.
     worlds = origins.of_rows("high") - origins.of_rows("low")
-    counts = impressions * key.rows.weights / (worlds * origins.of_rows("views"))
+    counts = (
+        impressions * key.rows.weights / (worlds * origins.of_rows("views") * lot_widths(key.rows))
+    )
     is_weighted = np.abs(counts - 1).max() > 0.01
     if key.kind is Kind.SEGMENT and is_weighted:
         yield (

@@ -27,6 +27,8 @@ _FEW_IMPRESSIONS = 500
 # A report's first or last period is unfinished if it has under this part of the least of its kind.
 # A weekday's traffic seldom moves so far in a week, but a weekend may have half a workday's.
 UNFINISHED, _UNFINISHED_ALONE = 0.7, 0.35
+# Exports seldom begin within a day, so a weak first day is more likely to be a holiday.
+_BEGUN_LATE = 0.5
 _LONGEST_LOG = 20 * 366 * DAY
 
 
@@ -74,11 +76,11 @@ def days_of(log: Scenarios, horizon: Horizon) -> Ints:
 def _without_unfinished(days: Ints, impressions: Floats, horizon: Horizon) -> Ints:
     """A log without hours does not show at what time its export began or ended."""
     is_kept = np.ones(len(days), bool)
-    for edge, word in (0, "first"), (len(days) - 1, "last"):
+    for edge, word, part in (0, "first", _BEGUN_LATE), (len(days) - 1, "last", UNFINISHED):
         day = days[edge]
         alike = impressions[(days != day) & ((days - day) % 7 == 0)]
         if len(alike):
-            least = UNFINISHED * alike.min()
+            least = part * alike.min()
         else:
             least = _UNFINISHED_ALONE * impressions[1:-1].min() if len(days) > 3 else 0.0
         # A log that begins or ends with the model's dates is what came on them.

@@ -193,8 +193,11 @@ def _terms(plan: Plan) -> Terms:
     found = {}
     for place, (name, standing) in enumerate(standings_of(plan).items()):
         terms = plan.layout.book.terms[place]
+        goal = (
+            round(float(plan.shares[place]), 12) if standing.goal is None else round(standing.goal)
+        )
         found[name] = {
-            "goal": float(plan.shares[place]) if standing.goal is None else round(standing.goal),
+            "goal": goal,
             "state": standing.idle,
             "start": standing.start,
             "end": standing.end,
@@ -202,7 +205,6 @@ def _terms(plan: Plan) -> Terms:
             "`delivered`": standing.listed,
             "shortfall cost": terms.shortfall,
             "frequency cap": terms.frequency_cap,
-            "percentage": terms.percent,
             "rate": terms.rate,
             "weights": (plan.gammas[place], plan.penalties[place]),
         }
