@@ -15,6 +15,7 @@ from cvxyield.errors import InfeasibleError, InputError, SolverError
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.publisher import Publisher
+from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.traffic.cap_support import cap_doubts
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -151,7 +152,7 @@ def quote(
     wider = model.with_contract(asked)
     # A booking that owes less than one impression within the dates is priced as if it owed all.
     owes = round(wider.publisher.shares[-1] * horizon) or count
-    shared = np.sum(wider.scenarios.each(_shared), axis=0) * horizon
+    shared = np.sum(wider.scenarios.each(_shared, wider.layout.book), axis=0) * horizon
     for doubt in cap_doubts(wider.layout.book, wider.scenarios, horizon):
         warnings.warn(doubt.replace("the plan", "the quote"), stacklevel=2)
     _warn_of_unused_revenue(model)
@@ -229,11 +230,13 @@ def _warn_of_unused_revenue(model: Model) -> None:
         )
 
 
-def _shared(rows: Scenarios) -> Floats:
-    """By contract, the supply that the last contract has too."""
-    fits = np.zeros(len(rows), np.int32)
-    fits[rows.entry_rows()[rows.targets == len(rows.names) - 1]] = 1
-    return rows.supply(fits, 2)[1]
+def _shared(rows: Scenarios, book: Book) -> Floats:
+    """By contract, its supply that fits the last contract's terms, be it a sponsorship's or not."""
+    classes, allowed = book.without_sponsors.eligibility(rows)
+    fits = allowed[classes, -1]
+    shared = rows.supply(fits.astype(np.int32), 2)[1]
+    shared[-1] = rows.weights @ fits
+    return shared
 
 
 def _available(wider: Model, before: Plan, matched: float) -> float:

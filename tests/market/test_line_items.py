@@ -201,7 +201,7 @@ def test_a_quote_with_a_cap_counts_a_row_that_was_cut_once():
     log = traffic(400).assign(reader=np.arange(400) // 2)
     model = model_of([sponsor("energy", 25)], log)
     offer = cy.quote(model, 10, frequency_cap="1/flight")
-    assert (offer.matched, offer.available) == (300, pytest.approx(200, abs=1))
+    assert (offer.matched, offer.available) == (400, pytest.approx(200, abs=1))
 
 
 def test_a_capped_sponsorship_leaves_to_others_what_it_cannot_take():

@@ -116,8 +116,12 @@ def test_a_running_book_is_the_textbook_model_of_what_it_owes(seed):
             int(random.integers(1, 30)) * (a == b)
             for a, b in ((contract.start, MONDAY), (contract.end, SUNDAY))
         )
-        days, had = (contract.end - contract.start).days + 1, int(random.integers(500))
-        goal = had + contract.share * 250 * (days + after) / days
+        had, last = int(random.integers(500)), contract.end + dt.timedelta(after)
+        days_between = pd.bdate_range if "mon..fri" in str(contract.targeting) else pd.date_range
+        days, whole = (len(days_between(contract.start, end)) for end in (contract.end, last))
+        if not days:
+            after, days, whole = 0, 1, 1
+        goal = had + contract.share * 250 * whole / days
         dates = {
             "start": contract.start - dt.timedelta(before),
             "end": contract.end + dt.timedelta(after),

@@ -112,7 +112,7 @@ def test_names_stay_text_and_tables_sort_filter_and_print(opened, count):
     for order in 1, -1:
         page.locator("#contract-table thead button", has_text="Bid price").click()
         assert numbers(page, "contract-table", 8) == pytest.approx(
-            sorted(1000 * plan.bid_prices)[::order], rel=1e-2
+            sorted(plan.bid_prices)[::order], abs=0.0051
         )
     if count == 101:
         page.get_by_label("Filter rows").last.fill("=1+")

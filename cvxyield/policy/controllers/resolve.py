@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,9 +23,6 @@ from cvxyield.policy.stored.history import Resumption
 from cvxyield.policy.stored.schema import Saved, Whole, checked
 from cvxyield.pricing.rule import Rule
 
-if TYPE_CHECKING:
-    from cvxyield.policy.controllers.resolver import Resolver
-
 
 class Progress(NamedTuple):
     """How far a policy is, in shares of some count of impressions.
@@ -37,6 +34,14 @@ class Progress(NamedTuple):
     totals: Floats
     left: float
     period: int
+
+
+class Solver(Protocol):
+    """It needs the totals so far if it `holds_constraints`."""
+
+    holds_constraints: bool
+
+    def __call__(self, rule: Rule, progress: Progress) -> Rule | None: ...
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,7 @@ class _SavedDue(Saved):
 class Resolve(Controller):
     name = "resolve"
 
-    def __init__(self, setting: Setting, solver: Resolver, *, background: bool = False) -> None:
+    def __init__(self, setting: Setting, solver: Solver, *, background: bool = False) -> None:
         super().__init__(setting)
         self._resolver = solver
         self.learns = solver.holds_constraints
