@@ -98,3 +98,13 @@ def golden_lots(numbers: Ints | Floats) -> Floats:
 def rows_by_group(groups: Ints, count: int = 0) -> list[Ints]:
     """The rows of each group in their order, for at least `count` groups."""
     return np.split(stable_order(groups), offsets(np.bincount(groups, minlength=count))[1:-1])
+
+
+def tidy(amounts: Any) -> Any:
+    """Amounts as Python numbers for people and files: without rounding noise, and ints if whole."""
+    if np.ndim(amounts):
+        return [tidy(amount) for amount in amounts]
+    amount = float(amounts)
+    if not amount.is_integer():
+        amount = float(f"{amount:.12g}")
+    return int(amount) if amount.is_integer() else amount

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import cvxyield as cy
+from cvxyield.baselines.goals import check_counts_impressions
 
 _PLANS = 100
 _ROWS = 100_000
@@ -42,6 +43,7 @@ class HighWaterMark:
     def __init__(self, model: cy.Model, impressions: int, seed: int = 0) -> None:
         publisher, forecast = model.publisher, model.scenarios.at_hand
         forecast = forecast.draw(_ROWS, seed) if len(forecast) > 4 * _ROWS else forecast
+        check_counts_impressions(publisher)
         self.booked = dict(
             zip(publisher.names, np.rint(publisher.shares * impressions).tolist(), strict=True)
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import cvxyield as cy
+from cvxyield.baselines.goals import check_counts_impressions
 
 # A price is brought up to date about this many times while its contract fills.
 _UPDATES = 2000
@@ -36,6 +37,7 @@ class WeightedPrices:
 
     def __init__(self, model: cy.Model, impressions: int, seed: int = 0) -> None:
         publisher = model.publisher
+        check_counts_impressions(publisher)
         self.booked = dict(
             zip(publisher.names, map(round, publisher.shares * impressions), strict=True)
         )

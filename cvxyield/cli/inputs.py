@@ -139,7 +139,9 @@ def solved_even_if_oversold(arguments: Namespace, output: Output) -> tuple[Model
         return model, solve(model, arguments, output)
     except InfeasibleError as error:
         lines = model.publisher.contracts
-        can_help = any(line.rate is not None and line.shortfall is None for line in lines)
+        can_help = any(
+            (line.rate, line.day_rate) != (None, None) and line.shortfall is None for line in lines
+        )
         if not (can_help and str(error).startswith(CANNOT_FILL)):
             raise
         lacks = [line.strip() for line in str(error).splitlines()[1:-1]]

@@ -96,7 +96,7 @@ def _export(parser: ArgumentParser) -> None:
 
 def _bench(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    options.add_policies(parser, "all seven")
+    options.add_policies(parser, "all")
     add("--instances", type=options.list_of(str), metavar="A,B", help="default: all; see --list")
     add("--suite", metavar="NAME", help="cvxyield-suite-3 (default) or cvxyield-suite-2")
     add("--list", action="store_true", help="describe the instances, and run nothing")

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from cvxyield.arrays import tidy
 from cvxyield.cli import inputs, policies
 from cvxyield.cli.output import Output
 from cvxyield.evaluate.estimate import Estimate
@@ -92,7 +93,7 @@ def _readable(result: Simulation, record: dict[str, Any]) -> dict[str, Any]:
     )
     return (
         {"name": record["name"]}
-        | {key: round(record[key]) for key in counts}
+        | {key: tidy(round(record[key], 2 * (result.booked.dtype.kind == "f"))) for key in counts}
         | {"off target": percent(astray), "off pace": percent(record["pacing"])}
         | {"average quality": rounded(record["average_quality"], 0)}
         | (
@@ -108,10 +109,10 @@ def _contracts(result: Simulation) -> list[dict[str, Any]]:
     return [
         {
             "name": name,
-            "booked": int(result.booked[at]),
-            "delivered": int(delivered[at]) if delivered[at].is_integer() else delivered[at],
+            "booked": tidy(result.booked[at]),
+            "delivered": tidy(delivered[at]),
             "short": float(result.short[:, at].mean()),
-            "most_short": int(result.short[:, at].max()),
+            "most_short": tidy(result.short[:, at].max()),
             "over": float(result.over[:, at].mean()),
             "against_terms": float(result.against_terms[:, at].mean()),
             "over_cap": float(result.over_cap[:, at].mean()),

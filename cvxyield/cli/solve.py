@@ -14,7 +14,7 @@ from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.report.digits import percent, rounded
 from cvxyield.report.export import write_table
-from cvxyield.report.summary import Term, contract_lines
+from cvxyield.report.summary import IMPRESSIONS, Term, contract_lines
 
 _PRICES_SHOWN, _COSTS_SHOWN = 40, 5
 
@@ -52,6 +52,7 @@ def run(arguments: Namespace, output: Output) -> None:
             "had": line.had,
             "owes": line.booked,
             "idle": line.idle,
+            "unit": line.unit,
         }
         for record, short, line in zip(
             plan.contracts(), counts, contract_lines(plan, model), strict=True
@@ -87,22 +88,24 @@ def _show(plan: Plan, model: Model, output: Output) -> None:
     term, lines = Term.of(publisher), contract_lines(plan, model)
     money = {"yield": plan.value, "exchange revenue": plan.totals.revenue}
     facts = {title: term.amount(amount) for title, amount in money.items()}
-    facts |= {
-        "booked": f"{sum(line.booked for line in lines):,} impressions",
-        "sold": percent(plan.totals.sold),
-    }
+    booked = (line.booked if line.unit == IMPRESSIONS else line.impressions for line in lines)
+    facts |= {"booked": f"{sum(booked):,} impressions", "sold": percent(plan.totals.sold)}
     output.facts(f"Plan for {publisher.name}, {term.words}", facts)
     output.table("What the constraints cost", _costs(plan, term))
     output.table(
         "At risk",
         [{"name": line.name, "reason": "; ".join(line.risks)} for line in lines if line.risks],
     )
+    units = "their own units" if publisher.book.measures else IMPRESSIONS
     records: list[dict[str, Any]] = []
     is_running = not all(standing.is_fresh or standing.idle for standing in publisher.standings)
     for line in (line for line in lines if not line.idle):
-        record: dict[str, Any] = {"name": line.name} | (
-            {"goal": line.goal, "had": line.had} if is_running else {}
-        )
+        record: dict[str, Any] = {"name": line.name}
+        if publisher.book.measures:
+            record["unit"] = line.priced_as
+        if is_running:
+            record |= {"goal": line.goal, "had": line.had}
+        bid_price = term.price(line.bid_price) if line.is_per_thousand else line.bid_price
         record |= {
             "booked": line.booked,
             "planned": line.planned,
@@ -110,7 +113,7 @@ def _show(plan: Plan, model: Model, output: Output) -> None:
         }
         record |= {
             "average quality": rounded(line.average_quality, 0),
-            f"bid price ({term.unit})": rounded(term.price(line.bid_price), 2),
+            f"bid price ({term.unit})": rounded(bid_price, 2),
         }
         if any(each.rate is not None for each in lines):
             record |= {
@@ -118,7 +121,7 @@ def _show(plan: Plan, model: Model, output: Output) -> None:
                 "margin": rounded(line.margin, 2) + (" underpriced" if line.is_underpriced else ""),
             }
         records.append(record)
-    output.table("Contracts, in impressions and as parts of each", records)
+    output.table(f"Contracts, in {units} and as parts of each", records)
 
 
 def _costs(plan: Plan, term: Term) -> list[dict[str, str]]:

@@ -25,6 +25,7 @@ _SHARED_ROLES = {
     "percent": ["log", "contracts"],
     "reservation": ["log", "contracts"],
     "skipped": ["log", "bids"],
+    **{role: ["log", "contracts"] for role in ("clicks", "viewable", "served", "budget")},
     "bid_id": ["log"],
     "deal_type": ["log"],
     "price": ["log"],

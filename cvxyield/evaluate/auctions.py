@@ -32,11 +32,11 @@ class RealAuctions:
     rule: str
     kept: float
 
-    def run(self, policy: Policy, impressions: Scenarios) -> Outcomes:
+    def run(self, policy: Policy, impressions: Scenarios, lots: Floats | None) -> Outcomes:
         def payments(rows: slice, reserves: Floats) -> Floats:
             return self.bids.take(rows).payments(reserves, self.rule) * self.kept
 
-        made = policy.run(impressions, self.bids.highest, payments)
+        made = policy.run(impressions, self.bids.highest, payments, lots)
         options = np.where(made.contracts < 0, len(impressions.names), made.contracts).astype(
             np.int32
         )
@@ -74,9 +74,9 @@ class SimulatedAuctions:
     exchange: Exchange
     quantiles: Floats
 
-    def run(self, policy: Policy, impressions: Scenarios) -> Outcomes:
+    def run(self, policy: Policy, impressions: Scenarios, lots: Floats | None) -> Outcomes:
         knots = Knots.of(self.exchange.net_curves)
-        made = policy.run_on_signals(impressions, self.quantiles, 1 - knots.acceptance)
+        made = policy.run_on_signals(impressions, self.quantiles, 1 - knots.acceptance, None, lots)
         return Outcomes(made.options, made.sold, knots.payments[made.knots])
 
     def exchanger(self, impressions: Scenarios) -> Exchanger:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from cvxyield.market.times import DAY
 from cvxyield.market.traffic.keys import Key
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.tally import Outcomes, tally
+from cvxyield.pricing.goals import real_amounts
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.ties.effects import delivery_effects
 
@@ -38,6 +39,7 @@ class _Deliveries(NamedTuple):
     qualities: Floats
     is_on_target: Bools
     is_within_terms: Bools
+    amounts: Floats
     traits: Floats
 
 
@@ -45,13 +47,15 @@ class _Deliveries(NamedTuple):
 class Counts:
     """`sums` are laid out like totals.
 
-    Deliveries are counted by step, by day, and where they broke terms.
+    What contracts get is summed in their goals' units: by step, by day, and as far as it is
+    `credited`, since it kept the terms. The impressions `against_terms` are counted too.
     """
 
     length: int
     sums: Floats
-    by_step: Ints
-    by_day: Ints
+    by_step: Any
+    by_day: Any
+    credited: Any
     against_terms: Ints
     # By contract, where the impressions have readers: how many saw it, and the deliveries that
     # passed a cap.
@@ -66,16 +70,25 @@ class Counts:
     @classmethod
     def of(cls, plan: Plan, length: int) -> Counts:
         size, days = len(plan.names), max(len(plan.layout.horizon.day_edges()) - 1, 0)
-        by_step, by_day, against_terms = (
-            np.zeros(shape, np.int64) for shape in ((STEPS, size), (days, size), size)
+        kind = float if plan.layout.book.measures else np.int64
+        by_step, by_day, credited = (
+            np.zeros(shape, kind) for shape in ((STEPS, size), (days, size), size)
         )
-        return cls(length, np.zeros(plan.layout.size), by_step, by_day, against_terms)
+        against_terms = np.zeros(size, np.int64)
+        return cls(length, np.zeros(plan.layout.size), by_step, by_day, credited, against_terms)
 
-    def add(self, plan: Plan, impressions: Scenarios, outcomes: Outcomes) -> None:
+    def add(
+        self, plan: Plan, impressions: Scenarios, outcomes: Outcomes, lots: Floats | None = None
+    ) -> None:
+        """`lots` draw the events, where some goal is not in impressions."""
         self.sums += tally(plan.layout, plan.penalties, impressions, outcomes)[0]
         rows = np.flatnonzero(~outcomes.sold & (outcomes.options < len(plan.names)))
         contracts, book = outcomes.options[rows], plan.layout.book
-        _count(self.by_step, (self.seen + rows) * STEPS // self.length, contracts)
+        amounts = np.ones(len(rows))
+        if lots is not None and len(rows):
+            real = real_amounts(plan.layout, impressions, lots)[rows, contracts]
+            amounts = np.where(book.is_measured[contracts], real, 1.0)
+        _count(self.by_step, (self.seen + rows) * STEPS // self.length, contracts, amounts)
         if len(self.by_day) and impressions.times is not None:
             _count(
                 self.by_day,
@@ -83,7 +96,9 @@ class Counts:
                     impressions.times[rows], "right"
                 ),
                 contracts,
+                amounts,
             )
+        is_kept = np.ones(len(rows), bool)
         if len(rows) and (not book.is_plain or self.deliveries is not None):
             targeted, qualities = impressions.matrices()
             is_on_target = targeted[rows, contracts] > 0
@@ -92,9 +107,15 @@ class Counts:
                 got = np.where(is_on_target, qualities[rows, contracts], -plan.penalties[contracts])
                 self.deliveries.append(
                     _Deliveries(
-                        contracts, got, is_on_target, is_kept, plan.layout.traits(impressions)[rows]
+                        contracts,
+                        got,
+                        is_on_target,
+                        is_kept,
+                        amounts,
+                        plan.layout.traits(impressions)[rows],
                     )
                 )
+        _count(self.credited[None], np.zeros(len(rows), int), contracts, amounts * is_kept)
         # Impressions that are drawn one by one have no readers to speak of, and the others come in
         # one piece.
         if self.counts_readers and (known := Key.of(impressions, READER)) is not None:
@@ -116,19 +137,21 @@ class Counts:
         self.against_terms += np.bincount(contracts[~is_kept], minlength=len(book.terms))
         return is_kept
 
-    def surplus(self, plan: Plan, most: Ints) -> Floats:
+    def surplus(self, plan: Plan, most: Floats) -> Floats:
         """What deliveries beyond each contract's best `most` add to the sums.
 
-        Those against its terms rank last.
+        Those against its terms rank last. A goal in another unit is filled in the order of arrival.
         """
         if not self.deliveries:
             return np.zeros(plan.layout.size)
-        contracts, qualities, is_on_target, is_kept, traits = map(
+        contracts, qualities, is_on_target, is_kept, real, traits = map(
             np.concatenate, zip(*self.deliveries, strict=True)
         )
-        order = np.lexsort((-qualities, ~is_kept, contracts))
-        ranks = np.arange(len(order)) - offsets(np.bincount(contracts))[contracts[order]]
-        extra = order[ranks >= most[contracts[order]]]
+        merits = np.where(plan.layout.book.is_measured[contracts], 0.0, qualities)
+        order = np.lexsort((-merits, ~is_kept, contracts))
+        sums = np.r_[0, real[order].cumsum()]
+        before = sums[:-1] - sums[offsets(np.bincount(contracts))[contracts[order]]]
+        extra = order[before >= most[contracts[order]]]
         amounts = np.ones(len(extra)), qualities[extra], 1.0 - is_on_target[extra]
         return np.asarray(
             delivery_effects(plan.layout, traits, extra, contracts[extra], *amounts).sum(axis=1)
@@ -153,7 +176,6 @@ def _past_caps(book: Book, impressions: Scenarios, rows: Ints, contracts: Ints) 
     return is_over
 
 
-def _count(table: Ints, rows: Ints, contracts: Ints) -> None:
-    table += np.bincount(rows * table.shape[1] + contracts, minlength=table.size).reshape(
-        table.shape
-    )
+def _count(table: Any, rows: Ints, contracts: Ints, amounts: Floats) -> None:
+    sums = np.bincount(rows * table.shape[1] + contracts, amounts, table.size)
+    table += sums.reshape(table.shape).astype(table.dtype)

@@ -203,7 +203,7 @@ class _Optimal(Controller):
 
     def next_rule(self) -> Chooser:
         plan, ledger = self.plan, self.ledger
-        owed = ledger.quotas.least - ledger.quotas.delivered
+        owed = (ledger.quotas.least - ledger.quotas.delivered).astype(np.int64)
         left = min(max(ledger.remaining, 1), ledger.impressions)
         prices = np.zeros(plan.layout.size)
         plan.layout.rows(prices)[DELIVERY] = -self._program.bid_prices(left, owed)

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cvxyield.arrays import Floats, Ints
+from cvxyield.arrays import Floats, Ints, tidy
 from cvxyield.evaluate.counts import STEPS, Counts, even_goals
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.policy.ledger.bookings import Bookings
+from cvxyield.pricing.goals import entry_amounts
 from cvxyield.pricing.layout import DELIVERY
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.totals import Totals
@@ -44,7 +45,9 @@ class Simulation:
     ones. `totals` count all.
 
     `delivered` has the counts by run and contract. `timeline` has the first run's cumulative
-    deliveries at even steps. Contracts with a range may receive from `booked` to `most`.
+    deliveries at even steps. Contracts with a range may receive from `booked` to `most`. These are
+    in each goal's own unit, with real clicks in place of expected ones, and so are `by_day`,
+    `short` and `over`. Nothing beyond a goal or a budget earns anything.
     """
 
     policy: str
@@ -74,30 +77,33 @@ class Simulation:
     # log with readers.
     over_cap: Ints
     reach: Floats
+    # By run and contract, how much of its booking it did not get within its terms. A budget is
+    # never short. By contract, the miss that a whole impression may leave in a goal of
+    # another unit.
+    short: Ints
+    leeway: Floats
+    # By run and contract.
+    impressions_delivered: Ints
 
     @property
     def frequency(self) -> Floats:
         """By run and contract, how often those who saw it did so on average."""
-        return self.delivered / np.where(self.reach > 0, self.reach, np.nan)
+        return self.impressions_delivered / np.where(self.reach > 0, self.reach, np.nan)
 
     @property
     def share_of_bound(self) -> float | None:
         return self.value.mean / self.upper_bound if self.upper_bound > 0 else None
 
     @property
-    def short(self) -> Ints:
-        """By run and contract, the booked impressions that were not delivered within the terms."""
-        return (self.booked - self.delivered + self.against_terms).clip(0)
-
-    @property
     def over(self) -> Ints:
-        """By run and contract, the impressions delivered beyond the most that it may get."""
+        """By run and contract, what was delivered beyond the most that it may get."""
         return (self.delivered - self.most).clip(0)
 
     @property
     def is_exact(self) -> bool:
         """Whether every contract received what it booked, within its terms, in every run."""
-        return not (self.short.any() or self.over.any() or self.against_terms.any())
+        is_off = np.maximum(self.short, self.over) > self.leeway
+        return not (is_off.any() or self.against_terms.any())
 
 
 def summarise(
@@ -106,13 +112,20 @@ def summarise(
     """Totals are per impression of `arrived`, which is what `model` must be stated for."""
     layout, sums = plan.layout, np.array([run.sums for run in runs])
     booked, most = bookings.booked, bookings.most
-    delivered = np.array([layout.rows(run.sums)[DELIVERY] for run in runs]).astype(np.int64)
+    book = layout.book
+    impressions = np.array([layout.rows(run.sums)[DELIVERY] for run in runs]).astype(np.int64)
+    delivered = np.array(tidy([run.by_step.sum(axis=0) for run in runs]), booked.dtype)
+    within_terms = np.array(tidy([run.credited for run in runs]), booked.dtype)
     against_terms = np.array([run.against_terms for run in runs])
     surplus = np.array([run.surplus(plan, most) for run in runs])
+    sums[:, layout.goal_places] = delivered
     credited = sums - surplus
     # An impression against the terms does not lessen a cost of shortfall.
-    priced = np.flatnonzero(~np.isnan(layout.book.shortfalls))
-    credited[:, priced] = np.minimum(delivered - against_terms, most)[:, priced]
+    priced = np.flatnonzero(~np.isnan(book.shortfalls) | book.is_measured)
+    credited[:, layout.goal_places[priced]] = np.minimum(within_terms, most)[:, priced]
+    surplus[:, layout.goal_places[book.is_measured]] = (sums - credited)[
+        :, layout.goal_places[book.is_measured]
+    ]
     # A range of deliveries is judged in whole impressions, as `short` and `over`.
     ranges = {name for at in model.stated.ranges for name in model.range_names(at)}
     values, gaps = zip(
@@ -151,8 +164,19 @@ def summarise(
         reach=np.array(
             [np.nan * booked if run.reach is None else run.reach for run in runs], dtype=float
         ),
+        short=(booked * ~book.is_budget - within_terms).clip(0),
+        leeway=_largest_amounts(model) * (book.is_measured & ~book.is_budget),
+        impressions_delivered=impressions,
         warnings=tuple(dict.fromkeys(message for run in runs for message in run.warnings)),
     )
+
+
+def _largest_amounts(model: Model) -> Floats:
+    layout, rows = model.layout, model.scenarios.at_hand
+    largest = layout.book.is_chance.astype(float)
+    if layout.book.measures:
+        np.maximum.at(largest, rows.targets, entry_amounts(layout, rows))
+    return largest
 
 
 def _off_pace(plan: Plan, run: Counts, booked: Ints) -> Floats:
@@ -161,4 +185,6 @@ def _off_pace(plan: Plan, run: Counts, booked: Ints) -> Floats:
         if plan.layout.horizon.is_dated
         else (run.by_step, np.arange(1, STEPS + 1)[:, None] / STEPS)
     )
-    return np.abs(counts.cumsum(axis=0) - goals * booked).max(axis=0) / booked.clip(1)
+    return np.abs(counts.cumsum(axis=0) - goals * booked).max(axis=0) / np.where(
+        booked > 0, booked, 1
+    )

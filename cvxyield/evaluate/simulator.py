@@ -7,10 +7,12 @@ from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from cvxyield.errors import InputError
 from cvxyield.evaluate.counts import Counts
 from cvxyield.evaluate.simulation import Simulation, summarise
-from cvxyield.evaluate.tasks import Progress, Runner
+from cvxyield.evaluate.tasks import Progress, Runner, task_seed
 from cvxyield.evaluate.traffic import Recording, Traffic
 from cvxyield.evaluate.user_policies import Entry, UserPolicy, name_of, prepared
 from cvxyield.limits import whole_number
@@ -22,6 +24,7 @@ from cvxyield.policy.catalogue import Recipe
 from cvxyield.policy.controllers.contracts_first import contracts_first_model
 from cvxyield.policy.ledger.bookings import Bookings
 from cvxyield.policy.online import Policy
+from cvxyield.pricing.goals import with_goal_columns
 from cvxyield.pricing.plan import Plan
 
 if TYPE_CHECKING:
@@ -168,13 +171,16 @@ def _is_hurried(traffic: Traffic) -> bool:
 
 def _for_shortest_horizon(recipe: Recipe, model: Model, traffic: Traffic) -> Recipe:
     """The same bookings, with a rule solved for delivering them sooner."""
-    if (booked := booked_counts(recipe.plan.least, traffic.impressions).sum()) > traffic.shortest:
+    least = recipe.plan.least * ~recipe.plan.layout.book.is_measured
+    if (booked := booked_counts(least, traffic.impressions).sum()) > traffic.shortest:
         raise InputError(
             f"the shortest horizon, {traffic.shortest:,}, is below the {booked:,} booked; "
             "lower the spread"
         )
     base = contracts_first_model(model) if recipe.name == "contracts-first" else model
-    shares = (base.publisher.shares * traffic.impressions / traffic.shortest).clip(0, 1)
+    shares = (base.publisher.shares * traffic.impressions / traffic.shortest).clip(
+        0, base.most_possible
+    )
     rule = base.with_scenarios(model.scenarios, shares).solve(quiet=True).rule
     return replace(recipe, plan=replace(recipe.plan, rule=rule))
 
@@ -197,12 +203,17 @@ def _run(player: Recipe | UserPolicy, traffic: Traffic | Recording, plan: Plan, 
     if isinstance(traffic, Traffic) and _is_hurried(traffic) and isinstance(policy, Policy):
         policy.finish_by(traffic.shortest)
     for impressions, auctions in traffic.chunks(run, plan.exchange):
-        impressions = plan.layout.book.restricted(impressions)
+        impressions = with_goal_columns(plan.layout, plan.layout.book.restricted(impressions))
+        lots = None
+        if plan.layout.book.measures:
+            # Every policy meets the same clicks.
+            seed = task_seed(traffic.policy_seed(run), counts.seen)
+            lots = np.random.default_rng(seed).random(len(impressions))
         outcomes = (
-            auctions.run(policy, impressions)
+            auctions.run(policy, impressions, lots)
             if isinstance(policy, Policy)
-            else policy.run(impressions, auctions)
+            else policy.run(impressions, auctions, lots)
         )
-        counts.add(plan, impressions, outcomes)
+        counts.add(plan, impressions, outcomes, lots)
     counts.warnings += getattr(policy, "warnings", ())
     return counts

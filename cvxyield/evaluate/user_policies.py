@@ -5,6 +5,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from cvxyield.arrays import Floats
 from cvxyield.baselines import PUBLISHED
 from cvxyield.errors import OWN_POLICY, InputError, unknown
 from cvxyield.evaluate.auctions import Auctions, RealAuctions
@@ -22,6 +24,7 @@ from cvxyield.policy.catalogue import POLICIES, Recipe
 from cvxyield.policy.events import Hashes
 from cvxyield.policy.ledger.cap_counter import CapCounter
 from cvxyield.policy.tally import Outcomes
+from cvxyield.pricing.goals import real_amounts
 from cvxyield.pricing.plan import Plan
 
 if TYPE_CHECKING:
@@ -87,6 +90,11 @@ class UserPolicy:
         return Driver(self, policy)
 
 
+def _takes_amount(record: Callable[..., Any]) -> bool:
+    parameters = inspect.signature(record).parameters.values()
+    return any(each.name == "amount" or each.kind is each.VAR_KEYWORD for each in parameters)
+
+
 class Driver:
     """Takes a user's policy through impressions one by one.
 
@@ -98,13 +106,18 @@ class Driver:
         self._policy = policy
         self._horizon = user_policy.plan.layout.horizon
         self._seen = 0
-        self._book = user_policy.plan.layout.book
+        self._layout = user_policy.plan.layout
+        self._book = self._layout.book
         self._counter = CapCounter(self._book)
         self._options = {
             name: option for option, name in enumerate((*user_policy.plan.names, None))
         }
 
-    def run(self, impressions: Scenarios, auctions: Auctions) -> Outcomes:
+    def run(self, impressions: Scenarios, auctions: Auctions, lots: Floats | None) -> Outcomes:
+        """A `record` that takes an `amount` is told the real one, if the goal has such amounts."""
+        real = None
+        if lots is not None and _takes_amount(self._policy.record):
+            real = real_amounts(self._layout, impressions, lots)
         if isinstance(auctions, RealAuctions):
             # A log often holds its own bids, which no policy may know beforehand.
             known = {
@@ -137,7 +150,10 @@ class Driver:
                     sold[row], payments[row] = True, payment
                 elif options[row] < len(impressions.names):
                     counter.count_delivery(impressions.names[options[row]], hashes, time)
-                policy.record(decision, payment is not None)
+                told = {}
+                if real is not None and payment is None and options[row] in book.measures:
+                    told["amount"] = float(real[row, options[row]])
+                policy.record(decision, payment is not None, **told)
         except Exception as error:
             error.add_note(f"{OWN_POLICY} {self._name!r}, at impression {self._seen:,}")
             raise

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -11,16 +10,23 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats
+from cvxyield.arrays import Bools
 from cvxyield.errors import InputError, listed, located, unknown
 from cvxyield.io import contract_roles as roles
+from cvxyield.io.contract_amounts import (
+    budgets,
+    past_deliveries,
+    rates,
+    what_is_consumed,
+    with_gaps,
+)
 from cvxyield.io.contract_caps import line_caps
 from cvxyield.io.contract_flights import flights
-from cvxyield.io.contract_goals import counts_of, line_words, percents_of, without_odd_cells
+from cvxyield.io.contract_goals import Words, counts_of, line_words, percents_of, without_odd_cells
 from cvxyield.io.contract_ids import line_ids, told_apart
 from cvxyield.io.currencies import converted
 from cvxyield.io.tabular.headers import role_key, whole_id
-from cvxyield.io.tabular.numbers import dense, not_numbers
+from cvxyield.io.tabular.numbers import dense
 from cvxyield.io.tabular.options import mapping, table_format
 from cvxyield.io.tabular.reader import read_table
 from cvxyield.io.tabular.roles import (
@@ -35,15 +41,12 @@ from cvxyield.io.tabular.roles import (
 from cvxyield.io.tabular.summary_rows import without_listed_totals
 from cvxyield.io.tabular.table import Table
 from cvxyield.limits import MAX_CONTRACTS
-from cvxyield.market.demand.money import shifted
 from cvxyield.market.horizon import COUNTED, Horizon
 from cvxyield.market.sales.contracts import Contract
-from cvxyield.market.sales.line_types import unit_of_cost, why_idle
+from cvxyield.market.sales.line_types import event_unit, why_idle
 from cvxyield.market.sales.rules import parse_rule
 from cvxyield.market.sales.shortfall import default_for
 
-# No rate in any currency is this high, so it is likely to be in micros.
-_HIGHEST_RATE = 200_000
 # An ad server's export may hold many thousands of lines that owe nothing.
 _MOST_LINES = 100_000
 # A share and a count of one contract may differ by this much, as the share is often rounded.
@@ -75,7 +78,9 @@ class Booking:
 
     def with_shortfall(self, cost: float | str) -> Booking:
         """With this cost, unless it states its own."""
-        default = {"shortfall": default_for(cost, self.terms.get("rate"))}
+        default = {
+            "shortfall": default_for(cost, self.terms.get("day_rate", self.terms.get("rate")))
+        }
         return replace(self, terms=default | self.terms)
 
     def contract(
@@ -85,6 +90,8 @@ class Booking:
         with located(self.place):
             terms: dict[str, Any] = {"penalty": default_penalty} | self.terms
             share, count = terms.pop("share", None), terms.pop("count", None)
+            if "budget" in terms and count is not None:
+                return Contract(self.name, count=count, **terms)
             if count is None or (share is not None and impressions is None):
                 return Contract(self.name, share, **terms)
             counted = Contract(self.name, count=count, **terms)
@@ -120,9 +127,17 @@ def read_bookings(
     ids = line_ids(table, listed_names)
     names = told_apart(table, listed_names, ids)
     words = line_words(table, names, columns.get("count"), columns.get("percent"))
-    is_idle = np.array([bool(why_idle(*each)) for each in zip(*words.values(), strict=True)])
-    terms = words | _amounts(table, columns, words, is_idle)
-    terms |= _book_terms(table, horizon.is_dated, zone, is_idle)
+    consumed = what_is_consumed(table)
+    is_consuming = np.array([bool(each) for each in consumed])
+    # A line that is sold by events may yet be booked, once the log has given their rates.
+    units = [
+        None if own or event_unit(unit) else unit
+        for own, unit in zip(consumed, words["unit"], strict=True)
+    ]
+    lines = zip(words["type"], words["status"], units, strict=True)
+    is_idle = np.array([bool(why_idle(*line)) for line in lines])
+    terms = words | {"consumes": consumed} | _amounts(table, columns, words, is_idle, is_consuming)
+    terms |= _book_terms(table, horizon.is_dated, zone, is_idle, words["unit"])
     terms["id"] = ids
     _in_one_currency(table, terms, is_idle)
     _warn_of_unused(table)
@@ -139,14 +154,15 @@ def read_bookings(
 
 def _lines(source: Any, options: dict[str, Any]) -> tuple[Table, int, dict[str, int]]:
     """The table without its totals, its column of names, and by role its columns of amounts."""
-    amounts = [roles.PERCENT, roles.SHARE, roles.COUNT, roles.DELIVERED, *roles.TERMS]
-    headers = names_of([roles.NAME, *amounts])
+    amounts = [roles.PERCENT, roles.SHARE, roles.COUNT, roles.DAY_RATE, *roles.TERMS]
+    headers = names_of([roles.NAME, roles.DELIVERED, roles.BUDGET, *amounts])
     table = read_table(source, headers, table_format(options)).without_empty_rows()
     for key in table.format.columns.keys() - (known := [role.name for role in roles.ROLES]):
         table.warn(f"in columns, {unknown('role', key, known)}")
     name = require(table, roles.NAME)
+    amounts += [roles.BUDGET] * bool(candidates(table, roles.CONSUMES))
     columns = {role.name: at for role in amounts if (at := take(table, role)) is not None}
-    size = next((role for role in ("count", "share", "percent") if role in columns), None)
+    size = next((role for role in ("count", "share", "percent", "budget") if role in columns), None)
     if size is None:
         raise lacks(table, "'share' or 'count'", "count")
     if len(table) > _MOST_LINES:
@@ -208,20 +224,24 @@ def _is_outside(booking: Booking, horizon: Horizon, zone: str | None) -> bool:
 
 def _in_one_currency(table: Table, terms: dict[str, list[Any]], is_idle: Bools) -> None:
     """Convert the rates and the costs of shortfall. An idle line's money is never used."""
-    for role in "rate", "shortfall":
-        if role in terms:
-            stated = np.array(terms[role], dtype=float)
-            live = converted(table, table.reading.taken[role], np.where(is_idle, np.nan, stated))
-            amounts = np.where(is_idle, stated, live).tolist()
-            terms[role] = [None if np.isnan(amount) else amount for amount in amounts]
+    taken = table.reading.taken
+    for role in terms.keys() & {"rate", "day_rate", "shortfall"}:
+        stated = np.array(terms[role], dtype=float)
+        column = taken[role if role in taken else "rate"]
+        live = converted(table, column, np.where(is_idle, np.nan, stated))
+        terms[role] = with_gaps(np.where(is_idle, stated, live))
 
 
 def _amounts(
-    table: Table, columns: dict[str, int], words: dict[str, Any], is_idle: Bools
+    table: Table,
+    columns: dict[str, int],
+    words: dict[str, Any],
+    is_idle: Bools,
+    is_consuming: Bools,
 ) -> dict[str, list[Any]]:
     for column in columns.values():
         without_odd_cells(table, column, is_idle)
-    plain = [role for role in columns if role not in ("count", "percent", "delivered")]
+    plain = [role for role in columns if role not in ("count", "percent", "budget")]
     values = dict(zip(plain, dense(table, [columns[role] for role in plain]), strict=True))
     amounts = (
         {"count": counts_of(table, columns["count"], words, is_idle)} if "count" in columns else {}
@@ -232,37 +252,23 @@ def _amounts(
         amounts["count"] = [
             percent or count for percent, count in zip(percents, counts, strict=True)
         ]
-    if "delivered" in columns:
-        column = columns["delivered"]
-        # Ad servers write these for a line that has had nothing yet, or whose count they do not
-        # know.
-        table.clear(
-            column,
-            table.marked(
-                table.cells[column].rows[table.cells[column].matching("^(n/?a|-+|\u2013|\u2014)$")]
-            ),
-        )
-        (values["delivered"],) = dense(table, [column], whole=True)
-        is_bad = (
-            (values["delivered"] < 0) | (values["delivered"] % 1 > 0) | ("%" in table.title(column))
-        )
-        is_bad |= table.marked(table.cells[column].rows[table.cells[column].matching("%")])
-        table.refuse(
-            column,
-            is_bad,
-            f"is not a number of impressions; correct it, or {mapping('delivered', '')}",
-        )
-    return amounts | {
-        role: [None if np.isnan(cell) else cell for cell in cells.tolist()]
-        for role, cells in values.items()
-    }
+    if "budget" in columns:
+        amounts["budget"] = budgets(table, columns["budget"], is_idle, is_consuming)
+    amounts |= past_deliveries(table, words["unit"], is_consuming, is_idle)
+    return amounts | {role: with_gaps(cells) for role, cells in values.items()}
 
 
 def _warn_of_unused(table: Table) -> None:
     warn_of_unused(table, roles.UNUSED)
     known = {
         at
-        for role in (*roles.UNUSED, roles.UNIT, roles.COST_TYPE, roles.CURRENCY)
+        for role in (
+            *roles.UNUSED,
+            roles.UNIT,
+            roles.COST_TYPE,
+            roles.CURRENCY,
+            *roles.EVENTS.values(),
+        )
         for rank in candidates(table, role)
         for at in rank
     }
@@ -296,14 +302,14 @@ def without_daily_caps(bookings: list[Booking], file: object) -> list[Booking]:
 
 
 def _book_terms(
-    table: Table, is_dated: bool, zone: str | None, is_idle: Bools
+    table: Table, is_dated: bool, zone: str | None, is_idle: Bools, units: Words
 ) -> dict[str, list[Any]]:
     terms: dict[str, list[Any]] = {}
     readers: list[tuple[Callable[[Table, Bools], dict[str, list[Any]]], bool]] = [
         (partial(flights, zone=zone), is_dated),
         (_rules, is_dated),
         (line_caps, True),
-        (_rates, False),
+        (partial(rates, units=units), False),
     ]
     for read, is_needed in readers:
         taken = dict(table.reading.taken)
@@ -329,45 +335,3 @@ def _rules(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
                 raise table.error(row, column, str(error)) from None
             rules[row] = ""
     return {"targeting": [rule or None for rule in rules]}
-
-
-def _rates(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
-    """A rate that cannot be used is left out, with a warning, and the others stay."""
-    if (column := take(table, roles.RATE)) is None:
-        return {}
-    if (kind := take(table, roles.COST_TYPE)) is not None:
-        is_other = np.array([unit_of_cost(text) != "impressions" for text in table.texts(kind)])
-        table.clear(column, is_other & is_idle)
-        _drop_rates(table, column, is_other & table.filled(column), "is not a CPM")
-    without_odd_cells(table, column, is_idle)
-    _drop_rates(table, column, table.marked(not_numbers(table, column)), "is not a number")
-    (rates,) = dense(table, [column])
-    _drop_rates(table, column, rates < 0, "is negative")
-    rates[rates < 0] = np.nan
-    # Ad Manager's reports for programs give money in micros, and put the kind of column before its
-    # name.
-    if re.search(
-        r"micro|^'DimensionAttribute\.", table.title(column), re.IGNORECASE
-    ) and _is_micros(table, column, rates):
-        rates = shifted(rates, 6)
-        table.reading.remarks.append("rates in micros")
-    elif (rates > _HIGHEST_RATE).any():
-        table.warn(
-            f"a rate of {np.nanmax(rates):,.0f} was read as a CPM; "
-            "if it is in micros, add '(micros)' to its header"
-        )
-    return {"rate": [None if np.isnan(rate) else rate for rate in rates.tolist()]}
-
-
-def _is_micros(table: Table, column: int, rates: Floats) -> bool:
-    return "micro" in table.title(column).lower() or not ((rates > 0) & (rates < 1000)).any()
-
-
-def _drop_rates(table: Table, column: int, is_bad: Bools, problem: str) -> None:
-    if is_bad.any():
-        lines = listed([str(line) for line in table.lines[is_bad]])
-        table.warn(
-            f"{table.title(column)} {problem} in {table.row_word} {lines}, "
-            "so there is no rate there"
-        )
-        table.clear(column, is_bad)

@@ -48,6 +48,27 @@ DELIVERED = Role(
     ),
     is_amount=True,
 )
+# What a line that is sold by such events has had, by their unit.
+EVENTS = {
+    "clicks": Role(
+        "clicks",
+        (
+            "lifetime clicks, line item lifetime clicks, delivered clicks, "
+            "clicks delivered, clicks to date",
+        ),
+    ),
+    "viewable impressions": Role(
+        "viewable",
+        (
+            "lifetime viewable impressions, line item lifetime viewable impressions, "
+            "viewable impressions, viewable impressions delivered, delivered viewable impressions",
+        ),
+    ),
+}
+SERVED = Role("served")
+CONSUMES = Role("consumes")
+BUDGET = Role("budget", is_amount=True)
+DAY_RATE = Role("day_rate", ("daily rate",))
 TERMS = (
     Role("penalty"),
     Role("gamma"),
@@ -135,5 +156,5 @@ HARMLESS = re.compile(
 ROLES = (
     *(ID, NAME, SHARE, COUNT, DELIVERED, *TERMS, START, END, TARGETING, FREQUENCY_CAP),
     *(DAILY_CAP, EXCLUSION, RATE, COST_TYPE, UNIT, TYPE, GOAL_TYPE, STATUS, RESERVATION),
-    *(PERCENT, CURRENCY, *UNUSED),
+    *(PERCENT, CURRENCY, CONSUMES, BUDGET, SERVED, DAY_RATE, *EVENTS.values(), *UNUSED),
 )

@@ -161,9 +161,8 @@ def _with_header(table: Table, publisher: Publisher) -> _Entries:
         return _long(table.without_empty_rows(), names, own)
     absent = [name for name, column in zip(names, columns, strict=True) if column is None]
     needed = [name for name in absent if not publisher.standings[publisher.index(name)].idle]
-    if needed and not (
-        publisher.horizon.is_dated or any(contract.targeting for contract in publisher.contracts)
-    ):
+    has_terms = any(contract.targeting or contract.measure for contract in publisher.contracts)
+    if needed and not (publisher.horizon.is_dated or has_terms):
         error = lacks(
             table, f"contract {needed[0]!r}, which needs one even if it is empty", needed[0]
         )
@@ -378,7 +377,8 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
             ),
         ]
     weights, used = weights_of(table, used, owners)
-    columns = features_of(table, used, owners, _named_columns(publisher))
+    amounts, taken = _own_amounts(entries, publisher)
+    columns = features_of(table, [*used, *taken], owners, _named_columns(publisher)) | amounts
     # A long log that never names a contract says that nothing targets it, unless a rule says
     # otherwise.
     ruled = [
@@ -387,7 +387,16 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
     if implied := [name for name in ruled if name in absent]:
         columns = {name: column for name, column in columns.items() if folded(name) != "quality"}
         quality = "0"
-        if (common := common_quality(table, used, _QUALITY)) is not None:
+        # A rate that a goal consumes was not overlooked as a quality.
+        consumed = [
+            named(table, each.consumes)
+            for each in publisher.book.measures.values()
+            if not each.is_quality
+        ]
+        reserved = [*used, *(column for column in consumed if column is not None)]
+        if "quality" in table.format.columns:
+            reserved = list(used)
+        if (common := common_quality(table, reserved, _QUALITY)) is not None:
             columns["quality"] = dense(table, [common], required=True)[0]
             quality = f"that of the column {table.title(common)}"
         table.reading.remarks.append(
@@ -415,6 +424,25 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
         scenarios = by_day(scenarios, table)
         mass *= scenarios.impressions / listed_impressions
     return Part(scenarios, float(mass), reading)
+
+
+def _own_amounts(entries: _Entries, publisher: Publisher) -> tuple[dict[str, Floats], list[int]]:
+    """In long form, a column that contracts consume becomes one for each. With those columns."""
+    table, owners = entries.table, entries.owners
+    amounts: dict[str, Floats] = {}
+    by_column: dict[int, Floats] = {}
+    if owners is None or not publisher.book.measures:
+        return amounts, []
+    contracts = _contract_indices(table, table.reading.taken["contract"], publisher.names)
+    for place, measure in publisher.book.measures.items():
+        column = None if measure.is_quality else named(table, measure.consumes)
+        if column is not None and (is_own := contracts == place).any():
+            if column not in by_column:
+                (by_column[column],) = dense(table, [column])
+            own = np.full(owners.max() + 1, np.nan)
+            own[owners[is_own]] = by_column[column][is_own]
+            amounts[measure.own_column(publisher.names[place])] = own
+    return amounts, list(by_column)
 
 
 def _named_columns(publisher: Publisher) -> list[str]:

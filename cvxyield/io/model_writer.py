@@ -25,7 +25,17 @@ _SINCE_VERSION_2 = {
     *("total_rows", "missing", "zeros", "dates", "requests"),
 }
 _SINCE_VERSION_3 = {"delivered", "type", "status", "unit", "gaps", "first", "frequency_cap"}
-_SINCE_VERSION_6 = {"caps", "daily_cap", "exclusion", "period", "currency_rates"}
+_SINCE_VERSION_6 = {
+    "caps",
+    "daily_cap",
+    "exclusion",
+    "period",
+    "currency_rates",
+    "consumes",
+    "budget",
+    "served",
+    "day_rate",
+}
 
 
 def save_model(publisher: Publisher, path: PathLike) -> None:
@@ -119,11 +129,14 @@ def _dates(owner: Publisher | Contract) -> dict[str, Any]:
 
 
 def _contract(contract: Contract) -> dict[str, Any]:
-    amounts = {key: getattr(contract, key) for key in ("gamma", "shortfall", "rate")}
+    amounts = {
+        key: getattr(contract, key) for key in ("gamma", "shortfall", "rate", "budget", "day_rate")
+    }
+    has_own_share = not contract.is_sponsorship and contract.budget is None
     return _present(
         name=contract.name,
         id=contract.id,
-        share=None if contract.share is None or contract.is_sponsorship else float(contract.share),
+        share=float(contract.share) if contract.share is not None and has_own_share else None,
         count=None if contract.count is None else float(contract.count),
         **{
             key: getattr(contract, key)
@@ -135,6 +148,8 @@ def _contract(contract: Contract) -> dict[str, Any]:
                 "frequency_cap",
                 "daily_cap",
                 "exclusion",
+                "consumes",
+                "served",
             )
         },
         penalty=float(contract.penalty) or None,

@@ -26,6 +26,7 @@ from cvxyield.market.horizon import Horizon
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.caps import Cap
 from cvxyield.market.sales.shortfall import checked_default, warn_of_unrated
+from cvxyield.market.sales.standing import NOTE_OPENINGS
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.supply import UserType
 
@@ -136,6 +137,12 @@ def build_publisher(
     try:
         with collected_warnings() as said:
             publisher = _built(section, file, tables, read_log)
+        # A line that was left out until the log was read may be booked now.
+        said = [
+            each
+            for each in said
+            if each in publisher.warnings or not each.startswith(NOTE_OPENINGS)
+        ]
     finally:
         for message in dict.fromkeys(said):
             warnings.warn(message, stacklevel=3)

@@ -71,6 +71,10 @@ class ContractSection(Section):
     id: Name | None = None
     daily_cap: int | float | None = None
     exclusion: str | list[str] | None = None
+    consumes: str | None = None
+    budget: float | None = None
+    served: float | None = None
+    day_rate: float | None = None
 
 
 class CapSection(Section):

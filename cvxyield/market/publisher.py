@@ -26,6 +26,7 @@ from cvxyield.market.sales.contracts import (
     check_names,
     contract_index,
 )
+from cvxyield.market.sales.event_lines import with_event_rates
 from cvxyield.market.sales.shortfall import (
     at_least_rates,
     checked_default,
@@ -85,7 +86,7 @@ class Publisher:
     Attributes
     ----------
     names, shares, penalties
-        By contract. `shares` are what each owes within the horizon, as a share of its impressions.
+        By contract. `shares` are what each owes within the horizon, for each of its impressions.
     warnings : tuple of str
         What was guessed, prorated, assumed and left out as it was made.
     supply, book, standings
@@ -132,8 +133,9 @@ class Publisher:
             caps=_checked_caps(self.caps),
         )
         with collected_warnings() as raised:
-            self._set(contracts=at_least_rates(self.contracts))
-        self._set(book=Book.of(self.contracts, self.start, self.end, self.timezone, self.caps))
+            self._take(at_least_rates(self.contracts))
+        if any(contract.awaited_unit for contract in self.contracts):
+            self._take(with_event_rates(self.contracts, self.log, self.book))
         check_names(self.names)
         check_ids(self.contracts)
         checked_first(self.first)
@@ -154,11 +156,41 @@ class Publisher:
                 self._set(log=log, impressions=self.impressions or max(round(log.impressions), 1))
         self._set(contracts=self._with_shares(self.log))
         self._find_standings()
+        self._charge_day_rates()
         notes = standing_notes(self.contracts, self.standings, self.horizon)
         self._warn([*raised, *said], notes)
 
     def _set(self, **values: Any) -> None:
         vars(self).update(values)
+
+    def _take(self, contracts: Sequence[Contract]) -> None:
+        book = Book.of(contracts, self.start, self.end, self.timezone, self.caps)
+        self._set(contracts=tuple(contracts), book=book)
+
+    def _charge_day_rates(self) -> None:
+        """A cost of shortfall is at least the rate that is lost, also where that is for a day."""
+        if self.keeps_shares or not any(contract.day_rate for contract in self.contracts):
+            return
+        self._take(
+            [
+                replace(contract, shortfall=max(contract.shortfall, rate))
+                if contract.day_rate and contract.shortfall is not None
+                else contract
+                for contract, rate in zip(self.contracts, self.unit_rates.tolist(), strict=True)
+            ]
+        )
+
+    @property
+    @internal
+    def unit_rates(self) -> Floats:
+        """By contract, what it pays for one unit. A day rate is spread over what it owes."""
+        rates = np.array([contract.unit_rate for contract in self.contracts])
+        day_rates = np.array([contract.day_rate or 0.0 for contract in self.contracts])
+        if day_rates.any() and self.impressions:
+            owed = self.shares * self.impressions
+            pay = day_rates * self.book.days_in_flight
+            np.divide(pay, owed, out=rates, where=(day_rates > 0) & (owed > 0))
+        return rates
 
     def _with_shares(self, rows: Scenarios | None) -> tuple[Contract, ...]:
         """Counts become shares once the horizon's size is known, and percentages once there are
@@ -168,6 +200,8 @@ class Publisher:
         for at, contract in enumerate(self.contracts):
             if contract.count is not None and not contract.is_sponsorship and self.impressions:
                 sized[at] = self._at_share(contract, contract.count / self.impressions, count=None)
+            elif contract.budget is not None and self.impressions and not self.keeps_shares:
+                sized[at] = replace(contract, share=contract.budget / self.impressions)
         if rows is not None and self.book.sponsors and not self.keeps_shares:
             shares = self.sponsored_shares(rows)
             for at in self.book.sponsors.places.tolist():
@@ -206,8 +240,9 @@ class Publisher:
             standings=tuple(standing for standing, _ in found),
             shares=frozen([share for _, share in found]),
         )
-        for name, share in zip(self.names, self.shares, strict=True):
-            finite_number(f"the share that contract {name!r} owes", share, 0, _MOST_SHARE)
+        for contract, share in zip(self.contracts, self.shares, strict=True):
+            most = MAX_HORIZON if contract.measure else _MOST_SHARE
+            finite_number(f"the share that contract {contract.name!r} owes", share, 0, most)
         # Terms or a constraint may let contracts fall short, which only a model can tell.
         if self.book.is_plain and not self.constraints:
             check_booked(sum(self.shares))
@@ -223,6 +258,12 @@ class Publisher:
         self._set(warnings=tuple(dict.fromkeys([*kept, *said, *notes])))
 
     @internal
+    def rated_by(self, scenarios: Scenarios) -> Publisher:
+        """With amounts from these scenarios for the lines that await some."""
+        contracts = with_event_rates(self.contracts, scenarios, self.book)
+        return self if contracts == tuple(self.contracts) else replace(self, contracts=contracts)
+
+    @internal
     def sized_for(self, scenarios: Scenarios) -> Publisher:
         """With every goal as a share.
 
@@ -231,13 +272,13 @@ class Publisher:
         waiting = [
             c.name
             for c in self.contracts
-            if (c.count is not None and not c.is_sponsorship) or c.delivered
+            if (c.count is not None and not c.is_sponsorship) or c.delivered or c.budget is not None
         ]
         waiting += [cap.contracts[0] for cap in self.book.caps if cap.per is None]
         if waiting and not self.impressions:
             if not self.horizon.is_dated:
                 raise InputError(
-                    f"contract {waiting[0]!r} is counted in impressions, "
+                    f"contract {waiting[0]!r} has a count or a budget, "
                     "so set the publisher's `impressions`"
                 )
             return replace(self, log=scenarios)
@@ -446,7 +487,7 @@ class Publisher:
         contracts = list(self.contracts)
         for place, contract in enumerate(contracts):
             if contract.shortfall is None:
-                default: Any = default_for(cost, contract.rate)
+                default: Any = default_for(cost, contract.day_rate or contract.rate)
                 contracts[place] = replace(contract, shortfall=default)
         warn_of_unrated(contracts)
         return replace(self, contracts=contracts)

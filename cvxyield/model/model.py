@@ -70,6 +70,8 @@ class Model(Statement):
         By contract, the share of all impressions that it gets, and that it gets off target.
     quality : cvxpy.Expression
         By contract, the quality that it gets per arriving impression.
+    consumed : cvxpy.Expression
+        By contract, what counts toward its goal per arriving impression.
     revenue, sold : cvxpy.Expression
         The exchange's money per arriving impression, and the share of all impressions that it buys.
 
@@ -342,7 +344,7 @@ class Model(Statement):
         left = finite_number("left", left, 1e-12)
         sums = self.layout.pack(happened)
         if aim is None:
-            owed = (self.publisher.shares - happened.delivery).clip(0)
+            owed = (self.publisher.shares - sums[self.layout.goal_places]).clip(0)
             aim = Aim(owed / left, np.ones(len(owed)), self.publisher.exchange)
         rest = self.with_same_totals(scenarios, aim.shares, aim.exchange)
         rest.adopt(restated_for(rest, self.stated, sums, left, aim.counted))

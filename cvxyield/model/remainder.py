@@ -91,7 +91,7 @@ def restated_for(
         restated = replace(restated, objective=alone.restated(known, left).objective)
     ranges = {}
     for contract, sides in whole.ranges.items():
-        # The deliveries come first among the totals.
-        least, most = ((np.array(sides) - happened[contract]) / left).clip(0, 1)
+        had = happened[rest.layout.goal_places[contract]]
+        least, most = ((np.array(sides) - had) / left).clip(0, rest.most_possible[contract])
         ranges[contract] = least, most
     return replace(restated, ranges=ranges)

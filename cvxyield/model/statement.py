@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import count
 from typing import Any
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError, unknown
 from cvxyield.internal import internal
-from cvxyield.limits import finite_number
+from cvxyield.limits import MAX_HORIZON, finite_number
 from cvxyield.market.alignment import Axis, aligned, by_row
 from cvxyield.market.labels import folded, label
 from cvxyield.market.publisher import Publisher, checked_first
@@ -30,11 +30,12 @@ from cvxyield.model.checks import checked_constraint, checked_objective
 from cvxyield.model.labelled import Labelled
 from cvxyield.model.stated import Deadline, Requirement, Stated
 from cvxyield.model.totals import Groups, Total, feature_total
-from cvxyield.pricing.layout import Layout
+from cvxyield.pricing.goals import usual_amounts
+from cvxyield.pricing.layout import FIRST_FEATURE, QUALITY, Layout
 from cvxyield.pricing.passes.partitioned import prepared_sample
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.internals import nonpos_wrap
-from cvxyield.solve.program import Program
+from cvxyield.solve.program import GOAL_OF, Program
 from cvxyield.solve.scaling.rewrite import Rewriter
 
 
@@ -44,6 +45,8 @@ class Statement:
     def __init__(
         self, publisher: Publisher, scenarios: Scenarios, gamma: float | None = None
     ) -> None:
+        if isinstance(publisher, Publisher) and isinstance(scenarios, Scenarios):
+            publisher = publisher.rated_by(scenarios)
         self.scenarios = checked_scenarios(publisher, scenarios)
         self.publisher = publisher.sized_for(
             scenarios if scenarios is publisher.log else self.scenarios
@@ -55,6 +58,7 @@ class Statement:
         self.first = publisher.first
         self._prepared: tuple[tuple[Any, ...], Sample] | None = None
         self._features: dict[Feature, Total] = {}
+        self._of_goals = Layout.of_goals(self.publisher.book, self.scenarios.columns).features
         self._groups: dict[str, Groups] = {}
         sample = self.prepared_sample()
         masses, everything = sample.delivery_units, np.ones(1)
@@ -70,6 +74,7 @@ class Statement:
             total.expression(self._contracts) for total in totals[:3]
         )
         self.revenue, self.sold = (total.expression()[0] for total in totals[3:])
+        self._features = {feature: self._total_of(feature) for feature in self._of_goals}
         self._objective: cp.Expression | None = None
         self._rewards: list[cp.Expression] = []
         self._requirements: dict[str, Requirement] = {}
@@ -138,7 +143,7 @@ class Statement:
     def layout(self) -> Layout:
         book = self.scenarios.restricted_to or self.publisher.book
         groupings = (groups.grouping for groups in self._groups.values())
-        return Layout.of(book, self._features, groupings)
+        return Layout.of(book, self._features or self._of_goals, groupings)
 
     @property
     @internal
@@ -215,10 +220,55 @@ class Statement:
             known = sorted(self.scenarios.known_labels(column)) if key.levels else ()
             if missing := [level for level in key.levels if level not in known]:
                 raise InputError(unknown(f"value of column {column!r}:", missing[0], known))
-            self._features[key] = feature_total(
-                key, self.scenarios, self._common["delivery"].masses
-            )
+            self._features[key] = self._total_of(key)
         return self._features[key].expression(self._contracts)
+
+    def _total_of(self, feature: Feature) -> Total:
+        masses = self._common["delivery"].masses
+        return feature_total(feature, self.scenarios, masses, feature in self._of_goals)
+
+    @property
+    def consumed(self) -> cp.Expression:
+        """By contract, the total that its goal is on: its delivery, or else what it `consumes`."""
+        goal_rows = self.layout.goal_rows
+        if not goal_rows.any():
+            return self.delivery
+        totals = self._totals()
+        used = np.unique(goal_rows).tolist()
+        parts = [
+            cp.multiply((goal_rows == row) * totals[row].units, totals[row].variable)
+            for row in used
+        ]
+        return Labelled(sum(parts[1:], parts[0]), [self._contracts])
+
+    @internal
+    def consumed_by_day(self, places: Sequence[int]) -> cp.Expression:
+        """Days by contracts. It is right for the contracts at these places."""
+        days, layout = self.by("day"), self.layout
+        rows = np.zeros(layout.contracts, int)
+        rows[places] = layout.goal_rows[places]
+        if not rows.any():
+            return days.delivery
+        parts = []
+        for row in np.unique(rows).tolist():
+            by_day = days.quality if row == QUALITY else days.delivery
+            if row >= FIRST_FEATURE:
+                daily = [
+                    replace(layout.features[row - FIRST_FEATURE], day=day) for day in days.groups
+                ]
+                for feature in daily:
+                    self._features.setdefault(feature, self._total_of(feature))
+                by_day = cp.vstack([self._features[feature].expression() for feature in daily])
+            parts.append(cp.multiply(np.tile(1.0 * (rows == row), (len(days.groups), 1)), by_day))
+        return sum(parts[1:], parts[0])
+
+    @property
+    @internal
+    def usual_amounts(self) -> Floats:
+        """By contract, what an impression on target adds to its goal on average."""
+        if not self.publisher.book.measures:
+            return np.ones(len(self.publisher.names))
+        return usual_amounts(self.layout, self.scenarios.at_hand)
 
     def by(self, column: str) -> Groups:
         """The totals of each value of a column. The policy then needs that column.
@@ -350,7 +400,8 @@ class Statement:
             raise InputError(unknown("constraint", name, self._requirements))
         for index, (least, most) in self._ranges.items():
             low, high = self.range_names(index)
-            self._ranges[index] = 0.0 if name == low else least, 1.0 if name == high else most
+            no_limit = self.most_possible[index]
+            self._ranges[index] = 0.0 if name == low else least, no_limit if name == high else most
         return list(self._requirements.pop(name).parts)
 
     def maximize(self, objective: cp.Expression | None) -> None:
@@ -395,7 +446,7 @@ class Statement:
         contract : str
             Its name.
         least, most : float
-            Shares of all impressions.
+            Shares of all impressions, or what it consumes per arriving impression.
 
         Returns
         -------
@@ -408,9 +459,10 @@ class Statement:
             If the contract is not known, or the range is not within 0 to 1.
         """
         index, where = self.publisher.index(contract), f"delivery of contract {contract!r}"
-        least = finite_number(f"the least {where}", least, 0, 1)
-        most = finite_number(f"the most {where}", most, least, 1)
-        sides = self.delivery[index] >= least, self.delivery[index] <= most
+        least = finite_number(f"the least {where}", least, 0, self.most_possible[index])
+        most = finite_number(f"the most {where}", most, least, self.most_possible[index])
+        consumed = self.consumed[index]
+        sides = consumed >= least, consumed <= most
         phrase = f"the share delivered to contract {contract} can be"
         names = [
             self.add(side, name, phrase=phrase)
@@ -418,6 +470,12 @@ class Statement:
         ]
         self._ranges[index] = least, most
         return names
+
+    @property
+    @internal
+    def most_possible(self) -> Floats:
+        """By contract, a bound on what it can get per arriving impression."""
+        return np.where(self.publisher.book.is_measured, float(MAX_HORIZON), 1.0)
 
     @internal
     def range_names(self, index: int) -> tuple[str, str]:
@@ -460,9 +518,7 @@ class Statement:
         their values.
         """
         for feature in other._features:
-            self._features[feature] = feature_total(
-                feature, self.scenarios, self._common["delivery"].masses
-            )
+            self._features[feature] = self._total_of(feature)
         for column, groups in other._groups.items():
             self._groups[column] = Groups(groups.grouping, self.scenarios, self._common)
 
@@ -486,31 +542,40 @@ class Statement:
         """The contracts with a shortfall cost: those held to their bookings, and those with a range
         of their own.
         """
-        priced = [
-            at
-            for at, contract in enumerate(self.publisher.contracts)
-            if contract.shortfall is not None
-        ]
-        return [at for at in priced if at not in self._ranges], [
-            at for at in priced if at in self._ranges
-        ]
+        priced = np.flatnonzero(~np.isnan(self.publisher.book.shortfalls)).tolist()
+        held = [at for at in priced if at not in self._ranges]
+        return held, [at for at in priced if at in self._ranges]
 
     def _shortfall_costs(self) -> list[cp.Expression]:
         """Written anew for each solve, since a copy of the model may have other shares."""
         may_end_short, ranged = self._may_end_short()
         book = self.publisher.book
         shares = self.publisher.shares
+        consumed = self.consumed
         costs = []
         if may_end_short:
             costs.append(
                 nonpos_wrap(
                     book.shortfalls[may_end_short]
-                    @ (self.delivery[may_end_short] - shares[may_end_short])
+                    @ (consumed[may_end_short] - shares[may_end_short])
                 )
             )
         if ranged:
-            costs.append(-book.shortfalls[ranged] @ cp.pos(shares[ranged] - self.delivery[ranged]))
+            costs.append(-book.shortfalls[ranged] @ cp.pos(shares[ranged] - consumed[ranged]))
         return costs
+
+    def _firm_goals(self) -> dict[str, Requirement]:
+        """Those that are not in impressions. The solver pins the other firm goals by itself."""
+        publisher, consumed = self.publisher, self.consumed
+        size = publisher.impressions or 1
+        goals = {}
+        for at, measure in publisher.book.measures.items():
+            if np.isnan(publisher.book.shortfalls[at]) and at not in self._ranges:
+                is_met = size * consumed[at] == size * publisher.shares[at]
+                each = "" if publisher.impressions else " per impression"
+                phrase = f"its {measure.in_words}{each} can be"
+                goals[f"{GOAL_OF} {publisher.names[at]}"] = Requirement((is_met,), phrase)
+        return goals
 
     def _constraints(self) -> list[cp.Constraint]:
         return [part for requirement in self._requirements.values() for part in requirement.parts]
@@ -531,7 +596,9 @@ class Statement:
     def program(self, *, shares_totals: bool = False) -> Program:
         totals = self._totals()
         objective = self._whole_objective()
-        constraints = self._constraints()
+        goals = self._firm_goals()
+        requirements = self._requirements | goals
+        constraints = [part for each in requirements.values() for part in each.parts]
         units, masses, usual = (
             np.concatenate([getattr(t, key).ravel() for t in totals])
             for key in ("units", "masses", "usual")
@@ -576,7 +643,7 @@ class Statement:
         )
         rewritten = {
             name: tuple(rewriter.part(name, part, requirement.phrase) for part in requirement.parts)
-            for name, requirement in self._requirements.items()
+            for name, requirement in requirements.items()
         }
         return replace(
             bare,
@@ -586,17 +653,18 @@ class Statement:
             requirements={
                 name: parts
                 for name, parts in rewritten.items()
-                if self._requirements[name].prices is None
+                if requirements[name].prices is None
             },
             aims={
                 name: parts
                 for name, parts in rewritten.items()
-                if self._requirements[name].prices is not None
+                if requirements[name].prices is not None
             },
+            goal_names=frozenset(goals),
             links=tuple(rewriter.links),
             bookings=(
                 rewriter.part(
-                    "bookings", self.delivery[may_end_short] <= shares[may_end_short], None
+                    "bookings", self.consumed[may_end_short] <= shares[may_end_short], None
                 ),
             )
             if may_end_short

@@ -45,8 +45,15 @@ class Total:
         return Labelled(scaled, axes[: scaled.ndim]) if axes else scaled
 
 
-def feature_total(feature: Feature, scenarios: Scenarios, masses: Floats) -> Total:
+def feature_total(
+    feature: Feature, scenarios: Scenarios, masses: Floats, is_goal: bool = False
+) -> Total:
     scenarios = scenarios.at_hand
+    if is_goal or feature.day:
+        # Such a feature is 0 wherever its contracts are off target.
+        values = feature.values(scenarios)
+        size = scenarios.weights @ values / (scenarios.weights @ (values > 0) or 1.0)
+        return Total.of(feature.name, masses, size or 1.0)
     if not feature.levels:
         return Total.of(
             feature.name, masses, scenarios.weights @ np.abs(feature.values(scenarios)) or 1.0

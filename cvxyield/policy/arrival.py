@@ -57,6 +57,8 @@ class Arrival:
         # Under caps: its value of each key, and the capped contracts that their other terms allow.
         self.keys: dict[str, Any] = {}
         self.capped: list[int] = []
+        # By the place of each contract on target whose goal is not in impressions.
+        self.amounts: dict[int, float] = {}
 
     def read(self, qualities: Any, features: Mapping[str, Any], time: Any, number: int = 0) -> None:
         """So many impressions came before, which `number` gives this one's lot."""
@@ -70,6 +72,8 @@ class Arrival:
             features = {**features, LOT: number * GOLDEN % 1}
         if not self._book.is_plain:
             entries = self._within_terms(entries, features)
+        if self._book.measures:
+            features = self._read_amounts(entries, features)
         for slot, (place, quality) in enumerate(entries):
             self.targets[slot] = place
             self.qualities[slot] = quality
@@ -79,6 +83,22 @@ class Arrival:
         self.features = features
         if self._chooses_curve:
             self.curve = plan.exchange.curve_index((quality for _, quality in entries), features)
+
+    def _read_amounts(self, entries: Entries, features: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Returns the features with each goal's column, which is 0 if nothing consumes it here."""
+        measures, columns = self._book.measures, self._plan.layout.goal_columns
+        self.amounts = {
+            place: measures[place].amount(quality, features, self._plan.names[place])
+            for place, quality in entries
+            if place in measures
+        }
+        filled = {}
+        for column in columns.values():
+            stated = features.get(column)
+            is_usable = isinstance(stated, _NUMBERS) and math.isfinite(stated)
+            filled[column] = stated if is_usable else 0.0
+        filled |= {columns[place]: self.amounts[place] for place in self.amounts.keys() & columns}
+        return {**features, **filled}
 
     def _read_time(self, time: Any, features: Mapping[str, Any]) -> Mapping[str, Any]:
         """Returns the features with the day, the hour and the weekday among them."""

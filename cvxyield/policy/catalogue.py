@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cvxyield.errors import InputError, unknown
-from cvxyield.limits import MAX_HORIZON, whole_number
+from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.publisher import Publisher
 from cvxyield.policy.controllers.base import Controller
 from cvxyield.policy.controllers.contracts_first import ContractsFirst, contracts_first_plan
-from cvxyield.policy.controllers.mirror_descent import DeliveryDescent, MirrorDescent
+from cvxyield.policy.controllers.mirror_descent import ColdDescent, DeliveryDescent, MirrorDescent
 from cvxyield.policy.controllers.resolve import Resolve
 from cvxyield.policy.online import Policy
 from cvxyield.pricing.plan import Plan
@@ -36,6 +37,7 @@ class Recipe:
     plan: Plan
     kind: Any
     solver: Any = None
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, name: str, model: Model, plan: Plan, *, holds_constraints: bool = True) -> Recipe:
@@ -51,7 +53,7 @@ class Recipe:
         if name == "resolve":
             from cvxyield.policy.controllers.resolver import Resolver
 
-            holds_constraints &= model.is_customised
+            holds_constraints &= model.is_customised or bool(plan.layout.book.measures)
             return cls(plan, Resolve, Resolver(model, plan, holds_constraints=holds_constraints))
         if name == "mirror-descent" and not holds_constraints:
             return cls(plan, DeliveryDescent)
@@ -61,12 +63,27 @@ class Recipe:
     def without_forecast(
         cls, name: str, model: Model | Publisher, plan: Plan | None = None
     ) -> Recipe:
-        if name != "replan" or plan is not None:
+        if name not in ("replan", "mirror-descent") or plan is not None:
             raise InputError(
-                'only "replan" can start without a forecast, and it then takes no plan; '
-                "give a Model"
+                'only "replan" and "mirror-descent" can start without a forecast, and they then '
+                "take no plan; give a Model"
             )
+        if name == "mirror-descent":
+            return cls._cold(model)
         return cls._replanning(model, None)
+
+    @classmethod
+    def _cold(cls, model: Model | Publisher) -> Recipe:
+        from cvxyield.policy.replan.blind import blank_plan, model_without_traffic
+
+        if isinstance(model, Publisher):
+            model = model_without_traffic(model)
+        if model.is_customised:
+            raise InputError(
+                'from a cold start "mirror-descent" keeps only goals and budgets; '
+                'for a model with constraints, use "replan" or a forecast'
+            )
+        return cls(blank_plan(model), ColdDescent)
 
     @classmethod
     def _replanning(cls, model: Model | Publisher, plan: Plan | None) -> Recipe:
@@ -88,7 +105,7 @@ class Recipe:
     def start(
         self, impressions: int, seed: int, in_flight: int = 1, *, background: bool = False
     ) -> Policy:
-        controller = self.kind
+        controller = partial(self.kind, **self.options)
         if self.solver is not None:
             controller = partial(self.kind, solver=self.solver, background=background)
         return Policy(self.plan, impressions, seed, in_flight=in_flight, controller=controller)
@@ -104,6 +121,7 @@ def make_policy(
     in_flight: int = 1,
     background: bool = False,
     forecast: bool = True,
+    step: float | None = None,
 ) -> Policy:
     """Start an online policy.
 
@@ -112,7 +130,7 @@ def make_policy(
     name : str
         Use "replan". The baselines are "static", "resolve", "mirror-descent" and "contracts-first".
     model : Model or Publisher
-        With a publisher alone, "replan" starts without a forecast.
+        With a publisher alone, "replan" and "mirror-descent" start without a forecast.
     impressions : int, optional
         The horizon, of which the bookings are shares. For a dated model it is a forecast. By
         default the publisher's.
@@ -126,6 +144,11 @@ def make_policy(
         Run its solves on a thread, so that no decision waits for one.
     forecast : bool
         If false, "replan" ignores the model's scenarios, and learns from what it sees.
+        "mirror-descent" then starts cold, from prices of 0, and spreads each goal evenly.
+    step : float, optional
+        For "mirror-descent": by how much a price moves for each unit by which an impression leaves
+        its contract ahead or behind. By default each contract's suits its scores, or from a cold
+        start it is 1 / sqrt(impressions).
 
     Returns
     -------
@@ -155,4 +178,8 @@ def make_policy(
         recipe = Recipe.of(name, model, plan or model.solve())
     else:
         recipe = Recipe.without_forecast(name, model, plan)
+    if step is not None:
+        if name != "mirror-descent":
+            raise InputError('only "mirror-descent" takes a step')
+        recipe = replace(recipe, options={"step": finite_number("the step", step, 0)})
     return recipe.start(count, seed, in_flight, background=background)

@@ -54,19 +54,37 @@ class Decided(NamedTuple):
     """The decision now awaits its outcome.
 
     Under caps it has `hashes`. For a controller that learns, `seen` has the knot that was offered
-    and the impression.
+    and the impression. A goal that is not in impressions expects an `amount` of it.
     """
 
     decision: Decision
     time: float
     hashes: Hashes | None
     seen: tuple[int, Observation] | None
+    amount: float | None = None
 
 
 class Recorded(NamedTuple):
+    """`amount` is the real one, if that is known."""
+
     decided: Decided
     sold: bool
     price: float | None
+    amount: float | None = None
+
+    @property
+    def consumed(self) -> float | None:
+        """What its contract got, if it was delivered and its goal is not in impressions."""
+        if self.sold or self.decided.amount is None:
+            return None
+        return self.decided.amount if self.amount is None else self.amount
+
+
+class Credited(NamedTuple):
+    """A contract has got so much more than was recorded, such as a click that came late."""
+
+    contract: str
+    amount: float
 
 
 class Expired(NamedTuple):
@@ -77,6 +95,7 @@ class Streamed(NamedTuple):
     """Some `rows` of the `impressions` were decided and recorded at once. The arrays are by row.
 
     `options` are contracts by their place, with the number after the last for discarding.
+    `consumed` is empty if all goals are in impressions.
     """
 
     impressions: Scenarios
@@ -84,6 +103,7 @@ class Streamed(NamedTuple):
     knots: Ints
     options: Ints
     sold: Bools
+    consumed: Floats
     keys: StreamKeys
     payments: Payments | None
 
@@ -136,6 +156,7 @@ Event = (
     Ticked
     | Decided
     | Recorded
+    | Credited
     | Expired
     | Streamed
     | Hurried

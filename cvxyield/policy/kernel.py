@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
-from cvxyield.compiler import inlined, kernel, signed, subroutine
+from cvxyield.compiler import inlined, kernel, record, signed, subroutine
 from cvxyield.policy.room import Room, has_room, lower_qualities, take_room
 from cvxyield.pricing.choice import (
     knot_range,
@@ -27,37 +27,63 @@ _SEED, _DRAW, _LEFT, _OWED = range(4)
 _KEEP, _KNOT, _OPTION, _TOP, _POOL, _RAMP, _AGAIN = map(signed, range(7))
 
 
+# A sum of amounts may pass a budget by this part of it, which is only rounding.
+ROUNDING = 1e-12
+
+
 def new_turn(seed: int, draw: int, left: int, owed: int) -> Ints:
     return np.array([seed, draw, left, owed], np.int64)
 
 
-class Quotas(NamedTuple):
-    """By contract, its deliveries and their range. The masks have a last entry for discarding.
+# For a goal in another unit than impressions. An impression fits if the part `reach` of its amount,
+# or else `least_room`, is left of the goal. `step` is what one delivery usually adds, if anything.
+GAUGE = record(reach=float, least_room=float, step=float)
 
-    A contract is `shown` unless a cap hides it, `open` while it may get more, and `needy` while
-    it must.
+
+def counting(contracts: int) -> Records:
+    """The gauges of contracts that count impressions."""
+    gauges = np.zeros(contracts, GAUGE)
+    gauges["step"] = 1.0
+    return gauges
+
+
+class Quotas(NamedTuple):
+    """By contract, what it has got and its range, in its goal's unit.
+
+    The masks have a last entry for discarding. A contract is `shown` unless a cap or the size of
+    the impression's amount hides it, `open` while it may get more, and `needy` while it must.
     """
 
-    delivered: Ints
-    least: Ints
-    most: Ints
+    delivered: Floats
+    least: Floats
+    most: Floats
     shown: Bools
     open: Bools
     needy: Bools
+    gauges: Records
 
     @classmethod
-    def of(cls, delivered: Ints, least: Ints, most: Ints) -> Quotas:
+    def of(cls, delivered: Any, least: Any, most: Any, gauges: Records | None = None) -> Quotas:
         shown = np.ones(len(delivered) + 1, dtype=bool)
         is_open = np.r_[delivered < most, True]
         is_needy = np.r_[delivered < least, False]
-        return cls(delivered.copy(), least.copy(), most.copy(), shown, is_open, is_needy)
+        delivered, least, most = (np.array(each, float) for each in (delivered, least, most))
+        gauges = counting(len(delivered)) if gauges is None else gauges
+        return cls(delivered, least, most, shown, is_open, is_needy, gauges)
 
     def copy(self) -> Quotas:
         return Quotas._make(array.copy() for array in self)
 
     def showing(self, is_shown: Bools) -> Quotas:
         masks = self.shown & is_shown, self.open & is_shown, self.needy & is_shown
-        return Quotas(self.delivered, self.least, self.most, *masks)
+        return Quotas(self.delivered, self.least, self.most, *masks, self.gauges)
+
+
+@inlined
+def _fits(quotas: Quotas, contract: int, held: float, amount: float) -> bool:
+    gauge = quotas.gauges[contract]
+    room = quotas.most[contract] * (1 + ROUNDING) - quotas.delivered[contract] - held
+    return max(gauge.reach * amount, gauge.least_room) <= room
 
 
 class Guide(NamedTuple):
@@ -77,7 +103,9 @@ class Guide(NamedTuple):
 class Stream(NamedTuple):
     """Impressions in order, and room for the `knots`, `options` and `sold` that each one gets.
 
-    An impression sells when its signal reaches the threshold of its knot.
+    An impression sells when its signal reaches the threshold of its knot. If any goal is not in
+    impressions, each stored quality has its expected amount among the `amounts` and its real one
+    among the `real_amounts`, and there is room for what each impression `consumed`.
     """
 
     starts: Ints
@@ -91,6 +119,9 @@ class Stream(NamedTuple):
     knots: Ints
     options: Ints
     sold: Bools
+    amounts: Floats
+    real_amounts: Floats
+    consumed: Floats
 
 
 class Stretch(NamedTuple):
@@ -157,7 +188,7 @@ def _furthest_behind(
 ) -> int:
     """Of the contracts on target, or else of those that may go off it. -1 if none is behind.
 
-    A contract is behind once  need + 2 sqrt(need) > left * rate.
+    A contract is behind once  need + 2 sqrt(need * step) > left * rate.
     """
     chosen = -1
     worst = 1.0
@@ -167,7 +198,7 @@ def _furthest_behind(
             if not quotas.needy[contract]:
                 continue
             need = quotas.least[contract] - quotas.delivered[contract]
-            urgency = (need + 2 * np.sqrt(need)) / (
+            urgency = (need + 2 * np.sqrt(need * quotas.gauges[contract].step)) / (
                 left * catch_up[period, is_off_target, contract]
             )
             if urgency > worst and (
@@ -267,12 +298,12 @@ def _choose(
 
 
 @inlined
-def _deliver(quotas: Quotas, contract: int) -> bool:
-    """Count one delivery. Says whether it was owed."""
+def _deliver(quotas: Quotas, contract: int, amount: float) -> bool:
+    """Count one delivery. Says whether it was an impression that was owed."""
     was_owed = quotas.delivered[contract] < quotas.least[contract]
-    quotas.delivered[contract] += 1
+    quotas.delivered[contract] += amount
     _show(quotas, contract, True)
-    return was_owed
+    return was_owed and not quotas.gauges[contract].reach
 
 
 @inlined
@@ -301,6 +332,13 @@ def serve_row(
         qualities = stretch.lowered[: len(targets)]
         scoring, traits = guide.pricing.scoring, stream.traits[row]
         lower_qualities(room, stretch.allowances, place, scoring, targets, qualities, traits)
+    has_amounts = len(stream.consumed) > 0
+    for slot in range(len(targets) * has_amounts):
+        target = signed(targets[slot])
+        if quotas.gauges[target].reach:
+            has_place = quotas.shown[target] or not has_caps
+            amount = stream.amounts[entries.start + slot]
+            _show(quotas, target, has_place and _fits(quotas, target, 0.0, amount))
     knot, option = _choose(
         guide,
         quotas,
@@ -320,7 +358,13 @@ def serve_row(
     turn[_DRAW] += 1
     turn[_LEFT] -= 1
     if not stream.sold[row] and option < len(quotas.delivered):
-        turn[_OWED] -= _deliver(quotas, option)
+        consumed = 1.0
+        for slot in range(len(targets) * has_amounts):
+            if targets[slot] == option:
+                consumed = stream.real_amounts[entries.start + slot]
+        if has_amounts:
+            stream.consumed[row] = consumed
+        turn[_OWED] -= _deliver(quotas, option, consumed)
         if has_caps:
             take_room(room, place, option)
 
@@ -357,8 +401,14 @@ def choose(
 
 
 @kernel
-def deliver(quotas: Quotas, contract: int) -> bool:
-    return _deliver(quotas, contract)
+def deliver(quotas: Quotas, contract: int, amount: float) -> bool:
+    return _deliver(quotas, contract, amount)
+
+
+@kernel
+def fits(quotas: Quotas, contract: int, held: float, amount: float) -> bool:
+    """Whether the goal has room for an amount, beside what decisions in flight hold."""
+    return _fits(quotas, contract, held, amount)
 
 
 @kernel

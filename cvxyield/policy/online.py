@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.arrays import Bools, Floats, Ints, tidy
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike
 from cvxyield.internal import internal
@@ -154,17 +154,17 @@ class Policy:
         return self.ledger.remaining
 
     @property
-    def booked(self) -> dict[str, int]:
-        """By contract, the impressions that it owes within the horizon; with a range, the least."""
-        return dict(zip(self.plan.names, self.ledger.bookings.booked.tolist(), strict=True))
+    def booked(self) -> dict[str, float]:
+        """By contract, what it owes within the horizon, or its budget; with a range, the least."""
+        return dict(zip(self.plan.names, tidy(self.ledger.bookings.booked), strict=True))
 
     @property
-    def delivered(self) -> dict[str, int]:
-        """By contract, the impressions that it has got within the horizon."""
-        return dict(zip(self.plan.names, self.ledger.quotas.delivered.tolist(), strict=True))
+    def delivered(self) -> dict[str, float]:
+        """By contract, what it has got within the horizon, in its goal's unit."""
+        return dict(zip(self.plan.names, tidy(self.ledger.quotas.delivered), strict=True))
 
     @property
-    def lifetime(self) -> dict[str, int]:
+    def lifetime(self) -> dict[str, float]:
         """By contract, all that it has had, before the model's start too.
 
         Contracts that have left the book are kept.
@@ -237,13 +237,16 @@ class Policy:
             if ledger.caps.has_caps:
                 hashes = ledger.caps.hashes(arrival.keys)
                 quotas = quotas.showing(self._admitted(hashes, chooser))
+            if arrival.amounts:
+                quotas = quotas.showing(ledger.fitting(arrival.amounts))
             knot, option = chooser.choose(ledger, quotas, arrival)
 
             decision = _new(
                 Decision, (self._reserves[knot], self._receivers[option], ledger.draws + 1)
             )
             seen = observation and (knot, observation)
-            self.apply(_new(Decided, (decision, arrival.time, hashes, seen)))
+            amount = arrival.amounts.get(option)
+            self.apply(_new(Decided, (decision, arrival.time, hashes, seen, amount)))
             return decision
 
     def _admitted(self, hashes: Hashes, chooser: Chooser) -> Bools:
@@ -284,7 +287,14 @@ class Policy:
                 "left; start a new policy for the next horizon"
             )
 
-    def record(self, decision: Decision, sold: bool, *, price: float | None = None) -> None:
+    def record(
+        self,
+        decision: Decision,
+        sold: bool,
+        *,
+        price: float | None = None,
+        amount: float | None = None,
+    ) -> None:
         """Count a decision's outcome.
 
         Parameters
@@ -295,6 +305,9 @@ class Policy:
             Whether the exchange bought the impression. If not, its contract got it.
         price : float, optional
             The money that you got for it. By default the mean at its reserve is counted.
+        amount : float, optional
+            What the impression really added to a goal that is not in impressions, such as 1 for a
+            click. By default what was expected. It is not used for any other outcome.
 
         Raises
         ------
@@ -311,7 +324,28 @@ class Policy:
                 )
             if price is not None:
                 price = finite_number("the price", price, 0)
-            self.apply(_new(events.Recorded, (decided, bool(sold), price)))
+            if amount is not None:
+                amount = finite_number("the amount", amount, 0, MAX_HORIZON)
+            self.apply(_new(events.Recorded, (decided, bool(sold), price, amount)))
+
+    def credit(self, contract: str, amount: float) -> None:
+        """Correct what a contract has got, as for a click that comes after its impression's record.
+
+        Parameters
+        ----------
+        contract : str
+            One whose goal is not in impressions. It may have been paused or renamed since.
+        amount : float
+            What to add, or if negative to take off.
+
+        Raises
+        ------
+        InputError
+            If the contract is not known or counts impressions, or would have less than nothing.
+        """
+        amount = finite_number("the amount", amount, -MAX_HORIZON, MAX_HORIZON)
+        with self._lock:
+            self.apply(self.ledger.credited(contract, amount))
 
     def expire(self, decision: Decision) -> None:
         """Give up on an outcome. The decision counts as never made, and frees its contract's place.
@@ -330,7 +364,11 @@ class Policy:
             self.apply(events.Expired(self.ledger.awaited(decision)))
 
     def run(
-        self, impressions: Scenarios, highest_bids: ArrayLike, payments: Payments | None = None
+        self,
+        impressions: Scenarios,
+        highest_bids: ArrayLike,
+        payments: Payments | None = None,
+        lots: Floats | None = None,
     ) -> Decisions:
         """Decide and record a stream in compiled code, with the same decisions as `decide`.
 
@@ -340,8 +378,9 @@ class Policy:
             In the order of arrival.
         highest_bids : array
             By impression, in money. It sells if that reaches its reserve.
-        payments : callable, optional
-            Internal: what sales pay in a replay.
+        payments, lots : optional
+            Internal: what sales pay in a replay, and the simulator's draws of events. Without
+            those, each impression adds its expected amount to its contract's goal.
 
         Returns
         -------
@@ -361,7 +400,8 @@ class Policy:
         # Not even an infinite bid buys an impression that is not offered.
         signals = np.where(bids == np.inf, np.finfo(float).max, bids)
         reserves = self.chooser.knots.reserves
-        made = self.run_on_signals(impressions, signals, least_winning_bid(reserves), payments)
+        thresholds = least_winning_bid(reserves)
+        made = self.run_on_signals(impressions, signals, thresholds, payments, lots)
         contracts = np.where(made.options < len(self.plan.names), made.options, -1)
         return Decisions(reserves[made.knots], contracts, made.sold)
 
@@ -372,10 +412,11 @@ class Policy:
         signals: Floats,
         thresholds: Floats,
         payments: Payments | None = None,
+        lots: Floats | None = None,
     ) -> Stream:
         """An impression sells if its signal reaches the threshold of its knot."""
-        impressions = within_terms(self.plan.layout.book, impressions, self.ledger.draws)
-        stream = stream_of(self.plan, impressions, signals, thresholds)
+        impressions = within_terms(self.plan.layout, impressions, self.ledger.draws)
+        stream = stream_of(self.plan, impressions, signals, thresholds, lots)
         with self._lock:
             ledger = self.ledger
             self._check_room(len(impressions))
@@ -392,7 +433,8 @@ class Policy:
                 chooser.serve(ledger.quotas.copy(), turn, stream, stretch)
                 rows = slice(first, stop)
                 outcomes = stream.knots[rows], stream.options[rows], stream.sold[rows]
-                self.apply(events.Streamed(impressions, rows, *outcomes, keys, payments))
+                consumed = stream.consumed[rows]
+                self.apply(events.Streamed(impressions, rows, *outcomes, consumed, keys, payments))
                 first = stop
         return stream
 

@@ -6,8 +6,9 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from cvxyield.arrays import tidy
 from cvxyield.errors import CvxyieldError, InputError
-from cvxyield.limits import finite_number
+from cvxyield.limits import MAX_HORIZON, finite_number
 from cvxyield.market.demand.money import least_winning_bid
 from cvxyield.policy.events import Answered, Closed, Decision, described
 from cvxyield.policy.online import Policy
@@ -32,6 +33,7 @@ class Server:
         self._kinds = {
             "qualities": self._decide,
             "sold": self._record,
+            "credit": self._credit,
             "expire": self._expire,
             "status": self._status,
             "reload": self._reload,
@@ -91,7 +93,7 @@ class Server:
         answer = described(decision)
         if "highest_bid" in request:
             sold = bool(bid >= least_winning_bid(decision.reserve))
-            policy.record(decision, sold, price=request.get("price"))
+            policy.record(decision, sold, price=request.get("price"), amount=request.get("amount"))
             policy.apply(Closed(decision.number, sold))
             answer |= {"sold": sold, "remaining": policy.remaining}
         policy.apply(Answered(digest, "id" in request, answer))
@@ -104,7 +106,7 @@ class Server:
             raise InputError('"sold" must be true or false')
         number = request["decision"] if "decision" in request else self._last_answered()
         if decision := self._awaited("recorded", number):
-            policy.record(decision, sold, price=request.get("price"))
+            policy.record(decision, sold, price=request.get("price"), amount=request.get("amount"))
             policy.apply(Closed(decision.number, sold))
         elif policy.ledger.receipts.outcomes.get(number, sold) != sold:
             recorded = "not sold" if sold else "sold"
@@ -120,6 +122,20 @@ class Server:
             )
         pending = self.policy.pending
         return self._repeated or (pending and pending.number)
+
+    def _credit(self, request: Request) -> Answer:
+        """One with an id counts once, however often it is sent."""
+        policy = self.policy
+        digest = digest_of(request)
+        if "id" in request and (known := policy.ledger.receipts.answer_to(digest)):
+            return known
+        amount = finite_number('"amount"', request.get("amount"), -MAX_HORIZON, MAX_HORIZON)
+        event = policy.ledger.credited(request["credit"], amount)
+        policy.apply(event)
+        consumed = policy.ledger.accounts.by_name[event.contract].consumed
+        answer = {"credited": event.contract, "delivered": tidy(consumed)}
+        policy.apply(Answered(digest, "id" in request, answer))
+        return answer
 
     def _expire(self, request: Request) -> Answer:
         if decision := self._awaited("expired", request["expire"]):

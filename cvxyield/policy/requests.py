@@ -9,13 +9,14 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from cvxyield.errors import InputError, unknown
-from cvxyield.limits import finite_number
+from cvxyield.limits import MAX_HORIZON, finite_number
 
 Request = dict[str, Any]
 # By the key that tells a request's kind, all the keys that it may have.
 _KEYS = {
-    "qualities": ("id", "qualities", "features", "time", "highest_bid", "price"),
-    "sold": ("id", "sold", "decision", "price"),
+    "qualities": ("id", "qualities", "features", "time", "highest_bid", "price", "amount"),
+    "sold": ("id", "sold", "decision", "price", "amount"),
+    "credit": ("id", "credit", "amount"),
     "expire": ("id", "expire"),
     "status": ("id", "status"),
     "reload": ("id", "reload"),
@@ -62,9 +63,15 @@ def kind_of(request: Request) -> str:
         if key not in known:
             raise InputError(unknown("key", key, known))
     if kind is None:
-        raise InputError('a line needs "qualities", "sold", "expire", "status" or "reload"')
+        raise InputError(
+            'a line needs "qualities", "sold", "credit", "expire", "status" or "reload"'
+        )
     if request.get("price") is not None:
         finite_number('"price"', request["price"], 0)
+    if isinstance(request.get("amount"), bool):
+        raise InputError('"amount" must be a number')
+    if request.get("amount") is not None and kind != "credit":
+        finite_number('"amount"', request["amount"], 0, MAX_HORIZON)
     return kind
 
 

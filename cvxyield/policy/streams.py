@@ -11,7 +11,6 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints, run_bounds
 from cvxyield.errors import InputError
 from cvxyield.market.labels import column_cells, column_rows
-from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.sponsors import with_lots
 from cvxyield.market.times import HOUR
 from cvxyield.market.traffic.keys import Key
@@ -21,17 +20,20 @@ from cvxyield.policy.events import StreamKeys
 from cvxyield.policy.kernel import Stream, Stretch
 from cvxyield.policy.ledger.ledger import Ledger
 from cvxyield.policy.room import NO_ALLOWANCES, NO_ROOM
+from cvxyield.pricing.goals import entry_amounts, real_amounts, with_goal_columns
+from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.plan import Plan
 
 # Under caps, a table of buckets by caps is made for at most so many rows.
 _CAPPED_STRETCH = 20_000
 
 
-def within_terms(book: Book, impressions: Scenarios, earlier: int) -> Scenarios:
+def within_terms(layout: Layout, impressions: Scenarios, earlier: int) -> Scenarios:
     """Each impression is then on target only where the contracts' terms allow.
 
     The number of `earlier` impressions gives these their lots.
     """
+    book = layout.book
     if impressions.names != tuple(terms.name for terms in book.terms):
         raise InputError(
             "the impressions are for other contracts than the plan's; read them with its publisher"
@@ -42,7 +44,7 @@ def within_terms(book: Book, impressions: Scenarios, earlier: int) -> Scenarios:
         impressions = replace(impressions, implied=implied, restricted_to=None)
     if book.sponsors:
         impressions = with_lots(impressions, earlier)
-    impressions = book.restricted(impressions)
+    impressions = with_goal_columns(layout, book.restricted(impressions))
     if outside := np.count_nonzero(~book.horizon.holds(book.horizon.times_of(impressions))):
         warnings.warn(
             f"{outside:,} impressions lie outside the plan's dates, so no contract gets them",
@@ -51,8 +53,21 @@ def within_terms(book: Book, impressions: Scenarios, earlier: int) -> Scenarios:
     return impressions
 
 
-def stream_of(plan: Plan, impressions: Scenarios, signals: Floats, thresholds: Floats) -> Stream:
+def stream_of(
+    plan: Plan,
+    impressions: Scenarios,
+    signals: Floats,
+    thresholds: Floats,
+    lots: Floats | None = None,
+) -> Stream:
+    """With `lots` by row, events happen or do not. Otherwise real amounts are as expected."""
     count = len(impressions)
+    amounts = real = np.zeros(0)
+    has_amounts = bool(plan.layout.book.measures)
+    if has_amounts:
+        amounts = real = entry_amounts(plan.layout, impressions)
+    if has_amounts and lots is not None:
+        real = real_amounts(plan.layout, impressions, lots).data
     return Stream(
         starts=impressions.starts,
         targets=impressions.targets,
@@ -65,6 +80,9 @@ def stream_of(plan: Plan, impressions: Scenarios, signals: Floats, thresholds: F
         knots=np.empty(count, np.int32),
         options=np.empty(count, np.int32),
         sold=np.empty(count, dtype=bool),
+        amounts=amounts,
+        real_amounts=real,
+        consumed=np.zeros(count * has_amounts),
     )
 
 

@@ -38,12 +38,13 @@ def _rates(plan: Plan) -> Floats:
     """
     book = plan.layout.book
     planned = plan.totals.delivery
+    supply = plan.supply * plan.usual_amounts
     is_bound = book.off_target_scopes != ANYWHERE
     if not (plan.constrained or is_bound.any()) or not plan.least.any():
         return np.zeros((0, len(planned)))
     is_on_target = plan.totals.off_target <= 1e-6 * planned
     has_room = is_on_target & (is_bound | (plan.constrained & (plan.supply > planned)))
-    rates = [np.where(has_room, (planned + plan.supply) / 2, np.inf)]
+    rates = [np.where(has_room, (plan.consumed + supply) / 2, np.inf)]
     if book.words:
         eligible = plan.outlook.eligible.sum(axis=0)
         # Off target is the last resort, so it waits until even all that is on target would not do.

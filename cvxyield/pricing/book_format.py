@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from cvxyield.arrays import tidy
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.horizon import Horizon
@@ -16,6 +17,7 @@ from cvxyield.market.sales.caps import Cap, cap_document
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.standing import Standing
 from cvxyield.market.times import in_words
+from cvxyield.market.traffic.event_rates import RateTable
 from cvxyield.market.traffic.outlook import Outlook
 
 _TERMS = ("targeting", "shortfall", "rate")
@@ -32,6 +34,8 @@ def book_document(book: Book, impressions: int | None, outlook: Outlook) -> dict
         | {"implied": terms.name in book.implied}
         | ({"frequency_cap": terms.frequency_cap} if terms.frequency_cap else {})
         | ({} if terms.percent is None else {"percent": terms.percent})
+        | ({"measure": asdict(terms.measure)} if terms.measure else {})
+        | ({"is_budget": True} if terms.is_budget else {})
         for terms in book.terms
     ]
     expected = {key: np.asarray(value).tolist() for key, value in vars(outlook).items()}
@@ -64,9 +68,7 @@ def read_standing(entry: dict[str, Any]) -> Standing:
         None if entry[key] is None else finite_number(key, entry[key])
         for key in ("goal", "start", "end")
     )
-    listed = (
-        None if entry["listed"] is None else whole_number("listed", entry["listed"], 0, MAX_HORIZON)
-    )
+    listed = entry["listed"] and tidy(finite_number("listed", entry["listed"], 0, MAX_HORIZON))
     had = finite_number("had", entry["had"], 0)
     part = finite_number("part", entry["part"], 0, 1)
     return Standing(
@@ -79,6 +81,7 @@ def read_standing(entry: dict[str, Any]) -> Standing:
         end,
         entry["idle"] and str(entry["idle"]),
         entry.get("id") and str(entry["id"]),
+        bool(entry.get("is_whole", True)),
     )
 
 
@@ -102,6 +105,10 @@ def read_book(
         if entry.get("percent") is not None:
             percent = finite_number(f"the percent of {name!r}", entry["percent"], 0, 100)
             contracts[at] = replace(contracts[at], type="sponsorship", count=percent)
+        if entry.get("measure"):
+            contracts[at] = replace(contracts[at], **_measure(entry["measure"]))
+        if entry.get("is_budget"):
+            contracts[at] = replace(contracts[at], budget=0)
     caps = [Cap(**entry) for entry in document.get("caps", ())]
     book = Book.of(contracts, document["start"], document["end"], document["timezone"], caps)
     if book.horizon.is_dated != bool(document["outlook"]):
@@ -112,6 +119,19 @@ def read_book(
     )
     outlook = document["outlook"] and _outlook(document["outlook"], len(names))
     return replace(book, implied=implied), count, outlook
+
+
+def _measure(entry: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a contract that has it."""
+    if not (rates := entry["rates"]):
+        return {"consumes": entry["consumes"], "unit": entry["unit"]}
+    cells = tuple(
+        (tuple(map(str, values)), finite_number("a rate", rate, 0, 1))
+        for values, rate in rates["cells"]
+    )
+    usual = finite_number("the usual rate", rates["usual"], 0, 1)
+    table = RateTable(usual, tuple(map(str, rates["columns"])), cells)
+    return {"event_rates": table, "unit": entry["unit"]}
 
 
 def _outlook(document: dict[str, Any], contracts: int) -> Outlook:

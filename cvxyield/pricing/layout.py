@@ -18,7 +18,7 @@ target.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -86,9 +86,50 @@ class Layout:
     ) -> Layout:
         return cls(len(book.terms), tuple(features), tuple(groupings), book)
 
+    @classmethod
+    def of_goals(cls, book: Book, columns: Collection[str]) -> Layout:
+        """With only the features that goals are on, from restricted rows with these columns."""
+        found = (
+            measure.column(columns, book.terms[place].name)
+            for place, measure in book.measures.items()
+            if not measure.is_quality
+        )
+        return cls.of(book, map(Feature, dict.fromkeys(filter(None, found))))
+
     @property
     def horizon(self) -> Horizon:
         return self.book.horizon
+
+    @cached_property
+    def goal_rows(self) -> Ints:
+        """By contract, the row of the total that its goal is a range on."""
+        rows = np.full(self.contracts, DELIVERY)
+        numeric = {
+            feature.column: row
+            for row, feature in enumerate(self.features, FIRST_FEATURE)
+            if not (feature.levels or feature.day)
+        }
+        for place, measure in self.book.measures.items():
+            name = self.book.terms[place].name
+            column = None if measure.is_quality else measure.column(numeric, name)
+            if column is None and not measure.is_quality:
+                raise InputError(f"the totals lack the {measure.consumes!r} of contract {name!r}")
+            rows[place] = QUALITY if column is None else numeric[column]
+        return rows
+
+    @cached_property
+    def goal_columns(self) -> dict[int, str]:
+        """By the place of each contract whose goal is on a feature, that feature's column."""
+        rows = enumerate(self.goal_rows.tolist())
+        return {
+            at: self.features[row - FIRST_FEATURE].column
+            for at, row in rows
+            if row >= FIRST_FEATURE
+        }
+
+    @cached_property
+    def goal_places(self) -> Ints:
+        return self.goal_rows * self.contracts + np.arange(self.contracts)
 
     @cached_property
     def periods(self) -> dict[Grouping, tuple[Floats, Floats]]:

@@ -18,7 +18,7 @@ from cvxyield.internal import internal
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.sales.standing import Standing
 from cvxyield.market.traffic.outlook import Outlook
-from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE, Layout
+from cvxyield.pricing.layout import QUALITY, REVENUE, Layout
 from cvxyield.pricing.plan_format import PLAN_VERSION, read_fields, write_plan
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.totals import Totals
@@ -68,7 +68,7 @@ class Plan:
         Expected on the scenarios: `delivery`, `quality`, `average_quality`, `off_target`,
         `revenue`, `sold`, `expected` by feature, and `by(column)`.
     names, shares
-        The contracts, and the share of all impressions that each owes.
+        The contracts, and what each owes: a share of all impressions, or so much of its own unit.
     method, solver, seconds, scenarios
         How it was solved, in how long, and on how many rows.
     warnings : tuple of str
@@ -77,8 +77,9 @@ class Plan:
         A direct solver's own status, with recomputed figures and times. None for the fast method.
     least, most, penalties, gammas, supply, exchange, layout, rule, constrained
         Internal: what a policy needs to decide.
-    impressions, outlook, standings, is_from_file
-        Internal: the horizon, when its traffic comes, what each contract has had, and its origin.
+    impressions, outlook, standings, usual_amounts, is_from_file
+        Internal: the horizon, when its traffic comes, what each contract has had, what an
+        impression adds to each goal on average, and its origin.
     """
 
     status: str
@@ -113,8 +114,12 @@ class Plan:
     standings: tuple[Standing, ...] = field(default=(), metadata=NO_IDENTITY)
     # A plan from a file is the same to the last bit whenever it is read. A solved one need not be.
     is_from_file: bool = field(default=False, metadata=NO_IDENTITY)
+    usual_amounts: Floats = field(default_factory=lambda: np.ones(1), metadata=NO_IDENTITY)
 
     def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "usual_amounts", frozen(self.usual_amounts * np.ones(len(self.names)))
+        )
         for name in "shares", "least", "most", "penalties", "gammas", "supply", "prices":
             object.__setattr__(self, name, frozen(getattr(self, name)))
         shadow = {
@@ -136,9 +141,17 @@ class Plan:
     @property
     def bid_prices(self) -> Floats:
         """The paper's v: what the objective would gain for each further impression that a contract
-        booked.
+        booked, or each further unit of a goal or a budget in another unit.
         """
-        return 0.0 - self.layout.rows(self.prices)[DELIVERY]
+        layout = self.layout
+        return self.gammas * (layout.goal_rows == QUALITY) - self.prices[layout.goal_places]
+
+    @property
+    def consumed(self) -> Floats:
+        """What each contract is expected to get toward its goal, in the goal's own unit."""
+        if not self.layout.book.measures:
+            return self.totals.delivery
+        return self.layout.pack(self.totals)[self.layout.goal_places]
 
     @property
     def quality_weights(self) -> Floats:
@@ -152,7 +165,7 @@ class Plan:
         """By how much each contract is expected to end below its booking, per arriving
         impression.
         """
-        missing = self.shares - self.totals.delivery
+        missing = np.where(self.layout.book.is_budget, 0.0, self.shares - self.consumed)
         return np.where((self.least < self.shares) & (missing > 1e-6 * self.shares), missing, 0.0)
 
     @property
@@ -188,6 +201,8 @@ class Plan:
             "average_quality": self.totals.average_quality,
             "off_target": self.totals.off_target,
         } | ({"short": self.short * self.impressions} if self.impressions else {})
+        if self.layout.book.measures:
+            columns["consumed"] = self.consumed
         return [
             {"name": name}
             | {

@@ -23,7 +23,7 @@ from cvxyield.market.traffic.features import Feature
 from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.outlook import Outlook
 from cvxyield.pricing.book_format import book_document, read_book, read_standing
-from cvxyield.pricing.layout import Layout
+from cvxyield.pricing.layout import DELIVERY, Layout
 from cvxyield.pricing.rule import Rule, TieTable
 from cvxyield.pricing.scores import FIRST_GROUP
 
@@ -56,7 +56,7 @@ def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
         **{name: kind(getattr(plan, name)) for name, kind in _SCALARS.items()},
         "names": plan.names,
         **{name: getattr(plan, name).tolist() for name in _BY_CONTRACT},
-        "features": [asdict(feature) for feature in plan.layout.features],
+        "features": list(map(_feature, plan.layout.features)),
         "totals": plan.layout.pack(plan.totals).tolist(),
         "prices": plan.prices.tolist(),
         "shadow_prices": {
@@ -91,14 +91,22 @@ def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
             "where": exchange.where and list(map(dict, exchange.where.conditions)),
             "shading": exchange.shading,
         }
+    if plan.layout.book.measures:
+        body["usual_amounts"] = plan.usual_amounts.tolist()
     return version, body
+
+
+def _feature(feature: Feature) -> dict[str, Any]:
+    return {key: value for key, value in asdict(feature).items() if value is not None}
 
 
 def _first_version(plan: Any) -> int:
     book = plan.layout.book
     is_running = not all(standing.is_fresh for standing in plan.standings)
+    has_other_goals = book.measures or book.is_budget.any()
+    has_other_goals = has_other_goals or not all(each.is_whole for each in plan.standings)
     needs = {
-        7: book.has_later_caps or book.has_joined_rules or book.sponsors,
+        7: book.has_later_caps or book.has_joined_rules or book.sponsors or has_other_goals,
         6: any(standing.id for standing in plan.standings),
         5: plan.exchange.where or plan.exchange.shading,
         4: is_running or book.rules.has_under or book.is_capped.any(),
@@ -112,6 +120,8 @@ def _standing(standing: Standing, version: int) -> dict[str, Any]:
     entry = asdict(standing)
     if version < 6:
         del entry["id"]
+    if standing.is_whole:
+        del entry["is_whole"]
     return entry
 
 
@@ -124,7 +134,8 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
         )
     names, terms = tuple(document["names"]), document["exchange"]
     features = tuple(
-        Feature(str(item["column"]), tuple(item["levels"])) for item in document["features"]
+        Feature(str(item["column"]), tuple(item["levels"]), item.get("day") and str(item["day"]))
+        for item in document["features"]
     )
     groupings = tuple(map(_grouping, document["groupings"] if document["version"] > 1 else ()))
     if len({grouping.column for grouping in groupings}) < len(groupings) or len(
@@ -138,13 +149,12 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
     book, impressions, outlook = read_book(stored_book, names, standings)
     layout = Layout.of(book, features, groupings)
     columns = {name: _vector(document, name, len(names)) for name in _BY_CONTRACT}
-    check_names(
-        [
-            Contract(*entry).name
-            for entry in zip(names, columns["least"], columns["penalties"], strict=True)
-        ]
-    )
-    check_booked(columns["least"].sum())
+    least = np.where(layout.goal_rows == DELIVERY, columns["least"], 0.0)
+    entries = zip(names, least, columns["penalties"], strict=True)
+    check_names([Contract(*entry).name for entry in entries])
+    check_booked(least.sum())
+    if book.measures:
+        columns["usual_amounts"] = _vector(document, "usual_amounts", len(names)).clip(1e-300)
     curves = tuple(map(_curve, terms["curves"]))
     exchange = Exchange(
         curves,

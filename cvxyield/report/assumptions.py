@@ -68,11 +68,22 @@ def _contracts(model: Model) -> Iterator[str]:
         for contract, share in zip(publisher.contracts, publisher.shares, strict=True)
         if share
     ]
-    unrated = [repr(contract.name) for contract in owing if contract.rate is None]
+    unrated = [
+        repr(contract.name)
+        for contract in owing
+        if contract.rate is None and contract.day_rate is None
+    ]
     if len(unrated) < len(owing):
         yield (
-            "A contract pays its rate for the impressions that it gets; "
+            "A contract pays its rate for what it gets; "
             "a cost of shortfall has the lost rate in it, and the cash counts that loss once"
+        )
+    if any(contract.day_rate for contract in owing):
+        yield "A line that is sold by the day pays for each day of its flight within these dates"
+    if rated := [repr(contract.name) for contract in owing if contract.event_rates]:
+        yield (
+            f"The clicks or viewable impressions of {listed(rated)} are expected at the rates that "
+            "the log has by segment, scaled to each line's own history where it has one"
         )
     if unrated:
         whose = "the contracts" if len(unrated) == len(owing) else listed(unrated)

@@ -17,7 +17,6 @@ import numpy as np
 
 from cvxyield.market.publisher import Publisher
 from cvxyield.pricing.plan import Plan
-from cvxyield.pricing.totals import Totals
 from cvxyield.report.digits import Digits
 
 
@@ -35,10 +34,12 @@ class Money:
     quality: float
 
     @classmethod
-    def of(cls, totals: Totals, plan: Plan, publisher: Publisher, impressions: int) -> Money:
-        rates = np.array([contract.rate or 0.0 for contract in publisher.contracts]) / 1000
-        costs = np.array([contract.shortfall or 0.0 for contract in publisher.contracts])
-        paid_for = np.minimum(totals.delivery, plan.shares)
+    def of(cls, paid: Plan, plan: Plan, publisher: Publisher, impressions: int) -> Money:
+        """Of the totals of the plan that is `paid`, at the goals and gammas of the `plan`."""
+        totals, consumed = paid.totals, paid.consumed
+        rates = publisher.unit_rates
+        costs = np.nan_to_num(publisher.book.shortfalls)
+        paid_for = np.minimum(consumed, plan.shares)
         parts = (
             rates @ paid_for,
             totals.revenue,
@@ -73,10 +74,8 @@ class CashTable:
     digits: Digits
 
     @classmethod
-    def of(cls, plan: Plan, baseline: Totals, publisher: Publisher, impressions: int) -> CashTable:
-        ours, theirs = (
-            Money.of(totals, plan, publisher, impressions) for totals in (plan.totals, baseline)
-        )
+    def of(cls, plan: Plan, baseline: Plan, publisher: Publisher, impressions: int) -> CashTable:
+        ours, theirs = (Money.of(each, plan, publisher, impressions) for each in (plan, baseline))
         digits = Digits.of_sums([ours.cash, *astuple(ours)])
         own_terms = digits.rounded(plan.value * impressions - ours.plain_yield)
         return cls(ours.rounded(digits), theirs.rounded(digits), own_terms, digits)

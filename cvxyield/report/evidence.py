@@ -18,7 +18,6 @@ from cvxyield.evaluate.user_policies import Entry
 from cvxyield.model.model import Model
 from cvxyield.policy.catalogue import Recipe
 from cvxyield.pricing.plan import Plan
-from cvxyield.pricing.totals import Totals
 from cvxyield.studies.frontier import FrontierPoint, default_gammas, point_of, with_one_gamma
 from cvxyield.studies.policies import PolicyComparison, compare_on
 
@@ -36,12 +35,12 @@ _MOST_TO_REPLAN = 50
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """`baseline` are the totals of contracts-first.
+    """`baseline` is the plan of contracts-first.
 
     `points_left_out` of the frontier took too long.
     """
 
-    baseline: Totals
+    baseline: Plan
     has_quality: bool
     points: list[FrontierPoint]
     points_left_out: int
@@ -91,7 +90,7 @@ def gather(
         lambda done, _: tell(1 + len(gammas) + done),
         _TOLERANCE / 10,
     )
-    return Evidence(first.plan.totals, has_quality, points, len(gammas) - len(points), compared)
+    return Evidence(first.plan, has_quality, points, len(gammas) - len(points), compared)
 
 
 def _frontier(

@@ -59,13 +59,18 @@ def round_ticks(most: float) -> list[int]:
     ]
 
 
+def _impressions_owed(plan: Plan) -> Floats:
+    """A goal in another unit counts with the impressions that the plan gives it."""
+    return np.where(plan.layout.book.is_measured, plan.totals.delivery, plan.shares)
+
+
 def days(plan: Plan) -> list[Day]:
     if not plan.layout.horizon.is_dated:
         return []
     edges = plan.layout.horizon.day_edges()
     outlook = plan.outlook
     passed = np.interp(edges, outlook.edges, np.r_[0, outlook.traffic.cumsum()])
-    due = np.r_[0, even_goals(plan) @ plan.shares]
+    due = np.r_[0, even_goals(plan) @ _impressions_owed(plan)]
     labels = (f"{as_datetime(edge):%a} {in_words(edge // DAY * DAY)}" for edge in edges[:-1])
     return list(map(Day, labels, np.diff(passed).tolist(), np.diff(due).tolist()))
 
@@ -99,7 +104,7 @@ def tracks(plan: Plan, run: Simulation) -> list[Track]:
             for each in (run.by_day.mean(axis=0).cumsum(axis=0), even_goals(plan))
         )
         dates = [_dates(plan, at) for at in range(size)]
-    parts, off_pace = counts / run.booked.clip(1), run.pacing.mean(axis=0)
+    parts, off_pace = counts / np.where(run.booked > 0, run.booked, 1), run.pacing.mean(axis=0)
     return [
         Track(
             name,

@@ -4,8 +4,11 @@ contract.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
+from cvxyield.arrays import tidy
 from cvxyield.errors import listed
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.contracts import Contract
@@ -17,6 +20,7 @@ from cvxyield.solve.capacity import overbooked_groups
 
 # Where the horizon is not known, amounts are for this many impressions.
 _NOMINAL = 1_000_000
+IMPRESSIONS = "impressions"
 # A contract is at risk from these parts of it: short, off target, and of the supply that it needs.
 _SHORT, _ASTRAY, _SCARCE = 0.001, 0.01, 0.7
 # And from this part more in simulated runs, where chance alone leaves a small contract a few
@@ -80,7 +84,8 @@ class Term:
 class Line:
     """One contract.
 
-    Counts are impressions over the term, parts are of the contract, and prices are CPM.
+    Amounts are over the term and in the goal's `unit`, and parts are of the contract. Prices are
+    for a thousand of that unit, or for one. It takes so many `impressions`.
 
     It is `booked` for what it owes within the term, of a `goal` of which it has `had` some before.
     If it is `idle`, that says why it owes nothing. `stated_goal` has a goal that is not in
@@ -88,14 +93,14 @@ class Line:
     """
 
     name: str
-    goal: int | None
-    had: int
+    goal: float | None
+    had: float
     idle: str | None
-    booked: int
-    planned: int
-    short: int
+    booked: float
+    planned: float
+    short: float
     off_target: float
-    supply: int
+    supply: float
     average_quality: float | None
     bid_price: float
     rate: float | None
@@ -103,10 +108,19 @@ class Line:
     stated_goal: str = ""
     # The part of its booking by which it ended short in simulated runs.
     short_in_runs: float = 0.0
+    unit: str = IMPRESSIONS
+    is_per_thousand: bool = True
+    is_budget: bool = False
+    impressions: int = 0
+
+    @property
+    def priced_as(self) -> str:
+        """The unit, with what its prices are for if that is not a thousand."""
+        return self.unit if self.is_per_thousand else f"{self.unit}, priced each"
 
     def after(self, policy: str, delivered: float | None) -> Line:
         """With the risk that shows where a policy has `delivered` this part of the booking."""
-        if delivered is None:
+        if delivered is None or self.is_budget:
             return self
         planned = self.short / self.booked if self.short > _SHORT * self.booked else 0.0
         risk = (
@@ -141,49 +155,59 @@ class Line:
 
 
 def contract_lines(plan: Plan, model: Model) -> list[Line]:
-    publisher = model.publisher
     rivalries = _rivalries(plan, model)
-    count, lines = Term.of(publisher).impressions, []
     records = without_noise(plan.contracts())
-    for contract, standing, record, supply, short in zip(
-        publisher.contracts, publisher.standings, records, plan.supply, plan.short, strict=True
-    ):
-        booked, planned, fits, missing = (
-            round(float(part) * count)
-            for part in (record["share"], record["delivery"], supply, short)
-        )
-        astray = record["off_target"] / record["delivery"] if planned else 0.0
-        prices = record["average_quality"], 1000 * record["bid_price"], contract.rate
-        goal = (
-            None
-            if contract.is_sponsorship or contract.unit
-            else round((contract.share or 0.0) * count)
-        )
-        # A sponsorship is meant to take its part of whatever fits it.
-        may_be_scarce = not contract.is_sponsorship
-        is_capped = publisher.book.is_capped[publisher.book.places[contract.name]]
-        cause = rivalries.get(contract.name, "")
-        if fits < booked:
-            cause = f"only {fits:,} impressions fit it"
-        risks = _risks(
-            booked, missing, fits, astray, cause, may_be_scarce=may_be_scarce, is_capped=is_capped
-        )
-        account = goal, round(standing.had), standing.idle
-        lines.append(
-            Line(
-                contract.name,
-                *account,
-                booked,
-                planned,
-                missing,
-                astray,
-                fits,
-                *prices,
-                risks,
-                _stated_goal(contract),
-            )
-        )
-    return lines
+    return [
+        _line(plan, model.publisher, at, record, rivalries.get(record["name"], ""))
+        for at, record in enumerate(records)
+    ]
+
+
+def _line(
+    plan: Plan, publisher: Publisher, at: int, record: Mapping[str, Any], rivalry: str
+) -> Line:
+    contract, standing, book = publisher.contracts[at], publisher.standings[at], publisher.book
+    measure = book.measures.get(at)
+    count = Term.of(publisher).impressions
+
+    def shown(amount: float) -> float:
+        return tidy(round(amount, 2 if measure and not measure.is_chance else 0))
+
+    shares = (
+        record["share"],
+        plan.consumed[at],
+        plan.supply[at] * plan.usual_amounts[at],
+        plan.short[at],
+    )
+    booked, planned, fits, short = (shown(float(share) * count) for share in shares)
+    has_goal = not contract.is_sponsorship and (measure or not contract.unit)
+    # A day rate is shown as the CPM that it comes to.
+    rate = 1000 * publisher.unit_rates[at] if contract.day_rate and booked else contract.rate
+    line = Line(
+        name=contract.name,
+        goal=shown((contract.share or 0.0) * count) if has_goal else None,
+        had=shown(standing.had),
+        idle=standing.idle,
+        booked=booked,
+        planned=planned,
+        short=short,
+        off_target=record["off_target"] / record["delivery"] if record["delivery"] else 0.0,
+        supply=fits,
+        average_quality=record["average_quality"],
+        bid_price=contract.rate_basis * record["bid_price"],
+        rate=rate,
+        risks=(),
+        stated_goal=_stated_goal(contract),
+        unit=measure.in_words if measure else IMPRESSIONS,
+        is_per_thousand=contract.rate_basis > 1,
+        is_budget=contract.budget is not None,
+        impressions=round(record["delivery"] * count),
+    )
+    # A sponsorship is meant to take its part of whatever fits it.
+    risks = _risks(
+        line, rivalry, may_be_scarce=not contract.is_sponsorship, is_capped=book.is_capped[at]
+    )
+    return line if line.is_budget else replace(line, risks=risks)
 
 
 def _rivalries(plan: Plan, model: Model) -> dict[str, str]:
@@ -191,8 +215,10 @@ def _rivalries(plan: Plan, model: Model) -> dict[str, str]:
     if not (plan.short > 0).any():
         return {}
     count = Term.of(model.publisher).impressions
+    book = plan.layout.book
+    demands = plan.shares * ~(book.is_measured | book.is_budget)
     causes = {}
-    for group in overbooked_groups(model.prepared_sample(), plan.shares):
+    for group in overbooked_groups(model.prepared_sample(), demands):
         owed = plan.shares[group.members].sum()
         for member in group.members:
             if rivals := [repr(plan.names[other]) for other in group.members if other != member]:
@@ -211,22 +237,15 @@ def _stated_goal(contract: Contract) -> str:
     )
 
 
-def _risks(
-    booked: int,
-    short: int,
-    supply: int,
-    astray: float,
-    cause: str,
-    *,
-    may_be_scarce: bool,
-    is_capped: bool,
-) -> tuple[str, ...]:
+def _risks(line: Line, rivalry: str, *, may_be_scarce: bool, is_capped: bool) -> tuple[str, ...]:
+    booked, short, supply, astray = line.booked, line.short, line.supply, line.off_target
+    cause = f"only {supply:,} {line.unit} fit it" if supply < booked else rivalry
     risks = []
     if short > _SHORT * booked:
         reason = "the impressions that fit it are worth more elsewhere than its shortfall costs"
         reason = cause or (f"its caps hold it back, or {reason}" if is_capped else reason)
         risks.append(
-            f"ends {short:,} impressions short, {percent(short / booked)} of its booking: {reason}"
+            f"ends {short:,} {line.unit} short, {percent(short / booked)} of its booking: {reason}"
         )
     if astray > _ASTRAY:
         reason = (
@@ -239,7 +258,7 @@ def _risks(
             if booked >= supply
             else f"a fall of {percent(1 - booked / supply)} would leave too few"
         )
-        risks.append(f"needs {percent(booked / supply)} of the impressions that fit it, so {spare}")
+        risks.append(f"needs {percent(booked / supply)} of the {line.unit} that fit it, so {spare}")
     return tuple(risks)
 
 

@@ -25,6 +25,10 @@ from cvxyield.solve.program import Program
 _ROUNDS = 30
 # How the error begins where the traffic is lacking, whatever the constraints.
 CANNOT_FILL = "the forecast cannot fill the book"
+BOOK_LESS = (
+    "Book less, widen a flight or a rule, or give contracts a `shortfall` cost so that "
+    "they may end short, as --shortfall rate does."
+)
 
 
 @dataclass(frozen=True)
@@ -141,11 +145,7 @@ def check_capacity(program: Program) -> None:
         ]
     if len(lines) > 20:
         lines[20:] = [f"  and {len(lines) - 20:,} more"]
-    remedy = (
-        "Book less, widen a flight or a rule, or give contracts a `shortfall` cost so that "
-        "they may end short, as --shortfall rate does."
-    )
-    raise InfeasibleError("\n".join([f"{CANNOT_FILL}:", *lines, remedy]), conflicts)
+    raise InfeasibleError("\n".join([f"{CANNOT_FILL}:", *lines, BOOK_LESS]), conflicts)
 
 
 def _check_caps(program: Program) -> None:

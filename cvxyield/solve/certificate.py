@@ -115,10 +115,11 @@ def objective_at(program: Program, totals: Floats, scale: float) -> float:
     NaN if there is none.
     """
     # A contract that is filled but for rounding pays no shortfall, however steep.
-    is_full = np.abs(totals[: len(program.shares)] - program.shares) <= _FULL * program.shares
+    places, goals = program.sample.layout.goal_places, program.goals
+    is_full = np.abs(totals[places] - goals) <= _FULL * goals
     if len(full := np.flatnonzero(is_full & ~program.exact)):
         totals = totals.copy()
-        totals[full] = program.shares[full]
+        totals[places[full]] = goals[full]
     if own := {variable.id for variable in program.own_variables}:
         involved = [
             c for c in program.constraints if own & {variable.id for variable in c.variables()}

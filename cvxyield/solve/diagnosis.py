@@ -11,12 +11,13 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.errors import Conflict, InfeasibleError, SolverError
 from cvxyield.solve.backends import Settings, TimeLimitError, run
+from cvxyield.solve.capacity import BOOK_LESS, CANNOT_FILL
 from cvxyield.solve.certificate import objective_at
 from cvxyield.solve.cone import Cone
 from cvxyield.solve.farkas import UnattainableError
 from cvxyield.solve.fast.search import estimate
 from cvxyield.solve.incumbent import Incumbent
-from cvxyield.solve.program import Part, Program, has_sides, total_violation
+from cvxyield.solve.program import GOAL_OF, Part, Program, has_sides, total_violation
 from cvxyield.solve.stated import Values
 
 # Each explained constraint costs a solve, so a long conflict is explained in part.
@@ -148,6 +149,9 @@ def _error(setting: str, conflicts: list[Conflict], unexplained: Sequence[str]) 
     conflicts = conflicts or [
         Conflict("the objective", "has no finite value for any plan that can be delivered")
     ]
+    if all(conflict.name.startswith(GOAL_OF) for conflict in conflicts) and not unexplained:
+        lacks = [f"  {conflict.name}: {conflict.message}" for conflict in conflicts]
+        return InfeasibleError("\n".join([f"{CANNOT_FILL}:", *lacks, BOOK_LESS]), conflicts)
     lines = [f"the model is infeasible. These constraints cannot be met {setting}:"]
     lines += [f"  {conflict.name}: {conflict.message}" for conflict in conflicts]
     if unexplained:

@@ -29,6 +29,7 @@ def gaps(program: Program) -> dict[str, Gap]:
         return {
             name: max(map(_gap, parts), key=_severity)
             for name, parts in {**program.requirements, **program.aims}.items()
+            if name not in program.goal_names
         }
 
 

@@ -117,17 +117,17 @@ def _short(incumbent: Incumbent) -> list[str]:
     """
     assert incumbent.best is not None
     program, horizon = incumbent.program, incumbent.program.publisher.impressions
-    missing = program.shares - incumbent.best.totals[: len(program.shares)]
-    is_short = (missing > np.maximum(1e-4 * program.shares, 0.5 / (horizon or 1e12))) & (
-        ~np.isnan(program.shortfalls) | (program.shares.sum() > 1)
-    )
-    parts = [
-        f"{program.publisher.names[at]!r} by "
-        f"{f'{missing[at] * horizon:,.0f} impressions, ' if horizon else ''}"
-        f"{missing[at] / program.shares[at]:.1%} of its booking"
-        for at in np.argsort(-missing)
-        if is_short[at]
-    ]
+    layout, goals = program.sample.layout, program.goals
+    missing = goals - incumbent.best.totals[layout.goal_places]
+    half_an_impression = 0.5 * program.sample.usual_amounts / (horizon or 1e12)
+    is_short = (missing > np.maximum(1e-4 * goals, half_an_impression)) & ~layout.book.is_budget
+    is_short &= ~np.isnan(program.shortfalls) | (program.shares.sum() > 1)
+    parts = []
+    for at in np.argsort(-missing / program.sample.usual_amounts):
+        if is_short[at]:
+            amount = f"{layout.book.in_words(at, missing[at] * horizon)}, " if horizon else ""
+            name = program.publisher.names[at]
+            parts.append(f"{name!r} by {amount}{missing[at] / goals[at]:.1%} of its booking")
     if len(parts) > 10:
         parts[10:] = [f"and {len(parts) - 10} more"]
     return [f"contracts end short: {'; '.join(parts)}"] if parts else []
@@ -144,7 +144,9 @@ def _aims(incumbent: Incumbent) -> list[str]:
         excess = np.asarray(part.constraint.expr.value * part.units) * (
             program.publisher.impressions or 1e4
         )
-        if len(missing := np.flatnonzero((excess > 0.5).any(axis=0))):
+        if len(
+            missing := np.flatnonzero((excess > 0.5 * program.sample.usual_amounts).any(axis=0))
+        ):
             names = listed([repr(program.publisher.names[at]) for at in missing])
             notes.append(
                 f"the plan misses the {name} for {names}, "

@@ -181,9 +181,7 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
     incumbent.report(settings, "plan", best.rule.temperature)
     multipliers = shadow_prices(incumbent, best.totals)
     publisher, sample, judged = program.publisher, program.sample, best.assessment
-    least, most = np.array(
-        [program.ranges.get(at, (share, share)) for at, share in enumerate(program.shares)]
-    ).T
+    least, most = program.goal_ranges
     program.publish()
     book = sample.layout.book
     totals = sample.layout.unpack(best.totals)
@@ -194,7 +192,7 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
         if incumbent.is_certified
         else incumbent.bound.value
     )
-    notes = plan_notes(incumbent, least)
+    notes = plan_notes(incumbent, program.least)
     if attempt.has_solvers_totals:
         notes.append(
             f"the totals are {settings.solver}'s own answer, recomputed. The time limit came "
@@ -215,7 +213,8 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
         seconds=time.perf_counter() - settings.started,
         scenarios=len(program.scenarios),
         names=publisher.names,
-        shares=program.shares,
+        shares=program.goals,
+        usual_amounts=sample.usual_amounts,
         least=least,
         most=most,
         penalties=publisher.penalties,

@@ -19,6 +19,8 @@ from cvxyield.solve.internals import set_value
 
 # It keeps the box from sharing a multiplier with a user's constraint, such as a ban.
 _BOX_MARGIN = 0.25
+# How the name of a firm goal's requirement begins.
+GOAL_OF = "the goal of contract"
 
 
 def has_sides(constraint: cp.Constraint) -> bool:
@@ -70,6 +72,7 @@ class Program:
     A matrix among them is read by rows. `masses` and `usual` are those of the model's `Total`s.
     Contracts get their share exactly, except those with `ranges`, which are among the constraints.
     `bookings` are the nameless ones that hold a contract with a shortfall cost to its booking.
+    A firm goal in another unit than impressions is among the requirements, under its `goal_names`.
     `aims` are not enforced, as the objective pays for missing them.
     `domain` is where the objective has a value. Plans are valued by the user's `stated_objective`,
     if the program is the user's. `objective` equals that, or if it `is_relaxed` only bounds it.
@@ -92,20 +95,33 @@ class Program:
     bookings: tuple[Part, ...] = ()
     stated_objective: cp.Expression | None = None
     is_relaxed: bool = False
+    goal_names: frozenset[str] = frozenset()
 
     @property
-    def shares(self) -> Floats:
+    def goals(self) -> Floats:
+        """By contract, in its own unit."""
         return self.publisher.shares
 
     @cached_property
+    def shares(self) -> Floats:
+        """Of all impressions. For a goal in another unit, about what it takes."""
+        return np.asarray(self.goals / self.sample.usual_amounts)
+
+    @cached_property
     def exact(self) -> Bools:
-        return np.array([index not in self.ranges for index in range(len(self.shares))])
+        has_range = np.isin(np.arange(len(self.goals)), list(self.ranges))
+        return ~(has_range | self.sample.layout.book.is_measured)
+
+    @property
+    def goal_ranges(self) -> tuple[Floats, Floats]:
+        sides = [self.ranges.get(index, (goal, goal)) for index, goal in enumerate(self.goals)]
+        least, most = np.transpose(sides)
+        return least, most
 
     @property
     def least(self) -> Floats:
-        return np.array(
-            [self.ranges.get(index, (share,))[0] for index, share in enumerate(self.shares)]
-        )
+        """By contract, the share of all impressions that it is known to need."""
+        return np.where(self.sample.layout.book.is_measured, 0.0, self.goal_ranges[0])
 
     @property
     def shortfalls(self) -> Floats:

@@ -35,6 +35,8 @@ def shadow_prices(incumbent: Incumbent, totals: Floats) -> dict[str, Any]:
     objective_at(program, totals, scale)
     found = {}
     for name, parts in program.requirements.items():
+        if name in program.goal_names:
+            continue
         prices = [
             _price(part, multipliers.get(part.constraint.id)) * scale / part.units for part in parts
         ]

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from cvxyield.arrays import Floats
 from cvxyield.errors import InfeasibleError, InputError, SolverError, listed
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.evaluate.simulation import Simulation
@@ -41,6 +42,7 @@ class PolicyComparison:
     # For one run.
     seconds: dict[str, float]
     runs_without_hindsight: int = 0
+    usual_amounts: Floats | float = 1.0
 
     def records(self) -> list[dict[str, Any]]:
         """One for each policy.
@@ -52,12 +54,15 @@ class PolicyComparison:
         ]
 
     def _record(self, name: str, run: Simulation, loss: Estimate) -> dict[str, Any]:
-        booked, best = max(int(run.booked.sum()), 1), abs(self.hindsight.mean) or np.nan
+        # Goals in other units are added up as the impressions that they take.
+        usual = self.usual_amounts
+        booked = max(float((run.booked / usual).sum()), 1)
+        best = abs(self.hindsight.mean) or np.nan
         parts = {
-            "short": run.short,
-            "over": run.over,
+            "short": run.short / usual,
+            "over": run.over / usual,
             "against_terms": run.against_terms,
-            "pacing": run.pacing * run.booked,
+            "pacing": run.pacing * run.booked / usual,
         }
         missed = np.any([misses.amounts > 0 for misses in run.misses.values()], axis=0)
         return {
@@ -203,14 +208,17 @@ def compare_on(
     losses = {
         name: Estimate.of((best - run.values)[is_counted]) for name, run in simulations.items()
     }
-    return PolicyComparison(Estimate.of(best[is_counted]), simulations, losses, seconds, lacking)
+    hindsight = Estimate.of(best[is_counted])
+    return PolicyComparison(hindsight, simulations, losses, seconds, lacking, plan.usual_amounts)
 
 
 def _hindsight(model: Model, traffic: Traffic | Recording, run: int, tolerance: float) -> float:
     exact, count = model.publisher.shares, traffic.impressions
-    shares = (
-        np.rint(exact * count) if exact.sum() > 1 + SHARE_ROUNDING else booked_counts(exact, count)
-    ) / count
+    is_measured = model.publisher.book.is_measured
+    counted = exact * ~is_measured
+    is_overbooked = counted.sum() > 1 + SHARE_ROUNDING
+    counts = np.rint(counted * count) if is_overbooked else booked_counts(counted, count)
+    shares = np.where(is_measured, exact, counts / count)
     rows = traffic.whole(run)
     try:
         known = model.with_scenarios(rows, shares).with_arrivals(rows, arrivals(traffic) / count)

@@ -241,23 +241,25 @@ def _shared(rows: Scenarios, book: Book) -> Floats:
 
 def _available(wider: Model, before: Plan, matched: float) -> float:
     """By a flow. Where the model has constraints, by a solve that books as much as they allow."""
-    delivered = np.minimum(before.totals.delivery, before.shares)
-    demands = np.r_[np.where(before.short > 0, delivered, before.shares), matched]
+    book = wider.publisher.book
+    delivered = np.minimum(before.consumed, before.shares)
+    kept = np.where(before.short > 0, delivered, before.shares) * ~book.is_budget[:-1]
+    demands = np.r_[kept * ~book.is_measured[:-1], matched]
     found = overbooked_groups(wider.prepared_sample(), demands)
     most = max(matched - sum(demands[group.members].sum() - group.supply for group in found), 0.0)
     is_constrained = any(each.prices is None for each in wider.stated.requirements.values())
-    if not (most and (is_constrained or wider.has_caps)):
+    if not (most and (is_constrained or wider.has_caps or book.measures)):
         return most
     greedy = wider.with_scenarios(wider.scenarios, np.r_[before.shares, most])
     free = [
-        replace(c, shortfall=None if c.shortfall is None else 0.0, rate=None)
+        replace(c, shortfall=None if c.shortfall is None else 0.0, rate=None, day_rate=None)
         for c in greedy.publisher.contracts
     ]
     greedy.publisher, stated = replace(greedy.publisher, contracts=free), greedy.stated
     firm = {name: each for name, each in stated.requirements.items() if each.prices is None}
     greedy.adopt(replace(stated, rewards=(), requirements=firm))
     greedy.allow_delivery(greedy.publisher.names[-1], 0.0, most)
-    greedy.add(greedy.delivery[:-1] >= demands[:-1] * (1 - _LEEWAY), "others keep their deliveries")
+    greedy.add(greedy.consumed[:-1] >= kept * (1 - _LEEWAY), "others keep their deliveries")
     greedy.maximize(greedy.delivery[-1])
     return greedy.solve(tolerance=1e-5, quiet=True).value
 
@@ -284,6 +286,5 @@ def _contender(before: Plan, after: Plan | None, at: int, shared: float, horizon
     if after is None:
         return Contender(before.names[at], round(shared), None, None)
     lost = float(before.totals.quality[at] - after.totals.quality[at]) * horizon
-    return Contender(
-        before.names[at], round(shared), lost, round((after.short[at] - before.short[at]) * horizon)
-    )
+    more_short = round((after.short[at] - before.short[at]) * horizon)
+    return Contender(before.names[at], round(shared), lost, more_short)

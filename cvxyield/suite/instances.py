@@ -19,7 +19,9 @@ from cvxyield.errors import InputError
 from cvxyield.evaluate.traffic import Drift, Traffic
 from cvxyield.files import PathLike
 from cvxyield.io.models import load
+from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.caps import READER
+from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.times import DAY
 from cvxyield.market.traffic.keys import with_keys
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -30,10 +32,12 @@ from cvxyield.suite import drifts
 from cvxyield.suite.real_week import real_week
 
 SUITE = "cvxyield-suite-3"
-# It has the same instances. Its `resolve` and `mirror-descent` move only the prices of delivery.
+# It lacks the budgets, and its `resolve` and `mirror-descent` move only the prices of delivery.
 FORMER_SUITE = "cvxyield-suite-2"
 _SEED, _SCENARIOS, _HORIZON = 1, 30_000, 50_000
 _READERS, _CAPS = 12_000, ("1/day", "2/day", "3/flight", None)
+BUDGETED = "budgets"
+_ADVERTISERS, _KEYWORDS = 20, 60
 Made = tuple[Model, Traffic]
 
 
@@ -72,6 +76,7 @@ def instances(data: PathLike | None = None, books: PathLike | None = None) -> di
             "A fifth less traffic comes than forecast, and sport and mobile fade", _wrong_week
         ),
     }
+    found[BUDGETED] = Instance("Twenty advertisers with budgets bid on keywords", _budgets)
     folder = _folder(data, "CVXYIELD_DATA", "data", "pub*-ads.txt")
     for path in sorted(folder.glob("pub*-ads.txt")):
         number = path.name.removeprefix("pub").removesuffix("-ads.txt")
@@ -121,6 +126,23 @@ def _floors() -> Made:
     for name, floor in zip(model.publisher.names, (1900, 3300, 2500), strict=True):
         constraints.quality_floor(model, floor, name)
     return model, traffic
+
+
+def _budgets() -> Made:
+    """Keywords follow Zipf's law, and each has a few bidders."""
+    random = np.random.default_rng(_SEED)
+    searches = 1 / np.arange(1, _KEYWORDS + 1)
+    bids = random.uniform(0.1, 1.0, (_KEYWORDS, _ADVERTISERS)).round(2)
+    bids[random.random(bids.shape) > 0.2] = np.nan
+    wanted = _HORIZON * (searches / searches.sum()) @ np.nan_to_num(bids)
+    budgets = (wanted * random.uniform(0.05, 0.6, _ADVERTISERS)).round()
+    contracts = [
+        Contract(f"advertiser {at + 1}", budget=budget, consumes="quality")
+        for at, budget in enumerate(budgets.tolist())
+    ]
+    publisher = Publisher(contracts, impressions=_HORIZON)
+    model = Model(publisher, Scenarios.from_array(publisher.names, bids, weights=searches))
+    return model, Traffic.of(model, None, _SEED)
 
 
 def _week(*, is_paced: bool = False) -> Made:

@@ -46,7 +46,8 @@ def run_suite(
     Parameters
     ----------
     policies : list
-        As for `compare_policies`. By default all that the package has.
+        As for `compare_policies`. By default all that the package has. A published one runs only on
+        the instances that it is for: "msvv" on budgets, and the others on the rest.
     instances : list of str, optional
         By default all whose data is at hand.
     runs : int
@@ -74,6 +75,8 @@ def run_suite(
     if suite not in (suites := (catalogue.SUITE, catalogue.FORMER_SUITE)):
         raise InputError(unknown("suite", suite, suites))
     known, rows = catalogue.instances(data, books), []
+    if suite == catalogue.FORMER_SUITE:
+        del known[catalogue.BUDGETED]
     names = (
         list(known)
         if instances is None
@@ -93,10 +96,17 @@ def run_suite(
         with collected_warnings():
             model, traffic = known[name].make()
             plan = model.solve()
-            entries = policies if suite == catalogue.SUITE else _former(policies, model, plan)
+            entries = [policy for policy in policies if _suits(policy, name)]
+            if suite == catalogue.FORMER_SUITE:
+                entries = _former(entries, model, plan)
             found = compare_on(model, plan, entries, traffic, runs, executor)
         rows += [{"instance": name, **record} for record in found.records()]
     return SuiteResults(suite, runs, rows, describe_environment())
+
+
+def _suits(policy: Entry, instance: str) -> bool:
+    is_published = isinstance(policy, str) and policy in PUBLISHED
+    return not is_published or (policy == "msvv") == (instance == catalogue.BUDGETED)
 
 
 def _former(policies: Sequence[Entry], model: Model, plan: Plan) -> list[Entry]:

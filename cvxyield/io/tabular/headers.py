@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from itertools import islice
@@ -29,6 +30,7 @@ def whole_id(text: str) -> str:
 
 @lru_cache(maxsize=2**16)
 def header_key(name: str) -> str:
+    name = unicodedata.normalize("NFKC", name)
     name = whole_id(name.replace("(%)", "").replace("[%]", "").replace("%", "").strip())
     # In a number, the point and the sign matter.
     return name if _NUMERIC.fullmatch(name) and name.lower() != "nan" else folded(name)

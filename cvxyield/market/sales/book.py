@@ -22,6 +22,7 @@ from cvxyield.market.labels import folded
 from cvxyield.market.sales.caps import FIRST_PERIODS, Cap, Scope
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.line_caps import frequency_caps, rival_caps
+from cvxyield.market.sales.measures import Measure, with_amounts
 from cvxyield.market.sales.rule_table import RuleTable
 from cvxyield.market.sales.rules import Rule, is_joined_by_words, parse_rule
 from cvxyield.market.sales.sponsors import LOT, Sponsors, with_lots
@@ -42,7 +43,8 @@ class Terms:
     book's.
 
     One that `is_idle` owes nothing and may receive nothing. It has no rule, so the log needs no
-    column for it. A sponsorship takes a `percent` of the requests that fit it.
+    column for it. A sponsorship takes a `percent` of the requests that fit it. A goal with a
+    `measure` is not in impressions. One that `is_budget` loses only its rate by ending short.
     """
 
     name: str
@@ -54,12 +56,18 @@ class Terms:
     is_idle: bool = field(default=False, metadata=NO_IDENTITY)
     frequency_cap: str | None = field(default=None, metadata=WHEN_SET)
     percent: float | None = field(default=None, metadata=WHEN_SET)
+    measure: Measure | None = field(default=None, metadata=WHEN_SET)
+    is_budget: bool | None = field(default=None, metadata=WHEN_SET)
 
     @classmethod
     def of(cls, contract: Contract, horizon: Horizon, zone: str | None) -> Terms:
         flight = contract.flight(horizon, zone)
         first, last = (float(min(max(side, horizon.start), horizon.end)) for side in flight)
         terms = cls(contract.name, first, last, None, contract.shortfall, contract.rate)
+        if contract.budget is not None:
+            terms = replace(
+                terms, shortfall=contract.shortfall or contract.unit_rate, is_budget=True
+            )
         if contract.idle or horizon.why_outside(*flight):
             return replace(terms, is_idle=True)
         return replace(
@@ -67,6 +75,7 @@ class Terms:
             targeting=contract.targeting,
             frequency_cap=contract.frequency_cap,
             percent=float(contract.count or 0) if contract.is_sponsorship else None,
+            measure=contract.measure,
         )
 
     @property
@@ -143,7 +152,10 @@ class Book:
         """Where each contract may go off target."""
         is_bound = self.is_capped | [each.is_bound for each in self.terms]
         is_barred = [
-            each.shortfall is not None or each.name in self.implied or each.is_idle
+            each.shortfall is not None
+            or each.name in self.implied
+            or each.is_idle
+            or bool(each.measure)
             for each in self.terms
         ]
         return frozen(np.where(is_barred, NOWHERE, np.where(is_bound, WITHIN, ANYWHERE)), np.int64)
@@ -151,6 +163,34 @@ class Book:
     @cached_property
     def is_live(self) -> Bools:
         return frozen([not each.is_idle for each in self.terms], bool)
+
+    @cached_property
+    def measures(self) -> dict[int, Measure]:
+        """By place, those of the live contracts whose goals are not in impressions."""
+        return {at: terms.measure for at, terms in enumerate(self.terms) if terms.measure}
+
+    @cached_property
+    def is_measured(self) -> Bools:
+        return frozen([terms.measure is not None for terms in self.terms], bool)
+
+    @cached_property
+    def is_chance(self) -> Bools:
+        return frozen([bool(each.measure and each.measure.is_chance) for each in self.terms], bool)
+
+    @cached_property
+    def is_budget(self) -> Bools:
+        return frozen([bool(terms.is_budget) for terms in self.terms], bool)
+
+    @cached_property
+    def days_in_flight(self) -> Floats:
+        """By contract, the days within the horizon on which its flight and its rule let it run."""
+        edges = self.horizon.day_edges()
+        if not len(edges):
+            return np.zeros(len(self.terms))
+        starts, ends = self.sides
+        overlaps = np.minimum(edges[1:, None], ends) - np.maximum(edges[:-1, None], starts)
+        is_open = self.parts_by_day(edges[:-1] // DAY * DAY, True) > 0
+        return np.asarray((overlaps.clip(0) * is_open).sum(axis=0) / DAY)
 
     @cached_property
     def places(self) -> dict[str, int]:
@@ -166,6 +206,12 @@ class Book:
     @cached_property
     def scopes(self) -> tuple[Scope, ...]:
         return tuple(dict.fromkeys(cap.scope for cap in self.caps))
+
+    def in_words(self, contract: int, amount: float) -> str:
+        """An amount of a contract's goal, with its unit."""
+        if measure := self.terms[contract].measure:
+            return f"{amount:,.{0 if amount >= 100 else 2}f} {measure.in_words}"
+        return f"{amount:,.0f} impressions"
 
     def members(self, cap: Cap) -> list[int]:
         return [self.places[name] for name in cap.contracts]
@@ -384,7 +430,8 @@ class Book:
             scenarios = with_lots(scenarios)
         classes, allowed = self.eligibility(scenarios)
         entries = _entries(scenarios, classes, allowed, allowed)
-        return replace(scenarios, **entries, restricted_to=self)
+        rows = replace(scenarios, **entries, restricted_to=self)
+        return with_amounts(rows, self.measures) if self.measures else rows
 
     def with_implied(self, scenarios: Scenarios) -> Scenarios:
         """A log whose implied contracts have their qualities wherever their rules hold, at any

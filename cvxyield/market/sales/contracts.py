@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Floats, Ints
+from cvxyield.arrays import Floats, Ints, tidy
 from cvxyield.errors import InputError, located, unknown
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
 from cvxyield.internal import internal
@@ -18,9 +18,19 @@ from cvxyield.limits import MAX_CAP, MAX_CONTRACTS, MAX_HORIZON, finite_number, 
 from cvxyield.market.demand.money import as_written
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.line_caps import spelt_exclusion, spelt_frequency
-from cvxyield.market.sales.line_types import check_words, is_extended, is_sponsorship, why_idle
+from cvxyield.market.sales.line_types import (
+    check_words,
+    event_unit,
+    is_extended,
+    is_impressions,
+    is_sold_by_thousand,
+    is_sponsorship,
+    why_idle,
+)
+from cvxyield.market.sales.measures import Measure
 from cvxyield.market.sales.rules import parse_rule
 from cvxyield.market.times import DAY
+from cvxyield.market.traffic.event_rates import RateTable
 
 SHARE_ROUNDING = 1e-9
 # In place of a cost of shortfall: the rate that is lost, and no more.
@@ -31,7 +41,7 @@ _EXTENSION = 7 * DAY
 
 @dataclass(frozen=True)
 class Contract:
-    """A promise to deliver a number of impressions.
+    """A promise to deliver a number of impressions, or of what they add up to, such as clicks.
 
     Parameters
     ----------
@@ -53,8 +63,8 @@ class Contract:
         The whole cost of each impression left undelivered, with the lost rate in it. With it, the
         contract may end short and is never off target.
     rate : float, optional
-        What the advertiser pays for a thousand impressions. A publisher raises a lower cost of
-        shortfall to it.
+        What the advertiser pays for a thousand impressions, viewable or not, or for one of any
+        other unit. A publisher raises a lower cost of shortfall to it.
     count : float, optional
         The goal of the whole flight in impressions, or for a sponsorship the percentage of the
         requests that fit it, which it takes before any other line.
@@ -62,8 +72,8 @@ class Contract:
         The impressions that it had by the model's start. Without it, a flight that has begun is on
         schedule.
     type, status, unit : str, optional
-        An ad server's words. A line that is not guaranteed, not live, or not counted in impressions
-        owes nothing.
+        An ad server's words. A line that is not guaranteed or not live owes nothing. Nor does one
+        in another unit than impressions, unless `consumes`, the log or its past gives its amounts.
     frequency_cap : str, optional
         How often one reader may see it, such as ``"3/day"`` or ``"1/hour; 5/flight"``.
     id : str or int, optional
@@ -72,6 +82,18 @@ class Contract:
         The most impressions that it may get on one day.
     exclusion : str, optional
         Labels such as ``"cars; luxury"``. Contracts that share one get a `Cap` of 1 per `page`.
+    consumes : str, optional
+        What one impression adds to the goal: "quality", or a column of the log. The contract's own
+        column, such as "ctr shoes" for "ctr", goes first. `share`, `count`, `budget`, `delivered`
+        and `shortfall` are then in that unit, and the contract is never served off target.
+    budget : float, optional
+        In place of a count: the most that it may get, with no least.
+    served : int, optional
+        The impressions that it has had, where `delivered` is in another unit.
+    day_rate : float, optional
+        In place of a rate: what the advertiser pays for each day of the flight.
+    event_rates, is_estimated
+        Internal: the amounts that a publisher found for it, and whether those gave `delivered`.
 
     Raises
     ------
@@ -96,7 +118,7 @@ class Contract:
     shortfall: float | None = field(default=None, metadata=WHEN_SET)
     rate: float | None = field(default=None, metadata=WHEN_SET)
     count: float | None = field(default=None, metadata=WHEN_SET)
-    delivered: int | None = field(default=None, metadata=WHEN_SET)
+    delivered: float | None = field(default=None, metadata=WHEN_SET)
     type: str | None = field(default=None, metadata=WHEN_SET)
     status: str | None = field(default=None, metadata=WHEN_SET)
     unit: str | None = field(default=None, metadata=WHEN_SET)
@@ -104,6 +126,12 @@ class Contract:
     id: str | None = field(default=None, metadata=NO_IDENTITY)
     daily_cap: int | None = field(default=None, metadata=WHEN_SET)
     exclusion: str | None = field(default=None, metadata=WHEN_SET)
+    consumes: str | None = field(default=None, metadata=WHEN_SET)
+    budget: float | None = field(default=None, metadata=WHEN_SET)
+    served: int | None = field(default=None, metadata=WHEN_SET)
+    day_rate: float | None = field(default=None, metadata=WHEN_SET)
+    event_rates: RateTable | None = field(default=None, metadata=WHEN_SET, repr=False)
+    is_estimated: bool = field(default=False, metadata=NO_IDENTITY, repr=False)
 
     def __post_init__(self) -> None:
         for name in "share", "penalty", "gamma", "shortfall", "rate":
@@ -114,11 +142,12 @@ class Contract:
         with located(f"contract {self.name!r}"):
             check_words(self.type, self.status, self.unit)
         self._check_caps()
+        self._check_measure()
         self._read_shortfall()
         self._check_goal()
         self._check_id()
         finite_number(f"the penalty of contract {self.name!r}", self.penalty, 0)
-        for name in "gamma", "shortfall", "rate":
+        for name in "gamma", "shortfall", "rate", "day_rate":
             if getattr(self, name) is not None:
                 finite_number(f"the {name} of contract {self.name!r}", getattr(self, name), 0)
         with located(f"the targeting of contract {self.name!r}"):
@@ -132,13 +161,30 @@ class Contract:
         stated: object = self.shortfall
         if not (isinstance(stated, str) and stated.strip().lower() == AT_RATE):
             return
-        if self.rate is None:
+        if self.rate is None and self.day_rate is None:
             raise InputError(
                 f"contract {self.name!r} has no rate to take as its shortfall cost; "
                 "give it a `rate`, or state the cost as a number"
             )
-        rate = finite_number(f"the rate of contract {self.name!r}", self.rate, 0)
-        object.__setattr__(self, "shortfall", rate / 1000)
+        # A day rate becomes a cost once a publisher knows what the contract owes.
+        finite_number(f"the rate of contract {self.name!r}", self.rate or 0.0, 0)
+        object.__setattr__(self, "shortfall", self.unit_rate)
+
+    def _check_measure(self) -> None:
+        whose = f"contract {self.name!r}"
+        if self.consumes is not None and not (
+            isinstance(self.consumes, str) and self.consumes.strip()
+        ):
+            raise InputError(
+                f'what {whose} consumes must be "quality" or a column, not {self.consumes!r}'
+            )
+        if self.consumes and is_sponsorship(self.type):
+            raise InputError(f"{whose} is a sponsorship, whose goal is a percentage of impressions")
+        if self.rate is not None and self.day_rate is not None:
+            raise InputError(f"{whose} has both a rate and a day rate; give only one")
+        if self.served is not None:
+            served = whole_number(f"`served` of {whose}", self.served, 0, MAX_HORIZON)
+            object.__setattr__(self, "served", served)
 
     def _check_caps(self) -> None:
         whose = f"contract {self.name!r}"
@@ -163,8 +209,13 @@ class Contract:
 
     def _check_goal(self) -> None:
         whose = f"contract {self.name!r}"
-        if self.share is None and self.count is None and not self.idle:
-            raise InputError(f"{whose} needs a share or a count")
+        amount = finite_number if self.measure or self.awaited_unit else whole_number
+        if self.budget is not None:
+            amount(f"the budget of {whose}", self.budget, 0, MAX_HORIZON)
+            if self.count is not None:
+                raise InputError(f"{whose} has both a count and a budget; give only one")
+        elif self.share is None and self.count is None and not self.idle:
+            raise InputError(f"{whose} needs a share, a count or a budget")
         if self.share is not None and self.count is not None and not self.is_sponsorship:
             raise InputError(f"{whose} has both a share and a count; give only one")
         if self.share is not None:
@@ -172,13 +223,65 @@ class Contract:
                 f"the share of {whose}", self.share, 0, MAX_HORIZON if self.may_pass_horizon else 1
             )
         if self.count is not None and not self.is_sponsorship:
-            whole_number(f"the count of {whose}", self.count, 0, MAX_HORIZON)
+            amount(f"the count of {whose}", self.count, 0, MAX_HORIZON)
         if self.delivered is not None:
-            object.__setattr__(
-                self,
-                "delivered",
-                whole_number(f"`delivered` of {whose}", self.delivered, 0, MAX_HORIZON),
-            )
+            had = amount(f"`delivered` of {whose}", self.delivered, 0, MAX_HORIZON)
+            object.__setattr__(self, "delivered", tidy(had))
+
+    @property
+    @internal
+    def measure(self) -> Measure | None:
+        """None for a goal in impressions."""
+        unit = None if is_impressions(self.unit) else self.unit
+        if self.consumes:
+            return Measure(self.consumes, unit)
+        if self.event_rates is None:
+            return None
+        return Measure(f"expected {event_unit(unit)}", unit, self.event_rates)
+
+    def amount(self, quality: float, features: Mapping[str, Any] | None = None) -> float:
+        """What an impression on target is expected to add to the goal.
+
+        Parameters
+        ----------
+        quality : float
+            The impression's, for this contract.
+        features : dict, optional
+            The impression's values by column.
+
+        Returns
+        -------
+        float
+            1 for a goal in impressions.
+
+        Raises
+        ------
+        InputError
+            If the features lack what the contract consumes.
+        """
+        measure = self.measure
+        return measure.amount(quality, features or {}, self.name) if measure else 1.0
+
+    @property
+    @internal
+    def awaited_unit(self) -> str | None:
+        """The unit of a live line that owes nothing only for lack of amounts in that unit."""
+        if self.unit is None or self.measure or why_idle(self.type, self.status, None):
+            return None
+        return event_unit(self.unit)
+
+    @property
+    @internal
+    def rate_basis(self) -> int:
+        """How many units the rate is for."""
+        is_impression = is_impressions(self.unit) and not self.consumes
+        return 1000 if is_impression or is_sold_by_thousand(self.unit) or self.is_sponsorship else 1
+
+    @property
+    @internal
+    def unit_rate(self) -> float:
+        """What the advertiser pays for one unit of the goal."""
+        return (self.rate or 0.0) / self.rate_basis
 
     @internal
     def flight(self, horizon: Horizon, zone: str | None) -> tuple[float, float]:
@@ -198,13 +301,13 @@ class Contract:
         It then owes less, ends short or is infeasible.
         """
         terms = self.start, self.end, self.targeting, self.shortfall, self.delivered, self.idle
-        return any(term is not None for term in terms)
+        return any(term is not None for term in (*terms, self.measure, self.budget))
 
     @property
     def idle(self) -> str | None:
         """Why its type, status or unit makes it owe nothing."""
         return (
-            why_idle(self.type, self.status, self.unit)
+            why_idle(self.type, self.status, None if self.measure else self.unit)
             if self.type or self.status or self.unit
             else None
         )

@@ -33,6 +33,10 @@ _NOT_LIVE = (
 )
 _IMPRESSIONS = r"|imps?|impr|impressions?|cpm|units?"
 _PERCENT = r"%|percent(age)?|pct|(percent|%) of impressions"
+_EVENT_UNITS = {
+    "clicks": r"clicks?|cpc",
+    "viewable impressions": r"viewable( imps?| impressions?)?|v ?cpm",
+}
 _PER = r"(cost )?(per )?"
 # Ways to pay, by the unit that a goal is then counted in.
 _COSTS = {
@@ -74,6 +78,15 @@ def is_waiting(status: str | None) -> bool:
 def unit_of_cost(cost_type: str) -> str | None:
     """The unit of a goal that is paid for in this way. None if the way is not known."""
     return next((unit for unit, pattern in _COSTS.items() if _is(pattern, cost_type)), None)
+
+
+def event_unit(unit: str | None) -> str | None:
+    """The usual name of a unit whose rate a traffic report can give."""
+    return next((name for name, pattern in _EVENT_UNITS.items() if _is(pattern, unit)), None)
+
+
+def is_sold_by_thousand(unit: str | None) -> bool:
+    return event_unit(unit) == "viewable impressions" or _is(r".*\bimpressions?", unit)
 
 
 def is_percent(unit: str | None) -> bool:

@@ -31,7 +31,8 @@ def default_for(cost: float | str, rate: float | None) -> float | str | None:
 
 def warn_of_unrated(contracts: Sequence[Contract]) -> None:
     """After a default was given, only a line without a rate can lack a cost."""
-    if firm := [repr(each.name) for each in contracts if each.shortfall is None and not each.idle]:
+    owing = (each for each in contracts if each.budget is None and not each.idle)
+    if firm := [repr(each.name) for each in owing if each.shortfall is None]:
         warnings.warn(
             f"there is no rate to take as the shortfall cost of {listed(firm)}, "
             "which must so be delivered in full; give a rate or a `shortfall`",
@@ -43,7 +44,7 @@ def at_least_rates(contracts: Sequence[Contract]) -> tuple[Contract, ...]:
     """With each cost of shortfall raised to the rate that is lost."""
     raised, names = [], []
     for contract in contracts:
-        lost = (contract.rate or 0.0) / 1000
+        lost = contract.unit_rate
         if contract.shortfall is not None and contract.shortfall < lost:
             if contract.shortfall < lost * (1 - _ROUNDING) and not contract.idle:
                 names.append(f"{contract.name!r} from {contract.shortfall:g} to {lost:g}")

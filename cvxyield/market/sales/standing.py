@@ -28,6 +28,7 @@ NOTE_OPENINGS = (
     "prorated",
     "assumed",
     "extended",
+    "estimated",
     "left out",
     "sponsorships",
     "check the year",
@@ -40,7 +41,7 @@ _LONGEST_RULED = 10 * 366 * DAY
 
 @dataclass(frozen=True)
 class Standing:
-    """Where one contract stands. Amounts are impressions.
+    """Where one contract stands. Amounts are in its goal's unit, and are rounded if it `is_whole`.
 
     `goal` is None for a sponsorship, and where the horizon's size is not known. `listed` is the
     contract's own `delivered`. What the contract `had` is that, or a policy's count, or else what
@@ -51,21 +52,23 @@ class Standing:
     goal: float | None
     had: float = 0.0
     part: float = 1.0
-    listed: int | None = None
+    listed: float | None = None
     is_assumed: bool = False
     start: float | None = None
     end: float | None = None
     idle: str | None = None
     id: str | None = None
+    is_whole: bool = True
 
     @property
     def is_fresh(self) -> bool:
         """Whether the whole goal is owed."""
         return self.part == 1 and not (self.had or self.is_assumed)
 
-    def owed(self, had: float) -> int:
-        """If it had had so many."""
-        return round(max((self.goal or 0.0) - had, 0) * self.part)
+    def owed(self, had: float) -> float:
+        """If it had had so much."""
+        owed = max((self.goal or 0.0) - had, 0) * self.part
+        return round(owed) if self.is_whole else owed
 
 
 def standing_of(
@@ -87,6 +90,8 @@ def standing_of(
     line = Standing(
         None, listed=contract.delivered, start=start, end=end, idle=idle, id=contract.id
     )
+    if contract.measure:
+        line = replace(line, is_whole=False)
     if contract.is_sponsorship:
         part = 0.0 if idle else 1.0
         return replace(line, had=had or 0.0, part=part), share * part
@@ -174,6 +179,10 @@ def standing_notes(
             "assumed to be on schedule, since the flight has begun and `delivered` is not given: "
             "{}",
             (repr(contract.name) for contract, standing in live if standing.is_assumed),
+        ),
+        *note(
+            "estimated from the impressions that it has had and the log's rates: what {} delivered",
+            (repr(contract.name) for contract, _ in live if contract.is_estimated),
         ),
         *note(
             "extended past their ends for up to 7 days, and owing all that they lack: {}",

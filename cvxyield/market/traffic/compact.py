@@ -17,6 +17,7 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints, Keys, golden_lots, offsets, run_bounds
 from cvxyield.market.labels import matching_column
 from cvxyield.market.sales.book import Book
+from cvxyield.market.sales.measures import with_amounts
 from cvxyield.market.traffic.scenarios import Scenarios
 
 # Each quality takes about 25 bytes in a solve, so this many fit into 2 GB.
@@ -134,7 +135,7 @@ def _with_qualities(log: Scenarios, copies: Copies, most: int, book: Book) -> Sc
         filled = slice(count, count := count + len(piece.targets))
         targets[filled], qualities[filled] = piece.targets, piece.qualities
         widths.append(np.diff(piece.starts))
-    return replace(
+    whole = replace(
         log.without_qualities().take(copies.rows, copies.weights),
         starts=offsets(np.concatenate(widths)),
         targets=targets[:count],
@@ -143,3 +144,4 @@ def _with_qualities(log: Scenarios, copies: Copies, most: int, book: Book) -> Sc
         restricted_to=book,
         origins=None,
     )
+    return with_amounts(whole, book.measures) if book.measures else whole

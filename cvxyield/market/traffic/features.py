@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
+from cvxyield.identity import WHEN_SET
 from cvxyield.limits import finite_number
 from cvxyield.market.labels import ByLabel, label, matching_column
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -21,20 +22,30 @@ from cvxyield.market.traffic.scenarios import Scenarios
 class Feature:
     """A numeric column, or with `levels` the indicator that the column has one of those values.
 
-    It reads only numbers itself; a `Coding` reads many indicators at once.
+    It reads only numbers itself; a `Coding` reads many indicators at once. A numeric one with a
+    `day` is 0 on all other days.
     """
 
     column: str
     levels: tuple[str, ...] = ()
+    day: str | None = field(default=None, metadata=WHEN_SET)
 
     @property
     def name(self) -> str:
+        if self.day:
+            return f"{self.column} on {self.day}"
         return f"{self.column}={'|'.join(self.levels)}" if self.levels else self.column
 
     def values(self, scenarios: Scenarios) -> Floats:
-        return scenarios.numbers(self.column)
+        numbers = scenarios.numbers(self.column)
+        if self.day is None:
+            return numbers
+        codes, days = scenarios.labels("day")
+        return np.where(np.array(days) == self.day, 1.0, 0.0)[codes] * numbers
 
     def value(self, features: Mapping[str, Any]) -> float:
+        if self.day and label(required(features, "day")) != self.day:
+            return 0.0
         return finite_number(f"feature {self.column!r}", required(features, self.column))
 
 

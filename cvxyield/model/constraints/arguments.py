@@ -10,6 +10,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.limits import finite_number
 from cvxyield.model.statement import Statement
@@ -17,11 +18,16 @@ from cvxyield.model.statement import Statement
 Contracts = str | Sequence[str] | None
 
 
+def impression_shares(model: Statement) -> Floats:
+    """By contract, the share of all impressions that its goal comes to, or does on average."""
+    return np.asarray(model.publisher.shares / model.usual_amounts)
+
+
 def average_of(model: Statement, total: cp.Expression, index: int, bound: Any) -> cp.Expression:
     """`total / delivery`, in a linear form that is on the right side of `bound` even if delivery
     varies.
     """
-    share = model.publisher.shares[index]
+    share = impression_shares(model)[index]
     own = total[index] if total.ndim else total
     return own / share + bound * (1 - model.delivery[index] / share)
 

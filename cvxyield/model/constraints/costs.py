@@ -7,7 +7,12 @@ from collections.abc import Sequence
 import cvxpy as cp
 
 from cvxyield.errors import InputError
-from cvxyield.model.constraints.arguments import Contracts, checked_number, chosen_contracts
+from cvxyield.model.constraints.arguments import (
+    Contracts,
+    checked_number,
+    chosen_contracts,
+    impression_shares,
+)
 from cvxyield.model.statement import Statement
 from cvxyield.solve.program import has_sides, total_violation
 
@@ -36,9 +41,8 @@ def max_min_fairness(model: Statement, weight: float, contracts: Contracts = Non
         If a contract is not known, or the weight is negative.
     """
     indices = [index for _, index in chosen_contracts(model, contracts)]
-    model.add_to_objective(
-        checked_number(weight, 0) * cp.min(model.quality[indices] / model.publisher.shares[indices])
-    )
+    averages = model.quality[indices] / impression_shares(model)[indices]
+    model.add_to_objective(checked_number(weight, 0) * cp.min(averages))
     return []
 
 
@@ -77,11 +81,11 @@ def delivery_range(
         share = model.publisher.shares[index]
         names += model.allow_delivery(
             name,
-            min(share * checked_number(at_least, 0), 1.0),
-            min(share * checked_number(at_most, 0), 1.0),
+            min(share * checked_number(at_least, 0), model.most_possible[index]),
+            min(share * checked_number(at_most, 0), model.most_possible[index]),
         )
         model.add_to_objective(
-            -checked_number(penalty, 0) * share * cp.pos(1 - model.delivery[index] / share)
+            -checked_number(penalty, 0) * share * cp.pos(1 - model.consumed[index] / share)
         )
     return names
 

@@ -55,12 +55,12 @@ def pacing(
     band = finite_number("the tolerance", tolerance, 0)
     chosen = chosen_contracts(model, contracts)
     is_paced = np.isin(np.arange(len(shares)), [index for _, index in chosen]) & (parts > 0)
-    delivered = model.by("day").delivery
+    delivered = model.consumed_by_day([index for _, index in chosen])
     title = "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
     may_end_short = ~np.isnan(model.publisher.book.shortfalls)
     credited = delivered
     if may_end_short.any():
-        short = cp.multiply(1.0 * may_end_short, shares - model.delivery)
+        short = cp.multiply(1.0 * may_end_short, shares - model.consumed)
         each_day = np.ones((len(parts), 1))
         credited = delivered + each_day @ cp.reshape(short, (1, len(shares)), order="C")
     floor = credited >= np.where(is_paced, (1 - band) * parts * shares, -np.inf)
@@ -115,7 +115,8 @@ def schedule(
     is_due = np.isin(np.arange(len(shares)), [index for _, index in chosen]) & (parts > 0)
     # A bound that the booking itself implies is left out.
     has_floor, has_cap = is_due & (line > band), is_due & (line + band < 1)
-    by_day, up_to = model.by("day").delivery, np.tri(len(parts))
+    by_day = model.consumed_by_day([index for _, index in chosen])
+    up_to = np.tri(len(parts))
     so_far, later = up_to @ by_day, (1 - up_to) @ by_day
     prices = lateness_prices(model)
     title = "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
@@ -157,11 +158,12 @@ def daily_parts(model: Statement, shape: str) -> Floats:
 
 
 def lateness_prices(model: Statement) -> Floats:
-    """By contract, what an impression costs for each day that it is off schedule."""
+    """By contract, what a unit of its goal costs for each day that it is off schedule."""
     publisher, book = model.publisher, model.publisher.book
     sale = max(float(curve.slopes.max(initial=0)) for curve in publisher.exchange.net_curves)
     quality = model.gammas.max() * (
         model.scenarios.at_hand.mean_best_quality() + publisher.penalties.max()
     )
-    steep = max(_STEEP * (sale + quality), np.nan_to_num(book.shortfalls).max()) or 1.0
-    return np.where(book.shortfalls > 0, book.shortfalls, steep)
+    usual = model.usual_amounts
+    steep = max(_STEEP * (sale + quality), np.nan_to_num(book.shortfalls * usual).max()) or 1.0
+    return np.where(book.shortfalls > 0, book.shortfalls, steep / usual)

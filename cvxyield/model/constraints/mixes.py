@@ -19,6 +19,7 @@ from cvxyield.model.constraints.arguments import (
     average_of,
     checked_number,
     chosen_contracts,
+    impression_shares,
 )
 from cvxyield.model.statement import Statement
 
@@ -145,7 +146,7 @@ def _distances_by_group(
     model: Statement, column: str, supply: Floats, indices: list[int], limit: Any
 ) -> Iterator[cp.Expression]:
     """The same as one expression for all contracts, which cvxpy compiles far sooner."""
-    supply, shares = supply[:, indices], model.publisher.shares[indices]
+    supply, shares = supply[:, indices], impression_shares(model)[indices]
     present, owners = np.nonzero(supply)
     own = np.array(indices)[owners]
     proportional = cp.multiply((supply / supply.sum(axis=0))[present, owners], model.delivery[own])

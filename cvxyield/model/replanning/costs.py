@@ -11,6 +11,7 @@ constraints if it can, and otherwise comes as near as it can.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -57,9 +58,15 @@ class Costs:
     scale: float
     score: float
 
+    @cached_property
+    def _usual(self) -> Floats:
+        return self.rest.usual_amounts
+
     @property
     def _steep(self) -> float:
-        return _STEEP * max(self.score, np.nan_to_num(self.rest.layout.book.shortfalls).max())
+        """For one impression."""
+        shortfalls = np.nan_to_num(self.rest.layout.book.shortfalls) * self._usual
+        return _STEEP * max(self.score, shortfalls.max())
 
     def price_curved(self) -> None:
         """The remainder has only the curved constraints. Those that have an excess become costs."""
@@ -126,8 +133,9 @@ class Costs:
         is_full = self.is_exact & (situation.promised >= (1 - NOTICED) * situation.owed)
 
         def on_deliveries(parts: Floats) -> Any:
-            """In each excused row, its contract's part at the place of that contract's delivery."""
-            return sp.csr_array((parts[contracts], (excused, contracts)), excess.matrix.shape)
+            """In each excused row, its contract's part at the place of that contract's goal."""
+            places = self.rest.layout.goal_places[contracts]
+            return sp.csr_array((parts[contracts], (excused, places)), excess.matrix.shape)
 
         rows = excess.matrix - on_deliveries(is_full.astype(float))
         matrix = rows @ truncation.scaled - rows.minimum(0) @ truncation.cut
@@ -139,22 +147,25 @@ class Costs:
     def price_deliveries(self, is_firm: Bools, dearest_row: float) -> None:
         """Under flights and rules, the traffic may be unable to fill even a firm contract."""
         rest, situation, steep = self.rest, self.situation, self._steep
-        shares = rest.publisher.shares
+        shares, consumed, per_unit = rest.publisher.shares, rest.consumed, 1 / self._usual
         if len(firm := np.flatnonzero(is_firm)):
             stated = rest.stated
             ranges = {**stated.ranges, **dict.fromkeys(firm.tolist(), (0.0, 1.0))}
             rest.adopt(replace(stated, ranges=ranges))
-            rest.add(rest.delivery[firm] <= shares[firm])
-            rest.add_to_objective(steep * cp.sum(rest.delivery[firm]))
+            rest.add(consumed[firm] <= shares[firm])
+            rest.add_to_objective((steep * per_unit[firm]) @ consumed[firm])
         owed = situation.owed / situation.left
         if len(with_margin := np.flatnonzero(self.is_exact & (shares > owed))):
-            costs = np.nan_to_num(rest.layout.book.shortfalls, nan=steep)[with_margin]
-            beyond = cp.pos(rest.delivery[with_margin] - owed[with_margin])
+            shortfalls = rest.layout.book.shortfalls * situation.yields
+            costs = np.where(np.isnan(shortfalls), steep * per_unit, shortfalls)[with_margin]
+            beyond = cp.pos(consumed[with_margin] - owed[with_margin])
             rest.add_to_objective(-(1 - _NEEDED) * costs @ beyond)
         conflict = dearest_row + steep * bool(self.excess.curved)
         promised = np.minimum(situation.promised / situation.left, shares) * self.is_exact
         if conflict and rest.first == "delivery" and len(kept := np.flatnonzero(promised)):
-            rest.add_to_objective(-conflict * cp.sum(cp.pos(promised[kept] - rest.delivery[kept])))
+            rest.add_to_objective(
+                -(conflict * per_unit[kept]) @ cp.pos(promised[kept] - consumed[kept])
+            )
 
 
 def _cost(excess: cp.Expression, margins: Floats, price: Any, margin_price: Any) -> cp.Expression:

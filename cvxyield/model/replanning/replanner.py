@@ -81,7 +81,7 @@ class Replanner:
 
         futures = [left * (truncation.scaled @ each) for each in (totals, wanted)]
         beyond_reach = self.verdicts.beyond_reach(situation, futures)
-        delivery = left * totals[: len(aim.shares)]
+        delivery = left * totals[rest.layout.goal_places]
         beyond_reach += self.verdicts.undeliverable(situation, delivery, self._is_firm)
         final = situation.happened + left * (truncation.kept @ totals)
         missed = self.verdicts.missed_by(situation.now, final)
@@ -93,7 +93,9 @@ class Replanner:
         needed = situation.owed / situation.left
         counted = situation.counted
         if not self._can_be_filled:
-            return Aim((needed / counted).clip(0, 1), counted, situation.exchange)
+            return Aim(
+                (needed / counted).clip(0, self._model.most_possible), counted, situation.exchange
+            )
         is_exact = self._is_exact
         margins = 1 / counted - 1
         room = _ROOM_FOR_MARGINS * (_FULLEST - needed[is_exact].sum())
@@ -116,6 +118,9 @@ class Replanner:
             # Quality alone leaves out every added term, and would leave out the costs too.
             stated = replace(stated, objective=rest.objective, rewards=())
         rest.adopt(stated)
+        surplus = np.nan_to_num(rest.layout.book.shortfalls) * (situation.yields - 1)
+        if surplus.any():
+            rest.add_to_objective(surplus @ rest.consumed)
         return rest
 
     def _room(self, situation: Situation, wanted: Floats) -> tuple[Floats, float]:

@@ -33,6 +33,9 @@ class Situation:
         Samples of what may be added to the expected totals before the next solve.
     uncertainties
         By contract, the relative standard deviation of its supply to come.
+    yields
+        By contract, what it really gets for each unit that is expected. `owed` and `promised` are
+        in expected units.
     """
 
     now: float
@@ -46,6 +49,7 @@ class Situation:
     counted: Floats
     surprises: Floats
     uncertainties: Floats
+    yields: Floats | float = 1.0
 
     @classmethod
     def certain(

@@ -60,6 +60,8 @@ class Stops:
         row_owners[entries.row] = owners
         is_counted = (entries.data > 0) & np.isin(entries.col, self._cells)
         is_counted &= owners == row_owners[entries.row]
+        # A stop is a count of the goal's unit, so it can keep only a goal in impressions.
+        is_counted &= ~np.r_[layout.book.is_measured, False][owners]
         rows = np.setdiff1d(entries.row, entries.row[~is_counted])
         rows = rows[~excess.paired[rows]]
         return rows, row_owners[rows]

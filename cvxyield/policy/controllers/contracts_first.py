@@ -72,9 +72,10 @@ def contracts_first_model(model: Model) -> Model:
     publisher = model.publisher.plain()
     unit = model.scenarios.at_hand.mean_best_quality() or 1.0
     may_end_short = (model.delivery_bounds()[0] < publisher.shares) & (not publisher.book.is_plain)
+    costs = (_SHORTFALL * unit / model.usual_amounts).tolist()
     contracts = [
-        replace(contract, gamma=None, rate=None, shortfall=_SHORTFALL * unit if may else None)
-        for contract, may in zip(publisher.contracts, may_end_short, strict=True)
+        replace(contract, gamma=None, rate=None, day_rate=None, shortfall=cost if may else None)
+        for contract, cost, may in zip(publisher.contracts, costs, may_end_short, strict=True)
     ]
     first = type(model)(replace(publisher, contracts=contracts), model.scenarios, 1.0)
     first.maximize(np.ones(len(contracts)) @ first.quality - unit * first.sold)

@@ -3,15 +3,16 @@
     price[a] += step[a] * (rate[a] - received[a]),     step[a] = 0.1 * spread[a] / sqrt(booked[a])
 
 `rate` is the part of the impressions that the plan gives contract a at this time, and `spread` is
-how widely its scores vary. The mirror map is a weighted Euclidean norm. Under constraints the
-prices of the other totals move too, in batches: see `mixes`.
+how widely its scores vary. For a goal in another unit, `rate` and `received` are amounts, and the
+price is that of the goal's total. The mirror map is a weighted Euclidean norm. Under constraints
+the prices of the other totals move too, in batches: see `mixes`.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from cvxyield.policy.chooser import Chooser
 from cvxyield.policy.controllers.base import Controller, Setting
 from cvxyield.policy.controllers.mixes import MixSteps, has_constraints
 from cvxyield.policy.controllers.timetable import NEVER, Due
-from cvxyield.policy.events import Decided, Event, Hurried, Recorded
+from cvxyield.policy.events import Credited, Decided, Event, Hurried, Recorded
 from cvxyield.policy.kernel import Guide, Quotas, Stream, Stretch, serve_row
 from cvxyield.policy.ledger.ledger import Ledger
 from cvxyield.policy.listener import RunningTotals
@@ -53,26 +54,53 @@ class MirrorDescent(Controller):
     holds_constraints: ClassVar[bool] = True
     chooser: Descending
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, step: float | None = None) -> None:
+        self._step = step
         self.learns = self.holds_constraints and has_constraints(setting.plan)
         super().__init__(setting)
         # Of the impressions since the other totals' last step, which was at this count.
         self._totals = RunningTotals(self.plan) if self.learns else None
         self._stepped_at = self.ledger.seen
         self._batch = max(self.ledger.impressions // _BATCHES, _SMALLEST_BATCH)
-        self.chooser = self.chooser_for(_smooth_rule(self.plan, self.learns))
+        self.chooser = self.chooser_for(self._first_rule())
         # The rates are those of the latest impression's period, whichever one's outcome comes.
         self._period = self.plan.outlook.period_at(self.ledger.clock.last_times[-1])
 
+    def _first_rule(self) -> Rule:
+        """The plan's prices without its tie table, which holds only for those exact prices."""
+        plan, rule = self.plan, self.plan.rule
+        if self._is_levelled or (plan.constrained and plan.layout.book.is_plain):
+            return Rule(rule.prices, rule.temperature, rule.weights)
+        pool_weights = np.where(plan.shares > 0, plan.shares, 1.0).clip(max=1.0)
+        weights = np.array([np.ones(len(pool_weights)), pool_weights])
+        return Rule(rule.prices, _TIE_WIDTH * float(_score_spreads(plan).min()), weights)
+
+    @property
+    def _is_levelled(self) -> bool:
+        """Constraints and budgets can level the scores, which then differ only within a tie."""
+        return self.learns or bool(self.plan.layout.book.measures)
+
     def chooser_for(self, rule: Rule) -> Descending:
         plan = self.plan
+        sizes = self._score_steps() / plan.usual_amounts**2
+        if self._step is not None:
+            sizes[:] = self._step
+        steps = Steps(plan.layout.goal_places, sizes, self._ceilings(), self._rates())
+        return Descending(plan, rule, self.ledger, steps)
+
+    def _score_steps(self) -> Floats:
+        """By contract, how far its score moves for one usual impression."""
+        plan = self.plan
         spreads = _score_spreads(plan)
-        if self.learns:
-            # Constraints can level the scores, which then differ only by the width of the ties.
+        if self._is_levelled:
             spreads = spreads.clip(_OF_TIES * plan.rule.temperature)
         booked = (plan.totals.delivery * self.ledger.impressions).clip(1)
-        steps = _STEP * spreads / np.sqrt(booked)
-        return Descending(plan, rule, self.ledger, steps, self._rates())
+        # Rare events make the same steps that much noisier.
+        noise = np.where(plan.layout.book.is_chance, 1 / plan.usual_amounts, 1.0)
+        return np.asarray(_STEP * spreads / np.sqrt(booked * noise))
+
+    def _ceilings(self) -> Floats:
+        return np.full(len(self.plan.names), np.inf)
 
     def _rates(self) -> Floats:
         """Deliveries are due as their supply comes, and sooner in a shortened horizon."""
@@ -83,7 +111,7 @@ class MirrorDescent(Controller):
             due = _due_by_period(plan)
         pace = due / outlook.traffic.clip(1e-300)[:, None]
         haste = ledger.impressions / max(ledger.size, 1)
-        return np.ascontiguousarray(plan.totals.delivery * (pace * haste))
+        return np.ascontiguousarray(plan.consumed * (pace * haste))
 
     @property
     def due(self) -> Due:
@@ -104,7 +132,7 @@ class MirrorDescent(Controller):
         plan = self.plan
         worths = np.abs(plan.rule.prices * plan.layout.pack(plan.totals))[REVENUE:]
         of_exchange = _STEP * worths.sum() / np.sqrt(max(self.ledger.impressions, 1))
-        return MixSteps(self.plan, np.r_[self.chooser.steps, of_exchange])
+        return MixSteps(self.plan, np.r_[self._score_steps(), of_exchange])
 
     def state(self) -> dict[str, Any]:
         if not self._totals:
@@ -128,9 +156,12 @@ class MirrorDescent(Controller):
             self._period = self.plan.outlook.period_at(event.time)
         elif type(event) is Recorded:
             receiver = None if event.sold else event.decided.decision.contract
-            self.chooser.step(self._period, self.ledger.places.get(receiver, -1))
+            amount = 1.0 if event.consumed is None else event.consumed
+            self.chooser.step(self._period, self.ledger.places.get(receiver, -1), amount)
+        elif type(event) is Credited and event.contract in self.ledger.places:
+            self.chooser.correct(self.ledger.places[event.contract], event.amount)
         elif type(event) is Hurried:
-            self.chooser.rates = self._rates()
+            self.chooser.steps = self.chooser.steps._replace(rates=self._rates())
 
 
 class DeliveryDescent(MirrorDescent):
@@ -139,29 +170,70 @@ class DeliveryDescent(MirrorDescent):
     holds_constraints = False
 
 
-class Descending(Chooser):
-    """Its prices move in place. `rates` are by period and contract."""
+class ColdDescent(MirrorDescent):
+    """The method of Balseiro, Lu and Mirrokni (2020), with the Euclidean norm. Its plan is blank.
 
-    def __init__(
-        self, plan: Plan, rule: Rule, ledger: Ledger, steps: Floats, rates: Floats
-    ) -> None:
+        dual = max(0, dual - step * (goal / impressions - amount))
+
+    Each dual starts at 0, and is taken off the score for each unit of the amount. That of a goal
+    which must be met may also be negative.
+    """
+
+    def __init__(self, setting: Setting, step: float | None = None) -> None:
+        usual_step = 1 / np.sqrt(max(setting.ledger.impressions, 1))
+        super().__init__(setting, usual_step if step is None else step)
+
+    def _first_rule(self) -> Rule:
+        return replace(self.plan.rule, prices=self._own_prices)
+
+    def _ceilings(self) -> Floats:
+        own = self._own_prices[self.plan.layout.goal_places]
+        return np.where(self.plan.least > 0, np.inf, own)
+
+    @cached_property
+    def _own_prices(self) -> Floats:
+        """Those of the objective. A blank plan has shortfall only for goals in other units."""
+        book, prices = self.plan.layout.book, self.plan.rule.prices.copy()
+        prices[: len(book.terms)] += np.nan_to_num(book.shortfalls) * ~book.is_measured
+        return prices
+
+
+class Steps(NamedTuple):
+    """By contract: the place of its goal's price, the size of its steps, and the most that it is.
+
+    `rates` are by period and contract.
+    """
+
+    places: Ints
+    sizes: Floats
+    ceilings: Floats
+    rates: Floats
+
+
+class Descending(Chooser):
+    """Its prices move in place."""
+
+    def __init__(self, plan: Plan, rule: Rule, ledger: Ledger, steps: Steps) -> None:
         super().__init__(plan, rule, catch_up_table(plan, ledger.impressions))
-        self.follow(plan, rule)
         self.steps = steps
-        self.rates = rates
+        self.follow(plan, rule)
 
     def follow(self, plan: Plan, rule: Rule) -> None:
         self.rule = rule
-        pricing = rule.pricing(plan.layout, plan.penalties, self.knots)
+        pricing = rule.pricing(plan.layout, plan.penalties, self.knots, None, self.steps.places)
         # Prices that move can bring any contract into the pool.
         pricing = pricing._replace(contenders=np.arange(len(plan.names)))
         self.guide = self.guide._replace(pricing=pricing)
 
-    def step(self, period: int, receiver: int) -> None:
-        _STEP_ONCE.call(self.guide.pricing.scoring.prices, self.steps, self.rates, period, receiver)
+    def step(self, period: int, receiver: int, amount: float) -> None:
+        _STEP_ONCE.call(self.guide.pricing.scoring.prices, self.steps, period, receiver, amount)
+
+    def correct(self, contract: int, amount: float) -> None:
+        prices = self.guide.pricing.scoring.prices
+        prices[self.steps.places[contract]] -= self.steps.sizes[contract] * amount
 
     def serve(self, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch) -> None:
-        _serve(self.guide, quotas, turn, stream, stretch, self.steps, self.rates)
+        _serve(self.guide, quotas, turn, stream, stretch, self.steps)
 
 
 def _due_by_period(plan: Plan) -> Floats:
@@ -185,48 +257,37 @@ def _score_spreads(plan: Plan) -> Floats:
     """Roughly how widely each contract's scores vary, and so how far its price must move."""
     weights = plan.layout.rows(plan.rule.prices)[QUALITY]
     spreads = np.abs(weights * np.nan_to_num(plan.totals.average_quality))
-    typical = spreads @ plan.shares / (plan.shares.sum() or 1.0)
+    shares = plan.shares / plan.usual_amounts
+    typical = spreads @ shares / (shares.sum() or 1.0)
     if not (typical or plan.layout.book.is_plain):
         typical = _OF_REVENUE * max(curve.revenue.max() for curve in plan.exchange.net_curves)
     return np.where(spreads > 0, spreads, typical or 1e3 * plan.rule.temperature)
 
 
-def _smooth_rule(plan: Plan, holds_constraints: bool) -> Rule:
-    """The plan's prices without its tie table, which holds only for those exact prices."""
-    rule = plan.rule
-    if holds_constraints or (plan.constrained and plan.layout.book.is_plain):
-        return Rule(rule.prices, rule.temperature, rule.weights)
-    pool_weights = np.where(plan.shares > 0, plan.shares, 1.0).clip(max=1.0)
-    weights = np.array([np.ones(len(pool_weights)), pool_weights])
-    return Rule(rule.prices, _TIE_WIDTH * float(_score_spreads(plan).min()), weights)
-
-
 @inlined
-def _step(prices: Floats, steps: Floats, rates: Floats, period: int, receiver: int) -> None:
-    """The prices of delivery come first among the `prices`."""
-    for contract in range(len(steps)):
-        prices[contract] += steps[contract] * (rates[period, contract] - (contract == receiver))
+def _step(prices: Floats, steps: Steps, period: int, receiver: int, amount: float) -> None:
+    for contract in range(len(steps.places)):
+        place = steps.places[contract]
+        behind = steps.rates[period, contract] - amount * (contract == receiver)
+        prices[place] = min(
+            prices[place] + steps.sizes[contract] * behind, steps.ceilings[contract]
+        )
 
 
 @kernel
-def _step_once(prices: Floats, steps: Floats, rates: Floats, period: int, receiver: int) -> None:
-    _step(prices, steps, rates, period, receiver)
+def _step_once(prices: Floats, steps: Steps, period: int, receiver: int, amount: float) -> None:
+    _step(prices, steps, period, receiver, amount)
 
 
 @kernel
 def _serve(
-    guide: Guide,
-    quotas: Quotas,
-    turn: Ints,
-    stream: Stream,
-    stretch: Stretch,
-    steps: Floats,
-    rates: Floats,
+    guide: Guide, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch, steps: Steps
 ) -> None:
     for row in range(stretch.first, stretch.stop):
         serve_row(guide, quotas, turn, stream, stretch, row)
         receiver = -1 if stream.sold[row] else stream.options[row]
-        _step(guide.pricing.scoring.prices, steps, rates, stream.periods[row], receiver)
+        amount = stream.consumed[row] if len(stream.consumed) else 1.0
+        _step(guide.pricing.scoring.prices, steps, stream.periods[row], receiver, amount)
 
 
 _STEP_ONCE = Specialised(_step_once)

@@ -15,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, REVENUE
+from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, REVENUE
 from cvxyield.pricing.plan import Plan
 
 # Revenue or sales are under a constraint that binds if their price is this far from their own.
@@ -23,7 +23,9 @@ _PRICED = 1e-4
 
 
 def has_constraints(plan: Plan) -> bool:
-    return bool(plan.shadow_prices or plan.layout.groupings or plan.layout.features)
+    layout = plan.layout
+    has_features = len(layout.features) > len(set(layout.goal_columns.values()))
+    return bool(plan.shadow_prices or layout.groupings or has_features)
 
 
 class MixSteps:
@@ -41,14 +43,16 @@ class MixSteps:
         sizes = np.abs(self._means[common])
         layout.rows(sizes)[OFF_TARGET] = 1.0
         sizes[common == layout.size + REVENUE + 1] = 1.0
-        for feature, row in zip(
-            layout.features, layout.rows(sizes)[OFF_TARGET + 1 :], strict=False
-        ):
+        for feature, row in zip(layout.features, layout.rows(sizes)[FIRST_FEATURE:], strict=False):
             if feature.levels:
                 row[:] = 1.0
 
         moves = (sizes > 0) & (counts > 0)
         layout.rows(moves)[DELIVERY] = False
+        moves[layout.goal_places] = False
+        for row, feature in enumerate(layout.features, FIRST_FEATURE):
+            if feature.day:
+                layout.rows(moves)[row] = False
         # Totals by period follow the rates of delivery instead.
         for grouping in layout.periods:
             for view in layout.group_views(moves, grouping).values():

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Floats, Ints, run_bounds
+from cvxyield.arrays import Floats, Ints, run_bounds, tidy
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.standing import Standing
 from cvxyield.market.times import DAY
@@ -34,29 +34,54 @@ class Account:
     """`listed` is the list's `delivered` as it last gave one, and `end` that of the whole flight.
 
     `before` is only what even delivery would have given if it `is_assumed`. `aliases` are the
-    contract's earlier names.
+    contract's earlier names. `days` has its impressions. If its goal is in another unit, `amounts`
+    has what it got by day, and `before` and `listed` are in that unit too.
     """
 
     before: float = 0.0
     is_assumed: bool = False
-    listed: int | None = None
+    listed: float | None = None
     end: float | None = None
     id: str | None = None
     aliases: list[str] = field(default_factory=list)
     days: Counter[int] = field(default_factory=Counter)
+    amounts: dict[int, float] | None = None
 
     @classmethod
     def opened(cls, standing: Standing) -> Account:
-        return cls(standing.had, standing.is_assumed, standing.listed, standing.end, standing.id)
+        account = cls(standing.had, standing.is_assumed, standing.listed, standing.end, standing.id)
+        account.amounts = None if standing.is_whole else {}
+        return account
 
     @property
-    def lifetime(self) -> int:
-        return round(self.before) + self.days.total()
+    def consumed(self) -> float:
+        """Since the model's start, in the goal's unit."""
+        return self.days.total() if self.amounts is None else math.fsum(self.amounts.values())
+
+    def add_amount(self, day: int, amount: float) -> None:
+        if self.amounts is not None:
+            self.amounts[day] = self.amounts.get(day, 0.0) + amount
+
+    @property
+    def lifetime(self) -> float:
+        before = round(self.before) if self.amounts is None else self.before
+        return tidy(before + self.consumed)
 
     def since(self, first_day: int) -> Account:
         """With the deliveries of earlier days added to `before`."""
-        days = _from_day(self.days, first_day)
-        return replace(self, before=self.before + self.days.total() - days.total(), days=days)
+        later = replace(self, days=_from_day(self.days, first_day))
+        if self.amounts is not None:
+            later.amounts = {day: each for day, each in self.amounts.items() if day >= first_day}
+        if earlier := self.consumed - later.consumed:
+            later.before = max(self.before + earlier, 0.0)
+        return later
+
+    def state(self) -> dict[str, Any]:
+        fields = vars(self) | {"days": written_days(self.days)}
+        if self.amounts is None:
+            del fields["amounts"]
+            return fields
+        return fields | {"amounts": written_days(self.amounts)}
 
     def is_renewed_by(self, standing: Standing, first_day: int) -> bool:
         """Whether the line now starts after its old flight ended, and has had nothing since."""
@@ -70,6 +95,9 @@ class Account:
         if self.is_renewed_by(standing, first_day):
             fresh = replace(Account.opened(standing), aliases=self.aliases)
             return fresh, "starts after its old flight ended, so it counts from 0 as a new flight"
+        if standing.is_whole != (self.amounts is None) and not standing.idle:
+            fresh = replace(Account.opened(standing), aliases=self.aliases, days=account.days)
+            return fresh, "has its goal in another unit, so it counts from its `delivered`"
         if standing.listed is None:
             return account, None
         if standing.listed != self.listed:
@@ -81,14 +109,15 @@ class Account:
             )
         return account, None
 
-    def _with_listed(self, listed: int) -> tuple[Account, str | None]:
+    def _with_listed(self, listed: float) -> tuple[Account, str | None]:
         """A rise above what is known for the start is taken to include the deliveries since.
 
         Of an assumed count nothing is known, unless the list confirms that very count.
         """
         is_guess = self.is_assumed and listed != round(self.before)
         known = 0.0 if is_guess else self.before
-        overlap = min(max(round(listed - known), 0), self.days.total())
+        rise = round(listed - known) if self.amounts is None else listed - known
+        overlap = tidy(min(max(rise, 0), max(self.consumed, 0)))
         account = replace(self, before=listed - overlap, is_assumed=False, listed=listed)
         if overlap:
             return account, (
@@ -117,14 +146,21 @@ class Accounts:
     def opened(cls, plan: Plan) -> Accounts:
         return cls({name: Account.opened(each) for name, each in standings_of(plan).items()})
 
-    def count(self, time: float, contract: str | None) -> None:
+    def count(self, time: float, contract: str | None, amount: float | None) -> None:
         day = int(time // DAY)
         self.arrivals[day] += 1
         if contract is not None:
             self.by_name[contract].days[day] += 1
+            if amount is not None:
+                self.by_name[contract].add_amount(day, amount)
 
-    def count_many(self, times: Floats, names: tuple[str, ...], receivers: Ints) -> None:
-        """`receivers` has the number after the last contract for an impression that none got."""
+    def count_many(
+        self, times: Floats, names: tuple[str, ...], receivers: Ints, amounts: Floats
+    ) -> None:
+        """`receivers` has the number after the last contract for an impression that none got.
+
+        `amounts` is empty if all goals are in impressions.
+        """
         bounds = [0, len(times)]
         if day_of(times.min()) != day_of(times.max()):
             bounds = run_bounds((times // DAY).astype(np.int64)).tolist()
@@ -134,16 +170,24 @@ class Accounts:
             counts = np.bincount(receivers[first:stop], minlength=len(names))[: len(names)]
             for place in np.flatnonzero(counts):
                 self.by_name[names[place]].days[day] += int(counts[place])
+            if len(amounts):
+                sums = np.bincount(receivers[first:stop], amounts[first:stop])
+                for place in np.flatnonzero(counts):
+                    self.by_name[names[place]].add_amount(day, float(sums[place]))
+
+    def consumed(self, names: tuple[str, ...]) -> Floats:
+        return np.array([self.by_name[name].consumed for name in names], float)
 
     def delivered(self, names: tuple[str, ...]) -> Ints:
+        """In impressions."""
         return np.array([self.by_name[name].days.total() for name in names], np.int64)
 
-    def more_owed(self, plan: Plan) -> Ints:
+    def more_owed(self, plan: Plan) -> Floats:
         """By contract, what it owes beyond the plan's booking.
 
         That is not 0 where a contract has not had what the plan took it to have.
         """
-        more = np.zeros(len(plan.names), np.int64)
+        more = np.zeros(len(plan.names))
         for place, (name, standing) in enumerate(standings_of(plan).items()):
             had = self.by_name[name].before
             if not math.isclose(had, standing.had):
@@ -193,10 +237,7 @@ class Accounts:
         ]
 
     def state(self) -> dict[str, Any]:
-        accounts = {
-            name: vars(account) | {"days": written_days(account.days)}
-            for name, account in self.by_name.items()
-        }
+        accounts = {name: account.state() for name, account in self.by_name.items()}
         return {"accounts": accounts, "arrivals": written_days(self.arrivals)}
 
     @classmethod

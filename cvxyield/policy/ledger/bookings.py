@@ -1,41 +1,64 @@
-"""A plan's shares as whole impressions of a policy's horizon."""
+"""A plan's shares as whole impressions of a policy's horizon, or as amounts of another unit."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxyield.arrays import Ints
+from cvxyield.arrays import Floats, Records, tidy
 from cvxyield.market.sales.contracts import booked_counts
+from cvxyield.policy.kernel import counting
 from cvxyield.pricing.plan import Plan
 
 
 class Bookings(NamedTuple):
-    """By contract, in impressions: what it owes, and the range that it may get.
+    """By contract, in its goal's unit: what it owes, and the range that it may get.
 
-    `booked` is what a user is told: the least, or the most for a contract that may end short.
+    `booked` is what a user is told: the least, or the most for a contract that may end short. The
+    arrays hold integers if all goals are in impressions.
     """
 
-    goals: Ints
-    least: Ints
-    most: Ints
-    booked: Ints
+    goals: Any
+    least: Any
+    most: Any
+    booked: Any
 
     @classmethod
-    def of(cls, plan: Plan, impressions: int, more: Ints | None = None) -> Bookings:
+    def of(cls, plan: Plan, impressions: int, more: Floats | None = None) -> Bookings:
         """With `more` owed than the plan knows of. A range is scaled with its contract's goal."""
-        is_promised = np.isnan(plan.layout.book.shortfalls)
+        book = plan.layout.book
+
+        def rounded(amounts: Floats) -> Floats:
+            return np.where(book.is_measured, amounts, np.rint(amounts))
+
+        is_promised = np.isnan(book.shortfalls)
         has_range = plan.most > plan.least
-        least = booked_counts(plan.least, impressions)
-        most = np.where(has_range, np.maximum(least, np.rint(plan.most * impressions)), least)
-        goals = np.where(has_range, np.rint(plan.shares * impressions), least)
+        counts = booked_counts(plan.least * ~book.is_measured, impressions)
+        least = np.where(book.is_measured, plan.least * impressions, counts)
+        most = np.where(has_range, np.maximum(least, rounded(plan.most * impressions)), least)
+        goals = np.where(has_range, rounded(plan.shares * impressions), least)
         if more is not None and more.any():
             new_goals = (goals + more).clip(0)
-            scaled_least = np.rint(least * new_goals / goals.clip(1))
-            scaled_most = np.rint(most * new_goals / goals.clip(1))
+            old_goals = np.where(goals > 0, goals, 1.0)
+            scaled_least = rounded(least * new_goals / old_goals)
+            scaled_most = rounded(most * new_goals / old_goals)
             least = np.where(goals > 0, scaled_least, new_goals * is_promised)
             most = np.where(goals > 0, scaled_most, new_goals)
             goals = new_goals
         booked = np.where(~is_promised & (plan.most == plan.shares), most, least)
-        return cls(*(counts.astype(np.int64) for counts in (goals, least, most, booked)))
+        kind = float if book.measures else np.int64
+        return cls(*(np.array(tidy(amounts), kind) for amounts in (goals, least, most, booked)))
+
+
+def gauges_of(plan: Plan) -> Records:
+    """A budget must have room for all of an amount, and for a whole event where that may happen.
+
+    Any other goal needs room for half, since the impression then brings it nearer.
+    """
+    book = plan.layout.book
+    gauges = counting(len(plan.names))
+    gauges["reach"] = np.where(book.is_budget, 1.0, 0.5) * book.is_measured
+    gauges["least_room"] = book.is_budget & book.is_chance
+    gauges["step"] = np.where(book.is_chance, 1.0, plan.usual_amounts)
+    return gauges

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
+from cvxyield.arrays import Bools, Floats
 from cvxyield.compiler import Specialised
-from cvxyield.errors import InputError
+from cvxyield.errors import InputError, unknown
 from cvxyield.market.times import HOUR
 from cvxyield.policy import events, kernel
 from cvxyield.policy.events import Decided, Decision, Event, described
 from cvxyield.policy.kernel import Quotas
-from cvxyield.policy.ledger.accounts import Accounts, standings_of
-from cvxyield.policy.ledger.bookings import Bookings
+from cvxyield.policy.ledger.accounts import Accounts, day_of, standings_of
+from cvxyield.policy.ledger.bookings import Bookings, gauges_of
 from cvxyield.policy.ledger.cap_counter import CapCounter
 from cvxyield.policy.ledger.clock import Clock
 from cvxyield.policy.ledger.in_flight import InFlight
@@ -25,6 +26,7 @@ from cvxyield.policy.stored.schema import IMPOSSIBLE, SavedLedger, read_decided,
 from cvxyield.pricing.plan import Plan
 
 _DELIVER = Specialised(kernel.deliver)
+_FITS = Specialised(kernel.fits)
 
 
 class Ledger:
@@ -37,7 +39,7 @@ class Ledger:
     seen, draws
         The outcomes so far, and the decisions, of which some may never get an outcome.
     quotas, owed
-        The deliveries as the compiled decision reads them, and the sum of what they still lack.
+        The deliveries as the compiled decision reads them, and the impressions that are lacking.
     caps
         The counts under the caps.
     reserved
@@ -69,22 +71,49 @@ class Ledger:
         self.impressions = impressions
         self.bookings = Bookings.of(plan, impressions, self.accounts.more_owed(plan))
         self.places: dict[str | None, int] = {name: at for at, name in enumerate(plan.names)}
+        self._gauges = gauges_of(plan)
         self._set_quotas(self.bookings.most)
         for decided in self.flight.waiting.values() if self.flight.limit > 1 else ():
             self.caps.hold(decided, 1)
 
     def _set_quotas(self, most: Any) -> None:
-        delivered = self.accounts.delivered(self.names)
-        self.quotas = Quotas.of(delivered, self.bookings.least, most)
-        self.owed = int((self.bookings.least - delivered).clip(0).sum())
+        self.quotas = Quotas.of(
+            self.accounts.consumed(self.names), self.bookings.least, most, self._gauges
+        )
+        self.owed = int(self._lacking().sum())
         # By contract, the places that decisions in flight hold, and those that no auction can take.
-        self._held = np.zeros(len(self.names), np.int64)
+        self._held = np.zeros(len(self.names))
         self._certain = np.zeros(len(self.names), np.int64)
         self.reserved = 0
         if self.flight.limit > 1:
             for decided in self.flight.waiting.values():
-                self._hold(decided.decision, 1)
+                self._hold(decided, 1)
             self._reserve()
+
+    def _lacking(self) -> Floats:
+        """By contract, the impressions that it must still get, if its goal is in those."""
+        return (self.quotas.least - self.quotas.delivered).clip(0) * ~self.book.is_measured
+
+    def fitting(self, amounts: Mapping[int, float]) -> Bools:
+        """By option, whether its goal has room for its amount of an impression."""
+        fits = np.ones(len(self.names) + 1, bool)
+        for place, amount in amounts.items():
+            fits[place] = _FITS.call(self.quotas, place, float(self._held[place]), amount)
+        return fits
+
+    def credited(self, contract: str, amount: float) -> events.Credited:
+        """The event of a correction, if the contract can have it."""
+        accounts = self.accounts.by_name
+        named = (name for name, account in accounts.items() if contract in account.aliases)
+        name = contract if isinstance(contract, str) and contract in accounts else next(named, None)
+        if name is None:
+            raise InputError(unknown("contract", contract, self.names))
+        if accounts[name].amounts is None:
+            raise InputError(f"contract {name!r} counts impressions, so it takes no credit")
+        if accounts[name].lifetime + amount < -kernel.ROUNDING * abs(amount):
+            had = accounts[name].lifetime
+            raise InputError(f"contract {name!r} has had only {had:,}, so {-amount:,g} cannot go")
+        return events.Credited(name, amount)
 
     @property
     def remaining(self) -> int:
@@ -108,7 +137,9 @@ class Ledger:
     @property
     def keeps_bookings(self) -> bool:
         """Whether no contract is overfilled, and all can be filled if they are sure to be."""
-        is_within = (self.quotas.delivered + self._held <= self.bookings.most).all()
+        # Real amounts may pass any goal, however well it was kept on the expected ones.
+        taken = (self.quotas.delivered + self._held) * ~self.book.is_measured
+        is_within = (taken <= self.bookings.most).all()
         # Under flights and rules, or behind decisions in flight, what is owed may never arrive.
         is_sure = self.book.is_plain and self.flight.limit == 1
         return bool(is_within and not (is_sure and self.owed > self.remaining))
@@ -151,7 +182,7 @@ class Ledger:
         # A lone decision needs no place held, since the next one cancels it.
         if flight.limit > 1:
             flight.peak = max(flight.peak, len(flight.waiting))
-            self._hold(decided.decision, 1)
+            self._hold(decided, 1)
             self.caps.hold(decided, 1)
             self._reserve()
 
@@ -159,26 +190,39 @@ class Ledger:
         decided = event.decided
         receiver = None if event.sold else decided.decision.contract
         self.seen += 1
-        self.accounts.count(decided.time, receiver)
+        consumed = None if decided.amount is None else event.consumed
+        self.accounts.count(decided.time, receiver, consumed)
         # A contract that has left the book has no place, but its account still counts.
-        if receiver in self.places:
-            self.owed -= _DELIVER.call(self.quotas, self.places[receiver])
+        if receiver and receiver in self.places:
+            place = self.places[receiver]
+            self.owed -= _DELIVER.call(self.quotas, place, self._in_unit(receiver, consumed))
         if receiver:
             self.caps.count_delivery(receiver, decided.hashes, decided.time)
         self._released(event)
 
+    def _in_unit(self, contract: str, amount: float | None) -> float:
+        """What a delivery adds to a goal, whose unit may have changed since the decision."""
+        return 1.0 if self.accounts.by_name[contract].amounts is None else amount or 0.0
+
+    def _credited(self, event: events.Credited) -> None:
+        day = day_of(self.book.horizon.nearest(self.clock.now))
+        self.accounts.by_name[event.contract].add_amount(day, event.amount)
+        self._set_quotas(self.quotas.most)
+
     def _released(self, event: events.Recorded | events.Expired) -> None:
         self.flight.remove(event.decided)
         if self.flight.limit > 1:
-            self._hold(event.decided.decision, -1)
+            self._hold(event.decided, -1)
             self.caps.hold(event.decided, -1)
             self._reserve()
 
-    def _hold(self, decision: Decision, change: int) -> None:
-        place = self.places.get(decision.contract)
-        if place is None:
+    def _hold(self, decided: Decided, change: int) -> None:
+        decision = decided.decision
+        if decision.contract not in self.places:
             return
-        self._held[place] += change
+        place = self.places[decision.contract]
+        amount = self._in_unit(self.names[place], decided.amount)
+        self._held[place] += change * max(amount, self._gauges[place]["least_room"])
         if decision.reserve == math.inf:
             self._certain[place] += change
         quotas = self.quotas
@@ -192,8 +236,7 @@ class Ledger:
         The impressions in flight have gone by, and any that is offered may sell. While a contract's
         last places are held, the impressions that come cannot help it, so the end begins sooner.
         """
-        lacking = (self.quotas.least - self.quotas.delivered).clip(0)
-        certain = int(np.minimum(lacking, self._certain).sum())
+        certain = int(np.minimum(self._lacking(), self._certain).sum())
         self.reserved = len(self.flight.waiting) + 2 * self.flight.peak - certain
 
     def _streamed(self, event: events.Streamed) -> None:
@@ -202,7 +245,7 @@ class Ledger:
         receivers = np.where(event.sold, len(self.names), event.options)
         self.seen += len(times)
         self.draws += len(times)
-        self.accounts.count_many(times, self.names, receivers)
+        self.accounts.count_many(times, self.names, receivers, event.consumed)
         if self.caps.has_caps:
             self.caps.count_stream(event.keys, times, receivers)
         # Only the last three times bear on the clock.
@@ -215,7 +258,7 @@ class Ledger:
         self.overflows = True
 
     def _limited(self, event: events.Limited) -> None:
-        self._set_quotas(np.minimum(self.bookings.most, event.limits).astype(np.int64))
+        self._set_quotas(np.minimum(self.bookings.most, event.limits))
 
     def _watched(self, _: events.Watched) -> None:
         self.caps.counts_views = self.caps.has_caps
@@ -252,6 +295,7 @@ class Ledger:
         events.Ticked: _ticked,
         events.Decided: _decided,
         events.Recorded: _recorded,
+        events.Credited: _credited,
         events.Expired: _released,
         events.Streamed: _streamed,
         events.Hurried: _hurried,
@@ -272,7 +316,7 @@ class Ledger:
             "seed": self.seed,
             "seen": self.seen,
             "draws": self.draws,
-            "delivered": self.quotas.delivered.tolist(),
+            "delivered": self.accounts.delivered(self.names).tolist(),
             **self.accounts.state(),
             "is_edited": self.is_edited,
             "pending": pending and {key: pending[key] for key in ("reserve", "contract")},

@@ -25,7 +25,8 @@ class Receipts:
         self._closed: dict[str, int] = {}
 
     def add_answer(self, event: Answered) -> None:
-        self.last = event.digest, event.answer
+        if "decision" in event.answer:
+            self.last = event.digest, event.answer
         if event.has_id:
             _remember(self._answers, event.digest[:_DIGITS], event.answer)
 

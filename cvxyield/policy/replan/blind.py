@@ -39,6 +39,9 @@ def model_without_traffic(publisher: Publisher) -> Model:
     columns = {name: np.zeros(len(times)) for name in ruled}
     for column in publisher.exchange.columns:
         columns[column] = np.full(len(times), next(iter(publisher.exchange.segments), ""))
+    for place, measure in book.measures.items():
+        if not measure.is_quality:
+            columns[measure.own_column(publisher.names[place])] = np.ones(len(times))
     if book.sponsors:
         columns[LOT] = np.zeros(len(times))
     changes, flying = book.flights
@@ -65,8 +68,11 @@ def blank_plan(model: Model) -> Plan:
     layout.rows(prices)[QUALITY] = model.gammas
     layout.rows(prices)[DELIVERY] = -1e-6 * revenue
     prices[REVENUE] = 1.0
+    is_measured = layout.book.is_measured
+    prices[layout.goal_places] += np.nan_to_num(layout.book.shortfalls) * is_measured
     totals = np.zeros(layout.size)
-    layout.rows(totals)[DELIVERY] = publisher.shares
+    layout.rows(totals)[DELIVERY] = publisher.shares.clip(max=np.where(is_measured, 1.0, np.inf))
+    totals[layout.goal_places] = publisher.shares
     # Traffic is taken to come evenly, and all of it to fit every contract.
     outlook = Outlook.of(layout.book, model.scenarios, np.ones(size), np.zeros(size))
     even = np.full((len(outlook), size), 1 / len(outlook))

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import frozen
+from cvxyield.arrays import frozen, tidy
 from cvxyield.errors import InputError, listed
 from cvxyield.files import json_ready
 from cvxyield.market.demand.curves import Curve
@@ -158,7 +158,7 @@ class Replan(Controller):
                 "due": due.seen,
                 "due_time": json_ready(due.time),
                 "is_warm": self._is_warm,
-                "limits": self.ledger.quotas.most.tolist(),
+                "limits": tidy(self.ledger.quotas.most),
                 "limits_until": json_ready(self._limits_until),
             }
             if len(self.chooser.allowances):

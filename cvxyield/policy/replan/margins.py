@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from cvxyield.arrays import Floats, Ints
+from cvxyield.arrays import Floats
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.chooser import Chooser
 from cvxyield.policy.kernel import Quotas, new_turn
@@ -37,7 +37,8 @@ class Supply(NamedTuple):
 
 
 def counted_parts(
-    owed: Ints,
+    owed: Floats,
+    events: Floats,
     supply: Supply,
     uncertainties: tuple[Floats, Floats],
     shortfalls: Floats,
@@ -47,8 +48,8 @@ def counted_parts(
 
     As for a newsvendor, z is the normal quantile of the cost of ending short over that of either
     error. Aiming too high wastes about half of an impression's `worths`. The deviation is that of
-    counting, and of the part of the supply's error that no later solve makes up for: what comes
-    before the next one, and more the more of it is owed.
+    counting the `events` that are owed, and of the part of the supply's error that no later solve
+    makes up for: what comes before the next one, and more the more of it is owed.
     """
     odds = np.where(
         np.isnan(shortfalls), 1.0, (shortfalls + worths / 2) / (shortfalls + worths).clip(1e-300)
@@ -58,7 +59,7 @@ def counted_parts(
     beyond_repair = next_error / left + _OF_SCARCE * uncertainties[1] * np.sqrt(
         (owed / left).clip(max=1)
     )
-    return 1 / (1 + quantiles * np.sqrt(beyond_repair**2 + 1 / owed.clip(1)))
+    return 1 / (1 + quantiles * np.sqrt(beyond_repair**2 + 1 / events.clip(1)))
 
 
 def trial(plan: Plan, rows: Scenarios, seed: int) -> Floats:
@@ -73,7 +74,7 @@ def trial(plan: Plan, rows: Scenarios, seed: int) -> Floats:
     quantiles = np.random.default_rng([seed, 1]).random(count)
     stream = stream_of(plan, drawn, quantiles, 1 - chooser.knots.acceptance)
     turn = new_turn(seed, draw=0, left=count, owed=0)
-    chooser.serve(Quotas.of(nothing, nothing, nothing + count), turn, stream, uncapped(0, count))
+    chooser.serve(Quotas.of(nothing, nothing, nothing + np.inf), turn, stream, uncapped(0, count))
     outcomes = Outcomes(stream.options, stream.sold, chooser.knots.payments[stream.knots])
     return tally(plan.layout, plan.penalties, drawn, outcomes, _BATCHES) / _BATCH
 

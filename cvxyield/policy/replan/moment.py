@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from cvxyield.arrays import Bools, Floats, Ints
+from cvxyield.arrays import Bools, Floats
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.replan.experience import Experience
 from cvxyield.pricing.rule import Rule
@@ -13,7 +13,7 @@ from cvxyield.pricing.rule import Rule
 
 @dataclass(frozen=True, eq=False)
 class Moment:
-    """Counts are impressions.
+    """Counts are impressions. `goals` and `delivered` are in each goal's unit.
 
     Attributes
     ----------
@@ -39,8 +39,8 @@ class Moment:
     left: int
     wait: int
     until: float
-    goals: Ints
-    delivered: Ints
+    goals: Floats
+    delivered: Floats
     is_open: Bools
     rule: Rule
     allowances: Floats
@@ -48,5 +48,5 @@ class Moment:
     turn: int
 
     @property
-    def owed(self) -> Ints:
+    def owed(self) -> Floats:
         return (self.goals - self.delivered).clip(0)

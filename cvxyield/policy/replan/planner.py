@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxyield.arrays import Floats, Ints
+from cvxyield.arrays import Floats
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.sales.book import ANYWHERE
 from cvxyield.market.traffic.outlook import Outlook
@@ -21,6 +21,7 @@ from cvxyield.policy.replan.demand import corrected_exchange
 from cvxyield.policy.replan.lookout import FromForecast, FromMemory, Lookout
 from cvxyield.policy.replan.moment import Moment
 from cvxyield.policy.urgency import catch_up_table
+from cvxyield.pricing.goals import usual_amounts
 from cvxyield.pricing.layout import QUALITY
 from cvxyield.pricing.passes.parallel import single_threaded_blas
 from cvxyield.pricing.plan import Plan
@@ -32,6 +33,8 @@ _TOLERANCE = 2e-4
 # A solve is given up after this many seconds, or this many times as long as the plan took.
 _TIME_LIMIT = 30.0
 _OF_PLAN = 10.0
+# A forecast of a click rate counts for so many clicks, so it is taken to be right to about a third.
+_PRIOR_EVENTS = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +82,7 @@ class Planner:
         return Revision(
             solved.rule,
             situation.exchange,
-            self._catch_up(solved, ahead.rows, left),
+            self._catch_up(solved, ahead.rows, left, situation.yields),
             limits,
             solved.room_until,
             ahead.allowances,
@@ -106,7 +109,11 @@ class Planner:
                 plan, batches, left * soon.sum(), ahead.uncertainties_soon, moment.turn
             )
             expected = seen.totals + left * batches.mean(axis=0)
-        planned_short = moment.goals * plan.short / plan.shares.clip(1e-300)
+        book = plan.layout.book
+        unpromised = np.where(book.is_budget, plan.shares - plan.consumed, plan.short)
+        planned_short = moment.goals * unpromised / plan.shares.clip(1e-300)
+        usual = usual_amounts(plan.layout, ahead.rows)
+        yields = self._yields(moment, usual)
         return Situation(
             now=moment.time,
             rows=ahead.rows,
@@ -114,12 +121,23 @@ class Planner:
             left=left / size,
             happened=seen.totals / size,
             expected=expected / size,
-            owed=moment.owed / size,
-            promised=(moment.owed - planned_short).clip(0) / size,
-            counted=self._counted(ahead, left * ahead.rows.weights, left * soon, moment.owed),
+            owed=moment.owed / yields / size,
+            promised=(moment.owed - planned_short).clip(0) / yields / size,
+            counted=self._counted(
+                ahead, left * ahead.rows.weights, left * soon, moment.owed, usual * yields
+            ),
             surprises=surprises / size,
             uncertainties=ahead.uncertainties,
+            yields=yields,
         )
+
+    def _yields(self, moment: Moment, usual: Floats) -> Floats:
+        """By contract, the real amounts over the expected ones, as far as their number shows it."""
+        layout = self._plan.layout
+        expected = moment.experience.totals[layout.goal_places]
+        prior = _PRIOR_EVENTS * np.where(layout.book.is_chance, 1.0, usual)
+        ratios = (moment.delivered.clip(0) + prior) / (expected.clip(0) + prior)
+        return np.where(layout.book.is_measured, ratios, 1.0)
 
     def _soon(self, rows: Scenarios, moment: Moment) -> Floats:
         """The weights of the rows, as far as they come before the next solve."""
@@ -128,8 +146,13 @@ class Planner:
         times = self._plan.layout.horizon.times_of(rows)
         return rows.weights * (times <= max(moment.until, times[rows.weights > 0].min()))
 
-    def _counted(self, ahead: Future, to_come: Floats, soon: Floats, owed: Ints) -> Floats:
-        """The part of its supply that each contract plans on. `to_come` and `soon` are by row."""
+    def _counted(
+        self, ahead: Future, to_come: Floats, soon: Floats, owed: Floats, amounts: Floats
+    ) -> Floats:
+        """The part of its supply that each contract plans on. `to_come` and `soon` are by row.
+
+        An impression really adds its contract's `amounts` on average.
+        """
         plan, book = self._plan, self._plan.layout.book
         targeted, qualities = ahead.rows.matrices()
         # Only a dated row stands for impressions that come together. Otherwise every impression is
@@ -140,19 +163,27 @@ class Planner:
         worths = np.abs(plan.layout.rows(plan.prices)[QUALITY]) * mean_qualities
         worths = worths.clip(max(curve.revenue.max() for curve in plan.exchange.net_curves))
         uncertainties = ahead.uncertainties_soon, ahead.uncertainties
-        parts = margins.counted_parts(owed, supply, uncertainties, book.shortfalls, worths)
+        events = np.where(book.is_chance, owed, owed / amounts)
+        shortfalls = book.shortfalls * amounts
+        parts = margins.counted_parts(
+            owed / amounts, events, supply, uncertainties, shortfalls, worths
+        )
         if self.is_constrained:
             return parts
         # The last impressions can fill a contract that takes any. That costs less than a margin,
         # but may break a floor.
         return np.where(book.off_target_scopes == ANYWHERE, 1.0, parts)
 
-    def _catch_up(self, solved: RemainderPlan, rows: Scenarios, left: float) -> Floats:
+    def _catch_up(
+        self, solved: RemainderPlan, rows: Scenarios, left: float, yields: Floats | float
+    ) -> Floats:
         plan = self._plan
         totals = plan.layout.unpack(solved.totals)
         outlook = plan.outlook
         if plan.least.any():
             outlook = Outlook.of(plan.layout.book, rows, solved.supply, totals.off_target)
-        return catch_up_table(
-            replace(plan, totals=totals, supply=solved.supply, outlook=outlook), left
+        usual = usual_amounts(plan.layout, rows)
+        rest = replace(
+            plan, totals=totals, supply=solved.supply, outlook=outlook, usual_amounts=usual
         )
+        return catch_up_table(rest, left) * yields

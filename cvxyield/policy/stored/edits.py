@@ -28,7 +28,7 @@ _NO_LIMIT = 1000.0
 # The first version of a plan that has the standings.
 _WITH_STANDINGS = 4
 # A line that owes nothing has neither of these, so pausing it is no change of them.
-_OF_LIVE_LINES = ("rule", "frequency cap")
+_OF_LIVE_LINES = ("rule", "frequency cap", "unit")
 _REMEDY = "use the model or plan that it was saved from, or name a new state file"
 # By contract, and then by what a message calls each term.
 Terms = dict[str, dict[str, Any]]
@@ -193,9 +193,10 @@ def _terms(plan: Plan) -> Terms:
     found = {}
     for place, (name, standing) in enumerate(standings_of(plan).items()):
         terms = plan.layout.book.terms[place]
-        goal = (
-            round(float(plan.shares[place]), 12) if standing.goal is None else round(standing.goal)
-        )
+        if standing.goal is None:
+            goal = round(float(plan.shares[place]), 12)
+        else:
+            goal = round(standing.goal, 0 if standing.is_whole else 6)
         found[name] = {
             "goal": goal,
             "state": standing.idle,
@@ -205,6 +206,7 @@ def _terms(plan: Plan) -> Terms:
             "`delivered`": standing.listed,
             "shortfall cost": terms.shortfall,
             "frequency cap": terms.frequency_cap,
+            "unit": (standing.is_whole, terms.measure and terms.measure.consumes, terms.is_budget),
             "rate": terms.rate,
             "weights": (plan.gammas[place], plan.penalties[place]),
         }

@@ -29,8 +29,12 @@ def written_line(happened: Iterable[Event]) -> bytes:
                 line["ticked"] = time
             case Decided():
                 line["decided"] = written_decided(event)
-            case events.Recorded(decided, sold, price):
+            case events.Recorded(decided, sold, price, amount):
                 line["recorded"] = decided.decision.number, sold, price
+                if amount is not None:
+                    line["amount"] = amount
+            case events.Credited():
+                line["credited"] = event
             case events.Closed():
                 line["closed"] = event
             case events.Answered():
@@ -50,7 +54,9 @@ def read_line(text: bytes, ledger: Ledger) -> Iterator[Event]:
         yield next_in_turn(ledger, read_decided(line.decided))
     if line.recorded:
         number, sold, price = line.recorded
-        yield events.Recorded(awaited(ledger, number), sold, price)
+        yield events.Recorded(awaited(ledger, number), sold, price, line.amount)
+    if line.credited:
+        yield ledger.credited(*line.credited)
     if line.closed:
         yield events.Closed(*line.closed)
     if line.answered:

@@ -41,7 +41,7 @@ def _read_day(text: str) -> int:
     return 0 if text == _UNDATED else (dt.date.fromisoformat(text) - _EPOCH).days
 
 
-def written_days(counts: Mapping[int, int]) -> dict[str, int]:
+def written_days(counts: Mapping[int, float]) -> dict[str, float]:
     """From counts by the day's number since 1970."""
     return {
         (_EPOCH + dt.timedelta(day)).isoformat() if day else _UNDATED: count
@@ -52,7 +52,8 @@ def written_days(counts: Mapping[int, int]) -> dict[str, int]:
 Count = Annotated[int, Field(ge=0, le=MAX_HORIZON)]
 Whole = Annotated[int, Field(ge=0, lt=2**63)]
 Amount = Annotated[FiniteFloat, Field(ge=0)]
-Days = dict[Annotated[int, BeforeValidator(_read_day)], Count]
+Day = Annotated[int, BeforeValidator(_read_day)]
+Days = dict[Day, Count]
 # From the year 1 to the year 9999.
 Time = Annotated[FiniteFloat, Field(ge=-62_135_596_800, lt=253_402_300_800)]
 # The contracts on target, their qualities, the time, and the cells that the plan reads.
@@ -80,11 +81,12 @@ def checked(schema: type[_S], document: Any) -> _S:
 class SavedAccount(Saved):
     before: Amount
     is_assumed: bool
-    listed: Count | None
+    listed: Count | Amount | None
     end: FiniteFloat | None
     id: str | None = None
     aliases: list[str] = []
     days: Days
+    amounts: dict[Day, FiniteFloat] | None = None
 
     @property
     def total(self) -> int:
@@ -98,13 +100,15 @@ class SavedDecision(Saved):
     seen: tuple[Whole, SavedObservation] | None = None
     time: Time | None = None
     hashes: dict[str, str] | None = None
+    amount: Amount | None = None
     # Before version 6, the only key.
     reader: str | None = None
 
 
 def written_decided(decided: Decided) -> dict[str, Any]:
     details = {"seen": decided.seen, "time": decided.time, "hashes": decided.hashes}
-    return described(decided.decision) | details
+    amount = {} if decided.amount is None else {"amount": decided.amount}
+    return described(decided.decision) | details | amount
 
 
 def read_decided(saved: SavedDecision) -> Decided:
@@ -112,7 +116,9 @@ def read_decided(saved: SavedDecision) -> Decided:
     time = NO_TIME if saved.time is None else saved.time
     seen = saved.seen and (saved.seen[0], list(saved.seen[1]))
     hashes = {READER: saved.reader} if saved.reader else saved.hashes
-    return Decided(Decision(reserve, saved.contract, saved.decision), time, hashes, seen)
+    return Decided(
+        Decision(reserve, saved.contract, saved.decision), time, hashes, seen, saved.amount
+    )
 
 
 class SavedFlight(Saved):
@@ -167,6 +173,11 @@ class SavedAnswer(TypedDict):
     remaining: NotRequired[int]
 
 
+class SavedCredit(TypedDict):
+    credited: str
+    delivered: int | float
+
+
 class SavedRequest(Saved):
     request: str
     answer: SavedAnswer
@@ -175,7 +186,7 @@ class SavedRequest(Saved):
 class SavedReceipts(Saved):
     last: SavedRequest | None = None
     closed: dict[str, int] | None = None
-    answers: list[tuple[str, SavedAnswer]] = []
+    answers: list[tuple[str, SavedAnswer | SavedCredit]] = []
     outcomes: list[tuple[int, bool | None]] = []
 
 
@@ -234,7 +245,9 @@ class SavedLine(Saved):
     ticked: Time | None = None
     decided: SavedDecision | None = None
     recorded: tuple[Whole, bool, Amount | None] | None = None
+    amount: Amount | None = None
+    credited: tuple[str, FiniteFloat] | None = None
     closed: tuple[Whole, bool | None] | None = None
-    answered: tuple[str, bool, SavedAnswer] | None = None
+    answered: tuple[str, bool, SavedAnswer | SavedCredit] | None = None
 
     model_config = ConfigDict(extra="forbid")

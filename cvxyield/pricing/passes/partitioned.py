@@ -18,6 +18,7 @@ from cvxyield.market.traffic.partitions import Partitions, needs_rows
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import number_tuples
 from cvxyield.pricing.caps.sample import sample_under_caps
+from cvxyield.pricing.goals import usual_amounts
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.passes.blocks import Blocks, joined_blocks, thinned, trimmed
 from cvxyield.pricing.passes.sample import Sample
@@ -28,17 +29,18 @@ _T = TypeVar("_T")
 # A stand-in of up to this many rows, or qualities, comes to the client. A larger one stays on the
 # workers.
 _MOST_ROWS, _MOST_ENTRIES = 500_000, 5_000_000
-_SCALES = ("layout", "penalties", "delivery_units", "knots", "stratified")
+_SCALES = ("layout", "penalties", "delivery_units", "knots", "stratified", "usual_amounts")
 
 
 def prepared_sample(publisher: Publisher, scenarios: Scenarios, layout: Layout) -> Sample:
     if not isinstance(scenarios, Partitions):
         return sample_under_caps(publisher, scenarios, layout)
-    return PartitionedSample(scenarios.kept(_prepared, publisher.without_supply(), layout))
+    usual = usual_amounts(layout, scenarios.at_hand)
+    return PartitionedSample(scenarios.kept(_prepared, publisher.without_supply(), layout, usual))
 
 
-def _prepared(rows: Scenarios, publisher: Publisher, layout: Layout) -> Sample:
-    return Sample.of(publisher, rows, layout)
+def _prepared(rows: Scenarios, publisher: Publisher, layout: Layout, usual: Floats) -> Sample:
+    return Sample.of(publisher, rows, layout, usual)
 
 
 class PartitionedSample(Sample):

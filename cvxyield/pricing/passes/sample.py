@@ -17,6 +17,7 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.book import NOWHERE
 from cvxyield.market.targeting import Targeting, targeting_flow
 from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.pricing.goals import usual_amounts
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.passes.blocks import Blocks, group_rows, thinned
 from cvxyield.pricing.passes.sweep import Sweep, sweep
@@ -62,15 +63,27 @@ class Sample:
     knots: Knots
     stratified: bool
     lane_ranges: Floats
+    # By contract, what an impression on target adds to its goal on average.
+    usual_amounts: Floats
     _thinned: dict[tuple[int, bool], Sample] = field(default_factory=dict)
     # What the first of two passes leaves for the second, by a key of the caller.
     handed_on: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, publisher: Publisher, scenarios: Scenarios, layout: Layout | None = None) -> Sample:
-        exchange, shares = publisher.exchange, publisher.shares
-        layout = layout or Layout.of(publisher.book_for(scenarios))
-        scenarios = layout.book.restricted(scenarios)
+    def of(
+        cls,
+        publisher: Publisher,
+        scenarios: Scenarios,
+        layout: Layout | None = None,
+        usual: Floats | None = None,
+    ) -> Sample:
+        """The parts of a partitioned log must share their `usual` amounts."""
+        exchange = publisher.exchange
+        book = layout.book if layout else publisher.book_for(scenarios)
+        scenarios = book.restricted(scenarios)
+        layout = layout or Layout.of_goals(book, scenarios.columns)
+        usual = usual_amounts(layout, scenarios) if usual is None else usual
+        shares = publisher.shares / usual
         blocks = group_rows(scenarios, layout.traits(scenarios), exchange.curve_indices(scenarios))
         if scenarios.implied and not blocks.qualities.any():
             # Without qualities, the rows of a block are all alike.
@@ -85,6 +98,7 @@ class Sample:
             knots,
             scenarios.stratified,
             layout.ranges(blocks.traits),
+            usual,
         )
 
     def __len__(self) -> int:
@@ -170,7 +184,9 @@ class Sample:
         """
         book = self.layout.book
         penalty = (self.penalties * (book.off_target_scopes != NOWHERE)).max()
-        money = self.knots.revenue.max() or np.nan_to_num(book.shortfalls).max()
+        money = (
+            self.knots.revenue.max() or np.nan_to_num(book.shortfalls * self.usual_amounts).max()
+        )
         return float(penalty or 0.1 * money or 1.0)
 
     def targeting(self, names: tuple[str, ...], shares: Floats) -> Targeting:

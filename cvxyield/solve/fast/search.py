@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
+from cvxyield.pricing.layout import QUALITY, REVENUE
 from cvxyield.pricing.passes.parallel import single_threaded_blas
 from cvxyield.pricing.rule import Rule
 from cvxyield.solve.backends import DEFAULT_SOLVER, Settings
@@ -110,5 +110,6 @@ def _bonus(incumbent: Incumbent, strength: float) -> Floats:
     rows(bonus)[QUALITY] = worth / rows(program.units)[QUALITY].sum() * (program.shares > 0)
     bonus[REVENUE] = worth / program.units[REVENUE] * (program.sample.knots.revenue.max() > 0)
     # Shortfall is money too, so it breaks ties where revenue does.
-    rows(bonus)[DELIVERY] = worth / program.units[REVENUE] * np.nan_to_num(program.shortfalls)
+    of_shortfall = worth / program.units[REVENUE] * np.nan_to_num(program.shortfalls)
+    bonus[program.sample.layout.goal_places] += of_shortfall
     return np.where(np.abs(incumbent.cone.linear_prices) < 0.1 * bonus, bonus, 0.0)

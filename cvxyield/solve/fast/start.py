@@ -28,9 +28,14 @@ def cold_start(incumbent: Incumbent, linear_prices: Floats, tuning: Tuning) -> S
     supply, mean = program.sample.qualities.supply, program.sample.qualities.mean
     taken = np.clip(program.shares / supply.clip(1e-300), 1e-4, 0.77)
     rows = program.sample.layout.rows(prices)
+    layout = program.sample.layout
     # The cost of shortfall caps a price, but is no guess at it.
-    rows[DELIVERY, ~np.isnan(program.shortfalls)] = 0.0
-    rows[DELIVERY] -= rows[QUALITY] * mean * np.exp(-0.35 * ndtri(taken))
+    prices[layout.goal_places] -= np.nan_to_num(program.shortfalls) * layout.book.is_measured
+    rows[DELIVERY, ~np.isnan(program.shortfalls) & ~layout.book.is_measured] = 0.0
+    thresholds = rows[QUALITY] * mean * np.exp(-0.35 * ndtri(taken))
+    # A goal on the quality itself has no threshold, since its price only scales the scores.
+    thresholds[layout.goal_rows == QUALITY] = 0.0
+    prices[layout.goal_places] -= thresholds / program.sample.usual_amounts
     return Start(prices, incumbent.scale / max(program.shares.sum(), 0.1) * tuning.cold)
 
 
@@ -43,7 +48,7 @@ def warm_start(incumbent: Incumbent, last: Plan | None, tuning: Tuning) -> Start
     # A new gamma moves each bid price by about the change in the worth of the marginal impression.
     change = program.gammas - last.gammas
     marginal = np.divide(
-        last.bid_prices,
+        -last.layout.rows(last.prices)[DELIVERY],
         last.quality_weights,
         out=np.zeros(len(mean)),
         where=last.quality_weights > 0,
@@ -51,5 +56,6 @@ def warm_start(incumbent: Incumbent, last: Plan | None, tuning: Tuning) -> Start
     marginal = np.where((marginal > 0) & (marginal < greatest), marginal, mean)
     rows[QUALITY] += change
     rows[DELIVERY] -= change * marginal
-    moved = np.abs(change) @ (last.shares * marginal) / (last.shares.sum() or 1.0)
+    shares = last.shares / last.usual_amounts
+    moved = np.abs(change) @ (shares * marginal) / (shares.sum() or 1.0)
     return Start(prices, max(tuning.warm * incumbent.scale, 0.05 * float(moved)))
