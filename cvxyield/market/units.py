@@ -21,6 +21,7 @@ def unit_doubts(publisher: Publisher, quality: float, gamma: float) -> list[str]
     """
     price = max(float(curve.revenue.max()) for curve in publisher.exchange.curves)
     rated = [contract for contract in publisher.contracts if contract.rate]
+    rated = [contract for contract in rated if contract.rate_basis > 1]
     rate = float(np.median([c.rate or 0 for c in rated])) / 1000 if rated else 0.0
     doubts = []
     if _is_far(price, rate):
