@@ -86,7 +86,7 @@ class Counts:
         contracts, book = outcomes.options[rows], plan.layout.book
         amounts = np.ones(len(rows))
         if lots is not None and len(rows):
-            real = real_amounts(plan.layout, impressions, lots)[rows, contracts]
+            real = real_amounts(book, impressions, lots)[rows, contracts]
             amounts = np.where(book.is_measured[contracts], real, 1.0)
         _count(self.by_step, (self.seen + rows) * STEPS // self.length, contracts, amounts)
         if len(self.by_day) and impressions.times is not None:
@@ -152,9 +152,9 @@ class Counts:
         sums = np.r_[0, real[order].cumsum()]
         before = sums[:-1] - sums[offsets(np.bincount(contracts))[contracts[order]]]
         extra = order[before >= most[contracts[order]]]
-        amounts = np.ones(len(extra)), qualities[extra], 1.0 - is_on_target[extra]
+        added = np.ones(len(extra)), qualities[extra], 1.0 - is_on_target[extra], real[extra]
         return np.asarray(
-            delivery_effects(plan.layout, traits, extra, contracts[extra], *amounts).sum(axis=1)
+            delivery_effects(plan.layout, traits, extra, contracts[extra], *added).sum(axis=1)
         )
 
 

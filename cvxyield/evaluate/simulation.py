@@ -175,7 +175,7 @@ def _largest_amounts(model: Model) -> Floats:
     layout, rows = model.layout, model.scenarios.at_hand
     largest = layout.book.is_chance.astype(float)
     if layout.book.measures:
-        np.maximum.at(largest, rows.targets, entry_amounts(layout, rows))
+        np.maximum.at(largest, rows.targets, entry_amounts(layout.book, rows))
     return largest
 
 

@@ -24,7 +24,6 @@ from cvxyield.policy.catalogue import Recipe
 from cvxyield.policy.controllers.contracts_first import contracts_first_model
 from cvxyield.policy.ledger.bookings import Bookings
 from cvxyield.policy.online import Policy
-from cvxyield.pricing.goals import with_goal_columns
 from cvxyield.pricing.plan import Plan
 
 if TYPE_CHECKING:
@@ -203,7 +202,7 @@ def _run(player: Recipe | UserPolicy, traffic: Traffic | Recording, plan: Plan, 
     if isinstance(traffic, Traffic) and _is_hurried(traffic) and isinstance(policy, Policy):
         policy.finish_by(traffic.shortest)
     for impressions, auctions in traffic.chunks(run, plan.exchange):
-        impressions = with_goal_columns(plan.layout, plan.layout.book.restricted(impressions))
+        impressions = plan.layout.book.restricted(impressions)
         lots = None
         if plan.layout.book.measures:
             # Every policy meets the same clicks.

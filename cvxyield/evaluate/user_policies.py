@@ -117,7 +117,7 @@ class Driver:
         """A `record` that takes an `amount` is told the real one, if the goal has such amounts."""
         real = None
         if lots is not None and _takes_amount(self._policy.record):
-            real = real_amounts(self._layout, impressions, lots)
+            real = real_amounts(self._layout.book, impressions, lots)
         if isinstance(auctions, RealAuctions):
             # A log often holds its own bids, which no policy may know beforehand.
             known = {

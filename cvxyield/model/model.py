@@ -30,6 +30,7 @@ from cvxyield.model.constraints.total_caps import add_caps_on_totals
 from cvxyield.model.copies import described, renumber
 from cvxyield.model.remainder import Aim, restated_for
 from cvxyield.model.statement import Statement, checked_scenarios
+from cvxyield.pricing.goals import amount_columns
 from cvxyield.pricing.layout import QUALITY, REVENUE
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
@@ -157,6 +158,7 @@ class Model(Statement):
         """The folded names of those that a rule, a group, a feature or the exchange reads."""
         columns = [reader.column for reader in self.layout.readers]
         columns += self.publisher.exchange.columns
+        columns += amount_columns(self.layout.book, self.scenarios.at_hand).values()
         return frozenset([*map(folded, filter(None, columns)), *self.publisher.book.rules.columns])
 
     def evaluate(self, totals: Totals) -> float:

@@ -22,7 +22,7 @@ from cvxyield.market.publisher import Publisher, checked_first
 from cvxyield.market.sales.book import with_times
 from cvxyield.market.sales.contracts import check_booked
 from cvxyield.market.times import TIME_PARTS
-from cvxyield.market.traffic.features import Feature
+from cvxyield.market.traffic.features import AmountFeature, Feature
 from cvxyield.market.traffic.groups import Grouping, check_groupable
 from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -31,7 +31,7 @@ from cvxyield.model.labelled import Labelled
 from cvxyield.model.stated import Deadline, Requirement, Stated
 from cvxyield.model.totals import Groups, Total, feature_total
 from cvxyield.pricing.goals import usual_amounts
-from cvxyield.pricing.layout import FIRST_FEATURE, QUALITY, Layout
+from cvxyield.pricing.layout import AMOUNT, QUALITY, Layout
 from cvxyield.pricing.passes.partitioned import prepared_sample
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.internals import nonpos_wrap
@@ -58,7 +58,6 @@ class Statement:
         self.first = publisher.first
         self._prepared: tuple[tuple[Any, ...], Sample] | None = None
         self._features: dict[Feature, Total] = {}
-        self._of_goals = Layout.of_goals(self.publisher.book, self.scenarios.columns).features
         self._groups: dict[str, Groups] = {}
         sample = self.prepared_sample()
         masses, everything = sample.delivery_units, np.ones(1)
@@ -74,7 +73,9 @@ class Statement:
             total.expression(self._contracts) for total in totals[:3]
         )
         self.revenue, self.sold = (total.expression()[0] for total in totals[3:])
-        self._features = {feature: self._total_of(feature) for feature in self._of_goals}
+        if self.layout.has_amounts:
+            name = AmountFeature().name
+            self._features[AmountFeature()] = Total.of(name, masses, sample.usual_amounts)
         self._objective: cp.Expression | None = None
         self._rewards: list[cp.Expression] = []
         self._requirements: dict[str, Requirement] = {}
@@ -143,7 +144,7 @@ class Statement:
     def layout(self) -> Layout:
         book = self.scenarios.restricted_to or self.publisher.book
         groupings = (groups.grouping for groups in self._groups.values())
-        return Layout.of(book, self._features or self._of_goals, groupings)
+        return Layout.of(book, self._features, groupings)
 
     @property
     @internal
@@ -220,12 +221,17 @@ class Statement:
             known = sorted(self.scenarios.known_labels(column)) if key.levels else ()
             if missing := [level for level in key.levels if level not in known]:
                 raise InputError(unknown(f"value of column {column!r}:", missing[0], known))
-            self._features[key] = self._total_of(key)
-        return self._features[key].expression(self._contracts)
+        return self._total_of(key).expression(self._contracts)
 
     def _total_of(self, feature: Feature) -> Total:
-        masses = self._common["delivery"].masses
-        return feature_total(feature, self.scenarios, masses, feature in self._of_goals)
+        """Made when it is first asked for."""
+        if feature not in self._features:
+            whole = (
+                self._features[AmountFeature()] if feature.is_amount else self._common["delivery"]
+            )
+            sizes = whole.units / whole.masses
+            self._features[feature] = feature_total(feature, self.scenarios, whole.masses, sizes)
+        return self._features[feature]
 
     @property
     def consumed(self) -> cp.Expression:
@@ -252,13 +258,9 @@ class Statement:
         parts = []
         for row in np.unique(rows).tolist():
             by_day = days.quality if row == QUALITY else days.delivery
-            if row >= FIRST_FEATURE:
-                daily = [
-                    replace(layout.features[row - FIRST_FEATURE], day=day) for day in days.groups
-                ]
-                for feature in daily:
-                    self._features.setdefault(feature, self._total_of(feature))
-                by_day = cp.vstack([self._features[feature].expression() for feature in daily])
+            if row == AMOUNT:
+                daily = [AmountFeature("day", (day,)) for day in days.groups]
+                by_day = cp.vstack([self._total_of(feature).expression() for feature in daily])
             parts.append(cp.multiply(np.tile(1.0 * (rows == row), (len(days.groups), 1)), by_day))
         return sum(parts[1:], parts[0])
 
@@ -268,7 +270,7 @@ class Statement:
         """By contract, what an impression on target adds to its goal on average."""
         if not self.publisher.book.measures:
             return np.ones(len(self.publisher.names))
-        return usual_amounts(self.layout, self.scenarios.at_hand)
+        return usual_amounts(self.layout.book, self.scenarios.at_hand)
 
     def by(self, column: str) -> Groups:
         """The totals of each value of a column. The policy then needs that column.
@@ -518,7 +520,7 @@ class Statement:
         their values.
         """
         for feature in other._features:
-            self._features[feature] = self._total_of(feature)
+            self._total_of(feature)
         for column, groups in other._groups.items():
             self._groups[column] = Groups(groups.grouping, self.scenarios, self._common)
 

@@ -46,14 +46,10 @@ class Total:
 
 
 def feature_total(
-    feature: Feature, scenarios: Scenarios, masses: Floats, is_goal: bool = False
+    feature: Feature, scenarios: Scenarios, masses: Floats, sizes: Floats | float = 1.0
 ) -> Total:
+    """Where an indicator holds, a delivery usually adds these `sizes`."""
     scenarios = scenarios.at_hand
-    if is_goal or feature.day:
-        # Such a feature is 0 wherever its contracts are off target.
-        values = feature.values(scenarios)
-        size = scenarios.weights @ values / (scenarios.weights @ (values > 0) or 1.0)
-        return Total.of(feature.name, masses, size or 1.0)
     if not feature.levels:
         return Total.of(
             feature.name, masses, scenarios.weights @ np.abs(feature.values(scenarios)) or 1.0
@@ -63,6 +59,7 @@ def feature_total(
     return Total.of(
         feature.name,
         masses,
+        sizes,
         part=(supply[0] / supply.sum(axis=0).clip(1e-300)).clip(_LEAST_PART / 20),
     )
 

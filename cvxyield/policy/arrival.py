@@ -45,10 +45,11 @@ class Arrival:
         self._chooses_curve = bool(plan.exchange.columns or plan.exchange.edges)
         self._passing: dict[tuple[str, str, bool], Bools] = {}
         self._every_slot = np.ones(len(book.rules.owners), dtype=bool)
-        # The first `count` targets and qualities are the impression's.
+        # The first `count` targets, qualities and stored amounts are the impression's.
         self.count = 0
         self.targets = np.zeros(len(plan.names), np.int32)
         self.qualities = np.zeros(len(plan.names))
+        self.entry_amounts = np.zeros(len(plan.names) * plan.layout.has_amounts)
         self.traits = np.zeros(plan.layout.trait_count)
         self.curve = 0
         self.time = NO_TIME
@@ -73,7 +74,7 @@ class Arrival:
         if not self._book.is_plain:
             entries = self._within_terms(entries, features)
         if self._book.measures:
-            features = self._read_amounts(entries, features)
+            self._read_amounts(entries, features)
         for slot, (place, quality) in enumerate(entries):
             self.targets[slot] = place
             self.qualities[slot] = quality
@@ -84,21 +85,16 @@ class Arrival:
         if self._chooses_curve:
             self.curve = plan.exchange.curve_index((quality for _, quality in entries), features)
 
-    def _read_amounts(self, entries: Entries, features: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Returns the features with each goal's column, which is 0 if nothing consumes it here."""
-        measures, columns = self._book.measures, self._plan.layout.goal_columns
+    def _read_amounts(self, entries: Entries, features: Mapping[str, Any]) -> None:
+        measures = self._book.measures
         self.amounts = {
             place: measures[place].amount(quality, features, self._plan.names[place])
             for place, quality in entries
             if place in measures
         }
-        filled = {}
-        for column in columns.values():
-            stated = features.get(column)
-            is_usable = isinstance(stated, _NUMBERS) and math.isfinite(stated)
-            filled[column] = stated if is_usable else 0.0
-        filled |= {columns[place]: self.amounts[place] for place in self.amounts.keys() & columns}
-        return {**features, **filled}
+        if len(self.entry_amounts):
+            for slot, (place, _) in enumerate(entries):
+                self.entry_amounts[slot] = self.amounts.get(place, 1.0)
 
     def _read_time(self, time: Any, features: Mapping[str, Any]) -> Mapping[str, Any]:
         """Returns the features with the day, the hour and the weekday among them."""

@@ -64,6 +64,7 @@ class Chooser:
             arrival.count,
             arrival.targets,
             arrival.qualities,
+            arrival.entry_amounts,
             arrival.traits,
             arrival.curve,
         )
@@ -71,8 +72,8 @@ class Chooser:
     def make_allowances(self, room: Room, arrival: Arrival) -> None:
         """Lower the impression's qualities, given its room under the caps."""
         if len(self.allowances):
-            entries = arrival.targets[: arrival.count], arrival.qualities, arrival.traits
-            _LOWER.call(room, self.allowances, self.guide.pricing.scoring, *entries)
+            entries = arrival.targets[: arrival.count], arrival.qualities, arrival.entry_amounts
+            _LOWER.call(room, self.allowances, self.guide.pricing.scoring, *entries, arrival.traits)
 
     def serve(self, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch) -> None:
         """Fill in the stream's decisions for a stretch. It uses up the `quotas` and the `turn`."""

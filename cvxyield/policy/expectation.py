@@ -18,6 +18,7 @@ from cvxyield.pricing.choice import (
     share_top,
     tie_key,
 )
+from cvxyield.pricing.goals import amount_at
 from cvxyield.pricing.passes.blocks import Blocks
 from cvxyield.pricing.passes.parallel import map_row_ranges
 from cvxyield.pricing.passes.sample import Sample
@@ -89,12 +90,13 @@ def _expect(
             share_pool(pricing, targets, traits, is_open, second_pool),
         )
         for row in range(first, stop):
-            qualities = blocks.qualities[blocks.starts[row] : blocks.starts[row + 1]]
+            entries = slice(blocks.starts[row], blocks.starts[row + 1])
+            qualities, amounts = blocks.qualities[entries], blocks.amounts[entries]
             mass = blocks.weights[row]
             for attempt in range(2):
                 pool, (pooled, pool_value) = second_pool if attempt else first_pool, pools[attempt]
                 sharers, cost = share_top(
-                    pricing, targets, qualities, traits, masks[attempt], pool_value, top
+                    pricing, targets, qualities, amounts, traits, masks[attempt], pool_value, top
                 )
                 ramp = ramp_width(pricing.temperature, top, sharers)
                 low, high = knot_range(knots, offer, cost, ramp)
@@ -117,6 +119,7 @@ def _expect(
                             scoring,
                             targets,
                             qualities,
+                            amounts,
                             traits,
                             is_open,
                             option,
@@ -136,6 +139,7 @@ def _expect(
                             scoring,
                             targets,
                             qualities,
+                            amounts,
                             traits,
                             is_open,
                             option,
@@ -155,6 +159,7 @@ def _add(
     scoring: Scoring,
     targets: Ints,
     qualities: Floats,
+    amounts: Floats,
     traits: Floats,
     is_open: Bools,
     option: int,
@@ -172,9 +177,11 @@ def _add(
     add_sales(totals, row, scoring.lanes, traits, mass * sold, mass * revenue)
     if option < contracts:
         quality, off_target = -scoring.contracts[option].penalty, delivered
+        amount = 0.0
         for slot in range(len(targets)):
             if targets[slot] == option:
                 quality, off_target = qualities[slot], 0.0
+                amount = amount_at(amounts, slot)
         add_delivery(
             totals,
             row,
@@ -185,5 +192,6 @@ def _add(
             delivered,
             delivered * quality,
             off_target,
+            delivered * amount,
         )
     return 0.0

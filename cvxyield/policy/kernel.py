@@ -243,6 +243,7 @@ def _choose(
     period: int,
     targets: Ints,
     qualities: Floats,
+    amounts: Floats,
     traits: Floats,
     curve: int,
 ) -> tuple[int, int]:
@@ -272,7 +273,9 @@ def _choose(
     option = 0
     for attempt in range(2):
         pooled, pool_value = share_pool(pricing, targets, traits, allowed, pool)
-        sharers, cost = share_top(pricing, targets, qualities, traits, allowed, pool_value, top)
+        sharers, cost = share_top(
+            pricing, targets, qualities, amounts, traits, allowed, pool_value, top
+        )
         ramp = ramp_width(pricing.temperature, top, sharers)
         knot, high = (skip, skip) if is_forced else knot_range(pricing.knots, offer, cost, ramp)
         tie = -1
@@ -322,6 +325,7 @@ def serve_row(
     entries = slice(stream.starts[row], stream.starts[row + 1])
     targets = stream.targets[entries]
     qualities = stream.qualities[entries]
+    amounts = stream.amounts[entries]
     room, place = stretch.room, row - stretch.first
     has_caps = len(room.times) > 0
     if has_caps:
@@ -331,14 +335,15 @@ def serve_row(
             stretch.lowered[slot] = qualities[slot]
         qualities = stretch.lowered[: len(targets)]
         scoring, traits = guide.pricing.scoring, stream.traits[row]
-        lower_qualities(room, stretch.allowances, place, scoring, targets, qualities, traits)
+        lower_qualities(
+            room, stretch.allowances, place, scoring, targets, qualities, amounts, traits
+        )
     has_amounts = len(stream.consumed) > 0
     for slot in range(len(targets) * has_amounts):
         target = signed(targets[slot])
         if quotas.gauges[target].reach:
             has_place = quotas.shown[target] or not has_caps
-            amount = stream.amounts[entries.start + slot]
-            _show(quotas, target, has_place and _fits(quotas, target, 0.0, amount))
+            _show(quotas, target, has_place and _fits(quotas, target, 0.0, amounts[slot]))
     knot, option = _choose(
         guide,
         quotas,
@@ -349,6 +354,7 @@ def serve_row(
         stream.periods[row],
         targets,
         qualities,
+        amounts,
         stream.traits[row],
         stream.curves[row],
     )
@@ -381,10 +387,11 @@ def choose(
     count: int,
     targets: Ints,
     qualities: Floats,
+    amounts: Floats,
     traits: Floats,
     curve: int,
 ) -> tuple[int, int]:
-    """For one impression, whose first `count` targets and qualities are filled in."""
+    """For one impression, whose first `count` targets, qualities and amounts are filled in."""
     return _choose(
         guide,
         quotas,
@@ -395,6 +402,7 @@ def choose(
         period,
         targets[:count],
         qualities[:count],
+        amounts,
         traits,
         curve,
     )

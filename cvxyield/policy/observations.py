@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import offsets
+from cvxyield.arrays import Floats, Ints, offsets
 from cvxyield.errors import InputError
 from cvxyield.market.labels import Column, Labels, column_cells, find_column, folded, label
 from cvxyield.market.sales.sponsors import LOT
@@ -18,12 +18,14 @@ from cvxyield.policy.events import Observation
 from cvxyield.policy.stand_ins import StandIns, id_columns
 from cvxyield.policy.stored.edits import Edit
 from cvxyield.policy.stored.schema import REMEDY
+from cvxyield.pricing.goals import stored_amounts
 from cvxyield.pricing.plan import Plan
 
 
 class Observations:
     """An observation has the contracts on target, their qualities, the time and the cells.
 
+    If the plan has a total of amounts, a last cell lists those of the contracts on target.
     It may be written to disk, so a reader's id is replaced by a stand-in.
     """
 
@@ -49,23 +51,26 @@ class Observations:
     def one(self, arrival: Arrival) -> Observation:
         targets = arrival.targets[: arrival.count].tolist()
         qualities = arrival.qualities[: arrival.count].tolist()
-        return [targets, qualities, arrival.time, self._cells(arrival.features)]
+        cells = self._cells(arrival.features, arrival.entry_amounts[: arrival.count])
+        return [targets, qualities, arrival.time, cells]
 
     def of_rows(self, rows: Scenarios) -> list[Observation]:
         columns = {
             name: rows.numbers(name) if name in self._numeric else column_cells(rows.labels(name))
             for name in self.columns
         }
+        amounts = stored_amounts(self._plan.layout.book, rows)
         observations = []
         for row, time in enumerate(self._plan.layout.horizon.times_of(rows).tolist()):
             entries = slice(rows.starts[row], rows.starts[row + 1])
-            cells = self._cells({name: column[row] for name, column in columns.items()})
+            features = {name: column[row] for name, column in columns.items()}
+            cells = self._cells(features, amounts[entries])
             observations.append(
                 [rows.targets[entries].tolist(), rows.qualities[entries].tolist(), time, cells]
             )
         return observations
 
-    def _cells(self, features: Mapping[str, Any]) -> list[Any]:
+    def _cells(self, features: Mapping[str, Any], amounts: Floats) -> list[Any]:
         cells: list[Any] = []
         for name in self.columns:
             value = features[find_column(features, name)]
@@ -75,7 +80,7 @@ class Observations:
                 cells.append(self._stand_ins[name].of("" if value is None else label(value)))
             else:
                 cells.append("" if value is None else label(value))
-        return cells
+        return [*cells, amounts.tolist()] if self._plan.layout.has_amounts else cells
 
     def scenarios(self, observations: Sequence[Observation]) -> Scenarios:
         plan, book = self._plan, self._plan.layout.book
@@ -88,9 +93,12 @@ class Observations:
             name: self._column(name, [row[place] for row in cells])
             for place, name in enumerate(self.columns)
         }
+        starts = offsets([len(each) for each in targets])
+        if plan.layout.has_amounts:
+            columns |= self._amount_columns(starts, all_targets, [row[-1] for row in cells])
         return Scenarios(
             plan.names,
-            offsets([len(each) for each in targets]),
+            starts,
             all_targets,
             all_qualities,
             np.full(len(observations), 1 / len(observations)),
@@ -100,23 +108,40 @@ class Observations:
             restricted_to=book,
         )
 
+    def _amount_columns(self, starts: Ints, targets: Ints, by_row: list[Any]) -> dict[str, Floats]:
+        """Each contract that consumes a column gets one of its own."""
+        names, book = self._plan.names, self._plan.layout.book
+        try:
+            amounts = np.array([amount for row in by_row for amount in row], float)
+        except (TypeError, ValueError):
+            amounts = np.full(len(targets), np.nan)
+        if amounts.shape != targets.shape or not (np.isfinite(amounts) & (amounts >= 0)).all():
+            raise InputError(f"an impression's amounts do not fit the plan's contracts; {REMEDY}")
+        table = np.zeros((len(names), len(by_row)))
+        table[targets, np.repeat(np.arange(len(by_row)), np.diff(starts))] = amounts
+        return {
+            book.measures[place].own_column(names[place]): table[place]
+            for place in book.amount_places
+        }
+
     def carried(self, observations: list[Observation], edit: Edit) -> list[Observation]:
         """Those that were kept under the old plan. None is of use if a column is lacking."""
         old_columns = list(map(folded, Observations(edit.old).columns))
         if not set(map(folded, self.columns)) <= set(old_columns):
             return []
+        has_amounts = self._plan.layout.has_amounts
+        if has_amounts and not edit.old.layout.has_amounts:
+            return []
         columns = [old_columns.index(folded(name)) for name in self.columns]
         kept = []
         for targets, qualities, time, cells in observations:
-            entries = zip(targets, qualities, strict=True)
-            moved = dict(
-                sorted(
-                    (edit.places[was], quality) for was, quality in entries if was in edit.places
-                )
-            )
-            kept.append(
-                [list(moved), list(moved.values()), time, [cells[place] for place in columns]]
-            )
+            moved = {edit.places[was]: at for at, was in enumerate(targets) if was in edit.places}
+            places = sorted(moved)
+            slots = [moved[place] for place in places]
+            new_cells = [cells[place] for place in columns]
+            if has_amounts:
+                new_cells.append([cells[-1][slot] for slot in slots])
+            kept.append([places, [qualities[slot] for slot in slots], time, new_cells])
         return kept
 
     def _column(self, name: str, cells: list[Any]) -> Column:

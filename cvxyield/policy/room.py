@@ -13,7 +13,7 @@ from cvxyield.arrays import Bools, Floats, Ints, offsets
 from cvxyield.compiler import inlined, kernel, signed
 from cvxyield.market.sales.book import Book
 from cvxyield.market.times import DAY, HOUR
-from cvxyield.pricing.scores import Scoring, score_line
+from cvxyield.pricing.scores import Scoring, amount_score, score_line
 
 # An allowance depends on the room that is left, up to this much. With more room it is 0.
 MOST_ROOM = 4
@@ -155,6 +155,7 @@ def lower_qualities(
     scoring: Scoring,
     targets: Ints,
     qualities: Floats,
+    amounts: Floats,
     traits: Floats,
 ) -> None:
     """In place, so that each contract's score falls by its allowance."""
@@ -163,15 +164,22 @@ def lower_qualities(
         intercept, slope, _, _ = score_line(scoring, contract, traits)
         if slope > 0:
             score = intercept + slope * qualities[slot]
+            score += amount_score(scoring, contract, traits, amounts, slot)
             qualities[slot] -= allowance(room, table, row, contract, score) / slope
 
 
 @kernel
 def lower_one(
-    room: Room, table: Floats, scoring: Scoring, targets: Ints, qualities: Floats, traits: Floats
+    room: Room,
+    table: Floats,
+    scoring: Scoring,
+    targets: Ints,
+    qualities: Floats,
+    amounts: Floats,
+    traits: Floats,
 ) -> None:
     """For the room of one impression."""
-    lower_qualities(room, table, 0, scoring, targets, qualities, traits)
+    lower_qualities(room, table, 0, scoring, targets, qualities, amounts, traits)
 
 
 @kernel

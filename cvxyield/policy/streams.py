@@ -20,7 +20,7 @@ from cvxyield.policy.events import StreamKeys
 from cvxyield.policy.kernel import Stream, Stretch
 from cvxyield.policy.ledger.ledger import Ledger
 from cvxyield.policy.room import NO_ALLOWANCES, NO_ROOM
-from cvxyield.pricing.goals import entry_amounts, real_amounts, with_goal_columns
+from cvxyield.pricing.goals import entry_amounts, real_amounts
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.plan import Plan
 
@@ -44,7 +44,7 @@ def within_terms(layout: Layout, impressions: Scenarios, earlier: int) -> Scenar
         impressions = replace(impressions, implied=implied, restricted_to=None)
     if book.sponsors:
         impressions = with_lots(impressions, earlier)
-    impressions = with_goal_columns(layout, book.restricted(impressions))
+    impressions = book.restricted(impressions)
     if outside := np.count_nonzero(~book.horizon.holds(book.horizon.times_of(impressions))):
         warnings.warn(
             f"{outside:,} impressions lie outside the plan's dates, so no contract gets them",
@@ -65,9 +65,9 @@ def stream_of(
     amounts = real = np.zeros(0)
     has_amounts = bool(plan.layout.book.measures)
     if has_amounts:
-        amounts = real = entry_amounts(plan.layout, impressions)
+        amounts = real = entry_amounts(plan.layout.book, impressions)
     if has_amounts and lots is not None:
-        real = real_amounts(plan.layout, impressions, lots).data
+        real = real_amounts(plan.layout.book, impressions, lots).data
     return Stream(
         starts=impressions.starts,
         targets=impressions.targets,

@@ -9,6 +9,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints, Records
 from cvxyield.compiler import kernel, signed
 from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.pricing.goals import amount_at, stored_amounts
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.passes.sums import Sums, add_delivery, add_sales
 
@@ -31,7 +32,8 @@ def tally(
     The impressions are dealt to the batches in turn.
     """
     sums = Sums.of(batches, layout.size)
-    rows = (impressions.starts, impressions.targets, impressions.qualities)
+    amounts = stored_amounts(layout.book, impressions)
+    rows = impressions.starts, impressions.targets, impressions.qualities, amounts
     _count(*rows, layout.traits(impressions), outcomes, layout.lanes, np.array(penalties), sums)
     return sums.matrix()
 
@@ -41,6 +43,7 @@ def _count(
     starts: Ints,
     targets: Ints,
     qualities: Floats,
+    amounts: Floats,
     traits: Floats,
     outcomes: Outcomes,
     lanes: Records,
@@ -53,10 +56,20 @@ def _count(
             add_sales(sums, batch, lanes, traits[row], 1.0, outcomes.payments[row])
         if outcomes.sold[row] or contract == len(penalties):
             continue
-        quality, off_target = -penalties[contract], 1.0
+        quality, off_target, amount = -penalties[contract], 1.0, 0.0
         for entry in range(starts[row], starts[row + 1]):
             if targets[entry] == contract:
                 quality, off_target = qualities[entry], 0.0
+                amount = amount_at(amounts, entry)
         add_delivery(
-            sums, batch, lanes, traits[row], len(penalties), contract, 1.0, quality, off_target
+            sums,
+            batch,
+            lanes,
+            traits[row],
+            len(penalties),
+            contract,
+            1.0,
+            quality,
+            off_target,
+            amount,
         )

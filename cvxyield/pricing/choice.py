@@ -15,7 +15,7 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
 from cvxyield.compiler import inlined, record, signed, subroutine, unsigned
-from cvxyield.pricing.scores import Offer, Pricing, score_line
+from cvxyield.pricing.scores import Offer, Pricing, amount_score, score_line
 
 # Smoothing lifts a tied score by less than one temperature, so a wider ramp keeps exact ties on it.
 RAMP = 1.25
@@ -116,6 +116,7 @@ def share_top(
     pricing: Pricing,
     targets: Ints,
     qualities: Floats,
+    amounts: Floats,
     traits: Floats,
     allowed: Bools,
     pool_value: float,
@@ -127,12 +128,9 @@ def share_top(
         contract = signed(targets[slot])
         if allowed[contract]:
             intercept, slope, _, weight = score_line(pricing.scoring, contract, traits)
-            enter(
-                top[count],
-                slot,
-                intercept + head_start(pricing, contract) + slope * qualities[slot],
-                weight,
-            )
+            score = intercept + head_start(pricing, contract) + slope * qualities[slot]
+            score += amount_score(pricing.scoring, contract, traits, amounts, slot)
+            enter(top[count], slot, score, weight)
             count += 1
     if pool_value > -np.inf:
         enter(top[count], len(targets), pool_value, 1.0)

@@ -10,6 +10,7 @@ from cvxyield.arrays import Bools, Floats, Ints, Records
 from cvxyield.compiler import kernel
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.choice import new_split, share_pool, share_top
+from cvxyield.pricing.goals import stored_amounts
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.scores import Knots, Pricing, offer_for
 
@@ -32,6 +33,7 @@ def offer_terms(plan: Plan, scenarios: Scenarios) -> tuple[Floats, Floats]:
         rows.starts,
         rows.targets,
         rows.qualities,
+        stored_amounts(layout.book, rows),
         layout.traits(rows),
         allowed,
         pool,
@@ -47,6 +49,7 @@ def _fill_terms(
     starts: Ints,
     targets: Ints,
     qualities: Floats,
+    amounts: Floats,
     traits: Floats,
     allowed: Bools,
     pool: Records,
@@ -54,9 +57,9 @@ def _fill_terms(
     terms: Floats,
 ) -> None:
     for row in range(len(starts) - 1):
-        own = targets[starts[row] : starts[row + 1]]
-        worths = qualities[starts[row] : starts[row + 1]]
+        entries = slice(starts[row], starts[row + 1])
+        own, worths, consumed = targets[entries], qualities[entries], amounts[entries]
         pool_value = share_pool(pricing, own, traits[row], allowed, pool)[1]
-        cost = share_top(pricing, own, worths, traits[row], allowed, pool_value, top)[1]
+        cost = share_top(pricing, own, worths, consumed, traits[row], allowed, pool_value, top)[1]
         offer = offer_for(pricing.scoring, pricing.curve_starts, 0, traits[row])
         terms[0, row], terms[1, row] = offer.revenue_price, cost - offer.sold_price

@@ -1,72 +1,102 @@
-"""Where each contract's goal is among the totals, and what each impression adds to it."""
+"""What each impression adds to the goals of the contracts that target it."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxyield.arrays import Floats, rows_by_group
-from cvxyield.errors import InputError
-from cvxyield.market.labels import matching_column
+from cvxyield.arrays import Floats, Ints
+from cvxyield.compiler import inlined, kernel, unsigned
+from cvxyield.market.sales.book import Book
 from cvxyield.market.traffic.scenarios import Scenarios
-from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, QUALITY, Layout
+
+NO_AMOUNTS = np.zeros(0)
+# The source of a contract's amounts is a column's number, or one of these.
+_ONE, _QUALITY = -1, -2
+# The columns are read this many cells at a time, which stay in the processor's cache.
+_CELLS_AT_ONCE = 2**17
 
 
-def entry_amounts(layout: Layout, rows: Scenarios) -> Floats:
-    """By stored quality, what its impression adds to its contract's goal."""
-    goal_rows = layout.goal_rows
-    sources = goal_rows[rows.targets]
-    amounts = np.where(sources == QUALITY, rows.qualities, 1.0)
-    features = np.unique(goal_rows[goal_rows >= FIRST_FEATURE])
-    if len(features):
-        entries = np.flatnonzero(sources >= FIRST_FEATURE)
-        owners = rows.entry_rows()[entries]
-        by_source = rows_by_group(sources[entries], features[-1] + 1)
-        for feature in features:
-            own = by_source[feature]
-            values = layout.features[feature - FIRST_FEATURE].values(rows)
-            amounts[entries[own]] = values[owners[own]]
+@inlined
+def amount_at(amounts: Floats, entry: int) -> float:
+    return amounts[entry] if len(amounts) else 0.0
+
+
+def some_amounts(amounts: Floats, entries: Any) -> Floats:
+    return amounts[entries] if len(amounts) else amounts
+
+
+def amount_columns(book: Book, rows: Scenarios) -> dict[int, str]:
+    """By the place of each contract whose amounts come from a column, that of restricted rows."""
+    return {
+        place: str(book.measures[place].column(rows.columns, rows.names[place]))
+        for place in book.amount_places
+    }
+
+
+def entry_amounts(book: Book, rows: Scenarios) -> Floats:
+    """By stored quality of restricted rows, what its impression adds to its contract's goal."""
+    by_place = amount_columns(book, rows)
+    names = list(dict.fromkeys(by_place.values()))
+    sources = np.where(book.is_measured, _QUALITY, _ONE)
+    sources[list(by_place)] = list(map(names.index, by_place.values()))
+    columns = [rows.numbers(name) for name in names]
+    amounts = np.empty(len(rows.qualities))
+    length = max(_CELLS_AT_ONCE // max(len(columns), 1), 4096)
+    for first in range(0, len(rows), length):
+        table = np.array([column[first : first + length] for column in columns], float, ndmin=2)
+        starts = rows.starts[first : first + length + 1]
+        _fill_amounts(starts, rows.targets, rows.qualities, sources, table, amounts)
     return amounts
 
 
-def usual_amounts(layout: Layout, rows: Scenarios) -> Floats:
-    """By contract, the mean amount of its impressions on target, or 1 if they have none."""
-    usual = np.ones(layout.contracts)
-    if not layout.book.measures:
+@kernel
+def _fill_amounts(
+    starts: Ints, targets: Ints, qualities: Floats, sources: Ints, table: Floats, amounts: Floats
+) -> None:
+    for row in range(len(starts) - 1):
+        for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
+            source = sources[unsigned(targets[entry])]
+            if source >= 0:
+                amounts[entry] = table[unsigned(source), row]
+            else:
+                amounts[entry] = qualities[entry] if source == _QUALITY else 1.0
+
+
+def stored_amounts(book: Book, rows: Scenarios) -> Floats:
+    """The `entry_amounts` if the layout has a total of amounts, and otherwise none."""
+    return entry_amounts(book, rows) if book.amount_places else NO_AMOUNTS
+
+
+def usual_amounts(book: Book, rows: Scenarios, amounts: Floats = NO_AMOUNTS) -> Floats:
+    """By contract, the mean amount of its impressions on target, or 1 if they have none.
+
+    `amounts` are the rows' own, if they are at hand.
+    """
+    usual = np.ones(len(book.terms))
+    if not book.measures:
         return usual
-    weights = np.repeat(rows.weights, np.diff(rows.starts))
-    supply = np.bincount(rows.targets, weights, layout.contracts)
-    amounts = np.bincount(rows.targets, weights * entry_amounts(layout, rows), layout.contracts)
-    return np.divide(
-        amounts, supply, out=usual, where=(amounts > 0) & (layout.goal_rows != DELIVERY)
-    )
+    amounts = amounts if len(amounts) else entry_amounts(book, rows)
+    supply, sums = np.zeros((2, len(usual)))
+    _add_amounts(rows.starts, rows.targets, amounts, rows.weights, supply, sums)
+    return np.divide(sums, supply, out=usual, where=(sums > 0) & book.is_measured)
 
 
-def real_amounts(layout: Layout, rows: Scenarios, lots: Floats) -> Any:
+@kernel
+def _add_amounts(
+    starts: Ints, targets: Ints, amounts: Floats, weights: Floats, supply: Floats, sums: Floats
+) -> None:
+    for row in range(len(weights)):
+        for entry in range(unsigned(starts[row]), unsigned(starts[row + 1])):
+            supply[unsigned(targets[entry])] += weights[row]
+            sums[unsigned(targets[entry])] += weights[row] * amounts[entry]
+
+
+def real_amounts(book: Book, rows: Scenarios, lots: Floats) -> Any:
     """Sparse, rows by contracts. An event happens if its row's lot is below its chance."""
-    amounts = entry_amounts(layout, rows)
+    amounts = entry_amounts(book, rows)
     happens = lots[rows.entry_rows()] < amounts
-    real = np.where(layout.book.is_chance[rows.targets], happens, amounts)
-    return sp.csr_array((real, rows.targets, rows.starts), (len(rows), layout.contracts))
-
-
-def with_goal_columns(layout: Layout, rows: Scenarios) -> Scenarios:
-    """Restricted rows, with each goal's amounts also under the column that the layout reads."""
-    lacking: dict[str, Floats] = {}
-    for place, column in layout.goal_columns.items():
-        if matching_column(rows.columns, column) is None:
-            name = rows.names[place]
-            own = layout.book.measures[place].column(rows.columns, name)
-            is_on_target = np.zeros(len(rows), bool)
-            is_on_target[rows.entry_rows()[rows.targets == place]] = True
-            amounts = rows.numbers(str(own))
-            known = lacking.setdefault(column, amounts)
-            if (known != amounts)[is_on_target].any():
-                raise InputError(
-                    f"the plan has one column {column!r} for all contracts, but these impressions "
-                    f"have another for {name!r}; plan on a log that has such columns too"
-                )
-    return replace(rows, columns={**rows.columns, **lacking}) if lacking else rows
+    real = np.where(book.is_chance[rows.targets], happens, amounts)
+    return sp.csr_array((real, rows.targets, rows.starts), (len(rows), len(book.terms)))

@@ -4,7 +4,7 @@ Prices are laid out the same way.
 
 A vector is *rows* of one entry per contract, then the exchange's totals:
 
-    delivery, quality, off target | a row per feature
+    delivery, quality, off target | amount, if a goal needs it | a row per feature
     for each grouping: deliveries, qualities, off targets
     for each grouping: revenues, sales | revenue, sold
 
@@ -14,11 +14,14 @@ each other share one. An impression's *traits* say which row, or how much, so a 
 the rows that do not apply.
 After those traits come a book's gates, which say to which contracts the impression may go off
 target.
+
+An *amount* is what an impression adds to a contract's goal, such as a click rate. It differs by
+contract as a quality does, so it is stored beside the quality and is no trait.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -31,7 +34,7 @@ from cvxyield.errors import InputError
 from cvxyield.identity import WHEN_SET
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import Book
-from cvxyield.market.traffic.features import Coding, Feature
+from cvxyield.market.traffic.features import AmountFeature, Coding, Feature
 from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.totals import GroupTotals, Totals
@@ -47,6 +50,8 @@ KINDS = {
     "sold": SOLD,
 }
 FIRST_FEATURE = 3
+# In a layout that has amounts, their total is the first feature.
+AMOUNT = FIRST_FEATURE
 # A *trait* is a number that the plan reads from an impression: a feature's value, or a group's
 # code. A *lane* is the totals that one trait feeds, such as delivery by day.
 # With a stride, the trait is a code that moves the place; without, it is a factor.
@@ -84,17 +89,13 @@ class Layout:
     def of(
         cls, book: Book, features: Iterable[Feature] = (), groupings: Iterable[Grouping] = ()
     ) -> Layout:
-        return cls(len(book.terms), tuple(features), tuple(groupings), book)
+        amounts = [AmountFeature()] if book.amount_places else []
+        others = (feature for feature in features if feature != AmountFeature())
+        return cls(len(book.terms), (*amounts, *others), tuple(groupings), book)
 
-    @classmethod
-    def of_goals(cls, book: Book, columns: Collection[str]) -> Layout:
-        """With only the features that goals are on, from restricted rows with these columns."""
-        found = (
-            measure.column(columns, book.terms[place].name)
-            for place, measure in book.measures.items()
-            if not measure.is_quality
-        )
-        return cls.of(book, map(Feature, dict.fromkeys(filter(None, found))))
+    @property
+    def has_amounts(self) -> bool:
+        return bool(self.book.amount_places)
 
     @property
     def horizon(self) -> Horizon:
@@ -104,28 +105,9 @@ class Layout:
     def goal_rows(self) -> Ints:
         """By contract, the row of the total that its goal is a range on."""
         rows = np.full(self.contracts, DELIVERY)
-        numeric = {
-            feature.column: row
-            for row, feature in enumerate(self.features, FIRST_FEATURE)
-            if not (feature.levels or feature.day)
-        }
         for place, measure in self.book.measures.items():
-            name = self.book.terms[place].name
-            column = None if measure.is_quality else measure.column(numeric, name)
-            if column is None and not measure.is_quality:
-                raise InputError(f"the totals lack the {measure.consumes!r} of contract {name!r}")
-            rows[place] = QUALITY if column is None else numeric[column]
+            rows[place] = QUALITY if measure.is_quality else AMOUNT
         return rows
-
-    @cached_property
-    def goal_columns(self) -> dict[int, str]:
-        """By the place of each contract whose goal is on a feature, that feature's column."""
-        rows = enumerate(self.goal_rows.tolist())
-        return {
-            at: self.features[row - FIRST_FEATURE].column
-            for at, row in rows
-            if row >= FIRST_FEATURE
-        }
 
     @cached_property
     def goal_places(self) -> Ints:
@@ -224,7 +206,7 @@ class Layout:
             if stride and kind == DELIVERY
         }
         for (kind, trait, _, stride), firsts in self._lanes:
-            if stride and kind >= 0:
+            if stride and kind >= 0 and trait in deliveries:
                 self.rows(places)[firsts // self.contracts] = deliveries[trait][
                     :, None
                 ] + np.arange(self.contracts)
@@ -235,18 +217,20 @@ class Layout:
         """What reads each trait."""
         codings: list[Coding] = []
         for row, feature in enumerate(self.features, FIRST_FEATURE):
-            if feature.levels:
-                codes = dict.fromkeys(feature.levels, row)
-                apart = (
-                    c
-                    for c in codings
-                    if c.column == feature.column and c.codes.keys().isdisjoint(codes)
-                )
-                if shared := next(apart, None):
-                    shared.codes.update(codes)
-                else:
-                    codings.append(Coding(feature.column, codes))
-        numeric = [feature for feature in self.features if not feature.levels]
+            if not feature.levels:
+                continue
+            codes = dict.fromkeys(feature.levels, row)
+            apart = (
+                coding
+                for coding in codings
+                if (coding.column, coding.is_amount) == (feature.column, feature.is_amount)
+                and coding.codes.keys().isdisjoint(codes)
+            )
+            if shared := next(apart, None):
+                shared.codes.update(codes)
+            else:
+                codings.append(Coding(feature.column, codes, is_amount=feature.is_amount))
+        numeric = [each for each in self.features if not (each.levels or each.is_amount)]
         return (*numeric, *codings, *(grouping.coding for grouping in self.groupings))
 
     @cached_property
@@ -257,9 +241,9 @@ class Layout:
         first_grouping = len(self.readers) - len(self.groupings)
         for trait, reader in enumerate(self.readers[:first_grouping]):
             if isinstance(reader, Coding):
-                lanes.append(
-                    ((DELIVERY, trait, 0, width), np.unique(list(reader.codes.values())) * width)
-                )
+                kind = AMOUNT if reader.is_amount else DELIVERY
+                rows = np.unique(list(reader.codes.values()))
+                lanes.append(((kind, trait, 0, width), rows * width))
             else:
                 first = (FIRST_FEATURE + self.features.index(reader)) * width
                 lanes.append(((DELIVERY, trait, first, 0), np.array([first])))

@@ -19,7 +19,7 @@ from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.demand.segments import Segments
 from cvxyield.market.sales.contracts import Contract, check_booked, check_names
 from cvxyield.market.sales.standing import Standing
-from cvxyield.market.traffic.features import Feature
+from cvxyield.market.traffic.features import AmountFeature, Feature
 from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.outlook import Outlook
 from cvxyield.pricing.book_format import book_document, read_book, read_standing
@@ -97,7 +97,12 @@ def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
 
 
 def _feature(feature: Feature) -> dict[str, Any]:
-    return {key: value for key, value in asdict(feature).items() if value is not None}
+    return asdict(feature) | ({"is_amount": True} if feature.is_amount else {})
+
+
+def _read_feature(item: dict[str, Any]) -> Feature:
+    kind = AmountFeature if item.get("is_amount") else Feature
+    return kind(str(item["column"]), tuple(item["levels"]))
 
 
 def _first_version(plan: Any) -> int:
@@ -133,10 +138,7 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
             "the plan's status or its certificate is damaged; solve and save the plan again"
         )
     names, terms = tuple(document["names"]), document["exchange"]
-    features = tuple(
-        Feature(str(item["column"]), tuple(item["levels"]), item.get("day") and str(item["day"]))
-        for item in document["features"]
-    )
+    features = tuple(map(_read_feature, document["features"]))
     groupings = tuple(map(_grouping, document["groupings"] if document["version"] > 1 else ()))
     if len({grouping.column for grouping in groupings}) < len(groupings) or len(
         set(features)
@@ -148,6 +150,8 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
     stored_book = document["book"] if document["version"] > 2 else None
     book, impressions, outlook = read_book(stored_book, names, standings)
     layout = Layout.of(book, features, groupings)
+    if any(feature.is_amount for feature in features) != layout.has_amounts:
+        raise InputError("the features do not fit the goals; solve and save the plan again")
     columns = {name: _vector(document, name, len(names)) for name in _BY_CONTRACT}
     least = np.where(layout.goal_rows == DELIVERY, columns["least"], 0.0)
     entries = zip(names, least, columns["penalties"], strict=True)

@@ -10,7 +10,7 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints, Keys, frozen
 from cvxyield.errors import InputError
 from cvxyield.market.sales.book import NOWHERE
-from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, Layout
+from cvxyield.pricing.layout import AMOUNT, DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, Layout
 from cvxyield.pricing.scores import FIRST_GROUP, Knots, Pricing, Scoring
 
 
@@ -68,7 +68,7 @@ class Rule:
         scoring = Scoring.of(layout, self.prices, penalties, self.weights, moving)
         ranges = layout.ranges() if ranges is None else ranges
         rows = layout.rows(self.prices)
-        factors = {DELIVERY: 1.0, QUALITY: -penalties, OFF_TARGET: 1.0}
+        factors = {DELIVERY: 1.0, QUALITY: -penalties, OFF_TARGET: 1.0, AMOUNT: 0.0}
         highest = rows[DELIVERY] + rows[OFF_TARGET] - rows[QUALITY] * penalties
         for lane, places in layout.lane_rows.items():
             scores = rows[places] * factors[layout.lanes[lane]["kind"]]

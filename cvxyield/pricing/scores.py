@@ -1,8 +1,10 @@
 """From the prices of the totals to the scores of one impression's options.
 
-A contract's score is the sum of its totals' prices times what the impression adds to them. That is
-a line in the quality, which is the paper's gamma_a Q_a - v_a when only the common totals have a
-price.
+A contract's score is the sum of its totals' prices times what the impression adds to them:
+
+    score = intercept + slope * quality + amount_price * amount
+
+That is the paper's gamma_a Q_a - v_a when only the common totals have a price.
 """
 
 from __future__ import annotations
@@ -17,6 +19,7 @@ from cvxyield.compiler import inlined, record, signed, subroutine
 from cvxyield.market.demand.curves import Curve
 from cvxyield.market.sales.book import GATES_PER_WORD, NOWHERE, WITHIN
 from cvxyield.pricing.layout import (
+    AMOUNT,
     DELIVERY,
     FIRST_FEATURE,
     OFF_TARGET,
@@ -38,6 +41,7 @@ _KNOT = record(acceptance=float, revenue=float, slope=float, chord=float)
 # says whether it may go off target, or `ANYWHERE` or `NOWHERE`.
 _CONTRACT = record(
     penalty=float,
+    amount_price=float,
     weight=float,
     pool_weight=float,
     first_lane=np.int64,
@@ -93,6 +97,8 @@ class Scoring(NamedTuple):
         """A lane is skipped for a contract whose prices in it are all 0 and not `moving`."""
         contracts, priced = np.zeros(layout.contracts, _CONTRACT), np.zeros(0, np.int64)
         contracts["penalty"] = penalties
+        if layout.has_amounts:
+            contracts["amount_price"] = layout.rows(prices)[AMOUNT]
         contracts["weight"], contracts["pool_weight"] = weights[:FIRST_GROUP]
         scopes = layout.book.off_target_scopes
         words = np.arange(layout.contracts) // GATES_PER_WORD
@@ -180,7 +186,7 @@ def score_line(
                 weight = min(weight, scoring.group_weights[first + contract])
         elif lane.kind == QUALITY:
             slope += price
-        else:
+        elif lane.kind == OFF_TARGET:
             astray += price
     astray = (
         intercept + astray - slope * terms.penalty
@@ -188,6 +194,27 @@ def score_line(
         else -np.inf
     )
     return intercept, slope, astray, weight
+
+
+@subroutine
+def price_of_amount(scoring: Scoring, contract: int, traits: Floats) -> float:
+    """What a unit of the impression's amount adds to the contract's score."""
+    terms = scoring.contracts[contract]
+    price = terms.amount_price
+    for index in range(terms.first_lane, terms.stop_lane):
+        lane = scoring.lanes[scoring.priced[index]]
+        if lane.kind == AMOUNT:
+            first, factor = locate(lane, traits)
+            price += scoring.prices[first + contract] * factor
+    return price
+
+
+@inlined
+def amount_score(
+    scoring: Scoring, contract: int, traits: Floats, amounts: Floats, at: int
+) -> float:
+    """What the amount at this place adds to the contract's score, if there are any amounts."""
+    return price_of_amount(scoring, contract, traits) * amounts[at] if len(amounts) else 0.0
 
 
 @subroutine

@@ -13,7 +13,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.traffic.scenarios import Scenarios
-from cvxyield.pricing.layout import DELIVERY, KINDS, OFF_TARGET, QUALITY, REVENUE, SOLD
+from cvxyield.pricing.layout import AMOUNT, DELIVERY, KINDS, OFF_TARGET, QUALITY, REVENUE, SOLD
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.internals import set_value
 
@@ -209,10 +209,12 @@ class Program:
         low, high = np.zeros((2, sample.layout.size))
         most = np.where(self.exact, self.shares, 1.0)
         lows, highs = sample.layout.rows(low), sample.layout.rows(high)
-        _, _, least, greatest = sample.qualities
+        _, _, least, greatest, greatest_amount = sample.qualities
         highs[DELIVERY] = highs[OFF_TARGET] = most
         lows[QUALITY] = most * np.minimum(least, -sample.penalties)
         highs[QUALITY] = most * greatest
+        if sample.layout.has_amounts:
+            highs[AMOUNT] = most * greatest_amount
         high[REVENUE], high[SOLD] = sample.knots.revenue.max(), 1.0
         for lane, rows in sample.layout.lane_rows.items():
             kind, (least_factor, most_factor) = (

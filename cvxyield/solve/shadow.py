@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import SolverError
-from cvxyield.pricing.layout import OFF_TARGET, QUALITY
+from cvxyield.pricing.layout import AMOUNT, OFF_TARGET, QUALITY
 from cvxyield.pricing.passes.headroom import headroom
 from cvxyield.solve.certificate import objective_at
 from cvxyield.solve.incumbent import Incumbent
@@ -74,7 +74,7 @@ def _least_prices(incumbent: Incumbent, totals: Floats) -> Floats:
     deterrent[deterrent * program.units < 1e-10 * incumbent.scale * program.masses] = 0.0
     for lane, rows in [(None, np.array([OFF_TARGET])), *layout.lane_rows.items()]:
         counts_up = lane is None or (
-            layout.lanes[lane]["kind"] != QUALITY and sample.lane_ranges[lane, 0] >= 0
+            layout.lanes[lane]["kind"] not in (QUALITY, AMOUNT) and sample.lane_ranges[lane, 0] >= 0
         )
         if counts_up and (banned := layout.rows(deterrent)[rows].any(axis=0)).any():
             room = headroom(sample, prices, lane, np.flatnonzero(banned))

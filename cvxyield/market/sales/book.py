@@ -161,6 +161,11 @@ class Book:
         return frozen(np.where(is_barred, NOWHERE, np.where(is_bound, WITHIN, ANYWHERE)), np.int64)
 
     @cached_property
+    def amount_places(self) -> list[int]:
+        """Of the contracts whose amounts come from a column."""
+        return [place for place, measure in self.measures.items() if not measure.is_quality]
+
+    @cached_property
     def is_live(self) -> Bools:
         return frozen([not each.is_idle for each in self.terms], bool)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import re
+import sys
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -121,9 +122,9 @@ def _checked(
     cells = rows.columns[column]
     amounts = rows.numbers(column) if isinstance(cells, Labels) else cells
     most = min(measures[place].most for place in places)
-    is_sound = (amounts >= 0) & (amounts <= most) & np.isfinite(amounts)
-    if is_sound.all():
+    if amounts.min(initial=0) >= 0 and amounts.max(initial=0) <= min(most, sys.float_info.max):
         return amounts
+    is_sound = (amounts >= 0) & (amounts <= most) & np.isfinite(amounts)
     is_user = np.zeros(len(rows.names), bool)
     is_user[places] = True
     needed = rows.starts.searchsorted(np.flatnonzero(is_user[rows.targets]), "right") - 1

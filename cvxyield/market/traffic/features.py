@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
-from cvxyield.identity import WHEN_SET
 from cvxyield.limits import finite_number
 from cvxyield.market.labels import ByLabel, label, matching_column
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -22,31 +21,34 @@ from cvxyield.market.traffic.scenarios import Scenarios
 class Feature:
     """A numeric column, or with `levels` the indicator that the column has one of those values.
 
-    It reads only numbers itself; a `Coding` reads many indicators at once. A numeric one with a
-    `day` is 0 on all other days.
+    It reads only numbers itself; a `Coding` reads many indicators at once.
     """
 
     column: str
     levels: tuple[str, ...] = ()
-    day: str | None = field(default=None, metadata=WHEN_SET)
+    is_amount: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
-        if self.day:
-            return f"{self.column} on {self.day}"
         return f"{self.column}={'|'.join(self.levels)}" if self.levels else self.column
 
     def values(self, scenarios: Scenarios) -> Floats:
-        numbers = scenarios.numbers(self.column)
-        if self.day is None:
-            return numbers
-        codes, days = scenarios.labels("day")
-        return np.where(np.array(days) == self.day, 1.0, 0.0)[codes] * numbers
+        return scenarios.numbers(self.column)
 
     def value(self, features: Mapping[str, Any]) -> float:
-        if self.day and label(required(features, "day")) != self.day:
-            return 0.0
         return finite_number(f"feature {self.column!r}", required(features, self.column))
+
+
+@dataclass(frozen=True)
+class AmountFeature(Feature):
+    """What an impression adds to its contract's goal: always, or where the column has a level."""
+
+    column: str = ""
+    is_amount: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return f"(amount) {super().name}".strip()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +62,8 @@ class Coding:
     column: str
     codes: dict[str, int]
     is_complete: bool = False
+    # Whether the features that it reads count amounts, not impressions.
+    is_amount: bool = False
 
     def values(self, scenarios: Scenarios) -> Floats:
         codes, names = scenarios.labels(self.column)

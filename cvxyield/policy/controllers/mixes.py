@@ -24,7 +24,7 @@ _PRICED = 1e-4
 
 def has_constraints(plan: Plan) -> bool:
     layout = plan.layout
-    has_features = len(layout.features) > len(set(layout.goal_columns.values()))
+    has_features = len(layout.features) > layout.has_amounts
     return bool(plan.shadow_prices or layout.groupings or has_features)
 
 
@@ -51,7 +51,7 @@ class MixSteps:
         layout.rows(moves)[DELIVERY] = False
         moves[layout.goal_places] = False
         for row, feature in enumerate(layout.features, FIRST_FEATURE):
-            if feature.day:
+            if feature.is_amount:
                 layout.rows(moves)[row] = False
         # Totals by period follow the rates of delivery instead.
         for grouping in layout.periods:

@@ -112,7 +112,7 @@ class Planner:
         book = plan.layout.book
         unpromised = np.where(book.is_budget, plan.shares - plan.consumed, plan.short)
         planned_short = moment.goals * unpromised / plan.shares.clip(1e-300)
-        usual = usual_amounts(plan.layout, ahead.rows)
+        usual = usual_amounts(plan.layout.book, ahead.rows)
         yields = self._yields(moment, usual)
         return Situation(
             now=moment.time,
@@ -182,7 +182,7 @@ class Planner:
         outlook = plan.outlook
         if plan.least.any():
             outlook = Outlook.of(plan.layout.book, rows, solved.supply, totals.off_target)
-        usual = usual_amounts(plan.layout, rows)
+        usual = usual_amounts(plan.layout.book, rows)
         rest = replace(
             plan, totals=totals, supply=solved.supply, outlook=outlook, usual_amounts=usual
         )

@@ -17,6 +17,7 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.book import NOWHERE, Book
 from cvxyield.market.traffic.buckets import CappedRows
 from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.pricing.goals import some_amounts, stored_amounts
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.ties.effects import delivery_effects
 
@@ -29,8 +30,9 @@ class Options(NamedTuple):
     """Views lie in order of visit. Visit `v` begins at `visits[v]` and at `visit_cells[v]`.
 
     By view: its row of the scenarios in `rows`, and its options from `starts[m]`, on target first.
-    By option: its contract, its quality, whether it `is_off_target`, and its `cells`, a column for
-    each cap of its contract. By cell: its cap's place among the book's, and the mass it may get.
+    By option: its contract, its quality, any amount, whether it `is_off_target`, and its `cells`,
+    a column for each cap of its contract.
+    By cell: its cap's place among the book's, and the mass it may get.
     """
 
     rows: Ints
@@ -40,6 +42,7 @@ class Options(NamedTuple):
     starts: Ints
     contracts: Ints
     qualities: Floats
+    amounts: Floats
     is_off_target: Bools
     cells: Ints
     caps: Ints
@@ -53,8 +56,9 @@ class Options(NamedTuple):
 
     def effects(self, layout: Layout) -> Any:
         """What a unit of mass on each option adds to the totals."""
-        amounts = np.ones(len(self.contracts)), self.qualities, self.is_off_target.astype(float)
-        return delivery_effects(layout, self.traits, self.owners(), self.contracts, *amounts)
+        mass = np.ones(len(self.contracts))
+        sums = mass, self.qualities, self.is_off_target.astype(float), self.amounts
+        return delivery_effects(layout, self.traits, self.owners(), self.contracts, *sums)
 
     def counting(self) -> Any:
         """Cells by options: 1 where the option counts towards the cell."""
@@ -105,6 +109,7 @@ class Options(NamedTuple):
             starts=offsets(widths),
             contracts=self.contracts[options],
             qualities=self.qualities[options],
+            amounts=some_amounts(self.amounts, options),
             is_off_target=self.is_off_target[options],
             cells=places[self.cells[options]],
             caps=self.caps[cells],
@@ -123,6 +128,7 @@ def options_of(
     owners = np.repeat(np.arange(len(widths)), widths)
     contracts = rows.targets[entries]
     qualities = rows.qualities[entries]
+    amounts = some_amounts(stored_amounts(layout.book, rows), entries)
     is_off_target = np.zeros(len(entries), bool)
     if (layout.book.off_target_scopes != NOWHERE).any():
         may_stray = layout.may_go_off_target(traits)
@@ -131,6 +137,8 @@ def options_of(
         order = np.argsort(np.r_[owners, strays], kind="stable")
         contracts = np.r_[contracts, stray_contracts][order].astype(np.int32)
         qualities = np.r_[qualities, -publisher.penalties[stray_contracts]][order]
+        if layout.has_amounts:
+            amounts = np.r_[amounts, np.zeros(len(strays))][order]
         is_off_target = order >= len(entries)
         widths = widths + may_stray.sum(axis=1)
     nothing = np.zeros(0, np.int64)
@@ -142,6 +150,7 @@ def options_of(
         starts=offsets(widths),
         contracts=contracts,
         qualities=qualities,
+        amounts=amounts,
         is_off_target=is_off_target,
         cells=np.zeros((len(contracts), 0), np.int32),
         caps=nothing,

@@ -19,6 +19,7 @@ from cvxyield.pricing.caps.multipliers import Scratch, settle_multipliers
 from cvxyield.pricing.caps.options import Options, options_of, with_cells
 from cvxyield.pricing.caps.visits import Work, bent_views, new_work
 from cvxyield.pricing.choice import new_split
+from cvxyield.pricing.goals import some_amounts
 from cvxyield.pricing.layout import DELIVERY, Layout
 from cvxyield.pricing.passes.blocks import Blocks, block_for_each_row
 from cvxyield.pricing.passes.parallel import map_ranges
@@ -130,7 +131,8 @@ class CappedSample(Sample):
         options = self.options
         is_on = ~options.is_off_target
         starts = offsets(np.bincount(self.owners[is_on], minlength=len(self)))
-        entries = starts, options.contracts[is_on], options.qualities[is_on]
+        amounts = some_amounts(options.amounts, is_on)
+        entries = starts, options.contracts[is_on], options.qualities[is_on], amounts
         blocks = block_for_each_row(*entries, options.weights, options.traits, options.curves)
         counted = self.counting[:, is_on], self.counting[:, ~is_on]
         return CapRows(blocks, *counted, options.limits)

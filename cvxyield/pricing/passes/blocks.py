@@ -1,6 +1,6 @@
 """Scenarios grouped into blocks: runs of rows with the same targeting, traits and exchange curve.
 
-Everything but the on-target qualities is constant within a block, so a pass prices it once.
+Only the on-target qualities and amounts vary within a block, so a pass prices the rest once.
 """
 
 from __future__ import annotations
@@ -20,9 +20,10 @@ from cvxyield.arrays import (
     spans,
     stable_order,
 )
-from cvxyield.compiler import record
+from cvxyield.compiler import inlined, record
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import NO_TARGETS, gather, number_tuples
+from cvxyield.pricing.goals import NO_AMOUNTS
 
 # Two ranges of `contracts`: the members, which target the block, and those of them that its rows
 # list.
@@ -40,7 +41,7 @@ class Blocks(NamedTuple):
     `starts[m]`.
 
     A row has an entry for each listed contract, in order. On a short list it has fewer, and `slots`
-    says which.
+    says which. `amounts` are laid out like the qualities, or empty.
     """
 
     bounds: Ints
@@ -50,6 +51,7 @@ class Blocks(NamedTuple):
     starts: Ints
     slots: Ints
     qualities: Floats
+    amounts: Floats
     weights: Floats
 
     @property
@@ -80,12 +82,28 @@ class Blocks(NamedTuple):
         bounds = run_bounds(owners, *cuts)
         kept = owners[bounds[:-1]]
         entries = gather(self.starts, self.slots, self.qualities, rows)
+        amounts = _amounts_of(self.starts, self.amounts, rows)
         return Blocks(
-            bounds, self.heads[kept], self.traits[kept], self.contracts, *entries, weights
+            bounds, self.heads[kept], self.traits[kept], self.contracts, *entries, amounts, weights
         )
 
 
-def group_rows(scenarios: Scenarios, traits: Floats, curves: Ints) -> Blocks:
+@inlined
+def entry_score(line: Records, blocks: Blocks, entry: int) -> float:
+    """`line` has the intercept, the slope and the amount's price of the entry's contract."""
+    score = line.intercept + line.slope * blocks.qualities[entry]
+    if len(blocks.amounts):
+        score += line.amount_price * blocks.amounts[entry]
+    return score
+
+
+def _amounts_of(starts: Ints, amounts: Floats, rows: Ints) -> Floats:
+    return gather(starts, NO_TARGETS, amounts, rows)[2] if len(amounts) else amounts
+
+
+def group_rows(
+    scenarios: Scenarios, traits: Floats, curves: Ints, amounts: Floats = NO_AMOUNTS
+) -> Blocks:
     """The rows of a stratified sample keep their order, since its leading parts are samples too."""
     patterns = scenarios.patterns
     starts = scenarios.starts
@@ -98,6 +116,7 @@ def group_rows(scenarios: Scenarios, traits: Floats, curves: Ints) -> Blocks:
     firsts = bounds[:-1]
     if len(firsts) > kinds.max() + 1 and not scenarios.stratified:
         order = stable_order(kinds)
+        amounts = _amounts_of(starts, amounts, order)
         (starts, _, qualities) = gather(starts, NO_TARGETS, qualities, order)
         weights = weights[order]
         bounds = offsets(np.bincount(kinds))
@@ -106,13 +125,18 @@ def group_rows(scenarios: Scenarios, traits: Floats, curves: Ints) -> Blocks:
     heads["curve"] = curves[firsts]
     heads["first_member"] = heads["first_listed"] = patterns.starts[codes]
     heads["stop_member"] = heads["stop_listed"] = patterns.starts[codes + 1]
-    return Blocks(
-        bounds, heads, traits[firsts], patterns.members, starts, NO_TARGETS, qualities, weights
-    )
+    entries = starts, NO_TARGETS, qualities, amounts
+    return Blocks(bounds, heads, traits[firsts], patterns.members, *entries, weights)
 
 
 def block_for_each_row(
-    starts: Ints, targets: Ints, qualities: Floats, weights: Floats, traits: Floats, curves: Ints
+    starts: Ints,
+    targets: Ints,
+    qualities: Floats,
+    amounts: Floats,
+    weights: Floats,
+    traits: Floats,
+    curves: Ints,
 ) -> Blocks:
     """For rows that must be told apart, however alike they are."""
     heads = np.empty(len(weights), _HEAD)
@@ -120,7 +144,7 @@ def block_for_each_row(
     heads["first_member"] = heads["first_listed"] = starts[:-1]
     heads["stop_member"] = heads["stop_listed"] = starts[1:]
     bounds = np.arange(len(weights) + 1)
-    return Blocks(bounds, heads, traits, targets, starts, NO_TARGETS, qualities, weights)
+    return Blocks(bounds, heads, traits, targets, starts, NO_TARGETS, qualities, amounts, weights)
 
 
 def thinned(blocks: Blocks, size: int, *, stratified: bool, every_block: bool = False) -> Blocks:
@@ -164,11 +188,11 @@ def joined_blocks(parts: Sequence[Blocks]) -> Blocks:
         offsets(np.concatenate([np.diff(getattr(p, name)) for p in parts]))
         for name in ("bounds", "starts")
     )
-    traits, contracts, qualities, weights = (
+    traits, contracts, qualities, amounts, weights = (
         np.concatenate([getattr(part, name) for part in parts])
-        for name in ("traits", "contracts", "qualities", "weights")
+        for name in ("traits", "contracts", "qualities", "amounts", "weights")
     )
-    return Blocks(bounds, heads, traits, contracts, starts, NO_TARGETS, qualities, weights)
+    return Blocks(bounds, heads, traits, contracts, starts, NO_TARGETS, qualities, amounts, weights)
 
 
 def trimmed(blocks: Blocks) -> Blocks:

@@ -18,8 +18,8 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints, Records
 from cvxyield.compiler import inlined, record, signed, subroutine
 from cvxyield.pricing.choice import step_slope
-from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
-from cvxyield.pricing.passes.sums import Sums, add
+from cvxyield.pricing.layout import AMOUNT, DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
+from cvxyield.pricing.passes.sums import Sums, add, of_kind
 from cvxyield.pricing.scores import Offer, Scoring
 
 # A unit of the price adds `score` to its sharer's score, `cost` to the opportunity cost net of the
@@ -81,6 +81,7 @@ def _link_contract(
     candidate: Records,
     quality: float,
     off_target: float,
+    amount: float,
 ) -> int:
     contracts, terms = len(scoring.contracts), scoring.contracts[contract]
     count = _link(links, count, indices[DELIVERY * contracts + contract], sharer, 1.0, candidate)
@@ -88,10 +89,13 @@ def _link_contract(
     count = _link(
         links, count, indices[OFF_TARGET * contracts + contract], sharer, off_target, candidate
     )
+    if amount:
+        index = indices[AMOUNT * contracts + contract]
+        count = _link(links, count, index, sharer, amount, candidate)
     for at in range(terms.first_lane, terms.stop_lane):
         lane = scoring.lanes[scoring.priced[at]]
         first, factor = locate(lane, traits)
-        factor *= 1.0 if lane.kind == DELIVERY else quality if lane.kind == QUALITY else off_target
+        factor *= of_kind(lane.kind, 1.0, quality, off_target, amount)
         count = _link(links, count, indices[first + contract], sharer, factor, candidate)
     return count
 
@@ -114,7 +118,7 @@ def add_impression(
     offer: Offer,
     traits: Floats,
     targets: Ints,
-    qualities: Floats,
+    entries: Records,
     top: Records,
     sharers: int,
     low: int,
@@ -122,7 +126,7 @@ def add_impression(
     per_step: float,
     per_split: float,
 ) -> None:
-    """`qualities` are by sharer.
+    """`entries` have each sharer's quality and amount.
 
     The ramp's curvature is `per_step` times its steps, and the split's `per_split`.
     """
@@ -148,8 +152,9 @@ def add_impression(
                 contract,
                 sharer,
                 top[sharer],
-                qualities[sharer],
+                entries[sharer].quality,
                 0.0,
+                entries[sharer].amount,
             )
     if high > low:
         count = _link_exchange(links, count, indices[REVENUE], signed(REVENUE))
@@ -210,6 +215,7 @@ def add_pool(
                     pool[sharer],
                     quality,
                     1.0,
+                    0.0,
                 )
         if samples == 0 or pooled <= LARGE_POOL:
             _add_pairs(half, links, count, own.value, 0.0, 0.0, per_split, 1 / weight)

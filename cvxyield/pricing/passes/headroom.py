@@ -7,14 +7,16 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records
-from cvxyield.compiler import kernel, signed
+from cvxyield.compiler import kernel, record, signed
 from cvxyield.pricing.choice import new_split, share_pool
 from cvxyield.pricing.layout import OFF_TARGET, locate
-from cvxyield.pricing.passes.blocks import Blocks
+from cvxyield.pricing.passes.blocks import Blocks, entry_score
 from cvxyield.pricing.passes.parallel import map_row_ranges
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.scores import Pricing, score_line
+from cvxyield.pricing.scores import Pricing, price_of_amount, score_line
+
+_LINE = record(intercept=float, slope=float, amount_price=float)
 
 
 def headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints) -> Floats:
@@ -30,8 +32,8 @@ def _headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints)
     everyone = np.ones(count + 1, dtype=bool)
 
     def part(block: int, first: int, last: int) -> Floats:
-        room, (intercepts, slopes) = np.full(len(prices), np.inf), np.zeros((2, count))
-        scratch = everyone, new_split(count), intercepts, slopes
+        room = np.full(len(prices), np.inf)
+        scratch = everyone, new_split(count), np.zeros(count, _LINE)
         _lower(
             sample.blocks,
             block,
@@ -59,8 +61,7 @@ def _lower(
     contracts: Ints,
     everyone: Bools,
     pool: Records,
-    intercepts: Floats,
-    slopes: Floats,
+    lines: Records,
     room: Floats,
 ) -> None:
     scoring = pricing.scoring
@@ -77,18 +78,18 @@ def _lower(
         if factor > 0:
             pool_value, weakest = share_pool(pricing, members, traits, everyone, pool)[1], np.inf
             for slot in range(len(targets)):
-                intercepts[slot], slopes[slot], _, _ = score_line(
-                    scoring, signed(targets[slot]), traits
-                )
+                line, target = lines[slot], signed(targets[slot])
+                line.intercept, line.slope, _, _ = score_line(scoring, target, traits)
+                line.amount_price = price_of_amount(scoring, target, traits)
             for row in range(first, stop):
                 best, start = pool_value, blocks.starts[row]
                 for entry in range(start, blocks.starts[row + 1]):
                     slot = blocks.slots[entry] if len(blocks.slots) else entry - start
-                    best = max(best, intercepts[slot] + slopes[slot] * blocks.qualities[entry])
+                    best = max(best, entry_score(lines[slot], blocks, entry))
                 weakest = min(weakest, best)
                 for entry in range(start, blocks.starts[row + 1] if counts_on_target else start):
                     slot = blocks.slots[entry] if len(blocks.slots) else entry - start
-                    lead = best - intercepts[slot] - slopes[slot] * blocks.qualities[entry]
+                    lead = best - entry_score(lines[slot], blocks, entry)
                     room[place + targets[slot]] = min(room[place + targets[slot]], lead / factor)
             slot = 0
             for index in range(len(contracts)):

@@ -35,7 +35,7 @@ _SCALES = ("layout", "penalties", "delivery_units", "knots", "stratified", "usua
 def prepared_sample(publisher: Publisher, scenarios: Scenarios, layout: Layout) -> Sample:
     if not isinstance(scenarios, Partitions):
         return sample_under_caps(publisher, scenarios, layout)
-    usual = usual_amounts(layout, scenarios.at_hand)
+    usual = usual_amounts(layout.book, scenarios.at_hand)
     return PartitionedSample(scenarios.kept(_prepared, publisher.without_supply(), layout, usual))
 
 

@@ -17,7 +17,7 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.book import NOWHERE
 from cvxyield.market.targeting import Targeting, targeting_flow
 from cvxyield.market.traffic.scenarios import Scenarios
-from cvxyield.pricing.goals import usual_amounts
+from cvxyield.pricing.goals import amount_at, stored_amounts, usual_amounts
 from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.passes.blocks import Blocks, group_rows, thinned
 from cvxyield.pricing.passes.sweep import Sweep, sweep
@@ -25,18 +25,19 @@ from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import Knots, Pricing
 
 _T = TypeVar("_T")
-_MOMENTS = record(supply=float, size=float, least=float, greatest=float)
+_MOMENTS = record(supply=float, size=float, least=float, greatest=float, amount=float)
 
 
 class Qualities(NamedTuple):
     """By contract: the on-target supply, the mean size of a quality, and a range that holds every
-    quality and 0.
+    quality and 0. No stored amount is above `greatest_amount`.
     """
 
     supply: Floats
     mean: Floats
     least: Floats
     greatest: Floats
+    greatest_amount: Floats
 
 
 class CapRows(NamedTuple):
@@ -81,11 +82,13 @@ class Sample:
         exchange = publisher.exchange
         book = layout.book if layout else publisher.book_for(scenarios)
         scenarios = book.restricted(scenarios)
-        layout = layout or Layout.of_goals(book, scenarios.columns)
-        usual = usual_amounts(layout, scenarios) if usual is None else usual
+        layout = layout or Layout.of(book)
+        amounts = stored_amounts(book, scenarios)
+        usual = usual_amounts(book, scenarios, amounts) if usual is None else usual
         shares = publisher.shares / usual
-        blocks = group_rows(scenarios, layout.traits(scenarios), exchange.curve_indices(scenarios))
-        if scenarios.implied and not blocks.qualities.any():
+        curves = exchange.curve_indices(scenarios)
+        blocks = group_rows(scenarios, layout.traits(scenarios), curves, amounts)
+        if scenarios.implied and not (len(amounts) or blocks.qualities.any()):
             # Without qualities, the rows of a block are all alike.
             blocks = blocks.select(blocks.bounds[:-1], blocks.masses())
         units = np.where(shares > 0, shares, shares[shares > 0].min(initial=1.0)).clip(max=1.0)
@@ -175,6 +178,7 @@ class Sample:
             np.divide(size, supply, out=np.full(len(size), overall), where=size > 0),
             least,
             greatest,
+            moments["amount"].max(axis=0),
         )
 
     def _size_without_qualities(self) -> float:
@@ -227,3 +231,4 @@ def _add_moments(blocks: Blocks, moments: Records) -> None:
                 own.supply += weight
                 own.size += weight * abs(quality)
                 own.least, own.greatest = min(own.least, quality), max(own.greatest, quality)
+                own.amount = max(own.amount, amount_at(blocks.amounts, start + slot))

@@ -15,7 +15,7 @@ from cvxyield.pricing.passes.blocks import Blocks
 from cvxyield.pricing.passes.parallel import map_row_ranges
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.rule import Rule
-from cvxyield.pricing.scores import FIRST_GROUP, ON_TARGET, Scoring, score_line
+from cvxyield.pricing.scores import FIRST_GROUP, ON_TARGET, Scoring, price_of_amount, score_line
 
 # The score's line, the line of its margin, the extra lead that a light group needs,
 # the highest score of this row, and the slot's place on the short list.
@@ -24,6 +24,8 @@ _SLOT = record(
     slope=float,
     margin=float,
     margin_slope=float,
+    amount_price=float,
+    amount_margin=float,
     lead=float,
     highest=float,
     place=np.int64,
@@ -42,6 +44,7 @@ class _Listed(NamedTuple):
     counts: Ints
     slots: Ints
     qualities: Floats
+    amounts: Floats
     contracts: Ints
 
 
@@ -104,7 +107,8 @@ def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
         # Memory that is never written to costs nothing, and most of this never is.
         room = blocks.starts[last] - blocks.starts[first] + 1
         counts = np.zeros(last - first, np.int64), np.zeros(len(owners), np.int64)
-        kept = _Listed(*counts, np.empty(room, np.int32), np.empty(room), np.empty(room, np.int32))
+        numbers = np.empty(room), np.empty(room if len(blocks.amounts) else 0)
+        kept = _Listed(*counts, np.empty(room, np.int32), *numbers, np.empty(room, np.int32))
         scratch = np.zeros(layout.contracts, _SLOT)
         _list_rows(
             blocks,
@@ -119,9 +123,8 @@ def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
             kept,
         )
         entries, listed = kept.widths.sum(), kept.counts.sum()
-        kept = _Listed(
-            *counts, kept.slots[:entries], kept.qualities[:entries], kept.contracts[:listed]
-        )
+        numbers = kept.qualities[:entries], kept.amounts[:entries]
+        kept = _Listed(*counts, kept.slots[:entries], *numbers, kept.contracts[:listed])
         return owners, blocks.bounds[owners].clip(first), kept
 
     *columns, parts = zip(*map_row_ranges(blocks, part), strict=True)
@@ -129,7 +132,7 @@ def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
     kept = _Listed(*map(np.concatenate, zip(*parts, strict=True)))
     heads, ends = blocks.heads[owners], len(blocks.contracts) + offsets(kept.counts)
     heads["first_listed"], heads["stop_listed"] = ends[:-1], ends[1:]
-    rows = offsets(kept.widths), kept.slots, kept.qualities, blocks.weights
+    rows = offsets(kept.widths), kept.slots, kept.qualities, kept.amounts, blocks.weights
     contracts = np.concatenate([blocks.contracts, kept.contracts])
     short = Blocks(np.r_[firsts, len(sample)], heads, blocks.traits[owners], contracts, *rows)
     return sample.with_blocks(short)
@@ -160,6 +163,7 @@ def _list_rows(
     `sizes` are the traits without signs.
     """
     first_block, first_row, entries, listed = block, first, 0, 0
+    has_amounts = len(blocks.amounts) > 0
     while first < last:
         stop = min(last, blocks.bounds[block + 1])
         head = blocks.heads[block]
@@ -173,6 +177,9 @@ def _list_rows(
             slot.lead = temperature / weight - temperature / scoring.contracts[contract].weight
             slot.margin, slot.margin_slope, _, _ = score_line(margins, contract, sizes[block])
             slot.place = 0
+            if has_amounts:
+                slot.amount_price = price_of_amount(scoring, contract, blocks.traits[block])
+                slot.amount_margin = price_of_amount(margins, contract, sizes[block])
         for row in range(first, stop):
             start = unsigned(blocks.starts[row])
             floor = -0.5 * temperature
@@ -181,12 +188,17 @@ def _list_rows(
                 slot, quality = slots[entry], blocks.qualities[start + entry]
                 score = slot.intercept + slot.slope * quality
                 margin = slot.margin + slot.margin_slope * abs(quality)
+                if has_amounts:
+                    score += slot.amount_price * blocks.amounts[start + entry]
+                    margin += slot.amount_margin * blocks.amounts[start + entry]
                 slot.highest, floor = score + margin, max(floor, score - margin - slot.lead)
             for entry in range(unsigned(len(targets))):
                 kept.slots[unsigned(entries)] = entry
                 entries += slots[entry].highest >= floor
             for at in range(before, entries):
                 kept.qualities[at] = blocks.qualities[signed(start) + kept.slots[at]]
+                if has_amounts:
+                    kept.amounts[at] = blocks.amounts[signed(start) + kept.slots[at]]
                 slots[kept.slots[at]].place = 1
             kept.widths[row - first_row] = entries - before
         count = 0

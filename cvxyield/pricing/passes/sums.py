@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints, Records
 from cvxyield.compiler import inlined, subroutine, unsigned
-from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
+from cvxyield.pricing.layout import AMOUNT, DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
 from cvxyield.pricing.scores import Scoring
 
 _NO_KEYS = np.zeros(0, np.int64)
@@ -73,6 +73,16 @@ def add(sums: Sums, row: int, column: int, value: float) -> None:
     sums.values[unsigned(_slot(sums.keys, place + 1) if len(sums.keys) else place)] += value
 
 
+@inlined
+def of_kind(kind: int, mass: float, quality: float, off_target: float, amount: float) -> float:
+    """Which of the four a contract's total of this kind counts."""
+    if kind == DELIVERY:
+        return mass
+    if kind == QUALITY:
+        return quality
+    return off_target if kind == OFF_TARGET else amount
+
+
 @subroutine
 def add_delivery(
     totals: Sums,
@@ -84,20 +94,23 @@ def add_delivery(
     mass: float,
     quality: float,
     off_target: float,
+    amount: float,
 ) -> None:
     """Count impressions with these traits for a contract.
 
-    `quality` and `off_target` are sums over the mass.
+    `quality`, `off_target` and `amount` are sums over the mass. Without amounts the last is 0.
     """
     add(totals, row, DELIVERY * contracts + contract, mass)
     add(totals, row, QUALITY * contracts + contract, quality)
     add(totals, row, OFF_TARGET * contracts + contract, off_target)
+    if amount:
+        add(totals, row, AMOUNT * contracts + contract, amount)
     for index in range(len(lanes)):
         kind = lanes[index].kind
         if kind >= 0:
             first, factor = locate(lanes[index], traits)
-            amount = mass if kind == DELIVERY else quality if kind == QUALITY else off_target
-            add(totals, row, first + contract, factor * amount)
+            counted = of_kind(kind, mass, quality, off_target, amount)
+            add(totals, row, first + contract, factor * counted)
 
 
 @inlined
@@ -109,6 +122,7 @@ def add_priced_delivery(
     mass: float,
     quality: float,
     off_target: float,
+    amount: float,
 ) -> None:
     """`add_delivery` for the common totals and the lanes that the scoring lists for the
     contract.
@@ -117,12 +131,12 @@ def add_priced_delivery(
     totals[unsigned(DELIVERY * contracts + contract)] += mass
     totals[unsigned(QUALITY * contracts + contract)] += quality
     totals[unsigned(OFF_TARGET * contracts + contract)] += off_target
+    if amount:
+        totals[unsigned(AMOUNT * contracts + contract)] += amount
     for index in range(terms.first_lane, terms.stop_lane):
         lane = scoring.lanes[scoring.priced[index]]
         first, factor = locate(lane, traits)
-        totals[first + contract] += factor * (
-            mass if lane.kind == DELIVERY else quality if lane.kind == QUALITY else off_target
-        )
+        totals[first + contract] += factor * of_kind(lane.kind, mass, quality, off_target, amount)
 
 
 @subroutine

@@ -24,19 +24,29 @@ from cvxyield.pricing.choice import (
     share_pool,
     tie_key,
 )
-from cvxyield.pricing.passes.blocks import Blocks
+from cvxyield.pricing.goals import amount_at
+from cvxyield.pricing.passes.blocks import Blocks, entry_score
 from cvxyield.pricing.passes.curvature import LARGE_POOL, Curvature, add_impression, add_pool
 from cvxyield.pricing.passes.parallel import map_row_ranges
 from cvxyield.pricing.passes.sums import Sums, add, add_delivery, add_priced_delivery, add_sales
-from cvxyield.pricing.scores import Pricing, Scoring, offer_for, score_line
+from cvxyield.pricing.scores import Pricing, Scoring, offer_for, price_of_amount, score_line
 
 # How `tied_options` marks an option.
 ON, OFF = 1, 2
 # An option of the block, the pool last: its score's line, its weight, the lead with which it wins
 # outright and the ramp then, and the sums of what it has won.
 _SLOT = record(
-    intercept=float, slope=float, weight=float, lead=float, ramp=float, mass=float, quality=float
+    intercept=float,
+    slope=float,
+    amount_price=float,
+    weight=float,
+    lead=float,
+    ramp=float,
+    mass=float,
+    quality=float,
+    amount=float,
 )
+_ENTRY = record(quality=float, amount=float)
 _TIE = record(row=np.int64, key=np.uint64, weight=float, low=np.int64, high=np.int64)
 # `tied` is the mass that is split between options, and `contested` the mass that the pool does not
 # win outright.
@@ -65,9 +75,9 @@ class _Scratch(NamedTuple):
     pool: Records
     slots: Records
     everyone: Bools
-    # The qualities of one row, by slot and by sharer.
-    by_slot: Floats
-    by_sharer: Floats
+    # The entries of one row, by slot and by sharer.
+    by_slot: Records
+    by_sharer: Records
 
 
 class _Results(NamedTuple):
@@ -169,9 +179,8 @@ def _run(
     def attempt(block: int, first: int, last: int, room: int) -> tuple[_Results, Any] | None:
         splits = (new_split(contracts), new_split(contracts))
         slots = np.zeros(contracts + 1, _SLOT)
-        scratch = _Scratch(
-            *splits, slots, np.ones(contracts + 1, dtype=bool), *np.zeros((2, contracts + 1))
-        )
+        everyone = np.ones(contracts + 1, dtype=bool)
+        scratch = _Scratch(*splits, slots, everyone, *np.zeros((2, contracts + 1), _ENTRY))
         found = _Results(
             np.zeros(1, _COUNTS),
             Sums.of(heights, size, room if len(owners) else None),
@@ -215,6 +224,7 @@ def _sweep_rows(
     counts = found.counts[0]
     curved = curvature.half.width > 0
     is_short = len(blocks.slots) > 0
+    has_amounts = len(blocks.amounts) > 0
     lists_ties = len(found.ties) > 0
     due = 0.5
     while first < last:
@@ -226,6 +236,8 @@ def _sweep_rows(
         offer = offer_for(scoring, pricing.curve_starts, head.curve, traits)
         width = len(targets)
         _price_slots(pricing, targets, traits, top, slots)
+        for at in range(width * has_amounts):
+            slots[at].amount_price = price_of_amount(scoring, signed(targets[at]), traits)
         pooled, pool_value = signed(0), -np.inf
         if stop > first + 1 or not _beats_any_pool(pricing, blocks, first, slots):
             pooled, pool_value = share_pool(pricing, members, traits, everyone, pool)
@@ -245,7 +257,7 @@ def _sweep_rows(
             winner = width
             cost = pool_value
             second = -np.inf
-            quality = 0.0
+            quality = amount = 0.0
             sharers = signed(1)
             if step < stop:
                 weight, start = blocks.weights[row], unsigned(blocks.starts[row])
@@ -253,25 +265,28 @@ def _sweep_rows(
                 best = entries
                 for entry in range(entries):
                     slot = slots[unsigned(blocks.slots[start + entry]) if is_short else entry]
-                    score = slot.intercept + slot.slope * blocks.qualities[start + entry]
+                    score = entry_score(slot, blocks, start + entry)
                     second = max(second, min(cost, score))
                     best = entry if score > cost else best
                     cost = max(cost, score)
                 if best < entries:
                     winner = signed(blocks.slots[start + best]) if is_short else signed(best)
                     quality = blocks.qualities[start + best]
+                    amount = amount_at(blocks.amounts, start + best)
                 if cost - second < slots[winner].lead:
                     sharers, floor = signed(0), cost - slots[winner].lead
                     for entry in range(entries):
                         at = signed(blocks.slots[start + entry]) if is_short else signed(entry)
-                        by_slot[at] = blocks.qualities[start + entry]
-                        score = slots[at].intercept + slots[at].slope * by_slot[at]
+                        by_slot[at].quality = blocks.qualities[start + entry]
+                        by_slot[at].amount = amount_at(blocks.amounts, start + entry)
+                        score = entry_score(slots[at], blocks, start + entry)
                         enter(top[sharers], at, score, slots[at].weight)
                         sharers += score >= floor
                     enter(top[sharers], width, pool_value, 1.0)
                     sharers, cost = share_out(top, sharers + 1, temperature)
                     for sharer in range(sharers):
-                        by_sharer[sharer] = by_slot[top[sharer].option]
+                        by_sharer[sharer].quality = by_slot[top[sharer].option].quality
+                        by_sharer[sharer].amount = by_slot[top[sharer].option].amount
                     winner = signed(-1)
                     tied = tied + weight
                     ramp = ramp_width(temperature, top, sharers)
@@ -288,7 +303,8 @@ def _sweep_rows(
                 top[0].option = winner
                 top[0].part = 1.0
                 top[0].weight = slots[winner].weight
-                by_sharer[0] = quality
+                by_sharer[0].quality = quality
+                by_sharer[0].amount = amount
             low, high = knot_range(knots, offer, cost, ramp)
             sold, revenue, worth = sale(knots, offer, low, high, cost, ramp)
             value += weight * worth
@@ -298,7 +314,8 @@ def _sweep_rows(
                 slot = slots[unsigned(top[sharer].option)]
                 mass = weight * (1 - sold) * top[sharer].part
                 slot.mass += mass
-                slot.quality += mass * by_sharer[sharer]
+                slot.quality += mass * by_sharer[sharer].quality
+                slot.amount += mass * by_sharer[sharer].amount
             if curved and (sharers > 1 or high > low):
                 per_split = weight * (1 - sold) / temperature if sharers > 1 else 0.0
                 add_impression(
@@ -356,7 +373,7 @@ def _beats_any_pool(pricing: Pricing, blocks: Blocks, row: int, slots: Records) 
     start = blocks.starts[row]
     for entry in range(start, blocks.starts[row + 1]):
         slot = slots[blocks.slots[entry] if len(blocks.slots) else entry - start]
-        if slot.intercept + slot.slope * blocks.qualities[entry] - slot.lead > pricing.pool_ceiling:
+        if entry_score(slot, blocks, entry) - slot.lead > pricing.pool_ceiling:
             return True
     return False
 
@@ -370,6 +387,7 @@ def _price_slots(
         slot.weight = 1.0
         slot.mass = 0.0
         slot.quality = 0.0
+        slot.amount = 0.0
         if at < len(targets):
             intercept, slot.slope, _, slot.weight = score_line(
                 pricing.scoring, signed(targets[at]), traits
@@ -397,11 +415,12 @@ def _add_deliveries(
             contract = signed(targets[option])
             mass = slots[option].mass
             quality = slots[option].quality
-            astray = 0.0
+            astray, amount = 0.0, slots[option].amount
         elif pool[option - width].option < contracts:
             contract = pool[option - width].option
             mass = slots[width].mass * pool[option - width].part
             quality, astray = -mass * scoring.contracts[contract].penalty, mass
+            amount = 0.0
         else:
             break
         if mass and found.is_complete:
@@ -415,10 +434,11 @@ def _add_deliveries(
                 mass,
                 quality,
                 astray,
+                amount,
             )
         elif mass:
             add_priced_delivery(
-                found.totals.values, scoring, traits, contract, mass, quality, astray
+                found.totals.values, scoring, traits, contract, mass, quality, astray, amount
             )
 
 

@@ -8,7 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints
-from cvxyield.pricing.layout import DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, Layout, locate_all
+from cvxyield.pricing.layout import (
+    AMOUNT,
+    DELIVERY,
+    OFF_TARGET,
+    QUALITY,
+    REVENUE,
+    SOLD,
+    Layout,
+    locate_all,
+)
 
 
 def delivery_effects(
@@ -19,13 +28,16 @@ def delivery_effects(
     mass: Floats,
     quality: Floats,
     off_target: Floats,
+    amount: Floats,
 ) -> Any:
     """Action `i` gives `mass[i]` of block `blocks[i]` to `contracts[i]`, with these sums of the
-    other totals.
+    other totals. `amount` is read only if the layout has amounts.
     """
-    amounts = {DELIVERY: mass, QUALITY: quality, OFF_TARGET: off_target}
-    common = [(kind * layout.contracts + contracts, amount) for kind, amount in amounts.items()]
-    return _effects(layout, traits, blocks, contracts, amounts, common)
+    sums = {DELIVERY: mass, QUALITY: quality, OFF_TARGET: off_target}
+    if layout.has_amounts:
+        sums[AMOUNT] = amount
+    common = [(kind * layout.contracts + contracts, added) for kind, added in sums.items()]
+    return _effects(layout, traits, blocks, contracts, sums, common)
 
 
 def sale_effects(

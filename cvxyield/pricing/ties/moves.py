@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from cvxyield.arrays import Floats, Ints, Records, spans
 from cvxyield.compiler import inlined, kernel, record, signed
 from cvxyield.pricing.choice import knot_range
+from cvxyield.pricing.goals import amount_at
 from cvxyield.pricing.passes.blocks import Blocks
 from cvxyield.pricing.passes.parallel import map_row_ranges
 from cvxyield.pricing.passes.sample import Sample
@@ -28,19 +29,28 @@ from cvxyield.pricing.scores import (
     Scoring,
     may_go_off_target,
     offer_for,
+    price_of_amount,
     score_line,
 )
 from cvxyield.pricing.ties.effects import delivery_effects, sale_effects
 
 # An option of a block: the line of its score in the quality, and the line of how far the radii can
 # move that score. The contract after the last is to discard.
-_OPTION = record(contract=np.int64, intercept=float, slope=float, margin=float, margin_slope=float)
+_OPTION = record(
+    contract=np.int64,
+    intercept=float,
+    slope=float,
+    amount_price=float,
+    margin=float,
+    margin_slope=float,
+    amount_margin=float,
+)
 # An open row is best offered at `knot`, and may be at `low` to `high`. Its options end at `stop`,
 # the best first.
 OPEN_ROW = record(
     block=np.int64, weight=float, knot=np.int64, low=np.int64, high=np.int64, stop=np.int64
 )
-_OPEN_OPTION = record(contract=np.int64, quality=float, off_target=float)
+_OPEN_OPTION = record(contract=np.int64, quality=float, off_target=float, amount=float)
 _ROWS, _OPTIONS, _MOVES = range(3)
 
 
@@ -141,8 +151,8 @@ def _as_moves(sample: Sample, found: _Listing) -> Moves:
     owners = np.repeat(np.arange(len(rows)), np.diff(rows["stop"], prepend=0))
     mass = rows["weight"][owners] * (options["contract"] < layout.contracts)
     contracts = options["contract"].clip(max=layout.contracts - 1)
-    amounts = mass, mass * options["quality"], mass * options["off_target"]
-    given = delivery_effects(layout, traits, rows["block"][owners], contracts, *amounts)
+    sums = [mass * options[kind] for kind in ("quality", "off_target", "amount")]
+    given = delivery_effects(layout, traits, rows["block"][owners], contracts, mass, *sums)
 
     def sales(at: Ints, sold: Floats, revenue: Floats) -> Any:
         return sale_effects(
@@ -224,6 +234,9 @@ def _list_rows(
         traits = blocks.traits[block]
         targets = blocks.contracts[head.first_member : head.stop_member]
         count = _price_options(scoring, margins, targets, traits, sizes[block], options)
+        for at in range(len(targets) if len(blocks.amounts) else 0):
+            options[at].amount_price = price_of_amount(scoring, signed(targets[at]), traits)
+            options[at].amount_margin = price_of_amount(margins, signed(targets[at]), sizes[block])
         offer = offer_for(scoring, pricing.curve_starts, head.curve, traits)
         leeway = offer_for(margins, pricing.curve_starts, head.curve, traits)
         alike = 0.0
@@ -234,20 +247,20 @@ def _list_rows(
             weight, start = alike if row == stop else blocks.weights[row], blocks.starts[row]
             best, cost, lowest, highest = skipped, -np.inf, -np.inf, -np.inf
             for at in range(skipped, count):
-                score, margin = _score(
-                    options[at], blocks.qualities[start + at] if at < len(targets) else 0.0
-                )
+                quality, amount = _entry(blocks, start + at, at < len(targets))
+                score, margin = _score(options[at], quality, amount)
                 if score > cost:
                     best, cost = at, score
                 lowest, highest = max(lowest, score - margin), max(highest, score + margin)
             listed, on_target = signed(0), False
             for turn in range(skipped - 1, count):
                 at = best if turn < skipped else turn
-                quality = blocks.qualities[start + at] if at < len(targets) else 0.0
-                score, margin = _score(options[at], quality)
+                quality, amount = _entry(blocks, start + at, at < len(targets))
+                score, margin = _score(options[at], quality, amount)
                 if turn < skipped or (at != best and score + margin >= lowest):
                     contract, entry = options[at].contract, near[listed]
                     entry.contract, entry.quality, entry.off_target = contract, quality, 0.0
+                    entry.amount = amount
                     if at >= len(targets) and contract < contracts:
                         entry.quality, entry.off_target = -scoring.contracts[contract].penalty, 1.0
                     listed, on_target = listed + 1, on_target or at < len(targets)
@@ -324,10 +337,18 @@ def _set_flat(option: Records, contract: int, score: float, margin: float) -> No
 
 
 @inlined
-def _score(option: Records, quality: float) -> tuple[float, float]:
-    return option.intercept + option.slope * quality, option.margin + option.margin_slope * abs(
-        quality
-    )
+def _entry(blocks: Blocks, entry: int, is_on_target: bool) -> tuple[float, float]:
+    """The quality and the amount that an option's score depends on."""
+    if not is_on_target:
+        return 0.0, 0.0
+    return blocks.qualities[entry], amount_at(blocks.amounts, entry)
+
+
+@inlined
+def _score(option: Records, quality: float, amount: float) -> tuple[float, float]:
+    score = option.intercept + option.slope * quality + option.amount_price * amount
+    margin = option.margin + option.margin_slope * abs(quality) + option.amount_margin * amount
+    return score, margin
 
 
 @inlined
@@ -354,11 +375,10 @@ def _open(
         row.stop = options + listed
         for at in range(listed):
             entry = found.options[options + at]
-            entry.contract, entry.quality, entry.off_target = (
-                near[at].contract,
-                near[at].quality,
-                near[at].off_target,
-            )
+            entry.contract = near[at].contract
+            entry.quality = near[at].quality
+            entry.off_target = near[at].off_target
+            entry.amount = near[at].amount
 
 
 @inlined
@@ -381,4 +401,5 @@ def _close(
             mass,
             quality,
             off_target,
+            mass * option.amount,
         )

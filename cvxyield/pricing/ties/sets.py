@@ -224,14 +224,15 @@ def _keep_heaviest(options: Any, masses: Floats, limit: int) -> tuple[Any, Ints]
 class _Pieces(NamedTuple):
     """A piece is the part of a tie set within the same groups and segments.
 
-    `counts` are by set. `traits` are a piece's means, and `qualities` has its weighted sums by
-    contract.
+    `counts` are by set. `traits` are a piece's means, and `qualities` and `amounts` have its
+    weighted sums by contract.
     """
 
     counts: Ints
     masses: Floats
     traits: Floats
     qualities: Any
+    amounts: Any
 
     @classmethod
     def of(cls, layout: Layout, blocks: Blocks, sets: Ints, count: int) -> _Pieces:
@@ -248,12 +249,14 @@ class _Pieces(NamedTuple):
         )
         traits[:, coded] = blocks.traits[examples][:, coded]
         weighing = sp.csr_array((blocks.weights, (owners[blocks.row_blocks()], np.arange(rows))))
-        qualities = sp.csr_array(
-            (blocks.qualities, blocks.entry_contracts(), blocks.starts), (rows, layout.contracts)
-        )
-        return cls(
-            np.bincount(sets[examples], minlength=count), masses, traits, weighing @ qualities
-        )
+        pattern = blocks.entry_contracts(), blocks.starts
+
+        def summed(values: Floats) -> Any:
+            return weighing @ sp.csr_array((values, *pattern), (rows, layout.contracts))
+
+        amounts = summed(blocks.amounts) if len(blocks.amounts) else None
+        counts = np.bincount(sets[examples], minlength=count)
+        return cls(counts, masses, traits, summed(blocks.qualities), amounts)
 
     def paired(self, sets: Ints) -> tuple[Ints, Ints, Any]:
         """Pair each action, whose set is given, with the set's pieces.
@@ -273,14 +276,14 @@ def _arc_totals(sample: Sample, pieces: _Pieces, arcs: Any) -> Any:
     mass = pieces.masses[paired]
     is_off = arcs.data[actions] == OFF
     quality = -sample.penalties[contracts] * mass
+    amount = np.zeros(len(mass))
     if (~is_off).any():
-        quality[~is_off] = pieces.qualities[paired[~is_off], contracts[~is_off]]
-    return (
-        delivery_effects(
-            sample.layout, pieces.traits, paired, contracts, mass, quality, mass * is_off
-        )
-        @ summing
-    )
+        on_target = paired[~is_off], contracts[~is_off]
+        quality[~is_off] = pieces.qualities[on_target]
+        if pieces.amounts is not None:
+            amount[~is_off] = pieces.amounts[on_target]
+    sums = mass, quality, mass * is_off, amount
+    return delivery_effects(sample.layout, pieces.traits, paired, contracts, *sums) @ summing
 
 
 def _offer_totals(sample: Sample, pieces: _Pieces, sets: Ints, knots: Ints) -> Any:

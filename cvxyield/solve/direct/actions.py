@@ -100,7 +100,14 @@ class Actions:
         scaled = sp.diags_array(1 / self.units).tocsr()
         on, off = np.ones(len(targets)), np.ones(len(stray_blocks))
         self.assign = scaled @ delivery_effects(
-            layout, traits, row_blocks[assign_rows], targets, on, blocks.qualities, 0 * on
+            layout,
+            traits,
+            row_blocks[assign_rows],
+            targets,
+            on,
+            blocks.qualities,
+            0 * on,
+            blocks.amounts,
         )
         self.stray = scaled @ delivery_effects(
             layout,
@@ -110,6 +117,7 @@ class Actions:
             off,
             -sample.penalties[stray_contracts],
             off,
+            0 * off,
         )
         self.offer = scaled @ sale_effects(
             layout, traits, np.repeat(row_blocks, counts), self.sales, knots.revenue[offer_knots]

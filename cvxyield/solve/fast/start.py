@@ -43,7 +43,8 @@ def warm_start(incumbent: Incumbent, last: Plan | None, tuning: Tuning) -> Start
     program = incumbent.program
     if last is None or last.layout != program.sample.layout:
         return None
-    prices, (_, mean, _, greatest) = last.prices.copy(), program.sample.qualities
+    prices = last.prices.copy()
+    mean, greatest = program.sample.qualities.mean, program.sample.qualities.greatest
     rows = last.layout.rows(prices)
     # A new gamma moves each bid price by about the change in the worth of the marginal impression.
     change = program.gammas - last.gammas
