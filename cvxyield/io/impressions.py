@@ -158,7 +158,10 @@ def _with_header(table: Table, publisher: Publisher) -> _Entries:
     contract, quality = (candidates(table, role, own) for role in (_CONTRACT, _QUALITY))
     is_stated = "quality" in table.format.columns or named(table, "quality") is not None
     if contract and quality and (None in columns or is_stated):
-        return _long(table.without_empty_rows(), names, own)
+        consumed = (
+            _consumed_columns(table, publisher) if named(table, "quality") is not None else []
+        )
+        return _long(table.without_empty_rows(), names, {*own, *consumed})
     absent = [name for name, column in zip(names, columns, strict=True) if column is None]
     needed = [name for name in absent if not publisher.standings[publisher.index(name)].idle]
     has_terms = any(contract.targeting or contract.measure for contract in publisher.contracts)
@@ -387,15 +390,7 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
     if implied := [name for name in ruled if name in absent]:
         columns = {name: column for name, column in columns.items() if folded(name) != "quality"}
         quality = "0"
-        # A rate that a goal consumes was not overlooked as a quality.
-        consumed = [
-            named(table, each.consumes)
-            for each in publisher.book.measures.values()
-            if not each.is_quality
-        ]
-        reserved = [*used, *(column for column in consumed if column is not None)]
-        if "quality" in table.format.columns:
-            reserved = list(used)
+        reserved = [*used, *_consumed_columns(table, publisher)]
         if (common := common_quality(table, reserved, _QUALITY)) is not None:
             columns["quality"] = dense(table, [common], required=True)[0]
             quality = f"that of the column {table.title(common)}"
@@ -424,6 +419,15 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
         scenarios = by_day(scenarios, table)
         mass *= scenarios.impressions / listed_impressions
     return Part(scenarios, float(mass), reading)
+
+
+def _consumed_columns(table: Table, publisher: Publisher) -> list[int]:
+    """A rate that a goal consumes is not taken for the quality, unless that is stated."""
+    if "quality" in table.format.columns:
+        return []
+    book = publisher.book
+    columns = (named(table, book.measures[place].consumes) for place in book.amount_places)
+    return [column for column in columns if column is not None]
 
 
 def _own_amounts(entries: _Entries, publisher: Publisher) -> tuple[dict[str, Floats], list[int]]:

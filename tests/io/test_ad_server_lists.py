@@ -167,7 +167,8 @@ def test_one_bad_rate_loses_only_itself(tmp_path):
     rows = "a,5,CPM,8.50\nb,5,CPM,n/a\nc,5,CPD,900\nd,5,CPM,-1\ne,5,Cost per thousand,2\n"
     contracts, warned = read(write(tmp_path, "name,count,Cost type,Rate\n" + rows))
     assert [contract.rate for contract in contracts] == [8.5, None, None, None, 2.0]
-    assert all(f"line {line}," in warned for line in (3, 4, 5))
+    assert all(f"line {line}," in warned for line in (3, 5))
+    assert contracts[2].day_rate == 900
 
 
 @pytest.mark.parametrize(

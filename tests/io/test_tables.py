@@ -239,7 +239,7 @@ def test_contract_lists(tmp_path, text):
         ("name,share\na,0.2\nTotal,0.5\n", "line 3, .* not the sum"),
         ("name,count\na,200\n", "line 2: a count needs the horizon"),
         ("name,share\na,20\n", "line 2: the share of contract 'a'"),
-        ("name,share\na,\n", "needs a share or a count"),
+        ("name,share\na,\n", "needs a share, a count or a budget"),
         ("name,size\na,1\n", "no column for 'share' or 'count'"),
     ],
 )

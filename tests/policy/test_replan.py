@@ -242,7 +242,9 @@ def test_it_starts_from_a_publisher_alone():
         + np.nan_to_num(model.scenarios.to_array(), nan=-1)[served, made.contracts[served]].sum()
     )
     assert policy.delivered == policy.booked and earned / 20_000 > 0.98 * model.solve().value
-    with pytest.raises(cy.InputError, match=r"only .replan. can start without a forecast"):
+    with pytest.raises(
+        cy.InputError, match=r"only .replan. and .mirror-descent. can start without a forecast"
+    ):
         cy.make_policy("static", model.publisher, 10)
 
 

@@ -25,7 +25,7 @@ def model_of(*contracts, exchange=EXCHANGE):
 
 def cash_of(model):
     plan = model.solve(tolerance=1e-8)
-    return Money.of(plan.totals, plan, model.publisher, 12_000).cash
+    return Money.of(plan, plan, model.publisher, 12_000).cash
 
 
 def test_a_dear_line_is_not_dropped_for_cheap_bids():

@@ -246,12 +246,9 @@ def test_an_ad_servers_week(opened):
     publisher = cy.load(WEEK)
     page = opened(cy.Model(publisher, publisher.log))
     assert numbers(page, "cash-table", 2)[0] == pytest.approx(
-        700 * 8 + 355 * 12.5 + 300 * 1.5 + 350 * 6, abs=0.5
+        700 * 8 + 355 * 12.5 + 300 * 1.5 + 350 * 6 + 5000, abs=0.5
     )
-    assert (
-        "not counting what is paid for the one contract that has no rate"
-        in page.locator("#answer").inner_text()
-    )
+    assert "has no rate" not in page.locator("#answer").inner_text()
     assert page.locator("#frontier, #yield-table").count() == 0
 
 

@@ -8,6 +8,7 @@ import time
 from dataclasses import replace
 
 import cvxpy as cp
+import measured
 import numpy as np
 import pandas as pd
 import pytest
@@ -246,3 +247,11 @@ def test_a_wait_for_the_cluster_ends_at_the_time_limit(monkeypatch):
             cluster.watching(Settings(time_limit=0.2).seconds_left),
         ):
             watched.results([never])
+
+
+@expecting("end short", "ends short")
+def test_goals_in_other_units_give_the_same_plan(client, tmp_path):
+    book = measured.random_book(23, rows=3000)
+    parts = cy.read_partitions(in_parts(book.log, tmp_path), book.publisher, client)
+    whole = measured.model_of(book).solve().value
+    assert cy.Model(book.publisher, parts).solve().value == pytest.approx(whole, rel=3e-6)

@@ -21,6 +21,7 @@ def no_outside_data(tmp_path, monkeypatch):
 def test_no_instance_of_this_version_has_changed():
     """If this fails on purpose, the suite needs a new version."""
     frozen = json.loads((FIXTURES / f"{FORMER_SUITE}.json").read_text())
+    frozen |= json.loads((FIXTURES / f"{SUITE}.json").read_text())
     assert list(instances()) == list(frozen)
     for name, instance in instances().items():
         model, traffic = instance.make()

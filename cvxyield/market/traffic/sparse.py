@@ -107,6 +107,11 @@ def number_tuples(matrix: Ints) -> Ints:
     return _numbered(np.arange(len(matrix) + 1) * matrix.shape[1], items)[0]
 
 
+def number_runs(starts: Ints, values: Floats) -> Ints:
+    """The same for rows of any length, whose numbers lie end to end."""
+    return _numbered(2 * starts, values.view(np.int32))[0]
+
+
 def _numbered(starts: Ints, items: Ints) -> tuple[Ints, Ints]:
     """The code of each row, and the first row with each code."""
     rows = len(starts) - 1

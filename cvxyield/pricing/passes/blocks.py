@@ -22,8 +22,7 @@ from cvxyield.arrays import (
 )
 from cvxyield.compiler import inlined, record
 from cvxyield.market.traffic.scenarios import Scenarios
-from cvxyield.market.traffic.sparse import NO_TARGETS, gather, number_tuples
-from cvxyield.pricing.goals import NO_AMOUNTS
+from cvxyield.market.traffic.sparse import NO_TARGETS, gather, number_runs, number_tuples
 
 # Two ranges of `contracts`: the members, which target the block, and those of them that its rows
 # list.
@@ -34,6 +33,8 @@ _HEAD = record(
     first_listed=np.int64,
     stop_listed=np.int64,
 )
+# A block costs a pass about as much as so many rows.
+_ROWS_PER_KIND = 8
 
 
 class Blocks(NamedTuple):
@@ -101,15 +102,33 @@ def _amounts_of(starts: Ints, amounts: Floats, rows: Ints) -> Floats:
     return gather(starts, NO_TARGETS, amounts, rows)[2] if len(amounts) else amounts
 
 
+def alike_rows(scenarios: Scenarios, amounts: Floats) -> Ints | None:
+    """Where rows have no qualities and few different amounts, a number for each row's amounts.
+
+    Rows of one number are then all alike within a block, and one can stand for them.
+    """
+    if not scenarios.implied or scenarios.qualities.any():
+        return None
+    if not len(amounts):
+        return np.zeros(len(scenarios), np.int32)
+    numbers = number_runs(scenarios.starts, amounts)
+    return numbers if _ROWS_PER_KIND * numbers.max() < len(numbers) else None
+
+
 def group_rows(
-    scenarios: Scenarios, traits: Floats, curves: Ints, amounts: Floats = NO_AMOUNTS
+    scenarios: Scenarios, traits: Floats, curves: Ints, amounts: Floats, alike: Ints | None
 ) -> Blocks:
-    """The rows of a stratified sample keep their order, since its leading parts are samples too."""
+    """Rows of different numbers in `alike` go to different blocks.
+
+    The rows of a stratified sample keep their order, since its leading parts are samples too.
+    """
     patterns = scenarios.patterns
     starts = scenarios.starts
     qualities = scenarios.qualities
     weights = scenarios.weights
     kinds = patterns.codes
+    if alike is not None and alike.any():
+        kinds = number_tuples(np.column_stack([kinds, alike]))
     if traits.size or curves.any():
         kinds = number_tuples(np.hstack([kinds[:, None], curves[:, None], traits.view(np.int32)]))
     bounds = run_bounds(kinds)

@@ -19,7 +19,7 @@ from cvxyield.market.targeting import Targeting, targeting_flow
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.goals import amount_at, stored_amounts, usual_amounts
 from cvxyield.pricing.layout import Layout
-from cvxyield.pricing.passes.blocks import Blocks, group_rows, thinned
+from cvxyield.pricing.passes.blocks import Blocks, alike_rows, group_rows, thinned
 from cvxyield.pricing.passes.sweep import Sweep, sweep
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import Knots, Pricing
@@ -87,9 +87,9 @@ class Sample:
         usual = usual_amounts(book, scenarios, amounts) if usual is None else usual
         shares = publisher.shares / usual
         curves = exchange.curve_indices(scenarios)
-        blocks = group_rows(scenarios, layout.traits(scenarios), curves, amounts)
-        if scenarios.implied and not (len(amounts) or blocks.qualities.any()):
-            # Without qualities, the rows of a block are all alike.
+        alike = alike_rows(scenarios, amounts)
+        blocks = group_rows(scenarios, layout.traits(scenarios), curves, amounts, alike)
+        if alike is not None:
             blocks = blocks.select(blocks.bounds[:-1], blocks.masses())
         units = np.where(shares > 0, shares, shares[shares > 0].min(initial=1.0)).clip(max=1.0)
         knots = Knots.of(exchange.net_curves)

@@ -14,8 +14,9 @@ import scipy.sparse as sp
 from cvxyield.arrays import Floats, Ints, ranks_within
 from cvxyield.errors import InputError
 from cvxyield.pricing.caps.sample import CappedSample
+from cvxyield.pricing.goals import stored_amounts
 from cvxyield.pricing.layout import FIRST_FEATURE, KINDS
-from cvxyield.pricing.passes.blocks import group_rows
+from cvxyield.pricing.passes.blocks import alike_rows, group_rows
 from cvxyield.solve.direct.actions import Actions
 from cvxyield.solve.incumbent import Incumbent
 from cvxyield.solve.internals import Compiled, nonneg_wrap, nonpos_wrap
@@ -320,9 +321,9 @@ def _row_numbers(program: Program) -> list[int]:
         return (sample.options.rows + 1).tolist()
     numbers: Floats = np.arange(1.0, len(scenarios) + 1)
     curves = program.publisher.exchange.curve_indices(scenarios)
-    blocks = group_rows(
-        replace(scenarios, weights=numbers), sample.layout.traits(scenarios), curves
-    )
+    amounts = stored_amounts(sample.layout.book, scenarios)
+    traits, alike = sample.layout.traits(scenarios), alike_rows(scenarios, amounts)
+    blocks = group_rows(replace(scenarios, weights=numbers), traits, curves, amounts, alike)
     return (
         (blocks.weights if len(sample) == len(scenarios) else blocks.weights[blocks.bounds[:-1]])
         .astype(int)
