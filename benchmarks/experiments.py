@@ -130,11 +130,16 @@ def direct_accuracy() -> Rows:
 
 def suite() -> Rows:
     rows = cy.run_suite().rows
+    policies = [row["policy"] for row in rows]
     for instance in dict.fromkeys(row["instance"] for row in rows):
         is_free = "week" not in instance
-        yield {"instance": instance} | {
-            row["policy"]: f"{row['loss_percent']:.2f}"
-            + "*" * bool(row["runs_with_a_miss"] or (is_free and row["short_percent"] > 0.1))
-            for row in rows
-            if row["instance"] == instance
-        }
+        yield (
+            {"instance": instance}
+            | dict.fromkeys(policies, "")
+            | {
+                row["policy"]: f"{row['loss_percent']:.2f}"
+                + "*" * bool(row["runs_with_a_miss"] or (is_free and row["short_percent"] > 0.1))
+                for row in rows
+                if row["instance"] == instance
+            }
+        )

@@ -156,6 +156,8 @@ def _quote(parser: ArgumentParser) -> None:
     add("--start", metavar="DATE", help="of the flight (default: the model's)")
     add("--end", metavar="DATE", help="of the flight, included (default: the model's)")
     add("--frequency-cap", metavar="CAP", help="such as 3/day (default: none)")
+    add("--unit", help="of the count: clicks or viewable impressions (default: impressions)")
+    add("--consumes", metavar="COLUMN", help="what one impression adds to the count (default: 1)")
     parser.set_defaults(tolerance=1e-7)
 
 

@@ -31,7 +31,7 @@ from cvxyield.model.copies import described, renumber
 from cvxyield.model.remainder import Aim, restated_for
 from cvxyield.model.statement import Statement, checked_scenarios
 from cvxyield.pricing.goals import amount_columns
-from cvxyield.pricing.layout import QUALITY, REVENUE
+from cvxyield.pricing.layout import AMOUNT, QUALITY, REVENUE
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.totals import Totals
@@ -408,7 +408,10 @@ class Model(Statement):
             self.scenarios.mapped(Scenarios.with_contract, contract.name),
         )
         known: dict[int, Any] = {}
-        for old, new in zip(self._totals(), wider._totals(), strict=True):
+        widened = wider._totals()
+        if wider.layout.has_amounts and not self.layout.has_amounts:
+            del widened[AMOUNT]
+        for old, new in zip(self._totals(), widened, strict=True):
             kept = tuple(map(slice, old.units.shape))
             known[id(old.variable)] = cp.multiply(new.units[kept] / old.units, new.variable[kept])
         wider.adopt(self.stated.restated(known, 1.0))

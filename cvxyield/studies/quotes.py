@@ -17,9 +17,12 @@ from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.contracts import Contract
+from cvxyield.market.sales.event_lines import with_event_rates
+from cvxyield.market.sales.line_types import is_impressions
 from cvxyield.market.traffic.cap_support import cap_doubts
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
+from cvxyield.pricing.goals import usual_amounts
 from cvxyield.pricing.plan import Plan
 from cvxyield.solve.capacity import overbooked_groups
 
@@ -81,6 +84,8 @@ def quote(
     end: Any = None,
     *,
     frequency_cap: str | None = None,
+    consumes: str | None = None,
+    unit: str | None = None,
     tolerance: float = 1e-7,
     progress: Progress | None = None,
 ) -> Quote:
@@ -98,6 +103,9 @@ def quote(
         Its flight. By default the model's dates.
     frequency_cap : str, optional
         Such as ``"3/day"``.
+    consumes, unit : str, optional
+        As for a `Contract`, such as ``consumes="ctr"`` or ``unit="clicks"``. The count and the
+        quote's own counts are then in that unit, and a CPM is the price of a thousand of it.
     tolerance : float
         Of each solve. A cost is a difference of two yields, so it is finer than usual.
     progress : callable, optional
@@ -147,7 +155,10 @@ def quote(
         end=end,
         targeting=targeting or "",
         frequency_cap=frequency_cap,
+        consumes=consumes,
+        unit=unit,
     )
+    asked = _with_rates(asked, publisher)
     _check_within_dates(asked, publisher)
     wider = model.with_contract(asked)
     # A booking that owes less than one impression within the dates is priced as if it owed all.
@@ -177,8 +188,9 @@ def quote(
     curve = [_point(before, plan, size, horizon) for size, plan in plans.items()]
     after = plans.get(owes)
     if after is None:
+        counted = asked.measure.in_words if asked.measure else "impressions"
         warnings.warn(
-            f"{owes:,} impressions cannot be booked, so they have no cost; {available:,} can",
+            f"{owes:,} {counted} cannot be booked, so they have no cost; {available:,} can",
             stacklevel=2,
         )
     elif owes > available:
@@ -208,6 +220,16 @@ def quote(
     )
 
 
+def _with_rates(asked: Contract, publisher: Publisher) -> Contract:
+    (rated,) = with_event_rates([asked], publisher.log, publisher.book)
+    if not (rated.measure or is_impressions(asked.unit)):
+        raise InputError(
+            f"the model's log does not count {asked.unit}; name the column that has each "
+            "impression's amount as `consumes`, or quote in impressions"
+        )
+    return rated
+
+
 def _check_within_dates(asked: Contract, publisher: Publisher) -> None:
     horizon = publisher.horizon
     if reason := horizon.why_outside(*asked.flight(horizon, publisher.timezone)):
@@ -231,11 +253,16 @@ def _warn_of_unused_revenue(model: Model) -> None:
 
 
 def _shared(rows: Scenarios, book: Book) -> Floats:
-    """By contract, its supply that fits the last contract's terms, be it a sponsorship's or not."""
+    """By contract, its supply that fits the last contract's terms, be it a sponsorship's or not.
+
+    The last contract's own is in its goal's unit.
+    """
     classes, allowed = book.without_sponsors.eligibility(rows)
     fits = allowed[classes, -1]
     shared = rows.supply(fits.astype(np.int32), 2)[1]
     shared[-1] = rows.weights @ fits
+    if book.is_measured[-1]:
+        shared[-1] *= usual_amounts(book, rows)[-1]
     return shared
 
 
@@ -244,9 +271,10 @@ def _available(wider: Model, before: Plan, matched: float) -> float:
     book = wider.publisher.book
     delivered = np.minimum(before.consumed, before.shares)
     kept = np.where(before.short > 0, delivered, before.shares) * ~book.is_budget[:-1]
-    demands = np.r_[kept * ~book.is_measured[:-1], matched]
+    demands = np.r_[kept, matched] * ~book.is_measured
     found = overbooked_groups(wider.prepared_sample(), demands)
-    most = max(matched - sum(demands[group.members].sum() - group.supply for group in found), 0.0)
+    missing = sum(demands[group.members].sum() - group.supply for group in found)
+    most = matched if book.is_measured[-1] else max(matched - missing, 0.0)
     is_constrained = any(each.prices is None for each in wider.stated.requirements.values())
     if not (most and (is_constrained or wider.has_caps or book.measures)):
         return most
@@ -260,13 +288,15 @@ def _available(wider: Model, before: Plan, matched: float) -> float:
     greedy.adopt(replace(stated, rewards=(), requirements=firm))
     greedy.allow_delivery(greedy.publisher.names[-1], 0.0, most)
     greedy.add(greedy.consumed[:-1] >= kept * (1 - _LEEWAY), "others keep their deliveries")
-    greedy.maximize(greedy.delivery[-1])
+    greedy.maximize(greedy.consumed[-1])
     return greedy.solve(tolerance=1e-5, quiet=True).value
 
 
 def _solved(wider: Model, share: float, tolerance: float) -> Plan | None:
     """Each size starts from the prices of the one before."""
-    wider.publisher = wider.publisher.owing(np.r_[wider.publisher.shares[:-1], min(share, 1)])
+    if not wider.publisher.book.is_measured[-1]:
+        share = min(share, 1)
+    wider.publisher = wider.publisher.owing(np.r_[wider.publisher.shares[:-1], share])
     try:
         return wider.solve(tolerance=tolerance, quiet=True)
     except InfeasibleError:

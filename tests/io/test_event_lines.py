@@ -71,6 +71,14 @@ def test_without_counts_a_line_takes_its_history_or_is_left_out(tmp_path):
     assert plan.totals.delivery * publisher.impressions == pytest.approx([2e6, 0], rel=1e-4)
 
 
+def test_a_quote_takes_its_click_rate_from_the_report(tmp_path, cli):
+    loaded(tmp_path, f"cpm,Standard,{WEEK},CPM,5,1000,0,0,\n")
+    code, shown, _ = cli("quote", tmp_path / "model.toml", "--count", 4000, "--unit", "clicks")
+    assert code == 0
+    assert "35,000 clicks" in shown
+    assert "0.25 USD each" in shown
+
+
 def test_a_list_states_what_is_consumed_and_a_budget(tmp_path):
     write(tmp_path, "name,count,budget,consumes\nshoes,20,,ctr\nbank,,7.5,quality\n", "lines.csv")
     write(tmp_path, 'impressions = 1000\ncontract_list = { file = "lines.csv" }\n', "model.toml")

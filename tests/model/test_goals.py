@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from measured import model_of, optimum, random_book
-from support import DATA, assert_policy_matches, expecting
+from support import assert_policy_matches, expecting
 
 import cvxyield as cy
+from benchmarks.goals import ADWORDS, adwords_model
 
 pytestmark = expecting("end short", "ends short")
-ADWORDS = DATA.parent / "adwords"
 
 
 def goals_of(book):
@@ -137,6 +137,19 @@ def test_a_quote_takes_the_impressions_that_clicks_need_least():
     assert cy.quote(model, 1000, "section=a").available == pytest.approx(300, abs=1)
 
 
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_quote_may_be_for_clicks(is_first):
+    """The other contract needs 400 of the likelier impressions, and so takes 16 clicks."""
+    other = cy.Contract("other", count=400, targeting="section=b")
+    model = two_rates(other if is_first else clicks(16, targeting="section=b"))
+    model.add(model.sold >= 0)
+    offer = cy.quote(model, 6, consumes="ctr")
+    assert (offer.matched, offer.available) == (25, 9)
+    assert offer.cost == pytest.approx((100 + 200) * 0.002, rel=1e-4)
+    with pytest.raises(cy.InputError, match="does not count clicks"):
+        cy.quote(model, 6, unit="clicks")
+
+
 @pytest.mark.parametrize(
     ("cells", "message"),
     [
@@ -171,30 +184,17 @@ def test_a_saved_model_and_plan_keep_their_goals(tmp_path):
         plan.value
     )
     plan.save(tmp_path / "plan.json")
-    loaded = cy.Plan.load(tmp_path / "plan.json")
+    loaded = cy.load_plan(tmp_path / "plan.json")
     assert loaded.consumed == pytest.approx(plan.consumed)
     bids = np.random.default_rng(0).uniform(0, 8, len(book.log))
     first, second = (each.policy().run(model.scenarios, bids) for each in (plan, loaded))
     assert (first.contracts == second.contracts).all()
 
 
-def adwords(scale=1.0, seed=None):
-    bids = pd.read_csv(ADWORDS / "bidder_dataset.csv")
-    queries = (ADWORDS / "queries.txt").read_text().splitlines()
-    if seed is not None:
-        queries = np.random.default_rng(seed).permutation(queries)
-    budgets = bids.groupby("Advertiser").Budget.first() * scale
-    table = bids.pivot(index="Keyword", columns="Advertiser", values="Bid Value")
-    contracts = [cy.Contract(str(a), budget=b, consumes="quality") for a, b in budgets.items()]
-    publisher = cy.Publisher(contracts, impressions=len(queries))
-    rows = cy.Scenarios.from_array(publisher.names, table.reindex(queries).to_numpy())
-    return cy.Model(publisher, rows)
-
-
 @pytest.mark.skipif(not ADWORDS.exists(), reason="the AdWords instance is absent")
 @pytest.mark.parametrize(("policy", "least"), [("msvv", 17_671.3), ("mirror-descent", 17_700)])
 def test_adwords(policy, least):
-    model = adwords()
+    model = adwords_model()
     plan, count = model.solve(), len(model.scenarios)
     assert plan.value * count == pytest.approx(17_843.8294, rel=1e-6)
     replayed = cy.replay(model, model.scenarios, None, plan, policy=policy)
