@@ -76,7 +76,7 @@ def test_a_quote_takes_its_click_rate_from_the_report(tmp_path, cli):
     code, shown, _ = cli("quote", tmp_path / "model.toml", "--count", 4000, "--unit", "clicks")
     assert code == 0
     assert "35,000 clicks" in shown
-    assert "0.25 USD each" in shown
+    assert "0.250 USD each" in shown
 
 
 def test_a_list_states_what_is_consumed_and_a_budget(tmp_path):

@@ -137,6 +137,7 @@ def test_a_quote_takes_the_impressions_that_clicks_need_least():
     assert cy.quote(model, 1000, "section=a").available == pytest.approx(300, abs=1)
 
 
+@expecting("'ctr' is not used")
 @pytest.mark.parametrize("is_first", [True, False])
 def test_a_quote_may_be_for_clicks(is_first):
     """The other contract needs 400 of the likelier impressions, and so takes 16 clicks."""
