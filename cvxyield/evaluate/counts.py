@@ -81,13 +81,15 @@ class Counts:
         self, plan: Plan, impressions: Scenarios, outcomes: Outcomes, lots: Floats | None = None
     ) -> None:
         """`lots` draw the events, where some goal is not in impressions."""
-        self.sums += tally(plan.layout, plan.penalties, impressions, outcomes)[0]
+        book = plan.layout.book
+        real = None if lots is None else real_amounts(book, impressions, lots)
+        by_entry = None if real is None else real.data
+        self.sums += tally(plan.layout, plan.penalties, impressions, outcomes, real=by_entry)[0]
         rows = np.flatnonzero(~outcomes.sold & (outcomes.options < len(plan.names)))
-        contracts, book = outcomes.options[rows], plan.layout.book
+        contracts = outcomes.options[rows]
         amounts = np.ones(len(rows))
-        if lots is not None and len(rows):
-            real = real_amounts(book, impressions, lots)[rows, contracts]
-            amounts = np.where(book.is_measured[contracts], real, 1.0)
+        if real is not None and len(rows):
+            amounts = np.where(book.is_measured[contracts], real[rows, contracts], 1.0)
         _count(self.by_step, (self.seen + rows) * STEPS // self.length, contracts, amounts)
         if len(self.by_day) and impressions.times is not None:
             _count(

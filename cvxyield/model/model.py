@@ -349,7 +349,7 @@ class Model(Statement):
             owed = (self.publisher.shares - sums[self.layout.goal_places]).clip(0)
             aim = Aim(owed / left, np.ones(len(owed)), self.publisher.exchange)
         rest = self.with_same_totals(scenarios, aim.shares, aim.exchange)
-        rest.adopt(restated_for(rest, self.stated, sums, left, aim.counted))
+        rest.adopt(restated_for(rest, self.stated, sums, left, aim))
         return rest
 
     @internal

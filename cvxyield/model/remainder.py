@@ -27,12 +27,14 @@ class Aim:
     """By contract, the `shares` of the impressions to come that the rest is to aim at.
 
     A contract that keeps a margin aims at more than it owes, and stops when it is full. So only
-    the part `counted` of its aim is delivered. The `exchange` is as it is now expected to be.
+    the part `counted` of its aim is delivered. The `exchange` is as it is now expected to be, and
+    each expected amount really `yields` so much.
     """
 
     shares: Floats
     counted: Floats
     exchange: Exchange
+    yields: Floats | float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +50,8 @@ class Truncation:
     last_ends: Floats
 
     @classmethod
-    def of(cls, rest: Statement, counted: Floats) -> Truncation:
-        layout = rest.layout
+    def of(cls, rest: Statement, aim: Aim) -> Truncation:
+        layout, counted = rest.layout, aim.counted
         places = np.arange(layout.size)
         contracts = np.arange(layout.contracts)
         factors = np.r_[counted, 1.0][layout.owners(places)]
@@ -65,16 +67,17 @@ class Truncation:
                     factors[cells] = 1.0
                     common = layout.rows(places)[KINDS[kind]]
                     cut += sp.csr_array((lost, (cells[last, contracts], common)), cut.shape)
-        return cls(sp.diags_array(factors).tocsr(), cut, last_ends)
+        real = layout.amount_factors(aim.yields)
+        if layout.has_amounts:
+            cut = sp.diags_array(real) @ cut
+        return cls(sp.diags_array(factors * real).tocsr(), cut, last_ends)
 
     @property
     def kept(self) -> Any:
         return self.scaled - self.cut
 
 
-def restated_for(
-    rest: Statement, whole: Stated, happened: Floats, left: float, counted: Floats
-) -> Stated:
+def restated_for(rest: Statement, whole: Stated, happened: Floats, left: float, aim: Aim) -> Stated:
     """`whole`, on the totals of the `rest`.
 
     The objective values all that is aimed at, so that a margin changes no impression's worth.
@@ -82,7 +85,7 @@ def restated_for(
     """
     restated = replace(whole, ranges={})
     if whole.rewards or whole.requirements:
-        kept = Truncation.of(rest, counted).kept
+        kept = Truncation.of(rest, aim).kept
         known = whole.after(happened, left * kept, rest.stated)
         restated = replace(restated, objective=None).restated(known, left)
     if whole.objective is not None:

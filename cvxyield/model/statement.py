@@ -22,7 +22,7 @@ from cvxyield.market.publisher import Publisher, checked_first
 from cvxyield.market.sales.book import with_times
 from cvxyield.market.sales.contracts import check_booked
 from cvxyield.market.times import TIME_PARTS
-from cvxyield.market.traffic.features import AmountFeature, Feature
+from cvxyield.market.traffic.features import AMOUNTS, Feature
 from cvxyield.market.traffic.groups import Grouping, check_groupable
 from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -31,7 +31,7 @@ from cvxyield.model.labelled import Labelled
 from cvxyield.model.stated import Deadline, Requirement, Stated
 from cvxyield.model.totals import Groups, Total, feature_total
 from cvxyield.pricing.goals import usual_amounts
-from cvxyield.pricing.layout import AMOUNT, QUALITY, Layout
+from cvxyield.pricing.layout import KINDS, Layout
 from cvxyield.pricing.passes.partitioned import prepared_sample
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.internals import nonpos_wrap
@@ -74,8 +74,7 @@ class Statement:
         )
         self.revenue, self.sold = (total.expression()[0] for total in totals[3:])
         if self.layout.has_amounts:
-            name = AmountFeature().name
-            self._features[AmountFeature()] = Total.of(name, masses, sample.usual_amounts)
+            self._features[AMOUNTS] = Total.of("amount", masses, sample.usual_amounts)
         self._objective: cp.Expression | None = None
         self._rewards: list[cp.Expression] = []
         self._requirements: dict[str, Requirement] = {}
@@ -226,11 +225,8 @@ class Statement:
     def _total_of(self, feature: Feature) -> Total:
         """Made when it is first asked for."""
         if feature not in self._features:
-            whole = (
-                self._features[AmountFeature()] if feature.is_amount else self._common["delivery"]
-            )
-            sizes = whole.units / whole.masses
-            self._features[feature] = feature_total(feature, self.scenarios, whole.masses, sizes)
+            masses = self._common["delivery"].masses
+            self._features[feature] = feature_total(feature, self.scenarios, masses)
         return self._features[feature]
 
     @property
@@ -256,12 +252,10 @@ class Statement:
         if not rows.any():
             return days.delivery
         parts = []
-        for row in np.unique(rows).tolist():
-            by_day = days.quality if row == QUALITY else days.delivery
-            if row == AMOUNT:
-                daily = [AmountFeature("day", (day,)) for day in days.groups]
-                by_day = cp.vstack([self._total_of(feature).expression() for feature in daily])
-            parts.append(cp.multiply(np.tile(1.0 * (rows == row), (len(days.groups), 1)), by_day))
+        for kind in "delivery", "quality", "amount":
+            if (is_of_kind := rows == KINDS[kind]).any():
+                mask = np.tile(1.0 * is_of_kind, (len(days.groups), 1))
+                parts.append(cp.multiply(mask, days.totals[kind].expression()))
         return sum(parts[1:], parts[0])
 
     @property
@@ -315,7 +309,7 @@ class Statement:
         name = self.scenarios.column_name(str(column))
         if name not in self._groups:
             self._groups[name] = Groups(
-                Grouping.of(self.scenarios, name), self.scenarios, self._common
+                Grouping.of(self.scenarios, name), self.scenarios, self._to_split()
             )
         return self._groups[name]
 
@@ -511,9 +505,16 @@ class Statement:
         by_contract = [
             *common[:3],
             *self._features.values(),
-            *(total for totals in grouped for total in totals[:3]),
+            *(total for totals in grouped for total in totals[:-2]),
         ]
-        return [*by_contract, *(total for totals in (*grouped, common) for total in totals[3:])]
+        return [*by_contract, *(total for totals in (*grouped, common) for total in totals[-2:])]
+
+    def _to_split(self) -> dict[str, Total]:
+        """The totals that a grouping splits, by kind and in the order of the layout."""
+        totals = self._common | (
+            {"amount": self._features[AMOUNTS]} if self.layout.has_amounts else {}
+        )
+        return {kind: totals[kind] for kind in KINDS if kind in totals}
 
     def _mirror(self, other: Statement) -> None:
         """Take on another statement's features and groups, whether or not these scenarios have
@@ -522,7 +523,7 @@ class Statement:
         for feature in other._features:
             self._total_of(feature)
         for column, groups in other._groups.items():
-            self._groups[column] = Groups(groups.grouping, self.scenarios, self._common)
+            self._groups[column] = Groups(groups.grouping, self.scenarios, self._to_split())
 
     def _variables(self) -> tuple[cp.Variable, ...]:
         return tuple(total.variable for total in self._totals())

@@ -45,10 +45,7 @@ class Total:
         return Labelled(scaled, axes[: scaled.ndim]) if axes else scaled
 
 
-def feature_total(
-    feature: Feature, scenarios: Scenarios, masses: Floats, sizes: Floats | float = 1.0
-) -> Total:
-    """Where an indicator holds, a delivery usually adds these `sizes`."""
+def feature_total(feature: Feature, scenarios: Scenarios, masses: Floats) -> Total:
     scenarios = scenarios.at_hand
     if not feature.levels:
         return Total.of(
@@ -59,7 +56,6 @@ def feature_total(
     return Total.of(
         feature.name,
         masses,
-        sizes,
         part=(supply[0] / supply.sum(axis=0).clip(1e-300)).clip(_LEAST_PART / 20),
     )
 
@@ -88,7 +84,8 @@ class Groups:
             )
         self.delivery, self.quality, self.off_target, self.revenue, self.sold = (
             total.expression(Axis("group", self.groups), Axis("contract", scenarios.names))
-            for total in self.totals.values()
+            for kind, total in self.totals.items()
+            if kind != "amount"
         )
 
     def __repr__(self) -> str:

@@ -25,14 +25,23 @@ class Outcomes(NamedTuple):
 
 
 def tally(
-    layout: Layout, penalties: Floats, impressions: Scenarios, outcomes: Outcomes, batches: int = 1
+    layout: Layout,
+    penalties: Floats,
+    impressions: Scenarios,
+    outcomes: Outcomes,
+    batches: int = 1,
+    real: Floats | None = None,
 ) -> Floats:
     """The sums for each batch, laid out like totals.
 
-    The impressions are dealt to the batches in turn.
+    The impressions are dealt to the batches in turn. `real` amounts replace the expected ones.
     """
     sums = Sums.of(batches, layout.size)
-    amounts = stored_amounts(layout.book, impressions)
+    amounts = (
+        real
+        if real is not None and layout.has_amounts
+        else stored_amounts(layout.book, impressions)
+    )
     rows = impressions.starts, impressions.targets, impressions.qualities, amounts
     _count(*rows, layout.traits(impressions), outcomes, layout.lanes, np.array(penalties), sums)
     return sums.matrix()

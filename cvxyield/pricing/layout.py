@@ -5,11 +5,11 @@ Prices are laid out the same way.
 A vector is *rows* of one entry per contract, then the exchange's totals:
 
     delivery, quality, off target | amount, if a goal needs it | a row per feature
-    for each grouping: deliveries, qualities, off targets
+    for each grouping: deliveries, qualities, off targets, any amounts
     for each grouping: revenues, sales | revenue, sold
 
 Besides the common totals, an impression adds to at most one row in each *lane*. A numeric feature
-is a lane of one row. A grouping has five lanes, one per kind of total, and indicators that exclude
+is a lane of one row. A grouping has one lane for each kind of total, and indicators that exclude
 each other share one. An impression's *traits* say which row, or how much, so a pass never visits
 the rows that do not apply.
 After those traits come a book's gates, which say to which contracts the impression may go off
@@ -34,7 +34,7 @@ from cvxyield.errors import InputError
 from cvxyield.identity import WHEN_SET
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import Book
-from cvxyield.market.traffic.features import AmountFeature, Coding, Feature
+from cvxyield.market.traffic.features import AMOUNTS, Coding, Feature
 from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.totals import GroupTotals, Totals
@@ -42,16 +42,17 @@ from cvxyield.pricing.totals import GroupTotals, Totals
 # The kinds of total. Each is also the row, or the place from the end, of the common total of that
 # kind.
 DELIVERY, QUALITY, OFF_TARGET, REVENUE, SOLD = 0, 1, 2, -2, -1
+FIRST_FEATURE = 3
+# In a layout that has amounts, their total is the first feature.
+AMOUNT = FIRST_FEATURE
 KINDS = {
     "delivery": DELIVERY,
     "quality": QUALITY,
     "off_target": OFF_TARGET,
+    "amount": AMOUNT,
     "revenue": REVENUE,
     "sold": SOLD,
 }
-FIRST_FEATURE = 3
-# In a layout that has amounts, their total is the first feature.
-AMOUNT = FIRST_FEATURE
 # A *trait* is a number that the plan reads from an impression: a feature's value, or a group's
 # code. A *lane* is the totals that one trait feeds, such as delivery by day.
 # With a stride, the trait is a code that moves the place; without, it is a factor.
@@ -89,8 +90,8 @@ class Layout:
     def of(
         cls, book: Book, features: Iterable[Feature] = (), groupings: Iterable[Grouping] = ()
     ) -> Layout:
-        amounts = [AmountFeature()] if book.amount_places else []
-        others = (feature for feature in features if feature != AmountFeature())
+        amounts = [AMOUNTS] if book.amount_places else []
+        others = (feature for feature in features if feature != AMOUNTS)
         return cls(len(book.terms), (*amounts, *others), tuple(groupings), book)
 
     @property
@@ -133,9 +134,15 @@ class Layout:
         return sum(len(grouping.labels) for grouping in self.groupings)
 
     @cached_property
+    def _kinds_by_contract(self) -> list[str]:
+        """Those that a grouping splits."""
+        return list(KINDS)[: FIRST_FEATURE + self.has_amounts]
+
+    @cached_property
     def first_exchange(self) -> int:
         """Where the rows end."""
-        return (FIRST_FEATURE + len(self.features) + 3 * self._groups) * self.contracts
+        by_group = len(self._kinds_by_contract) * self._groups
+        return (FIRST_FEATURE + len(self.features) + by_group) * self.contracts
 
     @cached_property
     def size(self) -> int:
@@ -151,11 +158,21 @@ class Layout:
             len(other.labels) for other in self.groupings[: self.groupings.index(grouping)]
         )
         count = len(grouping.labels)
-        rows = self.rows(vector)[FIRST_FEATURE + len(self.features) + 3 * before :][: 3 * count]
+        kinds = self._kinds_by_contract
+        first = FIRST_FEATURE + len(self.features) + len(kinds) * before
+        rows = self.rows(vector)[first : first + len(kinds) * count]
         exchange = vector[self.first_exchange + 2 * before :][: 2 * count]
-        return dict(
-            zip(KINDS, [*rows.reshape(3, count, -1), *exchange.reshape(2, count)], strict=True)
-        )
+        views = [*rows.reshape(len(kinds), count, -1), *exchange.reshape(2, count)]
+        return dict(zip([*kinds, "revenue", "sold"], views, strict=True))
+
+    def amount_factors(self, by_contract: Floats | float) -> Floats:
+        """By total: its contract's factor if it is a total of amounts, and otherwise 1."""
+        factors = np.ones(self.size)
+        if self.has_amounts:
+            self.rows(factors)[AMOUNT] = by_contract
+            for grouping in self.groupings:
+                self.group_views(factors, grouping)["amount"][:] = by_contract
+        return factors
 
     def axis_labels(self, shape: tuple[int, ...], names: Sequence[str]) -> list[Sequence[str]]:
         """Labels for the entries of a constraint: the groups or the contracts that fit an axis, and
@@ -206,7 +223,7 @@ class Layout:
             if stride and kind == DELIVERY
         }
         for (kind, trait, _, stride), firsts in self._lanes:
-            if stride and kind >= 0 and trait in deliveries:
+            if stride and kind >= 0:
                 self.rows(places)[firsts // self.contracts] = deliveries[trait][
                     :, None
                 ] + np.arange(self.contracts)
@@ -223,14 +240,13 @@ class Layout:
             apart = (
                 coding
                 for coding in codings
-                if (coding.column, coding.is_amount) == (feature.column, feature.is_amount)
-                and coding.codes.keys().isdisjoint(codes)
+                if coding.column == feature.column and coding.codes.keys().isdisjoint(codes)
             )
             if shared := next(apart, None):
                 shared.codes.update(codes)
             else:
-                codings.append(Coding(feature.column, codes, is_amount=feature.is_amount))
-        numeric = [each for each in self.features if not (each.levels or each.is_amount)]
+                codings.append(Coding(feature.column, codes))
+        numeric = [each for each in self.features if not each.levels and each != AMOUNTS]
         return (*numeric, *codings, *(grouping.coding for grouping in self.groupings))
 
     @cached_property
@@ -241,9 +257,8 @@ class Layout:
         first_grouping = len(self.readers) - len(self.groupings)
         for trait, reader in enumerate(self.readers[:first_grouping]):
             if isinstance(reader, Coding):
-                kind = AMOUNT if reader.is_amount else DELIVERY
                 rows = np.unique(list(reader.codes.values()))
-                lanes.append(((kind, trait, 0, width), rows * width))
+                lanes.append(((DELIVERY, trait, 0, width), rows * width))
             else:
                 first = (FIRST_FEATURE + self.features.index(reader)) * width
                 lanes.append(((DELIVERY, trait, first, 0), np.array([first])))

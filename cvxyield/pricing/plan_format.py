@@ -19,7 +19,7 @@ from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.demand.segments import Segments
 from cvxyield.market.sales.contracts import Contract, check_booked, check_names
 from cvxyield.market.sales.standing import Standing
-from cvxyield.market.traffic.features import AmountFeature, Feature
+from cvxyield.market.traffic.features import AMOUNTS, Feature
 from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.outlook import Outlook
 from cvxyield.pricing.book_format import book_document, read_book, read_standing
@@ -56,7 +56,7 @@ def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
         **{name: kind(getattr(plan, name)) for name, kind in _SCALARS.items()},
         "names": plan.names,
         **{name: getattr(plan, name).tolist() for name in _BY_CONTRACT},
-        "features": list(map(_feature, plan.layout.features)),
+        "features": [asdict(each) for each in plan.layout.features if each != AMOUNTS],
         "totals": plan.layout.pack(plan.totals).tolist(),
         "prices": plan.prices.tolist(),
         "shadow_prices": {
@@ -96,15 +96,6 @@ def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
     return version, body
 
 
-def _feature(feature: Feature) -> dict[str, Any]:
-    return asdict(feature) | ({"is_amount": True} if feature.is_amount else {})
-
-
-def _read_feature(item: dict[str, Any]) -> Feature:
-    kind = AmountFeature if item.get("is_amount") else Feature
-    return kind(str(item["column"]), tuple(item["levels"]))
-
-
 def _first_version(plan: Any) -> int:
     book = plan.layout.book
     is_running = not all(standing.is_fresh for standing in plan.standings)
@@ -138,7 +129,9 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
             "the plan's status or its certificate is damaged; solve and save the plan again"
         )
     names, terms = tuple(document["names"]), document["exchange"]
-    features = tuple(map(_read_feature, document["features"]))
+    features = tuple(
+        Feature(str(item["column"]), tuple(item["levels"])) for item in document["features"]
+    )
     groupings = tuple(map(_grouping, document["groupings"] if document["version"] > 1 else ()))
     if len({grouping.column for grouping in groupings}) < len(groupings) or len(
         set(features)
@@ -150,8 +143,6 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
     stored_book = document["book"] if document["version"] > 2 else None
     book, impressions, outlook = read_book(stored_book, names, standings)
     layout = Layout.of(book, features, groupings)
-    if any(feature.is_amount for feature in features) != layout.has_amounts:
-        raise InputError("the features do not fit the goals; solve and save the plan again")
     columns = {name: _vector(document, name, len(names)) for name in _BY_CONTRACT}
     least = np.where(layout.goal_rows == DELIVERY, columns["least"], 0.0)
     entries = zip(names, least, columns["penalties"], strict=True)

@@ -47,10 +47,11 @@ class _Kinds:
 @dataclass(frozen=True, eq=False)
 class GroupTotals(_Kinds):
     """`delivery`, `quality` and `off_target` are groups by contracts, and `revenue` and `sold` are
-    by group.
+    by group. Where a goal consumes a column, `amount` is like `delivery` in the goals' units.
     """
 
     groups: tuple[str, ...]
+    amount: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -216,3 +216,21 @@ def test_replan_keeps_its_amounts_without_a_forecast():
         return cy.make_policy("replan", model.publisher, impressions, seed)
 
     assert cy.simulate(model, runs=2, policy=blind).delivered.min() >= 36
+
+
+def test_a_schedule_is_kept_in_real_clicks():
+    """Clicks come at half their stated rate, so a schedule of expected ones would end half full."""
+    times = pd.date_range("2026-03-09", periods=7000, freq="86400ms")
+    line = cy.Contract("shoes", count=350, consumes="ctr", shortfall=100.0)
+    exchange = cy.Exchange.single(cy.Curve.from_points([1.0], [1.0]))
+    publisher = cy.Publisher([line], exchange=exchange, start="2026-03-09", end="2026-03-15")
+    log = pd.DataFrame({"time": times, "ctr": np.resize([0.25, 0.5], len(times))})
+    model = cy.Model(publisher, cy.read_scenarios(log, publisher))
+    cy.constraints.schedule(model, tolerance=0.03)
+    policy, so_far = cy.make_policy("replan", model), []
+    for time, rate in zip(times, log.ctr, strict=True):
+        decision = policy.decide({}, {"ctr": rate}, time=time)
+        policy.record(decision, decision.reserve <= 1, amount=rate / 2)
+        so_far.append(policy.delivered["shoes"])
+    assert so_far[999::1000] == pytest.approx(50 * np.arange(1, 8), abs=0.06 * 350)
+    assert so_far[-1] == pytest.approx(350, abs=0.5)

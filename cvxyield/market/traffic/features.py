@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +26,6 @@ class Feature:
 
     column: str
     levels: tuple[str, ...] = ()
-    is_amount: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
@@ -40,15 +39,12 @@ class Feature:
 
 
 @dataclass(frozen=True)
-class AmountFeature(Feature):
-    """What an impression adds to its contract's goal: always, or where the column has a level."""
+class _Amounts(Feature):
+    """Its class tells it from a column of the same name."""
 
-    column: str = ""
-    is_amount: ClassVar[bool] = True
 
-    @property
-    def name(self) -> str:
-        return f"(amount) {super().name}".strip()
+# What an impression adds to its contract's goal. It is stored with the entries, not read by row.
+AMOUNTS: Feature = _Amounts("(amount)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +58,6 @@ class Coding:
     column: str
     codes: dict[str, int]
     is_complete: bool = False
-    # Whether the features that it reads count amounts, not impressions.
-    is_amount: bool = False
 
     def values(self, scenarios: Scenarios) -> Floats:
         codes, names = scenarios.labels(self.column)

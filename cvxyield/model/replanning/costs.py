@@ -139,9 +139,11 @@ class Costs:
 
         rows = excess.matrix - on_deliveries(is_full.astype(float))
         matrix = rows @ truncation.scaled - rows.minimum(0) @ truncation.cut
-        matrix += on_deliveries(np.where(is_full, 0.0, 1 - situation.counted))
+        layout = self.rest.layout
+        yields = layout.amount_factors(situation.yields)[layout.goal_places]
+        matrix += on_deliveries(np.where(is_full, 0.0, yields * (1 - situation.counted)))
         offsets = excess.matrix @ situation.happened + excess.offsets
-        offsets[excused] += np.where(is_full, situation.owed, 0.0)[contracts]
+        offsets[excused] += np.where(is_full, yields * situation.owed, 0.0)[contracts]
         return matrix, offsets / situation.left, situation.deviations(rows)
 
     def price_deliveries(self, is_firm: Bools, dearest_row: float) -> None:

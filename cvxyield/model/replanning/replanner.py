@@ -57,11 +57,11 @@ class Replanner:
     def solve(
         self, situation: Situation, prices: Floats | None, settings: Settings
     ) -> RemainderPlan:
-        aim = self._aim(situation)
+        aim = replace(self._aim(situation), yields=situation.yields)
         situation = replace(situation, counted=aim.counted)
         left = situation.left
         rest = self._remainder(situation, aim)
-        truncation = Truncation.of(rest, aim.counted)
+        truncation = Truncation.of(rest, aim)
         scale = self._scale or _size_of_plain_yield(rest)
 
         costs = Costs(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from cvxyield.policy.replan.counts import TrafficCounts
 from cvxyield.policy.replan.experience import Experience
 from cvxyield.policy.stored.edits import Edit
 from cvxyield.policy.stored.history import Resumption
-from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, KINDS, REVENUE
+from cvxyield.pricing.layout import AMOUNT, DELIVERY, FIRST_FEATURE, KINDS, REVENUE
 from cvxyield.pricing.plan import Plan
 
 
@@ -40,6 +41,28 @@ def carried_experience(
         carried.auctions = seen.auctions
     carried.totals = _Totals(seen.totals, edit, resumption).carried()
     return carried
+
+
+def real_totals(totals: Floats, plan: Plan, accounts: Accounts) -> Floats:
+    """With the accounts' real amounts in place of the expected ones.
+
+    Those of whole days are known. Any other group keeps its part of its contract's amount.
+    """
+    layout = plan.layout
+    if not layout.has_amounts:
+        return totals
+    owners = [accounts.by_name[name] for name in plan.names]
+    expected = layout.rows(totals)[AMOUNT]
+    consumed = np.array([account.consumed for account in owners], float)
+    ratios = np.divide(consumed, expected, out=np.ones(len(owners)), where=expected > 0)
+    real = totals * layout.amount_factors(ratios)
+    layout.rows(real)[AMOUNT] = consumed
+    for grouping in filter(partial(_is_of_whole_days, plan), layout.groupings):
+        by_day = layout.group_views(real, grouping)["amount"]
+        for place in layout.book.amount_places:
+            amounts = owners[place].amounts or {}
+            by_day[:, place] = [amounts.get(day, 0.0) for day in _days(plan, grouping)]
+    return real
 
 
 def assumed_totals(plan: Plan, accounts: Accounts) -> Floats:
@@ -104,6 +127,8 @@ class _Totals:
         views = self._plan.layout.group_views(totals, grouping)
         for kind, before in self._old.group_views(self._before, former).items():
             values = (before[places].T * (places >= 0)).T
+            if kind not in views:
+                continue
             if before.ndim == 2:
                 views[kind][:, self._now] = values[:, self._was] * self._ratios
             else:
@@ -118,10 +143,14 @@ def _is_of_whole_days(plan: Plan, grouping: Grouping) -> bool:
     return len(np.unique(starts // DAY)) == len(starts)
 
 
+def _days(plan: Plan, grouping: Grouping) -> list[int]:
+    return list((plan.layout.periods[grouping][0] // DAY).astype(int).tolist())
+
+
 def _fill_periods(totals: Floats, grouping: Grouping, plan: Plan, accounts: Accounts) -> None:
     """Each common total is shared among the days as the deliveries, or the arrivals, were."""
     layout = plan.layout
-    days = (layout.periods[grouping][0] // DAY).astype(int).tolist()
+    days = _days(plan, grouping)
     counters = [*(accounts.by_name[name].days for name in plan.names), accounts.arrivals]
     parts = np.array([[counter[day] for counter in counters] for day in days], float)
     parts /= np.array([max(counter.total(), 1) for counter in counters])

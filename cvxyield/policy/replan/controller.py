@@ -20,6 +20,7 @@ from cvxyield.policy.controllers.timetable import AT_ONCE, NEVER, Due
 from cvxyield.policy.events import Event, Hurried, Recorded, Streamed
 from cvxyield.policy.replan import timetable
 from cvxyield.policy.replan.allowances import read_allowances, written_allowances
+from cvxyield.policy.replan.carried import real_totals
 from cvxyield.policy.replan.learning import Learning
 from cvxyield.policy.replan.moment import Moment
 from cvxyield.policy.replan.planner import Planner, Revision
@@ -95,6 +96,7 @@ class Replan(Controller):
         self._turn += 1
         moment = Moment(
             experience=experience,
+            happened=real_totals(experience.totals, self.plan, ledger.accounts),
             memory=memory,
             impressions=ledger.impressions,
             time=max(ledger.clock.now, horizon.start),

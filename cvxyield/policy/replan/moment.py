@@ -17,6 +17,8 @@ class Moment:
 
     Attributes
     ----------
+    happened
+        The sums of the totals, with real amounts where the experience has expected ones.
     memory
         Gives the impressions seen, where there is no forecast.
     impressions, left
@@ -32,6 +34,7 @@ class Moment:
     """
 
     experience: Experience
+    happened: Floats
     memory: Callable[[], Scenarios | None]
     impressions: int
     time: float

@@ -98,7 +98,9 @@ class Planner:
         plan, seen, size = self._plan, moment.experience, moment.impressions
         exchange = corrected_exchange(plan.exchange, seen.auctions)
         soon = self._soon(ahead.rows, moment)
-        expected = seen.totals
+        usual = usual_amounts(plan.layout.book, ahead.rows)
+        yields = self._yields(moment, usual)
+        expected = moment.happened
         surprises = np.zeros((1, plan.layout.size))
         if self._replanner.has_constraints:
             present = replace(plan, rule=moment.rule, exchange=exchange)
@@ -108,18 +110,17 @@ class Planner:
             surprises = margins.surprises(
                 plan, batches, left * soon.sum(), ahead.uncertainties_soon, moment.turn
             )
-            expected = seen.totals + left * batches.mean(axis=0)
+            to_come = left * batches.mean(axis=0) * plan.layout.amount_factors(yields)
+            expected = moment.happened + to_come
         book = plan.layout.book
         unpromised = np.where(book.is_budget, plan.shares - plan.consumed, plan.short)
         planned_short = moment.goals * unpromised / plan.shares.clip(1e-300)
-        usual = usual_amounts(plan.layout.book, ahead.rows)
-        yields = self._yields(moment, usual)
         return Situation(
             now=moment.time,
             rows=ahead.rows,
             exchange=exchange,
             left=left / size,
-            happened=seen.totals / size,
+            happened=moment.happened / size,
             expected=expected / size,
             owed=moment.owed / yields / size,
             promised=(moment.owed - planned_short).clip(0) / yields / size,
