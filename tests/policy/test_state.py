@@ -281,3 +281,22 @@ def test_a_stored_plan_of_contracts_with_rates_fits_its_model(tmp_path):
     assert cy.make_policy(
         "replan", model, 10, plan=cy.load_plan(tmp_path / "plan.json")
     ).booked == {"a": 5}
+
+
+def model_with_goals():
+    publisher, rows = cy.load(FIXTURES / "model-v6-goals.toml"), np.arange(700)
+    times = pd.date_range("2026-03-09", periods=700, freq="864s")
+    log = {"time": times, "ctr": (1 + rows % 4) / 8, "shoes": 0.5, "bank": 1.0 + rows % 7}
+    return cy.Model(publisher, cy.read_scenarios(pd.DataFrame(log), publisher))
+
+
+def test_the_frozen_files_with_goals_in_other_units_open_whole():
+    model, plan = model_with_goals(), cy.load_plan(FIXTURES / "plan-v7-goals.json")
+    assert plan.layout == model.layout
+    assert plan.consumed * 700 == pytest.approx([36, 250.5], rel=1e-5)
+    assert model.evaluate(plan.totals) == pytest.approx(model.solve().value, rel=3e-6)
+    policy = cy.make_policy("replan", model)
+    policy.restore(FIXTURES / "policy-state-v6-goals.jsonl")
+    assert (policy.delivered, policy.changes) == ({"shoes": 3, "bank": 70}, ())
+    policy.record(policy.pending, False)
+    assert policy.lifetime == {"shoes": 7.5, "bank": 70}

@@ -35,6 +35,8 @@ _HEAD = record(
 )
 # A block costs a pass about as much as so many rows.
 _ROWS_PER_KIND = 8
+# If most of so many leading rows differ, the rest are not compared.
+_PROBED_ROWS = 8192
 
 
 class Blocks(NamedTuple):
@@ -102,16 +104,21 @@ def _amounts_of(starts: Ints, amounts: Floats, rows: Ints) -> Floats:
     return gather(starts, NO_TARGETS, amounts, rows)[2] if len(amounts) else amounts
 
 
-def alike_rows(scenarios: Scenarios, amounts: Floats) -> Ints | None:
-    """Where rows have no qualities and few different amounts, a number for each row's amounts.
+def alike_rows(scenarios: Scenarios, amounts: Floats, has_goals: bool) -> Ints | None:
+    """A number for each row's qualities and amounts, if few of those differ.
 
-    Rows of one number are then all alike within a block, and one can stand for them.
+    Rows of one number are then all alike within a block, and one can stand for them. Rows with
+    qualities are compared only under goals in other units, where they tend to be a keyword's bids.
     """
-    if not scenarios.implied or scenarios.qualities.any():
+    has_qualities = not scenarios.implied or scenarios.qualities.any()
+    if has_qualities and not has_goals:
         return None
-    if not len(amounts):
-        return np.zeros(len(scenarios), np.int32)
-    numbers = number_runs(scenarios.starts, amounts)
+    compared = [amounts] * bool(len(amounts)) + [scenarios.qualities] * bool(has_qualities)
+    numbers: Ints = np.zeros(len(scenarios), np.int32)
+    for values in compared:
+        if number_runs(scenarios.starts[: _PROBED_ROWS + 1], values).max() > _PROBED_ROWS // 2:
+            return None
+        numbers = number_tuples(np.column_stack([numbers, number_runs(scenarios.starts, values)]))
     return numbers if _ROWS_PER_KIND * numbers.max() < len(numbers) else None
 
 

@@ -87,7 +87,7 @@ class Sample:
         usual = usual_amounts(book, scenarios, amounts) if usual is None else usual
         shares = publisher.shares / usual
         curves = exchange.curve_indices(scenarios)
-        alike = alike_rows(scenarios, amounts)
+        alike = alike_rows(scenarios, amounts, bool(book.measures))
         blocks = group_rows(scenarios, layout.traits(scenarios), curves, amounts, alike)
         if alike is not None:
             blocks = blocks.select(blocks.bounds[:-1], blocks.masses())

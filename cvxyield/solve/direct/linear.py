@@ -321,8 +321,9 @@ def _row_numbers(program: Program) -> list[int]:
         return (sample.options.rows + 1).tolist()
     numbers: Floats = np.arange(1.0, len(scenarios) + 1)
     curves = program.publisher.exchange.curve_indices(scenarios)
-    amounts = stored_amounts(sample.layout.book, scenarios)
-    traits, alike = sample.layout.traits(scenarios), alike_rows(scenarios, amounts)
+    book, traits = sample.layout.book, sample.layout.traits(scenarios)
+    amounts = stored_amounts(book, scenarios)
+    alike = alike_rows(scenarios, amounts, bool(book.measures))
     blocks = group_rows(replace(scenarios, weights=numbers), traits, curves, amounts, alike)
     return (
         (blocks.weights if len(sample) == len(scenarios) else blocks.weights[blocks.bounds[:-1]])
