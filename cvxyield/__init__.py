@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from cvxyield.market.traffic.scenarios import Scenarios
     from cvxyield.market.traffic.supply import UserType
     from cvxyield.model import constraints
+    from cvxyield.model.graphs import from_graph
     from cvxyield.model.model import Model
     from cvxyield.policy.catalogue import make_policy
     from cvxyield.policy.events import Decision
@@ -90,6 +91,7 @@ _HOMES = {
     "market.traffic.scenarios": "Scenarios",
     "market.traffic.supply": "UserType",
     "model.constraints": "constraints",
+    "model.graphs": "from_graph",
     "model.model": "Model",
     "policy.catalogue": "make_policy",
     "policy.events": "Decision",
@@ -140,6 +142,7 @@ __all__ = [
     "fit_types",
     "floor_table",
     "fluid_limit",
+    "from_graph",
     "frontier",
     "load",
     "load_plan",

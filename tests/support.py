@@ -12,7 +12,7 @@ import pytest
 from reference import reference_optimum
 
 import cvxyield as cy
-from cvxyield.policy.expectation import expected_totals
+from cvxyield.pricing.expectation import expected_totals
 from cvxyield.pricing.passes.sample import Sample
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -18,8 +18,8 @@ from cvxyield.market.sales.contracts import booked_counts
 from cvxyield.policy.chooser import Chooser
 from cvxyield.policy.controllers.base import Controller, Setting
 from cvxyield.policy.controllers.timetable import Due
-from cvxyield.policy.expectation import expected_totals
 from cvxyield.policy.online import Policy
+from cvxyield.pricing.expectation import expected_totals
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.plan import Plan

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
 from cvxyield.market.alignment import by_contract
-from cvxyield.policy.expectation import expected_totals
+from cvxyield.pricing.expectation import expected_totals
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.plan import Plan

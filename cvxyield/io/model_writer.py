@@ -35,6 +35,7 @@ _SINCE_VERSION_6 = {
     "budget",
     "served",
     "day_rate",
+    "on_target_only",
 }
 
 

@@ -75,6 +75,7 @@ class ContractSection(Section):
     budget: float | None = None
     served: float | None = None
     day_rate: float | None = None
+    on_target_only: bool | None = None
 
 
 class CapSection(Section):

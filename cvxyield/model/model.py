@@ -41,6 +41,7 @@ from cvxyield.solve.certificate import objective_at
 from cvxyield.solve.direct.judge import FORMULATIONS
 from cvxyield.solve.fast import search
 from cvxyield.solve.incumbent import Incumbent
+from cvxyield.solve.judging import Certificate, certify
 from cvxyield.solve.log import printed_log
 from cvxyield.solve.misses import Gap, gaps
 
@@ -160,6 +161,42 @@ class Model(Statement):
         columns += self.publisher.exchange.columns
         columns += amount_columns(self.layout.book, self.scenarios.at_hand).values()
         return frozenset([*map(folded, filter(None, columns)), *self.publisher.book.rules.columns])
+
+    def certify(self, prices: Any = None, allocation: Any = None, sold: Any = None) -> Certificate:
+        """Judge anyone's answer, by recomputing it from this model.
+
+        Parameters
+        ----------
+        prices : array, optional
+            A bid price for each contract, as `plan.bid_prices`. Any give a true bound. Under
+            further constraints a tight one needs a price for every total, as `plan.prices`.
+        allocation : array, optional
+            Scenarios by contracts, sparse or dense: the chance that each row ends with each.
+        sold : array, optional
+            Each row's sale probability. By default the allocation's own attribute of that name,
+            or else the one that earns most from what the row has left.
+
+        Returns
+        -------
+        Certificate
+            With the `value` and the `residual` of the allocation, the `upper_bound` of the prices,
+            and their relative `gap`. A figure is None if its argument was left out. The residual
+            also counts a chance that is negative, that is not allowed, or that overfills a row.
+
+        Raises
+        ------
+        InputError
+            If a shape does not fit, or a number is not finite.
+
+        Examples
+        --------
+        >>> model = cy.from_graph([[3.0], [1.0]], supply=[10, 10], demand=[10])
+        >>> model.certify(prices=[2.0], allocation=[[0.5], [0.5]])
+        Certificate(value=1.0, upper_bound=1.5, gap=0.5, residual=0.0)
+        """
+        program = self.program()
+        program = replace(program, sample=program.sample.afresh())
+        return certify(Incumbent(program, 1.0), prices, allocation, sold)
 
     def evaluate(self, totals: Totals) -> float:
         """The objective at any totals, such as those of a simulation. Constraints are not checked.

@@ -22,12 +22,13 @@ from cvxyield.market.publisher import Publisher, checked_first
 from cvxyield.market.sales.book import with_times
 from cvxyield.market.sales.contracts import check_booked
 from cvxyield.market.times import TIME_PARTS
-from cvxyield.market.traffic.features import AMOUNTS, Feature
+from cvxyield.market.traffic.features import AMOUNTS, Feature, Squares
 from cvxyield.market.traffic.groups import Grouping, check_groupable
 from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.checks import checked_constraint, checked_objective
 from cvxyield.model.labelled import Labelled
+from cvxyield.model.regularizer import Regularizer
 from cvxyield.model.stated import Deadline, Requirement, Stated
 from cvxyield.model.totals import Groups, Total, feature_total
 from cvxyield.pricing.goals import usual_amounts
@@ -228,6 +229,60 @@ class Statement:
             masses = self._common["delivery"].masses
             self._features[feature] = feature_total(feature, self.scenarios, masses)
         return self._features[feature]
+
+    def regularize(self, weight: Any, target: str = "even") -> None:
+        """Take a quadratic off the objective, which spreads each contract over its supply.
+
+        Over the pairs that are on target, with the chance x and the row's weight w, it is
+
+            "even":  sum of w * weight / (2 t) * (x - t)^2,  with t = the share / the supply
+            "zero":  sum of w * weight / 2 * x^2
+
+        The first is the objective of SHALE (Bharadwaj and others, 2012), and the second the ridge
+        of DuaLip. A later call replaces it.
+
+        Parameters
+        ----------
+        weight : float or array
+            At least 0, for all contracts or for each. At 0 there is no regulariser.
+        target : str
+            "even" or "zero".
+
+        Raises
+        ------
+        InputError
+            If an argument is out of range, or the model has caps on readers or pages.
+
+        Examples
+        --------
+        >>> model = cy.from_graph([[2.0], [1.0]], supply=[10, 10], demand=[10])
+        >>> model.regularize(2.0)
+        >>> model.solve().allocation(model.scenarios).toarray().round(3).tolist()
+        [[0.625], [0.375]]
+        """
+        sample = self.prepared_sample()
+        term = Regularizer.of(weight, target, self.publisher.shares, sample)
+        self.drop_regularizer()
+        self._features = {
+            feature: total
+            for feature, total in self._features.items()
+            if not isinstance(feature, Squares)
+        }
+        if term.prices.any():
+            squares = self._total_of(term.squares).expression()
+            self._rewards.append(-term.prices @ squares - term.constant)
+
+    @internal
+    def drop_regularizer(self) -> None:
+        """From the objective. Its total stays, so that the layout is still that of its plans."""
+        own = {
+            id(total.variable)
+            for each, total in self._features.items()
+            if isinstance(each, Squares)
+        }
+        self._rewards = [
+            term for term in self._rewards if own.isdisjoint(map(id, term.variables()))
+        ]
 
     @property
     def consumed(self) -> cp.Expression:

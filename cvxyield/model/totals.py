@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats
 from cvxyield.market.alignment import Axis
-from cvxyield.market.traffic.features import Coding, Feature
+from cvxyield.market.traffic.features import Coding, Feature, Squares
 from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.labelled import Labelled
@@ -47,6 +47,10 @@ class Total:
 
 def feature_total(feature: Feature, scenarios: Scenarios, masses: Floats) -> Total:
     scenarios = scenarios.at_hand
+    if isinstance(feature, Squares):
+        # A chance is about its target, or without one up to 1.
+        sizes = np.r_[feature.targets, np.zeros(len(masses) - len(feature.targets))]
+        return Total.of(feature.name, masses, np.where(sizes > 0, sizes, 0.5))
     if not feature.levels:
         return Total.of(
             feature.name, masses, scenarios.weights @ np.abs(feature.values(scenarios)) or 1.0

@@ -9,16 +9,10 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
 from cvxyield.compiler import inlined, kernel, record, signed, subroutine
 from cvxyield.policy.room import Room, has_room, lower_qualities, take_room
-from cvxyield.pricing.choice import (
-    knot_range,
-    ramp_width,
-    share_pool,
-    share_top,
-    step_fill,
-    tie_key,
-)
-from cvxyield.pricing.rule import TieTable
+from cvxyield.pricing.choice import ramp_width, share_pool, share_top, tie_key
+from cvxyield.pricing.rule import TieTable, find_tie
 from cvxyield.pricing.scores import Pricing, Scoring, may_go_off_target, offer_for
+from cvxyield.pricing.selling import knot_range, step_fill
 
 # The entries of a stream's `turn`: the arguments of `choose` that change from row to row.
 _SEED, _DRAW, _LEFT, _OWED = range(4)
@@ -135,18 +129,6 @@ class Stretch(NamedTuple):
     room: Room
     allowances: Floats
     lowered: Floats
-
-
-@subroutine
-def find_tie(ties: TieTable, key: np.uint64) -> int:
-    """The key's place in the table, or -1."""
-    low, high = 0, len(ties.keys) if key else 0
-    while low < high:
-        middle = (low + high) >> 1
-        if ties.keys[middle] == key:
-            return middle
-        low, high = (middle + 1, high) if ties.keys[middle] < key else (low, middle)
-    return -1
 
 
 @inlined
@@ -274,7 +256,16 @@ def _choose(
     for attempt in range(2):
         pooled, pool_value = share_pool(pricing, targets, traits, allowed, pool)
         sharers, cost = share_top(
-            pricing, targets, qualities, amounts, traits, allowed, pool_value, top
+            pricing,
+            offer,
+            not is_forced,
+            targets,
+            qualities,
+            amounts,
+            traits,
+            allowed,
+            pool_value,
+            top,
         )
         ramp = ramp_width(pricing.temperature, top, sharers)
         knot, high = (skip, skip) if is_forced else knot_range(pricing.knots, offer, cost, ramp)

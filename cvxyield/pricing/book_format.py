@@ -36,6 +36,7 @@ def book_document(book: Book, impressions: int | None, outlook: Outlook) -> dict
         | ({} if terms.percent is None else {"percent": terms.percent})
         | ({"measure": asdict(terms.measure)} if terms.measure else {})
         | ({"is_budget": True} if terms.is_budget else {})
+        | ({"on_target_only": True} if terms.on_target_only else {})
         for terms in book.terms
     ]
     expected = {key: np.asarray(value).tolist() for key, value in vars(outlook).items()}
@@ -107,6 +108,8 @@ def read_book(
             contracts[at] = replace(contracts[at], type="sponsorship", count=percent)
         if entry.get("measure"):
             contracts[at] = replace(contracts[at], **_measure(entry["measure"]))
+        if entry.get("on_target_only"):
+            contracts[at] = replace(contracts[at], on_target_only=True)
         if entry.get("is_budget"):
             contracts[at] = replace(contracts[at], budget=0)
     caps = [Cap(**entry) for entry in document.get("caps", ())]

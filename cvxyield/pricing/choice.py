@@ -6,7 +6,7 @@ Options within about one `temperature` of the best share the impression (the spa
 and Astudillo), and the sale probability ramps between neighbouring knots in the same way. The
 choice has two levels: discarding and the off-target contracts form a *pool*, whose split does not
 depend on the qualities, and the pool then competes with the on-target contracts as one option. At
-temperature 0 this is the paper's argmax.
+temperature 0 this is the paper's argmax. A regulariser is smoothing that stays; see `filling`.
 """
 
 from __future__ import annotations
@@ -14,7 +14,8 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records, mix_hash
-from cvxyield.compiler import inlined, record, signed, subroutine, unsigned
+from cvxyield.compiler import inlined, record, signed, subroutine
+from cvxyield.pricing.filling import fill
 from cvxyield.pricing.scores import Offer, Pricing, amount_score, score_line
 
 # Smoothing lifts a tied score by less than one temperature, so a wider ramp keeps exact ties on it.
@@ -43,9 +44,12 @@ def head_start(pricing: Pricing, contract: int) -> float:
     given first.
 
     A group's weight earns none: it is light so that it can take a small part of a single
-    impression.
+    impression. Under a regulariser the head start is what brings a contract to its target.
     """
-    return 0.5 * pricing.temperature * (1 / pricing.scoring.contracts[contract].weight - 1)
+    terms = pricing.scoring.contracts[contract]
+    if pricing.scoring.is_regularized:
+        return terms.stiffness * terms.target
+    return 0.5 * pricing.temperature * (1 / terms.weight - 1)
 
 
 @inlined
@@ -114,6 +118,8 @@ def share_pool(
 @inlined
 def share_top(
     pricing: Pricing,
+    offer: Offer,
+    may_sell: bool,
     targets: Ints,
     qualities: Floats,
     amounts: Floats,
@@ -122,20 +128,56 @@ def share_top(
     pool_value: float,
     top: Records,
 ) -> tuple[int, float]:
-    """Split among the slots of `targets` and the pool, which takes the slot after them."""
-    count = 0
+    """Split among the slots of `targets` and the pool, which takes the slot after them.
+
+    Returns how many share, and the opportunity cost. Only a regularised split heeds the sale.
+    """
+    scoring, count = pricing.scoring, signed(0)
     for slot in range(len(targets)):
         contract = signed(targets[slot])
         if allowed[contract]:
-            intercept, slope, _, weight = score_line(pricing.scoring, contract, traits)
+            intercept, slope, _, weight = score_line(scoring, contract, traits)
             score = intercept + head_start(pricing, contract) + slope * qualities[slot]
-            score += amount_score(pricing.scoring, contract, traits, amounts, slot)
+            score += amount_score(scoring, contract, traits, amounts, slot)
             enter(top[count], slot, score, weight)
             count += 1
+    if scoring.is_regularized:
+        sharers, cost, _ = share_stiffly(pricing, offer, may_sell, targets, top, count, pool_value)
+        for sharer in range(sharers):
+            top[sharer].weight = 1.0
+        return sharers, cost
     if pool_value > -np.inf:
         enter(top[count], len(targets), pool_value, 1.0)
         count += 1
     return share_out(top, count, pricing.temperature)
+
+
+@inlined
+def share_stiffly(
+    pricing: Pricing,
+    offer: Offer,
+    may_sell: bool,
+    targets: Ints,
+    top: Records,
+    count: int,
+    pool_value: float,
+) -> tuple[int, float, float]:
+    """`fill` for candidates as `share_out` takes them. Smoothing is their least stiffness.
+
+    At temperature 0 one without any only lifts the level, which is all that a bound needs.
+    """
+    kept, floor = signed(0), pool_value
+    for index in range(count):
+        option, score = top[index].option, top[index].score
+        stiffness = pricing.scoring.contracts[targets[option]].stiffness
+        stiffness = max(stiffness, pricing.temperature / top[index].weight)
+        if stiffness == 0:
+            floor = max(floor, score)
+        elif score > pool_value:
+            enter(top[kept], option, score, 1 / stiffness)
+            kept += 1
+    ramp = RAMP * pricing.temperature
+    return fill(pricing.knots, offer, ramp, may_sell, top, kept, signed(len(targets)), floor)
 
 
 @inlined
@@ -149,60 +191,6 @@ def ramp_width(temperature: float, top: Records, sharers: int) -> float:
     for index in range(sharers):
         extra += top[index].part * top[index].part * (1 / top[index].weight - 1)
     return RAMP * temperature * (1 + 0.25 * extra)
-
-
-@inlined
-def step_slope(knot: Records, offer: Offer) -> float:
-    """Where revenue is unwanted, the best mixtures lie on the chord between the curve's ends."""
-    return knot.slope if offer.revenue_price >= 0 else knot.chord
-
-
-@inlined
-def knot_range(knots: Records, offer: Offer, cost: float, width: float) -> tuple[int, int]:
-    """The first and last knot that an impression with this opportunity cost is offered at."""
-    low, last = offer.first, offer.last
-    # A step pays while its slope is above the cost, counted in revenue.
-    dearest = (cost + width - offer.sold_price) * offer.per_revenue
-    cheapest = (cost - width - offer.sold_price) * offer.per_revenue
-    if offer.revenue_price < 0:
-        return last if -knots[low].chord > dearest else low, last if -knots[
-            low
-        ].chord > cheapest else low
-    # Four ways at a time, since the three comparisons do not wait for each other.
-    stride = offer.stride
-    while stride:
-        passed = 0
-        for way in range(1, 4):
-            passed += knots[unsigned(min(low + way * stride - 1, last))].slope > dearest
-        low, stride = low + passed * stride, stride >> 2
-    high = low
-    while knots[unsigned(high)].slope > cheapest:
-        high += 1
-    return low, high
-
-
-@inlined
-def step_fill(knot: Records, offer: Offer, cost: float, width: float) -> float:
-    """The probability of going beyond a knot on the ramp."""
-    return 0.5 + (offer.revenue_price * step_slope(knot, offer) + offer.sold_price - cost) / (
-        2 * width
-    )
-
-
-@inlined
-def sale(
-    knots: Records, offer: Offer, low: int, high: int, cost: float, width: float
-) -> tuple[float, float, float]:
-    """The sale probability, the expected revenue, and the smoothed R(cost)."""
-    sold, revenue, bonus = knots[low].acceptance, knots[low].revenue, 0.0
-    for knot in range(low, high):
-        fill = step_fill(knots[knot], offer, cost, width)
-        step = knots[knot + 1].acceptance - knots[knot].acceptance
-        sold += fill * step
-        revenue += fill * step * step_slope(knots[knot], offer)
-        bonus += fill * step * (1 - fill)
-    value = offer.revenue_price * revenue + offer.sold_price * sold + (1 - sold) * cost
-    return sold, revenue, value + width * bonus
 
 
 @subroutine

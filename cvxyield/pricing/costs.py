@@ -7,7 +7,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints, Records
-from cvxyield.compiler import kernel
+from cvxyield.compiler import kernel, signed
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.choice import new_split, share_pool, share_top
 from cvxyield.pricing.goals import stored_amounts
@@ -35,6 +35,7 @@ def offer_terms(plan: Plan, scenarios: Scenarios) -> tuple[Floats, Floats]:
         rows.qualities,
         stored_amounts(layout.book, rows),
         layout.traits(rows),
+        plan.exchange.curve_indices(rows),
         allowed,
         pool,
         top,
@@ -51,6 +52,7 @@ def _fill_terms(
     qualities: Floats,
     amounts: Floats,
     traits: Floats,
+    curves: Ints,
     allowed: Bools,
     pool: Records,
     top: Records,
@@ -59,7 +61,9 @@ def _fill_terms(
     for row in range(len(starts) - 1):
         entries = slice(starts[row], starts[row + 1])
         own, worths, consumed = targets[entries], qualities[entries], amounts[entries]
+        offer = offer_for(pricing.scoring, pricing.curve_starts, signed(curves[row]), traits[row])
         pool_value = share_pool(pricing, own, traits[row], allowed, pool)[1]
-        cost = share_top(pricing, own, worths, consumed, traits[row], allowed, pool_value, top)[1]
-        offer = offer_for(pricing.scoring, pricing.curve_starts, 0, traits[row])
+        cost = share_top(
+            pricing, offer, True, own, worths, consumed, traits[row], allowed, pool_value, top
+        )[1]
         terms[0, row], terms[1, row] = offer.revenue_price, cost - offer.sold_price

@@ -34,7 +34,7 @@ from cvxyield.errors import InputError
 from cvxyield.identity import WHEN_SET
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import Book
-from cvxyield.market.traffic.features import AMOUNTS, Coding, Feature
+from cvxyield.market.traffic.features import AMOUNTS, Coding, Feature, Squares
 from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.totals import GroupTotals, Totals
@@ -97,6 +97,27 @@ class Layout:
     @property
     def has_amounts(self) -> bool:
         return bool(self.book.amount_places)
+
+    @cached_property
+    def squares_row(self) -> int | None:
+        """The row of the total that a regulariser prices, if there is one."""
+        rows = enumerate(self.features, FIRST_FEATURE)
+        return next((row for row, feature in rows if isinstance(feature, Squares)), None)
+
+    @cached_property
+    def targets(self) -> Floats:
+        """By contract, the chance that the regulariser draws each of its pairs toward."""
+        targets = np.zeros(self.contracts)
+        for feature in self.features:
+            if isinstance(feature, Squares):
+                targets[: len(feature.targets)] = feature.targets
+        return targets
+
+    def stiffnesses(self, prices: Floats) -> Floats:
+        """By contract, the c of the regulariser's c (x - t)^2 / 2 at these prices."""
+        if self.squares_row is None:
+            return np.zeros(self.contracts)
+        return np.asarray((-2 * self.rows(prices)[self.squares_row]).clip(0))
 
     @property
     def horizon(self) -> Horizon:
@@ -246,7 +267,7 @@ class Layout:
                 shared.codes.update(codes)
             else:
                 codings.append(Coding(feature.column, codes))
-        numeric = [each for each in self.features if not each.levels and each != AMOUNTS]
+        numeric = [each for each in self.features if each.is_column and not each.levels]
         return (*numeric, *codings, *(grouping.coding for grouping in self.groupings))
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from html import escape
@@ -12,12 +13,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cvxyield.arrays import Floats, frozen
+from cvxyield.errors import InputError
 from cvxyield.files import PathLike, read_document
 from cvxyield.identity import NO_IDENTITY
 from cvxyield.internal import internal
 from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.sales.standing import Standing
 from cvxyield.market.traffic.outlook import Outlook
+from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.pricing.allocation import allocation_of
 from cvxyield.pricing.layout import QUALITY, REVENUE, Layout
 from cvxyield.pricing.plan_format import PLAN_VERSION, read_fields, write_plan
 from cvxyield.pricing.rule import Rule
@@ -259,6 +263,43 @@ class Plan:
         return f"<p><strong>{escape(self.status).capitalize()} plan</strong>: {summary}</p>{tables}"
 
     # These two methods are public, and so they make the only import of a later room.
+
+    def allocation(self, scenarios: Scenarios) -> Any:
+        """The chance that each row ends with each contract, under the plan's own rule.
+
+        Parameters
+        ----------
+        scenarios : Scenarios
+            The model's, whose totals are then the plan's, or rows that the plan has not seen.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            Rows by contracts. Its attribute `sold` has each row's sale probability, and `reserve`
+            its reserve. Where a row mixes two reserves, that is the likelier one.
+
+        Raises
+        ------
+        InputError
+            If the rows are for other contracts, or lack a column that the plan reads.
+
+        Examples
+        --------
+        >>> model = cy.from_graph([[3.0, 1.0], [2.0, np.nan]], [10, 10], [10, 5])
+        >>> model.solve().allocation(model.scenarios).toarray().round(3).tolist()
+        [[0.5, 0.5], [0.5, 0.0]]
+        """
+        if not isinstance(scenarios, Scenarios) or scenarios.names != self.names:
+            raise InputError("give Scenarios for the plan's contracts, such as model.scenarios")
+        book = self.layout.book
+        if not all(cap.is_on_totals for cap in book.caps):
+            warnings.warn(
+                "the allocation is the rule's before any cap bars a view, so its totals are not "
+                "the plan's; run a policy to see what the caps leave",
+                stacklevel=2,
+            )
+        rows = book.restricted(scenarios)
+        return allocation_of(self.layout, self.rule, self.penalties, self.exchange, rows)
 
     def policy(
         self, impressions: int | None = None, seed: int = 0, *, in_flight: int = 1

@@ -19,7 +19,7 @@ from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.demand.segments import Segments
 from cvxyield.market.sales.contracts import Contract, check_booked, check_names
 from cvxyield.market.sales.standing import Standing
-from cvxyield.market.traffic.features import AMOUNTS, Feature
+from cvxyield.market.traffic.features import AMOUNTS, Feature, Squares
 from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.outlook import Outlook
 from cvxyield.pricing.book_format import book_document, read_book, read_standing
@@ -96,11 +96,19 @@ def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
     return version, body
 
 
+def _feature(item: dict[str, Any], contracts: int) -> Feature:
+    if "targets" in item:
+        return Squares(targets=tuple(_vector(item, "targets", contracts).tolist()))
+    return Feature(str(item["column"]), tuple(item["levels"]))
+
+
 def _first_version(plan: Any) -> int:
     book = plan.layout.book
     is_running = not all(standing.is_fresh for standing in plan.standings)
     has_other_goals = book.measures or book.is_budget.any()
     has_other_goals = has_other_goals or not all(each.is_whole for each in plan.standings)
+    has_other_goals = has_other_goals or any(terms.on_target_only for terms in book.terms)
+    has_other_goals = has_other_goals or plan.layout.squares_row is not None
     needs = {
         7: book.has_later_caps or book.has_joined_rules or book.sponsors or has_other_goals,
         6: any(standing.id for standing in plan.standings),
@@ -129,9 +137,7 @@ def read_fields(document: dict[str, Any]) -> dict[str, Any]:
             "the plan's status or its certificate is damaged; solve and save the plan again"
         )
     names, terms = tuple(document["names"]), document["exchange"]
-    features = tuple(
-        Feature(str(item["column"]), tuple(item["levels"])) for item in document["features"]
-    )
+    features = tuple(_feature(item, len(names)) for item in document["features"])
     groupings = tuple(map(_grouping, document["groupings"] if document["version"] > 1 else ()))
     if len({grouping.column for grouping in groupings}) < len(groupings) or len(
         set(features)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Keys, frozen
+from cvxyield.compiler import subroutine
 from cvxyield.errors import InputError
 from cvxyield.market.sales.book import NOWHERE
 from cvxyield.pricing.layout import AMOUNT, DELIVERY, FIRST_FEATURE, OFF_TARGET, QUALITY, Layout
@@ -34,6 +35,18 @@ class TieTable(NamedTuple):
     def of(cls, *columns: Any) -> TieTable:
         types = (np.uint64, float, np.int64, np.int64, float, np.int64, np.int64, float)
         return cls(*(frozen(column, kind) for column, kind in zip(columns, types, strict=True)))
+
+
+@subroutine
+def find_tie(ties: TieTable, key: np.uint64) -> int:
+    """The key's place in the table, or -1."""
+    low, high = 0, len(ties.keys) if key else 0
+    while low < high:
+        middle = (low + high) >> 1
+        if ties.keys[middle] == key:
+            return middle
+        low, high = (middle + 1, high) if ties.keys[middle] < key else (low, middle)
+    return -1
 
 
 NO_TIES = TieTable.of([], [], [0], [], [], [0], [], [])

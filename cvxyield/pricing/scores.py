@@ -42,6 +42,8 @@ _KNOT = record(acceptance=float, revenue=float, slope=float, chord=float)
 _CONTRACT = record(
     penalty=float,
     amount_price=float,
+    stiffness=float,
+    target=float,
     weight=float,
     pool_weight=float,
     first_lane=np.int64,
@@ -89,6 +91,9 @@ class Scoring(NamedTuple):
     priced: Ints
     # Laid out like the prices, or empty.
     group_weights: Floats
+    # Whether any contract has a stiffness, and where the total of squares then begins.
+    is_regularized: bool
+    first_square: int
 
     @classmethod
     def of(
@@ -115,7 +120,9 @@ class Scoring(NamedTuple):
                 is_priced[:, lane] = layout.rows(counts)[rows].any(axis=0)
             starts, priced = offsets(is_priced.sum(axis=1)), np.nonzero(is_priced)[1].copy()
             contracts["first_lane"], contracts["stop_lane"] = starts[:-1], starts[1:]
-        return cls(np.array(prices), contracts, layout.lanes, priced, by_group)
+        contracts["stiffness"], contracts["target"] = layout.stiffnesses(prices), layout.targets
+        squares = bool(contracts["stiffness"].any()), (layout.squares_row or 0) * layout.contracts
+        return cls(np.array(prices), contracts, layout.lanes, priced, by_group, *squares)
 
 
 def spread_weights(weights: Floats, size: int) -> Floats:

@@ -85,7 +85,12 @@ class Incumbent:
         """Whether this is the paper's problem: a linear objective and exact deliveries, nothing
         else.
         """
-        return self.cone.is_trivial and not self.program.sample.has_cells
+        return self.cone.is_trivial and not (self.program.sample.has_cells or self.is_regularized)
+
+    @cached_property
+    def is_regularized(self) -> bool:
+        """Its rows are then shared by a formula, which no split of ties can improve."""
+        return bool(self.program.sample.layout.stiffnesses(self.cone.linear_prices).any())
 
     @property
     def gap(self) -> float:

@@ -215,6 +215,8 @@ class Program:
         highs[QUALITY] = most * greatest
         if sample.layout.has_amounts:
             highs[AMOUNT] = most * greatest_amount
+        if (squares := sample.layout.squares_row) is not None:
+            lows[squares], highs[squares] = -2 * sample.layout.targets * most, most
         high[REVENUE], high[SOLD] = sample.knots.revenue.max(), 1.0
         for lane, rows in sample.layout.lane_rows.items():
             kind, (least_factor, most_factor) = (

@@ -68,6 +68,8 @@ def _least_prices(incumbent: Incumbent, totals: Floats) -> Floats:
     program, cone = incumbent.program, incumbent.cone
     sample, layout = program.sample, program.sample.layout
     prices = incumbent.bound.prices.copy()
+    if incumbent.is_regularized:
+        return prices
     deterrent = np.zeros(len(prices))
     deterrent[cone.free] = (cone.linear_prices - prices)[cone.free].clip(0)
     deterrent[np.abs(totals) > 1e-8 * program.units] = 0.0

@@ -7,7 +7,7 @@ from support import publisher_of, random_scenarios
 
 from cvxyield.market.traffic.features import Feature
 from cvxyield.market.traffic.groups import Grouping
-from cvxyield.policy.expectation import expected_totals
+from cvxyield.pricing.expectation import expected_totals
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE, Layout
 from cvxyield.pricing.passes import sweep
 from cvxyield.pricing.passes.sample import Sample

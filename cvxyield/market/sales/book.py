@@ -58,6 +58,7 @@ class Terms:
     percent: float | None = field(default=None, metadata=WHEN_SET)
     measure: Measure | None = field(default=None, metadata=WHEN_SET)
     is_budget: bool | None = field(default=None, metadata=WHEN_SET)
+    on_target_only: bool | None = field(default=None, metadata=WHEN_SET)
 
     @classmethod
     def of(cls, contract: Contract, horizon: Horizon, zone: str | None) -> Terms:
@@ -76,6 +77,7 @@ class Terms:
             frequency_cap=contract.frequency_cap,
             percent=float(contract.count or 0) if contract.is_sponsorship else None,
             measure=contract.measure,
+            on_target_only=contract.on_target_only or None,
         )
 
     @property
@@ -155,7 +157,7 @@ class Book:
             each.shortfall is not None
             or each.name in self.implied
             or each.is_idle
-            or bool(each.measure)
+            or bool(each.measure or each.on_target_only)
             for each in self.terms
         ]
         return frozen(np.where(is_barred, NOWHERE, np.where(is_bound, WITHIN, ANYWHERE)), np.int64)

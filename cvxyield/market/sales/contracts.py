@@ -92,6 +92,8 @@ class Contract:
         The impressions that it has had, where `delivered` is in another unit.
     day_rate : float, optional
         In place of a rate: what the advertiser pays for each day of the flight.
+    on_target_only : bool, optional
+        If true, it is never served off target, even if it cannot be filled otherwise.
     event_rates, is_estimated
         Internal: the amounts that a publisher found for it, and whether those gave `delivered`.
 
@@ -130,6 +132,7 @@ class Contract:
     budget: float | None = field(default=None, metadata=WHEN_SET)
     served: int | None = field(default=None, metadata=WHEN_SET)
     day_rate: float | None = field(default=None, metadata=WHEN_SET)
+    on_target_only: bool | None = field(default=None, metadata=WHEN_SET)
     event_rates: RateTable | None = field(default=None, metadata=WHEN_SET, repr=False)
     is_estimated: bool = field(default=False, metadata=NO_IDENTITY, repr=False)
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,6 +26,8 @@ class Feature:
 
     column: str
     levels: tuple[str, ...] = ()
+    # Whether it is read from the impression, and is the same for every contract.
+    is_column: ClassVar[bool] = True
 
     @property
     def name(self) -> str:
@@ -40,11 +42,20 @@ class Feature:
 
 @dataclass(frozen=True)
 class _Amounts(Feature):
-    """Its class tells it from a column of the same name."""
+    is_column: ClassVar[bool] = False
 
 
 # What an impression adds to its contract's goal. It is stored with the entries, not read by row.
 AMOUNTS: Feature = _Amounts("(amount)")
+
+
+@dataclass(frozen=True)
+class Squares(Feature):
+    """x^2 - 2 t x, for the chance x of each pair that is on target, and its contract's target t."""
+
+    column: str = "(squares)"
+    targets: tuple[float, ...] = ()
+    is_column: ClassVar[bool] = False
 
 
 @dataclass(frozen=True, eq=False)

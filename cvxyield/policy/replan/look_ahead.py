@@ -39,10 +39,10 @@ from cvxyield.policy.room import (
     take_room,
 )
 from cvxyield.pricing.caps.options import Options, options_of
-from cvxyield.pricing.choice import knot_range, sale
 from cvxyield.pricing.layout import QUALITY
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.scores import ON_TARGET, Knots, Pricing, offer_for
+from cvxyield.pricing.selling import knot_range, sale
 
 # A view, by its `row`, that a cap's contracts want. `slot` is the cap in the view's bucket.
 # `score` is the best of those contracts', and `worth` is that less its other caps' allowances.

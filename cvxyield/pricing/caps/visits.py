@@ -16,8 +16,9 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints, Records
 from cvxyield.compiler import inlined, record, signed, unsigned
 from cvxyield.pricing.caps.options import Options
-from cvxyield.pricing.choice import RAMP, enter, knot_range, sale, share_out
+from cvxyield.pricing.choice import RAMP, enter, share_out
 from cvxyield.pricing.scores import Pricing, offer_for
+from cvxyield.pricing.selling import knot_range, sale
 
 # What a view sells and earns. `bend` is how fast its sales fall with its cost, and `slope` what one
 # more sale then earns. `sharing` is the summed weight of the options that share it, if several do.

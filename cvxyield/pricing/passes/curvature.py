@@ -17,10 +17,10 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints, Records
 from cvxyield.compiler import inlined, record, signed, subroutine
-from cvxyield.pricing.choice import step_slope
 from cvxyield.pricing.layout import AMOUNT, DELIVERY, OFF_TARGET, QUALITY, REVENUE, SOLD, locate
 from cvxyield.pricing.passes.sums import Sums, add, of_kind
 from cvxyield.pricing.scores import Offer, Scoring
+from cvxyield.pricing.selling import step_slope
 
 # A unit of the price adds `score` to its sharer's score, `cost` to the opportunity cost net of the
 # price of a sale, and `revenue` to the price of revenue. `weighted` is `score` times the sharer's

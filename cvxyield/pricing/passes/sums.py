@@ -139,6 +139,12 @@ def add_priced_delivery(
         totals[first + contract] += factor * of_kind(lane.kind, mass, quality, off_target, amount)
 
 
+@inlined
+def square(scoring: Scoring, contract: int, chance: float) -> float:
+    """What a pair that is on target adds to the total of squares, for each unit of its weight."""
+    return chance * (chance - 2 * scoring.contracts[contract].target)
+
+
 @subroutine
 def add_sales(
     totals: Sums, row: int, lanes: Records, traits: Floats, sold: float, revenue: float

@@ -14,22 +14,31 @@ import scipy.sparse as sp
 from cvxyield.arrays import Bools, Floats, Ints, Records
 from cvxyield.compiler import inlined, kernel, record, signed, subroutine, unsigned
 from cvxyield.pricing.choice import (
+    RAMP,
     enter,
     head_start,
-    knot_range,
     new_split,
     ramp_width,
-    sale,
     share_out,
     share_pool,
+    share_stiffly,
     tie_key,
 )
+from cvxyield.pricing.filling import as_split
 from cvxyield.pricing.goals import amount_at
 from cvxyield.pricing.passes.blocks import Blocks, entry_score
 from cvxyield.pricing.passes.curvature import LARGE_POOL, Curvature, add_impression, add_pool
 from cvxyield.pricing.passes.parallel import map_row_ranges
-from cvxyield.pricing.passes.sums import Sums, add, add_delivery, add_priced_delivery, add_sales
+from cvxyield.pricing.passes.sums import (
+    Sums,
+    add,
+    add_delivery,
+    add_priced_delivery,
+    add_sales,
+    square,
+)
 from cvxyield.pricing.scores import Pricing, Scoring, offer_for, price_of_amount, score_line
+from cvxyield.pricing.selling import knot_range, sale
 
 # How `tied_options` marks an option.
 ON, OFF = 1, 2
@@ -45,6 +54,7 @@ _SLOT = record(
     mass=float,
     quality=float,
     amount=float,
+    square=float,
 )
 _ENTRY = record(quality=float, amount=float)
 _TIE = record(row=np.int64, key=np.uint64, weight=float, low=np.int64, high=np.int64)
@@ -225,6 +235,7 @@ def _sweep_rows(
     curved = curvature.half.width > 0
     is_short = len(blocks.slots) > 0
     has_amounts = len(blocks.amounts) > 0
+    is_stiff = scoring.is_regularized
     lists_ties = len(found.ties) > 0
     due = 0.5
     while first < last:
@@ -239,7 +250,7 @@ def _sweep_rows(
         for at in range(width * has_amounts):
             slots[at].amount_price = price_of_amount(scoring, signed(targets[at]), traits)
         pooled, pool_value = signed(0), -np.inf
-        if stop > first + 1 or not _beats_any_pool(pricing, blocks, first, slots):
+        if stop > first + 1 or is_stiff or not _beats_any_pool(pricing, blocks, first, slots):
             pooled, pool_value = share_pool(pricing, members, traits, everyone, pool)
         value, idle, idle_row, all_sold, all_revenue, tied, contested = (
             0.0,
@@ -257,7 +268,7 @@ def _sweep_rows(
             winner = width
             cost = pool_value
             second = -np.inf
-            quality = amount = 0.0
+            quality = amount = surplus = 0.0
             sharers = signed(1)
             if step < stop:
                 weight, start = blocks.weights[row], unsigned(blocks.starts[row])
@@ -273,8 +284,9 @@ def _sweep_rows(
                     winner = signed(blocks.slots[start + best]) if is_short else signed(best)
                     quality = blocks.qualities[start + best]
                     amount = amount_at(blocks.amounts, start + best)
-                if cost - second < slots[winner].lead:
-                    sharers, floor = signed(0), cost - slots[winner].lead
+                if winner < width if is_stiff else cost - second < slots[winner].lead:
+                    sharers = signed(0)
+                    floor = pool_value if is_stiff else cost - slots[winner].lead
                     for entry in range(entries):
                         at = signed(blocks.slots[start + entry]) if is_short else signed(entry)
                         by_slot[at].quality = blocks.qualities[start + entry]
@@ -282,14 +294,20 @@ def _sweep_rows(
                         score = entry_score(slots[at], blocks, start + entry)
                         enter(top[sharers], at, score, slots[at].weight)
                         sharers += score >= floor
-                    enter(top[sharers], width, pool_value, 1.0)
-                    sharers, cost = share_out(top, sharers + 1, temperature)
+                    if is_stiff:
+                        sharers, cost, surplus = share_stiffly(
+                            pricing, offer, True, targets, top, sharers, pool_value
+                        )
+                        ramp = RAMP * temperature
+                    else:
+                        enter(top[sharers], width, pool_value, 1.0)
+                        sharers, cost = share_out(top, sharers + 1, temperature)
+                        ramp = ramp_width(temperature, top, sharers)
+                        tied = tied + weight
                     for sharer in range(sharers):
                         by_sharer[sharer].quality = by_slot[top[sharer].option].quality
                         by_sharer[sharer].amount = by_slot[top[sharer].option].amount
                     winner = signed(-1)
-                    tied = tied + weight
-                    ramp = ramp_width(temperature, top, sharers)
                 elif winner == width:
                     idle, idle_row = idle + weight, row
                     continue
@@ -307,7 +325,7 @@ def _sweep_rows(
                 by_sharer[0].amount = amount
             low, high = knot_range(knots, offer, cost, ramp)
             sold, revenue, worth = sale(knots, offer, low, high, cost, ramp)
-            value += weight * worth
+            value += weight * (worth + surplus)
             all_sold += weight * sold
             all_revenue += weight * revenue
             for sharer in range(sharers):
@@ -316,8 +334,16 @@ def _sweep_rows(
                 slot.mass += mass
                 slot.quality += mass * by_sharer[sharer].quality
                 slot.amount += mass * by_sharer[sharer].amount
+                if is_stiff and top[sharer].option < width:
+                    chance = (1 - sold) * top[sharer].part
+                    slot.square += weight * square(scoring, targets[top[sharer].option], chance)
             if curved and (sharers > 1 or high > low):
                 per_split = weight * (1 - sold) / temperature if sharers > 1 else 0.0
+                per_step = weight / (2 * ramp)
+                if is_stiff and winner < 0:
+                    of_ramp, of_split = as_split(knots, low, high, ramp, top, sharers, width)
+                    per_step *= of_ramp
+                    per_split = weight * of_split if sharers > 1 else 0.0
                 add_impression(
                     curvature,
                     scoring,
@@ -330,7 +356,7 @@ def _sweep_rows(
                     sharers,
                     low,
                     high,
-                    weight / (2 * ramp),
+                    per_step,
                     per_split,
                 )
             key = (
@@ -350,6 +376,8 @@ def _sweep_rows(
         owner = found.owners[block] if len(found.owners) else 0
         add_sales(found.totals, owner, scoring.lanes, traits, all_sold, all_revenue)
         _add_deliveries(found, owner, scoring, traits, targets, slots, pool, pooled)
+        for at in range(width * is_stiff):
+            add(found.totals, owner, scoring.first_square + targets[at], slots[at].square)
         if curved:
             won = slots[width].mass
             due = add_pool(
@@ -388,6 +416,7 @@ def _price_slots(
         slot.mass = 0.0
         slot.quality = 0.0
         slot.amount = 0.0
+        slot.square = 0.0
         if at < len(targets):
             intercept, slot.slope, _, slot.weight = score_line(
                 pricing.scoring, signed(targets[at]), traits

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 
 from cvxyield.arrays import Floats, Ints, Records, spans
 from cvxyield.compiler import inlined, kernel, record, signed
-from cvxyield.pricing.choice import knot_range
 from cvxyield.pricing.goals import amount_at
 from cvxyield.pricing.passes.blocks import Blocks
 from cvxyield.pricing.passes.parallel import map_row_ranges
@@ -32,6 +31,7 @@ from cvxyield.pricing.scores import (
     price_of_amount,
     score_line,
 )
+from cvxyield.pricing.selling import knot_range
 from cvxyield.pricing.ties.effects import delivery_effects, sale_effects
 
 # An option of a block: the line of its score in the quality, and the line of how far the radii can

@@ -92,6 +92,8 @@ class Actions:
         self.capped_assign = capped_on if len(limits) else sp.csr_array((0, len(targets)))
         self.capped_stray = capped_off if len(limits) else sp.csr_array((0, len(stray_blocks)))
         self.assign_contracts = targets
+        self.assign_weights = self.weights[assign_rows].clip(1e-300)
+        self._layout = sample.layout
         self.stray_contracts = stray_contracts
         self.offer_knots = offer_knots
         self.sales = knots.acceptance[offer_knots]
@@ -134,7 +136,14 @@ class Actions:
         capped = self.capped_assign @ assign + self.capped_stray @ stray
         overfill += (capped - self.cap_limits).clip(0).sum()
         scaled = self.assign @ assign + self.stray @ stray + self.offer @ offer
-        return scaled * self.units / self.size, float(overfill / self.size)
+        totals, layout = scaled * self.units / self.size, self._layout
+        if layout.squares_row is not None:
+            chances, contracts = assign / self.assign_weights, self.assign_contracts
+            squares = assign * (chances - 2 * layout.targets[contracts]) / self.size
+            layout.rows(totals)[layout.squares_row] = np.bincount(
+                contracts, squares, layout.contracts
+            )
+        return totals, float(overfill / self.size)
 
 
 def _owners(owners: Ints, count: int) -> Any:

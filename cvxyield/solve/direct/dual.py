@@ -19,6 +19,8 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
     makes its gamma_a a variable, and any other constraint does the same for the prices of its
     totals.
     """
+    if program.sample.layout.stiffnesses(cone.linear_prices).any():
+        raise InputError("the explicit dual has no regulariser; use the method 'primal' or 'fast'")
     actions = Actions(program)
     size, pinned, free = actions.size, program.pinned, cone.free
     moving = np.r_[pinned, free]

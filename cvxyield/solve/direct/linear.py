@@ -83,7 +83,10 @@ def linear_primal(program: Program) -> LinearProgram:
         stated[f"variable {number}, {name!r},"] = _Compiled(
             program, cp.Constant(0), constraints, {}, f"limit.{name}"
         )
-    if curved := [name for name, compiled in stated.items() if not compiled.is_linear]:
+    curved = [name for name, compiled in stated.items() if not compiled.is_linear]
+    if program.sample.layout.squares_row is not None:
+        curved.append("the regulariser")
+    if curved:
         raise InputError(
             f"{' and '.join(curved[:3])} cannot be written as MPS, which holds only linear terms; "
             "remove what needs a cone or a square, or use model.problem() in Python"

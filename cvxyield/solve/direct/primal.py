@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
@@ -10,16 +12,18 @@ from cvxyield.solve.cone import Cone
 from cvxyield.solve.direct.actions import Actions, Answer, Formulation, optional_variable, times
 from cvxyield.solve.program import Program
 
+_NO_WEIGHT = 1e-200
+
 
 def primal(program: Program, cone: Cone, scale: float) -> Formulation:
     """max E[r(s) + sum_a i_a Q_a] over the action probabilities, written on totals."""
     actions = Actions(program)
     size, used = actions.size, program.used_totals
     assign, stray, offer = (
-        optional_variable(effect.shape[1], nonneg=True)
-        for effect in (actions.assign, actions.stray, actions.offer)
+        optional_variable(getattr(actions, name).shape[1], nonneg=True, name=name)
+        for name in ("assign", "stray", "offer")
     )
-    unassigned = cp.Variable(size, nonneg=True)
+    unassigned = cp.Variable(size, nonneg=True, name="unassigned")
     sold = times(actions.offered @ sp.diags_array(actions.sales), offer)
     totals = (
         times(actions.assign[used], assign)
@@ -50,6 +54,17 @@ def primal(program: Program, cone: Cone, scale: float) -> Formulation:
         multipliers = caps[0].dual_value * scale if caps else np.zeros(0)
         return Answer(reached, overfill, prices, multipliers)
 
-    return Formulation(
-        cp.Problem(cp.Maximize(program.objective * (size / scale)), constraints), read
-    )
+    objective = program.objective * (size / scale)
+    if assign is not None and program.sample.layout.squares_row is not None:
+        objective -= _regularizer(program, cone, actions, assign) / scale
+    return Formulation(cp.Problem(cp.Maximize(objective), constraints), read)
+
+
+def _regularizer(program: Program, cone: Cone, actions: Actions, assign: cp.Variable) -> Any:
+    """The sum of c w (x^2 - 2 t x) / 2 with x = assign / w. It is no linear total, so that is 0."""
+    layout, contracts = program.sample.layout, actions.assign_contracts
+    stiffnesses = layout.stiffnesses(cone.linear_prices)[contracts]
+    is_stiff = (stiffnesses > 0) & (actions.assign_weights > _NO_WEIGHT)
+    factors = np.sqrt(is_stiff * stiffnesses / (2 * actions.assign_weights))
+    linear = stiffnesses * layout.targets[contracts]
+    return cp.sum_squares(cp.multiply(factors, assign)) - linear @ assign

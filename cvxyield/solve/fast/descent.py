@@ -255,6 +255,7 @@ class Descent:
         return (
             has_few_alike
             and self.sample.entries > 0
+            and not self.incumbent.is_regularized
             and len(self.sample.pricing(self.rule).contenders) > self.tuning.large_pool
         )
 

@@ -97,6 +97,8 @@ class Finisher(ABC):
 
     def _offer_master(self, swept: Sweep) -> bool:
         descent = self.descent
+        if self.incumbent.is_regularized:
+            return False
         if isinstance(descent.sample, CappedSample):
             return offer_capped_master(descent, descent.sample, swept.totals)
         sample = descent.newton.passes.nearest(descent.sample, descent.rule)
@@ -186,7 +188,7 @@ class Sift(Finisher):
             is_called_for = stage.gap < tuning.capped_sifting_gap or not descent.newton.is_settled
         else:
             is_called_for = is_called_for or descent.has_many_cells
-        if self._siftings < tuning.siftings and is_called_for:
+        if self._siftings < tuning.siftings and is_called_for and not self.incumbent.is_regularized:
             most_moves = tuning.most_moves if has_stalled else tuning.few_moves
             sifting = sifting_for(descent, stage.frozen.prices, most_moves)
             if sifting.moves:

@@ -37,7 +37,9 @@ class Passes:
 
     def sweep(self, sample: Sample, rule: Rule, radii: Floats) -> Sweep:
         """With the Hessian. `radii` say how far the scores may move next."""
-        if sample.entries >= self.tuning.long_row * len(sample) and self._needs_list(sample, rule):
+        # Under a regulariser, contracts far behind the best still share a row.
+        is_long = sample.entries >= self.tuning.long_row * len(sample)
+        if is_long and sample.layout.squares_row is None and self._needs_list(sample, rule):
             self._list, margins = None, self._margins(sample, rule, radii)
             if sample.entries < self.tuning.dear_entries or _is_worth_listing(
                 sample, rule, margins, self.tuning

@@ -63,6 +63,10 @@ class Smoothing:
         spreads = np.abs(layout.rows(prices * program.units)[QUALITY]) / shares
         weights = np.array([temperature / _widths(loss, shares, spreads).clip(temperature), shares])
         smoothing = cls.by_contract(dual, temperature, weights, loss)
+        # A regulariser spreads a contract's impressions over this range of scores at least.
+        fills = (shares / program.sample.qualities.supply.clip(1e-300)).clip(max=1)
+        spread = np.r_[layout.stiffnesses(prices) * fills, 0.0][dual.owners]
+        np.maximum(smoothing.widths, spread, out=smoothing.widths)
         places = layout.delivery_places()[dual.moving]
         if masses is None or not len(in_cell := np.flatnonzero(places >= 0)):
             return smoothing
