@@ -84,7 +84,7 @@ class Cone:
         cost = cost + square @ known
 
         coupled = (abs(matrix).sum(axis=0) + abs(square).sum(axis=0) > 0)[columns]
-        coupled[: len(program.exact)] |= ~program.exact
+        coupled[: len(program.exact)] |= ~(program.exact | program.sample.layout.book.is_measured)
         coupled[pinned] = False
         self.free = np.flatnonzero(coupled)
         self._moving = np.r_[pinned, self.free]

@@ -10,16 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxyield.arrays import (
-    Floats,
-    Ints,
-    Records,
-    golden_lots,
-    offsets,
-    run_bounds,
-    spans,
-    stable_order,
-)
+from cvxyield.arrays import Floats, Ints, Records, offsets, run_bounds, spans, stable_order
 from cvxyield.compiler import inlined, record
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import NO_TARGETS, gather, number_runs, number_tuples
@@ -171,35 +162,6 @@ def block_for_each_row(
     heads["stop_member"] = heads["stop_listed"] = starts[1:]
     bounds = np.arange(len(weights) + 1)
     return Blocks(bounds, heads, traits, targets, starts, NO_TARGETS, qualities, amounts, weights)
-
-
-def thinned(blocks: Blocks, size: int, *, stratified: bool, every_block: bool = False) -> Blocks:
-    """About `size` rows that stand for all.
-
-    Small blocks, which small contracts live on, stay whole.
-
-    Where blocks are many, some are left out, unless `every_block` must keep its mass.
-    """
-    sizes, masses = np.diff(blocks.bounds), blocks.masses()
-    if len(sizes) > size // 4 and not every_block:
-        rows = np.unique((golden_lots(np.arange(size)) * blocks.bounds[-1]).astype(np.int64))
-        weights = blocks.weights[rows] + 1e-300
-        return blocks.select(rows, weights / weights.sum())
-    counts = (
-        np.minimum(sizes, size / 2 * (1 / len(sizes) + sizes / sizes.sum()))
-        .astype(np.int64)
-        .clip(1)
-    )
-    if len(sizes) > size // 4:
-        counts = np.ceil(size * sizes / sizes.sum()).astype(np.int64)
-    places = spans(np.zeros_like(counts), counts)
-    if not stratified:
-        # A log may be sorted, so its first rows would not do.
-        places = ((places + 0.5) * np.repeat(sizes / counts, counts)).astype(np.int64)
-    rows = np.repeat(blocks.bounds[:-1], counts) + places
-    weights = blocks.weights[rows] + 1e-300
-    weights *= np.repeat(masses / np.add.reduceat(weights, offsets(counts)[:-1]), counts)
-    return blocks.select(rows, weights)
 
 
 def joined_blocks(parts: Sequence[Blocks]) -> Blocks:

@@ -20,9 +20,10 @@ from cvxyield.market.traffic.sparse import number_tuples
 from cvxyield.pricing.caps.sample import sample_under_caps
 from cvxyield.pricing.goals import usual_amounts
 from cvxyield.pricing.layout import Layout
-from cvxyield.pricing.passes.blocks import Blocks, joined_blocks, thinned, trimmed
+from cvxyield.pricing.passes.blocks import Blocks, joined_blocks, trimmed
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.passes.sweep import Sweep
+from cvxyield.pricing.passes.thinning import thinned
 from cvxyield.pricing.rule import Rule
 
 _T = TypeVar("_T")

@@ -19,8 +19,9 @@ from cvxyield.market.targeting import Targeting, targeting_flow
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.pricing.goals import amount_at, stored_amounts, usual_amounts
 from cvxyield.pricing.layout import Layout
-from cvxyield.pricing.passes.blocks import Blocks, alike_rows, group_rows, thinned
+from cvxyield.pricing.passes.blocks import Blocks, alike_rows, group_rows
 from cvxyield.pricing.passes.sweep import Sweep, sweep
+from cvxyield.pricing.passes.thinning import has_heavy_rows, thinned, thinned_by_weight
 from cvxyield.pricing.rule import Rule
 from cvxyield.pricing.scores import Knots, Pricing
 
@@ -146,7 +147,12 @@ class Sample:
         if 2 * max(size, len(self.blocks.heads) * every_block) >= len(self):
             return self
         if (size, every_block) not in self._thinned:
-            blocks = thinned(self.blocks, size, stratified=self.stratified, every_block=every_block)
+            if not (every_block or self.stratified) and has_heavy_rows(self.blocks):
+                blocks = thinned_by_weight(self.blocks, size, self.delivery_units)
+            else:
+                blocks = thinned(
+                    self.blocks, size, stratified=self.stratified, every_block=every_block
+                )
             self._thinned[size, every_block] = self.with_blocks(blocks)
         return self._thinned[size, every_block]
 
