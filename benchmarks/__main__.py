@@ -13,6 +13,7 @@ from benchmarks import (
     floors,
     generated,
     goals,
+    graphs,
     grouped,
     memory,
     partitions,
@@ -47,6 +48,9 @@ SECTIONS = {
     for section in (
         environment,
         solving.against_peers,
+        graphs.fastest_peers,
+        graphs.regularized,
+        graphs.gap_coverage,
         solving.across_settings,
         solving.under_constraints,
         solving.growth,

@@ -57,8 +57,9 @@ if TYPE_CHECKING:
     from cvxyield.studies.frontier import frontier
     from cvxyield.studies.policies import compare_policies
     from cvxyield.studies.quotes import quote
-    from cvxyield.studies.sampling import sampling_error
+    from cvxyield.studies.sampling import optimality_gap, sampling_error
     from cvxyield.studies.solvers import compare_solvers
+    from cvxyield.suite.models import suite_models
     from cvxyield.suite.run import run_suite
 
 # A name that is its module's own last part stands for the module, unless the module defines it.
@@ -104,8 +105,9 @@ _HOMES = {
     "studies.frontier": "frontier",
     "studies.policies": "compare_policies",
     "studies.quotes": "quote",
-    "studies.sampling": "sampling_error",
+    "studies.sampling": "optimality_gap sampling_error",
     "studies.solvers": "compare_solvers",
+    "suite.models": "suite_models",
     "suite.run": "run_suite",
 }
 __all__ = [
@@ -147,6 +149,7 @@ __all__ = [
     "load",
     "load_plan",
     "make_policy",
+    "optimality_gap",
     "plots",
     "quote",
     "read_bids",
@@ -160,6 +163,7 @@ __all__ = [
     "sampling_error",
     "save_model",
     "simulate",
+    "suite_models",
     "write_report",
 ]
 

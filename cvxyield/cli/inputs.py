@@ -45,18 +45,18 @@ def check_outputs(arguments: Namespace) -> None:
     """Refuse a bad destination before the work, and never write over an input."""
     options = vars(arguments)
     tables = options.get("table", [])
-    plot = options.get("plot")
+    plots = [path for key in ("plot", "gap_plot") if (path := options.get(key))]
     out = options.get("out")
     for path in tables:
         check_destination(path, (".csv", ".md"))
-    if plot:
+    for plot in plots:
         check_destination(plot, FIGURE_SUFFIXES)
     inputs = {
         Path(options[key]).resolve()
         for key in ("model", "scenarios", "contracts", "log", "bids", "outcomes", "replay")
         if options.get(key)
     }
-    for path in filter(None, [*tables, plot, *(out if isinstance(out, list) else [out])]):
+    for path in filter(None, [*tables, *plots, *(out if isinstance(out, list) else [out])]):
         check_writable(path)
         if Path(path).resolve() in inputs:
             raise InputError(f"{path}: is also an input; write to another file")

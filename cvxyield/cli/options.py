@@ -207,8 +207,8 @@ def add_table(parser: ArgumentParser, what: str) -> None:
     )
 
 
-def add_plot(parser: ArgumentParser, what: str) -> None:
-    parser.add_argument("--plot", metavar="FILE", help=f"draw {what} as .png, .svg or .pdf")
+def add_plot(parser: ArgumentParser, what: str, flag: str = "--plot") -> None:
+    parser.add_argument(flag, metavar="FILE", help=f"draw {what} as .png, .svg or .pdf")
 
 
 def add_runs(parser: ArgumentParser, impressions: str, runs: int) -> None:

@@ -182,7 +182,7 @@ def _compare(parser: ArgumentParser) -> None:
         "--solvers",
         type=options.list_of(str),
         metavar="ECOS,SCS",
-        help="default ECOS,SCS,CLARABEL,HIGHS",
+        help="default ECOS,SCS,CLARABEL,HIGHS; your own as module:name",
     )
     parser.add_argument(
         "--methods",
@@ -201,6 +201,7 @@ def _compare(parser: ArgumentParser) -> None:
     )
     options.add_table(parser, "the rows")
     options.add_plot(parser, "the performance profile")
+    options.add_plot(parser, "each solver's gap against time", "--gap-plot")
 
 
 def _report(parser: ArgumentParser) -> None:

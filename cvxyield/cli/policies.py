@@ -1,4 +1,4 @@
-"""Policies on the command line: by name, or a user's own as `module:name`."""
+"""Policies and solvers on the command line: by name, or a user's own as `module:name`."""
 
 from __future__ import annotations
 
@@ -8,31 +8,46 @@ import traceback
 from functools import reduce
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from cvxyield.errors import InputError
 from cvxyield.evaluate.user_policies import Entry, name_of
 
 
 def entry(text: str) -> Entry:
-    """The module is sought in the working folder first, and may be given as a file."""
-    module, _, name = text.rpartition(":")
-    if not module:
+    if not text.rpartition(":")[0]:
         return name_of(text)
-    path = Path(module)
-    folder, module = (path.parent, path.stem) if path.suffix == ".py" else (Path(), module)
-    # Left in place, since other processes of this command start with the same path.
-    sys.path.insert(0, os.fspath(folder.absolute()))
-    try:
-        make = reduce(getattr, name.split("."), import_module(module))
-    except Exception as error:
-        raise InputError(
-            f"cannot load the policy {text!r}: {failure(error)}; give module:name"
-        ) from None
+    make = loaded(text, "policy")
     if not callable(make):
         raise InputError(
             f"{text} is no class or function; name one that takes (model, impressions, seed)"
         )
     return text, make
+
+
+def solver_entry(text: str) -> Any:
+    """cvxpy's name for a solver, or a user's function, cvxpy solver or class of one."""
+    if not text.rpartition(":")[0]:
+        return text
+    solver = loaded(text, "solver")
+    if isinstance(solver, type) and hasattr(solver, "solve_via_data"):
+        return solver()
+    return (text, solver) if callable(solver) else solver
+
+
+def loaded(text: str, kind: str) -> Any:
+    """The module is sought in the working folder first, and may be given as a file."""
+    module, _, name = text.rpartition(":")
+    path = Path(module)
+    folder, module = (path.parent, path.stem) if path.suffix == ".py" else (Path(), module)
+    # Left in place, since other processes of this command start with the same path.
+    sys.path.insert(0, os.fspath(folder.absolute()))
+    try:
+        return reduce(getattr, name.split("."), import_module(module))
+    except Exception as error:
+        raise InputError(
+            f"cannot load the {kind} {text!r}: {failure(error)}; give module:name"
+        ) from None
 
 
 def failure(error: BaseException) -> str:

@@ -12,7 +12,9 @@ from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import InputError
+from cvxyield.evaluate.book_fluid import follow_book
 from cvxyield.market.alignment import by_contract
+from cvxyield.market.sales.book import ANYWHERE
 from cvxyield.pricing.expectation import expected_totals
 from cvxyield.pricing.layout import DELIVERY, QUALITY, REVENUE
 from cvxyield.pricing.passes.sample import Sample
@@ -63,10 +65,15 @@ def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
         If the model has dates or terms, or the prices are for other contracts.
     """
     publisher = model.publisher
-    publisher.check_is_papers("the fluid limit")
+    if isinstance(prices, Plan) and prices.names != publisher.names:
+        raise InputError("the plan is for other contracts than the model's")
+    if isinstance(prices, Plan) and (publisher.book.off_target_scopes != ANYWHERE).any():
+        check_has_no_caps(model, "the fluid limit")
+        totals, epochs = follow_book(publisher, model.scenarios, prices)
+        reached = prices.layout.unpack(totals)
+        return FluidLimit(model.evaluate(reached), reached, epochs)
+    publisher.check_is_papers("the fluid limit of bid prices alone")
     if isinstance(prices, Plan):
-        if prices.names != publisher.names:
-            raise InputError("the plan is for other contracts than the model's")
         sample = Sample.of(publisher, model.scenarios, prices.layout)
         rule, least, most = prices.rule, prices.least, prices.most
     else:
@@ -78,6 +85,14 @@ def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
     return FluidLimit(
         model.evaluate(sample.layout.unpack(totals)), sample.layout.unpack(totals), epochs
     )
+
+
+def check_has_no_caps(model: Model, study: str) -> None:
+    if not all(cap.is_on_totals for cap in model.publisher.book.caps):
+        raise InputError(
+            f"{study} takes impressions one by one, which caps on readers or pages tie together; "
+            "for this model use simulate or replay"
+        )
 
 
 def bid_price_rule(model: Model, sample: Sample, bid_prices: ArrayLike) -> Rule:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import astuple, dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from cvxyield.evaluate.counts import STEPS, Counts, even_goals
 from cvxyield.evaluate.estimate import Estimate
 from cvxyield.policy.ledger.bookings import Bookings
 from cvxyield.pricing.goals import entry_amounts
-from cvxyield.pricing.layout import DELIVERY
+from cvxyield.pricing.layout import DELIVERY, Layout
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.totals import Totals
 
@@ -84,6 +85,12 @@ class Simulation:
     leeway: Floats
     # By run and contract.
     impressions_delivered: Ints
+    solves_in_hindsight: tuple[Callable[[], float], ...] = field(default=(), repr=False)
+
+    @cached_property
+    def hindsight(self) -> Floats:
+        """By run, the optimum for its impressions, or NaN. It is solved on first use."""
+        return np.array([solve() for solve in self.solves_in_hindsight])
 
     @property
     def frequency(self) -> Floats:
@@ -104,6 +111,36 @@ class Simulation:
         """Whether every contract received what it booked, within its terms, in every run."""
         is_off = np.maximum(self.short, self.over) > self.leeway
         return not (is_off.any() or self.against_terms.any())
+
+
+_BY_RUN = (
+    *("values", "delivered", "by_day", "against_terms", "pacing"),
+    *("over_cap", "reach", "short", "impressions_delivered"),
+)
+
+
+def joined_runs(runs: Sequence[Simulation], layout: Layout) -> Simulation:
+    """Simulations of one run each, under the same bookings, as one."""
+    if len(runs) == 1:
+        return runs[0]
+    arrays = {key: np.concatenate([getattr(run, key) for run in runs]) for key in _BY_RUN}
+    estimates = {
+        key: Estimate.of([getattr(run, key).mean for run in runs])
+        for key in ("value", "revenue", "quality")
+    }
+    misses = {
+        name: Misses(*np.hstack([astuple(run.misses[name]) for run in runs]))
+        for name in runs[0].misses
+    }
+    fields: dict[str, Any] = arrays | estimates
+    return replace(
+        runs[0],
+        totals=layout.unpack(np.mean([layout.pack(run.totals) for run in runs], axis=0)),
+        misses=misses,
+        warnings=tuple(dict.fromkeys(message for run in runs for message in run.warnings)),
+        solves_in_hindsight=tuple(run.solves_in_hindsight[0] for run in runs),
+        **fields,
+    )
 
 
 def summarise(

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 import pickle
+from collections.abc import Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cvxyield.errors import InputError
 from cvxyield.evaluate.counts import Counts
-from cvxyield.evaluate.simulation import Simulation, summarise
+from cvxyield.evaluate.hindsight import hindsight
+from cvxyield.evaluate.simulation import Simulation, joined_runs, summarise
 from cvxyield.evaluate.tasks import Progress, Runner, task_seed
-from cvxyield.evaluate.traffic import Recording, Traffic
+from cvxyield.evaluate.traffic import Recording, Traffic, arrivals, recordings
 from cvxyield.evaluate.user_policies import Entry, UserPolicy, name_of, prepared
 from cvxyield.limits import whole_number
 from cvxyield.market.demand.auctions import BidLog
@@ -36,7 +40,7 @@ def simulate(
     *,
     policy: Entry = "static",
     impressions: int | None = None,
-    runs: int = 1,
+    runs: int | Sequence[Scenarios] = 1,
     seed: int = 0,
     horizon_spread: float = 0.0,
     executor: Executor | None = None,
@@ -55,8 +59,8 @@ def simulate(
         that.
     impressions : int, optional
         The horizon of each run. By default the publisher's, or a million.
-    runs : int
-        How many independent runs.
+    runs : int or list of Scenarios
+        How many independent runs, or a log for each. Its bids are drawn from the model's curves.
     seed : int
         Of the traffic. Every policy meets the same for one seed.
     horizon_spread : float
@@ -88,16 +92,22 @@ def simulate(
     (True, True)
     """
     name_of(policy)
+    runner = Runner(executor, progress=progress)
+    if isinstance(runs, list | tuple):
+        if impressions is not None or horizon_spread:
+            raise InputError(
+                "logs are their own horizons; leave out the impressions and the spread"
+            )
+        logs = recordings(model, runs, None, seed, draws_bids=True)
+        return run_on_logs(model, plan or model.solve(), policy, logs, runner)
     traffic = Traffic.of(model, impressions, seed, horizon_spread)
-    return run_policy(
-        model, plan or model.solve(), policy, traffic, runs, Runner(executor, progress=progress)
-    )
+    return run_policy(model, plan or model.solve(), policy, traffic, runs, runner)
 
 
 def replay(
     model: Model,
-    log: Scenarios,
-    bids: BidLog | None,
+    log: Scenarios | Sequence[Scenarios],
+    bids: BidLog | Sequence[BidLog] | None,
     plan: Plan | None = None,
     *,
     policy: Entry = "static",
@@ -109,9 +119,9 @@ def replay(
     ----------
     model : Model
         What the policy plans with.
-    log : Scenarios
+    log : Scenarios, or a list with one for each run
         Served in order, or in a dated model by time. A row with a count is so many impressions.
-    bids : BidLog or None
+    bids : BidLog or None, or a list like the logs
         An auction for each row of the log. A model without an exchange needs none.
     plan : Plan, optional
         The model's plan. By default it is solved.
@@ -131,12 +141,27 @@ def replay(
         If the log and the bids differ in length, or the policy is not known.
     """
     name_of(policy)
-    recording = Recording.of(model, log, bids, seed)
-    return run_policy(model, plan or model.solve(), policy, recording, 1, Runner())
+    logs = recordings(model, log, bids, seed)
+    return run_on_logs(model, plan or model.solve(), policy, logs, Runner())
+
+
+def run_on_logs(
+    model: Model, plan: Plan, policy: Entry, logs: Sequence[Recording], runner: Runner
+) -> Simulation:
+    return joined_runs(
+        [run_policy(model, plan, policy, log, 1, runner) for log in logs], plan.layout
+    )
+
+
+def without_regularizer(model: Model) -> Model:
+    """A run has outcomes and no chances, so it is judged without any regulariser."""
+    plain = copy.copy(model)
+    plain.drop_regularizer()
+    return plain
 
 
 def run_policy(
-    model: Model, plan: Plan, policy: Entry, traffic: Traffic | Recording, runs: int, runner: Runner
+    model: Model, plan: Plan, policy: Entry, traffic: Traffic | Recording, runs: Any, runner: Runner
 ) -> Simulation:
     player = prepared(policy, model, plan)
     if isinstance(traffic, Traffic) and _is_hurried(traffic) and isinstance(player, Recipe):
@@ -148,20 +173,15 @@ def run_policy(
         for run in range(whole_number("runs", runs, 1, 10**6))
     }
     counts, arrived = list(runner.map(_run, tasks).values()), arrivals(traffic)
+    judge = plain = without_regularizer(model)
     if arrived != traffic.impressions:
-        model = model.with_arrivals(model.scenarios, arrived / traffic.impressions)
-    return summarise(
-        player.name, model, plan, Bookings.of(player.plan, traffic.impressions), counts, arrived
-    )
-
-
-def arrivals(traffic: Traffic | Recording) -> int:
-    """What totals are divided by."""
-    return (
-        round(traffic.impressions * traffic.level)
-        if isinstance(traffic, Traffic)
-        else traffic.length(0)
-    )
+        judge = plain.with_arrivals(model.scenarios, arrived / traffic.impressions)
+    bookings = Bookings.of(player.plan, traffic.impressions)
+    simulation = summarise(player.name, judge, plan, bookings, counts, arrived)
+    if plan.layout.squares_row is not None:
+        simulation = replace(simulation, upper_bound=plain.solve(quiet=True).upper_bound)
+    solves = (partial(hindsight, plain, traffic, run) for run in range(len(counts)))
+    return replace(simulation, solves_in_hindsight=tuple(solves))
 
 
 def _is_hurried(traffic: Traffic) -> bool:

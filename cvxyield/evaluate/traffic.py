@@ -8,7 +8,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -176,7 +176,7 @@ class Recording:
     """A log with its real bids, as the traffic of a single run. `impressions` are planned for."""
 
     log: Scenarios
-    auctions: RealAuctions
+    auctions: Auctions
     impressions: int
     seed: int
 
@@ -298,3 +298,39 @@ def _in_time_order(log: Scenarios, bids: BidLog, horizon: Horizon) -> tuple[Scen
     log, bids = (log, bids) if (np.diff(order) > 0).all() else (log[order], bids.take(order))
     # These are the impressions themselves, and no forecast to be moved.
     return replace(log, placed_on=horizon), bids
+
+
+def arrivals(traffic: Traffic | Recording) -> int:
+    """What totals are divided by."""
+    return (
+        round(traffic.impressions * traffic.level)
+        if isinstance(traffic, Traffic)
+        else traffic.length(0)
+    )
+
+
+def recordings(
+    model: Model, logs: Any, bids: Any, seed: int, *, draws_bids: bool = False
+) -> list[Recording]:
+    """A run for each log, with its own `bids` or with bids drawn from the model's curves."""
+    is_many = isinstance(logs, list | tuple)
+    logs = list(logs) if is_many else [logs]
+    by_log = [None] * len(logs) if bids is None else bids if is_many else [bids]
+    if not logs or not isinstance(by_log, list | tuple) or len(by_log) != len(logs):
+        raise InputError("give at least one log, and for a list of logs a list of as many bids")
+    runs = []
+    for run, (log, own) in enumerate(zip(logs, by_log, strict=True)):
+        if draws_bids and isinstance(log, Scenarios):
+            own = BidLog(np.zeros(len(log)), np.zeros(len(log)))
+        recording = Recording.of(model, log, own, task_seed(seed, run) if run else seed)
+        if draws_bids:
+            quantiles = np.random.default_rng(task_seed(seed, run, 1)).random(len(recording.log))
+            auctions = SimulatedAuctions(model.publisher.exchange, quantiles)
+            recording = replace(recording, auctions=auctions)
+        runs.append(recording)
+    if len({run.impressions for run in runs}) > 1:
+        raise InputError(
+            "without dates a log is the whole horizon, so the logs must be equally long; "
+            "cut them, or give the model a `start` and an `end`"
+        )
+    return runs

@@ -233,7 +233,7 @@ class Model(Statement):
 
     def solve(
         self,
-        solver: str | None = None,
+        solver: Any = None,
         method: str = "auto",
         *,
         tolerance: float = 1e-6,

@@ -10,6 +10,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from cvxyield.errors import InputError, unknown
+
 if TYPE_CHECKING:
     from cvxyield.evaluate.simulation import Simulation
     from cvxyield.pricing.plan import Plan
@@ -21,6 +23,7 @@ __all__ = [
     "plot_contracts",
     "plot_delivery",
     "plot_frontier",
+    "plot_gaps",
     "plot_policies",
     "plot_profile",
     "plot_reserve",
@@ -230,7 +233,7 @@ def plot_policies(comparison: PolicyComparison, ax: Axes | None = None) -> Axes:
 def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
     """Dolan and Moré's performance profile.
 
-    Each sample size is one problem, and only optimal rows count.
+    Each model at each sample size is one problem, and only optimal rows count.
 
     Parameters
     ----------
@@ -246,24 +249,18 @@ def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
     """
     ax = _axes(ax, "Time, as a multiple of the fastest", "Part of the problems solved")
     solved = [row for row in comparison.rows if row.status == "optimal"]
-    problems = {row.scenarios for row in comparison.rows}
+    problems = set(map(_problem, comparison.rows))
     ratios = {
-        row: row.seconds
-        / min(other.seconds for other in solved if other.scenarios == row.scenarios)
+        row: row.own_seconds
+        / min(other.own_seconds for other in solved if _problem(other) == _problem(row))
         for row in solved
     }
-    solvers = list(dict.fromkeys(row.solver for row in comparison.rows))
-    lines = []
-    labels = []
-    for solver, method in dict.fromkeys((row.solver, row.method) for row in comparison.rows):
+    lines, labels = [], []
+    for (solver, method), style in _solver_styles(comparison).items():
         own = sorted(
             ratio for row, ratio in ratios.items() if (row.solver, row.method) == (solver, method)
         )
         heights = np.r_[0 : len(own) + 1, len(own)] / len(problems)
-        style: dict[str, Any] = {
-            "linestyle": {"fast": "-", "primal": "--", "dual": ":"}[method],
-            "color": _COLOURS[solvers.index(solver) % len(_COLOURS)],
-        }
         lines += ax.step(
             [1, *own, 2 * max(ratios.values(), default=1)], heights, where="post", **style
         )
@@ -271,6 +268,71 @@ def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
     ax.set(xscale="log", ylim=(-0.02, 1.02))
     ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=9)
     return ax
+
+
+def plot_gaps(
+    comparison: SolverComparison, ax: Axes | None = None, model: str | None = None
+) -> Axes:
+    """Each solver's relative gap against its own time, on the largest sample of one model.
+
+    Where a solver has only a bound or only a value so far, the other is the best of any row.
+
+    Parameters
+    ----------
+    comparison : SolverComparison
+        As `compare_solvers` gives it.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new pyplot figure.
+    model : str, optional
+        Its name, where several were compared. By default the first.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        With a line for each solver and method that gave any answer.
+    """
+    titles = list(dict.fromkeys(row.model for row in comparison.rows))
+    if model is not None and model not in titles:
+        raise InputError(unknown("model", model, filter(None, titles)))
+    rows = [row for row in comparison.rows if row.model == (model or titles[0])]
+    size = max(row.scenarios for row in rows)
+    traced = {(row.solver, row.method): row for row in rows if row.scenarios == size and row.trace}
+    ax = _axes(ax, "Seconds", "Relative gap")
+    traces = {key: np.array(row.trace, float).T for key, row in traced.items()}
+    bounds, values = (np.r_[np.nan, *(trace[side] for trace in traces.values())] for side in (1, 2))
+    least_bound, best_value = np.fmin.reduce(bounds), np.fmax.reduce(values)
+    optimum = least_bound if np.isnan(best_value) else best_value
+    lines = []
+    for key, (seconds, bounds, values) in traces.items():
+        gaps = np.nan_to_num(bounds, nan=np.fmin(least_bound, np.inf)) - np.nan_to_num(
+            values, nan=optimum
+        )
+        gaps = np.abs(gaps / (abs(optimum) or 1.0)).clip(comparison.tolerance / 1000)
+        gaps[np.isnan(bounds) & np.isnan(values)] = np.nan
+        style = _solver_styles(comparison)[key]
+        lines += ax.step(seconds, gaps, where="post", marker="o", markevery=[-1], **style)
+    ax.axhline(comparison.tolerance, color=_GREY)
+    ax.set(xscale="log", yscale="log")
+    labels = [" ".join(key) for key in traces]
+    ax.legend(lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, fontsize=9)
+    return ax
+
+
+def _problem(row: Any) -> tuple[str | None, int]:
+    return row.model, row.scenarios
+
+
+def _solver_styles(comparison: SolverComparison) -> dict[tuple[str, str], dict[str, Any]]:
+    """A colour for each solver, and a dash for each method."""
+    solvers = list(dict.fromkeys(row.solver for row in comparison.rows))
+    dashes = {"fast": "-", "primal": "--", "dual": ":", "own": "-."}
+    return {
+        (row.solver, row.method): {
+            "linestyle": dashes[row.method],
+            "color": _COLOURS[solvers.index(row.solver) % len(_COLOURS)],
+        }
+        for row in comparison.rows
+    }
 
 
 def as_cpm(ax: Axes, which: str, currency: str | None) -> Axes:

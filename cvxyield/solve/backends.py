@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -16,7 +16,7 @@ from cvxyield.errors import InputError, SolverError, ignoring, unknown
 from cvxyield.solve.conic import CAUTIOUS_STEPS, is_panic
 from cvxyield.solve.fast import tuning
 from cvxyield.solve.fast.tuning import Tuning
-from cvxyield.solve.internals import problem_data
+from cvxyield.solve.internals import Solver, problem_data
 from cvxyield.solve.log import Log, Step
 
 DEFAULT_SOLVER = "CLARABEL"
@@ -57,6 +57,8 @@ class Settings:
     options: Mapping[str, Any] = field(default_factory=dict)
     started: float = field(default_factory=time.perf_counter)
     log: Log | None = None
+    # It is told the prices of each Newton step.
+    on_prices: Callable[[Any], None] | None = None
     tuning: Tuning = field(default_factory=lambda: tuning.TUNING)
 
     def report(
@@ -119,7 +121,23 @@ def is_missing(name: str) -> bool:
     return name in cp.settings.SOLVERS and name not in installed_solvers()
 
 
-def solver_name(name: str | None) -> str:
+class SolverObject(str):
+    """The name of a user's cvxpy solver, which carries the `instance` along."""
+
+    instance: Any
+
+
+def is_solver_object(solver: Any) -> bool:
+    return isinstance(solver, Solver)
+
+
+def solver_name(name: Any) -> str:
+    if isinstance(name, SolverObject):
+        return name
+    if is_solver_object(name):
+        named = SolverObject(name.name())
+        named.instance = name
+        return named
     if name is None:
         return DEFAULT_SOLVER
     wanted = str(name).strip().upper()
@@ -154,7 +172,9 @@ def run(problem: cp.Problem, settings: Settings, accuracy: float) -> Run:
     started = time.perf_counter()
     try:
         data, chain, inverse = problem_data(
-            problem, settings.solver, dict(_EXTRA_OPTIONS.get(settings.solver, {}))
+            problem,
+            getattr(settings.solver, "instance", settings.solver),
+            dict(_EXTRA_OPTIONS.get(settings.solver, {})),
         )
     except cp.SolverError:
         raise InputError(

@@ -221,6 +221,13 @@ class Cone:
             self._solved[0].append(np.r_[prices - unbalanced, scale, True])
         return prices - unbalanced, surplus
 
+    def best_at(self, prices: Floats, scale: float) -> tuple[float, Floats]:
+        """A bound on h at these very prices, and the scaled totals that attain it."""
+        if self.is_trivial:
+            return self.constant, np.zeros(0)
+        surplus = self.best_in_box(prices, scale=scale)
+        return surplus, self._solve_in_box(prices, scale, True, None)[1].x[: len(prices)]
+
     def _bound(
         self, prices: Floats, scale: float, with_objective: bool, near: Floats | None
     ) -> tuple[float, Floats]:

@@ -26,6 +26,7 @@ try:
     from cvxpy.expressions.leaf import Leaf
     from cvxpy.lin_ops.lin_utils import get_id
     from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+    from cvxpy.reductions.solvers.solver import Solver
     from cvxpy.settings import OFFSET, PARAM_PROB
 except ImportError as error:
     raise ImportError(
@@ -39,6 +40,7 @@ __all__ = [
     "Elementwise",
     "Leaf",
     "NegExpression",
+    "Solver",
     "SuppFuncAtom",
     "Wrap",
 ]

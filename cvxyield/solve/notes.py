@@ -144,9 +144,9 @@ def _aims(incumbent: Incumbent) -> list[str]:
         excess = np.asarray(part.constraint.expr.value * part.units) * (
             program.publisher.impressions or 1e4
         )
-        if len(
-            missing := np.flatnonzero((excess > 0.5 * program.sample.usual_amounts).any(axis=0))
-        ):
+        # A quote's own contract comes last, and has no column.
+        half_an_impression = 0.5 * program.sample.usual_amounts[: excess.shape[1]]
+        if len(missing := np.flatnonzero((excess > half_an_impression).any(axis=0))):
             names = listed([repr(program.publisher.names[at]) for at in missing])
             notes.append(
                 f"the plan misses the {name} for {names}, "

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import psutil
 
 _POLL_SECONDS = 0.01
@@ -44,7 +45,8 @@ def run_isolated(
     """
     with tempfile.TemporaryDirectory(prefix="cvxyield-") as name:
         folder = Path(name)
-        (folder / "task").write_bytes(pickle.dumps((prepare, arguments)))
+        # Unlike pickle, cloudpickle can send a function that a notebook or a script defines.
+        (folder / "task").write_bytes(cloudpickle.dumps((prepare, arguments)))
         # A new interpreter, unlike multiprocessing, never runs the user's script a second time.
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
         with open(folder / "output", "wb") as output:

@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.errors import InfeasibleError, InputError, SolverError, listed
+from cvxyield.errors import InputError, listed
 from cvxyield.evaluate.estimate import Estimate
+from cvxyield.evaluate.hindsight import hindsight
 from cvxyield.evaluate.simulation import Simulation
-from cvxyield.evaluate.simulator import arrivals, run_policy
+from cvxyield.evaluate.simulator import run_on_logs, run_policy, without_regularizer
 from cvxyield.evaluate.tasks import Progress, Runner
-from cvxyield.evaluate.traffic import Recording, Traffic
+from cvxyield.evaluate.traffic import Recording, Traffic, recordings
 from cvxyield.evaluate.user_policies import Entry, name_of
 from cvxyield.market.demand.auctions import BidLog
-from cvxyield.market.sales.contracts import SHARE_ROUNDING, booked_counts
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.policy.catalogue import BASELINES
@@ -90,10 +90,10 @@ def compare_policies(
     *,
     policies: Sequence[Entry] = BASELINES,
     impressions: int | None = None,
-    runs: int = 10,
+    runs: int | Sequence[Scenarios] = 10,
     seed: int = 0,
-    log: Scenarios | None = None,
-    bids: BidLog | None = None,
+    log: Scenarios | Sequence[Scenarios] | None = None,
+    bids: BidLog | Sequence[BidLog] | None = None,
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> PolicyComparison:
@@ -111,14 +111,14 @@ def compare_policies(
         Names, or pairs of a name and `make(model, impressions, seed)`.
     impressions : int, optional
         The horizon of each run. By default a dated model's own, or else 100,000.
-    runs : int
-        How many independent runs.
+    runs : int or list of Scenarios
+        How many independent runs, or a log for each, whose bids are drawn.
     seed : int
         Of the traffic.
     log : Scenarios, optional
-        Real traffic, for one run over it in place of simulated ones.
+        Real traffic, for one run over it in place of simulated ones. A list gives a run for each.
     bids : BidLog, optional
-        An auction for each row of that log.
+        An auction for each row of that log, or a list like the logs.
     executor : concurrent.futures.Executor, optional
         Where the tasks run. Results do not depend on it. By default they run here, one by one.
     progress : callable, optional
@@ -147,9 +147,11 @@ def compare_policies(
     needs_bids = log is not None and model.publisher.exchange.is_open
     if (bids is None and needs_bids) or (impressions if log is not None else bids) is not None:
         raise InputError("a replay takes both `log` and `bids`, and its horizon is the log")
-    traffic: Traffic | Recording
+    traffic: Traffic | list[Recording]
     if log is not None:
-        traffic, runs = Recording.of(model, log, bids, seed), 1
+        traffic = recordings(model, log, bids, seed)
+    elif isinstance(runs, list | tuple):
+        traffic = recordings(model, runs, None, seed, draws_bids=True)
     else:
         traffic = Traffic.of(
             model,
@@ -165,8 +167,8 @@ def compare_on(
     model: Model,
     plan: Plan | None,
     policies: Sequence[Entry],
-    traffic: Traffic | Recording,
-    runs: int,
+    traffic: Traffic | Recording | list[Recording],
+    runs: Any,
     executor: Executor | None = None,
     progress: Progress | None = None,
     tolerance: float = 1e-6,
@@ -178,6 +180,8 @@ def compare_on(
             "make) with its own name"
         )
     plan = plan or model.solve()
+    if isinstance(traffic, list):
+        runs = len(traffic)
     simulations = dict[str, Simulation]()
     seconds = {}
 
@@ -187,14 +191,20 @@ def compare_on(
 
     for entry in entries:
         started = time.perf_counter()
-        simulations[name_of(entry)] = run_policy(
-            model, plan, entry, traffic, runs, Runner(executor, progress=tell)
-        )
+        runner = Runner(executor, progress=tell)
+        if isinstance(traffic, list):
+            simulations[name_of(entry)] = run_on_logs(model, plan, entry, traffic, runner)
+        else:
+            simulations[name_of(entry)] = run_policy(model, plan, entry, traffic, runs, runner)
         seconds[name_of(entry)] = (time.perf_counter() - started) / runs
     best = np.empty(int(runs))
     for run in range(len(best)):
-        best[run] = _hindsight(model, traffic, run, tolerance)
+        met = traffic[run] if isinstance(traffic, list) else traffic
+        best[run] = hindsight(without_regularizer(model), met, run, tolerance)
         tell(run + 1, len(best))
+    for simulation in simulations.values():
+        # All policies met the same impressions, so none need solve for its hindsight again.
+        vars(simulation)["hindsight"] = best
     is_lacking = np.isnan(best)
     is_counted = ~is_lacking | is_lacking.all()
     if lacking := int(is_lacking.sum()):
@@ -208,21 +218,5 @@ def compare_on(
     losses = {
         name: Estimate.of((best - run.values)[is_counted]) for name, run in simulations.items()
     }
-    hindsight = Estimate.of(best[is_counted])
-    return PolicyComparison(hindsight, simulations, losses, seconds, lacking, plan.usual_amounts)
-
-
-def _hindsight(model: Model, traffic: Traffic | Recording, run: int, tolerance: float) -> float:
-    exact, count = model.publisher.shares, traffic.impressions
-    is_measured = model.publisher.book.is_measured
-    counted = exact * ~is_measured
-    is_overbooked = counted.sum() > 1 + SHARE_ROUNDING
-    counts = np.rint(counted * count) if is_overbooked else booked_counts(counted, count)
-    shares = np.where(is_measured, exact, counts / count)
-    rows = traffic.whole(run)
-    try:
-        known = model.with_scenarios(rows, shares).with_arrivals(rows, arrivals(traffic) / count)
-        plan = known.solve(tolerance=tolerance, quiet=True)
-        return plan.upper_bound if known.has_caps else plan.value
-    except (InfeasibleError, SolverError):
-        return np.nan
+    optimum = Estimate.of(best[is_counted])
+    return PolicyComparison(optimum, simulations, losses, seconds, lacking, plan.usual_amounts)

@@ -5,14 +5,14 @@ Every figure is recomputed, and every failure stays a row.
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cvxyield.errors import CvxyieldError, InfeasibleError, InputError, unknown
+from cvxyield.errors import CvxyieldError, InputError, unknown
 from cvxyield.evaluate.fluid import fluid_limit
 from cvxyield.evaluate.tasks import Progress, task_seed
 from cvxyield.evaluate.traffic import Traffic
@@ -20,21 +20,25 @@ from cvxyield.limits import MAX_SCENARIOS, finite_number, whole_number
 from cvxyield.market.sales.book import Book
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
-from cvxyield.pricing.layout import DELIVERY
-from cvxyield.solve.backends import Settings, TimeLimitError, is_missing, solver_name
-from cvxyield.solve.direct.judge import solve_directly
-from cvxyield.solve.farkas import UnattainableError
-from cvxyield.solve.incumbent import Incumbent
+from cvxyield.solve.backends import (
+    DEFAULT_SOLVER,
+    Settings,
+    is_missing,
+    is_solver_object,
+    solver_name,
+)
 from cvxyield.solve.pipeline import plan_at
 from cvxyield.studies.environment import describe_environment
-from cvxyield.studies.isolation import run_isolated
-from cvxyield.studies.warm_up import warm_up
+from cvxyield.studies.solver_runs import OwnSolver, measure
+from cvxyield.studies.traces import TracePoint
 
 if TYPE_CHECKING:
     import pandas as pd
 
 SOLVERS = ("ECOS", "SCS", "CLARABEL", "HIGHS")
 METHODS = ("primal", "dual", "fast")
+# The method of a user's function.
+OWN = "own"
 _TEST_SIZE = 100_000
 
 
@@ -45,7 +49,7 @@ class SolverRow:
 
     A direct row shows the solver's own answer, before polishing. `price_distance` is the
     share-weighted distance of its bid prices from those of the most accurate row, relative to their
-    size.
+    size. The `trace` has the best recomputed bound and value against time.
     """
 
     solver: str
@@ -64,6 +68,13 @@ class SolverRow:
     peak_megabytes: float | None = None
     price_distance: float | None = None
     out_of_sample: float | None = None
+    model: str | None = None
+    trace: tuple[TracePoint, ...] = field(default=(), repr=False)
+
+    @property
+    def own_seconds(self) -> float:
+        """Without the time that its answer took to judge."""
+        return self.trace[-1].seconds if self.trace and self.method != OWN else self.seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +85,14 @@ class SolverComparison:
     environment: dict[str, str]
 
     def records(self) -> list[dict[str, Any]]:
+        """Without the traces, and with a `model` only where there were several."""
+        has_models = any(row.model is not None for row in self.rows)
+        keys = [each.name for each in fields(SolverRow) if each.name not in ("model", "trace")]
         return [
-            {"yield" if key == "value" else key: item for key, item in asdict(row).items()}
+            {
+                "yield" if key == "value" else key: getattr(row, key)
+                for key in ["model"] * has_models + keys
+            }
             for row in self.rows
         ]
 
@@ -86,8 +103,8 @@ class SolverComparison:
 
 
 def compare_solvers(
-    model: Model,
-    solvers: Sequence[str] = SOLVERS,
+    model: Model | Mapping[str, Model],
+    solvers: Sequence[Any] = SOLVERS,
     methods: Sequence[str] = METHODS,
     sizes: Sequence[int] | None = None,
     *,
@@ -101,10 +118,11 @@ def compare_solvers(
 
     Parameters
     ----------
-    model : Model
-        What they solve.
-    solvers : list of str
-        cvxpy's names for them.
+    model : Model or dict
+        What they solve, or several models by name, as from `suite_models`.
+    solvers : list
+        Each is cvxpy's name for a solver, a cvxpy solver object, or a pair of a name and a function
+        ``mine(problem, report)``. A function has one row, whatever the methods.
     methods : list of str
         Of "primal", "dual" and "fast".
     sizes : list of int, optional
@@ -131,50 +149,65 @@ def compare_solvers(
     InputError
         If a solver or a method is not known.
     """
-    # Nobody asked for a default solver by name, so one that is missing is a row and not an error.
-    names = list(SOLVERS) if solvers is SOLVERS else [solver_name(solver) for solver in solvers]
-    by_solver = {solver_name(solver): dict(given) for solver, given in (options or {}).items()}
-    for method in methods:
-        if method not in METHODS:
-            raise InputError(unknown("method", method, METHODS))
+    for wanted in methods:
+        if wanted not in METHODS:
+            raise InputError(unknown("method", wanted, METHODS))
     tolerance = finite_number("the tolerance", tolerance, 1e-10, 0.1)
     time_limit = finite_number("the time limit", time_limit, 0)
-    source = Traffic.of(model, None, seed).source
-    test = (
-        source if isinstance(source, Scenarios) else source.sample(_TEST_SIZE, task_seed(seed, 1))
-    )
-    samples = (
-        [model.scenarios]
-        if sizes is None
-        else [_sample(source, model.layout.book, size, seed) for size in sizes]
-    )
+    by_solver = {solver_name(solver): dict(given) for solver, given in (options or {}).items()}
+    entries = _entries(solvers, methods)
+    models = model if isinstance(model, Mapping) else {None: model}
+    count = len(models) * len(sizes or [0]) * len(entries)
     rows: list[SolverRow] = []
-    for scenarios in samples:
-        sized = model.with_scenarios(scenarios)
-        measured: list[tuple[SolverRow, Any]] = []
-        # Rows that a smaller sample was cut from would be in sample, so only the rest is a test.
-        unseen = (
-            test
-            if test is not source
-            else test[len(scenarios) :]
-            if len(scenarios) < len(test)
-            else None
-        )
-        unseen = unseen if model.publisher.book.is_plain else None
-        for method in methods:
-            for solver in names:
+    for title, whole in models.items():
+        for sized, unseen in _problems(whole, sizes, seed):
+            measured: list[tuple[SolverRow, Any]] = []
+            for name, method in entries:
                 if progress:
-                    progress(len(rows) + len(measured), len(samples) * len(methods) * len(names))
-                measured.append(
-                    _measure(
-                        sized,
-                        method,
-                        Settings(solver, tolerance, time_limit, by_solver.get(solver, {})),
-                        unseen,
-                    )
-                )
-        rows += _with_distances(measured, model.publisher.shares)
+                    progress(len(rows) + len(measured), count)
+                solver = name if isinstance(method, str) else DEFAULT_SOLVER
+                settings = Settings(solver, tolerance, time_limit, by_solver.get(name, {}))
+                row, prices = _measure(sized, method, settings, unseen)
+                measured.append((replace(row, solver=str(name), model=title), prices))
+            rows += _with_distances(measured, whole)
     return SolverComparison(rows, tolerance, time_limit, describe_environment())
+
+
+def _entries(solvers: Sequence[Any], methods: Sequence[str]) -> list[tuple[str, str | OwnSolver]]:
+    """Each row's name with its method, or with the user's function."""
+    names: list[str] = []
+    own: list[tuple[str, str | OwnSolver]] = []
+    for solver in solvers:
+        if isinstance(solver, tuple | list) and len(solver) == 2 and callable(solver[1]):
+            own.append((str(solver[0]), solver[1]))
+        elif callable(solver):
+            own.append((getattr(solver, "__name__", OWN), solver))
+        elif isinstance(solver, tuple | list) and len(solver) == 2 and is_solver_object(solver[1]):
+            names.append(solver_name(solver[1]))
+        else:
+            # Nobody asked for a default solver by name, so one that is missing is only a row.
+            names.append(solver if solvers is SOLVERS else solver_name(solver))
+    return [*own, *((name, method) for method in methods for name in names)]
+
+
+def _problems(
+    model: Model, sizes: Sequence[int] | None, seed: int
+) -> Iterator[tuple[Model, Scenarios | None]]:
+    """The model at each size, with rows that it has not seen if there are any."""
+    source = Traffic.of(model, None, seed).source
+    samples = [model.scenarios]
+    if sizes is not None:
+        samples = [_sample(source, model.layout.book, size, seed) for size in sizes]
+    for scenarios in samples:
+        unseen = _unseen(source, len(scenarios), seed) if model.publisher.book.is_plain else None
+        yield model.with_scenarios(scenarios), unseen
+
+
+def _unseen(source: Any, size: int, seed: int) -> Scenarios | None:
+    """Rows that a smaller sample was cut from would be in sample, so only the rest is a test."""
+    if isinstance(source, Scenarios):
+        return source[size:] if size < len(source) else None
+    return source.sample(_TEST_SIZE, task_seed(seed, 1))
 
 
 def _sample(source: Any, book: Book, size: int, seed: int) -> Scenarios:
@@ -185,106 +218,30 @@ def _sample(source: Any, book: Book, size: int, seed: int) -> Scenarios:
 
 
 def _measure(
-    model: Model, method: str, settings: Settings, unseen: Scenarios | None
+    model: Model, method: str | OwnSolver, settings: Settings, unseen: Scenarios | None
 ) -> tuple[SolverRow, Any]:
-    assert settings.time_limit is not None
+    """The row, and its prices."""
+    kind = method if isinstance(method, str) else OWN
+    row = SolverRow(str(settings.solver), kind, len(model.scenarios), "unsupported", 0.0)
     if is_missing(settings.solver):
-        reason = f"{settings.solver} is not installed"
-        return SolverRow(
-            settings.solver, method, len(model.scenarios), "unsupported", 0.0, reason
-        ), None
-    outcome = run_isolated(_prepare, (model, method, settings), settings.time_limit)
-    row = SolverRow(
-        settings.solver,
-        method,
-        len(model.scenarios),
-        outcome.status,
-        outcome.seconds,
-        outcome.reason,
-        peak_megabytes=outcome.megabytes,
+        return replace(row, reason=f"{settings.solver} is not installed"), None
+    reference = cache(
+        partial(model.solve, tolerance=max(settings.tolerance / 10, 1e-10), quiet=True)
     )
-    if outcome.status != "done":
-        return row, None
-    figures, prices, plan = outcome.result
-    row = replace(row, **figures)
-    if prices is None:
+    found = measure(model, method, settings, reference)
+    row = replace(row, **found.figures)
+    if found.prices is None:
         return row, None
     try:
         if unseen is not None:
-            plan = plan or plan_at(model.program(), prices)
+            plan = found.plan or plan_at(model.program(), found.prices)
             row = replace(row, out_of_sample=fluid_limit(model.with_scenarios(unseen), plan).value)
     except CvxyieldError as error:
         row = replace(row, reason=row.reason or f"no policy: {error}")
-    return row, prices
+    return row, found.prices
 
 
-def _prepare(model: Model, method: str, settings: Settings) -> Callable[[], Any]:
-    """Runs in the row's process. A small solve first loads the compiled kernels and the solver."""
-    warm_up(settings.solver)
-    return lambda: _solve(model, method, replace(settings, started=time.perf_counter()))
-
-
-def _solve(model: Model, method: str, settings: Settings) -> tuple[dict[str, Any], Any, Any]:
-    """The row's figures, its prices, and its plan if the method made one."""
-    try:
-        if method == "fast":
-            plan = model.solve(
-                settings.solver,
-                method,
-                tolerance=settings.tolerance,
-                time_limit=settings.time_limit,
-                options=settings.options,
-                quiet=True,
-            )
-            figures = {
-                key: getattr(plan, key) for key in ("value", "upper_bound", "gap", "residual")
-            }
-            judged = _judged(figures | {"solve_seconds": plan.seconds}, "optimal", settings)
-            if plan.status != "optimal" and settings.part_used() >= 1:
-                judged |= {"status": "timeout", "reason": "the best plan within the time limit"}
-            return judged, plan.prices, plan
-        incumbent = Incumbent(model.program(), settings.tolerance)
-        figures = asdict(solve_directly(incumbent, method, settings))
-        claim = figures.pop("status")
-        if figures["value"] is None or claim == "user_limit":
-            settings.seconds_left()
-        if figures["value"] is None:
-            return (
-                figures
-                | {
-                    "status": "infeasible"
-                    if "infeasible" in claim or "unbounded" in claim
-                    else "failed",
-                    "reason": f"reported {claim}",
-                },
-                None,
-                None,
-            )
-        return _judged(figures, claim, settings), incumbent.bound.prices, None
-    except (CvxyieldError, UnattainableError) as error:
-        kinds = {
-            TimeLimitError: "timeout",
-            InfeasibleError: "infeasible",
-            InputError: "unsupported",
-        }
-        return (
-            {"status": kinds.get(type(error), "failed"), "reason": " ".join(str(error).split())},
-            None,
-            None,
-        )
-
-
-def _judged(figures: dict[str, Any], claim: str, settings: Settings) -> dict[str, Any]:
-    if max(figures["gap"], figures["residual"]) <= settings.tolerance:
-        return figures | {"status": "optimal"}
-    reason = (
-        f"reported {claim}, but the gap is {figures['gap']:.1e} and the residual "
-        f"{figures['residual']:.1e}"
-    )
-    return figures | {"status": "inaccurate", "reason": reason}
-
-
-def _with_distances(measured: list[tuple[SolverRow, Any]], shares: Any) -> list[SolverRow]:
+def _with_distances(measured: list[tuple[SolverRow, Any]], model: Model) -> list[SolverRow]:
     priced = [
         (max(row.gap or 0, row.residual or 0), at)
         for at, (row, prices) in enumerate(measured)
@@ -292,7 +249,7 @@ def _with_distances(measured: list[tuple[SolverRow, Any]], shares: Any) -> list[
     ]
     if not priced:
         return [row for row, _ in measured]
-    bids = slice(DELIVERY, len(shares))
+    bids, shares = model.layout.goal_places, model.publisher.shares
     best = measured[min(priced)[1]][1][bids]
     size = np.sqrt(shares @ best**2) or 1.0
     return [

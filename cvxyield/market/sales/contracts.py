@@ -214,7 +214,7 @@ class Contract:
         whose = f"contract {self.name!r}"
         amount = finite_number if self.measure or self.awaited_unit else whole_number
         if self.budget is not None:
-            amount(f"the budget of {whose}", self.budget, 0, MAX_HORIZON)
+            finite_number(f"the budget of {whose}", self.budget, 0, MAX_HORIZON)
             if self.count is not None:
                 raise InputError(f"{whose} has both a count and a budget; give only one")
         elif self.share is None and self.count is None and not self.idle:

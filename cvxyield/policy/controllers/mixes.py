@@ -15,7 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Floats
-from cvxyield.pricing.layout import AMOUNT, DELIVERY, FIRST_FEATURE, OFF_TARGET, REVENUE
+from cvxyield.pricing.layout import DELIVERY, FIRST_FEATURE, OFF_TARGET, REVENUE
 from cvxyield.pricing.plan import Plan
 
 # Revenue or sales are under a constraint that binds if their price is this far from their own.
@@ -24,7 +24,7 @@ _PRICED = 1e-4
 
 def has_constraints(plan: Plan) -> bool:
     layout = plan.layout
-    has_features = len(layout.features) > layout.has_amounts
+    has_features = any(feature.is_column for feature in layout.features)
     return bool(plan.shadow_prices or layout.groupings or has_features)
 
 
@@ -50,8 +50,8 @@ class MixSteps:
         moves = (sizes > 0) & (counts > 0)
         layout.rows(moves)[DELIVERY] = False
         moves[layout.goal_places] = False
-        if layout.has_amounts:
-            layout.rows(moves)[AMOUNT] = False
+        for row, feature in enumerate(layout.features, FIRST_FEATURE):
+            layout.rows(moves)[row] &= feature.is_column
         # Totals by period follow the rates of delivery instead.
         for grouping in layout.periods:
             for view in layout.group_views(moves, grouping).values():

@@ -8,7 +8,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Records, tidy
 from cvxyield.market.sales.contracts import booked_counts
-from cvxyield.policy.kernel import counting
+from cvxyield.policy.kernel import ROUNDING, counting
 from cvxyield.pricing.plan import Plan
 
 
@@ -30,7 +30,8 @@ class Bookings(NamedTuple):
         book = plan.layout.book
 
         def rounded(amounts: Floats) -> Floats:
-            return np.where(book.is_measured, amounts, np.rint(amounts))
+            whole = np.where(book.is_budget, np.floor(amounts * (1 + ROUNDING)), np.rint(amounts))
+            return np.where(book.is_measured, amounts, whole)
 
         is_promised = np.isnan(book.shortfalls)
         has_range = plan.most > plan.least

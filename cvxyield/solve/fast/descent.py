@@ -300,6 +300,8 @@ class Descent:
         infeasibility.
         """
         dual, point = self.dual, self.newton.point
+        if self.settings.on_prices:
+            self.settings.on_prices(point.prices)
         if self.settings.log:
             value = dual.value(point, float(point.prices @ swept.totals))
             bound = dual.value(point, swept.value)
