@@ -108,9 +108,13 @@ def fastest_peers() -> Rows:
         for rows in 100_000, MILLION:
             scenarios = market.sample(rows)
             build = partial(_fresh_model, market, scenarios)
-            supply = rows * scenarios.weights
-            # A sample's weights are uneven, so a thousand units stand for a mean row.
-            arrays = {"supply": 1000 * supply, "demand": 1000 * rows * market.shares, "pool": True}
+            # A sample's weights are uneven, so many whole units stand for a mean row.
+            units = 1e5 * rows
+            arrays = {
+                "supply": units * scenarios.weights,
+                "demand": units * market.shares,
+                "pool": True,
+            }
             title = f"publisher {number}, {rows:,} scenarios"
             yield from _beside(title, build, _FLOWS, scenarios.to_sparse(), **arrays)
 

@@ -300,3 +300,10 @@ def test_the_frozen_files_with_goals_in_other_units_open_whole():
     assert (policy.delivered, policy.changes) == ({"shoes": 3, "bank": 70}, ())
     policy.record(policy.pending, False)
     assert policy.lifetime == {"shoes": 7.5, "bank": 70}
+
+
+def test_the_frozen_plan_with_a_regulariser_opens_whole():
+    plan = cy.load_plan(FIXTURES / "plan-v7-regularized.json")
+    rows = cy.Scenarios.from_array(plan.names, [[2.0], [1.0], [np.nan]])
+    assert plan.allocation(rows).toarray().ravel() == pytest.approx([0.625, 0.375, 0])
+    assert plan.layout.book.terms[0].on_target_only

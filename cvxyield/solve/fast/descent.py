@@ -129,6 +129,10 @@ class Descent:
         """Keep the stand-in's own error, about `ROWS_TIMES_GAP / rows`, under the gap that the next
         stage expects.
         """
+        if self.incumbent.is_regularized:
+            # The dual stays smooth when cold, so a few steps on all rows mend a stand-in's error.
+            self._rows = max(self._rows, self.tuning.regularized_rows)
+            return
         # While most rows tie, their exact qualities hardly matter and a pass over them is slow.
         if next_gap <= self.target and stage.swept.tied < 0.5:
             self._rows = self._on_the_way(most_rows)

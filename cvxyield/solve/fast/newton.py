@@ -208,4 +208,9 @@ class Newton:
 
 def _has_stalled(misses: list[float], tuning: Tuning) -> bool:
     patience = next((steps for level, steps in tuning.patience if misses[-1] < level), 1)
+    # A miss that stays just the same is no noise: a price is crossing a stretch without any tie, as
+    # on its way to going off target, and its radius doubles with each step.
+    if len(misses) > 1 and misses[-1] > tuning.patience[0][0]:
+        is_crossing = abs(misses[-1] - misses[-2]) < tuning.same_miss * misses[-1]
+        patience = tuning.patience[-1][1] if is_crossing else patience
     return len(misses) > patience and not misses[-1] < 0.5 * misses[-1 - patience]

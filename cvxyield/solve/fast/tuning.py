@@ -63,6 +63,8 @@ class Tuning:
     # factor.
     first_rows: int = 7000
     growth: int = 4
+    # Under a regulariser it stays at this size until it is cold.
+    regularized_rows: int = 28_000
     # Its own error is about this over the rows. It is kept near the gap, or near this times the
     # squared part that ties.
     rows_times_gap: float = 7.0
@@ -91,6 +93,8 @@ class Tuning:
     # Rounding and a cone solver's noise set a floor. A miss below each level is given up unless it
     # halves in so many steps.
     patience: tuple[tuple[float, int], ...] = ((3e-8, 4), (1e-4, 8), (math.inf, 30))
+    # One that changes by less than this part has the last level's patience.
+    same_miss: float = 1e-3
     most_steps: int = 120
     # A step may rise by the loss, and by this part of that at each next one: one past a kink shows
     # the curvature there.
