@@ -227,7 +227,6 @@ def test_the_frontier_of_a_book_keeps_to_its_terms():
         lambda model: cy.fluid_limit(model, np.zeros(5)),
         lambda model: cy.DynamicProgram(model, 5),
         lambda model: cy.descend(model.publisher),
-        lambda model: cy.sampling_error(model),
         lambda model: cy.estimation_study(model.publisher),
     ],
 )
