@@ -195,6 +195,7 @@ class Cone:
             np.r_[-cost / scale, np.zeros(in_cones.shape[0])],
             [clarabel.ZeroConeT(columns), *form.cones[form.dims.zero > 0 :]],
             max(gap / scale, 1e-12),
+            is_step=True,
         )
         step, point = np.asarray(answer.x)[:count] * scale, -np.asarray(answer.z)[:columns]
         if not (np.isfinite(step).all() and np.isfinite(point).all()):

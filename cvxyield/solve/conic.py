@@ -18,6 +18,15 @@ ENDLESS = 1e20
 # It stalls on hundreds of exponential or power cones if it steps close to their boundary, or gives
 # up its scaling.
 CAUTIOUS_STEPS = {"max_step_fraction": 0.9, "min_switch_step_length": 1e-3}
+# Near rounding it can creep on for hundreds of iterations. It has stalled if so many have not
+# halved its error.
+_PATIENCE = 8
+# It is then stopped if it is within this many times its tolerance.
+_NEAR_ENOUGH = 1e3
+# A step's equations may be off by this part of its gap, but within these limits.
+_FEASIBILITY_OF_GAP = 0.3
+_STEP_FEASIBILITY = (1e-9, 1e-6)
+_HAS_ANSWER = ("Solved", "AlmostSolved", "CallbackTerminated", "MaxTime")
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,21 +119,24 @@ def solve_large_conic(
     seconds: float | None = None,
     *,
     is_fine: bool = False,
+    is_step: bool = False,
 ) -> Any:
     """To within an absolute `gap`. If the point itself is the answer, it `is_fine`.
 
-    Refining each linear solve doubles the time, so otherwise it is done only after a failure.
+    Refining each linear solve doubles the time, so otherwise it is done only after a failure. A
+    Newton step `is_step`, and needs its equations no more exact than its value.
     """
+    feasibility = float(np.clip(is_step * _FEASIBILITY_OF_GAP * gap, *_STEP_FEASIBILITY))
     answers = []
     for refines in is_fine, not is_fine:
         settings = _settings(cones)
         settings.tol_gap_abs = gap
         settings.tol_gap_rel = 1e-14
-        settings.tol_feas = 1e-12 if is_fine else 1e-9
+        settings.tol_feas = 1e-12 if is_fine else feasibility
         settings.iterative_refinement_enable, settings.direct_solve_method = refines, "qdldl"
         settings.time_limit = seconds or np.inf
         answers.append(run_clarabel(square, cost, matrix, limits, cones, settings))
-        if str(answers[-1].status) in ("Solved", "AlmostSolved", "MaxTime"):
+        if str(answers[-1].status) in _HAS_ANSWER:
             return answers[-1]
     return min(answers, key=_error)
 
@@ -136,7 +148,9 @@ def run_clarabel(
     serve.
     """
     try:
-        return clarabel.DefaultSolver(square, cost, matrix, limits, cones, settings).solve()
+        solver = clarabel.DefaultSolver(square, cost, matrix, limits, cones, settings)
+        solver.set_termination_callback(_Stall(settings))
+        return solver.solve()
     except BaseException as error:
         if not is_panic(error):
             raise
@@ -147,6 +161,23 @@ def run_clarabel(
     }
     figures = dict.fromkeys(("obj_val", "obj_val_dual", "r_prim", "r_dual"), np.nan)
     return SimpleNamespace(status="NumericalError", **vectors, **figures)
+
+
+class _Stall:
+    """Clarabel calls it after each iteration, and stops if it answers true."""
+
+    def __init__(self, settings: Any) -> None:
+        self._settings = settings
+        # By iteration, how many times its tolerance the worst figure is.
+        self._errors: list[float] = []
+
+    def __call__(self, info: Any) -> bool:
+        settings, errors = self._settings, self._errors
+        gap = min(info.gap_abs / settings.tol_gap_abs, info.gap_rel / settings.tol_gap_rel)
+        errors.append(max(gap, max(info.res_primal, info.res_dual) / settings.tol_feas))
+        if len(errors) <= _PATIENCE or errors[-1] > _NEAR_ENOUGH:
+            return False
+        return errors[-1] > errors[-1 - _PATIENCE] / 2
 
 
 def is_panic(error: BaseException) -> bool:

@@ -44,6 +44,10 @@ class Stage:
     is_cold: bool
 
 
+class DearBonusError(Exception):
+    """A bonus needs a far colder stage than the certificate does, and that is taking too long."""
+
+
 class Descent:
     """A `bonus` is added to the objective's prices, to choose among equal optima.
 
@@ -82,6 +86,7 @@ class Descent:
         self._smooth(start.temperature, self.tuning.first_loss * start.temperature**2 / scale)
         self._rows = self.tuning.first_rows
         self._heatings = self.tuning.heatings
+        self.drops_dear_bonus = False
         self._suspicious = self.tuning.suspicious * scale
         part = self.tuning.capped_target if self.sample.has_cells else self.tuning.target
         self.target = part * incumbent.tolerance
@@ -321,6 +326,8 @@ class Descent:
                 residual=residual,
             )
         self.settings.seconds_left()
+        if self.drops_dear_bonus and self.newton.steps.has_been_dear:
+            raise DearBonusError
         scores = dual.scores(point.prices)
         size = np.abs(scores[dual.pinned :]).max(initial=0)
         if size > self._suspicious:

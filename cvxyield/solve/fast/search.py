@@ -14,7 +14,7 @@ from cvxyield.pricing.layout import QUALITY, REVENUE
 from cvxyield.pricing.passes.parallel import single_threaded_blas
 from cvxyield.pricing.rule import Rule
 from cvxyield.solve.backends import DEFAULT_SOLVER, Settings
-from cvxyield.solve.fast.descent import Descent
+from cvxyield.solve.fast.descent import DearBonusError, Descent
 from cvxyield.solve.fast.finish import finish, offer_bound
 from cvxyield.solve.fast.master import sharpen
 from cvxyield.solve.fast.newton import Aim
@@ -30,7 +30,12 @@ def solve_fast(incumbent: Incumbent, settings: Settings, start: Start | None) ->
     for strength in settings.tuning.bonuses:
         if not (bonus := _bonus(incumbent, strength)).any():
             break
-        finish(Descent(incumbent, settings, start, bonus))
+        descent = Descent(incumbent, settings, start, bonus)
+        descent.drops_dear_bonus = True
+        try:
+            finish(descent)
+        except DearBonusError:
+            break
         if strength == settings.tuning.bonuses[0] and not incumbent.is_certified:
             improve_bound(
                 incumbent,

@@ -57,10 +57,24 @@ class Sifting:
             Rule(self.prices, width * size, np.ones((2, sample.layout.contracts)))
             for width in self.tuning.tie_widths
         )
-        return any(
+        is_feasible = any(
             offer_master(descent, sample, rule, sample.sweep(rule).totals, every_tie=True)
             for rule in rules
         )
+        if is_feasible:
+            self._bound_without_bonus()
+        return is_feasible
+
+    def _bound_without_bonus(self) -> None:
+        """A bonus has chosen the allocation. The bound then needs the same rounds without it."""
+        incumbent = self.descent.incumbent
+        if not self.descent.bonus.any() or incumbent.is_certified:
+            return
+        self._cone = incumbent.cone
+        self.prices = incumbent.cone.completed(self.prices)
+        self.moves = self._moves_within(1.0)
+        if self.moves:
+            self._converge()
 
     def _converge(self) -> bool:
         tuning, moves = self.tuning, self.moves
@@ -143,15 +157,8 @@ class CappedSifting(Sifting):
         super().__init__(descent, descent.rule.prices, most, least)
 
     def finish(self) -> bool:
-        """A bonus chooses the allocation. The bound then needs the same rounds without it."""
-        incumbent = self.descent.incumbent
         self._converge()
-        if self.descent.bonus.any() and not incumbent.is_certified:
-            self._cone = incumbent.cone
-            self.prices = incumbent.cone.completed(self.prices)
-            self.moves = self._moves_within(1.0)
-            if self.moves:
-                self._converge()
+        self._bound_without_bonus()
         return self._is_feasible
 
     def _step(self, answer: Restricted) -> bool:

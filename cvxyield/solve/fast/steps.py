@@ -48,6 +48,13 @@ class Steps:
         self.dual = dual
         self.tuning = tuning
         self.gain_left = tuning.sparse_gain_left if self.is_sparse else tuning.gain_left
+        # The entries of all the large Hessians that went to Clarabel. Unlike a clock, this count is
+        # the same on every machine.
+        self.effort = 0
+
+    @property
+    def has_been_dear(self) -> bool:
+        return self.effort > self.tuning.dear_effort
 
     def solve(self, model: Quadratic, point: Point, cone: Cone | None, error: float) -> Point:
         """The step from `point`, whose value may be short of the best by `error`."""
@@ -96,6 +103,7 @@ class SparseSteps(Steps):
         self, curvature: Any, gradient: Floats, point: Point, cone: Cone, error: float
     ) -> Point:
         dual, prices = self.dual, self.dual.scaled(point.prices)[self.dual.pinned :]
+        self.effort += curvature.nnz
         if cone.form.is_polyhedral and not np.isfinite(point.surplus):
             # Raises if a first interior step has failed because the constraints contradict each
             # other.

@@ -137,6 +137,9 @@ class Tuning:
     # A sparse step may be inexact by this part of the loss. It is the weight of the barrier, or ten
     # times Clarabel's gap.
     step_error: float = 0.1
+    # Sparse steps in Clarabel take some seconds over so many entries of their Hessians in all. A
+    # bonus is then dropped, and sifting is worth its cost.
+    dear_effort: int = 500_000
     # Whether Clarabel refines the linear solves of a dense step, for the last digits of a bound.
     refines: bool = True
     # An interior iteration goes this part of the way to a boundary, and the last leaves this part
