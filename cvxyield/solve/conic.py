@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,7 +11,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sp
 
-from cvxyield.arrays import Floats
+from cvxyield.arrays import Floats, Ints
 from cvxyield.solve.internals import dims_to_solver_cones
 
 # Clarabel drops a row whose limit is this large.
@@ -55,6 +56,18 @@ class ConicForm:
             self.dims.zero + self.dims.nonneg == len(self.limits)
             and not self.square[:, : self.totals].nnz
         )
+
+    @cached_property
+    def bounds(self) -> tuple[Ints, Floats] | None:
+        """Each row's total and its factor, if the form only bounds some totals on one side each."""
+        rows = sp.csr_array(self.matrix, copy=True)
+        rows.eliminate_zeros()
+        is_linear = self.dims.nonneg == len(self.limits) and not self.square.nnz
+        if not is_linear or len(self.cost) > self.totals or (np.diff(rows.indptr) != 1).any():
+            return None
+        is_one_sided = len(np.unique(rows.indices)) == len(self.limits)
+        is_finite = len(self.limits) > 0 and self.limits.max() < ENDLESS
+        return (rows.indices, rows.data) if is_one_sided and is_finite else None
 
     def value(self, point: Floats) -> float:
         return float(self.cost @ point + 0.5 * point @ (self.square @ point))

@@ -168,6 +168,9 @@ class Tuning:
     # still solve at once.
     master_sets: int = 400
     sets_by_group: int = 4
+    # Over fewer qualities than this, so many passes take less time than cvxpy needs to write it.
+    cheap_entries: int = 500_000
+    steps_before_master: int = 6
     # Under caps a tie is a single view, so it takes more of them.
     master_views: int = 1500
     # With thousands of prices it takes seconds, and repairs only a residual below this.
