@@ -5,7 +5,7 @@ rows.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -106,6 +106,8 @@ class Descent:
         slow_gap, keeps_idle = np.inf, False
         while True:
             stage = self._next_stage(keeps_idle)
+            if self.has_many_cells and slow_gap < stage.gap < self.tuning.near_target * self.target:
+                stage = replace(stage, is_cold=True)
             yield stage
             if stage.is_cold and stage.sample is not self.sample:
                 self._rows = self._on_the_way(most_rows)
@@ -139,7 +141,7 @@ class Descent:
             self._rows = max(self._rows, self.tuning.regularized_rows)
             return
         # While most rows tie, their exact qualities hardly matter and a pass over them is slow.
-        if next_gap <= self.target and stage.swept.tied < 0.5:
+        if next_gap <= self.target and stage.swept.tied < self.tuning.mostly_tied:
             self._rows = self._on_the_way(most_rows)
         allowed = max(next_gap, self.tuning.tied_gap * stage.swept.tied**2)
         while self._rows < most_rows and self._rows * allowed < self.tuning.rows_times_gap:

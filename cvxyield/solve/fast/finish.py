@@ -181,7 +181,7 @@ class Sift(Finisher):
     """Exact prices, by `sifting`. Being last, it gives up where cooling can go no further.
 
     It is tried where it is cheap and Newton is slow, as with many cells, under caps or after a
-    failure. Once the gap has stopped falling, or steps have been dear, it is tried at a higher cost.
+    failure. Once the gap has stopped falling, or steps were dear, it is tried at a higher cost.
     """
 
     def __init__(self, descent: Descent) -> None:
@@ -196,7 +196,8 @@ class Sift(Finisher):
         failures = attempt.failures + attempt.is_ripe
         is_last = self._is_last(attempt)
         has_stalled = is_last or failures > 1 or stage.gap > self._gaps[-2] / 2
-        has_stalled = has_stalled or descent.newton.steps.has_been_dear
+        if descent.newton.steps.has_been_dear and stage.swept.tied < tuning.mostly_tied:
+            has_stalled = True
         self._gaps.append(stage.gap)
         is_called_for = not descent.bonus.any() and (failures or has_stalled)
         if descent.sample.has_cells:

@@ -50,6 +50,8 @@ class Tuning:
     fastest_cooling: float = 6.0
     # A gap that falls more slowly than this power of the temperature is kept up by the wide ties.
     slow_fall: float = 0.7
+    # Within this many targets, a gap that has stopped falling is mostly the error of the tangent.
+    near_target: float = 8.0
     # Below this part of the scale, rounding decides the ties. Prices whose gap is as small are
     # exact.
     coldest: float = 1e-10
@@ -69,6 +71,8 @@ class Tuning:
     # squared part that ties.
     rows_times_gap: float = 7.0
     tied_gap: float = 0.0036
+    # Beyond this part of the contested rows, most of them tie.
+    mostly_tied: float = 0.5
     # A pass over so many qualities takes half a second. With so many rows for each contract, a few
     # such passes do.
     dear_entries: int = 20_000_000
