@@ -33,10 +33,13 @@ if TYPE_CHECKING:
     from cvxyield.io.outcomes import read_outcomes
     from cvxyield.io.partitions import read_partitions
     from cvxyield.io.prebid import floor_table
+    from cvxyield.io.proposals import quote_proposals
     from cvxyield.market.demand.auctions import BidLog, auction_curve
     from cvxyield.market.demand.curves import Curve
     from cvxyield.market.demand.exchange import Exchange
     from cvxyield.market.demand.fitting import fit_exchange
+    from cvxyield.market.forecast.futures import Futures
+    from cvxyield.market.forecast.method import Event
     from cvxyield.market.publisher import Publisher
     from cvxyield.market.sales.caps import Cap
     from cvxyield.market.sales.contracts import Contract
@@ -53,10 +56,13 @@ if TYPE_CHECKING:
     from cvxyield.report import plots
     from cvxyield.report.page import write_report
     from cvxyield.studies import efficiency
+    from cvxyield.studies.avails import avails
     from cvxyield.studies.estimation import estimation_study
+    from cvxyield.studies.forecasts import forecast
     from cvxyield.studies.frontier import frontier
     from cvxyield.studies.policies import compare_policies
     from cvxyield.studies.quotes import quote
+    from cvxyield.studies.risks import risk
     from cvxyield.studies.sampling import optimality_gap, sampling_error
     from cvxyield.studies.solvers import compare_solvers
     from cvxyield.suite.models import suite_models
@@ -81,6 +87,7 @@ _HOMES = {
     "io.outcomes": "read_outcomes",
     "io.partitions": "read_partitions",
     "io.prebid": "floor_table",
+    "io.proposals": "quote_proposals",
     "market.demand.auctions": "BidLog auction_curve",
     "market.sales.caps": "Cap",
     "market.sales.contracts": "Contract",
@@ -88,6 +95,8 @@ _HOMES = {
     "market.demand.fitting": "fit_exchange",
     "market.traffic.estimation": "fit_types",
     "market.demand.exchange": "Exchange",
+    "market.forecast.futures": "Futures",
+    "market.forecast.method": "Event",
     "market.publisher": "Publisher",
     "market.traffic.scenarios": "Scenarios",
     "market.traffic.supply": "UserType",
@@ -100,8 +109,11 @@ _HOMES = {
     "pricing.plan": "Plan load_plan",
     "report.page": "write_report",
     "report.plots": "plots",
+    "studies.avails": "avails",
     "studies.efficiency": "efficiency",
     "studies.estimation": "estimation_study",
+    "studies.forecasts": "forecast",
+    "studies.risks": "risk",
     "studies.frontier": "frontier",
     "studies.policies": "compare_policies",
     "studies.quotes": "quote",
@@ -118,7 +130,9 @@ __all__ = [
     "CvxyieldError",
     "Decision",
     "DynamicProgram",
+    "Event",
     "Exchange",
+    "Futures",
     "InfeasibleError",
     "InputError",
     "Model",
@@ -130,6 +144,7 @@ __all__ = [
     "TargetingWarning",
     "UserType",
     "auction_curve",
+    "avails",
     "baselines",
     "bounds",
     "compare_policies",
@@ -144,6 +159,7 @@ __all__ = [
     "fit_types",
     "floor_table",
     "fluid_limit",
+    "forecast",
     "from_graph",
     "frontier",
     "load",
@@ -152,6 +168,7 @@ __all__ = [
     "optimality_gap",
     "plots",
     "quote",
+    "quote_proposals",
     "read_bids",
     "read_contracts",
     "read_curve",
@@ -159,6 +176,7 @@ __all__ = [
     "read_partitions",
     "read_scenarios",
     "replay",
+    "risk",
     "run_suite",
     "sampling_error",
     "save_model",

@@ -15,6 +15,9 @@ MAX_SCENARIOS = 100_000_000
 MAX_PARTITIONED = 10_000_000_000
 MAX_HORIZON = 10**15
 MAX_IN_FLIGHT = 1_000_000
+MAX_FUTURES = 10_000
+# Of a future and a row. A model across futures holds each weight about three times.
+MAX_FUTURE_WEIGHTS = 200_000_000
 MAX_CAPS = 10_000
 MAX_CAP = 2**31 - 1
 # Of an impression and a contract that may take it. Each takes about 100 bytes in a solve.

@@ -8,6 +8,7 @@ from dataclasses import asdict
 from cvxyield.cli import inputs
 from cvxyield.cli.output import Output
 from cvxyield.report.export import write_figure, write_table
+from cvxyield.report.summary import Term
 from cvxyield.studies.frontier import frontier
 
 
@@ -25,8 +26,12 @@ def run(arguments: Namespace, output: Output) -> None:
     records = [asdict(point) for point in points]
     output.table(f"Frontier of {model.publisher.name}, per arriving impression", records)
     output.document({"points": records})
+    impressions = Term.of(model.publisher).impressions
+    over_term = [
+        record | {"revenue_over_term": record["revenue"] * impressions} for record in records
+    ]
     for path in arguments.table:
-        write_table(path, records)
+        write_table(path, over_term)
     if arguments.plot:
         from cvxyield.report.plots import plot_frontier
 

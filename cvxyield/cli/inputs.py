@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, redirect_stdout, suppress
@@ -14,7 +13,7 @@ from typing import Any
 from cvxyield.cli.output import Output
 from cvxyield.cli.tables import table_options
 from cvxyield.cluster import open_client
-from cvxyield.errors import InfeasibleError, InputError, listed, located
+from cvxyield.errors import InputError, located
 from cvxyield.evaluate.tasks import open_executor
 from cvxyield.files import check_writable
 from cvxyield.io.bids import read_bids
@@ -28,12 +27,13 @@ from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.model import constraints
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
-from cvxyield.report.export import FIGURE_SUFFIXES, check_destination
+from cvxyield.report.export import FIGURE_SUFFIXES, TABLE_SUFFIXES, check_destination
 from cvxyield.solve.backends import solver_name
-from cvxyield.solve.capacity import CANNOT_FILL
+from cvxyield.studies import oversold
 from cvxyield.studies.warm_up import load_kernels
 
 SAMPLES = 100_000
+_INPUTS = ("model", "scenarios", "contracts", "log", "bids", "outcomes", "replay", "proposals")
 
 
 def given(**values: Any) -> dict[str, Any]:
@@ -47,16 +47,14 @@ def check_outputs(arguments: Namespace) -> None:
     tables = options.get("table", [])
     plots = [path for key in ("plot", "gap_plot") if (path := options.get(key))]
     out = options.get("out")
+    for_ad_server = [*options.get("pacing_curves", []), *options.get("pricing_rules", [])]
     for path in tables:
-        check_destination(path, (".csv", ".md"))
+        check_destination(path, TABLE_SUFFIXES)
     for plot in plots:
         check_destination(plot, FIGURE_SUFFIXES)
-    inputs = {
-        Path(options[key]).resolve()
-        for key in ("model", "scenarios", "contracts", "log", "bids", "outcomes", "replay")
-        if options.get(key)
-    }
-    for path in filter(None, [*tables, *plots, *(out if isinstance(out, list) else [out])]):
+    inputs = {Path(options[key]).resolve() for key in _INPUTS if options.get(key)}
+    outs = out if isinstance(out, list) else [out]
+    for path in filter(None, [*tables, *plots, *for_ad_server, *outs]):
         check_writable(path)
         if Path(path).resolve() in inputs:
             raise InputError(f"{path}: is also an input; write to another file")
@@ -132,26 +130,26 @@ def model_of(
     return model
 
 
-def solved_even_if_oversold(arguments: Namespace, output: Output) -> tuple[Model, Plan]:
+def solved_even_if_oversold(
+    arguments: Namespace, output: Output, model: Model | None = None
+) -> tuple[Model, Plan]:
     """Where the book cannot be filled, each line with a rate may end short at the cost of it."""
-    model = build_model(arguments, output)
-    try:
-        return model, solve(model, arguments, output)
-    except InfeasibleError as error:
-        lines = model.publisher.contracts
-        can_help = any(
-            (line.rate, line.day_rate) != (None, None) and line.shortfall is None for line in lines
-        )
-        if not (can_help and str(error).startswith(CANNOT_FILL)):
-            raise
-        lacks = [line.strip() for line in str(error).splitlines()[1:-1]]
-    warnings.warn(
-        f"{CANNOT_FILL} ({listed(lacks, 2)}), so each line without a "
-        "`shortfall` may end short at the cost of its rate, as with --shortfall rate",
-        stacklevel=2,
+    return oversold.solved_even_if_oversold(
+        model or build_model(arguments, output),
+        lambda model: solve(model, arguments, output),
+        lambda publisher: model_of(publisher, arguments, output),
     )
-    model = model_of(model.publisher.with_shortfall("rate"), arguments, output)
-    return model, solve(model, arguments, output)
+
+
+def fillable_model(arguments: Namespace, output: Output) -> Model:
+    """For a study that lets an oversold book end short by itself.
+
+    Ready constraints such as a schedule depend on which lines may, so those are made anew here.
+    """
+    model = build_model(arguments, output)
+    with output.working("Loading the kernels (the first run compiles them)"):
+        load_kernels(model)
+    return solved_even_if_oversold(arguments, output, model)[0] if model.is_customised else model
 
 
 @contextmanager

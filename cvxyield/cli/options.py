@@ -158,7 +158,8 @@ def add_model(
 
 def add_reading(parser: ArgumentParser) -> None:
     group = parser.add_argument_group(
-        "reading tables", "Put contracts., log., bids. or curve. first to name one table."
+        "reading tables",
+        "Put contracts., log., bids., curve. or proposals. first to name one table.",
     )
     for flag, form, help in (
         (
@@ -203,7 +204,23 @@ def add_table(parser: ArgumentParser, what: str) -> None:
         action="append",
         default=[],
         metavar="FILE",
-        help=f"write {what} as .csv or .md; repeatable",
+        help=f"write {what} as .xlsx, .csv or .md; repeatable",
+    )
+
+
+def add_by(parser: ArgumentParser, help: str) -> None:
+    parser.add_argument(
+        "--by", action="append", default=[], metavar="COLUMN", help=f"{help}; repeatable"
+    )
+
+
+def add_futures(parser: ArgumentParser, default: int | None, words: str = "") -> None:
+    parser.add_argument(
+        "--futures",
+        type=count,
+        default=default,
+        metavar="N",
+        help=f"how many futures to solve (default {words or default})",
     )
 
 

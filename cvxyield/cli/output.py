@@ -38,6 +38,7 @@ class Output:
         self.as_json, self._document, self._saved_stdout = as_json, None, -1
         # Every warning, and every note on how a file was read.
         self.said: list[str] = []
+        self.warnings: list[str] = []
         plain: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False}
         # A pipe has no width, and wrapping would cut the numbers in two.
         self._out = Console(width=None if sys.stdout.isatty() else 10_000, **plain)
@@ -75,6 +76,7 @@ class Output:
 
     def warn(self, message: str) -> None:
         self.said.append(message)
+        self.warnings.append(message)
         self.note(f"warning: {message}")
 
     def failure(self, error: CvxyieldError) -> None:
@@ -110,6 +112,11 @@ class Output:
         for record in records:
             table.add_row(*(_printable(format_number(cell)) for cell in record.values()))
         self._print(title, table)
+
+    def first_rows(self, title: str, records: Records, most: int) -> None:
+        """A table that says if it was cut."""
+        more = f" (the first {most} of {len(records):,})" if len(records) > most else ""
+        self.table(title + more, records[:most])
 
     def _print(self, title: str, table: Table) -> None:
         if not self.as_json:

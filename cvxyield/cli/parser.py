@@ -33,11 +33,14 @@ def build_parser() -> ArgumentParser:
     for name, summary, add_options in (
         ("solve", "find a certified plan", _solve),
         ("simulate", "run a policy on fresh impressions, or replay a log", _simulate),
-        ("quote", "price a new contract", _quote),
+        ("forecast", "show the traffic to come, with its ranges", _forecast),
+        ("risk", "give each line's chance of ending short", _risk),
+        ("quote", "price a new contract, or choose among proposals", _quote),
+        ("avails", "show what is left to sell, by segment and period", _avails),
         ("frontier", "trace revenue against quality", _frontier),
         ("compare", "compare solvers and formulations", _compare),
         ("bench", "compare policies on the standard suite", _bench),
-        ("export", "write the primal as MPS, or the scenarios as Parquet", _export),
+        ("export", "write files for an ad server, for Prebid or for another solver", _export),
         ("report", "write a self-contained HTML report", _report),
         ("fit", "fit a model to logs", _fit),
         ("decide", "serve a policy's decisions as JSON Lines", _decide),
@@ -68,6 +71,29 @@ def _solve(parser: ArgumentParser) -> None:
     )
 
 
+def _forecast(parser: ArgumentParser) -> None:
+    options.add_by(parser, "give a range for each value of this column")
+    options.add_table(parser, "the segments")
+    options.add_plot(parser, "a fan chart")
+    options.add_model(parser)
+
+
+def _risk(parser: ArgumentParser) -> None:
+    options.add_futures(parser, 100)
+    options.add_table(parser, "the contracts")
+    options.add_model(parser)
+
+
+def _avails(parser: ArgumentParser) -> None:
+    options.add_by(parser, "give a cell to each value of this column")
+    parser.add_argument(
+        "--period", choices=("day", "week", "month"), help="default: the model's dates as one"
+    )
+    options.add_table(parser, "the cells")
+    options.add_model(parser)
+    parser.set_defaults(tolerance=1e-7)
+
+
 def _floor_fields(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--floor-field",
@@ -83,11 +109,17 @@ def _export(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--out",
         action="append",
-        required=True,
+        default=[],
         metavar="FILE",
         help="the primal as .mps, the scenarios as .parquet, "
-        "or floors as Prebid's .json or as .csv; repeatable",
+        "or floors as Prebid's .json, .xlsx or .csv; repeatable",
     )
+    for flag, what in (
+        ("--pacing-curves", "each line's delivery by day for Ad Manager, as .xlsx, .csv or .json"),
+        ("--pricing-rules", "floors that do not overlap for Ad Manager, as .xlsx, .csv or .json"),
+    ):
+        parser.add_argument(flag, action="append", default=[], metavar="FILE", help=what)
+    options.add_by(parser, "a column for the pricing rules (default: those that gain most)")
     _floor_fields(parser)
     parser.add_argument(
         "--minimize", action="store_true", help="minimise minus the yield, as CBC and GLPK need"
@@ -147,7 +179,10 @@ def _simulate(parser: ArgumentParser) -> None:
 def _quote(parser: ArgumentParser) -> None:
     options.add_model(parser)
     add = parser.add_argument
-    add("--count", type=options.count, required=True, metavar="N", help="the impressions to book")
+    asked = parser.add_mutually_exclusive_group(required=True)
+    asked.add_argument("--count", type=options.count, metavar="N", help="the impressions to book")
+    asked.add_argument("--proposals", metavar="FILE", help="a list of deals to choose among")
+    options.add_table(parser, "the cost by size, or the proposals")
     add(
         "--targeting",
         metavar="RULE",
@@ -209,9 +244,8 @@ def _report(parser: ArgumentParser) -> None:
     _floor_fields(parser)
     parser.add_argument("--out", required=True, metavar="REPORT.html", help="the file to write")
     options.add_runs(parser, "100000", 3)
-    options.add_policies(
-        parser, "replan up to 50 contracts, static, mirror-descent and contracts-first"
-    )
+    options.add_policies(parser, "static, mirror-descent and contracts-first")
+    options.add_futures(parser, None, "100, or 30 with qualities")
 
 
 def _fit(parser: ArgumentParser) -> None:

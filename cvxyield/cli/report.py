@@ -16,7 +16,7 @@ def run(arguments: Namespace, output: Output) -> None:
     options = inputs.given(
         impressions=arguments.impressions, runs=arguments.runs, policies=chosen, seed=arguments.seed
     )
-    with output.working("Tracing the frontier and simulating the policies") as progress:
+    with output.working("Solving each future, and then simulating the policies") as progress:
         write_report(
             model,
             arguments.out,
@@ -25,6 +25,7 @@ def run(arguments: Namespace, output: Output) -> None:
             progress=progress,
             floor_fields=fields,
             notes=output.said,
+            futures=arguments.futures,
         )
     output.note(f"Wrote the report to {arguments.out}")
     output.document(

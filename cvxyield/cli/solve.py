@@ -80,7 +80,24 @@ def run(arguments: Namespace, output: Output) -> None:
     }
     output.document(summary | details)
     for path in arguments.table:
-        write_table(path, plan.contracts())
+        write_table(path, _table(plan, model))
+
+
+def _table(plan: Plan, model: Model) -> list[dict[str, Any]]:
+    """The plan's own records, and then the same in each goal's unit and in money over the term."""
+    publisher = model.publisher
+    paid_for = np.minimum(plan.consumed, plan.shares)
+    beyond_rate = (np.nan_to_num(publisher.book.shortfalls) - publisher.unit_rates).clip(0)
+    cash = publisher.unit_rates * paid_for - beyond_rate * (plan.shares - paid_for)
+    cash *= Term.of(publisher).impressions
+    lines = contract_lines(plan, model)
+    return [
+        record
+        | {"unit": line.unit, "goal": line.goal, "had": line.had, "owes": line.booked}
+        | {"planned": line.planned, "rate": line.rate, "bid_price_as_rate": line.bid_price}
+        | {"cash": round(float(money), 2) + 0.0, "idle": line.idle}
+        for record, line, money in zip(plan.contracts(), lines, cash, strict=True)
+    ]
 
 
 def _show(plan: Plan, model: Model, output: Output) -> None:

@@ -16,6 +16,7 @@ _ROLES = {
     "bids": bids.ROLES,
     "curve": curve_table.ROLES,
     "outcomes": outcomes.ROLES,
+    "proposals": contract_roles.ROLES,
 }
 # A log may have features by these names. The last three go to a test of floors only as in
 # `outcomes.price`.

@@ -12,6 +12,7 @@ NAME = Role(
     (
         "contract, contract name, line item, line item name",
         "contract id, line item id",
+        "proposal, proposal name, proposal line item, proposal line item name",
         "campaign, campaign name, deal, deal name",
         "advertiser, advertiser name",
         "id",

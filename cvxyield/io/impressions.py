@@ -450,8 +450,8 @@ def _own_amounts(entries: _Entries, publisher: Publisher) -> tuple[dict[str, Flo
 
 
 def _named_columns(publisher: Publisher) -> list[str]:
-    """By a rule, a cap, a constraint or the exchange."""
-    ruled = list(publisher.book.rules.columns)
+    """By a rule, an event, a cap, a constraint or the exchange."""
+    ruled = [*publisher.book.rules.columns, *publisher.method.event_book.rules.columns]
     constrained = [str(table["column"]) for table in publisher.constraints if "column" in table]
     capped = [name for key in publisher.book.keys for name in names_of_key(key)]
     return [*ruled, *capped, *constrained, *publisher.exchange.columns]

@@ -10,9 +10,12 @@ import tomli_w
 
 from cvxyield.errors import InputError
 from cvxyield.files import PathLike, write_atomically
+from cvxyield.io.schema import LAST_AVERAGING_VERSION
 from cvxyield.limits import MAX_MODEL_BYTES
 from cvxyield.market.demand.curves import curve_points
 from cvxyield.market.demand.exchange import Exchange
+from cvxyield.market.forecast.method import AVERAGE, LEVEL, Event
+from cvxyield.market.forecast.study import study_of
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.caps import FIRST_PERIODS, cap_document
 from cvxyield.market.sales.contracts import Contract
@@ -27,6 +30,8 @@ _SINCE_VERSION_2 = {
 _SINCE_VERSION_3 = {"delivered", "type", "status", "unit", "gaps", "first", "frequency_cap"}
 _SINCE_VERSION_6 = {
     "caps",
+    "forecast",
+    "events",
     "daily_cap",
     "exclusion",
     "period",
@@ -70,9 +75,15 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
             for table in publisher.constraints
         ],
         log=dict(publisher.log_format),
+        forecast=_forecast(publisher),
+        events=[
+            _present(**_dates(event), factor=float(event.factor), targeting=event.targeting)
+            for event in publisher.events
+        ],
         types=[_user_type(kind) for kind in publisher.types],
         exchange=_exchange(publisher.exchange) if publisher.exchange.is_open else None,
     )
+    is_plain_average = document.get("forecast") == {"method": AVERAGE}
     # A model is written in the first version that holds it, so that earlier releases read it
     # rightly or not at all.
     keys = {
@@ -80,6 +91,7 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
         *document.get("log", {}),
         *(key for contract in document["contracts"] for key in contract),
     }
+    keys -= {"forecast"} if is_plain_average else set()
     is_running = keys & _SINCE_VERSION_3 or not all(
         standing.is_fresh for standing in publisher.standings
     )
@@ -90,6 +102,10 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
     if any(contract.id for contract in publisher.contracts):
         document["version"] = 5
     if keys & _SINCE_VERSION_6 or any(map(_has_later_terms, publisher.contracts)):
+        document["version"] = 6
+    if is_plain_average and document["version"] <= LAST_AVERAGING_VERSION:
+        del document["forecast"]
+    elif is_plain_average:
         document["version"] = 6
     try:
         content = tomli_w.dumps(document).encode()
@@ -103,6 +119,15 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
             f"{MAX_MODEL_BYTES:,} does not open; use fewer types or curves"
         )
     write_atomically(path, content)
+
+
+def _forecast(publisher: Publisher) -> dict[str, Any]:
+    """An early version means the average, so the level is stated wherever it is in use."""
+    method = publisher.forecast_method
+    study = None if publisher.log is None else study_of(publisher.log, publisher.book)
+    if method is None and study and study.follows_level:
+        method = LEVEL
+    return _present(method=method, holidays=publisher.holidays)
 
 
 def _has_later_terms(contract: Contract) -> bool:
@@ -120,7 +145,7 @@ def _present(**values: Any) -> dict[str, Any]:
     }
 
 
-def _dates(owner: Publisher | Contract) -> dict[str, Any]:
+def _dates(owner: Publisher | Contract | Event) -> dict[str, Any]:
     """TOML has Python's own dates and times; any other kind is written as its text."""
     sides = {"start": owner.start, "end": owner.end}
     return {

@@ -17,11 +17,19 @@ from cvxyield.io.contract_list import Booking, read_bookings, without_daily_caps
 from cvxyield.io.exchange_section import build_exchange
 from cvxyield.io.impressions import read_scenarios
 from cvxyield.io.publisher_files import SUFFIX, read_publisher_files
-from cvxyield.io.schema import CapSection, ModelSection, TableSection, TypeSection, validated
+from cvxyield.io.schema import (
+    CapSection,
+    EventSection,
+    ModelSection,
+    TableSection,
+    TypeSection,
+    validated,
+)
 from cvxyield.io.synthetic_week import week_before
 from cvxyield.io.tabular.options import merged
 from cvxyield.io.text import read_text
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
+from cvxyield.market.forecast.method import Event
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.caps import Cap
@@ -231,6 +239,9 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
             impressions=impressions,
             constraints=floors + stated,
             caps=[_cap(entry, number) for number, entry in enumerate(section.caps, 1)],
+            forecast_method=section.forecast_method,
+            holidays=section.forecast.holidays,
+            events=[_event(entry, number) for number, entry in enumerate(section.events, 1)],
             log_format=merged(section.log.options() if section.log else {}, tables.get("log", {})),
             bid_format=tables.get("bids", {}),
             **section.model_dump(include={"start", "end", "timezone", "currency", "first"}),
@@ -263,6 +274,11 @@ def _cap(entry: CapSection, number: int) -> Cap:
     names = entry.contracts if isinstance(entry.contracts, list) else [entry.contracts]
     with located(f"caps {number}"):
         return Cap(list(map(str, names)), entry.at_most, entry.per, entry.period)  # type: ignore[arg-type]
+
+
+def _event(entry: EventSection, number: int) -> Event:
+    with located(f"events {number}"):
+        return Event(**entry.model_dump())
 
 
 def _user_type(entry: TypeSection, number: int) -> UserType:

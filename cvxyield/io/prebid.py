@@ -64,7 +64,7 @@ class FloorTable:
         return [
             dict(zip(self.fields, _padded(rule.key, self.fields), strict=True))
             | {
-                "floor_cpm": _cpm(rule.floor),
+                "floor_cpm": floor_cpm(rule.floor),
                 "share_of_impressions": rule.share,
                 "opportunity_cost_cpm": 1000 * rule.opportunity_cost if rule.share else None,
                 "chance_of_sale": rule.acceptance if rule.share else None,
@@ -77,7 +77,7 @@ class FloorTable:
         contracts' worth.
         """
         floors = self.floors
-        ways = {"single": f"one floor of {_cpm(floors.single_floor):g}", "table": "this table"}
+        ways = {"single": f"one floor of {floor_cpm(floors.single_floor):g}", "table": "this table"}
         ways |= (
             {"unmerged": f"without merging {floors.merged:,} of {floors.cells:,} cells"}
             if floors.merged
@@ -116,7 +116,7 @@ class FloorTable:
                     "Prebid.js has no such limit",
                     stacklevel=2,
                 )
-        if (floor := _cpm(self.floors.single_floor)) > _UNLIKELY_CPM:
+        if (floor := floor_cpm(self.floors.single_floor)) > _UNLIKELY_CPM:
             message = f"the best single floor is {floor:,.0f} {self.currency} CPM"
             warnings.warn(
                 f'{message}; if the exchange\'s prices are CPM already, state price_unit = "cpm"',
@@ -235,8 +235,10 @@ def _document(fields: Sequence[str], currency: str, rules: Sequence[FloorRule]) 
         "modelWeight": 100,
         "currency": currency,
         "schema": {"fields": list(fields), "delimiter": delimiter},
-        "values": {delimiter.join(_padded(rule.key, fields)): _cpm(rule.floor) for rule in rules},
-        "default": _cpm(rules[0].floor),
+        "values": {
+            delimiter.join(_padded(rule.key, fields)): floor_cpm(rule.floor) for rule in rules
+        },
+        "default": floor_cpm(rules[0].floor),
     }
     return (
         json.dumps(
@@ -250,7 +252,7 @@ def _padded(key: Key, fields: Sequence[str]) -> Key:
     return key + (_WILDCARD,) * (len(fields) - len(key))
 
 
-def _cpm(price: float) -> float:
+def floor_cpm(price: float) -> float:
     """Rounded down to four decimals.
 
     Prebid would round up, and so lose the bids that equal the floor.

@@ -15,6 +15,8 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 from cvxyield.errors import InputError, unknown
 
 MODEL_VERSION = 6
+# A model that states a version up to this one was saved when every forecast was the average.
+LAST_AVERAGING_VERSION = 4
 Name = str | int
 Time = datetime | date | str | int | float
 
@@ -85,6 +87,18 @@ class CapSection(Section):
     period: str | None = None
 
 
+class ForecastSection(Section):
+    method: str | None = None
+    holidays: str | None = None
+
+
+class EventSection(Section):
+    start: Time
+    end: Time
+    factor: float
+    targeting: str | None = None
+
+
 class TypeSection(Section):
     name: Name | None = None
     probability: float
@@ -144,8 +158,15 @@ class ModelSection(Section):
     caps: list[CapSection] = []
     types: list[TypeSection] = []
     log: TableSection | None = None
+    forecast: ForecastSection = ForecastSection()
+    events: list[EventSection] = []
     exchange: ExchangeSection | None = None
     constraints: list[dict[str, Any]] = []
+
+    @property
+    def forecast_method(self) -> str | None:
+        is_averaging = self.version <= LAST_AVERAGING_VERSION and self.start is not None
+        return self.forecast.method or ("average" if is_averaging else None)
 
 
 def validated(document: dict[str, Any]) -> ModelSection:

@@ -14,8 +14,12 @@ from cvxyield.arrays import Floats, frozen
 from cvxyield.errors import InputError, collected_warnings
 from cvxyield.identity import NO_IDENTITY, WHEN_SET
 from cvxyield.internal import internal
-from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
+from cvxyield.limits import MAX_FUTURES, MAX_HORIZON, finite_number, valid_seed, whole_number
 from cvxyield.market.demand.exchange import NO_EXCHANGE, Exchange
+from cvxyield.market.forecast.futures import Futures
+from cvxyield.market.forecast.method import Event, Method, checked_events
+from cvxyield.market.forecast.placing import check_horizon, forecast
+from cvxyield.market.forecast.study import study_of, uncertainty_of
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import ANYWHERE, Book
 from cvxyield.market.sales.caps import Cap
@@ -35,12 +39,15 @@ from cvxyield.market.sales.shortfall import (
 )
 from cvxyield.market.sales.standing import NOTE_OPENINGS, Standing, standing_notes, standing_of
 from cvxyield.market.traffic.buckets import CappedRows
-from cvxyield.market.traffic.forecast import check_horizon, forecast
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.supply import Supply, UserType
 
 # A contract that owes more than this many times the forecast can only be a mistake.
 _MOST_SHARE = 1000
+# So many rows of user types show their segments.
+_TYPED_ROWS = 10_000
+# Beyond so many rows, merging those that are alike takes less time than it saves.
+_MANY_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,6 +89,12 @@ class Publisher:
         Limits that contracts share, besides those that each states for itself.
     keeps_shares
         Internal: whether sponsorships keep their shares, whatever the traffic.
+    forecast_method : {"level", "average"}, optional
+        How a log becomes the forecast. By default the level, if the log has three weeks or more.
+    holidays : str, optional
+        A country's code such as ``"US"``, or one with a region such as ``"DE-BY"``.
+    events : sequence of Event
+        What is known to come, or to have come, beyond the usual traffic.
 
     Attributes
     ----------
@@ -120,6 +133,9 @@ class Publisher:
     counted: Mapping[str, float] | None = field(default=None, metadata=WHEN_SET)
     caps: Sequence[Cap] = field(default=(), metadata=WHEN_SET)
     keeps_shares: bool = field(default=False, metadata=NO_IDENTITY)
+    forecast_method: str | None = field(default=None, metadata=NO_IDENTITY)
+    holidays: str | None = field(default=None, metadata=NO_IDENTITY)
+    events: Sequence[Event] = field(default=(), metadata=NO_IDENTITY)
     supply: Supply | None = field(init=False, default=None)
     book: Book = field(init=False)
     standings: tuple[Standing, ...] = field(init=False, default=())
@@ -131,6 +147,7 @@ class Publisher:
             types=tuple(self.types),
             constraints=tuple(self.constraints),
             caps=_checked_caps(self.caps),
+            events=checked_events(self.events),
         )
         with collected_warnings() as raised:
             self._take(at_least_rates(self.contracts))
@@ -147,12 +164,16 @@ class Publisher:
             raise InputError(
                 "user types have no times, so a dated model needs a log in their place"
             )
+        if (self.method.events or self.method.holidays) and not self.horizon.is_dated:
+            raise InputError(
+                "events and holidays need dates; give the model a `start` and an `end`"
+            )
         if self.types:
             self._set(supply=Supply(self.names, self.types))
         with collected_warnings() as said:
             check_horizon(self.horizon)
             if self.horizon.is_dated and self.log is not None:
-                log = forecast(self.log, self.book)
+                log = forecast(self.log, self.book, self.method)
                 self._set(log=log, impressions=self.impressions or max(round(log.impressions), 1))
         self._set(contracts=self._with_shares(self.log))
         self._find_standings()
@@ -211,6 +232,8 @@ class Publisher:
     @internal
     def sponsored_shares(self, rows: Scenarios) -> Floats:
         """By contract, what a sponsorship's percentage of these rows comes to within its caps."""
+        if len(rows) > _MANY_ROWS and rows.placed_on == self.horizon:
+            rows = self.book.condensed(rows)
         rows = self.placed(rows)
         shares: Floats = np.sum(rows.each(self.book.sponsored), axis=0).clip(max=1.0)
         for at in self.book.sponsors.places.tolist():
@@ -311,6 +334,51 @@ class Publisher:
     def horizon(self) -> Horizon:
         return self.book.horizon
 
+    @cached_property
+    @internal
+    def method(self) -> Method:
+        """Of the forecast."""
+        return Method(self.forecast_method, self.holidays, tuple(self.events), self.timezone)
+
+    def futures(self, count: int = 100, seed: int = 0) -> Futures:
+        """Draws of the traffic that may come, as weightings of the forecast's rows.
+
+        Their errors are shared between segments and last over days. With three weeks of log they
+        are calibrated on its own backtest. Otherwise they have a default spread, with a warning.
+
+        Parameters
+        ----------
+        count : int
+            How many. The first of many are the same as the first of few.
+        seed : int
+            Of the draws.
+
+        Returns
+        -------
+        Futures
+            For `risk` and `Model.across`.
+
+        Raises
+        ------
+        InputError
+            If the publisher has neither a log nor types.
+
+        Examples
+        --------
+        >>> len(cy.load("example").futures(20))
+        20
+        """
+        rows = self.log if self.log is not None else self.sample(_TYPED_ROWS)
+        return self.futures_of(rows, count, seed)
+
+    @internal
+    def futures_of(self, rows: Scenarios, count: int, seed: int) -> Futures:
+        """Where these rows are the forecast."""
+        numbers = range(whole_number("the number of futures", count, 1, MAX_FUTURES))
+        impressions = self.impressions or rows.impressions
+        uncertainty = uncertainty_of(rows, impressions, self.book, study_of(rows, self.book))
+        return Futures(uncertainty, valid_seed(seed), numbers)
+
     @internal
     def book_for(self, scenarios: Scenarios) -> Book:
         """It knows which contracts these scenarios have no column for."""
@@ -324,7 +392,7 @@ class Publisher:
         allow.
         """
         book = self.book_for(scenarios)
-        rows = forecast(scenarios, book)
+        rows = forecast(scenarios, book, self.method)
         if rows.restricted_to != book:
             book.check_size(rows)
             if book.sponsors:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import datetime as dt
 import warnings
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -178,15 +178,13 @@ def real_lengths(starts: Floats, length: int, zone: str | None) -> Floats:
     """
     if zone is None:
         return np.ones(len(starts))
-    real = time_zone(zone)
+    lengths = [_instant(start + length, zone) - _instant(start, zone) for start in starts.tolist()]
+    return np.array(lengths).clip(0) / length
 
-    def instant(seconds: float) -> float:
-        # A time that is skipped counts as the moment of the change.
-        first, second = (
-            as_datetime(seconds).replace(tzinfo=real, fold=fold).timestamp() for fold in (0, 1)
-        )
-        return first if first <= second else first - seconds % HOUR
 
-    return np.array(
-        [max(instant(start + length) - instant(start), 0) / length for start in starts.tolist()]
-    )
+@lru_cache(maxsize=2**16)
+def _instant(seconds: float, zone: str) -> float:
+    """Of a time on the wall clock. One that is skipped counts as the moment of the change."""
+    local = as_datetime(seconds).replace(tzinfo=time_zone(zone))
+    first, second = (local.replace(fold=fold).timestamp() for fold in (0, 1))
+    return first if first <= second else first - seconds % HOUR

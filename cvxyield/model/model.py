@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxyield.arrays import Floats
-from cvxyield.errors import InputError, TargetingWarning, unknown
+from cvxyield.errors import InfeasibleError, InputError, TargetingWarning, unknown
 from cvxyield.internal import internal
 from cvxyield.limits import finite_number
 from cvxyield.market.alignment import by_contract
@@ -22,6 +22,7 @@ from cvxyield.market.demand.exchange import Exchange
 from cvxyield.market.demand.money import as_written
 from cvxyield.market.labels import folded
 from cvxyield.market.publisher import Publisher
+from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model import constraints
@@ -157,7 +158,7 @@ class Model(Statement):
     @internal
     def read_columns(self) -> frozenset[str]:
         """The folded names of those that a rule, a group, a feature or the exchange reads."""
-        columns = [reader.column for reader in self.layout.readers]
+        columns = self.layout.read_columns
         columns += self.publisher.exchange.columns
         columns += amount_columns(self.layout.book, self.scenarios.at_hand).values()
         return frozenset([*map(folded, filter(None, columns)), *self.publisher.book.rules.columns])
@@ -304,6 +305,34 @@ class Model(Statement):
             )
         return plan
 
+    @internal
+    def solve_if_feasible(
+        self, tolerance: float, last: Plan | None, *, is_thrifty: bool = True
+    ) -> Plan | None:
+        """For a study that solves many times: from the `last` plan's prices, and None in place of
+        an explanation. Unless it `is_thrifty`, any optimal plan will do.
+        """
+        settings = Settings(tolerance=tolerance, explains=False)
+        if not is_thrifty:
+            settings = replace(settings, tuning=replace(settings.tuning, bonuses=()))
+        try:
+            return pipeline.solve(self.program(), "fast", settings, last)
+        except InfeasibleError:
+            return None
+
+    @internal
+    def forget_money(self) -> None:
+        """Keep only what must hold: no added term, no priced aim and no cost of shortfall."""
+        lines = [
+            replace(
+                line, shortfall=None if line.shortfall is None else 0.0, rate=None, day_rate=None
+            )
+            for line in self.publisher.contracts
+        ]
+        self.publisher = replace(self.publisher, contracts=lines)
+        firm = {name: each for name, each in self._requirements.items() if each.prices is None}
+        self.adopt(replace(self.stated, rewards=(), requirements=firm))
+
     def _with_prices_of_aims(self, plan: Plan) -> Plan:
         """A constraint that may be missed has the shadow price of one with a slack, which costs
         what a miss does.
@@ -434,16 +463,40 @@ class Model(Statement):
         return other
 
     @internal
-    def with_contract(self, contract: Contract) -> Model:
-        """With one more contract, of quality 0 wherever its terms allow.
+    def condensed(self, others: Sequence[Contract] = (), columns: Iterable[str] = ()) -> Model:
+        """The same model on fewer rows, if many are alike in all that it reads.
 
-        What the model states is about the others.
+        The rows also serve for these `others` as further contracts, and keep these `columns`.
+        """
+        publisher, rows = self.publisher, self.scenarios
+        contracts = [*publisher.contracts, *others]
+        book = Book.of(
+            contracts, publisher.start, publisher.end, publisher.timezone, publisher.caps
+        )
+        read = {*self.read_columns, *columns, *(contract.name for contract in others)}
+        fewer = book.condensed(rows, read)
+        return self if fewer is rows else self.with_scenarios(fewer)
+
+    @internal
+    def with_contracts(self, contracts: Sequence[Contract], qualities: Sequence[Any]) -> Model:
+        """With more contracts. What the model states is about the others.
+
+        Each has the `qualities` of a column, or for None the quality 0 wherever its terms allow.
         """
         fresh = self.publisher.owing(self.publisher.shares, types=(), log=None)
-        wider = self._blank_twin(
-            replace(fresh, contracts=[*fresh.contracts, contract], constraints=()),
-            self.scenarios.mapped(Scenarios.with_contract, contract.name),
-        )
+        added = {each.name: column for each, column in zip(contracts, qualities, strict=True)}
+        rows = self.scenarios.mapped(Scenarios.with_contracts, added)
+        publisher = replace(fresh, contracts=[*fresh.contracts, *contracts], constraints=())
+        if any(contract.is_sponsorship for contract in contracts):
+            shares = publisher.sponsored_shares(rows)
+            sized = [
+                replace(each, share=float(shares[publisher.index(each.name)]))
+                if each.is_sponsorship
+                else each
+                for each in contracts
+            ]
+            publisher = replace(publisher, contracts=[*fresh.contracts, *sized])
+        wider = self._blank_twin(publisher, rows)
         known: dict[int, Any] = {}
         widened = wider._totals()
         if wider.layout.has_amounts and not self.layout.has_amounts:
@@ -455,10 +508,20 @@ class Model(Statement):
         return wider
 
     @internal
-    def with_arrivals(self, scenarios: Scenarios, ratio: float) -> Model:
+    def with_publisher(self, publisher: Publisher) -> Model:
+        """The same objective and constraints, for the same contracts on other terms."""
+        other = copy.copy(self)
+        other.publisher = publisher
+        return other.with_scenarios(self.scenarios)
+
+    @internal
+    def with_arrivals(
+        self, scenarios: Scenarios, ratio: float, *, resizes_sponsors: bool = False
+    ) -> Model:
         """When `ratio` times the forecast's impressions arrive.
 
-        Bookings and constraints stay the amounts they were.
+        Bookings and constraints stay the amounts they were. If it `resizes_sponsors`, each of those
+        owes its percentage of what arrives.
         """
         other = self.with_scenarios(scenarios)
         book = self.publisher.book
@@ -470,6 +533,8 @@ class Model(Statement):
             firm = book.sponsors.places[np.isnan(book.shortfalls[book.sponsors.places])]
             came = self.publisher.sponsored_shares(other.scenarios)
             shares[firm] = np.minimum(shares, came)[firm]
+            if resizes_sponsors:
+                shares[book.sponsors.places] = came[book.sponsors.places]
         planned = self.publisher.impressions
         arrivals = planned and max(round(ratio * planned), 1)
         other.publisher = self.publisher.owing(shares, impressions=arrivals)

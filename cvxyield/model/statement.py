@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import count
+from itertools import chain, count
 from typing import Any
 
 import cvxpy as cp
@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from cvxyield.arrays import Floats
+from cvxyield.arrays import Floats, Ints
 from cvxyield.errors import InputError, unknown
 from cvxyield.internal import internal
 from cvxyield.limits import MAX_HORIZON, finite_number
@@ -26,6 +26,7 @@ from cvxyield.market.traffic.features import AMOUNTS, Feature, Squares
 from cvxyield.market.traffic.groups import Grouping, check_groupable
 from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.model.across import weighting_for
 from cvxyield.model.checks import checked_constraint, checked_objective
 from cvxyield.model.labelled import Labelled
 from cvxyield.model.regularizer import Regularizer
@@ -38,6 +39,9 @@ from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.internals import nonpos_wrap
 from cvxyield.solve.program import GOAL_OF, Program
 from cvxyield.solve.scaling.rewrite import Rewriter
+
+# The constraint that holds contracts which may end short to their bookings.
+_BOOKED = "no more than is booked"
 
 
 class Statement:
@@ -352,6 +356,43 @@ class Statement:
         self.scenarios.each(check_groupable, self.scenarios.column_name(str(column)))
         return self.groups_of(column)
 
+    def across(self, futures: Any) -> Groups:
+        """The totals in each future, under one rule that does not know which future it is in.
+
+        Parameters
+        ----------
+        futures : Futures or array
+            From `publisher.futures`. Or weights, futures by the model's scenarios, on the scale of
+            `scenarios.weights`: a future with a tenth more traffic sums to 1.1.
+
+        Returns
+        -------
+        Groups
+            As from `by`, with a row for each future in `delivery`, `quality`, `off_target`,
+            `revenue` and `sold`. All are per impression of the forecast. A plan has their values
+            as ``plan.totals.by("future")``.
+
+        Raises
+        ------
+        InputError
+            If the futures are of other dates, or the weights do not fit the scenarios.
+
+        Examples
+        --------
+        >>> publisher = cy.load("example")
+        >>> model = cy.Model(publisher, publisher.sample(1000))
+        >>> across = model.across(publisher.futures(20))
+        >>> model.add(across.revenue >= 120, "revenue in every future")
+        'revenue in every future'
+        """
+        taken = {*map(folded, self._groups), *map(folded, self.scenarios.columns)}
+        names = chain(["future"], (f"future {number}" for number in count(2)))
+        name = next(name for name in names if folded(name) not in taken)
+        horizon = self.publisher.horizon
+        weighting, self.scenarios = weighting_for(name, futures, self.scenarios, horizon)
+        self._groups[name] = Groups(weighting, self.scenarios, self._to_split())
+        return self._groups[name]
+
     def _read_times_for(self, column: str) -> None:
         """A column `time` is read as such only once a day or an hour is wanted of it."""
         scenarios, own = self.scenarios, set(map(folded, self.scenarios.columns))
@@ -361,7 +402,7 @@ class Statement:
     @internal
     def groups_of(self, column: str) -> Groups:
         """`by`, for any column: fractions are labels too."""
-        name = self.scenarios.column_name(str(column))
+        name = column if column in self._groups else self.scenarios.column_name(str(column))
         if name not in self._groups:
             self._groups[name] = Groups(
                 Grouping.of(self.scenarios, name), self.scenarios, self._to_split()
@@ -521,6 +562,50 @@ class Statement:
         ]
         self._ranges[index] = least, most
         return names
+
+    @internal
+    def let_end_short(self, places: Ints, costs: Floats) -> None:
+        """These contracts may get less than their least, at these costs for each unit."""
+        least, most = self.delivery_bounds()
+        has_range = np.isin(places, list(self._ranges))
+        for place in places[has_range].tolist():
+            self.remove(self.range_names(place)[0])
+        consumed = self.consumed
+        if has_range.any():
+            lacking = least[places[has_range]] - consumed[places[has_range]]
+            self._rewards.append(-costs[has_range] @ cp.pos(lacking))
+        if len(exact := places[~has_range]):
+            self.allow_at_most(exact, most[exact])
+            self._rewards.append(costs[~has_range] @ (consumed[exact] - most[exact]))
+
+    @internal
+    def allow_at_most(self, places: Ints, most: Floats) -> None:
+        """`allow_delivery` from 0, as one bound for each contract, under which a step is quick."""
+        self._ranges |= {int(at): (0.0, float(each)) for at, each in zip(places, most, strict=True)}
+        self.add(self.consumed[places] <= most, _BOOKED)
+
+    @internal
+    def allow_at_least(self, places: Ints, least: Floats) -> None:
+        """The same with no most."""
+        for place, amount in zip(places.tolist(), least.tolist(), strict=True):
+            self._ranges[place] = amount, self.most_possible[place]
+        self.add(self.consumed[places] >= least)
+
+    def _firm_constraints(self) -> list[str]:
+        """The names of those that can make a model infeasible. A most of deliveries cannot."""
+        harmless = {_BOOKED, *(self.range_names(place)[1] for place in self._ranges)}
+        firm = (name for name, each in self._requirements.items() if each.prices is None)
+        return [name for name in firm if name not in harmless]
+
+    @property
+    @internal
+    def has_firm_constraints(self) -> bool:
+        return bool(self._firm_constraints())
+
+    @internal
+    def drop_firm_constraints(self) -> None:
+        for name in self._firm_constraints():
+            self.remove(name)
 
     @property
     @internal

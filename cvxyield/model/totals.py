@@ -76,7 +76,7 @@ class Groups:
         self.grouping, self.groups = grouping, grouping.labels
         masses, self.supply = grouping.measure(scenarios)
         self.masses = masses
-        targeted = self.supply.sum(axis=0)
+        targeted = grouping.whole(self.supply)
         parts = np.where(targeted > 0, self.supply / targeted.clip(1e-300), masses[:, None])
         self.totals = {}
         for name, total in common.items():

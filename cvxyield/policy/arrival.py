@@ -81,6 +81,8 @@ class Arrival:
         self.count = len(entries)
         for trait, reader in enumerate(plan.layout.readers):
             self.traits[trait] = reader.value(features)
+        for weighting, places in plan.layout.weightings:
+            self.traits[places] = weighting.value(features)
         self.features = features
         if self._chooses_curve:
             self.curve = plan.exchange.curve_index((quality for _, quality in entries), features)

@@ -31,7 +31,7 @@ class Observations:
 
     def __init__(self, plan: Plan) -> None:
         layout = plan.layout
-        names = [reader.column for reader in layout.readers]
+        names = layout.read_columns
         names += plan.exchange.columns
         names += layout.book.rules.columns.values()
         names += [LOT] * bool(layout.book.sponsors)

@@ -59,6 +59,9 @@ def _values_named(plan: Plan, column: str) -> set[str]:
         named.update(feature.levels if folded(feature.column) == column else ())
     for grouping in layout.groupings:
         named.update(grouping.labels if folded(grouping.column) == column else ())
+    for weighting, _ in layout.weightings:
+        if column in map(folded, weighting.columns):
+            named.update(value for values in weighting.segments.values for value in values)
     if column in map(folded, exchange.columns):
         named.update(exchange.segments)
         for conditions in exchange.where.conditions if exchange.where else ():

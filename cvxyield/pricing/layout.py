@@ -11,7 +11,8 @@ A vector is *rows* of one entry per contract, then the exchange's totals:
 Besides the common totals, an impression adds to at most one row in each *lane*. A numeric feature
 is a lane of one row. A grouping has one lane for each kind of total, and indicators that exclude
 each other share one. An impression's *traits* say which row, or how much, so a pass never visits
-the rows that do not apply.
+the rows that do not apply. A weighting, such as the futures, is laid out as a grouping is. Each of
+its groups has a trait and lanes of its own, since an impression is in all of them.
 After those traits come a book's gates, which say to which contracts the impression may go off
 target.
 
@@ -28,7 +29,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Bools, Floats, Ints, Records
+from cvxyield.arrays import Bools, Floats, Ints, Records, offsets
 from cvxyield.compiler import inlined, record, signed
 from cvxyield.errors import InputError
 from cvxyield.identity import WHEN_SET
@@ -37,6 +38,7 @@ from cvxyield.market.sales.book import Book
 from cvxyield.market.traffic.features import AMOUNTS, Coding, Feature, Squares
 from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.weightings import Weighting
 from cvxyield.pricing.totals import GroupTotals, Totals
 
 # The kinds of total. Each is also the row, or the place from the end, of the common total of that
@@ -252,7 +254,7 @@ class Layout:
 
     @cached_property
     def readers(self) -> tuple[Feature | Coding, ...]:
-        """What reads each trait."""
+        """What reads each of the first traits. The weightings' factors follow those."""
         codings: list[Coding] = []
         for row, feature in enumerate(self.features, FIRST_FEATURE):
             if not feature.levels:
@@ -268,14 +270,35 @@ class Layout:
             else:
                 codings.append(Coding(feature.column, codes))
         numeric = [each for each in self.features if each.is_column and not each.levels]
-        return (*numeric, *codings, *(grouping.coding for grouping in self.groupings))
+        return (*numeric, *codings, *(grouping.coding for grouping in self._by_column))
+
+    @cached_property
+    def _by_column(self) -> list[Grouping]:
+        return [each for each in self.groupings if not isinstance(each, Weighting)]
+
+    @cached_property
+    def weightings(self) -> list[tuple[Weighting, slice]]:
+        """Each with the places of its factors among the traits."""
+        found = [each for each in self.groupings if isinstance(each, Weighting)]
+        edges = len(self.readers) + offsets([len(each.labels) for each in found])
+        return list(zip(found, map(slice, edges[:-1], edges[1:]), strict=True))
+
+    @cached_property
+    def first_gate(self) -> int:
+        return len(self.readers) + sum(len(each.labels) for each, _ in self.weightings)
+
+    @property
+    def read_columns(self) -> list[str]:
+        """Those that the traits come from."""
+        by_weightings = (name for each, _ in self.weightings for name in each.columns)
+        return [*(reader.column for reader in self.readers), *by_weightings]
 
     @cached_property
     def _lanes(self) -> list[tuple[tuple[int, int, int, int], Ints]]:
         """Each lane, and the places at which its rows start."""
         lanes = []
         width = self.contracts
-        first_grouping = len(self.readers) - len(self.groupings)
+        first_grouping = len(self.readers) - len(self._by_column)
         for trait, reader in enumerate(self.readers[:first_grouping]):
             if isinstance(reader, Coding):
                 rows = np.unique(list(reader.codes.values()))
@@ -283,12 +306,17 @@ class Layout:
             else:
                 first = (FIRST_FEATURE + self.features.index(reader)) * width
                 lanes.append(((DELIVERY, trait, first, 0), np.array([first])))
-        for trait, grouping in enumerate(self.groupings, first_grouping):
+        for trait, grouping in enumerate(self._by_column, first_grouping):
             for name, places in self.group_views(np.arange(self.size), grouping).items():
                 firsts, stride = (
                     (places[:, 0].copy(), width) if places.ndim == 2 else (places.copy(), 1)
                 )
                 lanes.append(((KINDS[name], trait, firsts[0], stride), firsts))
+        for weighting, traits in self.weightings:
+            for name, places in self.group_views(np.arange(self.size), weighting).items():
+                firsts = places.reshape(len(places), -1)[:, :1]
+                for trait, first in enumerate(firsts, traits.start):
+                    lanes.append(((KINDS[name], trait, first[0], 0), first))
         return lanes
 
     @cached_property
@@ -310,37 +338,42 @@ class Layout:
         """
         ranges = np.tile([0.0, 1.0], (len(self.lanes), 1))
         numeric = self.lanes["stride"] == 0
-        values = (
-            np.array([[-1e150], [1e150]])
-            if traits is None
-            else traits[:, self.lanes["trait"][numeric]]
-        )
-        ranges[numeric, 0] = values.min(axis=0, initial=0)
-        ranges[numeric, 1] = values.max(axis=0, initial=0)
+        if not numeric.any():
+            return ranges
+        if traits is None:
+            traits = np.outer([-1e150, 1e150], np.ones(self.trait_count))
+            for weighting, places in self.weightings:
+                traits[:, places] = weighting.factors.max(axis=(0, 1))
+        read = self.lanes["trait"][numeric]
+        ranges[numeric, 0] = traits.min(axis=0, initial=0)[read]
+        ranges[numeric, 1] = traits.max(axis=0, initial=0)[read]
         return ranges
 
     @property
     def trait_count(self) -> int:
-        return len(self.readers) + self.book.words
+        return self.first_gate + self.book.words
 
     def traits(self, scenarios: Scenarios) -> Floats:
         matrix = np.empty((len(scenarios), self.trait_count))
         for trait, reader in enumerate(self.readers):
             matrix[:, trait] = reader.values(scenarios)
-        matrix[:, len(self.readers) :] = self.book.gates(scenarios)
+        for weighting, places in self.weightings:
+            matrix[:, places] = weighting.values(scenarios)
+        matrix[:, self.first_gate :] = self.book.gates(scenarios)
         return matrix
 
     def trait_sizes(self, traits: Floats) -> Floats:
         """The traits with each numeric feature's sign dropped, to bound what a change in its price
         can do.
         """
-        sizes, numeric = traits.copy(), self.lanes["trait"][self.lanes["stride"] == 0]
+        sizes = traits.copy()
+        numeric = [at for at, reader in enumerate(self.readers) if isinstance(reader, Feature)]
         sizes[:, numeric] = np.abs(sizes[:, numeric])
         return sizes
 
     def may_go_off_target(self, traits: Floats) -> Bools:
         """By row of traits and contract, whether the contract may go off target there."""
-        return self.book.unpacked(traits[:, len(self.readers) :])
+        return self.book.unpacked(traits[:, self.first_gate :])
 
     def unpack(self, vector: Floats) -> Totals:
         """Each group's delivery is also among the features, under the name that `expect` would give

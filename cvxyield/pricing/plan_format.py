@@ -22,6 +22,8 @@ from cvxyield.market.sales.standing import Standing
 from cvxyield.market.traffic.features import AMOUNTS, Feature, Squares
 from cvxyield.market.traffic.groups import Grouping
 from cvxyield.market.traffic.outlook import Outlook
+from cvxyield.market.traffic.segments import TrafficSegments
+from cvxyield.market.traffic.weightings import Weighting
 from cvxyield.pricing.book_format import book_document, read_book, read_standing
 from cvxyield.pricing.layout import DELIVERY, Layout
 from cvxyield.pricing.rule import Rule, TieTable
@@ -81,7 +83,7 @@ def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
     }
     version = max(version, _first_version(plan))
     if version >= 2:
-        body["groupings"] = [asdict(grouping) for grouping in plan.layout.groupings]
+        body["groupings"] = list(map(_grouping_document, plan.layout.groupings))
     if version >= 3:
         body["book"] = book_document(plan.layout.book, plan.impressions, plan.outlook)
     if version >= 4:
@@ -109,6 +111,7 @@ def _first_version(plan: Any) -> int:
     has_other_goals = has_other_goals or not all(each.is_whole for each in plan.standings)
     has_other_goals = has_other_goals or any(terms.on_target_only for terms in book.terms)
     has_other_goals = has_other_goals or plan.layout.squares_row is not None
+    has_other_goals = has_other_goals or plan.layout.weightings
     needs = {
         7: book.has_later_caps or book.has_joined_rules or book.sponsors or has_other_goals,
         6: any(standing.id for standing in plan.standings),
@@ -201,7 +204,25 @@ def _grouping(item: dict[str, Any]) -> Grouping:
             f"the groups of {item['column']!r} must be distinct texts; "
             "solve and save the plan again"
         )
-    return Grouping(str(item["column"]), labels)
+    if "factors" not in item:
+        return Grouping(str(item["column"]), labels)
+    columns = tuple(map(str, item["columns"]))
+    segments = TrafficSegments(columns, tuple(tuple(map(str, each)) for each in item["segments"]))
+    factors = np.array(item["factors"], float)
+    is_sound = factors.ndim == 3 and factors.shape[::2] == (len(segments), len(labels))
+    if not (is_sound and factors.size and np.isfinite(factors).all() and factors.min() >= 0):
+        raise InputError("the factors of the futures are damaged; solve and save the plan again")
+    return Weighting(str(item["column"]), labels, segments, int(item["first_day"]), factors)
+
+
+def _grouping_document(grouping: Grouping) -> dict[str, Any]:
+    document: dict[str, Any] = {"column": grouping.column, "labels": grouping.labels}
+    if isinstance(grouping, Weighting):
+        document["columns"] = grouping.segments.columns
+        document["segments"] = grouping.segments.values
+        document["first_day"] = grouping.first_day
+        document["factors"] = grouping.factors.tolist()
+    return document
 
 
 def _vector(document: dict[str, Any], key: str, size: int) -> Any:

@@ -34,6 +34,8 @@ from cvxyield.pricing.layout import (
 # layout's rows after the common totals: on target, a contract has the least of its own weight and
 # those of the impression's groups.
 ON_TARGET, FIRST_GROUP = 0, 2
+# Impressions tie together only if their factors agree to one in so many.
+_FACTOR_STEPS = 2.0**36
 # `slope` is that of the step to the next knot, or minus infinity. `chord` is that between the
 # curve's ends.
 _KNOT = record(acceptance=float, revenue=float, slope=float, chord=float)
@@ -107,7 +109,7 @@ class Scoring(NamedTuple):
         contracts["weight"], contracts["pool_weight"] = weights[:FIRST_GROUP]
         scopes = layout.book.off_target_scopes
         words = np.arange(layout.contracts) // GATES_PER_WORD
-        contracts["gate"] = np.where(scopes == WITHIN, len(layout.readers) + words, scopes)
+        contracts["gate"] = np.where(scopes == WITHIN, layout.first_gate + words, scopes)
         by_group = (
             spread_weights(weights, len(prices)) if len(weights) > FIRST_GROUP else np.zeros(0)
         )
@@ -234,7 +236,8 @@ def offer_for(scoring: Scoring, curve_starts: Ints, curve: int, traits: Floats) 
             place, factor = locate(lane, traits)
             if lane.kind == REVENUE:
                 revenue_price += prices[place] * factor
-                groups = mix_hash(groups, signed(traits[lane.trait]))
+                steps = 1.0 if lane.stride else _FACTOR_STEPS
+                groups = mix_hash(groups, signed(steps * traits[lane.trait]))
             else:
                 sold_price += prices[place] * factor
     first, last, stride = curve_starts[curve], curve_starts[curve + 1] - 1, 1

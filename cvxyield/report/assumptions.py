@@ -7,15 +7,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxyield.errors import listed
+from cvxyield.market.forecast.study import DEFAULT_SPREAD, study_of
 from cvxyield.market.times import DAY, in_words
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.report.digits import percent
+from cvxyield.studies.risks import Risk
 
 
-def assumptions(model: Model, plan: Plan, *, has_quality: bool) -> list[str]:
+def assumptions(model: Model, plan: Plan, risk: Risk, *, has_quality: bool) -> list[str]:
     return [
         _traffic(model),
+        _futures(model, risk),
         *_exchange(plan),
         *_contracts(model),
         *_quality(model, plan) * has_quality,
@@ -29,7 +32,9 @@ def _traffic(model: Model) -> str:
             in_words(time // DAY * DAY)
             for time in (rows.source.times.min(), rows.source.times.max())
         )
-        return f"Traffic will be like that of the log, which runs from {first} to {last}"
+        study = study_of(rows, publisher.book)
+        how = "follow the level and the trend" if study and study.follows_level else "be like that"
+        return f"Traffic will {how} of the log, which runs from {first} to {last}"
     origin = "drawn from the model's user types" if rows.generated else "that it was solved on"
     nominal = (
         ""
@@ -37,6 +42,15 @@ def _traffic(model: Model) -> str:
         else ". The model states no horizon, so amounts are for a million impressions"
     )
     return f"Traffic will be like the {len(model.scenarios):,} impressions {origin}{nominal}"
+
+
+def _futures(model: Model, risk: Risk) -> str:
+    solved = f"Chances and ranges are from {risk.futures} futures, each planned anew"
+    if risk.is_calibrated:
+        return f"{solved}. They stray as far as the forecast did when it was tried on its own log"
+    if not model.publisher.horizon.is_dated:
+        return f"{solved}. Without dates they seldom stray from the forecast"
+    return f"{solved}. The log is too short to try the forecast on, {DEFAULT_SPREAD}"
 
 
 def _exchange(plan: Plan) -> Iterator[str]:

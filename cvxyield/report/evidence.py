@@ -8,8 +8,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 
-import numpy as np
-
 from cvxyield.errors import SolverError
 from cvxyield.evaluate.simulation import Simulation
 from cvxyield.evaluate.tasks import Progress
@@ -29,8 +27,8 @@ _SECONDS, _OF_PLAN = 3.0, 2.0
 
 
 RECOMMENDED = "replan"
-# With more contracts than this, its runs would take many times as long as all the rest of a report.
-_MOST_TO_REPLAN = 50
+# Runs of the recommended policy would take many times as long as all the rest of a report.
+DEFAULT_POLICIES = ("static", "mirror-descent", "contracts-first")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +46,9 @@ class Evidence:
 
     @property
     def shown(self) -> Simulation:
-        """The runs that delivery and risk are judged on."""
+        """The runs whose delivery is drawn."""
         runs = self.policies.simulations
         return runs.get(RECOMMENDED) or next(iter(runs.values()))
-
-
-def default_policies(plan: Plan) -> list[str]:
-    baselines = ["static", "mirror-descent", "contracts-first"]
-    return (
-        [RECOMMENDED, *baselines] if np.count_nonzero(plan.shares) <= _MOST_TO_REPLAN else baselines
-    )
 
 
 def gather(

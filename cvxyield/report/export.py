@@ -13,8 +13,10 @@ from typing import Any
 
 from cvxyield.errors import InputError, ignoring
 from cvxyield.files import PathLike, check_writable, write_atomically
+from cvxyield.report.workbook import to_workbook
 
 Records = Sequence[Mapping[str, Any]]
+TABLE_SUFFIXES = (".xlsx", ".csv", ".md")
 FIGURE_SUFFIXES = (".png", ".svg", ".pdf")
 # matplotlib's settings are the whole process's.
 _DRAWING = threading.Lock()
@@ -83,18 +85,26 @@ def check_destination(path: PathLike, suffixes: Sequence[str]) -> None:
         raise InputError(f"{path}: the name must end in one of {', '.join(suffixes)}")
 
 
-def write_table(path: PathLike, records: Records, facts: Mapping[str, Any] | None = None) -> None:
-    """CSV or Markdown, by the suffix.
+def write_table(
+    path: PathLike, records: Records, facts: Mapping[str, Any] | None = None, note: str = ""
+) -> None:
+    """A workbook, CSV or Markdown, by the suffix.
 
-    `facts` hold for every row: columns in CSV, and a note in Markdown.
+    `facts` hold for every row, and are columns, or in Markdown a line below the table. The `note`
+    is for a person, so CSV has none.
     """
     facts = facts or {}
-    if Path(path).suffix.lower() == ".csv":
+    suffix = Path(path).suffix.lower()
+    rows = [{**record, **facts} for record in records]
+    if suffix == ".xlsx":
+        write_atomically(path, to_workbook(rows, note))
+    elif suffix == ".csv":
         # The byte-order mark is how Excel knows that the file is UTF-8.
-        write_atomically(path, "\ufeff" + to_csv([{**record, **facts} for record in records]))
+        write_atomically(path, "\ufeff" + to_csv(rows))
     else:
-        note = "; ".join(f"{key.replace('_', ' ')} {value}" for key, value in facts.items())
-        write_atomically(path, to_markdown(records) + (f"\n{note}\n" if note else ""))
+        stated = "; ".join(f"{key.replace('_', ' ')} {value}" for key, value in facts.items())
+        below = "".join(f"\n{line}\n" for line in (stated, note) if line)
+        write_atomically(path, to_markdown(records) + below)
 
 
 def render(draw: Callable[[Any], Any], kind: str, size: tuple[float, float] = (7.0, 4.2)) -> bytes:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -18,20 +19,29 @@ from cvxyield.evaluate.tasks import Progress
 from cvxyield.evaluate.traffic import Traffic
 from cvxyield.evaluate.user_policies import Entry
 from cvxyield.files import PathLike, check_writable, write_atomically
-from cvxyield.io.prebid import floor_table
-from cvxyield.limits import whole_number
+from cvxyield.io.prebid import FloorTable, floor_table
+from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.report import floors, plots, schedule
 from cvxyield.report.assumptions import assumptions
 from cvxyield.report.cash import CashTable
 from cvxyield.report.digits import Digits, percent
-from cvxyield.report.evidence import RECOMMENDED, Evidence, default_policies, gather
+from cvxyield.report.evidence import DEFAULT_POLICIES, RECOMMENDED, Evidence, gather
 from cvxyield.report.export import format_number, render
-from cvxyield.report.summary import Term, contract_lines, worst_first
+from cvxyield.report.summary import Term, contract_lines
 from cvxyield.studies.environment import describe_environment
+from cvxyield.studies.in_futures import FUTURES, futures_for
+from cvxyield.studies.oversold import solved_even_if_oversold
+from cvxyield.studies.risks import Risk, risk_of
 
 _MOST_PRICES = 500
+# Those of a simulated run. Counting by reader makes each several times slower.
+_IMPRESSIONS, _CAPPED_IMPRESSIONS = 100_000, 20_000
+_ON_READING = re.compile(
+    r"Read |Chose |[^:]*\.(csv|tsv|txt|xlsx|parquet|gz): (the columns? |each row)"
+)
+_FUTURES_WITH_QUALITIES = 30
 
 
 def write_report(
@@ -39,16 +49,16 @@ def write_report(
     path: PathLike,
     plan: Plan | None = None,
     *,
-    impressions: int = 100_000,
+    impressions: int | None = None,
     runs: int = 3,
     seed: int = 0,
     policies: Sequence[Entry] | None = None,
     progress: Progress | None = None,
     floor_fields: Mapping[str, str] | None = None,
     notes: Sequence[str] = (),
+    futures: int | None = None,
 ) -> None:
-    """Write one HTML page on a plan: its cash, the contracts at risk, every warning, and the floors
-    to set.
+    """Write one HTML page on a plan: its cash, the lines at risk and what to do, and its floors.
 
     Parameters
     ----------
@@ -57,17 +67,18 @@ def write_report(
     path : path
         The file to write.
     plan : Plan, optional
-        The model's plan. By default it is solved.
-    impressions : int
-        The impressions in each simulated run. Under a cap without a key, at most the model's own.
+        The model's plan. By default it is solved. If the forecast cannot fill the book, each line
+        may then end short at the cost of its rate.
+    impressions : int, optional
+        The impressions in each simulated run. By default 100,000, or 20,000 under caps on readers
+        or pages. Under a cap without a key, at most the model's own.
     runs : int
         The simulated runs of each policy.
     seed : int
-        Of the simulated traffic.
+        Of the futures and the simulated traffic.
     policies : list, optional
-        As for `compare_policies`. Delivery and risk are those of "replan" if it is among them, or
-        else of the first. By default "replan", "static", "mirror-descent" and "contracts-first";
-        without "replan" above 50 contracts, where it would take most of the time.
+        As for `compare_policies`. The delivery that is drawn is that of "replan" if it is among
+        them, or else of the first. By default "static", "mirror-descent" and "contracts-first".
     progress : callable, optional
         Called as ``progress(done, total)``.
     floor_fields : dict, optional
@@ -75,6 +86,9 @@ def write_report(
     notes : list of str
         More for the page's warnings and assumptions. Those of the publisher, the plan and this call
         are there anyway.
+    futures : int, optional
+        How many give the chances and the ranges, as in `risk`. By default 100, or 30 where the
+        impressions have qualities, which make each solve slower.
 
     Raises
     ------
@@ -84,26 +98,34 @@ def write_report(
         If the model has no plan.
     """
     check_writable(path)
+    if impressions is None:
+        impressions = _CAPPED_IMPRESSIONS if model.publisher.book.keys else _IMPRESSIONS
     if any(cap.per is None for cap in model.publisher.book.caps):
         # Such a cap does not grow with the bookings, so a longer run would end short under it.
         impressions = min(impressions, model.publisher.impressions or impressions)
-    traffic = Traffic.of(model, impressions, seed)
     runs = whole_number("runs", runs, 1, 10**6)
-    plan = plan or model.solve()
+    whole_number("the number of impressions", impressions, 1, MAX_HORIZON)
+    if futures is None:
+        futures = _FUTURES_WITH_QUALITIES if model.scenarios.at_hand.qualities.any() else FUTURES
+    # That the spread is the default is among the page's assumptions.
+    with collected_warnings():
+        drawn = futures_for(model, futures, seed)
+    if plan is None:
+        model, plan = solved_even_if_oversold(model, Model.solve)
+    whole = model
+    columns = [*drawn.uncertainty.segments.columns, *(floor_fields or {}).values()]
+    if policies is None:
+        # A user's own policy may read any column.
+        model = model.condensed(columns=columns)
     with collected_warnings() as said:
-        fixed = (
-            floor_table(model, floor_fields, plan)
-            if floor_fields
-            else floors.floors_to_set(model, plan)
-        )
-        evidence = gather(
-            model,
-            plan,
-            default_policies(plan) if policies is None else policies,
-            traffic,
-            runs,
-            progress,
-        )
+        if floor_fields:
+            fixed: FloorTable | None = floor_table(model, floor_fields, plan)
+        else:
+            fixed = floors.floors_to_set(model, plan)
+        risk = risk_of(model, plan, drawn, progress)
+        traffic = Traffic.of(model, impressions, seed)
+        compared = DEFAULT_POLICIES if policies is None else policies
+        evidence = gather(model, plan, compared, traffic, runs, progress)
     for message in dict.fromkeys(said):
         warnings.warn(message, stacklevel=2)
     messages = {
@@ -114,8 +136,9 @@ def write_report(
             message: f"in a simulated run of {name}: {message}" for message in run.warnings
         }
     page = _template().render(
-        _contracts(model, plan, evidence),
+        _contracts(model, plan, evidence, risk),
         warnings=list(messages.values()),
+        assumptions=assumptions(whole, plan, risk, has_quality=evidence.has_quality),
         fixed=fixed,
         is_for_prebid=bool(floor_fields),
         **_rest(model, plan, evidence),
@@ -131,7 +154,7 @@ def _template() -> jinja2.Template:
     )
     environment.filters |= {"number": format_number, "percent": percent, "digits": Digits.of_prices}
     environment.filters["prices"] = _prices
-    environment.tests |= {"reading": lambda message: message.startswith("Read ")}
+    environment.tests |= {"reading": _is_on_reading}
     environment.globals |= {"round_ticks": schedule.round_ticks}
     script = files("cvxyield.report").joinpath("page.js").read_text("utf-8")
     script_hash = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
@@ -140,23 +163,32 @@ def _template() -> jinja2.Template:
     )
 
 
+def _is_on_reading(message: str) -> bool:
+    """Whether it says how a table was read, or is a warning that begins with a file's name."""
+    return bool(_ON_READING.match(message))
+
+
 def _prices(cpms: Iterable[float | None], term: Term) -> Digits:
     """The digits for these CPMs, by which any CPM is shown in the term's unit."""
     digits = Digits.of_prices(map(term.price, cpms))
     return digits if term.is_money else replace(digits, divisor=1000)
 
 
-def _contracts(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
-    """The lines and their delivery, both with those at risk first."""
+def _contracts(model: Model, plan: Plan, evidence: Evidence, risk: Risk) -> dict[str, Any]:
+    """The lines and their delivery, both with those at risk first, by what they may cost."""
     run = evidence.shown
     tracks = {track.name: track for track in schedule.tracks(plan, run)}
-    delivered = {name: track.delivered for name, track in tracks.items()}
-    lines = worst_first(
-        [line.after(run.policy, delivered.get(line.name)) for line in contract_lines(plan, model)]
-    )
+    risks = {each.name: each for each in risk.contracts}
+    lines = contract_lines(plan, model)
+    at_risk = [line for line in lines if line.risks or risks[line.name].is_at_risk]
+    at_risk.sort(key=lambda line: (-risks[line.name].cost.high, -risks[line.name].chance_short))
+    lines = [*at_risk, *(line for line in lines if line not in at_risk)]
     return {
         "lines": [line for line in lines if not line.idle],
         "idle": [line for line in lines if line.idle],
+        "at_risk": at_risk,
+        "risk": risk,
+        "risks": risks,
         "tracks": [tracks[line.name] for line in lines if line.name in tracks],
         "shown": run,
         "recommended": RECOMMENDED,
@@ -170,9 +202,8 @@ def _rest(model: Model, plan: Plan, evidence: Evidence) -> dict[str, Any]:
         "name": model.publisher.name,
         "plan": plan,
         "term": term,
-        "money": CashTable.of(plan, evidence.baseline, model.publisher, term.impressions),
+        "money": CashTable.of(model, plan, evidence.baseline, term.impressions),
         "quality_is_money": model.gamma < np.inf,
-        "assumptions": assumptions(model, plan, has_quality=evidence.has_quality),
         "evidence": evidence,
         "days": schedule.days(plan),
         "steps": floors.steps_by_curve(model, plan),

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
 from matplotlib.ticker import PercentFormatter
 
 from cvxyield.errors import InputError, unknown
@@ -15,6 +17,7 @@ from cvxyield.errors import InputError, unknown
 if TYPE_CHECKING:
     from cvxyield.evaluate.simulation import Simulation
     from cvxyield.pricing.plan import Plan
+    from cvxyield.studies.forecasts import Forecast
     from cvxyield.studies.frontier import FrontierPoint
     from cvxyield.studies.policies import PolicyComparison
     from cvxyield.studies.solvers import SolverComparison
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
 __all__ = [
     "plot_contracts",
     "plot_delivery",
+    "plot_forecast",
     "plot_frontier",
     "plot_gaps",
     "plot_policies",
@@ -73,6 +77,46 @@ def plot_contracts(plan: Plan, ax: Axes | None = None) -> Axes:
     ax.grid(False, axis="y")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     _legend(ax, bars, ["on target", "off target"])
+    return ax
+
+
+def plot_forecast(forecast: Forecast, ax: Axes | None = None) -> Axes:
+    """A fan chart: the log by day, and then the forecast within the range of eight futures in ten.
+
+    Parameters
+    ----------
+    forecast : Forecast
+        From `forecast`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new pyplot figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        In impressions a day, with a mark on each day of which something was left out.
+    """
+    ax = _axes(ax, "", "Impressions a day")
+    past, ahead = (np.array(list(each), "datetime64[D]") for each in (forecast.past, forecast.days))
+    counts = np.array(list(forecast.past.values()))
+    low, mid, high = np.transpose([astuple(each) for each in forecast.days.values()])
+    drawn = {
+        "forecast": ax.plot(ahead, mid, color=_COLOURS[0], marker="." * (len(ahead) == 1))[0],
+        "eight futures in ten": ax.fill_between(
+            ahead, low, high, color=_COLOURS[0], alpha=0.2, linewidth=0
+        ),
+    }
+    if len(past):
+        drawn["log"] = ax.plot(past, counts, color="#525C69", linewidth=1)[0]
+    is_left_out = np.zeros(len(past), bool)
+    for each in forecast.left_out:
+        is_left_out |= (past >= np.datetime64(each.start)) & (past <= np.datetime64(each.end))
+    if is_left_out.any():
+        marks = ax.plot(past[is_left_out], counts[is_left_out], "o", color=_COLOURS[1], ms=4)
+        drawn["left out, wholly or in part"] = marks[0]
+    ax.set_ylim(0)
+    ax.yaxis.set_major_formatter("{x:,.0f}")
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    _legend(ax, list(drawn.values()), list(drawn), "lower left")
     return ax
 
 

@@ -14,7 +14,7 @@ from cvxyield.evaluate.counts import even_goals
 from cvxyield.evaluate.simulation import Simulation
 from cvxyield.market.times import DAY, as_datetime, in_words
 from cvxyield.pricing.plan import Plan
-from cvxyield.report.summary import SHORT_IN_RUNS
+from cvxyield.studies.extensions import SHORT
 
 _POINTS = 25
 
@@ -48,7 +48,7 @@ class Track:
 
     @property
     def is_short(self) -> bool:
-        return self.delivered < 1 - SHORT_IN_RUNS
+        return self.delivered < 1 - SHORT
 
 
 def round_ticks(most: float) -> list[int]:

@@ -17,15 +17,11 @@ from cvxyield.pricing.plan import Plan
 from cvxyield.report.digits import percent, rounded
 from cvxyield.report.export import without_noise
 from cvxyield.solve.capacity import overbooked_groups
+from cvxyield.studies.in_futures import NOMINAL_IMPRESSIONS
 
-# Where the horizon is not known, amounts are for this many impressions.
-_NOMINAL = 1_000_000
 IMPRESSIONS = "impressions"
-# A contract is at risk from these parts of it: short, off target, and of the supply that it needs.
-_SHORT, _ASTRAY, _SCARCE = 0.001, 0.01, 0.7
-# And from this part more in simulated runs, where chance alone leaves a small contract a few
-# impressions short.
-SHORT_IN_RUNS = 0.01
+# The plan's own faults are named from these parts of a contract: short, and off target.
+_SHORT, _OFF_TARGET = 0.001, 0.01
 # A margin that is below 0 by less than this part of the bid price is 0 but for rounding.
 _ROUNDING = 1e-6
 
@@ -51,7 +47,7 @@ class Term:
         has_price_unit = publisher.bid_format.get("price_unit", "impression") != "impression"
         has_rates = any(contract.rate is not None for contract in publisher.contracts)
         is_money = bool(publisher.currency or has_price_unit or has_rates)
-        return cls(count or _NOMINAL, publisher.currency, words, is_money)
+        return cls(count or NOMINAL_IMPRESSIONS, publisher.currency, words, is_money)
 
     @property
     def unit(self) -> str:
@@ -89,7 +85,7 @@ class Line:
 
     It is `booked` for what it owes within the term, of a `goal` of which it has `had` some before.
     If it is `idle`, that says why it owes nothing. `stated_goal` has a goal that is not in
-    impressions, in its own words.
+    impressions, in its own words. `risks` say where the plan itself fails it.
     """
 
     name: str
@@ -106,8 +102,6 @@ class Line:
     rate: float | None
     risks: tuple[str, ...]
     stated_goal: str = ""
-    # The part of its booking by which it ended short in simulated runs.
-    short_in_runs: float = 0.0
     unit: str = IMPRESSIONS
     is_per_thousand: bool = True
     is_budget: bool = False
@@ -117,26 +111,6 @@ class Line:
     def priced_as(self) -> str:
         """The unit, with what its prices are for if that is not a thousand."""
         return self.unit if self.is_per_thousand else f"{self.unit}, priced each"
-
-    def after(self, policy: str, delivered: float | None) -> Line:
-        """With the risk that shows where a policy has `delivered` this part of the booking."""
-        if delivered is None or self.is_budget:
-            return self
-        planned = self.short / self.booked if self.short > _SHORT * self.booked else 0.0
-        risk = (
-            f"gets only {percent(delivered)} of what it owes in simulated runs of "
-            f"the policy {policy}"
-        )
-        if self.stated_goal:
-            risk += ", as a sponsorship gets less whenever less of its traffic comes"
-        is_worse = 1 - delivered > planned + SHORT_IN_RUNS
-        return replace(
-            self, risks=self.risks + ((risk,) if is_worse else ()), short_in_runs=1 - delivered
-        )
-
-    @property
-    def lacking(self) -> float:
-        return max(self.short / (self.booked or 1), self.short_in_runs)
 
     @property
     def margin(self) -> float | None:
@@ -203,10 +177,7 @@ def _line(
         is_budget=contract.budget is not None,
         impressions=round(record["delivery"] * count),
     )
-    # A sponsorship is meant to take its part of whatever fits it.
-    risks = _risks(
-        line, rivalry, may_be_scarce=not contract.is_sponsorship, is_capped=book.is_capped[at]
-    )
+    risks = _risks(line, rivalry, is_capped=book.is_capped[at])
     return line if line.is_budget else replace(line, risks=risks)
 
 
@@ -237,8 +208,8 @@ def _stated_goal(contract: Contract) -> str:
     )
 
 
-def _risks(line: Line, rivalry: str, *, may_be_scarce: bool, is_capped: bool) -> tuple[str, ...]:
-    booked, short, supply, astray = line.booked, line.short, line.supply, line.off_target
+def _risks(line: Line, rivalry: str, *, is_capped: bool) -> tuple[str, ...]:
+    booked, short, supply, off_target = line.booked, line.short, line.supply, line.off_target
     cause = f"only {supply:,} {line.unit} fit it" if supply < booked else rivalry
     risks = []
     if short > _SHORT * booked:
@@ -247,21 +218,9 @@ def _risks(line: Line, rivalry: str, *, may_be_scarce: bool, is_capped: bool) ->
         risks.append(
             f"ends {short:,} {line.unit} short, {percent(short / booked)} of its booking: {reason}"
         )
-    if astray > _ASTRAY:
+    if off_target > _OFF_TARGET:
         reason = (
             cause or "the impressions that fit it are worth more elsewhere than its penalty costs"
         )
-        risks.append(f"{percent(astray)} of it is served off target: {reason}")
-    if may_be_scarce and not risks and booked > _SCARCE * supply > 0:
-        spare = (
-            "there is none to spare"
-            if booked >= supply
-            else f"a fall of {percent(1 - booked / supply)} would leave too few"
-        )
-        risks.append(f"needs {percent(booked / supply)} of the {line.unit} that fit it, so {spare}")
+        risks.append(f"{percent(off_target)} of it is served off target: {reason}")
     return tuple(risks)
-
-
-def worst_first(lines: list[Line]) -> list[Line]:
-    """Those at risk by the part that they may lack, and then the rest in the book's order."""
-    return sorted(lines, key=lambda line: (not line.risks, -line.lacking if line.risks else 0.0))

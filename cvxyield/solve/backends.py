@@ -60,6 +60,8 @@ class Settings:
     # It is told the prices of each Newton step.
     on_prices: Callable[[Any], None] | None = None
     tuning: Tuning = field(default_factory=lambda: tuning.TUNING)
+    # Whether an infeasible model gets the further solves that say what is at odds.
+    explains: bool = True
 
     def report(
         self, step: str, rows: int, temperature: float, *figures: float, residual: float = math.nan

@@ -61,6 +61,8 @@ def solve(program: Program, method: str, settings: Settings, last: Plan | None) 
         try:
             attempts = _attempts(program, method, settings, last)
         except (UnattainableError, InfeasibleError) as error:
+            if not settings.explains:
+                raise InfeasibleError("no plan meets the constraints") from None
             raise explain(program, error, settings) from None
     return _plan(
         min(attempts, key=lambda a: (not a.incumbent.is_feasible, a.incumbent.gap)), settings

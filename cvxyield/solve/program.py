@@ -13,6 +13,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.weightings import Weighting
 from cvxyield.pricing.layout import AMOUNT, DELIVERY, KINDS, OFF_TARGET, QUALITY, REVENUE, SOLD
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.internals import set_value
@@ -226,8 +227,9 @@ class Program:
             lows[rows] = least_factor * highs[kind] + most_factor * lows[kind]
             highs[rows] = most_factor * highs[kind]
         for grouping in sample.layout.groupings:
+            factors = grouping.factors.max(axis=(0, 1)) if isinstance(grouping, Weighting) else 1.0
             for name in "revenue", "sold":
-                sample.layout.group_views(high, grouping)[name][:] = high[KINDS[name]]
+                sample.layout.group_views(high, grouping)[name][:] = factors * high[KINDS[name]]
         return low / self.units - _BOX_MARGIN, high / self.units + _BOX_MARGIN
 
     @property
@@ -274,7 +276,7 @@ class Program:
                     if view.ndim == 2
                     else typical[KINDS[name]]
                 )
-                view *= common / view.sum(axis=0)
+                view *= common / grouping.whole(view)
         return typical
 
 

@@ -2,34 +2,28 @@
 
 from __future__ import annotations
 
-import math
 import re
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Floats
-from cvxyield.errors import InfeasibleError, InputError, SolverError
+from cvxyield.errors import InputError
 from cvxyield.evaluate.tasks import Progress
 from cvxyield.limits import MAX_HORIZON, whole_number
 from cvxyield.market.publisher import Publisher
-from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.event_lines import with_event_rates
 from cvxyield.market.sales.line_types import is_impressions
 from cvxyield.market.traffic.cap_support import cap_doubts
-from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
-from cvxyield.pricing.goals import usual_amounts
 from cvxyield.pricing.plan import Plan
-from cvxyield.solve.capacity import overbooked_groups
+from cvxyield.studies.deals import Deal, Deals, SignedBook, with_own_name
 
 # Besides the size asked for, the curve has these parts of it, and these parts of what is available.
 _OF_COUNT, _OF_AVAILABLE = (0.5,), (0.25, 0.5, 0.75, 0.95)
-# What the others are delivered is known to this part.
-_LEEWAY = 1e-7
 _EARNINGS = re.compile("revenue|earnings|ecpm|rpm", re.IGNORECASE)
 
 
@@ -63,6 +57,9 @@ class Quote:
 
     All are about what the booking `owes` within the model's dates, which is `count` unless its
     flight reaches beyond them. The cost is None if that cannot be delivered.
+
+    What is `safely_available` is available in nine futures of ten. Their spread `is_calibrated` on
+    the log, or is else the default.
     """
 
     count: int
@@ -74,6 +71,8 @@ class Quote:
     curve: list[QuotePoint]
     contending: list[Contender]
     owes: int = 0
+    safely_available: int = 0
+    is_calibrated: bool = False
 
 
 def quote(
@@ -88,6 +87,7 @@ def quote(
     unit: str | None = None,
     tolerance: float = 1e-7,
     progress: Progress | None = None,
+    seed: int = 0,
 ) -> Quote:
     """What one more contract would cost, by solving the model again with it. Its own quality is 0.
 
@@ -110,13 +110,16 @@ def quote(
         Of each solve. A cost is a difference of two yields, so it is finer than usual.
     progress : callable, optional
         Called as ``progress(done, total)``.
+    seed : int
+        Of the futures.
 
     Returns
     -------
     Quote
         In impressions: what it `owes` within the dates, what is `matched`, and what is `available`
-        with no other contract falling further short. In money: its `cost` in all, and its
-        `break_even_cpm`. Also a `curve` by size, and who is `contending`.
+        with no other contract falling further short, and `safely_available` in nine futures of ten.
+        In money: its `cost` in all, and its `break_even_cpm`. Also a `curve` by size, and who is
+        `contending`.
 
     Raises
     ------
@@ -132,25 +135,15 @@ def quote(
     >>> found.available, round(found.break_even_cpm, 2)
     (500, 2.0)
     """
-    count, publisher = whole_number("the count", count, 1, MAX_HORIZON), model.publisher
-    if not (horizon := publisher.impressions):
-        raise InputError(
-            "a quote is in impressions, so it needs the horizon; set `impressions` in the model"
-        )
-    if model.gamma == np.inf:
-        raise InputError("at gamma infinity the yield is not money; quote at a finite gamma")
+    count = whole_number("the count", count, 1, MAX_HORIZON)
+    publisher = model.publisher
     if (start is not None or end is not None) and not publisher.horizon.is_dated:
         raise InputError(
             "the model has no dates, so a quote cannot have any; give it a `start` and an `end`"
         )
-    name = next(
-        name
-        for name in ("the quote" + "'" * marks for marks in range(2001))
-        if name not in publisher.names
-    )
     asked = Contract(
-        name,
-        count / horizon,
+        "the quote",
+        count / (publisher.impressions or count),
         start=start,
         end=end,
         targeting=targeting or "",
@@ -158,36 +151,18 @@ def quote(
         consumes=consumes,
         unit=unit,
     )
-    asked = _with_rates(asked, publisher)
+    asked = _with_rates(with_own_name(asked, publisher.names), publisher)
     _check_within_dates(asked, publisher)
-    wider = model.with_contract(asked)
+    deals = Deals(SignedBook.ready_for(model, [asked], tolerance, seed=seed), [Deal(asked)])
+    warn_of_doubts(deals, model)
+    available = deals.available(0)
     # A booking that owes less than one impression within the dates is priced as if it owed all.
-    owes = round(wider.publisher.shares[-1] * horizon) or count
-    shared = np.sum(wider.scenarios.each(_shared, wider.layout.book), axis=0) * horizon
-    for doubt in cap_doubts(wider.layout.book, wider.scenarios, horizon):
-        warnings.warn(doubt.replace("the plan", "the quote"), stacklevel=2)
-    _warn_of_unused_revenue(model)
-    before = model.solve(tolerance=tolerance, quiet=True)
-    available = min(
-        math.floor(_available(wider, before, shared[-1] / horizon) * horizon + 0.01),
-        round(shared[-1]),
-    )
+    owes = round(deals.shares[0] * deals.signed.horizon) or count
 
-    sizes = {
-        owes,
-        *(round(part * owes) for part in _OF_COUNT),
-        *(round(p * available) for p in _OF_AVAILABLE),
-    } - {0}
-    plans: dict[int, Plan] = {}
-    for done, size in enumerate(sorted(sizes)):
-        if progress:
-            progress(done, len(sizes))
-        if size > shared[-1] + 0.01 or (plan := _solved(wider, size / horizon, tolerance)) is None:
-            break
-        plans[size] = plan
-    curve = [_point(before, plan, size, horizon) for size, plan in plans.items()]
-    after = plans.get(owes)
-    if after is None:
+    sizes = {round(part * owes) for part in _OF_COUNT}
+    sizes |= {round(part * available) for part in _OF_AVAILABLE}
+    plans = plans_by_size(deals, 0, sorted((sizes | {owes}) - {0}), progress)
+    if owes not in plans:
         counted = asked.measure.in_words if asked.measure else "impressions"
         warnings.warn(
             f"{owes:,} {counted} cannot be booked, so they have no cost; {available:,} can",
@@ -198,26 +173,62 @@ def quote(
             f"only {available:,} are available, so the cost includes others' shortfall",
             stacklevel=2,
         )
-    contending = [
-        _contender(before, after, at, shared[at], horizon)
-        for at in np.argsort(-shared[:-1])
-        if shared[at]
-    ]
-    if after is None:
-        return Quote(count, round(shared[-1]), available, None, None, None, curve, contending, owes)
-    own = _point(before, after, owes, horizon)
-    error = horizon * sum(abs(plan.upper_bound - plan.value) for plan in (before, after))
+    return quote_of(deals, 0, count, owes, available, plans)
+
+
+def plans_by_size(
+    deals: Deals, deal: int, sizes: Sequence[int], progress: Progress | None = None
+) -> dict[int, Plan]:
+    """With one deal at each of the rising sizes, up to the first that cannot be delivered."""
+    is_measured = deals.wider.publisher.book.is_measured[deals.first + deal]
+    plans: dict[int, Plan] = {}
+    last = None
+    for done, size in enumerate(sizes):
+        if progress:
+            progress(done, len(sizes))
+        share = size / deals.signed.horizon
+        if size > deals.matched(deal) + 0.01:
+            break
+        last = deals.solved(deals.only(deal, share if is_measured else min(share, 1)), last)
+        if last is None:
+            break
+        plans[size] = last
+    return plans
+
+
+def quote_of(
+    deals: Deals, deal: int, count: int, owes: int, available: int, plans: Mapping[int, Plan]
+) -> Quote:
+    """From the `plans` by size, which lack the size that it `owes` if that cannot be delivered."""
+    before, horizon = deals.signed.before, deals.signed.horizon
+    after = plans.get(owes)
+    shared = deals.shared[deal, : deals.first]
+    points = {size: point_of(deals, deal, plan, size) for size, plan in plans.items()}
+    gaps = [abs(each.upper_bound - each.value) for each in (before, after) if each]
     return Quote(
-        count,
-        round(shared[-1]),
-        available,
-        own.cost,
-        error,
-        own.break_even_cpm,
-        curve,
-        contending,
-        owes,
+        count=count,
+        matched=round(deals.matched(deal)),
+        available=available,
+        cost=points[owes].cost if after else None,
+        cost_error=horizon * sum(gaps) if after else None,
+        break_even_cpm=points[owes].break_even_cpm if after else None,
+        curve=list(points.values()),
+        contending=[
+            _contender(before, after, place, shared[place], horizon)
+            for place in np.argsort(-shared, kind="stable")
+            if shared[place]
+        ],
+        owes=owes,
+        safely_available=deals.safely_available(deal, available),
+        is_calibrated=deals.signed.futures.is_calibrated,
     )
+
+
+def warn_of_doubts(deals: Deals, model: Model) -> None:
+    wider = deals.wider
+    for doubt in cap_doubts(wider.layout.book, wider.scenarios, deals.signed.horizon):
+        warnings.warn(doubt.replace("the plan", "the quote"), stacklevel=3)
+    _warn_of_unused_revenue(model)
 
 
 def _with_rates(asked: Contract, publisher: Publisher) -> Contract:
@@ -252,64 +263,14 @@ def _warn_of_unused_revenue(model: Model) -> None:
         )
 
 
-def _shared(rows: Scenarios, book: Book) -> Floats:
-    """By contract, its supply that fits the last contract's terms, be it a sponsorship's or not.
-
-    The last contract's own is in its goal's unit.
-    """
-    classes, allowed = book.without_sponsors.eligibility(rows)
-    fits = allowed[classes, -1]
-    shared = rows.supply(fits.astype(np.int32), 2)[1]
-    shared[-1] = rows.weights @ fits
-    if book.is_measured[-1]:
-        shared[-1] *= usual_amounts(book, rows)[-1]
-    return shared
-
-
-def _available(wider: Model, before: Plan, matched: float) -> float:
-    """By a flow. Where the model has constraints, by a solve that books as much as they allow."""
-    book = wider.publisher.book
-    delivered = np.minimum(before.consumed, before.shares)
-    kept = np.where(before.short > 0, delivered, before.shares) * ~book.is_budget[:-1]
-    demands = np.r_[kept, matched] * ~book.is_measured
-    found = overbooked_groups(wider.prepared_sample(), demands)
-    missing = sum(demands[group.members].sum() - group.supply for group in found)
-    most = matched if book.is_measured[-1] else max(matched - missing, 0.0)
-    is_constrained = any(each.prices is None for each in wider.stated.requirements.values())
-    if not (most and (is_constrained or wider.has_caps or book.measures)):
-        return most
-    greedy = wider.with_scenarios(wider.scenarios, np.r_[before.shares, most])
-    free = [
-        replace(c, shortfall=None if c.shortfall is None else 0.0, rate=None, day_rate=None)
-        for c in greedy.publisher.contracts
-    ]
-    greedy.publisher, stated = replace(greedy.publisher, contracts=free), greedy.stated
-    firm = {name: each for name, each in stated.requirements.items() if each.prices is None}
-    greedy.adopt(replace(stated, rewards=(), requirements=firm))
-    greedy.allow_delivery(greedy.publisher.names[-1], 0.0, most)
-    greedy.add(greedy.consumed[:-1] >= kept * (1 - _LEEWAY), "others keep their deliveries")
-    greedy.maximize(greedy.consumed[-1])
-    return greedy.solve(tolerance=1e-5, quiet=True).value
-
-
-def _solved(wider: Model, share: float, tolerance: float) -> Plan | None:
-    """Each size starts from the prices of the one before."""
-    if not wider.publisher.book.is_measured[-1]:
-        share = min(share, 1)
-    wider.publisher = wider.publisher.owing(np.r_[wider.publisher.shares[:-1], share])
-    try:
-        return wider.solve(tolerance=tolerance, quiet=True)
-    except InfeasibleError:
-        return None
-    except SolverError as error:
-        raise SolverError(f"the quote for {share:.3%} of all impressions: {error}") from None
-
-
-def _point(before: Plan, after: Plan, count: int, horizon: int) -> QuotePoint:
-    cost = max(before.value - after.value, 0.0) * horizon
-    return QuotePoint(
-        count, cost, 1000 * cost / count, max(-1000 * float(after.bid_prices[-1]), 0.0)
-    )
+def point_of(deals: Deals, deal: int, after: Plan, count: int) -> QuotePoint:
+    """A deal with qualities of its own may add to the yield, and then costs less than nothing."""
+    cost = (deals.signed.before.value - after.value) * deals.signed.horizon
+    marginal = -1000 * float(after.bid_prices[deals.first + deal])
+    if deals.deals[deal].qualities:
+        return QuotePoint(count, cost, 1000 * cost / count, marginal)
+    cost = max(cost, 0.0)
+    return QuotePoint(count, cost, 1000 * cost / count, max(marginal, 0.0))
 
 
 def _contender(before: Plan, after: Plan | None, at: int, shared: float, horizon: int) -> Contender:

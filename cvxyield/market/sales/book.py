@@ -27,7 +27,9 @@ from cvxyield.market.sales.rule_table import RuleTable
 from cvxyield.market.sales.rules import Rule, is_joined_by_words, parse_rule
 from cvxyield.market.sales.sponsors import LOT, Sponsors, with_lots
 from cvxyield.market.times import DAY, HOUR, TIME_PARTS, column_times, real_lengths, time_zone
+from cvxyield.market.traffic.condensed import condensed
 from cvxyield.market.traffic.keys import Key, Kind, of_some_parties
+from cvxyield.market.traffic.partitions import Partitions
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import number_tuples
 
@@ -272,6 +274,15 @@ class Book:
         if self.ties_rows(scenarios):
             return of_some_parties(scenarios, self.keys_in(scenarios), count)
         return scenarios.evenly(count) if self.horizon.is_dated else scenarios[:count]
+
+    def condensed(self, scenarios: Scenarios, columns: Iterable[str] = ()) -> Scenarios:
+        """With rows held once where these terms, and these columns, cannot tell them apart."""
+        if isinstance(scenarios, Partitions) or self.ties_rows(scenarios.source or scenarios):
+            return scenarios
+        read = {*columns, *self.rules.columns}
+        for place, measure in self.measures.items():
+            read |= {measure.consumes, measure.own_column(self.terms[place].name)}
+        return condensed(scenarios, read, np.concatenate(self.sides))
 
     def count_pairs(self, scenarios: Scenarios, *, heeds_flights: bool = True) -> int:
         """At least the pairs of a row and a contract that may take it, found in little memory."""

@@ -15,7 +15,7 @@ from cvxyield.market.traffic.sparse import number_tuples
 
 NUMBER = r"[-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:e[-+]?\d+)?"
 VERSION = r"v?\d+(?:\.\d+){0,3}"
-_LEVELS = re.compile(r"[»>/]")
+BETWEEN_LEVELS = re.compile(r"[»>/]")
 _SEPARATORS = re.compile(r"[|,;]")
 # As JSON, Python and PostgreSQL print a list.
 _BRACKETED = re.compile(r"\[.*\]|\{.*\}", re.DOTALL)
@@ -104,7 +104,7 @@ def may_be_one_name(cell: str) -> bool:
 
 def path(text: str) -> str:
     """Each level followed by one mark, so that a path begins with that of any value above it."""
-    return "".join(f"{level}/" for level in _LEVELS.split(loose(text)) if level)
+    return "".join(f"{level}/" for level in BETWEEN_LEVELS.split(loose(text)) if level)
 
 
 def number(text: str) -> float:

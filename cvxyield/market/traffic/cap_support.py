@@ -10,6 +10,7 @@ from cvxyield.arrays import numbered_together
 from cvxyield.errors import listed
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import READER, Cap, usual_name
+from cvxyield.market.sales.periods import ONE_DAY
 from cvxyield.market.sales.sponsors import lot_widths
 from cvxyield.market.traffic.keys import Key, Kind, origins_of
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -67,7 +68,7 @@ def _of_key(book: Book, key: Key, caps: list[Cap], impressions: float) -> Iterat
             f"`{per}` has many values, so each was taken for as many readers as its rows weigh. If "
             f"each is one segment of the traffic, the plan is too hopeful. {_STILL_KEPT}"
         )
-    if key.kind is not Kind.SEGMENT and _differs_within(key, counts):
+    if key.kind is not Kind.SEGMENT and any(_differs_within(key, cap, counts) for cap in caps):
         yield (
             f"the rows of one `{per}` differ in weight, so the plan gives each the room of its "
             f"heaviest row, and is too hopeful; give a row for each impression. {_STILL_KEPT}"
@@ -87,9 +88,13 @@ def _of_key(book: Book, key: Key, caps: list[Cap], impressions: float) -> Iterat
         )
 
 
-def _differs_within(key: Key, counts: np.ndarray) -> bool:
+def _differs_within(key: Key, cap: Cap, counts: np.ndarray) -> bool:
+    """Whether rows that the cap counts together have different counts."""
     is_counted = (key.codes >= 0) & (counts > 0)
-    codes = key.codes[is_counted]
+    times = np.zeros(len(counts)) if key.rows.times is None else key.rows.times
+    # A page does not outlast its day, and each of its copies is another page.
+    period = ONE_DAY if key.kind is Kind.PASSING else cap.scope.period
+    codes = numbered_together(key.codes, period.numbers(times))[is_counted]
     heaviest = np.zeros(codes.max(initial=0) + 1)
     np.maximum.at(heaviest, codes, counts[is_counted])
     return bool((counts[is_counted] < (1 - _SAME) * heaviest[codes]).any())

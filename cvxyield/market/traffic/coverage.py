@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -161,7 +163,17 @@ class Slots:
         starts = self.starts[chosen]
         return f"{in_words(starts[0])} to {in_words(starts[-1] + self.step, is_end=True)}"
 
-    def covered(self, among: Bools, gaps: str | None, *, is_inside: bool) -> Bools:
+    def is_outage(self, gap: slice) -> bool:
+        """Whether the gap's hours have traffic in most weeks."""
+        week = WEEK // self.step
+        first = gap.start % week
+        starts = range(first, len(self._seen) - (gap.stop - gap.start) + 1, week)
+        has_traffic = [self._seen[start : start + gap.stop - gap.start].any() for start in starts]
+        return 2 * sum(has_traffic) > len(has_traffic)
+
+    def covered(
+        self, among: Bools, gaps: str | None, *, is_inside: bool, fills_outages: bool
+    ) -> Bools:
         """The slots whose traffic is known, be it none. It warns of the others.
 
         An export begins and ends where it does, and nobody has no traffic for a week. Any other gap
@@ -175,6 +187,7 @@ class Slots:
                 covered[gap] = False
                 continue
             is_unknown = self.seconds(gap) >= WEEK or (is_edge and self.seconds(gap) >= DAY)
+            is_unknown = is_unknown or (fills_outages and self.is_outage(gap))
             is_filled = gaps == "fill" or (
                 gaps is None and is_unknown and (not is_inside or self._has_many)
             )
@@ -197,6 +210,85 @@ class Slots:
                 stacklevel=2,
             )
         return covered
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """A log's `slots`, and those that it has `covered`.
+
+    A log that `is_inside` the model's dates has their slots, and `is_whole` if it covers them all.
+    `latest` is the time of its last row, and `logged_days` counts the days that have any.
+    """
+
+    slots: Slots
+    covered: Bools
+    is_inside: bool
+    is_whole: bool
+    latest: float
+    logged_days: int
+
+    @classmethod
+    def of(
+        cls,
+        log: Scenarios,
+        horizon: Horizon,
+        zone: str | None,
+        fills_outages: Callable[[int], bool],
+    ) -> Coverage:
+        """`fills_outages` is asked with the number of logged days."""
+        days = days_of(log, horizon)
+        extents = [extent for extent in log.each(_extent, days) if extent]
+        earliest = min(first for first, _ in extents)
+        latest = max(last for _, last in extents)
+        is_inside = horizon.start <= earliest and latest < horizon.end
+        first, last = (horizon.start, horizon.end - 1) if is_inside else (earliest, latest)
+        slots = Slots(log, days, first // DAY * DAY, last // DAY * DAY + DAY, zone)
+        among = (slots.starts + slots.step > horizon.start) & (slots.starts < horizon.end)
+        among |= not is_inside
+        fills = fills_outages(len(days)) and not is_inside
+        covered = slots.covered(among, log.gaps, is_inside=is_inside, fills_outages=fills)
+        is_whole = is_inside and bool((covered == among).all())
+        return cls(slots, covered, is_inside, is_whole, latest, len(days))
+
+    @property
+    def is_by_day(self) -> bool:
+        return self.slots.step == DAY
+
+    @property
+    def first_day(self) -> int:
+        return int(self.slots.starts[0] // DAY)
+
+    @property
+    def day_count(self) -> int:
+        return len(self.covered) * self.slots.step // DAY
+
+    def days_of(self, rows: Scenarios) -> tuple[Ints, Bools]:
+        """Each row's day, counted from the first, and whether its slot is covered."""
+        slots = self.slots.of(rows)
+        days = (slots * self.slots.step // DAY).clip(max=self.day_count - 1)
+        return days, np.r_[self.covered, False][slots]
+
+    def day_parts(self, masses: Floats) -> Floats:
+        """By day, the part of a usual day's traffic that its covered slots have.
+
+        `masses` are the log's weights by slot.
+        """
+        covered = self.covered.reshape(self.day_count, -1)
+        usual = (masses.reshape(covered.shape) * covered).sum(axis=0) / covered.sum(axis=0).clip(1)
+        return np.asarray(covered @ usual / max(usual.sum(), 1e-300))
+
+    def in_average(self, rows: Scenarios) -> Floats:
+        """By row, the factor of its weight in the average of the log's weeks."""
+        of_week = np.arange(len(self.covered)) % (WEEK // self.slots.step)
+        lengths = np.bincount(of_week, self.slots.lengths * self.covered)
+        is_known = self.covered & (self.slots.lengths > 0)
+        return np.r_[is_known / lengths[of_week].clip(1e-9), 0.0][self.slots.of(rows)]
+
+
+def _extent(rows: Scenarios, days: Ints) -> tuple[float, float] | None:
+    assert rows.times is not None
+    times = rows.times[np.isin((rows.times // DAY).astype(np.int64), days)]
+    return (float(times.min()), float(times.max())) if len(times) else None
 
 
 def _has_hours(rows: Scenarios, days: Ints) -> bool:

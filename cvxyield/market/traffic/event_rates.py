@@ -18,14 +18,15 @@ from typing import Any
 
 import numpy as np
 
-from cvxyield.arrays import Floats, Ints, numbered_together
+from cvxyield.arrays import Floats, Ints
 from cvxyield.market.labels import Labels, label, loose, matching_column
 from cvxyield.market.traffic.scenarios import Scenarios
+from cvxyield.market.traffic.segments import MOST_VALUES, combinations
 
 # The k of the formula. It says that rates of like segments differ by about a fifth.
 _PRIOR_EVENTS = 25.0
-# A column of more values is no segment, and a table of more cells would weigh on a stored plan.
-_MOST_VALUES, _MOST_CELLS = 500, 20_000
+# A table of more cells would weigh on a stored plan.
+_MOST_CELLS = 20_000
 _WHOSE = r"(column\.)?(total |ad server )?(line item level |inventory level )?"
 _ACTIVE = r"(active view )?"
 _SERVED = rf"{_WHOSE}(impressions|imps)"
@@ -60,7 +61,7 @@ class RateTable:
     def values(self, rows: Scenarios) -> Floats:
         if not (self.columns and all(matching_column(rows.columns, name) for name in self.columns)):
             return np.full(len(rows), self.usual)
-        cells, values = _cells([rows.labels(name) for name in self.columns], len(rows))
+        cells, values = combinations([rows.labels(name) for name in self.columns], len(rows))
         rates = [self._by_values.get(tuple(map(loose, each)), self.usual) for each in values]
         return np.array(rates)[cells]
 
@@ -88,14 +89,14 @@ def fit_rates(log: Scenarios, unit: str) -> RateTable | None:
     expected = np.full(len(log), usual)
     segments: dict[str, Labels] = {}
     for name, column in log.columns.items():
-        if not isinstance(column, Labels) or not 1 < len(column.names) <= _MOST_VALUES:
+        if not isinstance(column, Labels) or not 1 < len(column.names) <= MOST_VALUES:
             continue
-        if len(_cells([*segments.values(), column], len(log))[1]) <= _MOST_CELLS:
+        if len(combinations([*segments.values(), column], len(log))[1]) <= _MOST_CELLS:
             segments[name] = column
             expected *= _ratios(column.codes, events, expected * impressions)[column.codes]
     if not segments:
         return RateTable(usual)
-    cells, values = _cells(list(segments.values()), len(log))
+    cells, values = combinations(list(segments.values()), len(log))
     by_cell = _ratios(cells, events, expected * impressions)
     by_cell *= np.bincount(cells, expected) / np.bincount(cells)
     return RateTable(
@@ -105,13 +106,6 @@ def fit_rates(log: Scenarios, unit: str) -> RateTable | None:
 
 def _ratios(codes: Ints, events: Floats, expected: Floats) -> Floats:
     return np.asarray(shrunk_ratio(np.bincount(codes, events), np.bincount(codes, expected)))
-
-
-def _cells(columns: list[Labels], count: int) -> tuple[Ints, list[tuple[str, ...]]]:
-    """Each row's cell, and each cell's values."""
-    cells = numbered_together(np.zeros(count, np.int64), *(column.codes for column in columns))
-    examples = np.unique(cells, return_index=True)[1].tolist()
-    return cells, [tuple(each.names[each.codes[row]] for each in columns) for row in examples]
 
 
 def _numbers(log: Scenarios, header: str) -> Floats | None:

@@ -42,6 +42,10 @@ class Grouping:
             self.column, {label: code for code, label in enumerate(self.labels)}, is_complete=True
         )
 
+    def whole(self, by_group: Floats) -> Floats:
+        """The total of all impressions that goes with these totals of the groups."""
+        return np.asarray(by_group.sum(axis=0))
+
     def measure(self, scenarios: Scenarios) -> tuple[Floats, Floats]:
         """The share of all impressions in each group, and by group and contract the share that is
         on target.

@@ -109,7 +109,11 @@ def with_keys(rows: Scenarios, values: Mapping[str, Ints]) -> Scenarios:
 
 def parties(keys: Sequence[Key], count: int) -> Ints:
     """By row, its *party*: rows that share a value of any key, directly or through other rows."""
-    columns = [key.codes for key in keys]
+    return linked([key.codes for key in keys], count)
+
+
+def linked(columns: Sequence[Ints], count: int) -> Ints:
+    """A number for each set of rows that the columns' codes link. A code of -1 links nothing."""
     owners = [np.flatnonzero(codes >= 0) for codes in columns]
     leaders = []
     for codes, rows in zip(columns, owners, strict=True):

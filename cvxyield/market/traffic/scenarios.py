@@ -57,7 +57,7 @@ class Scenarios:
         matching `qualities`.
     stratified, generated, row_index, implied, volume
         Internal: where the rows came from.
-    placed_on, restricted_to, gaps, source, origins, are_keys_whole
+    placed_on, restricted_to, gaps, source, forecast_by, origins, are_keys_whole
         Internal: what has been done to them.
     """
 
@@ -84,9 +84,11 @@ class Scenarios:
     # known to meet.
     placed_on: Any = field(default=None, metadata=NO_IDENTITY)
     restricted_to: Any = field(default=None, metadata=NO_IDENTITY)
-    # The log's option of that name, and for a forecast the log that it was made of.
+    # The log's option of that name, and for a forecast the log that it was made of. That log has
+    # the method which it was `forecast_by`.
     gaps: str | None = field(default=None, metadata=NO_IDENTITY)
     source: Scenarios | None = field(default=None, metadata=NO_IDENTITY)
+    forecast_by: Any = field(default=None, metadata=NO_IDENTITY)
     origins: Origins | None = field(default=None, metadata=NO_IDENTITY)
     # False once rows have been drawn apart from the other views of their readers or pages.
     are_keys_whole: bool = field(default=True, metadata=NO_IDENTITY)
@@ -350,18 +352,26 @@ class Scenarios:
         return replace(self, are_keys_whole=False, source=None, origins=None)
 
     @internal
-    def with_contract(self, name: str) -> Scenarios:
-        """With a last contract that has quality 0 in every row."""
+    def with_contracts(self, added: Mapping[str, str | None]) -> Scenarios:
+        """With further contracts, each with the qualities of a column, or for None with 0.
+
+        A contract is off target where its column is empty.
+        """
+        table = np.zeros((len(self), len(added)))
+        for place, column in enumerate(added.values()):
+            if column is not None:
+                table[:, place] = self.column(column)
+        owners, places = np.nonzero(~np.isnan(table))
+        ends = self.starts[1:][owners]
         entries: dict[str, Any] = {
-            "starts": self.starts + np.arange(len(self) + 1),
-            "targets": np.insert(self.targets, self.starts[1:], len(self.names)),
-            "qualities": np.insert(self.qualities, self.starts[1:], 0.0),
+            "starts": self.starts + offsets(np.bincount(owners, minlength=len(self))),
+            "targets": np.insert(self.targets, ends, len(self.names) + places),
+            "qualities": np.insert(self.qualities, ends, table[owners, places]),
         }
-        # Only a compact forecast may have to be made again, for the new contract's cap.
-        source = self.source.with_contract(name) if self.source and not self.origins else None
-        return replace(
-            self, names=(*self.names, name), restricted_to=None, source=source, **entries
-        )
+        # Only a compact forecast may have to be made again, for a new contract's cap.
+        source = self.source.with_contracts(added) if self.source and not self.origins else None
+        names = (*self.names, *added)
+        return replace(self, names=names, restricted_to=None, source=source, **entries)
 
     @internal
     def in_order(self, values: Any, what: str) -> Any:

@@ -12,11 +12,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxyield.errors import InputError, collected_warnings
+from cvxyield.market.forecast.method import AVERAGE, Method
+from cvxyield.market.forecast.placing import forecast
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.sponsors import LOT
 from cvxyield.market.times import DAY, HOUR, TIME_PARTS, WEEK
-from cvxyield.market.traffic.forecast import forecast
 from cvxyield.market.traffic.outlook import Outlook
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
@@ -145,7 +146,7 @@ def stretched(seen: Scenarios, book: Book, now: float) -> Scenarios | None:
         gaps="keep",
     )
     with collected_warnings():
-        return book.restricted(forecast(earlier, book))
+        return book.restricted(forecast(earlier, book, Method(AVERAGE)))
 
 
 def _completed(rows: Scenarios, book: Book) -> Scenarios:

@@ -15,13 +15,14 @@ import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.compiler import kernel, unsigned
+from cvxyield.market.forecast.errors import ErrorModel
 from cvxyield.market.sales.book import Book
 from cvxyield.market.times import HOUR
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.replan.counts import Mix, TrafficCounts
-from cvxyield.policy.replan.errors import DATED, UNDATED, predicted
 from cvxyield.policy.replan.level import Level
 from cvxyield.policy.replan.moment import Moment
+from cvxyield.policy.replan.posterior import predicted
 from cvxyield.policy.replan.raking import raked
 from cvxyield.policy.replan.thinning import Foresight, Thinner
 from cvxyield.policy.room import NO_ALLOWANCES
@@ -43,7 +44,7 @@ _FEW_VALUES = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Future:
+class Ahead:
     """`rows` have their `volume`.
 
     By contract, the relative standard deviation of its supply: soon, and in all. Under caps, the
@@ -69,7 +70,7 @@ class _Supply(NamedTuple):
 
 
 class CorrectedForecast:
-    """`forecast` stands for `impressions`.
+    """`forecast` stands for `impressions`, and has these `errors`.
 
     `earlier` is what the same log says of the week before the horizon.
     """
@@ -80,9 +81,11 @@ class CorrectedForecast:
         impressions: float,
         book: Book,
         by_rule: Bools,
+        errors: ErrorModel,
         earlier: Scenarios | None = None,
     ) -> None:
         self._horizon = book.horizon
+        self._errors = errors
         known = [(forecast, impressions)]
         if earlier:
             known.insert(0, (earlier, earlier.impressions * impressions / forecast.impressions))
@@ -90,16 +93,14 @@ class CorrectedForecast:
         self._first = min(int(first_slot), *(int(self._slots(rows).min()) for rows, _ in known))
         self._level = None
         if book.horizon.is_dated:
-            self._errors = DATED
             slots = math.ceil(self._end) - self._first
             by_hour = [
                 np.bincount(self._slots(rows) - self._first, rows.weights * size, slots)
                 for rows, size in known
             ]
-            self._level = Level(self._first, np.sum(by_hour, axis=0))
+            self._level = Level(self._first, np.sum(by_hour, axis=0), errors)
         else:
             # The level is the count, and every row stands for every slot.
-            self._errors = UNDATED
             slots = 1
         self._width = math.ceil(slots / _MOST_PERIODS)
         periods = math.ceil(slots / self._width)
@@ -136,7 +137,7 @@ class CorrectedForecast:
 
     def ahead(
         self, slots: Ints, seen: TrafficCounts, moment: Moment, foresight: Foresight | None = None
-    ) -> Future | None:
+    ) -> Ahead | None:
         """With only the open contracts on target, or None if nothing is to come.
 
         `seen` is by the `slots`.
@@ -172,7 +173,7 @@ class CorrectedForecast:
         if not moment.is_open.all():
             rows = rows.without_entries(~moment.is_open[rows.targets])
         qualities = rows.qualities + changes[rows.targets] * np.abs(rows.qualities)
-        return Future(
+        return Ahead(
             replace(rows, qualities=qualities, volume=float(weights.sum())),
             np.hypot(mix_uncertainties[0], level_uncertainties[0]),
             np.hypot(mean_uncertainties, level_uncertainties[1]),
@@ -233,7 +234,7 @@ class CorrectedForecast:
             blocks.intervals,
             (np.sqrt(found) - np.sqrt(expected)) / unit,
             noise,
-            self._errors,
+            self._errors.seen_from(blocks.now),
             swings,
         )
         goals = ((np.sqrt(planned) + unit * posterior.mean).clip(0) ** 2).clip(
@@ -263,7 +264,7 @@ class CorrectedForecast:
         errors = (excess / targeted.clip(1) - explained) / self._sizes[varied]
         with np.errstate(divide="ignore"):
             noise = (self._variances[varied] + 1e-9) / targeted
-        posterior = predicted(blocks.intervals, errors, noise, self._errors)
+        posterior = predicted(blocks.intervals, errors, noise, self._errors.seen_from(blocks.now))
         changes[varied] = tilted.impressions @ posterior.mean / tilted.impressions.sum()
         return changes.clip(_LEAST_LEFT - 1)
 
@@ -302,7 +303,9 @@ class _Blocks:
     """
 
     def __init__(self, slots: Ints, now: float, edges: Floats) -> None:
-        self.slots, self.leads = slots, np.array(list(pairwise(edges - now))).reshape(-1, 2)
+        self.slots = slots
+        self.now = now
+        self.leads = np.array(list(pairwise(edges - now))).reshape(-1, 2)
         owners = _AGES.searchsorted(int(now) - slots, "right") - 1
         present = np.unique(owners)
         self._members = 1.0 * (owners == present[:, None])

@@ -8,7 +8,8 @@ from __future__ import annotations
 import numpy as np
 
 from cvxyield.arrays import Floats, Ints
-from cvxyield.policy.replan.errors import DATED, predicted
+from cvxyield.market.forecast.errors import ErrorModel
+from cvxyield.policy.replan.posterior import predicted
 
 # The level is judged over this many hours, and worked out for the days that begin these many days
 # ahead.
@@ -32,7 +33,8 @@ _LEAST_LEFT = 0.05
 class Level:
     """`traffic` is the forecast's, by hour from `first`."""
 
-    def __init__(self, first: int, traffic: Floats) -> None:
+    def __init__(self, first: int, traffic: Floats, errors: ErrorModel) -> None:
+        self._errors = errors
         self._first = first
         days, hours = np.divmod(first % 24 + np.arange(len(traffic)), 24)
         usual = (np.bincount(hours, traffic, 24) / np.bincount(hours, minlength=24).clip(1))[hours]
@@ -70,9 +72,9 @@ class Level:
             [np.c_[starts, starts + 1.0], [[0, _SOON], [0, np.clip(len(leads), 1, _FAR)]]]
         )
         errors = 2 * (np.sqrt((found[past, None] / expected).clip(max=_MOST_OFF)) - 1)
-        posterior = predicted(
-            intervals, errors, 1 / expected, DATED, None, _DAILY_SIZES if self._is_flat else (0.0,)
-        )
+        daily_sizes = _DAILY_SIZES if self._is_flat else (0.0,)
+        model = self._errors.seen_from(int(now))
+        posterior = predicted(intervals, errors, 1 / expected, model, None, daily_sizes)
         places = 24 * (_DAYS_AHEAD.searchsorted(leads // 24, "right") - 1) + leads % 24
         return ((1 + posterior.mean[places, 0] / 2).clip(0) ** 2).clip(
             _LEAST_LEFT

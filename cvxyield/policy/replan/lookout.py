@@ -11,15 +11,17 @@ import numpy as np
 
 from cvxyield.arrays import Bools
 from cvxyield.errors import collected_warnings
+from cvxyield.market.forecast.errors import DATED, UNDATED
+from cvxyield.market.forecast.placing import forecast
+from cvxyield.market.forecast.study import error_model_of
 from cvxyield.market.horizon import Calendar
 from cvxyield.market.times import DAY, HOUR, WEEK
 from cvxyield.market.traffic.buckets import Views
-from cvxyield.market.traffic.forecast import forecast
 from cvxyield.market.traffic.keys import of_some_parties
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.policy.replan.blind import stretched
-from cvxyield.policy.replan.corrected import MOST_KEPT, CorrectedForecast, Future
+from cvxyield.policy.replan.corrected import MOST_KEPT, Ahead, CorrectedForecast
 from cvxyield.policy.replan.counts import TrafficCounts, told_by_rule
 from cvxyield.policy.replan.look_ahead import LookAhead
 from cvxyield.policy.replan.moment import Moment
@@ -36,7 +38,7 @@ class Lookout(Protocol):
 
     by_rule: Bools
 
-    def ahead(self, moment: Moment) -> Future | None: ...
+    def ahead(self, moment: Moment) -> Ahead | None: ...
 
 
 class FromForecast:
@@ -46,12 +48,14 @@ class FromForecast:
         self._book = plan.layout.book
         self._rows = model.scenarios.at_hand
         self.by_rule = told_by_rule(self._rows, self._book)
+        self._errors = error_model_of(self._rows, self._book)
+        self._method = model.publisher.method
         self._corrected: dict[tuple[int, bool], CorrectedForecast] = {}
         self._look_ahead = _look_ahead(model, self._rows, plan)
         if self._look_ahead:
             self._rows = self._look_ahead.rows
 
-    def ahead(self, moment: Moment) -> Future | None:
+    def ahead(self, moment: Moment) -> Ahead | None:
         seen = moment.experience
         first_slot, _ = self._book.horizon.slots
         has_rolled = bool(len(seen.slots) and seen.slots[0] < int(first_slot))
@@ -59,7 +63,7 @@ class FromForecast:
         if key not in self._corrected:
             earlier = self._week_before(seen.slots[0] * HOUR) if has_rolled else None
             self._corrected[key] = CorrectedForecast(
-                self._rows, moment.impressions, self._book, self.by_rule, earlier
+                self._rows, moment.impressions, self._book, self.by_rule, self._errors, earlier
             )
         foresight = self._look_ahead.foresight(moment) if self._look_ahead else None
         return self._corrected[key].ahead(seen.slots, seen.counts, moment, foresight)
@@ -73,9 +77,8 @@ class FromForecast:
             return None
         start = self._book.horizon.start
         with collected_warnings():
-            return forecast(
-                log.without_qualities(), replace(self._book, horizon=Calendar(start - WEEK, start))
-            )
+            earlier = replace(self._book, horizon=Calendar(start - WEEK, start))
+            return forecast(log.without_qualities(), earlier, self._method)
 
 
 def _look_ahead(model: Model, rows: Scenarios, plan: Plan) -> LookAhead | None:
@@ -100,13 +103,13 @@ class FromMemory:
         self._book = plan.layout.book
         self.by_rule = np.array([bool(terms.targeting) for terms in self._book.terms])
 
-    def ahead(self, moment: Moment) -> Future | None:
+    def ahead(self, moment: Moment) -> Ahead | None:
         book, seen = self._book, moment.experience
         rows = moment.memory()
         if rows is None:
             return None
         if not book.horizon.is_dated:
-            corrected = CorrectedForecast(rows, moment.impressions, book, self.by_rule)
+            corrected = CorrectedForecast(rows, moment.impressions, book, self.by_rule, UNDATED)
             return corrected.ahead(seen.slots, seen.counts, moment)
         if (rows := stretched(rows, book, moment.time)) is None:
             return None
@@ -114,7 +117,7 @@ class FromMemory:
         size = rows.impressions if moment.time - book.horizon.start >= DAY else moment.impressions
         # A forecast from the last day is the latest news already, and older days would mislead it.
         nothing = TrafficCounts.empty(0, len(self.by_rule))
-        ahead = CorrectedForecast(rows, size, book, self.by_rule).ahead(
+        ahead = CorrectedForecast(rows, size, book, self.by_rule, DATED).ahead(
             seen.slots[:0], nothing, moment
         )
-        return ahead and Future(ahead.rows, *np.full((2, len(self.by_rule)), _BLIND_UNCERTAINTY))
+        return ahead and Ahead(ahead.rows, *np.full((2, len(self.by_rule)), _BLIND_UNCERTAINTY))

@@ -16,7 +16,7 @@ from cvxyield.model.model import Model
 from cvxyield.model.replanning.replanner import Replanner
 from cvxyield.model.replanning.situation import RemainderPlan, Situation
 from cvxyield.policy.replan import margins
-from cvxyield.policy.replan.corrected import Future
+from cvxyield.policy.replan.corrected import Ahead
 from cvxyield.policy.replan.demand import corrected_exchange
 from cvxyield.policy.replan.lookout import FromForecast, FromMemory, Lookout
 from cvxyield.policy.replan.moment import Moment
@@ -94,7 +94,7 @@ class Planner:
         """At the end of the horizon."""
         return self._replanner.verdicts.missed(totals)
 
-    def _situation(self, moment: Moment, ahead: Future, left: float) -> Situation:
+    def _situation(self, moment: Moment, ahead: Ahead, left: float) -> Situation:
         plan, seen, size = self._plan, moment.experience, moment.impressions
         exchange = corrected_exchange(plan.exchange, seen.auctions)
         soon = self._soon(ahead.rows, moment)
@@ -148,7 +148,7 @@ class Planner:
         return rows.weights * (times <= max(moment.until, times[rows.weights > 0].min()))
 
     def _counted(
-        self, ahead: Future, to_come: Floats, soon: Floats, owed: Floats, amounts: Floats
+        self, ahead: Ahead, to_come: Floats, soon: Floats, owed: Floats, amounts: Floats
     ) -> Floats:
         """The part of its supply that each contract plans on. `to_come` and `soon` are by row.
 

@@ -101,12 +101,12 @@ def _link_contract(
 
 
 @inlined
-def _link_exchange(links: Records, count: int, index: int, kind: int) -> int:
-    if index < 0:
+def _link_exchange(links: Records, count: int, index: int, kind: int, factor: float) -> int:
+    if index < 0 or factor == 0:
         return count
     link = links[count]
     link.index, link.sharer, link.score, link.weighted = index, -1, 0.0, 0.0
-    link.cost, link.revenue = (0.0, 1.0) if kind == REVENUE else (-1.0, 0.0)
+    link.cost, link.revenue = (0.0, factor) if kind == REVENUE else (-factor, 0.0)
     return count + 1
 
 
@@ -157,14 +157,12 @@ def add_impression(
                 entries[sharer].amount,
             )
     if high > low:
-        count = _link_exchange(links, count, indices[REVENUE], signed(REVENUE))
-        count = _link_exchange(links, count, indices[SOLD], signed(SOLD))
+        count = _link_exchange(links, count, indices[REVENUE], signed(REVENUE), 1.0)
+        count = _link_exchange(links, count, indices[SOLD], signed(SOLD), 1.0)
         for at in range(len(scoring.lanes)):
             if scoring.lanes[at].kind < 0:
                 place, factor = locate(scoring.lanes[at], traits)
-                count = _link_exchange(
-                    links, count, indices[place] if factor else -1, scoring.lanes[at].kind
-                )
+                count = _link_exchange(links, count, indices[place], scoring.lanes[at].kind, factor)
     _add_pairs(half, links, count, steps, sloped, squared, per_split, 1 / weight)
     if has_pool:
         part, own = top[sharers - 1].part, beside_pool[len(beside_pool) - 1]

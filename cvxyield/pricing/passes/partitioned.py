@@ -143,7 +143,7 @@ def _thinned(sample: Sample, part: float, every_block: bool) -> Sample:
 def _outlined(sample: Sample) -> Blocks:
     """One row for all blocks that differ only in their groups and features."""
     blocks = sample.blocks
-    gates = np.ascontiguousarray(sample.blocks.traits[:, len(sample.layout.readers) :])
+    gates = np.ascontiguousarray(sample.blocks.traits[:, sample.layout.first_gate :])
     kinds = number_tuples(
         np.column_stack(
             [blocks.heads["first_member"], blocks.heads["stop_member"], gates.view(np.int32)]

@@ -84,7 +84,8 @@ def with_few_idle(sample: Sample, rule: Rule, margins: Floats, stride: int) -> S
     # A small contract that pays much for a feature goes off target only in the few rows that have
     # the most of it.
     owners = blocks.row_blocks()
-    for lane in sample.layout.lanes[sample.layout.lanes["stride"] == 0]:
+    lanes = sample.layout.lanes
+    for lane in lanes[(lanes["stride"] == 0) & (lanes["trait"] < len(sample.layout.readers))]:
         prices = rule.prices[lane["first"] :][: sample.layout.contracts]
         for sign in np.unique(np.sign(prices[np.abs(prices) > _STEEP * rule.temperature])):
             values = sign * blocks.traits[owners, lane["trait"]]

@@ -1,8 +1,8 @@
 """The traffic of a horizon from a log.
 
 Each hour of the horizon gets copies of the log's rows in the same hour of the week. A copy's weight
-is its row's, divided by the number of such hours that the log has. Its `origins` say which copies
-come together, so that a reader comes as often as in the log.
+is its row's, divided by the number of such hours that the log has, and then reweighted. Its
+`origins` say which copies come together, so that a reader comes as often as in the log.
 """
 
 from __future__ import annotations
@@ -17,11 +17,14 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints, Records, offsets, spans, stable_order
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_CAPPED_PAIRS, MAX_DAYS, MAX_PARTITIONED, MAX_SCENARIOS
+from cvxyield.market.forecast.compact import Copies, compact_forecast
+from cvxyield.market.forecast.method import Method
+from cvxyield.market.forecast.reweighting import Reweighting, with_whole_readers
+from cvxyield.market.forecast.study import LogStudy
 from cvxyield.market.horizon import Horizon
 from cvxyield.market.sales.book import Book
 from cvxyield.market.times import DAY, HOUR, WEEK, real_lengths
-from cvxyield.market.traffic.compact import Copies, compact_forecast
-from cvxyield.market.traffic.coverage import Slots, days_of
+from cvxyield.market.traffic.coverage import Slots
 from cvxyield.market.traffic.keys import of_some_parties
 from cvxyield.market.traffic.origins import MOVE, Origins
 from cvxyield.market.traffic.partitions import Partitions
@@ -31,6 +34,8 @@ from cvxyield.market.traffic.scenarios import Scenarios
 _YEAR_DAYS = 371
 # A forecast of more rows or qualities than this is made compact, if it repeats its log.
 _MOST_PLAIN_ROWS, _MOST_PLAIN_QUALITIES = 1_000_000, 20_000_000
+# A day that stays further than this part from its forecast is worth a warning.
+_MOST_OFF = 0.1
 # Copies are made about this many at a time.
 _PIECE = 500_000
 # A forecast under caps cannot be made compact. It is sampled down to so many pairs of a row and a
@@ -54,13 +59,25 @@ def check_horizon(horizon: Horizon) -> None:
 
 @dataclass(frozen=True, eq=False)
 class _Moves:
-    """The rows of each slot in `sources` move as the `table` says, with weights times `factors`."""
+    """The rows of each slot in `sources` move as the `table` says, with weights times `factors`.
 
-    slots: Slots
+    A move that `is_own` keeps what really came in its hour, so it is not reweighted.
+    """
+
+    reweighting: Reweighting
+    horizon: Horizon
     sources: Ints
     table: Records
     factors: Floats
-    horizon: Horizon
+    is_own: Bools
+
+    @property
+    def slots(self) -> Slots:
+        return self.reweighting.coverage.slots
+
+    def averaged(self, log: Scenarios, rows: Ints, moves: Ints) -> Floats:
+        """The weights that these copies have in the plain average."""
+        return log.weights[rows] * self.factors[moves]
 
     def copies(self, log: Scenarios) -> Iterator[Copies]:
         assert log.times is not None
@@ -69,57 +86,58 @@ class _Moves:
         sizes = np.bincount(owners, minlength=len(self.slots.starts) + 1)
         counts = sizes[self.sources]
         cuts = np.flatnonzero(np.diff(offsets(counts)[:-1] // _PIECE)) + 1
+        reweighting = self.reweighting
+        of_log = None if reweighting.changes_nothing else reweighting.of_log(log)
         for piece in map(slice, *zip(*pairwise([0, *cuts, len(counts)]), strict=True)):
             rows = order[spans(offsets(sizes)[self.sources[piece]], counts[piece])]
             moves = np.repeat(np.arange(piece.start, piece.stop, dtype=np.int32), counts[piece])
             times = log.times[rows] + self.table["shift"][moves]
-            weights = log.weights[rows] * self.factors[moves]
             kept = self.horizon.holds(times)
-            yield Copies(rows[kept], times[kept], weights[kept], moves[kept])
+            rows, times, moves = rows[kept], times[kept], moves[kept]
+            weights = self.averaged(log, rows, moves)
+            if of_log:
+                cleaned, segments = of_log
+                factors = cleaned[rows] * reweighting.of_copies(log, rows, segments[rows], times)
+                weights *= np.where(self.is_own[moves], 1.0, factors)
+            yield Copies(rows, times, weights, moves)
 
 
-def forecast(log: Scenarios, book: Book) -> Scenarios:
+def forecast(log: Scenarios, book: Book, method: Method) -> Scenarios:
     """A log that covers the horizon stays as it is. Any other is moved onto it by whole weeks."""
     horizon = book.horizon
     if not horizon.is_dated:
         return log
-    if log.source is not None and (log.placed_on != horizon or not _is_for(log, book)):
-        log = log.source
+    if log.source is not None:
+        is_alike = log.placed_on == horizon and log.source.forecast_by == method
+        log = log if is_alike and _is_for(log, book) else log.source
     if log.placed_on == horizon:
         return log
-    log = book.timed(log)
-    start, end = horizon.start, horizon.end
-    days = days_of(log, book.horizon)
-    extents = [extent for extent in log.each(_extent, days) if extent]
-    earliest = min(first for first, _ in extents)
-    latest = max(last for _, last in extents)
-    is_inside = start <= earliest and latest < end
-    edges = (start, end - 1) if is_inside else (earliest, latest)
-    slots = Slots(log, days, edges[0] // DAY * DAY, edges[1] // DAY * DAY + DAY, book.zone)
-    among = (slots.starts + slots.step > start) & (slots.starts < end) | (not is_inside)
-    covered = slots.covered(among, log.gaps, is_inside=is_inside)
-    if (
-        is_inside
-        and slots.step == HOUR
-        and (covered == among).all()
-        and slots.counts.sum() == len(log)
-    ):
-        return log.marked(placed_on=book.horizon)
-    if slots.step == DAY:
+    study = LogStudy(log, book, method)
+    coverage = study.coverage
+    if coverage.is_whole and method.events:
+        warnings.warn(
+            "the log covers the model's dates, so it was taken to have the events in it already",
+            stacklevel=2,
+        )
+    if coverage.is_whole and not coverage.is_by_day and coverage.slots.counts.sum() == len(log):
+        return study.log.marked(placed_on=horizon)
+    if coverage.is_by_day:
         warnings.warn(
             "the log has days but no hours, so each day's traffic was spread evenly over its "
-            "hours. For a rule on "
-            "hours, give a log that has them; `replan` learns the shape of the day as it serves",
+            "hours. For a rule on hours, give a log that has them; "
+            "`replan` learns the shape of the day as it serves",
             stacklevel=2,
         )
-    if latest >= start and not is_inside:
+    if coverage.latest >= horizon.start and not coverage.is_inside:
+        how = (
+            "its last level was taken" if study.follows_level else "all of its weeks were averaged"
+        )
         warnings.warn(
-            f"the log, from {slots.span(covered)}, is neither within the model's "
-            "dates nor before them; "
-            "all of its weeks were averaged as the forecast",
+            f"the log, from {coverage.slots.span(coverage.covered)}, is neither within the "
+            f"model's dates nor before them; {how} as the forecast",
             stacklevel=2,
         )
-    return _moved(log, _moves(slots, covered, book, keeps_own=is_inside), book)
+    return _moved(study.log, _moves(study.reweighting(), book), book)
 
 
 def _is_for(rows: Scenarios, book: Book) -> bool:
@@ -138,19 +156,16 @@ def _is_for(rows: Scenarios, book: Book) -> bool:
     )
 
 
-def _extent(rows: Scenarios, days: Ints) -> tuple[float, float] | None:
-    assert rows.times is not None
-    times = rows.times[np.isin((rows.times // DAY).astype(np.int64), days)]
-    return (float(times.min()), float(times.max())) if len(times) else None
-
-
-def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Moves:
-    """With `keeps_own`, an hour that the log covers gets only its own rows."""
+def _moves(reweighting: Reweighting, book: Book) -> _Moves:
+    """If the log lies inside the horizon, an hour that it covers gets only its own rows."""
+    coverage = reweighting.coverage
+    slots, covered, keeps_own = coverage.slots, coverage.covered, coverage.is_inside
     start, end = book.horizon.start, book.horizon.end
     step = slots.step
     known = np.flatnonzero(covered & ((slots.lengths > 0) | keeps_own & (slots.counts > 0)))
     hours = np.arange(start // HOUR * HOUR, end, HOUR)
-    sources, tables, factors, is_stretched = [], [], [], False
+    sources, tables, factors, is_own = [], [], [], []
+    is_stretched = False
     for hour, length in zip(hours, real_lengths(hours, HOUR, book.zone), strict=True):
         distances = hour // step * step - slots.starts[known]
         # The hour itself, or the same hour of the week, or else of the day, or else any.
@@ -178,6 +193,7 @@ def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Mov
             table["is_filler"] = period == HOUR
             tables.append(table)
             factors.append(np.full(len(alike), factor))
+            is_own.append(np.full(len(alike), period == np.inf))
     if is_stretched and not keeps_own:
         warnings.warn(
             f"the log covers less than a week, {slots.span(covered)}, so it was stretched: "
@@ -185,13 +201,8 @@ def _moves(slots: Slots, covered: Bools, book: Book, *, keeps_own: bool) -> _Mov
             "average of that hour on the log's days. Give a whole week to keep the weekly cycle",
             stacklevel=2,
         )
-    return _Moves(
-        slots,
-        np.concatenate(sources),
-        np.concatenate(tables),
-        np.concatenate(factors),
-        book.horizon,
-    )
+    columns = map(np.concatenate, (sources, tables, factors, is_own))
+    return _Moves(reweighting, book.horizon, *columns)
 
 
 def _moved(log: Scenarios, moves: _Moves, book: Book) -> Scenarios:
@@ -212,17 +223,20 @@ def _moved(log: Scenarios, moves: _Moves, book: Book) -> Scenarios:
         )
     volume = log.impressions * mass
     if isinstance(log, Partitions):
-        return log.mapped(_copied, moves, mass, volume)
+        return log.mapped(_copied, moves, mass, volume, book)
+    method = moves.reweighting.method
+    source = replace(source, forecast_by=method)
     is_large = (
         count > _MOST_PLAIN_ROWS or count * len(log.targets) / len(log) > _MOST_PLAIN_QUALITIES
     )
     if book.ties_rows(log) or not (is_large and repeats_log):
-        return replace(_copied(log, moves, mass, volume), source=source)
+        return replace(_copied(log, moves, mass, volume, book), source=source)
     # Sponsorships get their parts of the rows later, and only of those that are kept.
     book = replace(book.without_sponsors, implied=log.implied)
     log = book.without_implied(log)
     rows = compact_forecast(log, moves.copies(log), book)
-    return replace(rows, volume=volume, placed_on=book.horizon, source=log, are_keys_whole=False)
+    source = replace(log, forecast_by=method)
+    return replace(rows, volume=volume, placed_on=book.horizon, source=source, are_keys_whole=False)
 
 
 def _sampled_for_caps(log: Scenarios, copies: float, book: Book) -> Scenarios:
@@ -245,11 +259,11 @@ def _copied_mass(log: Scenarios, moves: _Moves) -> float:
     return sum(float(piece.weights.sum()) for piece in moves.copies(log))
 
 
-def _copied(log: Scenarios, moves: _Moves, mass: float, volume: float) -> Scenarios:
+def _copied(log: Scenarios, moves: _Moves, mass: float, volume: float, book: Book) -> Scenarios:
     copies = Copies.joined(moves.copies(log))
     # In the log's order, so that a log which is only moved keeps its rows' places.
     rows, times, weights, places = copies.chosen(np.argsort(copies.rows, kind="stable"))
-    return replace(
+    placed = replace(
         log.take(rows, weights / mass),
         times=times,
         volume=volume,
@@ -257,3 +271,16 @@ def _copied(log: Scenarios, moves: _Moves, mass: float, volume: float) -> Scenar
         restricted_to=None,
         origins=Origins(rows, places, moves.table, moves.slots.step == DAY),
     )
+    if moves.reweighting.changes_nothing or not len(rows):
+        return placed
+    averaged = replace(placed, weights=moves.averaged(log, rows, places) / mass)
+    factors = placed.weights / averaged.weights.clip(1e-300)
+    segments = moves.reweighting.segments.of_rows(log)[rows]
+    factors, off = with_whole_readers(averaged, factors, segments, book)
+    if off > _MOST_OFF:
+        warnings.warn(
+            "under a cap that lasts for several days, a reader has one weight on all of them, so "
+            f"the forecast of some day is off by {off:.0%} of a usual day",
+            stacklevel=2,
+        )
+    return replace(placed, weights=averaged.weights * factors)

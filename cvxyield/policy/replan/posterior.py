@@ -1,36 +1,26 @@
-"""What `replan` assumes about a forecast's errors, and what follows from the errors that it has
-seen.
+"""What `replan` expects of a forecast's errors, given the errors that it has seen.
 
-A *series* is the level of traffic, the part of it that matches one contract, or one contract's mean
-quality. Its relative error is taken to be a Gaussian process, seen through the known noise of
-counting:
+A series has the error of the forecast's `ErrorModel`, seen through the known noise of counting,
+and two more terms:
 
-    error(t) = size * (a * lasting + b * slow(t) + c * fast(t) + d * fleeting(t))
-               + daily(t) - reversion * swing(t)
+    error(t) + daily(t) - reversion * swing(t)
 
-`lasting` is one number for the whole horizon. `slow`, `fast` and `fleeting` fade exponentially, and
 `daily` repeats with a mean of 0. `swing` is how far the forecast of a part lies from its own
-average; being a record of one past week, some of that will not come again. The size, the weights
-and the reversion are not known. Each series gets a posterior over a grid of them, under a prior
-that is fitted to all series together. The mean of the errors to come corrects the forecast, and
-their standard deviation sets the margins.
+average; being a record of one past week, some of that will not come again. Each series gets a
+posterior over the model's hypotheses and the reversions, under a prior that is fitted to all series
+together. The mean of the errors to come corrects the forecast, and their standard deviation sets
+the margins.
 """
 
 from __future__ import annotations
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxyield.arrays import Floats
+from cvxyield.market.forecast.errors import ErrorModel
 
-# From a forecast that is right to one that is little use, in steps of about 2.5.
-_SIZES = (0.02, 0.06, 0.15, 0.3, 0.6)
-# The parts of the variance that are lasting, slow, fast and fleeting.
-_BLENDS = ((0.9, 0.09, 0.01, 0.0), (0.15, 0.5, 0.3, 0.05), (0.1, 0.15, 0.65, 0.1))
-# In slots. Nothing can be learnt of the future from what fades so soon.
-_FLEETING = 0.5
 _REVERSIONS = np.array([0.0, 0.5, 1.0])
 # The prior counts as this many series when it is fitted to them, which takes this many rounds of
 # EM.
@@ -38,23 +28,6 @@ _PRIOR_SERIES, _ROUNDS = 1.0, 8
 # The daily shape has this many harmonics, each with half the standard deviation of the last.
 _HARMONICS = 4
 _HOURS_A_DAY = 24
-
-
-class ErrorModel(NamedTuple):
-    """In slots, how long the `slow` and the `fast` errors take to fade.
-
-    A forecast `is_right` with this chance.
-    """
-
-    slow: float
-    fast: float
-    is_right: float
-
-
-# Slots are hours. News lasts a day or two, and a story some hours.
-DATED = ErrorModel(slow=48.0, fast=5.0, is_right=0.2)
-# Slots are hundredths of the horizon, over which the paper takes the forecast to be right.
-UNDATED = ErrorModel(slow=60.0, fast=8.0, is_right=0.9)
 
 
 class Posterior(NamedTuple):
@@ -74,8 +47,9 @@ def predicted(
 ) -> Posterior:
     """The errors over the last `intervals`, from the `errors` seen in the first ones.
 
-    `intervals` are pairs of slots. `errors` and the variances of their `noise`, which is infinite
-    where nothing was seen, are by interval and series. `swings` cover all intervals.
+    `intervals` are pairs of slots, as the model counts them. `errors` and the variances of their
+    `noise`, which is infinite where nothing was seen, are by interval and series. `swings` cover
+    all intervals.
     """
     seen, series = errors.shape
     covariances, prior = _hypotheses(intervals, model, daily_sizes)
@@ -106,9 +80,8 @@ def predicted(
         axis=2
     )
     # A forecast that is right has nothing to revert from.
-    chances = prior[:, None] * np.where(
-        np.arange(len(prior))[:, None] == 0, reversions == 0, 1 / len(reversions)
-    )
+    is_right = np.abs(covariances).sum(axis=(1, 2)) == 0
+    chances = prior[:, None] * np.where(is_right[:, None], reversions == 0, 1 / len(reversions))
     weights = _posterior(evidence, chances)
     mean = np.einsum("hsr,hsrf->fs", weights, means)
     square = np.einsum("hsr,hsrf->fs", weights, means**2 + variances[:, :, None])
@@ -118,35 +91,10 @@ def predicted(
 def _hypotheses(
     intervals: Floats, model: ErrorModel, daily_sizes: tuple[float, ...]
 ) -> tuple[Floats, Floats]:
-    """The covariances of the errors' averages over the intervals, and their prior.
-
-    The first is that of no error.
-    """
-    parts = [
-        np.ones((len(intervals),) * 2),
-        *(_fading(intervals, time) for time in (model.slow, model.fast, _FLEETING)),
-    ]
-    blends = np.tensordot(_BLENDS, parts, 1)
-    shapes = [0 * parts[0], *(size**2 * blend for size, blend in product(_SIZES, blends))]
-    chances = np.r_[
-        model.is_right, np.full(len(shapes) - 1, (1 - model.is_right) / (len(shapes) - 1))
-    ]
+    """The covariances of the errors' averages over the intervals, and their prior."""
     daily = _daily(intervals) if any(daily_sizes) else 0.0
-    covariances = [shape + size**2 * daily for size, shape in product(daily_sizes, shapes)]
-    return np.array(covariances), np.tile(chances, len(daily_sizes)) / len(daily_sizes)
-
-
-def _fading(intervals: Floats, time: float) -> Floats:
-    """exp(-|s - t| / time), averaged over s in one interval and t in another."""
-    firsts, stops = intervals.T
-
-    def twice_integrated(one: Floats, other: Floats) -> Floats:
-        apart = np.abs(one[:, None] - other) / time
-        return time**2 * (np.expm1(-apart) + apart)
-
-    across = twice_integrated(stops, firsts)
-    integral = across + across.T - twice_integrated(firsts, firsts) - twice_integrated(stops, stops)
-    return integral / np.outer(stops - firsts, stops - firsts)
+    covariances = [model.covariances(intervals) + size**2 * daily for size in daily_sizes]
+    return np.concatenate(covariances), np.tile(model.chances, len(daily_sizes)) / len(daily_sizes)
 
 
 def _daily(intervals: Floats) -> Floats:
