@@ -172,7 +172,11 @@ def test_values_are_spelt_as_prebid_spells_them():
 
 
 def test_a_floor_is_never_rounded_above_the_bid_that_it_is_meant_to_meet():
-    assert [prebid._cpm(price) for price in (0.00045, 0.00123456789, 0.07)] == [0.45, 1.2345, 70.0]
+    assert [prebid.floor_cpm(price) for price in (0.00045, 0.00123456789, 0.07)] == [
+        0.45,
+        1.2345,
+        70.0,
+    ]
 
 
 def test_the_commands_write_the_same_table_and_refuse_what_prebid_cannot_read(cli, tmp_path):

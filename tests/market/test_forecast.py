@@ -10,8 +10,8 @@ from dated import MONDAY, SUNDAY, traffic
 from support import CURVE
 
 import cvxyield as cy
-from cvxyield.market.traffic import compact as copies
-from cvxyield.market.traffic import forecast
+from cvxyield.market.forecast import compact as copies
+from cvxyield.market.forecast import placing
 
 LAST_WEEK = pd.DataFrame({"time": pd.date_range("2026-03-02", periods=7 * 576, freq="150s")})
 
@@ -112,7 +112,7 @@ def value_of(publisher):
 
 def test_copies_that_are_alike_are_held_once_and_give_the_same_optimum(monkeypatch):
     plain, extended = long_book(), long_book("2026-05-10")
-    monkeypatch.setattr(forecast, "_MOST_PLAIN_ROWS", 10_000)
+    monkeypatch.setattr(placing, "_MOST_PLAIN_ROWS", 10_000)
     compact = long_book()
     assert len(plain.log) == 30_000 == compact.impressions and len(compact.log) <= 2 * 3000
     assert value_of(compact) == pytest.approx(value_of(plain), rel=2e-6)
@@ -130,7 +130,7 @@ def test_copies_that_are_alike_are_held_once_and_give_the_same_optimum(monkeypat
 
 def test_a_forecast_that_is_still_too_large_becomes_a_sample_and_says_so(monkeypatch):
     plain = long_book()
-    monkeypatch.setattr(forecast, "_MOST_PLAIN_ROWS", 10_000)
+    monkeypatch.setattr(placing, "_MOST_PLAIN_ROWS", 10_000)
     monkeypatch.setattr(copies, "_MOST_QUALITIES", 2000)
     sampled = long_book()
     assert any("a sample of 1 in" in message for message in sampled.warnings)

@@ -14,8 +14,8 @@ from support import CURVE, expecting
 
 import cvxyield as cy
 from cvxyield.errors import collected_warnings
+from cvxyield.market.forecast import placing
 from cvxyield.market.sales import book as book_module
-from cvxyield.market.traffic import forecast
 from cvxyield.pricing.rule import Rule
 
 pytestmark = expecting(*capped.WARNINGS)
@@ -256,7 +256,7 @@ def test_a_quotes_own_cap_knows_the_readers_of_averaged_weeks():
 
 
 def test_a_quotes_own_cap_knows_the_readers_of_a_compact_forecast(monkeypatch):
-    monkeypatch.setattr(forecast, "_MOST_PLAIN_ROWS", 100)
+    monkeypatch.setattr(placing, "_MOST_PLAIN_ROWS", 100)
     model = small_book(visits("2026-03-02", 7), end="2026-04-05")
     assert len(model.scenarios) == 140
     assert cy.quote(model, 50, frequency_cap="2/week").available == 4 * 40
@@ -269,7 +269,7 @@ def test_a_quote_says_that_it_ignores_its_cap_without_readers():
 
 
 def test_a_forecast_too_large_for_its_caps_keeps_some_readers_whole(monkeypatch):
-    monkeypatch.setattr(forecast, "_MOST_CAPPED_PAIRS", 1500)
+    monkeypatch.setattr(placing, "_MOST_CAPPED_PAIRS", 1500)
     with pytest.warns(UserWarning, match="1 in 2 of the log's readers"):
         model = greedy(visits("2026-03-02", 7, 100), end="2026-04-05", frequency_cap="2/week")
     assert len(model.scenarios) == 1400

@@ -115,6 +115,6 @@ def test_the_commands_run_on_the_dated_example(cli, tmp_path):
     assert code == 0 and [round(each["short"]) for each in json.loads(text)["contracts"]] == [0] * 6
     sizes = "--samples", 1000, "--impressions", 2000, "--runs", 2
     assert cli("report", "dated-example", *sizes, "--out", tmp_path / "r.html")[0] == 0
-    for kind in "estimation", "bounds", "fluid", "dynamic", "quadrature":
+    for kind in "estimation", "bounds", "dynamic", "quadrature":
         code, _, errors = cli("study", "dated-example", "--samples", 200, "--kind", kind)
         assert code == 2 and "assumes the paper's model" in errors

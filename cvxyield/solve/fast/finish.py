@@ -143,7 +143,7 @@ class Master(Finisher):
         has_many_ties = descent.sample.has_cells and len(descent.sample) > self.tuning.most_moves
         if descent.newton.steps.is_sparse or descent.has_large_pools or has_many_ties:
             return Outcome.COOL
-        if descent.sample.entries < self.tuning.cheap_entries and self._is_certified_soon(attempt):
+        if self._is_certified_soon(attempt):
             return Outcome.CERTIFIED
         attempt.swept = descent.settle(descent.sample, Aim(self.tuning.near_miss), attempt.swept)
         attempt.is_feasible = self._offer_master(attempt.swept)
@@ -152,7 +152,10 @@ class Master(Finisher):
     def _is_certified_soon(self, attempt: Attempt) -> bool:
         """By a few more steps, which under the simplest terms cost less than the master."""
         descent, cone = self.descent, self.descent.cone
-        if descent.sample.has_cells or not (cone.is_trivial or cone.form.bounds):
+        sample, tuning = descent.sample, self.tuning
+        if sample.has_cells or not (cone.is_trivial or cone.form.bounds):
+            return False
+        if len(sample) <= tuning.rows_for_master or sample.entries >= tuning.cheap_entries:
             return False
         aim = Aim(self.tuning.no_miss, self.tuning.steps_before_master)
         attempt.swept = descent.settle(descent.sample, aim, attempt.swept)

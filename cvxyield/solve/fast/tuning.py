@@ -175,6 +175,8 @@ class Tuning:
     # Over fewer qualities than this, so many passes take less time than cvxpy needs to write it.
     cheap_entries: int = 500_000
     steps_before_master: int = 6
+    # On so few rows the master is quick too, and its split of the ties is the exact one.
+    rows_for_master: int = 1000
     # Under caps a tie is a single view, so it takes more of them.
     master_views: int = 1500
     # With thousands of prices it takes seconds, and repairs only a residual below this.
