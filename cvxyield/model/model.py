@@ -321,6 +321,15 @@ class Model(Statement):
             return None
 
     @internal
+    def linear_optimum(self, tolerance: float) -> float | None:
+        """For a model whose terms are all linear. None if it is infeasible."""
+        value = pipeline.linear_optimum(self.program(), tolerance)
+        if value is not None:
+            return value
+        plan = self.solve_if_feasible(tolerance, None, is_thrifty=False)
+        return plan.value if plan else None
+
+    @internal
     def forget_money(self) -> None:
         """Keep only what must hold: no added term, no priced aim and no cost of shortfall."""
         lines = [

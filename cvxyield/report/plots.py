@@ -36,6 +36,8 @@ __all__ = [
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 # In letters, a label that leaves room for its chart.
 _LONGEST = 28
+# A smaller part of a day's traffic does not show in the fan chart.
+_LEAST_MARKED = 0.01
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _GREY = "#B8BEC6"
 _MOST_BARS = 20
@@ -93,7 +95,7 @@ def plot_forecast(forecast: Forecast, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
-        In impressions a day, with a mark on each day of which something was left out.
+        In impressions a day, with a mark where what was left out is 1% of the day's traffic.
     """
     ax = _axes(ax, "", "Impressions a day")
     past, ahead = (np.array(list(each), "datetime64[D]") for each in (forecast.past, forecast.days))
@@ -109,7 +111,9 @@ def plot_forecast(forecast: Forecast, ax: Axes | None = None) -> Axes:
         drawn["log"] = ax.plot(past, counts, color="#525C69", linewidth=1)[0]
     is_left_out = np.zeros(len(past), bool)
     for each in forecast.left_out:
-        is_left_out |= (past >= np.datetime64(each.start)) & (past <= np.datetime64(each.end))
+        days = (past >= np.datetime64(each.start)) & (past <= np.datetime64(each.end))
+        if abs(each.impressions - each.expected) >= _LEAST_MARKED * counts[days].sum():
+            is_left_out |= days
     if is_left_out.any():
         marks = ax.plot(past[is_left_out], counts[is_left_out], "o", color=_COLOURS[1], ms=4)
         drawn["left out, wholly or in part"] = marks[0]

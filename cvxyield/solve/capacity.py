@@ -47,7 +47,7 @@ def overbooked_groups(sample: Sample, demands: Floats) -> list[Overbooked]:
     book = sample.layout.book
     bound = np.flatnonzero((demands > 0) & (book.off_target_scopes != ANYWHERE))
     found = (
-        _among(_openings(sample)[:, bound], sample.outline.masses(), demands[bound])
+        overbooked_among(_openings(sample)[:, bound], sample.outline.masses(), demands[bound])
         if len(bound)
         else []
     )
@@ -76,7 +76,7 @@ def _openings(sample: Sample) -> Any:
     return openings
 
 
-def _among(openings: Any, masses: Floats, demands: Floats) -> list[Overbooked]:
+def overbooked_among(openings: Any, masses: Floats, demands: Floats) -> list[Overbooked]:
     if _fits_by_scaling(openings.astype(float), masses, demands):
         return []
     names = list(map(str, range(len(demands))))

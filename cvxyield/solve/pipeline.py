@@ -36,6 +36,8 @@ from cvxyield.solve.stated import check_rewriting
 METHODS = ("auto", "fast", *FORMULATIONS)
 # Below this many variables a direct solve is as quick as the large-sample method.
 _SMALL = 3000
+# The same for a linear program whose value alone is wanted.
+_SMALL_LINEAR = 50_000
 # A plan whose constraints are further off than this is no answer at all.
 _WORST_RESIDUAL = 1e-4
 
@@ -67,6 +69,21 @@ def solve(program: Program, method: str, settings: Settings, last: Plan | None) 
     return _plan(
         min(attempts, key=lambda a: (not a.incumbent.is_feasible, a.incumbent.gap)), settings
     )
+
+
+def linear_optimum(program: Program, tolerance: float) -> float | None:
+    """The value of a small linear program by HiGHS, which spares the work of making a policy.
+
+    None if the program is not small, or if the answer's certificate misses the tolerance.
+    """
+    sample = program.sample
+    if isinstance(sample, PartitionedSample) or count_variables(sample) > _SMALL_LINEAR:
+        return None
+    incumbent = Incumbent(replace(program, sample=sample.afresh()), tolerance)
+    report = solve_directly(incumbent, "primal", Settings("HIGHS", tolerance=tolerance))
+    if report.gap is None or report.residual is None:
+        return None
+    return report.value if max(report.gap, report.residual) <= tolerance else None
 
 
 def _attempts(

@@ -22,6 +22,7 @@ from cvxyield.pricing.goals import entry_amounts
 from cvxyield.pricing.plan import Plan
 from cvxyield.solve.capacity import Overbooked, overbooked_groups
 from cvxyield.studies.in_futures import FUTURES, InFutures, able_to_end_short, futures_for
+from cvxyield.studies.leftovers import leftovers
 
 # What the signed lines are delivered is known to this part.
 LEEWAY = 1e-7
@@ -201,14 +202,15 @@ class Deals:
         if not (most and (wider.has_firm_constraints or wider.has_caps or has_amounts)):
             return most
         shares = self.only(deal, most)
-        if wider.has_firm_constraints:
-            greedy = self.model_with(shares)
-            greedy.forget_money()
-            greedy.allow_delivery(greedy.publisher.names[place], 0.0, most)
-            self._keep_signed(greedy)
-        else:
-            greedy = self._bare(shares)
-            greedy.allow_at_most(np.array([place]), np.array([most]))
+        if not wider.has_firm_constraints:
+            bare = self._bare(shares)
+            bare.allow_at_most(np.array([place]), np.array([most]))
+            bare.maximize(bare.consumed[place])
+            return max(bare.linear_optimum(_AVAILABLE_TOLERANCE) or 0.0, 0.0)
+        greedy = self.model_with(shares)
+        greedy.forget_money()
+        greedy.allow_delivery(greedy.publisher.names[place], 0.0, most)
+        self._keep_signed(greedy)
         greedy.maximize(greedy.consumed[place])
         plan = greedy.solve_if_feasible(_AVAILABLE_TOLERANCE, None, is_thrifty=False)
         return max(plan.value, 0.0) if plan else 0.0
@@ -233,32 +235,32 @@ class Deals:
     def safely_available(self, deal: int, available: int) -> int:
         """What is available in nine futures of ten.
 
-        The futures are ranked by the traffic that limits the deal, and the one at the tenth is
-        solved. Where a sample stands for the rows, only its fall from the forecast is taken.
+        The futures are ranked by their `leftovers`, and the one at the tenth is solved. Where a
+        sample stands for the rows, only its fall from the forecast is taken.
         """
-        signed = self.signed
+        signed, offer = self.signed, self.deals[deal]
         if not available:
             return 0
+        if signed.small.model is signed.model:
+            estimates, on_forecast = self._leftovers(deal, signed.futures), available
+        elif sampled := signed.in_future(None):
+            on_sample = Deals(sampled, [offer])
+            estimates, on_forecast = on_sample._leftovers(0, signed.futures), on_sample.available(0)
+        else:
+            return 0
+        poor = int(np.argsort(estimates, kind="stable")[int(_UNSAFE * len(estimates))])
+        book = signed.in_future(poor)
+        fall = on_forecast - (Deals(book, [offer]).available(0) if book else 0)
+        return int(np.clip(available - fall, 0, available))
 
-        def in_future(place: int | None) -> int:
-            book = signed.in_future(place)
-            return Deals(book, [self.deals[deal]]).available(0) if book else 0
-
-        limiting = signed.futures.uncertainty.cell_masses(self.wider.scenarios, self._limits(deal))
-        supplies = signed.futures.totals(limiting)
-        future = int(np.argsort(supplies, kind="stable")[int(_UNSAFE * len(supplies))])
-        is_exact = signed.small.model is signed.model
-        on_forecast = available if is_exact else in_future(None)
-        return int(np.clip(available - (on_forecast - in_future(future)), 0, available))
-
-    def _limits(self, deal: int) -> Bools:
-        """The deal, and the lines that run short of impressions if it books all that fits it."""
-        sample, place = self.wider.prepared_sample(), self.first + deal
-        wanted = np.r_[self.signed.kept, self.only(deal, self.matched(deal) / self.signed.horizon)]
-        limits = np.arange(len(wanted)) == place
-        for group in overbooked_groups(sample, wanted / sample.usual_amounts):
-            limits[group.members] |= place in group.members
-        return limits
+    def _leftovers(self, deal: int, futures: Futures) -> Floats:
+        wider, signed = self.wider, self.signed
+        unsigned = np.zeros(len(self.deals))
+        demands = np.r_[signed.kept, unsigned] / wider.prepared_sample().usual_amounts
+        follows_traffic = np.r_[signed.before.short, unsigned] > 0
+        follows_traffic[wider.publisher.book.sponsors.places] = True
+        rows = wider.scenarios.at_hand
+        return leftovers(rows, demands, follows_traffic, self.first + deal, futures)
 
 
 def _without(rows: Scenarios, is_absent: Bools) -> Scenarios:

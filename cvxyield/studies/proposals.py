@@ -182,7 +182,8 @@ class _Desk:
         for deal, contract in enumerate(self._contracts):
             self._tick()
             owes = int(self._owes[deal])
-            plans = plans_by_size(deals, deal, [owes] if owes else [])
+            last = next(reversed(alone.values()), None)
+            plans = plans_by_size(deals, deal, [owes] if owes else [], last=last)
             count = (
                 contract.count if contract.share is None else contract.share * deals.signed.horizon
             )

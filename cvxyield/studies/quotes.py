@@ -177,12 +177,18 @@ def quote(
 
 
 def plans_by_size(
-    deals: Deals, deal: int, sizes: Sequence[int], progress: Progress | None = None
+    deals: Deals,
+    deal: int,
+    sizes: Sequence[int],
+    progress: Progress | None = None,
+    last: Plan | None = None,
 ) -> dict[int, Plan]:
-    """With one deal at each of the rising sizes, up to the first that cannot be delivered."""
+    """With one deal at each of the rising sizes, up to the first that cannot be delivered.
+
+    The first solve starts from the prices of the `last` plan.
+    """
     is_measured = deals.wider.publisher.book.is_measured[deals.first + deal]
     plans: dict[int, Plan] = {}
-    last = None
     for done, size in enumerate(sizes):
         if progress:
             progress(done, len(sizes))

@@ -75,10 +75,10 @@ class Selection:
         changes = np.zeros(len(self._pays))
         for deal, plan in alone.items():
             taken = np.arange(len(self._pays)) == deal
-            self._judge(taken, plan)
+            self._judge(taken, plan, adds_cuts=not deals.is_network)
             changes[deal] = (plan.upper_bound - deals.signed.before.value) * deals.signed.horizon
         if deals.is_network:
-            # In a flow, deals only ever make each other dearer.
+            # In a flow, deals only ever make each other dearer, so one cut serves for all.
             self._rows.append(np.r_[-changes, 1.0, self._error])
 
     def best(self, forced: int | None = None) -> tuple[Choice | None, float]:
@@ -150,11 +150,12 @@ class Selection:
         self._last = plan or self._last
         return plan
 
-    def _judge(self, taken: Bools, plan: Plan | None) -> None:
+    def _judge(self, taken: Bools, plan: Plan | None, *, adds_cuts: bool = True) -> None:
         """The plan may let signed lines fall short. Only if it does is the set solved again."""
         deals = self._deals
         if plan is not None:
-            self._add_cuts(taken, plan)
+            if adds_cuts:
+                self._add_cuts(taken, plan)
             if (plan.consumed[: deals.first] < deals.signed.kept * (1 - 10 * LEEWAY)).any():
                 if self._is_ruled_out(taken):
                     return

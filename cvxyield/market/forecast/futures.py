@@ -88,7 +88,8 @@ class Uncertainty:
             paths = random.standard_normal((len(PARTS), count, len(self.intervals))) @ self._roots
             errors += np.einsum("gp,pgd->gd", deviations, paths)[groups]
         errors *= spread.sizes[:, None] * (-1) ** number
-        errors *= np.where(errors < 0, *spread.stretches)
+        upward = spread.upward_stretches(random)[:, None]
+        errors *= np.where(errors < 0, spread.stretches[0], upward)
         factors = np.exp(errors.clip(-_MOST_ERROR, _MOST_ERROR))
         if spread.unit is not None:
             # A gamma variable with a Poisson count's mean and variance.

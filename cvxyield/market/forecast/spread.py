@@ -42,9 +42,11 @@ _USUAL_SHARES = (0.3, 0.4, 0.3)
 _OF_USUAL_SHARES = 0.2
 # An error counts in a share up to this many deviations, so that one spike does not set it.
 _MOST_DEVIATIONS = 2.5
-# Surprises on real traffic are mostly upward. So errors below 0 are those of the days without
-# spikes, times the first of these, and errors above 0 are those of all days, times the second.
+# A backtest of the days without spikes understates the errors below and above 0 by these factors.
 _STRETCHES = (1.15, 1.3)
+# A group has spikes in this part of the futures, and then so many times its spikiness.
+_CHANCE_OF_SPIKES = 0.4
+_SPIKE = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,8 @@ class Spread:
     """`sizes` are by segment. Each of the `groupings` has a group for each segment, and the last
     is the segments themselves. `shares` are by part of the error and grouping, and sum to 1.
 
-    Errors below and above 0 are multiplied by the `stretches`, of which the second is by segment.
+    Errors below and above 0 are multiplied by the `stretches`. By segment, its past spikes added
+    the part `spikiness` to its errors.
     A count of the `unit` has the noise of one event. Without a unit, counts have no noise.
     """
 
@@ -60,7 +63,8 @@ class Spread:
     sizes: Floats
     groupings: list[Ints]
     shares: Floats
-    stretches: tuple[float, Floats | float] = (1.0, 1.0)
+    stretches: tuple[float, float] = (1.0, 1.0)
+    spikiness: Floats | float = 0.0
     unit: float | None = None
 
     @property
@@ -106,8 +110,17 @@ class Spread:
         upward *= np.average(
             usual_upward / usual.clip(_LEAST_DEVIATION), weights=weights.sum(axis=0)
         )
-        stretches = _STRETCHES[0], _STRETCHES[1] * np.maximum(upward / sizes, 1.0)[:, None]
-        return cls(model, sizes, groupings, shares, stretches, history.unit)
+        spikiness = (upward / sizes - 1).clip(0)
+        return cls(model, sizes, groupings, shares, _STRETCHES, spikiness, history.unit)
+
+    def upward_stretches(self, random: np.random.Generator) -> Floats:
+        """By segment, for one future. Most futures have no spike, so the others have larger ones.
+
+        A spike comes to a whole group of the grouping that shares most of a day's error.
+        """
+        groups = self.groupings[1 + int(self.shares[FAST, 1:].argmax())]
+        has_spikes = random.random(groups.max() + 1) < _CHANCE_OF_SPIKES
+        return np.asarray(self.stretches[1] * (1 + has_spikes[groups] * _SPIKE * self.spikiness))
 
 
 def _groupings(family: Family) -> list[Ints]:
