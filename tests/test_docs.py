@@ -18,6 +18,13 @@ from cvxyield.io.schema import validated
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The examples' book is a running one, and every command says so.
 RUNNING_BOOK = "prorated to", "left out, and owing nothing"
+# What a traffic report is warned of, and a log that is too short for a backtest.
+OF_FORECASTS = (
+    "the log has days but no hours",
+    "the forecast does not go by",
+    "the forecast lacks 21 days",
+    ".*each row was weighted by",
+)
 
 
 def blocks(page, *languages):
@@ -44,10 +51,10 @@ def run_commands(script, cli, monkeypatch):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(given.encode())))
         code, out, errors = cli(*words[1:])
         assert code == 0 and '"error"' not in out, (line, out, errors)
-        assert not re.findall(f"warning: (?!{'|'.join(RUNNING_BOOK)}).*", errors)
+        assert not re.findall(f"warning: (?!{'|'.join(RUNNING_BOOK + OF_FORECASTS)}).*", errors)
 
 
-@expecting(*RUNNING_BOOK)
+@expecting(*RUNNING_BOOK, *OF_FORECASTS)
 @pytest.mark.usefixtures("short_timetable")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python", "sh")], ids=lambda page: page.stem
@@ -153,6 +160,7 @@ def fields(value):
         "plan-v5.json",
         "plan-v6.json",
         "plan-v7.json",
+        "plan-v7-futures.json",
         "policy-state-v4-journal.jsonl",
         "policy-state-v5-journal.jsonl",
         "policy-state-v6-journal.jsonl",

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from months import PAST, USUAL_NOTES, impressions_log, noisy, publisher_of, report
 from reference import reference_optimum
-from support import CURVE, dense_qualities, expecting, small_model
+from support import CURVE, FIXTURES, dense_qualities, expecting, small_model
 
 import cvxyield as cy
 
@@ -118,3 +118,14 @@ def test_futures_of_other_dates_are_refused():
     futures = publisher_of(report(noisy(0, PAST)), days=14).futures(3)
     with pytest.raises(cy.InputError, match="this model's publisher"):
         line_on_two_units().across(futures)
+
+
+def test_a_stored_plan_over_futures_decides_as_it_did():
+    """Two sections sell alike. For the worst futures' sake the contract takes the less certain."""
+    plan = cy.load_plan(FIXTURES / "plan-v7-futures.json")
+    assert plan.totals.by("future").revenue.shape == (10,)
+    policy = plan.policy(1000)
+    steady = policy.decide({"brand": 0.05}, {"section": "news"})
+    assert steady.reserve == 2.0
+    reserves = {policy.decide({"brand": 0.0}, {"section": "sport"}).reserve for _ in range(50)}
+    assert np.inf in reserves

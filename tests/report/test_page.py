@@ -19,7 +19,7 @@ from cvxyield.report.schedule import round_ticks
 
 WEEK = DATA.parent / "faults" / "ad-manager-week" / "model.toml"
 pytestmark = [pytest.mark.xdist_group("browser"), expecting("has days but no hours")]
-
+SMALL = {"impressions": 2000, "runs": 1, "futures": 10}
 
 # The words of the tables that lie on more than one line.
 BROKEN_WORDS = """[...document.querySelectorAll("th")].flatMap(cell => {
@@ -56,9 +56,7 @@ def opened(browser, tmp_path):
         page.on(event, lambda problem: problems.append(problem))
 
     def open_report(model, plan=None, policies=("static", "contracts-first")):
-        cy.write_report(
-            model, tmp_path / "report.html", plan, impressions=2000, runs=1, policies=policies
-        )
+        cy.write_report(model, tmp_path / "report.html", plan, policies=policies, **SMALL)
         page.goto((tmp_path / "report.html").as_uri())
         return page
 
@@ -101,6 +99,8 @@ def test_names_stay_text_and_tables_sort_filter_and_print(opened, count):
     assert sorted(column(page, "contract-table", 1)) == sorted(plan.names)
     assert float(page.locator("#yield").inner_text()) == pytest.approx(plan.value, rel=1e-5)
     assert column(page, "constraint-table", 2) == ["binding", "slack"]
+    assert column(page, "policy-table", 5) == []
+    page.get_by_text("Policies compared").click()
     assert column(page, "policy-table", 5) == ["exact"] * 2
     assert (page.locator("b").count(), page.locator("script").count()) == (0, 1)
     assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 3
@@ -148,10 +148,16 @@ def test_a_dated_report_by_hand(opened):
     assert numbers(page, "cash-table", 4) == differences.tolist()
     assert "quality" not in page.locator("body").inner_text().lower()
 
-    assert column(page, "risk-table", 1) == ["rare", "cheap"]
-    short, scarce = column(page, "risk-table", 3)
-    assert "ends 30 impressions short, 37.5% of its booking: only 50 impressions fit it" in short
-    assert "needs 75%" in scarce
+    low, high = page.locator("#range").inner_text().removesuffix(" EUR").split(" to ")
+    assert float(low.replace(",", "")) < cash < float(high.replace(",", ""))
+    assert "dynamic allocation" in page.locator("#gains").inner_text()
+
+    page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
+    assert column(page, "risk-table", 1)[0] == "rare"
+    assert column(page, "risk-table", 3)[0] == "37.5%"
+    advice = column(page, "risk-table", 6)[0]
+    assert "Extend it by" in advice
+    assert "ends 30 impressions short, 37.5% of its booking: only 50 impressions fit it" in advice
     assert [numbers(page, "contract-table", place) for place in (2, 3, 4)] == [
         [80, 150, 100],
         [0, 0, 30],
@@ -161,7 +167,6 @@ def test_a_dated_report_by_hand(opened):
     assert page.locator("#contract-table .flagged th").all_inner_texts() == ["rare", "cheap"]
     assert column(page, "delivery-table", 2) == ["2026-03-09", "2026-03-14", "2026-03-09"]
     assert page.locator("#traffic-chart .tick").all_text_contents() == ["0", "50", "100"]
-    page.evaluate("document.querySelectorAll('details').forEach(each => each.open = true)")
     assert numbers(page, "day-table", 2) == [100] * 7 and numbers(page, "day-table", 3) == [
         90,
         *[10] * 4,
@@ -207,29 +212,28 @@ class Forgetful:
 
 
 @pytest.mark.usefixtures("short_timetable")
-def test_risk_is_that_of_the_runs_shown_and_names_their_policy(opened):
+def test_the_delivery_that_is_shown_names_its_policy(opened):
     publisher = publisher_of([0.2], curve=CURVE)
     model = cy.Model(publisher, cy.Scenarios.from_array("a", [[1.0], [2.0]]))
-    page = opened(model, policies=[("forgetful", Forgetful)])
-    assert (
-        column(page, "delivery-table", 4) == ["89%"]
-        and "gets only 89%" in column(page, "risk-table", 3)[0]
-    )
-    assert (
-        "is at risk under the policy forgetful, which is not the one"
-        in page.locator("#answer").inner_text()
-    )
-    assert (
-        "forgetful, which is not the policy that we recommend"
-        in page.locator("#warnings").inner_text()
-    )
+    for more, delivered, words in [
+        ([], "89%", "forgetful, which is not the policy that we recommend"),
+        (["replan"], "100%", "replan, the policy that we recommend"),
+    ]:
+        page = opened(model, policies=[("forgetful", Forgetful), *more])
+        page.get_by_text("Policies compared").click()
+        assert column(page, "delivery-table", 4) == [delivered]
+        assert words in page.locator("#policies").inner_text()
+        assert "No contract is at risk" in page.locator("#gains").inner_text()
 
-    page = opened(model, policies=[("forgetful", Forgetful), "replan"])
-    assert (
-        column(page, "delivery-table", 4) == ["100%"]
-        and "No contract is at risk" in page.locator("#answer").inner_text()
-    )
-    assert "replan, the policy that we recommend" in page.locator("#warnings").inner_text()
+
+def test_dynamic_allocation_by_hand(opened):
+    """The line pays 5, so the exchange wins at 5 or more, which sells three in ten.
+
+    The line's 140 then take 200 requests. The other 500 earn the best 1.8 each.
+    """
+    page = opened(week_of([cy.Contract("a", 0.2, rate=5000, shortfall="rate")]))
+    paid, exchange, _, _ = numbers(page, "cash-table", 5)
+    assert (paid, exchange) == (140 * 5, 200 * 0.3 * 5 + 500 * 1.8)
 
 
 def test_the_users_own_terms_are_a_row_of_the_yield(opened):
@@ -273,6 +277,8 @@ def test_all_that_the_terminal_says_is_on_the_page(cli, tmp_path):
         "static",
         "--runs",
         1,
+        "--futures",
+        2,
     ]
     code, _, errors = cli(
         "report", model, *options, "--impressions", 500, "--out", tmp_path / "page.html"
