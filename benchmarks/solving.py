@@ -15,7 +15,7 @@ import psutil
 import cvxyield as cy
 from benchmarks import peers
 from benchmarks.publishers import publisher
-from cvxyield.studies.isolation import Outcome, run_isolated
+from cvxyield.studies.isolation import ProcessResult, run_isolated
 from cvxyield.studies.solvers import SOLVERS
 from cvxyield.studies.warm_up import warm_up
 
@@ -138,7 +138,7 @@ def with_baseline(work: Callable[[], Any]) -> Callable[[], tuple[Any, int]]:
     return lambda: (work(), baseline)
 
 
-def peak_gigabytes(outcome: Outcome) -> float:
+def peak_gigabytes(outcome: ProcessResult) -> float:
     """Of the whole process, for work that is `with_baseline`."""
     return float((outcome.megabytes or 0) * 2**20 + outcome.result[1]) / 1e9
 

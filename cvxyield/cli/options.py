@@ -6,7 +6,7 @@ Only the standard library loads here.
 from __future__ import annotations
 
 import re
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import ArgumentParser, ArgumentTypeError, _ArgumentGroup
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +14,8 @@ POLICIES = ("static", "resolve", "mirror-descent", "contracts-first", "replan")
 POLICY_HELP = (
     f"one of {', '.join(POLICIES)}, high-water-mark and weighted-prices, or your own as module:name"
 )
+# What an option can be added to.
+Options = ArgumentParser | _ArgumentGroup
 MODEL_HELP = "a TOML model, a pubN-ads.txt with its siblings, 'example' or 'dated-example'"
 
 
@@ -58,7 +60,20 @@ def rate_or_number(text: str) -> float | str:
     return "rate" if text.strip().lower() == "rate" else number(text)
 
 
-def add_repeated(parser: Any, flag: str, form: str, kind: Callable[[str], Any], help: str) -> None:
+def shorten_usage(parser: ArgumentParser) -> None:
+    """Show only what the command cannot do without. Its help lists the rest."""
+    words = ["%(prog)s"]
+    for action in parser._actions:
+        if action.required:
+            words += [*action.option_strings[:1], str(action.metavar or action.dest.upper())]
+        elif not action.option_strings:
+            words.append(f"[{action.metavar}]")
+    parser.usage = " ".join([*words, "[options]"])
+
+
+def add_repeated(
+    parser: Options, flag: str, form: str, kind: Callable[[str], Any], help: str
+) -> None:
     parser.add_argument(
         flag,
         action="append",
@@ -228,7 +243,7 @@ def add_plot(parser: ArgumentParser, what: str, flag: str = "--plot") -> None:
     parser.add_argument(flag, metavar="FILE", help=f"draw {what} as .png, .svg or .pdf")
 
 
-def add_runs(parser: ArgumentParser, impressions: str, runs: int) -> None:
+def add_runs(parser: Options, impressions: str, runs: int) -> None:
     parser.add_argument(
         "--impressions", type=count, metavar="N", help=f"the horizon (default: {impressions})"
     )
@@ -237,7 +252,7 @@ def add_runs(parser: ArgumentParser, impressions: str, runs: int) -> None:
     )
 
 
-def add_executor(parser: ArgumentParser, *, resumable: bool) -> None:
+def add_executor(parser: Options, *, resumable: bool) -> None:
     parser.add_argument(
         "--workers", type=count, default=1, metavar="N", help="local processes (default 1)"
     )
@@ -248,7 +263,7 @@ def add_executor(parser: ArgumentParser, *, resumable: bool) -> None:
         )
 
 
-def add_replay(parser: ArgumentParser) -> None:
+def add_replay(parser: Options) -> None:
     add = parser.add_argument
     add(
         "--replay",
@@ -259,7 +274,7 @@ def add_replay(parser: ArgumentParser) -> None:
     add("--price-unit", metavar="UNIT", help="of the replayed bids (default: the model's)")
 
 
-def add_policies(parser: ArgumentParser, default: str) -> None:
+def add_policies(parser: Options, default: str) -> None:
     parser.add_argument(
         "--policies",
         type=list_of(str),

@@ -7,16 +7,16 @@ from typing import Any
 
 from cvxyield.cli import options
 
-STUDIES = (
-    "estimation",
-    "efficiency",
-    "sampling",
-    "policies",
-    "bounds",
-    "fluid",
-    "dynamic",
-    "quadrature",
-)
+STUDIES = {
+    "estimation": "EST against PD (the default)",
+    "efficiency": "the formulas of relative efficiency",
+    "sampling": "the sample average's error",
+    "policies": "each policy's loss against hindsight",
+    "bounds": "the static policy's guarantees",
+    "fluid": "a plan's fluid limit",
+    "dynamic": "the dynamic program",
+    "quadrature": "the dual and its derivatives",
+}
 
 
 def build_parser() -> ArgumentParser:
@@ -46,11 +46,12 @@ def build_parser() -> ArgumentParser:
         ("decide", "serve a policy's decisions as JSON Lines", _decide),
         ("study", "run the paper's experiments and exact evaluations", _study),
     ):
-        add_options(
-            commands.add_parser(
-                name, help=summary, description=summary.capitalize() + ".", allow_abbrev=False
-            )
+        description = summary[0].upper() + summary[1:] + "."
+        command = commands.add_parser(
+            name, help=summary, description=description, allow_abbrev=False
         )
+        add_options(command)
+        options.shorten_usage(command)
     return parser
 
 
@@ -351,34 +352,39 @@ def _decide(parser: ArgumentParser) -> None:
 
 
 def _study(parser: ArgumentParser) -> None:
-    options.add_model(parser, nargs="?", default="example")
-    add = parser.add_argument
-    add(
-        "--kind",
-        choices=STUDIES,
-        default="estimation",
-        help="default estimation: EST against PD, and relative efficiency",
+    """Each kind's own options come first, in a group that names it."""
+    kinds = "; ".join(f"{kind}: {result}" for kind, result in STUDIES.items())
+    parser.add_argument(
+        "--kind", choices=STUDIES, default="estimation", metavar="KIND", help=f"one of {kinds}"
     )
-    add(
-        "--sizes",
-        type=options.list_of(options.count),
-        metavar="100,1000",
-        help="training sizes (estimation, sampling)",
+    options.add_table(parser, "the rows")
+
+    replicated = parser.add_argument_group("for estimation and sampling")
+    replicated.add_argument(
+        "--sizes", type=options.list_of(options.count), metavar="100,1000", help="training sizes"
     )
-    add(
+    replicated.add_argument(
         "--replications",
         type=options.count,
         metavar="K",
         help="training sets per size (estimation: 50, sampling: 20)",
     )
-    add(
+
+    simulated = parser.add_argument_group(
+        "for policies", "--impressions is also for bounds and dynamic."
+    )
+    options.add_runs(simulated, "100000 or a dated model's; for dynamic, 20", 10)
+    options.add_policies(simulated, "the first four")
+    options.add_replay(simulated)
+
+    at_prices = parser.add_argument_group("for fluid and quadrature")
+    at_prices.add_argument(
         "--bid-prices",
         type=options.list_of(options.number),
         metavar="V1,V2",
-        help="evaluate these in place of the plan's (fluid, quadrature)",
+        help="evaluate these in place of the plan's",
     )
-    options.add_runs(parser, "100000 or a dated model's; for dynamic, 20", 10)
-    options.add_policies(parser, "the first four")
-    options.add_replay(parser)
-    options.add_table(parser, "the rows")
-    options.add_executor(parser, resumable=True)
+
+    parallel = parser.add_argument_group("for estimation, sampling and policies")
+    options.add_executor(parallel, resumable=True)
+    options.add_model(parser, nargs="?", default="example")

@@ -86,7 +86,7 @@ def _readable(result: Simulation, record: dict[str, Any]) -> dict[str, Any]:
         "short",
         *(key for key in ("over", "against_terms", "over_cap") if getattr(result, key).any()),
     ]
-    astray = (
+    off_target_part = (
         record["off_target"] * result.impressions / record["delivered"]
         if record["delivered"]
         else None
@@ -94,7 +94,7 @@ def _readable(result: Simulation, record: dict[str, Any]) -> dict[str, Any]:
     return (
         {"name": record["name"]}
         | {key: tidy(round(record[key], 2 * (result.booked.dtype.kind == "f"))) for key in counts}
-        | {"off target": percent(astray), "off pace": percent(record["pacing"])}
+        | {"off target": percent(off_target_part), "off pace": percent(record["pacing"])}
         | {"average quality": rounded(record["average_quality"], 0)}
         | (
             {"reach": round(record["reach"]), "frequency": rounded(record["frequency"], 2)}

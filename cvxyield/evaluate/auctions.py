@@ -16,7 +16,7 @@ from cvxyield.market.demand.money import least_winning_bid
 from cvxyield.market.labels import Column, Labels
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.online import Policy
-from cvxyield.policy.tally import Outcomes
+from cvxyield.policy.tally import OutcomeBatch
 from cvxyield.pricing.scores import Knots
 
 # From an impression's row and any finite reserve to what its sale pays, or None if it does not
@@ -32,7 +32,7 @@ class RealAuctions:
     rule: str
     kept: float
 
-    def run(self, policy: Policy, impressions: Scenarios, lots: Floats | None) -> Outcomes:
+    def run(self, policy: Policy, impressions: Scenarios, lots: Floats | None) -> OutcomeBatch:
         def payments(rows: slice, reserves: Floats) -> Floats:
             return self.bids.take(rows).payments(reserves, self.rule) * self.kept
 
@@ -40,7 +40,7 @@ class RealAuctions:
         options = np.where(made.contracts < 0, len(impressions.names), made.contracts).astype(
             np.int32
         )
-        return Outcomes(options, made.sold, payments(slice(None), made.reserves))
+        return OutcomeBatch(options, made.sold, payments(slice(None), made.reserves))
 
     def exchanger(self, impressions: Scenarios) -> Exchanger:
         highest = self.bids.highest
@@ -74,10 +74,10 @@ class SimulatedAuctions:
     exchange: Exchange
     quantiles: Floats
 
-    def run(self, policy: Policy, impressions: Scenarios, lots: Floats | None) -> Outcomes:
+    def run(self, policy: Policy, impressions: Scenarios, lots: Floats | None) -> OutcomeBatch:
         knots = Knots.of(self.exchange.net_curves)
         made = policy.run_on_signals(impressions, self.quantiles, 1 - knots.acceptance, None, lots)
-        return Outcomes(made.options, made.sold, knots.payments[made.knots])
+        return OutcomeBatch(made.options, made.sold, knots.payments[made.knots])
 
     def exchanger(self, impressions: Scenarios) -> Exchanger:
         indices = self.exchange.curve_indices(impressions).tolist()

@@ -13,7 +13,7 @@ from cvxyield.market.sales.caps import NO_KEY, READER
 from cvxyield.market.times import DAY
 from cvxyield.market.traffic.keys import Key
 from cvxyield.market.traffic.scenarios import Scenarios
-from cvxyield.policy.tally import Outcomes, tally
+from cvxyield.policy.tally import OutcomeBatch, tally
 from cvxyield.pricing.goals import real_amounts
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.ties.effects import delivery_effects
@@ -78,7 +78,7 @@ class Counts:
         return cls(length, np.zeros(plan.layout.size), by_step, by_day, credited, against_terms)
 
     def add(
-        self, plan: Plan, impressions: Scenarios, outcomes: Outcomes, lots: Floats | None = None
+        self, plan: Plan, impressions: Scenarios, outcomes: OutcomeBatch, lots: Floats | None = None
     ) -> None:
         """`lots` draw the events, where some goal is not in impressions."""
         book = plan.layout.book

@@ -123,15 +123,15 @@ def follow(sample: Sample, rule: Rule, least: Floats, most: Floats) -> tuple[Flo
     totals, epochs = np.zeros(sample.layout.size), [0.0]
     delivered = sample.layout.rows(totals)[DELIVERY]
     while (left := 1 - epochs[-1]) > 10 * _ROUNDING:
-        needy = least - delivered > _ROUNDING
-        spare = left - (least - delivered)[needy].sum()
-        forced = bool(spare <= _ROUNDING and needy.any())
-        is_open = needy if forced else most - delivered > _ROUNDING
+        is_owed = least - delivered > _ROUNDING
+        spare = left - (least - delivered)[is_owed].sum()
+        forced = bool(spare <= _ROUNDING and is_owed.any())
+        is_open = is_owed if forced else most - delivered > _ROUNDING
         rates = expected_totals(sample, rule, is_open, forced=forced)
         filling = sample.layout.rows(rates)[DELIVERY]
-        moving, draining = filling > 0, 1 - filling[needy].sum()
-        waits = [left, *((np.where(needy, least, most) - delivered)[moving] / filling[moving])]
-        if not forced and draining > 0 and needy.any():
+        moving, draining = filling > 0, 1 - filling[is_owed].sum()
+        waits = [left, *((np.where(is_owed, least, most) - delivered)[moving] / filling[moving])]
+        if not forced and draining > 0 and is_owed.any():
             waits.append(spare / draining)
         totals += min(waits) * rates
         epochs.append(epochs[-1] + min(waits))

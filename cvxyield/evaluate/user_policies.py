@@ -23,7 +23,7 @@ from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.catalogue import POLICIES, Recipe
 from cvxyield.policy.events import Hashes
 from cvxyield.policy.ledger.cap_counter import CapCounter
-from cvxyield.policy.tally import Outcomes
+from cvxyield.policy.tally import OutcomeBatch
 from cvxyield.pricing.goals import real_amounts
 from cvxyield.pricing.plan import Plan
 
@@ -113,7 +113,7 @@ class Driver:
             name: option for option, name in enumerate((*user_policy.plan.names, None))
         }
 
-    def run(self, impressions: Scenarios, auctions: Auctions, lots: Floats | None) -> Outcomes:
+    def run(self, impressions: Scenarios, auctions: Auctions, lots: Floats | None) -> OutcomeBatch:
         """A `record` that takes an `amount` is told the real one, if the goal has such amounts."""
         real = None
         if lots is not None and _takes_amount(self._policy.record):
@@ -157,7 +157,7 @@ class Driver:
         except Exception as error:
             error.add_note(f"{OWN_POLICY} {self._name!r}, at impression {self._seen:,}")
             raise
-        return Outcomes(options, sold, payments)
+        return OutcomeBatch(options, sold, payments)
 
     def _under_caps(
         self, qualities: dict[str, float], hashes: Hashes, time: float

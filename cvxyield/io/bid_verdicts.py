@@ -29,7 +29,7 @@ _BIDDER = Role("bidder", ("bidder code, bidder name, seat, seat id",))
 ROLES = (_REASON, _STATUS, _TIMED_OUT, _LATENCY, _DEAL_TYPE, _BID_ID, _BIDDER)
 
 
-class Verdict(Enum):
+class BidVerdict(Enum):
     LOST_ON_PRICE = auto()
     TOOK_PART = auto()
     # Such a status leaves it to the reason to say why.
@@ -41,18 +41,18 @@ class Verdict(Enum):
 # The first that matches a whole cell holds. OpenRTB's loss reasons 100 and 101 are floors, and 102
 # and 103 other bids. Its seat non-bid codes 301 and 304 are floors.
 _SPELLINGS = {
-    Verdict.LOST_ON_PRICE: (
+    BidVerdict.LOST_ON_PRICE: (
         r"10[0-3]|30[14]|.*(floor|reserve|min(imum)? ?(cpm|price|bid)|optimi[sz]ed ?pric"
         r"|out ?bid|under ?bid|higher|too ?low|low(er)? ?(bid|price|cpm)"
         r"|(lost|loss).*(bid\b|deal|auction|price|line ?item|competit)).*"
     ),
-    Verdict.TOOK_PART: (
+    BidVerdict.TOOK_PART: (
         r"|0|none|null|winn(er|ing)|won|win|lost|lose|loser|loss|ok|valid|bid|good|success"
         r"|accepted|available|received|responded|rendered|served|eligible|targeting ?set"
         r"|bid ?(won|lost|response|available|received)|(in|on) ?time"
     ),
-    Verdict.KEPT_OUT: r".*(time ?out|timed|late|no ?bid|error|invalid|expired|consent).*",
-    Verdict.REJECTED: r".*(reject|block|filter).*",
+    BidVerdict.KEPT_OUT: r".*(time ?out|timed|late|no ?bid|error|invalid|expired|consent).*",
+    BidVerdict.REJECTED: r".*(reject|block|filter).*",
 }
 _GUARANTEED = re.compile(r"pg|(?!.*(non|not|un) ?guarantee).*guarantee.*")
 # Where nothing names the bids, equal ones are one bid if nearly all of enough auctions have them.
@@ -71,10 +71,10 @@ def no_demand(table: Table, bids: Floats, auctions: Ints) -> Bools:
     return is_out | _counted(table, is_repeat, "repeated")
 
 
-def verdict_on(text: str) -> Verdict:
+def verdict_on(text: str) -> BidVerdict:
     words = _plain(text)
     matching = (verdict for verdict, spelt in _SPELLINGS.items() if re.fullmatch(spelt, words))
-    return next(matching, Verdict.UNKNOWN)
+    return next(matching, BidVerdict.UNKNOWN)
 
 
 def _plain(text: str) -> str:
@@ -94,16 +94,16 @@ def _refused(table: Table, is_out: Bools) -> Bools:
         for code, name in enumerate(names):
             verdict = verdict_on(name)
             rows = (codes == code) & ~is_out & ~is_refused
-            if verdict is Verdict.LOST_ON_PRICE:
+            if verdict is BidVerdict.LOST_ON_PRICE:
                 lost_on_price |= rows
-            elif verdict is Verdict.UNKNOWN and role is _STATUS:
+            elif verdict is BidVerdict.UNKNOWN and role is _STATUS:
                 if code < _MOST_WARNINGS:
                     table.warn(
                         f"bids with {name!r} in {table.title(column)} were kept; "
                         "remove any that could not win"
                     )
-            elif verdict is not Verdict.TOOK_PART:
-                if verdict is Verdict.REJECTED:
+            elif verdict is not BidVerdict.TOOK_PART:
+                if verdict is BidVerdict.REJECTED:
                     rows &= ~lost_on_price
                 is_refused |= _counted(table, rows, f"marked {name!r}")
     return is_refused

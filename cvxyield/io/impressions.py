@@ -105,7 +105,7 @@ def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenari
     return part.rows
 
 
-class Part(NamedTuple):
+class LogPart(NamedTuple):
     """`mass` is the sum of the weights as they were written, and `reading` says how the table was
     read.
     """
@@ -115,7 +115,7 @@ class Part(NamedTuple):
     reading: str
 
 
-def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> Part:
+def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> LogPart:
     names = publisher.names
     book = publisher.book
     format = table_format(merged(publisher.log_format, options))
@@ -367,7 +367,7 @@ def _contract_indices(table: Table, column: int, names: Sequence[str]) -> Ints:
     return indices
 
 
-def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
+def _scenarios(entries: _Entries, publisher: Publisher) -> LogPart:
     table, matrix, used, owners, absent = entries
     times = _times(table, publisher, used)
     if publisher.horizon.is_dated:
@@ -418,7 +418,7 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> Part:
         listed_impressions = scenarios.impressions
         scenarios = by_day(scenarios, table)
         mass *= scenarios.impressions / listed_impressions
-    return Part(scenarios, float(mass), reading)
+    return LogPart(scenarios, float(mass), reading)
 
 
 def _consumed_columns(table: Table, publisher: Publisher) -> list[int]:

@@ -12,7 +12,7 @@ import numpy as np
 from cvxyield.cluster import Cluster, Shards
 from cvxyield.errors import InputError, listed
 from cvxyield.files import PathLike
-from cvxyield.io.impressions import Part, read_part
+from cvxyield.io.impressions import LogPart, read_part
 from cvxyield.io.tabular.parquet import Parts, list_parts
 from cvxyield.io.tabular.table import READING_LOG
 from cvxyield.limits import MAX_PARTITIONED
@@ -91,7 +91,7 @@ def _stamps(parts: Parts) -> dict[Path, tuple[int, int] | None]:
 
 def _read_unchanged(
     parts: Parts, stamps: dict[Path, Any], publisher: Publisher, options: dict[str, Any]
-) -> Part:
+) -> LogPart:
     """Dask calls this again when a worker is lost, and the rows must then be those that the other
     shards go with.
     """
@@ -109,7 +109,7 @@ def _read_unchanged(
     return part
 
 
-def _described(part: Part) -> tuple[float, set[str], str]:
+def _described(part: LogPart) -> tuple[float, set[str], str]:
     rows = part.rows
     kinds = {f"the column {name!r}" for name in rows.columns} | (
         {"times"} if rows.times is not None else set()
@@ -121,7 +121,7 @@ def _described(part: Part) -> tuple[float, set[str], str]:
     )
 
 
-def _weighed(part: Part, mass: float) -> Scenarios:
+def _weighed(part: LogPart, mass: float) -> Scenarios:
     return replace(
         part.rows,
         weights=part.rows.weights * (part.mass / mass),

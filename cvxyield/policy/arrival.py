@@ -15,7 +15,7 @@ from cvxyield.limits import finite_number
 from cvxyield.market.horizon import NO_TIME
 from cvxyield.market.labels import EXACT_WHOLE, folded, label, matching_column
 from cvxyield.market.sales.caps import key_column
-from cvxyield.market.sales.cell_values import Values
+from cvxyield.market.sales.cell_values import CellValues
 from cvxyield.market.sales.sponsors import LOT
 from cvxyield.market.times import moment, time_features
 from cvxyield.pricing.plan import Plan
@@ -193,9 +193,9 @@ class Arrival:
                 self._passing.clear()
             rules = self._book.rules
             if is_number:
-                values = Values.of_numbers(np.array([value], dtype=float))
+                values = CellValues.of_numbers(np.array([value], dtype=float))
             else:
-                values = Values.of_labels([key[1]], rules.columns[column])
+                values = CellValues.of_labels([key[1]], rules.columns[column])
             self._passing[key] = rules.passing(column, values)[0]
         return self._passing[key]
 

@@ -23,7 +23,7 @@ _LOWER = Specialised(lower_one)
 class Chooser:
     """It reads the ledger, and never changes it.
 
-    `catch_up` is the table of `urgency`. `knots` are the exchange as the rule expects it, by
+    `catch_up` is the table of `catch_up`. `knots` are the exchange as the rule expects it, by
     default the plan's. While the rule is in force, each contract stops at its count in `limits`.
     Under caps it may make `allowances` for later views.
     """

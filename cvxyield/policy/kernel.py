@@ -45,7 +45,7 @@ class Quotas(NamedTuple):
     """By contract, what it has got and its range, in its goal's unit.
 
     The masks have a last entry for discarding. A contract is `shown` unless a cap or the size of
-    the impression's amount hides it, `open` while it may get more, and `needy` while it must.
+    the impression's amount hides it, `open` while it may get more, and `is_owed` while it must.
     """
 
     delivered: Floats
@@ -53,23 +53,23 @@ class Quotas(NamedTuple):
     most: Floats
     shown: Bools
     open: Bools
-    needy: Bools
+    is_owed: Bools
     gauges: Records
 
     @classmethod
     def of(cls, delivered: Any, least: Any, most: Any, gauges: Records | None = None) -> Quotas:
         shown = np.ones(len(delivered) + 1, dtype=bool)
         is_open = np.r_[delivered < most, True]
-        is_needy = np.r_[delivered < least, False]
+        is_owed = np.r_[delivered < least, False]
         delivered, least, most = (np.array(each, float) for each in (delivered, least, most))
         gauges = counting(len(delivered)) if gauges is None else gauges
-        return cls(delivered, least, most, shown, is_open, is_needy, gauges)
+        return cls(delivered, least, most, shown, is_open, is_owed, gauges)
 
     def copy(self) -> Quotas:
         return Quotas._make(array.copy() for array in self)
 
     def showing(self, is_shown: Bools) -> Quotas:
-        masks = self.shown & is_shown, self.open & is_shown, self.needy & is_shown
+        masks = self.shown & is_shown, self.open & is_shown, self.is_owed & is_shown
         return Quotas(self.delivered, self.least, self.most, *masks, self.gauges)
 
 
@@ -83,7 +83,7 @@ def _fits(quotas: Quotas, contract: int, held: float, amount: float) -> bool:
 class Guide(NamedTuple):
     """A rule, ready to decide by.
 
-    `catch_up` is the table of `urgency`; `top` and `pool` are scratch.
+    `catch_up` is the table of `catch_up`; `top` and `pool` are scratch.
     """
 
     pricing: Pricing
@@ -149,13 +149,13 @@ def _pick(parts: Floats, first: int, stop: int, state: np.uint64, index: int) ->
 
 
 @inlined
-def _pick_sharer(split: Records, sharers: int, state: np.uint64, index: int) -> int:
-    left = _uniform(state, index) if sharers > 1 else 0.0
-    for sharer in range(sharers - 1):
-        left -= split[sharer].part
+def _pick_recipient(split: Records, recipients: int, state: np.uint64, index: int) -> int:
+    left = _uniform(state, index) if recipients > 1 else 0.0
+    for recipient in range(recipients - 1):
+        left -= split[recipient].part
         if left < 0:
-            return split[sharer].option
-    return split[sharers - 1].option
+            return split[recipient].option
+    return split[recipients - 1].option
 
 
 @inlined
@@ -177,7 +177,7 @@ def _furthest_behind(
     for is_off_target in range(catch_up.shape[1]):
         for slot in range(len(quotas.least) if is_off_target else len(targets)):
             contract = slot if is_off_target else signed(targets[slot])
-            if not quotas.needy[contract]:
+            if not quotas.is_owed[contract]:
                 continue
             need = quotas.least[contract] - quotas.delivered[contract]
             urgency = (need + 2 * np.sqrt(need * quotas.gauges[contract].step)) / (
@@ -194,14 +194,14 @@ def _furthest_behind(
 
 
 @subroutine
-def _is_needed(needy: Bools, scoring: Scoring, targets: Ints, traits: Floats) -> bool:
+def _is_needed(is_owed: Bools, scoring: Scoring, targets: Ints, traits: Floats) -> bool:
     """Whether any contract that is still owed may take the impression."""
     for contract in range(len(scoring.contracts)):
-        if needy[contract] and may_go_off_target(scoring, contract, traits):
+        if is_owed[contract] and may_go_off_target(scoring, contract, traits):
             return True
     found = False
     for slot in range(len(targets)):
-        found |= needy[targets[slot]]
+        found |= is_owed[targets[slot]]
     return found
 
 
@@ -239,7 +239,7 @@ def _choose(
     state = mix_hash(mix_hash(np.uint64(0), seed), draw)
     # Once as many are owed as are left, neither selling nor discarding remains.
     is_forced = guide.ends_by_count and 0 < left <= owed
-    is_forced = is_forced and _is_needed(quotas.needy, pricing.scoring, targets, traits)
+    is_forced = is_forced and _is_needed(quotas.is_owed, pricing.scoring, targets, traits)
     # A calendar's rates of catching up have the impressions to come in them already.
     to_come = left if guide.ends_by_count else 1
     if to_come > 0:
@@ -250,12 +250,12 @@ def _choose(
             return skip, behind
     # The first try ignores which contracts are full, so that one full contract does not upset the
     # ties of the rest.
-    allowed = quotas.needy if is_forced else quotas.shown
+    allowed = quotas.is_owed if is_forced else quotas.shown
     knot = skip
     option = 0
     for attempt in range(2):
         pooled, pool_value = share_pool(pricing, targets, traits, allowed, pool)
-        sharers, cost = share_top(
+        recipients, cost = share_top(
             pricing,
             offer,
             not is_forced,
@@ -267,18 +267,20 @@ def _choose(
             pool_value,
             top,
         )
-        ramp = ramp_width(pricing.temperature, top, sharers)
+        ramp = ramp_width(pricing.temperature, top, recipients)
         knot, high = (skip, skip) if is_forced else knot_range(pricing.knots, offer, cost, ramp)
         tie = -1
-        if not (is_forced or attempt) and (sharers > 1 or pooled > 1 or high > knot):
-            key = tie_key(offer.groups, targets, top, sharers, pool, pooled, knot, high)
+        if not (is_forced or attempt) and (recipients > 1 or pooled > 1 or high > knot):
+            key = tie_key(offer.groups, targets, top, recipients, pool, pooled, knot, high)
             tie = find_tie(ties, key)
         if tie >= 0 and _uniform(state, _KEEP) >= ties.keep[tie]:
             knot, option = _from_table(ties, tie, state)
         else:
-            slot = _pick_sharer(top, sharers, state, _TOP)
+            slot = _pick_recipient(top, recipients, state, _TOP)
             option = (
-                targets[slot] if slot < len(targets) else _pick_sharer(pool, pooled, state, _POOL)
+                targets[slot]
+                if slot < len(targets)
+                else _pick_recipient(pool, pooled, state, _POOL)
             )
             while knot < high and _uniform(state, _RAMP) < step_fill(
                 pricing.knots[knot], offer, cost, ramp
@@ -305,7 +307,7 @@ def _show(quotas: Quotas, contract: int, is_shown: bool) -> None:
     """Set a contract's masks as if no decision were in flight."""
     quotas.shown[contract] = is_shown
     quotas.open[contract] = is_shown and quotas.delivered[contract] < quotas.most[contract]
-    quotas.needy[contract] = is_shown and quotas.delivered[contract] < quotas.least[contract]
+    quotas.is_owed[contract] = is_shown and quotas.delivered[contract] < quotas.least[contract]
 
 
 @inlined

@@ -15,7 +15,7 @@ from cvxyield.policy.events import Event, Observation, Recorded, Streamed
 from cvxyield.policy.observations import Observations
 from cvxyield.policy.stored.history import Resumption
 from cvxyield.policy.stored.schema import REMEDY, Saved, checked
-from cvxyield.policy.tally import Outcomes, tally
+from cvxyield.policy.tally import OutcomeBatch, tally
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.scores import Knots
 
@@ -36,7 +36,9 @@ class Listener(ABC):
         self._unsummed: list[Recorded] = []
 
     @abstractmethod
-    def _add(self, rows: Scenarios, knots: Ints, outcomes: Outcomes, described: Described) -> None:
+    def _add(
+        self, rows: Scenarios, knots: Ints, outcomes: OutcomeBatch, described: Described
+    ) -> None:
         """Take a batch. An unsold impression has paid 0."""
 
     def observe(self, event: Event) -> None:
@@ -55,7 +57,7 @@ class Listener(ABC):
             return
         knots, observations = zip(*(record.decided.seen for record in records), strict=True)
         options = [self._options[record.decided.decision.contract] for record in records]
-        outcomes = Outcomes(
+        outcomes = OutcomeBatch(
             np.array(options, np.int32),
             np.array([record.sold for record in records]),
             np.array([math.nan if record.price is None else record.price for record in records]),
@@ -77,11 +79,11 @@ class Listener(ABC):
         self._add(
             rows,
             event.knots,
-            self._with_payments(Outcomes(event.options, event.sold, paid), event.knots),
+            self._with_payments(OutcomeBatch(event.options, event.sold, paid), event.knots),
             lambda chosen: self._observations.of_rows(rows[chosen]) if chosen else [],
         )
 
-    def _with_payments(self, outcomes: Outcomes, knots: Ints) -> Outcomes:
+    def _with_payments(self, outcomes: OutcomeBatch, knots: Ints) -> OutcomeBatch:
         """A payment that is not known counts as its knot's mean."""
         is_unknown = np.isnan(outcomes.payments)
         paid = np.where(is_unknown, self._knots.payments[knots], outcomes.payments)
@@ -112,7 +114,9 @@ class RunningTotals(Listener):
         super().__init__(plan)
         self._sums = np.zeros(plan.layout.size) if sums is None else sums
 
-    def _add(self, rows: Scenarios, knots: Ints, outcomes: Outcomes, described: Described) -> None:
+    def _add(
+        self, rows: Scenarios, knots: Ints, outcomes: OutcomeBatch, described: Described
+    ) -> None:
         self._sums = self._sums + tally(self._plan.layout, self._plan.penalties, rows, outcomes)[0]
 
     @property

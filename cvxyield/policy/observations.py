@@ -15,7 +15,7 @@ from cvxyield.market.traffic.features import Feature
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.arrival import Arrival
 from cvxyield.policy.events import Observation
-from cvxyield.policy.stand_ins import StandIns, id_columns
+from cvxyield.policy.pseudonyms import Pseudonyms, id_columns
 from cvxyield.policy.stored.edits import Edit
 from cvxyield.policy.stored.schema import REMEDY
 from cvxyield.pricing.goals import stored_amounts
@@ -26,7 +26,7 @@ class Observations:
     """An observation has the contracts on target, their qualities, the time and the cells.
 
     If the plan has a total of amounts, a last cell lists those of the contracts on target.
-    It may be written to disk, so a reader's id is replaced by a stand-in.
+    It may be written to disk, so a reader's id is replaced by a pseudonym.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -44,8 +44,8 @@ class Observations:
         self._numeric = {reader.column for reader in layout.readers if isinstance(reader, Feature)}
         self._numeric.add(LOT)
         ids = id_columns(layout.book)
-        self._stand_ins = {
-            name: StandIns(plan, name) for name in self.columns if folded(name) in ids
+        self._pseudonyms = {
+            name: Pseudonyms(plan, name) for name in self.columns if folded(name) in ids
         }
 
     def one(self, arrival: Arrival) -> Observation:
@@ -76,8 +76,8 @@ class Observations:
             value = features[find_column(features, name)]
             if name in self._numeric:
                 cells.append(float(value))
-            elif name in self._stand_ins:
-                cells.append(self._stand_ins[name].of("" if value is None else label(value)))
+            elif name in self._pseudonyms:
+                cells.append(self._pseudonyms[name].of("" if value is None else label(value)))
             else:
                 cells.append("" if value is None else label(value))
         return [*cells, amounts.tolist()] if self._plan.layout.has_amounts else cells

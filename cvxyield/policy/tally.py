@@ -14,7 +14,7 @@ from cvxyield.pricing.layout import Layout
 from cvxyield.pricing.passes.sums import Sums, add_delivery, add_sales
 
 
-class Outcomes(NamedTuple):
+class OutcomeBatch(NamedTuple):
     """By impression: who gets it unless it is sold, with the number after the last contract for
     nobody.
     """
@@ -28,7 +28,7 @@ def tally(
     layout: Layout,
     penalties: Floats,
     impressions: Scenarios,
-    outcomes: Outcomes,
+    outcomes: OutcomeBatch,
     batches: int = 1,
     real: Floats | None = None,
 ) -> Floats:
@@ -54,7 +54,7 @@ def _count(
     qualities: Floats,
     amounts: Floats,
     traits: Floats,
-    outcomes: Outcomes,
+    outcomes: OutcomeBatch,
     lanes: Records,
     penalties: Floats,
     sums: Sums,

@@ -27,7 +27,7 @@ _CANDIDATE = record(option=np.int64, score=float, weight=float, part=float)
 
 
 def new_split(contracts: int) -> Records:
-    """Working space for one level of the choice: candidates go in, and the sharers come out in
+    """Working space for one level of the choice: candidates go in, and the recipients come out in
     front.
     """
     return np.zeros(contracts + 1, _CANDIDATE)
@@ -142,10 +142,12 @@ def share_top(
             enter(top[count], slot, score, weight)
             count += 1
     if scoring.is_regularized:
-        sharers, cost, _ = share_stiffly(pricing, offer, may_sell, targets, top, count, pool_value)
-        for sharer in range(sharers):
-            top[sharer].weight = 1.0
-        return sharers, cost
+        recipients, cost, _ = share_stiffly(
+            pricing, offer, may_sell, targets, top, count, pool_value
+        )
+        for recipient in range(recipients):
+            top[recipient].weight = 1.0
+        return recipients, cost
     if pool_value > -np.inf:
         enter(top[count], len(targets), pool_value, 1.0)
         count += 1
@@ -181,14 +183,14 @@ def share_stiffly(
 
 
 @inlined
-def ramp_width(temperature: float, top: Records, sharers: int) -> float:
+def ramp_width(temperature: float, top: Records, recipients: int) -> float:
     """Half the range of opportunity costs over which two knots mix.
 
-    It widens for light sharers, but slowly enough that a higher price never lowers a contract's
+    It widens for light recipients, but slowly enough that a higher price never lowers a contract's
     delivery.
     """
     extra = 0.0
-    for index in range(sharers):
+    for index in range(recipients):
         extra += top[index].part * top[index].part * (1 / top[index].weight - 1)
     return RAMP * temperature * (1 + 0.25 * extra)
 
@@ -198,18 +200,18 @@ def tie_key(
     groups: np.uint64,
     targets: Ints,
     top: Records,
-    sharers: int,
+    recipients: int,
     pool: Records,
     pooled: int,
     low: int,
     high: int,
 ) -> np.uint64:
     """Name the tie set: its groups, its knots and its options. The key is 0 where nothing ties."""
-    has_pool = top[sharers - 1].option == len(targets)
-    if sharers == 1 and low == high and not (has_pool and pooled > 1):
+    has_pool = top[recipients - 1].option == len(targets)
+    if recipients == 1 and low == high and not (has_pool and pooled > 1):
         return np.uint64(0)
     key = mix_hash(mix_hash(groups, low), high)
-    for index in range(sharers - has_pool):
+    for index in range(recipients - has_pool):
         key = mix_hash(key, 2 * targets[top[index].option])
     for index in range(pooled * has_pool):
         key = mix_hash(key, 2 * pool[index].option + 1)

@@ -138,7 +138,7 @@ def _expect(
             for attempt in range(2):
                 pool = second_pool if attempt else first_pool
                 pooled, pool_value = pools[attempt]
-                sharers, cost = share_top(
+                recipients, cost = share_top(
                     pricing,
                     offer,
                     may_sell,
@@ -150,18 +150,18 @@ def _expect(
                     pool_value,
                     top,
                 )
-                ramp = ramp_width(pricing.temperature, top, sharers)
+                ramp = ramp_width(pricing.temperature, top, recipients)
                 low, high = knot_range(knots, offer, cost, ramp)
                 tie, sold, revenue = -1, 0.0, 0.0
                 if may_sell:
                     sold, revenue, _ = sale(knots, offer, low, high, cost, ramp)
                 if may_sell and not attempt:
-                    key = tie_key(offer.groups, targets, top, sharers, pool, pooled, low, high)
+                    key = tie_key(offer.groups, targets, top, recipients, pool, pooled, low, high)
                     tie = find_tie(ties, key)
                 kept = mass if tie < 0 else mass * ties.keep[tie]
                 refused = 0.0
-                for sharer in range(sharers):
-                    slot, part = top[sharer].option, kept * top[sharer].part
+                for recipient in range(recipients):
+                    slot, part = top[recipient].option, kept * top[recipient].part
                     if slot < len(targets):
                         refused += _give(found, is_open, signed(targets[slot]), part, sold, revenue)
                     for member in range(pooled * (slot == len(targets))):

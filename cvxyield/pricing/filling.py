@@ -132,46 +132,46 @@ def fill(
         sold = sale(knots, offer, low, high, level, ramp)[0] if may_sell else 0.0
         unsold = max(1 - sold, chances)
 
-    sharers, surplus = signed(0), 0.0
+    recipients, surplus = signed(0), 0.0
     for index in range(count):
         height = top[index].score - level
         if height > 0:
-            sharer = top[sharers]
-            sharer.option, sharer.weight = top[index].option, top[index].weight
-            sharer.part = sharer.weight * height / unsold
-            surplus += 0.5 * sharer.weight * height * height
-            sharers += 1
-    if floor > -np.inf and (unsold > chances or not sharers):
-        sharer = top[sharers]
-        sharer.option, sharer.weight = pool, 1.0
-        sharer.part = 1 - chances / unsold if sharers else 1.0
-        sharers += 1
-    elif count and not sharers:
+            recipient = top[recipients]
+            recipient.option, recipient.weight = top[index].option, top[index].weight
+            recipient.part = recipient.weight * height / unsold
+            surplus += 0.5 * recipient.weight * height * height
+            recipients += 1
+    if floor > -np.inf and (unsold > chances or not recipients):
+        recipient = top[recipients]
+        recipient.option, recipient.weight = pool, 1.0
+        recipient.part = 1 - chances / unsold if recipients else 1.0
+        recipients += 1
+    elif count and not recipients:
         # It is sure to be sold, so the first candidate only stands by.
         top[0].part = 1.0
-        sharers += 1
-    return sharers, level, surplus
+        recipients += 1
+    return recipients, level, surplus
 
 
 @inlined
 def as_split(
-    knots: Records, low: int, high: int, ramp: float, top: Records, sharers: int, pool: int
+    knots: Records, low: int, high: int, ramp: float, top: Records, recipients: int, pool: int
 ) -> tuple[float, float]:
-    """Rewrite the sharers as the smoothed split that has their curvature.
+    """Rewrite the recipients as the smoothed split that has their curvature.
 
     Returns the factors of the ramp's curvature and of the split's. A pool that shares holds the
     level, so only its price moves the sale. Otherwise contracts and exchange give way in series.
     """
-    has_pool = top[sharers - 1].option == pool
+    has_pool = top[recipients - 1].option == pool
     rate = 0.0
-    for index in range(sharers - has_pool):
+    for index in range(recipients - has_pool):
         rate += top[index].weight
     if has_pool:
         rate /= _BESIDE_POOL
-    for index in range(sharers - has_pool):
+    for index in range(recipients - has_pool):
         top[index].weight /= rate
         top[index].part = 0.0 if has_pool else top[index].weight
     if has_pool:
-        top[sharers - 1].part = 1.0
+        top[recipients - 1].part = 1.0
         return 1.0, rate
     return rate / (rate + _selling_rate(knots, low, high, ramp)), rate

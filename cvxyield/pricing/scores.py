@@ -184,7 +184,7 @@ def score_line(
     count = len(scoring.contracts)
     intercept = prices[DELIVERY * count + contract]
     slope = prices[QUALITY * count + contract]
-    astray, weight = prices[OFF_TARGET * count + contract], terms.weight
+    off_target_score, weight = prices[OFF_TARGET * count + contract], terms.weight
     for index in range(terms.first_lane, terms.stop_lane):
         lane = scoring.lanes[scoring.priced[index]]
         first, factor = locate(lane, traits)
@@ -196,13 +196,13 @@ def score_line(
         elif lane.kind == QUALITY:
             slope += price
         elif lane.kind == OFF_TARGET:
-            astray += price
-    astray = (
-        intercept + astray - slope * terms.penalty
+            off_target_score += price
+    off_target_score = (
+        intercept + off_target_score - slope * terms.penalty
         if may_go_off_target(scoring, contract, traits)
         else -np.inf
     )
-    return intercept, slope, astray, weight
+    return intercept, slope, off_target_score, weight
 
 
 @subroutine

@@ -26,7 +26,7 @@ _WORTH_A_COLUMN, _MOST_TRIED = 0.005, 6
 _STEPS_SHOWN, _MOST_CURVES = 10, 50
 
 
-class Step(NamedTuple):
+class FloorStep(NamedTuple):
     """From this opportunity `cost` on, the best `floor`, or None to skip the exchange.
 
     Both are CPM.
@@ -78,7 +78,7 @@ def _columns(plan: Plan) -> list[str]:
     return [name for key, name in distinct.items() if key not in ids][:_MOST_TRIED]
 
 
-def steps_by_curve(model: Model, plan: Plan) -> dict[str, list[Step]]:
+def steps_by_curve(model: Model, plan: Plan) -> dict[str, list[FloorStep]]:
     """Of many curves, those with the most traffic."""
     names = plan.exchange.curve_names()
     curves = plan.exchange.net_curves
@@ -92,7 +92,7 @@ def steps_by_curve(model: Model, plan: Plan) -> dict[str, list[Step]]:
     return {names[at]: _steps(curves[at]) for at in shown[:_MOST_CURVES]}
 
 
-def _steps(curve: Curve) -> list[Step]:
+def _steps(curve: Curve) -> list[FloorStep]:
     corners = curve.slopes[curve.slopes > 0][::-1]
     if not len(corners):
         return []
@@ -102,4 +102,6 @@ def _steps(curve: Curve) -> list[Step]:
     floors = [
         None if reserve == np.inf else 1000 * reserve for reserve in curve.reserve(costs).tolist()
     ]
-    return list(map(Step, (1000 * costs).tolist(), floors, curve.sale_probability(costs).tolist()))
+    return list(
+        map(FloorStep, (1000 * costs).tolist(), floors, curve.sale_probability(costs).tolist())
+    )

@@ -21,7 +21,7 @@ from cvxyield.studies.fixed_floors import FloorRule, Key, cells_of, fixed_floors
 MOST_RULES = 200
 
 
-class Condition(NamedTuple):
+class Clause(NamedTuple):
     """An impression has one of the values `taken`, or if there are none, any but the `excluded`.
 
     An ad unit takes all below it, so `excluded` also has those of them that other rules take.
@@ -32,7 +32,7 @@ class Condition(NamedTuple):
 
 
 # Conditions on the leading columns, and the floor where they all hold.
-Rule = tuple[tuple[Condition, ...], float]
+Rule = tuple[tuple[Clause, ...], float]
 
 
 def pricing_rules(model: Model, plan: Plan, by: Sequence[str]) -> list[dict[str, Any]]:
@@ -77,11 +77,11 @@ def _within(
     if alike.keys() <= {plain}:
         return plain
     rules = [
-        ((Condition(tuple(values), tuple(_below(values, by_value))), *conditions), own)
+        ((Clause(tuple(values), tuple(_below(values, by_value))), *conditions), own)
         for below, values in alike.items()
         for conditions, own in below
     ]
-    return (*rules, ((Condition((), tuple(sorted(by_value))),), floor))
+    return (*rules, ((Clause((), tuple(sorted(by_value))),), floor))
 
 
 def _below(values: list[str], known: Mapping[str, Any]) -> Iterator[str]:
@@ -110,7 +110,7 @@ def _record(
         raise InputError(f"the column {taken[0]!r} has the name of a rule's field; rename it")
     clauses = []
     for place, name in enumerate(columns):
-        condition = conditions[place] if place < len(conditions) else Condition((), ())
+        condition = conditions[place] if place < len(conditions) else Clause((), ())
         record[name] = " | ".join(condition.taken)
         record[f"{name}, excluded"] = " | ".join(condition.excluded)
         if values := condition.taken or condition.excluded:

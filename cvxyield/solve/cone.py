@@ -30,7 +30,7 @@ _MANY = 100
 
 
 @dataclass(frozen=True)
-class Proposal:
+class BestTotals:
     """Scaled `totals` that are best at scaled `prices`, where h has the value `surplus`."""
 
     prices: Floats
@@ -120,9 +120,9 @@ class Cone:
         other._solved = None
         return other
 
-    def proposal(self, prices: Floats, point: Floats) -> Proposal:
+    def proposal(self, prices: Floats, point: Floats) -> BestTotals:
         totals = point[: len(self.free)]
-        return Proposal(
+        return BestTotals(
             prices, totals, self.constant - self.form.value(point) - float(prices @ totals)
         )
 
@@ -135,7 +135,7 @@ class Cone:
         gap: float = 0.0,
         *,
         refines: bool = True,
-    ) -> Proposal:
+    ) -> BestTotals:
         """The best totals at `prices` when leaving `centre` costs a quadratic.
 
         `stiffness` is its upper triangle.
@@ -163,7 +163,7 @@ class Cone:
 
     def sparse_step(
         self, curvature: Any, gradient: Floats, prices: Floats, scale: float, gap: float
-    ) -> tuple[Floats, Proposal]:
+    ) -> tuple[Floats, BestTotals]:
         """The step d that minimises gradient.d + d'(curvature)d / 2 + h, whose last entries move
         the free `prices`.
 

@@ -218,7 +218,7 @@ def _approach(
     except SolverError:
         settings.seconds_left()
         return None
-    # The totals come from a stand-in for the sample; the bound says what the whole sample would
+    # The totals come from a subsample; the bound says what the whole sample would
     # change.
     reached = objective_at(incumbent.program, totals, incumbent.scale)
     gain = bound - reached if is_single else 0.0

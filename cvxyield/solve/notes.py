@@ -83,22 +83,22 @@ def _off_target(incumbent: Incumbent, least: Floats) -> list[str]:
     program, best, cone = incumbent.program, incumbent.best, incumbent.cone
     assert best is not None
     sample, names, rows = program.sample, program.publisher.names, program.sample.layout.rows
-    astray, delivered = rows(best.totals)[OFF_TARGET], rows(best.totals)[DELIVERY]
+    off_target, delivered = rows(best.totals)[OFF_TARGET], rows(best.totals)[DELIVERY]
     # A plan that stays on target is itself the flow that the test would look for.
-    if astray.sum() + best.assessment.residual <= 1e-7:
+    if off_target.sum() + best.assessment.residual <= 1e-7:
         return []
     targeting = sample.targeting(names, least)
     notes = [] if targeting.feasible else [str(targeting)]
     # A user who bounds or prices a contract's off-target delivery has already chosen.
     is_considered = cone.linear_prices != 0
     is_considered[cone.free] = True
-    by_choice = astray - targeting.shortfall * np.isin(names, list(targeting.short))
+    by_choice = off_target - targeting.shortfall * np.isin(names, list(targeting.short))
     is_chosen = (
         (by_choice > _MUCH * delivered + 1e-9)
         & (sample.penalties == 0)
         & ~rows(is_considered)[OFF_TARGET]
     )
-    parts = astray / delivered.clip(1e-300)
+    parts = off_target / delivered.clip(1e-300)
     if chosen := [
         f"{parts[at]:.0%} of contract {names[at]!r}" for at in np.argsort(-parts) if is_chosen[at]
     ]:

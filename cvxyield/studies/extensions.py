@@ -18,7 +18,7 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.times import DAY, in_words
 from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
-from cvxyield.studies.in_futures import InFutures, Outcome, few_rows
+from cvxyield.studies.in_futures import FutureResult, InFutures, few_rows
 
 # A line ends short if it lacks over this part, and is safe up to this chance of that.
 SHORT = 0.01
@@ -42,7 +42,7 @@ class Extensions:
     """For a `model` with these `outcomes`, which were found on the rows of the `small` one."""
 
     def __init__(
-        self, model: Model, small: InFutures, scale: float, outcomes: list[Outcome]
+        self, model: Model, small: InFutures, scale: float, outcomes: list[FutureResult]
     ) -> None:
         self._model = model
         self._small = small

@@ -31,7 +31,7 @@ NOMINAL_IMPRESSIONS = 1_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class FutureResult:
     """By contract, in its goal's unit over the term: what it `owes`, and how far it ends `short`.
 
     The `prices` are those of its solve. It `breaks_constraints` if it had to do without them.
@@ -86,7 +86,9 @@ class InFutures:
         rows = replace(self._rows, weights=weights / ratio, volume=volume, source=None)
         return self.model.with_arrivals(rows, ratio, resizes_sponsors=True)
 
-    def outcome(self, place: int | None, scale: float, prices: Floats | None = None) -> Outcome:
+    def outcome(
+        self, place: int | None, scale: float, prices: Floats | None = None
+    ) -> FutureResult:
         """`scale` is the size of the yield, and `prices` are those of a similar solve."""
         model = able_to_end_short(self.model_in(place))
         settings = Settings(tolerance=_TOLERANCE, time_limit=_TIME_LIMIT)
@@ -106,7 +108,7 @@ class InFutures:
         money = Money.of_totals(consumed, totals[REVENUE], 0.0, publisher, impressions)
         short = (publisher.shares - consumed).clip(0) * ~publisher.book.is_budget
         owes = publisher.shares * impressions
-        return Outcome(owes, short * impressions, money.cash, rule.prices, breaks_constraints)
+        return FutureResult(owes, short * impressions, money.cash, rule.prices, breaks_constraints)
 
 
 def futures_for(model: Model, count: int, seed: int) -> Futures:

@@ -23,7 +23,7 @@ _GRACE_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ProcessResult:
     """`status` is "done", "timeout" or "crashed".
 
     `megabytes` is the peak above the process at its start.
@@ -38,7 +38,7 @@ class Outcome:
 
 def run_isolated(
     prepare: Callable[..., Callable[[], Any]], arguments: tuple[Any, ...], time_limit: float
-) -> Outcome:
+) -> ProcessResult:
     """`prepare(*arguments)` returns the work.
 
     Only the work is timed and limited; imports are not.
@@ -61,7 +61,7 @@ def run_isolated(
             child.wait()
 
 
-def _watch(child: subprocess.Popen[bytes], folder: Path, time_limit: float) -> Outcome:
+def _watch(child: subprocess.Popen[bytes], folder: Path, time_limit: float) -> ProcessResult:
     process, launched = psutil.Process(child.pid), time.perf_counter()
     started, baseline, peak = None, 0, 0
     while child.poll() is None and not (folder / "result").exists():
@@ -77,7 +77,7 @@ def _watch(child: subprocess.Popen[bytes], folder: Path, time_limit: float) -> O
             launched + _SETUP_SECONDS if started is None else started + time_limit + _GRACE_SECONDS
         ):
             reason = f"stopped at the time limit of {time_limit:g} s"
-            return Outcome(
+            return ProcessResult(
                 "timeout",
                 None,
                 reason,
@@ -87,14 +87,14 @@ def _watch(child: subprocess.Popen[bytes], folder: Path, time_limit: float) -> O
         time.sleep(_POLL_SECONDS)
     if (folder / "result").exists():
         result, seconds, baseline, last = pickle.loads((folder / "result").read_bytes())
-        return Outcome(
+        return ProcessResult(
             "done", result, None, seconds, max(peak - baseline, last - baseline, 0) / 2**20
         )
     last_words = (folder / "output").read_text(errors="replace").strip().rsplit("\n", 1)[-1]
     reason = f"the process ended with code {child.wait()}" + (
         f": {last_words[:200]}" if last_words else ""
     )
-    return Outcome("crashed", None, reason, time.perf_counter() - (started or launched), None)
+    return ProcessResult("crashed", None, reason, time.perf_counter() - (started or launched), None)
 
 
 def _serve() -> None:

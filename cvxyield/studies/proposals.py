@@ -20,7 +20,7 @@ from cvxyield.pricing.plan import Plan
 from cvxyield.studies.deals import Deal, Deals, SignedBook, with_own_name
 from cvxyield.studies.oversold import solved_even_if_oversold
 from cvxyield.studies.quotes import Quote, plans_by_size, quote_of, warn_of_doubts
-from cvxyield.studies.selection import Choice, Selection
+from cvxyield.studies.selection import DealSet, Selection
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -227,7 +227,7 @@ class _Desk:
             )
         return Proposals(judged, best.gain, max(bound, best.gain))
 
-    def _reason(self, quote: Quote, pays: float, best: Choice, rival: Choice | None) -> str:
+    def _reason(self, quote: Quote, pays: float, best: DealSet, rival: DealSet | None) -> str:
         """`rival` is the best set that has the declined deal."""
         if not quote.owes:
             return "it owes nothing within the model's dates"

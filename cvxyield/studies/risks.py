@@ -23,8 +23,8 @@ from cvxyield.studies.forecasts import Range
 from cvxyield.studies.in_futures import (
     FUTURES,
     NOMINAL_IMPRESSIONS,
+    FutureResult,
     InFutures,
-    Outcome,
     futures_for,
 )
 from cvxyield.studies.oversold import solved_even_if_oversold
@@ -181,7 +181,7 @@ def _lines(
     model: Model,
     plan: Plan,
     rows: Scenarios,
-    outcomes: list[Outcome],
+    outcomes: list[FutureResult],
     extensions: Extensions,
     tell: Progress,
 ) -> Iterator[LineRisk]:

@@ -38,7 +38,7 @@ _NEVER = 1e100
 
 
 @dataclass(frozen=True, eq=False)
-class Choice:
+class DealSet:
     """The deals that are `taken`, and their `gain` in money over the term."""
 
     taken: Bools
@@ -57,7 +57,7 @@ class Selection:
         self._on_solve = on_solve
         self._is_dear = deals.wider.prepared_sample().entries > _DEAR_ENTRIES
         count = len(pays)
-        self.choices = [Choice(np.zeros(count, bool), 0.0)]
+        self.choices = [DealSet(np.zeros(count, bool), 0.0)]
         # Each row is of (z, the change in the yield), and has its limit last.
         self._rows: list[Floats] = []
         # The price of each deal's goal when it was last taken.
@@ -81,7 +81,7 @@ class Selection:
             # In a flow, deals only ever make each other dearer, so one cut serves for all.
             self._rows.append(np.r_[-changes, 1.0, self._error])
 
-    def best(self, forced: int | None = None) -> tuple[Choice | None, float]:
+    def best(self, forced: int | None = None) -> tuple[DealSet | None, float]:
         """The best set found, with the `forced` deal if one is named, and a bound on any such."""
         most_solves = _MOST_SOLVES
         if forced is not None:
@@ -170,7 +170,7 @@ class Selection:
             self._error, horizon * sum(e.upper_bound - e.value for e in (before, plan))
         )
         gain = self._pays @ taken + (plan.value - before.value) * horizon
-        self.choices.append(Choice(taken, float(gain)))
+        self.choices.append(DealSet(taken, float(gain)))
 
     def _add_cuts(self, taken: Bools, plan: Plan) -> None:
         deals = self._deals

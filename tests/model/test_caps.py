@@ -96,7 +96,7 @@ def test_rivals_that_book_more_than_a_slot_a_page_are_named():
         model.solve()
 
 
-def test_a_large_sample_of_pages_is_certified_from_a_stand_in():
+def test_a_large_sample_of_pages_is_certified_from_a_subsample():
     random = np.random.default_rng(0)
     qualities = random.lognormal(0, 0.5, (30_000, 2))
     rivals = [cy.Contract(name, 0.5, shortfall=0.0, exclusion="cars") for name in "ab"]

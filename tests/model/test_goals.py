@@ -49,7 +49,7 @@ def test_the_exported_program_has_the_optimum(tmp_path):
     assert abs(highs.getObjectiveValue()) == pytest.approx(abs(optimum(book)), rel=1e-6)
 
 
-def test_a_large_log_is_solved_through_stand_ins_and_short_lists():
+def test_a_large_log_is_solved_through_subsamples_and_short_lists():
     model = model_of(random_book(22, rows=40_000))
     plan = model.solve()
     assert plan.status == "optimal"

@@ -214,18 +214,18 @@ def _by_columns(demand: _Demand, columns: dict[str, Labels], terms: dict[str, An
     if isinstance(auctions, BidLog) and terms["rule"] == "first-price":
         payments = np.nan_to_num(auctions.highest)
     search = Search(tally, columns, folds, _STANDARD_ERRORS[type(auctions)], payments).grow()
-    stand_ins: dict[Node, Ints] = {}
+    subsamples: dict[Node, Ints] = {}
 
     def curve(node: Node) -> Curve:
         if node.parent is None:
             return overall
         if node.is_apart:
             return demand.curve(node.rows)
-        if (parent := node.parent.owner) not in stand_ins:
-            stand_ins[parent] = random.choice(
+        if (parent := node.parent.owner) not in subsamples:
+            subsamples[parent] = random.choice(
                 parent.rows, min(len(parent.rows), _PARENT_ROWS), replace=False
             )
-        return demand.curve(node.rows, stand_ins[parent])
+        return demand.curve(node.rows, subsamples[parent])
 
     nodes = list(search.root.with_curves())
     where = Segments(tuple(node.conditions for node in nodes)) if len(nodes) > 1 else None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
-from cvxyield.market.forecast.history import History
+from cvxyield.market.forecast.history import DailyCounts
 from cvxyield.market.forecast.prediction import Prediction, average_counts
 
 # The totals that are compared are of so many days.
@@ -19,14 +19,14 @@ _FEWEST_DAYS = 14
 # Older trials say little of today's errors.
 _MOST_TRIALS = 16
 
-Forecaster = Callable[[History, Ints, Bools], Floats]
+Forecaster = Callable[[DailyCounts, Ints, Bools], Floats]
 
 
-def by_level(history: History, days: Ints, is_holiday: Bools) -> Floats:
+def by_level(history: DailyCounts, days: Ints, is_holiday: Bools) -> Floats:
     return Prediction(history).counts(days, is_holiday)
 
 
-def by_average(history: History, days: Ints, is_holiday: Bools) -> Floats:
+def by_average(history: DailyCounts, days: Ints, is_holiday: Bools) -> Floats:
     return average_counts(history, history.series, history.is_covered, days)
 
 

@@ -76,7 +76,7 @@ class Family:
 
 
 @dataclass(frozen=True, eq=False)
-class History:
+class DailyCounts:
     """`counts` are by segment and day from the `first_day`, without what past events added.
 
     They are in a `unit` of impressions: those that one row of a sampled log stands for.
@@ -94,7 +94,7 @@ class History:
     holidays: dict[int, str]
 
     @classmethod
-    def of(cls, log: Scenarios, coverage: Coverage, book: Book, method: Method) -> History:
+    def of(cls, log: Scenarios, coverage: Coverage, book: Book, method: Method) -> DailyCounts:
         segments = segments_of(log, [*book.rules.columns, *method.event_book.rules.columns])
         parts = coverage.day_parts(np.sum(log.each(_by_slot, coverage), axis=0))
         is_covered = parts >= _MOST_OF_DAY
@@ -132,7 +132,7 @@ class History:
         had_event = self.family.members @ self.had_event.astype(float) > 0
         return np.asarray(self.is_covered & ~self.is_holiday & ~had_event)
 
-    def up_to(self, length: int) -> History:
+    def up_to(self, length: int) -> DailyCounts:
         """Only so many of the first days."""
         return replace(
             self,

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxyield.arrays import Bools, Floats, Ints
-from cvxyield.market.forecast.history import History
+from cvxyield.market.forecast.history import DailyCounts
 from cvxyield.market.forecast.levels import fit_levels
 
 # The k of the formula. It says that a segment strays from its parents by about a tenth.
@@ -28,7 +28,7 @@ _MOST_HOLIDAY = 4.0
 class Prediction:
     """By the level of each series. Counts are in the history's unit."""
 
-    def __init__(self, history: History) -> None:
+    def __init__(self, history: DailyCounts) -> None:
         self.history = history
         self.levels = fit_levels(history.series, history.is_ordinary)
 
@@ -91,14 +91,14 @@ def _product_of_parents(counts: Floats, generations: list[Ints]) -> Floats:
     return product
 
 
-def reliability(history: History) -> Floats:
+def reliability(history: DailyCounts) -> Floats:
     """By series, from 0 to 1, how far its own counts are large enough to go by."""
     days = history.is_ordinary.sum(axis=1).clip(1)
     weekly = 7 * (history.series * history.is_ordinary).sum(axis=1) / days
     return np.asarray(weekly / (weekly + _PRIOR_COUNT))
 
 
-def average_counts(history: History, counts: Floats, is_kept: Bools, days: Ints) -> Floats:
+def average_counts(history: DailyCounts, counts: Floats, is_kept: Bools, days: Ints) -> Floats:
     """For each of the days since 1970, the mean of the kept counts on the same weekday."""
     is_alike = (history.first_day + np.arange(len(history))[:, None] - days) % 7 == 0
     is_alike = is_alike & is_kept[:, None]

@@ -17,7 +17,7 @@ import numpy as np
 from cvxyield.arrays import Floats, Ints, numbered_together
 from cvxyield.market.forecast.backtest import SPANS, STRIDE, Backtest
 from cvxyield.market.forecast.errors import DATED, FAST, FLEETING, PARTS, ErrorModel
-from cvxyield.market.forecast.history import Family, History
+from cvxyield.market.forecast.history import DailyCounts, Family
 from cvxyield.market.forecast.prediction import reliability
 
 _HOURS = 24
@@ -78,7 +78,7 @@ class Spread:
         return cls(errors, np.ones(len(groupings[0])), groupings, shares)
 
     @classmethod
-    def of(cls, history: History, backtest: Backtest) -> Spread | None:
+    def of(cls, history: DailyCounts, backtest: Backtest) -> Spread | None:
         """None if no series has counts enough to measure an error."""
         segments = slice(len(history.segments))
         trust = reliability(history)

@@ -11,7 +11,7 @@ from cvxyield.errors import collected_warnings, listed
 from cvxyield.market.forecast.backtest import Backtest, by_average, by_level
 from cvxyield.market.forecast.errors import DATED, UNDATED, ErrorModel
 from cvxyield.market.forecast.futures import Uncertainty
-from cvxyield.market.forecast.history import Family, History, segments_of
+from cvxyield.market.forecast.history import DailyCounts, Family, segments_of
 from cvxyield.market.forecast.left_out import LeftOut, days_left_out
 from cvxyield.market.forecast.method import FEWEST_DAYS, LEVEL, Method
 from cvxyield.market.forecast.prediction import Prediction
@@ -52,8 +52,8 @@ class LogStudy:
         return self.is_long_enough and self.method.follows_level(self.coverage.logged_days)
 
     @cached_property
-    def history(self) -> History:
-        return History.of(self.log, self.coverage, self.book, self.method)
+    def history(self) -> DailyCounts:
+        return DailyCounts.of(self.log, self.coverage, self.book, self.method)
 
     @cached_property
     def prediction(self) -> Prediction:

@@ -26,7 +26,7 @@ _VERSION_BASE = 10_000
 _FEW = 500
 
 
-class Values(NamedTuple):
+class CellValues(NamedTuple):
     """The distinct cells of a column. Each is a value, and so is each item of one that is a list.
 
     The first `cells` values are the whole cells. `owners` has the cell of each later value. A
@@ -41,11 +41,11 @@ class Values(NamedTuple):
     versions: Floats | None = None
 
     @classmethod
-    def of_numbers(cls, numbers: Floats) -> Values:
+    def of_numbers(cls, numbers: Floats) -> CellValues:
         return cls(len(numbers), numbers)
 
     @classmethod
-    def of_labels(cls, labels: Sequence[str], column: str) -> Values:
+    def of_labels(cls, labels: Sequence[str], column: str) -> CellValues:
         lists = [items(label) for label in labels]
         values = [*labels, *(item for each in lists for item in each)]
         owners = np.repeat(np.arange(len(labels)), [len(each) for each in lists])
@@ -60,7 +60,7 @@ class Values(NamedTuple):
         return cls(len(labels), numbers, owners, texts, paths, versions)
 
     @classmethod
-    def of(cls, cells: Column, column: str) -> tuple[Values, Ints]:
+    def of(cls, cells: Column, column: str) -> tuple[CellValues, Ints]:
         """With each row's place among them.
 
         Between small whole numbers there may be values that no row has.

@@ -12,7 +12,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats
 from cvxyield.errors import InputError
 from cvxyield.market.labels import folded, loose
-from cvxyield.market.sales.cell_values import NUMBER, VERSION, Values, number, path, version
+from cvxyield.market.sales.cell_values import NUMBER, VERSION, CellValues, number, path, version
 
 QUOTED = r'"[^"]*"'
 _COLUMN = rf"\s*({QUOTED}|[^=!<>|\"]+?)"
@@ -49,14 +49,14 @@ class Choice:
     def is_range(self) -> bool:
         return any(low < high for low, high in (*self.spans, *self.version_spans))
 
-    def children(self, values: Values) -> Bools:
+    def children(self, values: CellValues) -> Bools:
         """By cell, whether it lies below this value."""
         if values.paths is None:
             return np.zeros(values.cells, bool)
         own = path(self.written)
         return values.by_cell(np.char.startswith(values.paths, own) & (values.paths != own))
 
-    def finds(self, values: Values) -> Bools:
+    def finds(self, values: CellValues) -> Bools:
         """By value, which may be an item of a cell."""
         if values.texts is None or values.paths is None or values.versions is None:
             return _within(values.numbers, self.spans)
@@ -68,7 +68,7 @@ class Choice:
             is_found |= _within(values.versions, self.version_spans)
         return is_found
 
-    def matches(self, values: Values) -> Bools:
+    def matches(self, values: CellValues) -> Bools:
         return values.by_cell(self.finds(values))
 
 
@@ -90,7 +90,7 @@ class Condition:
     choices: tuple[Choice, ...]
     excludes: bool = False
 
-    def holds(self, values: Values) -> Bools:
+    def holds(self, values: CellValues) -> Bools:
         is_listed = np.logical_or.reduce([choice.matches(values) for choice in self.choices])
         return is_listed != self.excludes
 

@@ -10,7 +10,7 @@ import numpy as np
 from cvxyield.arrays import Bools, Floats, Ints
 from cvxyield.errors import listed, located
 from cvxyield.market.labels import Labels, folded
-from cvxyield.market.sales.cell_values import Values, may_be_one_name
+from cvxyield.market.sales.cell_values import CellValues, may_be_one_name
 from cvxyield.market.sales.conditions import Choice, Condition
 from cvxyield.market.sales.rules import parse_rule
 from cvxyield.market.times import time_columns
@@ -60,7 +60,7 @@ class RuleTable:
         """The contracts whose rules read it."""
         return sorted({int(self.owners[slot]) for slot, _ in self.conditions.get(column, ())})
 
-    def passing(self, column: str, values: Values) -> Bools:
+    def passing(self, column: str, values: CellValues) -> Bools:
         """By cell and slot, whether the slot's conditions on that column hold."""
         passes = np.ones((values.cells, len(self.owners)), dtype=bool)
         for slot, condition in self.conditions[column]:
@@ -81,13 +81,13 @@ class RuleTable:
         passes = np.ones((len(hours), len(self.owners)), dtype=bool)
         for column, cells in time_columns(hours).items():
             if column in self.columns:
-                values, codes = Values.of(cells, column)
+                values, codes = CellValues.of(cells, column)
                 passes &= self.passing(column, values)[codes]
         return self.by_contract(passes)
 
-    def values(self, scenarios: Scenarios, column: str) -> tuple[Values, Ints]:
+    def values(self, scenarios: Scenarios, column: str) -> tuple[CellValues, Ints]:
         self.check_columns(scenarios)
-        return Values.of(scenarios.column(self.columns[column]), self.columns[column])
+        return CellValues.of(scenarios.column(self.columns[column]), self.columns[column])
 
     def check_columns(self, scenarios: Scenarios) -> None:
         for (slot, condition), *_ in self.conditions.values():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+from cvxyield.policy.catch_up import catch_up_table
 from cvxyield.policy.chooser import Chooser
 from cvxyield.policy.controllers.timetable import NEVER, Due
 from cvxyield.policy.events import Event
@@ -12,7 +13,6 @@ from cvxyield.policy.ledger.ledger import Ledger
 from cvxyield.policy.notices import Notices
 from cvxyield.policy.stored.history import Resumption
 from cvxyield.policy.stored.schema import Saved, SavedRule, checked
-from cvxyield.policy.urgency import catch_up_table
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints
 from cvxyield.policy.arrival import Arrival
+from cvxyield.policy.catch_up import catch_up_table
 from cvxyield.policy.chooser import Chooser
 from cvxyield.policy.controllers.base import Controller
 from cvxyield.policy.kernel import Quotas, Stream, Stretch
 from cvxyield.policy.ledger.ledger import Ledger
-from cvxyield.policy.urgency import catch_up_table
 from cvxyield.pricing.expectation import expected_totals
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.pricing.plan import Plan

@@ -18,6 +18,7 @@ import numpy as np
 
 from cvxyield.arrays import Floats, Ints
 from cvxyield.compiler import Specialised, inlined, kernel
+from cvxyield.policy.catch_up import catch_up_table
 from cvxyield.policy.chooser import Chooser
 from cvxyield.policy.controllers.base import Controller, Setting
 from cvxyield.policy.controllers.mixes import MixSteps, has_constraints
@@ -28,7 +29,6 @@ from cvxyield.policy.ledger.ledger import Ledger
 from cvxyield.policy.listener import RunningTotals
 from cvxyield.policy.stored.history import Resumption
 from cvxyield.policy.stored.schema import Saved, Whole, checked
-from cvxyield.policy.urgency import catch_up_table
 from cvxyield.pricing.layout import QUALITY, REVENUE
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
@@ -85,7 +85,7 @@ class MirrorDescent(Controller):
         sizes = self._score_steps() / plan.usual_amounts**2
         if self._step is not None:
             sizes[:] = self._step
-        steps = Steps(plan.layout.goal_places, sizes, self._ceilings(), self._rates())
+        steps = StepSizes(plan.layout.goal_places, sizes, self._ceilings(), self._rates())
         return Descending(plan, rule, self.ledger, steps)
 
     def _score_steps(self) -> Floats:
@@ -198,7 +198,7 @@ class ColdDescent(MirrorDescent):
         return prices
 
 
-class Steps(NamedTuple):
+class StepSizes(NamedTuple):
     """By contract: the place of its goal's price, the size of its steps, and the most that it is.
 
     `rates` are by period and contract.
@@ -213,7 +213,7 @@ class Steps(NamedTuple):
 class Descending(Chooser):
     """Its prices move in place."""
 
-    def __init__(self, plan: Plan, rule: Rule, ledger: Ledger, steps: Steps) -> None:
+    def __init__(self, plan: Plan, rule: Rule, ledger: Ledger, steps: StepSizes) -> None:
         super().__init__(plan, rule, catch_up_table(plan, ledger.impressions))
         self.steps = steps
         self.follow(plan, rule)
@@ -265,7 +265,7 @@ def _score_spreads(plan: Plan) -> Floats:
 
 
 @inlined
-def _step(prices: Floats, steps: Steps, period: int, receiver: int, amount: float) -> None:
+def _step(prices: Floats, steps: StepSizes, period: int, receiver: int, amount: float) -> None:
     for contract in range(len(steps.places)):
         place = steps.places[contract]
         behind = steps.rates[period, contract] - amount * (contract == receiver)
@@ -275,13 +275,13 @@ def _step(prices: Floats, steps: Steps, period: int, receiver: int, amount: floa
 
 
 @kernel
-def _step_once(prices: Floats, steps: Steps, period: int, receiver: int, amount: float) -> None:
+def _step_once(prices: Floats, steps: StepSizes, period: int, receiver: int, amount: float) -> None:
     _step(prices, steps, period, receiver, amount)
 
 
 @kernel
 def _serve(
-    guide: Guide, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch, steps: Steps
+    guide: Guide, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch, steps: StepSizes
 ) -> None:
     for row in range(stretch.first, stretch.stop):
         serve_row(guide, quotas, turn, stream, stretch, row)

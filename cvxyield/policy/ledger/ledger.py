@@ -228,7 +228,7 @@ class Ledger:
         quotas = self.quotas
         taken = quotas.delivered[place] + self._held[place]
         quotas.open[place] = taken < quotas.most[place]
-        quotas.needy[place] = taken < quotas.least[place]
+        quotas.is_owed[place] = taken < quotas.least[place]
 
     def _reserve(self) -> None:
         """reserved = in flight + 2 * peak - the owed places that are certain to be filled

@@ -229,13 +229,13 @@ class CorrectedForecast:
         unit = unit * np.sqrt((1 - usual).clip(1e-3))
         with np.errstate(divide="ignore"):
             noise = (1 - usual).clip(1e-3) / (4 * watched * unit**2)
-        swings = (np.sqrt(np.vstack([expected, planned])) - np.sqrt(usual)) / unit
+        anomalies = (np.sqrt(np.vstack([expected, planned])) - np.sqrt(usual)) / unit
         posterior = predicted(
             blocks.intervals,
             (np.sqrt(found) - np.sqrt(expected)) / unit,
             noise,
             self._errors.seen_from(blocks.now),
-            swings,
+            anomalies,
         )
         goals = ((np.sqrt(planned) + unit * posterior.mean).clip(0) ** 2).clip(
             _LEAST_LEFT * planned, 1

@@ -14,7 +14,7 @@ from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.replan.counts import Mix, TrafficCounts
 from cvxyield.policy.replan.schema import SavedExperience, shaped
 from cvxyield.policy.stored.schema import REMEDY
-from cvxyield.policy.tally import Outcomes, tally
+from cvxyield.policy.tally import OutcomeBatch, tally
 from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.scores import Knots
 
@@ -43,7 +43,7 @@ class Experience:
         self.auctions = np.zeros((3, len(self._payments)))
         self.aged_to = 0.0
 
-    def add(self, rows: Scenarios, knots: Ints, outcomes: Outcomes) -> None:
+    def add(self, rows: Scenarios, knots: Ints, outcomes: OutcomeBatch) -> None:
         plan, paid = self._plan, outcomes.payments
         added = tally(plan.layout, plan.penalties, rows, outcomes)[0]
         self.totals = self.totals + added

@@ -18,7 +18,7 @@ from cvxyield.policy.replan.carried import carried_experience
 from cvxyield.policy.replan.experience import Experience
 from cvxyield.policy.replan.schema import SavedLearnt
 from cvxyield.policy.stored.history import Resumption
-from cvxyield.policy.tally import Outcomes
+from cvxyield.policy.tally import OutcomeBatch
 from cvxyield.pricing.plan import Plan
 
 
@@ -42,7 +42,9 @@ class Learning(Listener):
         self._flush()
         return self._experience
 
-    def _add(self, rows: Scenarios, knots: Ints, outcomes: Outcomes, described: Described) -> None:
+    def _add(
+        self, rows: Scenarios, knots: Ints, outcomes: OutcomeBatch, described: Described
+    ) -> None:
         self._experience.add(rows, knots, outcomes)
         if self._memory:
             self._memory.add(described(self._memory.wanted(len(rows))))

@@ -12,7 +12,7 @@ from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.policy.chooser import Chooser
 from cvxyield.policy.kernel import Quotas, new_turn
 from cvxyield.policy.streams import stream_of, uncapped
-from cvxyield.policy.tally import Outcomes, tally
+from cvxyield.policy.tally import OutcomeBatch, tally
 from cvxyield.pricing.plan import Plan
 
 # A rule is tried on so many batches of so many draws, which gives a deviation to about 15%.
@@ -23,7 +23,7 @@ _MOST = 1.75
 _OF_NEXT, _OF_SCARCE = 0.6, 0.5
 
 
-class Supply(NamedTuple):
+class SupplyAhead(NamedTuple):
     """By contract, the impressions `left` on target, and those that come `soon`, before the next
     solve.
 
@@ -39,7 +39,7 @@ class Supply(NamedTuple):
 def counted_parts(
     owed: Floats,
     events: Floats,
-    supply: Supply,
+    supply: SupplyAhead,
     uncertainties: tuple[Floats, Floats],
     shortfalls: Floats,
     worths: Floats,
@@ -75,7 +75,7 @@ def trial(plan: Plan, rows: Scenarios, seed: int) -> Floats:
     stream = stream_of(plan, drawn, quantiles, 1 - chooser.knots.acceptance)
     turn = new_turn(seed, draw=0, left=count, owed=0)
     chooser.serve(Quotas.of(nothing, nothing, nothing + np.inf), turn, stream, uncapped(0, count))
-    outcomes = Outcomes(stream.options, stream.sold, chooser.knots.payments[stream.knots])
+    outcomes = OutcomeBatch(stream.options, stream.sold, chooser.knots.payments[stream.knots])
     return tally(plan.layout, plan.penalties, drawn, outcomes, _BATCHES) / _BATCH
 
 

@@ -15,12 +15,12 @@ from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.model.model import Model
 from cvxyield.model.replanning.replanner import Replanner
 from cvxyield.model.replanning.situation import RemainderPlan, Situation
+from cvxyield.policy.catch_up import catch_up_table
 from cvxyield.policy.replan import margins
 from cvxyield.policy.replan.corrected import Ahead
 from cvxyield.policy.replan.demand import corrected_exchange
 from cvxyield.policy.replan.lookout import FromForecast, FromMemory, Lookout
 from cvxyield.policy.replan.moment import Moment
-from cvxyield.policy.urgency import catch_up_table
 from cvxyield.pricing.goals import usual_amounts
 from cvxyield.pricing.layout import QUALITY
 from cvxyield.pricing.passes.parallel import single_threaded_blas
@@ -159,7 +159,7 @@ class Planner:
         # Only a dated row stands for impressions that come together. Otherwise every impression is
         # drawn from all rows.
         variance = book.horizon.is_dated * (soon**2 @ targeted)
-        supply = margins.Supply(to_come @ targeted, soon @ targeted, variance)
+        supply = margins.SupplyAhead(to_come @ targeted, soon @ targeted, variance)
         mean_qualities = to_come @ abs(qualities) / supply.left.clip(1e-300)
         worths = np.abs(plan.layout.rows(plan.prices)[QUALITY]) * mean_qualities
         worths = worths.clip(max(curve.revenue.max() for curve in plan.exchange.net_curves))

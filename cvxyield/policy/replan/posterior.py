@@ -3,9 +3,9 @@
 A series has the error of the forecast's `ErrorModel`, seen through the known noise of counting,
 and two more terms:
 
-    error(t) + daily(t) - reversion * swing(t)
+    error(t) + daily(t) - reversion * anomaly(t)
 
-`daily` repeats with a mean of 0. `swing` is how far the forecast of a part lies from its own
+`daily` repeats with a mean of 0. `anomaly` is how far the forecast of a part lies from its own
 average; being a record of one past week, some of that will not come again. Each series gets a
 posterior over the model's hypotheses and the reversions, under a prior that is fitted to all series
 together. The mean of the errors to come corrects the forecast, and their standard deviation sets
@@ -42,23 +42,23 @@ def predicted(
     errors: Floats,
     noise: Floats,
     model: ErrorModel,
-    swings: Floats | None = None,
+    anomalies: Floats | None = None,
     daily_sizes: tuple[float, ...] = (0.0,),
 ) -> Posterior:
     """The errors over the last `intervals`, from the `errors` seen in the first ones.
 
     `intervals` are pairs of slots, as the model counts them. `errors` and the variances of their
-    `noise`, which is infinite where nothing was seen, are by interval and series. `swings` cover
+    `noise`, which is infinite where nothing was seen, are by interval and series. `anomalies` cover
     all intervals.
     """
     seen, series = errors.shape
     covariances, prior = _hypotheses(intervals, model, daily_sizes)
-    reversions = _REVERSIONS[: 1 if swings is None else None]
-    swings = np.zeros((len(intervals), series)) if swings is None else swings
+    reversions = _REVERSIONS[: 1 if anomalies is None else None]
+    anomalies = np.zeros((len(intervals), series)) if anomalies is None else anomalies
     # Dividing by the noise's deviation leaves (I + K), in which what was not seen drops out.
     scales = (1 / np.sqrt(noise)).T
     residuals = scales[:, :, None] * (
-        errors.T[:, :, None] + swings[:seen].T[:, :, None] * reversions
+        errors.T[:, :, None] + anomalies[:seen].T[:, :, None] * reversions
     )
     inner = np.eye(seen) + covariances[:, None, :seen, :seen] * (
         scales[:, :, None] * scales[:, None, :]
@@ -74,7 +74,7 @@ def predicted(
     evidence = -0.5 * ((residuals * fitted).sum(axis=2) + np.linalg.slogdet(inner)[1][:, :, None])
     means = (
         np.einsum("hstr,hstf->hsrf", fitted, cross)
-        - reversions[:, None] * swings[seen:].T[:, None, :]
+        - reversions[:, None] * anomalies[seen:].T[:, None, :]
     )
     variances = np.diagonal(covariances, axis1=1, axis2=2)[:, None, seen:] - (gains * cross).sum(
         axis=2

@@ -37,7 +37,7 @@ _OF_SCORES = 1e-3
 # the same.
 _ON_PATH = 30.0
 _SAME = 1e-3
-# A stand-in has at least so many visits for each contract, or else there is none.
+# A subsample has at least so many visits for each contract, or else there is none.
 _LEAST_VISITS = 100
 
 
@@ -60,10 +60,10 @@ class CappedSample(Sample):
 
     has_cells = True
 
-    def __init__(self, plain: Sample, options: Options, *, is_stand_in: bool = False) -> None:
+    def __init__(self, plain: Sample, options: Options, *, is_subsample: bool = False) -> None:
         super().__init__(*(getattr(plain, each.name) for each in fields(plain)))
         self.plain = plain
-        self.is_stand_in = is_stand_in
+        self.is_subsample = is_subsample
         self.options = options
         self.owners = options.owners()
         self.effects = options.effects(self.layout)
@@ -116,14 +116,14 @@ class CappedSample(Sample):
             sizes = np.diff(self.options.visits)
             chances = (size / len(self) * np.sqrt(sizes * len(sizes) / len(self))).clip(max=1.0)
             visits = np.flatnonzero(golden_lots(np.arange(len(sizes))) < chances)
-            stand_in: Sample = self
+            subsample: Sample = self
             is_enough = len(visits) >= _LEAST_VISITS * self.layout.contracts
             if is_enough and 2 * sizes[visits].sum() < len(self):
                 masses = np.add.reduceat(self.options.weights, self.options.visits[:-1])[visits]
                 factors = 1 / chances[visits]
                 chosen = self.options.of_visits(visits, factors / (factors @ masses))
-                stand_in = CappedSample(self.plain, chosen, is_stand_in=True)
-            self._thinned[size, False] = stand_in
+                subsample = CappedSample(self.plain, chosen, is_subsample=True)
+            self._thinned[size, False] = subsample
         return self._thinned[size, False]
 
     @cached_property
@@ -164,7 +164,7 @@ class CappedSample(Sample):
         if multipliers is None:
             multipliers = self._frozen_multipliers(prices)
         value, _ = self._run(Rule(prices, 0.0, np.ones((2, self.layout.contracts))), multipliers)
-        return value if self.is_stand_in else min(value, self.plain.best_value(prices))
+        return value if self.is_subsample else min(value, self.plain.best_value(prices))
 
     def _frozen_multipliers(self, prices: Floats) -> Floats:
         """For these prices at temperature 0.
@@ -217,7 +217,7 @@ class CappedSample(Sample):
         if not len(visits):
             return None
         options = self.options.of_visits(visits, np.ones(len(visits)))
-        part = CappedSample(self.plain, options, is_stand_in=True)
+        part = CappedSample(self.plain, options, is_subsample=True)
         cells = self.options.visit_cells
         part.multipliers = self.multipliers[spans(cells[visits], np.diff(cells)[visits])]
         return part

@@ -75,7 +75,7 @@ def _view_value(options: Options, view: int, pricing: Pricing, work: Work) -> fl
         if score > -temperature:
             enter(split[count], signed(option), score, work.weights[option])
             count += 1
-    sharers, cost = share_out(split, count, temperature)
+    recipients, cost = share_out(split, count, temperature)
 
     ramp = RAMP * temperature
     curve, traits = options.curves[view], options.traits[view]
@@ -90,9 +90,9 @@ def _view_value(options: Options, view: int, pricing: Pricing, work: Work) -> fl
         found.slope = (pricing.knots[high].revenue - pricing.knots[low].revenue) / more
 
     unsold = options.weights[view] * (1 - found.sold)
-    for sharer in range(sharers):
-        chosen = split[sharer]
-        found.sharing += chosen.weight * (sharers > 1)
+    for recipient in range(recipients):
+        chosen = split[recipient]
+        found.sharing += chosen.weight * (recipients > 1)
         if chosen.option != DISCARD:
             work.parts[chosen.option] = chosen.part
             for column in range(options.cells.shape[1]):

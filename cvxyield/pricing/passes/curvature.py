@@ -22,11 +22,11 @@ from cvxyield.pricing.passes.sums import Sums, add, of_kind
 from cvxyield.pricing.scores import Offer, Scoring
 from cvxyield.pricing.selling import step_slope
 
-# A unit of the price adds `score` to its sharer's score, `cost` to the opportunity cost net of the
-# price of a sale, and `revenue` to the price of revenue. `weighted` is `score` times the sharer's
-# weight.
+# A unit of the price adds `score` to its recipient's score, `cost` to the opportunity cost net of
+# the price of a sale, and `revenue` to the price of revenue. `weighted` is `score` times the
+# recipient's weight.
 _LINK = record(
-    index=np.int64, sharer=np.int64, score=float, weighted=float, cost=float, revenue=float
+    index=np.int64, recipient=np.int64, score=float, weighted=float, cost=float, revenue=float
 )
 # By moving price: its entry with the pool in this block, and the next price in the list of those
 # that have one.
@@ -59,12 +59,12 @@ class Curvature(NamedTuple):
 
 @inlined
 def _link(
-    links: Records, count: int, index: int, sharer: int, factor: float, candidate: Records
+    links: Records, count: int, index: int, recipient: int, factor: float, candidate: Records
 ) -> int:
     if index < 0 or factor == 0:
         return count
     link = links[count]
-    link.index, link.sharer, link.score, link.revenue = index, sharer, factor, 0.0
+    link.index, link.recipient, link.score, link.revenue = index, recipient, factor, 0.0
     link.weighted, link.cost = factor * candidate.weight, factor * candidate.part
     return count + 1
 
@@ -77,26 +77,28 @@ def _link_contract(
     count: int,
     traits: Floats,
     contract: int,
-    sharer: int,
+    recipient: int,
     candidate: Records,
     quality: float,
     off_target: float,
     amount: float,
 ) -> int:
     contracts, terms = len(scoring.contracts), scoring.contracts[contract]
-    count = _link(links, count, indices[DELIVERY * contracts + contract], sharer, 1.0, candidate)
-    count = _link(links, count, indices[QUALITY * contracts + contract], sharer, quality, candidate)
+    count = _link(links, count, indices[DELIVERY * contracts + contract], recipient, 1.0, candidate)
     count = _link(
-        links, count, indices[OFF_TARGET * contracts + contract], sharer, off_target, candidate
+        links, count, indices[QUALITY * contracts + contract], recipient, quality, candidate
+    )
+    count = _link(
+        links, count, indices[OFF_TARGET * contracts + contract], recipient, off_target, candidate
     )
     if amount:
         index = indices[AMOUNT * contracts + contract]
-        count = _link(links, count, index, sharer, amount, candidate)
+        count = _link(links, count, index, recipient, amount, candidate)
     for at in range(terms.first_lane, terms.stop_lane):
         lane = scoring.lanes[scoring.priced[at]]
         first, factor = locate(lane, traits)
         factor *= of_kind(lane.kind, 1.0, quality, off_target, amount)
-        count = _link(links, count, indices[first + contract], sharer, factor, candidate)
+        count = _link(links, count, indices[first + contract], recipient, factor, candidate)
     return count
 
 
@@ -105,7 +107,7 @@ def _link_exchange(links: Records, count: int, index: int, kind: int, factor: fl
     if index < 0 or factor == 0:
         return count
     link = links[count]
-    link.index, link.sharer, link.score, link.weighted = index, -1, 0.0, 0.0
+    link.index, link.recipient, link.score, link.weighted = index, -1, 0.0, 0.0
     link.cost, link.revenue = (0.0, factor) if kind == REVENUE else (-factor, 0.0)
     return count + 1
 
@@ -120,13 +122,13 @@ def add_impression(
     targets: Ints,
     entries: Records,
     top: Records,
-    sharers: int,
+    recipients: int,
     low: int,
     high: int,
     per_step: float,
     per_split: float,
 ) -> None:
-    """`entries` have each sharer's quality and amount.
+    """`entries` have each recipient's quality and amount.
 
     The ramp's curvature is `per_step` times its steps, and the split's `per_split`.
     """
@@ -138,11 +140,11 @@ def add_impression(
         steps = steps + step
         sloped = sloped + step * slope
         squared = squared + step * slope * slope
-    has_pool = top[sharers - 1].option == len(targets)
-    for sharer in range(sharers):
-        weight += top[sharer].weight
-        if top[sharer].option < len(targets):
-            contract = signed(targets[top[sharer].option])
+    has_pool = top[recipients - 1].option == len(targets)
+    for recipient in range(recipients):
+        weight += top[recipient].weight
+        if top[recipient].option < len(targets):
+            contract = signed(targets[top[recipient].option])
             count = _link_contract(
                 scoring,
                 indices,
@@ -150,11 +152,11 @@ def add_impression(
                 count,
                 traits,
                 contract,
-                sharer,
-                top[sharer],
-                entries[sharer].quality,
+                recipient,
+                top[recipient],
+                entries[recipient].quality,
                 0.0,
-                entries[sharer].amount,
+                entries[recipient].amount,
             )
     if high > low:
         count = _link_exchange(links, count, indices[REVENUE], signed(REVENUE), 1.0)
@@ -165,7 +167,7 @@ def add_impression(
                 count = _link_exchange(links, count, indices[place], scoring.lanes[at].kind, factor)
     _add_pairs(half, links, count, steps, sloped, squared, per_split, 1 / weight)
     if has_pool:
-        part, own = top[sharers - 1].part, beside_pool[len(beside_pool) - 1]
+        part, own = top[recipients - 1].part, beside_pool[len(beside_pool) - 1]
         own.value += steps * part * part + per_split * (1 - 1 / weight)
         for at in range(count):
             link, entry = links[at], beside_pool[links[at].index]
@@ -197,9 +199,9 @@ def add_pool(
     count = signed(0)
     weight = 0.0
     if own.value > 0 or per_split > 0:
-        for sharer in range(pooled):
-            contract = pool[sharer].option
-            weight += pool[sharer].weight
+        for recipient in range(pooled):
+            contract = pool[recipient].option
+            weight += pool[recipient].weight
             if contract < len(scoring.contracts):
                 quality = -scoring.contracts[contract].penalty
                 count = _link_contract(
@@ -209,8 +211,8 @@ def add_pool(
                     count,
                     traits,
                     contract,
-                    sharer,
-                    pool[sharer],
+                    recipient,
+                    pool[recipient],
                     quality,
                     1.0,
                     0.0,
@@ -248,10 +250,10 @@ def add_pool(
 def _add_own_squares(
     half: Sums, links: Records, count: int, by_part: float, by_weight: float
 ) -> None:
-    """Only the pairs of links that belong to one sharer."""
+    """Only the pairs of links that belong to one recipient."""
     for first in range(count):
         link, second = links[first], first
-        while second >= 0 and links[second].sharer == link.sharer:
+        while second >= 0 and links[second].recipient == link.recipient:
             term = (by_part * link.cost + by_weight * link.weighted) * links[second].score
             add(half, link.index, links[second].index, term if second < first else 0.5 * term)
             second -= 1
@@ -273,11 +275,13 @@ def _add_pairs(
     """
     for first in range(count):
         link = links[first]
-        index, sharer, within = link.index, link.sharer, per_split * link.weighted
+        index, recipient, within = link.index, link.recipient, per_split * link.weighted
         by_cost = steps * link.cost - sloped * link.revenue
         by_revenue = squared * link.revenue - sloped * link.cost
         for second in range(first + 1):
             other = links[second]
             term = by_cost * other.cost + by_revenue * other.revenue
-            term += within * (other.score * (other.sharer == sharer) - other.weighted * dilution)
+            term += within * (
+                other.score * (other.recipient == recipient) - other.weighted * dilution
+            )
             add(half, index, other.index, term if second < first else 0.5 * term)

@@ -27,7 +27,7 @@ from cvxyield.pricing.passes.thinning import thinned
 from cvxyield.pricing.rule import Rule
 
 _T = TypeVar("_T")
-# A stand-in of up to this many rows, or qualities, comes to the client. A larger one stays on the
+# A subsample of up to this many rows, or qualities, comes to the client. A larger one stays on the
 # workers.
 _MOST_ROWS, _MOST_ENTRIES = 500_000, 5_000_000
 _SCALES = ("layout", "penalties", "delivery_units", "knots", "stratified", "usual_amounts")
@@ -92,15 +92,15 @@ class PartitionedSample(Sample):
         if (size, every_block) not in self._thinned:
             part = size / len(self)
             if rows > _MOST_ROWS or rows * self.entries > _MOST_ENTRIES * len(self):
-                stand_in = self.mapped(_thinned, part, every_block)
+                subsample = self.mapped(_thinned, part, every_block)
             else:
                 blocks = joined_blocks(self.each(_thinned_blocks, part, every_block))
-                stand_in = Sample(
+                subsample = Sample(
                     blocks,
                     lane_ranges=self.lane_ranges,
                     **{name: getattr(self, name) for name in _SCALES},
                 )
-            self._thinned[size, every_block] = stand_in
+            self._thinned[size, every_block] = subsample
         return self._thinned[size, every_block]
 
     def sweep(self, rule: Rule, moving: Ints | None = None, entries: int = 0) -> Sweep:

@@ -143,7 +143,7 @@ class Sample:
         return replace(self, blocks=blocks, _thinned={}, handed_on={})
 
     def thinned(self, size: int, *, every_block: bool = False) -> Sample:
-        """A smaller stand-in, or the sample itself where that would save little."""
+        """A subsample, or the sample itself where that would save little."""
         if 2 * max(size, len(self.blocks.heads) * every_block) >= len(self):
             return self
         if (size, every_block) not in self._thinned:

@@ -76,8 +76,8 @@ class Shortlist:
 
 
 def with_few_idle(sample: Sample, rule: Rule, margins: Floats, stride: int) -> Sample:
-    """A stand-in with each row that can be won on target within the margins, and one in `stride` of
-    the rest.
+    """A subsample with each row that can be won on target within the margins, and one in `stride`
+    of the rest.
     """
     blocks = sample.blocks
     is_idle = np.diff(_shortened(sample, rule, margins + _reach(rule)).blocks.starts) == 0

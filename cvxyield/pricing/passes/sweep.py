@@ -85,9 +85,9 @@ class _Scratch(NamedTuple):
     pool: Records
     slots: Records
     everyone: Bools
-    # The entries of one row, by slot and by sharer.
+    # The entries of one row, by slot and by recipient.
     by_slot: Records
-    by_sharer: Records
+    by_recipient: Records
 
 
 class _Results(NamedTuple):
@@ -227,7 +227,7 @@ def _sweep_rows(
     found: _Results,
     curvature: Curvature,
 ) -> None:
-    top, pool, slots, everyone, by_slot, by_sharer = scratch
+    top, pool, slots, everyone, by_slot, by_recipient = scratch
     scoring = pricing.scoring
     temperature = pricing.temperature
     knots = pricing.knots
@@ -269,7 +269,7 @@ def _sweep_rows(
             cost = pool_value
             second = -np.inf
             quality = amount = surplus = 0.0
-            sharers = signed(1)
+            recipients = signed(1)
             if step < stop:
                 weight, start = blocks.weights[row], unsigned(blocks.starts[row])
                 entries = unsigned(blocks.starts[row + 1] - blocks.starts[row])
@@ -285,28 +285,28 @@ def _sweep_rows(
                     quality = blocks.qualities[start + best]
                     amount = amount_at(blocks.amounts, start + best)
                 if winner < width if is_stiff else cost - second < slots[winner].lead:
-                    sharers = signed(0)
+                    recipients = signed(0)
                     floor = pool_value if is_stiff else cost - slots[winner].lead
                     for entry in range(entries):
                         at = signed(blocks.slots[start + entry]) if is_short else signed(entry)
                         by_slot[at].quality = blocks.qualities[start + entry]
                         by_slot[at].amount = amount_at(blocks.amounts, start + entry)
                         score = entry_score(slots[at], blocks, start + entry)
-                        enter(top[sharers], at, score, slots[at].weight)
-                        sharers += score >= floor
+                        enter(top[recipients], at, score, slots[at].weight)
+                        recipients += score >= floor
                     if is_stiff:
-                        sharers, cost, surplus = share_stiffly(
-                            pricing, offer, True, targets, top, sharers, pool_value
+                        recipients, cost, surplus = share_stiffly(
+                            pricing, offer, True, targets, top, recipients, pool_value
                         )
                         ramp = RAMP * temperature
                     else:
-                        enter(top[sharers], width, pool_value, 1.0)
-                        sharers, cost = share_out(top, sharers + 1, temperature)
-                        ramp = ramp_width(temperature, top, sharers)
+                        enter(top[recipients], width, pool_value, 1.0)
+                        recipients, cost = share_out(top, recipients + 1, temperature)
+                        ramp = ramp_width(temperature, top, recipients)
                         tied = tied + weight
-                    for sharer in range(sharers):
-                        by_sharer[sharer].quality = by_slot[top[sharer].option].quality
-                        by_sharer[sharer].amount = by_slot[top[sharer].option].amount
+                    for recipient in range(recipients):
+                        by_recipient[recipient].quality = by_slot[top[recipient].option].quality
+                        by_recipient[recipient].amount = by_slot[top[recipient].option].amount
                     winner = signed(-1)
                 elif winner == width:
                     idle, idle_row = idle + weight, row
@@ -321,29 +321,29 @@ def _sweep_rows(
                 top[0].option = winner
                 top[0].part = 1.0
                 top[0].weight = slots[winner].weight
-                by_sharer[0].quality = quality
-                by_sharer[0].amount = amount
+                by_recipient[0].quality = quality
+                by_recipient[0].amount = amount
             low, high = knot_range(knots, offer, cost, ramp)
             sold, revenue, worth = sale(knots, offer, low, high, cost, ramp)
             value += weight * (worth + surplus)
             all_sold += weight * sold
             all_revenue += weight * revenue
-            for sharer in range(sharers):
-                slot = slots[unsigned(top[sharer].option)]
-                mass = weight * (1 - sold) * top[sharer].part
+            for recipient in range(recipients):
+                slot = slots[unsigned(top[recipient].option)]
+                mass = weight * (1 - sold) * top[recipient].part
                 slot.mass += mass
-                slot.quality += mass * by_sharer[sharer].quality
-                slot.amount += mass * by_sharer[sharer].amount
-                if is_stiff and top[sharer].option < width:
-                    chance = (1 - sold) * top[sharer].part
-                    slot.square += weight * square(scoring, targets[top[sharer].option], chance)
-            if curved and (sharers > 1 or high > low):
-                per_split = weight * (1 - sold) / temperature if sharers > 1 else 0.0
+                slot.quality += mass * by_recipient[recipient].quality
+                slot.amount += mass * by_recipient[recipient].amount
+                if is_stiff and top[recipient].option < width:
+                    chance = (1 - sold) * top[recipient].part
+                    slot.square += weight * square(scoring, targets[top[recipient].option], chance)
+            if curved and (recipients > 1 or high > low):
+                per_split = weight * (1 - sold) / temperature if recipients > 1 else 0.0
                 per_step = weight / (2 * ramp)
                 if is_stiff and winner < 0:
-                    of_ramp, of_split = as_split(knots, low, high, ramp, top, sharers, width)
+                    of_ramp, of_split = as_split(knots, low, high, ramp, top, recipients, width)
                     per_step *= of_ramp
-                    per_split = weight * of_split if sharers > 1 else 0.0
+                    per_split = weight * of_split if recipients > 1 else 0.0
                 add_impression(
                     curvature,
                     scoring,
@@ -351,16 +351,16 @@ def _sweep_rows(
                     offer,
                     traits,
                     targets,
-                    by_sharer,
+                    by_recipient,
                     top,
-                    sharers,
+                    recipients,
                     low,
                     high,
                     per_step,
                     per_split,
                 )
             key = (
-                tie_key(offer.groups, targets, top, sharers, pool, pooled, low, high)
+                tie_key(offer.groups, targets, top, recipients, pool, pooled, low, high)
                 if lists_ties
                 else np.uint64(0)
             )
@@ -369,7 +369,7 @@ def _sweep_rows(
                 tie.row, tie.key, tie.weight, tie.low, tie.high = row, key, weight, low, high
                 counts.ties += 1
                 if found.options.height:
-                    _mark_options(found.options, row, targets, top, sharers, pool, pooled)
+                    _mark_options(found.options, row, targets, top, recipients, pool, pooled)
         counts.value += value
         counts.tied += tied
         counts.contested += contested
@@ -444,11 +444,11 @@ def _add_deliveries(
             contract = signed(targets[option])
             mass = slots[option].mass
             quality = slots[option].quality
-            astray, amount = 0.0, slots[option].amount
+            off_target_mass, amount = 0.0, slots[option].amount
         elif pool[option - width].option < contracts:
             contract = pool[option - width].option
             mass = slots[width].mass * pool[option - width].part
-            quality, astray = -mass * scoring.contracts[contract].penalty, mass
+            quality, off_target_mass = -mass * scoring.contracts[contract].penalty, mass
             amount = 0.0
         else:
             break
@@ -462,22 +462,35 @@ def _add_deliveries(
                 contract,
                 mass,
                 quality,
-                astray,
+                off_target_mass,
                 amount,
             )
         elif mass:
             add_priced_delivery(
-                found.totals.values, scoring, traits, contract, mass, quality, astray, amount
+                found.totals.values,
+                scoring,
+                traits,
+                contract,
+                mass,
+                quality,
+                off_target_mass,
+                amount,
             )
 
 
 @subroutine
 def _mark_options(
-    options: Sums, row: int, targets: Ints, top: Records, sharers: int, pool: Records, pooled: int
+    options: Sums,
+    row: int,
+    targets: Ints,
+    top: Records,
+    recipients: int,
+    pool: Records,
+    pooled: int,
 ) -> None:
-    for sharer in range(sharers):
-        if top[sharer].option < len(targets):
-            add(options, row, signed(targets[top[sharer].option]), float(ON))
+    for recipient in range(recipients):
+        if top[recipient].option < len(targets):
+            add(options, row, signed(targets[top[recipient].option]), float(ON))
         else:
             for member in range(pooled):
                 add(options, row, pool[member].option, float(OFF))

@@ -120,7 +120,7 @@ def linear_primal(program: Program) -> LinearProgram:
 def _plain_variables(
     program: Program,
 ) -> tuple[dict[int, cp.Expression], list[tuple[str, list[cp.Constraint]]]]:
-    """Stand-ins for the user's variables that have a sign, bounds or another attribute, and what
+    """Substitutes for the user's variables that have a sign, bounds or another attribute, and what
     those say.
 
     cvxpy replaces such a variable by a new one in each problem, so the terms would no longer share

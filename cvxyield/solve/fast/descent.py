@@ -18,7 +18,7 @@ from cvxyield.solve.backends import Settings
 from cvxyield.solve.farkas import UnattainableError, check_group_sums, proves_infeasible
 from cvxyield.solve.fast.dual import Dual, Point
 from cvxyield.solve.fast.interior import InteriorSteps
-from cvxyield.solve.fast.newton import Aim, Newton
+from cvxyield.solve.fast.newton import Newton, StoppingRule
 from cvxyield.solve.fast.passes import Passes
 from cvxyield.solve.fast.smoothing import Smoothing
 from cvxyield.solve.fast.start import Start, cold_start
@@ -101,7 +101,7 @@ class Descent:
     def stages(self, most_rows: int) -> Iterator[Stage]:
         """Without end.
 
-        After a cold stage on a stand-in comes the same temperature on at least `most_rows`.
+        After a cold stage on a subsample comes the same temperature on at least `most_rows`.
         """
         slow_gap, keeps_idle = np.inf, False
         while True:
@@ -133,11 +133,9 @@ class Descent:
         self._smooth(self.smoothing.temperature / factor, loss, stage.swept.totals)
 
     def _grow_sample(self, stage: Stage, next_gap: float, most_rows: int) -> None:
-        """Keep the stand-in's own error, about `ROWS_TIMES_GAP / rows`, under the gap that the next
-        stage expects.
-        """
+        """Keep the subsample's own error, about `rows_times_gap / rows`, under the next gap."""
         if self.incumbent.is_regularized:
-            # The dual stays smooth when cold, so a few steps on all rows mend a stand-in's error.
+            # The dual stays smooth when cold, so a few steps on all rows mend a subsample's error.
             self._rows = max(self._rows, self.tuning.regularized_rows)
             return
         # While most rows tie, their exact qualities hardly matter and a pass over them is slow.
@@ -171,7 +169,7 @@ class Descent:
             if stage.sample is self.sample or rows <= self._rows < len(self.sample)
         )
 
-    def settle(self, sample: Sample, aim: Aim, swept: Sweep | None = None) -> Sweep:
+    def settle(self, sample: Sample, aim: StoppingRule, swept: Sweep | None = None) -> Sweep:
         return self.newton.settle(sample, self.smoothing, aim, self._watch, swept)
 
     def judged(self, sample: Sample, swept: Sweep) -> Stage:
@@ -219,13 +217,13 @@ class Descent:
 
     def _next_stage(self, keeps_idle: bool) -> Stage:
         while True:
-            sample = self._stand_in(keeps_idle)
+            sample = self._subsample(keeps_idle)
             point, suspicious = self.newton.point, self._suspicious
             miss = self.stage_miss
             try:
                 swept = self.settle(
                     sample,
-                    Aim(
+                    StoppingRule(
                         miss, self.tuning.first_steps if self._heatings else self.tuning.most_steps
                     ),
                 )
@@ -234,7 +232,7 @@ class Descent:
                     self.incumbent, self.sample, error.prices
                 ):
                     raise
-                # The stand-in lacks the impressions that the constraints need, so go back and take
+                # The subsample lacks the impressions that the constraints need, so go back and take
                 # more rows.
                 self.newton.point, self._suspicious = point, suspicious
                 self.newton.radii[:] = self.smoothing.temperature
@@ -270,7 +268,7 @@ class Descent:
             and len(self.sample.pricing(self.rule).contenders) > self.tuning.large_pool
         )
 
-    def _stand_in(self, keeps_idle: bool) -> Sample:
+    def _subsample(self, keeps_idle: bool) -> Sample:
         """Small cells need all of their supply, except while many contracts are content with any
         impression.
         """

@@ -18,7 +18,7 @@ from cvxyield.pricing.passes.sweep import Sweep
 from cvxyield.solve.certificate import assess
 from cvxyield.solve.fast.descent import Descent, Stage
 from cvxyield.solve.fast.master import offer_capped_master, offer_master, sharpen
-from cvxyield.solve.fast.newton import Aim
+from cvxyield.solve.fast.newton import StoppingRule
 from cvxyield.solve.fast.sifting import sifting_for
 
 
@@ -79,7 +79,7 @@ class Finisher(ABC):
     def _made_feasible(self, known: Sweep | None) -> Sweep:
         """Newton steps on the whole sample, until the user's own constraints are met."""
         program, scale = self.incumbent.program, self.descent.dual.scale
-        aim = Aim(
+        aim = StoppingRule(
             self.tuning.no_miss, measure=lambda totals: assess(program, totals, scale).residual
         )
         return self.descent.settle(self.descent.sample, aim, known)
@@ -115,7 +115,7 @@ class Secure(Finisher):
         if attempt.is_ripe:
             return Outcome.COOL
         descent, tuning, stage = self.descent, self.tuning, attempt.stage
-        first = tuning.secure if attempt.is_whole else tuning.secure_from_stand_in
+        first = tuning.secure if attempt.is_whole else tuning.secure_from_subsample
         if descent.settings.part_used() > max(first, tuning.secure_again * self._secured):
             # It steps on a copy, so that the descent goes on undisturbed.
             newton = descent.newton
@@ -145,7 +145,9 @@ class Master(Finisher):
             return Outcome.COOL
         if self._is_certified_soon(attempt):
             return Outcome.CERTIFIED
-        attempt.swept = descent.settle(descent.sample, Aim(self.tuning.near_miss), attempt.swept)
+        attempt.swept = descent.settle(
+            descent.sample, StoppingRule(self.tuning.near_miss), attempt.swept
+        )
         attempt.is_feasible = self._offer_master(attempt.swept)
         return Outcome.CERTIFIED if self.incumbent.is_certified else Outcome.COOL
 
@@ -157,7 +159,7 @@ class Master(Finisher):
             return False
         if len(sample) <= tuning.rows_for_master or sample.entries >= tuning.cheap_entries:
             return False
-        aim = Aim(self.tuning.no_miss, self.tuning.steps_before_master)
+        aim = StoppingRule(self.tuning.no_miss, self.tuning.steps_before_master)
         attempt.swept = descent.settle(descent.sample, aim, attempt.swept)
         attempt.is_feasible = self.incumbent.offer_rule(
             descent.rule, descent.all_totals(attempt.swept)

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from cvxyield.solve.cone import Cone
 
 
-class Aim(NamedTuple):
+class StoppingRule(NamedTuple):
     """No scaled total is to be off by more than `miss`; or with a `measure` of the totals, that is
     to be as small.
     """
@@ -50,7 +50,7 @@ class Newton:
         self,
         sample: Sample,
         smoothing: Smoothing,
-        aim: Aim,
+        aim: StoppingRule,
         watch: Callable[[Sample, Sweep], None],
         swept: Sweep | None = None,
     ) -> Sweep:

@@ -17,7 +17,7 @@ from cvxyield.solve.backends import DEFAULT_SOLVER, Settings
 from cvxyield.solve.fast.descent import DearBonusError, Descent
 from cvxyield.solve.fast.finish import finish, offer_bound
 from cvxyield.solve.fast.master import sharpen
-from cvxyield.solve.fast.newton import Aim
+from cvxyield.solve.fast.newton import StoppingRule
 from cvxyield.solve.fast.start import Start
 from cvxyield.solve.incumbent import Incumbent
 from cvxyield.solve.program import Program
@@ -60,7 +60,7 @@ def estimate(incumbent: Incumbent, settings: Settings, rows: int) -> tuple[Float
     """Nearly optimal totals on about so many rows, and a bound for the whole sample."""
     descent = Descent(incumbent, settings)
     stage = descent.cold_stage(rows)
-    descent.settle(stage.sample, Aim(settings.tolerance), stage.swept)
+    descent.settle(stage.sample, StoppingRule(settings.tolerance), stage.swept)
     bound = descent.dual.value(stage.frozen, descent.sample.best_value(stage.frozen.prices))
     return stage.sample.sweep(descent.rule).totals, bound
 
@@ -80,7 +80,7 @@ def solve_roughly(
         descent = Descent(incumbent, settings, start, bonus if bonus[REVENUE] else None)
         swept = descent.cold_stage(len(descent.sample)).swept
         if not (descent.has_many_cells or descent.stage_miss <= settings.tuning.near_miss):
-            swept = descent.settle(descent.sample, Aim(settings.tuning.near_miss), swept)
+            swept = descent.settle(descent.sample, StoppingRule(settings.tuning.near_miss), swept)
         totals = descent.all_totals(swept)
     wanted = totals.copy()
     wanted[descent.dual.moving] = descent.newton.goal.wanted * descent.dual.units

@@ -18,7 +18,7 @@ from scipy.optimize import nnls
 
 from cvxyield.arrays import Floats
 from cvxyield.errors import SolverError
-from cvxyield.solve.cone import Cone, Proposal
+from cvxyield.solve.cone import BestTotals, Cone
 from cvxyield.solve.fast.dual import Dual, Point
 from cvxyield.solve.fast.tuning import Tuning
 
@@ -116,7 +116,7 @@ class SparseSteps(Steps):
         )
 
 
-def _within_bounds(cone: Cone, prices: Floats, centre: Floats, factor: Floats) -> Proposal | None:
+def _within_bounds(cone: Cone, prices: Floats, centre: Floats, factor: Floats) -> BestTotals | None:
     """`Cone.step` for bookings and budgets, in a tenth of Clarabel's time. None for other terms.
 
     Under the bounds A t <= b, the new prices are -(cost + A'z). With the curvature L L', and any w
@@ -142,7 +142,7 @@ def _within_bounds(cone: Cone, prices: Floats, centre: Floats, factor: Floats) -
     totals = centre + factor @ (factor.T @ (moved - prices))
     is_held = multipliers > 0
     totals[places[is_held]] = (form.limits / slopes)[is_held]
-    return Proposal(moved, totals, cone.constant + float(form.limits @ multipliers))
+    return BestTotals(moved, totals, cone.constant + float(form.limits @ multipliers))
 
 
 def _conjugate_gradients(curvature: Any, gradient: Floats, tuning: Tuning) -> Floats:

@@ -80,7 +80,7 @@ class Tuning:
     # With more contracts than this content to go off target, a pass spends most of its time on the
     # pool.
     large_pool: int = 20
-    # A stand-in for such a sample keeps this many idle rows, and all that come within this part of
+    # A subsample of such a sample keeps this many idle rows, and all that come within this part of
     # a price of being won.
     idle_rows: int = 3000
     idle_margin: float = 0.02
@@ -217,17 +217,17 @@ class Tuning:
     # each such growth.
     suspicious: float = 3.0
     more_suspicious: float = 2.5
-    # After this part of a time limit a stage ends by securing a plan. From a stand-in that costs
+    # After this part of a time limit a stage ends by securing a plan. From a subsample that costs
     # more, so it waits longer.
     secure: float = 0.3
-    secure_from_stand_in: float = 0.55
+    secure_from_subsample: float = 0.55
     # It is secured again once this many times as much of the limit has been used.
     secure_again: float = 1.5
 
     def for_nearby_prices(self) -> Tuning:
         """For a solve that starts from the prices of nearly the same problem, on as many rows.
 
-        A stand-in's own error would only lead those prices away, so the first stage has every row.
+        A subsample's own error would only lead those prices away, so the first stage has every row.
         The Hessian there is good, so the first step may be long. That stage is mostly cold already,
         so it aims at once at the last miss, and is judged without a tangent.
         """

@@ -1,6 +1,6 @@
 """What is kept in place of a reader's id, where a rule, a group or the exchange reads that column.
 
-A plan can tell only a few kinds of value apart. The stand-in is one of the plan's own words, or a
+A plan can tell only a few kinds of value apart. The pseudonym is one of the plan's own words, or a
 number at the edge of one of its ranges, that is of the same kind as the id.
 """
 
@@ -11,7 +11,7 @@ import math
 from cvxyield.market.labels import folded, label
 from cvxyield.market.sales.book import Book
 from cvxyield.market.sales.caps import READER, names_of_key
-from cvxyield.market.sales.cell_values import Values
+from cvxyield.market.sales.cell_values import CellValues
 from cvxyield.pricing.plan import Plan
 
 _ANOTHER = "(another)"
@@ -23,7 +23,7 @@ def id_columns(book: Book) -> set[str]:
     return {name for key in keys for name in names_of_key(key)}
 
 
-class StandIns:
+class Pseudonyms:
     def __init__(self, plan: Plan, column: str) -> None:
         self._rules = plan.layout.book.rules
         self._column = folded(column)
@@ -39,7 +39,7 @@ class StandIns:
     def _verdicts(self, text: str) -> bytes:
         if self._column not in self._rules.columns:
             return b""
-        values = Values.of_labels([text], self._rules.columns[self._column])
+        values = CellValues.of_labels([text], self._rules.columns[self._column])
         return self._rules.passing(self._column, values).tobytes()
 
     def _candidates(self) -> list[str]:
