@@ -55,9 +55,10 @@ def run(arguments: Namespace, output: Output) -> None:
         if log is None and not ((arguments.bids or arguments.outcomes) and publisher.types):
             raise InputError("there is no impression log to fit user types to; give --log FILE")
         publisher, exchange = _fit_exchange(publisher, log, arguments)
-        publisher, supply, types = (
-            _fit_supply(publisher, log, arguments.segment) if log else (publisher, {}, [])
-        )
+        if log:
+            publisher, supply, types = _fit_supply(publisher, log, arguments.segment)
+        else:
+            publisher, supply, types = (publisher, {}, [])
         save_model(publisher, arguments.out)
     rows = log or (publisher.sample(1000) if publisher.types else None)
     for doubt in unit_doubts(
@@ -107,29 +108,22 @@ def _fit_exchange(
                 "give --bids FILE"
             )
         gains = publisher.exchange.gains
-        return publisher, {
-            "curves": len(publisher.exchange.curves),
-            "columns": _gains(gains),
-        } if gains else {}
+        if not gains:
+            return publisher, {}
+        return publisher, {"curves": len(publisher.exchange.curves), "columns": _gains(gains)}
     layout = inputs.bid_format(publisher, arguments)
     unit = layout.get("price_unit", "impression")
-    bids = (
-        read_bids(arguments.bids, **layout)
-        if arguments.bids
-        else read_outcomes(arguments.outcomes, unit, **table_options(arguments)["outcomes"])
-    )
-    exchange = fit_exchange(
-        bids,
-        reserve=None
-        if arguments.reserve is None
-        else float(per_impression(arguments.reserve, unit)),
-        by=arguments.by[0] if len(arguments.by or ()) == 1 else arguments.by,
-        log=log,
-        **{
-            key: vars(arguments)[key]
-            for key in ("rule", "grid", "revenue_share", "bands", "shading")
-        },
-    )
+    if arguments.bids:
+        bids = read_bids(arguments.bids, **layout)
+    else:
+        bids = read_outcomes(arguments.outcomes, unit, **table_options(arguments)["outcomes"])
+    reserve = None
+    if arguments.reserve is not None:
+        reserve = float(per_impression(arguments.reserve, unit))
+    by = arguments.by[0] if len(arguments.by or ()) == 1 else arguments.by
+    keys = "rule", "grid", "revenue_share", "bands", "shading"
+    settings = {key: vars(arguments)[key] for key in keys}
+    exchange = fit_exchange(bids, reserve=reserve, by=by, log=log, **settings)
     facts: dict[str, Any] = {
         "auctions": len(bids) if isinstance(bids, BidLog) else round(bids.requests.sum()),
         "curves": len(exchange.curves),
@@ -160,11 +154,10 @@ def _show_exchange(facts: dict[str, Any], output: Output) -> None:
         rows = [record | {"gain": f"{record['gain']:.1%}"} for record in facts["columns"]]
         output.table("What each column gained on held-out auctions", rows)
     if floors := facts.get("floors"):
-        shown = (
-            f" (the first {_FLOORS_SHOWN} of {len(floors):,})"
-            if len(floors) > _FLOORS_SHOWN
-            else ""
-        )
+        if len(floors) > _FLOORS_SHOWN:
+            shown = f" (the first {_FLOORS_SHOWN} of {len(floors):,})"
+        else:
+            shown = ""
         output.table(
             f"What each floor sold and earned, with 95% intervals{shown}", floors[:_FLOORS_SHOWN]
         )

@@ -14,9 +14,10 @@ from cvxyield.studies.frontier import frontier
 
 def run(arguments: Namespace, output: Output) -> None:
     model = inputs.build_model(arguments, output)
-    plan = (
-        inputs.solve_and_save(model, arguments, output) if arguments.out or arguments.plot else None
-    )
+    if arguments.out or arguments.plot:
+        plan = inputs.solve_and_save(model, arguments, output)
+    else:
+        plan = None
     solving = {
         key: getattr(arguments, key)
         for key in ("solver", "method", "tolerance", "time_limit", "checkpoint")

@@ -1,6 +1,4 @@
-"""What a command prints: results on standard output, and progress and messages on standard
-error.
-"""
+"""What a command prints: results on standard output, and all else on standard error."""
 
 from __future__ import annotations
 
@@ -35,7 +33,9 @@ class Output:
     """With `as_json`, tables are skipped and one document is printed when the command ends."""
 
     def __init__(self, *, as_json: bool) -> None:
-        self.as_json, self._document, self._saved_stdout = as_json, None, -1
+        self.as_json = as_json
+        self._document = None
+        self._saved_stdout = -1
         # Every warning, and every note on how a file was read.
         self.said: list[str] = []
         self.warnings: list[str] = []

@@ -86,11 +86,10 @@ def _readable(result: Simulation, record: dict[str, Any]) -> dict[str, Any]:
         "short",
         *(key for key in ("over", "against_terms", "over_cap") if getattr(result, key).any()),
     ]
-    off_target_part = (
-        record["off_target"] * result.impressions / record["delivered"]
-        if record["delivered"]
-        else None
-    )
+    if record["delivered"]:
+        off_target_part = record["off_target"] * result.impressions / record["delivered"]
+    else:
+        off_target_part = None
     return (
         {"name": record["name"]}
         | {key: tidy(round(record[key], 2 * (result.booked.dtype.kind == "f"))) for key in counts}
@@ -105,7 +104,8 @@ def _readable(result: Simulation, record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _contracts(result: Simulation) -> list[dict[str, Any]]:
-    delivered, totals = result.delivered.mean(axis=0).tolist(), result.totals
+    delivered = result.delivered.mean(axis=0).tolist()
+    totals = result.totals
     return [
         {
             "name": name,

@@ -64,11 +64,10 @@ def run(arguments: Namespace, output: Output) -> None:
     dearest = sorted((row for row in prices if row[1]), key=lambda row: -abs(row[1]))[
         :_PRICES_SHOWN
     ]
-    title = (
-        "Constraints"
-        if len(prices) <= _PRICES_SHOWN
-        else f"Constraints: the {len(dearest)} dearest of {len(prices):,}"
-    )
+    if len(prices) <= _PRICES_SHOWN:
+        title = "Constraints"
+    else:
+        title = f"Constraints: the {len(dearest)} dearest of {len(prices):,}"
     shown = prices if len(prices) <= _PRICES_SHOWN else dearest
     output.table(title, [{"name": name, "shadow_price": price} for name, price in shown])
     report = plan.solver_report and asdict(plan.solver_report)
@@ -102,7 +101,8 @@ def _table(plan: Plan, model: Model) -> list[dict[str, Any]]:
 
 def _show(plan: Plan, model: Model, output: Output) -> None:
     publisher = model.publisher
-    term, lines = Term.of(publisher), contract_lines(plan, model)
+    term = Term.of(publisher)
+    lines = contract_lines(plan, model)
     money = {"yield": plan.value, "exchange revenue": plan.totals.revenue}
     facts = {title: term.amount(amount) for title, amount in money.items()}
     booked = (line.booked if line.unit == IMPRESSIONS else line.impressions for line in lines)

@@ -1,6 +1,4 @@
-"""cvxyield study: each kind returns facts and rows, which are printed, exported and put in JSON
-alike.
-"""
+"""cvxyield study: each kind returns facts and rows, for the terminal, a table and JSON."""
 
 from __future__ import annotations
 
@@ -142,11 +140,10 @@ def _policies(arguments: Namespace, output: Output) -> Findings:
     )
     model = inputs.build_model(arguments, output)
     plan = inputs.solve(model, arguments, output)
-    options |= (
-        inputs.recording(model.publisher, arguments)
-        if arguments.replay
-        else {"impressions": arguments.impressions}
-    )
+    if arguments.replay:
+        options |= inputs.recording(model.publisher, arguments)
+    else:
+        options |= {"impressions": arguments.impressions}
     with output.working("Simulating") as progress, inputs.executor(arguments) as executor:
         found = compare_policies(
             model,
@@ -166,7 +163,8 @@ def _policies(arguments: Namespace, output: Output) -> Findings:
 
 
 def _bounds(arguments: Namespace, output: Output) -> Findings:
-    model, impressions = inputs.build_model(arguments, output), _horizon(arguments)
+    model = inputs.build_model(arguments, output)
+    impressions = _horizon(arguments)
     model.publisher.check_is_papers("the guarantee")
     shares = model.publisher.shares
     targeting = bounds.targeting(model.publisher, model.scenarios)
@@ -232,11 +230,10 @@ def _dynamic(arguments: Namespace, output: Output) -> Findings:
 def _quadrature(arguments: Namespace, output: Output) -> Findings:
     publisher = _population(arguments)
     with output.working("Integrating"):
-        point = (
-            dual_by_quadrature(publisher, arguments.bid_prices)
-            if arguments.bid_prices
-            else descend(publisher)
-        )
+        if arguments.bid_prices:
+            point = dual_by_quadrature(publisher, arguments.bid_prices)
+        else:
+            point = descend(publisher)
     rows = zip(
         publisher.names,
         point.bid_prices.tolist(),

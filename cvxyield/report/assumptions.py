@@ -26,7 +26,8 @@ def assumptions(model: Model, plan: Plan, risk: Risk, *, has_quality: bool) -> l
 
 
 def _traffic(model: Model) -> str:
-    rows, publisher = model.scenarios.at_hand, model.publisher
+    rows = model.scenarios.at_hand
+    publisher = model.publisher
     if publisher.horizon.is_dated and rows.source is not None and rows.source.times is not None:
         first, last = (
             in_words(time // DAY * DAY)
@@ -36,11 +37,10 @@ def _traffic(model: Model) -> str:
         how = "follow the level and the trend" if study and study.follows_level else "be like that"
         return f"Traffic will {how} of the log, which runs from {first} to {last}"
     origin = "drawn from the model's user types" if rows.generated else "that it was solved on"
-    nominal = (
-        ""
-        if publisher.impressions
-        else ". The model states no horizon, so amounts are for a million impressions"
-    )
+    if publisher.impressions:
+        nominal = ""
+    else:
+        nominal = ". The model states no horizon, so amounts are for a million impressions"
     return f"Traffic will be like the {len(model.scenarios):,} impressions {origin}{nominal}"
 
 
@@ -107,6 +107,7 @@ def _contracts(model: Model) -> Iterator[str]:
 def _quality(model: Model, plan: Plan) -> list[str]:
     if model.gamma == np.inf:
         return ["Quality comes before any money (gamma is infinite), so it has no worth in money"]
-    least, most = plan.gammas.min(), plan.gammas.max()
+    least = plan.gammas.min()
+    most = plan.gammas.max()
     worth = f"{least:g}" if least == most else f"from {least:g} to {most:g}"
     return [f"A unit of quality is worth {worth} {model.publisher.currency or 'in money'} (gamma)"]

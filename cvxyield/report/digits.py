@@ -37,11 +37,9 @@ class Digits:
     @classmethod
     def of_sums(cls, values: Iterable[float | None]) -> Digits:
         largest = _largest(values)
-        return (
-            cls(min(0, _decimals(largest, _SUM_DIGITS)))
-            if largest >= _WITH_CENTS
-            else cls.of_prices([largest])
-        )
+        if largest >= _WITH_CENTS:
+            return cls(min(0, _decimals(largest, _SUM_DIGITS)))
+        return cls.of_prices([largest])
 
     def rounded(self, number: float) -> float:
         return round(float(number), self.decimals) + 0.0

@@ -1,6 +1,4 @@
-"""The further solves and simulations that a report shows, kept to a few times the cost of the
-plan.
-"""
+"""The further solves and simulations of a report, kept to a few times the plan's cost."""
 
 from __future__ import annotations
 
@@ -87,7 +85,8 @@ def gather(
 def _frontier(
     model: Model, gammas: list[float], seconds: float, tell: Callable[[int], None]
 ) -> list[FrontierPoint]:
-    swept, points = with_one_gamma(model), []
+    swept = with_one_gamma(model)
+    points = []
     # Gamma 0 is a poor start for the others, so it comes last.
     for done, gamma in enumerate(gammas[1:] + gammas[:1], 1):
         tell(done)

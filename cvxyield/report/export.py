@@ -34,8 +34,9 @@ def format_number(value: Any) -> str:
 
 
 def without_noise(contracts: Records) -> Records:
-    """For reading: a price far below the largest of its kind is a zero that the solver did not
-    quite reach.
+    """Show as 0 what is only the solver's noise.
+
+    A price far below the largest of its kind is a zero that the solver did not quite reach.
     """
     noise = {
         key: 1e-6 * max(abs(record[key]) for record in contracts)
@@ -51,12 +52,11 @@ def to_csv(records: Records) -> str:
     """A leading apostrophe stops a spreadsheet from running a name as a formula."""
 
     def safe(cell: Any) -> Any:
-        return (
-            f"'{cell}"
-            if isinstance(cell, str)
-            and (cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r"))
-            else cell
-        )
+        if isinstance(cell, str) and (
+            cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r")
+        ):
+            return f"'{cell}"
+        return cell
 
     stream = io.StringIO()
     csv.writer(stream).writerows(
@@ -112,7 +112,8 @@ def render(draw: Callable[[Any], Any], kind: str, size: tuple[float, float] = (7
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    figure, stream = Figure(size, layout="constrained"), io.BytesIO()
+    figure = Figure(size, layout="constrained")
+    stream = io.BytesIO()
     # In SVG the viewer's fonts draw the text, so a glyph that matplotlib's font lacks is no loss.
     with (
         _DRAWING,

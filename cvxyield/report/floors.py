@@ -1,6 +1,4 @@
-"""The floors that a report shows: fixed ones to set in an ad server, and the policy's by
-opportunity cost.
-"""
+"""A report's floors: fixed ones for an ad server, and the policy's by opportunity cost."""
 
 from __future__ import annotations
 
@@ -54,7 +52,8 @@ def floors_to_set(model: Model, plan: Plan) -> FloorTable | None:
         floors = fixed_floors(plan, rows, cells, keys, _MOST_RULES, shortest=True)
         return FloorTable(columns, model.publisher.currency, floors)
 
-    chosen, candidates = table(()), _columns(plan)
+    chosen = table(())
+    candidates = _columns(plan)
     for _ in range(min(_MOST_COLUMNS, len(candidates))):
         wider = (table((*chosen.fields, name)) for name in candidates if name not in chosen.fields)
         best = max(wider, key=lambda each: each.floors.gains["table"])

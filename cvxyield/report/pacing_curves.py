@@ -33,8 +33,8 @@ class PacingCurve:
     kinds: list[str]
 
     def records(self) -> list[dict[str, Any]]:
-        line = {"line_item": self.name, "id": self.id, "unit": self.unit}
-        line["goal"] = int(self.amounts.sum())  # type: ignore[assignment]
+        goal = int(self.amounts.sum())
+        line = {"line_item": self.name, "id": self.id, "unit": self.unit, "goal": goal}
         segments = zip(self.starts.tolist(), self.amounts.tolist(), self.kinds, strict=True)
         return [
             line | {"start": f"{as_datetime(start):%Y-%m-%d %H:%M}", "amount": amount, "kind": kind}
@@ -83,8 +83,10 @@ def pacing_curves(model: Model, plan: Plan) -> list[PacingCurve]:
 
 
 def _curve(publisher: Publisher, place: int, planned: Floats) -> PacingCurve:
-    standing, book = publisher.standings[place], publisher.book
-    terms, edges = book.terms[place], publisher.horizon.day_edges()
+    standing = publisher.standings[place]
+    book = publisher.book
+    terms = book.terms[place]
+    edges = publisher.horizon.day_edges()
     if not planned.sum() > 0:
         planned = book.parts_by_day(edges[:-1] // DAY * DAY, True)[:, place]
     is_in_flight = (edges[1:] > terms.start) & (edges[:-1] < terms.end)
@@ -96,11 +98,15 @@ def _curve(publisher: Publisher, place: int, planned: Floats) -> PacingCurve:
     amounts = _whole_parts(planned[is_in_flight], goal - had - later).tolist()
     kinds = ["planned"] * len(starts)
     if standing.start is not None and standing.start < starts[0]:
-        starts, amounts, kinds = [standing.start, *starts], [had, *amounts], ["delivered", *kinds]
+        starts = [standing.start, *starts]
+        amounts = [had, *amounts]
+        kinds = ["delivered", *kinds]
     else:
         amounts[0] += had
     if later:
-        starts, amounts, kinds = [*starts, terms.end], [*amounts, later], [*kinds, "later"]
+        starts = [*starts, terms.end]
+        amounts = [*amounts, later]
+        kinds = [*kinds, "later"]
     unit = terms.measure.in_words if terms.measure else "impressions"
     return PacingCurve(terms.name, standing.id, unit, np.array(starts), np.array(amounts), kinds)
 

@@ -139,7 +139,8 @@ def plot_reserve(plan: Plan, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
         In money per impression.
     """
-    ax, labels = _axes(ax, "Opportunity cost", "Reserve price"), []
+    ax = _axes(ax, "Opportunity cost", "Reserve price")
+    labels = []
     lines: list[Any] = []
     for name, curve in list(
         zip(plan.exchange.curve_names(), plan.exchange.net_curves, strict=True)
@@ -186,7 +187,8 @@ def plot_frontier(
     ordered = sorted(points, key=lambda point: point.gamma)
     places = np.array([(point.quality, point.revenue) for point in ordered])
     marks: list[Any] = ax.plot(*places.T, "o-", color=_COLOURS[0], markersize=4)
-    labels, spans = ["efficient plans"], np.ptp(places, axis=0).clip(1e-12)
+    labels = ["efficient plans"]
+    spans = np.ptp(places, axis=0).clip(1e-12)
     written: list[int] = []
     for index in (len(ordered) - 1, *range(len(ordered) - 1)):
         if all(np.abs((places[index] - places[other]) / spans).max() > 0.14 for other in written):
@@ -230,7 +232,8 @@ def plot_delivery(simulation: Simulation, ax: Axes | None = None) -> Axes:
     ax = _axes(ax, "Part of the horizon", "Part of the final delivery")
     timeline = simulation.timeline
     ranked = [index for index in np.argsort(-timeline[-1], kind="stable") if timeline[-1, index]]
-    times, lines = np.linspace(0, 1, len(timeline)), []
+    times = np.linspace(0, 1, len(timeline))
+    lines = []
     for rank, index in enumerate(ranked):
         style: dict[str, Any] = (
             {"color": _COLOURS[rank], "zorder": 3}
@@ -303,7 +306,8 @@ def plot_profile(comparison: SolverComparison, ax: Axes | None = None) -> Axes:
         / min(other.own_seconds for other in solved if _problem(other) == _problem(row))
         for row in solved
     }
-    lines, labels = [], []
+    lines = []
+    labels = []
     for (solver, method), style in _solver_styles(comparison).items():
         own = sorted(
             ratio for row, ratio in ratios.items() if (row.solver, row.method) == (solver, method)
@@ -348,7 +352,8 @@ def plot_gaps(
     ax = _axes(ax, "Seconds", "Relative gap")
     traces = {key: np.array(row.trace, float).T for key, row in traced.items()}
     bounds, values = (np.r_[np.nan, *(trace[side] for trace in traces.values())] for side in (1, 2))
-    least_bound, best_value = np.fmin.reduce(bounds), np.fmax.reduce(values)
+    least_bound = np.fmin.reduce(bounds)
+    best_value = np.fmax.reduce(values)
     optimum = least_bound if np.isnan(best_value) else best_value
     lines = []
     for key, (seconds, bounds, values) in traces.items():
@@ -406,8 +411,10 @@ def _axes(ax: Axes | None, across: str, up: str) -> Axes:
 
 
 def _legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str], place: Any = "best") -> None:
-    """Labels are set afterwards, as matplotlib would hide one that starts with _ and typeset one
-    with $.
+    """Add a legend that shows each label as plain text.
+
+    Labels are set afterwards, as matplotlib would hide one that starts with _ and typeset one with
+    $.
     """
     legend = ax.legend(handles, ["."] * len(handles), loc=place, frameon=False, fontsize=9)
     for text, label in zip(legend.get_texts(), _told_apart(labels), strict=True):

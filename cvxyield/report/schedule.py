@@ -1,6 +1,4 @@
-"""What the report shows of time: traffic by day, each contract's flight, and its delivery against
-its goal.
-"""
+"""What the report shows of time: traffic by day, and each contract's flight and delivery."""
 
 from __future__ import annotations
 
@@ -78,7 +76,8 @@ def days(plan: Plan) -> list[Day]:
 def _dates(plan: Plan, contract: int) -> list[str]:
     """Those of the whole flight. A side that it does not have is the model's."""
     terms = plan.layout.book.terms[contract]
-    start, end = terms.start, terms.end
+    start = terms.start
+    end = terms.end
     if plan.standings:
         start = plan.standings[contract].start or start
         end = plan.standings[contract].end or end
@@ -104,7 +103,8 @@ def tracks(plan: Plan, run: Simulation) -> list[Track]:
             for each in (run.by_day.mean(axis=0).cumsum(axis=0), even_goals(plan))
         )
         dates = [_dates(plan, at) for at in range(size)]
-    parts, off_pace = counts / np.where(run.booked > 0, run.booked, 1), run.pacing.mean(axis=0)
+    parts = counts / np.where(run.booked > 0, run.booked, 1)
+    off_pace = run.pacing.mean(axis=0)
     return [
         Track(
             name,

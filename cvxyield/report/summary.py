@@ -1,6 +1,4 @@
-"""A plan in an analyst's terms: money over the term and as CPM, impressions, and parts of each
-contract.
-"""
+"""A plan in an analyst's terms: money over the term and as CPM, and impressions."""
 
 from __future__ import annotations
 
@@ -114,9 +112,7 @@ class Line:
 
     @property
     def margin(self) -> float | None:
-        """What a thousand more impressions would bring in: the rate, and their effect on the
-        yield.
-        """
+        """What a thousand more impressions bring in: the rate, plus the change in the yield."""
         return None if self.rate is None or not self.booked else self.rate + self.bid_price
 
     @property
@@ -140,7 +136,9 @@ def contract_lines(plan: Plan, model: Model) -> list[Line]:
 def _line(
     plan: Plan, publisher: Publisher, at: int, record: Mapping[str, Any], rivalry: str
 ) -> Line:
-    contract, standing, book = publisher.contracts[at], publisher.standings[at], publisher.book
+    contract = publisher.contracts[at]
+    standing = publisher.standings[at]
+    book = publisher.book
     measure = book.measures.get(at)
     count = Term.of(publisher).impressions
 
@@ -201,15 +199,16 @@ def _rivalries(plan: Plan, model: Model) -> dict[str, str]:
 
 
 def _stated_goal(contract: Contract) -> str:
-    return (
-        f"{contract.count:g}% of what fits"
-        if contract.is_sponsorship and contract.count is not None
-        else ""
-    )
+    if contract.is_sponsorship and contract.count is not None:
+        return f"{contract.count:g}% of what fits"
+    return ""
 
 
 def _risks(line: Line, rivalry: str, *, is_capped: bool) -> tuple[str, ...]:
-    booked, short, supply, off_target = line.booked, line.short, line.supply, line.off_target
+    booked = line.booked
+    short = line.short
+    supply = line.supply
+    off_target = line.off_target
     cause = f"only {supply:,} {line.unit} fit it" if supply < booked else rivalry
     risks = []
     if short > _SHORT * booked:

@@ -19,9 +19,12 @@ def supply_verdict(fits: Sequence[TypeFit], on_types: float, on_log: float) -> s
         fit.type.probability for fit in fits if fit.distance > max(_CHANCE / fit.rows**0.5, _SLIGHT)
     )
     thin = sum(fit.type.probability for fit in fits if fit.rows < _FEW_ROWS)
-    grade = (
-        "Poor" if error > _FAIR else "Fair" if error > _GOOD or max(odd, thin) > _MUCH else "Good"
-    )
+    if error > _FAIR:
+        grade = "Poor"
+    elif error > _GOOD or max(odd, thin) > _MUCH:
+        grade = "Fair"
+    else:
+        grade = "Good"
     reasons = [f"the best yield on the fitted types is {error:.1%} from that on the log"]
     if odd > _MUCH:
         reasons.append(f"the qualities of {odd:.0%} of the traffic are not log-normal")
@@ -38,7 +41,12 @@ def supply_verdict(fits: Sequence[TypeFit], on_types: float, on_log: float) -> s
 def exchange_verdict(error: float | None) -> str:
     if error is None:
         return "Not judged: there are too few auctions, or none that pays. Give more."
-    grade = "Poor" if error > _FAIR_CURVE else "Fair" if error > _GOOD_CURVE else "Good"
+    if error > _FAIR_CURVE:
+        grade = "Poor"
+    elif error > _GOOD_CURVE:
+        grade = "Fair"
+    else:
+        grade = "Good"
     advice = "Use the curve" if grade == "Good" else "More auctions would make the reserves surer"
     return (
         f"{grade} fit: on auctions that it was not fitted to, "

@@ -34,9 +34,10 @@ def to_workbook(records: Sequence[Mapping[str, Any]], note: str = "") -> bytes:
         _put(sheet.cell(1, place), key).font = Font(bold=True)
         shown_as = _number_format([each for each in values if type(each) in (int, float)])
         for row, value in enumerate(values, 2):
-            _put(sheet.cell(row, place), value).number_format = (
-                "@" if isinstance(value, str) else shown_as
-            )
+            if isinstance(value, str):
+                _put(sheet.cell(row, place), value).number_format = "@"
+            else:
+                _put(sheet.cell(row, place), value).number_format = shown_as
         letters = max(len(each) if isinstance(each, str) else 12 for each in (key, *values))
         sheet.column_dimensions[get_column_letter(place)].width = min(letters + 3, _WIDEST)
     sheet.freeze_panes = "B2"

@@ -58,7 +58,8 @@ def dynamic_allocation(model: Model, impressions: int) -> Money:
     with that line's price as its floor. No floor is under the best one for a request that no line
     wants. A line without a price is not offered against. Caps are not counted.
     """
-    publisher, book = model.publisher, model.layout.book
+    publisher = model.publisher
+    book = model.layout.book
     rows = model.scenarios.at_hand
     days, count = _days_of(model, rows)
     owners = rows.entry_rows()

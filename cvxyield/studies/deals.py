@@ -128,7 +128,8 @@ class Deals:
     @cached_property
     def shared(self) -> Floats:
         """By deal and contract, the supply that fits both. A deal's own is in its unit."""
-        rows, book = self.wider.scenarios, self.wider.layout.book
+        rows = self.wider.scenarios
+        book = self.wider.layout.book
         return np.asarray(
             np.sum(rows.each(_shared, book, self.deals), axis=0) * self.signed.horizon
         )
@@ -188,7 +189,8 @@ class Deals:
 
     def _most(self, deal: int, matched: float) -> float:
         """By a flow, or under further terms by a solve that books as much as they allow."""
-        wider, place = self.wider, self.first + deal
+        wider = self.wider
+        place = self.first + deal
         book = wider.publisher.book
         most = matched
         if not book.is_measured[place]:
@@ -238,14 +240,17 @@ class Deals:
         The futures are ranked by their `leftovers`, and the one at the tenth is solved. Where a
         sample stands for the rows, only its fall from the forecast is taken.
         """
-        signed, offer = self.signed, self.deals[deal]
+        signed = self.signed
+        offer = self.deals[deal]
         if not available:
             return 0
         if signed.small.model is signed.model:
-            estimates, on_forecast = self._leftovers(deal, signed.futures), available
+            estimates = self._leftovers(deal, signed.futures)
+            on_forecast = available
         elif sampled := signed.in_future(None):
             on_sample = Deals(sampled, [offer])
-            estimates, on_forecast = on_sample._leftovers(0, signed.futures), on_sample.available(0)
+            estimates = on_sample._leftovers(0, signed.futures)
+            on_forecast = on_sample.available(0)
         else:
             return 0
         poor = int(np.argsort(estimates, kind="stable")[int(_UNSAFE * len(estimates))])
@@ -254,7 +259,8 @@ class Deals:
         return int(np.clip(available - fall, 0, available))
 
     def _leftovers(self, deal: int, futures: Futures) -> Floats:
-        wider, signed = self.wider, self.signed
+        wider = self.wider
+        signed = self.signed
         unsigned = np.zeros(len(self.deals))
         demands = np.r_[signed.kept, unsigned] / wider.prepared_sample().usual_amounts
         follows_traffic = np.r_[signed.before.short, unsigned] > 0

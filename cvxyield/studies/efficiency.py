@@ -14,8 +14,7 @@ FAMILIES = ("exponential", "normal")
 
 
 def relative_efficiency(share: float, family: str) -> float:
-    """How many times more data the sample quantile needs than maximum likelihood, by the paper's
-    formulas.
+    """How many times more data the sample quantile needs than maximum likelihood, by formula.
 
     Parameters
     ----------
@@ -68,8 +67,10 @@ def simulated_efficiency(
     InputError
         If the share is not between 0 and 1, or the family is not known.
     """
-    share, generator = _checked(share, family), np.random.default_rng(valid_seed(seed))
-    size, prices = whole_number("the training size", size, 2, 10**7), []
+    share = _checked(share, family)
+    generator = np.random.default_rng(valid_seed(seed))
+    size = whole_number("the training size", size, 2, 10**7)
+    prices = []
     for _ in range(whole_number("replications", replications, 2, 10**6)):
         if family == "exponential":
             qualities = generator.exponential(size=size)

@@ -1,6 +1,4 @@
-"""The paper's experiment: bid prices from a fitted model (EST) against those of the sample itself
-(PD).
-"""
+"""The paper's experiment: prices from a fitted model (EST) against the sample's own (PD)."""
 
 from __future__ import annotations
 
@@ -46,8 +44,7 @@ def estimation_study(
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
 ) -> EstimationStudy:
-    """The paper's experiment: bid prices from a fitted model (EST) against those of the sample
-    itself (PD).
+    """Compare bid prices from a fitted model (EST) with the sample's own (PD), as the paper does.
 
     Parameters
     ----------
@@ -83,7 +80,8 @@ def estimation_study(
         raise InputError(
             "the estimation study needs a model with user types and without constraints"
         )
-    publisher, seed = replace(publisher, log=None), valid_seed(seed)
+    publisher = replace(publisher, log=None)
+    seed = valid_seed(seed)
     sizes = [whole_number("a training size", size, 1, MAX_SCENARIOS) for size in sizes]
     count = whole_number("replications", replications, 1, 10**6)
     optimum = Model(publisher, publisher.sample(samples, seed)).solve(quiet=True).value

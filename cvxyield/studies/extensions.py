@@ -57,12 +57,14 @@ class Extensions:
             return None
         parts = np.array([outcome.short_parts[line] for outcome in self._outcomes])
         worst_first = np.argsort(-parts, kind="stable")[int(SAFE_CHANCE * len(parts)) :]
-        days, confirmed = 0, 0
+        days = 0
+        confirmed = 0
         for future in worst_first[parts[worst_first] > SHORT].tolist():
             if days and self._is_filled(line, days, future):
                 confirmed += 1
             else:
-                days, confirmed = self._days_needed(line, days + 1, future), 0
+                days = self._days_needed(line, days + 1, future)
+                confirmed = 0
             if days > MOST_DAYS or confirmed == _CONFIRMATIONS:
                 break
         if days > MOST_DAYS:
@@ -81,7 +83,8 @@ class Extensions:
         return (publisher.standings[line].end or publisher.horizon.end) + days * DAY
 
     def _is_filled(self, line: int, days: int, future: int) -> bool:
-        publisher, before = self._model.publisher, self._outcomes[future]
+        publisher = self._model.publisher
+        before = self._outcomes[future]
         if self._end(line, 0) >= publisher.horizon.end:
             # It has the same traffic, and gets as much of it as before.
             owes = self._publisher(line, days).shares[line] * (publisher.impressions or 0)
@@ -105,7 +108,8 @@ class Extensions:
     @cached_property
     def _rows(self) -> Scenarios:
         """A model's own rows have lost the qualities that lie outside each flight."""
-        publisher, rows = self._model.publisher, self._small.model.scenarios
+        publisher = self._model.publisher
+        rows = self._small.model.scenarios
         if publisher.log is None or rows.implied >= set(publisher.names):
             return rows
         return few_rows(publisher.log.at_hand, self._model)

@@ -33,8 +33,10 @@ Key = tuple[str, ...]
 
 
 class FloorRule(NamedTuple):
-    """`share` of all impressions meet the rule, with a mean `opportunity_cost`, and `acceptance` of
-    those sell.
+    """One fixed floor, and the impressions that it is for.
+
+    The `share` of all impressions meets the rule, with a mean `opportunity_cost`. The part
+    `acceptance` of those impressions sells.
     """
 
     key: Key
@@ -127,8 +129,9 @@ def fixed_floors(
 
 
 class _Sums(NamedTuple):
-    """Sparse, by set of impressions and curve: the weight, and the weighted price of revenue and
-    cost.
+    """Sparse sums by set of impressions and curve.
+
+    They are the weight, and the weighted price of revenue and cost.
     """
 
     weight: Any
@@ -140,8 +143,10 @@ class _Offers:
     """The floors to choose from, falling, and what each sells and earns on each curve."""
 
     def __init__(self, plan: Plan, scenarios: Scenarios, cells: Ints, count: int) -> None:
-        exchange, weights = plan.exchange, _open_weights(plan, scenarios)
-        curves, indices = exchange.net_curves, exchange.curve_indices(scenarios)
+        exchange = plan.exchange
+        weights = _open_weights(plan, scenarios)
+        curves = exchange.net_curves
+        indices = exchange.curve_indices(scenarios)
         prices, costs = offer_terms(plan, scenarios)
         if prices.min() <= 0:
             raise InputError(
@@ -154,7 +159,9 @@ class _Offers:
                 for each in (1, prices, costs)
             )
         )
-        pairs, gain, revenue = number_tuples(np.column_stack([cells, indices])), 0.0, 0.0
+        pairs = number_tuples(np.column_stack([cells, indices]))
+        gain = 0.0
+        revenue = 0.0
         masses = np.bincount(pairs, weights)
         mean_costs = ratio(
             np.bincount(pairs, weights * costs), np.bincount(pairs, weights * prices)
@@ -221,9 +228,7 @@ def _open_weights(plan: Plan, scenarios: Scenarios) -> Floats:
 
 
 def _weighed(weights: Any, values: Floats, floors: Ints) -> Floats:
-    """For each set, the sum over curves of its weight times the curve's value at the set's
-    floor.
-    """
+    """For each set, sum over the curves its weight times the curve's value at the set's floor."""
     entries = weights.tocoo()
     return np.bincount(
         entries.row, entries.data * values[entries.col, floors[entries.row]], len(floors)
@@ -259,7 +264,8 @@ class _Rules:
         return self._offers.outcome(self._sums, self._floors)
 
     def listed(self) -> list[FloorRule]:
-        sums, offers = self._sums, self._offers
+        sums = self._sums
+        offers = self._offers
         shares = sums.weight.sum(axis=1)
         costs = ratio(sums.cost.sum(axis=1), sums.price.sum(axis=1), np.nan)
         columns = (
@@ -288,10 +294,12 @@ class _Rules:
         self._settle()
 
     def default_to_commonest(self) -> None:
-        """Give each shorter rule the floor that most of its traffic has, so that the rules which
-        repeat it can go.
+        """Give each shorter rule the floor that most of its traffic has.
+
+        The longer rules that repeat this floor can then go.
         """
-        floors, weights = self._floors[self.of_cell], self._sums.weight.sum(axis=1)[self.of_cell]
+        floors = self._floors[self.of_cell]
+        weights = self._sums.weight.sum(axis=1)[self.of_cell]
         places = self.of_cell
         while places.any():
             places = self._parents[places]
@@ -300,9 +308,7 @@ class _Rules:
         self._settle()
 
     def drop_idle(self) -> None:
-        """The rules that repeat the floor of the next shorter one, and then those that nothing
-        reaches.
-        """
+        """Drop the rules that repeat a shorter rule's floor, and those that nothing reaches."""
         self.kept[1:] &= (self._floors != self._floors[self._nearest_kept(self._parents)])[1:]
         self._settle()
         self.kept[1:] &= (self._sums.weight.sum(axis=1) > 0)[1:]

@@ -178,7 +178,8 @@ def _by_cell(
 
 def _past(study: LogStudy) -> dict[str, float]:
     """The log's impressions on each day that it covers."""
-    log, coverage = study.log, study.coverage
+    log = study.log
+    coverage = study.coverage
     days, is_covered = coverage.days_of(log)
     counts = np.bincount(days, log.weights * is_covered) * log.impressions
     return {
@@ -192,9 +193,11 @@ def _trials(study: LogStudy) -> list[Trial]:
     if study.backtest is None:
         return []
     if study.follows_level:
-        level, average = study.backtest, Backtest.of(study.prediction, by_average)
+        level = study.backtest
+        average = Backtest.of(study.prediction, by_average)
     else:
-        level, average = Backtest.of(study.prediction, by_level), study.backtest
+        level = Backtest.of(study.prediction, by_level)
+        average = study.backtest
     segments = slice(len(study.history.segments))
     trials = []
     for span, days in enumerate(SPANS.tolist()):

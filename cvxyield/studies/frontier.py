@@ -42,8 +42,7 @@ def frontier(
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
 ) -> list[FrontierPoint]:
-    """Maximise `revenue + gamma * sum(quality)` under the model's constraints, for each gamma in
-    turn.
+    """Maximise `revenue + gamma * sum(quality)` under the model's constraints, for each gamma.
 
     One gamma applies to all contracts, in place of their own and of any objective from `maximize`.
     At 0 quality breaks ties and at infinity revenue does, so both ends are Pareto-efficient.
@@ -84,15 +83,15 @@ def frontier(
     >>> low.revenue > high.revenue, low.quality < high.quality
     (True, True)
     """
-    given = (
-        default_gammas(model)
-        if gammas is None
-        else [g if g == np.inf else finite_number("gamma", g, 0) for g in gammas]
-    )
+    if gammas is None:
+        given = default_gammas(model)
+    else:
+        given = [g if g == np.inf else finite_number("gamma", g, 0) for g in gammas]
     if not given:
         raise InputError("the frontier needs at least one gamma")
     swept = with_one_gamma(model)
-    ordered, packed = sorted(set(given)), pickle.dumps(swept)
+    ordered = sorted(set(given))
+    packed = pickle.dumps(swept)
     chains = [ordered[first : first + _CHAIN] for first in range(0, len(ordered), _CHAIN)]
     solving = {"solver": solver, "method": method, "tolerance": tolerance, "time_limit": time_limit}
     tasks = {str(chain): (packed, chain, solving) for chain in chains}
@@ -125,9 +124,7 @@ def point_of(plan: Plan) -> dict[str, Any]:
 
 
 def default_gammas(model: Model) -> list[float]:
-    """Four decades around the gamma at which an impression's quality and its revenue are worth the
-    same.
-    """
+    """Four decades around the gamma at which a usual quality is worth a usual revenue."""
     revenue = max(curve.revenue.max() for curve in model.publisher.exchange.net_curves)
     quality = model.scenarios.at_hand.mean_best_quality()
     centre = 10.0 ** np.round(np.log10(revenue / quality)) if revenue and quality else 1.0
@@ -145,7 +142,8 @@ def _solve_chain(
     packed: bytes, gammas: list[float], solving: dict[str, Any]
 ) -> list[dict[str, Any]]:
     # Each task unpacks its own copy, since it changes gamma.
-    model, points = pickle.loads(packed), []
+    model = pickle.loads(packed)
+    points = []
     for gamma in gammas:
         model.gamma = gamma
         points.append(point_of(model.solve(**solving, quiet=True)))

@@ -113,7 +113,8 @@ class InFutures:
 
 def futures_for(model: Model, count: int, seed: int) -> Futures:
     """Those of the publisher's log, which the model's rows may only be a part of."""
-    publisher, rows = model.publisher, model.scenarios
+    publisher = model.publisher
+    rows = model.scenarios
     if publisher.horizon.is_dated and publisher.log is not None:
         rows = publisher.log
     return publisher.futures_of(rows, count, seed)

@@ -62,12 +62,16 @@ def run_isolated(
 
 
 def _watch(child: subprocess.Popen[bytes], folder: Path, time_limit: float) -> ProcessResult:
-    process, launched = psutil.Process(child.pid), time.perf_counter()
-    started, baseline, peak = None, 0, 0
+    process = psutil.Process(child.pid)
+    launched = time.perf_counter()
+    started = None
+    baseline = 0
+    peak = 0
     while child.poll() is None and not (folder / "result").exists():
         now = time.perf_counter()
         if started is None and (folder / "started").exists():
-            started, baseline = now, int((folder / "started").read_text())
+            started = now
+            baseline = int((folder / "started").read_text())
         if started is not None:
             try:
                 peak = max(peak, process.memory_info().rss)
@@ -98,7 +102,8 @@ def _watch(child: subprocess.Popen[bytes], folder: Path, time_limit: float) -> P
 
 
 def _serve() -> None:
-    folder, process = Path(sys.argv[1]), psutil.Process()
+    folder = Path(sys.argv[1])
+    process = psutil.Process()
 
     def publish(name: str, content: bytes) -> None:
         (folder / "partial").write_bytes(content)

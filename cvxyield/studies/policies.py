@@ -153,13 +153,9 @@ def compare_policies(
     elif isinstance(runs, list | tuple):
         traffic = recordings(model, runs, None, seed, draws_bids=True)
     else:
-        traffic = Traffic.of(
-            model,
-            100_000
-            if impressions is None and not model.publisher.horizon.is_dated
-            else impressions,
-            seed,
-        )
+        if impressions is None and not model.publisher.horizon.is_dated:
+            impressions = 100_000
+        traffic = Traffic.of(model, impressions, seed)
     return compare_on(model, plan, policies, traffic, runs, executor, progress)
 
 

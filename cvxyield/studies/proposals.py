@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +26,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_PROPOSALS = 200
+_COLUMNS = (
+    *("name", "chosen", "unit", "count", "owes", "rate", "pays", "matched", "available"),
+    *("safely_available", "cost", "break_even_cpm", "rate_needed", "reason"),
+)
 _NO_QUOTE = Quote(0, 0, 0, None, None, None, [], [])
 
 
@@ -60,9 +64,7 @@ class Proposals:
 
     def records(self) -> list[dict[str, Any]]:
         """A flat record for each proposal."""
-        keys = "name", "chosen", "unit", "count", "owes", "rate", "pays", "matched", "available"
-        keys += "safely_available", "cost", "break_even_cpm", "rate_needed", "reason"  # type: ignore[assignment]
-        return [{key: asdict(each)[key] for key in keys} for each in self.proposals]
+        return [{key: getattr(each, key) for key in _COLUMNS} for each in self.proposals]
 
     def to_frame(self) -> pd.DataFrame:
         """The `records` as a table."""
@@ -115,7 +117,7 @@ def _why_passed_over(contract: Contract, model: Model) -> str | None:
 def _unquoted(contract: Contract, reason: str) -> Proposal:
     figures = _figures(replace(_NO_QUOTE, count=round(contract.count or 0)))
     terms = {"name": contract.name, "unit": _unit(contract), "rate": _rate(contract)}
-    return Proposal(**figures, **terms, pays=0.0, chosen=False, reason=reason, rate_needed=None)  # type: ignore[arg-type]
+    return Proposal(**figures | terms, pays=0.0, chosen=False, reason=reason, rate_needed=None)
 
 
 def _figures(quote: Quote) -> dict[str, Any]:
@@ -184,9 +186,10 @@ class _Desk:
             owes = int(self._owes[deal])
             last = next(reversed(alone.values()), None)
             plans = plans_by_size(deals, deal, [owes] if owes else [], last=last)
-            count = (
-                contract.count if contract.share is None else contract.share * deals.signed.horizon
-            )
+            if contract.share is None:
+                count = contract.count
+            else:
+                count = contract.share * deals.signed.horizon
             count = owes if contract.is_sponsorship else round(count or 0)
             quotes.append(quote_of(deals, deal, count, owes, deals.available(deal), plans))
             if owes in plans:
@@ -210,7 +213,9 @@ class _Desk:
         for deal, (contract, quote) in enumerate(zip(self._contracts, quotes, strict=True)):
             pays = float(rates[deal] * units[deal])
             rival = rivals.get(deal)
-            lacking = rival and best.gain - rival.gain
+            rate_needed = None
+            if rival is not None:
+                rate_needed = float(rates[deal] + (best.gain - rival.gain) / units[deal])
             judged.append(
                 Proposal(
                     **_figures(quote),
@@ -220,9 +225,7 @@ class _Desk:
                     pays=pays,
                     chosen=bool(best.taken[deal]),
                     reason=None if best.taken[deal] else self._reason(quote, pays, best, rival),
-                    rate_needed=None
-                    if lacking is None
-                    else float(rates[deal] + lacking / units[deal]),
+                    rate_needed=rate_needed,
                 )
             )
         return Proposals(judged, best.gain, max(bound, best.gain))
@@ -250,7 +253,8 @@ class _Desk:
 
 def _as_deal(contract: Contract, model: Model) -> Deal:
     """It must be delivered whole, and on target. A column of its name has its qualities."""
-    publisher, rows = model.publisher, model.scenarios
+    publisher = model.publisher
+    rows = model.scenarios
     column = matching_column(rows.columns, contract.name)
     if column is not None and isinstance(rows.columns[column], Labels):
         column = None

@@ -52,8 +52,10 @@ class Contender:
 
 @dataclass(frozen=True)
 class Quote:
-    """Counts are of forecast impressions, and `cost` is the yield given up in all, certain to
-    within `cost_error`.
+    """The figures of one more contract.
+
+    Counts are of forecast impressions. `cost` is the yield given up in all, certain to within
+    `cost_error`.
 
     All are about what the booking `owes` within the model's dates, which is `count` unless its
     flight reaches beyond them. The cost is None if that cannot be delivered.
@@ -206,7 +208,8 @@ def quote_of(
     deals: Deals, deal: int, count: int, owes: int, available: int, plans: Mapping[int, Plan]
 ) -> Quote:
     """From the `plans` by size, which lack the size that it `owes` if that cannot be delivered."""
-    before, horizon = deals.signed.before, deals.signed.horizon
+    before = deals.signed.before
+    horizon = deals.signed.horizon
     after = plans.get(owes)
     shared = deals.shared[deal, : deals.first]
     points = {size: point_of(deals, deal, plan, size) for size, plan in plans.items()}

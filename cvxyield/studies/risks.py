@@ -67,8 +67,10 @@ class LineRisk:
 
 @dataclass(frozen=True, repr=False)
 class Risk:
-    """Over so many `futures`, of which some are `unconstrained`: they could not keep the model's
-    constraints, and were solved without them.
+    """The lines' risks and the cash's range, over so many `futures`.
+
+    Some futures may be `unconstrained`: they could not keep the model's constraints, and were
+    solved without them.
     """
 
     contracts: list[LineRisk]
@@ -185,7 +187,8 @@ def _lines(
     extensions: Extensions,
     tell: Progress,
 ) -> Iterator[LineRisk]:
-    publisher, book = model.publisher, model.publisher.book
+    publisher = model.publisher
+    book = model.publisher.book
     impressions = publisher.impressions or NOMINAL_IMPRESSIONS
     planned_short = plan.short * impressions
     short = np.array([outcome.short for outcome in outcomes])
@@ -194,7 +197,9 @@ def _lines(
     at_risk = np.flatnonzero(chances > SAFE_CHANCE).tolist()
     taken = _taken(plan, rows) if at_risk else np.zeros(0)
     for place, name in enumerate(publisher.names):
-        rivals, extension, advice = list[Rival](), None, ""
+        rivals = list[Rival]()
+        extension = None
+        advice = ""
         if place in at_risk:
             tell(len(outcomes) + at_risk.index(place), len(outcomes) + len(at_risk))
             rivals = _rivals(taken[place], place, publisher.names)

@@ -53,8 +53,9 @@ def sampling_error(
     checkpoint: PathLike | None = None,
     progress: Progress | None = None,
 ) -> SamplingError:
-    """Bound the true optimum: solve on independent samples, and follow each plan on a fresh one in
-    the fluid limit.
+    """Bound the true optimum by solves on independent samples.
+
+    Each plan is then followed on a fresh sample, in the fluid limit.
 
     Parameters
     ----------
@@ -105,8 +106,10 @@ def sampling_error(
 
 @dataclass(frozen=True)
 class OptimalityGap:
-    """What a plan loses against the true optimum, per impression, is at most `limit` with the
-    `confidence`. `gap` is the estimate from the replications' `gaps`, and is too high on average.
+    """What a plan loses against the true optimum, per impression.
+
+    The loss is at most `limit` with the `confidence`. `gap` is the estimate from the replications'
+    `gaps`, and is too high on average.
     """
 
     size: int
@@ -171,9 +174,11 @@ def optimality_gap(
     confidence = finite_number("the confidence", confidence, 0.5, 1 - 1e-9)
     if not isinstance(plan, Plan) or plan.names != model.publisher.names:
         raise InputError("give a plan for the model's contracts, as from model.solve()")
-    traffic, runner = Traffic.of(model, size, seed), Runner(executor, progress=progress)
+    traffic = Traffic.of(model, size, seed)
+    runner = Runner(executor, progress=progress)
     gaps = np.ravel(_replications(model, traffic, count, runner, _paired_gap, plan))
-    estimate, limit = Estimate.of(gaps), float("nan")
+    estimate = Estimate.of(gaps)
+    limit = float("nan")
     if estimate.deviation is not None:
         quantile = float(stdtrit(len(gaps) - 1, confidence))
         limit = estimate.mean + quantile * estimate.deviation / len(gaps) ** 0.5

@@ -165,7 +165,8 @@ class Selection:
         if plan is None:
             self._forbid(taken)
             return
-        before, horizon = deals.signed.before, deals.signed.horizon
+        before = deals.signed.before
+        horizon = deals.signed.horizon
         self._error = max(
             self._error, horizon * sum(e.upper_bound - e.value for e in (before, plan))
         )

@@ -129,9 +129,9 @@ class _NonsenseError(Exception):
 
 def _ours(model: Model, method: str, settings: Settings, path: Path) -> Measured:
     try:
-        return (
-            _fast(model, settings, path) if method == "fast" else _direct(model, method, settings)
-        )
+        if method == "fast":
+            return _fast(model, settings, path)
+        return _direct(model, method, settings)
     except (CvxyieldError, UnattainableError) as error:
         return _failed(error)
 
@@ -172,7 +172,8 @@ def _with_last_point(figures: dict[str, Any], seconds: float, settings: Settings
 
 
 def _judged(figures: dict[str, Any], claim: str, settings: Settings) -> dict[str, Any]:
-    gap, residual = figures["gap"], figures["residual"] or 0.0
+    gap = figures["gap"]
+    residual = figures["residual"] or 0.0
     if gap <= settings.tolerance and residual <= settings.tolerance:
         return figures | {"status": "optimal"}
     reason = f"reported {claim}, but the gap is {gap:.1e} and the residual {residual:.1e}"

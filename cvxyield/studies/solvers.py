@@ -44,7 +44,9 @@ _TEST_SIZE = 100_000
 
 @dataclass(frozen=True)
 class SolverRow:
-    """`status` is "optimal", "inaccurate", "timeout", "infeasible", "unsupported", "failed" or
+    """One solver's result on one model.
+
+    `status` is "optimal", "inaccurate", "timeout", "infeasible", "unsupported", "failed" or
     "crashed".
 
     A direct row shows the solver's own answer, before polishing. `price_distance` is the
@@ -249,7 +251,8 @@ def _with_distances(measured: list[tuple[SolverRow, Any]], model: Model) -> list
     ]
     if not priced:
         return [row for row, _ in measured]
-    bids, shares = model.layout.goal_places, model.publisher.shares
+    bids = model.layout.goal_places
+    shares = model.publisher.shares
     best = measured[min(priced)[1]][1][bids]
     size = np.sqrt(shares @ best**2) or 1.0
     return [

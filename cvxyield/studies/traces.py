@@ -88,8 +88,10 @@ def _reports(path: Path) -> Iterator[tuple[float, str, Any]]:
 
 @dataclass
 class Verdict:
-    """On all of a solver's reports. `value` is that of its best feasible allocation, or else of the
-    nearest to one. `nonsense` says why a report could not be judged.
+    """The judgement on all of a solver's reports.
+
+    `value` is that of the best feasible allocation, or else of the most nearly feasible one.
+    `nonsense` says why a report could not be judged.
     """
 
     trace: list[TracePoint] = field(default_factory=list)
@@ -123,7 +125,8 @@ class Verdict:
         if bound is not None and bound < (
             math.inf if self.upper_bound is None else self.upper_bound
         ):
-            self.upper_bound, self.prices = bound, prices
+            self.upper_bound = bound
+            self.prices = prices
 
     def _take_allocation(self, incumbent: Incumbent, allocation: Any, sold: Any) -> None:
         found = certify(incumbent, None, allocation, sold)
@@ -134,4 +137,5 @@ class Verdict:
             return max(residual, incumbent.tolerance), -value
 
         if rank(found.value, found.residual) < rank(self.value, self.residual):
-            self.value, self.residual = found.value, found.residual
+            self.value = found.value
+            self.residual = found.residual

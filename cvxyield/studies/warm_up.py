@@ -16,9 +16,7 @@ from cvxyield.pricing.passes.sample import Sample
 
 
 def load_kernels(model: Model) -> None:
-    """Less work than `warm_up`: one pass over one row, which is all that has to be compiled for
-    most solves.
-    """
+    """Make one pass over one row, which compiles all that most solves need."""
     sample = Sample.of(
         model.publisher, model.scenarios.at_hand.take(np.zeros(1, np.int64), np.ones(1))
     )

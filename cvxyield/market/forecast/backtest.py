@@ -46,7 +46,8 @@ class Backtest:
     @classmethod
     def of(cls, whole: Prediction, forecaster: Forecaster) -> Backtest:
         """The prediction from the `whole` log says which of its days were spikes."""
-        history, levels = whole.history, whole.levels
+        history = whole.history
+        levels = whole.levels
         without_spikes = np.minimum(
             history.series, np.where(levels.is_outlier, levels.expected, np.inf)
         )

@@ -78,9 +78,7 @@ def compact_forecast(log: Scenarios, pieces: Iterable[Copies], book: Book) -> Sc
 
 
 def _takers(log: Scenarios, copies: Copies, book: Book) -> tuple[Keys, Ints]:
-    """By copy, a hash of the contracts that may receive it, and the most qualities that it can
-    have.
-    """
+    """By copy, hash the contracts that may receive it, and count its most qualities."""
     classes, allowed = book.eligibility(
         replace(log.without_qualities().take(copies.rows, copies.weights), times=copies.times)
     )
@@ -101,20 +99,17 @@ def _takers(log: Scenarios, copies: Copies, book: Book) -> tuple[Keys, Ints]:
 
 
 def _runs_of(length: int, rows: Ints) -> Ints:
-    """Bounds that cut each row's copies into runs of this length, which start elsewhere from row to
-    row.
-    """
+    """Bounds that cut each row's copies into runs of this length, staggered from row to row."""
     bounds = run_bounds(rows)
     places = np.arange(len(rows)) - np.repeat(bounds[:-1], np.diff(bounds))
     return run_bounds(rows, (places + rows) // length)
 
 
 def _one_of_each(copies: Copies, order: Ints, bounds: Ints) -> tuple[Ints, Floats]:
-    """For each run of `order`, the copy that stands for it, chosen by weight, and the weight of the
-    whole run.
-    """
+    """For each run of `order`, choose one copy by weight, and give it the whole run's weight."""
     weights = copies.weights[order]
-    sums, passed = np.add.reduceat(weights, bounds[:-1]), np.r_[0, np.cumsum(weights)]
+    sums = np.add.reduceat(weights, bounds[:-1])
+    passed = np.r_[0, np.cumsum(weights)]
     turns = golden_lots(np.arange(len(sums), dtype=float) + 0.5)
     places = passed.searchsorted(passed[bounds[:-1]] + turns * sums, "right") - 1
     return order[places.clip(bounds[:-1], bounds[1:] - 1)], sums

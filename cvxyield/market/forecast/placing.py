@@ -93,7 +93,9 @@ class _Moves:
             moves = np.repeat(np.arange(piece.start, piece.stop, dtype=np.int32), counts[piece])
             times = log.times[rows] + self.table["shift"][moves]
             kept = self.horizon.holds(times)
-            rows, times, moves = rows[kept], times[kept], moves[kept]
+            rows = rows[kept]
+            times = times[kept]
+            moves = moves[kept]
             weights = self.averaged(log, rows, moves)
             if of_log:
                 cleaned, segments = of_log
@@ -129,9 +131,10 @@ def forecast(log: Scenarios, book: Book, method: Method) -> Scenarios:
             stacklevel=2,
         )
     if coverage.latest >= horizon.start and not coverage.is_inside:
-        how = (
-            "its last level was taken" if study.follows_level else "all of its weeks were averaged"
-        )
+        if study.follows_level:
+            how = "its last level was taken"
+        else:
+            how = "all of its weeks were averaged"
         warnings.warn(
             f"the log, from {coverage.slots.span(coverage.covered)}, is neither within the "
             f"model's dates nor before them; {how} as the forecast",
@@ -159,12 +162,18 @@ def _is_for(rows: Scenarios, book: Book) -> bool:
 def _moves(reweighting: Reweighting, book: Book) -> _Moves:
     """If the log lies inside the horizon, an hour that it covers gets only its own rows."""
     coverage = reweighting.coverage
-    slots, covered, keeps_own = coverage.slots, coverage.covered, coverage.is_inside
-    start, end = book.horizon.start, book.horizon.end
+    slots = coverage.slots
+    covered = coverage.covered
+    keeps_own = coverage.is_inside
+    start = book.horizon.start
+    end = book.horizon.end
     step = slots.step
     known = np.flatnonzero(covered & ((slots.lengths > 0) | keeps_own & (slots.counts > 0)))
     hours = np.arange(start // HOUR * HOUR, end, HOUR)
-    sources, tables, factors, is_own = [], [], [], []
+    sources = []
+    tables = []
+    factors = []
+    is_own = []
     is_stretched = False
     for hour, length in zip(hours, real_lengths(hours, HOUR, book.zone), strict=True):
         distances = hour // step * step - slots.starts[known]
@@ -173,11 +182,10 @@ def _moves(reweighting: Reweighting, book: Book) -> _Moves:
             if len(alike := known[np.abs(distances) % period == 0]):
                 break
         is_stretched |= period < WEEK and np.ptp(slots.starts[known]) + step < WEEK
-        factor = (
-            1.0
-            if period == np.inf and step == HOUR
-            else length * HOUR / step / slots.lengths[alike].sum().clip(1e-9)
-        )
+        if period == np.inf and step == HOUR:
+            factor = 1.0
+        else:
+            factor = length * HOUR / step / slots.lengths[alike].sum().clip(1e-9)
         if factor:
             sources.append(alike)
             # The rows of a whole day go to the middle of each of its hours.

@@ -33,7 +33,9 @@ _RAKING_ROUNDS = 25
 
 @dataclass(frozen=True, eq=False)
 class Reweighting:
-    """`is_left_out` is by segment and day of the log, and `ratios` by segment and day from the
+    """The factors on a log's rows, and on their copies in the horizon.
+
+    `is_left_out` is by segment and day of the log. `ratios` are by segment and day from the
     `first_day` of the horizon. The plain average has neither, and only its events count.
     """
 

@@ -51,8 +51,11 @@ _SPIKE = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """`sizes` are by segment. Each of the `groupings` has a group for each segment, and the last
-    is the segments themselves. `shares` are by part of the error and grouping, and sum to 1.
+    """The sizes of the segments' errors, and how the segments share them.
+
+    `sizes` are by segment. Each of the `groupings` has a group for each segment, and the last
+    grouping is the segments themselves. `shares` are by part of the error and grouping, and sum to
+    1.
 
     Errors below and above 0 are multiplied by the `stretches`. By segment, its past spikes added
     the part `spikiness` to its errors.
@@ -142,8 +145,9 @@ def _weighted_mean(values: Floats, weights: Floats, axis: int) -> Floats:
 
 
 def _deviations(errors: Floats, expected: Floats) -> tuple[Floats, Floats]:
-    """By series and span: the errors' deviation without the noise of counting, and how many
-    independent trials it rests on.
+    """By series and span, find the errors' deviation and its number of independent trials.
+
+    The noise of counting is taken out of the deviation.
     """
     is_tried = 1.0 * ~np.isnan(errors)
     whole = _OF_MEAN_ABSOLUTE * _weighted_mean(np.abs(errors), is_tried, axis=1)
