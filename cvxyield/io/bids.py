@@ -223,7 +223,8 @@ def _as_listed(table: Table, price_unit: str) -> _Auctions:
 
 
 def _by_auction(table: Table, price_unit: str) -> _Auctions:
-    column, keys = require(table, _BID), [require(table, _AUCTION)]
+    column = require(table, _BID)
+    keys = [require(table, _AUCTION)]
     keys += [
         at
         for at in [take(table, Role("time") if "time" in table.format.columns else _STAMP)]
@@ -267,7 +268,8 @@ def _lowest(values: Floats, auctions: Ints, count: int) -> Floats:
 
 
 def _two_highest(bids: Floats, auctions: Ints, count: int) -> tuple[Floats, Floats]:
-    highest, second = np.full(count, np.nan), np.full(count, np.nan)
+    highest = np.full(count, np.nan)
+    second = np.full(count, np.nan)
     with np.errstate(invalid="ignore"):
         np.fmax.at(highest, auctions, bids)
         is_top = bids == highest[auctions]

@@ -123,7 +123,9 @@ def rates(table: Table, is_idle: Bools, units: Words) -> dict[str, Cells]:
 
 def _paid_unit(unit: str | None) -> str | None:
     """In the words of `unit_of_cost`."""
-    return "impressions" if is_impressions(unit) or is_percent(unit) else event_unit(unit) or unit
+    if is_impressions(unit) or is_percent(unit):
+        return "impressions"
+    return event_unit(unit) or unit
 
 
 def _is_micros(title: str, prices: Floats) -> bool:

@@ -89,14 +89,17 @@ class Booking:
         """If it `may_wait` for a forecast, a count needs no `impressions` yet."""
         with located(self.place):
             terms: dict[str, Any] = {"penalty": default_penalty} | self.terms
-            share, count = terms.pop("share", None), terms.pop("count", None)
+            share = terms.pop("share", None)
+            count = terms.pop("count", None)
             if "budget" in terms and count is not None:
                 return Contract(self.name, count=count, **terms)
             if count is None or (share is not None and impressions is None):
                 return Contract(self.name, share, **terms)
             counted = Contract(self.name, count=count, **terms)
             if counted.is_sponsorship or (may_wait and impressions is None):
-                return counted if share is None else Contract(self.name, share, **terms)
+                if share is None:
+                    return counted
+                return Contract(self.name, share, **terms)
             if impressions is None:
                 raise InputError(
                     "a count needs the horizon; set `impressions` at the top of the model, "

@@ -94,10 +94,13 @@ def _currencies(table: Table, column: int) -> Labels:
 def _codes(name: str) -> list[str]:
     """Empty for a name that is neither a sign nor a code, such as "points"."""
     name = name.strip().upper()
-    return [name] if re.fullmatch("[A-Z]{3}", name) else _SIGNS.get(name, "").split()
+    if re.fullmatch("[A-Z]{3}", name):
+        return [name]
+    return _SIGNS.get(name, "").split()
 
 
 def _agree(one: str, other: str) -> bool:
     """Whether the two may be the same currency."""
-    ours, theirs = _codes(one), _codes(other)
+    ours = _codes(one)
+    theirs = _codes(other)
     return bool(set(ours) & set(theirs)) or not (ours and theirs)

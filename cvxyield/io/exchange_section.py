@@ -103,7 +103,9 @@ class _Demands:
 
     @property
     def reserve(self) -> float | None:
-        return None if self.section.reserve is None else float(self._money(self.section.reserve))
+        if self.section.reserve is None:
+            return None
+        return float(self._money(self.section.reserve))
 
     def terms(self) -> dict[str, Any]:
         return exchange_terms(
@@ -122,7 +124,8 @@ class _Demands:
         return self.logs[-1]
 
     def curve(self, demand: DemandSection) -> Curve:
-        section, points = self.section, demand.curve
+        section = self.section
+        points = demand.curve
         _check_one(demand)
         if demand.bids or demand.outcomes:
             terms = section.model_dump(include={"grid", "rule", "shading"})
@@ -149,7 +152,9 @@ class _Demands:
         else:
             revenue = None if points.revenue is None else self._money(points.revenue)
             curve = Curve.from_points(points.acceptance, self._money(points.reserve), revenue)
-        return curve if self.reserve is None else curve.at_fixed_reserve(self.reserve)
+        if self.reserve is None:
+            return curve
+        return curve.at_fixed_reserve(self.reserve)
 
     def _options(self, table: TableSection, kind: str) -> dict[str, Any]:
         return {"currency": self.currency} | merged(table.options(), self.tables.get(kind, {}))

@@ -71,7 +71,8 @@ def _write_mps(model: Model, path: PathLike, minimize: bool) -> None:
     # Readers disagree on the sign of a constant in the objective, so it is the cost of a column
     # fixed at 1.
     (one,) = linear.add_columns(["one"], 1.0)
-    matrix, costs = linear.matrix(), np.zeros(len(linear.columns))
+    matrix = linear.matrix()
+    costs = np.zeros(len(linear.columns))
     costs[[*linear.costs, one]] = [*linear.costs.values(), linear.constant]
     problem.model_name_ = _names([model.publisher.name])[0]
     problem.sense_ = highspy.ObjSense.kMinimize if minimize else highspy.ObjSense.kMaximize
@@ -79,10 +80,14 @@ def _write_mps(model: Model, path: PathLike, minimize: bool) -> None:
     problem.col_cost_ = -costs if minimize else costs
     problem.col_lower_ = linear.floors
     problem.col_upper_ = np.r_[np.full(one, np.inf), 1.0]
-    problem.row_lower_, problem.row_upper_ = linear.lower, linear.upper
-    problem.col_names_, problem.row_names_ = _names(linear.columns), _names(linear.rows)
+    problem.row_lower_ = linear.lower
+    problem.row_upper_ = linear.upper
+    problem.col_names_ = _names(linear.columns)
+    problem.row_names_ = _names(linear.rows)
     entries = problem.a_matrix_
-    entries.start_, entries.index_, entries.value_ = matrix.indptr, matrix.indices, matrix.data
+    entries.start_ = matrix.indptr
+    entries.index_ = matrix.indices
+    entries.value_ = matrix.data
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("small_matrix_value", 1e-12)
     with replacing(path, ".mps") as scratch:

@@ -1,5 +1,6 @@
-"""Impression logs: wide (a column per contract), long (a row per quality), or the headerless sample
-format.
+"""Read impression logs.
+
+A log is wide (a column per contract), long (a row per quality), or in the headerless sample format.
 """
 
 from __future__ import annotations
@@ -106,8 +107,9 @@ def read_scenarios(source: Any, publisher: Publisher, **options: Any) -> Scenari
 
 
 class LogPart(NamedTuple):
-    """`mass` is the sum of the weights as they were written, and `reading` says how the table was
-    read.
+    """The rows that were read from a log, or from one part of a log.
+
+    `mass` is the sum of the weights as they were written. `reading` says how the table was read.
     """
 
     rows: Scenarios
@@ -138,8 +140,7 @@ def read_part(source: Any, publisher: Publisher, options: Mapping[str, Any]) -> 
 
 
 class _Entries(NamedTuple):
-    """The qualities as compressed rows, and the table that is left to give the impressions' other
-    columns.
+    """A log's qualities as compressed rows, and the table that has the other columns.
 
     In long form, `owners` has the impression of each row. `absent` are the contracts that the log
     does not have.
@@ -153,14 +154,15 @@ class _Entries(NamedTuple):
 
 
 def _with_header(table: Table, publisher: Publisher) -> _Entries:
-    names, columns = publisher.names, _contract_columns(table, publisher.names)
+    names = publisher.names
+    columns = _contract_columns(table, publisher.names)
     own = {column for column in columns if column is not None}
     contract, quality = (candidates(table, role, own) for role in (_CONTRACT, _QUALITY))
     is_stated = "quality" in table.format.columns or named(table, "quality") is not None
     if contract and quality and (None in columns or is_stated):
-        consumed = (
-            _consumed_columns(table, publisher) if named(table, "quality") is not None else []
-        )
+        consumed: list[int] = []
+        if named(table, "quality") is not None:
+            consumed = _consumed_columns(table, publisher)
         return _long(table.without_empty_rows(), names, {*own, *consumed})
     absent = [name for name, column in zip(names, columns, strict=True) if column is None]
     needed = [name for name in absent if not publisher.standings[publisher.index(name)].idle]
@@ -178,16 +180,22 @@ def _with_header(table: Table, publisher: Publisher) -> _Entries:
 
 
 def _contract_columns(table: Table, names: Sequence[str]) -> list[int | None]:
-    """Names that differ only in case or punctuation must be spelt exactly."""
-    uses, header = Counter(map(header_key, names)), set(table.header or [])
+    """Return each contract's column, or None where the contract has no column.
+
+    Names that differ only in case or punctuation must be spelt exactly.
+    """
+    uses = Counter(map(header_key, names))
+    header = set(table.header or [])
     present = set(map(header_key, header))
-    columns = []
+    columns: list[int | None] = []
     for name in names:
         is_clear = name in header or (uses[header_key(name)] == 1 and header_key(name) in present)
-        is_mapped = name in table.format.columns
-        columns.append(
-            mapped(table, name) if is_mapped else named(table, name) if is_clear else None
-        )
+        if name in table.format.columns:
+            columns.append(mapped(table, name))
+        elif is_clear:
+            columns.append(named(table, name))
+        else:
+            columns.append(None)
     return columns
 
 
@@ -247,10 +255,12 @@ def _without_zeros(numbers: list[Sparse]) -> list[Sparse]:
 
 
 def _without_padding(table: Table, columns: Collection[int]) -> Table:
-    """A row of empty cells is an impression that no contract targets, unless it looks like
-    padding.
+    """Drop the rows of empty cells that look like padding.
+
+    Any other row of empty cells is an impression that no contract targets.
     """
-    empty, choice = table.empty_rows(), table.format.empty_rows
+    empty = table.empty_rows()
+    choice = table.format.empty_rows
     has_others = any(
         len(cells) for column, cells in enumerate(table.cells) if column not in columns
     )
@@ -277,8 +287,10 @@ def _without_padding(table: Table, columns: Collection[int]) -> Table:
 
 
 def _compressed(count: int, numbers: list[Sparse]) -> tuple[Ints, Ints, Floats]:
-    """Column by column, each freed once it is placed, so that the qualities are never held three
-    times.
+    """Return the columns' numbers as compressed rows: starts, targets and qualities.
+
+    Each column is taken out of `numbers` as it is placed, so that the qualities are never held
+    three times.
     """
     widths = np.zeros(count, np.int32)
     for rows, _ in numbers:
@@ -289,8 +301,10 @@ def _compressed(count: int, numbers: list[Sparse]) -> tuple[Ints, Ints, Floats]:
     qualities = np.empty(starts[-1])
     while numbers:
         rows, values = numbers.pop()
-        ends[rows] = places = ends[rows] - 1
-        targets[places], qualities[places] = len(numbers), values
+        places = ends[rows] - 1
+        ends[rows] = places
+        targets[places] = len(numbers)
+        qualities[places] = values
     return starts, targets, qualities
 
 
@@ -307,9 +321,9 @@ def _long(table: Table, names: Sequence[str], reserved: Collection[int]) -> _Ent
     contracts = _contract_indices(table, contract, names)
     numbers = sparse(table, [quality], _percent(table, quality))
     # A row without a quality only says that the impression arrived.
-    ((rows, qualities),) = (
-        _without_zeros(numbers) if table.format.zeros == "off-target" else numbers
-    )
+    if table.format.zeros == "off-target":
+        numbers = _without_zeros(numbers)
+    rows, qualities = numbers[0]
     table.refuse(
         contract,
         table.marked(rows[contracts[rows] < 0]),
@@ -322,13 +336,8 @@ def _long(table: Table, names: Sequence[str], reserved: Collection[int]) -> _Ent
         contract, table.marked(twice), "repeats this impression and contract; keep one row"
     )
     starts = offsets(np.bincount(impressions[rows], minlength=len(firsts)))
-    absent = [
-        name
-        for name, count in zip(
-            names, np.bincount(contracts + 1, minlength=len(names) + 1)[1:], strict=True
-        )
-        if not count
-    ]
+    mentions = np.bincount(contracts + 1, minlength=len(names) + 1)[1:]
+    absent = [name for name, count in zip(names, mentions, strict=True) if not count]
     return _Entries(
         table,
         (starts, contracts[rows[order]], qualities[order]),
@@ -343,9 +352,10 @@ def _percent(table: Table, column: int) -> list[int]:
 
 
 def _contract_indices(table: Table, column: int, names: Sequence[str]) -> Ints:
-    """-1 where the cell is empty."""
+    """Return the index of the contract that each row names, or -1 where the cell is empty."""
     check_ids(table, column)
-    uses, cells = Counter(map(header_key, names)), table.cells[column]
+    uses = Counter(map(header_key, names))
+    cells = table.cells[column]
     loosely = {
         header_key(name): index for index, name in enumerate(names) if uses[header_key(name)] == 1
     }
@@ -354,9 +364,11 @@ def _contract_indices(table: Table, column: int, names: Sequence[str]) -> Ints:
     if not {"na", "none", "null"} & loosely.keys():
         cells = without_nulls(table, [column])[column]
     codes, given = cells.coded()
-    lookup, indices = np.zeros(len(given), np.int32), np.full(len(table), -1, np.int32)
+    lookup = np.zeros(len(given), np.int32)
+    indices = np.full(len(table), -1, np.int32)
     for code, name in enumerate(given):
-        if (index := exactly.get(name, loosely.get(header_key(name)))) is None:
+        index = exactly.get(name, loosely.get(header_key(name)))
+        if index is None:
             raise table.error(
                 cells.rows[np.argmax(codes == code)],
                 column,
@@ -371,14 +383,9 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> LogPart:
     table, matrix, used, owners, absent = entries
     times = _times(table, publisher, used)
     if publisher.horizon.is_dated:
-        used = [
-            *used,
-            *(
-                table.reading.taken[role]
-                for role in ("time", "date", "hour")
-                if role in table.reading.taken
-            ),
-        ]
+        by_role = table.reading.taken
+        time_columns = [by_role[role] for role in ("time", "date", "hour") if role in by_role]
+        used = [*used, *time_columns]
     weights, used = weights_of(table, used, owners)
     amounts, taken = _own_amounts(entries, publisher)
     columns = features_of(table, [*used, *taken], owners, _named_columns(publisher)) | amounts
@@ -402,16 +409,16 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> LogPart:
         ]
         if owing and len(implied) < len(publisher.names):
             table.warn(f"has nothing for {listed(owing)}, whose quality is taken to be {quality}")
-    reading = table.report(
-        f"{len(matrix[0]) - 1:,} impressions"
-        if weights is None
-        else f"{len(weights):,} weighted rows"
-    )
+    if weights is None:
+        reading = table.report(f"{len(matrix[0]) - 1:,} impressions")
+    else:
+        reading = table.report(f"{len(weights):,} weighted rows")
     with located(table.source):
         scenarios = Scenarios.from_sparse(
             publisher.names, *matrix, weights=weights, columns=columns
         )
-    times = times if times is None or owners is None else times[first_rows(owners)]
+    if times is not None and owners is not None:
+        times = times[first_rows(owners)]
     mass = len(scenarios) if weights is None else weights.sum()
     scenarios = replace(scenarios, times=times, implied=frozenset(implied), gaps=table.format.gaps)
     if publisher.horizon.is_dated:
@@ -422,7 +429,10 @@ def _scenarios(entries: _Entries, publisher: Publisher) -> LogPart:
 
 
 def _consumed_columns(table: Table, publisher: Publisher) -> list[int]:
-    """A rate that a goal consumes is not taken for the quality, unless that is stated."""
+    """Return the columns of the rates that goals consume, which are not taken for the quality.
+
+    No column is held back if the user stated the column of the quality.
+    """
     if "quality" in table.format.columns:
         return []
     book = publisher.book
@@ -431,8 +441,12 @@ def _consumed_columns(table: Table, publisher: Publisher) -> list[int]:
 
 
 def _own_amounts(entries: _Entries, publisher: Publisher) -> tuple[dict[str, Floats], list[int]]:
-    """In long form, a column that contracts consume becomes one for each. With those columns."""
-    table, owners = entries.table, entries.owners
+    """Split each column of a long log that contracts consume into one column for each contract.
+
+    Returns the new columns by name, and the places of the columns that were split.
+    """
+    table = entries.table
+    owners = entries.owners
     amounts: dict[str, Floats] = {}
     by_column: dict[int, Floats] = {}
     if owners is None or not publisher.book.measures:
@@ -450,7 +464,7 @@ def _own_amounts(entries: _Entries, publisher: Publisher) -> tuple[dict[str, Flo
 
 
 def _named_columns(publisher: Publisher) -> list[str]:
-    """By a rule, an event, a cap, a constraint or the exchange."""
+    """Return the columns that a rule, an event, a cap, a constraint or the exchange names."""
     ruled = [*publisher.book.rules.columns, *publisher.method.event_book.rules.columns]
     constrained = [str(table["column"]) for table in publisher.constraints if "column" in table]
     capped = [name for key in publisher.book.keys for name in names_of_key(key)]
@@ -458,8 +472,9 @@ def _named_columns(publisher: Publisher) -> list[str]:
 
 
 def _times(table: Table, publisher: Publisher, used: Collection[int]) -> Floats | None:
-    """An undated model can do without them, so there a column that cannot be read is only a
-    feature.
+    """Return the time of each row, or None if an undated model's log has no readable times.
+
+    An undated model can do without times, so there a column that cannot be read is only a feature.
     """
     if publisher.horizon.is_dated:
         if (times := log_times(table, publisher.timezone, used)) is None:

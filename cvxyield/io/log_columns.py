@@ -135,7 +135,8 @@ def _by_impression(table: Table, name: str, column: Column, owners: Ints) -> Col
         if isinstance(column, Labels)
         else ~np.isnan(column)
     )
-    chosen, rows = first_rows(owners), np.flatnonzero(filled)[::-1]
+    chosen = first_rows(owners)
+    rows = np.flatnonzero(filled)[::-1]
     chosen[owners[rows]] = rows
 
     def differing(values: Any) -> Bools:

@@ -104,11 +104,9 @@ def load_with(
                 update={"file": str(Path(forecast).absolute())}
             )
         publisher = build_publisher(section, file, tables, read_log)
-    return (
-        publisher
-        if penalty is None
-        else publisher.with_penalty(finite_number("the penalty", penalty, 0))
-    )
+    if penalty is None:
+        return publisher
+    return publisher.with_penalty(finite_number("the penalty", penalty, 0))
 
 
 def load_contract_list(path: str, impressions: int | None, name: str, tables: Tables) -> Publisher:

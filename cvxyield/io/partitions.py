@@ -52,7 +52,8 @@ def read_partitions(
     SolverError
         If the cluster is lost.
     """
-    cluster, path = Cluster(client), Path(folder).absolute()
+    cluster = Cluster(client)
+    path = Path(folder).absolute()
     ((files, sizes),) = cluster.results([cluster.submit(list_parts, path)])
     (stamps,) = cluster.results([cluster.submit(_stamps, Parts(path, files, ""))])
     if not 0 < (rows := sum(sizes)) <= MAX_PARTITIONED:

@@ -24,13 +24,15 @@ from cvxyield.studies.fixed_floors import FixedFloors, FloorRule, Key, cells_of,
 _BROWSER_FIELDS = ("adUnitCode", "gptSlot", "size", "domain", "mediaType")
 _SERVER_FIELDS = ("siteDomain", "pubDomain", "bundle", "channel", "country", "deviceType")
 # What Prebid Server fetches by default.
-MOST_RULES, MOST_BYTES = 1000, 100_000
+MOST_RULES = 1000
+MOST_BYTES = 100_000
 # In each auction it also drops a whole table that is above these settings' defaults.
 _SERVER_LIMITS = {"rules": ("max_rules", 100), "fields": ("max_schema_dims", 3)}
 # In the major currencies, a floor above this comes from prices for a thousand that were read as
 # prices for one.
 _UNLIKELY_CPM = 200
-_WILDCARD, _DELIMITERS = "*", "|~^#;!@$%&=+"
+_WILDCARD = "*"
+_DELIMITERS = "|~^#;!@$%&=+"
 _DOMAIN_FIELDS = ("domain", "siteDomain", "pubDomain")
 _URL = r"(?:\w+://)?([^/:?#]+)(?::\d+)?(?:[/?#].*)?"
 # By field, other spellings in lower case, and what they become.
@@ -179,7 +181,8 @@ def check_fields(fields: Sequence[str]) -> None:
 
 def _cells(scenarios: Scenarios, fields: Mapping[str, str]) -> tuple[Ints, list[Key]]:
     """Each row's cell, and each cell's key. A key ends before a value that no rule can name."""
-    codes, values = [], []
+    codes = []
+    values = []
     for field, column in fields.items():
         with located(f"the Prebid field {field}"):
             labels = scenarios.labels(column)

@@ -28,7 +28,8 @@ def decimal_places(unit: str) -> int:
 
 def check_price_headers(table: Table, columns: Sequence[int], unit: str) -> None:
     """Warn where a header names another unit than `unit`."""
-    places, titles = decimal_places(unit), [table.title(column) for column in columns]
+    places = decimal_places(unit)
+    titles = [table.title(column) for column in columns]
     table.reading.remarks.append(f"price unit {unit}")
     for title in titles[:1]:
         stated = sum(PRICE_UNITS[word] for word in ("cpm", "micros") if word in title.lower())

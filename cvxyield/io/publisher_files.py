@@ -93,7 +93,9 @@ def _user_type(name: str, probability: str, *lists: str) -> UserType:
 
 
 def _point(*cells: str) -> list[float] | None:
-    return None if cells[0].lower().startswith("accept") else [_number(cell) for cell in cells]
+    if cells[0].lower().startswith("accept"):
+        return None
+    return [_number(cell) for cell in cells]
 
 
 def _read_exchange(path: Path) -> Exchange:

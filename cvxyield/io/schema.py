@@ -185,7 +185,8 @@ def validated(document: dict[str, Any]) -> ModelSection:
 
 def _describe(problem: Any) -> str:
     section: Any = ModelSection
-    path, place = list(problem["loc"]), ""
+    path = list(problem["loc"])
+    place = ""
     if problem["type"] in ("extra_forbidden", "missing"):
         key = path.pop()
     for step in path:
@@ -208,7 +209,7 @@ def _describe(problem: Any) -> str:
 
 def _section_in(annotation: Any) -> Any:
     if not typing.get_args(annotation):
-        return (
-            annotation if isinstance(annotation, type) and issubclass(annotation, Section) else None
-        )
+        if isinstance(annotation, type) and issubclass(annotation, Section):
+            return annotation
+        return None
     return next(filter(None, map(_section_in, typing.get_args(annotation))), None)

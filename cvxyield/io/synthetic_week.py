@@ -11,7 +11,8 @@ from cvxyield.market.publisher import Publisher
 from cvxyield.market.times import DAY, HOUR, WEEK
 from cvxyield.market.traffic.scenarios import Scenarios
 
-_ROWS, _IMPRESSIONS = 40_000, 2_000_000
+_ROWS = 40_000
+_IMPRESSIONS = 2_000_000
 _BY_WEEKDAY = np.array([1.1, 1.1, 1.05, 1.05, 1.0, 0.8, 0.9])
 # Each value's weight on a working day, and at the weekend.
 _MIXES = {
@@ -23,7 +24,8 @@ _MIXES = {
 
 def week_before(publisher: Publisher) -> Scenarios:
     """A sample of the week before the publisher's dates, which begin on a Monday."""
-    random, hours = np.random.default_rng(2026), np.arange(WEEK // HOUR)
+    random = np.random.default_rng(2026)
+    hours = np.arange(WEEK // HOUR)
     rates = _BY_WEEKDAY[hours // 24] * (1.15 - np.cos((hours - 4) * np.pi / 12))
     within = np.sort(
         (random.choice(hours, _ROWS, p=rates / rates.sum()) + random.random(_ROWS)) * HOUR

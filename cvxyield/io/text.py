@@ -49,7 +49,8 @@ class Source:
         # A pipe can be read only once.
         self._piped = None if self.path.is_file() else read_bytes(path, limit)
         with self.open() as stream:
-            self.head, self.is_plain = stream.read(4096), isinstance(stream, io.BufferedReader)
+            self.head = stream.read(4096)
+            self.is_plain = isinstance(stream, io.BufferedReader)
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -57,12 +58,14 @@ class Source:
             stream: Any = stack.enter_context(
                 self.path.open("rb") if self._piped is None else io.BytesIO(self._piped)
             )
-            head, packing = stream.read(8), "zip"
+            head = stream.read(8)
+            packing = "zip"
             stream.seek(0)
             try:
                 for mark, (name, unpack) in _PACKINGS.items():
                     if head.startswith(mark):
-                        packing, stream = name, stack.enter_context(unpack(stream))
+                        packing = name
+                        stream = stack.enter_context(unpack(stream))
                 yield _only_member(stream, stack) if head.startswith(b"PK\x03\x04") else stream
             except (
                 gzip.BadGzipFile,
@@ -112,7 +115,8 @@ class Source:
     def _decodes(self, encoding: str, check_lines: Callable[[int], None]) -> bool:
         try:
             "".encode(encoding)
-            decoder, lines = codecs.getincrementaldecoder(encoding)(), 0
+            decoder = codecs.getincrementaldecoder(encoding)()
+            lines = 0
             for text in map(decoder.decode, self.chunks()):
                 if "\x00" in text:
                     return False
@@ -153,7 +157,9 @@ def _only_member(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
 def _unmarked_utf16(head: bytes) -> str | None:
     if head.count(0) <= len(head) // 10:
         return None
-    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if head[1::2].count(0) > head[::2].count(0):
+        return "utf-16-le"
+    return "utf-16-be"
 
 
 def read_text(path: PathLike) -> str:

@@ -27,7 +27,8 @@ TIME = Role(
         "hour",
     ),
 )
-_DATE, _HOUR = Role("date", ("day",)), Role("hour", ("hour of day",))
+_DATE = Role("date", ("day",))
+_HOUR = Role("hour", ("hour of day",))
 _ONLY_CLOCK = r"^\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]\.?m\.?)?( ?[a-z]{1,4})?$"
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
@@ -128,7 +129,8 @@ def flight_dates(
         rows = table.cells[at].rows
         own = ParsedTimes._make(part[first : first + len(rows)] for part in spelt)
         is_date = ~own.has_clock | (_meant_as_dates(table, at, own) if side == "end" else False)
-        dates[side], first = list[dt.date | None]([None] * len(table)), first + len(rows)
+        dates[side] = list[dt.date | None]([None] * len(table))
+        first = first + len(rows)
         for row, seconds, is_utc, is_whole_day in zip(
             rows, own.seconds, own.is_utc, is_date, strict=True
         ):
@@ -171,7 +173,8 @@ def _spelt(table: Table, columns: Sequence[int], zone: str | None) -> ParsedTime
         if len(columns) == 1
         else joined([table.cells[at] for at in columns])
     )
-    values, kind = cells.values, cells.values.type
+    values = cells.values
+    kind = cells.values.type
     if pa.types.is_timestamp(kind):
         seconds = np.asarray(values.view(pa.int64())) / _PER_SECOND[kind.unit]
         return ParsedTimes(

@@ -1,6 +1,4 @@
-"""Whatever has labels is read by label: a pandas object or a dict, against contracts, groups or
-rows.
-"""
+"""Read a pandas object or a dict by its labels, against contracts, groups or rows."""
 
 from __future__ import annotations
 
@@ -16,16 +14,14 @@ from cvxyield.market.labels import label
 
 
 class Axis(NamedTuple):
-    """`kind` says in the singular what the `labels` name."""
+    """The `labels` along one axis. `kind` says in the singular what they name."""
 
     kind: str
     labels: Sequence[str]
 
 
 def has_labels(value: Any) -> bool:
-    """Whether it is a Series or a DataFrame. pandas is slow to import, and is not needed to
-    tell.
-    """
+    """Say whether the value is a Series or a DataFrame, without the slow import of pandas."""
     return hasattr(value, "iloc") and hasattr(value, "axes")
 
 
@@ -34,39 +30,38 @@ def by_contract(values: Any, names: Sequence[str], what: str) -> Any:
 
 
 def aligned(values: Any, *axes: Axis | None, what: str) -> Any:
-    """An array in the order of `axes`, where None leaves an axis as it is.
+    """Return the values as an array in the order of `axes`. None leaves an axis as it is.
 
     A value without labels passes through.
     """
     if isinstance(values, Mapping):
-        given, array = [list(values)], np.array(list(values.values()))
+        given = [list(values)]
+        array = np.array(list(values.values()))
     elif has_labels(values):
-        given, array = values.axes, plain(values)
+        given = values.axes
+        array = plain(values)
     else:
         return values
     for dimension, (theirs, axis) in enumerate(zip(given, axes, strict=False)):
-        if (
-            axis
-            and not _counts_from_zero(theirs)
-            and (order := _order(list(map(label, theirs)), axis, what))
-        ):
-            array = array if order == sorted(order) else np.take(array, order, axis=dimension)
+        if not axis or _counts_from_zero(theirs):
+            continue
+        order = _order(list(map(label, theirs)), axis, what)
+        if order and order != sorted(order):
+            array = np.take(array, order, axis=dimension)
     return array
 
 
 def plain(values: Any) -> Any:
-    """A pandas object as an array, with NaN for its own kinds of missing number."""
+    """Return a pandas object as an array, with NaN for pandas' own kinds of missing number."""
     kinds = [dtype.kind for dtype in (values.dtypes if values.ndim == 2 else [values.dtype])]
     array = values.to_numpy()
-    return (
-        values.to_numpy(float, na_value=np.nan)
-        if array.dtype == object and set(kinds) <= set("biuf")
-        else array
-    )
+    if array.dtype == object and set(kinds) <= set("biuf"):
+        return values.to_numpy(float, na_value=np.nan)
+    return array
 
 
 def _counts_from_zero(index: Any) -> bool:
-    """pandas gives such an index to data that has no labels."""
+    """Say whether this is the index that pandas gives to data without labels."""
     return type(index).__name__ == "RangeIndex" and (index.start, index.step) == (0, 1)
 
 
@@ -96,14 +91,14 @@ def _order(theirs: list[str], axis: Axis, what: str) -> list[int] | None:
 
 
 def row_labels(*candidates: Any) -> Any:
-    """The index of the first pandas object, or None."""
+    """Return the index of the first pandas object, or None."""
     return next((candidate.index for candidate in candidates if has_labels(candidate)), None)
 
 
 def by_row(values: Any, index: Any, what: str) -> Any:
-    """A pandas object with the rows in the order of `index`, if it has the same labels.
+    """Return a pandas object with its rows in the order of `index`, if it has those labels.
 
-    Otherwise as it is.
+    Any other value is returned as it is.
     """
     if not has_labels(values) or (index is not None and values.index.equals(index)):
         return values

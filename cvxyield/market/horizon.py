@@ -32,7 +32,7 @@ NO_TIME = 0.0
 
 @dataclass(frozen=True)
 class Horizon(ABC):
-    """From `start` up to `end`, in seconds on the model's clock."""
+    """The stretch from `start` up to `end`, in seconds on the model's clock."""
 
     start: float
     end: float
@@ -42,7 +42,7 @@ class Horizon(ABC):
 
     @staticmethod
     def of(start: Any, end: Any, zone: str | None) -> Horizon:
-        """From a model's dates as they were written."""
+        """Return the horizon for a model's dates as they were written."""
         if (start is None) != (end is None):
             raise InputError("a dated model needs both `start` and `end`")
         if start is None:
@@ -57,11 +57,11 @@ class Horizon(ABC):
         self.times_of(rows)
 
     def nearest(self, times: Any) -> Any:
-        """Each time, or the horizon's nearest second if the time lies outside."""
+        """Return each time, or the horizon's nearest second if the time lies outside."""
         return np.clip(times, self.start, self.end - 1)
 
     def why_outside(self, first: float, last: float) -> str | None:
-        """None if the flight from `first` up to `last` meets the horizon."""
+        """Return why the flight from `first` up to `last` misses the horizon, or else None."""
         if last <= self.start:
             return "over"
         if first >= self.end:
@@ -70,36 +70,36 @@ class Horizon(ABC):
 
     @abstractmethod
     def flight(self, start: Any, end: Any, zone: str | None, whose: str) -> tuple[float, float]:
-        """A contract's dates, as far as they count here. An open side is infinite."""
+        """Return a contract's dates, as far as they count here. An open side is infinite."""
 
     @abstractmethod
     def time_of(self, stated: float | None) -> float:
-        """The time that counts for one impression."""
+        """Return the time that counts for one impression."""
 
     @abstractmethod
     def times_of(self, rows: Scenarios) -> Floats:
-        """The time that counts for each row."""
+        """Return the time that counts for each row."""
 
     @abstractmethod
     def slot_at(self, time: Any, part_seen: Any) -> Any:
-        """The place in slots, at a time by which a part of the planned impressions has come."""
+        """Return the place in slots at `time`, when `part_seen` of the impressions have come."""
 
     @property
     @abstractmethod
     def slots(self) -> tuple[float, float]:
-        """The places in slots at which the horizon starts and ends."""
+        """Return the places in slots at which the horizon starts and ends."""
 
     @abstractmethod
     def hours(self) -> Floats:
-        """A time in each hour."""
+        """Return a time in each hour."""
 
     @abstractmethod
     def day_edges(self) -> Floats:
-        """The start, each midnight and the end."""
+        """Return the start, each midnight and the end."""
 
     @abstractmethod
     def periods(self, grouping: Grouping) -> tuple[Floats, Floats] | None:
-        """When each group opens and closes, if the clock makes each one an unbroken stretch."""
+        """Return when each group opens and closes, or None unless each is an unbroken stretch."""
 
     @abstractmethod
     def in_words(self) -> str: ...
@@ -107,12 +107,12 @@ class Horizon(ABC):
     @property
     @abstractmethod
     def recorded_as(self) -> tuple[float, float] | None:
-        """In fingerprints and digests."""
+        """Return the horizon as fingerprints and digests record it."""
 
 
 @dataclass(frozen=True)
 class Counted(Horizon):
-    """It ends when its impressions have come. Contracts' dates do not count in it."""
+    """A horizon that ends when its impressions have come. Contracts' dates do not count in it."""
 
     is_dated: ClassVar[bool] = False
     clock_columns: ClassVar[tuple[str, ...]] = ()
@@ -153,7 +153,7 @@ class Counted(Horizon):
 
 @dataclass(frozen=True)
 class Calendar(Horizon):
-    """It ends by the clock, however many impressions have come."""
+    """A horizon that ends by the clock, however many impressions have come."""
 
     is_dated: ClassVar[bool] = True
     clock_columns: ClassVar[tuple[str, ...]] = (*TIME_PARTS, "time")
@@ -188,7 +188,10 @@ class Calendar(Horizon):
         return np.r_[self.start, np.arange(first_midnight, self.end, DAY), self.end]
 
     def periods(self, grouping: Grouping) -> tuple[Floats, Floats] | None:
-        """So are days in any calendar, and weekdays in one of up to a week."""
+        """Return when each group opens and closes, or None unless each is an unbroken stretch.
+
+        Days are unbroken in any calendar, and weekdays in a calendar of up to a week.
+        """
         hours = self.hours()
         column = time_columns(hours).get(grouping.column)
         if column is None:
@@ -215,7 +218,7 @@ COUNTED = Counted(-math.inf, math.inf)
 
 
 def read_dates(start: Any, end: Any, zone: str | None, whose: str) -> tuple[float, float]:
-    """In seconds on the model's clock. A side that is not given is infinite."""
+    """Return a start and an end in seconds on the model's clock. A missing side is infinite."""
     with located(f"the dates of {whose}"):
         first = -math.inf if start is None else moment(start, zone)
         last = math.inf if end is None else moment(end, zone, is_end=True)

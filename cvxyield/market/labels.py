@@ -31,14 +31,16 @@ Column = Floats | Labels
 
 
 def label(value: object) -> str:
-    """The one spelling of a segment value, so that 1, 1.0, True and "1" name the same segment.
+    """Return the one spelling of a segment's value, so that 1, 1.0, True and "1" are alike.
 
     A list is its items with bars between them, and a no-break space is a space.
     """
     if isinstance(value, int | np.integer | np.bool_):
         return str(int(value))
     if isinstance(value, float | np.number):
-        return f"{float(value):.17g}" if float(value).is_integer() else repr(float(value))
+        if float(value).is_integer():
+            return f"{float(value):.17g}"
+        return repr(float(value))
     if isinstance(value, _LISTS) and np.iterable(value):
         items = [label(item) for item in value]
         return "|".join(sorted(items) if isinstance(value, Set) else items)
@@ -47,7 +49,7 @@ def label(value: object) -> str:
 
 
 def loose(text: str) -> str:
-    """A value reduced to what two files must agree on: no case and no spaces."""
+    """Reduce a value to what two files must agree on: no case and no spaces."""
     return "".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
@@ -65,7 +67,7 @@ class ByLabel(Generic[_T]):
 
 
 def merged_labels(codes: Ints, names: Sequence[str]) -> Labels:
-    """With one code for each name, where two spellings have come to the same label."""
+    """Return labels with one code for each name, merging the codes of names that repeat."""
     places: dict[str, int] = {}
     merged = np.array([places.setdefault(name, len(places)) for name in names], np.int32)
     return Labels(codes if len(places) == len(names) else merged[codes], tuple(places))
@@ -84,7 +86,9 @@ def as_column(values: Any) -> Column:
         and max(int(array.max(initial=0)), -int(array.min(initial=0))) >= EXACT_WHOLE
     ):
         return _labelled(array)
-    return array.astype(np.float64) if array.dtype.kind in "biuf" else _labelled(array.astype(str))
+    if array.dtype.kind in "biuf":
+        return array.astype(np.float64)
+    return _labelled(array.astype(str))
 
 
 def _labelled(values: Any) -> Labels:
@@ -97,32 +101,30 @@ def column_labels(column: Column) -> Labels:
 
 
 def column_cells(column: Column) -> list[Any]:
-    return (
-        [column.names[code] for code in column.codes.tolist()]
-        if isinstance(column, Labels)
-        else column.tolist()
-    )
+    if isinstance(column, Labels):
+        return [column.names[code] for code in column.codes.tolist()]
+    return column.tolist()
 
 
 def column_rows(column: Column, rows: Any) -> Column:
-    return Labels(column.codes[rows], column.names) if isinstance(column, Labels) else column[rows]
+    if isinstance(column, Labels):
+        return Labels(column.codes[rows], column.names)
+    return column[rows]
 
 
 def joined_columns(parts: Sequence[Column]) -> Column:
     if not any(isinstance(part, Labels) for part in parts):
         return np.concatenate([np.asarray(part) for part in parts])
     codes: dict[str, int] = {}
-    pieces = [
-        np.array([codes.setdefault(name, len(codes)) for name in labels.names], np.int32)[
-            labels.codes
-        ]
-        for labels in map(column_labels, parts)
-    ]
+    pieces = []
+    for labels in map(column_labels, parts):
+        recoded = np.array([codes.setdefault(name, len(codes)) for name in labels.names], np.int32)
+        pieces.append(recoded[labels.codes])
     return Labels(np.concatenate(pieces), tuple(codes))
 
 
 def matching_column(columns: Collection[str], name: str) -> str | None:
-    """The one with this name, spelt exactly or else in any case and spacing."""
+    """Return the column with this name, spelt exactly or else in any case and spacing."""
     if name in columns:
         return name
     wanted = folded(name)
@@ -136,10 +138,10 @@ def find_column(columns: Collection[str], name: str) -> str:
 
 
 def folded(name: str) -> str:
-    """A header reduced to what matters: no case, spaces, underscores, hyphens or dots."""
+    """Reduce a header to what matters: no case, spaces, underscores, hyphens or dots."""
     return loose(name).translate({ord(mark): None for mark in "_-."})
 
 
 def is_about_versions(column: str) -> bool:
-    """Whether the header says that 4.10 comes after 4.9. "Conversions" does not."""
+    """Say whether the header implies that 4.10 comes after 4.9. "Conversions" does not."""
     return bool(_VERSION_WORDS.search(column.casefold().replace("conversion", "")))

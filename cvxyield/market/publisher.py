@@ -189,22 +189,23 @@ class Publisher:
         self._set(contracts=tuple(contracts), book=book)
 
     def _charge_day_rates(self) -> None:
-        """A cost of shortfall is at least the rate that is lost, also where that is for a day."""
+        """Raise the cost of shortfall of a contract with a day rate to at least its unit rate."""
         if self.keeps_shares or not any(contract.day_rate for contract in self.contracts):
             return
-        self._take(
-            [
-                replace(contract, shortfall=max(contract.shortfall, rate))
-                if contract.day_rate and contract.shortfall is not None
-                else contract
-                for contract, rate in zip(self.contracts, self.unit_rates.tolist(), strict=True)
-            ]
-        )
+        charged = []
+        for contract, rate in zip(self.contracts, self.unit_rates.tolist(), strict=True):
+            if contract.day_rate and contract.shortfall is not None:
+                contract = replace(contract, shortfall=max(contract.shortfall, rate))
+            charged.append(contract)
+        self._take(charged)
 
     @property
     @internal
     def unit_rates(self) -> Floats:
-        """By contract, what it pays for one unit. A day rate is spread over what it owes."""
+        """Return what each contract pays for one unit.
+
+        A day rate is spread over what the contract owes: day rate * days in flight / units owed.
+        """
         rates = np.array([contract.unit_rate for contract in self.contracts])
         day_rates = np.array([contract.day_rate or 0.0 for contract in self.contracts])
         if day_rates.any() and self.impressions:
@@ -214,8 +215,10 @@ class Publisher:
         return rates
 
     def _with_shares(self, rows: Scenarios | None) -> tuple[Contract, ...]:
-        """Counts become shares once the horizon's size is known, and percentages once there are
-        `rows`.
+        """Return the contracts with their goals as shares, where those can be known.
+
+        A count or a budget becomes a share once the horizon's size is known. A sponsorship's
+        percentage becomes a share once there are `rows`.
         """
         sized = list(self.contracts)
         for at, contract in enumerate(self.contracts):
@@ -231,7 +234,7 @@ class Publisher:
 
     @internal
     def sponsored_shares(self, rows: Scenarios) -> Floats:
-        """By contract, what a sponsorship's percentage of these rows comes to within its caps."""
+        """Return, by contract, the share of these rows that a sponsorship gets within its caps."""
         if len(rows) > _MANY_ROWS and rows.placed_on == self.horizon:
             rows = self.book.condensed(rows)
         rows = self.placed(rows)
@@ -242,13 +245,16 @@ class Publisher:
         return shares
 
     def _within_caps(self, rows: Scenarios, contract: int) -> float:
-        """The most that a sponsorship's caps let it have."""
+        """Return the most that a sponsorship's caps let it have."""
         fits = np.zeros(len(rows), bool)
         fits[rows.entry_rows()[rows.targets == contract]] = True
         return CappedRows(self.book, rows, self.impressions).deliverable(self.names[contract], fits)
 
     def _at_share(self, contract: Contract, share: float, **changes: Any) -> Contract:
-        """In a dated book every contract has a flight, and so may be above the forecast."""
+        """Return the contract with this share and these changes.
+
+        In a dated book every contract has a flight, and so its share may be above the forecast.
+        """
         if share > 1 and changes.get("start", contract.start) is None:
             changes["start"] = self.start
         return replace(contract, share=share, **changes)
@@ -271,8 +277,10 @@ class Publisher:
             check_booked(sum(self.shares))
 
     def _warn(self, said: list[str], notes: list[str]) -> None:
-        """A copy with changes repeats nothing, and keeps no note on contracts that it no longer
-        has.
+        """Issue the warnings that are new, and record them all.
+
+        So a copy with changes repeats no warning. The notes on contracts are replaced, so that none
+        remains on a contract that the copy no longer has.
         """
         for message in dict.fromkeys([*said, *notes]):
             if message not in self.warnings:
@@ -282,13 +290,15 @@ class Publisher:
 
     @internal
     def rated_by(self, scenarios: Scenarios) -> Publisher:
-        """With amounts from these scenarios for the lines that await some."""
+        """Return the publisher with amounts from these scenarios for the lines that await some."""
         contracts = with_event_rates(self.contracts, scenarios, self.book)
-        return self if contracts == tuple(self.contracts) else replace(self, contracts=contracts)
+        if contracts == tuple(self.contracts):
+            return self
+        return replace(self, contracts=contracts)
 
     @internal
     def sized_for(self, scenarios: Scenarios) -> Publisher:
-        """With every goal as a share.
+        """Return the publisher with every goal as a share.
 
         `scenarios` size the sponsorships, and a dated horizon if nothing has.
         """
@@ -311,8 +321,9 @@ class Publisher:
 
     @internal
     def owing(self, shares: Floats, **changes: Any) -> Publisher:
-        """The same terms as a fresh book, in which the contracts owe these shares within the
-        model's dates.
+        """Return a fresh book with the same terms, in which the contracts owe these shares.
+
+        The shares are owed within the model's dates.
         """
         contracts = []
         for contract, standing, share in zip(
@@ -337,7 +348,7 @@ class Publisher:
     @cached_property
     @internal
     def method(self) -> Method:
-        """Of the forecast."""
+        """Return the method by which a log becomes the forecast."""
         return Method(self.forecast_method, self.holidays, tuple(self.events), self.timezone)
 
     def futures(self, count: int = 100, seed: int = 0) -> Futures:
@@ -373,7 +384,7 @@ class Publisher:
 
     @internal
     def futures_of(self, rows: Scenarios, count: int, seed: int) -> Futures:
-        """Where these rows are the forecast."""
+        """Return draws of the traffic that may come, with these rows as the forecast."""
         numbers = range(whole_number("the number of futures", count, 1, MAX_FUTURES))
         impressions = self.impressions or rows.impressions
         uncertainty = uncertainty_of(rows, impressions, self.book, study_of(rows, self.book))
@@ -381,15 +392,16 @@ class Publisher:
 
     @internal
     def book_for(self, scenarios: Scenarios) -> Book:
-        """It knows which contracts these scenarios have no column for."""
+        """Return the book, marked with the contracts that these scenarios have no column for."""
         if not scenarios.implied:
             return self.book
         return replace(self.book, implied=scenarios.implied)
 
     @internal
     def placed(self, scenarios: Scenarios) -> Scenarios:
-        """As a model solves on them: on the horizon, and with only the qualities that the terms
-        allow.
+        """Return the scenarios as a model solves on them.
+
+        The rows lie on the horizon, and have only the qualities that the terms allow.
         """
         book = self.book_for(scenarios)
         rows = forecast(scenarios, book, self.method)
@@ -427,7 +439,7 @@ class Publisher:
 
     @internal
     def gammas(self, gamma: float | None = None) -> Floats:
-        """Each contract's weight on quality: its own, or else `gamma`, or else the publisher's."""
+        """Return each contract's weight on quality: its own, else `gamma`, else the publisher's."""
         common = self.gamma if gamma is None else gamma
         return frozen(
             [common if contract.gamma is None else contract.gamma for contract in self.contracts]
@@ -475,7 +487,9 @@ class Publisher:
         InputError
             If the publisher has neither types nor a log.
         """
-        return self.supply.sample(count, seed) if self.supply else self.draw(count, seed)
+        if self.supply:
+            return self.supply.sample(count, seed)
+        return self.draw(count, seed)
 
     def draw(self, count: int, seed: int = 0) -> Scenarios:
         """Independent impressions in arrival order, to simulate on.
@@ -503,18 +517,19 @@ class Publisher:
                 f"{self.name} has no user types and no impression log to sample from; "
                 "give scenarios (--scenarios FILE), or fit types with `cvxyield fit`"
             )
-        drawn = (source.at_hand if isinstance(source, Scenarios) else source).draw(count, seed)
-        return (
-            drawn[drawn.at_quantiles((np.arange(count) + 0.5) / count)]
-            if self.horizon.is_dated
-            else drawn
-        )
+        if isinstance(source, Scenarios):
+            drawn = source.at_hand.draw(count, seed)
+        else:
+            drawn = source.draw(count, seed)
+        if self.horizon.is_dated:
+            return drawn[drawn.at_quantiles((np.arange(count) + 0.5) / count)]
+        return drawn
 
     @internal
     def plain(self) -> Publisher:
-        """Without constraints.
+        """Return a copy without constraints.
 
-        If it is overbooked and has no terms, every contract falls short by the same part.
+        If the book is overbooked and has no terms, every contract falls short by the same part.
         """
         if not self.book.is_plain or self.shares.sum() <= 1:
             return replace(self, constraints=())
@@ -562,7 +577,7 @@ class Publisher:
 
     @internal
     def without_supply(self, **changes: Any) -> Publisher:
-        """Light enough to send elsewhere."""
+        """Return a copy without the log and the types, which is light enough to send elsewhere."""
         return replace(self, log=None, types=(), **changes)
 
     def without_exchange(self) -> Publisher:

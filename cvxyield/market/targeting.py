@@ -19,7 +19,9 @@ _NEGLIGIBLE = 1e-7
 
 @dataclass(frozen=True)
 class Targeting:
-    """`shortfall` is the least share of all impressions that must be delivered off target.
+    """How far the targeting can fill the contracts.
+
+    `shortfall` is the least share of all impressions that must be delivered off target.
 
     `short` has the contracts that compete for too few impressions, each with its shortfall in one
     best flow. Only the sum is unique, since these contracts can pass a shortfall among themselves.
@@ -50,12 +52,16 @@ class Targeting:
 def targeting_flow(
     names: Sequence[str], shares: Floats, starts: Ints, members: Ints, masses: Floats
 ) -> Targeting:
-    """Route `masses[i]` of impressions to the contracts `members[starts[i]:starts[i + 1]]`, which
+    """Find how far the targeting can fill the contracts, by a maximum flow.
+
+    `masses[i]` of the impressions can go to `members[starts[i]:starts[i + 1]]`, the contracts that
     target them.
     """
-    first_group, sink = len(names) + 1, len(names) + len(masses) + 1
+    first_group = len(names) + 1
+    sink = len(names) + len(masses) + 1
     # Rounding favours feasibility, so a contract that needs all of its supply is not reported.
-    demand, supply = np.floor(shares * _UNIT).astype(np.int64), np.ceil(masses * _UNIT)
+    demand = np.floor(shares * _UNIT).astype(np.int64)
+    supply = np.ceil(masses * _UNIT)
     groups = np.arange(first_group, sink)
     tails = np.r_[np.zeros(len(names)), groups, members + 1].astype(np.int32)
     heads = np.r_[

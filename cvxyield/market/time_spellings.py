@@ -1,6 +1,4 @@
-"""Times as people save them: ISO, local spellings, Excel's day numbers, epoch numbers and
-offsets.
-"""
+"""Times as people save them: ISO, local spellings, Excel's days, epoch numbers and offsets."""
 
 from __future__ import annotations
 
@@ -20,7 +18,8 @@ EPOCH = dt.datetime(1970, 1, 1)
 ORDERS = ("day-first", "month-first")
 _EXCEL_DAYS_BEFORE_EPOCH = 25_569
 # Numbers are taken for times from about 1990 to 2100, within which no two kinds overlap.
-_FIRST, _LAST = 6.3e8, 4.1e9
+_FIRST = 6.3e8
+_LAST = 4.1e9
 _LEAST_STAMP = 1990_00_00_00_00_00_000
 _CLOCK = (
     r"(?i)^(?P<date>.*?)(?:[T\s,:_-]+(?:at |um "
@@ -72,41 +71,46 @@ class TimeError(InputError):
 
 
 def from_numbers(numbers: Floats) -> ParsedTimes:
-    """Excel's days, digits like 20260309 or 2026030914, or seconds to nanoseconds from 1970 in
-    UTC.
+    """Read times from numbers.
+
+    A number is a day of Excel's, digits like 20260309 or 2026030914, or the seconds, milliseconds,
+    microseconds or nanoseconds from 1970 in UTC.
     """
     if (written := _from_digits(numbers)) is not None:
         return ParsedTimes(
             written, np.zeros(len(numbers), dtype=bool), np.ones(len(numbers), dtype=bool)
         )
     seconds = np.round((numbers - _EXCEL_DAYS_BEFORE_EPOCH) * 86_400, 3)
-    is_utc, has_clock = np.zeros(len(numbers), dtype=bool), numbers % 1 != 0
+    is_utc = np.zeros(len(numbers), dtype=bool)
+    has_clock = numbers % 1 != 0
     for per_second in 1, 1e3, 1e6, 1e9:
         fits = (numbers >= _FIRST * per_second) & (numbers <= _LAST * per_second)
-        seconds[fits], is_utc[fits] = numbers[fits] / per_second, True
-    for number in np.unique(
-        numbers[(numbers >= 1990_00_00) & (numbers <= 2100_00_00) & ~has_clock]
-    ):
-        seconds[numbers == number] = _day(
-            int(number) // 10_000, int(number) // 100 % 100, int(number) % 100
-        )
-    if (bad := ~((seconds >= _FIRST) & (seconds <= _LAST))).any():
+        seconds[fits] = numbers[fits] / per_second
+        is_utc[fits] = True
+    is_date = (numbers >= 1990_00_00) & (numbers <= 2100_00_00) & ~has_clock
+    for number in np.unique(numbers[is_date]):
+        digits = int(number)
+        seconds[numbers == number] = _day(digits // 10_000, digits // 100 % 100, digits % 100)
+    bad = ~((seconds >= _FIRST) & (seconds <= _LAST))
+    if bad.any():
         problem = "is no Excel date or epoch time from 1990 to 2099; write it like 2026-03-09 14:30"
         raise TimeError(f"{numbers[bad][0]:.15g} {problem}", int(bad.argmax()))
     return ParsedTimes(seconds, is_utc, has_clock | is_utc)
 
 
 def _from_digits(numbers: Floats) -> Floats | None:
-    """If every number is a date followed by its hour, and perhaps its minute and second.
+    """Read numbers that are each a date followed by its hour, and perhaps minute and second.
 
-    Ten such digits could also be an epoch time, but only one from 2033 to 2036 whose last six fit
-    by chance.
+    Returns None unless every number is of that form. Ten such digits could also be an epoch time,
+    but only one from 2033 to 2036 whose last six digits fit by chance.
     """
     if len(numbers) and (numbers > _LEAST_STAMP).all() and (numbers < 2 * _LEAST_STAMP).all():
         # A float keeps their milliseconds only to within a few.
         wholes = np.floor(numbers / 1000)
         seconds = _from_digits(wholes)
-        return None if seconds is None else seconds + (numbers / 1000 - wholes).round(3)
+        if seconds is None:
+            return None
+        return seconds + (numbers / 1000 - wholes).round(3)
     for fields in 1, 2, 3:
         dates, clock = np.divmod(numbers, 100.0**fields)
         if (
@@ -130,7 +134,7 @@ def _from_digits(numbers: Floats) -> Floats | None:
 
 
 def from_texts(texts: Any, order: str | None = None, home: dt.tzinfo | None = None) -> ParsedTimes:
-    """Of a sequence or an Arrow array.
+    """Read times from a sequence or an Arrow array of text.
 
     Without an `order`, one date must show whether the day comes first. The model's zone, its
     `home`, shows what an abbreviation such as CST means.
@@ -138,9 +142,9 @@ def from_texts(texts: Any, order: str | None = None, home: dt.tzinfo | None = No
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    texts = pc.utf8_trim_whitespace(
-        texts if isinstance(texts, pa.Array) else pa.array(list(texts), pa.string())
-    )
+    if not isinstance(texts, pa.Array):
+        texts = pa.array(list(texts), pa.string())
+    texts = pc.utf8_trim_whitespace(texts)
     # Digits such as 20131022135101295 end in milliseconds, and are too many for a float.
     texts = pc.replace_substring_regex(texts, _STAMP, r"\1-\2-\3 \4:\5:\6.\7")
     is_number = np.asarray(pc.match_substring_regex(texts, r"^\d+([.,]\d+)?([eE]\+?\d+)?$"))
@@ -149,12 +153,8 @@ def from_texts(texts: Any, order: str | None = None, home: dt.tzinfo | None = No
     )
 
     def numbers(cells: Any) -> Floats:
-        return np.asarray(
-            pc.cast(
-                pc.replace_substring(pc.if_else(pc.equal(cells, ""), "0", cells), ",", "."),
-                "float64",
-            )
-        )
+        filled = pc.if_else(pc.equal(cells, ""), "0", cells)
+        return np.asarray(pc.cast(pc.replace_substring(filled, ",", "."), "float64"))
 
     def by_text(name: str, read: Any) -> Floats:
         coded = pc.dictionary_encode(parts.field(name))
@@ -177,10 +177,10 @@ def from_texts(texts: Any, order: str | None = None, home: dt.tzinfo | None = No
     offsets = by_text(
         "zone", lambda found: [_offset(zone, at, home) for at, zone in enumerate(found)]
     )
-    seconds = (
-        by_text("date", lambda found: _days(found, order)) + 3600 * hours + 60 * minutes + within
-    )
-    if (bad := np.isnan(seconds) | ~is_valid).any():
+    mornings = by_text("date", lambda found: _days(found, order))
+    seconds = mornings + 3600 * hours + 60 * minutes + within
+    bad = np.isnan(seconds) | ~is_valid
+    if bad.any():
         text = texts[int(bad.argmax())].as_py()
         raise TimeError(
             f"{text[:40]!r} is not a time; write it like 2026-03-09 14:30", int(bad.argmax())
@@ -207,7 +207,8 @@ def _offset(zone: str, at: int, home: dt.tzinfo | None) -> float:
     if len(offsets) > 1 and home is not None:
         own = (home.utcoffset(dt.datetime(2026, 1, 1)) or dt.timedelta()).total_seconds() / 3600
         nearest = min(offsets, key=lambda hours: abs(hours - own))
-        offsets = (nearest,) if abs(nearest - own) <= _NEAR_HOURS else offsets
+        if abs(nearest - own) <= _NEAR_HOURS:
+            offsets = (nearest,)
     if len(offsets) != 1:
         raise TimeError(
             f"the zone {zone!r} may mean several; give an offset such as +02:00, leave it out, "
@@ -218,7 +219,7 @@ def _offset(zone: str, at: int, home: dt.tzinfo | None) -> float:
 
 
 def _days(texts: list[str], order: str | None) -> list[float]:
-    """Each date as seconds, or NaN. All are read in one order of day and month."""
+    """Return each date as seconds, or NaN. All dates are read in one order of day and month."""
     both = np.array([_readings(text) for text in texts]).reshape(-1, 2)
     if order is not None:
         return list(both[:, ORDERS.index(order)])
@@ -243,7 +244,7 @@ def _days(texts: list[str], order: str | None) -> list[float]:
 
 
 def _readings(text: str) -> tuple[float, float]:
-    """The date if the day comes first, and if the month does."""
+    """Return the date if the day comes first, and the date if the month comes first."""
     words = re.findall(
         r"[a-z]+", unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().lower()
     )

@@ -21,7 +21,9 @@ from cvxyield.errors import InputError, unknown
 from cvxyield.market.labels import Column, Labels
 from cvxyield.market.time_spellings import EPOCH, ParsedTimes, from_numbers, from_texts
 
-HOUR, DAY, WEEK = 3600, 86_400, 604_800
+HOUR = 3600
+DAY = 86_400
+WEEK = 604_800
 # The columns that a time gives. Monday is weekday 0.
 TIME_PARTS = ("day", "hour", "weekday")
 _FIRST_WEEKDAY = EPOCH.weekday()
@@ -51,7 +53,8 @@ def on_wall_clock(spelt: ParsedTimes, zone: str | None) -> Floats:
     quarters, codes = np.unique(spelt.seconds // _QUARTER, return_inverse=True)
     starts = _QUARTER * quarters
     shown, rates = np.array([_wall_clock(start, zone) for start in starts.tolist()]).T
-    is_squeezed, within = (rates < 1)[codes], spelt.seconds - starts[codes]
+    is_squeezed = (rates < 1)[codes]
+    within = spelt.seconds - starts[codes]
     walls = np.where(
         is_squeezed, shown[codes] + rates[codes] * within, spelt.seconds + (shown - starts)[codes]
     )
@@ -59,7 +62,7 @@ def on_wall_clock(spelt: ParsedTimes, zone: str | None) -> Floats:
 
 
 def _wall_clock(instant: float, zone: str | None) -> tuple[float, float]:
-    """The wall clock at an instant, and how fast it runs then."""
+    """Return the wall clock's time at an instant, and how fast the clock runs then."""
     local = dt.datetime.fromtimestamp(instant, time_zone(zone))
     shown = (local.replace(tzinfo=None) - EPOCH).total_seconds()
     if not local.fold:
@@ -73,63 +76,54 @@ def _wall_clock(instant: float, zone: str | None) -> tuple[float, float]:
 
 
 def moment(value: Any, zone: str | None, *, is_end: bool = False) -> float:
-    """One time, from text, a number, or a date or time of Python, numpy or pandas.
+    """Read one time from text, a number, or a date or time of Python, numpy or pandas.
 
-    An end includes its day.
+    An end that is a plain date, or at 23:59, includes that whole day.
     """
-    value = (
-        value.item()
-        if isinstance(value, np.datetime64) and np.datetime_data(value.dtype)[0] != "ns"
-        else value
-    )
+    if isinstance(value, np.datetime64) and np.datetime_data(value.dtype)[0] != "ns":
+        value = value.item()
     if isinstance(value, str) and value[4:5] == "-" and len(value) >= 10:
         with suppress(ValueError):
-            value = (
-                dt.datetime.fromisoformat(value)
-                if len(value) > 10
-                else dt.date.fromisoformat(value)
-            )
+            if len(value) > 10:
+                value = dt.datetime.fromisoformat(value)
+            else:
+                value = dt.date.fromisoformat(value)
     if isinstance(value, dt.date) and value == value:
-        seconds, has_clock = _of_python(value, zone), isinstance(value, dt.datetime)
+        seconds = _of_python(value, zone)
+        has_clock = isinstance(value, dt.datetime)
     elif isinstance(value, bool) or not isinstance(
         value, str | int | float | np.number | np.datetime64
     ):
         raise InputError(f"{value!r} is not a time; write it like 2026-03-09 or 2026-03-09 14:30")
     else:
         is_text = isinstance(value, str | np.datetime64)
-        spelt = (
-            from_texts([str(value)], None, time_zone(zone) if zone else None)
-            if is_text
-            else from_numbers(np.array([value], dtype=float))
-        )
-        seconds, has_clock = float(on_wall_clock(spelt, zone)[0]), bool(spelt.has_clock[0])
+        if is_text:
+            spelt = from_texts([str(value)], None, time_zone(zone) if zone else None)
+        else:
+            spelt = from_numbers(np.array([value], dtype=float))
+        seconds = float(on_wall_clock(spelt, zone)[0])
+        has_clock = bool(spelt.has_clock[0])
     # Ad servers end a flight at 23:59, and mean the whole day.
-    return (
-        (seconds // DAY + 1) * DAY
-        if is_end and (not has_clock or seconds % DAY >= DAY - 60)
-        else seconds
-    )
+    if is_end and (not has_clock or seconds % DAY >= DAY - 60):
+        return (seconds // DAY + 1) * DAY
+    return seconds
 
 
 def _of_python(value: dt.date, zone: str | None) -> float:
     if not isinstance(value, dt.datetime):
         return float((value - EPOCH.date()).days * DAY)
     if value.tzinfo and zone is None:
-        return float(
-            on_wall_clock(
-                ParsedTimes(np.array([value.timestamp()]), *np.ones((2, 1), dtype=bool)), zone
-            )[0]
-        )
-    return (
-        _wall_clock(value.timestamp(), zone)[0] if value.tzinfo else (value - EPOCH).total_seconds()
-    )
+        spelt = ParsedTimes(np.array([value.timestamp()]), *np.ones((2, 1), dtype=bool))
+        return float(on_wall_clock(spelt, zone)[0])
+    if value.tzinfo:
+        return _wall_clock(value.timestamp(), zone)[0]
+    return (value - EPOCH).total_seconds()
 
 
 def column_times(column: Column, zone: str | None) -> Floats:
     if isinstance(column, Labels):
-        return on_wall_clock(
-            from_texts(column.names, None, time_zone(zone) if zone else None), zone
-        )[column.codes]
+        spelt = from_texts(column.names, None, time_zone(zone) if zone else None)
+        return on_wall_clock(spelt, zone)[column.codes]
     return on_wall_clock(from_numbers(column), zone)
 
 
@@ -138,7 +132,7 @@ def as_datetime(seconds: float) -> dt.datetime:
 
 
 def in_words(seconds: float, *, is_end: bool = False) -> str:
-    """ISO text, which `moment` reads back: only the day where that says it all."""
+    """Write a time as ISO text that `moment` reads back. A midnight is written as a day."""
     if seconds % DAY:
         return as_datetime(seconds).isoformat(" ", "auto" if seconds % 60 else "minutes")
     return as_datetime(seconds - DAY * is_end).date().isoformat()
@@ -158,7 +152,7 @@ def time_columns(times: Floats) -> dict[str, Column]:
 
 
 def time_features(seconds: float) -> dict[str, Any]:
-    """`time_columns` for one impression."""
+    """Return what `time_columns` gives, for one impression."""
     day = int(seconds // DAY)
     return {
         "day": _day_in_words(day),
@@ -173,8 +167,9 @@ def _day_in_words(day: int) -> str:
 
 
 def real_lengths(starts: Floats, length: int, zone: str | None) -> Floats:
-    """How long each stretch of the wall clock lasts, over `length`: an hour lasts 0 or 2 when
-    summer time changes.
+    """Return how long each stretch of the wall clock really lasts, as a multiple of `length`.
+
+    An hour lasts 0 or 2 hours when summer time changes.
     """
     if zone is None:
         return np.ones(len(starts))
@@ -184,7 +179,10 @@ def real_lengths(starts: Floats, length: int, zone: str | None) -> Floats:
 
 @lru_cache(maxsize=2**16)
 def _instant(seconds: float, zone: str) -> float:
-    """Of a time on the wall clock. One that is skipped counts as the moment of the change."""
+    """Return the instant of a time on the wall clock.
+
+    A time that the clock skips counts as the moment of the change.
+    """
     local = as_datetime(seconds).replace(tzinfo=time_zone(zone))
     first, second = (local.replace(fold=fold).timestamp() for fold in (0, 1))
     return first if first <= second else first - seconds % HOUR

@@ -1,5 +1,6 @@
-"""Amounts of money that differ so much that one is likely in the wrong unit, such as CPM for a
-price per impression.
+"""Amounts of money that differ so much that one is likely in the wrong unit.
+
+An example is a CPM in place of a price per impression.
 """
 
 from __future__ import annotations
@@ -15,9 +16,10 @@ _MEANT = 2e4
 
 
 def unit_doubts(publisher: Publisher, quality: float, gamma: float) -> list[str]:
-    """`quality` is a usual one, and `gamma` what a unit of it is worth.
+    """Return a warning for each amount that seems to be in the wrong unit.
 
-    Either is 0 if qualities do not count.
+    `quality` is a usual quality, and `gamma` is what a unit of quality is worth. Either is 0 if
+    qualities do not count.
     """
     price = max(float(curve.revenue.max()) for curve in publisher.exchange.curves)
     rated = [contract for contract in publisher.contracts if contract.rate]

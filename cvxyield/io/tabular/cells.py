@@ -24,7 +24,9 @@ _NUMBERS = (int, float, Decimal, np.integer, np.floating, np.bool_)
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """`values` is an Arrow array for the rising `rows`: trimmed text, numbers, times or bytes.
+    """The non-empty cells of one column.
+
+    `values` is an Arrow array for the rising `rows`: trimmed text, numbers, times or bytes.
 
     A column of both numbers and text has the text of each cell as its value, and in `numbers` the
     number or NaN. `is_percent` marks the numbers that a spreadsheet shows as percentages.
@@ -48,13 +50,15 @@ class Cells:
 
     @property
     def has_words(self) -> bool:
-        """False for a column of plain numbers, which is found from its bytes without reading any
-        cell.
+        """Say whether the column may hold words, from its bytes and without reading any cell.
+
+        A column of plain numbers has none.
         """
         data = self.values.buffers()[2] if self.is_text else None
-        return bool(
-            data is not None and data.size and (np.frombuffer(data, np.uint8) | 32).max() > ord("e")
-        )
+        if data is None or not data.size:
+            return False
+        # Setting bit 5 makes a letter lower case, and no byte of a plain number is above "e".
+        return bool((np.frombuffer(data, np.uint8) | 32).max() > ord("e"))
 
     def matching(self, pattern: str) -> Bools:
         if not self.is_text:
@@ -67,16 +71,17 @@ class Cells:
         count = int(keep.sum())
         # A closing row goes without a copy of the rest.
         chosen: Any = slice(count) if keep[:count].all() else keep
-        values = (
-            self.values[chosen] if isinstance(chosen, slice) else self.values.filter(pa.array(keep))
-        )
+        if isinstance(chosen, slice):
+            values = self.values[chosen]
+        else:
+            values = self.values.filter(pa.array(keep))
         extras = (
             None if extra is None else extra[chosen] for extra in (self.numbers, self.is_percent)
         )
         return Cells(self.rows[chosen], values, *extras)
 
     def coded(self) -> tuple[Ints, list[str]]:
-        """Each cell's code, and the labels in the order that they appear."""
+        """Return each cell's code, and the labels in the order that they appear."""
         coded = pc.dictionary_encode(self.values)
         codes, names = merged_labels(np.asarray(coded.indices), _texts(coded.dictionary))
         return codes, list(names)
@@ -94,9 +99,8 @@ def _texts(values: Any) -> list[str]:
         offset := re.fullmatch(r"([+-])(\d\d):?(\d\d)", values.type.tz or "")
     ):
         # Some releases of Arrow crash when they print a time with a fixed offset.
-        shift = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3])) * int(
-            f"{offset[1]}1"
-        )
+        sign = int(f"{offset[1]}1")
+        shift = datetime.timedelta(hours=int(offset[2]), minutes=int(offset[3])) * sign
         local = pc.add(
             values.view(pa.timestamp(values.type.unit)),
             pa.scalar(shift, pa.duration(values.type.unit)),
@@ -110,13 +114,17 @@ def _texts(values: Any) -> list[str]:
 
 
 def from_arrow(column: Any, first_row: int = 0) -> Cells | None:
-    """None for a type that holds neither a number nor a label, such as a map.
+    """Return the cells of an Arrow column, or None for a type such as a map.
 
-    A list of words or of ids becomes one text, with bars between them.
+    Such a type holds neither a number nor a label. A list of words or of ids becomes one text, with
+    bars between them.
     """
-    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-    column = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-    column = column.storage if isinstance(column, pa.ExtensionArray) else column
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if isinstance(column, pa.ExtensionArray):
+        column = column.storage
     column = _with_lists_as_text(column)
     kind = column.type
     if pa.types.is_nested(kind) or pa.types.is_interval(kind):
@@ -132,7 +140,8 @@ def from_arrow(column: Any, first_row: int = 0) -> Cells | None:
         return Cells(rows, _decimals(values))
     if pa.types.is_integer(kind) or pa.types.is_temporal(kind) or "binary" in str(kind):
         return Cells(rows, values)
-    values = values if kind == pa.float32() else pc.cast(values, pa.float64())
+    if kind != pa.float32():
+        values = pc.cast(values, pa.float64())
     return Cells(rows, values).where(~flags(pc.is_nan(values)))
 
 
@@ -159,7 +168,7 @@ def _decimals(values: Any) -> Any:
 
 
 def from_objects(objects: Sequence[Any], is_percent: Sequence[bool] | None = None) -> Cells:
-    """From Python values, in which None is an empty cell."""
+    """Return the cells of a list of Python values, in which None is an empty cell."""
     rows = [row for row, cell in enumerate(objects) if cell is not None and label(cell) != ""]
     numbers = np.array(
         [float(objects[row]) if isinstance(objects[row], _NUMBERS) else np.nan for row in rows]
@@ -173,7 +182,10 @@ def from_objects(objects: Sequence[Any], is_percent: Sequence[bool] | None = Non
 
 
 def joined(pieces: Sequence[Cells]) -> Cells:
-    """Pieces of one column, in the order of their rows. Parts of a folder may differ in type."""
+    """Join the pieces of one column, which come in the order of their rows.
+
+    The pieces may differ in type, as the parts of a folder do.
+    """
     pieces = [piece for piece in pieces if len(piece)] or [
         Cells(np.zeros(0, np.int32), pa.array([], TEXT))
     ]
@@ -184,17 +196,18 @@ def joined(pieces: Sequence[Cells]) -> Cells:
         kind = pa.unify_schemas(schemas, promote_options="permissive")[0].type
         return Cells(rows, pa.concat_arrays([array.cast(kind) for array in arrays]))
     except pa.ArrowException:
-        cells = [
-            cell
-            for p in pieces
-            for cell in (p.values.to_pylist() if p.is_numeric else _texts(p.values))
-        ]
+        cells: list[Any] = []
+        for piece in pieces:
+            if piece.is_numeric:
+                cells += piece.values.to_pylist()
+            else:
+                cells += _texts(piece.values)
         mixed = from_objects(cells)
         return Cells(rows[mixed.rows], mixed.values, mixed.numbers)
 
 
 def all_joined(columns: list[list[Cells]]) -> list[Cells]:
-    """Empties `columns` as it goes, so that only one column is ever held twice."""
+    """Join the pieces of each column. `columns` is emptied, so only one is ever held twice."""
     return [joined(columns.pop(0)) for _ in range(len(columns))]
 
 

@@ -53,14 +53,18 @@ def read_delimited(source: Source, keys: set[str], format: TableFormat) -> Table
             f"{source.name}: is HTML, XML or JSON, not a table; save it as .xlsx or CSV"
         )
     separator, score, row = _layout(source.name, head, keys, format.separator)
-    reader, first, start = _split(head, separator), [], 0
+    reader = _split(head, separator)
+    first: list[str] = []
+    start = 0
     for _ in range(row + 1):
-        start, first = reader.line_num, next(reader)
+        start = reader.line_num
+        first = next(reader)
     header = [cell.strip() for cell in first] if score or not is_data(first) else None
     skipped = reader.line_num if header is not None else start
     body = _Body(source.name, separator, len(first), skipped)
     body.read(chain(text.split("\n", skipped)[skipped:], blocks))
-    lines, blank = np.concatenate(body.lines), np.concatenate(body.blank)
+    lines = np.concatenate(body.lines)
+    blank = np.concatenate(body.blank)
     return Table(
         source.name,
         header,
@@ -77,16 +81,15 @@ def read_delimited(source: Source, keys: set[str], format: TableFormat) -> Table
 def _layout(
     source: str, head: list[str], keys: set[str], stated: str | None
 ) -> tuple[str, int, int]:
-    """The separator, and the header's score and row."""
-    found = {}
+    """Return the separator, and the header's score and row."""
+    found: dict[str, tuple[int, int, int]] = {}
     for separator in [stated] if stated else _SEPARATORS:
         try:
             score, row, width = find_header(_split(head, separator), keys)
             below = next(filter(None, _split(head[row + 1 :], separator)), None)
         except csv.Error:
-            if long := next(
-                (at for at, line in enumerate(head, 1) if len(line) > _LONGEST_CELL), None
-            ):
+            too_long = (at for at, line in enumerate(head, 1) if len(line) > _LONGEST_CELL)
+            if long := next(too_long, None):
                 problem = (
                     f"has a cell of over {_LONGEST_CELL:,} characters; "
                     "shorten it, or save the table as Parquet"
@@ -98,17 +101,14 @@ def _layout(
             found[separator] = score, row, width
     if not found or not "".join(head).strip():
         raise InputError(f"{source}: is empty or not a table; check the export")
+
     # A semicolon file with decimal commas splits on commas too, so without a header commas come
     # last.
-    separator = max(
-        found,
-        key=lambda s: (
-            found[s][0],
-            found[s][2] > 1 and s != " ",
-            s != "," or found[s][0] > 0,
-            found[s][2],
-        ),
-    )
+    def merit(candidate: str) -> tuple[int, bool, bool, int]:
+        score, _, width = found[candidate]
+        return score, width > 1 and candidate != " ", candidate != "," or score > 0, width
+
+    separator = max(found, key=merit)
     if found[separator][2] <= 1:
         has_decimal_commas = any(re.fullmatch(r"\d+,\d+", line) for line in head)
         separator = stated or (";" if has_decimal_commas else ",")
@@ -123,7 +123,7 @@ def _split(lines: Iterable[str], separator: str) -> Any:
 
 @dataclass
 class _Body:
-    """The rows below the header. `line` is the last one read."""
+    """The rows below the header. `line` is the number of the last line that was read."""
 
     source: str
     separator: str
@@ -137,21 +137,27 @@ class _Body:
     def read(self, blocks: Iterator[str]) -> None:
         self.columns = [[] for _ in range(self.width)]
         pending: list[str] = []
-        while pending or (pending := [block] if (block := next(blocks, None)) is not None else []):
+        while True:
+            if not pending:
+                block = next(blocks, None)
+                if block is None:
+                    return
+                pending.append(block)
             text = pending.pop()
             if not text or self._parse_quickly(text):
                 continue
-            if len(text) > _SMALL and 0 < (middle := text.find("\n", len(text) // 2) + 1) < len(
-                text
-            ):
-                pending += [text[middle:], text[:middle]]
-                continue
+            if len(text) > _SMALL:
+                middle = text.find("\n", len(text) // 2) + 1
+                if 0 < middle < len(text):
+                    pending += [text[middle:], text[:middle]]
+                    continue
             while True:
                 try:
                     self._parse_with_care(text)
                     break
                 except _OpenQuoteError as error:
-                    if (more := pending.pop() if pending else next(blocks, None)) is None:
+                    more = pending.pop() if pending else next(blocks, None)
+                    if more is None:
                         raise InputError(str(error)) from None
                     cut = more.find("\n", max(_SMALL // 16, len(text) // 2)) + 1 or len(more)
                     text += more[:cut]
@@ -164,10 +170,14 @@ class _Body:
                 pieces.append(cells)
         self.lines.append((self.line + lines).astype(np.int32))
         self.blank.append(blank)
-        self.count, self.line = self.count + len(lines), self.line + read
+        self.count += len(lines)
+        self.line += read
 
     def _parse_quickly(self, text: str) -> bool:
-        """Arrow's parser, for the usual block in which every line is one full row."""
+        """Try Arrow's parser, and say whether it read the block.
+
+        It serves for the usual block, in which every line is one full row.
+        """
         separator = self.separator
         if (
             separator == " "
@@ -175,7 +185,8 @@ class _Body:
             or ('"' in text and (f'{separator} "' in text or text.count('"') % 2))
         ):
             return False
-        data, names = text.encode(), [str(column) for column in range(self.width)]
+        data = text.encode()
+        names = [str(column) for column in range(self.width)]
         try:
             table = arrow_csv.read_csv(
                 pa.BufferReader(data),
@@ -194,17 +205,20 @@ class _Body:
             return False
         blank = np.zeros(rows, dtype=bool)
         if data.startswith(b"\n") or b"\n\n" in data:
-            empty = (
-                np.diff(np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")), prepend=-1) == 1
-            )
+            line_ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+            empty = np.diff(line_ends, prepend=-1) == 1
             blank[: len(empty)] = empty
         self._add(table.columns, np.arange(1, rows + 1), blank, rows)
         return True
 
     def _parse_with_care(self, text: str) -> None:
         # A quote that is never closed would swallow this last line without any complaint.
-        reader, width = _split(chain(io.StringIO(text), [_END]), self.separator), self.width
-        rows, lines, blank, read = [], [], [], 0
+        reader = _split(chain(io.StringIO(text), [_END]), self.separator)
+        width = self.width
+        rows = []
+        lines = []
+        blank = []
+        read = 0
         try:
             for row in iter(reader.__next__, [_END]):
                 where = f"{self.source}, line {self.line + read + 1}"

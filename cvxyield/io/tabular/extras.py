@@ -19,7 +19,8 @@ from cvxyield.io.tabular.numbers import NumberText, sparse
 from cvxyield.io.tabular.table import Table
 from cvxyield.market.labels import EXACT_WHOLE, Column, is_about_versions
 
-_LARGE, _DISTINCT = 10_000, 0.9
+_LARGE = 10_000
+_DISTINCT = 0.9
 # Under such a header, 11,22 is two values and no decimal. "Bid" and "paid" are no ids.
 _OF_LISTS = re.compile(
     r"((?<!b)(?<!pa)ids?|segments?|keywords?|tags?|audiences?|categor(y|ies)|topics?)$"
@@ -33,7 +34,8 @@ def extra_columns(
     holds.
     """
     renamed = {header_key(theirs): ours for ours, theirs in table.format.columns.items()}
-    wanted, columns = {*map(header_key, named), *renamed}, dict[str, Column]()
+    wanted = {*map(header_key, named), *renamed}
+    columns = dict[str, Column]()
     for at, name in enumerate(table.header or []):
         if (
             at not in used

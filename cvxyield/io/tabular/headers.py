@@ -24,8 +24,10 @@ _PREFIX = re.compile(r"^(Dimension|DimensionAttribute|Column)\.")
 
 
 def whole_id(text: str) -> str:
-    """5123456789.0 is an id that passed through a float."""
-    return match[1] if (match := re.fullmatch(r"(-?\d+)\.0+", text)) else text
+    """Drop the zeros from an id that passed through a float, such as 5123456789.0."""
+    if match := re.fullmatch(r"(-?\d+)\.0+", text):
+        return match[1]
+    return text
 
 
 @lru_cache(maxsize=2**16)
@@ -33,20 +35,25 @@ def header_key(name: str) -> str:
     name = unicodedata.normalize("NFKC", name)
     name = whole_id(name.replace("(%)", "").replace("[%]", "").replace("%", "").strip())
     # In a number, the point and the sign matter.
-    return name if _NUMERIC.fullmatch(name) and name.lower() != "nan" else folded(name)
+    if _NUMERIC.fullmatch(name) and name.lower() != "nan":
+        return name
+    return folded(name)
 
 
 def role_key(name: str) -> str:
-    """The key of a header without its unit."""
+    """Return the key of a header without its unit."""
     return header_key(_UNITS.sub("", _PREFIX.sub("", name)))
 
 
 def find_header(rows: Iterable[Sequence[str]], keys: set[str]) -> tuple[int, int, int]:
-    """The header's score, row and width.
+    """Return the header's score, row and width.
 
-    Without a known name the score is 0, and the row may be one of data.
+    The score is the number of known names in the row. Without a known name the score is 0, and the
+    row may be one of data.
     """
-    best, widest, seen_numbers = (0, 0, 0), (0, 0, 0), False
+    best = (0, 0, 0)
+    widest = (0, 0, 0)
+    seen_numbers = False
     for at, row in enumerate(islice(rows, HEADER_ROWS)):
         cells = [cell.strip() for cell in row if cell.strip()]
         score = len(
@@ -62,7 +69,8 @@ def find_header(rows: Iterable[Sequence[str]], keys: set[str]) -> tuple[int, int
         if score > best[0] and is_header and not is_record:
             best = (score, at, len(row))
         if not seen_numbers and (is_numeric or len(cells) > widest[2]):
-            widest, seen_numbers = (0, at, len(row) if is_numeric else len(cells)), is_numeric
+            widest = (0, at, len(row) if is_numeric else len(cells))
+            seen_numbers = is_numeric
         if is_numeric and len(cells) > 1:
             break
     return best if best[0] else widest

@@ -1,5 +1,4 @@
-"""Numbers as people write them: decimal commas, thousands separators, percentages and currency
-signs.
+"""Numbers as people write them: decimal commas, thousands separators, percentages, currencies.
 
 A cell that its file holds as a number is taken as it is, and never passes through text.
 """
@@ -52,7 +51,8 @@ class NumberText:
         self.has_currency = flags(pc.not_equal(text, cells))
         text = pc.replace_substring(pc.utf8_trim(text, " \xa0\u202f"), "\u2212", "-")
         self.is_percent = flags(pc.ends_with(text, "%"))
-        self.cells, self._text = cells, pc.utf8_rtrim(text, "% \xa0\u202f")
+        self.cells = cells
+        self._text = pc.utf8_rtrim(text, "% \xa0\u202f")
         self.fits = {mark: self._matches(_pattern(mark)) for mark in ".,"}
         # Such as 1.234 or 1,234: three digits follow the only mark, so it may be either kind.
         self.is_ambiguous = self._matches(_AMBIGUOUS)
@@ -61,18 +61,17 @@ class NumberText:
         return flags(pc.match_substring_regex(self._text, pattern))
 
     def proves(self, mark: str) -> Bools:
-        """Which cells make sense only with this decimal mark."""
+        """Return which cells make sense only with this decimal mark."""
         return self.fits[mark] & ~self.fits["," if mark == "." else "."]
 
     def values(self, mark: str) -> Floats:
-        """As written: 40% is 40."""
-        text = pc.replace_substring_regex(
-            self._text, f"[{',' if mark == '.' else '.'}{_SPACES}]|^[+]", ""
-        )
+        """Return the numbers as they are written, so that 40% is 40."""
+        group = "," if mark == "." else "."
+        text = pc.replace_substring_regex(self._text, f"[{group}{_SPACES}]|^[+]", "")
         return np.asarray(pc.cast(pc.replace_substring(text, ",", "."), pa.float64()))
 
     def currencies(self) -> dict[str, int]:
-        """Each sign or code, and the first cell that has it."""
+        """Return each currency sign or code, with the first cell that has it."""
         places = np.flatnonzero(self.has_currency)
         signs = pc.extract_regex(self.cells.take(places), f"(?P<sign>{_CURRENCY})").field("sign")
         return {
@@ -83,7 +82,10 @@ class NumberText:
 def dense(
     table: Table, columns: Sequence[int], *, required: bool = False, whole: bool = False
 ) -> list[Floats]:
-    """Amounts, with NaN in the empty cells. A % in a header makes its column percentages."""
+    """Read columns of amounts, with NaN in the empty cells.
+
+    A % in a header makes its column percentages.
+    """
     in_percent = [column for column in columns if table.header and "%" in table.header[column]]
     arrays = []
     for column, (rows, values) in zip(
@@ -102,9 +104,10 @@ def sparse(
 ) -> list[Sparse]:
     """Read columns with one decimal mark and one currency for all.
 
-    In `whole` ones a lone mark separates thousands.
+    If the numbers are `whole`, a lone mark separates thousands.
     """
-    cells, format = without_nulls(table, columns), table.format
+    cells = without_nulls(table, columns)
+    format = table.format
     written = {
         at: column if column.numbers is None else column.where(np.isnan(column.numbers))
         for at, column in cells.items()
@@ -134,7 +137,8 @@ def sparse(
         }
     result = []
     for at in columns:
-        column, values = cells[at], parsed.pop(at, None)
+        column = cells[at]
+        values = parsed.pop(at, None)
         if values is None or column.numbers is not None:
             typed = _typed_values(column, at in in_percent)
             typed[np.isnan(typed)] = values
@@ -148,18 +152,18 @@ def sparse(
 
 
 def not_numbers(table: Table, column: int) -> Ints:
-    """The rows whose cell is a number under neither decimal mark."""
+    """Return the rows whose cell is a number under neither decimal mark."""
     cells = table.cells[column]
-    return (
-        cells.rows[~np.logical_or(*NumberText(cells.values).fits.values())]
-        if cells.is_text
-        else cells.rows[:0]
-    )
+    if cells.is_text:
+        return cells.rows[~np.logical_or(*NumberText(cells.values).fits.values())]
+    return cells.rows[:0]
 
 
 def without_nulls(table: Table, columns: Sequence[int]) -> dict[int, Cells]:
-    """The columns without the cells that only spell out that they are empty."""
-    stated, cells, guessed = [word.lower() for word in table.format.missing], {}, {}
+    """Return the columns without the cells that only spell out that they are empty."""
+    stated = [word.lower() for word in table.format.missing]
+    cells = {}
+    guessed = {}
     for at in columns:
         cells[at] = column = table.cells[at]
         if column.has_words or (stated and column.is_text):
@@ -168,8 +172,9 @@ def without_nulls(table: Table, columns: Sequence[int]) -> dict[int, Cells]:
                 flags(pc.is_in(lowered, pa.array(words, TEXT))) for words in (stated, _NULLS)
             )
             cells[at] = column.where(~(is_stated | is_null))
-            if (is_null := is_null & ~is_stated).any():
-                guessed[column.text(int(is_null.argmax()))] = at
+            is_guessed = is_null & ~is_stated
+            if is_guessed.any():
+                guessed[column.text(int(is_guessed.argmax()))] = at
     for word, at in guessed.items():
         table.warn(
             f"{word!r}, as in column {table.title(at)}, was read as an empty cell; "
@@ -179,9 +184,14 @@ def without_nulls(table: Table, columns: Sequence[int]) -> dict[int, Cells]:
 
 
 def _typed_values(column: Cells, is_in_percent: bool) -> Floats:
-    """A number that a sheet shows as 40% is already 0.4."""
-    if column.numbers is not None or not len(column):
-        values = np.zeros(0) if column.numbers is None else column.numbers.copy()
+    """Return the cells that the file holds as numbers, with NaN for the cells of text.
+
+    A number that a sheet shows as 40% is already 0.4.
+    """
+    if column.numbers is not None:
+        values = column.numbers.copy()
+    elif not len(column):
+        values = np.zeros(0)
     else:
         values = np.array(column.values, dtype=np.float64)
     if is_in_percent:
@@ -190,7 +200,7 @@ def _typed_values(column: Cells, is_in_percent: bool) -> Floats:
 
 
 def _plain_values(cells: Any) -> Floats | None:
-    """The quick way, for a column that a program wrote. None if any cell needs a closer look."""
+    """Read quickly a column that a program wrote. Return None if any cell needs a closer look."""
     try:
         values = np.asarray(pc.cast(cells, pa.float64()))
     except pa.ArrowInvalid:
@@ -202,13 +212,16 @@ def _read_with_care(
     table: Table, written: Mapping[int, Cells], in_percent: Container[int], whole: bool
 ) -> dict[int, Floats]:
     texts = {at: NumberText(column.values) for at, column in written.items()}
-    mark, values, first_sign = _decimal_mark(table, written, texts, whole), {}, None
+    mark = _decimal_mark(table, written, texts, whole)
+    values = {}
+    first_sign: str | None = None
     for at, text in texts.items():
         if not text.fits[mark].all():
             bad = int(text.fits[mark].argmin())
             raise table.error(written[at].rows[bad], at, _not_a_number(written[at].text(bad), mark))
         for sign, place in text.currencies().items():
-            if (first_sign := first_sign or sign) != sign:
+            first_sign = first_sign or sign
+            if first_sign != sign:
                 problem = (
                     f"is in {sign}, but other cells are in {first_sign}; "
                     "convert them all to one currency"
@@ -221,6 +234,7 @@ def _read_with_care(
 def _decimal_mark(
     table: Table, written: Mapping[int, Cells], texts: Mapping[int, NumberText], whole: bool
 ) -> str:
+    """Return the decimal mark: the one known, else the one that most cells prove, else a guess."""
     if known := table.format.decimal or table.reading.decimal:
         return known
     proofs = {mark: sum(int(text.proves(mark).sum()) for text in texts.values()) for mark in ".,"}

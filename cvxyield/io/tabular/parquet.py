@@ -66,7 +66,8 @@ def list_parts(source: Path) -> tuple[list[Path], list[int]]:
 
 def read_folder(source: Parts, format: TableFormat) -> Table:
     """A subfolder named like `day=3` gives its parts that column."""
-    parts, folder = [], source.folder
+    parts = []
+    folder = source.folder
     for path in source.files:
         keys = [name.split("=", 1) for name in path.relative_to(folder).parent.parts if "=" in name]
         parts.append(
@@ -85,7 +86,8 @@ def read_parts(
     """Each part has a name, what to open, and the columns that are the same in all its rows."""
     check_rows(source, sum(_rows_in(name, content) for name, content, _ in parts))
     columns: dict[tuple[str, int], list[Cells]] = {}
-    count, first = 0, None
+    count = 0
+    first = None
     for name, content, constants in parts:
         with _opened(name, content) as file:
             names = file.schema_arrow.names

@@ -1,5 +1,6 @@
-"""The one reader of tables: delimited text, packed or not, Parquet files and folders, xlsx, or a
-DataFrame.
+"""The one reader of tables.
+
+It reads delimited text, packed or not, Parquet files and folders, xlsx, and DataFrames.
 """
 
 from __future__ import annotations
@@ -26,8 +27,9 @@ from cvxyield.market.labels import label
 
 
 def read_table(source: Any, expected: Collection[str], format: TableFormat) -> Table:
-    """The header is the early row with the most of the `expected` names; rows above it are
-    titles.
+    """Read a table from a file, a folder or a DataFrame.
+
+    The header is the early row with the most of the `expected` names. Rows above it are titles.
     """
     keys = {header_key(name) for name in (*expected, *format.columns.values()) if name}
     if isinstance(source, Parts):
@@ -35,9 +37,8 @@ def read_table(source: Any, expected: Collection[str], format: TableFormat) -> T
     elif not isinstance(source, str | os.PathLike):
         table = _from_frame(source, format)
     elif Path(source).is_dir():
-        table = read_folder(
-            Parts(Path(source), folder_parts(Path(source)), str(Path(source))), format
-        )
+        folder = Path(source)
+        table = read_folder(Parts(folder, folder_parts(folder), str(folder)), format)
     else:
         table = _from_file(Source(source, MAX_FILE_BYTES), keys, format)
     check_rows(table.source, len(table))
@@ -73,12 +74,11 @@ def _from_frame(frame: Any, format: TableFormat) -> Table:
 def _from_series(series: Any) -> Cells:
     import pandas as pd
 
-    series = series.sparse.to_dense() if isinstance(series.dtype, pd.SparseDtype) else series
-    kind = (
-        series.dtype.categories.dtype
-        if isinstance(series.dtype, pd.CategoricalDtype)
-        else series.dtype
-    )
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
+    kind = series.dtype
+    if isinstance(kind, pd.CategoricalDtype):
+        kind = kind.categories.dtype
     try:
         if not isinstance(kind, pd.IntervalDtype | pd.PeriodDtype):
             return from_arrow(pa.array(series, from_pandas=True)) or joined([])

@@ -18,11 +18,11 @@ from cvxyield.market.labels import EXACT_WHOLE
 
 @dataclass(frozen=True)
 class Role:
-    """`aliases` go from the most specific headers to the least.
+    """A part that a column can play, and the headers by which the column is known.
 
-    Those separated by commas rank alike.
-
-    Passing over another column that could hold an amount is worth a warning.
+    `aliases` go from the most specific headers to the least. Headers separated by commas rank
+    alike. If the role `is_amount`, passing over another column that could play it is worth a
+    warning.
     """
 
     name: str
@@ -39,7 +39,7 @@ def names_of(roles: Iterable[Role]) -> list[str]:
 
 
 def named(table: Table, name: str) -> int | None:
-    """The column with this header, spelt exactly or else in any case and spacing."""
+    """Return the column with this header, spelt exactly or else in any case and spacing."""
     header = table.header or []
     found = [at for at, known in enumerate(header) if known == name]
     found = found or [
@@ -53,17 +53,22 @@ def named(table: Table, name: str) -> int | None:
 
 
 def mapped(table: Table, name: str) -> int | None:
-    """The column that the user gave for `name`, or None if they said that there is none."""
+    """Return the column that the user gave for `name`, or None if they said that there is none."""
     theirs = table.format.columns[name]
-    if theirs and (column := named(table, theirs)) is None:
+    if not theirs:
+        return None
+    column = named(table, theirs)
+    if column is None:
         raise InputError(f"{table.source}: {unknown('column', theirs, table.header or [])}")
-    return column if theirs else None
+    return column
 
 
 def candidates(table: Table, role: Role, reserved: Container[int] = ()) -> list[list[int]]:
-    """The columns that could play `role`, by rank. One that plays another role cannot."""
+    """Return the columns that could play `role`, by rank. A column plays only one role."""
     if role.name in table.format.columns:
-        return [] if (column := mapped(table, role.name)) is None else [[column]]
+        if (column := mapped(table, role.name)) is None:
+            return []
+        return [[column]]
     claimed = {header_key(theirs) for theirs in table.format.columns.values()}
     busy = {column for name, column in table.reading.taken.items() if name != role.name}
     free = {
@@ -92,9 +97,9 @@ def take(
     reserved: Container[int] = (),
     fits: Callable[[int], bool] | None = None,
 ) -> int | None:
-    """The column for `role`, if there is one.
+    """Choose and record the column for `role`, or return None if there is none.
 
-    Those with cells, and those that `fits` accepts, go first.
+    Columns with cells, and columns that `fits` accepts, go first.
     """
     ranks = candidates(table, role, reserved)
     for test in (lambda column: bool(len(table.cells[column])), fits or (lambda _: True)):
@@ -158,16 +163,17 @@ def warn_of_unused(
             at for rank in candidates(table, role, reserved) for at in rank if len(table.cells[at])
         ]
         if found := [column for column in found if column not in table.reading.taken.values()]:
-            subject = f"the columns {listed(list(map(table.title, found)))} are"
-            table.warn(
-                f"{subject if len(found) > 1 else f'the column {table.title(found[0])} is'} "
-                f"not used: {effect}"
-            )
+            if len(found) > 1:
+                subject = f"the columns {listed(list(map(table.title, found)))} are"
+            else:
+                subject = f"the column {table.title(found[0])} is"
+            table.warn(f"{subject} not used: {effect}")
 
 
 def check_ids(table: Table, column: int) -> None:
-    """Long ids that a spreadsheet or a float has rounded may have merged, which cannot be
-    undone.
+    """Refuse long ids that a spreadsheet or a float has rounded.
+
+    Different ids may have merged, which cannot be undone.
     """
     cells = table.cells[column]
     if pa.types.is_floating(cells.values.type):

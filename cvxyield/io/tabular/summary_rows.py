@@ -21,7 +21,9 @@ from cvxyield.io.tabular.table import Table
 
 # A label that can only be a total, one that could be a name too, and one that has a total among
 # other words.
-SURE, PLAIN, LOOSE = "sure", "plain", "loose"
+SURE = "sure"
+PLAIN = "plain"
+LOOSE = "loose"
 _FORMS = {
     SURE: r"(grand|overall|report) totals?\b.*|(.*\W)?(sub|sous)\W?totals?\b.*|total "
     r"g[eé]n[eé]ral|total geral"
@@ -33,7 +35,9 @@ _HINT = "total|totaal|sum|gesamt|ergebnis"
 _PLACEHOLDER = re.compile(r"\W*|\(?all\)?|n/?a", re.IGNORECASE)
 # A log with more rows of one such label than this must show that they add up.
 _FEW = 20
-_ROUNDED, _EXACT = 0.02, 1e-6
+# How far a total may be from the sum of its rows, as a part of the total.
+_ROUNDED = 0.02
+_EXACT = 1e-6
 
 
 class _Mark(NamedTuple):
@@ -50,16 +54,18 @@ class _Mark(NamedTuple):
 
 
 def total_form(text: str) -> tuple[str, str] | None:
+    """Return the form and the subject of a label that looks like a total, or else None."""
     for form, pattern in _FORMS.items():
         if match := re.fullmatch(pattern, text.strip(), re.IGNORECASE):
-            return form, (match[1] or match[2]) if form == LOOSE else ""
+            subject = (match[1] or match[2]) if form == LOOSE else ""
+            return form, subject
     return None
 
 
 def without_repeated_headers(table: Table) -> Table:
-    """They are left where files were joined.
+    """Drop the rows that repeat the header, which are left where files were joined.
 
-    A short header of numbers, such as 1,2, could as well be data.
+    A short header of numbers, such as 1,2, could as well be data, so rows like it stay.
     """
     if not table.header or (
         len(table.header) <= 3 and all(name.isdigit() for name in table.header)
@@ -68,15 +74,20 @@ def without_repeated_headers(table: Table) -> Table:
     rows = None
     for name, cells in zip(table.header, table.cells, strict=True):
         if name and (rows is None or len(rows)):
-            same = (
-                cells.rows[flags(pc.equal(cells.values, name))] if cells.is_text else cells.rows[:0]
-            )
+            if cells.is_text:
+                same = cells.rows[flags(pc.equal(cells.values, name))]
+            else:
+                same = cells.rows[:0]
             rows = same if rows is None else np.intersect1d(rows, same)
-    return table if rows is None else table.without(table.marked(rows), "repeating the header")
+    if rows is None:
+        return table
+    return table.without(table.marked(rows), "repeating the header")
 
 
 def _marks(table: Table, names: Container[str]) -> Iterator[_Mark]:
-    for column, cells in enumerate(table.cells if table.format.total_rows != "keep" else ()):
+    if table.format.total_rows == "keep":
+        return
+    for column, cells in enumerate(table.cells):
         if cells.has_words:
             hinted = cells.where(cells.matching(_HINT))
             codes, texts = hinted.coded()
@@ -86,13 +97,14 @@ def _marks(table: Table, names: Container[str]) -> Iterator[_Mark]:
 
 
 def without_totals(table: Table, names: Container[str] = ()) -> Table:
-    """For logs, whose totals may be sums or averages.
+    """Drop the rows of totals from a log, whose totals may be sums or averages.
 
-    A label with one of the keys `names` is no total.
+    A label whose key is among `names` is not a total.
     """
     if not (marks := list(_marks(table, names))):
         return table
-    every, drop = np.concatenate([mark.rows for mark in marks]), table.marked([])
+    every = np.concatenate([mark.rows for mark in marks])
+    drop = table.marked([])
     closing = np.flatnonzero(~table.empty_rows())[-1:]
     for mark in marks:
         cells = table.cells[mark.column]
@@ -100,14 +112,14 @@ def without_totals(table: Table, names: Container[str] = ()) -> Table:
         is_among_numbers = len(others) > 0 and is_data(
             [others.text(at) for at in range(min(len(others), 50))]
         )
-        is_plain, where = mark.form == PLAIN, f"{table.row_word} {table.lines[mark.rows[0]]}"
+        is_plain = mark.form == PLAIN
+        where = f"{table.row_word} {table.lines[mark.rows[0]]}"
         if mark.form == SURE or is_among_numbers or (is_plain and list(mark.rows) == list(closing)):
             drop[mark.rows] = True
         elif is_plain or pc.any(pc.equal(others.values, mark.subject)).as_py():
             is_stated = table.format.total_rows == "skip"
-            drop[mark.rows] = is_total = (
-                is_stated or len(mark.rows) <= _FEW or _any_adds_up(table, mark.rows, every)
-            )
+            is_total = is_stated or len(mark.rows) <= _FEW or _any_adds_up(table, mark.rows, every)
+            drop[mark.rows] = is_total
             if not is_stated:
                 table.warn(
                     f"{len(mark.rows):,} rows with {mark.text!r}, from {where}, were read as "
@@ -132,27 +144,28 @@ class _Sums:
     def __init__(self, amounts: Floats, marked: Ints) -> None:
         counted = np.ones(len(amounts), dtype=bool)
         counted[marked] = False
-        self._amounts, self._ends = amounts, np.r_[0, marked, len(amounts)]
-        self._before, self._counts = (
-            np.r_[0, np.cumsum(x)] for x in (np.nan_to_num(amounts) * counted, counted)
-        )
+        self._amounts = amounts
+        self._ends = np.r_[0, marked, len(amounts)]
+        self._before = np.r_[0, np.cumsum(np.nan_to_num(amounts) * counted)]
+        self._counts = np.r_[0, np.cumsum(counted)]
 
     def rows_summed(self, row: int, tolerance: float) -> int:
-        """How many neighbouring rows, above or below, or all, add up to this one. 0 if none do."""
+        """Return how many rows add up to this row, or 0 if none do.
+
+        The rows are a run just above it, a run just below it, or all the rows.
+        """
         sums, counts = (
             np.r_[np.abs(x[self._ends] - x[row]), x[-1]] for x in (self._before, self._counts)
         )
-        return int(
-            counts[np.abs(sums - self._amounts[row]) <= tolerance * abs(self._amounts[row])].max(
-                initial=0
-            )
-        )
+        amount = self._amounts[row]
+        adds_up = np.abs(sums - amount) <= tolerance * abs(amount)
+        return int(counts[adds_up].max(initial=0))
 
 
 def without_listed_totals(table: Table, name: int, amount: int, *, whole: bool) -> Table:
-    """For a list of contracts.
+    """Drop the rows of totals from a list of contracts.
 
-    One may really be named Total Energies, so a doubtful row must add up to be dropped.
+    A contract may really be named Total Energies, so a doubtful row must add up to be dropped.
     """
     codes, labels = table.labels(name)
     unnamed = {row for row in range(len(table)) if _PLACEHOLDER.fullmatch(labels[codes[row]])}
@@ -198,8 +211,9 @@ def _ever_fewer(rows: set[int], marks: dict[int, _Mark]) -> Iterator[set[int]]:
 
 
 def _amounts(table: Table, column: int, totals: list[int], whole: bool) -> Floats:
-    """A total may hold a formula that was never computed, or a dash, and a line's goal may be a
-    word.
+    """Read a column of amounts, with NaN for the cells that are not numbers.
+
+    A total may hold a formula that was never computed, or a dash, and a line's goal may be a word.
     """
     with suppress(InputError):
         return dense(table, [column], whole=whole)[0]

@@ -26,10 +26,11 @@ READING_LOG = logging.getLogger("cvxyield.tables")
 
 @dataclass(eq=False)
 class Reading:
-    """What was made of a table so far: the columns by role, the rows dropped by reason, the
-    decimal mark, the currency, and the period that its dates are written as.
+    """What has been made of a table so far.
 
-    A warning has `mentioned` some columns already.
+    That is the columns `taken` by role, the rows `dropped` by reason, the decimal mark, the
+    currency, and the `period` that the dates are written as. A warning has `mentioned` some columns
+    already.
     """
 
     taken: dict[str, int] = field(default_factory=dict)
@@ -43,9 +44,9 @@ class Reading:
 
 @dataclass(eq=False)
 class Table:
-    """`lines` has each row's number in the file, and `blank` marks the rows that were an empty
-    line.
+    """A table's cells by column, with what is needed to name a cell in a message.
 
+    `lines` has each row's number in the file, and `blank` marks the rows that were an empty line.
     `header` is None for a table without one. `separator` hints at the decimal mark.
     """
 
@@ -65,7 +66,8 @@ class Table:
     def of_columns(
         cls, source: str, columns: Sequence[tuple[str, Cells]], count: int, format: TableFormat
     ) -> Table:
-        header, cells = [name for name, _ in columns], [cells for _, cells in columns]
+        header = [name for name, _ in columns]
+        cells = [cells for _, cells in columns]
         return cls(
             source,
             header,
@@ -79,15 +81,16 @@ class Table:
         return len(self.lines)
 
     def without(self, drop: Bools, reason: str | None) -> Table:
-        """The `reason` follows the count in the summary, as in "3 empty".
+        """Return the table without the rows in `drop`, and count them under `reason`.
 
-        Empty lines are not worth counting.
+        The `reason` follows the count in the summary, as in "3 empty". Empty lines are not counted.
         """
         if not drop.any():
             return self
         if reason and (count := int((drop & ~self.blank).sum())):
             self.reading.dropped[reason] += count
-        keep, cells = ~drop, [column.where(~drop[column.rows]) for column in self.cells]
+        keep = ~drop
+        cells = [column.where(~drop[column.rows]) for column in self.cells]
         if not drop[drop.argmax() :].all():
             places = np.cumsum(keep, dtype=np.int32) - 1
             cells = [replace(column, rows=places[column.rows]) for column in cells]
@@ -133,18 +136,20 @@ class Table:
 
     def report(self, what: str) -> str:
         """Log one line on what was read, which the command line shows."""
-        reading, taken = self.reading, self.reading.taken
+        reading = self.reading
+        taken = self.reading.taken
         parts = [
             what,
             ", ".join(f"{role} from {self.title(column)}" for role, column in taken.items()),
         ]
         dropped = ", ".join(f"{count:,} {reason}" for reason, count in reading.dropped.items())
         parts += [*reading.remarks, f"rows dropped: {dropped or 'none'}"]
-        READING_LOG.info("%s", line := f"Read {self.source}: {'; '.join(filter(None, parts))}")
+        line = f"Read {self.source}: {'; '.join(filter(None, parts))}"
+        READING_LOG.info("%s", line)
         return line
 
     def labels(self, column: int, *, required: bool = False) -> Labels:
-        """An empty cell has the label ""."""
+        """Return a column as labels. An empty cell has the empty string as its label."""
         cells = self.cells[column]
         if required:
             self.refuse(column, ~self.filled(column), "is empty; fill it in")
@@ -169,7 +174,7 @@ class Table:
     def groups(self, keys: Sequence[int], optional: Sequence[int] = ()) -> tuple[Ints, Ints]:
         """Number the distinct keys by first appearance.
 
-        Returns each row's number, and each one's first row.
+        Returns each row's number, and the first row that has each number.
         """
         groups = np.zeros(len(self), np.int64)
         for column in keys:

@@ -79,7 +79,10 @@ def _opened(content: bytes, *, computed: bool = True) -> Any:
 
 
 def _best_sheet(book: Any, source: str, keys: set[str], wanted: str | None) -> str:
-    """A hidden sheet is read only if it is asked for, or if no visible one has any known header."""
+    """Return the title of the sheet to read.
+
+    A hidden sheet is read only if it is asked for, or if no visible sheet has any known header.
+    """
     titles = [sheet.title for sheet in book.worksheets]
     if wanted is not None and wanted not in titles:
         raise InputError(f"{source}: {unknown('sheet', wanted, titles)}")
@@ -90,11 +93,10 @@ def _best_sheet(book: Any, source: str, keys: set[str], wanted: str | None) -> s
             ranks[title] = (score > 0, book[title].sheet_state == "visible", score)
     best = [title for title in ranks if ranks[title] == max(ranks.values())]
     if len(best) != 1:
-        problem = (
-            f"the sheets {best} all fit; {stating('sheet', best[0])}"
-            if best
-            else "is empty; check the export"
-        )
+        if best:
+            problem = f"the sheets {best} all fit; {stating('sheet', best[0])}"
+        else:
+            problem = "is empty; check the export"
         raise InputError(f"{source}: {problem}")
     if not (wanted or ranks[best[0]][1]):
         warnings.warn(
@@ -105,13 +107,15 @@ def _best_sheet(book: Any, source: str, keys: set[str], wanted: str | None) -> s
 
 
 def _computed_rows(content: bytes, title: str) -> list[list[Any]]:
-    rows, formulas = [], []
+    rows = []
+    formulas = []
     for number, row in enumerate(_opened(content, computed=False)[title].iter_rows()):
         rows.append([_value(cell) for cell in row])
         formulas += [(number, place) for place, cell in enumerate(row) if cell.data_type == "f"]
     if not formulas:
         return rows
-    computed, is_text = [], []
+    computed = []
+    is_text = []
     for row in _opened(content)[title].iter_rows():
         computed.append([_value(cell) for cell in row])
         is_text.append([cell.data_type in ("s", "str") for cell in row])

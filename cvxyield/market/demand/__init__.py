@@ -1,3 +1,1 @@
-"""The exchange's demand: revenue curves, and fitting them to bids, to censored bids and to tests of
-floors.
-"""
+"""The exchange's demand: revenue curves, fitted to bids, censored bids or tests of floors."""

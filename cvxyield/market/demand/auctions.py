@@ -70,11 +70,11 @@ def auction_curve(
     tails = np.r_[
         even, 1 - (1 - even[:-1]) ** (1 / count), even[0] / count * 0.5 ** np.arange(1, 7)
     ]
-    prices = (
-        valuation.isf(tails.clip(0, 1 - 1e-15))
-        if reserve is None
-        else [finite_number("the reserve", reserve, 0)]
-    )
+    prices: Any
+    if reserve is None:
+        prices = valuation.isf(tails.clip(0, 1 - 1e-15))
+    else:
+        prices = [finite_number("the reserve", reserve, 0)]
     prices = np.unique(np.clip(prices, 0, None))
     is_discrete = hasattr(valuation, "pmf")
     above = valuation.sf(prices) + (valuation.pmf(prices) if is_discrete else 0)
@@ -85,7 +85,7 @@ def auction_curve(
 
 
 def _second_bid_excess(valuation: Any, bidders: int, prices: Floats, is_discrete: bool) -> Floats:
-    """E[(second bid - p)+], which is the integral from p of the chance that two bids exceed x."""
+    """Return E[(second bid - p)+], the integral from p of the chance that two bids exceed x."""
     from scipy.stats import binom
 
     steps = valuation.isf(np.r_[np.linspace(1 - 1e-12, 0.01, 200), np.geomspace(0.01, 1e-12, 100)])
@@ -174,12 +174,12 @@ class BidLog:
         )
 
     def priced(self, rule: str, shading: float | None = None) -> BidLog:
-        """The auctions under this rule, or those of first-price buyers who bid (1 - `shading`) of
-        their value.
+        """Return the auctions under this rule, or as buyers who shade their bids would run them.
 
-        Such a buyer rises to a floor up to its value. That is a second-price auction with the value
-        as the highest bid and the bid as the second. A bid that is at its floor may have risen, so
-        it counts as the whole value.
+        With `shading`, first-price buyers bid (1 - `shading`) of their value, and rise to a floor
+        up to their value. That is a second-price auction with the value as the highest bid and the
+        bid as the second. A bid that is at its floor may have risen, so it counts as the whole
+        value.
         """
         if not shading:
             return replace(self, rule=rule)
@@ -188,15 +188,17 @@ class BidLog:
         return replace(self, highest=values, second=self.highest, rule="second-price")
 
     def prices(self, grid: int, reserve: float | None = None) -> Floats:
-        """The reserves to choose from: quantiles of the highest bids and of any floors, or only
-        `reserve`.
+        """Return the reserves to choose from.
+
+        They are quantiles of the highest bids and of any floors, or else only the fixed `reserve`.
         """
         if reserve is not None:
             return np.array([finite_number("the reserve", reserve, 0)])
         levels = np.linspace(0, 1, whole_number("the grid", grid, 2, MAX_GRID), endpoint=False)
         floors = 0.0 if self.floors is None else self.floors
         amounts = [self.highest[self.highest >= least_winning_bid(floors)]]
-        amounts += [] if self.floors is None else [self.floors]
+        if self.floors is not None:
+            amounts.append(self.floors)
         return np.unique(np.concatenate([_quantiles(each, levels) for each in amounts]))
 
     def tally(self, prices: Floats) -> Tally:
@@ -206,7 +208,7 @@ class BidLog:
         )
 
     def payments(self, reserves: Floats | float, rule: str) -> Floats:
-        """What each auction pays at these reserves, and 0 where it does not sell."""
+        """Return what each auction pays at these reserves, and 0 where it does not sell."""
         paid = self.highest if rule == "first-price" else np.maximum(self.second, reserves)
         return np.where(self.highest >= least_winning_bid(reserves), paid, 0.0)
 
@@ -241,7 +243,8 @@ class BidLog:
         if self.floors is not None:
             return replace(self, rule=rule)._curve_above_floors(prices, reserve)
         bidden = ~np.isnan(self.highest)
-        highest, second = np.sort(self.highest[bidden]), np.sort(self.second[bidden])
+        highest = np.sort(self.highest[bidden])
+        second = np.sort(self.second[bidden])
         sales, earned = _from_price(highest, prices)
         if rule == "second-price":
             contested, earned = _from_price(second, prices)
@@ -264,8 +267,9 @@ class BidLog:
 def exchange_terms(
     logs: Sequence[BidLog], rule: str | None, revenue_share: float, shading: float | None = None
 ) -> dict[str, Any]:
-    """The rule and the share for curves from these logs, with a warning where the user's differ
-    from theirs.
+    """Return the rule, the revenue share and the shading for curves from these logs.
+
+    A warning says where the user's terms differ from those of the logs.
     """
     theirs = next((log.rule for log in logs if log.rule), None)
     if rule and theirs and rule != theirs:
@@ -286,10 +290,12 @@ def exchange_terms(
 
 
 def _quantiles(values: Floats, levels: Floats) -> Floats:
-    return np.sort(values)[(levels * len(values)).astype(int)] if len(values) else values
+    if len(values):
+        return np.sort(values)[(levels * len(values)).astype(int)]
+    return values
 
 
 def _from_price(bids: Floats, prices: Floats) -> tuple[Ints, Floats]:
-    """How many of the sorted bids reach each price, and their sum."""
+    """Return how many of the sorted bids reach each price, and the sum of those bids."""
     first = np.searchsorted(bids, least_winning_bid(prices), side="left")
     return len(bids) - first, np.r_[np.cumsum(bids[::-1])[::-1], 0.0][first]

@@ -1,5 +1,4 @@
-"""Bids that were logged under a floor, by the product-limit estimate of Kaplan and Meier, taken
-downwards.
+"""Bids that were logged under a floor, by Kaplan and Meier's estimate, taken downwards.
 
 Let d_k auctions have a bid from price k up to the next. Let n_k have a floor of at most price k,
 and no bid that reaches the next price. Then P(bid < price k) is the product of (1 - d_j / n_j) over
@@ -19,14 +18,22 @@ from cvxyield.market.demand.tally import Sales, Tally, ratio
 
 # The kinds of count. A bid that the floor hid is counted at its floor, in the kind before that of
 # the bids seen. The bid that is `_PAID` is the second one, or under first-price rules the highest.
-_FLOORS, _HIGHEST, _PAID, _PAID_SUM, _KINDS = 0, 2, 4, 5, 6
+_FLOORS = 0
+_HIGHEST = 2
+_PAID = 4
+_PAID_SUM = 5
+_KINDS = 6
 
 
 def bid_tally(
     highest: Floats, second: Floats, floors: Floats, prices: Floats, rule: str, answered: float
 ) -> Tally:
-    """The requests that are not among the part `answered` are taken to have had the same floors."""
-    width, first_price = len(prices) + 1, rule == "first-price"
+    """Count auctions on a grid of prices, with each hidden bid at its floor.
+
+    The requests that are not among the part `answered` are taken to have had the same floors.
+    """
+    width = len(prices) + 1
+    first_price = rule == "first-price"
     lowest = np.searchsorted(prices, least_winning_bid(floors))
 
     def place(bids: Floats, kind: int) -> Ints:
@@ -59,21 +66,25 @@ def bid_tally(
 
 
 def _sales(tables: Floats, prices: Floats, first_price: bool, answered: float) -> Sales:
-    """A second price earns r(p) = p P(highest >= p) + E[(second - p)+], and a first price
-    E[highest; highest >= p].
+    """Return the sales at each price p that these tables of counts give.
+
+    second price:  r(p) = p P(highest >= p) + E[(second - p)+]
+    first price:   r(p) = E[highest; highest >= p]
     """
     tables = tables[..., :-1]
     auctions = tables[..., _FLOORS, :].cumsum(axis=-1)
 
     def reaching(kind: int) -> Floats:
-        seen, hidden = tables[..., kind, :], tables[..., kind - 1, :]
+        seen = tables[..., kind, :]
+        hidden = tables[..., kind - 1, :]
         at_risk = (seen + hidden).cumsum(axis=-1) + auctions * (1 / answered - 1)
         return 1 - np.cumprod((1 - ratio(seen, at_risk))[..., ::-1], axis=-1)[..., ::-1]
 
-    sold, paying = reaching(_HIGHEST), reaching(_PAID)
-    in_step = -np.diff(paying, axis=-1, append=0.0) * ratio(
-        tables[..., _PAID_SUM, :], tables[..., _PAID, :]
-    )
+    sold = reaching(_HIGHEST)
+    paying = reaching(_PAID)
+    chance_in_step = -np.diff(paying, axis=-1, append=0.0)
+    mean_paid = ratio(tables[..., _PAID_SUM, :], tables[..., _PAID, :])
+    in_step = chance_in_step * mean_paid
     revenue = in_step[..., ::-1].cumsum(axis=-1)[..., ::-1]
     if not first_price:
         revenue = revenue + prices * (sold - paying)

@@ -83,9 +83,7 @@ class Curve:
 
     @property
     def slopes(self) -> Floats:
-        """The opportunity costs at which the best reserve moves from one knot to the next,
-        falling.
-        """
+        """Return the falling opportunity costs at which the best reserve moves to the next knot."""
         return np.diff(self.revenue) / np.diff(self.acceptance)
 
     def best_knot(self, cost: ArrayLike) -> Any:
@@ -139,7 +137,7 @@ class Curve:
         return self.reserves[self.best_knot(cost)]
 
     def scaled(self, factor: float) -> Curve:
-        """The same sales with `factor` times the revenue."""
+        """Return the curve with the same sales and `factor` times the revenue."""
         return Curve(self.acceptance, self.reserves, frozen(self.revenue * factor))
 
     def at_fixed_reserve(self, reserve: float) -> Curve:
@@ -174,7 +172,8 @@ class Curve:
 
 
 def checked_points(acceptance: Any, reserves: Any, revenue: Any) -> tuple[Floats, Floats, Floats]:
-    sold, price = as_written(acceptance), as_written(reserves)
+    sold = as_written(acceptance)
+    price = as_written(reserves)
     if (
         sold.ndim != 1
         or price.shape != sold.shape
@@ -200,8 +199,10 @@ def checked_points(acceptance: Any, reserves: Any, revenue: Any) -> tuple[Floats
 
 def _warn_of_repeated_price(sold: Floats, price: Floats) -> None:
     order = np.lexsort((sold, price))
-    if len(repeats := np.flatnonzero((np.diff(price[order]) == 0) & (np.diff(sold[order]) > 0))):
-        first, second = order[repeats[0]], order[repeats[0] + 1]
+    repeats = np.flatnonzero((np.diff(price[order]) == 0) & (np.diff(sold[order]) > 0))
+    if len(repeats):
+        first = order[repeats[0]]
+        second = order[repeats[0] + 1]
         warnings.warn(
             f"the exchange's curve sells at the one reserve {price[first]:g} with two "
             f"probabilities, {sold[first]:.4g} "
@@ -213,7 +214,7 @@ def _warn_of_repeated_price(sold: Floats, price: Floats) -> None:
 
 
 def curve_points(curve: Curve) -> dict[str, list[float]]:
-    """The knots after the first, which every curve has."""
+    """Return a curve's knots as lists, without the first knot, which every curve has."""
     columns = {"acceptance": curve.acceptance, "reserve": curve.reserves, "revenue": curve.revenue}
     return {key: column[1:].tolist() for key, column in columns.items()}
 

@@ -164,7 +164,9 @@ class Exchange:
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns by which an impression finds its curve."""
-        return self.where.columns if self.where else (self.column,) if self.column else ()
+        if self.where:
+            return self.where.columns
+        return (self.column,) if self.column else ()
 
     @cached_property
     def net_curves(self) -> tuple[Curve, ...]:
@@ -207,7 +209,9 @@ class Exchange:
             return self.where.index(features)
         if self.column:
             return self._segment_index(label(required(features, self.column)))
-        return bisect_right(self.edges, max(qualities, default=0.0)) if self.edges else 0
+        if self.edges:
+            return bisect_right(self.edges, max(qualities, default=0.0))
+        return 0
 
     def best_reserve(
         self, qualities: Mapping[str, float], features: Mapping[str, Any] | None = None

@@ -1,5 +1,6 @@
-"""An exchange from a bid log or from tests of floors: one curve, or one for each segment or quality
-band.
+"""Fit an exchange to a bid log or to tests of floors.
+
+The exchange has one curve, or one for each segment or quality band.
 """
 
 from __future__ import annotations
@@ -125,11 +126,9 @@ class _Demand:
 
     @property
     def sizes(self) -> Floats:
-        return (
-            self.auctions.requests
-            if isinstance(self.auctions, Outcomes)
-            else np.ones(len(self.auctions))
-        )
+        if isinstance(self.auctions, Outcomes):
+            return self.auctions.requests
+        return np.ones(len(self.auctions))
 
     def tally(self, rows: Ints | None = None, prices: Floats | None = None) -> Tally:
         part = self.auctions if rows is None else self.auctions.take(rows)
@@ -138,11 +137,13 @@ class _Demand:
         return part.tally(part.prices(self.grid, self.reserve) if prices is None else prices)
 
     def curve(self, rows: Ints | None = None, parent: Ints | None = None) -> Curve:
-        """Of these rows or of all. The rows of a `parent` count as `PARENT_AUCTIONS` more."""
+        """Fit the curve of these rows, or of all rows.
+
+        The rows of a `parent` count as `PARENT_AUCTIONS` more auctions.
+        """
         if isinstance(self.auctions, BidLog) and parent is None:
-            return (self.auctions if rows is None else self.auctions.take(rows)).curve(
-                grid=self.grid, reserve=self.reserve
-            )
+            bids = self.auctions if rows is None else self.auctions.take(rows)
+            return bids.curve(grid=self.grid, reserve=self.reserve)
         tally = self.tally(rows)
         if not len(tally.prices):
             return Curve.from_points([], [])
@@ -162,12 +163,13 @@ class _Demand:
         return Curve.from_points(sales.acceptance[known], tally.prices[known], sales.revenue[known])
 
     def curves(self, groups: Ints, count: int) -> tuple[list[Curve | None], Curve]:
-        """Each group's curve, or None if it is thin, and the curve of all."""
+        """Return each group's curve, or None for a thin group, and the curve of all auctions."""
         parts = rows_by_group(groups, count)
         is_thick = np.bincount(groups, self.sizes, count) >= FEWEST_AUCTIONS
-        return [
+        by_group = [
             self.curve(rows) if thick else None for rows, thick in zip(parts, is_thick, strict=True)
-        ], self.curve()
+        ]
+        return by_group, self.curve()
 
 
 def _labels(bids: BidLog | Outcomes, name: str, log: Scenarios | None) -> Labels:
@@ -199,7 +201,8 @@ def _by_bands(
 
 
 def _by_columns(demand: _Demand, columns: dict[str, Labels], terms: dict[str, Any]) -> Exchange:
-    random, overall = np.random.default_rng(_SEED), demand.curve()
+    random = np.random.default_rng(_SEED)
+    overall = demand.curve()
     if isinstance(demand.auctions, Outcomes):
         dealt, folds = replace(demand.auctions, columns=columns).in_folds(FOLDS, random)
         demand = replace(demand, auctions=dealt)
@@ -221,10 +224,10 @@ def _by_columns(demand: _Demand, columns: dict[str, Labels], terms: dict[str, An
             return overall
         if node.is_apart:
             return demand.curve(node.rows)
-        if (parent := node.parent.owner) not in subsamples:
-            subsamples[parent] = random.choice(
-                parent.rows, min(len(parent.rows), _PARENT_ROWS), replace=False
-            )
+        parent = node.parent.owner
+        if parent not in subsamples:
+            size = min(len(parent.rows), _PARENT_ROWS)
+            subsamples[parent] = random.choice(parent.rows, size, replace=False)
         return demand.curve(node.rows, subsamples[parent])
 
     nodes = list(search.root.with_curves())
@@ -233,9 +236,10 @@ def _by_columns(demand: _Demand, columns: dict[str, Labels], terms: dict[str, An
 
 
 def _folds(bids: BidLog, columns: dict[str, Labels], random: np.random.Generator) -> Ints:
-    """Stretches of the log, so that in time order a split is judged on other hours.
+    """Return each auction's fold.
 
-    A sorted log is dealt at random.
+    The folds are stretches of the log, so that in time order a split is judged on other hours. A
+    log that is sorted by its bids or by a column is dealt at random.
     """
     values = np.nan_to_num(bids.highest)
     for codes in (
@@ -249,9 +253,7 @@ def _folds(bids: BidLog, columns: dict[str, Labels], random: np.random.Generator
 
 
 def _advise(demand: _Demand, exchange: Exchange) -> None:
-    """Warn where the floors that were in force may hide the best one, or were not assigned at
-    random.
-    """
+    """Warn where the floors in force may hide the best floor, or were not assigned at random."""
     auctions = demand.auctions
     if auctions.floors is not None and demand.reserve is None:
         lowest = [
@@ -279,8 +281,9 @@ def _advise(demand: _Demand, exchange: Exchange) -> None:
 
 
 def held_out_error(bids: BidLog, grid: int) -> float | None:
-    """Fit on every other auction; the largest miss of revenue on the rest, as a part of the best
-    revenue.
+    """Fit a curve on every other auction, and return its largest miss of revenue on the rest.
+
+    The miss is a part of the curve's best revenue. It is None with under 4 auctions, or no revenue.
     """
     if len(bids) < 4:
         return None

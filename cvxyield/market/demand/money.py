@@ -19,7 +19,7 @@ def least_winning_bid(reserves: Any) -> Any:
 
 
 def as_written(values: Any) -> Floats:
-    """In double precision, where a single-precision 0.45 becomes 0.45 and not 0.449999988."""
+    """Convert to double precision, so that a single-precision 0.45 is 0.45, not 0.449999988."""
     narrow = np.asarray(values)
     wide = narrow.astype(np.float64)
     if narrow.dtype != np.float32:
@@ -32,9 +32,7 @@ def as_written(values: Any) -> Floats:
 
 
 def shifted(values: Any, places: int) -> Floats:
-    """The decimal point moved `places` to the left, so that 0.45 CPM is exactly the number
-    0.00045.
-    """
+    """Move the decimal point `places` to the left, so that 0.45 CPM is exactly 0.00045."""
     wide = as_written(values)
     if not places:
         return wide
@@ -43,12 +41,10 @@ def shifted(values: Any, places: int) -> Floats:
 
 
 def _decimal(values: Floats, digits: int, most_decimals: int) -> tuple[Floats, Floats]:
-    """Each value to so many digits, as a whole number over a power of ten."""
+    """Return each value to so many digits, as a whole number and the power of ten to divide by."""
     with np.errstate(all="ignore"):
-        decimals = np.nan_to_num(digits - 1 - np.floor(np.log10(np.abs(values)))).clip(
-            0, most_decimals
-        )
-        power = (10 ** np.arange(most_decimals + 1, dtype=object)).astype(float)[
-            decimals.astype(int)
-        ]
+        magnitudes = np.floor(np.log10(np.abs(values)))
+        decimals = np.nan_to_num(digits - 1 - magnitudes).clip(0, most_decimals)
+        exact_powers = (10 ** np.arange(most_decimals + 1, dtype=object)).astype(float)
+        power = exact_powers[decimals.astype(int)]
         return np.rint(values * power), power

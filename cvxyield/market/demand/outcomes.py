@@ -1,5 +1,6 @@
-"""Tests of floors: what each floor really sold and earned, however buyers react and under any
-auction rule.
+"""Tests of floors: what each floor really sold and earned.
+
+They hold however buyers react, and under any auction rule.
 """
 
 from __future__ import annotations
@@ -22,17 +23,21 @@ from cvxyield.market.traffic.scenarios import Scenarios
 _Z_95 = 1.959964
 # Floors that were drawn from a range are pooled into about 1.5 n^(1/5) steps, the rate at which the
 # errors from noise and from the width of a step balance.
-_STEPS, _MOST_FLOORS = 1.5, 1000
+_STEPS = 1.5
+_MOST_FLOORS = 1000
 # Floors plainly follow a column if chance explains it less than once in a million, and Cramér's V
 # is above 0.1.
-_CHANCE, _CRAMER = 1e-6, 0.1
+_CHANCE = 1e-6
+_CRAMER = 0.1
 # A higher floor plainly sells more if it does so by this many standard errors.
 _PLAINLY = 5.0
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    """Row `i` offered `requests[i]` impressions at `floors[i]`, of which `sold[i]` sold, for
+    """The results of tests of floors.
+
+    Row `i` offered `requests[i]` impressions at `floors[i]`. Of those, `sold[i]` sold, for
     `revenue[i]` in all.
     """
 
@@ -64,9 +69,9 @@ class Outcomes:
         return Outcomes(self.floors[rows], self.requests[rows], self.sold[rows], self.revenue[rows])
 
     def pooled(self) -> Outcomes:
-        """Floors that were drawn from a range, as a few steps at their mean floors.
+        """Pool floors that were drawn from a range into a few steps, each at its mean floor.
 
-        Others stay as they are.
+        Other floors stay as they are.
         """
         prices, codes = np.unique(self.floors, return_inverse=True)
         requests = np.bincount(codes, self.requests)
@@ -79,9 +84,9 @@ class Outcomes:
         return replace(self, floors=means[step][codes])
 
     def in_folds(self, count: int, random: np.random.Generator) -> tuple[Outcomes, Ints]:
-        """The same requests, and the fold of each row.
+        """Return the same requests in rows that each lie in one fold, and the fold of each row.
 
-        Rows of several requests are dealt out at random.
+        The requests of a row that has several are dealt out at random.
         """
         if self.requests.max() <= 1:
             return self, random.integers(count, size=len(self))
@@ -92,12 +97,12 @@ class Outcomes:
             for counts in (self.sold, self.requests - self.sold)
         )
         kept = np.flatnonzero(sold + unsold)
-        rows, columns = kept // count, self.columns.items()
+        rows = kept // count
+        columns = self.columns.items()
         revenue = ratio(self.revenue, self.sold)[rows] * sold[kept]
         described = {name: column_rows(column, rows) for name, column in columns}
-        return Outcomes(
-            self.floors[rows], (sold + unsold)[kept], sold[kept], revenue, described
-        ), kept % count
+        dealt = Outcomes(self.floors[rows], (sold + unsold)[kept], sold[kept], revenue, described)
+        return dealt, kept % count
 
     def tally(self, prices: Floats | None = None) -> Tally:
         prices = np.unique(self.floors) if prices is None else prices
@@ -114,8 +119,9 @@ class Outcomes:
         )
 
     def by_floor(self, exchange: Exchange | None = None) -> list[dict[str, Any]]:
-        """Each floor's `requests`, `acceptance` and `revenue` for each request, with 95% intervals
-        (`_low`, `_high`).
+        """Return each floor's `requests`, and its `acceptance` and `revenue` for each request.
+
+        The last two have 95% intervals, under keys that end in `_low` and `_high`.
 
         With an `exchange` whose curves go by columns of the tests, there is a record for each
         `segment` and floor. The interval of the acceptance is Wilson's, and that of the revenue is
@@ -130,7 +136,8 @@ class Outcomes:
         ):
             return tests._intervals()
         rows = Scenarios.from_array(("any",), np.ones((len(self), 1)), columns=self.columns)
-        curves, names = exchange.curve_indices(rows), exchange.curve_names()
+        curves = exchange.curve_indices(rows)
+        names = exchange.curve_names()
         parts = rows_by_group(curves, len(names))
         return [
             {"segment": name, **record}
@@ -170,9 +177,9 @@ class Outcomes:
         ]
 
     def signs_of_bias(self, segmented: tuple[str, ...]) -> Iterator[str]:
-        """What shows that floors were not assigned at random.
+        """Yield each sign that the floors were not assigned at random.
 
-        They may follow the `segmented` columns.
+        The floors may follow the `segmented` columns.
         """
         tally = self.tally()
         within = np.zeros(len(self), np.int64)
@@ -194,21 +201,21 @@ class Outcomes:
             yield "a higher floor sold more often than a lower one"
 
     def _follows(self, tally: Tally, column: Labels, within: Ints) -> bool:
-        """Pearson's chi-squared test of floors against a column, within each group."""
-        codes, floors = column.codes.astype(np.int64), tally.places[:, 0].astype(np.int64)
+        """Say whether the floors follow a column within the groups, by Pearson's chi-squared."""
+        codes = column.codes.astype(np.int64)
+        floors = tally.places[:, 0].astype(np.int64)
         if 2 * len(column.names) > len(self):
             return False
 
         def margins(keys: Ints) -> tuple[Any, Ints]:
-            """Each row's total of the requests with its key, and the number of keys in each
-            group.
-            """
+            """Return the requests with each row's key and group, and each group's count of keys."""
             _, firsts, places = np.unique(
                 keys * (within.max() + 1) + within, return_index=True, return_inverse=True
             )
             return np.bincount(places, self.requests)[places], np.bincount(within[firsts])
 
-        (by_value, values), (by_floor, prices) = margins(codes), margins(floors)
+        by_value, values = margins(codes)
+        by_floor, prices = margins(floors)
         both = margins(codes * len(tally.prices) + floors)[0]
         by_group = margins(0 * codes)[0]
         total = self.requests.sum()

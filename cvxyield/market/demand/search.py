@@ -46,10 +46,10 @@ _LIKELY_ERRORS = 3.0
 
 @dataclass(eq=False)
 class Node:
-    """`rows` are the auctions that reach it.
+    """A segment in the tree. `rows` are the auctions that reach it.
 
-    A last branch has no curve, and uses that of its `parent`. One that `is_apart` has other prices
-    than its parent, whose curve would only bias its own.
+    A last branch has no curve, and uses the curve of its `parent`. A node that `is_apart` has other
+    prices than its parent, whose curve would only bias the node's own.
     """
 
     conditions: Conditions
@@ -61,12 +61,15 @@ class Node:
 
     @property
     def owner(self) -> Node:
-        """The node whose curve serves this one."""
-        return self if self.has_curve or self.parent is None else self.parent.owner
+        """Return the node whose curve serves this node."""
+        if self.has_curve or self.parent is None:
+            return self
+        return self.parent.owner
 
     def with_curves(self) -> Iterator[Node]:
-        """Each before its parent, so that the first whose conditions an impression meets is its
-        own.
+        """Yield the nodes that have curves, each before its parent.
+
+        So an impression belongs to the first node whose conditions it meets.
         """
         for branch in self.branches:
             yield from branch.with_curves()
@@ -82,9 +85,9 @@ class _Split(NamedTuple):
 
 
 class Search:
-    """`grow` makes the tree under `root`.
+    """The search for segments. `grow` makes the tree under `root`.
 
-    `gains` then has each column's held-out gain over one curve, as a part.
+    `gains` then has each column's held-out gain, as a part of what a single curve earns.
     """
 
     def __init__(
@@ -98,22 +101,24 @@ class Search:
         """A split must gain so many `standard_errors`, or else part the first-price `payments`."""
         self._payments = payments
         self._standard_errors = standard_errors
-        self._tally, self._columns, self._folds = tally, columns, folds
-        self.root, self.gains = Node((), np.arange(len(folds))), dict.fromkeys(columns, 0.0)
+        self._tally = tally
+        self._columns = columns
+        self._folds = folds
+        self.root = Node((), np.arange(len(folds)))
+        self.gains = dict.fromkeys(columns, 0.0)
         overall = tally.sales(tally.total())
         best = int(np.where(overall.is_known, overall.revenue, 0.0).argmax())
-        self._costs = _COSTS * np.nan_to_num(
-            overall.revenue[best] / (overall.acceptance[best] or np.nan)
-        )
-        self._worth = float(
-            self._gains_at(overall, self._choices(overall, overall)).mean() * tally.sizes.sum()
-        )
+        typical_payment = overall.revenue[best] / (overall.acceptance[best] or np.nan)
+        self._costs = _COSTS * np.nan_to_num(typical_payment)
+        per_auction = self._gains_at(overall, self._choices(overall, overall)).mean()
+        self._worth = float(per_auction * tally.sizes.sum())
         self._room = MOST_CURVES - 1
         self._training: dict[Node, tuple[Ints, Floats]] = {}
 
     def grow(self) -> Search:
         waiting: list[tuple[float, int, Node, _Split]] = []
-        fresh, count = [self.root], 0
+        fresh = [self.root]
+        count = 0
         while self._room > 0 and self._worth > 0:
             for node in fresh:
                 if split := self._best_split(node) or self._split_by_price(node):
@@ -133,21 +138,23 @@ class Search:
         for value, rows in zip(split.values, parts, strict=False):
             conditions = (*node.conditions, (split.column, names[value]))
             node.branches.append(Node(conditions, rows, node, is_apart=split.is_by_price))
-        if len(rest := parts[len(split.values)]):
+        rest = parts[len(split.values)]
+        if len(rest):
             node.branches.append(Node(node.conditions, rest, node, has_curve=False))
         self._room -= len(split.values)
         self.gains[split.column] += split.gain / self._worth
         return node.branches
 
     def _groups(self, node: Node, column: str, values: Ints) -> Ints:
-        """Each row's place among the `values`, or the place after them."""
+        """Return each row's place among the `values`, or the place after them for other values."""
         codes, names = self._columns[column]
         places = np.full(len(names), len(values))
         places[values] = np.arange(len(values))
         return places[codes[node.rows]]
 
     def _best_split(self, node: Node) -> _Split | None:
-        sizes, splits = self._tally.sizes[node.rows], []
+        sizes = self._tally.sizes[node.rows]
+        splits = []
         for column, (codes, _) in self._columns.items():
             auctions = np.bincount(codes[node.rows], sizes)
             common = np.flatnonzero(auctions >= FEWEST_AUCTIONS)
@@ -160,13 +167,18 @@ class Search:
         return max(splits, key=lambda split: split.gain, default=None)
 
     def _split_by_price(self, node: Node) -> _Split | None:
-        """The one that corrects the most money: the sum of n |own mean - parent's mean|."""
+        """Return the split by mean payment that corrects the most money, or None.
+
+        The money is the sum over the split's values of auctions * |own mean - parent's mean|.
+        """
         if self._payments is None:
             return None
         paid = self._payments[node.rows]
         of_parent = self._payments[node.owner.rows]
-        mean, variance = of_parent.mean(), of_parent.var()
-        best, most_money = None, 0.0
+        mean = of_parent.mean()
+        variance = of_parent.var()
+        best = None
+        most_money = 0.0
         for column, labels in self._columns.items():
             codes = labels.codes[node.rows]
             auctions = np.bincount(codes)
@@ -187,8 +199,9 @@ class Search:
         return best
 
     def _held_out_gains(self, node: Node, groups: Ints, count: int) -> Floats:
-        """By group and fold: what its own floors earn there beyond the parent's, both fitted on the
-        other folds.
+        """Return, by group and fold, what the group's own floors earn beyond the parent's.
+
+        Both sets of floors are fitted on the other folds.
         """
         tally = self._tally
         held_out, sizes = (part[:count] for part in self._by_fold(node, groups, count + 1))
@@ -198,20 +211,19 @@ class Search:
             tally.sales(training + PARENT_AUCTIONS * per_auction), tally.sales(training)
         )
         tested = tally.sales(held_out)
-        gains = self._gains_at(tested, own) - self._gains_at(
-            tested, np.broadcast_to(parent, own.shape)
-        )
+        inherited = np.broadcast_to(parent, own.shape)
+        gains = self._gains_at(tested, own) - self._gains_at(tested, inherited)
         return np.nan_to_num(gains).mean(axis=-1) * sizes
 
     def _by_fold(self, node: Node, groups: Ints, count: int) -> tuple[Floats, Floats]:
-        """The tables of counts, and the auctions, by group and fold."""
+        """Return the tables of counts, and the numbers of auctions, by group and fold."""
         cells = groups * FOLDS + self._folds[node.rows]
         tables = self._tally.by_group(node.rows, cells, count * FOLDS)
         sizes = np.bincount(cells, self._tally.sizes[node.rows], count * FOLDS).astype(float)
         return tables.reshape(count, FOLDS, *tables.shape[1:]), sizes.reshape(count, FOLDS)
 
     def _parent(self, node: Node) -> tuple[Ints, Floats]:
-        """For each fold, from the others: the node's floors, and its counts for one auction."""
+        """Return the node's floors and its counts per auction, for each fold from the others."""
         if node not in self._training:
             (tables,), (sizes,) = self._by_fold(node, np.zeros(len(node.rows), np.int64), 1)
             training = tables.sum(axis=0) - tables
@@ -223,8 +235,10 @@ class Search:
         return self._training[node]
 
     def _choices(self, sales: Sales, own: Sales) -> Ints:
-        """For each cost c, the price with the most r - c s that `own` auctions know, or -1 to skip
-        the exchange.
+        """Return, for each cost c, the place of the price with the most r - c s.
+
+        r is the revenue and s the chance of a sale. Only the prices known in `own` count. The place
+        is -1 where it is best to skip the exchange.
         """
         revenue = np.where(own.is_known, sales.revenue, -np.inf)[..., None, :]
         gains = np.nan_to_num(

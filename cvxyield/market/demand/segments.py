@@ -22,9 +22,9 @@ Conditions = tuple[tuple[str, str], ...]
 
 @dataclass(frozen=True)
 class Segments:
-    """An impression belongs to the first segment whose conditions it meets.
+    """Segments in order. An impression belongs to the first whose conditions it meets.
 
-    The last has none, and takes the rest.
+    The last segment has no conditions, and takes the rest.
     """
 
     conditions: tuple[Conditions, ...]
@@ -77,15 +77,15 @@ class Segments:
         for (codes, names), (by_label, indifferent) in zip(
             labels, self._possible.values(), strict=True
         ):
-            possible &= np.array([by_label.get(name, indifferent) for name in names], object)[
-                codes[examples]
-            ]
+            by_code = np.array([by_label.get(name, indifferent) for name in names], object)
+            possible &= by_code[codes[examples]]
         return np.array(list(map(_first, possible)), np.int32)[kinds]
 
     @cached_property
     def _possible(self) -> dict[str, tuple[ByLabel[int], int]]:
-        """By column, the segments that each label leaves possible, and those that any label does,
-        as sets of bits.
+        """Return, by column, the segments that each label leaves possible, as sets of bits.
+
+        Beside them is the set of the segments that have no condition on the column.
         """
         possible = {}
         for column in self.columns:
@@ -100,4 +100,5 @@ class Segments:
 
 
 def _first(bits: int) -> int:
+    """Return the place of the lowest bit that is set."""
     return (bits & -bits).bit_length() - 1

@@ -21,8 +21,10 @@ _FEWEST_AT_A_PRICE = 15
 
 
 class Sales(NamedTuple):
-    """At each price: the auctions that can speak of it, the chance of a sale, and the revenue for
-    each offer.
+    """What sells at each price of a grid.
+
+    `auctions` counts the auctions that can speak of the price, `acceptance` is the chance of a
+    sale, and `revenue` is for each offer.
     """
 
     auctions: Floats
@@ -31,14 +33,15 @@ class Sales(NamedTuple):
 
     @property
     def is_known(self) -> Bools:
-        """Whether each price has enough auctions, or as many as any."""
+        """Say for each price whether it has enough auctions, or as many as any price has."""
         enough = np.minimum(self.auctions.max(axis=-1, keepdims=True), _FEWEST_AT_A_PRICE)
         return (self.auctions >= enough) & (self.auctions > 0)
 
 
 class Tally(NamedTuple):
-    """Row `i` stands for `sizes[i]` auctions, and adds `amounts[i]` at `places[i]` to a table of
-    counts.
+    """Auctions, ready to be summed into tables of counts.
+
+    Row `i` stands for `sizes[i]` auctions, and adds `amounts[i]` at `places[i]` to a table.
 
     The table has some `kinds` of count for each price, and for one more price that takes what is
     off the grid. `sales` reads such tables.
@@ -52,7 +55,7 @@ class Tally(NamedTuple):
     sales: Callable[[Floats], Sales]
 
     def by_group(self, rows: Ints, groups: Ints, count: int) -> Floats:
-        """A table for each of `count` groups. `groups` has the group of each of the `rows`."""
+        """Return a table for each of `count` groups. `groups` has the group of each of `rows`."""
         tables = np.zeros((count, self.kinds * (len(self.prices) + 1)))
         _add_rows(self.places, self.amounts, rows, groups, tables)
         return tables.reshape(count, self.kinds, -1)

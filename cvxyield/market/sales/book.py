@@ -1,6 +1,4 @@
-"""A sales book's terms: which impressions each contract may receive, and what it costs to end
-short.
-"""
+"""A sales book's terms: which impressions each contract may receive, and what shortfall costs."""
 
 from __future__ import annotations
 
@@ -34,19 +32,24 @@ from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import number_tuples
 
 # Where a contract may go off target: anywhere, nowhere, or within its flight and rule.
-ANYWHERE, NOWHERE, WITHIN = -1, -2, 0
-# Whether it may is passed to kernels as bits of a float, which holds this many exactly.
+ANYWHERE = -1
+NOWHERE = -2
+WITHIN = 0
+# A gate says whether a contract may go off target. Kernels get gates as the bits of a float, which
+# holds this many exactly.
 GATES_PER_WORD = 52
 
 
 @dataclass(frozen=True)
 class Terms:
-    """A contract's flight is from `start` up to `end` on the wall clock, and lies within the
-    book's.
+    """The terms of one contract.
 
-    One that `is_idle` owes nothing and may receive nothing. It has no rule, so the log needs no
-    column for it. A sponsorship takes a `percent` of the requests that fit it. A goal with a
-    `measure` is not in impressions. One that `is_budget` loses only its rate by ending short.
+    The flight is from `start` up to `end` on the wall clock, and lies within the book's dates.
+
+    A contract that `is_idle` owes nothing and may receive nothing. It has no rule, so the log needs
+    no column for it. A sponsorship takes a `percent` of the requests that fit it. A goal with a
+    `measure` is not in impressions. A contract that `is_budget` loses only its rate by ending
+    short.
     """
 
     name: str
@@ -88,20 +91,21 @@ class Terms:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is one of the paper's contracts, which have only a share."""
+        """Say whether this is one of the paper's contracts, which have only a share."""
         return self == Terms(self.name, rate=self.rate)
 
     @property
     def is_bound(self) -> bool:
-        """Whether a flight, a rule or a percentage keeps some impressions from it."""
+        """Say whether a flight, a rule or a percentage keeps some impressions from the contract."""
         return bool(self.end < math.inf or self.targeting or self.percent is not None)
 
 
 @dataclass(frozen=True)
 class Book:
-    """Every model has one. An `implied` contract is on target wherever its terms allow.
+    """The terms of all contracts, with their horizon and caps. Every model has a book.
 
-    `other_caps` are all caps but the contracts' own frequency caps.
+    An `implied` contract is on target wherever its terms allow. `other_caps` are all caps but the
+    contracts' own frequency caps.
     """
 
     terms: tuple[Terms, ...]
@@ -129,7 +133,9 @@ class Book:
         book = cls(terms, horizon, zone, other_caps=tuple(dict.fromkeys([*caps, *daily, *rivals])))
         book._check_caps()
         # No plan depends on a rate, and a stored plan of the paper's book has none.
-        return cls.plain(contract.name for contract in contracts) if book.is_plain else book
+        if book.is_plain:
+            return cls.plain(contract.name for contract in contracts)
+        return book
 
     @classmethod
     def plain(cls, names: Iterable[str]) -> Book:
@@ -137,23 +143,23 @@ class Book:
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether it is the paper's book, in which any impression can go to any contract."""
+        """Say whether this is the paper's book, in which any impression can go to any contract."""
         has_more = self.zone or self.implied or self.other_caps
         return not has_more and all(terms.is_plain for terms in self.terms)
 
     @property
     def recorded_as(self) -> Book | None:
-        """The paper's book leaves no mark on a fingerprint."""
+        """Return the book as a fingerprint records it. The paper's book leaves no mark."""
         return None if self.is_plain else self
 
     @cached_property
     def shortfalls(self) -> Floats:
-        """NaN for a contract that must be delivered."""
+        """Return each contract's cost of shortfall, or NaN if the contract must be delivered."""
         return frozen([np.nan if each.shortfall is None else each.shortfall for each in self.terms])
 
     @cached_property
     def off_target_scopes(self) -> Ints:
-        """Where each contract may go off target."""
+        """Return where each contract may go off target: `ANYWHERE`, `NOWHERE` or `WITHIN`."""
         is_bound = self.is_capped | [each.is_bound for each in self.terms]
         is_barred = [
             each.shortfall is not None
@@ -166,7 +172,7 @@ class Book:
 
     @cached_property
     def amount_places(self) -> list[int]:
-        """Of the contracts whose amounts come from a column."""
+        """Return the places of the contracts whose amounts come from a column."""
         return [place for place, measure in self.measures.items() if not measure.is_quality]
 
     @cached_property
@@ -175,7 +181,7 @@ class Book:
 
     @cached_property
     def measures(self) -> dict[int, Measure]:
-        """By place, those of the live contracts whose goals are not in impressions."""
+        """Return, by place, the measures of the live contracts whose goals are not impressions."""
         return {at: terms.measure for at, terms in enumerate(self.terms) if terms.measure}
 
     @cached_property
@@ -192,7 +198,7 @@ class Book:
 
     @cached_property
     def days_in_flight(self) -> Floats:
-        """By contract, the days within the horizon on which its flight and its rule let it run."""
+        """Return, by contract, how many days of the horizon its flight and its rule let it run."""
         edges = self.horizon.day_edges()
         if not len(edges):
             return np.zeros(len(self.terms))
@@ -207,7 +213,7 @@ class Book:
 
     @cached_property
     def caps(self) -> tuple[Cap, ...]:
-        """All that are on some live contract."""
+        """Return every cap that is on some live contract."""
         own = [cap for each in self.terms for cap in frequency_caps(each.name, each.frequency_cap)]
         others = [cap for cap in self.other_caps if self.is_live[self.members(cap)].any()]
         return tuple(dict.fromkeys([*own, *others]))
@@ -217,7 +223,7 @@ class Book:
         return tuple(dict.fromkeys(cap.scope for cap in self.caps))
 
     def in_words(self, contract: int, amount: float) -> str:
-        """An amount of a contract's goal, with its unit."""
+        """Write an amount of a contract's goal, with its unit."""
         if measure := self.terms[contract].measure:
             return f"{amount:,.{0 if amount >= 100 else 2}f} {measure.in_words}"
         return f"{amount:,.0f} impressions"
@@ -246,37 +252,43 @@ class Book:
 
     @cached_property
     def keys(self) -> dict[str, Bools]:
-        """By each key that caps count by, the contracts that need it."""
+        """Return, for each key that caps count by, the contracts that need the key."""
         names = dict.fromkeys(cap.scope.key for cap in self.caps if cap.per)
         return {
             name: self._marked(cap for cap in self.caps if cap.scope.key == name) for name in names
         }
 
     def _marked(self, caps: Iterable[Cap]) -> Bools:
-        """By contract, whether it is live and under one of these caps."""
+        """Return, by contract, whether it is live and under one of these caps."""
         is_member = np.zeros(len(self.terms), bool)
         for cap in caps:
             is_member[self.members(cap)] = True
         return frozen(is_member & self.is_live, bool)
 
     def keys_in(self, scenarios: Scenarios) -> list[Key]:
-        """Those of the caps' keys that the rows have."""
+        """Return those of the caps' keys that the rows have."""
         found = (Key.of(scenarios, name) for name in self.keys)
         return [key for key in found if key is not None]
 
     def ties_rows(self, scenarios: Scenarios) -> bool:
-        """Whether a plan on these rows has caps to keep that are no constraints on totals."""
+        """Say whether a plan on these rows must keep caps that are not constraints on totals."""
         by_hours = any(cap.per is None and not cap.is_on_totals for cap in self.caps)
         return bool(self.keys_in(scenarios)) or (by_hours and scenarios.are_keys_whole)
 
     def fewer_rows(self, scenarios: Scenarios, count: int) -> Scenarios:
-        """About so many: whole readers under caps, else rows over all dates, else the first."""
+        """Return about `count` of the rows.
+
+        Under caps that tie rows, readers are kept whole. Otherwise a dated book takes rows from all
+        dates, and an undated book takes the first rows.
+        """
         if self.ties_rows(scenarios):
             return of_some_parties(scenarios, self.keys_in(scenarios), count)
-        return scenarios.evenly(count) if self.horizon.is_dated else scenarios[:count]
+        if self.horizon.is_dated:
+            return scenarios.evenly(count)
+        return scenarios[:count]
 
     def condensed(self, scenarios: Scenarios, columns: Iterable[str] = ()) -> Scenarios:
-        """With rows held once where these terms, and these columns, cannot tell them apart."""
+        """Merge the rows that neither these terms nor these columns can tell apart."""
         if isinstance(scenarios, Partitions) or self.ties_rows(scenarios.source or scenarios):
             return scenarios
         read = {*columns, *self.rules.columns}
@@ -285,7 +297,10 @@ class Book:
         return condensed(scenarios, read, np.concatenate(self.sides))
 
     def count_pairs(self, scenarios: Scenarios, *, heeds_flights: bool = True) -> int:
-        """At least the pairs of a row and a contract that may take it, found in little memory."""
+        """Return an upper bound on the pairs of a row and a contract that may take the row.
+
+        The bound is found in little memory.
+        """
         classes, allowed = self.eligibility(scenarios, heeds_flights=heeds_flights)
         sizes = np.bincount(classes)
         is_implied = np.array([name in scenarios.implied for name in scenarios.names])
@@ -295,7 +310,7 @@ class Book:
         return int(np.where(takes_any, by_contract, np.minimum(stored, by_contract)).sum())
 
     def excess_pairs(self, scenarios: Scenarios, *, heeds_flights: bool = True) -> int:
-        """`count_pairs` if those are too many to plan on under the caps, and otherwise 0."""
+        """Return `count_pairs` if the pairs are too many to plan on under the caps, or else 0."""
         if len(scenarios) * len(self.terms) <= MAX_CAPPED_PAIRS or not self.ties_rows(scenarios):
             return 0
         pairs = self.count_pairs(scenarios, heeds_flights=heeds_flights)
@@ -312,10 +327,9 @@ class Book:
 
     @cached_property
     def words(self) -> int:
-        """How many traits hold the gates."""
-        return -(-len(self.terms) // GATES_PER_WORD) * bool(
-            (self.off_target_scopes == WITHIN).any()
-        )
+        """Return how many traits of a row hold its gates, or 0 if no contract needs a gate."""
+        needs_gates = bool((self.off_target_scopes == WITHIN).any())
+        return math.ceil(len(self.terms) / GATES_PER_WORD) if needs_gates else 0
 
     @cached_property
     def rules(self) -> RuleTable:
@@ -327,31 +341,32 @@ class Book:
 
     @property
     def without_sponsors(self) -> Book:
-        """The book in which a sponsorship may have all that fits it, as any line may."""
+        """Return the book in which a sponsorship may have all that fits it, as any line may."""
         if not self.sponsors:
             return self
         return replace(self, terms=tuple(replace(terms, percent=None) for terms in self.terms))
 
     @property
     def has_joined_rules(self) -> bool:
-        """Whether a rule has `or`, `and` or brackets, which the earlier formats do not hold."""
+        """Say whether a rule has `or`, `and` or brackets, which earlier formats do not hold."""
         return any(is_joined_by_words(terms.targeting or "") for terms in self.terms)
 
     @property
     def has_later_caps(self) -> bool:
-        """Whether it has more than frequency caps by the hour, day, week or flight."""
+        """Say whether the book has caps besides frequency caps by the hour, day, week or flight."""
         return bool(self.other_caps) or any(cap.period not in FIRST_PERIODS for cap in self.caps)
 
     @cached_property
     def sides(self) -> tuple[Floats, Floats]:
-        """The start and the end of each flight."""
-        return frozen([terms.start for terms in self.terms]), frozen(
-            [terms.end for terms in self.terms]
-        )
+        """Return the start and the end of each flight."""
+        starts = frozen([terms.start for terms in self.terms])
+        ends = frozen([terms.end for terms in self.terms])
+        return starts, ends
 
     def parts_by_day(self, mornings: Floats, has_supply: Bools | bool) -> Floats:
-        """By day and contract, its part of all the time that the flight and the rule allow, on days
-        with supply.
+        """Return, by day and contract, the day's part of the time that the contract may run.
+
+        That time is what the flight and the rule allow, on the days with supply.
         """
         hours = (mornings[:, None] + np.arange(0, DAY, HOUR)).ravel()
         starts, ends = self.sides
@@ -363,8 +378,9 @@ class Book:
 
     @cached_property
     def flights(self) -> tuple[Floats, Bools]:
-        """The times at which a flight starts or ends, and who flies before each and after the
-        last.
+        """Return the times at which a flight starts or ends, and the contracts in flight.
+
+        The contracts have a row for the stretch before each time, and one for after the last time.
         """
         starts, ends = self.sides
         changes = np.unique(np.r_[starts, ends])
@@ -372,9 +388,9 @@ class Book:
         return changes, (since >= starts) & (since < ends) & self.is_live
 
     def timed(self, scenarios: Scenarios) -> Scenarios:
-        """With `times`, from the column of that name if need be.
+        """Return the rows with `times`, read from the column "time" if need be.
 
-        In a dated book they replace any day or hour.
+        In a dated book the times replace any column of days or hours.
         """
         own = set(map(folded, scenarios.columns))
         ruled_parts = (set(TIME_PARTS) - own) & set(self.rules.columns)
@@ -389,9 +405,10 @@ class Book:
     def eligibility(
         self, scenarios: Scenarios, *, heeds_flights: bool = True, ignores: Container[str] = ()
     ) -> tuple[Ints, Bools]:
-        """Each row's class, and by class and contract whether the terms allow it.
+        """Return each row's class, and by class and contract whether the terms allow the pair.
 
-        Sponsorships count where flights do, for rows that have lots.
+        A sponsorship's percentage is heeded only along with the flights, and for rows that have
+        lots.
         """
         tables = [(np.zeros(len(scenarios), np.int32), self.is_live[None])]
         if heeds_flights and scenarios.times is not None:
@@ -422,7 +439,7 @@ class Book:
         return classes, allowed
 
     def cut_by_lots(self, rows: Scenarios) -> Scenarios:
-        """A forecast in which each sponsorship has its own part of every row that fits it.
+        """Return a forecast in which each sponsorship has its own part of every row that fits it.
 
         A reader's or a page's views are single requests, and stay whole.
         """
@@ -431,13 +448,13 @@ class Book:
         return self.sponsors.cut(rows, *self.without_sponsors.eligibility(rows))
 
     def sponsored(self, rows: Scenarios) -> Floats:
-        """By contract, a sponsorship's percentage of the restricted rows that fit it."""
+        """Return, by contract, a sponsorship's percentage of the restricted rows that fit it."""
         classes, allowed = self.without_sponsors.eligibility(rows)
         booked = rows.weights * self.sponsors.crowding(allowed)[classes]
         return np.bincount(rows.targets, booked[rows.entry_rows()], len(self.terms)).astype(float)
 
     def restricted(self, scenarios: Scenarios) -> Scenarios:
-        """Without the qualities that the terms rule out, and with those that they imply."""
+        """Drop the qualities that the terms rule out, and add those that the terms imply."""
         # Rows that no book has touched meet the paper's, which rules nothing out.
         if scenarios.restricted_to == self or (self.is_plain and scenarios.restricted_to is None):
             return scenarios
@@ -452,26 +469,25 @@ class Book:
         return with_amounts(rows, self.measures) if self.measures else rows
 
     def with_implied(self, scenarios: Scenarios) -> Scenarios:
-        """A log whose implied contracts have their qualities wherever their rules hold, at any
-        time.
-        """
+        """Give each implied contract its qualities wherever its rule holds, at any time."""
         classes, allowed = self.eligibility(scenarios, heeds_flights=False)
         return replace(scenarios, **_entries(scenarios, classes, np.ones_like(allowed), allowed))
 
     def without_implied(self, scenarios: Scenarios) -> Scenarios:
-        """A log without the qualities that `restricted` can give it again."""
+        """Return the log without the qualities that `restricted` can give it again."""
         classes = np.zeros(len(scenarios), np.int32)
         everyone = np.ones((1, len(self.terms)), dtype=bool)
         return replace(scenarios, **_entries(scenarios, classes, everyone, ~everyone))
 
     def gates(self, scenarios: Scenarios) -> Floats:
-        """By row, the words whose bits say which contracts it may go to off target."""
+        """Return, by row, the words whose bits say which contracts may have the row off target."""
         if not self.words:
             return np.zeros((len(scenarios), 0))
         classes, allowed = self.eligibility(scenarios)
         return self.packed(allowed)[classes]
 
     def packed(self, allowed: Bools) -> Floats:
+        """Pack a table of classes by contracts into words of gates. `unpacked` reads the words."""
         bits = np.zeros((len(allowed), self.words * GATES_PER_WORD), dtype=bool)
         bits[:, : len(self.terms)] = allowed & (self.off_target_scopes == WITHIN)
         return np.einsum(
@@ -481,12 +497,11 @@ class Book:
         )
 
     def unpacked(self, words: Floats) -> Bools:
-        """By row of gates and contract, whether the contract may go off target there."""
+        """Return, by row of gates and contract, whether the contract may go off target there."""
         may = np.tile(self.off_target_scopes == ANYWHERE, (len(words), 1))
         for index in np.flatnonzero(self.off_target_scopes == WITHIN):
-            may[:, index] = (
-                words[:, index // GATES_PER_WORD].astype(np.int64) >> (index % GATES_PER_WORD) & 1
-            )
+            word, bit = divmod(index, GATES_PER_WORD)
+            may[:, index] = (words[:, word].astype(np.int64) >> bit) & 1
         return may
 
 
@@ -504,8 +519,10 @@ def _without_time_columns(rows: Scenarios) -> Scenarios:
 
 
 def _entries(scenarios: Scenarios, classes: Ints, keeps: Bools, implies: Bools) -> dict[str, Any]:
-    """The stored qualities that `keeps` allows, and an implied contract's wherever `implies`
-    says.
+    """Return the sparse arrays of the qualities that are kept and of those that are implied.
+
+    A stored quality stays where `keeps` allows it. An implied contract gets a quality wherever
+    `implies` says. Both tables are by class and contract.
     """
     is_implied = np.array([name in scenarios.implied for name in scenarios.names])
     cells = np.repeat(classes.astype(np.int64) * len(is_implied), np.diff(scenarios.starts))

@@ -24,7 +24,7 @@ _OTHER_NAMES = {
 }
 # An impression with one of these has no value of the key.
 NO_VALUES = frozenset(("", "nan", "None", "<NA>", "NaT", "null", "NULL"))
-# Those that the first formats with caps hold.
+# The periods that the first formats with caps hold.
 FIRST_PERIODS = ("hour", "day", "week", None)
 
 
@@ -95,7 +95,7 @@ class Cap:
     @property
     @internal
     def is_on_totals(self) -> bool:
-        """Whether it is a linear constraint on the deliveries by day, which needs no key."""
+        """Say whether the cap is a linear constraint on deliveries by day, and so needs no key."""
         return self.per is None and self.scope.period.is_whole_days
 
 
@@ -116,7 +116,7 @@ def _checked_period(written: object) -> str | None:
 
 
 def cap_document(cap: Cap) -> dict[str, Any]:
-    """As models and plans store it."""
+    """Return a cap as models and plans store it."""
     stated = {"contracts": list(cap.contracts), "at_most": cap.at_most}
     optional = {"per": cap.per, "period": cap.period}
     return stated | {key: value for key, value in optional.items() if value}
@@ -131,7 +131,7 @@ def usual_name(key: str) -> str:
 
 
 def key_column(columns: Collection[str], key: str) -> str | None:
-    """The column or the feature that holds a key."""
+    """Return the column or the feature that holds a key, or None if there is none."""
     if key in columns:
         return key
     found = (matching_column(columns, name) for name in names_of_key(key))
@@ -139,6 +139,6 @@ def key_column(columns: Collection[str], key: str) -> str | None:
 
 
 def key_text(value: object) -> str | None:
-    """The one spelling of a key's value, or None if the impression has none."""
+    """Return the one spelling of a key's value, or None if the impression has no value."""
     text = label(value)
     return None if text in NO_VALUES else text

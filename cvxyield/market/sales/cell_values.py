@@ -94,7 +94,9 @@ def items(cell: str) -> list[str]:
     if _BRACKETED.fullmatch(cell):
         return ["".join(groups).strip() for groups in _ITEMS.findall(cell[1:-1])]
     pieces = _SEPARATORS.split(cell)
-    return [piece.strip() for piece in pieces if piece.strip()] if len(pieces) > 1 else []
+    if len(pieces) > 1:
+        return [piece.strip() for piece in pieces if piece.strip()]
+    return []
 
 
 def may_be_one_name(cell: str) -> bool:

@@ -180,4 +180,6 @@ def _with_weekdays(text: str, column: str) -> str:
         days = (at for at, day in enumerate(_WEEKDAYS) if day.startswith(word[0].lower()))
         return str(next(days, word[0]))
 
-    return re.sub(r"[A-Za-z]{2,}", numbered, text) if column == "weekday" else text
+    if column == "weekday":
+        return re.sub(r"[A-Za-z]{2,}", numbered, text)
+    return text

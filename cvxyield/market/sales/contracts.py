@@ -222,9 +222,8 @@ class Contract:
         if self.share is not None and self.count is not None and not self.is_sponsorship:
             raise InputError(f"{whose} has both a share and a count; give only one")
         if self.share is not None:
-            finite_number(
-                f"the share of {whose}", self.share, 0, MAX_HORIZON if self.may_pass_horizon else 1
-            )
+            most = MAX_HORIZON if self.may_pass_horizon else 1
+            finite_number(f"the share of {whose}", self.share, 0, most)
         if self.count is not None and not self.is_sponsorship:
             amount(f"the count of {whose}", self.count, 0, MAX_HORIZON)
         if self.delivered is not None:
@@ -234,7 +233,7 @@ class Contract:
     @property
     @internal
     def measure(self) -> Measure | None:
-        """None for a goal in impressions."""
+        """Return how the goal is measured, or None for a goal in impressions."""
         unit = None if is_impressions(self.unit) else self.unit
         if self.consumes:
             return Measure(self.consumes, unit)
@@ -263,12 +262,14 @@ class Contract:
             If the features lack what the contract consumes.
         """
         measure = self.measure
-        return measure.amount(quality, features or {}, self.name) if measure else 1.0
+        if measure:
+            return measure.amount(quality, features or {}, self.name)
+        return 1.0
 
     @property
     @internal
     def awaited_unit(self) -> str | None:
-        """The unit of a live line that owes nothing only for lack of amounts in that unit."""
+        """Return the unit of a live line that owes nothing only for lack of amounts in it."""
         if self.unit is None or self.measure or why_idle(self.type, self.status, None):
             return None
         return event_unit(self.unit)
@@ -276,21 +277,24 @@ class Contract:
     @property
     @internal
     def rate_basis(self) -> int:
-        """How many units the rate is for."""
+        """Return how many units the rate is for."""
         is_impression = is_impressions(self.unit) and not self.consumes
-        return 1000 if is_impression or is_sold_by_thousand(self.unit) or self.is_sponsorship else 1
+        if is_impression or is_sold_by_thousand(self.unit) or self.is_sponsorship:
+            return 1000
+        return 1
 
     @property
     @internal
     def unit_rate(self) -> float:
-        """What the advertiser pays for one unit of the goal."""
+        """Return what the advertiser pays for one unit of the goal."""
         return (self.rate or 0.0) / self.rate_basis
 
     @internal
     def flight(self, horizon: Horizon, zone: str | None) -> tuple[float, float]:
-        """From its start up to its end, on the model's clock.
+        """Return the contract's start and end, on the model's clock.
 
-        One whose delivery is extended goes on past an end that has passed, and is due at once.
+        A contract whose delivery is extended goes on past an end that has passed, and is due at
+        once.
         """
         first, last = horizon.flight(self.start, self.end, zone, f"contract {self.name!r}")
         if last <= horizon.start and is_extended(self.status):
@@ -299,30 +303,28 @@ class Contract:
 
     @property
     def may_pass_horizon(self) -> bool:
-        """With terms, it may book more than the whole forecast.
+        """Say whether the contract has terms that let it book more than the whole forecast.
 
-        It then owes less, ends short or is infeasible.
+        Such a contract then owes less, ends short or is infeasible.
         """
         terms = self.start, self.end, self.targeting, self.shortfall, self.delivered, self.idle
         return any(term is not None for term in (*terms, self.measure, self.budget))
 
     @property
     def idle(self) -> str | None:
-        """Why its type, status or unit makes it owe nothing."""
-        return (
-            why_idle(self.type, self.status, None if self.measure else self.unit)
-            if self.type or self.status or self.unit
-            else None
-        )
+        """Return why the type, the status or the unit makes the contract owe nothing, or None."""
+        if self.type or self.status or self.unit:
+            return why_idle(self.type, self.status, None if self.measure else self.unit)
+        return None
 
     @property
     def is_sponsorship(self) -> bool:
-        """Whether `count` is a percentage. Above 100 it can only be impressions."""
+        """Say whether `count` is a percentage. A count above 100 can only be impressions."""
         return isinstance(self.count, Real) and 0 <= self.count <= 100 and is_sponsorship(self.type)
 
 
 def name_with_id(name: str, line_id: str) -> str:
-    """What a line is called while its list has another line of the same name."""
+    """Return what a line is called while its list has another line of the same name."""
     return f"{name} ({line_id})"
 
 

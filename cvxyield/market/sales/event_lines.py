@@ -30,7 +30,8 @@ def with_event_rates(
 
 
 def _rated(contract: Contract, table: RateTable | None, log: Scenarios) -> Contract:
-    served, had = contract.served, contract.delivered
+    served = contract.served
+    had = contract.delivered
     if table is None:
         if not (served and had):
             return contract
@@ -48,4 +49,6 @@ def _mean_rate(contract: Contract, table: RateTable, log: Scenarios) -> float:
     alone = Book((Terms(contract.name, targeting=contract.targeting),))
     classes, allowed = alone.eligibility(log, heeds_flights=False)
     weights = log.weights * allowed[classes, 0]
-    return float(weights @ table.values(log) / weights.sum()) if weights.any() else table.usual
+    if weights.any():
+        return float(weights @ table.values(log) / weights.sum())
+    return table.usual

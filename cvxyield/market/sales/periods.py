@@ -40,7 +40,9 @@ class Period(NamedTuple):
     multiple: int = 1
 
     def __str__(self) -> str:
-        return self.unit if self.multiple == 1 else f"{self.multiple} {self.unit}s"
+        if self.multiple == 1:
+            return self.unit
+        return f"{self.multiple} {self.unit}s"
 
     @property
     def seconds(self) -> float:

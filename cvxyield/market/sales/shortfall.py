@@ -42,7 +42,8 @@ def warn_of_unrated(contracts: Sequence[Contract]) -> None:
 
 def at_least_rates(contracts: Sequence[Contract]) -> tuple[Contract, ...]:
     """With each cost of shortfall raised to the rate that is lost."""
-    raised, names = [], []
+    raised = []
+    names = []
     for contract in contracts:
         lost = contract.unit_rate
         if contract.shortfall is not None and contract.shortfall < lost:

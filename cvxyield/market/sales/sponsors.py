@@ -20,14 +20,15 @@ from cvxyield.market.traffic.scenarios import Scenarios
 from cvxyield.market.traffic.sparse import number_tuples
 
 # The columns of a row's lot, and of the end of its range of lots.
-LOT, LOT_END = "sponsorship lot", "sponsorship lot end"
+LOT = "sponsorship lot"
+LOT_END = "sponsorship lot end"
 NO_SPONSOR = -1
 
 
 class Sponsors:
     """A book's live sponsorships, at `places` among its contracts.
 
-    One under a cap often cannot take its request, so it does not keep the other lines out.
+    A sponsorship under a cap often cannot take its request, so it does not keep other lines out.
     """
 
     def __init__(self, percents: Sequence[float | None], is_capped: Bools) -> None:
@@ -39,23 +40,26 @@ class Sponsors:
         return bool(len(self.places))
 
     def crowding(self, allowed: Bools) -> Floats:
-        """By class of request, how many times over the sponsorships have booked it, or else 1."""
+        """Return, by class of request, how many times over sponsorships booked it, at least 1."""
         return np.maximum(allowed[:, self.places] @ self._parts, 1.0)
 
     def edges(self, allowed: Bools) -> Floats:
-        """By class of request and sponsorship, the lot at which the sponsorship's range ends."""
+        """Return, by class of request and sponsorship, the lot at which the range ends."""
         ends = np.cumsum(allowed[:, self.places] * self._parts, axis=1)
         return ends / np.maximum(ends[:, -1:], 1.0)
 
     def holders(self, classes: Ints, allowed: Bools, lots: Floats) -> Ints:
-        """By row, the contract that holds its lot, or `NO_SPONSOR`."""
+        """Return, by row, the contract that holds the row's lot, or `NO_SPONSOR`."""
         passed = np.zeros(len(lots), np.int32)
         for edge in self.edges(allowed).T:
             passed += lots >= edge[classes]
         return np.r_[self.places, NO_SPONSOR][passed]
 
     def narrowed(self, allowed: Bools, holders: Ints, is_on_target: Bools) -> Bools:
-        """By row and contract, what is still allowed, given whether the holder is on target."""
+        """Return, by row and contract, what is still allowed once each lot has its holder.
+
+        A holder that is on target and has no cap keeps all other contracts from its row.
+        """
         is_held = holders != NO_SPONSOR
         narrowed = allowed.copy()
         narrowed[:, self.places] = False
@@ -64,7 +68,7 @@ class Sponsors:
         return narrowed
 
     def eligibility(self, rows: Scenarios, classes: Ints, allowed: Bools) -> tuple[Ints, Bools]:
-        """The classes of the flights and the rules, divided further by the rows' lots."""
+        """Divide the classes of the flights and the rules further, by the rows' lots."""
         holders = self.holders(classes, allowed, rows.numbers(LOT))
         is_implied = np.array([name in rows.implied for name in rows.names])
         is_on_target = is_implied[holders]
@@ -77,9 +81,9 @@ class Sponsors:
         return finer, self.narrowed(by_class, holders[examples], is_on_target[examples])
 
     def cut(self, rows: Scenarios, classes: Ints, allowed: Bools) -> Scenarios:
-        """The rows in pieces, so that all lots of a piece have one holder."""
+        """Cut the rows into pieces, so that all lots of a piece have one holder."""
         starts = rows.numbers(LOT) if LOT in rows.columns else np.zeros(len(rows))
-        ends = starts + lot_widths(rows) if LOT_END not in rows.columns else rows.numbers(LOT_END)
+        ends = rows.numbers(LOT_END) if LOT_END in rows.columns else starts + lot_widths(rows)
         cuts = [(np.arange(len(rows)), starts)]
         previous = np.zeros(len(rows))
         for edges in self.edges(allowed).T:
@@ -92,7 +96,8 @@ class Sponsors:
             return replace(rows, columns={**rows.columns, LOT: starts, LOT_END: ends})
 
         order = np.argsort(owners, kind="stable")
-        owners, lows = owners[order], lows[order]
+        owners = owners[order]
+        lows = lows[order]
         is_last = np.r_[np.diff(owners) > 0, True]
         highs = np.where(is_last, ends[owners], np.roll(lows, -1))
         whole = (ends - starts)[owners]
@@ -108,7 +113,7 @@ class Sponsors:
 
 
 def with_lots(rows: Scenarios, first: int = 0) -> Scenarios:
-    """Rows without lots are taken to be single requests, of which so many came before."""
+    """Give lots to rows that have none, as single requests after `first` earlier requests."""
     if LOT in rows.columns:
         return rows
     lots = golden_lots(first + np.arange(len(rows)))
@@ -116,7 +121,7 @@ def with_lots(rows: Scenarios, first: int = 0) -> Scenarios:
 
 
 def lot_widths(rows: Scenarios) -> Floats:
-    """By row, the part that it is of the row from which it was cut."""
+    """Return, by row, what part it is of the row from which it was cut."""
     if LOT_END not in rows.columns:
         return np.ones(len(rows))
     widths = rows.numbers(LOT_END) - rows.numbers(LOT)

@@ -62,11 +62,11 @@ class Standing:
 
     @property
     def is_fresh(self) -> bool:
-        """Whether the whole goal is owed."""
+        """Say whether the whole goal is owed."""
         return self.part == 1 and not (self.had or self.is_assumed)
 
     def owed(self, had: float) -> float:
-        """If it had had so much."""
+        """Return what the contract owes if it has `had` so much: max(goal - had, 0) * part."""
         owed = max((self.goal or 0.0) - had, 0) * self.part
         return round(owed) if self.is_whole else owed
 
@@ -78,9 +78,9 @@ def standing_of(
     impressions: int | None,
     counted: float | None,
 ) -> tuple[Standing, float]:
-    """With the share of all impressions that it owes.
+    """Return where a contract stands, and the share of all impressions that it owes.
 
-    `counted` is what a policy knows it to have had.
+    `counted` is what a policy knows the contract to have had.
     """
     share = contract.share or 0.0
     had = contract.delivered if counted is None else counted
@@ -109,9 +109,7 @@ def standing_of(
 def _passed_and_covered(
     first: float, last: float, horizon: Horizon, rule: str | None
 ) -> tuple[float, float]:
-    """The part of the flight that lies before the horizon, and the part of the rest that lies
-    within it.
-    """
+    """Return the part of a flight that has passed, and the part of the rest within the horizon."""
     if outside := horizon.why_outside(first, last):
         return float(outside == "over"), 0.0
     first = first if first > -math.inf else horizon.start
@@ -121,11 +119,15 @@ def _passed_and_covered(
     moments = np.array([first, max(first, horizon.start), min(last, horizon.end), last])
     before, within, after = _open_time(moments, rule)
     passed = before / (before + within + after)
-    return passed, within / (within + after) if after else 1.0
+    covered = within / (within + after) if after else 1.0
+    return passed, covered
 
 
 def _open_time(moments: Floats, rule: str | None) -> list[float]:
-    """Between each two moments, the time that the rule allows, or all time if it allows none."""
+    """Return the time that the rule allows between each moment and the next.
+
+    If the rule allows no time at all, all of the time counts.
+    """
     lengths: list[float] = np.diff(moments).tolist()
     if not rule or lengths[0] == lengths[-1] == 0 or sum(lengths) > _LONGEST_RULED:
         return lengths
@@ -141,12 +143,14 @@ def _open_time(moments: Floats, rule: str | None) -> list[float]:
 def standing_notes(
     contracts: Sequence[Contract], standings: Sequence[Standing], horizon: Horizon
 ) -> list[str]:
-    """What was prorated, assumed and left out."""
+    """Return the notes that say what was prorated, assumed and left out."""
     pairs = list(zip(contracts, standings, strict=True))
     live = [(contract, standing) for contract, standing in pairs if not standing.idle]
 
     def note(pattern: str, items: Iterable[str]) -> list[str]:
-        return [pattern.format(listed(shown, _NAMES_SHOWN))] if (shown := list(items)) else []
+        if shown := list(items):
+            return [pattern.format(listed(shown, _NAMES_SHOWN))]
+        return []
 
     def days(standing: Standing) -> str:
         assert standing.end is not None

@@ -23,28 +23,33 @@ _MISSED_ROWS = 20
 _THIN = 0.05
 # So are up to two days that lie this many days from the heaviest part, as missing times that became
 # 1970 do.
-_FAR_DAYS, _MOST_STRAY_DAYS = 28, 2
+_FAR_DAYS = 28
+_MOST_STRAY_DAYS = 2
 # Fewer impressions than this were written by hand, and say nothing of other days.
 _FEW_IMPRESSIONS = 500
 # A report's first or last period is unfinished if it has under this part of the least of its kind.
 # A weekday's traffic seldom moves so far in a week, but a weekend may have half a workday's.
-UNFINISHED, _UNFINISHED_ALONE = 0.7, 0.35
+UNFINISHED = 0.7
+_UNFINISHED_ALONE = 0.35
 # Exports seldom begin within a day, so a weak first day is more likely to be a holiday.
 _BEGUN_LATE = 0.5
 _LONGEST_LOG = 20 * 366 * DAY
 
 
 def days_of(log: Scenarios, horizon: Horizon) -> Ints:
-    """The days since 1970 that make the log.
+    """Return the days since 1970 that make up the log.
 
-    It warns of any others that have rows, which are stray.
+    Any other day with rows is stray, and a warning names it.
     """
     days, rows, masses = map(np.concatenate, zip(*log.each(_by_day), strict=True))
     days, places = np.unique(days, return_inverse=True)
-    rows, masses = np.bincount(places, rows), np.bincount(places, masses)
+    rows = np.bincount(places, rows)
+    masses = np.bincount(places, masses)
     bounds = run_bounds(days - np.arange(len(days)))
-    lengths, run_masses = np.diff(bounds), np.add.reduceat(masses, bounds[:-1])
-    firsts, lasts = days[bounds[:-1]], days[bounds[1:] - 1]
+    lengths = np.diff(bounds)
+    run_masses = np.add.reduceat(masses, bounds[:-1])
+    firsts = days[bounds[:-1]]
+    lasts = days[bounds[1:] - 1]
     # The median by traffic, which many thin days cannot drag down.
     usual = np.sort(masses)[np.cumsum(np.sort(masses)).searchsorted(masses.sum() / 2)]
     main = np.lexsort((run_masses, lengths > _MOST_STRAY_DAYS))[-1]
@@ -69,22 +74,28 @@ def days_of(log: Scenarios, horizon: Horizon) -> Ints:
             f"{listed(shown, 3)}; correct their times, or remove them",
             stacklevel=2,
         )
-    days, masses = days[~is_stray], masses[~is_stray]
+    days = days[~is_stray]
+    masses = masses[~is_stray]
     if log.gaps == "keep" or any(log.each(_has_hours, days)):
         return days
     return _without_unfinished(days, masses * log.impressions, horizon)
 
 
 def _without_unfinished(days: Ints, impressions: Floats, horizon: Horizon) -> Ints:
-    """A log without hours does not show at what time its export began or ended."""
+    """Drop a first or last day with so few impressions that it looks unfinished.
+
+    A log without hours does not show at what time its export began or ended.
+    """
     is_kept = np.ones(len(days), bool)
     for edge, word, part in (0, "first", _BEGUN_LATE), (len(days) - 1, "last", UNFINISHED):
         day = days[edge]
         alike = impressions[(days != day) & ((days - day) % 7 == 0)]
         if len(alike):
             least = part * alike.min()
+        elif len(days) > 3:
+            least = _UNFINISHED_ALONE * impressions[1:-1].min()
         else:
-            least = _UNFINISHED_ALONE * impressions[1:-1].min() if len(days) > 3 else 0.0
+            least = 0.0
         # A log that begins or ends with the model's dates is what came on them.
         is_own = day * DAY == horizon.start if word == "first" else (day + 1) * DAY == horizon.end
         if impressions[edge] < least and least >= _FEW_IMPRESSIONS and not is_own:
@@ -107,9 +118,9 @@ def _by_day(rows: Scenarios) -> tuple[Ints, Ints, Any]:
 
 
 class Slots:
-    """A log's rows by hour over whole days, or by day if it has no hours.
+    """A log's rows by hour over whole days, or by day if the log has no hours.
 
-    Those of stray days are in no slot.
+    The rows of stray days are in no slot.
     """
 
     def __init__(
@@ -120,7 +131,8 @@ class Slots:
                 f"the times run from {in_words(first)} to {in_words(stop)}; "
                 "correct those that are wrong"
             )
-        self._days, self._has_many = days, log.impressions >= _FEW_IMPRESSIONS
+        self._days = days
+        self._has_many = log.impressions >= _FEW_IMPRESSIONS
         self.step = HOUR if any(log.each(_has_hours, days)) else DAY
         self.starts = np.arange(first, stop, self.step)
         self.counts = np.sum(log.each(_slot_counts, self), axis=0)
@@ -129,20 +141,18 @@ class Slots:
         self._seen = np.sum(log.each(_seen_counts, self), axis=0)
         by_day = self._seen.reshape(-1, DAY // self.step)
         busy = by_day[by_day.any(axis=1)]
-        usual = (
-            np.median(busy, axis=0)
-            if len(busy) > 1
-            else np.full(by_day.shape[1], busy[busy > 0].mean())
-        )
+        if len(busy) > 1:
+            usual = np.median(busy, axis=0)
+        else:
+            usual = np.full(by_day.shape[1], busy[busy > 0].mean())
         self._expected = np.tile(usual, len(by_day)) * self.lengths
 
     def of(self, rows: Scenarios) -> Ints:
-        """Each row's slot, or the number after the last."""
+        """Return each row's slot, or the number after the last slot for a row of a stray day."""
         assert rows.times is not None
         is_kept = np.isin((rows.times // DAY).astype(np.int64), self._days)
-        return np.where(
-            is_kept, (rows.times - self.starts[0]) // self.step, len(self.starts)
-        ).astype(np.int64)
+        slots = (rows.times - self.starts[0]) // self.step
+        return np.where(is_kept, slots, len(self.starts)).astype(np.int64)
 
     def gaps(self, among: Bools) -> list[slice]:
         bounds = run_bounds((self._seen == 0) & among)
@@ -164,7 +174,7 @@ class Slots:
         return f"{in_words(starts[0])} to {in_words(starts[-1] + self.step, is_end=True)}"
 
     def is_outage(self, gap: slice) -> bool:
-        """Whether the gap's hours have traffic in most weeks."""
+        """Say whether the gap's hours have traffic in most weeks."""
         week = WEEK // self.step
         first = gap.start % week
         starts = range(first, len(self._seen) - (gap.stop - gap.start) + 1, week)
@@ -174,13 +184,15 @@ class Slots:
     def covered(
         self, among: Bools, gaps: str | None, *, is_inside: bool, fills_outages: bool
     ) -> Bools:
-        """The slots whose traffic is known, be it none. It warns of the others.
+        """Return the slots whose traffic is known, even if it is none, and warn of the gaps.
 
         An export begins and ends where it does, and nobody has no traffic for a week. Any other gap
         may be an outage.
         """
-        covered, (first, last) = among.copy(), np.flatnonzero(among)[[0, -1]]
-        filled, empty = list[str](), list[str]()
+        covered = among.copy()
+        first, last = np.flatnonzero(among)[[0, -1]]
+        filled = list[str]()
+        empty = list[str]()
         for gap in self.gaps(among):
             is_edge = gap.start == first or gap.stop == last + 1
             if is_edge and not is_inside:
@@ -192,7 +204,8 @@ class Slots:
                 gaps is None and is_unknown and (not is_inside or self._has_many)
             )
             covered[gap] = not is_filled
-            (filled if is_filled else empty).append(f"from {self.span(gap)}")
+            spans = filled if is_filled else empty
+            spans.append(f"from {self.span(gap)}")
         if filled and gaps is None:
             warnings.warn(
                 f"the log has no traffic {listed(filled, 3)}, "
@@ -235,7 +248,7 @@ class Coverage:
         zone: str | None,
         fills_outages: Callable[[int], bool],
     ) -> Coverage:
-        """`fills_outages` is asked with the number of logged days."""
+        """Find what a log covers. `fills_outages` is called with the number of logged days."""
         days = days_of(log, horizon)
         extents = [extent for extent in log.each(_extent, days) if extent]
         earliest = min(first for first, _ in extents)
@@ -263,13 +276,13 @@ class Coverage:
         return len(self.covered) * self.slots.step // DAY
 
     def days_of(self, rows: Scenarios) -> tuple[Ints, Bools]:
-        """Each row's day, counted from the first, and whether its slot is covered."""
+        """Return each row's day, counted from the first, and whether its slot is covered."""
         slots = self.slots.of(rows)
         days = (slots * self.slots.step // DAY).clip(max=self.day_count - 1)
         return days, np.r_[self.covered, False][slots]
 
     def day_parts(self, masses: Floats) -> Floats:
-        """By day, the part of a usual day's traffic that its covered slots have.
+        """Return, by day, the part of a usual day's traffic that the day's covered slots have.
 
         `masses` are the log's weights by slot.
         """
@@ -278,7 +291,7 @@ class Coverage:
         return np.asarray(covered @ usual / max(usual.sum(), 1e-300))
 
     def in_average(self, rows: Scenarios) -> Floats:
-        """By row, the factor of its weight in the average of the log's weeks."""
+        """Return, by row, the factor of its weight in the average of the log's weeks."""
         of_week = np.arange(len(self.covered)) % (WEEK // self.slots.step)
         lengths = np.bincount(of_week, self.slots.lengths * self.covered)
         is_known = self.covered & (self.slots.lengths > 0)

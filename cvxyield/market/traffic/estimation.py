@@ -70,7 +70,8 @@ def fit_types(log: Scenarios, segments: Sequence[str] = ()) -> list[TypeFit]:
         raise InputError(
             f"the log has over {MAX_TYPES:,} user types; name it in a model file, and solve on it"
         )
-    order, bounds = np.argsort(groups, kind="stable"), offsets(np.bincount(groups))
+    order = np.argsort(groups, kind="stable")
+    bounds = offsets(np.bincount(groups))
     members = sorted(
         (order[first:stop] for first, stop in pairwise(bounds)),
         key=lambda rows: -log.weights[rows].sum(),

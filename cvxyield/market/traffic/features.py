@@ -31,7 +31,9 @@ class Feature:
 
     @property
     def name(self) -> str:
-        return f"{self.column}={'|'.join(self.levels)}" if self.levels else self.column
+        if self.levels:
+            return f"{self.column}={'|'.join(self.levels)}"
+        return self.column
 
     def values(self, scenarios: Scenarios) -> Floats:
         return scenarios.numbers(self.column)
@@ -88,7 +90,9 @@ class Coding:
     def _code(self, name: str) -> int:
         """Where the codes are of every label, one that is spelt otherwise is surely among them."""
         code = self._exact.get(name, -1)
-        return self._loose.get(name, -1) if code < 0 and self.is_complete else code
+        if code < 0 and self.is_complete:
+            return self._loose.get(name, -1)
+        return code
 
     @cached_property
     def _exact(self) -> dict[str, int]:

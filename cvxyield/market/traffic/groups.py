@@ -23,8 +23,9 @@ class Grouping:
 
     @classmethod
     def of(cls, scenarios: Scenarios, column: str) -> Grouping:
-        """Labels that are all numbers are in numeric order, and others in that of their text."""
-        labels, contracts = sorted(scenarios.known_labels(column)), len(scenarios.names)
+        """Make a group of each label: in numeric order if all are whole numbers, else by text."""
+        labels = sorted(scenarios.known_labels(column))
+        contracts = len(scenarios.names)
         if len(labels) > min(MAX_GROUPS, MAX_GROUPS_TIMES_CONTRACTS // contracts):
             raise InputError(
                 f"column {column!r} has too many groups: {len(labels):,}, "
@@ -43,13 +44,11 @@ class Grouping:
         )
 
     def whole(self, by_group: Floats) -> Floats:
-        """The total of all impressions that goes with these totals of the groups."""
+        """Return the total of all impressions that goes with these totals of the groups."""
         return np.asarray(by_group.sum(axis=0))
 
     def measure(self, scenarios: Scenarios) -> tuple[Floats, Floats]:
-        """The share of all impressions in each group, and by group and contract the share that is
-        on target.
-        """
+        """Return each group's share of all impressions, and by contract the share on target."""
         masses, supply = map(sum, zip(*scenarios.each(self._measured), strict=True))
         return frozen(masses), frozen(supply)
 
@@ -63,7 +62,8 @@ def check_groupable(scenarios: Scenarios, column: str) -> None:
     if isinstance(scenarios.column(column), Labels):
         return
     values = scenarios.numbers(column)
-    if (fractional := np.flatnonzero(values % 1)).size:
+    fractional = np.flatnonzero(values % 1)
+    if fractional.size:
         raise InputError(
             f"column {column!r} has {values[fractional[0]]:g} in impression {fractional[0] + 1}, "
             "but groups need text "

@@ -70,7 +70,9 @@ class Key:
             return Kind.LASTING
         if self.name in names_of_key(PAGE) or self._is_short_lived():
             return Kind.PASSING
-        return Kind.SEGMENT if len(np.unique(self.codes)) <= _MOST_SEGMENTS else Kind.LASTING
+        if len(np.unique(self.codes)) <= _MOST_SEGMENTS:
+            return Kind.SEGMENT
+        return Kind.LASTING
 
     def _is_short_lived(self) -> bool:
         """Whether the values each last under a day in the log, and under half of the log."""

@@ -51,7 +51,8 @@ class Outlook:
 
     @classmethod
     def _of_rows(cls, scenarios: Scenarios, book: Book) -> Outlook:
-        start, end = book.horizon.start, book.horizon.end
+        start = book.horizon.start
+        end = book.horizon.end
         step = HOUR * math.ceil((end - start) / HOUR / _MOST_PERIODS)
         count = math.ceil((end - start) / step)
         periods = ((book.horizon.times_of(scenarios) - start) // step).astype(np.int32)

@@ -155,7 +155,7 @@ class Scenarios:
         weights: ArrayLike | None = None,
         columns: Mapping[str, Any] | None = None,
     ) -> Scenarios:
-        """From the three arrays of a compressed sparse row matrix with sorted indices."""
+        """Make scenarios from the arrays of a compressed sparse row matrix with sorted indices."""
         rows = whole_number("the number of scenarios", len(starts) - 1, 1, MAX_SCENARIOS)
         if not np.isfinite(qualities).all():
             row = np.searchsorted(starts, np.argmin(np.isfinite(qualities)), side="right") - 1
@@ -187,7 +187,7 @@ class Scenarios:
         )
 
     def __getitem__(self, rows: slice | ArrayLike) -> Scenarios:
-        """The chosen rows, with their weights scaled to sum to 1."""
+        """Return the chosen rows, with their weights scaled to sum to 1."""
         chosen = np.atleast_1d(np.arange(len(self))[rows])  # type: ignore[index]
         weights = self.weights[chosen]
         if not weights.sum() > 0:
@@ -214,7 +214,7 @@ class Scenarios:
 
     @internal
     def each(self, function: Callable[..., _T], *arguments: Any) -> list[_T]:
-        """The function's result on each part of the rows."""
+        """Return the function's result on each part of the rows."""
         return [function(self, *arguments)]
 
     @internal
@@ -241,24 +241,26 @@ class Scenarios:
 
     @internal
     def evenly(self, count: int) -> Scenarios:
-        """At most `count` rows that stand for all, spread evenly over time or else over the
-        rows.
+        """Return at most `count` rows that stand for all.
+
+        The rows are spread evenly over time, or without times over the order of the rows.
         """
         if count >= len(self):
             return self
-        rows, repeats = np.unique(
-            self.at_quantiles((np.arange(count) + 0.5) / count), return_counts=True
-        )
+        midpoints = (np.arange(count) + 0.5) / count
+        rows, repeats = np.unique(self.at_quantiles(midpoints), return_counts=True)
         return replace(
             self.take(rows, repeats / count), volume=self.impressions, are_keys_whole=False
         )
 
     @internal
     def at_quantiles(self, quantiles: Floats) -> Ints:
-        """The rows at these parts of the whole weight, in the order of time."""
-        order = (
-            np.arange(len(self)) if self.times is None else np.argsort(self.times, kind="stable")
-        )
+        """Return the rows at these parts of the whole weight, in the order of time."""
+        order: Ints
+        if self.times is None:
+            order = np.arange(len(self))
+        else:
+            order = np.argsort(self.times, kind="stable")
         return order[np.cumsum(self.weights[order])[:-1].searchsorted(quantiles, "right")]
 
     def draw(self, count: int, seed: int = 0) -> Scenarios:
@@ -283,9 +285,8 @@ class Scenarios:
     def drawn_rows(self, count: int, seed: int) -> Ints:
         count = whole_number("the number of draws", count, 1, MAX_SCENARIOS)
         generator = np.random.default_rng(valid_seed(seed))
-        return generator.permutation(
-            np.repeat(np.arange(len(self)), generator.multinomial(count, self.weights))
-        )
+        repeats = generator.multinomial(count, self.weights)
+        return generator.permutation(np.repeat(np.arange(len(self)), repeats))
 
     def with_columns(self, columns: Mapping[str, Any]) -> Scenarios:
         """A copy with more columns, or with some replaced.
@@ -314,9 +315,9 @@ class Scenarios:
             if size != len(self):
                 raise InputError(f"column {name!r} has {size:,} values for {len(self):,} scenarios")
         # A rule may read a column that is replaced.
-        marks: dict[str, Any] = (
-            {"restricted_to": None} if added.keys() & self.columns.keys() else {}
-        )
+        marks: dict[str, Any] = {}
+        if added.keys() & self.columns.keys():
+            marks["restricted_to"] = None
         extended = replace(self, columns={**self.columns, **added}, source=None, **marks)
         if "patterns" in vars(self):
             vars(extended)["patterns"] = self.patterns
@@ -334,7 +335,7 @@ class Scenarios:
 
     @internal
     def without_entries(self, places: Ints | Bools) -> Scenarios:
-        """With these stored qualities off target."""
+        """Return a copy in which these stored qualities are off target."""
         kept = np.ones(len(self.targets), dtype=bool)
         kept[places] = False
         starts = np.r_[0, np.cumsum(kept)][self.starts]
@@ -348,14 +349,15 @@ class Scenarios:
 
     @internal
     def without_keys(self) -> Scenarios:
-        """For a solve that is to take no notice of caps on readers or pages."""
+        """Return the rows for a solve that is to take no notice of caps on readers or pages."""
         return replace(self, are_keys_whole=False, source=None, origins=None)
 
     @internal
     def with_contracts(self, added: Mapping[str, str | None]) -> Scenarios:
-        """With further contracts, each with the qualities of a column, or for None with 0.
+        """Return a copy with more contracts, each with the qualities of the column given for it.
 
-        A contract is off target where its column is empty.
+        A contract is off target where its column is empty. Given None, a contract has the quality 0
+        in every row.
         """
         table = np.zeros((len(self), len(added)))
         for place, column in enumerate(added.values()):
@@ -375,19 +377,23 @@ class Scenarios:
 
     @internal
     def in_order(self, values: Any, what: str) -> Any:
-        """A value for each row, with a pandas object aligned by its index."""
-        return plain(by_row(values, self.row_index, what)) if has_labels(values) else values
+        """Return the values in the order of the rows. A pandas object is aligned by its index."""
+        if has_labels(values):
+            return plain(by_row(values, self.row_index, what))
+        return values
 
     @internal
     def column_name(self, name: str) -> str:
-        """The column that `name` means; case and spacing do not matter."""
+        """Return the name of the column that `name` means. Case and spacing do not matter."""
         is_derived = self.times is not None and folded(name) not in map(folded, self.columns)
         return find_column([*self.columns, *TIME_PARTS * is_derived], name)
 
     @internal
     def column(self, name: str) -> Column:
         name = self.column_name(name)
-        return self.columns[name] if name in self.columns else self._time_columns[name]
+        if name in self.columns:
+            return self.columns[name]
+        return self._time_columns[name]
 
     @cached_property
     def _time_columns(self) -> dict[str, Column]:
@@ -424,16 +430,17 @@ class Scenarios:
     @cached_property
     @internal
     def patterns(self) -> Patterns:
-        """The distinct sets of contracts that target a row."""
+        """Return the distinct sets of contracts that target a row."""
         return find_patterns(self.starts, self.targets)
 
     @internal
     def supply(self, groups: Ints, count: int) -> Floats:
-        """By group and contract, the share of impressions on target.
+        """Return, by group and contract, the share of impressions on target.
 
-        `groups` has each row's, or -1 for none.
+        `groups` has each row's group, or -1 for none.
         """
-        (kinds, starts, members), known = self.patterns, groups >= 0
+        kinds, starts, members = self.patterns
+        known = groups >= 0
         masses = sp.csr_array(
             (self.weights[known], (groups[known], kinds[known])), shape=(count, len(starts) - 1)
         )
@@ -444,19 +451,20 @@ class Scenarios:
 
     @internal
     def matrices(self) -> tuple[Any, Any]:
-        """Sparse, rows by contracts: 1 where on target, and the quality there."""
-        ones, shape = np.ones(len(self.targets)), (len(self), len(self.names))
+        """Return two sparse matrices, rows by contracts: 1 where on target, and the qualities."""
+        ones = np.ones(len(self.targets))
+        shape = (len(self), len(self.names))
         targeted = sp.csr_array((ones, self.targets, self.starts), shape)
         return targeted, sp.csr_array((self.qualities, targeted.indices, targeted.indptr), shape)
 
     @internal
     def entry_rows(self) -> Ints:
-        """The row of each stored quality."""
+        """Return the row of each stored quality."""
         return np.repeat(np.arange(len(self)), np.diff(self.starts))
 
     @internal
     def best_quality(self) -> Floats:
-        """Each row's highest on-target quality, or 0 where no contract targets it."""
+        """Return each row's highest on-target quality, or 0 where no contract targets the row."""
         best = np.zeros(len(self))
         targeted = np.diff(self.starts) > 0
         if targeted.any():
@@ -495,23 +503,29 @@ def _label_names(rows: Scenarios, name: str) -> tuple[str, ...]:
 
 
 def joined(parts: Sequence[Scenarios], masses: Sequence[float]) -> Scenarios:
-    """One after another, with each part's weights scaled in proportion to its mass."""
+    """Join the parts in order, with each part's weights scaled in proportion to its mass."""
     first = parts[0]
     weights = [
         part.weights * (mass / part.weights.sum()) for part, mass in zip(parts, masses, strict=True)
     ]
+    starts = offsets(np.concatenate([np.diff(part.starts) for part in parts]))
+    targets = np.concatenate([part.targets for part in parts])
+    qualities = np.concatenate([part.qualities for part in parts])
+    all_weights = np.concatenate(weights) / sum(masses)
+    columns = {
+        name: joined_columns([part.columns[name] for part in parts]) for name in first.columns
+    }
+    times = None
+    if first.times is not None:
+        times = np.concatenate([np.asarray(part.times) for part in parts])
     return replace(
         first,
-        starts=offsets(np.concatenate([np.diff(part.starts) for part in parts])),
-        targets=np.concatenate([part.targets for part in parts]),
-        qualities=np.concatenate([part.qualities for part in parts]),
-        weights=np.concatenate(weights) / sum(masses),
-        columns={
-            name: joined_columns([part.columns[name] for part in parts]) for name in first.columns
-        },
-        times=None
-        if first.times is None
-        else np.concatenate([np.asarray(part.times) for part in parts]),
+        starts=starts,
+        targets=targets,
+        qualities=qualities,
+        weights=all_weights,
+        columns=columns,
+        times=times,
         stratified=False,
         row_index=None,
         source=None,

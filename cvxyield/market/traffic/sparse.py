@@ -1,5 +1,6 @@
-"""Compressed rows: row `m` has the entries `starts[m] .. starts[m + 1] - 1` of `targets` and
-`qualities`.
+"""Compressed rows.
+
+Row `m` has the entries `starts[m] .. starts[m + 1] - 1` of `targets` and `qualities`.
 """
 
 from __future__ import annotations
@@ -27,9 +28,9 @@ class Patterns(NamedTuple):
 
 
 def compressed(matrix: Any, contracts: int) -> tuple[Ints, Ints, Floats]:
-    """The stored entries of a scipy sparse matrix, or those of an array that are not NaN.
+    """Return a copy of a table of qualities as compressed rows.
 
-    Always a copy.
+    The entries are those that a scipy sparse matrix stores, or those of an array that are not NaN.
     """
     is_sparse = sp.issparse(matrix)
     if not is_sparse:
@@ -63,15 +64,17 @@ def _from_sparse(matrix: Any) -> tuple[Ints, Ints, Floats]:
 
 def _from_dense(dense: Any) -> tuple[Ints, Ints, Floats]:
     step = _CELLS // max(dense.shape[1], 1)
-    firsts, widths = range(0, len(dense), step), np.zeros(len(dense), np.int64)
-    dense = dense if dense.dtype.kind == "f" else dense.astype(np.float64)
+    firsts = range(0, len(dense), step)
+    widths = np.zeros(len(dense), np.int64)
+    if dense.dtype.kind != "f":
+        dense = dense.astype(np.float64)
     for first in firsts:
-        widths[first : first + step] = dense.shape[1] - np.count_nonzero(
-            np.isnan(dense[first : first + step]), axis=1
-        )
+        off_target = np.count_nonzero(np.isnan(dense[first : first + step]), axis=1)
+        widths[first : first + step] = dense.shape[1] - off_target
     starts = offsets(widths)
     # The kernel writes each cell before it knows whether to keep it, so it needs a spare entry.
-    targets, qualities = np.empty(starts[-1] + 1, np.int32), np.empty(starts[-1] + 1)
+    targets = np.empty(starts[-1] + 1, np.int32)
+    qualities = np.empty(starts[-1] + 1)
     for first in firsts:
         part = np.require(dense[first : first + step], np.float64, ["C", "W"])
         _drop_nan(part, targets[starts[first] :], qualities[starts[first] :])
@@ -79,7 +82,7 @@ def _from_dense(dense: Any) -> tuple[Ints, Ints, Floats]:
 
 
 def gather(starts: Ints, targets: Ints, qualities: Floats, rows: Ints) -> tuple[Ints, Ints, Floats]:
-    """The chosen rows. With `NO_TARGETS`, only their qualities."""
+    """Return the chosen rows. With `NO_TARGETS`, only their qualities are gathered."""
     places = offsets(starts[rows + 1] - starts[rows])
     new_targets = np.empty(places[-1] if len(targets) else 0, np.int32)
     new_qualities = np.empty(places[-1])
@@ -108,14 +111,15 @@ def number_tuples(matrix: Ints) -> Ints:
 
 
 def number_runs(starts: Ints, values: Floats) -> Ints:
-    """The same for rows of any length, whose numbers lie end to end."""
+    """Number the distinct rows of any length, whose values lie end to end."""
     return _numbered(2 * starts, values.view(np.int32))[0]
 
 
 def _numbered(starts: Ints, items: Ints) -> tuple[Ints, Ints]:
     """The code of each row, and the first row with each code."""
     rows = len(starts) - 1
-    codes, examples = np.empty(rows, np.int32), np.empty(rows, np.int64)
+    codes = np.empty(rows, np.int32)
+    examples = np.empty(rows, np.int64)
     table = np.zeros(2 << rows.bit_length(), np.int32)
     return codes, examples[: _number_rows(starts, items, table, codes, examples)].copy()
 
@@ -126,7 +130,8 @@ def _drop_nan(dense: Floats, targets: Ints, qualities: Floats) -> None:
     for row in range(dense.shape[0]):
         for contract in range(dense.shape[1]):
             value = dense[row, contract]
-            targets[stored], qualities[stored] = contract, value
+            targets[stored] = contract
+            qualities[stored] = value
             stored += value == value
 
 
@@ -141,7 +146,8 @@ def _gather(
     new_qualities: Floats,
 ) -> None:
     for index in range(len(rows)):
-        source, place = unsigned(starts[rows[index]]), unsigned(places[index])
+        source = unsigned(starts[rows[index]])
+        place = unsigned(places[index])
         for entry in range(unsigned(places[index + 1] - places[index])):
             new_qualities[place + entry] = qualities[source + entry]
         if len(targets):
@@ -151,9 +157,10 @@ def _gather(
 
 @kernel
 def _number_rows(starts: Ints, items: Ints, table: Ints, codes: Ints, examples: Ints) -> int:
-    """`table` is an open hash table of the codes plus one.
+    """Give like rows one code, keep an example of each code, and return the number of codes.
 
-    Rows are compared whole, so a collision is harmless.
+    `table` is an open hash table of the codes plus one. Rows are compared whole, so a collision is
+    harmless.
     """
     count = 0
     for row in range(len(codes)):
@@ -173,7 +180,8 @@ def _number_rows(starts: Ints, items: Ints, table: Ints, codes: Ints, examples: 
         while table[slot]:
             other = examples[table[slot] - 1]
             if starts[other + 1] - starts[other] == starts[row + 1] - starts[row]:
-                other_first, differs = unsigned(starts[other]), False
+                other_first = unsigned(starts[other])
+                differs = False
                 for entry in range(width):
                     differs |= items[first + entry] != items[other_first + entry]
                 if not differs:

@@ -55,7 +55,8 @@ class UserType:
     features: Mapping[str, float | str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        where, size = f"type {self.name!r}", len(self.contracts)
+        where = f"type {self.name!r}"
+        size = len(self.contracts)
         finite_number(f"the probability of {where}", self.probability, 0, 1)
         axis = Axis("contract", tuple(map(str, self.contracts)))
         moments = (
@@ -84,9 +85,9 @@ class UserType:
 
     @cached_property
     def factor(self) -> Floats:
-        """A square root of the covariance, largest direction first.
+        """Return a square root of the covariance, with the largest direction first.
 
-        Unlike Cholesky's it may be singular.
+        Unlike Cholesky's factor, it may be singular.
         """
         values, vectors = np.linalg.eigh(self.covariance)
         return (vectors * np.sqrt(values.clip(0)))[:, ::-1]
@@ -148,9 +149,7 @@ class Supply:
         return columns
 
     def sample(self, count: int, seed: int) -> Scenarios:
-        """Scrambled Sobol points within each type, weighted so that every type has its exact
-        probability.
-        """
+        """Return scrambled Sobol points within each type, weighted to its exact probability."""
         from scipy.stats import qmc
 
         count = whole_number("the number of scenarios", count, 1, MAX_SCENARIOS)
@@ -160,9 +159,8 @@ class Supply:
         generator = np.random.default_rng(valid_seed(seed))
         portions = (1 - EVEN_PART) * self.probabilities + EVEN_PART * present / present.sum()
         cumulative = np.cumsum(portions)
-        counts = present + np.diff(
-            np.rint(cumulative / cumulative[-1] * (count - present.sum())), prepend=0
-        )
+        spare_ends = np.rint(cumulative / cumulative[-1] * (count - present.sum()))
+        counts = present + np.diff(spare_ends, prepend=0)
         counts = counts.astype(np.int64)
         kinds = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         normals = [np.zeros(0)]
@@ -179,17 +177,13 @@ class Supply:
         return self._scenarios(kinds, np.concatenate(normals), weights, stratified=True)
 
     def draw(self, count: int, seed: int) -> Scenarios:
-        """Independent impressions, equally weighted, in arrival order."""
+        """Return independent impressions, equally weighted, in arrival order."""
         count = whole_number("the number of draws", count, 1, MAX_SCENARIOS)
         generator = np.random.default_rng(valid_seed(seed))
-        kinds = (
-            np.cumsum(self.probabilities)[:-1]
-            .searchsorted(generator.random(count), "right")
-            .astype(np.int32)
-        )
-        normals = generator.standard_normal(
-            np.bincount(kinds, minlength=len(self.types)) @ np.diff(self._flat[0])
-        )
+        edges = np.cumsum(self.probabilities)[:-1]
+        kinds = edges.searchsorted(generator.random(count), "right").astype(np.int32)
+        entries = np.bincount(kinds, minlength=len(self.types)) @ np.diff(self._flat[0])
+        normals = generator.standard_normal(entries)
         return self._scenarios(kinds, normals, np.full(count, 1 / count), stratified=False)
 
     def _scenarios(
@@ -206,8 +200,10 @@ class Supply:
 
     @cached_property
     def _flat(self) -> tuple[Ints, Ints, Floats, Ints, Floats]:
-        """The types end to end, in contract order: starts, contracts, means; then starts and
-        entries of the factors.
+        """Return the types laid end to end, each in the order of the contracts.
+
+        The arrays are the types' starts, contracts and means, and then the starts and the entries
+        of their factors.
         """
         orders = [
             (kind, members, np.argsort(members))
@@ -236,17 +232,17 @@ def _correlate(
     starts: Ints,
     targets: Ints,
 ) -> None:
-    """Turn independent normals into log-qualities in place, and fill in the rows' starts and
-    targets.
-    """
+    """Turn independent normals into log-qualities in place, and fill in starts and targets."""
     for row in range(len(kinds)):
         kind = kinds[row]
-        start, size = starts[row], firsts[kind + 1] - firsts[kind]
+        start = starts[row]
+        size = firsts[kind + 1] - firsts[kind]
         for slot in range(size):
             given[slot] = normals[start + slot]
         for slot in range(size):
             value = means[firsts[kind] + slot]
             for other in range(size):
                 value += factors[factor_starts[kind] + slot * size + other] * given[other]
-            normals[start + slot], targets[start + slot] = value, members[firsts[kind] + slot]
+            normals[start + slot] = value
+            targets[start + slot] = members[firsts[kind] + slot]
         starts[row + 1] = start + size

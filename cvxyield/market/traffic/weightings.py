@@ -121,7 +121,8 @@ def weighting_of(name: str, rows: Scenarios, factors: Floats) -> tuple[Weighting
         rows = rows.with_columns(keys)
     days = keys.pop("day", np.zeros(1, np.int64))
     segments = TrafficSegments.of(rows, keys, len(rows))
-    first_day, count = int(days.min()), int(np.ptp(days)) + 1
+    first_day = int(days.min())
+    count = int(np.ptp(days)) + 1
     # An impression unlike any row has each future's mean factor.
     table = np.tile(rows.weights @ factors, (len(segments) * count, 1))
     is_weighed = rows.weights > 0
