@@ -30,14 +30,16 @@ class Allocation(sp.csr_array):
 def allocation_of(
     layout: Layout, rule: Rule, penalties: Floats, exchange: Exchange, rows: Scenarios
 ) -> Allocation:
-    """For rows that are restricted to the layout's book."""
-    traits, curves = layout.traits(rows), exchange.curve_indices(rows)
+    """Return the rule's allocation of rows that are restricted to the layout's book."""
+    traits = layout.traits(rows)
+    curves = exchange.curve_indices(rows)
     entries = rows.starts, rows.targets, rows.qualities, stored_amounts(layout.book, rows)
     blocks = block_for_each_row(*entries, rows.weights, traits, curves)
     pricing = rule.pricing(layout, penalties, Knots.of(exchange.net_curves), layout.ranges(traits))
     chances, sold = row_chances(blocks, pricing, rule.ties)
     allocation = Allocation(chances)
-    allocation.sold, allocation.reserve = sold, _nearest_reserves(exchange, curves, sold)
+    allocation.sold = sold
+    allocation.reserve = _nearest_reserves(exchange, curves, sold)
     return allocation
 
 
@@ -58,13 +60,14 @@ def totals_of(
     allocation: Any,
     sold: Any = None,
 ) -> tuple[Floats, float]:
-    """The totals of any allocation, and the largest chance by which it is not possible.
+    """Return the totals of any allocation, and the largest chance by which it is not possible.
 
     That is a chance below 0, one where the contract may not go, or a row's sum above 1. Without
     `sold`, the exchange earns what it can from the rest of each row.
     """
     chances = _checked(allocation, (len(rows), layout.contracts))
-    traits, curves = layout.traits(rows), exchange.curve_indices(rows)
+    traits = layout.traits(rows)
+    curves = exchange.curve_indices(rows)
     used = np.bincount(chances.row, chances.data, len(rows)).astype(float)
     sold, revenue, unsaleable = _sales(exchange, curves, used, sold)
     everyone = np.arange(len(rows))
@@ -110,7 +113,7 @@ def _checked(allocation: Any, shape: tuple[int, int]) -> Any:
 
 
 def _entries_of(rows: Scenarios, chances: Any) -> Ints:
-    """For each stored chance, the place of its quality, or -1 if it is off target."""
+    """Return the place of each stored chance's quality, or -1 if the chance is off target."""
     width = len(rows.names)
     keys = np.r_[rows.entry_rows().astype(np.int64) * width + rows.targets, len(rows) * width]
     wanted = chances.row.astype(np.int64) * width + chances.col
@@ -121,7 +124,7 @@ def _entries_of(rows: Scenarios, chances: Any) -> Ints:
 def _sales(
     exchange: Exchange, curves: Ints, used: Floats, stated: Any
 ) -> tuple[Floats, Floats, Floats]:
-    """By row: the sale probability, its revenue, and how far a `stated` one is off the curve."""
+    """Return each row's sale probability, its revenue, and how far `stated` is off the curve."""
     wanted = 1 - used if stated is None else np.asarray(stated, float)
     if wanted.shape != used.shape or not np.isfinite(wanted).all():
         raise InputError(f"`sold` must have a chance for each of the {len(used):,} scenarios")

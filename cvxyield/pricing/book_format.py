@@ -12,7 +12,7 @@ from cvxyield.arrays import tidy
 from cvxyield.errors import InputError
 from cvxyield.limits import MAX_HORIZON, finite_number, whole_number
 from cvxyield.market.horizon import Horizon
-from cvxyield.market.sales.book import Book
+from cvxyield.market.sales.book import Book, Terms
 from cvxyield.market.sales.caps import Cap, cap_document
 from cvxyield.market.sales.contracts import Contract
 from cvxyield.market.sales.standing import Standing
@@ -24,33 +24,42 @@ _TERMS = ("targeting", "shortfall", "rate")
 
 
 def book_document(book: Book, impressions: int | None, outlook: Outlook) -> dict[str, Any] | None:
-    """None for the paper's book. A counted horizon's outlook follows from the plan's totals."""
+    """Return the book as JSON values, or None for the paper's book.
+
+    A counted horizon's outlook is left out, since it follows from the plan's totals.
+    """
     if book.is_plain:
         return None
     horizon = book.horizon
-    contracts = [
-        _dates(terms.start, terms.end, horizon)
-        | {key: getattr(terms, key) for key in _TERMS}
-        | {"implied": terms.name in book.implied}
-        | ({"frequency_cap": terms.frequency_cap} if terms.frequency_cap else {})
-        | ({} if terms.percent is None else {"percent": terms.percent})
-        | ({"measure": asdict(terms.measure)} if terms.measure else {})
-        | ({"is_budget": True} if terms.is_budget else {})
-        | ({"on_target_only": True} if terms.on_target_only else {})
-        for terms in book.terms
-    ]
+    contracts = [_terms_document(terms, book) for terms in book.terms]
     expected = {key: np.asarray(value).tolist() for key, value in vars(outlook).items()}
-    caps = {"caps": [cap_document(cap) for cap in book.other_caps]} if book.other_caps else {}
-    return (
-        _dates(horizon.start, horizon.end, horizon)
-        | caps
-        | {
-            "timezone": book.zone,
-            "impressions": impressions,
-            "contracts": contracts,
-            "outlook": expected if horizon.is_dated else None,
-        }
-    )
+    document: dict[str, Any] = {**_dates(horizon.start, horizon.end, horizon)}
+    if book.other_caps:
+        document["caps"] = [cap_document(cap) for cap in book.other_caps]
+    return document | {
+        "timezone": book.zone,
+        "impressions": impressions,
+        "contracts": contracts,
+        "outlook": expected if horizon.is_dated else None,
+    }
+
+
+def _terms_document(terms: Terms, book: Book) -> dict[str, Any]:
+    """Return one contract's terms as JSON values. Optional terms are written only if set."""
+    entry: dict[str, Any] = {**_dates(terms.start, terms.end, book.horizon)}
+    entry |= {key: getattr(terms, key) for key in _TERMS}
+    entry["implied"] = terms.name in book.implied
+    if terms.frequency_cap:
+        entry["frequency_cap"] = terms.frequency_cap
+    if terms.percent is not None:
+        entry["percent"] = terms.percent
+    if terms.measure:
+        entry["measure"] = asdict(terms.measure)
+    if terms.is_budget:
+        entry["is_budget"] = True
+    if terms.on_target_only:
+        entry["on_target_only"] = True
+    return entry
 
 
 def _dates(start: float, end: float, horizon: Horizon) -> dict[str, str | None]:
@@ -89,7 +98,7 @@ def read_standing(entry: dict[str, Any]) -> Standing:
 def read_book(
     document: dict[str, Any] | None, names: tuple[str, ...], standings: tuple[Standing, ...]
 ) -> tuple[Book, int | None, Outlook | None]:
-    """With the horizon's impressions and the outlook, where the file has them."""
+    """Return the book, and the horizon's impressions and the outlook where the file has them."""
     if document is None:
         return Book.plain(names), None, None
     entries = list(zip(names, document["contracts"], strict=True))
@@ -125,8 +134,9 @@ def read_book(
 
 
 def _measure(entry: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of a contract that has it."""
-    if not (rates := entry["rates"]):
+    """Return the arguments that give a `Contract` this stored measure."""
+    rates = entry["rates"]
+    if not rates:
         return {"consumes": entry["consumes"], "unit": entry["unit"]}
     cells = tuple(
         (tuple(map(str, values)), finite_number("a rate", rate, 0, 1))
@@ -138,9 +148,8 @@ def _measure(entry: dict[str, Any]) -> dict[str, Any]:
 
 
 def _outlook(document: dict[str, Any], contracts: int) -> Outlook:
-    traffic, supply, eligible = arrays = [
-        np.array(document[key], float) for key in ("traffic", "supply", "eligible")
-    ]
+    arrays = [np.array(document[key], float) for key in ("traffic", "supply", "eligible")]
+    traffic, supply, eligible = arrays
     fits = traffic.ndim == 1 and supply.shape == eligible.shape == (len(traffic), contracts)
     if not fits or not all(np.isfinite(array).all() and array.min() >= 0 for array in arrays):
         raise InputError(

@@ -27,21 +27,26 @@ _CANDIDATE = record(option=np.int64, score=float, weight=float, part=float)
 
 
 def new_split(contracts: int) -> Records:
-    """Working space for one level of the choice: candidates go in, and the recipients come out in
-    front.
+    """Return working space for one level of the choice.
+
+    Candidates go in, and the recipients come out at the front.
     """
     return np.zeros(contracts + 1, _CANDIDATE)
 
 
 @inlined
 def enter(candidate: Records, option: int, score: float, weight: float) -> None:
-    candidate.option, candidate.score, candidate.weight = option, score, weight
+    candidate.option = option
+    candidate.score = score
+    candidate.weight = weight
 
 
 @inlined
 def head_start(pricing: Pricing, contract: int) -> float:
-    """What `share_out` takes from a light contract that wins, and so what its on-target score is
-    given first.
+    """Return what is added to a contract's on-target score before the impression is shared.
+
+    The head start is what `share_out` takes from a light winner:
+    temperature * (1 / weight - 1) / 2.
 
     A group's weight earns none: it is light so that it can take a small part of a single
     impression. Under a regulariser the head start is what brings a contract to its target.
@@ -54,18 +59,22 @@ def head_start(pricing: Pricing, contract: int) -> float:
 
 @inlined
 def share_out(split: Records, count: int, temperature: float) -> tuple[int, float]:
-    """Weighted sparsemax over `count` candidates.
+    """Share an impression among `count` candidates by a weighted sparsemax.
 
     Returns how many share, and the smoothed maximum.
     """
     if count == 0:
         return 0, -np.inf
-    winner, best, second = 0, split[0].score, -np.inf
+    winner = 0
+    best = split[0].score
+    second = -np.inf
     for index in range(1, count):
         second = max(second, min(best, split[index].score))
         if split[index].score > best:
-            winner, best = index, split[index].score
-    level, previous = -temperature / split[winner].weight, -np.inf
+            winner = index
+            best = split[index].score
+    level = -temperature / split[winner].weight
+    previous = -np.inf
     if second - best <= level:
         split[0].option = split[winner].option
         split[0].part = 1.0
@@ -73,7 +82,9 @@ def share_out(split: Records, count: int, temperature: float) -> tuple[int, floa
         return 1, best + 0.5 * (temperature + level)
     # Michelot's method: drop what lies under the water level until the level stops rising.
     while level > previous:
-        kept, total, weight = 0, 0.0, 0.0
+        kept = 0
+        total = 0.0
+        weight = 0.0
         for index in range(count):
             candidate = split[index]
             if candidate.score - best > level:
@@ -81,7 +92,9 @@ def share_out(split: Records, count: int, temperature: float) -> tuple[int, floa
                 weight += candidate.weight
                 enter(split[kept], candidate.option, candidate.score, candidate.weight)
                 kept += 1
-        count, previous, level = kept, level, (total - temperature) / weight
+        count = kept
+        previous = level
+        level = (total - temperature) / weight
     value = best + level + 0.5 * temperature
     for index in range(count):
         height = split[index].score - best - level
@@ -94,10 +107,13 @@ def share_out(split: Records, count: int, temperature: float) -> tuple[int, floa
 def share_pool(
     pricing: Pricing, targets: Ints, traits: Floats, allowed: Bools, pool: Records
 ) -> tuple[int, float]:
-    """Split among the allowed contracts outside `targets` and discarding, which is the last
-    option.
+    """Split the pool among discarding and the allowed contracts outside `targets`.
+
+    Discarding is the last option. Returns how many share, and the pool's value.
     """
-    contracts, count, slot = pricing.scoring.contracts, 0, 0
+    contracts = pricing.scoring.contracts
+    count = 0
+    slot = 0
     can_discard = allowed[len(contracts)]
     cutoff = -pricing.temperature if can_discard else -np.inf
     for index in range(len(pricing.contenders) if can_discard else len(contracts)):
@@ -132,7 +148,8 @@ def share_top(
 
     Returns how many share, and the opportunity cost. Only a regularised split heeds the sale.
     """
-    scoring, count = pricing.scoring, signed(0)
+    scoring = pricing.scoring
+    count = signed(0)
     for slot in range(len(targets)):
         contract = signed(targets[slot])
         if allowed[contract]:
@@ -164,13 +181,16 @@ def share_stiffly(
     count: int,
     pool_value: float,
 ) -> tuple[int, float, float]:
-    """`fill` for candidates as `share_out` takes them. Smoothing is their least stiffness.
+    """Run `fill` on candidates in the form that `share_out` takes.
 
-    At temperature 0 one without any only lifts the level, which is all that a bound needs.
+    A candidate's stiffness is at least temperature / weight. At temperature 0, a candidate without
+    stiffness only lifts the level, which is all that a bound needs.
     """
-    kept, floor = signed(0), pool_value
+    kept = signed(0)
+    floor = pool_value
     for index in range(count):
-        option, score = top[index].option, top[index].score
+        option = top[index].option
+        score = top[index].score
         stiffness = pricing.scoring.contracts[targets[option]].stiffness
         stiffness = max(stiffness, pricing.temperature / top[index].weight)
         if stiffness == 0:
@@ -184,7 +204,7 @@ def share_stiffly(
 
 @inlined
 def ramp_width(temperature: float, top: Records, recipients: int) -> float:
-    """Half the range of opportunity costs over which two knots mix.
+    """Return half the range of opportunity costs over which two knots mix.
 
     It widens for light recipients, but slowly enough that a higher price never lowers a contract's
     delivery.

@@ -1,6 +1,4 @@
-"""Each impression's opportunity cost under a plan: what the contract that wants it most would gain
-from it.
-"""
+"""Each impression's opportunity cost: what the contract that wants it most would gain."""
 
 from __future__ import annotations
 
@@ -16,8 +14,9 @@ from cvxyield.pricing.scores import Knots, Pricing, offer_for
 
 
 def offer_terms(plan: Plan, scenarios: Scenarios) -> tuple[Floats, Floats]:
-    """For each row, the price a of revenue and the cost c: an offer that sells s and earns r gains
-    a r - c s.
+    """Return each row's price of revenue a, and its cost c.
+
+    An offer that sells s and earns r gains a r - c s.
 
     Unless a constraint or an objective prices revenue or sales, a is 1 and c is the paper's
     opportunity cost.
@@ -26,7 +25,8 @@ def offer_terms(plan: Plan, scenarios: Scenarios) -> tuple[Floats, Floats]:
     rows = layout.book.restricted(scenarios)
     pricing = plan.rule.pricing(layout, plan.penalties, Knots.of(plan.exchange.net_curves))
     terms = np.empty((2, len(rows)))
-    (pool, top) = (new_split(layout.contracts) for _ in range(2))
+    pool = new_split(layout.contracts)
+    top = new_split(layout.contracts)
     allowed = np.ones(layout.contracts + 1, dtype=bool)
     _fill_terms(
         pricing,
@@ -60,10 +60,23 @@ def _fill_terms(
 ) -> None:
     for row in range(len(starts) - 1):
         entries = slice(starts[row], starts[row + 1])
-        own, worths, consumed = targets[entries], qualities[entries], amounts[entries]
-        offer = offer_for(pricing.scoring, pricing.curve_starts, signed(curves[row]), traits[row])
-        pool_value = share_pool(pricing, own, traits[row], allowed, pool)[1]
+        own = targets[entries]
+        row_qualities = qualities[entries]
+        row_amounts = amounts[entries]
+        row_traits = traits[row]
+        offer = offer_for(pricing.scoring, pricing.curve_starts, signed(curves[row]), row_traits)
+        pool_value = share_pool(pricing, own, row_traits, allowed, pool)[1]
         cost = share_top(
-            pricing, offer, True, own, worths, consumed, traits[row], allowed, pool_value, top
+            pricing,
+            offer,
+            True,
+            own,
+            row_qualities,
+            row_amounts,
+            row_traits,
+            allowed,
+            pool_value,
+            top,
         )[1]
-        terms[0, row], terms[1, row] = offer.revenue_price, cost - offer.sold_price
+        terms[0, row] = offer.revenue_price
+        terms[1, row] = cost - offer.sold_price

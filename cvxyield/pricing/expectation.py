@@ -42,7 +42,10 @@ class _Listed(NamedTuple):
 def expected_totals(
     sample: Sample, rule: Rule, open_contracts: Bools | None = None, *, forced: bool = False
 ) -> Floats:
-    """With only some contracts open. If it is `forced`, every impression must go to one of them."""
+    """Return the rule's expected totals when only the `open_contracts` take impressions.
+
+    By default all are open. If `forced`, every impression must go to an open contract.
+    """
     contracts = sample.layout.contracts
     is_open = np.ones(contracts, dtype=bool) if open_contracts is None else open_contracts
     allowed = np.r_[is_open, not forced]
@@ -56,7 +59,7 @@ def expected_totals(
 
 
 def row_chances(blocks: Blocks, pricing: Pricing, ties: TieTable) -> tuple[Any, Floats]:
-    """A sparse array of the chance that each row ends with each contract, and that it is sold."""
+    """Return each row's chance of ending with each contract (sparse), and of being sold."""
     contracts = len(pricing.scoring.contracts)
     masks = np.ones((2, contracts + 1), dtype=bool)
 
@@ -114,13 +117,17 @@ def _expect(
     totals: Sums,
     listed: _Listed,
 ) -> None:
-    """Follows `kernel.choose`: a first try under `masks[0]`, and a second for the mass that met a
-    full contract.
+    """Add up what `kernel.choose` does on average in these rows.
+
+    The first try is under `masks[0]`. A second try places the mass that met a full contract.
     """
-    scoring, knots = pricing.scoring, pricing.knots
+    scoring = pricing.scoring
+    knots = pricing.knots
     top, first_pool, second_pool = splits
-    is_open, may_sell = masks[1], masks[1, -1]
-    first_row, place = first, 0
+    is_open = masks[1]
+    may_sell = masks[1, -1]
+    first_row = first
+    place = 0
     while first < last:
         stop = min(last, blocks.bounds[block + 1])
         head = blocks.heads[block]
@@ -133,7 +140,8 @@ def _expect(
         )
         for row in range(first, stop):
             entries = slice(blocks.starts[row], blocks.starts[row + 1])
-            qualities, amounts = blocks.qualities[entries], blocks.amounts[entries]
+            qualities = blocks.qualities[entries]
+            amounts = blocks.amounts[entries]
             mass = 1.0
             for attempt in range(2):
                 pool = second_pool if attempt else first_pool
@@ -152,7 +160,9 @@ def _expect(
                 )
                 ramp = ramp_width(pricing.temperature, top, recipients)
                 low, high = knot_range(knots, offer, cost, ramp)
-                tie, sold, revenue = -1, 0.0, 0.0
+                tie = -1
+                sold = 0.0
+                revenue = 0.0
                 if may_sell:
                     sold, revenue, _ = sale(knots, offer, low, high, cost, ramp)
                 if may_sell and not attempt:
@@ -161,11 +171,13 @@ def _expect(
                 kept = mass if tie < 0 else mass * ties.keep[tie]
                 refused = 0.0
                 for recipient in range(recipients):
-                    slot, part = top[recipient].option, kept * top[recipient].part
+                    slot = top[recipient].option
+                    part = kept * top[recipient].part
                     if slot < len(targets):
                         refused += _give(found, is_open, signed(targets[slot]), part, sold, revenue)
                     for member in range(pooled * (slot == len(targets))):
-                        option, within = pool[member].option, pool[member].part
+                        option = pool[member].option
+                        within = pool[member].part
                         refused += _give(found, is_open, option, part * within, sold, revenue)
                 if tie >= 0:
                     refused += _give_by_table(found, is_open, knots, ties, tie, mass - kept)
@@ -176,7 +188,8 @@ def _expect(
             if len(listed.widths):
                 place = _list(found, listed, row - first_row, place)
             _clear(found)
-        first, block = stop, block + 1
+        first = stop
+        block = block + 1
 
 
 @subroutine
@@ -201,7 +214,9 @@ def _give(
 def _give_by_table(
     found: _Row, is_open: Bools, knots: Records, ties: TieTable, tie: int, mass: float
 ) -> float:
-    sold, revenue, refused = 0.0, 0.0, 0.0
+    sold = 0.0
+    revenue = 0.0
+    refused = 0.0
     for place in range(ties.knot_starts[tie], ties.knot_starts[tie + 1]):
         sold += ties.knot_parts[place] * knots[ties.knots[place]].acceptance
         revenue += ties.knot_parts[place] * knots[ties.knots[place]].revenue
@@ -222,15 +237,20 @@ def _count(
     weight: float,
     totals: Sums,
 ) -> None:
-    only, contracts = signed(0), len(scoring.contracts)
+    only = signed(0)
+    contracts = len(scoring.contracts)
     add_sales(totals, only, scoring.lanes, traits, weight * found.sales[0], weight * found.sales[1])
     for contract in found.options[: found.size[0]]:
         chance = found.chances[contract]
         mass = weight * chance
-        quality, off_target, amount = -scoring.contracts[contract].penalty, mass, 0.0
+        quality = -scoring.contracts[contract].penalty
+        off_target = mass
+        amount = 0.0
         for slot in range(len(targets)):
             if targets[slot] == contract:
-                quality, off_target, amount = qualities[slot], 0.0, amount_at(amounts, slot)
+                quality = qualities[slot]
+                off_target = 0.0
+                amount = amount_at(amounts, slot)
         add_delivery(
             totals,
             only,
@@ -250,10 +270,12 @@ def _count(
 
 @inlined
 def _list(found: _Row, listed: _Listed, row: int, place: int) -> int:
-    listed.widths[row], listed.sold[row] = found.size[0], found.sales[0]
+    listed.widths[row] = found.size[0]
+    listed.sold[row] = found.sales[0]
     for contract in found.options[: found.size[0]]:
         if place < len(listed.chances):
-            listed.contracts[place], listed.chances[place] = contract, found.chances[contract]
+            listed.contracts[place] = contract
+            listed.chances[place] = found.chances[contract]
         place += 1
     return place
 

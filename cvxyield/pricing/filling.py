@@ -24,8 +24,9 @@ _BESIDE_POOL = 1e-7
 
 @inlined
 def _chances_at(top: Records, count: int, level: float) -> tuple[float, float]:
-    """The sum of the contracts' chances, and how fast it falls as the level rises."""
-    chances, rate = 0.0, 0.0
+    """Return the sum of the contracts' chances, and how fast the sum falls as the level rises."""
+    chances = 0.0
+    rate = 0.0
     for index in range(count):
         if top[index].score > level:
             chances += top[index].weight * (top[index].score - level)
@@ -35,13 +36,13 @@ def _chances_at(top: Records, count: int, level: float) -> tuple[float, float]:
 
 @inlined
 def _break_even(knots: Records, offer: Offer, knot: int) -> float:
-    """The cost below which it pays to go beyond this knot."""
+    """Return the cost below which it pays to go beyond this knot."""
     return offer.revenue_price * step_slope(knots[knot], offer) + offer.sold_price
 
 
 @inlined
 def _level_for(top: Records, count: int, unsold: float) -> float:
-    """The level at which the contracts' chances sum to `unsold`. It is approached from below."""
+    """Return the level at which the contracts' chances sum to `unsold`, approached from below."""
     level = -np.inf
     for index in range(count):
         level = max(level, top[index].score - unsold / top[index].weight)
@@ -57,8 +58,9 @@ def _level_for(top: Records, count: int, unsold: float) -> float:
 def _sharp_level(
     knots: Records, offer: Offer, last: int, top: Records, count: int, floor: float
 ) -> float:
-    """The level without a ramp, from a search for the first step that is not taken whole."""
-    low, high = offer.first, last
+    """Return the level without a ramp, by bisection for the first step that is not taken whole."""
+    low = offer.first
+    high = last
     while low < high:
         middle = (low + high) >> 1
         cost = _break_even(knots, offer, middle)
@@ -72,7 +74,7 @@ def _sharp_level(
 
 @inlined
 def _selling_rate(knots: Records, low: int, high: int, ramp: float) -> float:
-    """How fast the sale probability falls as the cost rises."""
+    """Return how fast the sale probability falls as the cost rises."""
     return (knots[high].acceptance - knots[low].acceptance) / (2 * ramp) if high > low else 0.0
 
 
@@ -80,8 +82,9 @@ def _selling_rate(knots: Records, low: int, high: int, ramp: float) -> float:
 def _ramped_level(
     knots: Records, offer: Offer, ramp: float, top: Records, count: int, floor: float, level: float
 ) -> float:
-    """The ramp moves the sharp `level` by at most its own width."""
-    below, above = max(level - ramp, floor), level + ramp
+    """Return the level with the ramp, which is at most `ramp` away from the sharp `level`."""
+    below = max(level - ramp, floor)
+    above = level + ramp
     for step in range(_MOST_STEPS):
         low, high = knot_range(knots, offer, level, ramp)
         if step == 0 and low == high:
@@ -121,9 +124,8 @@ def fill(
     """
     level = floor
     if count:
-        level = _sharp_level(
-            knots, offer, offer.last if may_sell else offer.first, top, count, floor
-        )
+        last = offer.last if may_sell else offer.first
+        level = _sharp_level(knots, offer, last, top, count, floor)
         if may_sell and ramp > 0:
             level = _ramped_level(knots, offer, ramp, top, count, floor, level)
     chances = unsold = _chances_at(top, count, level)[0]
@@ -132,18 +134,21 @@ def fill(
         sold = sale(knots, offer, low, high, level, ramp)[0] if may_sell else 0.0
         unsold = max(1 - sold, chances)
 
-    recipients, surplus = signed(0), 0.0
+    recipients = signed(0)
+    surplus = 0.0
     for index in range(count):
         height = top[index].score - level
         if height > 0:
             recipient = top[recipients]
-            recipient.option, recipient.weight = top[index].option, top[index].weight
+            recipient.option = top[index].option
+            recipient.weight = top[index].weight
             recipient.part = recipient.weight * height / unsold
             surplus += 0.5 * recipient.weight * height * height
             recipients += 1
     if floor > -np.inf and (unsold > chances or not recipients):
         recipient = top[recipients]
-        recipient.option, recipient.weight = pool, 1.0
+        recipient.option = pool
+        recipient.weight = 1.0
         recipient.part = 1 - chances / unsold if recipients else 1.0
         recipients += 1
     elif count and not recipients:

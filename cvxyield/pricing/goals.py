@@ -14,7 +14,8 @@ from cvxyield.market.traffic.scenarios import Scenarios
 
 NO_AMOUNTS = np.zeros(0)
 # The source of a contract's amounts is a column's number, or one of these.
-_ONE, _QUALITY = -1, -2
+_ONE = -1
+_QUALITY = -2
 # The columns are read this many cells at a time, which stay in the processor's cache.
 _CELLS_AT_ONCE = 2**17
 
@@ -29,7 +30,10 @@ def some_amounts(amounts: Floats, entries: Any) -> Floats:
 
 
 def amount_columns(book: Book, rows: Scenarios) -> dict[int, str]:
-    """By the place of each contract whose amounts come from a column, that of restricted rows."""
+    """Return the column of the restricted rows that holds each contract's amounts.
+
+    The keys are the places of the contracts whose amounts come from a column.
+    """
     return {
         place: str(book.measures[place].column(rows.columns, rows.names[place]))
         for place in book.amount_places
@@ -37,7 +41,10 @@ def amount_columns(book: Book, rows: Scenarios) -> dict[int, str]:
 
 
 def entry_amounts(book: Book, rows: Scenarios) -> Floats:
-    """By stored quality of restricted rows, what its impression adds to its contract's goal."""
+    """Return what the impression adds to the contract's goal, for each stored quality.
+
+    The rows must be restricted to the book.
+    """
     by_place = amount_columns(book, rows)
     names = list(dict.fromkeys(by_place.values()))
     sources = np.where(book.is_measured, _QUALITY, _ONE)
@@ -66,12 +73,12 @@ def _fill_amounts(
 
 
 def stored_amounts(book: Book, rows: Scenarios) -> Floats:
-    """The `entry_amounts` if the layout has a total of amounts, and otherwise none."""
+    """Return the `entry_amounts`, or an empty array if the layout has no total of amounts."""
     return entry_amounts(book, rows) if book.amount_places else NO_AMOUNTS
 
 
 def usual_amounts(book: Book, rows: Scenarios, amounts: Floats = NO_AMOUNTS) -> Floats:
-    """By contract, the mean amount of its impressions on target, or 1 if they have none.
+    """Return each contract's mean amount on target, or 1 if its impressions have no amounts.
 
     `amounts` are the rows' own, if they are at hand.
     """
@@ -95,7 +102,10 @@ def _add_amounts(
 
 
 def real_amounts(book: Book, rows: Scenarios, lots: Floats) -> Any:
-    """Sparse, rows by contracts. An event happens if its row's lot is below its chance."""
+    """Return the amounts that really occur, as a sparse array of rows by contracts.
+
+    An event happens if its row's lot is below its chance.
+    """
     amounts = entry_amounts(book, rows)
     happens = lots[rows.entry_rows()] < amounts
     real = np.where(book.is_chance[rows.targets], happens, amounts)

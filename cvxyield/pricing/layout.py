@@ -43,7 +43,11 @@ from cvxyield.pricing.totals import GroupTotals, Totals
 
 # The kinds of total. Each is also the row, or the place from the end, of the common total of that
 # kind.
-DELIVERY, QUALITY, OFF_TARGET, REVENUE, SOLD = 0, 1, 2, -2, -1
+DELIVERY = 0
+QUALITY = 1
+OFF_TARGET = 2
+REVENUE = -2
+SOLD = -1
 FIRST_FEATURE = 3
 # In a layout that has amounts, their total is the first feature.
 AMOUNT = FIRST_FEATURE
@@ -63,7 +67,7 @@ LANE = record(kind=np.int64, trait=np.int64, first=np.int64, stride=np.int64)
 
 @inlined
 def locate(lane: Records, traits: Floats) -> tuple[int, float]:
-    """Where the impression's row of this lane starts, and how much it adds there."""
+    """Return where the impression's row of this lane starts, and how much it adds there."""
     trait = traits[lane.trait]
     if lane.stride == 0:
         return lane.first, trait
@@ -73,12 +77,11 @@ def locate(lane: Records, traits: Floats) -> tuple[int, float]:
 
 
 def locate_all(lane: Records, traits: Floats) -> tuple[Ints, Floats]:
-    """`locate` for many impressions, whose trait for this lane is given."""
+    """Do what `locate` does for many impressions, given each one's trait for this lane."""
     if lane["stride"] == 0:
         return np.full(len(traits), lane["first"]), traits
-    return lane["first"] + traits.clip(0).astype(np.int64) * lane["stride"], (traits >= 0).astype(
-        np.float64
-    )
+    codes = traits.clip(0).astype(np.int64)
+    return lane["first"] + codes * lane["stride"], (traits >= 0).astype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,7 @@ class Layout:
         return targets
 
     def stiffnesses(self, prices: Floats) -> Floats:
-        """By contract, the c of the regulariser's c (x - t)^2 / 2 at these prices."""
+        """Return each contract's c in the regulariser c (x - t)^2 / 2, at these prices."""
         if self.squares_row is None:
             return np.zeros(self.contracts)
         return np.asarray((-2 * self.rows(prices)[self.squares_row]).clip(0))
@@ -158,12 +161,12 @@ class Layout:
 
     @cached_property
     def _kinds_by_contract(self) -> list[str]:
-        """Those that a grouping splits."""
+        """The names of the kinds of per-contract total that a grouping splits."""
         return list(KINDS)[: FIRST_FEATURE + self.has_amounts]
 
     @cached_property
     def first_exchange(self) -> int:
-        """Where the rows end."""
+        """The place at which the rows end and the exchange's totals begin."""
         by_group = len(self._kinds_by_contract) * self._groups
         return (FIRST_FEATURE + len(self.features) + by_group) * self.contracts
 
@@ -172,14 +175,13 @@ class Layout:
         return self.first_exchange + 2 * self._groups + 2
 
     def rows(self, vector: Any) -> Any:
-        """A view of the per-contract part."""
+        """Return a view of the vector's per-contract part, as rows by contracts."""
         return vector[: self.first_exchange].reshape(-1, self.contracts)
 
     def group_views(self, vector: Any, grouping: Grouping) -> dict[str, Any]:
-        """Views of one grouping's part, by the name of the kind."""
-        before = sum(
-            len(other.labels) for other in self.groupings[: self.groupings.index(grouping)]
-        )
+        """Return views of one grouping's part of the vector, by the name of the kind."""
+        earlier = self.groupings[: self.groupings.index(grouping)]
+        before = sum(len(other.labels) for other in earlier)
         count = len(grouping.labels)
         kinds = self._kinds_by_contract
         first = FIRST_FEATURE + len(self.features) + len(kinds) * before
@@ -189,7 +191,7 @@ class Layout:
         return dict(zip([*kinds, "revenue", "sold"], views, strict=True))
 
     def amount_factors(self, by_contract: Floats | float) -> Floats:
-        """By total: its contract's factor if it is a total of amounts, and otherwise 1."""
+        """Return a factor for each total: its contract's for a total of amounts, or else 1."""
         factors = np.ones(self.size)
         if self.has_amounts:
             self.rows(factors)[AMOUNT] = by_contract
@@ -198,8 +200,9 @@ class Layout:
         return factors
 
     def axis_labels(self, shape: tuple[int, ...], names: Sequence[str]) -> list[Sequence[str]]:
-        """Labels for the entries of a constraint: the groups or the contracts that fit an axis, and
-        else numbers.
+        """Return labels for the entries along each axis of a constraint.
+
+        An axis gets the groups or the contracts that fit its size, and otherwise numbers.
 
         An axis that several could fit gets numbers too, unless it is one of a matrix of groups by
         contracts.
@@ -211,20 +214,28 @@ class Layout:
         is_by_contract = len(shape) == 2 and shape[1] == len(names)
         axes: list[Sequence[str]] = []
         for axis, size in enumerate(shape):
-            options: list[Sequence[str]] = [*groups, *([] if is_by_contract else [names])]
-            options = [names] if is_by_contract and axis else options
+            options: list[Sequence[str]]
+            if not is_by_contract:
+                options = [*groups, names]
+            elif axis:
+                options = [names]
+            else:
+                options = [*groups]
             fitting = [labels for labels in options if len(labels) == size]
-            axes.append(fitting[0] if len(fitting) == 1 else list(map(str, range(size))))
+            if len(fitting) == 1:
+                axes.append(fitting[0])
+            else:
+                axes.append(list(map(str, range(size))))
         return axes
 
     def owners(self, places: Ints) -> Ints:
-        """The contract of each place, or the number after the last contract for the exchange."""
+        """Return the contract of each place. The exchange has the number after the last one."""
         return np.where(places < self.first_exchange, places % self.contracts, self.contracts)
 
     def common_places(self) -> Ints:
-        """For a total of a group or segment, the place of the same contract's common total.
+        """Return, for each total of a group or segment, the place of the matching common total.
 
-        Otherwise its own.
+        Any other total keeps its own place.
         """
         places = np.arange(self.size)
         for (kind, _, _, stride), firsts in self._lanes:
@@ -235,9 +246,9 @@ class Layout:
         return places
 
     def delivery_places(self) -> Ints:
-        """For a total of a contract in a group or segment, the place of its delivery there.
+        """Return, for a contract's total in a group or segment, the place of its delivery there.
 
-        Otherwise -1.
+        Any other total gets -1.
         """
         places = np.full(self.size, -1)
         deliveries = {
@@ -247,9 +258,8 @@ class Layout:
         }
         for (kind, trait, _, stride), firsts in self._lanes:
             if stride and kind >= 0:
-                self.rows(places)[firsts // self.contracts] = deliveries[trait][
-                    :, None
-                ] + np.arange(self.contracts)
+                by_contract = deliveries[trait][:, None] + np.arange(self.contracts)
+                self.rows(places)[firsts // self.contracts] = by_contract
         return places
 
     @cached_property
@@ -278,7 +288,7 @@ class Layout:
 
     @cached_property
     def weightings(self) -> list[tuple[Weighting, slice]]:
-        """Each with the places of its factors among the traits."""
+        """The weightings, each with the places of its factors among the traits."""
         found = [each for each in self.groupings if isinstance(each, Weighting)]
         edges = len(self.readers) + offsets([len(each.labels) for each in found])
         return list(zip(found, map(slice, edges[:-1], edges[1:]), strict=True))
@@ -289,7 +299,7 @@ class Layout:
 
     @property
     def read_columns(self) -> list[str]:
-        """Those that the traits come from."""
+        """The names of the columns that the traits come from."""
         by_weightings = (name for each, _ in self.weightings for name in each.columns)
         return [*(reader.column for reader in self.readers), *by_weightings]
 
@@ -308,9 +318,12 @@ class Layout:
                 lanes.append(((DELIVERY, trait, first, 0), np.array([first])))
         for trait, grouping in enumerate(self._by_column, first_grouping):
             for name, places in self.group_views(np.arange(self.size), grouping).items():
-                firsts, stride = (
-                    (places[:, 0].copy(), width) if places.ndim == 2 else (places.copy(), 1)
-                )
+                if places.ndim == 2:
+                    firsts = places[:, 0].copy()
+                    stride = width
+                else:
+                    firsts = places.copy()
+                    stride = 1
                 lanes.append(((KINDS[name], trait, firsts[0], stride), firsts))
         for weighting, traits in self.weightings:
             for name, places in self.group_views(np.arange(self.size), weighting).items():
@@ -333,8 +346,9 @@ class Layout:
         }
 
     def ranges(self, traits: Floats | None = None) -> Floats:
-        """By lane, the least and the most that its factor can be, 0 included: for these traits, or
-        for any.
+        """Return the least and the most that each lane's factor can be, with 0 in the range.
+
+        The range holds for these traits, or for any impression if none are given.
         """
         ranges = np.tile([0.0, 1.0], (len(self.lanes), 1))
         numeric = self.lanes["stride"] == 0
@@ -363,8 +377,9 @@ class Layout:
         return matrix
 
     def trait_sizes(self, traits: Floats) -> Floats:
-        """The traits with each numeric feature's sign dropped, to bound what a change in its price
-        can do.
+        """Return the traits with each numeric feature's sign dropped.
+
+        These sizes bound what a change in a feature's price can do.
         """
         sizes = traits.copy()
         numeric = [at for at, reader in enumerate(self.readers) if isinstance(reader, Feature)]
@@ -372,17 +387,21 @@ class Layout:
         return sizes
 
     def may_go_off_target(self, traits: Floats) -> Bools:
-        """By row of traits and contract, whether the contract may go off target there."""
+        """Return whether each contract may go off target, by row of traits and contract."""
         return self.book.unpacked(traits[:, self.first_gate :])
 
     def unpack(self, vector: Floats) -> Totals:
-        """Each group's delivery is also among the features, under the name that `expect` would give
+        """Return the totals that a vector holds.
+
+        Each group's delivery is also among the features, under the name that `expect` would give
         it.
         """
         rows = self.rows(vector)
         grouped = {
-            g.column: GroupTotals(groups=g.labels, **self.group_views(vector, g))
-            for g in self.groupings
+            grouping.column: GroupTotals(
+                groups=grouping.labels, **self.group_views(vector, grouping)
+            )
+            for grouping in self.groupings
         }
         expected = {
             Feature(column, (label,)).name: row
@@ -425,7 +444,8 @@ class Layout:
             totals.off_target,
             *(totals.expected[f.name] for f in self.features),
         ]
-        self.rows(vector)[: len(rows)], vector[REVENUE:] = rows, (totals.revenue, totals.sold)
+        self.rows(vector)[: len(rows)] = rows
+        vector[REVENUE:] = (totals.revenue, totals.sold)
         for grouping in self.groupings:
             for name, view in self.group_views(vector, grouping).items():
                 view[:] = getattr(totals.grouped[grouping.column], name)

@@ -204,7 +204,9 @@ class Plan:
             "quality": self.totals.quality,
             "average_quality": self.totals.average_quality,
             "off_target": self.totals.off_target,
-        } | ({"short": self.short * self.impressions} if self.impressions else {})
+        }
+        if self.impressions:
+            columns["short"] = self.short * self.impressions
         if self.layout.book.measures:
             columns["consumed"] = self.consumed
         return [
@@ -238,25 +240,24 @@ class Plan:
         """
         import pandas as pd
 
-        return pd.DataFrame(self.shadow_rows(), columns=["constraint", "shadow_price"]).set_index(
-            "constraint"
-        )
+        frame = pd.DataFrame(self.shadow_rows(), columns=["constraint", "shadow_price"])
+        return frame.set_index("constraint")
 
     @internal
     def shadow_rows(self) -> list[tuple[str, float]]:
         rows: list[tuple[str, float]] = []
         for name, price in self.shadow_prices.items():
-            labels = [
-                ", ".join(entry)
-                for entry in product(*self.layout.axis_labels(np.shape(price), self.names))
-            ]
+            axes = self.layout.axis_labels(np.shape(price), self.names)
+            labels = [", ".join(entry) for entry in product(*axes)]
             titles = [f"{name} [{entry}]" for entry in labels] if np.ndim(price) else [name]
             rows += zip(titles, np.ravel(price).tolist(), strict=True)
         return rows
 
     def _repr_html_(self) -> str:
         summary = f"yield {self.value:,.6g}, revenue {self.totals.revenue:,.6g}, gap {self.gap:.1e}"
-        frames = [self.to_frame(), *([self.constraints_frame()] if self.shadow_prices else [])]
+        frames = [self.to_frame()]
+        if self.shadow_prices:
+            frames.append(self.constraints_frame())
         tables = "".join(
             frame.to_html(float_format="{:,.6g}".format, na_rep="", max_rows=60) for frame in frames
         )

@@ -51,8 +51,9 @@ def write_plan(plan: Any, path: PathLike) -> None:
 
 
 def plan_document(plan: Any, version: int = 1) -> tuple[int, dict[str, Any]]:
-    """The first version from `version` that holds the plan, and the body."""
-    exchange, rule = plan.exchange, plan.rule
+    """Return the first version from `version` on that holds the plan, and the file's body."""
+    exchange = plan.exchange
+    rule = plan.rule
     ties = {name: column.tolist() for name, column in rule.ties._asdict().items()}
     body = {
         **{name: kind(getattr(plan, name)) for name, kind in _SCALARS.items()},
@@ -133,20 +134,24 @@ def _standing(standing: Standing, version: int) -> dict[str, Any]:
 
 
 def read_fields(document: dict[str, Any]) -> dict[str, Any]:
-    """The checked arguments of a `Plan`, but for its solver report."""
+    """Return the checked arguments of a `Plan`, except for its solver report."""
     figures = [float(document[name]) for name, kind in _SCALARS.items() if kind is float]
     if document["status"] not in ("optimal", "inaccurate") or not np.isfinite(figures).all():
         raise InputError(
             "the plan's status or its certificate is damaged; solve and save the plan again"
         )
-    names, terms = tuple(document["names"]), document["exchange"]
+    names = tuple(document["names"])
+    terms = document["exchange"]
     features = tuple(_feature(item, len(names)) for item in document["features"])
-    groupings = tuple(map(_grouping, document["groupings"] if document["version"] > 1 else ()))
-    if len({grouping.column for grouping in groupings}) < len(groupings) or len(
-        set(features)
-    ) < len(features):
+    groupings: tuple[Grouping, ...] = ()
+    if document["version"] > 1:
+        groupings = tuple(map(_grouping, document["groupings"]))
+    grouped_columns = {grouping.column for grouping in groupings}
+    if len(grouped_columns) < len(groupings) or len(set(features)) < len(features):
         raise InputError("a grouping or a feature is listed twice; solve and save the plan again")
-    standings = tuple(map(read_standing, document["standings"] if document["version"] > 3 else ()))
+    standings: tuple[Standing, ...] = ()
+    if document["version"] > 3:
+        standings = tuple(map(read_standing, document["standings"]))
     if len(standings) not in (0, len(names)):
         raise InputError("the standings do not fit the contracts; solve and save the plan again")
     stored_book = document["book"] if document["version"] > 2 else None
@@ -233,12 +238,9 @@ def _vector(document: dict[str, Any], key: str, size: int) -> Any:
 
 
 def _curve(points: dict[str, Any]) -> Curve:
-    """The knots exactly as stored, since the tie table refers to them by number."""
+    """Return a curve with the knots exactly as stored, since the tie table uses their numbers."""
     columns = [points[key] for key in ("acceptance", "reserve", "revenue")]
     checked_points(*columns)
-    return Curve(
-        *(
-            frozen([first, *column])
-            for first, column in zip((0.0, math.inf, 0.0), columns, strict=True)
-        )
-    )
+    no_sale = (0.0, math.inf, 0.0)
+    pairs = zip(no_sale, columns, strict=True)
+    return Curve(*(frozen([first, *column]) for first, column in pairs))

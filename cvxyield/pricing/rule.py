@@ -39,13 +39,17 @@ class TieTable(NamedTuple):
 
 @subroutine
 def find_tie(ties: TieTable, key: np.uint64) -> int:
-    """The key's place in the table, or -1."""
-    low, high = 0, len(ties.keys) if key else 0
+    """Return the key's place in the table, or -1 if the key is not there."""
+    low = 0
+    high = len(ties.keys) if key else 0
     while low < high:
         middle = (low + high) >> 1
         if ties.keys[middle] == key:
             return middle
-        low, high = (middle + 1, high) if ties.keys[middle] < key else (low, middle)
+        if ties.keys[middle] < key:
+            low = middle + 1
+        else:
+            high = middle
     return -1
 
 
@@ -54,7 +58,7 @@ NO_TIES = TieTable.of([], [], [0], [], [], [0], [], [])
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """`prices` are laid out like a vector of totals.
+    """A rule chooses an action from its `prices`, which are laid out like a vector of totals.
 
     See `choice` for `temperature` and `weights`.
     """
@@ -77,28 +81,35 @@ class Rule:
         ranges: Floats | None = None,
         moving: Ints | None = None,
     ) -> Pricing:
-        """`ranges` are those of `Layout.ranges`, where the impressions are known."""
+        """Return the rule in the form that the kernels read.
+
+        `ranges` are those of `Layout.ranges`, where the impressions are known.
+        """
         scoring = Scoring.of(layout, self.prices, penalties, self.weights, moving)
-        ranges = layout.ranges() if ranges is None else ranges
+        if ranges is None:
+            ranges = layout.ranges()
         rows = layout.rows(self.prices)
         factors = {DELIVERY: 1.0, QUALITY: -penalties, OFF_TARGET: 1.0, AMOUNT: 0.0}
         highest = rows[DELIVERY] + rows[OFF_TARGET] - rows[QUALITY] * penalties
         for lane, places in layout.lane_rows.items():
             scores = rows[places] * factors[layout.lanes[lane]["kind"]]
-            (least, most) = ranges[lane]
+            least, most = ranges[lane]
             highest += np.maximum(least * scores.min(axis=0), most * scores.max(axis=0)).clip(0)
         highest[scoring.contracts["gate"] == NOWHERE] = -np.inf
-        contenders = np.flatnonzero(
-            highest > -2 * self.temperature - 1e-12 * np.abs(rows[:FIRST_FEATURE]).max(axis=0)
-        )
+        rounding = 1e-12 * np.abs(rows[:FIRST_FEATURE]).max(axis=0)
+        contenders = np.flatnonzero(highest > -2 * self.temperature - rounding)
         ceiling = float(highest.max(initial=0) + self.temperature)
         return Pricing(
             scoring, float(self.temperature), contenders, ceiling, knots.starts, knots.records
         )
 
     def check(self, layout: Layout, knots: int) -> None:
-        """The kernels do not check indices, so a rule from a file must pass here first."""
-        ties, contracts = self.ties, layout.contracts
+        """Raise an `InputError` unless the rule fits the layout and the number of knots.
+
+        The kernels do not check indices, so a rule from a file must pass here first.
+        """
+        ties = self.ties
+        contracts = layout.contracts
         by_group = layout.first_exchange // contracts - FIRST_FEATURE
         sound = (
             self.prices.shape == (layout.size,)

@@ -33,7 +33,8 @@ from cvxyield.pricing.layout import (
 # A rule's weights have a row for on target and one for the pool. Any further ones match the
 # layout's rows after the common totals: on target, a contract has the least of its own weight and
 # those of the impression's groups.
-ON_TARGET, FIRST_GROUP = 0, 2
+ON_TARGET = 0
+FIRST_GROUP = 2
 # Impressions tie together only if their factors agree to one in so many.
 _FACTOR_STEPS = 2.0**36
 # `slope` is that of the step to the next knot, or minus infinity. `chord` is that between the
@@ -71,7 +72,8 @@ class Knots(NamedTuple):
             for name in ("acceptance", "revenue", "reserves")
         )
         records = np.zeros(sum(sizes), _KNOT)
-        records["acceptance"], records["revenue"] = acceptance, revenue
+        records["acceptance"] = acceptance
+        records["revenue"] = revenue
         records["slope"] = np.concatenate([np.r_[curve.slopes, -np.inf] for curve in curves])
         records["chord"] = np.repeat(
             [curve.revenue[-1] / (curve.acceptance[-1] or 1) for curve in curves], sizes
@@ -101,8 +103,12 @@ class Scoring(NamedTuple):
     def of(
         cls, layout: Layout, prices: Floats, penalties: Floats, weights: Floats, moving: Ints | None
     ) -> Scoring:
-        """A lane is skipped for a contract whose prices in it are all 0 and not `moving`."""
-        contracts, priced = np.zeros(layout.contracts, _CONTRACT), np.zeros(0, np.int64)
+        """Arrange the prices for scoring.
+
+        A lane is skipped for a contract whose prices in it are all 0 and not `moving`.
+        """
+        contracts = np.zeros(layout.contracts, _CONTRACT)
+        priced = np.zeros(0, np.int64)
         contracts["penalty"] = penalties
         if layout.has_amounts:
             contracts["amount_price"] = layout.rows(prices)[AMOUNT]
@@ -110,26 +116,41 @@ class Scoring(NamedTuple):
         scopes = layout.book.off_target_scopes
         words = np.arange(layout.contracts) // GATES_PER_WORD
         contracts["gate"] = np.where(scopes == WITHIN, layout.first_gate + words, scopes)
-        by_group = (
-            spread_weights(weights, len(prices)) if len(weights) > FIRST_GROUP else np.zeros(0)
-        )
+        by_group: Floats = np.zeros(0)
+        if len(weights) > FIRST_GROUP:
+            by_group = spread_weights(weights, len(prices))
         if layout.lane_rows:
-            counts = (prices != 0) | (by_group < 1) if len(by_group) else prices != 0
+            matters = prices != 0
+            if len(by_group):
+                matters = matters | (by_group < 1)
             if moving is not None:
-                counts[moving] = True
+                matters[moving] = True
             is_priced = np.zeros((layout.contracts, len(layout.lanes)), dtype=bool)
             for lane, rows in layout.lane_rows.items():
-                is_priced[:, lane] = layout.rows(counts)[rows].any(axis=0)
-            starts, priced = offsets(is_priced.sum(axis=1)), np.nonzero(is_priced)[1].copy()
-            contracts["first_lane"], contracts["stop_lane"] = starts[:-1], starts[1:]
-        contracts["stiffness"], contracts["target"] = layout.stiffnesses(prices), layout.targets
-        squares = bool(contracts["stiffness"].any()), (layout.squares_row or 0) * layout.contracts
-        return cls(np.array(prices), contracts, layout.lanes, priced, by_group, *squares)
+                is_priced[:, lane] = layout.rows(matters)[rows].any(axis=0)
+            starts = offsets(is_priced.sum(axis=1))
+            priced = np.nonzero(is_priced)[1].copy()
+            contracts["first_lane"] = starts[:-1]
+            contracts["stop_lane"] = starts[1:]
+        contracts["stiffness"] = layout.stiffnesses(prices)
+        contracts["target"] = layout.targets
+        is_regularized = bool(contracts["stiffness"].any())
+        first_square = (layout.squares_row or 0) * layout.contracts
+        return cls(
+            np.array(prices),
+            contracts,
+            layout.lanes,
+            priced,
+            by_group,
+            is_regularized,
+            first_square,
+        )
 
 
 def spread_weights(weights: Floats, size: int) -> Floats:
-    """The groups' weights at the places of their prices, and 1 elsewhere."""
-    spread, first = np.ones(size), FIRST_FEATURE * weights.shape[1]
+    """Return a vector with the groups' weights at the places of their prices, and 1 elsewhere."""
+    spread = np.ones(size)
+    first = FIRST_FEATURE * weights.shape[1]
     spread[first : first + weights[FIRST_GROUP:].size] = weights[FIRST_GROUP:].ravel()
     return spread
 
@@ -165,26 +186,27 @@ class Offer(NamedTuple):
 @inlined
 def may_go_off_target(scoring: Scoring, contract: int, traits: Floats) -> bool:
     gate = scoring.contracts[contract].gate
-    return (
-        gate != NOWHERE
-        if gate < 0
-        else (signed(traits[gate]) >> (contract % GATES_PER_WORD)) & 1 == 1
-    )
+    if gate < 0:
+        return gate != NOWHERE
+    return (signed(traits[gate]) >> (contract % GATES_PER_WORD)) & 1 == 1
 
 
 @inlined
 def score_line(
     scoring: Scoring, contract: int, traits: Floats
 ) -> tuple[float, float, float, float]:
-    """The score at quality 0, its slope in the quality, the score off target, and the weight on
-    target.
+    """Return how a contract scores an impression with these traits.
+
+    The four values are the score at quality 0, its slope in the quality, the score off target, and
+    the weight on target.
     """
     prices = scoring.prices
     terms = scoring.contracts[contract]
     count = len(scoring.contracts)
     intercept = prices[DELIVERY * count + contract]
     slope = prices[QUALITY * count + contract]
-    off_target_score, weight = prices[OFF_TARGET * count + contract], terms.weight
+    off_target_score = prices[OFF_TARGET * count + contract]
+    weight = terms.weight
     for index in range(terms.first_lane, terms.stop_lane):
         lane = scoring.lanes[scoring.priced[index]]
         first, factor = locate(lane, traits)
@@ -197,17 +219,16 @@ def score_line(
             slope += price
         elif lane.kind == OFF_TARGET:
             off_target_score += price
-    off_target_score = (
-        intercept + off_target_score - slope * terms.penalty
-        if may_go_off_target(scoring, contract, traits)
-        else -np.inf
-    )
+    if may_go_off_target(scoring, contract, traits):
+        off_target_score = intercept + off_target_score - slope * terms.penalty
+    else:
+        off_target_score = -np.inf
     return intercept, slope, off_target_score, weight
 
 
 @subroutine
 def price_of_amount(scoring: Scoring, contract: int, traits: Floats) -> float:
-    """What a unit of the impression's amount adds to the contract's score."""
+    """Return what a unit of the impression's amount adds to the contract's score."""
     terms = scoring.contracts[contract]
     price = terms.amount_price
     for index in range(terms.first_lane, terms.stop_lane):
@@ -222,14 +243,16 @@ def price_of_amount(scoring: Scoring, contract: int, traits: Floats) -> float:
 def amount_score(
     scoring: Scoring, contract: int, traits: Floats, amounts: Floats, at: int
 ) -> float:
-    """What the amount at this place adds to the contract's score, if there are any amounts."""
+    """Return what the amount at this place adds to the contract's score, or 0 without amounts."""
     return price_of_amount(scoring, contract, traits) * amounts[at] if len(amounts) else 0.0
 
 
 @subroutine
 def offer_for(scoring: Scoring, curve_starts: Ints, curve: int, traits: Floats) -> Offer:
-    prices, groups = scoring.prices, np.uint64(0)
-    revenue_price, sold_price = prices[REVENUE], prices[SOLD]
+    prices = scoring.prices
+    groups = np.uint64(0)
+    revenue_price = prices[REVENUE]
+    sold_price = prices[SOLD]
     for index in range(len(scoring.lanes)):
         lane = scoring.lanes[index]
         if lane.kind < 0:
@@ -240,7 +263,9 @@ def offer_for(scoring: Scoring, curve_starts: Ints, curve: int, traits: Floats) 
                 groups = mix_hash(groups, signed(steps * traits[lane.trait]))
             else:
                 sold_price += prices[place] * factor
-    first, last, stride = curve_starts[curve], curve_starts[curve + 1] - 1, 1
+    first = curve_starts[curve]
+    last = curve_starts[curve + 1] - 1
+    stride = 1
     while 4 * stride <= last - first:
         stride *= 4
     return Offer(first, last, stride, revenue_price, sold_price, 1 / abs(revenue_price), groups)

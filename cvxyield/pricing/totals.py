@@ -27,7 +27,8 @@ class _Kinds:
     def __post_init__(self) -> None:
         for item in fields(_Kinds):
             value = getattr(self, item.name)
-            object.__setattr__(self, item.name, frozen(value) if np.ndim(value) else float(value))
+            value = frozen(value) if np.ndim(value) else float(value)
+            object.__setattr__(self, item.name, value)
 
     @property
     def average_quality(self) -> Floats:
@@ -46,8 +47,10 @@ class _Kinds:
 
 @dataclass(frozen=True, eq=False)
 class GroupTotals(_Kinds):
-    """`delivery`, `quality` and `off_target` are groups by contracts, and `revenue` and `sold` are
-    by group. Where a goal consumes a column, `amount` is like `delivery` in the goals' units.
+    """The totals of each group of one column.
+
+    `delivery`, `quality` and `off_target` are groups by contracts, and `revenue` and `sold` are by
+    group. Where a goal consumes a column, `amount` is like `delivery` in the goals' units.
     """
 
     groups: tuple[str, ...]

@@ -81,7 +81,7 @@ class _Pass(NamedTuple):
 def price_hessian(
     options: Options, effects: Effects, work: Work, temperature: float, moving: Ints, size: int
 ) -> Floats:
-    """In the `moving` prices, among so many totals."""
+    """Return the Hessian in the `moving` prices. `size` is the number of totals."""
     count = len(moving)
     unknowns = np.full(size, -1)
     unknowns[moving] = np.arange(count)
@@ -110,7 +110,10 @@ def price_hessian(
 
 
 def _cell_rows(swept: _Pass, first: int, stop: int, terms: Records) -> Any:
-    """These cells' rows of the whole Hessian. One whose multiplier is 0 has an empty row."""
+    """Return these cells' rows of the whole Hessian.
+
+    A cell whose multiplier is 0 has an empty row.
+    """
     width = swept.prices + len(swept.options.limits)
     capacity = 8 * (stop - first + 1)
     while True:
@@ -123,7 +126,7 @@ def _cell_rows(swept: _Pass, first: int, stop: int, terms: Records) -> Any:
 
 
 def _through_multipliers(rows: Any, count: int) -> Any:
-    """H_pm inverse(H_mm) H_mp, from the cells' rows."""
+    """Return H_pm inverse(H_mm) H_mp, from the cells' rows."""
     diagonal = rows.diagonal(count)
     cells = np.flatnonzero(diagonal > 0)
     if not len(cells):
@@ -153,8 +156,12 @@ def _add_views(swept: _Pass, first: int, stop: int, terms: Records, hessian: Flo
 
 @kernel
 def _fill_cell_rows(swept: _Pass, first: int, terms: Records, slots: Ints, rows: Columns) -> bool:
-    """False if the `rows` are too short. `slots` is working space: each unknown's last entry."""
-    work, members = swept.work, swept.effects.members
+    """Fill in the cells' rows of the Hessian, or return False if `rows` is too short.
+
+    `slots` is working space, which holds each unknown's last entry.
+    """
+    work = swept.work
+    members = swept.effects.members
     filled = 0
     for row in range(len(rows.starts) - 1):
         cell = first + row
@@ -181,7 +188,7 @@ def _fill_cell_rows(swept: _Pass, first: int, terms: Records, slots: Ints, rows:
 
 @inlined
 def _rate(swept: _Pass, view: int, term: Records, option: int, part: float, weight: float) -> float:
-    """The module's formula, for a term and a unit of an option's score."""
+    """Evaluate the module's formula for a term and a unit of an option's score."""
     found = swept.work.views[view]
     rate = found.bend * term.part * part
     if found.sharing > 0:
@@ -192,11 +199,14 @@ def _rate(swept: _Pass, view: int, term: Records, option: int, part: float, weig
 
 @inlined
 def _list_terms(swept: _Pass, view: int, terms: Records, with_cells: bool) -> int:
-    """Returns how many there are."""
-    options, effects, work = swept.options, swept.effects, swept.work
+    """List how the unknowns move the view's options in `terms`, and return the count."""
+    options = swept.options
+    effects = swept.effects
+    work = swept.work
     count = signed(0)
     for option in range(options.starts[view], options.starts[view + 1]):
-        part, weight = work.parts[option], work.weights[option]
+        part = work.parts[option]
+        weight = work.weights[option]
         if part <= 0:
             continue
         count = _list_column(swept, effects.given, option, option, part, weight, terms, count)

@@ -44,7 +44,10 @@ class CappedMoves:
     shifts: Any
 
     def multipliers(self, duals: Floats) -> Floats:
-        """From the duals of the program's rows. A cell that is no row has room, or cannot move."""
+        """Return the cells' multipliers, from the duals of the program's rows.
+
+        A cell that is no row has room, or cannot move.
+        """
         limits = self.sample.options.limits[self.cells]
         multipliers = self.lows.copy()
         multipliers[self.cells] += duals[len(duals) - len(self.cells) :] / limits
@@ -57,14 +60,17 @@ class CappedMoves:
         return bool((filled > 1 + _FULL).any() or (filled < 1 - _FULL)[self.lows > 0].any())
 
     def firm(self, others: Floats, charge: float) -> CappedMoves:
-        """Beside views that add the totals `others`, and at this charge for passing a cell."""
+        """Return these moves with the totals `others` added, and `charge` more to pass a cell."""
         charges = self.moves.charges.copy()
         charges[len(charges) - len(self.cells) :] += charge * self.sample.options.limits[self.cells]
         moves = self.moves._replace(start=self.moves.start + others, charges=charges)
         return replace(self, moves=moves)
 
     def totals(self, parts: Floats) -> Floats | None:
-        """Of an allocation that keeps every cap. None if the parts are no allocation."""
+        """Return the totals that the parts give within every cap.
+
+        Returns None if the parts are no allocation.
+        """
         parts = parts.clip(0)
         own_rows = slice(len(self.moves.limits) - len(self.cells))
         if not ((self.moves.usage @ parts)[own_rows] <= 1 + _OVERLAP).all():
@@ -84,7 +90,10 @@ def capped_moves_near(
     cell_radii: Floats,
     most: int,
 ) -> CappedMoves | None:
-    """None if there are more than `most`. `radii` are laid out like the prices."""
+    """Return the moves within the boxes, or None if there are more than `most`.
+
+    `radii` are laid out like the prices.
+    """
     options = sample.options
     # Each view at a tie has a move, so a large sample is refused before it is listed.
     if sample.bent_count > most:
@@ -114,8 +123,12 @@ def capped_moves_near(
 def _as_moves(
     sample: CappedSample, rows: Records, listed: Ints, lows: Floats, highs: Floats
 ) -> CappedMoves:
-    """Moves are first worked out on the exchange's totals, followed by each option's mass."""
-    options, layout = sample.options, sample.layout
+    """Build the program from the listed options.
+
+    Moves are first worked out on the exchange's totals, followed by each option's mass.
+    """
+    options = sample.options
+    layout = sample.layout
     size = layout.size + len(options.contracts)
     is_given: Bools = listed >= 0
     weights = options.weights[sample.owners[listed[is_given]]]
@@ -162,10 +175,14 @@ def _list_views(
     """
     count = 0
     for view in range(len(rows)):
-        best, cost, lowest, highest = -1, 0.0, 0.0, 0.0
+        best = -1
+        cost = 0.0
+        lowest = 0.0
+        highest = 0.0
         for option in range(options.starts[view], options.starts[view + 1]):
             if ranges[option, 0] > cost:
-                best, cost = option, ranges[option, 0]
+                best = option
+                cost = ranges[option, 0]
             lowest = max(lowest, ranges[option, 1])
             highest = max(highest, ranges[option, 2])
         listed[count] = best
@@ -177,7 +194,9 @@ def _list_views(
         if best >= 0 and lowest <= 0:
             listed[count] = -1
             count += 1
-        curve, traits, row = options.curves[view], options.traits[view], rows[view]
+        curve = options.curves[view]
+        traits = options.traits[view]
+        row = rows[view]
         offer = offer_for(pricing.scoring, pricing.curve_starts, curve, traits)
         margin = offer_for(leeway, pricing.curve_starts, curve, traits)
         row.knot, row.low, row.high = knots_near(

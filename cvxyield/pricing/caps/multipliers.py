@@ -63,7 +63,7 @@ _MOST_GRADIENTS = 40
 
 
 class Scratch(NamedTuple):
-    """One thread's working space. `bent` lists the views of the visit at hand that are."""
+    """One thread's working space. `bent` lists the bent views of the visit at hand."""
 
     search: Records
     cells: Records
@@ -79,7 +79,10 @@ class Scratch(NamedTuple):
 def settle_multipliers(
     options: Options, first: int, stop: int, pricing: Pricing, work: Work, scratch: Scratch
 ) -> float:
-    """The value of these visits at their best multipliers, or at temperature 0 at their present."""
+    """Move these visits' multipliers to their best values, and return the visits' value.
+
+    At temperature 0 the multipliers stay as they are.
+    """
     total = 0.0
     search = scratch.search[0]
     for visit in range(first, stop):
@@ -137,13 +140,17 @@ def _is_counted(options: Options, work: Work, option: int) -> bool:
 def _bracket(
     options: Options, work: Work, search: Records, cell: int, value: float, bend: float
 ) -> bool:
-    """Move a lone multiplier. False if rounding lets it move no further."""
+    """Move a lone multiplier. Return False if rounding lets it move no further."""
     here = work.multipliers[cell]
     excess = work.used[cell] - options.limits[cell]
     if excess > 0:
-        search.low, search.low_value, search.low_excess = here, value, excess
+        search.low = here
+        search.low_value = value
+        search.low_excess = excess
     else:
-        search.high, search.high_value, search.high_excess = here, value, excess
+        search.high = here
+        search.high_value = value
+        search.high_excess = excess
     goal = here + excess / max(bend, abs(excess) / search.radius)
     search.radius *= _WIDENING
     is_bracketed = search.low >= 0 and search.high < np.inf
@@ -161,7 +168,7 @@ def _bracket(
 def _newton(
     options: Options, visit: int, work: Work, scratch: Scratch, temperature: float, value: float
 ) -> bool:
-    """Step on from here, or shorten the last step if it was bad. False if no step is left."""
+    """Step on from here, or shorten the last step if it was bad. Return whether anything moved."""
     search = scratch.search[0]
     first = options.visit_cells[visit]
     cells = scratch.cells[: options.visit_cells[visit + 1] - first]
@@ -198,7 +205,7 @@ def _newton(
 
 @inlined
 def _next_radius(cell: Records, moved: float, temperature: float) -> float:
-    """Wider while the excess stays, and narrower once it has changed its sign."""
+    """Return a cell's next radius: wider while its excess stays, narrower once the sign flips."""
     stays = abs(cell.excess) > 0.5 * abs(cell.excess_before)
     if stays and moved and cell.excess * cell.excess_before < 0:
         return max(_NARROWING * min(cell.radius, moved), _LEAST_RADIUS * temperature)
@@ -262,7 +269,8 @@ def _multiply(
         cells[at].diagonal = cells[at].damping
         cells[at].product = cells[at].damping * cells[at].direction
     for view in views:
-        start, stop = options.starts[view], options.starts[view + 1]
+        start = options.starts[view]
+        stop = options.starts[view + 1]
         for one in range(start, stop):
             for two in range(start, stop if work.parts[one] > 0 else start):
                 if work.parts[two] > 0:

@@ -61,14 +61,17 @@ class Options(NamedTuple):
         return delivery_effects(layout, self.traits, self.owners(), self.contracts, *sums)
 
     def counting(self) -> Any:
-        """Cells by options: 1 where the option counts towards the cell."""
+        """Return a matrix of cells by options, with 1 where the option counts towards the cell."""
         is_counted = self.cells != NO_CELL
         cells = self.cells[is_counted]
         entries = np.ones(len(cells)), cells, offsets(is_counted.sum(axis=1))
         return sp.csc_array(entries, (len(self.limits), len(self.cells)))
 
     def of_visits(self, visits: Ints, factors: Floats) -> Options:
-        """Some visits, in rising order, each with its weights and its limits times its factor."""
+        """Return these visits, each with its weights and its limits times its factor.
+
+        The visits are in rising order.
+        """
         sizes = np.diff(self.visits)[visits]
         cell_counts = np.diff(self.visit_cells)[visits]
         views = spans(self.visits[visits], sizes)
@@ -81,13 +84,14 @@ class Options(NamedTuple):
         )
 
     def in_visits(self) -> Options:
-        """Put in order of visit."""
+        """Return the options with their views and cells in order of visit."""
         count = len(self.weights)
         options, columns = np.nonzero(self.cells != NO_CELL)
         ends = self.owners()[options], count + self.cells[options, columns]
         links = sp.coo_array((np.ones(len(options), bool), ends), (count + len(self.limits),) * 2)
         visits, labels = connected_components(links, directed=False)
-        of_views, of_cells = labels[:count], labels[count:]
+        of_views = labels[:count]
+        of_cells = labels[count:]
         views = np.argsort(of_views, kind="stable")
         cells = np.argsort(of_cells, kind="stable")
         return self._arranged(views, cells)._replace(
@@ -120,7 +124,7 @@ class Options(NamedTuple):
 def options_of(
     publisher: Publisher, rows: Scenarios, layout: Layout, capped: CappedRows
 ) -> Options:
-    """In the order of the views, and as yet without cells."""
+    """Return every view's options, in the order of the views and as yet without cells."""
     views = capped.views
     traits = layout.traits(rows)[views.rows]
     widths = np.diff(rows.starts)[views.rows]
@@ -161,7 +165,7 @@ def options_of(
 
 
 def with_cells(options: Options, book: Book, capped: CappedRows) -> Options:
-    """For every cap that is not a constraint on totals already."""
+    """Return the options with cells for every cap that is not already a constraint on totals."""
     caps = [cap for cap in capped.caps if not cap.is_on_totals]
     by_contract = rows_by_group(options.contracts, len(book.terms))
     owners = options.owners()
@@ -169,7 +173,8 @@ def with_cells(options: Options, book: Book, capped: CappedRows) -> Options:
     cells = np.full((len(owners), most_caps), NO_CELL, np.int32)
     columns = np.zeros(len(book.terms), np.int64)
     places = {cap: place for place, cap in enumerate(book.caps)}
-    cell_caps, limits = [], []
+    cell_caps = []
+    limits = []
     count = 0
     for cap in caps:
         codes, units = capped.buckets(cap.scope)

@@ -42,7 +42,7 @@ _LEAST_VISITS = 100
 
 
 def sample_under_caps(publisher: Publisher, rows: Scenarios, layout: Layout) -> Sample:
-    """The plain sample, if no bucket has more views than its cap."""
+    """Return a sample that keeps the caps, or a plain one if no bucket can pass its cap."""
     plain = Sample.of(publisher, rows, layout)
     if not layout.book.ties_rows(rows):
         return plain
@@ -52,7 +52,7 @@ def sample_under_caps(publisher: Publisher, rows: Scenarios, layout: Layout) -> 
 
 
 class CappedSample(Sample):
-    """Its blocks are those of the `plain` sample, which has no caps.
+    """A sample under caps. Its blocks are those of the `plain` sample, which has no caps.
 
     Each pass starts from the `multipliers` of the last. Its totals are those of an allocation,
     which a rule can follow only if it knows each reader's later views.
@@ -97,7 +97,7 @@ class CappedSample(Sample):
 
     @property
     def entries(self) -> int:
-        """None, so that no short list is made. One would hide what a multiplier brings in."""
+        """Always 0, so that no short list is made. One would hide what a multiplier brings in."""
         return 0
 
     def afresh(self) -> CappedSample:
@@ -109,7 +109,10 @@ class CappedSample(Sample):
         return self.plain.with_blocks(blocks)
 
     def thinned(self, size: int, *, every_block: bool = False) -> Sample:
-        """Whole visits. A large one is likelier to be kept, and then weighs the less."""
+        """Return a subsample of whole visits.
+
+        A large visit is likelier to be kept, and then weighs less.
+        """
         if 2 * size >= len(self) or every_block:
             return self
         if (size, False) not in self._thinned:
@@ -159,15 +162,19 @@ class CappedSample(Sample):
         return self._totals(work)
 
     def best_value(self, prices: Floats) -> float:
-        """Any multipliers give a bound on it. Those that were suggested are used once."""
-        multipliers, self._suggested = self._suggested, None
+        """Return a bound on the best value at these prices.
+
+        Any multipliers give a bound. Suggested multipliers are used once.
+        """
+        multipliers = self._suggested
+        self._suggested = None
         if multipliers is None:
             multipliers = self._frozen_multipliers(prices)
         value, _ = self._run(Rule(prices, 0.0, np.ones((2, self.layout.contracts))), multipliers)
         return value if self.is_subsample else min(value, self.plain.best_value(prices))
 
     def _frozen_multipliers(self, prices: Floats) -> Floats:
-        """For these prices at temperature 0.
+        """Return multipliers for these prices at temperature 0.
 
         Near the last sweep, they are settled most of the way there, and the line is followed to its
         end. That is exact while no tie changes.
@@ -187,7 +194,7 @@ class CappedSample(Sample):
         return self._bounded[1]
 
     def _distance(self, prices: Floats, others: Floats) -> float:
-        """A bound on how far any option's score differs."""
+        """Return a bound on how far any option's score differs between the two sets of prices."""
         return float(np.abs(prices - others) @ self._largest_effects)
 
     @cached_property
@@ -207,11 +214,11 @@ class CappedSample(Sample):
 
     @property
     def bent_count(self) -> int:
-        """The views that were at a tie in the last sweep."""
+        """The number of views that were at a tie in the last sweep."""
         return len(self._bent)
 
     def bent_part(self, count: int) -> CappedSample | None:
-        """Visits with about so many of the last sweep's bent views, at their own weights."""
+        """Return visits with about `count` of the last sweep's bent views, at their own weights."""
         owners = self.options.visits.searchsorted(self._bent, "right") - 1
         visits = np.unique(owners[golden_lots(owners) * len(owners) < count])
         if not len(visits):
@@ -238,7 +245,7 @@ class CappedSample(Sample):
         return float(masses.sum() - excess[options.caps == cap].clip(0).sum())
 
     def _weights(self, rule: Rule) -> Floats:
-        """By option, its weight in a tie."""
+        """Return each option's weight in a tie."""
         weights = rule.weights[ON_TARGET].take(self.options.contracts)
         if len(rule.weights) > FIRST_GROUP and len(weights):
             by_place = spread_weights(rule.weights, self.layout.size)[self.effects.indices]
@@ -249,7 +256,10 @@ class CappedSample(Sample):
         return self._run(rule, self._expected_multipliers(rule.temperature))
 
     def _run(self, rule: Rule, multipliers: Floats) -> tuple[float, Work]:
-        """Above temperature 0, the multipliers are moved in place."""
+        """Return the value of a pass that starts from these multipliers, and its work.
+
+        Above temperature 0, the multipliers are moved in place.
+        """
         options = self.options
         pricing = self.pricing(rule)
         # A light contract's head start acts as a price of delivery.
@@ -271,8 +281,12 @@ class CappedSample(Sample):
         return self.options.starts[self.options.visits] + self.options.visits
 
     def _totals(self, work: Work) -> Floats:
-        """What a multiplier has left above a cap is not delivered, so every cap is kept exactly."""
-        weights, rows = self.options.weights, work.views
+        """Return the totals of a pass.
+
+        What a multiplier has left above a cap is not delivered, so every cap is kept exactly.
+        """
+        weights = self.options.weights
+        rows = work.views
         masses = (weights * (1 - rows["sold"])).take(self.owners) * work.parts
         totals: Any = self.effects @ self.within_caps(masses, work.used)
         totals += self._sold @ (weights * rows["sold"])

@@ -27,7 +27,9 @@ DISCARD = -1
 
 
 class Work(NamedTuple):
-    """By option: the `scores`, the `weights` in a tie, and the `parts` of the view that result.
+    """The arrays that a pass under caps reads and fills.
+
+    By option: the `scores`, the `weights` in a tie, and the `parts` of the view that result.
 
     By cell: the `multipliers`, and the mass that is `used`. `split` is working space.
     """
@@ -42,7 +44,7 @@ class Work(NamedTuple):
 
 
 def new_work(options: Options, scores: Floats, weights: Floats, multipliers: Floats) -> Work:
-    """As yet without working space."""
+    """Return the arrays for a pass. Each thread adds its own working space, `split`."""
     views = np.empty(len(options.weights), VIEW)
     used = np.empty(len(multipliers))
     return Work(scores, weights, np.empty(len(scores)), views, multipliers, used, np.zeros(0))
@@ -50,7 +52,10 @@ def new_work(options: Options, scores: Floats, weights: Floats, multipliers: Flo
 
 @inlined
 def visit_value(options: Options, visit: int, pricing: Pricing, work: Work) -> float:
-    """At the present multipliers. It fills in the parts, the views and what each cell uses."""
+    """Return a visit's value at the present multipliers.
+
+    This also fills in the parts, the views and what each cell uses.
+    """
     value = 0.0
     for cell in range(options.visit_cells[visit], options.visit_cells[visit + 1]):
         work.used[cell] = 0.0
@@ -78,7 +83,8 @@ def _view_value(options: Options, view: int, pricing: Pricing, work: Work) -> fl
     recipients, cost = share_out(split, count, temperature)
 
     ramp = RAMP * temperature
-    curve, traits = options.curves[view], options.traits[view]
+    curve = options.curves[view]
+    traits = options.traits[view]
     offer = offer_for(pricing.scoring, pricing.curve_starts, curve, traits)
     low, high = knot_range(pricing.knots, offer, cost, ramp)
     found = work.views[view]

@@ -31,7 +31,9 @@ _PROBED_ROWS = 8192
 
 
 class Blocks(NamedTuple):
-    """Block `b` has the rows from `bounds[b]` up to the next bound, and row `m` the entries from
+    """Rows of scenarios, in blocks.
+
+    Block `b` has the rows from `bounds[b]` up to the next bound, and row `m` has the entries from
     `starts[m]`.
 
     A row has an entry for each listed contract, in order. On a short list it has fewer, and `slots`
@@ -65,13 +67,14 @@ class Blocks(NamedTuple):
 
     def entry_contracts(self) -> Ints:
         """The contract of every stored quality."""
-        firsts, widths = self.heads["first_listed"][self.row_blocks()], np.diff(self.starts)
-        return self.contracts[
-            np.repeat(firsts, widths) + self.slots if len(self.slots) else spans(firsts, widths)
-        ]
+        firsts = self.heads["first_listed"][self.row_blocks()]
+        widths = np.diff(self.starts)
+        if len(self.slots):
+            return self.contracts[np.repeat(firsts, widths) + self.slots]
+        return self.contracts[spans(firsts, widths)]
 
     def select(self, rows: Ints, weights: Floats, *cuts: Ints) -> Blocks:
-        """These rows, in a new block wherever their old block or one of the `cuts` changes."""
+        """Return these rows, with a new block wherever their block or one of the `cuts` changes."""
         owners = self.blocks_of(rows)
         bounds = run_bounds(owners, *cuts)
         kept = owners[bounds[:-1]]
@@ -84,7 +87,10 @@ class Blocks(NamedTuple):
 
 @inlined
 def entry_score(line: Records, blocks: Blocks, entry: int) -> float:
-    """`line` has the intercept, the slope and the amount's price of the entry's contract."""
+    """Return the score of a stored entry.
+
+    `line` has the intercept, the slope and the amount's price of the entry's contract.
+    """
     score = line.intercept + line.slope * blocks.qualities[entry]
     if len(blocks.amounts):
         score += line.amount_price * blocks.amounts[entry]
@@ -96,7 +102,7 @@ def _amounts_of(starts: Ints, amounts: Floats, rows: Ints) -> Floats:
 
 
 def alike_rows(scenarios: Scenarios, amounts: Floats, has_goals: bool) -> Ints | None:
-    """A number for each row's qualities and amounts, if few of those differ.
+    """Number the rows by their qualities and amounts, or return None if many of those differ.
 
     Rows of one number are then all alike within a block, and one can stand for them. Rows with
     qualities are compared only under goals in other units, where they tend to be a keyword's bids.
@@ -116,7 +122,9 @@ def alike_rows(scenarios: Scenarios, amounts: Floats, has_goals: bool) -> Ints |
 def group_rows(
     scenarios: Scenarios, traits: Floats, curves: Ints, amounts: Floats, alike: Ints | None
 ) -> Blocks:
-    """Rows of different numbers in `alike` go to different blocks.
+    """Group the rows into blocks.
+
+    Rows of different numbers in `alike` go to different blocks.
 
     The rows of a stratified sample keep their order, since its leading parts are samples too.
     """
@@ -134,11 +142,12 @@ def group_rows(
     if len(firsts) > kinds.max() + 1 and not scenarios.stratified:
         order = stable_order(kinds)
         amounts = _amounts_of(starts, amounts, order)
-        (starts, _, qualities) = gather(starts, NO_TARGETS, qualities, order)
+        starts, _, qualities = gather(starts, NO_TARGETS, qualities, order)
         weights = weights[order]
         bounds = offsets(np.bincount(kinds))
         firsts = order[bounds[:-1]]
-    heads, codes = np.empty(len(firsts), _HEAD), patterns.codes[firsts]
+    heads = np.empty(len(firsts), _HEAD)
+    codes = patterns.codes[firsts]
     heads["curve"] = curves[firsts]
     heads["first_member"] = heads["first_listed"] = patterns.starts[codes]
     heads["stop_member"] = heads["stop_listed"] = patterns.starts[codes + 1]
@@ -155,7 +164,7 @@ def block_for_each_row(
     traits: Floats,
     curves: Ints,
 ) -> Blocks:
-    """For rows that must be told apart, however alike they are."""
+    """Make each row a block of its own, for rows that must be told apart however alike they are."""
     heads = np.empty(len(weights), _HEAD)
     heads["curve"] = curves
     heads["first_member"] = heads["first_listed"] = starts[:-1]
@@ -165,11 +174,10 @@ def block_for_each_row(
 
 
 def joined_blocks(parts: Sequence[Blocks]) -> Blocks:
-    """One after another. None may be a short list."""
+    """Join the parts one after another. No part may be a short list."""
     heads = np.concatenate([part.heads for part in parts])
-    shifts = np.repeat(
-        offsets([len(part.contracts) for part in parts])[:-1], [len(part.heads) for part in parts]
-    )
+    first_contracts = offsets([len(part.contracts) for part in parts])[:-1]
+    shifts = np.repeat(first_contracts, [len(part.heads) for part in parts])
     for name in "first_member", "stop_member", "first_listed", "stop_listed":
         heads[name] += shifts
     bounds, starts = (
@@ -184,11 +192,10 @@ def joined_blocks(parts: Sequence[Blocks]) -> Blocks:
 
 
 def trimmed(blocks: Blocks) -> Blocks:
-    """With only the lists of contracts that its heads name, so that a small selection is small to
-    send.
-    """
+    """Drop the lists of contracts that no head names, so that a selection is small to send."""
     firsts, kinds = np.unique(blocks.heads[["first_member", "stop_member"]], return_inverse=True)
-    heads, widths = blocks.heads.copy(), firsts["stop_member"] - firsts["first_member"]
+    heads = blocks.heads.copy()
+    widths = firsts["stop_member"] - firsts["first_member"]
     heads["first_member"] = heads["first_listed"] = offsets(widths)[kinds]
     heads["stop_member"] = heads["stop_listed"] = offsets(widths)[kinds + 1]
     return blocks._replace(

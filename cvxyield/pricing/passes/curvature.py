@@ -31,12 +31,15 @@ _LINK = record(
 # By moving price: its entry with the pool in this block, and the next price in the list of those
 # that have one.
 _BESIDE_POOL = record(value=float, next=np.int64)
-_UNLISTED, _END = -2, -1
+_UNLISTED = -2
+_END = -1
 LARGE_POOL = 10
 
 
 class Curvature(NamedTuple):
-    """`indices` has each price's place in the Hessian, or -1.
+    """The Hessian while a pass adds to it.
+
+    `indices` has each price's place in the Hessian, or -1.
 
     `half` plus its transpose is the Hessian.
 
@@ -53,7 +56,8 @@ class Curvature(NamedTuple):
     @classmethod
     def of(cls, indices: Ints, half: Sums, samples: float) -> Curvature:
         beside_pool = np.zeros(half.width + 1, _BESIDE_POOL)
-        beside_pool["next"][:-1], beside_pool["next"][-1] = _UNLISTED, _END
+        beside_pool["next"][:-1] = _UNLISTED
+        beside_pool["next"][-1] = _END
         return cls(indices, np.zeros(half.width + 1, _LINK), beside_pool, half, samples)
 
 
@@ -64,8 +68,12 @@ def _link(
     if index < 0 or factor == 0:
         return count
     link = links[count]
-    link.index, link.recipient, link.score, link.revenue = index, recipient, factor, 0.0
-    link.weighted, link.cost = factor * candidate.weight, factor * candidate.part
+    link.index = index
+    link.recipient = recipient
+    link.score = factor
+    link.revenue = 0.0
+    link.weighted = factor * candidate.weight
+    link.cost = factor * candidate.part
     return count + 1
 
 
@@ -83,7 +91,8 @@ def _link_contract(
     off_target: float,
     amount: float,
 ) -> int:
-    contracts, terms = len(scoring.contracts), scoring.contracts[contract]
+    contracts = len(scoring.contracts)
+    terms = scoring.contracts[contract]
     count = _link(links, count, indices[DELIVERY * contracts + contract], recipient, 1.0, candidate)
     count = _link(
         links, count, indices[QUALITY * contracts + contract], recipient, quality, candidate
@@ -107,8 +116,16 @@ def _link_exchange(links: Records, count: int, index: int, kind: int, factor: fl
     if index < 0 or factor == 0:
         return count
     link = links[count]
-    link.index, link.recipient, link.score, link.weighted = index, -1, 0.0, 0.0
-    link.cost, link.revenue = (0.0, factor) if kind == REVENUE else (-factor, 0.0)
+    link.index = index
+    link.recipient = -1
+    link.score = 0.0
+    link.weighted = 0.0
+    if kind == REVENUE:
+        link.cost = 0.0
+        link.revenue = factor
+    else:
+        link.cost = -factor
+        link.revenue = 0.0
     return count + 1
 
 
@@ -128,12 +145,18 @@ def add_impression(
     per_step: float,
     per_split: float,
 ) -> None:
-    """`entries` have each recipient's quality and amount.
+    """Add the curvature of one impression that is split or on a ramp.
+
+    `entries` have each recipient's quality and amount.
 
     The ramp's curvature is `per_step` times its steps, and the split's `per_split`.
     """
     indices, links, beside_pool, half, _ = curvature
-    steps, sloped, squared, count, weight = 0.0, 0.0, 0.0, signed(0), 0.0
+    steps = 0.0
+    sloped = 0.0
+    squared = 0.0
+    count = signed(0)
+    weight = 0.0
     for knot in range(low, high):
         step = per_step * (knots[knot + 1].acceptance - knots[knot].acceptance)
         slope = step_slope(knots[knot], offer)
@@ -167,16 +190,19 @@ def add_impression(
                 count = _link_exchange(links, count, indices[place], scoring.lanes[at].kind, factor)
     _add_pairs(half, links, count, steps, sloped, squared, per_split, 1 / weight)
     if has_pool:
-        part, own = top[recipients - 1].part, beside_pool[len(beside_pool) - 1]
+        part = top[recipients - 1].part
+        own = beside_pool[len(beside_pool) - 1]
         own.value += steps * part * part + per_split * (1 - 1 / weight)
         for at in range(count):
-            link, entry = links[at], beside_pool[links[at].index]
+            link = links[at]
+            entry = beside_pool[links[at].index]
             entry.value += (
                 part * (steps * link.cost - sloped * link.revenue)
                 - per_split * link.weighted / weight
             )
             if entry.next == _UNLISTED:
-                entry.next, own.next = own.next, link.index
+                entry.next = own.next
+                own.next = link.index
 
 
 @subroutine
@@ -238,10 +264,13 @@ def add_pool(
                 )
                 due -= 1
     while own.next != _END:
-        index, entry = own.next, beside_pool[own.next]
+        index = own.next
+        entry = beside_pool[own.next]
         for at in range(count):
             add(half, index, links[at].index, entry.value * links[at].cost)
-        own.next, entry.next, entry.value = entry.next, _UNLISTED, 0.0
+        own.next = entry.next
+        entry.next = _UNLISTED
+        entry.value = 0.0
     own.value = 0.0
     return due
 
@@ -250,9 +279,10 @@ def add_pool(
 def _add_own_squares(
     half: Sums, links: Records, count: int, by_part: float, by_weight: float
 ) -> None:
-    """Only the pairs of links that belong to one recipient."""
+    """Add the terms of only those pairs of links that belong to one recipient."""
     for first in range(count):
-        link, second = links[first], first
+        link = links[first]
+        second = first
         while second >= 0 and links[second].recipient == link.recipient:
             term = (by_part * link.cost + by_weight * link.weighted) * links[second].score
             add(half, link.index, links[second].index, term if second < first else 0.5 * term)
@@ -270,12 +300,16 @@ def _add_pairs(
     per_split: float,
     dilution: float,
 ) -> None:
-    """The ramp adds the square of (cost - slope * revenue) for each step, and the split a weighted
+    """Add a term to the Hessian for every pair of links.
+
+    The ramp adds the square of (cost - slope * revenue) for each step, and the split a weighted
     Laplacian.
     """
     for first in range(count):
         link = links[first]
-        index, recipient, within = link.index, link.recipient, per_split * link.weighted
+        index = link.index
+        recipient = link.recipient
+        within = per_split * link.weighted
         by_cost = steps * link.cost - sloped * link.revenue
         by_revenue = squared * link.revenue - sloped * link.cost
         for second in range(first + 1):

@@ -1,6 +1,4 @@
-"""How far a price can rise before its contract wins one more of the impressions that the price is
-for.
-"""
+"""How far a price can rise before its contract wins one more impression that the price is for."""
 
 from __future__ import annotations
 
@@ -20,8 +18,9 @@ _LINE = record(intercept=float, slope=float, amount_price=float)
 
 
 def headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints) -> Floats:
-    """Laid out like `prices`, for these contracts' prices in a lane, or without one for those of
-    going off target.
+    """Return how far these contracts' prices in a lane can rise, laid out like `prices`.
+
+    Without a lane, the prices are those of going off target.
     """
     return np.min(sample.each(_headroom, prices, lane, contracts), axis=0)
 
@@ -34,7 +33,7 @@ def _headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints)
     def part(block: int, first: int, last: int) -> Floats:
         room = np.full(len(prices), np.inf)
         scratch = everyone, new_split(count), np.zeros(count, _LINE)
-        _lower(
+        _lower_room(
             sample.blocks,
             block,
             first,
@@ -51,7 +50,7 @@ def _headroom(sample: Sample, prices: Floats, lane: int | None, contracts: Ints)
 
 
 @kernel
-def _lower(
+def _lower_room(
     blocks: Blocks,
     block: int,
     first: int,
@@ -71,18 +70,23 @@ def _lower(
         traits = blocks.traits[block]
         members = blocks.contracts[head.first_member : head.stop_member]
         targets = blocks.contracts[head.first_listed : head.stop_listed]
-        place, factor, counts_on_target = OFF_TARGET * len(scoring.contracts), 1.0, False
+        place = OFF_TARGET * len(scoring.contracts)
+        factor = 1.0
+        counts_on_target = False
         if lane >= 0:
             place, factor = locate(scoring.lanes[lane], traits)
             counts_on_target = scoring.lanes[lane].kind != OFF_TARGET
         if factor > 0:
-            pool_value, weakest = share_pool(pricing, members, traits, everyone, pool)[1], np.inf
+            pool_value = share_pool(pricing, members, traits, everyone, pool)[1]
+            weakest = np.inf
             for slot in range(len(targets)):
-                line, target = lines[slot], signed(targets[slot])
+                line = lines[slot]
+                target = signed(targets[slot])
                 line.intercept, line.slope, _, _ = score_line(scoring, target, traits)
                 line.amount_price = price_of_amount(scoring, target, traits)
             for row in range(first, stop):
-                best, start = pool_value, blocks.starts[row]
+                best = pool_value
+                start = blocks.starts[row]
                 for entry in range(start, blocks.starts[row + 1]):
                     slot = blocks.slots[entry] if len(blocks.slots) else entry - start
                     best = max(best, entry_score(lines[slot], blocks, entry))
@@ -99,4 +103,5 @@ def _lower(
                 if slot == len(members) or members[slot] != contract:
                     lead = weakest - score_line(scoring, contract, traits)[2]
                     room[place + contract] = min(room[place + contract], lead / factor)
-        first, block = stop, block + 1
+        first = stop
+        block = block + 1

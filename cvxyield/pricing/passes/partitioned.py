@@ -29,7 +29,8 @@ from cvxyield.pricing.rule import Rule
 _T = TypeVar("_T")
 # A subsample of up to this many rows, or qualities, comes to the client. A larger one stays on the
 # workers.
-_MOST_ROWS, _MOST_ENTRIES = 500_000, 5_000_000
+_MOST_ROWS = 500_000
+_MOST_ENTRIES = 5_000_000
 _SCALES = ("layout", "penalties", "delivery_units", "knots", "stratified", "usual_amounts")
 
 
@@ -45,7 +46,7 @@ def _prepared(rows: Scenarios, publisher: Publisher, layout: Layout, usual: Floa
 
 
 class PartitionedSample(Sample):
-    """It has no `blocks`."""
+    """A sample whose rows stay on the workers, so it has no `blocks` of its own."""
 
     def __init__(self, shards: Shards) -> None:
         scales, sizes, self._masses, ranges = zip(*shards.each(_described), strict=True)
@@ -87,7 +88,8 @@ class PartitionedSample(Sample):
         return PartitionedSample(self._shards.mapped(function, *arguments))
 
     def thinned(self, size: int, *, every_block: bool = False) -> Sample:
-        if 2 * (rows := max(size, self._blocks * every_block)) >= len(self):
+        rows = max(size, self._blocks * every_block)
+        if 2 * rows >= len(self):
             return self
         if (size, every_block) not in self._thinned:
             part = size / len(self)
@@ -126,14 +128,10 @@ def _described(sample: Sample) -> tuple[dict[str, Any], tuple[int, int, int], fl
 
 
 def _thinned_blocks(sample: Sample, part: float, every_block: bool) -> Blocks:
-    blocks = thinned(
-        sample.blocks, max(int(part * len(sample)), 1), stratified=False, every_block=every_block
-    )
-    return trimmed(
-        blocks._replace(
-            weights=blocks.weights * (sample.blocks.weights.sum() / blocks.weights.sum())
-        )
-    )
+    size = max(int(part * len(sample)), 1)
+    blocks = thinned(sample.blocks, size, stratified=False, every_block=every_block)
+    scale = sample.blocks.weights.sum() / blocks.weights.sum()
+    return trimmed(blocks._replace(weights=blocks.weights * scale))
 
 
 def _thinned(sample: Sample, part: float, every_block: bool) -> Sample:
@@ -141,15 +139,11 @@ def _thinned(sample: Sample, part: float, every_block: bool) -> Sample:
 
 
 def _outlined(sample: Sample) -> Blocks:
-    """One row for all blocks that differ only in their groups and features."""
+    """Return one row for each set of blocks that differ only in their groups and features."""
     blocks = sample.blocks
     gates = np.ascontiguousarray(sample.blocks.traits[:, sample.layout.first_gate :])
-    kinds = number_tuples(
-        np.column_stack(
-            [blocks.heads["first_member"], blocks.heads["stop_member"], gates.view(np.int32)]
-        )
-    )
+    members = blocks.heads["first_member"], blocks.heads["stop_member"]
+    kinds = number_tuples(np.column_stack([*members, gates.view(np.int32)]))
     examples = np.unique(kinds, return_index=True)[1]
-    return trimmed(
-        blocks.select(blocks.bounds[examples], np.bincount(kinds, blocks.masses()).astype(float))
-    )
+    masses = np.bincount(kinds, blocks.masses()).astype(float)
+    return trimmed(blocks.select(blocks.bounds[examples], masses))

@@ -1,6 +1,4 @@
-"""A publisher's scenarios made ready for passes, with the scales that keep every method well
-conditioned.
-"""
+"""A publisher's scenarios made ready for passes, with scales that keep methods well conditioned."""
 
 from __future__ import annotations
 
@@ -30,8 +28,10 @@ _MOMENTS = record(supply=float, size=float, least=float, greatest=float, amount=
 
 
 class Qualities(NamedTuple):
-    """By contract: the on-target supply, the mean size of a quality, and a range that holds every
-    quality and 0. No stored amount is above `greatest_amount`.
+    """A summary of each contract's qualities.
+
+    It has the on-target supply, the mean size of a quality, and a range that holds every quality
+    and 0. No stored amount is above `greatest_amount`.
     """
 
     supply: Floats
@@ -79,13 +79,17 @@ class Sample:
         layout: Layout | None = None,
         usual: Floats | None = None,
     ) -> Sample:
-        """The parts of a partitioned log must share their `usual` amounts."""
+        """Group the scenarios into blocks for passes.
+
+        The parts of a partitioned log must share their `usual` amounts.
+        """
         exchange = publisher.exchange
         book = layout.book if layout else publisher.book_for(scenarios)
         scenarios = book.restricted(scenarios)
         layout = layout or Layout.of(book)
         amounts = stored_amounts(book, scenarios)
-        usual = usual_amounts(book, scenarios, amounts) if usual is None else usual
+        if usual is None:
+            usual = usual_amounts(book, scenarios, amounts)
         shares = publisher.shares / usual
         curves = exchange.curve_indices(scenarios)
         alike = alike_rows(scenarios, amounts, bool(book.measures))
@@ -122,14 +126,14 @@ class Sample:
         return self.blocks
 
     def each(self, function: Callable[..., _T], *arguments: Any) -> list[_T]:
-        """The function's result on each part. The weights of all parts together sum to 1."""
+        """Return the function's result on each part. The weights of all parts sum to 1."""
         return [function(self, *arguments)]
 
     def mapped(self, function: Callable[..., Sample], *arguments: Any) -> Sample:
         return function(self, *arguments)
 
     def afresh(self) -> Sample:
-        """For one solve, whose result then depends on no other."""
+        """Return the sample for one solve, whose result then depends on no other solve."""
         return self
 
     @property
@@ -137,13 +141,13 @@ class Sample:
         return CapRows(self.blocks)
 
     def suggest(self, multipliers: Floats) -> None:
-        """Those of the `cap_rows` that go with the prices of the next `best_value`."""
+        """Offer multipliers of the `cap_rows` for the prices of the next `best_value`."""
 
     def with_blocks(self, blocks: Blocks) -> Sample:
         return replace(self, blocks=blocks, _thinned={}, handed_on={})
 
     def thinned(self, size: int, *, every_block: bool = False) -> Sample:
-        """A subsample, or the sample itself where that would save little."""
+        """Return a subsample of about `size` rows, or this sample if that would save little."""
         if 2 * max(size, len(self.blocks.heads) * every_block) >= len(self):
             return self
         if (size, every_block) not in self._thinned:
@@ -160,24 +164,25 @@ class Sample:
         return rule.pricing(self.layout, self.penalties, self.knots, self.lane_ranges, moving)
 
     def sweep(self, rule: Rule, moving: Ints | None = None, entries: int = 0) -> Sweep:
-        """The rule's value and totals, without its tie table."""
+        """Return the rule's value and totals, without regard to its tie table."""
         return sweep(self.blocks, self.pricing(rule, moving), moving, entries)
 
     def priced_totals(self, rule: Rule, moving: Ints) -> Floats:
-        """Of the `moving` prices at least."""
+        """Return the rule's totals. Only those of the `moving` prices are sure to be complete."""
         return np.sum(self.each(_priced_totals, rule, moving), axis=0)
 
     def best_value(self, prices: Floats) -> float:
-        """The most that any policy can earn when its totals are paid at `prices`."""
-        return self.sweep(
-            Rule(prices, 0.0, np.ones((2, self.layout.contracts))), np.zeros(0, np.int64)
-        ).value
+        """Return the most that any policy can earn when its totals are paid at `prices`."""
+        sharp = Rule(prices, 0.0, np.ones((2, self.layout.contracts)))
+        return self.sweep(sharp, np.zeros(0, np.int64)).value
 
     @cached_property
     def qualities(self) -> Qualities:
         moments = np.array(self.each(_moments))
-        supply, size = moments["supply"].sum(axis=0), moments["size"].sum(axis=0)
-        least, greatest = moments["least"].min(axis=0), moments["greatest"].max(axis=0)
+        supply = moments["supply"].sum(axis=0)
+        size = moments["size"].sum(axis=0)
+        least = moments["least"].min(axis=0)
+        greatest = moments["greatest"].max(axis=0)
         overall = size.sum() / supply.sum() if size.sum() > 0 else self._size_without_qualities()
         return Qualities(
             supply,
@@ -188,9 +193,9 @@ class Sample:
         )
 
     def _size_without_qualities(self) -> float:
-        """That of a penalty that can be paid.
+        """Return a scale for qualities that are all 0: the largest penalty that can be paid.
 
-        Otherwise it follows the money, so that no unit matters.
+        Without such a penalty the scale follows the money, so that no unit matters.
         """
         book = self.layout.book
         penalty = (self.penalties * (book.off_target_scopes != NOWHERE)).max()
@@ -227,14 +232,16 @@ def _moments(sample: Sample) -> Records:
 @kernel
 def _add_moments(blocks: Blocks, moments: Records) -> None:
     for block in range(len(blocks.heads)):
-        targets = blocks.contracts[
-            blocks.heads[block].first_member : blocks.heads[block].stop_member
-        ]
+        head = blocks.heads[block]
+        targets = blocks.contracts[head.first_member : head.stop_member]
         for row in range(blocks.bounds[block], blocks.bounds[block + 1]):
-            weight, start = blocks.weights[row], unsigned(blocks.starts[row])
+            weight = blocks.weights[row]
+            start = unsigned(blocks.starts[row])
             for slot in range(unsigned(len(targets))):
-                own, quality = moments[unsigned(targets[slot])], blocks.qualities[start + slot]
+                own = moments[unsigned(targets[slot])]
+                quality = blocks.qualities[start + slot]
                 own.supply += weight
                 own.size += weight * abs(quality)
-                own.least, own.greatest = min(own.least, quality), max(own.greatest, quality)
+                own.least = min(own.least, quality)
+                own.greatest = max(own.greatest, quality)
                 own.amount = max(own.amount, amount_at(blocks.amounts, start + slot))

@@ -1,5 +1,6 @@
-"""Short lists: near given prices, few of an impression's contracts can win or tie, and passes need
-no others.
+"""Short lists of the contracts that can win or tie each impression near given prices.
+
+Few contracts can, and passes need no others.
 """
 
 from __future__ import annotations
@@ -32,12 +33,15 @@ _SLOT = record(
 )
 # Where a feature's price is over this many temperatures, this part of the rows, with the most of
 # it, is not idle.
-_STEEP, _EXTREME = 100.0, 0.005
+_STEEP = 100.0
+_EXTREME = 0.005
 
 
 class _Listed(NamedTuple):
-    """What a range of rows keeps: how many entries by row, how many contracts by block, and both
-    end to end.
+    """What a range of rows keeps.
+
+    `widths` counts the entries by row, and `counts` the contracts by block. The other fields hold
+    those entries and contracts end to end.
     """
 
     widths: Ints
@@ -50,9 +54,7 @@ class _Listed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Shortlist:
-    """A pass over `sample` gives what one over all entries would, for every rule that it
-    `covers`.
-    """
+    """A short `sample` whose passes equal full passes, for every rule that the list `covers`."""
 
     sample: Sample
     rule: Rule
@@ -60,12 +62,16 @@ class Shortlist:
 
     @classmethod
     def of(cls, sample: Sample, rule: Rule, margins: Floats) -> Shortlist:
-        """Each price may move by its margin, and ties may be as wide as the rule's."""
+        """List the entries that matter while each price moves by at most its margin.
+
+        Ties may be as wide as the rule's.
+        """
         margins = margins + _reach(rule)
         return cls(sample.mapped(_shortened, rule, margins), rule, margins)
 
     def covers(self, rule: Rule) -> bool:
-        rows, made = self.sample.layout.rows, self.rule
+        rows = self.sample.layout.rows
+        made = self.rule
         moves = np.abs(rule.prices - made.prices) + _reach(rule)
         cooling = rule.temperature / made.temperature
         is_narrower = (
@@ -76,8 +82,9 @@ class Shortlist:
 
 
 def with_few_idle(sample: Sample, rule: Rule, margins: Floats, stride: int) -> Sample:
-    """A subsample with each row that can be won on target within the margins, and one in `stride`
-    of the rest.
+    """Return a subsample that keeps only one in `stride` of the idle rows.
+
+    A row is idle if no contract can win it on target within the margins. All other rows are kept.
     """
     blocks = sample.blocks
     is_idle = np.diff(_shortened(sample, rule, margins + _reach(rule)).blocks.starts) == 0
@@ -91,20 +98,22 @@ def with_few_idle(sample: Sample, rule: Rule, margins: Floats, stride: int) -> S
             values = sign * blocks.traits[owners, lane["trait"]]
             is_idle &= values <= np.quantile(values, 1 - _EXTREME)
     rows = np.flatnonzero(~is_idle | (np.arange(len(sample)) % stride == 0))
-    weights, stands_in = blocks.weights[rows], is_idle[rows]
+    weights = blocks.weights[rows]
+    stands_in = is_idle[rows]
     weights[stands_in] *= blocks.weights[is_idle].sum() / (weights[stands_in].sum() or 1.0)
     return sample.with_blocks(blocks.select(rows, weights))
 
 
 def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
-    blocks, layout = sample.blocks, sample.layout
-    scorings = [
-        Scoring.of(layout, p, sample.penalties, rule.weights, None) for p in (rule.prices, margins)
-    ]
+    blocks = sample.blocks
+    layout = sample.layout
+    scoring = Scoring.of(layout, rule.prices, sample.penalties, rule.weights, None)
+    margin_scoring = Scoring.of(layout, margins, sample.penalties, rule.weights, None)
     sizes = layout.trait_sizes(blocks.traits)
 
     def part(block: int, first: int, last: int) -> tuple[Ints, Ints, _Listed]:
-        owners = np.arange(block, blocks.blocks_of(last - 1) + 1 if last > first else block)
+        stop_block = blocks.blocks_of(last - 1) + 1 if last > first else block
+        owners = np.arange(block, stop_block)
         # Memory that is never written to costs nothing, and most of this never is.
         room = blocks.starts[last] - blocks.starts[first] + 1
         counts = np.zeros(last - first, np.int64), np.zeros(len(owners), np.int64)
@@ -116,14 +125,15 @@ def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
             block,
             first,
             last,
-            scorings[0],
-            scorings[1],
+            scoring,
+            margin_scoring,
             sizes,
             rule.temperature,
             scratch,
             kept,
         )
-        entries, listed = kept.widths.sum(), kept.counts.sum()
+        entries = kept.widths.sum()
+        listed = kept.counts.sum()
         numbers = kept.qualities[:entries], kept.amounts[:entries]
         kept = _Listed(*counts, kept.slots[:entries], *numbers, kept.contracts[:listed])
         return owners, blocks.bounds[owners].clip(first), kept
@@ -131,8 +141,10 @@ def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
     *columns, parts = zip(*map_row_ranges(blocks, part), strict=True)
     owners, firsts = map(np.concatenate, columns)
     kept = _Listed(*map(np.concatenate, zip(*parts, strict=True)))
-    heads, ends = blocks.heads[owners], len(blocks.contracts) + offsets(kept.counts)
-    heads["first_listed"], heads["stop_listed"] = ends[:-1], ends[1:]
+    heads = blocks.heads[owners]
+    ends = len(blocks.contracts) + offsets(kept.counts)
+    heads["first_listed"] = ends[:-1]
+    heads["stop_listed"] = ends[1:]
     rows = offsets(kept.widths), kept.slots, kept.qualities, kept.amounts, blocks.weights
     contracts = np.concatenate([blocks.contracts, kept.contracts])
     short = Blocks(np.r_[firsts, len(sample)], heads, blocks.traits[owners], contracts, *rows)
@@ -140,8 +152,12 @@ def _shortened(sample: Sample, rule: Rule, margins: Floats) -> Sample:
 
 
 def _reach(rule: Rule) -> Floats:
-    """Two options tie only if their scores are within the sum of half of each one's width."""
-    reach, own = np.zeros(len(rule.prices)), rule.weights[ON_TARGET]
+    """Return half of each contract's width in a tie, laid out like the prices.
+
+    Two options tie only if their scores are within the sum of their half widths.
+    """
+    reach = np.zeros(len(rule.prices))
+    own = rule.weights[ON_TARGET]
     reach[: len(own)] = 0.501 * rule.temperature / own
     return reach
 
@@ -163,7 +179,10 @@ def _list_rows(
 
     `sizes` are the traits without signs.
     """
-    first_block, first_row, entries, listed = block, first, 0, 0
+    first_block = block
+    first_row = first
+    entries = 0
+    listed = 0
     has_amounts = len(blocks.amounts) > 0
     while first < last:
         stop = min(last, blocks.bounds[block + 1])
@@ -171,7 +190,8 @@ def _list_rows(
         first_entry = entries
         targets = blocks.contracts[head.first_member : head.stop_member]
         for at in range(len(targets)):
-            slot, contract = slots[at], signed(targets[at])
+            slot = slots[at]
+            contract = signed(targets[at])
             slot.intercept, slot.slope, _, weight = score_line(
                 scoring, contract, blocks.traits[block]
             )
@@ -186,13 +206,15 @@ def _list_rows(
             floor = -0.5 * temperature
             before = entries
             for entry in range(unsigned(len(targets))):
-                slot, quality = slots[entry], blocks.qualities[start + entry]
+                slot = slots[entry]
+                quality = blocks.qualities[start + entry]
                 score = slot.intercept + slot.slope * quality
                 margin = slot.margin + slot.margin_slope * abs(quality)
                 if has_amounts:
                     score += slot.amount_price * blocks.amounts[start + entry]
                     margin += slot.amount_margin * blocks.amounts[start + entry]
-                slot.highest, floor = score + margin, max(floor, score - margin - slot.lead)
+                slot.highest = score + margin
+                floor = max(floor, score - margin - slot.lead)
             for entry in range(unsigned(len(targets))):
                 kept.slots[unsigned(entries)] = entry
                 entries += slots[entry].highest >= floor
@@ -205,9 +227,12 @@ def _list_rows(
         count = 0
         for at in range(len(targets)):
             if slots[at].place:
-                kept.contracts[listed + count], slots[at].place = targets[at], count
+                kept.contracts[listed + count] = targets[at]
+                slots[at].place = count
                 count += 1
         for at in range(first_entry, entries):
             kept.slots[at] = slots[kept.slots[at]].place
-        kept.counts[block - first_block], listed = count, listed + count
-        first, block = stop, block + 1
+        kept.counts[block - first_block] = count
+        listed = listed + count
+        first = stop
+        block = block + 1

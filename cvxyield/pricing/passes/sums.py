@@ -16,7 +16,7 @@ _NO_KEYS = np.zeros(0, np.int64)
 
 
 class Sums(NamedTuple):
-    """`values` is the whole matrix if there are no `keys`.
+    """A matrix of sums. `values` is the whole matrix if there are no `keys`.
 
     Otherwise a key is an entry's flat index plus one. The slot after the table counts the keys in
     use, and takes the values that no longer fit.
@@ -29,9 +29,9 @@ class Sums(NamedTuple):
 
     @classmethod
     def of(cls, height: int, width: int, room: int | None = None) -> Sums:
-        """`room`, a power of 2, is the size of the hash table.
+        """Return a matrix of zeros. `room`, a power of 2, is the size of its hash table.
 
-        It is used only where it saves space.
+        The table is used only where it saves space.
         """
         if room is None or height * width <= 4 * room:
             return cls(np.zeros(height * width), _NO_KEYS, height, width)
@@ -42,7 +42,7 @@ class Sums(NamedTuple):
         return bool(len(self.keys) and 2 * self.keys[-1] >= len(self.keys))
 
     def matrix(self) -> Any:
-        """An array if the sums are dense, and otherwise a sparse one."""
+        """Return the sums as an array if they are dense, and otherwise as a sparse array."""
         if not len(self.keys):
             return self.values.reshape(self.height, self.width)
         used = np.flatnonzero(self.keys[:-1])
@@ -75,7 +75,7 @@ def add(sums: Sums, row: int, column: int, value: float) -> None:
 
 @inlined
 def of_kind(kind: int, mass: float, quality: float, off_target: float, amount: float) -> float:
-    """Which of the four a contract's total of this kind counts."""
+    """Return the one of the four values that a contract's total of this kind counts."""
     if kind == DELIVERY:
         return mass
     if kind == QUALITY:
@@ -124,10 +124,9 @@ def add_priced_delivery(
     off_target: float,
     amount: float,
 ) -> None:
-    """`add_delivery` for the common totals and the lanes that the scoring lists for the
-    contract.
-    """
-    contracts, terms = len(scoring.contracts), scoring.contracts[contract]
+    """Do `add_delivery` for only the common totals and the contract's priced lanes."""
+    contracts = len(scoring.contracts)
+    terms = scoring.contracts[contract]
     totals[unsigned(DELIVERY * contracts + contract)] += mass
     totals[unsigned(QUALITY * contracts + contract)] += quality
     totals[unsigned(OFF_TARGET * contracts + contract)] += off_target
@@ -141,7 +140,7 @@ def add_priced_delivery(
 
 @inlined
 def square(scoring: Scoring, contract: int, chance: float) -> float:
-    """What a pair that is on target adds to the total of squares, for each unit of its weight."""
+    """Return what an on-target pair adds to the total of squares per unit weight: x (x - 2 t)."""
     return chance * (chance - 2 * scoring.contracts[contract].target)
 
 

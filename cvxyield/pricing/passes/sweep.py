@@ -1,7 +1,7 @@
-"""One pass over the scenarios: the smoothed dual value, its gradient (the totals), its Hessian and
-its ties.
+"""One pass over the scenarios: the smoothed dual's value, gradient, Hessian and ties.
 
-Each block is priced once. Its rows then cost in proportion to the qualities that they store.
+The gradient is the totals. Each block is priced once. Its rows then cost in proportion to the
+qualities that they store.
 """
 
 from __future__ import annotations
@@ -41,7 +41,8 @@ from cvxyield.pricing.scores import Pricing, Scoring, offer_for, price_of_amount
 from cvxyield.pricing.selling import knot_range, sale
 
 # How `tied_options` marks an option.
-ON, OFF = 1, 2
+ON = 1
+OFF = 2
 # An option of the block, the pool last: its score's line, its weight, the lead with which it wins
 # outright and the ramp then, and the sums of what it has won.
 _SLOT = record(
@@ -67,7 +68,8 @@ _FIRST_ROOM = 2**16
 _ROOM_BY_OWNER = 2**20
 # The blocks sampled for large pools, once all of them would cost more than this many entries of the
 # Hessian.
-_SAMPLED_BLOCKS, _MOST_POOL_PAIRS = 1500, 3e7
+_SAMPLED_BLOCKS = 1500
+_MOST_POOL_PAIRS = 3e7
 _NOWHERE = np.zeros(0, np.int64)
 
 
@@ -91,7 +93,7 @@ class _Scratch(NamedTuple):
 
 
 class _Results(NamedTuple):
-    """A part that is empty is not wanted.
+    """What a pass finds in one range of rows. A field that is empty is not wanted.
 
     `totals` has a row for each of the blocks' `owners`, or else one.
     """
@@ -106,9 +108,10 @@ class _Results(NamedTuple):
 
 
 def sweep(blocks: Blocks, pricing: Pricing, moving: Ints | None = None, entries: int = 0) -> Sweep:
-    """The Hessian covers the prices listed in `moving`, in that order.
+    """Return the smoothed dual's value, totals and Hessian at this pricing.
 
-    It is expected to have about `entries`.
+    The Hessian covers the prices listed in `moving`, in that order, and is expected to have about
+    `entries` entries.
 
     With `moving`, a total whose price is 0 and stays so may be left out.
     """
@@ -118,38 +121,27 @@ def sweep(blocks: Blocks, pricing: Pricing, moving: Ints | None = None, entries:
         for name in ("value", "tied", "contested")
     )
     half = _summed([half for _, half in parts])
-    return Sweep(
-        value,
-        _summed([part[0].totals.values for part in parts]),
-        half + half.T,
-        tied / (contested or 1.0),
-    )
+    totals = _summed([found.totals.values for found, _ in parts])
+    return Sweep(value, totals, half + half.T, tied / (contested or 1.0))
 
 
 def totals_by_owner(blocks: Blocks, pricing: Pricing, owners: Ints) -> Any:
-    """A sparse row of totals for each owner of blocks."""
-    return sp.csr_array(
-        _summed(
-            [
-                found.totals.matrix()
-                for found, _ in _run(blocks, pricing, owners=owners, room=_ROOM_BY_OWNER)
-            ]
-        )
-    )
+    """Return a sparse row of totals for each owner of blocks."""
+    parts = _run(blocks, pricing, owners=owners, room=_ROOM_BY_OWNER)
+    return sp.csr_array(_summed([found.totals.matrix() for found, _ in parts]))
 
 
 def tied_rows(blocks: Blocks, pricing: Pricing) -> Records:
-    """The rows that tie, with their keys and knots.
+    """Return the rows that tie, with their keys and knots.
 
-    In a block, one stands for all that the pool wins outright.
+    In a block, one row stands for all that the pool wins outright.
     """
-    return np.concatenate(
-        [found.ties[: found.counts[0]["ties"]] for found, _ in _run(blocks, pricing, ties=True)]
-    )
+    parts = _run(blocks, pricing, ties=True)
+    return np.concatenate([found.ties[: found.counts[0]["ties"]] for found, _ in parts])
 
 
 def tied_options(blocks: Blocks, pricing: Pricing) -> Any:
-    """For tied rows, a sparse matrix of rows by options that holds `ON` or `OFF`.
+    """Return a sparse matrix of rows by options, with `ON` or `OFF` for each option that ties.
 
     The last option is to discard.
     """
@@ -171,20 +163,19 @@ def _run(
     options: bool = False,
     room: int = _FIRST_ROOM,
 ) -> list[tuple[_Results, Any]]:
-    """For each range of rows, its results and half of its Hessian."""
+    """Return the results and half of the Hessian for each range of rows."""
     size = len(pricing.scoring.prices)
     contracts = len(pricing.scoring.contracts)
     count = 0 if moving is None else len(moving)
-    indices, heights = np.full(size, -1), int(owners.max(initial=0)) + 1
+    indices = np.full(size, -1)
+    heights = int(owners.max(initial=0)) + 1
     if moving is not None:
         indices[moving] = np.arange(count)
 
     pool_size = len(pricing.contenders)
-    samples = float(
-        _SAMPLED_BLOCKS
-        if pool_size > LARGE_POOL and len(blocks.heads) * pool_size**2 > _MOST_POOL_PAIRS
-        else 0
-    )
+    samples = 0.0
+    if pool_size > LARGE_POOL and len(blocks.heads) * pool_size**2 > _MOST_POOL_PAIRS:
+        samples = float(_SAMPLED_BLOCKS)
 
     def attempt(block: int, first: int, last: int, room: int) -> tuple[_Results, Any] | None:
         splits = (new_split(contracts), new_split(contracts))
@@ -249,18 +240,17 @@ def _sweep_rows(
         _price_slots(pricing, targets, traits, top, slots)
         for at in range(width * has_amounts):
             slots[at].amount_price = price_of_amount(scoring, signed(targets[at]), traits)
-        pooled, pool_value = signed(0), -np.inf
+        pooled = signed(0)
+        pool_value = -np.inf
         if stop > first + 1 or is_stiff or not _beats_any_pool(pricing, blocks, first, slots):
             pooled, pool_value = share_pool(pricing, members, traits, everyone, pool)
-        value, idle, idle_row, all_sold, all_revenue, tied, contested = (
-            0.0,
-            0.0,
-            -1,
-            0.0,
-            0.0,
-            0.0,
-            0.0,
-        )
+        value = 0.0
+        idle = 0.0
+        idle_row = -1
+        all_sold = 0.0
+        all_revenue = 0.0
+        tied = 0.0
+        contested = 0.0
         # Rows that the pool wins outright are all alike: they are summed, and handled as one last
         # row.
         for step in range(first, stop + 1):
@@ -271,7 +261,8 @@ def _sweep_rows(
             quality = amount = surplus = 0.0
             recipients = signed(1)
             if step < stop:
-                weight, start = blocks.weights[row], unsigned(blocks.starts[row])
+                weight = blocks.weights[row]
+                start = unsigned(blocks.starts[row])
                 entries = unsigned(blocks.starts[row + 1] - blocks.starts[row])
                 best = entries
                 for entry in range(entries):
@@ -284,7 +275,9 @@ def _sweep_rows(
                     winner = signed(blocks.slots[start + best]) if is_short else signed(best)
                     quality = blocks.qualities[start + best]
                     amount = amount_at(blocks.amounts, start + best)
-                if winner < width if is_stiff else cost - second < slots[winner].lead:
+                # Under a regulariser every on-target winner is shared, and otherwise a close one.
+                is_shared = winner < width if is_stiff else cost - second < slots[winner].lead
+                if is_shared:
                     recipients = signed(0)
                     floor = pool_value if is_stiff else cost - slots[winner].lead
                     for entry in range(entries):
@@ -309,15 +302,18 @@ def _sweep_rows(
                         by_recipient[recipient].amount = by_slot[top[recipient].option].amount
                     winner = signed(-1)
                 elif winner == width:
-                    idle, idle_row = idle + weight, row
+                    idle = idle + weight
+                    idle_row = row
                     continue
                 contested += weight
             elif idle_row < 0:
                 break
             else:
-                weight, row = idle, idle_row
+                weight = idle
+                row = idle_row
             if winner >= 0:
-                cost, ramp = cost + 0.5 * (temperature - slots[winner].lead), slots[winner].ramp
+                cost = cost + 0.5 * (temperature - slots[winner].lead)
+                ramp = slots[winner].ramp
                 top[0].option = winner
                 top[0].part = 1.0
                 top[0].weight = slots[winner].weight
@@ -359,14 +355,16 @@ def _sweep_rows(
                     per_step,
                     per_split,
                 )
-            key = (
-                tie_key(offer.groups, targets, top, recipients, pool, pooled, low, high)
-                if lists_ties
-                else np.uint64(0)
-            )
+            key = np.uint64(0)
+            if lists_ties:
+                key = tie_key(offer.groups, targets, top, recipients, pool, pooled, low, high)
             if key:
                 tie = found.ties[counts.ties]
-                tie.row, tie.key, tie.weight, tie.low, tie.high = row, key, weight, low, high
+                tie.row = row
+                tie.key = key
+                tie.weight = weight
+                tie.low = low
+                tie.high = high
                 counts.ties += 1
                 if found.options.height:
                     _mark_options(found.options, row, targets, top, recipients, pool, pooled)
@@ -380,23 +378,17 @@ def _sweep_rows(
             add(found.totals, owner, scoring.first_square + targets[at], slots[at].square)
         if curved:
             won = slots[width].mass
-            due = add_pool(
-                curvature,
-                scoring,
-                traits,
-                pool,
-                pooled,
-                won / temperature if pooled > 1 else 0.0,
-                won,
-                due,
-            )
-        first, block = stop, block + 1
+            pool_split = won / temperature if pooled > 1 else 0.0
+            due = add_pool(curvature, scoring, traits, pool, pooled, pool_split, won, due)
+        first = stop
+        block = block + 1
 
 
 @inlined
 def _beats_any_pool(pricing: Pricing, blocks: Blocks, row: int, slots: Records) -> bool:
-    """Where each row is a block, the pool is most of a pass's work, and a row that is won on target
-    needs none.
+    """Return whether a contract wins the row on target, whatever the pool is worth.
+
+    Where each row is a block, the pool is most of a pass's work, and such a row needs no pool.
     """
     start = blocks.starts[row]
     for entry in range(start, blocks.starts[row + 1]):
@@ -422,7 +414,8 @@ def _price_slots(
                 pricing.scoring, signed(targets[at]), traits
             )
             slot.intercept = intercept + head_start(pricing, signed(targets[at]))
-        top[0].part, top[0].weight = 1.0, slot.weight
+        top[0].part = 1.0
+        top[0].weight = slot.weight
         slot.lead = pricing.temperature / slot.weight
         slot.ramp = ramp_width(pricing.temperature, top, signed(1))
 
@@ -438,17 +431,20 @@ def _add_deliveries(
     pool: Records,
     pooled: int,
 ) -> None:
-    contracts, width = len(scoring.contracts), len(targets)
+    contracts = len(scoring.contracts)
+    width = len(targets)
     for option in range(width + (pooled if slots[width].mass else 0)):
         if option < width:
             contract = signed(targets[option])
             mass = slots[option].mass
             quality = slots[option].quality
-            off_target_mass, amount = 0.0, slots[option].amount
+            off_target_mass = 0.0
+            amount = slots[option].amount
         elif pool[option - width].option < contracts:
             contract = pool[option - width].option
             mass = slots[width].mass * pool[option - width].part
-            quality, off_target_mass = -mass * scoring.contracts[contract].penalty, mass
+            quality = -mass * scoring.contracts[contract].penalty
+            off_target_mass = mass
             amount = 0.0
         else:
             break

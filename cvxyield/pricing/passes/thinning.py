@@ -11,26 +11,25 @@ from cvxyield.pricing.passes.blocks import Blocks
 _EVEN = 0.2
 # A row's importance is (weight / share^a)^b, for the least share among its contracts. Weight alone
 # would leave small contracts a row or two. These did best on parts of a real ad server's graph.
-_OF_SHARE, _OF_WHOLE = 0.25, 0.8
+_OF_SHARE = 0.25
+_OF_WHOLE = 0.8
 
 
 def thinned(blocks: Blocks, size: int, *, stratified: bool, every_block: bool = False) -> Blocks:
-    """About `size` rows that stand for all.
+    """Return about `size` rows that stand for all.
 
     Small blocks, which small contracts live on, stay whole.
 
     Where blocks are many, some are left out, unless `every_block` must keep its mass.
     """
-    sizes, masses = np.diff(blocks.bounds), blocks.masses()
+    sizes = np.diff(blocks.bounds)
+    masses = blocks.masses()
     if len(sizes) > size // 4 and not every_block:
         rows = np.unique((golden_lots(np.arange(size)) * blocks.bounds[-1]).astype(np.int64))
         weights = blocks.weights[rows] + 1e-300
         return blocks.select(rows, weights / weights.sum())
-    counts = (
-        np.minimum(sizes, size / 2 * (1 / len(sizes) + sizes / sizes.sum()))
-        .astype(np.int64)
-        .clip(1)
-    )
+    allowances = size / 2 * (1 / len(sizes) + sizes / sizes.sum())
+    counts = np.minimum(sizes, allowances).astype(np.int64).clip(1)
     if len(sizes) > size // 4:
         counts = np.ceil(size * sizes / sizes.sum()).astype(np.int64)
     places = spans(np.zeros_like(counts), counts)
@@ -50,7 +49,7 @@ def has_heavy_rows(blocks: Blocks) -> bool:
 
 
 def thinned_by_weight(blocks: Blocks, size: int, shares: Floats) -> Blocks:
-    """About `size` rows, each kept with a chance in proportion to its importance, but at most 1.
+    """Return about `size` rows, kept with chances in proportion to their importance, up to 1.
 
     A row that is kept stands for its weight over its chance.
     """
@@ -68,7 +67,7 @@ def thinned_by_weight(blocks: Blocks, size: int, shares: Floats) -> Blocks:
 
 
 def _chances(importance: Floats, size: int) -> Floats:
-    """min(1, importance / threshold), for a threshold at which they sum to about `size`."""
+    """Return min(1, importance / threshold), for a threshold that makes the sum about `size`."""
     threshold = importance.sum() / size
     while True:
         is_sure = importance >= threshold

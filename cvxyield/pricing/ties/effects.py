@@ -30,8 +30,10 @@ def delivery_effects(
     off_target: Floats,
     amount: Floats,
 ) -> Any:
-    """Action `i` gives `mass[i]` of block `blocks[i]` to `contracts[i]`, with these sums of the
-    other totals. `amount` is read only if the layout has amounts.
+    """Return a column of totals for each delivery.
+
+    Action `i` gives `mass[i]` of block `blocks[i]` to `contracts[i]`, with these sums of the other
+    totals. `amount` is read only if the layout has amounts.
     """
     sums = {DELIVERY: mass, QUALITY: quality, OFF_TARGET: off_target}
     if layout.has_amounts:

@@ -13,14 +13,17 @@ from cvxyield.pricing.ties.sets import TieSets, find_ties
 
 # networkx can return wrong cuts on floats, so masses become whole numbers of this many parts.
 _UNIT = 2**56
-_SOURCE, _SINK, _RELEASED = "source", "sink", "released"
+_SOURCE = "source"
+_SINK = "sink"
+_RELEASED = "released"
 
 
 def break_ties(
     sample: Sample, prices: Floats, shares: Floats, tolerance: float
 ) -> tuple[Rule, Floats]:
-    """The argmax rule at `prices`, with scores within `tolerance` tied, and the totals that it
-    gives.
+    """Return the argmax rule at `prices`, and the totals that the rule gives.
+
+    Scores within `tolerance` are tied.
 
     At optimal prices the flow fills every contract. At others it routes what it can, and splits the
     rest of each tie evenly.
@@ -33,12 +36,13 @@ def break_ties(
 
 
 def _route(ties: TieSets, wanted: Floats) -> tuple[Floats, Floats, Floats]:
-    """The part of each set left to the prices, offered at each knot, and delivered on each arc."""
+    """Return each set's parts: left to the prices, offered at each knot, and sent on each arc."""
     # Most solves never come here, and networkx is slow to import.
     import networkx as nx
 
     bounds = offsets(np.bincount(ties.offer_sets, minlength=len(ties.keys)))
-    least, most = ties.offer_sales[bounds[:-1]], ties.offer_sales[bounds[1:] - 1]
+    least = ties.offer_sales[bounds[:-1]]
+    most = ties.offer_sales[bounds[1:] - 1]
     supply, sellable, demand = map(
         _whole, (ties.masses * (1 - least), ties.masses * (most - least), wanted.clip(0))
     )

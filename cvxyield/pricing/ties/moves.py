@@ -1,5 +1,4 @@
-"""The actions that can be best while each price stays within a radius, as the columns of a linear
-program.
+"""The actions that can be best while each price stays within a radius, as an LP's columns.
 
 A row that has only one such action is *closed*, and adds to the fixed totals. An *open* row starts
 at its best action, and has a *move* to each of its other options and knots.
@@ -85,9 +84,10 @@ class Moves(NamedTuple):
 
 
 class _Listing(NamedTuple):
-    """`counts` are of the open rows, their options and their moves.
+    """The open rows of a range with their options, and the totals of its closed rows.
 
-    They go on where the arrays are full.
+    `counts` are of the open rows, their options and their moves. Counting goes on after the arrays
+    are full.
     """
 
     rows: Records
@@ -97,14 +97,15 @@ class _Listing(NamedTuple):
 
 
 def moves_near(sample: Sample, prices: Floats, radii: Floats, most: int) -> Moves | None:
-    """None if there are more than `most`. `radii` are laid out like the prices."""
+    """Return the moves within `radii` of the prices, or None if there are more than `most`.
+
+    `radii` are laid out like the prices.
+    """
     parts = sample.each(_moves_of_part, prices, radii, most)
     found = [part for part in parts if part is not None]
-    return (
-        Moves.joined(found)
-        if len(found) == len(parts) and sum(part.size for part in found) <= most
-        else None
-    )
+    if len(found) == len(parts) and sum(part.size for part in found) <= most:
+        return Moves.joined(found)
+    return None
 
 
 def _moves_of_part(sample: Sample, prices: Floats, radii: Floats, most: int) -> Moves | None:
@@ -146,8 +147,10 @@ def _moves_of_part(sample: Sample, prices: Floats, radii: Floats, most: int) -> 
 
 
 def _as_moves(sample: Sample, found: _Listing) -> Moves:
-    layout, traits = sample.layout, sample.blocks.traits
-    rows, options = found.rows[: found.counts[_ROWS]], found.options[: found.counts[_OPTIONS]]
+    layout = sample.layout
+    traits = sample.blocks.traits
+    rows = found.rows[: found.counts[_ROWS]]
+    options = found.options[: found.counts[_OPTIONS]]
     owners = np.repeat(np.arange(len(rows)), np.diff(rows["stop"], prepend=0))
     mass = rows["weight"][owners] * (options["contract"] < layout.contracts)
     contracts = options["contract"].clip(max=layout.contracts - 1)
@@ -170,7 +173,9 @@ def _as_moves(sample: Sample, found: _Listing) -> Moves:
 def moves_of_rows(
     rows: Records, knots: Knots, given: Any, sales: Callable[[Ints, Floats, Floats], Any]
 ) -> Moves:
-    """`given` has a column for each of the rows' options: what the whole row would add there.
+    """Return the moves of these open rows.
+
+    `given` has a column for each of the rows' options: what the whole row would add there.
 
     `sales` gives such columns for some rows, from what each sells and earns.
     """
@@ -178,25 +183,26 @@ def moves_of_rows(
     bests = np.r_[0, rows["stop"]][:-1]
     owners = np.repeat(np.arange(count), rows["stop"] - bests)
     unsold = 1 - knots.acceptance[rows["knot"]]
-    start = given[:, bests] @ unsold + sales(
-        np.arange(count), 1 - unsold, knots.revenue[rows["knot"]]
-    ).sum(axis=1)
+    delivered = given[:, bests] @ unsold
+    best_sales = sales(np.arange(count), 1 - unsold, knots.revenue[rows["knot"]])
+    start = delivered + best_sales.sum(axis=1)
 
     others = np.delete(np.arange(len(owners)), bests)
     to_option = given[:, others] - given[:, bests[owners[others]]]
 
     widths = rows["high"] - rows["low"] + 1
-    offered, targets = np.repeat(np.arange(count), widths), spans(rows["low"], widths)
+    offered = np.repeat(np.arange(count), widths)
+    targets = spans(rows["low"], widths)
     offered, targets = (each[targets != rows["knot"][offered]] for each in (offered, targets))
     more_sold, more_revenue = (
         side[targets] - side[rows["knot"][offered]] for side in (knots.acceptance, knots.revenue)
     )
-    to_knot = sales(offered, more_sold, more_revenue) - given[:, bests[offered]] @ sp.diags_array(
-        more_sold
-    )
+    gained = sales(offered, more_sold, more_revenue)
+    displaced = given[:, bests[offered]] @ sp.diags_array(more_sold)
+    to_knot = gained - displaced
 
-    # A row is offered once. Its other options share what is unsold: sum(z_option) + sum(more_sold
-    # z_knot) <= unsold.
+    # A row is offered once. Its other options share what is unsold:
+    # sum(z_option) + sum(more_sold z_knot) <= unsold.
     def by_row(at: Ints, values: Any) -> Any:
         return sp.csr_array((values * np.ones(len(at)), (at, np.arange(len(at)))), (count, len(at)))
 
@@ -221,7 +227,9 @@ def _list_rows(
     near: Records,
     found: _Listing,
 ) -> None:
-    """An option is near if its highest score reaches the best one's lowest.
+    """List the rows that have several near actions, and add the others to the closed totals.
+
+    An option is near if its highest score reaches the best one's lowest.
 
     `sizes` are the traits without signs.
     """
@@ -244,26 +252,38 @@ def _list_rows(
         # last row.
         for row in range(first, stop + 1):
             skipped = len(targets) if row == stop else 0
-            weight, start = alike if row == stop else blocks.weights[row], blocks.starts[row]
-            best, cost, lowest, highest = skipped, -np.inf, -np.inf, -np.inf
+            weight = alike if row == stop else blocks.weights[row]
+            start = blocks.starts[row]
+            best = skipped
+            cost = -np.inf
+            lowest = -np.inf
+            highest = -np.inf
             for at in range(skipped, count):
                 quality, amount = _entry(blocks, start + at, at < len(targets))
                 score, margin = _score(options[at], quality, amount)
                 if score > cost:
-                    best, cost = at, score
-                lowest, highest = max(lowest, score - margin), max(highest, score + margin)
-            listed, on_target = signed(0), False
+                    best = at
+                    cost = score
+                lowest = max(lowest, score - margin)
+                highest = max(highest, score + margin)
+            listed = signed(0)
+            on_target = False
             for turn in range(skipped - 1, count):
                 at = best if turn < skipped else turn
                 quality, amount = _entry(blocks, start + at, at < len(targets))
                 score, margin = _score(options[at], quality, amount)
                 if turn < skipped or (at != best and score + margin >= lowest):
-                    contract, entry = options[at].contract, near[listed]
-                    entry.contract, entry.quality, entry.off_target = contract, quality, 0.0
+                    contract = options[at].contract
+                    entry = near[listed]
+                    entry.contract = contract
+                    entry.quality = quality
+                    entry.off_target = 0.0
                     entry.amount = amount
                     if at >= len(targets) and contract < contracts:
-                        entry.quality, entry.off_target = -scoring.contracts[contract].penalty, 1.0
-                    listed, on_target = listed + 1, on_target or at < len(targets)
+                        entry.quality = -scoring.contracts[contract].penalty
+                        entry.off_target = 1.0
+                    listed = listed + 1
+                    on_target = on_target or at < len(targets)
             if row < stop and not on_target:
                 alike += weight
                 continue
@@ -274,14 +294,15 @@ def _list_rows(
                 _open(found, block, weight, knot, low, high, near, listed)
             else:
                 _close(found.closed, scoring, traits, weight, knots[knot], near[0])
-        first, block = stop, block + 1
+        first = stop
+        block = block + 1
 
 
 @inlined
 def knots_near(
     knots: Records, offer: Offer, leeway: Offer, cost: float, lowest: float, highest: float
 ) -> tuple[int, int, int]:
-    """The best knot at this cost, and the first and last that are best for a cost in the range.
+    """Return the best knot at this cost, and the first and last knot for a cost in the range.
 
     `leeway` has how far the exchange's prices may move.
     """
@@ -303,18 +324,20 @@ def _price_options(
     sizes: Floats,
     options: Records,
 ) -> int:
-    """The targets, then discarding, and then each contract that can match it off target.
+    """List the targets, then discarding, then each contract that can match it off target.
 
-    Returns how many.
+    Returns how many options there are.
     """
     contracts = len(scoring.contracts)
     for at in range(len(targets)):
-        option, contract = options[at], signed(targets[at])
+        option = options[at]
+        contract = signed(targets[at])
         option.contract = contract
         option.intercept, option.slope, _, _ = score_line(scoring, contract, traits)
         option.margin, option.margin_slope, _, _ = score_line(margins, contract, sizes)
     _set_flat(options[len(targets)], contracts, 0.0, 0.0)
-    count, slot = len(targets) + 1, 0
+    count = len(targets) + 1
+    slot = 0
     for contract in range(contracts):
         if slot < len(targets) and targets[slot] == contract:
             slot += 1
@@ -362,8 +385,10 @@ def _open(
     near: Records,
     listed: int,
 ) -> None:
-    rows, options = found.counts[_ROWS], found.counts[_OPTIONS]
-    found.counts[_ROWS], found.counts[_OPTIONS] = rows + 1, options + listed
+    rows = found.counts[_ROWS]
+    options = found.counts[_OPTIONS]
+    found.counts[_ROWS] = rows + 1
+    found.counts[_OPTIONS] = options + listed
     found.counts[_MOVES] += listed - 1 + high - low
     if rows < len(found.rows) and options + listed <= len(found.options):
         row = found.rows[rows]
@@ -390,7 +415,8 @@ def _close(
     mass = weight * (1 - knot.acceptance)
     add_sales(totals, row, scoring.lanes, traits, weight * knot.acceptance, weight * knot.revenue)
     if option.contract < contracts:
-        quality, off_target = mass * option.quality, mass * option.off_target
+        quality = mass * option.quality
+        off_target = mass * option.off_target
         add_delivery(
             totals,
             row,

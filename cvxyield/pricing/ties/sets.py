@@ -50,7 +50,7 @@ class TieSets:
     def split(
         self, keep: Floats, offers: Floats, arcs: Floats, contracts: int
     ) -> tuple[TieTable, Floats]:
-        """The table for these parts of each set, and the totals that the table really gives.
+        """Return the table for these parts of each set, and the totals that it really gives.
 
         A solver's answer may be slightly outside its constraints, so it is first made into
         probabilities.
@@ -60,17 +60,16 @@ class TieSets:
         keep = np.where(offered > 0, keep.clip(0, 1), 1.0)
         knot_parts = offers / offered.clip(_NEGLIGIBLE)[self.offer_sets]
         unsold = (1 - keep) * self.by_set(self.offer_sets, knot_parts * (1 - self.offer_sales))
-        option_parts = (
-            arcs
-            / np.maximum(unsold, self.by_set(self.arc_sets, arcs)).clip(_NEGLIGIBLE)[self.arc_sets]
-        )
+        shared = np.maximum(unsold, self.by_set(self.arc_sets, arcs)).clip(_NEGLIGIBLE)
+        option_parts = arcs / shared[self.arc_sets]
         totals = (
             self.untied
             + self.kept_totals @ keep
             + self.offer_totals @ (knot_parts * (1 - keep)[self.offer_sets])
             + self.arc_totals @ (option_parts * unsold[self.arc_sets])
         )
-        listed, every = keep < 1, np.arange(len(keep))
+        listed = keep < 1
+        every = np.arange(len(keep))
         discards = 1 - self.by_set(self.arc_sets, option_parts)
         options = (
             np.r_[self.arc_sets, every],
@@ -94,13 +93,16 @@ def _ragged(listed: Bools, sets: Ints, items: Ints, parts: Floats) -> tuple[Ints
 def find_ties(
     sample: Sample, rule: Rule, totals: Floats, arcs_per_option: int | None = None
 ) -> TieSets:
-    """`totals` are the rule's own.
+    """Return the tie sets of the sample under the rule, given the rule's own `totals`.
 
     With `arcs_per_option`, each option keeps only its heaviest sets.
     """
-    layout, ticket = sample.layout, uuid.uuid4().hex
-    if not (parts := [part for part in sample.each(_list_sets, rule, ticket) if part]):
-        none, nothing = np.zeros(0, np.int64), sp.csc_array((layout.size, 0))
+    layout = sample.layout
+    ticket = uuid.uuid4().hex
+    parts = [part for part in sample.each(_list_sets, rule, ticket) if part]
+    if not parts:
+        none = np.zeros(0, np.int64)
+        nothing = sp.csc_array((layout.size, 0))
         return TieSets(
             none.astype(np.uint64),
             np.zeros(0),
@@ -156,9 +158,11 @@ def find_ties(
 
 
 def _list_sets(sample: Sample, rule: Rule, ticket: str) -> tuple[Any, ...] | None:
-    """The key, the mass, the first and last knot and the options of each set in one part."""
-    blocks, pricing = sample.blocks, sample.pricing(rule)
-    if not len(tied := tied_rows(blocks, pricing)):
+    """Return the key, mass, first and last knot and options of each set in one part."""
+    blocks = sample.blocks
+    pricing = sample.pricing(rule)
+    tied = tied_rows(blocks, pricing)
+    if not len(tied):
         return None
     sample.handed_on[ticket] = tied
     keys, examples, sets = np.unique(tied["key"], return_index=True, return_inverse=True)
@@ -181,16 +185,21 @@ def _sum_sets(
     offer_sets: Ints,
     offer_knots: Ints,
 ) -> tuple[Any, Any, Any] | None:
-    """What one part adds to the totals of the chosen sets as the prices split them, of their arcs
-    and offers.
+    """Return what one part adds to the totals of the chosen sets, their arcs and their offers.
+
+    The sets' own totals are those of the split that the prices give.
     """
-    blocks, layout, pricing = sample.blocks, sample.layout, sample.pricing(rule)
+    blocks = sample.blocks
+    layout = sample.layout
+    pricing = sample.pricing(rule)
     # A part that was made again after the loss of its worker has nothing from the first pass.
-    tied = (
-        sample.handed_on.pop(ticket) if ticket in sample.handed_on else tied_rows(blocks, pricing)
-    )
+    if ticket in sample.handed_on:
+        tied = sample.handed_on.pop(ticket)
+    else:
+        tied = tied_rows(blocks, pricing)
     sets = keys.searchsorted(tied["key"]).clip(max=len(keys) - 1)
-    if not len(order := np.flatnonzero(keys[sets] == tied["key"])):
+    order = np.flatnonzero(keys[sets] == tied["key"])
+    if not len(order):
         return None
     order = order[stable_order(sets[order])]
     by_block = blocks.select(tied["row"][order], tied["weight"][order], sets[order])
@@ -213,12 +222,14 @@ def _keep_heaviest(options: Any, masses: Floats, limit: int) -> tuple[Any, Ints]
     order = np.argsort(-masses, kind="stable")
     ranked = options[order].tocoo()
     lists = 2 * ranked.col + (ranked.data == OFF)
-    by_list, is_heavy = stable_order(lists), np.zeros(len(lists), dtype=bool)
-    is_heavy[by_list] = np.arange(len(lists)) - offsets(np.bincount(lists))[lists[by_list]] < limit
-    kept, sets = is_heavy | (ranked.data != OFF), order[ranked.row]
-    return sp.csr_array(
-        (ranked.data[kept], (sets[kept], ranked.col[kept])), options.shape
-    ), np.unique(sets[is_heavy])
+    by_list = stable_order(lists)
+    is_heavy = np.zeros(len(lists), dtype=bool)
+    ranks = np.arange(len(lists)) - offsets(np.bincount(lists))[lists[by_list]]
+    is_heavy[by_list] = ranks < limit
+    kept = is_heavy | (ranked.data != OFF)
+    sets = order[ranked.row]
+    heaviest = sp.csr_array((ranked.data[kept], (sets[kept], ranked.col[kept])), options.shape)
+    return heaviest, np.unique(sets[is_heavy])
 
 
 class _Pieces(NamedTuple):
@@ -236,11 +247,12 @@ class _Pieces(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, blocks: Blocks, sets: Ints, count: int) -> _Pieces:
-        """The `blocks` lie in `sets`, in rising order."""
+        """Sum the `blocks` into pieces. `sets` has each block's tie set, in rising order."""
         coded = np.unique(layout.lanes["trait"][layout.lanes["stride"] > 0])
         owners = number_tuples(np.column_stack([sets, blocks.traits[:, coded]]))
         rows = len(blocks.weights)
-        examples, block_masses = np.unique(owners, return_index=True)[1], blocks.masses()
+        examples = np.unique(owners, return_index=True)[1]
+        block_masses = blocks.masses()
         masses = np.bincount(owners, block_masses).astype(float)
         traits = (
             sp.csr_array((block_masses, (owners, np.arange(len(owners)))))
