@@ -47,15 +47,19 @@ class BudgetTradeoff:
         features: Mapping[str, Any] | None = None,
         time: Any = None,
     ) -> cy.Decision:
-        best, best_score = None, 0.0
+        best = None
+        best_score = 0.0
         for name, quality in qualities.items():
             amount = self._contracts[name].amount(quality, features)
-            budget, spent = self.budgets[name], self.spent[name]
+            budget = self.budgets[name]
+            spent = self.spent[name]
             if not budget or spent + amount > budget * (1 + _ROUNDING):
                 continue
             score = (quality or amount) * (1 - math.exp(spent / budget - 1))
             if score > best_score:
-                best, best_score, self._expected = name, score, amount
+                best = name
+                best_score = score
+                self._expected = amount
         if best is None:
             return cy.Decision(self._exchange.best_reserve(qualities, features), None)
         return cy.Decision(math.inf, best)

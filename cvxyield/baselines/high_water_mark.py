@@ -19,7 +19,9 @@ _EPOCH = dt.datetime(1970, 1, 1)
 # Feedback: a contract that is this part of the horizon behind even delivery, which is four hours of
 # a week, is planned as if it were owed so much more; and one that is as far ahead, as if it were
 # owed so much less.
-_SLACK, _BOOST, _BRAKE = 1 / 42, 1.5, 0.1
+_SLACK = 1 / 42
+_BOOST = 1.5
+_BRAKE = 0.1
 
 
 class HighWaterMark:
@@ -41,8 +43,10 @@ class HighWaterMark:
     """
 
     def __init__(self, model: cy.Model, impressions: int, seed: int = 0) -> None:
-        publisher, forecast = model.publisher, model.scenarios.at_hand
-        forecast = forecast.draw(_ROWS, seed) if len(forecast) > 4 * _ROWS else forecast
+        publisher = model.publisher
+        forecast = model.scenarios.at_hand
+        if len(forecast) > 4 * _ROWS:
+            forecast = forecast.draw(_ROWS, seed)
         check_counts_impressions(publisher)
         self.booked = dict(
             zip(publisher.names, np.rint(publisher.shares * impressions).tolist(), strict=True)
@@ -59,9 +63,14 @@ class HighWaterMark:
         self._random = random.Random(seed)
         self._ranks = dict[str, int]()
         # Its clock counts seconds in a dated model, and impressions otherwise.
-        self._impressions, self._seen, self._due = impressions, 0, -math.inf
-        self._horizon = impressions if self._times is None else float(np.ptp(self._times))
-        self._last = 0.0 if self._times is None else float(self._times.min())
+        self._impressions = impressions
+        self._seen = 0
+        self._due = -math.inf
+        self._horizon: float = impressions
+        self._last = 0.0
+        if self._times is not None:
+            self._horizon = float(np.ptp(self._times))
+            self._last = float(self._times.min())
 
     def decide(
         self,
@@ -72,7 +81,8 @@ class HighWaterMark:
         stated = self._seen if time is None else (time - _EPOCH).total_seconds()
         # Two impressions must agree that it is late, so that one wrong time does not end the
         # planning.
-        now, self._last = min(stated, self._last), stated
+        now = min(stated, self._last)
+        self._last = stated
         if now >= self._due:
             self._plan(now)
         chance = self._random.random()
@@ -88,10 +98,10 @@ class HighWaterMark:
             self.owed[decision.contract] -= 1
 
     def _to_come(self, now: float) -> Any:
-        """The impressions that each row of the forecast still stands for."""
-        return self._volumes * (
-            np.clip(1 - now / self._horizon, 0, 1) if self._times is None else self._times >= now
-        )
+        """Return the impressions that each row of the forecast still stands for."""
+        if self._times is None:
+            return self._volumes * np.clip(1 - now / self._horizon, 0, 1)
+        return self._volumes * (self._times >= now)
 
     def _plan(self, now: float) -> None:
         earlier, supply, later = (
@@ -100,11 +110,17 @@ class HighWaterMark:
         order = sorted(self._rows, key=lambda name: supply[self._rows[name]].sum())
         free = np.ones(len(supply))
         for name in order:
-            rows, owed = self._rows[name], self.owed[name]
+            rows = self._rows[name]
+            owed = self.owed[name]
             even = self.booked[name] / (self._volumes[rows].sum() or 1.0)
             is_behind = owed > even * earlier[rows].sum() + 0.5
             is_ahead = owed < even * later[rows].sum() - 0.5
-            demand = owed * (_BOOST if is_behind else _BRAKE if is_ahead else 1.0)
+            feedback = 1.0
+            if is_behind:
+                feedback = _BOOST
+            elif is_ahead:
+                feedback = _BRAKE
+            demand = owed * feedback
             self.fractions[name] = _serving_rate(supply[rows], free[rows], demand)
             free[rows] = (free[rows] - self.fractions[name]).clip(0)
         self._ranks = {name: rank for rank, name in enumerate(order)}
@@ -112,9 +128,7 @@ class HighWaterMark:
 
 
 def _serving_rate(supply: Any, free: Any, demand: float) -> float:
-    """The least rate at which sum(supply * min(free, rate)) is the demand, or 1 if there is
-    none.
-    """
+    """Return the least rate at which sum(supply * min(free, rate)) is the demand, or else 1."""
     if demand <= 0 or supply @ free < demand:
         return float(demand > 0)
     levels, codes = np.unique(np.r_[0.0, free], return_inverse=True)

@@ -44,7 +44,8 @@ class WeightedPrices:
         self.prices = {name: 0.0 for name in publisher.names if self.booked[name]}
         self._held: dict[str, list[float]] = {name: [] for name in publisher.names}
         self._taken = dict.fromkeys(publisher.names, 0)
-        self._exchange, self._offered = publisher.exchange, 0.0
+        self._exchange = publisher.exchange
+        self._offered = 0.0
 
     def decide(
         self,
@@ -64,17 +65,18 @@ class WeightedPrices:
         return cy.Decision(math.inf, best)
 
     def record(self, decision: cy.Decision, sold: bool) -> None:
-        if (name := decision.contract) is None or sold:
+        name = decision.contract
+        if name is None or sold:
             return
-        held, count = self._held[name], self.booked[name]
+        held = self._held[name]
+        count = self.booked[name]
         held.append(self._offered)
         self._taken[name] += 1
         if self._taken[name] == count or self._taken[name] % max(count // _UPDATES, 1) == 0:
             held.sort(reverse=True)
             del held[count:]
             growth = 1 + 1 / count
-            self.prices[name] = float(growth ** np.arange(len(held)) @ held) / (
-                count * (growth**count - 1)
-            )
+            weighted = float(growth ** np.arange(len(held)) @ held)
+            self.prices[name] = weighted / (count * (growth**count - 1))
             # Once it is full, an impression that only equals its price would add nothing.
             self.prices[name] += 1e-9 * (self.prices[name] or 1.0) * (len(held) == count)

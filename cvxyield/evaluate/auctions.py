@@ -1,6 +1,4 @@
-"""What the exchange answers to a reserve: by real bids, or by random ones that follow its
-curves.
-"""
+"""What the exchange answers to a reserve, by real bids or by random ones from its curves."""
 
 from __future__ import annotations
 
@@ -26,7 +24,7 @@ Exchanger = Callable[[int, float], float | None]
 
 @dataclass(frozen=True, eq=False)
 class RealAuctions:
-    """The publisher gets the part `kept` of each payment."""
+    """Auctions with a log's real bids. The publisher gets the part `kept` of each payment."""
 
     bids: BidLog
     rule: str
@@ -37,9 +35,8 @@ class RealAuctions:
             return self.bids.take(rows).payments(reserves, self.rule) * self.kept
 
         made = policy.run(impressions, self.bids.highest, payments, lots)
-        options = np.where(made.contracts < 0, len(impressions.names), made.contracts).astype(
-            np.int32
-        )
+        discard = len(impressions.names)
+        options = np.where(made.contracts < 0, discard, made.contracts).astype(np.int32)
         return OutcomeBatch(options, made.sold, payments(slice(None), made.reserves))
 
     def exchanger(self, impressions: Scenarios) -> Exchanger:
@@ -56,7 +53,11 @@ class RealAuctions:
 
     def is_told_by(self, column: Column) -> bool:
         """Whether a column of the log is one of these bids, in any unit."""
-        if isinstance(column, Labels) or not (total := (values := np.nan_to_num(column)).sum()):
+        if isinstance(column, Labels):
+            return False
+        values = np.nan_to_num(column)
+        total = values.sum()
+        if not total:
             return False
         bids = np.nan_to_num(self.bids.highest), self.bids.second
         return any(
@@ -67,7 +68,9 @@ class RealAuctions:
 
 @dataclass(frozen=True, eq=False)
 class SimulatedAuctions:
-    """Each impression has the `quantile` of its highest bid, and a sale earns the curve's mean
+    """Auctions that follow the exchange's curves.
+
+    Each impression has the `quantile` of its highest bid, and a sale earns the curve's mean
     payment.
     """
 
@@ -84,7 +87,8 @@ class SimulatedAuctions:
         known = {}
 
         def offer(row: int, reserve: float) -> float | None:
-            if (key := (indices[row], reserve)) not in known:
+            key = (indices[row], reserve)
+            if key not in known:
                 known[key] = [
                     float(each[0])
                     for each in self.exchange.at_reserves(key[0], np.array([reserve]))

@@ -27,21 +27,23 @@ _OUTBIDDING = 1e4
 
 
 def follow_book(publisher: Publisher, scenarios: Scenarios, plan: Plan) -> tuple[Floats, Floats]:
-    """The totals, and the times at which the rates change."""
+    """Return the plan's totals over the horizon, and the times at which the rates change."""
     layout = plan.layout
     stretches = _stretches(layout.book.restricted(scenarios))
     open_rates = [_open_to(plan, rows) for rows, _ in stretches]
     to_come = np.array([mass for _, mass in stretches]) @ np.array(open_rates)
     parts = (1 + np.minimum(plan.consumed / to_come.clip(1e-300), 1)) / 2
     is_behind = np.zeros(layout.contracts, bool)
-    totals, epochs = np.zeros(layout.size), [0.0]
+    totals = np.zeros(layout.size)
+    epochs = [0.0]
     for (rows, left), open_rate in zip(stretches, open_rates, strict=True):
         sample = Sample.of(publisher, rows, layout, plan.usual_amounts)
         score = sample.knots.revenue.max() + np.abs(plan.bid_prices * plan.usual_amounts).max()
         score += (plan.quality_weights * sample.qualities.greatest).max()
         while left > _ROUNDING:
             got = totals[layout.goal_places]
-            need, room = plan.least - got, plan.most - got
+            need = plan.least - got
+            room = plan.most - got
             slack = parts * to_come - need
             is_behind = (is_behind | (slack <= _ROUNDING)) & (need > _ROUNDING)
             prices = plan.rule.prices.copy()
@@ -60,7 +62,7 @@ def follow_book(publisher: Publisher, scenarios: Scenarios, plan: Plan) -> tuple
 
 
 def _stretches(rows: Scenarios) -> list[tuple[Scenarios, float]]:
-    """In order of time, each with its share of all impressions."""
+    """Cut the rows into stretches in order of time, each with its share of all impressions."""
     if rows.times is None or not rows.restricted_to.horizon.is_dated:
         return [(rows, 1.0)]
     edges = np.unique(rows.times[rows.at_quantiles(np.arange(1, _STRETCHES) / _STRETCHES)])
@@ -70,7 +72,7 @@ def _stretches(rows: Scenarios) -> list[tuple[Scenarios, float]]:
 
 
 def _open_to(plan: Plan, rows: Scenarios) -> Floats:
-    """By contract, all that it may take of these rows, in its goal's unit."""
+    """Return all that each contract may take of these rows, in its goal's unit."""
     layout = plan.layout
     owners = rows.entry_rows()
     may_stray = layout.may_go_off_target(layout.traits(rows))

@@ -1,6 +1,4 @@
-"""The paper's guarantees for the static policy, and its test of whether targeting can fill the
-contracts.
-"""
+"""The paper's guarantees for the static policy, and its test of whether targeting is feasible."""
 
 from __future__ import annotations
 
@@ -54,9 +52,9 @@ def guaranteed_share(shares: ArrayLike, impressions: int) -> float:
     float
         A part of the upper bound.
     """
-    return (
-        1 - loss_constant(shares) / whole_number("impressions", impressions, 1, MAX_HORIZON) ** 0.5
-    )
+    constant = loss_constant(shares)
+    impressions = whole_number("impressions", impressions, 1, MAX_HORIZON)
+    return 1 - constant / impressions**0.5
 
 
 def left_over_bound(shares: ArrayLike, impressions: int, fraction: float) -> float:
@@ -79,11 +77,9 @@ def left_over_bound(shares: ArrayLike, impressions: int, fraction: float) -> flo
     float
         A bound on a probability.
     """
-    exponent = (
-        2
-        * finite_number("the fraction", fraction, 0, 1) ** 2
-        * whole_number("impressions", impressions, 1, MAX_HORIZON)
-    )
+    fraction = finite_number("the fraction", fraction, 0, 1)
+    impressions = whole_number("impressions", impressions, 1, MAX_HORIZON)
+    exponent = 2 * fraction**2 * impressions
     return min(float(np.exp(-exponent * _with_remnant(shares)).sum()), 1.0)
 
 
@@ -144,19 +140,15 @@ def targeting(publisher: Publisher, scenarios: Scenarios | None = None) -> Targe
             np.concatenate(members),
             publisher.supply.probabilities,
         )
-    if (
-        rows := scenarios
-        or publisher.log
-        or (publisher.sample(100_000) if publisher.supply else None)
-    ) is None:
+    rows = scenarios or publisher.log or (publisher.sample(100_000) if publisher.supply else None)
+    if rows is None:
         raise InputError("the publisher has no user types; give scenarios")
-    return Sample.of(publisher.without_exchange(), publisher.placed(rows)).targeting(
-        publisher.names, publisher.shares
-    )
+    sample = Sample.of(publisher.without_exchange(), publisher.placed(rows))
+    return sample.targeting(publisher.names, publisher.shares)
 
 
 def _with_remnant(shares: ArrayLike) -> Floats:
-    """The positive shares, then rho_0."""
+    """Return the positive shares, followed by the remnant's share rho_0."""
     rates = np.atleast_1d(np.asarray(shares, dtype=float))
     if not ((rates >= 0).all() and rates.sum() <= 1 + SHARE_ROUNDING):
         raise InputError("shares must be at least 0 and sum to at most 1")

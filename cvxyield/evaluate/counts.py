@@ -22,16 +22,16 @@ STEPS = 100
 
 
 def even_goals(plan: Plan) -> Floats:
-    """By day and contract, the part of the booking that even delivery reaches by the day's end."""
-    book, outlook = plan.layout.book, plan.outlook
+    """Return the part of each booking that even delivery reaches, by day's end and contract."""
+    book = plan.layout.book
+    outlook = plan.outlook
     edges = book.horizon.day_edges()
     periods = outlook.edges[:-1]
     overlaps = (periods < edges[1:, None]) & (periods + outlook.step > edges[:-1, None])
     parts = book.parts_by_day(edges[:-1] // DAY * DAY, overlaps @ outlook.supply > 0)
     # Where nothing fits at all, the flight is all there is to go by.
-    return np.where(
-        parts.any(axis=0), parts, book.parts_by_day(edges[:-1] // DAY * DAY, True)
-    ).cumsum(axis=0)
+    by_flight = book.parts_by_day(edges[:-1] // DAY * DAY, True)
+    return np.where(parts.any(axis=0), parts, by_flight).cumsum(axis=0)
 
 
 class _Deliveries(NamedTuple):
@@ -45,7 +45,7 @@ class _Deliveries(NamedTuple):
 
 @dataclass(eq=False)
 class Counts:
-    """`sums` are laid out like totals.
+    """What one run has delivered and earned so far. `sums` are laid out like totals.
 
     What contracts get is summed in their goals' units: by step, by day, and as far as it is
     `credited`, since it kept the terms. The impressions `against_terms` are counted too.
@@ -69,7 +69,8 @@ class Counts:
 
     @classmethod
     def of(cls, plan: Plan, length: int) -> Counts:
-        size, days = len(plan.names), max(len(plan.layout.horizon.day_edges()) - 1, 0)
+        size = len(plan.names)
+        days = max(len(plan.layout.horizon.day_edges()) - 1, 0)
         kind = float if plan.layout.book.measures else np.int64
         by_step, by_day, credited = (
             np.zeros(shape, kind) for shape in ((STEPS, size), (days, size), size)
@@ -80,7 +81,10 @@ class Counts:
     def add(
         self, plan: Plan, impressions: Scenarios, outcomes: OutcomeBatch, lots: Floats | None = None
     ) -> None:
-        """`lots` draw the events, where some goal is not in impressions."""
+        """Count one chunk of impressions and their outcomes.
+
+        `lots` draw the events, where some goal is not in impressions.
+        """
         book = plan.layout.book
         real = None if lots is None else real_amounts(book, impressions, lots)
         by_entry = None if real is None else real.data
@@ -92,14 +96,9 @@ class Counts:
             amounts = np.where(book.is_measured[contracts], real[rows, contracts], 1.0)
         _count(self.by_step, (self.seen + rows) * STEPS // self.length, contracts, amounts)
         if len(self.by_day) and impressions.times is not None:
-            _count(
-                self.by_day,
-                plan.layout.horizon.day_edges()[1:-1].searchsorted(
-                    impressions.times[rows], "right"
-                ),
-                contracts,
-                amounts,
-            )
+            inner_edges = plan.layout.horizon.day_edges()[1:-1]
+            days = inner_edges.searchsorted(impressions.times[rows], "right")
+            _count(self.by_day, days, contracts, amounts)
         is_kept = np.ones(len(rows), bool)
         if len(rows) and (not book.is_plain or self.deliveries is not None):
             targeted, qualities = impressions.matrices()
@@ -107,20 +106,15 @@ class Counts:
             is_kept = self._audit(book, impressions, rows, contracts, is_on_target)
             if self.deliveries is not None:
                 got = np.where(is_on_target, qualities[rows, contracts], -plan.penalties[contracts])
+                traits = plan.layout.traits(impressions)[rows]
                 self.deliveries.append(
-                    _Deliveries(
-                        contracts,
-                        got,
-                        is_on_target,
-                        is_kept,
-                        amounts,
-                        plan.layout.traits(impressions)[rows],
-                    )
+                    _Deliveries(contracts, got, is_on_target, is_kept, amounts, traits)
                 )
         _count(self.credited[None], np.zeros(len(rows), int), contracts, amounts * is_kept)
         # Impressions that are drawn one by one have no readers to speak of, and the others come in
         # one piece.
-        if self.counts_readers and (known := Key.of(impressions, READER)) is not None:
+        known = Key.of(impressions, READER) if self.counts_readers else None
+        if known is not None:
             pairs = np.unique(np.c_[contracts, known.codes[rows]][known.codes[rows] >= 0], axis=0)
             self.reach = np.bincount(pairs[:, 0], minlength=len(plan.names))
         self.seen += len(impressions)
@@ -140,9 +134,10 @@ class Counts:
         return is_kept
 
     def surplus(self, plan: Plan, most: Floats) -> Floats:
-        """What deliveries beyond each contract's best `most` add to the sums.
+        """Return what the deliveries beyond each contract's best `most` add to the sums.
 
-        Those against its terms rank last. A goal in another unit is filled in the order of arrival.
+        Deliveries against the terms rank last. A goal in another unit is filled in the order of
+        arrival.
         """
         if not self.deliveries:
             return np.zeros(plan.layout.size)
@@ -161,7 +156,7 @@ class Counts:
 
 
 def _past_caps(book: Book, impressions: Scenarios, rows: Ints, contracts: Ints) -> Bools:
-    """Which of these deliveries, in their order, came after a cap had been reached.
+    """Return which of these deliveries, in their order, came after a cap had been reached.
 
     It counts by sorting, and shares nothing with a policy's own counter.
     """

@@ -1,6 +1,4 @@
-"""The dynamic program of small instances: the best online policy, and the exact yield of the static
-one.
-"""
+"""The dynamic program of small instances: the best online policy, and the static one's yield."""
 
 from __future__ import annotations
 
@@ -84,8 +82,10 @@ class DynamicProgram:
         self.value = float(self._values[-1, -1]) / self.impressions
 
     def _solve(self) -> Floats:
-        model, owed = self.model, self._owed
-        scenarios, exchange = model.scenarios, model.publisher.exchange
+        model = self.model
+        owed = self._owed
+        scenarios = model.scenarios
+        exchange = model.publisher.exchange
         dense = scenarios.to_array()
         worth = np.where(np.isnan(dense), -model.publisher.penalties, dense) * model.gammas
         curves = exchange.curve_indices(scenarios)
@@ -93,7 +93,8 @@ class DynamicProgram:
         for left in range(1, self.impressions + 1):
             possible = np.flatnonzero(owed.sum(axis=1) <= left)
             for states in np.array_split(possible, len(possible) * len(worth) // _BATCH + 1):
-                later, free = values[left - 1, states], owed[states].sum(axis=1) < left
+                later = values[left - 1, states]
+                free = owed[states].sum(axis=1) < left
                 assigned = np.where(
                     owed[states] > 0, values[left - 1, self._after[states]], -np.inf
                 )
@@ -124,7 +125,8 @@ class DynamicProgram:
         owed = by_contract(owed, self.model.publisher.names, "the impressions owed")
         state = int(np.dot(owed, self._strides))
         later = self._values[left - 1]
-        return (later[state] if np.sum(owed) < left else 0.0) - later[self._after[state]]
+        without_delivery = later[state] if np.sum(owed) < left else 0.0
+        return without_delivery - later[self._after[state]]
 
     def policy(self, seed: int = 0) -> Policy:
         """The optimal policy, with the interface of every other.
@@ -184,11 +186,8 @@ class DynamicProgram:
         for left in range(1, self.impressions + 1):
             regime = (owed.sum(axis=1) >= left).astype(int), kinds.ravel()
             chances = rates[..., :contracts][regime]
-            values = (
-                values
-                + rewards[regime]
-                + (chances * (values[self._after] - values[:, None])).sum(axis=1)
-            )
+            changes = (chances * (values[self._after] - values[:, None])).sum(axis=1)
+            values = values + rewards[regime] + changes
         return float(values[-1]) / self.impressions
 
 
@@ -202,7 +201,8 @@ class _Optimal(Controller):
         self._program = program
 
     def next_rule(self) -> Chooser:
-        plan, ledger = self.plan, self.ledger
+        plan = self.plan
+        ledger = self.ledger
         owed = (ledger.quotas.least - ledger.quotas.delivered).astype(np.int64)
         left = min(max(ledger.remaining, 1), ledger.impressions)
         prices = np.zeros(plan.layout.size)

@@ -1,6 +1,4 @@
-"""The fluid limit: what a static policy yields as the horizon grows, at right prices or wrong
-ones.
-"""
+"""The fluid limit: what a static policy yields as the horizon grows, at right or wrong prices."""
 
 from __future__ import annotations
 
@@ -75,7 +73,9 @@ def fluid_limit(model: Model, prices: Plan | ArrayLike) -> FluidLimit:
     publisher.check_is_papers("the fluid limit of bid prices alone")
     if isinstance(prices, Plan):
         sample = Sample.of(publisher, model.scenarios, prices.layout)
-        rule, least, most = prices.rule, prices.least, prices.most
+        rule = prices.rule
+        least = prices.least
+        most = prices.most
     else:
         sample = Sample.of(publisher, model.scenarios, model.layout)
         rule = bid_price_rule(model, sample, prices)
@@ -96,20 +96,14 @@ def check_has_no_caps(model: Model, study: str) -> None:
 
 
 def bid_price_rule(model: Model, sample: Sample, bid_prices: ArrayLike) -> Rule:
-    """The paper's rule at the model's gammas, with ties split by the flow as far as that helps."""
+    """Return the paper's rule at the model's gammas, with ties split by the flow where it helps."""
     values = np.asarray(
         by_contract(bid_prices, model.publisher.names, "the bid prices"), dtype=float
     )
     if values.shape != model.gammas.shape or not np.isfinite(values).all():
         raise InputError(f"give {len(model.gammas)} finite bid prices, in contract order")
-    size = (
-        max(
-            np.abs(values).max(),
-            (model.gammas * sample.qualities.mean).max(),
-            sample.knots.revenue.max(),
-        )
-        or 1.0
-    )
+    best_quality = (model.gammas * sample.qualities.mean).max()
+    size = max(np.abs(values).max(), best_quality, sample.knots.revenue.max()) or 1.0
     prices = np.zeros(sample.layout.size)
     rows = sample.layout.rows(prices)
     rows[DELIVERY] = -values
@@ -119,8 +113,12 @@ def bid_price_rule(model: Model, sample: Sample, bid_prices: ArrayLike) -> Rule:
 
 
 def follow(sample: Sample, rule: Rule, least: Floats, most: Floats) -> tuple[Floats, Floats]:
-    """Rates are constant until a contract fills, or until all that is left is owed."""
-    totals, epochs = np.zeros(sample.layout.size), [0.0]
+    """Return the rule's totals over the horizon, and the times at which the rates change.
+
+    Rates are constant until a contract fills, or until all that is left is owed.
+    """
+    totals = np.zeros(sample.layout.size)
+    epochs = [0.0]
     delivered = sample.layout.rows(totals)[DELIVERY]
     while (left := 1 - epochs[-1]) > 10 * _ROUNDING:
         is_owed = least - delivered > _ROUNDING
@@ -129,8 +127,10 @@ def follow(sample: Sample, rule: Rule, least: Floats, most: Floats) -> tuple[Flo
         is_open = is_owed if forced else most - delivered > _ROUNDING
         rates = expected_totals(sample, rule, is_open, forced=forced)
         filling = sample.layout.rows(rates)[DELIVERY]
-        moving, draining = filling > 0, 1 - filling[is_owed].sum()
-        waits = [left, *((np.where(is_owed, least, most) - delivered)[moving] / filling[moving])]
+        moving = filling > 0
+        draining = 1 - filling[is_owed].sum()
+        room = np.where(is_owed, least, most) - delivered
+        waits = [left, *(room[moving] / filling[moving])]
         if not forced and draining > 0 and is_owed.any():
             waits.append(spare / draining)
         totals += min(waits) * rates

@@ -17,8 +17,9 @@ if TYPE_CHECKING:
 def hindsight(
     model: Model, traffic: Traffic | Recording, run: int, tolerance: float = 1e-6
 ) -> float:
-    """NaN if no plan keeps every promise."""
-    exact, count = model.publisher.shares, traffic.impressions
+    """Return the optimum for one run's impressions, or NaN if no plan keeps every promise."""
+    exact = model.publisher.shares
+    count = traffic.impressions
     is_measured = model.publisher.book.is_measured
     counted = exact * ~is_measured
     is_overbooked = counted.sum() > 1 + SHARE_ROUNDING

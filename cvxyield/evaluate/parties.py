@@ -20,7 +20,7 @@ from cvxyield.market.traffic.scenarios import Scenarios
 def drawn_by_party(
     rows: Scenarios, book: Book, count: int, seed: int, read: Container[str]
 ) -> Scenarios:
-    """`count` impressions in the order of time.
+    """Draw `count` impressions, and return them in the order of time.
 
     Each draw is a new reader, or a new page, with all the views that one has in one world of the
     forecast. A segment stays what it is, and so does a key whose column the model has `read`.
@@ -37,7 +37,8 @@ def drawn_by_party(
         order = np.argsort(_of_first(places, draws, together[chosen]), kind="stable")
     else:
         order = np.argsort(rows.times[chosen], kind="stable")
-    chosen, draws = chosen[order], draws[order]
+    chosen = chosen[order]
+    draws = draws[order]
 
     values = dict.fromkeys(book.keys.keys() - {key.name for key in found}, np.arange(count))
     for key in (key for key in keys if folded(key.column) not in read):
@@ -48,7 +49,7 @@ def drawn_by_party(
 
 
 def _together(rows: Scenarios, keys: list[Key], origins: Origins) -> Ints:
-    """By row, a number that the rows share which are one page of the log, on one day."""
+    """Number the rows, so that the rows of one page of the log on one day share a number."""
     pages = parties([key for key in keys if key.kind is Kind.PASSING], len(rows))
     # The copies of a row that has no page are tied only by that row.
     firsts = np.zeros(origins.rows.max() + 1, np.int64)
@@ -60,7 +61,7 @@ def _together(rows: Scenarios, keys: list[Key], origins: Origins) -> Ints:
 def _draws(
     rows: Scenarios, keys: list[Key], together: Ints, count: int, random: np.random.Generator
 ) -> tuple[Ints, Ints]:
-    """The row of each impression, and the number of the draw that brought it."""
+    """Return the row of each impression, and the number of the draw that brought it."""
     views = Views.of(rows, keys)
     origins = origins_of(rows)
     owners = numbered_together(_ranked_parties(keys, len(rows))[views.rows], views.worlds)
@@ -71,7 +72,8 @@ def _draws(
     masses = np.maximum.reduceat((views.weights / per_reader)[order], offsets(sizes)[:-1])
     chances = views.weights / masses[owners].clip(1e-300)
     openings = _openings(rows, origins)[views.rows] * (sizes[owners] > 1)
-    chosen, draws = list[Ints](), list[Ints]()
+    chosen = list[Ints]()
+    draws = list[Ints]()
     drawn = 0
     while (lacking := count - sum(map(len, chosen))) > 0:
         picks = random.choice(len(sizes), int(lacking * masses.sum()) + 1, p=masses / masses.sum())
@@ -87,7 +89,7 @@ def _draws(
 
 
 def _ranked_parties(keys: list[Key], count: int) -> Ints:
-    """Numbered in the order of the first key's values, on which a seed's draws depend."""
+    """Number the parties in the order of the first key's values, on which a seed's draws depend."""
     ranks = -1 - np.arange(count)
     if keys:
         ranks = np.where(keys[0].codes >= 0, keys[0].codes, ranks)
@@ -95,7 +97,7 @@ def _ranked_parties(keys: list[Key], count: int) -> Ints:
 
 
 def _of_first(values: Any, *groups: Ints) -> Any:
-    """By row, the value of the first row of its group."""
+    """Return, for each row, the value of the first row of its group."""
     _, firsts, places = np.unique(
         numbered_together(*groups), return_index=True, return_inverse=True
     )
@@ -103,7 +105,10 @@ def _of_first(values: Any, *groups: Ints) -> Any:
 
 
 def _openings(rows: Scenarios, origins: Origins) -> Floats:
-    """By row, the lot from which it comes. A view that is spread over a day comes in one hour."""
+    """Return the lot from which each row comes.
+
+    A view that is spread over a day thus comes in one hour.
+    """
     if rows.times is None or not origins.is_by_day:
         return np.zeros(len(rows))
     return rows.times % DAY // HOUR * (HOUR / DAY)

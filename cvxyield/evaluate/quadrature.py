@@ -20,7 +20,9 @@ from cvxyield.market.traffic.supply import UserType
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(6)
 # Panels in standard deviations of log-quality, graded towards the lower limit, where rivals turn
 # sharply.
-_PANEL, _REACH, _GRADED = 0.4, 8.0, 0.4 * 0.5 ** np.arange(1, 10)
+_PANEL = 0.4
+_REACH = 8.0
+_GRADED = 0.4 * 0.5 ** np.arange(1, 10)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,14 +87,10 @@ def dual_by_quadrature(
         value += probability * idle * curve.value(floor)
         # The pool is an atom, so both its ties and a kink of R at `floor` make the two sides
         # differ.
-        tied, nudge = outside == floor, 1e-12 * max(abs(floor), 1.0)
-        surely += (
-            tied[:-1]
-            * (tied.sum() == 1)
-            * probability
-            * idle
-            * (1 - curve.sale_probability(floor - nudge))
-        )
+        tied = outside == floor
+        nudge = 1e-12 * max(abs(floor), 1.0)
+        sole_winner = tied[:-1] * (tied.sum() == 1)
+        surely += sole_winner * probability * idle * (1 - curve.sale_probability(floor - nudge))
         possibly += tied[:-1] * probability * idle * (1 - curve.sale_probability(floor + nudge))
     return DualPoint(prices, float(value), publisher.shares - surely, possibly - publisher.shares)
 
@@ -132,8 +130,10 @@ def descend(
     sizes = np.ones(len(gammas))
     for kind, members in zip(publisher.types, publisher.supply.members, strict=True):
         sizes[members] = np.maximum(sizes[members], np.exp(kind.mean))
-    sizes, shares = sizes * gammas, publisher.shares.clip(1e-9)
-    point, length = dual_by_quadrature(publisher, sizes, gamma), 0.1
+    sizes = sizes * gammas
+    shares = publisher.shares.clip(1e-9)
+    point = dual_by_quadrature(publisher, sizes, gamma)
+    length = 0.1
     for _ in range(steps):
         slope = _slope(point)
         if (np.abs(slope) <= tolerance * shares).all():
@@ -149,7 +149,9 @@ def descend(
             break
         # Barzilai and Borwein's step length, which follows the curvature just seen.
         bend = (_slope(trial) - slope) @ direction
-        point, length = trial, length * (-slope @ direction / bend if bend > 0 else 4.0)
+        growth = -slope @ direction / bend if bend > 0 else 4.0
+        point = trial
+        length = length * growth
     return point
 
 
@@ -177,15 +179,16 @@ def _checked(publisher: Publisher, gamma: float | None) -> tuple[Floats, Curve]:
 def _wins(
     kind: UserType, slot: int, gammas: Floats, prices: Floats, floor: float, curve: Curve
 ) -> tuple[Floats, Floats]:
-    """At each node, the chance that the contract in `slot` has that quality and the best score; and
-    the score.
+    """Return the chance that the contract in `slot` wins at each node, and its score there.
+
+    The chance is that of having the node's quality and the best score.
     """
-    spread, rivals = np.sqrt(kind.covariance[slot, slot]), np.arange(len(prices)) != slot
+    spread = np.sqrt(kind.covariance[slot, slot])
+    rivals = np.arange(len(prices)) != slot
 
     def standardised(costs: Floats) -> Floats:
-        return (
-            np.log(((costs + prices[slot]) / gammas[slot]).clip(1e-300)) - kind.mean[slot]
-        ) / spread
+        qualities = ((costs + prices[slot]) / gammas[slot]).clip(1e-300)
+        return (np.log(qualities) - kind.mean[slot]) / spread
 
     lowest = max(float(standardised(np.array([floor]))[0]), -_REACH)
     highest = _REACH + spread
@@ -200,14 +203,14 @@ def _wins(
     link = kind.covariance[rivals, slot] / spread
     limits = np.log(((costs[:, None] + prices[rivals]) / gammas[rivals]).clip(1e-300))
     covariance = kind.covariance[np.ix_(rivals, rivals)] - np.outer(link, link)
-    return chances * _normal_cdf(
-        limits - kind.mean[rivals] - normals[:, None] * link, covariance
-    ), costs
+    beats_rivals = _normal_cdf(limits - kind.mean[rivals] - normals[:, None] * link, covariance)
+    return chances * beats_rivals, costs
 
 
 def _normal_cdf(limits: Floats, covariance: Floats) -> Floats:
-    """Genz's transform on fixed points, for all rows at once. scipy's takes a row at a time, with
-    random points.
+    """Return the multivariate normal CDF at each row of `limits`, by Genz's transform.
+
+    It uses fixed points, for all rows at once. scipy's takes a row at a time, with random points.
     """
     size = len(covariance)
     if not size:
@@ -226,8 +229,6 @@ def _normal_cdf(limits: Floats, covariance: Floats) -> Floats:
 
 @cache
 def _points(dimensions: int) -> Floats:
-    return (
-        qmc.Sobol(dimensions, scramble=False).random(256) + 1 / 512
-        if dimensions
-        else np.zeros((1, 0))
-    )
+    if not dimensions:
+        return np.zeros((1, 0))
+    return qmc.Sobol(dimensions, scramble=False).random(256) + 1 / 512

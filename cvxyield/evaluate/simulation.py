@@ -24,8 +24,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Misses:
-    """By run, how far a constraint's worst entry was missed: in its own units, and as a part of
-    what it asks.
+    """How far a constraint's worst entry was missed in each run.
+
+    `amounts` are in the constraint's own units, and `parts` are parts of what it asks.
 
     Both are 0 where it was met. A part is NaN where 0 was asked.
     """
@@ -41,9 +42,10 @@ class Misses:
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Results per impression of the planned horizon. `value` is the model's objective at each run's
-    totals. In it and in `quality`, a contract that got too many impressions counts only its best
-    ones. `totals` count all.
+    """The results of a simulation or a replay, per impression of the planned horizon.
+
+    `value` is the model's objective at each run's totals. In `value` and in `quality`, a contract
+    that got too many impressions counts only its best ones. `totals` count all.
 
     `delivered` has the counts by run and contract. `timeline` has the first run's cumulative
     deliveries at even steps. Contracts with a range may receive from `booked` to `most`. These are
@@ -120,7 +122,7 @@ _BY_RUN = (
 
 
 def joined_runs(runs: Sequence[Simulation], layout: Layout) -> Simulation:
-    """Simulations of one run each, under the same bookings, as one."""
+    """Join simulations of one run each, under the same bookings, into one."""
     if len(runs) == 1:
         return runs[0]
     arrays = {key: np.concatenate([getattr(run, key) for run in runs]) for key in _BY_RUN}
@@ -146,9 +148,14 @@ def joined_runs(runs: Sequence[Simulation], layout: Layout) -> Simulation:
 def summarise(
     name: str, model: Model, plan: Plan, bookings: Bookings, runs: Sequence[Counts], arrived: int
 ) -> Simulation:
-    """Totals are per impression of `arrived`, which is what `model` must be stated for."""
-    layout, sums = plan.layout, np.array([run.sums for run in runs])
-    booked, most = bookings.booked, bookings.most
+    """Turn the counts of the runs into a `Simulation`.
+
+    Totals are per impression of `arrived`, which is what `model` must be stated for.
+    """
+    layout = plan.layout
+    sums = np.array([run.sums for run in runs])
+    booked = bookings.booked
+    most = bookings.most
     book = layout.book
     impressions = np.array([layout.rows(run.sums)[DELIVERY] for run in runs]).astype(np.int64)
     delivered = np.array(tidy([run.by_step.sum(axis=0) for run in runs]), booked.dtype)
@@ -160,20 +167,16 @@ def summarise(
     # An impression against the terms does not lessen a cost of shortfall.
     priced = np.flatnonzero(~np.isnan(book.shortfalls) | book.is_measured)
     credited[:, layout.goal_places[priced]] = np.minimum(within_terms, most)[:, priced]
-    surplus[:, layout.goal_places[book.is_measured]] = (sums - credited)[
-        :, layout.goal_places[book.is_measured]
-    ]
+    measured = layout.goal_places[book.is_measured]
+    surplus[:, measured] = (sums - credited)[:, measured]
     # A range of deliveries is judged in whole impressions, as `short` and `over`.
     ranges = {name for at in model.stated.ranges for name in model.range_names(at)}
-    values, gaps = zip(
-        *((value, gaps()) for value, gaps in model.judged(map(layout.unpack, credited / arrived))),
-        strict=True,
-    )
+    verdicts = model.judged(map(layout.unpack, credited / arrived))
+    values, gaps = zip(*((value, gaps()) for value, gaps in verdicts), strict=True)
     if surplus.any():
         # What earns nothing still counts against a cap.
-        gaps = tuple(
-            gaps() for _, gaps in model.judged(map(layout.unpack, (credited + surplus) / arrived))
-        )
+        verdicts = model.judged(map(layout.unpack, (credited + surplus) / arrived))
+        gaps = tuple(gaps() for _, gaps in verdicts)
     totals = [layout.unpack(vector) for vector in credited / arrived]
     return Simulation(
         policy=name,
@@ -209,7 +212,8 @@ def summarise(
 
 
 def _largest_amounts(model: Model) -> Floats:
-    layout, rows = model.layout, model.scenarios.at_hand
+    layout = model.layout
+    rows = model.scenarios.at_hand
     largest = layout.book.is_chance.astype(float)
     if layout.book.measures:
         np.maximum.at(largest, rows.targets, entry_amounts(layout.book, rows))
@@ -217,11 +221,12 @@ def _largest_amounts(model: Model) -> Floats:
 
 
 def _off_pace(plan: Plan, run: Counts, booked: Ints) -> Floats:
-    counts, goals = (
-        (run.by_day, even_goals(plan))
-        if plan.layout.horizon.is_dated
-        else (run.by_step, np.arange(1, STEPS + 1)[:, None] / STEPS)
-    )
-    return np.abs(counts.cumsum(axis=0) - goals * booked).max(axis=0) / np.where(
-        booked > 0, booked, 1
-    )
+    """Return each contract's largest distance from even delivery, as a part of its booking."""
+    if plan.layout.horizon.is_dated:
+        counts = run.by_day
+        goals = even_goals(plan)
+    else:
+        counts = run.by_step
+        goals = np.arange(1, STEPS + 1)[:, None] / STEPS
+    distances = np.abs(counts.cumsum(axis=0) - goals * booked).max(axis=0)
+    return distances / np.where(booked > 0, booked, 1)

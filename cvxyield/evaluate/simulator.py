@@ -154,7 +154,10 @@ def run_on_logs(
 
 
 def without_regularizer(model: Model) -> Model:
-    """A run has outcomes and no chances, so it is judged without any regulariser."""
+    """Return a copy of the model without any regulariser, by which to judge a run.
+
+    A run has outcomes, and not the chances that a regulariser needs.
+    """
     plain = copy.copy(model)
     plain.drop_regularizer()
     return plain
@@ -172,7 +175,8 @@ def run_policy(
         str(run): (player, traffic, plan, run)
         for run in range(whole_number("runs", runs, 1, 10**6))
     }
-    counts, arrived = list(runner.map(_run, tasks).values()), arrivals(traffic)
+    counts = list(runner.map(_run, tasks).values())
+    arrived = arrivals(traffic)
     judge = plain = without_regularizer(model)
     if arrived != traffic.impressions:
         judge = plain.with_arrivals(model.scenarios, arrived / traffic.impressions)
@@ -189,17 +193,17 @@ def _is_hurried(traffic: Traffic) -> bool:
 
 
 def _for_shortest_horizon(recipe: Recipe, model: Model, traffic: Traffic) -> Recipe:
-    """The same bookings, with a rule solved for delivering them sooner."""
+    """Return the recipe with the same bookings, and a rule solved for delivering them sooner."""
     least = recipe.plan.least * ~recipe.plan.layout.book.is_measured
-    if (booked := booked_counts(least, traffic.impressions).sum()) > traffic.shortest:
+    booked = booked_counts(least, traffic.impressions).sum()
+    if booked > traffic.shortest:
         raise InputError(
             f"the shortest horizon, {traffic.shortest:,}, is below the {booked:,} booked; "
             "lower the spread"
         )
     base = contracts_first_model(model) if recipe.name == "contracts-first" else model
-    shares = (base.publisher.shares * traffic.impressions / traffic.shortest).clip(
-        0, base.most_possible
-    )
+    shares = base.publisher.shares * traffic.impressions / traffic.shortest
+    shares = shares.clip(0, base.most_possible)
     rule = base.with_scenarios(model.scenarios, shares).solve(quiet=True).rule
     return replace(recipe, plan=replace(recipe.plan, rule=rule))
 
@@ -228,11 +232,10 @@ def _run(player: Recipe | UserPolicy, traffic: Traffic | Recording, plan: Plan, 
             # Every policy meets the same clicks.
             seed = task_seed(traffic.policy_seed(run), counts.seen)
             lots = np.random.default_rng(seed).random(len(impressions))
-        outcomes = (
-            auctions.run(policy, impressions, lots)
-            if isinstance(policy, Policy)
-            else policy.run(impressions, auctions, lots)
-        )
+        if isinstance(policy, Policy):
+            outcomes = auctions.run(policy, impressions, lots)
+        else:
+            outcomes = policy.run(impressions, auctions, lots)
         counts.add(plan, impressions, outcomes, lots)
     counts.warnings += getattr(policy, "warnings", ())
     return counts

@@ -42,7 +42,10 @@ class Runner:
         tasks: Mapping[str, tuple[Any, ...]],
         identity: Identity = str,
     ) -> dict[str, Any]:
-        """Results by key, in the order of `tasks`. With a checkpoint they must be JSON values."""
+        """Run the tasks, and return their results by key, in the order of `tasks`.
+
+        With a checkpoint, the results must be JSON values.
+        """
 
         def study_of(version: int) -> str:
             return fingerprint([function.__name__, identity(version)], version=version)
@@ -53,7 +56,8 @@ class Runner:
         done = len(tasks) - len(pending)
         self._tell(done, len(tasks))
         for key, result in self._execute(function, pending):
-            results[key], done = result, done + 1
+            results[key] = result
+            done = done + 1
             if self.checkpoint:
                 write_document(
                     self.checkpoint,
@@ -118,11 +122,10 @@ class Runner:
         except Exception as error:
             if not cluster.is_loss(error):
                 raise
-            kept = (
-                f"{self.checkpoint} has"
-                if self.checkpoint
-                else "a checkpoint, where there is one, keeps"
-            )
+            if self.checkpoint:
+                kept = f"{self.checkpoint} has"
+            else:
+                kept = "a checkpoint, where there is one, keeps"
             raise SolverError(
                 f"a worker or the cluster was lost ({type(error).__name__}); "
                 f"run again: {kept} the finished work"
@@ -134,17 +137,16 @@ class Runner:
 
 
 def task_seed(seed: int, *place: int) -> int:
-    """An independent seed for each place in a study."""
-    return int(
-        np.random.SeedSequence([seed, len(place), *place]).generate_state(1, np.uint64)[0]
-        >> np.uint64(1)
-    )
+    """Return an independent seed for each place in a study."""
+    sequence = np.random.SeedSequence([seed, len(place), *place])
+    return int(sequence.generate_state(1, np.uint64)[0] >> np.uint64(1))
 
 
 @contextmanager
 def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Executor | None]:
-    """A Dask cluster by its scheduler's address, or local processes, or None for this process
-    alone.
+    """Yield an executor on a Dask cluster or on local processes, or None for this process alone.
+
+    `scheduler` is the address of the cluster's scheduler.
     """
     if scheduler:
         with cluster.open_client(scheduler) as client:

@@ -41,9 +41,9 @@ Drift = Callable[[Scenarios, Floats, int], Scenarios]
 
 @dataclass(frozen=True, eq=False)
 class Traffic:
-    """`impressions` are planned for, and about `level` times as many arrive.
+    """Random traffic: `impressions` are planned for, and about `level` times as many arrive.
 
-    Under caps it has their book, as `capped_by`, and leaves the `read_columns` as they are.
+    Under caps, `capped_by` is their book, and the draws leave the `read_columns` as they are.
     """
 
     source: Publisher | Scenarios
@@ -58,17 +58,21 @@ class Traffic:
 
     @classmethod
     def of(cls, model: Model, impressions: int | None, seed: int, spread: float = 0.0) -> Traffic:
-        """Fresh draws from the user types if the scenarios came from them, else draws from the
-        scenarios.
+        """Return traffic like the model's.
+
+        It is drawn afresh from the user types if the scenarios came from those, and otherwise from
+        the scenarios.
         """
-        publisher, scenarios = model.publisher, model.scenarios.at_hand
+        publisher = model.publisher
+        scenarios = model.scenarios.at_hand
         is_fresh = (
             scenarios.generated
             and publisher.supply
             and set(scenarios.columns) <= set(publisher.draw(1).columns)
         )
-        count = (publisher.impressions or 1_000_000) if impressions is None else impressions
-        count = whole_number("impressions", count, 1, MAX_HORIZON)
+        if impressions is None:
+            impressions = publisher.impressions or 1_000_000
+        count = whole_number("impressions", impressions, 1, MAX_HORIZON)
         spread = finite_number("the horizon's spread", spread, 0, 0.99)
         source = replace(publisher, log=None) if is_fresh else scenarios
         book = publisher.book
@@ -94,14 +98,9 @@ class Traffic:
 
     def length(self, run: int) -> int:
         generator = np.random.default_rng(task_seed(self.seed, run))
-        return round(
-            self.level
-            * int(
-                generator.integers(
-                    self.shortest, 2 * self.impressions - self.shortest, endpoint=True
-                )
-            )
-        )
+        longest = 2 * self.impressions - self.shortest
+        drawn = int(generator.integers(self.shortest, longest, endpoint=True))
+        return round(self.level * drawn)
 
     def policy_seed(self, run: int) -> int:
         return task_seed(self.seed, run, 0)
@@ -110,9 +109,8 @@ class Traffic:
         book = self.capped_by
         for start in [0] if book else range(0, self.length(run), CHUNK):
             impressions = self._by_party(book, run) if book else self._chunk(run, start)
-            quantiles = np.random.default_rng(task_seed(self.seed, run, start, 1)).random(
-                len(impressions)
-            )
+            generator = np.random.default_rng(task_seed(self.seed, run, start, 1))
+            quantiles = generator.random(len(impressions))
             yield impressions, SimulatedAuctions(exchange, quantiles)
 
     def whole(self, run: int) -> Scenarios:
@@ -122,32 +120,38 @@ class Traffic:
         """
         if self.capped_by:
             return self._by_party(self.capped_by, run)
-        length, source = self.length(run), self.source
+        length = self.length(run)
+        source = self.source
         starts = range(0, length, CHUNK)
         if isinstance(source, Scenarios) and not self.drift and length > len(source):
             counts = sum(
                 np.bincount(self._rows(source, run, start), minlength=len(source))
                 for start in starts
             )
-            return source.take(drawn := np.flatnonzero(counts), np.asarray(counts)[drawn] / length)
+            drawn = np.flatnonzero(counts)
+            return source.take(drawn, np.asarray(counts)[drawn] / length)
         whole_number("the horizon, for hindsight on fresh impressions,", length, 1, MAX_SCENARIOS)
         parts = [self._chunk(run, start) for start in starts]
-        return joined(parts, list(map(len, parts))) if len(parts) > 1 else parts[0]
+        if len(parts) > 1:
+            return joined(parts, list(map(len, parts)))
+        return parts[0]
 
     def _by_party(self, book: Book, run: int) -> Scenarios:
-        """A whole run. Where the source lacks a cap's key, each view has a value of its own."""
+        """Draw a whole run under caps.
+
+        Where the source lacks a cap's key, each view has a value of its own.
+        """
         length = whole_number("the horizon, under caps,", self.length(run), 1, MAX_SCENARIOS)
         seed = task_seed(self.seed, run, 0, 0)
         rows = self.source if isinstance(self.source, Scenarios) else self.source.draw(length, seed)
         drawn = drawn_by_party(rows, book, length, seed, self.read_columns)
-        return (
-            self.drift(drawn, np.arange(length) / length, task_seed(self.seed, run, 0, 2))
-            if self.drift
-            else drawn
-        )
+        if not self.drift:
+            return drawn
+        return self.drift(drawn, np.arange(length) / length, task_seed(self.seed, run, 0, 2))
 
     def _chunk(self, run: int, start: int) -> Scenarios:
-        count, source = min(CHUNK, self.length(run) - start), self.source
+        count = min(CHUNK, self.length(run) - start)
+        source = self.source
         if isinstance(source, Scenarios):
             drawn = source.take(self._rows(source, run, start), np.full(count, 1 / count))
         else:
@@ -166,9 +170,8 @@ class Traffic:
         if not self.is_dated:
             return source.drawn_rows(count, seed)
         # Each chunk covers its own stretch of the horizon, so that all arrive in the order of time.
-        return source.at_quantiles(
-            (start + count * np.sort(np.random.default_rng(seed).random(count))) / self.length(run)
-        )
+        lots = np.sort(np.random.default_rng(seed).random(count))
+        return source.at_quantiles((start + count * lots) / self.length(run))
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,7 +195,8 @@ class Recording:
             raise InputError(
                 "the log is for other contracts than the model's; read it with this publisher"
             )
-        book, exchange = model.layout.book, model.publisher.exchange
+        book = model.layout.book
+        exchange = model.publisher.exchange
         log, bids = _one_by_one(book.timed(log), bids)
         planned = len(log)
         for key in book.keys:
@@ -253,7 +257,7 @@ def _checked_bids(model: Model, log: Scenarios, bids: BidLog | None) -> BidLog:
 
 
 def _one_by_one(log: Scenarios, bids: BidLog) -> tuple[Scenarios, BidLog]:
-    """A report's row becomes as many impressions as it counts, each with the row's bids.
+    """Turn each row of a report into as many impressions as it counts, with the row's bids.
 
     They come evenly over the row's hour or day, and without times over the whole log.
     """
@@ -267,7 +271,8 @@ def _one_by_one(log: Scenarios, bids: BidLog) -> tuple[Scenarios, BidLog]:
             stacklevel=4,
         )
         return replace(log, weights=np.full(len(log), 1 / len(log)), volume=None), bids
-    if (total := int(counts.sum())) > _MOST_REPLAYED:
+    total = int(counts.sum())
+    if total > _MOST_REPLAYED:
         raise InputError(
             f"the replayed log counts {total:,} impressions, above the limit of "
             f"{_MOST_REPLAYED:,}; replay fewer days, or simulate on it with --scenarios"
@@ -281,7 +286,8 @@ def _one_by_one(log: Scenarios, bids: BidLog) -> tuple[Scenarios, BidLog]:
         places = times = log.times[rows] + length * places
     order = np.argsort(places, kind="stable")
     impressions = log.take(rows[order], np.full(total, 1 / total))
-    times = None if times is None else times[order]
+    if times is not None:
+        times = times[order]
     return replace(impressions, times=times, restricted_to=None), bids.take(rows[order])
 
 
@@ -295,27 +301,33 @@ def _in_time_order(log: Scenarios, bids: BidLog, horizon: Horizon) -> tuple[Scen
             "replay a log of those dates"
         )
     order = np.argsort(log.times, kind="stable")
-    log, bids = (log, bids) if (np.diff(order) > 0).all() else (log[order], bids.take(order))
+    if not (np.diff(order) > 0).all():
+        log = log[order]
+        bids = bids.take(order)
     # These are the impressions themselves, and no forecast to be moved.
     return replace(log, placed_on=horizon), bids
 
 
 def arrivals(traffic: Traffic | Recording) -> int:
-    """What totals are divided by."""
-    return (
-        round(traffic.impressions * traffic.level)
-        if isinstance(traffic, Traffic)
-        else traffic.length(0)
-    )
+    """Return the number of impressions that a run's totals are divided by."""
+    if isinstance(traffic, Traffic):
+        return round(traffic.impressions * traffic.level)
+    return traffic.length(0)
 
 
 def recordings(
     model: Model, logs: Any, bids: Any, seed: int, *, draws_bids: bool = False
 ) -> list[Recording]:
-    """A run for each log, with its own `bids` or with bids drawn from the model's curves."""
+    """Return a run for each log, with its own `bids` or with bids drawn from the model's curves."""
     is_many = isinstance(logs, list | tuple)
     logs = list(logs) if is_many else [logs]
-    by_log = [None] * len(logs) if bids is None else bids if is_many else [bids]
+    by_log: Any
+    if bids is None:
+        by_log = [None] * len(logs)
+    elif is_many:
+        by_log = bids
+    else:
+        by_log = [bids]
     if not logs or not isinstance(by_log, list | tuple) or len(by_log) != len(logs):
         raise InputError("give at least one log, and for a list of logs a list of as many bids")
     runs = []

@@ -1,6 +1,4 @@
-"""Who takes part in a simulation: a policy of the package, or anyone's object with `decide` and
-`record`.
-"""
+"""Who takes part in a simulation: a built-in policy, or any object with `decide` and `record`."""
 
 from __future__ import annotations
 
@@ -49,15 +47,21 @@ def name_of(entry: Entry) -> str:
         )
     if isinstance(entry, str) and entry not in (*POLICIES, *PUBLISHED):
         raise InputError(unknown("policy", entry, (*POLICIES, *PUBLISHED)))
-    return entry if isinstance(entry, str) else getattr(entry, "__name__", "own")
+    if isinstance(entry, str):
+        return entry
+    return getattr(entry, "__name__", "own")
 
 
 def prepared(entry: Entry, model: Model, plan: Plan) -> Recipe | UserPolicy:
     if isinstance(entry, Recipe):
         return entry
-    name, make = name_of(entry), entry[1] if isinstance(entry, tuple | list) else entry
+    name = name_of(entry)
+    make = entry[1] if isinstance(entry, tuple | list) else entry
     if isinstance(make, str) and make in POLICIES:
         return Recipe.of(make, model, plan)
+    booked = Recipe.of("static", model, plan).plan
+    maker = PUBLISHED[make] if isinstance(make, str) else make
+    return UserPolicy(name, booked, maker, model)
     return UserPolicy(
         name,
         Recipe.of("static", model, plan).plan,
@@ -68,7 +72,7 @@ def prepared(entry: Entry, model: Model, plan: Plan) -> Recipe | UserPolicy:
 
 @dataclass(frozen=True, eq=False)
 class UserPolicy:
-    """The `plan` only says what is booked."""
+    """A policy that `make` builds for each run. The `plan` only says what is booked."""
 
     name: str
     plan: Plan
@@ -81,9 +85,10 @@ class UserPolicy:
         except Exception as error:
             error.add_note(f"{OWN_POLICY} {self.name!r}, as it was made")
             raise
-        if missing := [
+        missing = [
             method for method in ("decide", "record") if not callable(getattr(policy, method, None))
-        ]:
+        ]
+        if missing:
             raise InputError(
                 f"policy {self.name!r} has no method {missing[0]}; it needs decide and record"
             )
@@ -114,7 +119,10 @@ class Driver:
         }
 
     def run(self, impressions: Scenarios, auctions: Auctions, lots: Floats | None) -> OutcomeBatch:
-        """A `record` that takes an `amount` is told the real one, if the goal has such amounts."""
+        """Offer each impression as the policy decides, and return the outcomes.
+
+        A `record` that takes an `amount` is told the real one, if the goal has such amounts.
+        """
         real = None
         if lots is not None and _takes_amount(self._policy.record):
             real = real_amounts(self._layout.book, impressions, lots)
@@ -132,7 +140,8 @@ class Driver:
         options = np.empty(count, np.int32)
         sold = np.zeros(count, dtype=bool)
         payments = np.zeros(count)
-        book, counter = self._book, self._counter
+        book = self._book
+        counter = self._counter
         keys = book.keys_in(impressions)
         values = {key.name: column_cells(impressions.column(key.column)) for key in keys}
         times = self._horizon.times_of(impressions)
@@ -146,8 +155,10 @@ class Driver:
                     qualities = self._under_caps(qualities, hashes, time)
                 decision = policy.decide(qualities, features, **timed)
                 reserve, options[row] = self._checked(decision)
-                if (payment := None if reserve == math.inf else offer(row, reserve)) is not None:
-                    sold[row], payments[row] = True, payment
+                payment = None if reserve == math.inf else offer(row, reserve)
+                if payment is not None:
+                    sold[row] = True
+                    payments[row] = payment
                 elif options[row] < len(impressions.names):
                     counter.count_delivery(impressions.names[options[row]], hashes, time)
                 told = {}
@@ -183,7 +194,10 @@ class Driver:
     def _arrivals(
         self, rows: Scenarios
     ) -> Iterator[tuple[dict[str, float], dict[str, Any], dict[str, Any]]]:
-        """A piece at a time, since Python's own numbers take far more room."""
+        """Yield each impression's qualities, features and time, as `decide` takes them.
+
+        Rows are converted a piece at a time, since Python's own numbers take far more room.
+        """
         names = np.array(rows.names, dtype=object)
         for first in range(0, len(rows), _PIECE):
             piece = rows.take(
@@ -199,6 +213,8 @@ class Driver:
                 features = {name: cells[row] for name, cells in columns.items()}
                 timed = {}
                 if piece.times is not None:
-                    features = time_features(time := float(piece.times[row])) | features
-                    timed = {"time": as_datetime(time)} if self._horizon.is_dated else {}
+                    time = float(piece.times[row])
+                    features = time_features(time) | features
+                    if self._horizon.is_dated:
+                        timed = {"time": as_datetime(time)}
                 yield dict(zip(targets[entries], qualities[entries], strict=True)), features, timed

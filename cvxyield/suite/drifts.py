@@ -12,7 +12,9 @@ import numpy as np
 from cvxyield.arrays import Floats
 from cvxyield.market.traffic.scenarios import Scenarios
 
-_CHANGE, _DAYS, _MIX = 0.2, 7, 0.5
+_CHANGE = 0.2
+_DAYS = 7
+_MIX = 0.5
 
 
 def lower(rows: Scenarios, places: Floats, seed: int) -> Scenarios:
@@ -36,7 +38,8 @@ def shifting(rows: Scenarios, places: Floats, seed: int) -> Scenarios:
     """
     random = np.random.default_rng(seed)
     ways = np.where(rows.labels("type").codes % 2, 1.0, -1.0)
-    chosen, pending = np.arange(len(rows)), np.arange(len(rows))
+    chosen = np.arange(len(rows))
+    pending = np.arange(len(rows))
     while len(pending):
         chances = (1 + _MIX * ways[chosen[pending]] * places[pending]) / (1 + _MIX)
         pending = pending[random.random(len(pending)) > chances]

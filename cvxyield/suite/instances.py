@@ -34,10 +34,14 @@ from cvxyield.suite.real_week import real_week
 SUITE = "cvxyield-suite-3"
 # It lacks the budgets, and its `resolve` and `mirror-descent` move only the prices of delivery.
 FORMER_SUITE = "cvxyield-suite-2"
-_SEED, _SCENARIOS, _HORIZON = 1, 30_000, 50_000
-_READERS, _CAPS = 12_000, ("1/day", "2/day", "3/flight", None)
+_SEED = 1
+_SCENARIOS = 30_000
+_HORIZON = 50_000
+_READERS = 12_000
+_CAPS = ("1/day", "2/day", "3/flight", None)
 BUDGETED = "budgets"
-_ADVERTISERS, _KEYWORDS = 20, 60
+_ADVERTISERS = 20
+_KEYWORDS = 60
 Made = tuple[Model, Traffic]
 
 
@@ -48,7 +52,7 @@ class Instance:
 
 
 def instances(data: PathLike | None = None, books: PathLike | None = None) -> dict[str, Instance]:
-    """Those that need no outside data, and then those whose data is present."""
+    """Return the instances that need no outside data, and then those whose data is present."""
     found = {
         "instance-1": Instance(
             "The paper's Instance 1, with the example's exchange", partial(_undated, "example")
@@ -83,9 +87,8 @@ def instances(data: PathLike | None = None, books: PathLike | None = None) -> di
         found[f"publisher-{number}"] = Instance(
             f"The paper's real publisher {number}", partial(_undated, path)
         )
-    if (
-        traffic := _folder(books, "CVXYIELD_BOOKS", "books", "traffic.parquet") / "traffic.parquet"
-    ).exists():
+    traffic = _folder(books, "CVXYIELD_BOOKS", "books", "traffic.parquet") / "traffic.parquet"
+    if traffic.exists():
         found["real-week"] = Instance(
             "A synthetic book, planned on a real week and run on the next", partial(_real, traffic)
         )
@@ -129,7 +132,7 @@ def _floors() -> Made:
 
 
 def _budgets() -> Made:
-    """Keywords follow Zipf's law, and each has a few bidders."""
+    """Make the instance with budgets. Keywords follow Zipf's law, and each has a few bidders."""
     random = np.random.default_rng(_SEED)
     searches = 1 / np.arange(1, _KEYWORDS + 1)
     bids = random.uniform(0.1, 1.0, (_KEYWORDS, _ADVERTISERS)).round(2)
@@ -161,8 +164,9 @@ def _scheduled_week() -> Made:
 
 
 def _capped_week() -> Made:
-    """As on a news site, a few readers have many of the views."""
-    publisher, random = load("dated-example"), np.random.default_rng(_SEED)
+    """Make the week with caps. As on a news site, a few readers have many of the views."""
+    publisher = load("dated-example")
+    random = np.random.default_rng(_SEED)
     assert publisher.log is not None
     appetites = random.lognormal(0, 1.2, _READERS)
     readers = random.choice(_READERS, len(publisher.log), p=appetites / appetites.sum())
@@ -181,7 +185,8 @@ def _wrong_week() -> Made:
     model, traffic = _week()
     rows = model.scenarios
     assert rows.times is not None
-    late, weights = (rows.times - rows.times.min()) / (7 * DAY), rows.weights.copy()
+    late = (rows.times - rows.times.min()) / (7 * DAY)
+    weights = rows.weights.copy()
     for column, value in ("section", "sport"), ("device", "mobile"):
         codes, names = rows.labels(column)
         weights *= np.where(codes == names.index(value), 1 - 0.4 * late, 1.0)

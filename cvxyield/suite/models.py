@@ -10,7 +10,8 @@ from cvxyield.limits import MAX_SCENARIOS, whole_number
 from cvxyield.model.graphs import from_graph
 from cvxyield.model.model import Model
 
-_CONTRACTS, _EDGES_PER_NODE = 20, 4
+_CONTRACTS = 20
+_EDGES_PER_NODE = 4
 
 
 def suite_models(size: int = 2000) -> dict[str, Model]:

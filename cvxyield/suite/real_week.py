@@ -17,11 +17,13 @@ from cvxyield.market.times import WEEK
 from cvxyield.market.traffic.scenarios import Scenarios
 
 _COLUMNS = ["device", "os", "region", "referrer", "section"]
-_CONTRACTS, _BOOKED, _EVERY = 24, 0.45, 2
+_CONTRACTS = 24
+_BOOKED = 0.45
+_EVERY = 2
 
 
 def real_week(path: Path, exchange: Exchange) -> tuple[Publisher, Scenarios]:
-    """The publisher, whose forecast is the first week, and the second week's views."""
+    """Return the publisher, whose forecast is the first week, and the second week's views."""
     try:
         views = pd.read_parquet(path, columns=["time", *_COLUMNS])[::_EVERY]
     except (OSError, ValueError) as error:
@@ -32,15 +34,15 @@ def real_week(path: Path, exchange: Exchange) -> tuple[Publisher, Scenarios]:
     monday = views.time.min().normalize() + pd.Timedelta(weeks=1)
     is_past = (views.time < monday).to_numpy()
     weekdays = views.time.dt.day_of_week.to_numpy()
-    terms, claims = list[dict[str, Any]](), []
+    terms = list[dict[str, Any]]()
+    claims = []
     for _ in range(100 * _CONTRACTS):
         column = _COLUMNS[len(terms) % len(_COLUMNS)]
         first, last = np.sort(random.choice(7, 2, replace=False))
         values = np.unique(views[column])
         values = values[random.random(len(values)) < 0.4]
-        fits = (views[column].isin(values).to_numpy() & (weekdays >= first) & (weekdays <= last))[
-            is_past
-        ]
+        is_targeted = views[column].isin(values).to_numpy()
+        fits = (is_targeted & (weekdays >= first) & (weekdays <= last))[is_past]
         if 0.02 < fits.mean() < 0.5:
             start, end = ((monday + pd.Timedelta(days=int(day))).date() for day in (first, last))
             terms.append(
@@ -64,7 +66,8 @@ def real_week(path: Path, exchange: Exchange) -> tuple[Publisher, Scenarios]:
         qualities,
         columns={c: views[c].to_numpy() for c in _COLUMNS},
     )
-    log = replace(log, times=(times := views.time.to_numpy().astype("datetime64[s]").astype(float)))
+    times = views.time.to_numpy().astype("datetime64[s]").astype(float)
+    log = replace(log, times=times)
     start = monday.date()
     publisher = Publisher(
         contracts,

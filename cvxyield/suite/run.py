@@ -72,18 +72,19 @@ def run_suite(
     InputError
         If a policy or an instance is not known.
     """
-    if suite not in (suites := (catalogue.SUITE, catalogue.FORMER_SUITE)):
+    suites = (catalogue.SUITE, catalogue.FORMER_SUITE)
+    if suite not in suites:
         raise InputError(unknown("suite", suite, suites))
-    known, rows = catalogue.instances(data, books), []
+    known = catalogue.instances(data, books)
+    rows = []
     if suite == catalogue.FORMER_SUITE:
         del known[catalogue.BUDGETED]
-    names = (
-        list(known)
-        if instances is None
-        else [instances]
-        if isinstance(instances, str)
-        else list(instances)
-    )
+    if instances is None:
+        names = list(known)
+    elif isinstance(instances, str):
+        names = [instances]
+    else:
+        names = list(instances)
     if strangers := [name for name in names if name not in known]:
         raise InputError(unknown("instance", strangers[0], known))
     policies = [policies] if isinstance(policies, str) else policies
