@@ -49,7 +49,10 @@ class TimeLimitError(SolverError):
 
 @dataclass(frozen=True)
 class Settings:
-    """`tolerance` is the relative gap to reach. `options` go to the solver, over the defaults."""
+    """The settings of one solve.
+
+    `tolerance` is the relative gap to reach. `options` go to the solver, over the defaults.
+    """
 
     solver: str = DEFAULT_SOLVER
     tolerance: float = 1e-6
@@ -66,21 +69,11 @@ class Settings:
     def report(
         self, step: str, rows: int, temperature: float, *figures: float, residual: float = math.nan
     ) -> None:
-        """`figures` are the value, the bound and the gap, if the step has them."""
+        """Log a step. `figures` are the value, the bound and the gap, if the step has them."""
         if self.log:
             value, bound, gap = figures or (math.nan,) * 3
-            self.log(
-                Step(
-                    step,
-                    rows,
-                    temperature,
-                    value,
-                    bound,
-                    gap,
-                    residual,
-                    time.perf_counter() - self.started,
-                )
-            )
+            seconds = time.perf_counter() - self.started
+            self.log(Step(step, rows, temperature, value, bound, gap, residual, seconds))
 
     def seconds_left(self) -> float | None:
         if self.time_limit is None:
@@ -93,8 +86,10 @@ class Settings:
         return left
 
     def part_used(self) -> float:
-        """Of the time limit; 0 without one."""
-        return (time.perf_counter() - self.started) / self.time_limit if self.time_limit else 0.0
+        """Return the part of the time limit that has been used, or 0 without a limit."""
+        if self.time_limit:
+            return (time.perf_counter() - self.started) / self.time_limit
+        return 0.0
 
     @property
     def has_own_limit(self) -> bool:
@@ -103,9 +98,8 @@ class Settings:
 
     def solver_options(self, accuracy: float) -> dict[str, Any]:
         tolerances, limit = OPTION_NAMES.get(self.solver, ((), None))
-        options = dict.fromkeys(tolerances, max(accuracy, FINEST)) | _EXTRA_OPTIONS.get(
-            self.solver, {}
-        )
+        extra = _EXTRA_OPTIONS.get(self.solver, {})
+        options = dict.fromkeys(tolerances, max(accuracy, FINEST)) | extra
         if limit and self.time_limit is not None:
             options[limit] = self.seconds_left()
         if self.solver == cp.SCIPY and self.time_limit is not None:

@@ -40,29 +40,30 @@ class Overbooked:
 
 
 def overbooked_groups(sample: Sample, demands: Floats) -> list[Overbooked]:
-    """Empty if every demand can be met.
+    """Return the groups of contracts that want more than fits them, or [] if there are none.
 
-    Otherwise what the groups lack adds up to the least total shortfall.
+    What the groups lack adds up to the least total shortfall.
     """
     book = sample.layout.book
     bound = np.flatnonzero((demands > 0) & (book.off_target_scopes != ANYWHERE))
-    found = (
-        overbooked_among(_openings(sample)[:, bound], sample.outline.masses(), demands[bound])
-        if len(bound)
-        else []
-    )
+    found: list[Overbooked] = []
+    if len(bound):
+        openings = _openings(sample)[:, bound]
+        found = overbooked_among(openings, sample.outline.masses(), demands[bound])
     found = [Overbooked(bound[group.members], group.supply) for group in found]
     lacking = sum(demands[group.members].sum() - group.supply for group in found)
-    return (
-        [Overbooked(np.flatnonzero(demands), 1.0)]
-        if demands.sum() - 1 > lacking + SHARE_ROUNDING
-        else found
-    )
+    if demands.sum() - 1 > lacking + SHARE_ROUNDING:
+        return [Overbooked(np.flatnonzero(demands), 1.0)]
+    return found
 
 
 def _openings(sample: Sample) -> Any:
-    """By block and contract, where the contract is on target or may go off it within its terms."""
-    blocks, layout = sample.outline, sample.layout
+    """Return, by block and contract, where the contract may be delivered.
+
+    That is where the contract is on target, or may go off target within its terms.
+    """
+    blocks = sample.outline
+    layout = sample.layout
     firsts = blocks.heads["first_member"]
     widths = blocks.heads["stop_member"] - blocks.heads["first_member"]
     members = blocks.contracts[spans(firsts, widths)]
@@ -96,9 +97,10 @@ def overbooked_among(openings: Any, masses: Floats, demands: Floats) -> list[Ove
 
 
 def _fits_by_scaling(openings: Any, masses: Floats, demands: Floats) -> bool:
-    """Split each block by the contracts' claims, and raise the claims that fall short.
+    """Return whether a quick scaling finds a split that meets every demand.
 
-    Most books fit at once.
+    It splits each block by the contracts' claims, and raises the claims that fall short. Most books
+    fit at once.
     """
     claims = demands.copy()
     for _ in range(_ROUNDS):
@@ -111,29 +113,30 @@ def _fits_by_scaling(openings: Any, masses: Floats, demands: Floats) -> bool:
 
 
 def check_capacity(program: Program) -> None:
-    publisher, least = program.publisher, program.least
+    publisher = program.publisher
+    least = program.least
     _check_caps(program)
-    if program.sample.layout.book.is_plain or not (
-        found := overbooked_groups(program.sample, least)
-    ):
+    if program.sample.layout.book.is_plain:
+        return
+    found = overbooked_groups(program.sample, least)
+    if not found:
         return
 
     def amount(share: float) -> str:
-        return (
-            f"{share * publisher.impressions:,.0f}"
-            if publisher.impressions
-            else f"{share:.3%} of all"
-        )
+        if publisher.impressions:
+            return f"{share * publisher.impressions:,.0f}"
+        return f"{share:.3%} of all"
 
-    lines, conflicts, scale = [], [], publisher.impressions or 1
+    lines = []
+    conflicts = []
+    scale = publisher.impressions or 1
     for group in found:
         names = [publisher.names[at] for at in group.members]
         asked = float(least[group.members].sum())
-        subject = (
-            f"contracts {listed(list(map(repr, names)), 12)} compete"
-            if len(names) > 1
-            else f"contract {names[0]!r}"
-        )
+        if len(names) > 1:
+            subject = f"contracts {listed(list(map(repr, names)), 12)} compete"
+        else:
+            subject = f"contract {names[0]!r}"
         message = (
             f"{amount(asked)} impressions are booked and {amount(group.supply)} "
             f"fit{_days(program, group)}, "
@@ -149,13 +152,18 @@ def check_capacity(program: Program) -> None:
 
 
 def _check_caps(program: Program) -> None:
-    """Each cap by itself, on each of its contracts and on all. The solver finds any other lack."""
+    """Raise if one cap by itself allows less than is booked. The solver finds any other lack.
+
+    Each cap is tried on each of its contracts, and on all of them together.
+    """
     sample = program.sample
     if not isinstance(sample, CappedSample):
         return
-    book, least = sample.layout.book, program.least
+    book = sample.layout.book
+    least = program.least
     scale = program.publisher.impressions or 1
-    lines, conflicts = [], []
+    lines = []
+    conflicts = []
     for place in np.unique(sample.options.caps).tolist():
         cap = book.caps[place]
         owing = [contract for contract in book.members(cap) if least[contract] > 0]
@@ -181,22 +189,20 @@ def _check_caps(program: Program) -> None:
 
 
 def _days(program: Program, group: Overbooked) -> str:
-    """Those on which the group has any traffic, or else those of its flights."""
-    book, scenarios = program.sample.layout.book, program.scenarios
+    """Return in words the days on which the group has traffic, or else the dates of its flights."""
+    book = program.sample.layout.book
+    scenarios = program.scenarios
     if not book.horizon.is_dated:
         return ""
-    if not len(
-        days := np.unique(np.concatenate(scenarios.each(_days_that_fit, book, group.members)))
-    ):
+    days = np.unique(np.concatenate(scenarios.each(_days_that_fit, book, group.members)))
+    if not len(days):
         start, end = (
             pick(getattr(book.terms[at], side) for at in group.members)
             for pick, side in ((min, "start"), (max, "end"))
         )
-        return (
-            f" from {in_words(start)} to {in_words(end, is_end=True)}"
-            if start < end
-            else " within the model's dates"
-        )
+        if start < end:
+            return f" from {in_words(start)} to {in_words(end, is_end=True)}"
+        return " within the model's dates"
     bounds = run_bounds((days - np.arange(len(days))).astype(np.int64))
     runs = [
         dict.fromkeys(in_words(days[at] * DAY) for at in (first, stop - 1))

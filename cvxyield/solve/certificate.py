@@ -17,10 +17,13 @@ from cvxyield.solve.internals import set_value
 from cvxyield.solve.program import Part, Program, has_sides
 from cvxyield.solve.stated import Values
 
-_ACCURACY, _FULL = 1e-10, 2e-8
+_ACCURACY = 1e-10
+_FULL = 2e-8
 # In units of a constraint's terms: a bound that counts as 0, and the least size of a linear and a
 # curved constraint.
-_NO_BOUND, _LEAST_LINEAR, _LEAST_CURVED = 1e-10, 1e-4, 1e-8
+_NO_BOUND = 1e-10
+_LEAST_LINEAR = 1e-4
+_LEAST_CURVED = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +36,10 @@ class Bound:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """`residual` is the worst violation of a delivery or constraint, relative to its size.
+    """The objective's value at some totals, and how far they miss the constraints.
 
-    It is in `worst`.
+    `residual` is the worst violation of a delivery or constraint, relative to its size. `worst`
+    names where that violation is.
     """
 
     value: float
@@ -46,61 +50,65 @@ class Assessment:
 def upper_bound(
     program: Program, cone: Cone, prices: Floats, scale: float, totals: Floats | None
 ) -> Bound:
-    """Weak duality, with one pass over the whole sample at temperature 0.
+    """Return the bound of weak duality, from one pass over the whole sample at temperature 0.
 
     `totals` go with the prices, if known.
     """
-    pinned, free, clean = program.pinned, cone.free, cone.completed(prices)
+    pinned = program.pinned
+    free = cone.free
+    clean = cone.completed(prices)
     near = None if totals is None else (totals / program.units)[free]
     balanced, surplus = cone.balance((clean * program.units)[free], scale, near)
     clean[free] = balanced / program.units[free]
-    return Bound(
-        program.sample.best_value(clean) - float(clean[pinned] @ program.shares[pinned]) + surplus,
-        clean,
-    )
+    earned = program.sample.best_value(clean)
+    owed = float(clean[pinned] @ program.shares[pinned])
+    return Bound(earned - owed + surplus, clean)
 
 
 def assess(program: Program, totals: Floats, scale: float) -> Assessment:
-    """Leaves the model's expressions, and the user's own variables, evaluated at `totals`."""
+    """Return the value and the worst violation at `totals`.
+
+    This leaves the model's expressions, and the user's own variables, evaluated at `totals`.
+    """
     value = objective_at(program, totals, scale)
     pinned = program.pinned
     values = Values(program)
     if not np.isfinite(value):
         return Assessment(value, np.inf, "the objective")
-    misses = [
-        (np.abs(totals[pinned] - program.shares[pinned]) / program.units[pinned], "the deliveries")
-    ]
+    undelivered = np.abs(totals[pinned] - program.shares[pinned]) / program.units[pinned]
+    misses = [(undelivered, "the deliveries")]
     with np.errstate(all="ignore"):
         misses += [(_relative_violation(part, values), "the bookings") for part in program.bookings]
         for name, parts in program.requirements.items():
             misses += [
                 (_relative_violation(part, values), f"constraint {name!r}") for part in parts
             ]
-    return Assessment(
-        value,
-        *max(
-            (float(np.nan_to_num(miss, nan=np.inf).max(initial=0)), name) for miss, name in misses
-        ),
+    residual, worst = max(
+        (float(np.nan_to_num(miss, nan=np.inf).max(initial=0)), name) for miss, name in misses
     )
+    return Assessment(value, residual, worst)
 
 
 def _relative_violation(part: Part, values: Values) -> Floats:
-    """A constraint's size is that of its terms, but at most ten times its bound, and never less
-    than its sides.
+    """Return each entry's violation, divided by the constraint's size.
+
+    A constraint's size is that of its terms, but at most ten times its bound, and never less than
+    its sides.
     """
-    constraint, sides = part.constraint, values.sides(part)
+    constraint = part.constraint
+    sides = values.sides(part)
     if not has_sides(constraint):
         violation = part.stated.copy(list(map(cp.Constant, sides))).violation()
         return np.asarray(violation, dtype=float) / max(
             1e-2, *(np.abs(side).max() for side in sides)
         )
     excess = np.asarray(sides[0] - sides[1])
-    violation = (
-        np.abs(excess)
-        if isinstance(constraint, cp.constraints.Equality)
-        else np.maximum(excess, 0.0)
-    )
-    small, large = np.minimum(*map(np.abs, sides)), np.maximum(*map(np.abs, sides))
+    if isinstance(constraint, cp.constraints.Equality):
+        violation = np.abs(excess)
+    else:
+        violation = np.maximum(excess, 0.0)
+    small = np.minimum(*map(np.abs, sides))
+    large = np.maximum(*map(np.abs, sides))
     if constraint.expr.is_pwl():
         size = np.where(part.bound > _NO_BOUND, np.clip(10 * part.bound, _LEAST_LINEAR, 1.0), 1.0)
     else:
@@ -110,17 +118,20 @@ def _relative_violation(part: Part, values: Values) -> Floats:
 
 
 def objective_at(program: Program, totals: Floats, scale: float) -> float:
-    """The objective at `totals`, with the user's own variables at their best.
+    """Return the objective at `totals`, with the user's own variables at their best.
 
-    NaN if there is none.
+    Returns NaN if the objective has no value there.
     """
     # A contract that is filled but for rounding pays no shortfall, however steep.
-    places, goals = program.sample.layout.goal_places, program.goals
+    places = program.sample.layout.goal_places
+    goals = program.goals
     is_full = np.abs(totals[places] - goals) <= _FULL * goals
-    if len(full := np.flatnonzero(is_full & ~program.exact)):
+    full = np.flatnonzero(is_full & ~program.exact)
+    if len(full):
         totals = totals.copy()
         totals[places[full]] = goals[full]
-    if own := {variable.id for variable in program.own_variables}:
+    own = {variable.id for variable in program.own_variables}
+    if own:
         involved = [
             c for c in program.constraints if own & {variable.id for variable in c.variables()}
         ]
@@ -134,8 +145,5 @@ def objective_at(program: Program, totals: Floats, scale: float) -> float:
             if program.is_relaxed:
                 set_value(variable, variable.value * (abs(variable.value) > 10 * _ACCURACY))
     program.assign(totals)
-    return float(
-        Values(program)(
-            program.objective if program.stated_objective is None else program.stated_objective
-        ).item()
-    )
+    objective = program.objective if program.stated_objective is None else program.stated_objective
+    return float(Values(program)(objective).item())

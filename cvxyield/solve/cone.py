@@ -1,5 +1,4 @@
-"""The user's objective and constraints, compiled once by cvxpy and then solved at every Newton
-step.
+"""The user's objective and constraints, compiled once by cvxpy and solved at each Newton step.
 
 With prices p on the totals t, the dual of a model is F(p) + h(p). A sweep gives F. This module
 gives h(p), the most that the objective less p.t can be under the constraints.
@@ -45,16 +44,17 @@ class _Answer(NamedTuple):
 
 
 class Cone:
-    """Totals that only enter the objective linearly have a known price; the rest are `free`.
+    """Evaluates h, and solves the steps that involve it.
+
+    Totals that only enter the objective linearly have a known price; the rest are `free`.
 
     `form` is the program in the free totals, with the exact deliveries put in. The objective is
     `constant` less the form's value.
     """
 
     def __init__(self, program: Program) -> None:
-        problem = cp.Problem(
-            cp.Maximize(program.objective + 0 * cp.sum(program.scaled)), program.constraints
-        )
+        objective = cp.Maximize(program.objective + 0 * cp.sum(program.scaled))
+        problem = cp.Problem(objective, program.constraints)
         try:
             self._compiled = data = Compiled.of(problem)
         except (cp.SolverError, NotImplementedError, ValueError) as error:
@@ -68,17 +68,19 @@ class Cone:
                 for v in program.variables
             ]
         )
-        cost, count, matrix, square = data.cost, len(data.cost), data.matrix, data.square
-        if (
-            not all(np.isfinite(part).all() for part in (cost, matrix.data, square.data))
-            or np.isnan(data.limits).any()
-        ):
+        cost = data.cost
+        count = len(data.cost)
+        matrix = data.matrix
+        square = data.square
+        is_finite = all(np.isfinite(part).all() for part in (cost, matrix.data, square.data))
+        if not is_finite or np.isnan(data.limits).any():
             raise InputError(
                 "the objective or a constraint holds NaN or infinity; "
                 "check for a division by a zero share"
             )
 
-        pinned, known = program.pinned, np.zeros(count)
+        pinned = program.pinned
+        known = np.zeros(count)
         known[columns[pinned]] = program.shares[pinned] / program.units[pinned]
         self.constant = -float(data.offset + cost @ known + 0.5 * known @ square @ known)
         cost = cost + square @ known
@@ -102,18 +104,18 @@ class Cone:
         self.is_trivial = not len(kept) and not len(limits)
 
     def completed(self, prices: Floats) -> Floats:
-        """`prices` for the exact deliveries and the free totals, and the objective's own for the
-        rest.
+        """Return `prices` for the totals that move, and the objective's own prices for the rest.
+
+        The totals that move are the exact deliveries and the free totals.
         """
         complete = self.linear_prices.copy()
         complete[self._moving] = prices[self._moving]
         return complete
 
     def with_bonus(self, bonus: Floats, units: Floats) -> Cone:
-        """The same model with `bonus` added to the prices that its objective pays for the
-        totals.
-        """
-        other, cost = copy.copy(self), self.form.cost.copy()
+        """Return the same model, with `bonus` added to the prices that its objective pays."""
+        other = copy.copy(self)
+        cost = self.form.cost.copy()
         cost[: len(self.free)] -= (bonus * units)[self.free]
         other.linear_prices = self.linear_prices + bonus
         other.form = replace(self.form, cost=cost)
@@ -122,9 +124,8 @@ class Cone:
 
     def proposal(self, prices: Floats, point: Floats) -> BestTotals:
         totals = point[: len(self.free)]
-        return BestTotals(
-            prices, totals, self.constant - self.form.value(point) - float(prices @ totals)
-        )
+        surplus = self.constant - self.form.value(point) - float(prices @ totals)
+        return BestTotals(prices, totals, surplus)
 
     def step(
         self,
@@ -136,17 +137,17 @@ class Cone:
         *,
         refines: bool = True,
     ) -> BestTotals:
-        """The best totals at `prices` when leaving `centre` costs a quadratic.
+        """Return the best totals at `prices` when leaving `centre` costs a quadratic.
 
-        `stiffness` is its upper triangle.
-
-        With a `gap`, the value may be short by that part of the `scale`.
+        `stiffness` is the upper triangle of that quadratic. With a `gap`, the value may be short by
+        that part of the `scale`.
         """
         form = self.form
         size = len(self.free)
         count = len(self.form.cost)
         origin, pull = np.zeros((2, count))
-        origin[:size], pull[:size] = centre, prices
+        origin[:size] = centre
+        pull[:size] = prices
         square = stiffness / scale
         square.resize((count, count))
         if form.square.nnz:
@@ -164,8 +165,9 @@ class Cone:
     def sparse_step(
         self, curvature: Any, gradient: Floats, prices: Floats, scale: float, gap: float
     ) -> tuple[Floats, BestTotals]:
-        """The step d that minimises gradient.d + d'(curvature)d / 2 + h, whose last entries move
-        the free `prices`.
+        """Return the step d that minimises gradient.d + d'(curvature)d / 2 + h, and its totals.
+
+        The last entries of d move the free `prices`.
 
         The unknowns are d and the multipliers, so the curvature enters as sparse as it is.
         """
@@ -197,22 +199,24 @@ class Cone:
             max(gap / scale, 1e-12),
             is_step=True,
         )
-        step, point = np.asarray(answer.x)[:count] * scale, -np.asarray(answer.z)[:columns]
+        step = np.asarray(answer.x)[:count] * scale
+        point = -np.asarray(answer.z)[:columns]
         if not (np.isfinite(step).all() and np.isfinite(point).all()):
             raise SolverError(f"a Newton step failed in Clarabel ({answer.status})")
         return step, self.proposal(prices + step[count - len(prices) :], point)
 
     def best_in_box(self, prices: Floats, *, scale: float, with_objective: bool = True) -> float:
-        """An upper bound on h at `prices` over the program's box.
+        """Return an upper bound on h at `prices` over the program's box.
 
-        Without the objective it tests a Farkas proof.
+        Without the objective, the bound tests a Farkas proof.
         """
         surplus, unbalanced = self._bound(prices, scale, with_objective, None)
         return surplus + float(np.abs(unbalanced) @ np.maximum(self._box[1], -self._box[0]))
 
     def balance(self, prices: Floats, scale: float, near: Floats | None) -> tuple[Floats, float]:
-        """Prices within the solver's error of these, and a bound on h there that need not be
-        charged for the error.
+        """Return prices within the solver's error of these, and a bound on h at the new prices.
+
+        That bound need not be charged for the error.
 
         `near` are scaled totals that go with the prices. They only help the solver, and any give a
         true bound.
@@ -223,7 +227,7 @@ class Cone:
         return prices - unbalanced, surplus
 
     def best_at(self, prices: Floats, scale: float) -> tuple[float, Floats]:
-        """A bound on h at these very prices, and the scaled totals that attain it."""
+        """Return a bound on h at these very prices, and the scaled totals that attain it."""
         if self.is_trivial:
             return self.constant, np.zeros(0)
         surplus = self.best_in_box(prices, scale=scale)
@@ -232,7 +236,7 @@ class Cone:
     def _bound(
         self, prices: Floats, scale: float, with_objective: bool, near: Floats | None
     ) -> tuple[float, Floats]:
-        """The dual value of the solver's multipliers, and by how much they miss the prices."""
+        """Return the dual value of the solver's multipliers, and how far they miss the prices."""
         if self.is_trivial:
             return self.constant * with_objective, np.zeros(0)
         (square, cost, matrix, limits), answer = self._solve_in_box(
@@ -256,9 +260,9 @@ class Cone:
         return float(self.constant * with_objective + scale * bound), scale * unbalanced[:size]
 
     def multipliers(self, prices: Floats, scale: float, near: Floats) -> dict[int, Any] | None:
-        """By constraint id, the multipliers of h at `prices`, in units of `scale`.
+        """Return the multipliers of h at `prices`, by constraint id and in units of `scale`.
 
-        None if Clarabel fails.
+        Returns None if Clarabel fails.
         """
         answer = self._solve_in_box(prices, scale, True, near)[1]
         if "Infeasible" in str(answer.status) or not np.isfinite(answer.z).all():
@@ -266,39 +270,45 @@ class Cone:
         return self._compiled.multipliers(np.asarray(answer.z)[: len(self.form.limits)])
 
     def refutation(self, rows: Any, limits: Floats) -> Floats | None:
-        """If the constraints rule out `rows @ totals <= limits`, the weights of these rows in
-        Clarabel's proof.
+        """Return the weights of `rows` in a proof that `rows @ totals <= limits` cannot hold.
+
+        Returns None unless Clarabel finds that the constraints rule those rows out.
         """
-        form, settings = self.form, clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads, count = False, 1, len(form.cost)
+        form = self.form
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.max_threads = 1
+        count = len(form.cost)
         matrix = sp.vstack([form.matrix, rows @ sp.eye_array(len(self.free), count)], format="csc")
         cones = [*form.cones, clarabel.NonnegativeConeT(len(limits))]
         limits = np.r_[form.limits.clip(max=ENDLESS), limits]
         answer = run_clarabel(
             sp.csc_array((count, count)), np.zeros(count), matrix, limits, cones, settings
         )
-        return (
-            np.array(answer.z[len(form.limits) :])
-            if "PrimalInfeasible" in str(answer.status)
-            else None
-        )
+        if "PrimalInfeasible" in str(answer.status):
+            return np.array(answer.z[len(form.limits) :])
+        return None
 
     def _solve_in_box(
         self, prices: Floats, scale: float, with_objective: bool, near: Floats | None
     ) -> tuple[tuple[Any, ...], Any]:
-        """The program, in which a side of the box that was brought nearer counts as absent, and
-        Clarabel's answer.
+        """Solve for h within the box, and return the program and Clarabel's answer.
 
         A small cell's true box can be 1e8 wide, and Clarabel then loses the digits that the bound
-        needs.
+        needs. So the sides are brought closer to `near`, and such a side counts as absent in the
+        returned program.
         """
-        form, size = self.form, len(self.free)
-        cost, square = form.cost * with_objective, form.square * (with_objective / scale)
+        form = self.form
+        size = len(self.free)
+        cost = form.cost * with_objective
+        square = form.square * (with_objective / scale)
         cost[:size] += prices
         sides = sp.eye_array(size, len(cost))
         matrix = sp.vstack([form.matrix, sides, -sides], format="csc")
         box = np.r_[self._box[1], -self._box[0]]
-        window = box if near is None else np.minimum(box, np.tile(_WINDOW * (1 + np.abs(near)), 2))
+        window = box
+        if near is not None:
+            window = np.minimum(box, np.tile(_WINDOW * (1 + np.abs(near)), 2))
         # The shadow prices usually ask for the very program that gave the bound.
         asked = np.r_[prices, scale, with_objective]
         if self._solved and any(
@@ -327,8 +337,9 @@ class Cone:
         return program, answer
 
     def objective_size(self, typical: Floats) -> float:
-        """How much the coupled part of the objective is worth: its best value, or its rise from
-        `typical`.
+        """Return how much the coupled part of the objective is worth.
+
+        That is its value near `typical`, or a part of its rise from there to its best value.
         """
         size = len(self.free)
         scale = max(
@@ -339,20 +350,17 @@ class Cone:
             # that fails.
             return 0.0
         scale = scale or 1.0
-        best = (
-            self.best_in_box(np.zeros(size), scale=scale)
-            if size <= _MANY
-            else self.balance(0 * typical, scale, typical)[1]
-        )
-        scale = max(scale, abs(best - self.constant) if np.isfinite(best) else 0)
-        near = self.step(
-            np.zeros(size),
-            typical,
-            10 * scale * sp.eye_array(size, format="csc"),
-            scale,
-            1e-6 * (size > _MANY),
-        )
+        if size <= _MANY:
+            best = self.best_in_box(np.zeros(size), scale=scale)
+        else:
+            best = self.balance(0 * typical, scale, typical)[1]
+        if np.isfinite(best):
+            scale = max(scale, abs(best - self.constant))
+        stiffness = 10 * scale * sp.eye_array(size, format="csc")
+        near = self.step(np.zeros(size), typical, stiffness, scale, 1e-6 * (size > _MANY))
         usual = near.surplus + float(near.prices @ near.totals)
-        worth = max(abs(usual - self.constant), abs(best - usual) / 30 if np.isfinite(best) else 0)
+        worth = abs(usual - self.constant)
+        if np.isfinite(best):
+            worth = max(worth, abs(best - usual) / 30)
         # An objective that is constant still shows the solver's rounding.
         return worth if worth > 1e-10 * scale else 0.0

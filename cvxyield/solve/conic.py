@@ -67,14 +67,17 @@ class ConicForm:
             return None
         is_one_sided = len(np.unique(rows.indices)) == len(self.limits)
         is_finite = len(self.limits) > 0 and self.limits.max() < ENDLESS
-        return (rows.indices, rows.data) if is_one_sided and is_finite else None
+        if is_one_sided and is_finite:
+            return rows.indices, rows.data
+        return None
 
     def value(self, point: Floats) -> float:
         return float(self.cost @ point + 0.5 * point @ (self.square @ point))
 
     def dual_map(self) -> Any:
-        """Multipliers lie in the dual cones when this matrix takes those of the inequalities into
-        the cones.
+        """Return the matrix that tests whether multipliers lie in the dual cones.
+
+        They do when this matrix takes the multipliers of the inequalities into the cones.
         """
         dims = self.dims
         # Linear, second-order and semidefinite cones are their own duals.
@@ -89,9 +92,8 @@ class ConicForm:
             sp.kron(sp.eye_array(dims.exp), [[0, -1, 0], [-1, 0, 0], [0, 0, np.e]]),
         ]
         powers = [*([power, 1 - power] for power in dims.p3d), *dims.pnd]
-        return sp.block_diag(
-            [*blocks, sp.diags_array([1 / p for row in powers for p in (*row, 1.0)] or np.zeros(0))]
-        )
+        inverses = [1 / power for row in powers for power in (*row, 1.0)]
+        return sp.block_diag([*blocks, sp.diags_array(inverses or np.zeros(0))])
 
 
 def solve_conic(
@@ -103,10 +105,10 @@ def solve_conic(
     *,
     refines: bool = True,
 ) -> Any:
-    """With fine settings, since tiny contracts' multipliers lie below Clarabel's defaults.
+    """Solve with fine settings, since tiny contracts' multipliers lie below Clarabel's defaults.
 
-    Coarser ones serve if those fail. Unless it `refines`, the first try does not refine its linear
-    solves, which saves a third of the time.
+    Coarser settings serve if the fine ones fail. Unless `refines` is set, the first try does not
+    refine its linear solves, which saves a third of the time.
     """
     answers: list[Any] = []
     for tolerance, regularisation, scaling in (1e-12, 1e-11, 1e8), (1e-10, 1e-8, 1e4):
@@ -134,7 +136,7 @@ def solve_large_conic(
     is_fine: bool = False,
     is_step: bool = False,
 ) -> Any:
-    """To within an absolute `gap`. If the point itself is the answer, it `is_fine`.
+    """Solve to within an absolute `gap`. Set `is_fine` if the point itself is the answer.
 
     Refining each linear solve doubles the time, so otherwise it is done only after a failure. A
     Newton step `is_step`, and needs its equations no more exact than its value.
@@ -146,7 +148,8 @@ def solve_large_conic(
         settings.tol_gap_abs = gap
         settings.tol_gap_rel = 1e-14
         settings.tol_feas = 1e-12 if is_fine else feasibility
-        settings.iterative_refinement_enable, settings.direct_solve_method = refines, "qdldl"
+        settings.iterative_refinement_enable = refines
+        settings.direct_solve_method = "qdldl"
         settings.time_limit = seconds or np.inf
         answers.append(run_clarabel(square, cost, matrix, limits, cones, settings))
         if str(answers[-1].status) in _HAS_ANSWER:
@@ -157,8 +160,9 @@ def solve_large_conic(
 def run_clarabel(
     square: Any, cost: Floats, matrix: Any, limits: Floats, cones: list[Any], settings: Any
 ) -> Any:
-    """A panic becomes an answer without numbers, so that other settings or an earlier plan can
-    serve.
+    """Call Clarabel, and turn a panic into an answer without numbers.
+
+    Other settings or an earlier plan can then serve.
     """
     try:
         solver = clarabel.DefaultSolver(square, cost, matrix, limits, cones, settings)
@@ -177,7 +181,7 @@ def run_clarabel(
 
 
 class _Stall:
-    """Clarabel calls it after each iteration, and stops if it answers true."""
+    """A callback after each Clarabel iteration, which answers true to stop a stalled solve."""
 
     def __init__(self, settings: Any) -> None:
         self._settings = settings
@@ -185,7 +189,8 @@ class _Stall:
         self._errors: list[float] = []
 
     def __call__(self, info: Any) -> bool:
-        settings, errors = self._settings, self._errors
+        settings = self._settings
+        errors = self._errors
         gap = min(info.gap_abs / settings.tol_gap_abs, info.gap_rel / settings.tol_gap_rel)
         errors.append(max(gap, max(info.res_primal, info.res_dual) / settings.tol_feas))
         if len(errors) <= _PATIENCE or errors[-1] > _NEAR_ENOUGH:
@@ -194,7 +199,7 @@ class _Stall:
 
 
 def is_panic(error: BaseException) -> bool:
-    """Clarabel panics near the edge of a power cone.
+    """Return whether the error is a panic, as Clarabel has near the edge of a power cone.
 
     The class is no `Exception`, and cannot be imported.
     """
@@ -203,7 +208,8 @@ def is_panic(error: BaseException) -> bool:
 
 def _settings(cones: list[Any]) -> Any:
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
+    settings.verbose = False
+    settings.max_threads = 1
     if any(
         isinstance(cone, clarabel.ExponentialConeT | clarabel.PowerConeT | clarabel.GenPowerConeT)
         for cone in cones

@@ -1,5 +1,6 @@
-"""Work that cannot watch the clock, such as cvxpy's compiler or ECOS, in a process that is stopped
-at the limit.
+"""Runs work that cannot watch the clock in a process that is stopped at the time limit.
+
+cvxpy's compiler and ECOS are such work.
 """
 
 from __future__ import annotations
@@ -23,8 +24,12 @@ CAN_STOP = sys.platform == "linux"
 
 
 def stoppable(work: Callable[[], _T], settings: Settings) -> _T:
-    """The result of `work`, which must not rely on changing anything, or a `TimeLimitError`."""
-    seconds, (receiver, sender) = settings.seconds_left(), Pipe(duplex=False)
+    """Return the result of `work`, or raise a `TimeLimitError`.
+
+    The work runs in a fork, so it must not rely on changing anything.
+    """
+    seconds = settings.seconds_left()
+    receiver, sender = Pipe(duplex=False)
     assert seconds is not None
     # Python warns of locks that other threads hold. The child uses none, and is stopped in any
     # case.
@@ -61,4 +66,7 @@ def stoppable(work: Callable[[], _T], settings: Settings) -> _T:
 def _outcome(work: Callable[[], Any]) -> tuple[Any, BaseException | None]:
     # HiGHS keeps a pool for each thread, and that of the forking thread has lost its workers.
     future = ThreadPoolExecutor(1).submit(work)
-    return (None, error) if (error := future.exception()) else (future.result(), None)
+    error = future.exception()
+    if error:
+        return None, error
+    return future.result(), None

@@ -27,7 +27,8 @@ _MET = 1e-6
 _ROWS = 32_000
 # Beyond both this many scenarios times contracts and this many totals, constraints are named but
 # not approached.
-_SMALL, _MANY_TOTALS = 100_000, 250
+_SMALL = 100_000
+_MANY_TOTALS = 250
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,10 @@ class _Approach:
 def explain(
     program: Program, cause: UnattainableError | InfeasibleError, settings: Settings
 ) -> InfeasibleError:
-    """The `cause` holds the prices that showed the infeasibility, unless the constraints simply
-    contradict.
+    """Return the error that says which constraints are at odds.
+
+    The `cause` holds the prices that showed the infeasibility, unless the constraints simply
+    contradict each other.
     """
     settings = Settings(
         tolerance=_TOLERANCE, time_limit=settings.time_limit, started=settings.started
@@ -78,7 +81,8 @@ def _is_idle(parts: tuple[Part, ...]) -> bool:
 
 def _explain(program: Program, suspects: list[str], settings: Settings) -> InfeasibleError:
     alone = [_approach(program, name, [], settings) for name in suspects[:_MOST_EXPLAINED]]
-    if conflicts := [approach.conflict for approach in alone if approach and approach.miss > _MET]:
+    conflicts = [approach.conflict for approach in alone if approach and approach.miss > _MET]
+    if conflicts:
         return _error(
             "even alone, with the contracts delivered", conflicts, suspects[_MOST_EXPLAINED:]
         )
@@ -86,9 +90,10 @@ def _explain(program: Program, suspects: list[str], settings: Settings) -> Infea
     # Each can be met alone, so they conflict jointly. Hold the others and approach one at a time;
     # where the others are infeasible without it, it is no part of the conflict.
     found: dict[str, Conflict] = {}
-    while pending := [name for name in suspects if name not in found][
-        : _MOST_EXPLAINED - len(found)
-    ]:
+    while True:
+        pending = [name for name in suspects if name not in found][: _MOST_EXPLAINED - len(found)]
+        if not pending:
+            break
         others = [name for name in suspects if name != pending[0]]
         try:
             approach = _approach(program, pending[0], others, settings, strict=True)
@@ -96,42 +101,38 @@ def _explain(program: Program, suspects: list[str], settings: Settings) -> Infea
             narrowed = replace(
                 program, requirements={name: program.requirements[name] for name in others}
             )
-            suspects, found = _suspects(narrowed, getattr(error, "prices", None)), {}
+            suspects = _suspects(narrowed, getattr(error, "prices", None))
+            found = {}
         else:
-            found[pending[0]] = (
-                approach.conflict
-                if approach
-                else Conflict(pending[0], "takes part in the conflict")
-            )
-    setting = (
-        "together; with the others held" if len(suspects) > 1 else "with the contracts delivered"
-    )
+            if approach:
+                found[pending[0]] = approach.conflict
+            else:
+                found[pending[0]] = Conflict(pending[0], "takes part in the conflict")
+    if len(suspects) > 1:
+        setting = "together; with the others held"
+    else:
+        setting = "with the contracts delivered"
     return _error(setting, list(found.values()), [name for name in suspects if name not in found])
 
 
 def _is_costly(program: Program, suspects: list[str]) -> bool:
-    """Approaching a constraint on many groups is a solve in which nearly every impression ties."""
+    """Return whether the sample and the suspects' totals are too large to approach.
+
+    Approaching a constraint on many groups is a solve in which nearly every impression ties.
+    """
     if len(program.sample) * len(program.shares) < _SMALL:
         return False
-    return (
-        len(
-            Cone(
-                replace(
-                    program, requirements={name: program.requirements[name] for name in suspects}
-                )
-            ).free
-        )
-        > _MANY_TOTALS
-    )
+    requirements = {name: program.requirements[name] for name in suspects}
+    cone = Cone(replace(program, requirements=requirements))
+    return len(cone.free) > _MANY_TOTALS
 
 
 def _most_strained(program: Program, name: str) -> str:
     part = program.requirements[name][0].constraint
     if part.size == 1 or not has_sides(part) or part.dual_value is None:
         return "takes part in the conflict"
-    return (
-        f"is under the most strain {_entry(program, part, int(np.argmax(np.abs(part.dual_value))))}"
-    )
+    place = int(np.argmax(np.abs(part.dual_value)))
+    return f"is under the most strain {_entry(program, part, place)}"
 
 
 def _entry(program: Program, constraint: cp.Constraint, place: int) -> str:
@@ -162,7 +163,7 @@ def _error(setting: str, conflicts: list[Conflict], unexplained: Sequence[str]) 
 
 
 def _suspects(program: Program, proof: Floats | None) -> list[str]:
-    """The constraints that the proof leans on, most heavily first."""
+    """Return the names of the constraints that the proof leans on, most heavily first."""
     names = list(program.requirements)
     if proof is None:
         return names
@@ -179,11 +180,9 @@ def _suspects(program: Program, proof: Floats | None) -> list[str]:
 
 
 def _strain(constraint: cp.Constraint) -> float:
-    multipliers = (
-        constraint.dual_value
-        if isinstance(constraint.dual_value, list)
-        else [constraint.dual_value]
-    )
+    multipliers = constraint.dual_value
+    if not isinstance(multipliers, list):
+        multipliers = [multipliers]
     size = max(float(np.abs(side.value).max()) for side in constraint.args)
     return sum(float(np.abs(part).sum()) for part in multipliers) * max(size, 1e-2)
 
@@ -191,9 +190,9 @@ def _strain(constraint: cp.Constraint) -> float:
 def _approach(
     program: Program, name: str, held: Sequence[str], settings: Settings, *, strict: bool = False
 ) -> _Approach | None:
-    """Minimise the violation of one constraint while `held` hold.
+    """Minimise the violation of one constraint while those in `held` hold.
 
-    None if that has no meaning or fails.
+    Returns None if that has no meaning or fails.
     """
     parts = [part for part in program.requirements[name] if not part.is_idle]
     sided = [part.constraint for part in parts if has_sides(part.constraint)]
@@ -206,9 +205,11 @@ def _approach(
     is_single = is_single and not _has_own(program, sided[0])
     # Pushing a single side as far as it goes is better conditioned than a violation that stops at
     # 0.
-    objective = (
-        -cp.sum(sided[0].expr) if is_single else -sum(map(total_violation, sided), cp.Constant(0))
-    )
+    objective: cp.Expression
+    if is_single:
+        objective = -cp.sum(sided[0].expr)
+    else:
+        objective = -sum(map(total_violation, sided), cp.Constant(0))
     incumbent = Incumbent(
         replace(program, objective=objective, requirements=kept, stated_objective=None),
         settings.tolerance,
@@ -240,25 +241,22 @@ def _describe(name: str, part: Part, program: Program, gain: float) -> _Approach
     small, large = (
         np.broadcast_to(side, constraint.shape).ravel() for side in Values(program).sides(part)
     )
-    small, large = (
-        (small, large + gain) if constraint.args[0].is_constant() else (small - gain, large)
-    )
+    if constraint.args[0].is_constant():
+        large = large + gain
+    else:
+        small = small - gain
     with np.errstate(invalid="ignore"):
-        excess = (
-            np.abs(small - large)
-            if isinstance(constraint, cp.constraints.Equality)
-            else small - large
-        )
-        misses = np.nan_to_num(
-            excess / np.maximum(np.abs(small), np.abs(large)).clip(1e-9), nan=-1.0
-        )
+        excess = small - large
+        if isinstance(constraint, cp.constraints.Equality):
+            excess = np.abs(excess)
+        size = np.maximum(np.abs(small), np.abs(large)).clip(1e-9)
+        misses = np.nan_to_num(excess / size, nan=-1.0)
     worst = int(np.argmax(misses))
     # cvxpy stores `a >= b` as `b <= a`; what was asked is the side without variables.
-    sides = (
-        (small[worst], large[worst])
-        if constraint.args[0].is_constant()
-        else (large[worst], small[worst])
-    )
+    if constraint.args[0].is_constant():
+        sides = small[worst], large[worst]
+    else:
+        sides = large[worst], small[worst]
     asked, reached = (float(f"{side * part.units.ravel()[worst]:.15g}") for side in sides)
     subject = part.phrase or "it can reach"
     if len(misses) > 1:

@@ -31,7 +31,8 @@ class DualProblem:
     """
 
     def __init__(self, incumbent: Incumbent) -> None:
-        program, cone = incumbent.program, incumbent.cone
+        program = incumbent.program
+        cone = incumbent.cone
         if program.sample.has_cells:
             raise InputError("a solver of your own cannot take caps on readers or pages")
         self._incumbent = incumbent
@@ -55,12 +56,15 @@ class DualProblem:
         For a goal, the subgradient is the goal less what its contract gets at these prices.
         """
         incumbent = self._incumbent
-        program, cone, pinned = incumbent.program, incumbent.cone, incumbent.program.pinned
+        program = incumbent.program
+        cone = incumbent.cone
+        pinned = incumbent.program.pinned
         whole = self.all_prices(prices)
         units = program.units[cone.free]
         surplus, best = cone.best_at(whole[cone.free] * units, incumbent.scale)
         wanted = np.zeros(len(whole))
-        wanted[pinned], wanted[cone.free] = program.shares[pinned], best * units
+        wanted[pinned] = program.shares[pinned]
+        wanted[cone.free] = best * units
         swept = program.sample.sweep(self._rule(whole))
         value = swept.value - float(whole[pinned] @ wanted[pinned]) + surplus
         return value, (wanted - swept.totals)[self._places]
@@ -68,7 +72,8 @@ class DualProblem:
     def allocation(self, prices: Any) -> Any:
         """The best one at these prices, in the form of `Plan.allocation`. Ties are not split."""
         program = self._incumbent.program
-        rule, exchange = self._rule(self.all_prices(prices)), program.publisher.exchange
+        rule = self._rule(self.all_prices(prices))
+        exchange = program.publisher.exchange
         rows = self._layout.book.restricted(program.scenarios)
         return allocation_of(self._layout, rule, program.sample.penalties, exchange, rows)
 

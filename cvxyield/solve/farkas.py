@@ -18,18 +18,22 @@ class UnattainableError(Exception):
     """
 
     def __init__(self, prices: Floats, reason: str | None = None) -> None:
-        self.prices, self.reason = prices, reason
+        self.prices = prices
+        self.reason = reason
 
 
 def check_group_sums(incumbent: Incumbent) -> None:
-    """Raise if the constraints want more of a contract in its groups than it has, or less in all of
-    them together.
+    """Raise if the constraints on a contract's groups cannot add up to its share.
 
-    Prices would show it only slowly, since raising every group's and lowering the common one
+    They may want more of the contract than it has, or less in all of its groups together. Prices
+    would show that only slowly, since raising every group's price and lowering the common one
     changes no score.
     """
-    program, cone, sample = incumbent.program, incumbent.cone, incumbent.program.sample
-    layout, columns = sample.layout, np.full(sample.layout.size, -1)
+    program = incumbent.program
+    cone = incumbent.cone
+    sample = incumbent.program.sample
+    layout = sample.layout
+    columns = np.full(sample.layout.size, -1)
     columns[cone.free] = np.arange(len(cone.free))
     for lane, rows in layout.lane_rows.items():
         kind, trait, _, stride = layout.lanes[lane]
@@ -37,7 +41,8 @@ def check_group_sums(incumbent: Incumbent) -> None:
         groups, owners = np.nonzero(columns[cells] >= 0)
         if kind != DELIVERY or not stride or not len(groups):
             continue
-        places, units = cells[groups, owners], program.units[program.pinned]
+        places = cells[groups, owners]
+        units = program.units[program.pinned]
         sums = sp.csr_array(
             (program.units[places] / units[owners], (owners, columns[places])),
             (len(units), len(cone.free)),
@@ -48,15 +53,15 @@ def check_group_sums(incumbent: Incumbent) -> None:
             sp.vstack([sums, -sums[is_whole]]), np.r_[shares, -shares[is_whole]]
         )
         if weights is not None:
-            net, prices = weights[: len(units)], np.zeros(layout.size)
+            net = weights[: len(units)]
+            prices = np.zeros(layout.size)
             net[is_whole] -= weights[len(units) :]
-            prices[places], prices[program.pinned] = (net / units)[owners], -net / units
+            prices[places] = (net / units)[owners]
+            prices[program.pinned] = -net / units
             if proves_infeasible(incumbent, sample, prices):
                 worst = int(np.argmax(np.abs(net)))
-                name, column = (
-                    program.publisher.names[program.pinned[worst]],
-                    layout.readers[trait].column,
-                )
+                name = program.publisher.names[program.pinned[worst]]
+                column = layout.readers[trait].column
                 side, than = ("least", "more") if net[worst] > 0 else ("most", "less")
                 reason = (
                     f"the {side} that contract {name} may have, summed over {column!r}, "
@@ -72,8 +77,9 @@ def _is_all_coded(sample: Sample, trait: int) -> bool:
 
 
 def proves_infeasible(incumbent: Incumbent, sample: Sample, prices: Floats) -> bool:
-    """At these prices the best policy earns less than any totals within the constraints cost."""
-    program, cone = incumbent.program, incumbent.cone
+    """Return whether the best policy at `prices` earns less than any allowed totals cost."""
+    program = incumbent.program
+    cone = incumbent.cone
     scaled = prices * program.units
     size = np.abs(scaled).sum()
     cost = -cone.best_in_box(scaled[cone.free], scale=size, with_objective=False)

@@ -20,7 +20,8 @@ from cvxyield.solve.scaling.steep import plain_size
 FEASIBILITY = 0.1
 # Penalties that cannot be avoided, and are this many times the rest, would lose ties in their
 # rounding. A part of them then sets the scale.
-_DWARFING, _OF_PENALTIES = 1e10, 1e-3
+_DWARFING = 1e10
+_OF_PENALTIES = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Candidate:
 
 class Incumbent:
     def __init__(self, program: Program, tolerance: float) -> None:
-        self.program, self.tolerance = program, tolerance
+        self.program = program
+        self.tolerance = tolerance
         self.cone = Cone(program)
         self.bound = Bound(np.inf, self.cone.linear_prices)
         self.best: Candidate | None = None
@@ -42,26 +44,25 @@ class Incumbent:
     @cached_property
     def scale(self) -> float:
         """The size of the objective's terms, by which every solver's objective is divided."""
-        program, cone = self.program, self.cone
+        program = self.program
+        cone = self.cone
         typical = program.typical_totals()
         linear = np.abs(cone.linear_prices) * typical
         linear[cone.free] = 0.0
-        coupled = (
-            0.0 if cone.is_trivial else cone.objective_size((typical / program.units)[cone.free])
-        )
+        coupled = 0.0
+        if not cone.is_trivial:
+            coupled = cone.objective_size((typical / program.units)[cone.free])
         size = float(linear.sum() + coupled) or 1.0
-        penalties = (
-            np.abs(program.sample.layout.rows(cone.linear_prices)[QUALITY])
-            * program.sample.penalties
-        )
+        quality_weights = np.abs(program.sample.layout.rows(cone.linear_prices)[QUALITY])
+        penalties = quality_weights * program.sample.penalties
         if penalties.max() > _DWARFING * size:
-            short = program.sample.targeting(
-                program.publisher.names, program.shares * program.exact
-            ).short
+            exact_shares = program.shares * program.exact
+            short = program.sample.targeting(program.publisher.names, exact_shares).short
             forced = sum(
                 penalties[program.publisher.index(name)] * part for name, part in short.items()
             )
-            size = forced * _OF_PENALTIES if forced > _DWARFING * size else size
+            if forced > _DWARFING * size:
+                size = forced * _OF_PENALTIES
         return size
 
     @cached_property
@@ -70,7 +71,7 @@ class Incumbent:
         return min(self.scale, plain_size(self.program) or np.inf)
 
     def gap_base(self, value: float) -> float:
-        """What a gap is relative to.
+        """Return what a gap is relative to.
 
         An optimum near zero counts as a thousandth of the objective's terms.
         """
@@ -82,21 +83,19 @@ class Incumbent:
 
     @property
     def is_plain(self) -> bool:
-        """Whether this is the paper's problem: a linear objective and exact deliveries, nothing
-        else.
-        """
+        """Whether this is the paper's problem: only a linear objective and exact deliveries."""
         return self.cone.is_trivial and not (self.program.sample.has_cells or self.is_regularized)
 
     @cached_property
     def is_regularized(self) -> bool:
-        """Its rows are then shared by a formula, which no split of ties can improve."""
+        """Whether a regulariser shares the rows, by a formula that no split of ties improves."""
         return bool(self.program.sample.layout.stiffnesses(self.cone.linear_prices).any())
 
     @property
     def gap(self) -> float:
-        return (
-            self.relative_gap(self.bound.value, self.best.assessment.value) if self.best else np.inf
-        )
+        if self.best:
+            return self.relative_gap(self.bound.value, self.best.assessment.value)
+        return np.inf
 
     @property
     def is_feasible(self) -> bool:
@@ -111,6 +110,7 @@ class Incumbent:
         return self._excess(candidate) == 0 and gap <= self.tolerance
 
     def offer_prices(self, prices: Floats, totals: Floats | None = None) -> None:
+        """Keep the bound that these prices prove, if it is the lowest so far."""
         if not (np.abs(prices) < 1e100).all():
             return
         bound = upper_bound(self.program, self.cone, prices, self.scale, totals)
@@ -141,7 +141,8 @@ class Incumbent:
 
     def report(self, settings: Settings, step: str, temperature: float) -> None:
         if self.best:
-            judged, rows = self.best.assessment, len(self.program.sample)
+            judged = self.best.assessment
+            rows = len(self.program.sample)
             settings.report(
                 step,
                 rows,

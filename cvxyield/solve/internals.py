@@ -48,7 +48,7 @@ __all__ += ["dims_to_solver_cones", "nonneg_wrap", "nonpos_wrap", "nsd_wrap", "p
 
 
 def problem_data(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any, Any]:
-    """`get_problem_data`, with the variables' values hidden.
+    """Call `get_problem_data`, with the variables' values hidden.
 
     cvxpy would derive starting values from them, which is slow, and fails for `cvar` and some other
     atoms.
@@ -69,8 +69,10 @@ def problem_data(problem: cp.Problem, solver: str, options: dict[str, Any]) -> t
 
 @dataclass(frozen=True, eq=False)
 class Compiled:
-    """A problem as: minimise `offset + cost.x + x'(square)x / 2` with `limits - matrix x` in the
-    cones of `dims`.
+    """A problem as the matrices of a cone program.
+
+    It minimises `offset + cost.x + x'(square)x / 2`, with `limits - matrix x` in the cones of
+    `dims`.
 
     `variables` start at their `first_columns`, which are by id, and `constraints` are in the order
     of the rows.
@@ -106,7 +108,7 @@ class Compiled:
         )
 
     def multipliers(self, rows: Floats) -> dict[int, Any]:
-        """From those of the rows to those of the problem's constraints, by id."""
+        """Return the multipliers of the problem's constraints by id, from those of the rows."""
         raw = SimpleNamespace(
             status="Solved",
             x=np.zeros(len(self.cost)),
@@ -119,24 +121,28 @@ class Compiled:
 
 
 def set_value(variable: cp.Variable, value: Any) -> None:
-    """Without cvxpy's checks, which refuse a sign that is off by rounding."""
+    """Set the value without cvxpy's checks, which refuse a sign that is off by rounding."""
     variable.save_value(value)
 
 
 def first_multiplier(constraint: cp.Constraint, multipliers: Any) -> Floats:
-    """A cone has one for each argument, and the first belongs to its bound."""
+    """Return the multiplier of the constraint's bound.
+
+    A cone has a multiplier for each argument, and the first belongs to its bound.
+    """
     constraint.save_dual_value(multipliers)
     return np.asarray(constraint.dual_variables[0].value, dtype=float)
 
 
 def exponent(power: Any) -> float:
-    """The fraction that cvxpy solves with, where that is not quite what was written."""
+    """Return the exponent that cvxpy solves with, which may differ a little from that written."""
     return float(power.p.value if power.p_used is None else power.p_used)
 
 
 def renew(node: Any) -> None:
-    """cvxpy tells variables apart by a counter, so a copy needs a new number, and none of its
-    caches of the old.
+    """Give a copied variable or parameter a new number, and drop any copied node's caches.
+
+    cvxpy tells variables apart by a counter.
     """
     if isinstance(node, cp.Variable | cp.Parameter):
         node.id = get_id()

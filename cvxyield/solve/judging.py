@@ -42,7 +42,8 @@ def certify(incumbent: Incumbent, prices: Any, allocation: Any, sold: Any = None
 
 def _judged(incumbent: Incumbent, allocation: Any, sold: Any) -> tuple[Floats, float, float]:
     program = incumbent.program
-    sample, exchange = program.sample, program.publisher.exchange
+    sample = program.sample
+    exchange = program.publisher.exchange
     if isinstance(program.scenarios, Partitions):
         needs_rows()
     if sample.has_cells:
@@ -65,9 +66,14 @@ def bound_at(incumbent: Incumbent, prices: Any, totals: Floats | None = None) ->
 
 
 def all_prices(incumbent: Incumbent, prices: Any) -> Floats:
-    """From a price for every total, or a bid price for each contract and the objective's own."""
+    """Return a price for every total.
+
+    `prices` has either all of them, or a bid price for each contract. In the second case the other
+    totals get the objective's own prices.
+    """
     program = incumbent.program
-    layout, names = program.sample.layout, program.publisher.names
+    layout = program.sample.layout
+    names = program.publisher.names
     try:
         given = np.array(by_contract(prices, names, "the prices"), float)
     except (TypeError, ValueError):

@@ -14,9 +14,10 @@ _ROUNDING = 1e-9
 
 
 class Gap(NamedTuple):
-    """`amount` is in the constraint's own units.
+    """How far a constraint is missed.
 
-    `part` is that over what was asked, or NaN if 0 was.
+    `amount` is in the constraint's own units. `part` is the amount over what was asked, or NaN if 0
+    was asked.
     """
 
     amount: float
@@ -24,7 +25,7 @@ class Gap(NamedTuple):
 
 
 def gaps(program: Program) -> dict[str, Gap]:
-    """Of each constraint's worst entry, at the totals that the program was last given."""
+    """Return the gap of each constraint's worst entry, at the program's last given totals."""
     with np.errstate(all="ignore"):
         return {
             name: max(map(_gap, parts), key=_severity)
@@ -45,11 +46,9 @@ def _gap(part: Part) -> Gap:
         small, large = (
             np.broadcast_to(dense(side.value), constraint.shape) for side in constraint.args
         )
-        excess = (
-            np.abs(small - large)
-            if isinstance(constraint, cp.constraints.Equality)
-            else small - large
-        )
+        excess = small - large
+        if isinstance(constraint, cp.constraints.Equality):
+            excess = np.abs(excess)
         asked = np.abs(large if constraint.args[1].is_constant() else small)
     else:
         excess = dense(constraint.violation())

@@ -18,7 +18,7 @@ _DROWNED = 100
 
 
 def plan_notes(incumbent: Incumbent, least: Floats) -> list[str]:
-    """`least` are the shares that must be delivered."""
+    """Return the plan's warnings. `least` are the shares that must be delivered."""
     return [
         *_units(incumbent),
         *_off_target(incumbent, least),
@@ -30,15 +30,15 @@ def plan_notes(incumbent: Incumbent, least: Floats) -> list[str]:
 
 
 def why_inaccurate(incumbent: Incumbent, time_limit: float | None) -> str:
-    """Why the solve stopped short of its tolerance, and what would help.
+    """Say why the solve stopped short of its tolerance, and what would help.
 
-    `time_limit` is given if that ended it.
+    `time_limit` is given if the limit ended the solve.
     """
     assert incumbent.best is not None
-    judged, gap = incumbent.best.assessment, incumbent.gap
-    enough = (
-        f"a tolerance of {10 ** np.ceil(np.log10(max(gap, judged.residual / FEASIBILITY))):.0e}"
-    )
+    judged = incumbent.best.assessment
+    gap = incumbent.gap
+    reached = max(gap, judged.residual / FEASIBILITY)
+    enough = f"a tolerance of {10 ** np.ceil(np.log10(reached)):.0e}"
     if time_limit is not None:
         cause = (
             f"it is the best found in the time limit of {time_limit:g} s. "
@@ -67,7 +67,8 @@ def why_inaccurate(incumbent: Incumbent, time_limit: float | None) -> str:
 
 
 def _units(incumbent: Incumbent) -> list[str]:
-    program, prices = incumbent.program, incumbent.cone.linear_prices
+    program = incumbent.program
+    prices = incumbent.cone.linear_prices
     qualities = program.sample.qualities
     weights = program.sample.layout.rows(prices)[QUALITY]
     counts = (qualities.greatest > 0) & (weights > 0) & (prices[REVENUE] > 0)
@@ -80,10 +81,15 @@ def _units(incumbent: Incumbent) -> list[str]:
 
 
 def _off_target(incumbent: Incumbent, least: Floats) -> list[str]:
-    program, best, cone = incumbent.program, incumbent.best, incumbent.cone
+    program = incumbent.program
+    best = incumbent.best
+    cone = incumbent.cone
     assert best is not None
-    sample, names, rows = program.sample, program.publisher.names, program.sample.layout.rows
-    off_target, delivered = rows(best.totals)[OFF_TARGET], rows(best.totals)[DELIVERY]
+    sample = program.sample
+    names = program.publisher.names
+    rows = program.sample.layout.rows
+    off_target = rows(best.totals)[OFF_TARGET]
+    delivered = rows(best.totals)[DELIVERY]
     # A plan that stays on target is itself the flow that the test would look for.
     if off_target.sum() + best.assessment.residual <= 1e-7:
         return []
@@ -99,9 +105,10 @@ def _off_target(incumbent: Incumbent, least: Floats) -> list[str]:
         & ~rows(is_considered)[OFF_TARGET]
     )
     parts = off_target / delivered.clip(1e-300)
-    if chosen := [
+    chosen = [
         f"{parts[at]:.0%} of contract {names[at]!r}" for at in np.argsort(-parts) if is_chosen[at]
-    ]:
+    ]
+    if chosen:
         notes.append(
             f"the plan serves {listed(chosen)} off target by choice, "
             "since the penalty for that is 0; "
@@ -112,12 +119,16 @@ def _off_target(incumbent: Incumbent, least: Floats) -> list[str]:
 
 
 def _short(incumbent: Incumbent) -> list[str]:
-    """A delivery range is said only in a book above 100%, since otherwise it is the user's own
-    choice.
+    """Return a note on the contracts that end short.
+
+    A contract with a delivery range is named only in a book above 100%, since otherwise ending
+    short is the user's own choice.
     """
     assert incumbent.best is not None
-    program, horizon = incumbent.program, incumbent.program.publisher.impressions
-    layout, goals = program.sample.layout, program.goals
+    program = incumbent.program
+    horizon = incumbent.program.publisher.impressions
+    layout = program.sample.layout
+    goals = program.goals
     missing = goals - incumbent.best.totals[layout.goal_places]
     half_an_impression = 0.5 * program.sample.usual_amounts / (horizon or 1e12)
     is_short = (missing > np.maximum(1e-4 * goals, half_an_impression)) & ~layout.book.is_budget
@@ -130,7 +141,9 @@ def _short(incumbent: Incumbent) -> list[str]:
             parts.append(f"{name!r} by {amount}{missing[at] / goals[at]:.1%} of its booking")
     if len(parts) > 10:
         parts[10:] = [f"and {len(parts) - 10} more"]
-    return [f"contracts end short: {'; '.join(parts)}"] if parts else []
+    if parts:
+        return [f"contracts end short: {'; '.join(parts)}"]
+    return []
 
 
 def _caps(incumbent: Incumbent) -> list[str]:
@@ -139,14 +152,15 @@ def _caps(incumbent: Incumbent) -> list[str]:
 
 
 def _aims(incumbent: Incumbent) -> list[str]:
-    program, notes = incumbent.program, []
+    program = incumbent.program
+    notes = []
     for name, (part,) in program.aims.items():
-        excess = np.asarray(part.constraint.expr.value * part.units) * (
-            program.publisher.impressions or 1e4
-        )
+        impressions = program.publisher.impressions or 1e4
+        excess = np.asarray(part.constraint.expr.value * part.units) * impressions
         # A quote's own contract comes last, and has no column.
         half_an_impression = 0.5 * program.sample.usual_amounts[: excess.shape[1]]
-        if len(missing := np.flatnonzero((excess > half_an_impression).any(axis=0))):
+        missing = np.flatnonzero((excess > half_an_impression).any(axis=0))
+        if len(missing):
             names = listed([repr(program.publisher.names[at]) for at in missing])
             notes.append(
                 f"the plan misses the {name} for {names}, "

@@ -66,15 +66,14 @@ def solve(program: Program, method: str, settings: Settings, last: Plan | None) 
             if not settings.explains:
                 raise InfeasibleError("no plan meets the constraints") from None
             raise explain(program, error, settings) from None
-    return _plan(
-        min(attempts, key=lambda a: (not a.incumbent.is_feasible, a.incumbent.gap)), settings
-    )
+    best = min(attempts, key=lambda each: (not each.incumbent.is_feasible, each.incumbent.gap))
+    return _plan(best, settings)
 
 
 def linear_optimum(program: Program, tolerance: float) -> float | None:
-    """The value of a small linear program by HiGHS, which spares the work of making a policy.
+    """Return the value of a small linear program by HiGHS, without making a policy.
 
-    None if the program is not small, or if the answer's certificate misses the tolerance.
+    Returns None if the program is not small, or if the answer's certificate misses the tolerance.
     """
     sample = program.sample
     if isinstance(sample, PartitionedSample) or count_variables(sample) > _SMALL_LINEAR:
@@ -83,22 +82,24 @@ def linear_optimum(program: Program, tolerance: float) -> float | None:
     report = solve_directly(incumbent, "primal", Settings("HIGHS", tolerance=tolerance))
     if report.gap is None or report.residual is None:
         return None
-    return report.value if max(report.gap, report.residual) <= tolerance else None
+    if max(report.gap, report.residual) <= tolerance:
+        return report.value
+    return None
 
 
 def _attempts(
     program: Program, method: str, settings: Settings, last: Plan | None
 ) -> list[_Attempt]:
-    """With any steep costs made gentler, and unless that is certified, as they are."""
+    """Solve with any steep costs made gentler, and unless that is certified, as they are."""
     attempts: list[_Attempt] = []
     for cautious, relaxed in gentler(program):
         try:
-            attempt = _attempt(
-                cautious, method, replace(settings, tolerance=settings.tolerance / 2), last
-            )
+            tighter = replace(settings, tolerance=settings.tolerance / 2)
+            attempt = _attempt(cautious, method, tighter, last)
         except SolverError:
             continue
-        judge, found = Incumbent(relaxed, settings.tolerance), attempt.incumbent
+        judge = Incumbent(relaxed, settings.tolerance)
+        found = attempt.incumbent
         if found.best:
             judge.offer_prices(found.bound.prices, found.best.totals)
             judge.offer_rule(found.best.rule, found.best.totals)
@@ -118,17 +119,19 @@ def _attempts(
 
 
 def _attempt(program: Program, method: str, settings: Settings, last: Plan | None) -> _Attempt:
-    incumbent, report = Incumbent(program, settings.tolerance), None
+    incumbent = Incumbent(program, settings.tolerance)
+    report = None
     is_small = (
         not isinstance(program.sample, PartitionedSample)
         and count_variables(program.sample) <= _SMALL
     )
-    chosen = method if method != "auto" else "primal" if is_small else "fast"
+    chosen = method
+    if method == "auto":
+        chosen = "primal" if is_small else "fast"
     try:
         if chosen != "fast":
-            report = solve_directly(
-                incumbent, chosen, settings, may_fork=not (is_small and settings.has_own_limit)
-            )
+            may_fork = not (is_small and settings.has_own_limit)
+            report = solve_directly(incumbent, chosen, settings, may_fork=may_fork)
         if report and report.value is not None:
             figures = np.array(
                 [report.value, report.upper_bound, report.gap, report.residual], dtype=float
@@ -149,10 +152,13 @@ def _attempt(program: Program, method: str, settings: Settings, last: Plan | Non
 
 
 def plan_at(program: Program, prices: Floats) -> Plan:
-    """A plan that follows a solver's `prices` as they are, or for a constrained model as nearly as
-    it can.
+    """Return a plan that follows a solver's `prices`.
+
+    The paper's problem takes the prices as they are. Any other model follows them as nearly as it
+    can.
     """
-    incumbent, settings = Incumbent(program, 1e-6), Settings()
+    incumbent = Incumbent(program, 1e-6)
+    settings = Settings()
     incumbent.offer_prices(prices)
     if incumbent.is_plain:
         sharpen(incumbent, prices, 1e-6 * incumbent.scale)
@@ -162,7 +168,7 @@ def plan_at(program: Program, prices: Floats) -> Plan:
 
 
 def shadow_prices_at(program: Program, plan: Plan) -> dict[str, Any]:
-    """For another way of writing the program that the plan solves."""
+    """Return the shadow prices of `program`, another way of writing what the plan solves."""
     incumbent = Incumbent(program, 1e-6)
     incumbent.bound = Bound(plan.upper_bound, plan.prices)
     return shadow_prices(incumbent, plan.layout.pack(plan.totals))
@@ -186,7 +192,8 @@ def _check_answer(incumbent: Incumbent, report: SolverReport, settings: Settings
 
 def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_RESIDUAL) -> Plan:
     incumbent = attempt.incumbent
-    best, program = incumbent.best, incumbent.program
+    best = incumbent.best
+    program = incumbent.program
     if (
         best is None
         or best.assessment.residual > max(worst_residual, settings.tolerance)
@@ -199,18 +206,18 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
         )
     incumbent.report(settings, "plan", best.rule.temperature)
     multipliers = shadow_prices(incumbent, best.totals)
-    publisher, sample, judged = program.publisher, program.sample, best.assessment
+    publisher = program.publisher
+    sample = program.sample
+    judged = best.assessment
     least, most = program.goal_ranges
     program.publish()
     book = sample.layout.book
     totals = sample.layout.unpack(best.totals)
     # Rounding can put a certified value above its bound. Further apart than that, the bound is
     # shown as it is.
-    bound = (
-        max(incumbent.bound.value, judged.value)
-        if incumbent.is_certified
-        else incumbent.bound.value
-    )
+    bound = incumbent.bound.value
+    if incumbent.is_certified:
+        bound = max(bound, judged.value)
     notes = plan_notes(incumbent, program.least)
     if attempt.has_solvers_totals:
         notes.append(
@@ -218,9 +225,8 @@ def _plan(attempt: _Attempt, settings: Settings, worst_residual: float = _WORST_
             "before a rule was fitted to them, so its policy may miss them; allow more time"
         )
     if not incumbent.is_certified:
-        notes.append(
-            why_inaccurate(incumbent, settings.time_limit if attempt.is_cut_short else None)
-        )
+        time_limit = settings.time_limit if attempt.is_cut_short else None
+        notes.append(why_inaccurate(incumbent, time_limit))
     return Plan(
         status="optimal" if incumbent.is_certified else "inaccurate",
         value=judged.value,

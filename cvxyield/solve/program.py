@@ -30,10 +30,10 @@ def has_sides(constraint: cp.Constraint) -> bool:
 
 
 def total_violation(constraint: cp.Constraint) -> cp.Expression:
-    """By how much a constraint with sides is missed, summed over its entries."""
-    return cp.sum(
-        (cp.abs if isinstance(constraint, cp.constraints.Equality) else cp.pos)(constraint.expr)
-    )
+    """Return by how much a constraint with sides is missed, summed over its entries."""
+    if isinstance(constraint, cp.constraints.Equality):
+        return cp.sum(cp.abs(constraint.expr))
+    return cp.sum(cp.pos(constraint.expr))
 
 
 class Link(NamedTuple):
@@ -46,12 +46,10 @@ class Link(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The `stated` constraint of the user, rewritten and divided by `units`.
+    """One `stated` constraint of the user, rewritten as `constraint` and divided by `units`.
 
-    Its constant terms then come to `bound`.
-
-    `phrase` opens the sentence that explains a conflict. No plan can break an entry that
-    `is_slack`.
+    The constant terms then come to `bound`. `phrase` opens the sentence that explains a conflict.
+    No plan can break an entry that `is_slack`.
     """
 
     stated: cp.Constraint
@@ -100,12 +98,15 @@ class Program:
 
     @property
     def goals(self) -> Floats:
-        """By contract, in its own unit."""
+        """Each contract's goal, in that contract's own unit."""
         return self.publisher.shares
 
     @cached_property
     def shares(self) -> Floats:
-        """Of all impressions. For a goal in another unit, about what it takes."""
+        """Each contract's share of all impressions.
+
+        For a goal in another unit, this is about the share that the goal takes.
+        """
         return np.asarray(self.goals / self.sample.usual_amounts)
 
     @cached_property
@@ -121,12 +122,12 @@ class Program:
 
     @property
     def least(self) -> Floats:
-        """By contract, the share of all impressions that it is known to need."""
+        """The share of all impressions that each contract is known to need."""
         return np.where(self.sample.layout.book.is_measured, 0.0, self.goal_ranges[0])
 
     @property
     def shortfalls(self) -> Floats:
-        """NaN for a contract without that cost."""
+        """Each contract's cost of shortfall, or NaN for a contract without that cost."""
         return self.sample.layout.book.shortfalls
 
     @property
@@ -153,11 +154,9 @@ class Program:
 
     def deliveries(self) -> list[cp.Constraint]:
         pinned = self.pinned
-        return (
-            [self.variables[DELIVERY][pinned] == self.shares[pinned] / self.units[pinned]]
-            if len(pinned)
-            else []
-        )
+        if len(pinned):
+            return [self.variables[DELIVERY][pinned] == self.shares[pinned] / self.units[pinned]]
+        return []
 
     @cached_property
     def mentioned(self) -> dict[int, cp.Variable]:
@@ -179,9 +178,8 @@ class Program:
 
     def assign(self, totals: Floats) -> None:
         """Make every cvxpy expression of the model evaluate at `totals`."""
-        for variable, values in zip(
-            self.variables, self.by_variable(totals / self.units), strict=True
-        ):
+        pieces = self.by_variable(totals / self.units)
+        for variable, values in zip(self.variables, pieces, strict=True):
             set_value(variable, values)
 
     def by_variable(self, vector: Floats) -> list[Floats]:
@@ -209,21 +207,23 @@ class Program:
         sample = self.sample
         low, high = np.zeros((2, sample.layout.size))
         most = np.where(self.exact, self.shares, 1.0)
-        lows, highs = sample.layout.rows(low), sample.layout.rows(high)
+        lows = sample.layout.rows(low)
+        highs = sample.layout.rows(high)
         _, _, least, greatest, greatest_amount = sample.qualities
         highs[DELIVERY] = highs[OFF_TARGET] = most
         lows[QUALITY] = most * np.minimum(least, -sample.penalties)
         highs[QUALITY] = most * greatest
         if sample.layout.has_amounts:
             highs[AMOUNT] = most * greatest_amount
-        if (squares := sample.layout.squares_row) is not None:
-            lows[squares], highs[squares] = -2 * sample.layout.targets * most, most
-        high[REVENUE], high[SOLD] = sample.knots.revenue.max(), 1.0
+        squares = sample.layout.squares_row
+        if squares is not None:
+            lows[squares] = -2 * sample.layout.targets * most
+            highs[squares] = most
+        high[REVENUE] = sample.knots.revenue.max()
+        high[SOLD] = 1.0
         for lane, rows in sample.layout.lane_rows.items():
-            kind, (least_factor, most_factor) = (
-                sample.layout.lanes[lane]["kind"],
-                sample.lane_ranges[lane],
-            )
+            kind = sample.layout.lanes[lane]["kind"]
+            least_factor, most_factor = sample.lane_ranges[lane]
             lows[rows] = least_factor * highs[kind] + most_factor * lows[kind]
             highs[rows] = most_factor * highs[kind]
         for grouping in sample.layout.groupings:
@@ -252,16 +252,15 @@ class Program:
 
     @cached_property
     def usual_sizes(self) -> dict[int, Floats]:
-        """Of each variable of totals, by its `id()`.
+        """The usual size of each variable of totals, by its `id()`.
 
-        They are 1, but for a segment, which is a part of its contract.
+        The sizes are 1, except for a segment, which is a part of its contract.
         """
-        return dict(
-            zip(map(id, self.variables), self.by_variable(self.usual / self.masses), strict=True)
-        )
+        sizes = self.by_variable(self.usual / self.masses)
+        return dict(zip(map(id, self.variables), sizes, strict=True))
 
     def typical_totals(self) -> Floats:
-        """Totals of the right size, which need not be attainable."""
+        """Return totals of the right size, which need not be attainable."""
         typical = self.units * self.usual / self.masses
         typical[self.pinned] = self.shares[self.pinned]
         self.sample.layout.rows(typical)[OFF_TARGET] *= 0.1
@@ -271,11 +270,10 @@ class Program:
         )
         for grouping in self.sample.layout.groupings:
             for name, view in self.sample.layout.group_views(typical, grouping).items():
-                common = (
-                    self.sample.layout.rows(typical)[KINDS[name]]
-                    if view.ndim == 2
-                    else typical[KINDS[name]]
-                )
+                if view.ndim == 2:
+                    common = self.sample.layout.rows(typical)[KINDS[name]]
+                else:
+                    common = typical[KINDS[name]]
                 view *= common / grouping.whole(view)
         return typical
 

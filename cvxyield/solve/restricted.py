@@ -1,5 +1,4 @@
-"""The primal restricted to a list of moves, whose dual is the model's dual within a box on the
-prices.
+"""The primal restricted to a list of moves. Its dual is the model's dual within a box of prices.
 
 In the cone's variables x, the moves z, and rows that may be bought and sold at the sides of the
 box:
@@ -27,9 +26,10 @@ from cvxyield.solve.fast.dual import Dual
 
 
 class Restricted(NamedTuple):
-    """By moving price: the change in its score, and the rows that its total is still `lacking`.
+    """The answer of the restricted primal.
 
-    `parts` are by move, and `duals` by row of the moves' usage.
+    For each moving price, `changes` has the change in its score, and `lacking` the rows that its
+    total still lacks. `parts` are by move, and `duals` by row of the moves' usage.
     """
 
     changes: Floats
@@ -49,14 +49,18 @@ def solve_restricted(
     error: float,
     seconds: float | None,
 ) -> Restricted:
-    form, count, pinned = cone.form, len(dual.moving), dual.pinned
+    form = cone.form
+    count = len(dual.moving)
+    pinned = dual.pinned
     columns = len(form.cost)
     free = count - pinned
     signed = moves.size + 2 * count
     # x counts from the totals before any move, and costs in usual radii, so that Clarabel meets no
     # large number.
-    excess, origin = dual.gradient(moves.start), np.zeros(columns)
-    origin[:free], excess[pinned:] = excess[pinned:], 0.0
+    excess = dual.gradient(moves.start)
+    origin = np.zeros(columns)
+    origin[:free] = excess[pinned:]
+    excess[pinned:] = 0.0
     unit = float(np.clip(np.median(radii), 1e-4 * dual.scale, dual.scale)) / rows
 
     cost = form.cost + form.square @ origin
@@ -65,7 +69,8 @@ def solve_restricted(
     square = sp.triu(form.square / unit, format="csc")
     square.resize((columns + signed, columns + signed))
 
-    in_rows, traded = sp.diags_array(dual.masses * rows), sp.eye_array(count)
+    in_rows = sp.diags_array(dual.masses * rows)
+    traded = sp.eye_array(count)
     wanted = in_rows @ sp.vstack([sp.csr_array((pinned, columns)), sp.eye_array(free, columns)])
     moved = in_rows @ sp.diags_array(1 / dual.units) @ moves.effects.tocsr()[dual.moving]
     blocks = [

@@ -21,11 +21,13 @@ _SLACK = 1e-3
 
 
 def shadow_prices(incumbent: Incumbent, totals: Floats) -> dict[str, Any]:
-    """The multipliers that the constraints have when totals can be bought at the bound's prices.
+    """Return the constraints' multipliers when totals can be bought at the bound's prices.
 
     Leaves the model's expressions evaluated at `totals`.
     """
-    program, cone, scale = incumbent.program, incumbent.cone, incumbent.scale
+    program = incumbent.program
+    cone = incumbent.cone
+    scale = incumbent.scale
     multipliers: dict[int, Any] | None = {}
     if program.requirements and program.parts:
         least = _least_prices(incumbent, totals) * program.units
@@ -40,9 +42,10 @@ def shadow_prices(incumbent: Incumbent, totals: Floats) -> dict[str, Any]:
         prices = [
             _price(part, multipliers.get(part.constraint.id)) * scale / part.units for part in parts
         ]
-        found[name] = (
-            prices[0] if len(parts) == 1 else np.concatenate([np.ravel(price) for price in prices])
-        )
+        if len(parts) == 1:
+            found[name] = prices[0]
+        else:
+            found[name] = np.concatenate([np.ravel(price) for price in prices])
     return found
 
 
@@ -55,18 +58,21 @@ def _price(part: Part, multiplier: Any) -> Any:
         return price
     small, large = (side.value for side in constraint.args)
     size = np.maximum(np.abs(small), np.abs(large))
-    return np.where(
-        (large - small > _SLACK * size + 1e-7) | (price * np.maximum(size, 1) < 1e-9), 0.0, price
-    )
+    is_slack = large - small > _SLACK * size + 1e-7
+    is_noise = price * np.maximum(size, 1) < 1e-9
+    return np.where(is_slack | is_noise, 0.0, price)
 
 
 def _least_prices(incumbent: Incumbent, totals: Floats) -> Floats:
-    """A total that a ban holds at 0 stays there at any price past some point.
+    """Return the bound's prices, with each ban's price no stronger than it needs to be.
 
-    The gain is that of the point.
+    A total that a ban holds at 0 stays there at any price past some point. The gain from loosening
+    the ban is that of the point.
     """
-    program, cone = incumbent.program, incumbent.cone
-    sample, layout = program.sample, program.sample.layout
+    program = incumbent.program
+    cone = incumbent.cone
+    sample = program.sample
+    layout = program.sample.layout
     prices = incumbent.bound.prices.copy()
     if incumbent.is_regularized:
         return prices
@@ -78,7 +84,10 @@ def _least_prices(incumbent: Incumbent, totals: Floats) -> Floats:
         counts_up = lane is None or (
             layout.lanes[lane]["kind"] not in (QUALITY, AMOUNT) and sample.lane_ranges[lane, 0] >= 0
         )
-        if counts_up and (banned := layout.rows(deterrent)[rows].any(axis=0)).any():
+        if not counts_up:
+            continue
+        banned = layout.rows(deterrent)[rows].any(axis=0)
+        if banned.any():
             room = headroom(sample, prices, lane, np.flatnonzero(banned))
             layout.rows(prices)[rows] += layout.rows(np.minimum(deterrent, room))[rows]
     return prices

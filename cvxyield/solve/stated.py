@@ -19,7 +19,8 @@ from cvxyield.solve.scaling.trees import dense, is_opaque
 
 # The rewriting is compared at so many points, and may differ by this part of a term's size, for
 # rounding.
-_PROBES, _ROUNDING = 3, 1e-8
+_PROBES = 3
+_ROUNDING = 1e-8
 
 
 class Values:
@@ -41,26 +42,29 @@ class Values:
     def _value(self, node: Any) -> Any:
         if id(node) not in self._known:
             is_whole = is_opaque(node) or not node.args or not node.size
-            self._known[id(node)] = (
-                node.value if is_whole else node.numeric(list(map(self._value, node.args)))
-            )
+            if is_whole:
+                self._known[id(node)] = node.value
+            else:
+                self._known[id(node)] = node.numeric(list(map(self._value, node.args)))
         return self._known[id(node)]
 
     def sides(self, part: Part) -> list[Floats]:
-        """Of the user's constraint, divided by its units."""
+        """Return the sides of the user's constraint, divided by its units."""
         return [self(side) / part.units for side in part.stated.args]
 
 
 def check_rewriting(program: Program) -> None:
-    """Raise unless the program's terms equal the user's at some usual totals, as a bound or a
-    conflict assumes.
+    """Raise unless the program's terms equal the user's at some usual totals.
+
+    A bound or a conflict assumes that they are equal.
     """
     if (
         program.stated_objective is None
         or len(program.requirements) + (not program.objective.is_affine()) == 0
     ):
         return
-    random, (low, high) = np.random.default_rng(0), program.box
+    random = np.random.default_rng(0)
+    low, high = program.box
     magnitude = Magnitude(program.usual_sizes)
     for _ in range(_PROBES):
         scaled = program.typical_totals() / program.units * random.uniform(0.5, 1.5, len(low))
@@ -80,7 +84,10 @@ def check_rewriting(program: Program) -> None:
 
 
 def _some_value(variable: cp.Variable, random: np.random.Generator) -> Floats:
-    """A square matrix is positive definite, since many atoms are defined only there."""
+    """Return a random value for a variable.
+
+    A square matrix is positive definite, since many atoms are defined only there.
+    """
     value = random.uniform(0.5, 1.5, variable.shape)
     is_square = variable.ndim == 2 and variable.shape[0] == variable.shape[1]
     return np.asarray(value @ value.T + np.eye(len(value)) if is_square else value)
@@ -94,7 +101,8 @@ def _compare_part(what: str, part: Part, values: Values) -> None:
             _compare(what, one, other, 1.0)
         return
     with np.errstate(invalid="ignore"):
-        excess, solved = stated[0] - stated[1], rewritten[0] - rewritten[1]
+        excess = stated[0] - stated[1]
+        solved = rewritten[0] - rewritten[1]
     # An entry that no plan can break was left out, and has only to hold.
     _compare(
         what,
@@ -105,7 +113,10 @@ def _compare_part(what: str, part: Part, values: Values) -> None:
 
 
 def _compare(what: str, stated: Floats, rewritten: Floats, size: Any) -> None:
-    """Where either has no value the point is outside a domain, and says nothing."""
+    """Raise if the stated and the rewritten values differ by more than rounding.
+
+    Where either has no value, the point is outside a domain and says nothing.
+    """
     with np.errstate(invalid="ignore"):
         differs = np.abs(stated - rewritten) > _ROUNDING * (size + np.abs(stated))
     if (differs & np.isfinite(rewritten)).any():

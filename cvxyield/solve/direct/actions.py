@@ -1,5 +1,4 @@
-"""The actions of the paper's deterministic approximation (DAP), which its primal and its dual
-share.
+"""The actions of the paper's deterministic approximation (DAP), for its primal and its dual.
 
 Two things differ from the printed forms, and neither changes the optimum. Only on-target qualities
 are stored, with off-target delivery summed over each block of like scenarios. And rows are weighted
@@ -27,7 +26,10 @@ MAX_VARIABLES = 50_000_000
 
 
 class Answer(NamedTuple):
-    """`overfill` is the mass of impressions that are used twice, or beyond a cap."""
+    """The totals and prices that a solved formulation gives.
+
+    `overfill` is the mass of impressions that are used twice, or beyond a cap.
+    """
 
     totals: Floats
     overfill: float
@@ -37,7 +39,7 @@ class Answer(NamedTuple):
 
 @dataclass(frozen=True)
 class Formulation:
-    """After `problem` is solved, `read` gives its answer."""
+    """A cvxpy `problem`, and a function `read` that gives its answer once it is solved."""
 
     problem: cp.Problem
     read: Callable[[], Answer]
@@ -64,14 +66,16 @@ class Actions:
     def __init__(self, program: Program) -> None:
         sample = program.sample
         knots = sample.knots
-        if (count := count_variables(sample)) > MAX_VARIABLES:
+        count = count_variables(sample)
+        if count > MAX_VARIABLES:
             raise InputError(
                 f"a direct formulation would have {count:,} variables, "
                 f"above the limit of {MAX_VARIABLES:,}; "
                 "use the method 'auto' or fewer scenarios"
             )
         blocks, capped_on, capped_off, limits = sample.cap_rows
-        self.size, self.units = len(sample), program.units
+        self.size = len(sample)
+        self.units = program.units
         self.weights = blocks.weights * self.size
         row_blocks = blocks.row_blocks()
         assign_rows = np.repeat(np.arange(self.size), np.diff(blocks.starts))
@@ -100,7 +104,8 @@ class Actions:
         layout = sample.layout
         traits = blocks.traits
         scaled = sp.diags_array(1 / self.units).tocsr()
-        on, off = np.ones(len(targets)), np.ones(len(stray_blocks))
+        on = np.ones(len(targets))
+        off = np.ones(len(stray_blocks))
         self.assign = scaled @ delivery_effects(
             layout,
             traits,
@@ -126,7 +131,7 @@ class Actions:
         )
 
     def recompute(self, assign: Floats, stray: Floats, offer: Floats) -> tuple[Floats, float]:
-        """The totals and the overfill, from the masses of the actions."""
+        """Return the totals and the overfill, from the masses of the actions."""
         assign = assign.clip(0)
         stray = stray.clip(0)
         offer = offer.clip(0)
@@ -136,9 +141,11 @@ class Actions:
         capped = self.capped_assign @ assign + self.capped_stray @ stray
         overfill += (capped - self.cap_limits).clip(0).sum()
         scaled = self.assign @ assign + self.stray @ stray + self.offer @ offer
-        totals, layout = scaled * self.units / self.size, self._layout
+        totals = scaled * self.units / self.size
+        layout = self._layout
         if layout.squares_row is not None:
-            chances, contracts = assign / self.assign_weights, self.assign_contracts
+            chances = assign / self.assign_weights
+            contracts = self.assign_contracts
             squares = assign * (chances - 2 * layout.targets[contracts]) / self.size
             layout.rows(totals)[layout.squares_row] = np.bincount(
                 contracts, squares, layout.contracts
@@ -153,9 +160,11 @@ def _owners(owners: Ints, count: int) -> Any:
 
 
 def optional_variable(size: int, **attributes: Any) -> cp.Variable | None:
-    """cvxpy has no empty variables, so None stands for one."""
+    """Return a variable, or None if `size` is 0, since cvxpy has no empty variables."""
     return cp.Variable(size, **attributes) if size else None
 
 
 def times(matrix: Any, variable: cp.Variable | None) -> Any:
-    return np.zeros(matrix.shape[0]) if variable is None else matrix @ variable
+    if variable is None:
+        return np.zeros(matrix.shape[0])
+    return matrix @ variable

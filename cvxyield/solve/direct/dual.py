@@ -13,7 +13,7 @@ from cvxyield.solve.program import Program
 
 
 def dual(program: Program, cone: Cone, scale: float) -> Formulation:
-    """min E R(max_a {gamma_a Q_a - v_a}) + rho.v, less gamma.l where there are quality floors.
+    """Write min E R(max_a {gamma_a Q_a - v_a}) + rho.v, less gamma.l under quality floors.
 
     Without an exchange R(c) = c, and this is the sample-average primal-dual LP. A quality floor
     makes its gamma_a a variable, and any other constraint does the same for the prices of its
@@ -22,7 +22,9 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
     if program.sample.layout.stiffnesses(cone.linear_prices).any():
         raise InputError("the explicit dual has no regulariser; use the method 'primal' or 'fast'")
     actions = Actions(program)
-    size, pinned, free = actions.size, program.pinned, cone.free
+    size = actions.size
+    pinned = program.pinned
+    free = cone.free
     moving = np.r_[pinned, free]
     # Variables are in units of score, and `prices` in units of scaled totals.
     v = optional_variable(len(pinned), name="v")
@@ -70,7 +72,7 @@ def dual(program: Program, cone: Cone, scale: float) -> Formulation:
 def _conjugate(
     cone: Cone, prices: cp.Expression | None, scale: float
 ) -> tuple[cp.Expression, list[cp.Constraint]]:
-    """h / scale as a minimum over multipliers. `prices` are those of the free totals."""
+    """Write h / scale as a minimum over multipliers. `prices` are those of the free totals."""
     form = cone.form
     rows = len(form.limits)
     count = len(form.cost)
@@ -85,7 +87,7 @@ def _conjugate(
     multipliers = cp.Variable(max(rows, 1), name="multipliers")[:rows]
     value = cp.Constant(cone.constant / scale)
     balance = cp.Constant(form.cost / scale)
-    constraints = []
+    constraints: list[cp.Constraint] = []
     if rows:
         value = value + form.limits @ multipliers
         balance = balance + form.matrix.T @ multipliers
@@ -109,4 +111,6 @@ def _conjugate(
                 np.e * multipliers[first + 2 :: 3],
             )
         )
-    return value, [*constraints, *([balance == 0] if count else [])]
+    if count:
+        constraints.append(balance == 0)
+    return value, constraints

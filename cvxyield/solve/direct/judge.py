@@ -25,12 +25,11 @@ def solve_directly(
 ) -> SolverReport:
     """Run one solver on one formulation and recompute its answer.
 
-    Its prices are offered as a bound.
-
-    Building, compiling and a solver's first factorisation heed no time limit, unless this
-    `may_fork`.
+    The answer's prices are offered as a bound. Building, compiling and a solver's first
+    factorisation heed no time limit, unless `may_fork` is set.
     """
-    program, scale = incumbent.program, incumbent.scale
+    program = incumbent.program
+    scale = incumbent.scale
     if may_fork and CAN_STOP and settings.time_limit is not None:
         # Clarabel's pool of threads does not survive a fork.
         alone = {"max_threads": 1} if settings.solver == cp.CLARABEL else {}
@@ -45,7 +44,8 @@ def solve_directly(
         return replace(report, status=cp.settings.SOLVER_ERROR)
     program.sample.suggest(multipliers)
     incumbent.offer_prices(prices, totals)
-    judged, bound = assess(program, totals, scale), incumbent.bound.value
+    judged = assess(program, totals, scale)
+    bound = incumbent.bound.value
     incumbent.direct_totals = totals if overfill <= incumbent.leeway else None
     gap = incumbent.relative_gap(bound, judged.value)
     return replace(

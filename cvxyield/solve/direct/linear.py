@@ -26,7 +26,9 @@ from cvxyield.solve.scaling.trees import dense, stated_attributes
 
 @dataclass
 class LinearProgram:
-    """Maximise `costs @ x + constant` with `lower <= matrix() @ x <= upper` and x at least its
+    """A linear program with named rows and columns.
+
+    It maximises `costs @ x + constant`, with `lower <= matrix() @ x <= upper` and x at least its
     `floors`.
     """
 
@@ -51,7 +53,10 @@ class LinearProgram:
         limits: Any,
         is_equal: Any = False,
     ) -> None:
-        """The sum of each matrix times its columns is at most the limits, or equal to them."""
+        """Add rows in which the sum of each matrix times its columns is at most `limits`.
+
+        Where `is_equal` is true, the sum equals the limit.
+        """
         for matrix, columns in terms:
             entries = sp.coo_array(matrix)
             self._entries.append((entries.data, entries.row + len(self.rows), columns[entries.col]))
@@ -68,7 +73,7 @@ class LinearProgram:
 
 
 def linear_primal(program: Program) -> LinearProgram:
-    """Its optimal value is the model's.
+    """Return the primal as a linear program whose optimal value is the model's.
 
     Raises if the objective or a constraint is not piecewise linear.
     """
@@ -93,8 +98,11 @@ def linear_primal(program: Program) -> LinearProgram:
         )
     # All impressions together have this mass, so that a solver's tolerances suit both a row's mass
     # and its worth.
-    whole = 10.0 ** np.round(np.log10(Incumbent(program, 1.0).plain_size * len(program.sample)) / 2)
-    linear, names, used = LinearProgram(), program.publisher.names, program.used_totals
+    worth = Incumbent(program, 1.0).plain_size * len(program.sample)
+    whole = 10.0 ** np.round(np.log10(worth) / 2)
+    linear = LinearProgram()
+    names = program.publisher.names
+    used = program.used_totals
     totals = np.full(len(program.units), -1)
     totals[used] = linear.add_columns(
         [f"total.{name}" for name in np.array(_total_names(program), object)[used]], -np.inf
@@ -120,19 +128,25 @@ def linear_primal(program: Program) -> LinearProgram:
 def _plain_variables(
     program: Program,
 ) -> tuple[dict[int, cp.Expression], list[tuple[str, list[cp.Constraint]]]]:
-    """Substitutes for the user's variables that have a sign, bounds or another attribute, and what
-    those say.
+    """Return plain substitutes for the user's variables, and their attributes as constraints.
 
-    cvxpy replaces such a variable by a new one in each problem, so the terms would no longer share
-    it.
+    Only a variable with a sign, bounds or another attribute needs one. cvxpy replaces such a
+    variable by a new one in each problem, so the terms would no longer share it.
     """
-    plain, limits = {}, []
+    plain: dict[int, cp.Expression] = {}
+    limits = []
     for variable in program.own_variables:
-        if not (stated := stated_attributes(variable).keys()):
+        stated = stated_attributes(variable).keys()
+        if not stated:
             continue
         bare = cp.Variable(variable.shape, name=variable.name())
-        is_positive, is_negative = variable.is_nonneg(), variable.is_nonpos()
-        constraints = ([bare >= 0] if is_positive else []) + ([bare <= 0] if is_negative else [])
+        is_positive = variable.is_nonneg()
+        is_negative = variable.is_nonpos()
+        constraints: list[cp.Constraint] = []
+        if is_positive:
+            constraints.append(bare >= 0)
+        if is_negative:
+            constraints.append(bare <= 0)
         if stated - {"nonneg", "nonpos", "pos", "neg", "bounds"}:
             constraints = [bare == variable]
         elif "bounds" in stated:
@@ -140,17 +154,18 @@ def _plain_variables(
                 dense(getattr(side, "value", side)) for side in variable.attributes["bounds"]
             )
             constraints += [bare >= low, bare <= high]
-        plain[id(variable)] = (
-            nonneg_wrap(bare) if is_positive else nonpos_wrap(bare) if is_negative else bare
-        )
+        if is_positive:
+            plain[id(variable)] = nonneg_wrap(bare)
+        elif is_negative:
+            plain[id(variable)] = nonpos_wrap(bare)
+        else:
+            plain[id(variable)] = bare
         limits.append((variable.name(), constraints))
     return plain, limits
 
 
 class _Compiled:
-    """One named term by itself, so that the rows and variables which cvxpy adds for it can bear its
-    name.
-    """
+    """One named term, compiled by itself so that cvxpy's rows and variables can bear its name."""
 
     def __init__(
         self,
@@ -179,9 +194,10 @@ class _Compiled:
         columns = np.empty(len(data.cost), np.int64)
         for variable in data.variables:
             if variable.id not in known:
-                name = (
-                    f"own.{variable.name()}" if variable.id in self._own else f"{self._name}.helper"
-                )
+                if variable.id in self._own:
+                    name = f"own.{variable.name()}"
+                else:
+                    name = f"{self._name}.helper"
                 known[variable.id] = linear.add_columns(
                     list(self._entries(name, variable.shape)), -np.inf
                 )
@@ -190,24 +206,19 @@ class _Compiled:
         for column in np.flatnonzero(data.cost):
             linear.costs[int(columns[column])] = -data.cost[column] / whole
         linear.constant -= data.offset
-        matrix, names = sp.csr_array(data.matrix), list[str]()
+        matrix = sp.csr_array(data.matrix)
+        names = list[str]()
         for constraint in data.constraints:
             own = self._constraints.get(constraint.id)
-            names += (
-                self._entries(self._name, own.shape)
-                if own is not None
-                else self._entries(f"{self._name}.side", (constraint.size,))
-            )
+            if own is not None:
+                names += self._entries(self._name, own.shape)
+            else:
+                names += self._entries(f"{self._name}.side", (constraint.size,))
         matrix.eliminate_zeros()
         # An entry without a bound is no row.
-        kept = np.flatnonzero(
-            np.isfinite(data.limits)
-            & (
-                (np.diff(matrix.indptr) > 0)
-                | (data.limits < 0)
-                | (np.arange(len(names)) < data.dims.zero)
-            )
-        )
+        is_equation = np.arange(len(names)) < data.dims.zero
+        has_effect = (np.diff(matrix.indptr) > 0) | (data.limits < 0) | is_equation
+        kept = np.flatnonzero(np.isfinite(data.limits) & has_effect)
         linear.add_rows(
             [names[at] for at in kept],
             [(matrix[kept], columns)],
@@ -216,12 +227,11 @@ class _Compiled:
         )
 
     def _entries(self, name: str, shape: tuple[int, ...]) -> Iterator[str]:
-        """In cvxpy's order, by columns."""
-        axes = (
-            self._program.sample.layout.axis_labels(shape, self._program.publisher.names)
-            if np.prod(shape) > 1
-            else []
-        )
+        """Return the name of each entry, in cvxpy's order, which is by columns."""
+        if np.prod(shape) > 1:
+            axes = self._program.sample.layout.axis_labels(shape, self._program.publisher.names)
+        else:
+            axes = []
         return (".".join((name, *reversed(entry))) for entry in product(*reversed(axes)))
 
 
@@ -237,18 +247,19 @@ def _total_names(program: Program) -> list[str]:
     for grouping in layout.groupings:
         for kind, view in layout.group_views(names, grouping).items():
             titles = [f"{kind}.{grouping.column}={label}" for label in grouping.labels]
-            view[:] = (
-                [[f"{title}.{contract}" for contract in contracts] for title in titles]
-                if view.ndim == 2
-                else titles
-            )
+            if view.ndim == 2:
+                view[:] = [[f"{title}.{contract}" for contract in contracts] for title in titles]
+            else:
+                view[:] = titles
     names[-2:] = kinds[-2:]
     return list(names)
 
 
 def _add_actions(linear: LinearProgram, program: Program, totals: Ints, whole: float) -> None:
-    """The rows of `primal`, named by each scenario's number in the model, from 1."""
-    actions, names, used = Actions(program), program.publisher.names, program.used_totals
+    """Add the columns and rows of `primal`, named by each scenario's number from 1."""
+    actions = Actions(program)
+    names = program.publisher.names
+    used = program.used_totals
     rows = [f"r{number}" for number in _row_numbers(program)]
     weights = actions.weights * whole / actions.size
     blocks = [f"like_{rows[first]}" for first in program.sample.cap_rows.blocks.bounds[:-1]]
@@ -310,26 +321,27 @@ def _add_actions(linear: LinearProgram, program: Program, totals: Ints, whole: f
 
 
 def _cell_names(sample: Any) -> list[str]:
-    """By the cap's number and a running one, since a reader's id must not be written."""
+    """Name each cell by its cap's number and a running one, as no reader's id may be written."""
     caps = sample.options.caps
     return [f"cap{cap + 1}.{rank + 1}" for cap, rank in zip(caps, ranks_within(caps), strict=True)]
 
 
 def _row_numbers(program: Program) -> list[int]:
-    """Rows are sorted into blocks, and where the rows of a block are all alike, the first stands
-    for them.
+    """Return the number of the scenario behind each row of the sample, from 1.
+
+    Rows are sorted into blocks. Where the rows of a block are all alike, the first stands for them.
     """
-    scenarios, sample = program.scenarios, program.sample
+    scenarios = program.scenarios
+    sample = program.sample
     if isinstance(sample, CappedSample):
         return (sample.options.rows + 1).tolist()
     numbers: Floats = np.arange(1.0, len(scenarios) + 1)
     curves = program.publisher.exchange.curve_indices(scenarios)
-    book, traits = sample.layout.book, sample.layout.traits(scenarios)
+    book = sample.layout.book
+    traits = sample.layout.traits(scenarios)
     amounts = stored_amounts(book, scenarios)
     alike = alike_rows(scenarios, amounts, bool(book.measures))
     blocks = group_rows(replace(scenarios, weights=numbers), traits, curves, amounts, alike)
-    return (
-        (blocks.weights if len(sample) == len(scenarios) else blocks.weights[blocks.bounds[:-1]])
-        .astype(int)
-        .tolist()
-    )
+    if len(sample) == len(scenarios):
+        return blocks.weights.astype(int).tolist()
+    return blocks.weights[blocks.bounds[:-1]].astype(int).tolist()

@@ -16,9 +16,10 @@ _NO_WEIGHT = 1e-200
 
 
 def primal(program: Program, cone: Cone, scale: float) -> Formulation:
-    """max E[r(s) + sum_a i_a Q_a] over the action probabilities, written on totals."""
+    """Write max E[r(s) + sum_a i_a Q_a] over the action probabilities, in terms of totals."""
     actions = Actions(program)
-    size, used = actions.size, program.used_totals
+    size = actions.size
+    used = program.used_totals
     assign, stray, offer = (
         optional_variable(getattr(actions, name).shape[1], nonneg=True, name=name)
         for name in ("assign", "stray", "offer")
@@ -61,8 +62,12 @@ def primal(program: Program, cone: Cone, scale: float) -> Formulation:
 
 
 def _regularizer(program: Program, cone: Cone, actions: Actions, assign: cp.Variable) -> Any:
-    """The sum of c w (x^2 - 2 t x) / 2 with x = assign / w. It is no linear total, so that is 0."""
-    layout, contracts = program.sample.layout, actions.assign_contracts
+    """Return the regulariser, the sum of c w (x^2 - 2 t x) / 2 with x = assign / w.
+
+    It is not linear in the actions, so the total that stands for it is 0 in this formulation.
+    """
+    layout = program.sample.layout
+    contracts = actions.assign_contracts
     stiffnesses = layout.stiffnesses(cone.linear_prices)[contracts]
     is_stiff = (stiffnesses > 0) & (actions.assign_weights > _NO_WEIGHT)
     factors = np.sqrt(is_stiff * stiffnesses / (2 * actions.assign_weights))

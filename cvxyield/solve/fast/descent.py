@@ -1,6 +1,4 @@
-"""The cooling loop: settle Newton at a temperature, judge the stage, and go on colder and on more
-rows.
-"""
+"""The cooling loop: settle Newton, judge the stage, and go on colder and on more rows."""
 
 from __future__ import annotations
 
@@ -29,10 +27,10 @@ from cvxyield.solve.incumbent import Incumbent
 
 @dataclass(frozen=True)
 class Stage:
-    """A settled sweep, the `frozen` prices that it points to at temperature 0, and an estimated
-    value and bound.
+    """A settled sweep at one temperature, with an estimated value and bound.
 
-    It `is_cold` if smoothing costs less than the target.
+    `frozen` has the prices that the sweep points to at temperature 0. A stage `is_cold` if
+    smoothing costs less than the target.
     """
 
     sample: Sample
@@ -49,9 +47,10 @@ class DearBonusError(Exception):
 
 
 class Descent:
-    """A `bonus` is added to the objective's prices, to choose among equal optima.
+    """Minimises the smoothed dual at ever lower temperatures.
 
-    `target` is the gap to cool to.
+    A `bonus` is added to the objective's prices, to choose among equal optima. `target` is the gap
+    to cool to.
     """
 
     def __init__(
@@ -61,9 +60,12 @@ class Descent:
         start: Start | None = None,
         bonus: Floats | None = None,
     ) -> None:
-        program, scale = incumbent.program, incumbent.scale
+        program = incumbent.program
+        scale = incumbent.scale
         self.tuning = settings.tuning
-        self.incumbent, self.settings, self.sample = incumbent, settings, program.sample
+        self.incumbent = incumbent
+        self.settings = settings
+        self.sample = program.sample
         self.bonus = np.zeros(len(program.units)) if bonus is None else bonus
         self.cone = incumbent.cone.with_bonus(self.bonus, program.units)
         check_group_sums(incumbent)
@@ -78,12 +80,12 @@ class Descent:
             self.cone,
         )
         passes = Passes(self.dual, program.usual[self.dual.moving], self.tuning)
-        self.newton = Newton(
-            _step_solver(self.dual, self.tuning), passes, self.cone.completed(start.prices)
-        )
+        steps = _step_solver(self.dual, self.tuning)
+        self.newton = Newton(steps, passes, self.cone.completed(start.prices))
         self.newton.radii[:] = self.tuning.first_radius * start.temperature
         self.has_many_cells = self.newton.steps.is_sparse and self.dual.cone is not None
-        self._smooth(start.temperature, self.tuning.first_loss * start.temperature**2 / scale)
+        first_loss = self.tuning.first_loss * start.temperature**2 / scale
+        self._smooth(start.temperature, first_loss)
         self._rows = self.tuning.first_rows
         self._heatings = self.tuning.heatings
         self.drops_dear_bonus = False
@@ -91,19 +93,21 @@ class Descent:
         part = self.tuning.capped_target if self.sample.has_cells else self.tuning.target
         self.target = part * incumbent.tolerance
         if self.bonus.any():
-            loss = (
-                self.tuning.bonus_loss if incumbent.is_plain else self.tuning.bonus_loss_with_cone
-            )
-            self.target = min(
-                self.target / 2, max(loss * float(self.bonus @ program.units) / scale, 1e-9)
-            )
+            if incumbent.is_plain:
+                loss = self.tuning.bonus_loss
+            else:
+                loss = self.tuning.bonus_loss_with_cone
+            bonus_gap = loss * float(self.bonus @ program.units) / scale
+            self.target = min(self.target / 2, max(bonus_gap, 1e-9))
 
     def stages(self, most_rows: int) -> Iterator[Stage]:
-        """Without end.
+        """Yield stages without end.
 
-        After a cold stage on a subsample comes the same temperature on at least `most_rows`.
+        After a cold stage on a subsample comes the same temperature on more rows, on the way to
+        `most_rows`.
         """
-        slow_gap, keeps_idle = np.inf, False
+        slow_gap = np.inf
+        keeps_idle = False
         while True:
             stage = self._next_stage(keeps_idle)
             if self.has_many_cells and slow_gap < stage.gap < self.tuning.near_target * self.target:
@@ -123,8 +127,9 @@ class Descent:
             slow_gap = stage.gap / factor**self.tuning.slow_fall
 
     def _cool(self, stage: Stage, factor: float, next_gap: float, *, fell_slowly: bool) -> None:
-        """Divide the temperature by `factor`, and move the prices as far along the tangent towards
-        the frozen ones.
+        """Divide the temperature by `factor`, and move the prices along the tangent to match.
+
+        The prices go the part 1 - 1 / factor of the way to the frozen ones.
         """
         # Where the gap fell slowly, the wide ties must narrow as fast as the rest.
         loss = self.smoothing.loss / (factor**2 if fell_slowly else factor)
@@ -146,22 +151,22 @@ class Descent:
             self._rows = min(self._rows * self.tuning.growth, most_rows)
 
     def _on_the_way(self, most_rows: int) -> int:
-        """Where passes are dear, prices that each rest on a few rows are first settled on a sample
-        in between.
+        """Return the number of rows to go on with, on the way to `most_rows`.
+
+        Where passes are dear, prices that each rest on a few rows are first settled on a sample in
+        between.
         """
         between = self.tuning.rows_by_contract * self.dual.layout.contracts
         is_worth_it = (
             self.sample.entries > self.tuning.dear_entries
             and self.tuning.growth * self._rows < between
         )
-        return (
-            between
-            if is_worth_it and self.tuning.growth * between < most_rows
-            else max(self._rows, most_rows)
-        )
+        if is_worth_it and self.tuning.growth * between < most_rows:
+            return between
+        return max(self._rows, most_rows)
 
     def cold_stage(self, rows: int) -> Stage:
-        """The first that is cold, on about so many rows or more."""
+        """Return the first cold stage on about so many rows or more."""
         cold = (stage for stage in self.stages(rows) if stage.is_cold)
         return next(
             stage
@@ -173,7 +178,10 @@ class Descent:
         return self.newton.settle(sample, self.smoothing, aim, self._watch, swept)
 
     def judged(self, sample: Sample, swept: Sweep) -> Stage:
-        """By the bound at the end of the tangent, or at the stage's own prices if that is lower."""
+        """Return the stage of a sweep, judged by the bound at the end of the tangent.
+
+        The bound at the stage's own prices is taken instead if it is tried and is lower.
+        """
         point = self.newton.point
         stage = None
         if self.tuning.is_judged_in_place:
@@ -184,7 +192,8 @@ class Descent:
             most = self.dual.value(point, swept.value) + self.smoothing.temperature
             if self.newton.steps.is_sparse or not stage.bound < most:
                 in_place = self._stage(sample, swept, point)
-                stage = stage if stage.bound <= in_place.bound else in_place
+                if not stage.bound <= in_place.bound:
+                    stage = in_place
         figures = stage.value, stage.bound, stage.gap
         self.settings.report("stage", len(sample), self.smoothing.temperature, *figures)
         return stage
@@ -194,9 +203,8 @@ class Descent:
         value = self.dual.value(point, float(point.prices @ swept.totals))
         bound = self._bound(sample, frozen)
         gap = self.incumbent.relative_gap(bound, value)
-        return Stage(
-            sample, swept, frozen, value, bound, gap, gap <= self.target or self.is_coldest
-        )
+        is_cold = gap <= self.target or self.is_coldest
+        return Stage(sample, swept, frozen, value, bound, gap, is_cold)
 
     @property
     def is_coldest(self) -> bool:
@@ -207,7 +215,7 @@ class Descent:
         return self.smoothing.rule(self.newton.point.prices)
 
     def all_totals(self, swept: Sweep) -> Floats:
-        """Of the whole sample under `rule`.
+        """Return every total of the whole sample under `rule`.
 
         Newton's passes leave out the totals that have no price.
         """
@@ -216,17 +224,15 @@ class Descent:
         return self.newton.passes.nearest(self.sample, self.rule).sweep(self.rule).totals
 
     def _next_stage(self, keeps_idle: bool) -> Stage:
+        """Settle Newton on a subsample, heating or taking more rows where that is needed."""
         while True:
             sample = self._subsample(keeps_idle)
-            point, suspicious = self.newton.point, self._suspicious
-            miss = self.stage_miss
+            point = self.newton.point
+            suspicious = self._suspicious
+            most_steps = self.tuning.first_steps if self._heatings else self.tuning.most_steps
+            aim = StoppingRule(self.stage_miss, most_steps)
             try:
-                swept = self.settle(
-                    sample,
-                    StoppingRule(
-                        miss, self.tuning.first_steps if self._heatings else self.tuning.most_steps
-                    ),
-                )
+                swept = self.settle(sample, aim)
             except UnattainableError as error:
                 if sample is self.sample or proves_infeasible(
                     self.incumbent, self.sample, error.prices
@@ -234,7 +240,8 @@ class Descent:
                     raise
                 # The subsample lacks the impressions that the constraints need, so go back and take
                 # more rows.
-                self.newton.point, self._suspicious = point, suspicious
+                self.newton.point = point
+                self._suspicious = suspicious
                 self.newton.radii[:] = self.smoothing.temperature
                 self._rows *= 2 * self.tuning.growth
                 keeps_idle = True
@@ -248,15 +255,19 @@ class Descent:
 
     @property
     def stage_miss(self) -> float:
-        """How far a stage may leave a scaled total off. Among many prices some always is."""
+        """How far a stage may leave a scaled total off.
+
+        There is no limit among many prices, since some total is then always off.
+        """
         if self.newton.steps.is_sparse or self.has_large_pools:
             return np.inf
         return self.tuning.rough_miss
 
     @property
     def has_large_pools(self) -> bool:
-        """Whether most rows are blocks of their own, as with a feature that differs in each, and
-        have large pools.
+        """Whether most rows are blocks of their own, and have large pools.
+
+        Rows are blocks of their own when, for example, a feature differs in each.
         """
         has_few_alike = self.sample.block_count > max(
             len(self.sample) / 2, 2 * self.tuning.idle_rows
@@ -269,7 +280,9 @@ class Descent:
         )
 
     def _subsample(self, keeps_idle: bool) -> Sample:
-        """Small cells need all of their supply, except while many contracts are content with any
+        """Return the rows for the next stage.
+
+        Small cells need all of their supply, except while many contracts are content with any
         impression.
         """
         every_block = (
@@ -279,20 +292,18 @@ class Descent:
         sample = self.sample.thinned(self._rows, every_block=every_block)
         if keeps_idle or not self.has_large_pools:
             return sample
-        scores = self.smoothing.widths + self.tuning.idle_margin * np.abs(
-            self.dual.scores(self.newton.point.prices)
-        )
+        scores = np.abs(self.dual.scores(self.newton.point.prices))
+        margins = self.smoothing.widths + self.tuning.idle_margin * scores
         return sample.mapped(
             with_few_idle,
             self.rule,
-            self.dual.as_prices(scores),
+            self.dual.as_prices(margins),
             len(sample) // self.tuning.idle_rows,
         )
 
     def _bound(self, sample: Sample, point: Point) -> float:
-        nearest = self.newton.passes.nearest(
-            sample, Rule(point.prices, 0.0, self.smoothing.weights)
-        )
+        argmax = Rule(point.prices, 0.0, self.smoothing.weights)
+        nearest = self.newton.passes.nearest(sample, argmax)
         return self.dual.value(point, nearest.best_value(point.prices))
 
     def _smooth(self, temperature: float, loss: float, totals: Floats | None = None) -> None:
@@ -305,10 +316,9 @@ class Descent:
         )
 
     def _watch(self, sample: Sample, swept: Sweep) -> None:
-        """Report the step, keep the time limit, and test prices that keep growing as a proof of
-        infeasibility.
-        """
-        dual, point = self.dual, self.newton.point
+        """Report the step, keep the time limit, and test large prices for infeasibility."""
+        dual = self.dual
+        point = self.newton.point
         if self.settings.on_prices:
             self.settings.on_prices(point.prices)
         if self.settings.log:
@@ -339,11 +349,11 @@ class Descent:
 
 def _step_solver(dual: Dual, tuning: Tuning) -> Steps:
     if dual.cone is None:
-        return (
-            Steps(dual, tuning) if dual.pinned <= tuning.most_pinned else SparseSteps(dual, tuning)
-        )
+        if dual.pinned <= tuning.most_pinned:
+            return Steps(dual, tuning)
+        return SparseSteps(dual, tuning)
     if len(dual.cone.free) <= tuning.most_free:
         return Steps(dual, tuning)
-    return (
-        InteriorSteps(dual, tuning) if dual.cone.form.is_polyhedral else SparseSteps(dual, tuning)
-    )
+    if dual.cone.form.is_polyhedral:
+        return InteriorSteps(dual, tuning)
+    return SparseSteps(dual, tuning)

@@ -24,8 +24,9 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Point:
-    """Prices, the scaled totals that the model wants at them, and h there, which is infinite until
-    the first step.
+    """Prices, the scaled totals that the model wants at them, and h there.
+
+    `surplus` is h, which with a cone is infinite until the first step.
     """
 
     prices: Floats
@@ -35,16 +36,23 @@ class Point:
     multipliers: Floats | None = None
 
     def towards(self, goal: Point, length: float) -> Point:
-        """h is convex, so the line between its two values bounds it from above."""
+        """Return the point that lies the part `length` of the way to `goal`.
+
+        h is convex, so the line between its two values bounds it from above.
+        """
 
         def between(start: Any, end: Any) -> Any:
-            return end if start is None or end is None else start + length * (end - start)
+            if start is None or end is None:
+                return end
+            return start + length * (end - start)
 
         return Point(*map(between, vars(self).values(), vars(goal).values()))
 
 
 class Dual:
-    """The prices that *move* are those of the `pinned` deliveries, followed by those of the cone's
+    """The dual function D, in the scaled prices that move.
+
+    The prices that *move* are those of the `pinned` deliveries, followed by those of the cone's
     free totals.
 
     Vectors here have an entry for each of them. A total is divided by its `units` and its price
@@ -62,13 +70,21 @@ class Dual:
         scale: float,
         cone: Cone | None,
     ) -> None:
-        self.layout, self.scale, self.pinned = layout, scale, len(pinned)
+        self.layout = layout
+        self.scale = scale
+        self.pinned = len(pinned)
         self.cone = None if cone is None or cone.is_trivial else cone
         self.moving = np.r_[pinned, self.cone.free] if self.cone else pinned
-        self.units, self.masses = units[self.moving], masses[self.moving]
+        self.units = units[self.moving]
+        self.masses = masses[self.moving]
         self.shares = shares[pinned] / units[pinned]
         self.owners = layout.owners(self.moving)
-        self._first_surplus = np.inf if self.cone else cone.constant if cone else 0.0
+        if self.cone:
+            self._first_surplus = np.inf
+        elif cone:
+            self._first_surplus = cone.constant
+        else:
+            self._first_surplus = 0.0
 
     def start(self, prices: Floats) -> Point:
         wanted = np.r_[self.shares, np.full(len(self.moving) - self.pinned, 0.5)]
@@ -78,7 +94,7 @@ class Dual:
         return prices[self.moving] * self.units
 
     def moved(self, prices: Floats, step: Floats) -> Floats:
-        """All prices, after a step in the scaled ones."""
+        """Return all prices, after a step in the scaled ones."""
         prices = prices.copy()
         prices[self.moving] += step / self.units
         return prices
@@ -87,25 +103,26 @@ class Dual:
         return self.scaled(prices) / self.masses
 
     def as_prices(self, scores: Floats) -> Floats:
-        """All prices, where the moving ones add these `scores` and the rest are 0."""
+        """Return all prices, where the moving ones add these `scores` and the rest are 0."""
         return self.moved(np.zeros(self.layout.size), scores * self.masses)
 
     def value(self, point: Point, earned: float) -> float:
-        """D, given F."""
-        return (
-            earned - float(self.scaled(point.prices)[: self.pinned] @ self.shares) + point.surplus
-        )
+        """Return D at `point`, where `earned` is F."""
+        owed = float(self.scaled(point.prices)[: self.pinned] @ self.shares)
+        return earned - owed + point.surplus
 
     def gradient(self, totals: Floats) -> Floats:
-        """Of the first two terms: by how much the totals pass the shares, followed by the free
-        totals themselves.
+        """Return the gradient of F(p) - p.shares.
+
+        It has by how much the pinned totals pass the shares, followed by the free totals
+        themselves.
         """
         gradient = totals[self.moving] / self.units
         gradient[: self.pinned] -= self.shares
         return gradient
 
     def residual(self, point: Point, totals: Floats) -> Floats:
-        """Minus the gradient of D."""
+        """Return minus the gradient of D: the scaled totals wanted, less those reached."""
         return point.wanted - totals[self.moving] / self.units
 
     def score_changes(self, start: Point, goal: Point) -> Floats:

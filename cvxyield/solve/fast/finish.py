@@ -34,8 +34,8 @@ class Outcome(Enum):
 class Attempt:
     """The finishers' work on one stage.
 
-    `failures` are the earlier cold stages that gave no certified plan. `swept` is the sweep at
-    Newton's present prices. It `is_feasible` once a finisher has offered a feasible rule.
+    `failures` counts the earlier cold stages that gave no certified plan. `swept` is the sweep at
+    Newton's present prices. An attempt `is_feasible` once a finisher has offered a feasible rule.
     """
 
     stage: Stage
@@ -62,7 +62,11 @@ class Finisher(ABC):
     def finish(self, attempt: Attempt) -> Outcome: ...
 
     def _verdict(self, is_feasible: bool) -> Outcome:
-        """A bonus is only a preference, so a feasible rule ends it, or cells that do not settle."""
+        """Return the outcome of the offers so far.
+
+        A bonus is only a preference. So a descent with a bonus gives up once it has a feasible
+        rule, or when its cells do not settle.
+        """
         descent = self.descent
         if self.incumbent.is_certified:
             return Outcome.CERTIFIED
@@ -77,16 +81,22 @@ class Finisher(ABC):
         return failures >= self.tuning.finishes or self.descent.is_coldest
 
     def _made_feasible(self, known: Sweep | None) -> Sweep:
-        """Newton steps on the whole sample, until the user's own constraints are met."""
-        program, scale = self.incumbent.program, self.descent.dual.scale
+        """Take Newton steps on the whole sample, until the user's own constraints are met."""
+        program = self.incumbent.program
+        scale = self.descent.dual.scale
         aim = StoppingRule(
             self.tuning.no_miss, measure=lambda totals: assess(program, totals, scale).residual
         )
         return self.descent.settle(self.descent.sample, aim, known)
 
     def _offer_rule(self, swept: Sweep) -> bool:
-        """As it is, and unless that is certified, as the master mends it. True if feasible."""
-        descent, incumbent = self.descent, self.incumbent
+        """Offer the descent's rule, and return whether a feasible rule was offered.
+
+        Unless the rule is certified as it is, the master mends it. With many cells, the master is
+        skipped for a rule that is feasible or beyond repair.
+        """
+        descent = self.descent
+        incumbent = self.incumbent
         is_feasible = incumbent.offer_rule(descent.rule, descent.all_totals(swept))
         incumbent.report(descent.settings, "rule", descent.smoothing.temperature)
         best = incumbent.best
@@ -114,7 +124,9 @@ class Secure(Finisher):
     def finish(self, attempt: Attempt) -> Outcome:
         if attempt.is_ripe:
             return Outcome.COOL
-        descent, tuning, stage = self.descent, self.tuning, attempt.stage
+        descent = self.descent
+        tuning = self.tuning
+        stage = attempt.stage
         first = tuning.secure if attempt.is_whole else tuning.secure_from_subsample
         if descent.settings.part_used() > max(first, tuning.secure_again * self._secured):
             # It steps on a copy, so that the descent goes on undisturbed.
@@ -128,7 +140,7 @@ class Secure(Finisher):
 
 
 class Master(Finisher):
-    """The stage's bound, and a rule that is nearly feasible with its ties split by the master.
+    """Offers the stage's bound, and a nearly feasible rule with its ties split by the master.
 
     A small master repairs a rule sooner than Newton does. A large one is slow, a tie set cannot
     steer the average of a feature, and under caps a small one moves too little of a large sample.
@@ -149,12 +161,19 @@ class Master(Finisher):
             descent.sample, StoppingRule(self.tuning.near_miss), attempt.swept
         )
         attempt.is_feasible = self._offer_master(attempt.swept)
-        return Outcome.CERTIFIED if self.incumbent.is_certified else Outcome.COOL
+        if self.incumbent.is_certified:
+            return Outcome.CERTIFIED
+        return Outcome.COOL
 
     def _is_certified_soon(self, attempt: Attempt) -> bool:
-        """By a few more steps, which under the simplest terms cost less than the master."""
-        descent, cone = self.descent, self.descent.cone
-        sample, tuning = descent.sample, self.tuning
+        """Take a few more Newton steps, and return whether the incumbent is then certified.
+
+        The steps are tried only under the simplest terms, where they cost less than the master.
+        """
+        descent = self.descent
+        cone = self.descent.cone
+        sample = descent.sample
+        tuning = self.tuning
         if sample.has_cells or not (cone.is_trivial or cone.form.bounds):
             return False
         if len(sample) <= tuning.rows_for_master or sample.entries >= tuning.cheap_entries:
@@ -169,7 +188,7 @@ class Master(Finisher):
 
 
 class SmoothRule(Finisher):
-    """The rule at the stage's temperature, once Newton has made it meet the constraints."""
+    """Offers the rule at the stage's temperature, once Newton has made it meet the constraints."""
 
     def finish(self, attempt: Attempt) -> Outcome:
         descent = self.descent
@@ -183,7 +202,7 @@ class SmoothRule(Finisher):
 
 
 class Sift(Finisher):
-    """Exact prices, by `sifting`. Being last, it gives up where cooling can go no further.
+    """Finds exact prices by `sifting`. Being last, it gives up where cooling can go no further.
 
     It is tried where it is cheap and Newton is slow, as with many cells, under caps or after a
     failure. Once the gap has stopped falling, or steps were dear, it is tried at a higher cost.
@@ -195,7 +214,9 @@ class Sift(Finisher):
         self._gaps = [np.inf, np.inf]
 
     def finish(self, attempt: Attempt) -> Outcome:
-        descent, tuning, stage = self.descent, self.tuning, attempt.stage
+        descent = self.descent
+        tuning = self.tuning
+        stage = attempt.stage
         if not attempt.is_whole:
             return Outcome.COOL
         failures = attempt.failures + attempt.is_ripe
@@ -215,7 +236,8 @@ class Sift(Finisher):
             sifting = sifting_for(descent, stage.frozen.prices, most_moves)
             if sifting.moves:
                 self._siftings += 1
-                if (outcome := self._verdict(sifting.finish())) is not Outcome.COOL:
+                outcome = self._verdict(sifting.finish())
+                if outcome is not Outcome.COOL:
                     return outcome
         return Outcome.GIVE_UP if is_last else Outcome.COOL
 
@@ -249,12 +271,12 @@ def _prefer_the_papers_rule(descent: Descent, stage: Stage) -> None:
         return
     value = incumbent.best.assessment.value + descent.bonus @ incumbent.best.totals
     if stage.bound - value < descent.tuning.coldest * incumbent.scale:
-        sharpen(
-            incumbent, stage.frozen.prices, descent.tuning.exact_tie * descent.smoothing.temperature
-        )
+        width = descent.tuning.exact_tie * descent.smoothing.temperature
+        sharpen(incumbent, stage.frozen.prices, width)
 
 
 def offer_bound(descent: Descent, stage: Stage) -> None:
+    """Offer the stage's frozen prices as a bound, with any bonus taken out of them."""
     frozen = stage.frozen
     if descent.bonus.any():
         cone = descent.incumbent.cone

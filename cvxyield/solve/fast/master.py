@@ -1,5 +1,4 @@
-"""The master problem: split a rule's tie sets so that the user's objective and constraints are best
-met.
+"""The master problem: split a rule's tie sets to best meet the objective and constraints.
 
 Its size depends on the contracts, not on the sample. Any of its feasible points is a policy.
 """
@@ -33,16 +32,17 @@ def offer_master(
 ) -> bool:
     """Offer `rule`, which has these `totals`, with its heaviest ties best split.
 
-    Says whether it is feasible.
+    Returns whether a feasible rule was offered.
     """
-    incumbent, layout = descent.incumbent, sample.layout
+    incumbent = descent.incumbent
+    layout = sample.layout
     groups = max((len(grouping.labels) for grouping in layout.groupings), default=1)
     most = max(
         descent.tuning.sets_by_group * groups, descent.tuning.master_sets // layout.contracts
     )
-    ties = find_ties(
-        sample, rule, totals, descent.tuning.most_moves // layout.contracts if every_tie else most
-    )
+    if every_tie:
+        most = descent.tuning.most_moves // layout.contracts
+    ties = find_ties(sample, rule, totals, most)
     mastered = _solve(descent, rule, ties) if len(ties.keys) else None
     feasible = mastered is not None and incumbent.offer_rule(*mastered[:2])
     if not incumbent.is_certified:
@@ -54,22 +54,24 @@ def offer_master(
 
 
 def offer_capped_master(descent: Descent, sample: CappedSample, totals: Floats) -> bool:
-    """`offer_master` under caps, for the rule of the last sweep.
+    """Do what `offer_master` does under caps, for the rule of the last sweep.
 
     Some visits that have ties are allocated anew, and the rest stay as they are.
     """
-    incumbent, tuning, rule = descent.incumbent, descent.tuning, descent.rule
+    incumbent = descent.incumbent
+    tuning = descent.tuning
+    rule = descent.rule
     count = max(tuning.master_views, tuning.sets_by_group * len(descent.dual.moving))
     part = sample.bent_part(count)
     is_feasible = False
     if part is not None:
         others = totals - part.sweep(rule).totals
         widths = descent.smoothing.widths
-        cell_widths = np.full(
-            len(part.multipliers), rule.temperature / rule.weights[ON_TARGET].min()
-        )
+        widest = rule.temperature / rule.weights[ON_TARGET].min()
+        cell_widths = np.full(len(part.multipliers), widest)
         box = descent.dual.as_prices(widths), part.multipliers, cell_widths
-        if listing := capped_moves_near(part, rule.prices, *box, tuning.few_moves):
+        listing = capped_moves_near(part, rule.prices, *box, tuning.few_moves)
+        if listing:
             radii = tuning.firm_box * np.maximum(widths, tuning.least_box * incumbent.scale)
             listing = listing.firm(others, tuning.firm_box * radii.max(initial=0))
             error = tuning.sifting_error * incumbent.scale
@@ -77,7 +79,8 @@ def offer_capped_master(descent: Descent, sample: CappedSample, totals: Floats) 
             answer = solve_restricted(
                 descent.cone, descent.dual, listing.moves, rule.prices, radii, *limits
             )
-            if (reached := listing.totals(answer.parts)) is not None:
+            reached = listing.totals(answer.parts)
+            if reached is not None:
                 is_feasible = incumbent.offer_rule(rule, reached)
     if not incumbent.is_certified:
         is_feasible |= incumbent.offer_rule(rule, totals)
@@ -86,16 +89,18 @@ def offer_capped_master(descent: Descent, sample: CappedSample, totals: Floats) 
 
 
 def sharpen(incumbent: Incumbent, prices: Floats, width: float) -> None:
-    """Offer the paper's own rule at `prices`: the argmax, with ties within `width` split by maximum
-    flow.
+    """Offer the paper's own rule at `prices`.
+
+    That rule is the argmax, with ties within `width` split by maximum flow.
     """
     program = incumbent.program
     incumbent.offer_rule(*break_ties(program.sample, prices, program.shares, width))
 
 
 def _solve(descent: Descent, rule: Rule, ties: TieSets) -> tuple[Rule, Floats, Floats] | None:
-    """The new rule, its totals, and the multipliers of the totals."""
-    program, scale = descent.incumbent.program, descent.incumbent.scale
+    """Return the new rule, its totals and their multipliers, or None if the solver fails."""
+    program = descent.incumbent.program
+    scale = descent.incumbent.scale
     # Each cell's part of the objective is to be near 1, as in `cone`.
     scale /= len(descent.dual.moving) if descent.has_many_cells else 1
     sets = len(ties.keys)
@@ -109,14 +114,11 @@ def _solve(descent: Descent, rule: Rule, ties: TieSets) -> tuple[Rule, Floats, F
     effect = sp.diags_array(1 / program.units) @ sp.hstack(
         [ties.kept_totals, ties.offer_totals, ties.arc_totals]
     )
-    counts = np.isin(
-        program.used_totals,
-        np.r_[descent.dual.moving, np.flatnonzero(descent.incumbent.cone.linear_prices)],
-    )
-    used = program.used_totals[counts]
-    link = (
-        program.used[counts] == effect.tocsr()[used] @ parts + (ties.untied / program.units)[used]
-    )
+    priced = np.r_[descent.dual.moving, np.flatnonzero(descent.incumbent.cone.linear_prices)]
+    is_priced = np.isin(program.used_totals, priced)
+    used = program.used_totals[is_priced]
+    untied = (ties.untied / program.units)[used]
+    link = program.used[is_priced] == effect.tocsr()[used] @ parts + untied
     constraints = [
         link,
         whole @ parts == 1,

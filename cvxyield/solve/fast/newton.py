@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 
 
 class StoppingRule(NamedTuple):
-    """No scaled total is to be off by more than `miss`; or with a `measure` of the totals, that is
-    to be as small.
+    """Says when Newton may stop: once no scaled total is off by more than `miss`.
+
+    With a `measure` of the totals, that measure must be at most `miss` instead.
     """
 
     miss: float
@@ -32,14 +33,18 @@ class StoppingRule(NamedTuple):
 
 
 class Newton:
-    """`point` is where the last sweep was made, and `goal` is one unchecked small step further.
+    """Takes damped Newton steps, and keeps its place from one stage to the next.
+
+    `point` is where the last sweep was made, and `goal` is one unchecked small step further.
 
     Each price has its own trust radius, in units of score. Shares span orders of magnitude, so a
     line search alone would never notice a small contract that overshoots.
     """
 
     def __init__(self, steps: Steps, passes: Passes, prices: Floats) -> None:
-        self.dual, self.steps, self.passes = steps.dual, steps, passes
+        self.dual = steps.dual
+        self.steps = steps
+        self.passes = passes
         self.tuning = steps.tuning
         self.point = self.goal = self.dual.start(prices)
         self.radii = np.zeros(len(self.dual.moving))
@@ -54,27 +59,32 @@ class Newton:
         watch: Callable[[Sample, Sweep], None],
         swept: Sweep | None = None,
     ) -> Sweep:
-        """Step until the next would gain little beside the loss, and the `aim` is met or out of
-        reach.
+        """Step until little is left to gain, and return the last sweep.
+
+        Newton has settled when the next step would gain little beside the loss, and the `aim` is
+        met or out of reach.
 
         `watch` sees each sweep, and may raise. `swept` is the sweep at `point`, if that is known.
         """
-        dual, swept = self.dual, swept or self._sweep(sample, smoothing)
-        least, error = self.tuning.least_radius, self.tuning.step_error * smoothing.loss
+        dual = self.dual
+        swept = swept or self._sweep(sample, smoothing)
+        least = self.tuning.least_radius
+        error = self.tuning.step_error * smoothing.loss
         misses: list[float] = []
         if not np.isfinite(self.point.surplus):
             # Nothing is known of h yet, so the first step has no value to be compared with.
             self.radii = self.radii.clip(least * smoothing.widths)
-            self.point = self._propose(
-                swept.totals, swept.hessian, abs(dual.residual(self.point, swept.totals)) + 1, error
-            )
+            pull = abs(dual.residual(self.point, swept.totals)) + 1
+            self.point = self._propose(swept.totals, swept.hessian, pull, error)
             swept = self._sweep(sample, smoothing)
         for step in range(aim.most_steps or self.tuning.most_steps):
             watch(sample, swept)
             residual = dual.residual(self.point, swept.totals)
             self.radii = self.radii.clip(least * smoothing.widths)
             # Only ever more exact steps can meet the constraints.
-            allowed = error * (max(0.5**step, 1e-8) if aim.measure else 1)
+            allowed = error
+            if aim.measure:
+                allowed = error * max(0.5**step, 1e-8)
             self.goal = self._propose(swept.totals, swept.hessian, residual, allowed)
             promised = abs(self._slope(self.point, swept))
             if promised < self.steps.gain_left * smoothing.loss + 1e-13 * dual.scale:
@@ -85,19 +95,17 @@ class Newton:
                     return swept
             changes = dual.score_changes(self.point, self.goal)
             before = dual.value(self.point, swept.value)
-            swept, length = self._search(
-                sample, smoothing, swept, smoothing.loss * self.tuning.allowance_decay**step
-            )
+            allowance = smoothing.loss * self.tuning.allowance_decay**step
+            swept, length = self._search(sample, smoothing, swept, allowance)
             self._adapt_radii(residual, dual.residual(self.point, swept.totals), changes * length)
-            gain, (poor, ample) = (
-                before - dual.value(self.point, swept.value),
-                self.tuning.fair_gain,
-            )
+            gain = before - dual.value(self.point, swept.value)
+            poor, ample = self.tuning.fair_gain
             if length < 1 or gain < poor * promised:
                 least = max(least * self.tuning.shrinking, 0.01)
             elif gain > ample * promised:
                 least = min(least * self.tuning.widening, 100)
-        self.goal, self.is_settled = self.point, False
+        self.goal = self.point
+        self.is_settled = False
         return swept
 
     def frozen(
@@ -109,31 +117,30 @@ class Newton:
 
         With a `cone`, the objective changes to that cone's along the way.
         """
-        dual, point, nudge = self.dual, self.point, self.tuning.nudge
+        dual = self.dual
+        point = self.point
+        nudge = self.tuning.nudge
         shift = cone.linear_prices - point.prices if cone else np.zeros(len(swept.totals))
         shift[dual.moving] = 0.0
-        nudged = replace(smoothing, temperature=smoothing.temperature * (1 - nudge)).rule(
-            point.prices + nudge * shift
-        )
+        colder = replace(smoothing, temperature=smoothing.temperature * (1 - nudge))
+        nudged = colder.rule(point.prices + nudge * shift)
         totals = swept.totals + (self.passes.totals(sample, nudged) - swept.totals) / nudge
         # Aim only at the part of the residual that `goal` removes; the rest needs steps that are
         # checked.
         left = dual.residual(self.goal, swept.totals)
-        totals[dual.moving] += (
-            left * dual.units - swept.hessian @ (self.goal.prices - point.prices)[dual.moving]
-        )
+        to_goal = (self.goal.prices - point.prices)[dual.moving]
+        totals[dual.moving] += left * dual.units - swept.hessian @ to_goal
         self.radii = self.tuning.tangent_radius * smoothing.widths
         pull = 1e-7 + self.steps.is_sparse * np.abs(left)
-        frozen = self._propose(
-            totals, swept.hessian, pull, self.tuning.step_error * smoothing.loss, cone
-        )
+        error = self.tuning.step_error * smoothing.loss
+        frozen = self._propose(totals, swept.hessian, pull, error, cone)
         return replace(frozen, prices=frozen.prices + shift)
 
     def _sweep(self, sample: Sample, smoothing: Smoothing) -> Sweep:
         return self.passes.sweep(sample, smoothing.rule(self.point.prices), self.radii)
 
     def _slope(self, start: Point, swept: Sweep) -> float:
-        """Of D on the line from `start` to `goal`, at the place where `swept` was made."""
+        """Return the slope of D from `start` to `goal`, at the place where `swept` was made."""
         earned = float((self.goal.prices - start.prices) @ swept.totals)
         return self.dual.value(self.goal, earned) - self.dual.value(start, 0.0)
 
@@ -144,17 +151,17 @@ class Newton:
 
         Damping limits a step without curvature to its radius.
         """
-        dual, point = self.dual, self.point
+        dual = self.dual
+        point = self.point
         # Small cells that compete for one row would otherwise outbid each other by ever longer
         # steps.
-        self.radii = self.radii.clip(
-            max=self.tuning.most_radius * (dual.scale + np.abs(dual.scores(point.prices)))
-        )
+        score_sizes = dual.scale + np.abs(dual.scores(point.prices))
+        self.radii = self.radii.clip(max=self.tuning.most_radius * score_sizes)
 
         def step(pull: Floats) -> Point:
-            model = Quadratic(
-                dual.gradient(totals), hessian, (np.abs(pull) + 1e-10) / (self.radii * dual.masses)
-            )
+            gradient = dual.gradient(totals)
+            stiffness = (np.abs(pull) + 1e-10) / (self.radii * dual.masses)
+            model = Quadratic(gradient, hessian, stiffness)
             return self.steps.solve(model, point, dual.cone and (cone or dual.cone), error)
 
         goal = step(residual)
@@ -170,11 +177,15 @@ class Newton:
 
         Returns the sweep there, and the part of the way that it went.
         """
-        dual, start, length = self.dual, self.point, 1.0
-        before, slope = dual.value(start, first.value), self._slope(start, first)
+        dual = self.dual
+        start = self.point
+        length = 1.0
+        before = dual.value(start, first.value)
+        slope = self._slope(start, first)
         residual = dual.residual(start, first.totals)
         changes = dual.score_changes(start, self.goal)
-        allowance += (1e-10 if dual.cone else 1e-14) * (dual.scale + abs(first.value))
+        noise = 1e-10 if dual.cone else 1e-14
+        allowance += noise * (dual.scale + abs(first.value))
         for _ in range(self.tuning.most_shortenings):
             self.point = start.towards(self.goal, length)
             swept = self._sweep(sample, smoothing)
@@ -197,20 +208,22 @@ class Newton:
 
     def _adapt_radii(self, before: Floats, after: Floats, changes: Floats) -> None:
         """Widen a radius while its residual stays, and bisect once the residual changes sign."""
-        stays, crossed = np.abs(after) > 0.5 * np.abs(before), before * after < 0
+        stays = np.abs(after) > 0.5 * np.abs(before)
+        crossed = before * after < 0
         widened = np.maximum(self.radii, self.tuning.widening * changes)
         self.radii = np.where(stays & ~crossed & ~self._crossed, widened, self.radii)
         self._crossed = stays & crossed
-        self.radii = np.where(
-            self._crossed, self.tuning.bisection * np.minimum(self.radii, changes), self.radii
-        )
+        bisected = self.tuning.bisection * np.minimum(self.radii, changes)
+        self.radii = np.where(self._crossed, bisected, self.radii)
 
 
 def _has_stalled(misses: list[float], tuning: Tuning) -> bool:
+    """Return whether the miss has failed to halve in as many steps as its size allows."""
     patience = next((steps for level, steps in tuning.patience if misses[-1] < level), 1)
     # A miss that stays just the same is no noise: a price is crossing a stretch without any tie, as
     # on its way to going off target, and its radius doubles with each step.
     if len(misses) > 1 and misses[-1] > tuning.patience[0][0]:
         is_crossing = abs(misses[-1] - misses[-2]) < tuning.same_miss * misses[-1]
-        patience = tuning.patience[-1][1] if is_crossing else patience
+        if is_crossing:
+            patience = tuning.patience[-1][1]
     return len(misses) > patience and not misses[-1] < 0.5 * misses[-1 - patience]

@@ -17,7 +17,7 @@ from cvxyield.solve.fast.tuning import Tuning
 
 
 class Passes:
-    """Long rows are swept on a short list of their contracts, which changes no result.
+    """Sweeps long rows on a short list of their contracts, which changes no result.
 
     `masses` are the impressions that each moving price is for.
     """
@@ -36,57 +36,63 @@ class Passes:
         self._entries = 0
 
     def sweep(self, sample: Sample, rule: Rule, radii: Floats) -> Sweep:
-        """With the Hessian. `radii` say how far the scores may move next."""
+        """Return the sweep with its Hessian. `radii` say how far the scores may move next."""
         # Under a regulariser, contracts far behind the best still share a row.
         is_long = sample.entries >= self.tuning.long_row * len(sample)
         if is_long and sample.layout.squares_row is None and self._needs_list(sample, rule):
-            self._list, margins = None, self._margins(sample, rule, radii)
+            self._list = None
+            margins = self._margins(sample, rule, radii)
             if sample.entries < self.tuning.dear_entries or _is_worth_listing(
                 sample, rule, margins, self.tuning
             ):
-                self._source, self._list = sample, Shortlist.of(sample, rule, margins)
+                self._source = sample
+                self._list = Shortlist.of(sample, rule, margins)
         self._last_prices = rule.prices
         swept = self.nearest(sample, rule).sweep(rule, self.dual.moving, self._entries)
-        self._entries = 2 * (
-            swept.hessian.nnz
-            if sp.issparse(swept.hessian)
-            else int(np.count_nonzero(swept.hessian))
-        )
+        if sp.issparse(swept.hessian):
+            self._entries = 2 * swept.hessian.nnz
+        else:
+            self._entries = 2 * int(np.count_nonzero(swept.hessian))
         return swept
 
     def totals(self, sample: Sample, rule: Rule) -> Floats:
-        """Of the moving prices at least."""
+        """Return the rule's totals, which cover at least those of the moving prices."""
         return self.nearest(sample, rule).priced_totals(rule, self.dual.moving)
 
     def nearest(self, sample: Sample, rule: Rule) -> Sample:
-        """The short list of `sample` if it serves for this rule, and otherwise `sample`."""
-        return (
-            self._list.sample
-            if self._list and self._source is sample and self._list.covers(rule)
-            else sample
-        )
+        """Return the short list of `sample` if it serves for this rule, and otherwise `sample`."""
+        if self._list and self._source is sample and self._list.covers(rule):
+            return self._list.sample
+        return sample
 
     def _needs_list(self, sample: Sample, rule: Rule) -> bool:
-        if self._list is None or (listed := self.nearest(sample, rule)) is sample:
+        if self._list is None:
+            return True
+        listed = self.nearest(sample, rule)
+        if listed is sample:
             return True
         is_long = 2 * listed.entries > self.tuning.long_row * len(sample)
         return is_long and self.tuning.relist * rule.temperature < self._list.rule.temperature
 
     def _margins(self, sample: Sample, rule: Rule, radii: Floats) -> Floats:
-        """A part of the contract's bid price and the width of its ties, or else the radius; and the
-        last step.
+        """Return how far each price may move before the short list must be made anew.
+
+        The margin is a part of the contract's bid price plus the width of its ties, or the radius
+        if that is larger. The last step is added to it.
         """
         bids = np.r_[np.abs(sample.layout.rows(rule.prices)[DELIVERY]), 0.0][self.dual.owners]
         widths = np.r_[rule.temperature / rule.weights[ON_TARGET], 0.0][self.dual.owners]
         scores = np.maximum(
             self._of_bid * bids + widths, radii.clip(max=self.tuning.most_margin * bids)
         )
-        return self.dual.as_prices(scores) + (
-            0 if self._last_prices is None else abs(rule.prices - self._last_prices)
-        )
+        last_step = 0 if self._last_prices is None else abs(rule.prices - self._last_prices)
+        return self.dual.as_prices(scores) + last_step
 
 
 def _is_worth_listing(sample: Sample, rule: Rule, margins: Floats, tuning: Tuning) -> bool:
-    """Not where most contracts tie, as they do if all have one quality."""
+    """Return whether a short list, tried on a subsample, drops enough of the qualities.
+
+    It does not where most contracts tie, as they do if all have one quality.
+    """
     trial = sample.thinned(tuning.first_rows)
     return Shortlist.of(trial, rule, margins).sample.entries < tuning.most_listed * trial.entries

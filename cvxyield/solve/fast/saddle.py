@@ -21,7 +21,7 @@ from cvxyield.solve.fast.tuning import Tuning
 
 
 class Saddle:
-    """`frame` is the upper triangle without G'CG and the diagonal."""
+    """Factorises and solves the system. `frame` is its upper triangle without G'CG or diagonal."""
 
     def __init__(self, lift: Any, own: Any, square: Any, owners: Ints, tuning: Tuning) -> None:
         self._tuning = tuning
@@ -29,16 +29,20 @@ class Saddle:
         self.lift_back = lift.T.tocsr()
         self.own = own
         self.own_back = own.T.tocsr()
-        count, size = own.shape[0], sum(own.shape)
+        count = own.shape[0]
+        size = sum(own.shape)
         beside = sp.vstack([-own, -sp.triu(square, k=1)])
         self.frame = sp.hstack([sp.csc_array((size, count)), beside], format="csc")
-        self._own_diagonal, self._owners = square.diagonal(), owners
+        self._own_diagonal = square.diagonal()
+        self._owners = owners
         self._matrix = sp.csc_array(self.frame + sp.eye_array(size))
         self._factors: Any = None
         self._rest: Any = None
 
     def prepare(self, curvature: Any, *, whole: bool = False) -> None:
-        self._curvature, entries = curvature, curvature.tocoo()
+        """Set the curvature C. Ties between contracts are factorised only if `whole` is true."""
+        self._curvature = curvature
+        entries = curvature.tocoo()
         near = (self._owners[entries.row] == self._owners[entries.col]) | whole
         kept, rest = (
             sp.csr_array((entries.data[m], (entries.row[m], entries.col[m])), entries.shape)
@@ -46,7 +50,8 @@ class Saddle:
         )
         self._rest = rest if rest.nnz else None
         square = self.lift_back @ kept @ self.lift
-        self._diagonal, size = square.diagonal() * (1 + 1e-12), self.frame.shape[0]
+        self._diagonal = square.diagonal() * (1 + 1e-12)
+        size = self.frame.shape[0]
         square.resize((size, size))
         matrix = sp.csc_array(sp.triu(square, k=1) + self.frame + sp.eye_array(size))
         matrix.sort_indices()
@@ -61,9 +66,9 @@ class Saddle:
     def solve(
         self, diagonal: Floats, ridge: Floats, own_ridge: Floats, right: Floats
     ) -> Floats | None:
-        """`diagonal` is D.
+        """Return the solution for the side `right`, or None if rounding defeats the solve.
 
-        The ridges stand in for zeros on the diagonal. None if rounding defeats it.
+        `diagonal` is D. The ridges stand in for zeros on the diagonal.
         """
         total = self._diagonal + diagonal
         self._matrix.data[self._matrix.indptr[1:] - 1] = np.concatenate(
@@ -77,15 +82,18 @@ class Saddle:
         except (RuntimeError, ValueError):
             return None
         move = self._factors.solve(right)
-        if self._rest is not None and (move := self._refined(move)) is None:
-            self.prepare(self._curvature, whole=True)
-            return self.solve(diagonal, ridge, own_ridge, right)
+        if self._rest is not None:
+            move = self._refined(move)
+            if move is None:
+                self.prepare(self._curvature, whole=True)
+                return self.solve(diagonal, ridge, own_ridge, right)
         return move if np.isfinite(move).all() else None
 
     def _refined(self, move: Floats) -> Floats | None:
-        """Preconditioned conjugate gradients. `image` is the factorised matrix times `direction`.
+        """Put the ties between contracts back into `move`, by preconditioned conjugate gradients.
 
-        None if they are slow, and the whole matrix is to be factorised instead.
+        Returns None if the iterations are slow, and the whole matrix is to be factorised instead.
+        `image` is the factorised matrix times `direction`.
         """
         count = len(self._diagonal)
 
@@ -93,7 +101,9 @@ class Saddle:
             return self.lift_back @ (self._rest @ (self.lift @ vector[:count]))
 
         residual, direction, image = np.zeros((3, len(move)))
-        residual[:count], enough, last = -rest(move), 0.0, 1.0
+        residual[:count] = -rest(move)
+        enough = 0.0
+        last = 1.0
         for _ in range(self._tuning.most_gradients):
             correction = self._factors.solve(residual)
             energy = float(correction @ residual)

@@ -1,6 +1,6 @@
-"""Descents until one is certified, from no prices or from a solver's.
+"""Runs descents until one is certified, from no prices or from a solver's.
 
-Among optima they prefer quality.
+Among equal optima, the descents prefer quality.
 """
 
 from __future__ import annotations
@@ -24,11 +24,14 @@ from cvxyield.solve.program import Program
 
 
 def solve_fast(incumbent: Incumbent, settings: Settings, start: Start | None) -> None:
-    """Where quality or revenue has no weight many plans are optimal, so a small bonus picks a
-    thrifty one.
+    """Run descents until the incumbent is certified, or none is left to try.
+
+    Where quality or revenue has no weight many plans are optimal, so a small bonus picks a thrifty
+    one.
     """
     for strength in settings.tuning.bonuses:
-        if not (bonus := _bonus(incumbent, strength)).any():
+        bonus = _bonus(incumbent, strength)
+        if not bonus.any():
             break
         descent = Descent(incumbent, settings, start, bonus)
         descent.drops_dear_bonus = True
@@ -37,11 +40,8 @@ def solve_fast(incumbent: Incumbent, settings: Settings, start: Start | None) ->
         except DearBonusError:
             break
         if strength == settings.tuning.bonuses[0] and not incumbent.is_certified:
-            improve_bound(
-                incumbent,
-                settings,
-                Start(incumbent.bound.prices, settings.tuning.warm * incumbent.scale),
-            )
+            warm = Start(incumbent.bound.prices, settings.tuning.warm * incumbent.scale)
+            improve_bound(incumbent, settings, warm)
         if incumbent.is_certified:
             return
         start = Start(incumbent.bound.prices, settings.tuning.warm * incumbent.scale)
@@ -52,12 +52,13 @@ def solve_fast(incumbent: Incumbent, settings: Settings, start: Start | None) ->
 
 
 def improve_bound(incumbent: Incumbent, settings: Settings, start: Start | None = None) -> None:
+    """Cool to a cold stage on the whole sample, and offer only its bound."""
     descent = Descent(incumbent, settings, start)
     offer_bound(descent, descent.cold_stage(len(descent.sample)))
 
 
 def estimate(incumbent: Incumbent, settings: Settings, rows: int) -> tuple[Floats, float]:
-    """Nearly optimal totals on about so many rows, and a bound for the whole sample."""
+    """Return nearly optimal totals on about so many rows, and a bound for the whole sample."""
     descent = Descent(incumbent, settings)
     stage = descent.cold_stage(rows)
     descent.settle(stage.sample, StoppingRule(settings.tolerance), stage.swept)
@@ -68,7 +69,7 @@ def estimate(incumbent: Incumbent, settings: Settings, rows: int) -> tuple[Float
 def solve_roughly(
     program: Program, scale: float, settings: Settings, prices: Floats | None
 ) -> tuple[Rule, Floats, Floats]:
-    """A smooth rule, its totals, and the totals that the model wants at its prices.
+    """Return a smooth rule, its totals, and the totals that the model wants at its prices.
 
     They are within the tolerance of `scale`, however steep the program's other terms are.
     """
@@ -93,11 +94,13 @@ class _Scaled(Incumbent):
 
 
 def polish(incumbent: Incumbent, settings: Settings) -> None:
-    """A solver's multipliers are approximate and its actions cover only the sample; make a rule of
-    them.
+    """Make a rule from a solver's multipliers.
+
+    The multipliers are approximate, and the solver's actions cover only the sample.
     """
     settings = replace(settings, solver=DEFAULT_SOLVER, options={})
-    prices, scale = incumbent.bound.prices, incumbent.scale
+    prices = incumbent.bound.prices
+    scale = incumbent.scale
     if incumbent.is_plain and not _bonus(incumbent, settings.tuning.bonuses[0]).any():
         for width in 1e-8, 1e-6:
             sharpen(incumbent, prices, width * scale)
@@ -107,11 +110,14 @@ def polish(incumbent: Incumbent, settings: Settings) -> None:
 
 
 def _bonus(incumbent: Incumbent, strength: float) -> Floats:
-    """Prices that make quality, and revenue, worth `strength` of the objective where it pays next
-    to nothing.
+    """Return prices that make quality, and revenue, worth `strength` of the objective.
+
+    A total gets its bonus only where the objective pays next to nothing for it.
     """
-    program, worth = incumbent.program, strength * incumbent.scale
-    rows, bonus = program.sample.layout.rows, np.zeros(len(program.units))
+    program = incumbent.program
+    worth = strength * incumbent.scale
+    rows = program.sample.layout.rows
+    bonus = np.zeros(len(program.units))
     rows(bonus)[QUALITY] = worth / rows(program.units)[QUALITY].sum() * (program.shares > 0)
     bonus[REVENUE] = worth / program.units[REVENUE] * (program.sample.knots.revenue.max() > 0)
     # Shortfall is money too, so it breaks ties where revenue does.

@@ -1,9 +1,8 @@
-"""The finish that needs no smoothing: minimise the dual exactly within a box on the prices, and
-move the box.
+"""The finish that needs no smoothing: minimise the dual exactly in a box, and move the box.
 
-Within the box few rows have more than one action that can be best, so their moves describe F
-exactly. Each round lowers D, whatever the groups' sizes, until no side of the box holds a price
-back. The prices are then optimal.
+Within a box on the prices few rows have more than one action that can be best, so their moves
+describe F exactly. Each round lowers D, whatever the groups' sizes, until no side of the box holds
+a price back. The prices are then optimal.
 """
 
 from __future__ import annotations
@@ -29,7 +28,7 @@ _MET = 1e-5
 
 
 class Sifting:
-    """`radii` are the box, in units of score.
+    """Moves a box of prices to the optimum. `radii` are the box, in units of score.
 
     `moves` is None if the first box has more than `most` of them. No radius of that box is under
     the `least`.
@@ -47,9 +46,11 @@ class Sifting:
     def finish(self) -> bool:
         """Offer the optimal prices as a bound, and their argmax as a rule.
 
-        Says whether that is feasible.
+        Returns whether that rule is feasible.
         """
-        descent, incumbent, sample = self.descent, self.descent.incumbent, self.descent.sample
+        descent = self.descent
+        incumbent = self.descent.incumbent
+        sample = self.descent.sample
         if not self._converge() or incumbent.is_certified:
             return incumbent.is_certified
         size = min(incumbent.scale, 10 * incumbent.gap_base(incumbent.bound.value))
@@ -66,7 +67,7 @@ class Sifting:
         return is_feasible
 
     def _bound_without_bonus(self) -> None:
-        """A bonus has chosen the allocation. The bound then needs the same rounds without it."""
+        """Repeat the rounds without the bonus that chose the allocation, to get the bound."""
         incumbent = self.descent.incumbent
         if not self.descent.bonus.any() or incumbent.is_certified:
             return
@@ -77,11 +78,14 @@ class Sifting:
             self._converge()
 
     def _converge(self) -> bool:
-        tuning, moves = self.tuning, self.moves
+        """Run rounds, and return whether they reached optimal prices or a certified plan."""
+        tuning = self.tuning
+        moves = self.moves
         assert moves is not None
         self._most = max(tuning.round_moves, moves.size)
         for _ in range(tuning.doublings):
-            if (more := self._moves_within(2.0)) is None:
+            more = self._moves_within(2.0)
+            if more is None:
                 break
             moves = more
         for _ in range(tuning.most_rounds):
@@ -101,7 +105,8 @@ class Sifting:
         return False
 
     def _solve(self, moves: Moves) -> Restricted:
-        descent, dual = self.descent, self.descent.dual
+        descent = self.descent
+        dual = self.descent.dual
         rows = len(descent.sample)
         error = self.tuning.sifting_error * dual.scale
         box = self.prices, self.radii, rows, error, descent.settings.seconds_left()
@@ -132,7 +137,10 @@ class Sifting:
         self.radii = factor * self.radii
 
     def _moves_within(self, factor: float) -> Moves | None:
-        """Of the box times a factor, which becomes the box unless its moves are too many."""
+        """Return the moves within the box times `factor`, or None if they are too many.
+
+        The scaled box becomes the box, unless its moves are too many.
+        """
         moves = self._listed(factor)
         if moves is not None:
             self._scale_box(factor)
@@ -144,7 +152,10 @@ class Sifting:
 
 
 class CappedSifting(Sifting):
-    """The box holds the cells' multipliers too. Each round's own answer is the allocation."""
+    """Sifts under caps, where the box holds the cells' multipliers too.
+
+    Each round's own answer is the allocation.
+    """
 
     def __init__(self, descent: Descent, sample: CappedSample, most: int) -> None:
         self._sample = sample
@@ -162,7 +173,8 @@ class CappedSifting(Sifting):
         return self._is_feasible
 
     def _step(self, answer: Restricted) -> bool:
-        incumbent, listing = self.descent.incumbent, self._listing
+        incumbent = self.descent.incumbent
+        listing = self._listing
         is_held = self._move_prices(answer) | listing.is_held(answer.parts)
         multipliers = listing.multipliers(answer.duals)
         self._cell_radii = self._next_radii(self._cell_radii, multipliers - self._multipliers)
@@ -190,7 +202,10 @@ class CappedSifting(Sifting):
 
 
 def sifting_for(descent: Descent, prices: Floats, most: int) -> Sifting:
-    """From these prices, or under caps from those that the multipliers were last settled at."""
+    """Return a sifting that starts from `prices`.
+
+    Under caps it starts instead from the prices that the multipliers were last settled at.
+    """
     if isinstance(descent.sample, CappedSample):
         return CappedSifting(descent, descent.sample, most)
     return Sifting(descent, prices, most)

@@ -13,6 +13,9 @@ from cvxyield.pricing.plan import Plan
 from cvxyield.solve.fast.tuning import Tuning
 from cvxyield.solve.incumbent import Incumbent
 
+# The standard deviation of log quality that a first guess assumes.
+_LOG_SPREAD = 0.35
+
 
 @dataclass(frozen=True)
 class Start:
@@ -23,16 +26,21 @@ class Start:
 
 
 def cold_start(incumbent: Incumbent, linear_prices: Floats, tuning: Tuning) -> Start:
-    """Each contract bids as if it were alone, with log-normal qualities of a common spread."""
-    program, prices = incumbent.program, linear_prices.copy()
-    supply, mean = program.sample.qualities.supply, program.sample.qualities.mean
+    """Guess prices at which each contract bids as if it were alone.
+
+    The guess takes the qualities to be log-normal, with a common spread.
+    """
+    program = incumbent.program
+    prices = linear_prices.copy()
+    supply = program.sample.qualities.supply
+    mean = program.sample.qualities.mean
     taken = np.clip(program.shares / supply.clip(1e-300), 1e-4, 0.77)
     rows = program.sample.layout.rows(prices)
     layout = program.sample.layout
     # The cost of shortfall caps a price, but is no guess at it.
     prices[layout.goal_places] -= np.nan_to_num(program.shortfalls) * layout.book.is_measured
     rows[DELIVERY, ~np.isnan(program.shortfalls) & ~layout.book.is_measured] = 0.0
-    thresholds = rows[QUALITY] * mean * np.exp(-0.35 * ndtri(taken))
+    thresholds = rows[QUALITY] * mean * np.exp(-_LOG_SPREAD * ndtri(taken))
     # A goal on the quality itself has no threshold, since its price only scales the scores.
     thresholds[layout.goal_rows == QUALITY] = 0.0
     prices[layout.goal_places] -= thresholds / program.sample.usual_amounts
@@ -40,11 +48,13 @@ def cold_start(incumbent: Incumbent, linear_prices: Floats, tuning: Tuning) -> S
 
 
 def warm_start(incumbent: Incumbent, last: Plan | None, tuning: Tuning) -> Start | None:
+    """Return the last plan's prices adjusted to the new gammas, or None if no plan fits."""
     program = incumbent.program
     if last is None or last.layout != program.sample.layout:
         return None
     prices = last.prices.copy()
-    mean, greatest = program.sample.qualities.mean, program.sample.qualities.greatest
+    mean = program.sample.qualities.mean
+    greatest = program.sample.qualities.greatest
     rows = last.layout.rows(prices)
     # A new gamma moves each bid price by about the change in the worth of the marginal impression.
     change = program.gammas - last.gammas

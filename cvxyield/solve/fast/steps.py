@@ -1,9 +1,11 @@
-"""The step solvers. Each finds the step d in the scaled prices p that minimises
+"""The step solvers, each of which finds one Newton step.
+
+The step d in the scaled prices p minimises
 
     gradient.d + d'Cd / 2 + h(p + d)
 
-where the curvature C is the Hessian of F with damping added. They differ in what they cost, not in
-their answer.
+where the curvature C is the Hessian of F with damping added. The solvers differ in what they cost,
+not in their answer.
 """
 
 from __future__ import annotations
@@ -24,7 +26,7 @@ from cvxyield.solve.fast.tuning import Tuning
 
 
 class Quadratic(NamedTuple):
-    """A model of F.
+    """A quadratic model of F.
 
     `stiffness` is the curvature that would keep each price's step within its radius.
     """
@@ -34,12 +36,16 @@ class Quadratic(NamedTuple):
     stiffness: Floats
 
     def damping(self, diagonal: Floats, kept: float) -> Floats:
-        """To add to the scaled Hessian's diagonal: at least a part `kept` of the stiffness."""
+        """Return what to add to the scaled Hessian's diagonal.
+
+        The damping brings the diagonal up to the stiffness, and is at least a part `kept` of the
+        stiffness.
+        """
         return np.maximum(self.stiffness - diagonal, 1e-13 * diagonal + kept * self.stiffness)
 
 
 class Steps:
-    """For few prices: a Cholesky factor, and with a cone a small program on its totals."""
+    """Solves for few prices by a Cholesky factor, and with a cone by a small program."""
 
     is_sparse = False
 
@@ -56,15 +62,18 @@ class Steps:
         return self.effort > self.tuning.dear_effort
 
     def solve(self, model: Quadratic, point: Point, cone: Cone | None, error: float) -> Point:
-        """The step from `point`, whose value may be short of the best by `error`."""
-        dual, count = self.dual, self.dual.pinned
+        """Return the point one step from `point`. Its value may be short of the best by `error`."""
+        dual = self.dual
+        count = self.dual.pinned
         hessian = model.hessian.toarray() if sp.issparse(model.hessian) else model.hessian
         curvature = hessian / np.outer(dual.units, dual.units)
-        factor = _cholesky(
-            curvature + np.diag(model.damping(curvature.diagonal(), self.tuning.damping_kept))
-        )
-        head, link, tail = factor[:count, :count], factor[count:, :count], factor[count:, count:]
-        half, step = _solve_lower(head, -model.gradient[:count]), np.zeros(len(factor))
+        damping = model.damping(curvature.diagonal(), self.tuning.damping_kept)
+        factor = _cholesky(curvature + np.diag(damping))
+        head = factor[:count, :count]
+        link = factor[count:, :count]
+        tail = factor[count:, count:]
+        half = _solve_lower(head, -model.gradient[:count])
+        step = np.zeros(len(factor))
         if cone:
             # With the deliveries eliminated, the cone program has only the totals that the user
             # touches.
@@ -83,41 +92,38 @@ class Steps:
 
 
 class SparseSteps(Steps):
-    """For thousands of prices: conjugate gradients, or with a cone a sparse program in Clarabel."""
+    """Solves for thousands of prices by conjugate gradients, or with a cone in Clarabel."""
 
     is_sparse = True
 
     def solve(self, model: Quadratic, point: Point, cone: Cone | None, error: float) -> Point:
         curvature = _rescaled(model.hessian, self.dual.units)
-        curvature = curvature + sp.diags_array(
-            model.damping(curvature.diagonal(), self.tuning.damping_kept)
-        )
+        damping = model.damping(curvature.diagonal(), self.tuning.damping_kept)
+        curvature = curvature + sp.diags_array(damping)
         if cone:
             return self._constrained(curvature, model.gradient, point, cone, error)
-        return replace(
-            point,
-            prices=self.dual.moved(
-                point.prices, _conjugate_gradients(curvature, model.gradient, self.tuning)
-            ),
-        )
+        step = _conjugate_gradients(curvature, model.gradient, self.tuning)
+        return replace(point, prices=self.dual.moved(point.prices, step))
 
     def _constrained(
         self, curvature: Any, gradient: Floats, point: Point, cone: Cone, error: float
     ) -> Point:
-        dual, prices = self.dual, self.dual.scaled(point.prices)[self.dual.pinned :]
+        dual = self.dual
+        prices = self.dual.scaled(point.prices)[self.dual.pinned :]
         self.effort += curvature.nnz
         if cone.form.is_polyhedral and not np.isfinite(point.surplus):
             # Raises if a first interior step has failed because the constraints contradict each
             # other.
             cone.balance(0 * prices, dual.scale, 0 * prices)
         step, proposal = cone.sparse_step(curvature, gradient, prices, dual.scale, error / 10)
-        return Point(
-            dual.moved(point.prices, step), np.r_[dual.shares, proposal.totals], proposal.surplus
-        )
+        wanted = np.r_[dual.shares, proposal.totals]
+        return Point(dual.moved(point.prices, step), wanted, proposal.surplus)
 
 
 def _within_bounds(cone: Cone, prices: Floats, centre: Floats, factor: Floats) -> BestTotals | None:
-    """`Cone.step` for bookings and budgets, in a tenth of Clarabel's time. None for other terms.
+    """Return `Cone.step` for bookings and budgets, or None for other terms or on a failure.
+
+    This takes a tenth of Clarabel's time.
 
     Under the bounds A t <= b, the new prices are -(cost + A'z). With the curvature L L', and any w
     for which A w = b - A centre, the multipliers z are the non-negative least squares of
@@ -146,30 +152,27 @@ def _within_bounds(cone: Cone, prices: Floats, centre: Floats, factor: Floats) -
 
 
 def _conjugate_gradients(curvature: Any, gradient: Floats, tuning: Tuning) -> Floats:
-    """Even an unfinished iteration gives a descent direction."""
+    """Solve curvature @ step = -gradient. Even an unfinished iteration gives a descent step."""
     from scipy.sparse.linalg import cg
 
     sizes = np.sqrt(curvature.diagonal())
-    return (
-        cg(
-            _rescaled(curvature, sizes),
-            -gradient / sizes,
-            rtol=tuning.residual_left,
-            maxiter=len(sizes),
-        )[0]
-        / sizes
-    )
+    matrix = _rescaled(curvature, sizes)
+    step, _ = cg(matrix, -gradient / sizes, rtol=tuning.residual_left, maxiter=len(sizes))
+    return step / sizes
 
 
 def _rescaled(matrix: Any, sizes: Floats) -> Any:
-    """A sparse copy with every row and column divided by its size."""
+    """Return a sparse copy with every row and column divided by its size."""
     matrix = sp.csr_array(matrix, copy=True)
     matrix.data /= np.repeat(sizes, np.diff(matrix.indptr)) * sizes[matrix.indices]
     return matrix
 
 
 def _cholesky(matrix: Floats) -> Floats:
-    """Rounding can leave a singular Hessian slightly indefinite; a growing ridge mends it."""
+    """Return the lower Cholesky factor of a matrix.
+
+    Rounding can leave a singular Hessian slightly indefinite; a growing ridge mends it.
+    """
     for power in range(-14, 1, 2):
         factor, failure = lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, 0)
         if not failure and np.isfinite(factor.diagonal()).all():
@@ -179,6 +182,6 @@ def _cholesky(matrix: Floats) -> Floats:
 
 
 def _solve_lower(lower: Floats, right: Floats, *, transposed: bool = False) -> Floats:
-    return (
-        lapack.dtrtrs(lower, right, lower=True, trans=int(transposed))[0] if lower.size else right
-    )
+    if lower.size:
+        return lapack.dtrtrs(lower, right, lower=True, trans=int(transposed))[0]
+    return right

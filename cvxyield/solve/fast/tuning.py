@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Tuning:
-    """A solve gets it in its `Settings`, so no solve can change another's."""
+    """The tuned numbers. A solve gets them in its `Settings`, so none can change another's."""
 
     # Beyond this many free totals, or deliveries where none is free, a dense step costs more than a
     # pass.
@@ -225,7 +225,7 @@ class Tuning:
     secure_again: float = 1.5
 
     def for_nearby_prices(self) -> Tuning:
-        """For a solve that starts from the prices of nearly the same problem, on as many rows.
+        """Return the tuning for a start from the prices of nearly the same problem and rows.
 
         A subsample's own error would only lead those prices away, so the first stage has every row.
         The Hessian there is good, so the first step may be long. That stage is mostly cold already,

@@ -21,14 +21,17 @@ _RISING = (cp.abs, cp.norm1, cp.norm_inf, cp.Pnorm, cp.PnormApprox, cp.huber, cp
 
 
 class Magnitude:
-    """`sizes` are by the `id()` of a variable, and any other has the size 1.
+    """Measures how large each entry of an expression is, from the sizes of its variables.
+
+    `sizes` are by the `id()` of a variable, and any other variable has the size 1.
 
     If `is_strict`, the sizes are bounds, any other variable has none, and every result is a true
     bound.
     """
 
     def __init__(self, sizes: Mapping[int, Any], *, is_strict: bool = False) -> None:
-        self._sizes, self._is_strict = sizes, is_strict
+        self._sizes = sizes
+        self._is_strict = is_strict
         self._unknown = UNBOUNDED if is_strict else 1.0
         # The node is kept so that its id() is not used again.
         self._known: dict[int, tuple[Any, Any]] = {}
@@ -42,11 +45,10 @@ class Magnitude:
                 size = self._measure(node)
             if not sp.issparse(size):
                 size = np.where(np.isfinite(size), size, UNBOUNDED * self._is_strict)
-                size = (
-                    size.reshape(node.shape)
-                    if size.size == node.size
-                    else np.broadcast_to(size, node.shape)
-                )
+                if size.size == node.size:
+                    size = size.reshape(node.shape)
+                else:
+                    size = np.broadcast_to(size, node.shape)
             self._known[id(node)] = node, size
         return self._known[id(node)][1]
 
@@ -65,29 +67,31 @@ class Magnitude:
         size = abs(node.numeric(sizes))
         if type(node) in (cp.log, cp.log_det, cp.log_sum_exp):
             return np.maximum(size, 1.0)
-        return (
-            np.maximum(size, sizes[0])
-            if isinstance(node, cp.entr | cp.rel_entr | cp.kl_div)
-            else size
-        )
+        if isinstance(node, cp.entr | cp.rel_entr | cp.kl_div):
+            return np.maximum(size, sizes[0])
+        return size
 
 
 def _grows_with_its_arguments(node: Any) -> bool:
-    """An atom with a domain does not count, since even a far bound on it holds its argument
-    there.
+    """Return whether bounds on the sizes of the arguments also bound the atom.
+
+    An atom with a domain does not count, since even a far bound on the atom holds its argument in
+    that domain.
     """
     if isinstance(node, AffAtom):
         return type(node) is not cp.cumprod
     if type(node) is cp.quad_over_lin:
         return bool(node.args[1].is_constant())
-    return (node.p.value > 0 if type(node) in POWERS else type(node) in _RISING) and not node.domain
+    is_rising = node.p.value > 0 if type(node) in POWERS else type(node) in _RISING
+    return is_rising and not node.domain
 
 
 def own_sizes(
     objective: cp.Expression, constraints: Sequence[cp.Constraint], totals: set[int]
 ) -> dict[int, float]:
-    """By `id()`, the size of each of the user's own variables: that of the terms that it is added
-    to or bounded by.
+    """Return the size of each of the user's own variables, by `id()`.
+
+    A variable has the size of the terms that it is added to or bounded by.
     """
     everything = list(nodes([objective, *constraints]))
     unsized = {id(node) for node in everything if isinstance(node, cp.Variable)} - totals
@@ -112,6 +116,10 @@ def own_sizes(
 def _ratios(
     sums: list[list[cp.Expression]], unsized: set[int], magnitude: Magnitude, counts_constants: bool
 ) -> dict[int, float]:
+    """Return sizes for the unsized variables that share a sum with terms of known size.
+
+    Each size is the geometric mean, over those sums, of the known size over the variable's factor.
+    """
     ratios: dict[int, list[float]] = {}
     for parts in sums:
         owners = [{id(variable) for variable in part.variables()} for part in parts]
@@ -121,12 +129,8 @@ def _ratios(
             if not own & unsized and (own or counts_constants)
         )
         for part, own in zip(parts, owners, strict=True):
-            if (
-                known
-                and len(own) == 1
-                and own <= unsized
-                and part.is_pwl()
-                and (factor := magnitude(part).mean())
-            ):
-                ratios.setdefault(min(own), []).append(known / factor)
+            if known and len(own) == 1 and own <= unsized and part.is_pwl():
+                factor = magnitude(part).mean()
+                if factor:
+                    ratios.setdefault(min(own), []).append(known / factor)
     return {variable: float(np.exp(np.log(found).mean())) for variable, found in ratios.items()}

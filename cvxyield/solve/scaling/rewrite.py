@@ -1,5 +1,4 @@
-"""Equal expressions on private variables, in which every atom's arguments and every constraint are
-near 1.
+"""Equal expressions on private variables, with every atom's arguments and constraint near 1.
 
 cvxpy gives each atom a variable and a cone of its own. Scaling rows afterwards cannot mend those,
 so the scale is moved out through the atom first, as in square(x) = s^2 square(x / s).
@@ -49,9 +48,10 @@ _SCALE_FREE = ("nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD")
 
 
 class Rewriter:
-    """`bounds` and `usual` are sizes of the scaled `totals`.
+    """Rewrites the user's expressions and constraints near 1, on private variables.
 
-    With `shares_totals` they are not copied.
+    `bounds` and `usual` are sizes of the scaled `totals`. With `shares_totals`, the totals are not
+    copied.
 
     Private variables let one model be solved on several threads, and keep cvxpy's caches out of the
     user's objects.
@@ -68,7 +68,8 @@ class Rewriter:
         shares_totals: bool = False,
     ) -> None:
         everything = list(nodes([objective, *constraints]))
-        shares_all, ids = any(map(is_opaque, everything)), {id(total) for total in totals}
+        shares_all = any(map(is_opaque, everything))
+        ids = {id(total) for total in totals}
         sizes = {} if shares_all else own_sizes(objective, constraints, ids)
         own = [node for node in everything if isinstance(node, cp.Variable) and id(node) not in ids]
         self.links = [_link(total, 1.0, shares_all or shares_totals) for total in totals]
@@ -106,9 +107,8 @@ class Rewriter:
                 f"constraint {name!r} holds NaN; give a number in each entry, "
                 "or np.inf for no bound"
             )
-        is_slack = self._is_below_zero(varying, constant) & isinstance(
-            stated, cp.constraints.Inequality
-        )
+        is_inequality = isinstance(stated, cp.constraints.Inequality)
+        is_slack = self._is_below_zero(varying, constant) & is_inequality
         if np.isinf(constant[~is_slack]).any():
             message = "an infinite value was asked"
             raise InfeasibleError(
@@ -126,8 +126,9 @@ class Rewriter:
         return Part(stated, type(stated)(*sides), units, np.abs(constant) / units, phrase, is_slack)
 
     def _is_below_zero(self, varying: cp.Expression, constant: Floats) -> Bools:
-        """Where no plan can bring the sum up to 0, so that a bound of 1e12 or infinity is as good
-        as none.
+        """Return the entries in which no plan can bring the sum up to 0.
+
+        There a bound of 1e12 or infinity is as good as none.
         """
         reach = self._reach(varying)
         return np.isneginf(constant) | ((constant < -reach) & (reach < UNBOUNDED**0.5))
@@ -141,24 +142,24 @@ class Rewriter:
         if isinstance(node, AffAtom) or node.is_constant():
             return node.copy(arguments)
         if type(node) in (cp.maximum, cp.minimum) and len(arguments) == 2:
-            arguments = self._without_far_sides(
-                arguments, 1.0 if isinstance(node, cp.maximum) else -1.0
-            )
+            sign = 1.0 if isinstance(node, cp.maximum) else -1.0
+            arguments = self._without_far_sides(arguments, sign)
         return self._atom_near_one(node, arguments)
 
     def _without_far_sides(
         self, arguments: list[cp.Expression], sign: float
     ) -> list[cp.Expression]:
-        """Where one side of a maximum, or with `sign` -1 of a minimum, can never count, bring it
-        near the other.
+        """Bring a side of a maximum that can never count near the other side.
+
+        With `sign` -1, the arguments are those of a minimum.
         """
         side, other = sorted(arguments, key=lambda argument: argument.is_constant())
         if not other.is_constant():
             return arguments
-        (varying, constant), level = split_constant(side), dense(other.value)
-        loses, wins = (
-            self._is_below_zero(varying, way * (constant - level)) for way in (sign, -sign)
-        )
+        varying, constant = split_constant(side)
+        level = dense(other.value)
+        loses = self._is_below_zero(varying, sign * (constant - level))
+        wins = self._is_below_zero(varying, -sign * (constant - level))
         if wins.any():
             other = cp.Constant(np.where(wins, constant - sign * self._reach(varying), level))
         if loses.any():
@@ -166,7 +167,8 @@ class Rewriter:
         return [side, other]
 
     def _atom_near_one(self, atom: Any, arguments: list[cp.Expression]) -> cp.Expression:
-        (first, *rest), kind = arguments, type(atom)
+        first, *rest = arguments
+        kind = type(atom)
         together = not isinstance(atom, Elementwise) or kind is cp.huber
         if kind in _HOMOGENEOUS:
             size = self._size(*arguments, together=together)
@@ -186,20 +188,17 @@ class Rewriter:
             if kind is cp.quad_over_lin:
                 return times(size**2 / second, atom.copy([unit, times(1 / second, rest[0])]))
             if rest[0].is_constant():
-                matrix = (psd_wrap if atom.is_convex() else nsd_wrap)(
-                    cp.Constant(rest[0].value / second)
-                )
+                wrap = psd_wrap if atom.is_convex() else nsd_wrap
+                matrix = wrap(cp.Constant(rest[0].value / second))
                 return times(size**2 * second, atom.copy([unit, matrix]))
         return atom.copy(arguments)
 
     def _size(self, *expressions: cp.Expression, together: bool) -> Floats:
-        """One size for all of them: a single number, or else one for each entry."""
+        """Return one size for all expressions: a number if `together`, or else one by entry."""
         sizes = [self._usual(expression) for expression in expressions]
-        return _positive(
-            max(size.max() for size in sizes)
-            if together
-            else np.maximum.reduce(np.broadcast_arrays(*sizes))
-        )
+        if together:
+            return _positive(max(size.max() for size in sizes))
+        return _positive(np.maximum.reduce(np.broadcast_arrays(*sizes)))
 
 
 def _link(stated: cp.Variable, size: float, is_shared: bool) -> Link:

@@ -1,5 +1,4 @@
-"""Costs so steep that a solver would see nothing beside them, such as a soft constraint at a price
-of 1e9.
+"""Costs so steep that a solver would see nothing beside them, such as a penalty of 1e9.
 
 With such a cost made gentler the optimum can only rise, so that model's bound holds for the real
 one. If its plan pays nothing of the cost, it is the real optimum too.
@@ -27,7 +26,7 @@ _MARGIN = 2e-8
 
 
 def plain_size(program: Program) -> float:
-    """The size of the objective's terms, without any that dwarf the smaller ones."""
+    """Return the size of the objective's terms, without any that dwarf the smaller ones."""
     total = 0.0
     for size in sorted(_sized_terms(program)[1]):
         if size > _STEEP * total > 0:
@@ -37,8 +36,10 @@ def plain_size(program: Program) -> float:
 
 
 def gentler(program: Program) -> Iterator[tuple[Program, Program]]:
-    """Pairs of a program to seek a plan with, and one that bounds the real objective and values
-    plans by it.
+    """Yield pairs of programs in which the steep costs are lowered.
+
+    The first of a pair is to seek a plan with. The second bounds the real objective, and values
+    plans by the real objective.
     """
     parts, sizes = _sized_terms(program)
     if not sizes.any() or sizes.max() <= _STEEP * sizes[sizes > 0].min():
@@ -52,10 +53,12 @@ def gentler(program: Program) -> Iterator[tuple[Program, Program]]:
         steep = np.flatnonzero(is_cost & (sizes > _STEEP / _CAPS[0] * cap * rest))
         if not len(steep):
             return
-        cautious, relaxed = list(parts), list(parts)
+        cautious = list(parts)
+        relaxed = list(parts)
         for at in steep:
             factor = cap * rest / sizes[at]
-            cautious[at], relaxed[at] = factor * _with_margin(parts[at]), factor * parts[at]
+            cautious[at] = factor * _with_margin(parts[at])
+            relaxed[at] = factor * parts[at]
         yield (
             replace(program, objective=summed(cautious), stated_objective=None),
             replace(program, objective=summed(relaxed), is_relaxed=True),
@@ -63,14 +66,18 @@ def gentler(program: Program) -> Iterator[tuple[Program, Program]]:
 
 
 def _sized_terms(program: Program) -> tuple[list[cp.Expression], Any]:
-    parts, magnitude = terms(program.objective), Magnitude(program.usual_sizes)
+    parts = terms(program.objective)
+    magnitude = Magnitude(program.usual_sizes)
     return parts, np.array(
         [0.0 if part.is_constant() else float(magnitude(part).sum()) for part in parts]
     )
 
 
 def _with_margin(node: Any) -> cp.Expression:
-    """The arguments of a rewritten atom are near 1, so one margin suits all."""
+    """Return the expression with the kink of each maximum and minimum moved by a margin.
+
+    The arguments of a rewritten atom are near 1, so one margin suits all.
+    """
     if is_opaque(node) or not node.args or node.is_affine():
         return node
     arguments = [_with_margin(argument) for argument in node.args]

@@ -14,10 +14,12 @@ from cvxyield.solve.internals import AddExpression, Atom, Leaf, NegExpression, S
 
 
 def nodes(roots: Iterable[Any]) -> Iterator[Any]:
-    """Every distinct expression and constraint under `roots`, in an order that depends on the trees
-    alone.
+    """Yield every distinct expression and constraint under `roots`.
+
+    The order depends on the trees alone.
     """
-    pending, seen = list(roots), set()
+    pending = list(roots)
+    seen = set()
     while pending:
         node = pending.pop()
         if id(node) not in seen:
@@ -27,8 +29,9 @@ def nodes(roots: Iterable[Any]) -> Iterator[Any]:
 
 
 def is_opaque(node: Any) -> bool:
-    """Whether it holds a whole problem or function, so that it cannot be built again from its
-    arguments.
+    """Return whether the node holds a whole problem or function.
+
+    Such a node cannot be built again from its arguments.
     """
     return isinstance(node, cp.perspective | SuppFuncAtom) or not isinstance(
         node, Atom | Leaf | cp.Constraint
@@ -44,20 +47,26 @@ def stated_attributes(variable: cp.Variable) -> dict[str, Any]:
 
 
 def terms(expression: cp.Expression) -> list[cp.Expression]:
-    """The expressions whose sum this is."""
+    """Return the terms whose sum is this expression."""
     if isinstance(expression, AddExpression):
         return [term for argument in expression.args for term in terms(argument)]
-    if isinstance(expression, NegExpression) and len(inner := terms(expression.args[0])) > 1:
-        return [-term for term in inner]
+    if isinstance(expression, NegExpression):
+        inner = terms(expression.args[0])
+        if len(inner) > 1:
+            return [-term for term in inner]
     return [expression]
 
 
 def summed(parts: list[cp.Expression]) -> cp.Expression:
-    return AddExpression(parts) if len(parts) > 1 else parts[0] if parts else cp.Constant(0.0)
+    if len(parts) > 1:
+        return AddExpression(parts)
+    if parts:
+        return parts[0]
+    return cp.Constant(0.0)
 
 
 def split_constant(expression: cp.Expression) -> tuple[cp.Expression, Floats]:
-    """The terms with variables, and the value of the rest."""
+    """Return the sum of the terms with variables, and the value of the rest."""
     parts = terms(expression)
     constant = sum(
         (dense(part.value) for part in parts if part.is_constant()), np.zeros(expression.shape)
@@ -66,7 +75,9 @@ def split_constant(expression: cp.Expression) -> tuple[cp.Expression, Floats]:
 
 
 def times(factors: Any, expression: cp.Expression) -> cp.Expression:
-    return expression if np.all(factors == 1) else cp.multiply(factors, expression)
+    if np.all(factors == 1):
+        return expression
+    return cp.multiply(factors, expression)
 
 
 def dense(value: Any) -> Floats:
