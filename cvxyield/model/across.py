@@ -17,7 +17,7 @@ from cvxyield.market.traffic.weightings import Weighting, weighting_of
 def weighting_for(
     name: str, futures: Any, rows: Scenarios, horizon: Horizon
 ) -> tuple[Weighting, Scenarios]:
-    """With the rows, which may have gained a column."""
+    """Return the futures as a weighting, and the rows, which may have gained a column."""
     if isinstance(futures, Futures):
         futures.check_fit(rows, horizon)
         uncertainty = futures.uncertainty

@@ -19,7 +19,7 @@ _CONES = (kinds.SOC, kinds.ExpCone, kinds.PSD, kinds.PowCone3D, kinds.PowConeND)
 def checked_constraint(
     name: str, constraint: Any, totals: Collection[cp.Variable]
 ) -> cp.Constraint:
-    """The constraint, written with two sides if it only states a sign."""
+    """Check the constraint and return it, written with two sides if it only states a sign."""
     what = f"constraint {name!r}"
     if not isinstance(constraint, cp.Constraint):
         raise InputError(
@@ -58,9 +58,8 @@ def _check_term(
             f"{what} is not {shape} by cvxpy's rules (DCP); "
             "rewrite it, for example without a product or ratio of totals"
         )
-    if any(
-        leaf.is_complex() for leaf in (*term.variables(), *term.constants(), *term.parameters())
-    ):
+    leaves = (*term.variables(), *term.constants(), *term.parameters())
+    if any(leaf.is_complex() for leaf in leaves):
         raise InputError(
             f"{what} holds complex numbers, which are not supported; write it with real ones"
         )

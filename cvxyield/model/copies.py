@@ -20,9 +20,9 @@ def renumber(roots: Sequence[Any]) -> None:
 
 
 def substituted(node: Any, replacements: dict[int, Any]) -> Any:
-    """The tree with nodes replaced by their `id()`.
+    """Return the tree with nodes replaced by their `id()`.
 
-    What is shared stays so, as `replacements` gains each copy.
+    A shared node stays shared, as `replacements` gains each copy.
     """
     if id(node) not in replacements and is_opaque(node):
         raise InputError(
@@ -36,7 +36,7 @@ def substituted(node: Any, replacements: dict[int, Any]) -> Any:
 
 
 def described(roots: Sequence[Any]) -> list[Any]:
-    """The trees as plain data, which is the same for the same statements made in any process."""
+    """Return the trees as plain data, equal for the same statements made in any process."""
     everything = list(nodes(roots))
     places = {id(node): place for place, node in enumerate(everything)}
 
@@ -50,7 +50,9 @@ def described(roots: Sequence[Any]) -> list[Any]:
         if isinstance(item, cp.Expression) and not item.is_constant():
             return described([item])
         if isinstance(item, cp.Expression):
-            return list(sp.find(item.value)) if sp.issparse(item.value) else dense(item.value)
+            if sp.issparse(item.value):
+                return list(sp.find(item.value))
+            return dense(item.value)
         return item
 
     def own_data(node: Any) -> Any:
@@ -59,7 +61,9 @@ def described(roots: Sequence[Any]) -> list[Any]:
         if is_opaque(node):
             return str(node)
         # A constraint's last datum is its number.
-        data = list(node.get_data() or [])[: -1 if isinstance(node, cp.Constraint) else None]
+        data = list(node.get_data() or [])
+        if isinstance(node, cp.Constraint):
+            data = data[:-1]
         return plain(data), [places[id(argument)] for argument in node.args]
 
     return [

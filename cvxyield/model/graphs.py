@@ -95,9 +95,11 @@ def from_graph(
         costs = _by_contract(shortfall, names, "the shortfall")
     contracts = []
     for name, share, cost in zip(names, shares.tolist(), costs.tolist(), strict=True):
-        terms: dict[str, Any] = (
-            {"share": share} if sense == "==" else {"budget": share * impressions}
-        )
+        terms: dict[str, Any] = {}
+        if sense == "==":
+            terms["share"] = share
+        else:
+            terms["budget"] = share * impressions
         if not np.isnan(cost):
             terms["shortfall"] = cost
         contracts.append(Contract(name, consumes=consumes, on_target_only=True, **terms))
@@ -114,7 +116,7 @@ def _by_contract(numbers: Any, names: list[str], what: str) -> Floats:
 
 
 def _consumed(rows: Scenarios, amounts: Any) -> tuple[str, dict[str, Floats]]:
-    """What the contracts consume, and the columns that hold it."""
+    """Return what the contracts consume, and the columns that hold it."""
     if np.shape(amounts) != (len(rows), len(rows.names)):
         raise InputError("`amounts` must have the shape of `values`")
     by_edge = _on_edges(rows, amounts)
@@ -124,7 +126,8 @@ def _consumed(rows: Scenarios, amounts: Any) -> tuple[str, dict[str, Floats]]:
         raise InputError(
             f"a graph with amounts may have {_MOST_CELLS:,} nodes times contracts; merge some nodes"
         )
-    nodes, columns = rows.entry_rows(), {}
+    nodes = rows.entry_rows()
+    columns = {}
     for name, edges in zip(rows.names, rows_by_group(rows.targets, len(rows.names)), strict=True):
         column = columns[f"{_AMOUNT} {name}"] = np.zeros(len(rows))
         column[nodes[edges]] = by_edge[edges]
@@ -132,7 +135,7 @@ def _consumed(rows: Scenarios, amounts: Any) -> tuple[str, dict[str, Floats]]:
 
 
 def _on_edges(rows: Scenarios, amounts: Any) -> Floats:
-    """A sparse array that does not store an edge's amount has 0 there."""
+    """Return the amount on each edge, which is 0 where a sparse array does not store one."""
     starts, targets, stored = compressed(amounts, len(rows.names))
     if np.array_equal(starts, rows.starts) and np.array_equal(targets, rows.targets):
         return np.asarray(stored, float)

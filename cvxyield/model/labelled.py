@@ -1,6 +1,4 @@
-"""Totals that know their labels, so that a pandas operand is aligned with them and not read by
-position.
-"""
+"""Totals that know their labels, so that a pandas operand is aligned by label, not by position."""
 
 from __future__ import annotations
 
@@ -40,16 +38,13 @@ def _aligning(name: str) -> Callable[[Labelled, Any], Any]:
         if has_labels(other):
             if "matmul" not in name:
                 axes: list[Axis | None] = list(self.axes[-other.ndim :])
+            elif "rmatmul" in name:
+                axes = [None, self.axes[0]][-other.ndim :]
             else:
-                axes = (
-                    [None, self.axes[0]][-other.ndim :]
-                    if "rmatmul" in name
-                    else [self.axes[-1], None][: other.ndim]
-                )
+                axes = [self.axes[-1], None][: other.ndim]
             other = aligned(other, *axes, what="the operand of a total")
-        result = getattr(self.args[0], name)(
-            other.args[0] if isinstance(other, Labelled) else other
-        )
+        operand = other.args[0] if isinstance(other, Labelled) else other
+        result = getattr(self.args[0], name)(operand)
         keeps_axes = (
             isinstance(result, cp.Expression)
             and result.shape == self.shape

@@ -105,7 +105,7 @@ class Model(Statement):
         self._check_booked()
 
     def _blank_twin(self, publisher: Publisher, scenarios: Scenarios) -> Model:
-        """A model that states nothing, but has this one's features and groups."""
+        """Return a model that states nothing, but has this one's features and groups."""
         twin = object.__new__(Model)
         Statement.__init__(twin, publisher, scenarios, self.gamma)
         twin._last = None
@@ -134,9 +134,8 @@ class Model(Statement):
         if formulation not in FORMULATIONS:
             raise InputError(unknown("formulation", formulation, FORMULATIONS))
         incumbent = Incumbent(self.program(shares_totals=True), 1.0)
-        scaled = FORMULATIONS[formulation](
-            incumbent.program, incumbent.cone, incumbent.scale
-        ).problem
+        formulate = FORMULATIONS[formulation]
+        scaled = formulate(incumbent.program, incumbent.cone, incumbent.scale).problem
         own = [
             link
             for link in incumbent.program.links
@@ -157,7 +156,7 @@ class Model(Statement):
     @property
     @internal
     def read_columns(self) -> frozenset[str]:
-        """The folded names of those that a rule, a group, a feature or the exchange reads."""
+        """The folded names of the columns that a rule, group, feature or the exchange reads."""
         columns = self.layout.read_columns
         columns += self.publisher.exchange.columns
         columns += amount_columns(self.layout.book, self.scenarios.at_hand).values()
@@ -223,14 +222,12 @@ class Model(Statement):
     def judged(
         self, runs: Iterable[Totals]
     ) -> Iterator[tuple[float, Callable[[], dict[str, Gap]]]]:
-        """For each run in turn, the objective, and what gives its gaps to the constraints."""
+        """Yield for each run the objective, and a function that gives its constraints' gaps."""
         program = self.program()
         scale = Incumbent(program, 1.0).scale if program.own_variables else 1.0
         for totals in runs:
-            yield (
-                objective_at(program, program.sample.layout.pack(totals), scale),
-                partial(gaps, program),
-            )
+            value = objective_at(program, program.sample.layout.pack(totals), scale)
+            yield value, partial(gaps, program)
 
     def solve(
         self,
@@ -294,23 +291,22 @@ class Model(Statement):
             dict(options or {}),
             log=printed_log() if verbose else None,
         )
-        plan = self._last = self._with_prices_of_aims(
-            pipeline.solve(self.program(), method, settings, self._last)
-        )
-        for message in () if quiet else plan.warnings:
-            warnings.warn(
-                message,
-                TargetingWarning if message.startswith("targeting") else UserWarning,
-                stacklevel=2,
-            )
+        plan = pipeline.solve(self.program(), method, settings, self._last)
+        plan = self._last = self._with_prices_of_aims(plan)
+        if not quiet:
+            for message in plan.warnings:
+                category = TargetingWarning if message.startswith("targeting") else UserWarning
+                warnings.warn(message, category, stacklevel=2)
         return plan
 
     @internal
     def solve_if_feasible(
         self, tolerance: float, last: Plan | None, *, is_thrifty: bool = True
     ) -> Plan | None:
-        """For a study that solves many times: from the `last` plan's prices, and None in place of
-        an explanation. Unless it `is_thrifty`, any optimal plan will do.
+        """Solve from the `last` plan's prices, and return None if the model is infeasible.
+
+        This is for a study that solves many times, so no infeasibility is explained. Unless
+        `is_thrifty` is set, any optimal plan will do.
         """
         settings = Settings(tolerance=tolerance, explains=False)
         if not is_thrifty:
@@ -322,7 +318,7 @@ class Model(Statement):
 
     @internal
     def linear_optimum(self, tolerance: float) -> float | None:
-        """For a model whose terms are all linear. None if it is infeasible."""
+        """Return the optimum of a model whose terms are all linear, or None if infeasible."""
         value = pipeline.linear_optimum(self.program(), tolerance)
         if value is not None:
             return value
@@ -343,8 +339,10 @@ class Model(Statement):
         self.adopt(replace(self.stated, rewards=(), requirements=firm))
 
     def _with_prices_of_aims(self, plan: Plan) -> Plan:
-        """A constraint that may be missed has the shadow price of one with a slack, which costs
-        what a miss does.
+        """Return the plan with shadow prices for the constraints that may be missed.
+
+        Such a constraint has the shadow price of one with a slack, where the slack costs what a
+        miss does.
         """
         aims = {name: each for name, each in self._requirements.items() if each.prices is not None}
         if not aims:
@@ -368,24 +366,26 @@ class Model(Statement):
     def solve_roughly(
         self, scale: float, settings: Settings, prices: Floats | None
     ) -> tuple[Rule, Floats, Floats, Floats]:
-        """Without a certificate, from `prices`: a rule, its totals, the totals that are wanted, and
-        the supply.
+        """Solve from `prices`, without a certificate.
+
+        Returns a rule, its totals, the totals that are wanted, and the supply.
         """
         program = self.program()
-        return *search.solve_roughly(
-            program, scale, settings, prices
-        ), program.sample.qualities.supply
+        rule, totals, wanted = search.solve_roughly(program, scale, settings, prices)
+        return rule, totals, wanted, program.sample.qualities.supply
 
     @internal
     def size_of_yield(self) -> float:
-        """Without any cost that dwarfs the rest.
+        """Return the size of the objective, without any cost that dwarfs the rest.
 
         Revenue and quality both count, however far gamma sets them apart.
         """
         incumbent = Incumbent(self.program(), 1.0)
         terms = incumbent.cone.linear_prices * incumbent.program.typical_totals()
         gains = float(terms[REVENUE] + self.layout.rows(terms)[QUALITY].sum())
-        return gains if gains > _APART * incumbent.plain_size else incumbent.plain_size
+        if gains > _APART * incumbent.plain_size:
+            return gains
+        return incumbent.plain_size
 
     def remainder(
         self, scenarios: Scenarios, happened: Totals, left: float, *, aim: Aim | None = None
@@ -431,7 +431,7 @@ class Model(Statement):
     def with_same_totals(
         self, scenarios: Scenarios, shares: Floats, exchange: Exchange | None = None
     ) -> Model:
-        """A model that states nothing, but has this one's features and groups."""
+        """Return a model that states nothing, but has this one's features and groups."""
         changes = {
             "log": None,
             "types": (),
@@ -473,11 +473,12 @@ class Model(Statement):
 
     @internal
     def condensed(self, others: Sequence[Contract] = (), columns: Iterable[str] = ()) -> Model:
-        """The same model on fewer rows, if many are alike in all that it reads.
+        """Return the same model on fewer rows, if many are alike in all that it reads.
 
         The rows also serve for these `others` as further contracts, and keep these `columns`.
         """
-        publisher, rows = self.publisher, self.scenarios
+        publisher = self.publisher
+        rows = self.scenarios
         contracts = [*publisher.contracts, *others]
         book = Book.of(
             contracts, publisher.start, publisher.end, publisher.timezone, publisher.caps
@@ -488,9 +489,10 @@ class Model(Statement):
 
     @internal
     def with_contracts(self, contracts: Sequence[Contract], qualities: Sequence[Any]) -> Model:
-        """With more contracts. What the model states is about the others.
+        """Return the model with more contracts. What it states is still about the old ones.
 
-        Each has the `qualities` of a column, or for None the quality 0 wherever its terms allow.
+        Each new contract has the `qualities` of a column, or for None the quality 0 wherever its
+        terms allow.
         """
         fresh = self.publisher.owing(self.publisher.shares, types=(), log=None)
         added = {each.name: column for each, column in zip(contracts, qualities, strict=True)}
@@ -498,12 +500,10 @@ class Model(Statement):
         publisher = replace(fresh, contracts=[*fresh.contracts, *contracts], constraints=())
         if any(contract.is_sponsorship for contract in contracts):
             shares = publisher.sponsored_shares(rows)
-            sized = [
-                replace(each, share=float(shares[publisher.index(each.name)]))
-                if each.is_sponsorship
-                else each
-                for each in contracts
-            ]
+            sized = list(contracts)
+            for at, each in enumerate(contracts):
+                if each.is_sponsorship:
+                    sized[at] = replace(each, share=float(shares[publisher.index(each.name)]))
             publisher = replace(publisher, contracts=[*fresh.contracts, *sized])
         wider = self._blank_twin(publisher, rows)
         known: dict[int, Any] = {}
@@ -518,7 +518,7 @@ class Model(Statement):
 
     @internal
     def with_publisher(self, publisher: Publisher) -> Model:
-        """The same objective and constraints, for the same contracts on other terms."""
+        """Return a model that states the same, for the same contracts on other terms."""
         other = copy.copy(self)
         other.publisher = publisher
         return other.with_scenarios(self.scenarios)
@@ -527,10 +527,10 @@ class Model(Statement):
     def with_arrivals(
         self, scenarios: Scenarios, ratio: float, *, resizes_sponsors: bool = False
     ) -> Model:
-        """When `ratio` times the forecast's impressions arrive.
+        """Return the model for when `ratio` times the forecast's impressions arrive.
 
-        Bookings and constraints stay the amounts they were. If it `resizes_sponsors`, each of those
-        owes its percentage of what arrives.
+        Bookings and constraints stay the amounts they were. With `resizes_sponsors`, each
+        sponsorship owes its percentage of what arrives.
         """
         other = self.with_scenarios(scenarios)
         book = self.publisher.book
@@ -547,11 +547,8 @@ class Model(Statement):
         planned = self.publisher.impressions
         arrivals = planned and max(round(ratio * planned), 1)
         other.publisher = self.publisher.owing(shares, impressions=arrivals)
-        other.adopt(
-            self.stated.restated(
-                {id(variable): ratio * variable for variable in self._variables()}, ratio
-            )
-        )
+        known = {id(variable): ratio * variable for variable in self._variables()}
+        other.adopt(self.stated.restated(known, ratio))
         return other
 
     def __getstate__(self) -> dict[str, Any]:
@@ -563,9 +560,7 @@ class Model(Statement):
         return state | {"_prepared": None, "_last": None}
 
     def __copy__(self) -> Model:
-        """Shares the totals, so that an expression written for one model can be added to the
-        other.
-        """
+        """Share the totals, so that an expression for one model can be added to the other."""
         other = object.__new__(type(self))
         vars(other).update(self.__getstate__())
         return other
@@ -594,7 +589,7 @@ class Model(Statement):
 
     @internal
     def identity(self, version: int) -> list[Any]:
-        """What the results depend on, for a checkpoint of this version."""
+        """Return what the results depend on, for a checkpoint of this version."""
         if version > 1:
             terms = [self.gamma, self._ranges, len(self._rewards), described(self._statements())]
             return [self.publisher, self.scenarios, self.layout, terms]

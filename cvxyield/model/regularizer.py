@@ -26,7 +26,10 @@ class Regularizer:
 
     @classmethod
     def of(cls, weight: Any, target: str, shares: Floats, sample: Sample) -> Regularizer:
-        """`shares` are the goals. For the target "even", t = share / supply and c = weight / t."""
+        """Return the regulariser for contracts whose goals are `shares`.
+
+        For the target "even", t = share / supply and c = weight / t.
+        """
         if target not in TARGETS:
             raise InputError(unknown("target", target, TARGETS))
         if sample.has_cells:

@@ -39,7 +39,7 @@ class Aim:
 
 @dataclass(frozen=True, eq=False)
 class Truncation:
-    """From the totals x that a rule aims at to those that it gets, `(scaled - cut) @ x`.
+    """Maps the totals x that a rule aims at to those that it gets, `(scaled - cut) @ x`.
 
     Stopping takes a like part from each of a contract's totals. In its totals by period it all
     comes off the last period, which is the `cut`. By contract, that period ends at `last_ends`.
@@ -51,7 +51,8 @@ class Truncation:
 
     @classmethod
     def of(cls, rest: Statement, aim: Aim) -> Truncation:
-        layout, counted = rest.layout, aim.counted
+        layout = rest.layout
+        counted = aim.counted
         places = np.arange(layout.size)
         contracts = np.arange(layout.contracts)
         factors = np.r_[counted, 1.0][layout.owners(places)]
@@ -78,7 +79,7 @@ class Truncation:
 
 
 def restated_for(rest: Statement, whole: Stated, happened: Floats, left: float, aim: Aim) -> Stated:
-    """`whole`, on the totals of the `rest`.
+    """Return the statement `whole`, written on the totals of the `rest`.
 
     The objective values all that is aimed at, so that a margin changes no impression's worth.
     Added terms and constraints see only what will be delivered.

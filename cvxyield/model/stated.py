@@ -54,7 +54,9 @@ class Requirement:
 
 @dataclass(frozen=True, eq=False)
 class Stated:
-    """`totals` are in the order of the layout. `objective` is None for the default one.
+    """All that a model states: its objective, added terms, constraints and ranges.
+
+    `totals` are in the order of the layout. `objective` is None for the default one.
 
     `ranges` has the least and the most delivery of the contracts that need not get exactly their
     share.
@@ -75,8 +77,10 @@ class Stated:
         return np.concatenate([total.masses.ravel() for total in self.totals])
 
     def times(self, matrix: Any) -> cp.Expression:
-        """`matrix` times the vector of totals."""
-        columns, terms, first = sp.csc_array(matrix, copy=True), [], 0
+        """Return `matrix` times the vector of totals, as a cvxpy expression."""
+        columns = sp.csc_array(matrix, copy=True)
+        terms = []
+        first = 0
         columns.eliminate_zeros()
         columns.data = columns.data * np.repeat(self.units, np.diff(columns.indptr))
         for total in self.totals:
@@ -84,11 +88,14 @@ class Stated:
             if columns.indptr[stop] > columns.indptr[first]:
                 terms.append(columns[:, first:stop] @ cp.vec(total.variable, order="C"))
             first = stop
-        return sum(terms[1:], terms[0]) if terms else cp.Constant(np.zeros(matrix.shape[0]))
+        if terms:
+            return sum(terms[1:], terms[0])
+        return cp.Constant(np.zeros(matrix.shape[0]))
 
     def replacing(self, scaled: Callable[[slice], Any]) -> dict[int, Any]:
-        """For `substituted`: each variable of totals as `scaled(places)`, which gives its totals
-        over their units.
+        """Return replacements for `substituted`, with each variable as `scaled(places)`.
+
+        `scaled` gives the totals at those places, over their units.
         """
         stops = np.cumsum([total.variable.size for total in self.totals]).tolist()
         return {
@@ -99,15 +106,16 @@ class Stated:
         }
 
     def after(self, happened: Floats, matrix: Any, rest: Stated) -> dict[int, Any]:
-        """For `substituted`: the totals as `happened + matrix @ totals of the rest`."""
+        """Return replacements for `substituted`: totals = happened + matrix @ rest's totals."""
         scaled = sp.csr_array(sp.diags_array(1 / self.units) @ matrix)
         return self.replacing(
             lambda places: (happened / self.units)[places] + rest.times(scaled[places])
         )
 
     def restated(self, known: dict[int, Any], ratio: float) -> Stated:
-        """With the totals replaced by what is `known`, and the objective and the ranges divided by
-        `ratio`.
+        """Return the same statement, with the totals replaced by what is `known`.
+
+        The objective, the prices and the ranges are divided by `ratio`.
         """
 
         def requirement(stated: Requirement) -> Requirement:
@@ -117,11 +125,12 @@ class Stated:
             charged = substituted(stated.charged, known)
             return replace(stated, parts=parts, prices=stated.prices / ratio, charged=charged)
 
+        objective = None
+        if self.objective is not None:
+            objective = times(1 / ratio, substituted(self.objective, known))
         return Stated(
             self.totals,
-            None
-            if self.objective is None
-            else times(1 / ratio, substituted(self.objective, known)),
+            objective,
             tuple(times(1 / ratio, substituted(term, known)) for term in self.rewards),
             {name: requirement(stated) for name, stated in self.requirements.items()},
             {at: (least / ratio, most / ratio) for at, (least, most) in self.ranges.items()},

@@ -37,7 +37,7 @@ from cvxyield.pricing.layout import KINDS, Layout
 from cvxyield.pricing.passes.partitioned import prepared_sample
 from cvxyield.pricing.passes.sample import Sample
 from cvxyield.solve.internals import nonpos_wrap
-from cvxyield.solve.program import GOAL_OF, Program
+from cvxyield.solve.program import GOAL_OF, Part, Program
 from cvxyield.solve.scaling.rewrite import Rewriter
 
 # The constraint that holds contracts which may end short to their bookings.
@@ -65,7 +65,8 @@ class Statement:
         self._features: dict[Feature, Total] = {}
         self._groups: dict[str, Groups] = {}
         sample = self.prepared_sample()
-        masses, everything = sample.delivery_units, np.ones(1)
+        masses = sample.delivery_units
+        everything = np.ones(1)
         self._common = {
             "delivery": Total.of("delivery", masses),
             "quality": Total.of("quality", masses, sample.qualities.mean),
@@ -73,7 +74,8 @@ class Statement:
             "revenue": Total.of("revenue", everything, sample.knots.revenue.max() or 1.0),
             "sold": Total.of("sold", everything),
         }
-        self._contracts, totals = Axis("contract", publisher.names), list(self._common.values())
+        self._contracts = Axis("contract", publisher.names)
+        totals = list(self._common.values())
         self.delivery, self.quality, self.off_target = (
             total.expression(self._contracts) for total in totals[:3]
         )
@@ -126,8 +128,10 @@ class Statement:
     @internal
     def adopt(self, stated: Stated) -> None:
         """State this in place of all that was stated. It must be written on this model's totals."""
-        self._objective, self._rewards = stated.objective, list(stated.rewards)
-        self._requirements, self._ranges = dict(stated.requirements), dict(stated.ranges)
+        self._objective = stated.objective
+        self._rewards = list(stated.rewards)
+        self._requirements = dict(stated.requirements)
+        self._ranges = dict(stated.ranges)
 
     @property
     @internal
@@ -205,16 +209,17 @@ class Statement:
                 "feature_{}", {column.split(" ")[0] for column in self.scenarios.columns}
             )
             is_wide = array.shape == (len(self.scenarios), len(names))
-            columns = (
-                {f"{name} {own}": array[:, at] for at, own in enumerate(names)}
-                if is_wide
-                else {name: array}
-            )
-            if taken := [column for column in columns if column in self.scenarios.columns]:
+            if is_wide:
+                columns = {f"{name} {own}": array[:, at] for at, own in enumerate(names)}
+            else:
+                columns = {name: array}
+            taken = [column for column in columns if column in self.scenarios.columns]
+            if taken:
                 raise InputError(
                     f"the scenarios already have a column {taken[0]!r}; choose another name"
                 )
-            self.scenarios, feature = self.scenarios.with_columns(columns), name
+            self.scenarios = self.scenarios.with_columns(columns)
+            feature = name
             if is_wide:
                 own = cp.hstack([self.expect(column)[at] for at, column in enumerate(columns)])
                 return Labelled(own, [self._contracts])
@@ -223,12 +228,13 @@ class Statement:
         key = Feature(column, tuple(sorted({label(value) for value in values})))
         if key not in self._features:
             known = sorted(self.scenarios.known_labels(column)) if key.levels else ()
-            if missing := [level for level in key.levels if level not in known]:
+            missing = [level for level in key.levels if level not in known]
+            if missing:
                 raise InputError(unknown(f"value of column {column!r}:", missing[0], known))
         return self._total_of(key).expression(self._contracts)
 
     def _total_of(self, feature: Feature) -> Total:
-        """Made when it is first asked for."""
+        """Return the feature's total, which is made when it is first asked for."""
         if feature not in self._features:
             masses = self._common["delivery"].masses
             self._features[feature] = feature_total(feature, self.scenarios, masses)
@@ -278,7 +284,10 @@ class Statement:
 
     @internal
     def drop_regularizer(self) -> None:
-        """From the objective. Its total stays, so that the layout is still that of its plans."""
+        """Take the regulariser out of the objective.
+
+        Its total stays, so that the layout is still that of the model's plans.
+        """
         own = {
             id(total.variable)
             for each, total in self._features.items()
@@ -304,15 +313,20 @@ class Statement:
 
     @internal
     def consumed_by_day(self, places: Sequence[int]) -> cp.Expression:
-        """Days by contracts. It is right for the contracts at these places."""
-        days, layout = self.by("day"), self.layout
+        """Return what counts toward each goal, as days by contracts.
+
+        The expression is right only for the contracts at these places.
+        """
+        days = self.by("day")
+        layout = self.layout
         rows = np.zeros(layout.contracts, int)
         rows[places] = layout.goal_rows[places]
         if not rows.any():
             return days.delivery
         parts = []
         for kind in "delivery", "quality", "amount":
-            if (is_of_kind := rows == KINDS[kind]).any():
+            is_of_kind = rows == KINDS[kind]
+            if is_of_kind.any():
                 mask = np.tile(1.0 * is_of_kind, (len(days.groups), 1))
                 parts.append(cp.multiply(mask, days.totals[kind].expression()))
         return sum(parts[1:], parts[0])
@@ -395,18 +409,18 @@ class Statement:
 
     def _read_times_for(self, column: str) -> None:
         """A column `time` is read as such only once a day or an hour is wanted of it."""
-        scenarios, own = self.scenarios, set(map(folded, self.scenarios.columns))
+        scenarios = self.scenarios
+        own = set(map(folded, self.scenarios.columns))
         if folded(column) in set(TIME_PARTS) - own and scenarios.times is None and "time" in own:
             self.scenarios = scenarios.mapped(with_times, self.publisher.timezone)
 
     @internal
     def groups_of(self, column: str) -> Groups:
-        """`by`, for any column: fractions are labels too."""
+        """Return the groups of any column, as `by` does. Here fractions are labels too."""
         name = column if column in self._groups else self.scenarios.column_name(str(column))
         if name not in self._groups:
-            self._groups[name] = Groups(
-                Grouping.of(self.scenarios, name), self.scenarios, self._to_split()
-            )
+            grouping = Grouping.of(self.scenarios, name)
+            self._groups[name] = Groups(grouping, self.scenarios, self._to_split())
         return self._groups[name]
 
     def add(
@@ -438,9 +452,9 @@ class Statement:
             If the name is taken, or the constraint is not convex or is on another model's totals.
         """
         name = name or _unused("constraint {}", self._requirements)
-        parts = (
-            tuple(constraint) if isinstance(constraint, list | tuple | Iterator) else (constraint,)
-        )
+        parts: tuple[Any, ...] = (constraint,)
+        if isinstance(constraint, list | tuple | Iterator):
+            parts = tuple(constraint)
         if name in self._requirements:
             raise InputError(
                 f"a constraint named {name!r} exists; remove it first or choose another name"
@@ -460,10 +474,10 @@ class Statement:
         prices: Floats | None = None,
         charged: cp.Expression | None = None,
     ) -> str:
-        """`add`, for a linear constraint that tells `replan` when each entry is due.
+        """Add a linear constraint, with a deadline that tells `replan` when each entry is due.
 
-        With `prices` it may be missed: each unit by which an entry of `charged` is above 0 costs
-        that entry's price.
+        With `prices` the constraint may be missed: each unit by which an entry of `charged` is
+        above 0 costs that entry's price.
         """
         self.add(constraint, name, phrase=phrase)
         added = self._requirements[name]
@@ -493,7 +507,9 @@ class Statement:
         for index, (least, most) in self._ranges.items():
             low, high = self.range_names(index)
             no_limit = self.most_possible[index]
-            self._ranges[index] = 0.0 if name == low else least, no_limit if name == high else most
+            new_least = 0.0 if name == low else least
+            new_most = no_limit if name == high else most
+            self._ranges[index] = new_least, new_most
         return list(self._requirements.pop(name).parts)
 
     def maximize(self, objective: cp.Expression | None) -> None:
@@ -509,11 +525,10 @@ class Statement:
         InputError
             If it is not concave, or not a scalar.
         """
-        self._objective = (
-            None
-            if objective is None
-            else checked_objective("the objective", objective, self._variables())
-        )
+        if objective is None:
+            self._objective = None
+        else:
+            self._objective = checked_objective("the objective", objective, self._variables())
 
     def add_to_objective(self, term: cp.Expression) -> None:
         """Add a term to the objective. It stays when the objective is replaced.
@@ -550,7 +565,8 @@ class Statement:
         InputError
             If the contract is not known, or the range is not within 0 to 1.
         """
-        index, where = self.publisher.index(contract), f"delivery of contract {contract!r}"
+        index = self.publisher.index(contract)
+        where = f"delivery of contract {contract!r}"
         least = finite_number(f"the least {where}", least, 0, self.most_possible[index])
         most = finite_number(f"the most {where}", most, least, self.most_possible[index])
         consumed = self.consumed[index]
@@ -565,7 +581,7 @@ class Statement:
 
     @internal
     def let_end_short(self, places: Ints, costs: Floats) -> None:
-        """These contracts may get less than their least, at these costs for each unit."""
+        """Let these contracts get less than their least, at these costs for each unit."""
         least, most = self.delivery_bounds()
         has_range = np.isin(places, list(self._ranges))
         for place in places[has_range].tolist():
@@ -574,25 +590,32 @@ class Statement:
         if has_range.any():
             lacking = least[places[has_range]] - consumed[places[has_range]]
             self._rewards.append(-costs[has_range] @ cp.pos(lacking))
-        if len(exact := places[~has_range]):
+        exact = places[~has_range]
+        if len(exact):
             self.allow_at_most(exact, most[exact])
             self._rewards.append(costs[~has_range] @ (consumed[exact] - most[exact]))
 
     @internal
     def allow_at_most(self, places: Ints, most: Floats) -> None:
-        """`allow_delivery` from 0, as one bound for each contract, under which a step is quick."""
+        """Let these contracts get from 0 to `most`.
+
+        Unlike `allow_delivery`, this adds one bound for each contract, under which a step is quick.
+        """
         self._ranges |= {int(at): (0.0, float(each)) for at, each in zip(places, most, strict=True)}
         self.add(self.consumed[places] <= most, _BOOKED)
 
     @internal
     def allow_at_least(self, places: Ints, least: Floats) -> None:
-        """The same with no most."""
+        """Let these contracts get `least` or more, as one bound for each contract."""
         for place, amount in zip(places.tolist(), least.tolist(), strict=True):
             self._ranges[place] = amount, self.most_possible[place]
         self.add(self.consumed[places] >= least)
 
     def _firm_constraints(self) -> list[str]:
-        """The names of those that can make a model infeasible. A most of deliveries cannot."""
+        """Return the names of the constraints that can make a model infeasible.
+
+        An upper bound on deliveries cannot.
+        """
         harmless = {_BOOKED, *(self.range_names(place)[1] for place in self._ranges)}
         firm = (name for name, each in self._requirements.items() if each.prices is None)
         return [name for name in firm if name not in harmless]
@@ -622,7 +645,7 @@ class Statement:
 
     @internal
     def delivery_bounds(self) -> tuple[Floats, Floats]:
-        """By contract, the least and the most share that it may get."""
+        """Return the least and the most share that each contract may get."""
         least = self.publisher.shares.copy()
         most = self.publisher.shares.copy()
         least[self._may_end_short()[0]] = 0.0
@@ -639,7 +662,7 @@ class Statement:
         return prepared[1]
 
     def _totals(self) -> list[Total]:
-        """In the order of the layout."""
+        """Return every total, in the order of the layout."""
         common = list(self._common.values())
         grouped = [list(groups.totals.values()) for groups in self._groups.values()]
         by_contract = [
@@ -650,15 +673,16 @@ class Statement:
         return [*by_contract, *(total for totals in (*grouped, common) for total in totals[-2:])]
 
     def _to_split(self) -> dict[str, Total]:
-        """The totals that a grouping splits, by kind and in the order of the layout."""
-        totals = self._common | (
-            {"amount": self._features[AMOUNTS]} if self.layout.has_amounts else {}
-        )
+        """Return the totals that a grouping splits, by kind and in the order of the layout."""
+        totals = dict(self._common)
+        if self.layout.has_amounts:
+            totals["amount"] = self._features[AMOUNTS]
         return {kind: totals[kind] for kind in KINDS if kind in totals}
 
     def _mirror(self, other: Statement) -> None:
-        """Take on another statement's features and groups, whether or not these scenarios have
-        their values.
+        """Take on another statement's features and groups.
+
+        These scenarios need not have their values.
         """
         for feature in other._features:
             self._total_of(feature)
@@ -671,9 +695,8 @@ class Statement:
     def _whole_objective(self) -> cp.Expression:
         if self.gamma == np.inf and self._objective is None:
             return self.objective
-        return sum(
-            [*self._rewards, *self._shortfall_costs(), *self._costs_of_misses()], self.objective
-        )
+        terms = [*self._rewards, *self._shortfall_costs(), *self._costs_of_misses()]
+        return sum(terms, self.objective)
 
     def _costs_of_misses(self) -> list[cp.Expression]:
         priced = (
@@ -682,34 +705,38 @@ class Statement:
         return [-prices @ cp.pos(charged) for prices, charged in priced]
 
     def _may_end_short(self) -> tuple[list[int], list[int]]:
-        """The contracts with a shortfall cost: those held to their bookings, and those with a range
-        of their own.
+        """Return the contracts with a shortfall cost, in two lists.
+
+        The first has those held to their bookings, and the second those with a range of their own.
         """
         priced = np.flatnonzero(~np.isnan(self.publisher.book.shortfalls)).tolist()
         held = [at for at in priced if at not in self._ranges]
         return held, [at for at in priced if at in self._ranges]
 
     def _shortfall_costs(self) -> list[cp.Expression]:
-        """Written anew for each solve, since a copy of the model may have other shares."""
+        """Return the objective's terms for shortfall.
+
+        They are written anew for each solve, since a copy of the model may have other shares.
+        """
         may_end_short, ranged = self._may_end_short()
         book = self.publisher.book
         shares = self.publisher.shares
         consumed = self.consumed
         costs = []
         if may_end_short:
-            costs.append(
-                nonpos_wrap(
-                    book.shortfalls[may_end_short]
-                    @ (consumed[may_end_short] - shares[may_end_short])
-                )
-            )
+            beyond = consumed[may_end_short] - shares[may_end_short]
+            costs.append(nonpos_wrap(book.shortfalls[may_end_short] @ beyond))
         if ranged:
             costs.append(-book.shortfalls[ranged] @ cp.pos(shares[ranged] - consumed[ranged]))
         return costs
 
     def _firm_goals(self) -> dict[str, Requirement]:
-        """Those that are not in impressions. The solver pins the other firm goals by itself."""
-        publisher, consumed = self.publisher, self.consumed
+        """Return a requirement for each firm goal that is not in impressions.
+
+        The solver pins the other firm goals by itself.
+        """
+        publisher = self.publisher
+        consumed = self.consumed
         size = publisher.impressions or 1
         goals = {}
         for at, measure in publisher.book.measures.items():
@@ -724,16 +751,14 @@ class Statement:
         return [part for requirement in self._requirements.values() for part in requirement.parts]
 
     def _check_booked(self) -> None:
-        """A book's capacity is checked when it is solved, with the days and the contracts that
+        """Raise if a plain book has more booked than arrives.
+
+        Any other book's capacity is checked when it is solved, with the days and the contracts that
         compete.
         """
         if self.publisher.book.is_plain:
-            check_booked(
-                sum(
-                    self._ranges.get(at, (share,))[0]
-                    for at, share in enumerate(self.publisher.shares)
-                )
-            )
+            shares = enumerate(self.publisher.shares)
+            check_booked(sum(self._ranges.get(at, (share,))[0] for at, share in shares))
 
     @internal
     def program(self, *, shares_totals: bool = False) -> Program:
@@ -775,11 +800,9 @@ class Statement:
         rewriter = Rewriter(
             bare.variables, bounds, sizes, objective, constraints, shares_totals=shares_totals
         )
-        domain = (
-            []
-            if objective.is_pwl()
-            else [part for part in objective.domain if part.variables() and part.is_dcp()]
-        )
+        domain: list[cp.Constraint] = []
+        if not objective.is_pwl():
+            domain = [part for part in objective.domain if part.variables() and part.is_dcp()]
         phrase = (
             "is defined only while an argument, as of a logarithm or a root, is positive. "
             "That can be"
@@ -788,36 +811,32 @@ class Statement:
             name: tuple(rewriter.part(name, part, requirement.phrase) for part in requirement.parts)
             for name, requirement in requirements.items()
         }
+        firm = {
+            name: parts for name, parts in rewritten.items() if requirements[name].prices is None
+        }
+        aims = {name: parts for name, parts in rewritten.items() if name not in firm}
+        rewritten_objective = rewriter.expression(objective)
+        bookings: tuple[Part, ...] = ()
+        if may_end_short:
+            within_booking = self.consumed[may_end_short] <= shares[may_end_short]
+            bookings = (rewriter.part("bookings", within_booking, None),)
         return replace(
             bare,
             variables=rewriter.totals,
-            objective=rewriter.expression(objective),
+            objective=rewritten_objective,
             stated_objective=objective,
-            requirements={
-                name: parts
-                for name, parts in rewritten.items()
-                if requirements[name].prices is None
-            },
-            aims={
-                name: parts
-                for name, parts in rewritten.items()
-                if requirements[name].prices is not None
-            },
+            requirements=firm,
+            aims=aims,
             goal_names=frozenset(goals),
             links=tuple(rewriter.links),
-            bookings=(
-                rewriter.part(
-                    "bookings", self.consumed[may_end_short] <= shares[may_end_short], None
-                ),
-            )
-            if may_end_short
-            else (),
+            bookings=bookings,
             domain=tuple(rewriter.part("the objective", part, phrase) for part in domain),
         )
 
 
 def _unused(pattern: str, taken: Container[str]) -> str:
-    return next(name for number in count(1) if (name := pattern.format(number)) not in taken)
+    names = (pattern.format(number) for number in count(1))
+    return next(name for name in names if name not in taken)
 
 
 def checked_scenarios(publisher: Publisher, scenarios: Scenarios) -> Scenarios:

@@ -21,10 +21,11 @@ _LEAST_PART = 0.002
 
 @dataclass(frozen=True, eq=False)
 class Total:
-    """A unit of a variable is worth `units` of the total, and stands for `masses` of impressions.
+    """One kind of total, as a cvxpy variable near 1 with its scales.
 
-    `usual` is the share of impressions that is likely to lie behind each entry. It differs only for
-    a segment.
+    A unit of the variable is worth `units` of the total, and stands for `masses` of impressions.
+    `usual` is the share of impressions that is likely to lie behind each entry. It differs from
+    `masses` only for a segment.
     """
 
     variable: cp.Variable
@@ -36,9 +37,8 @@ class Total:
     def of(
         cls, name: str, masses: Floats, size: Floats | float = 1.0, part: Floats | float = 1.0
     ) -> Total:
-        return cls(
-            cp.Variable(masses.shape, name=name + SCALED), masses * size, masses, masses * part
-        )
+        variable = cp.Variable(masses.shape, name=name + SCALED)
+        return cls(variable, masses * size, masses, masses * part)
 
     def expression(self, *axes: Axis) -> cp.Expression:
         scaled = cp.multiply(self.units, self.variable)
@@ -52,16 +52,12 @@ def feature_total(feature: Feature, scenarios: Scenarios, masses: Floats) -> Tot
         sizes = np.r_[feature.targets, np.zeros(len(masses) - len(feature.targets))]
         return Total.of(feature.name, masses, np.where(sizes > 0, sizes, 0.5))
     if not feature.levels:
-        return Total.of(
-            feature.name, masses, scenarios.weights @ np.abs(feature.values(scenarios)) or 1.0
-        )
+        size = scenarios.weights @ np.abs(feature.values(scenarios))
+        return Total.of(feature.name, masses, size or 1.0)
     inside = Coding(feature.column, dict.fromkeys(feature.levels, 0)).values(scenarios)
     supply = scenarios.supply((inside < 0).astype(np.int32), 2)
-    return Total.of(
-        feature.name,
-        masses,
-        part=(supply[0] / supply.sum(axis=0).clip(1e-300)).clip(_LEAST_PART / 20),
-    )
+    part = supply[0] / supply.sum(axis=0).clip(1e-300)
+    return Total.of(feature.name, masses, part=part.clip(_LEAST_PART / 20))
 
 
 class Groups:
@@ -73,16 +69,16 @@ class Groups:
     """
 
     def __init__(self, grouping: Grouping, scenarios: Scenarios, common: dict[str, Total]) -> None:
-        self.grouping, self.groups = grouping, grouping.labels
+        self.grouping = grouping
+        self.groups = grouping.labels
         masses, self.supply = grouping.measure(scenarios)
         self.masses = masses
         targeted = grouping.whole(self.supply)
         parts = np.where(targeted > 0, self.supply / targeted.clip(1e-300), masses[:, None])
         self.totals = {}
         for name, total in common.items():
-            split = (masses if name in ("revenue", "sold") else parts).clip(
-                _LEAST_PART / len(masses)
-            )
+            split = masses if name in ("revenue", "sold") else parts
+            split = split.clip(_LEAST_PART / len(masses))
             self.totals[name] = Total.of(
                 f"{name} by {grouping.column}", split * total.masses, total.units / total.masses
             )

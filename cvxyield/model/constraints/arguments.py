@@ -1,6 +1,4 @@
-"""What the ready constraints share: their contracts, their numbers, and averages in a linear
-form.
-"""
+"""What the ready constraints share: their contracts, their numbers, and linear averages."""
 
 from __future__ import annotations
 
@@ -19,13 +17,16 @@ Contracts = str | Sequence[str] | None
 
 
 def impression_shares(model: Statement) -> Floats:
-    """By contract, the share of all impressions that its goal comes to, or does on average."""
+    """Return the share of all impressions that each goal comes to, or does on average."""
     return np.asarray(model.publisher.shares / model.usual_amounts)
 
 
 def average_of(model: Statement, total: cp.Expression, index: int, bound: Any) -> cp.Expression:
-    """`total / delivery`, in a linear form that is on the right side of `bound` even if delivery
-    varies.
+    """Return `total / delivery` in a linear form, for comparing with `bound`.
+
+    The form is on the same side of `bound` as the true average, even if delivery varies:
+
+        total / share + bound * (1 - delivery / share)
     """
     share = impression_shares(model)[index]
     own = total[index] if total.ndim else total
@@ -40,11 +41,10 @@ def chosen_contracts(model: Statement, contracts: Contracts) -> list[tuple[str, 
             for index, name in enumerate(publisher.names)
             if publisher.shares[index] > 0
         ]
-    names = (
-        [str(name) for name in contracts]
-        if isinstance(contracts, list | tuple)
-        else [str(contracts)]
-    )
+    if isinstance(contracts, list | tuple):
+        names = [str(name) for name in contracts]
+    else:
+        names = [str(contracts)]
     named = [(name, publisher.index(name)) for name in names]
     # A line that is paused, over or already full has nothing to hold, and must not stop the rest of
     # the book.
@@ -62,9 +62,7 @@ def chosen_contracts(model: Statement, contracts: Contracts) -> list[tuple[str, 
 
 
 def checked_number(value: Any, least: float = -np.inf, most: float = np.inf) -> Any:
-    """A checked number. A `cp.Parameter` passes through, for solving again with new values."""
-    return (
-        value
-        if isinstance(value, cp.Expression)
-        else finite_number("the value", value, least, most)
-    )
+    """Return a checked number. A `cp.Parameter` passes through, to be given new values."""
+    if isinstance(value, cp.Expression):
+        return value
+    return finite_number("the value", value, least, most)

@@ -107,7 +107,9 @@ def soft(model: Statement, names: str | Sequence[str], price: float) -> None:
     InputError
         If a name is not known, or its constraint is not written with <=, >= or ==.
     """
-    for name in [names] if isinstance(names, str) else names:
+    if isinstance(names, str):
+        names = [names]
+    for name in names:
         parts = model.remove(name)
         if not all(map(has_sides, parts)):
             model.add(parts, name)

@@ -66,9 +66,8 @@ def pacing(
     floor = credited >= np.where(is_paced, (1 - band) * parts * shares, -np.inf)
     cap = delivered <= np.where(is_paced, (1 + band) * parts * shares, np.inf)
     nightly = _nightly(model)
-    excused = replace(
-        nightly, excused_by=np.where(may_end_short, np.arange(len(shares)), NO_EXCUSE)
-    )
+    excused_by = np.where(may_end_short, np.arange(len(shares)), NO_EXCUSE)
+    excused = replace(nightly, excused_by=excused_by)
     phrase = "the share delivered can be"
     return [
         model.add_due(floor, f"pacing floor{title}", excused, phrase=phrase),
@@ -110,14 +109,18 @@ def schedule(
     parts = daily_parts(model, shape)
     shares = model.publisher.shares
     chosen = chosen_contracts(model, contracts)
-    band, line = finite_number("the tolerance", tolerance, 0), parts.cumsum(axis=0)
-    floors, caps = (line - band) * shares, (line + band) * shares
+    band = finite_number("the tolerance", tolerance, 0)
+    line = parts.cumsum(axis=0)
+    floors = (line - band) * shares
+    caps = (line + band) * shares
     is_due = np.isin(np.arange(len(shares)), [index for _, index in chosen]) & (parts > 0)
     # A bound that the booking itself implies is left out.
-    has_floor, has_cap = is_due & (line > band), is_due & (line + band < 1)
+    has_floor = is_due & (line > band)
+    has_cap = is_due & (line + band < 1)
     by_day = model.consumed_by_day([index for _, index in chosen])
     up_to = np.tri(len(parts))
-    so_far, later = up_to @ by_day, (1 - up_to) @ by_day
+    so_far = up_to @ by_day
+    later = (1 - up_to) @ by_day
     prices = lateness_prices(model)
     title = "" if contracts is None else f" {', '.join(name for name, _ in chosen)}"
     floor = so_far >= np.where(has_floor, floors, -np.inf)
@@ -134,13 +137,13 @@ def schedule(
 
 
 def _nightly(model: Statement) -> Deadline:
-    """For a constraint of days by contracts: each row is due at the end of its day."""
+    """Return the deadline of a constraint of days by contracts: the end of each row's day."""
     ends = [moment(day, None, is_end=True) for day in model.by("day").groups]
     return Deadline(np.minimum(ends, model.publisher.horizon.end)[:, None])
 
 
 def daily_parts(model: Statement, shape: str) -> Floats:
-    """By day and contract, the part of the booking that is due.
+    """Return the part of the booking that is due, by day and contract.
 
     It follows the hours that the terms allow.
     """
@@ -150,16 +153,16 @@ def daily_parts(model: Statement, shape: str) -> Floats:
     if shape not in SHAPES:
         raise InputError(unknown("shape", shape, SHAPES))
     day = model.by("day")
-    lengths = book.parts_by_day(
-        np.array([moment(label, None) for label in day.groups]), day.supply > 0
-    )
+    mornings = np.array([moment(label, None) for label in day.groups])
+    lengths = book.parts_by_day(mornings, day.supply > 0)
     middles = lengths.cumsum(axis=0) - lengths / 2
     return lengths * (1 + SHAPES[shape] * (1 - 2 * middles))
 
 
 def lateness_prices(model: Statement) -> Floats:
-    """By contract, what a unit of its goal costs for each day that it is off schedule."""
-    publisher, book = model.publisher, model.publisher.book
+    """Return what a unit of each contract's goal costs for each day that it is off schedule."""
+    publisher = model.publisher
+    book = model.publisher.book
     sale = max(float(curve.slopes.max(initial=0)) for curve in publisher.exchange.net_curves)
     quality = model.gammas.max() * (
         model.scenarios.at_hand.mean_best_quality() + publisher.penalties.max()

@@ -44,11 +44,8 @@ def quality_floor(model: Statement, at_least: float, contracts: Contracts = None
     names = []
     for name, index in chosen_contracts(model, contracts):
         average = average_of(model, model.quality, index, checked_number(at_least))
-        names.append(
-            model.add(
-                average >= at_least, f"quality floor {name}", phrase=f"contract {name} can average"
-            )
-        )
+        phrase = f"contract {name} can average"
+        names.append(model.add(average >= at_least, f"quality floor {name}", phrase=phrase))
     return names
 
 
@@ -88,11 +85,8 @@ def revenue_floor(model: Statement, at_least: float) -> list[str]:
     list of str
         The one name added.
     """
-    return [
-        model.add(
-            model.revenue >= checked_number(at_least), "revenue floor", phrase="revenue can be"
-        )
-    ]
+    floor = model.revenue >= checked_number(at_least)
+    return [model.add(floor, "revenue floor", phrase="revenue can be")]
 
 
 def sell_through_cap(model: Statement, at_most: float) -> list[str]:
@@ -115,13 +109,8 @@ def sell_through_cap(model: Statement, at_most: float) -> list[str]:
     InputError
         If it is not from 0 to 1.
     """
-    return [
-        model.add(
-            model.sold <= checked_number(at_most, 0, 1),
-            "sell-through cap",
-            phrase="the part sold can be",
-        )
-    ]
+    cap = model.sold <= checked_number(at_most, 0, 1)
+    return [model.add(cap, "sell-through cap", phrase="the part sold can be")]
 
 
 def off_target_cap(

@@ -112,10 +112,13 @@ def representativeness(
         not isinstance(scenarios, Partitions)
         and len(scenarios.labels(str(column)).names) * len(chosen) <= _FEW_SEGMENTS
     ):
-        measure, supply = _distances_by_segment, _supply_by_segment(model, column)
+        measure = _distances_by_segment
+        supply = _supply_by_segment(model, column)
     else:
-        measure, supply = _distances_by_group, model.groups_of(column).supply
-    if untargeted := [name for name, index in chosen if not supply[:, index].any()]:
+        measure = _distances_by_group
+        supply = model.groups_of(column).supply
+    untargeted = [name for name, index in chosen if not supply[:, index].any()]
+    if untargeted:
         raise InputError(
             f"no scenario targets contract {untargeted[0]!r}, so it has no proportional mix; "
             "leave it out"
@@ -133,7 +136,10 @@ def representativeness(
 def _distances_by_segment(
     model: Statement, column: str, supply: Floats, indices: list[int], limit: Any
 ) -> Iterator[cp.Expression]:
-    """Both mixes have the same total, so the shortfalls alone add up to the distance."""
+    """Yield each contract's distance from a proportional mix, on a feature for each segment.
+
+    Both mixes have the same total, so the shortfalls alone add up to the distance.
+    """
     segments = model.scenarios.labels(str(column)).names
     for index in indices:
         present = np.flatnonzero(supply[:, index])
@@ -145,8 +151,9 @@ def _distances_by_segment(
 def _distances_by_group(
     model: Statement, column: str, supply: Floats, indices: list[int], limit: Any
 ) -> Iterator[cp.Expression]:
-    """The same as one expression for all contracts, which cvxpy compiles far sooner."""
-    supply, shares = supply[:, indices], impression_shares(model)[indices]
+    """Return the same distances from one expression, which cvxpy compiles far sooner."""
+    supply = supply[:, indices]
+    shares = impression_shares(model)[indices]
     present, owners = np.nonzero(supply)
     own = np.array(indices)[owners]
     proportional = cp.multiply((supply / supply.sum(axis=0))[present, owners], model.delivery[own])
@@ -173,7 +180,10 @@ def restate_by_segment(model: Statement) -> None:
 
 
 def _supply_by_segment(model: Statement, column: str) -> Floats:
-    """Summed row by row, since a checkpoint's digest has the rounding."""
+    """Return the supply on target, as segments by contracts.
+
+    It is summed row by row, since a checkpoint's digest has the rounding.
+    """
     scenarios = model.scenarios
     codes, segments = scenarios.labels(str(column))
     supply = np.zeros((len(segments), len(scenarios.names)))

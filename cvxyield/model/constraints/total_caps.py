@@ -18,7 +18,10 @@ _PHRASE = "the share of all impressions that is delivered can be"
 
 
 def add_caps_on_totals(model: Statement) -> None:
-    """The ledger keeps them by counting. As constraints they are also planned for and priced."""
+    """Add a constraint for each cap on totals.
+
+    The ledger keeps these caps by counting. As constraints they are also planned for and priced.
+    """
     book = model.publisher.book
     for cap in book.caps:
         if cap.is_on_totals:
@@ -50,7 +53,10 @@ def _add(model: Statement, cap: Cap, members: list[int]) -> None:
 
 
 def _periods_of_days(days: tuple[str, ...], period: Period) -> tuple[sp.csr_array, Floats]:
-    """Periods by days, with 1 where the day lies in the period; and when each period ends."""
+    """Return a matrix that sums days into periods, and when each period ends.
+
+    The matrix is periods by days, with 1 where the day lies in the period.
+    """
     mornings = np.array([moment(day, None) for day in days])
     numbers, places = np.unique(period.numbers(mornings), return_inverse=True)
     summing = sp.csr_array((np.ones(len(days)), (places, np.arange(len(days)))))

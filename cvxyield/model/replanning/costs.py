@@ -44,7 +44,7 @@ _REACH = 20.0
 
 @dataclass(frozen=True, eq=False)
 class Costs:
-    """It turns the promises of `rest`, the model's remainder, into terms of its objective.
+    """Turns the promises of `rest`, the model's remainder, into terms of its objective.
 
     `excess` has the whole model's constraints. `is_exact` marks the contracts without a range.
     `scale` is the size of the yield, and `score` that of the dearest score.
@@ -64,12 +64,15 @@ class Costs:
 
     @property
     def _steep(self) -> float:
-        """For one impression."""
+        """What breaking a promise by one impression costs."""
         shortfalls = np.nan_to_num(self.rest.layout.book.shortfalls) * self._usual
         return _STEEP * max(self.score, shortfalls.max())
 
     def price_curved(self) -> None:
-        """The remainder has only the curved constraints. Those that have an excess become costs."""
+        """Turn each curved constraint that has an excess into a cost, and keep the others.
+
+        The remainder has only the curved constraints.
+        """
         stated = self.rest.stated
         parts = [part for requirement in stated.requirements.values() for part in requirement.parts]
         self.rest.adopt(replace(stated, requirements={}))
@@ -83,9 +86,8 @@ class Costs:
                 continue
             margins = _DEVIATIONS * np.nan_to_num(np.std(values, axis=0))
             price = self.scale / situation.left / size_of(curved.excess)
-            self.rest.add_to_objective(
-                -_cost(excess_of(part), margins, _STEEP * price, _GENTLE * price)
-            )
+            cost = _cost(excess_of(part), margins, _STEEP * price, _GENTLE * price)
+            self.rest.add_to_objective(-cost)
 
     def price_rows(self, needs_margin: Bools, sizes: Floats) -> float:
         """Add the linear constraints as costs. Returns the most that they charge for one delivery.
@@ -111,14 +113,15 @@ class Costs:
         passed += in_impressions @ offsets.clip(max=most)[rows]
         prices = np.minimum(excess.prices[rows] * steps[rows], self._steep)
         margin_prices = np.minimum(_GENTLE * self.score, prices)
-        self.rest.add_to_objective(
-            -_cost(passed, in_impressions @ margins[rows], prices, margin_prices)
-        )
+        cost = _cost(passed, in_impressions @ margins[rows], prices, margin_prices)
+        self.rest.add_to_objective(-cost)
         by_total = prices @ (in_impressions @ by_impression[rows])
         return float((by_total + by_total[self.rest.layout.common_places()]).max())
 
     def _rows_ahead(self) -> tuple[Any, Floats, Floats]:
-        """The rows as `matrix @ totals + offsets <= 0` per impression to come, with deviations.
+        """Return the matrix, the offsets and the deviations of the rows for the time to come.
+
+        The rows are `matrix @ totals + offsets <= 0`, per impression to come.
 
         A row must hold whether or not the contracts' margins are cut from their last periods.
 
@@ -126,14 +129,16 @@ class Costs:
         in full has no such excuse, since a later period makes up what this one misses. Any other
         contract is excused only by the shortfall that it plans, and not by an unused margin.
         """
-        excess, situation, truncation = self.excess, self.situation, self.truncation
+        excess = self.excess
+        situation = self.situation
+        truncation = self.truncation
         is_early = excess.deadlines != truncation.last_ends[excess.excused_by]
         excused = np.flatnonzero((excess.excused_by != NO_EXCUSE) & is_early)
         contracts = excess.excused_by[excused]
         is_full = self.is_exact & (situation.promised >= (1 - NOTICED) * situation.owed)
 
         def on_deliveries(parts: Floats) -> Any:
-            """In each excused row, its contract's part at the place of that contract's goal."""
+            """Return a matrix with each excused row's part at its contract's goal."""
             places = self.rest.layout.goal_places[contracts]
             return sp.csr_array((parts[contracts], (excused, places)), excess.matrix.shape)
 
@@ -147,31 +152,40 @@ class Costs:
         return matrix, offsets / situation.left, situation.deviations(rows)
 
     def price_deliveries(self, is_firm: Bools, dearest_row: float) -> None:
-        """Under flights and rules, the traffic may be unable to fill even a firm contract."""
-        rest, situation, steep = self.rest, self.situation, self._steep
-        shares, consumed, per_unit = rest.publisher.shares, rest.consumed, 1 / self._usual
-        if len(firm := np.flatnonzero(is_firm)):
+        """Turn the deliveries that were promised into costs.
+
+        Under flights and rules, the traffic may be unable to fill even a firm contract.
+        """
+        rest = self.rest
+        situation = self.situation
+        steep = self._steep
+        shares = rest.publisher.shares
+        consumed = rest.consumed
+        per_unit = 1 / self._usual
+        firm = np.flatnonzero(is_firm)
+        if len(firm):
             stated = rest.stated
             ranges = {**stated.ranges, **dict.fromkeys(firm.tolist(), (0.0, 1.0))}
             rest.adopt(replace(stated, ranges=ranges))
             rest.add(consumed[firm] <= shares[firm])
             rest.add_to_objective((steep * per_unit[firm]) @ consumed[firm])
         owed = situation.owed / situation.left
-        if len(with_margin := np.flatnonzero(self.is_exact & (shares > owed))):
+        with_margin = np.flatnonzero(self.is_exact & (shares > owed))
+        if len(with_margin):
             shortfalls = rest.layout.book.shortfalls * situation.yields
             costs = np.where(np.isnan(shortfalls), steep * per_unit, shortfalls)[with_margin]
             beyond = cp.pos(consumed[with_margin] - owed[with_margin])
             rest.add_to_objective(-(1 - _NEEDED) * costs @ beyond)
         conflict = dearest_row + steep * bool(self.excess.curved)
         promised = np.minimum(situation.promised / situation.left, shares) * self.is_exact
-        if conflict and rest.first == "delivery" and len(kept := np.flatnonzero(promised)):
-            rest.add_to_objective(
-                -(conflict * per_unit[kept]) @ cp.pos(promised[kept] - consumed[kept])
-            )
+        kept = np.flatnonzero(promised)
+        if conflict and rest.first == "delivery" and len(kept):
+            lacking = cp.pos(promised[kept] - consumed[kept])
+            rest.add_to_objective(-(conflict * per_unit[kept]) @ lacking)
 
 
 def _cost(excess: cp.Expression, margins: Floats, price: Any, margin_price: Any) -> cp.Expression:
-    """`margin_price` for each unit of the margin that is used, and `price` for each beyond it."""
+    """Charge `margin_price` for each unit of the margin that is used, and `price` beyond it."""
     part = margin_price / price
     within_margin = cp.multiply(part, excess + margins)
     beyond = part * margins + excess
@@ -179,7 +193,7 @@ def _cost(excess: cp.Expression, margins: Floats, price: Any, margin_price: Any)
 
 
 def _reachable(rest: Model) -> Bools:
-    """The totals that the impressions to come can add to."""
+    """Return which totals the impressions to come can add to."""
     layout = rest.layout
     is_reachable = np.ones(layout.size, dtype=bool)
     may_go_off_target = layout.book.off_target_scopes != NOWHERE

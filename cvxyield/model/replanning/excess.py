@@ -117,7 +117,7 @@ class Excess:
         return np.where(latest == -np.inf, np.inf, latest)
 
     def only_curved(self) -> Stated:
-        """What the model states, without the linear constraints."""
+        """Return what the model states, without the linear constraints."""
         parts: dict[str, list[cp.Constraint]] = {}
         for curved in self.curved:
             parts.setdefault(curved.name, []).append(curved.constraint)
@@ -125,7 +125,7 @@ class Excess:
         return replace(self._stated, requirements=requirements)
 
     def of_curved(self, totals: Floats, *, at_best: bool = False) -> list[Floats]:
-        """The excess of each curved constraint, or NaN where it has no value.
+        """Return the excess of each curved constraint, or NaN where it has no value.
 
         The user's own variables are as last solved, or `at_best` for the constraints.
         """
@@ -135,7 +135,8 @@ class Excess:
             self._fit_own_variables(known)
         found = []
         for curved in self.curved:
-            if (excess := curved.excess) is None:
+            excess = curved.excess
+            if excess is None:
                 found.append(np.full((), np.nan))
                 continue
             with np.errstate(all="ignore"):
@@ -144,7 +145,7 @@ class Excess:
         return found
 
     def _fit_own_variables(self, known: dict[int, Any]) -> None:
-        """Add to `known` a copy of each, with the value that misses the constraints least."""
+        """Add to `known` a copy of each own variable, set to miss the constraints least."""
         involved = []
         own: dict[int, cp.Variable] = {}
         for curved in self.curved:
@@ -161,7 +162,8 @@ class Excess:
         held = []
         misses = cp.Constant(0)
         for curved in involved:
-            if (excess := curved.excess) is None:
+            excess = curved.excess
+            if excess is None:
                 held.append(substituted(curved.constraint, known))
             else:
                 misses += cp.sum(cp.pos(substituted(excess, known)) / size_of(excess))
@@ -169,7 +171,10 @@ class Excess:
 
 
 def excess_of(constraint: cp.Constraint) -> cp.Expression | None:
-    """The constraint holds where this is at most 0. Exponential and power cones have none."""
+    """Return an expression that is at most 0 where the constraint holds.
+
+    Returns None for exponential and power cones, which have no such expression.
+    """
     if isinstance(constraint, cp.constraints.Equality):
         return cp.abs(constraint.expr)
     if has_sides(constraint):
@@ -183,5 +188,5 @@ def excess_of(constraint: cp.Constraint) -> cp.Expression | None:
 
 
 def size_of(excess: cp.Expression) -> Floats:
-    """That of its terms, by entry."""
+    """Return the size of the terms of an excess, by entry."""
     return Magnitude({})(excess).clip(1e-300)

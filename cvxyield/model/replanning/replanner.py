@@ -27,12 +27,16 @@ _ROOM_FOR_MARGINS = 0.8
 
 
 class Replanner:
-    """`prices` are those of the model's plan, if its scenarios are a forecast."""
+    """Solves a model's remainder in any situation.
+
+    `prices` are those of the model's plan, if its scenarios are a forecast.
+    """
 
     def __init__(self, model: Model, prices: Floats | None) -> None:
         self._scale = 0.0 if prices is None else model.size_of_yield()
         self._model = model = _private_copy(model)
-        stated, layout = model.stated, model.layout
+        stated = model.stated
+        layout = model.layout
         self.has_constraints = bool(stated.requirements)
         self._excess = excess = Excess(stated, layout)
         self.verdicts = Verdicts(model, excess)
@@ -89,13 +93,15 @@ class Replanner:
         return RemainderPlan(rule, totals, supply, room, until, beyond_reach, missed)
 
     def _aim(self, situation: Situation) -> Aim:
-        """Exact deliveries cannot take more than all impressions, so margins give way first."""
+        """Return the shares to aim at, margins included.
+
+        Exact deliveries cannot take more than all impressions, so margins give way first.
+        """
         needed = situation.owed / situation.left
         counted = situation.counted
         if not self._can_be_filled:
-            return Aim(
-                (needed / counted).clip(0, self._model.most_possible), counted, situation.exchange
-            )
+            shares = (needed / counted).clip(0, self._model.most_possible)
+            return Aim(shares, counted, situation.exchange)
         is_exact = self._is_exact
         margins = 1 / counted - 1
         room = _ROOM_FOR_MARGINS * (_FULLEST - needed[is_exact].sum())
@@ -103,13 +109,12 @@ class Replanner:
         counted = 1 / (1 + affordable * margins)
         shares = (needed / counted).clip(0, 1)
         shares[is_exact] *= min(1.0, _FULLEST / (shares[is_exact].sum() or 1.0))
-        shares[~is_exact] *= min(
-            1.0, (1 - shares[is_exact].sum()) / (shares[~is_exact].sum() or 1.0)
-        )
+        spare = 1 - shares[is_exact].sum()
+        shares[~is_exact] *= min(1.0, spare / (shares[~is_exact].sum() or 1.0))
         return Aim(shares, counted, situation.exchange)
 
     def _remainder(self, situation: Situation, aim: Aim) -> Model:
-        """With its ranges open, since their sides are among the linear constraints."""
+        """Return the remainder with open ranges, whose sides are among the linear constraints."""
         happened = self._model.layout.unpack(situation.happened)
         rest = self._model.remainder(situation.rows, happened, situation.left, aim=aim)
         stated = rest.stated
@@ -135,7 +140,7 @@ class Replanner:
 
 
 def _size_of_plain_yield(rest: Model) -> float:
-    """That of revenue and quality, whatever the model states."""
+    """Return the size of revenue and quality, whatever the model states."""
     stated = rest.stated
     rest.adopt(Stated(stated.totals, None, (), {}, {}))
     size = rest.size_of_yield()
@@ -144,7 +149,10 @@ def _size_of_plain_yield(rest: Model) -> float:
 
 
 def _private_copy(model: Model) -> Model:
-    """Without its supply. Nothing that the user changes later, even a parameter, reaches it."""
+    """Return a copy of the model without its supply.
+
+    Nothing that the user changes later, even a parameter, reaches the copy.
+    """
     light = copy.copy(model)
     light.publisher = model.publisher.without_supply()
     light.scenarios = model.scenarios.at_hand.evenly(1)

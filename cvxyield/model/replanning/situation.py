@@ -15,7 +15,7 @@ from cvxyield.pricing.rule import Rule
 
 @dataclass(frozen=True, eq=False)
 class Situation:
-    """Amounts are per impression of the planned horizon.
+    """What is known when a model is solved again, per impression of the planned horizon.
 
     Attributes
     ----------
@@ -61,7 +61,7 @@ class Situation:
         happened: Floats,
         owed: Floats,
     ) -> Situation:
-        """Where the `rows` are sure to come, so that nothing needs a margin."""
+        """Return a situation in which the `rows` are sure to come, so nothing needs a margin."""
         return cls(
             now,
             rows,
@@ -77,7 +77,7 @@ class Situation:
         )
 
     def deviations(self, matrix: Any) -> Floats:
-        """For each row of `matrix @ totals`, the standard deviation of the surprises."""
+        """Return the standard deviation of the surprises in each row of `matrix @ totals`."""
         return np.asarray((matrix @ self.surprises.T).std(axis=1))
 
 

@@ -21,9 +21,9 @@ _GIVEN_UP = 0.005
 
 
 class Stops:
-    """For the periods of one grouping.
+    """The rows that stopping a contract can keep, for the periods of one grouping.
 
-    Its `rows` need no margin, since a stop keeps them exactly.
+    The `rows` need no margin, since a stop keeps them exactly.
     """
 
     def __init__(self, excess: Excess, layout: Layout, grouping: Grouping) -> None:
@@ -31,10 +31,8 @@ class Stops:
         # The places of the deliveries, periods by contracts.
         self._cells = layout.group_views(np.arange(layout.size), grouping)["delivery"]
         has_excuse = excess.excused_by != NO_EXCUSE
-        matrix = excess.matrix + sp.diags_array(1.0 * has_excuse) @ excess.matrix @ self._splitting(
-            layout
-        )
-        matrix = sp.csr_array(matrix)
+        split = sp.diags_array(1.0 * has_excuse) @ excess.matrix @ self._splitting(layout)
+        matrix = sp.csr_array(excess.matrix + split)
         matrix.eliminate_zeros()
         rows, self._owners = self._countable(matrix, excess, layout)
         self.rows = rows[~has_excuse[rows]]
@@ -46,14 +44,14 @@ class Stops:
         self._leeway = np.where(has_excuse[rows], 0.0, _GIVEN_UP * np.abs(self._offsets))
 
     def _splitting(self, layout: Layout) -> sp.csr_array:
-        """What to add to a row so that each whole delivery in it becomes the sum of its periods."""
+        """Return what to add to a row to make each whole delivery the sum of its periods."""
         contracts = np.indices(self._cells.shape)[1].ravel()
         shape = layout.size, layout.size
         summing = sp.csr_array((np.ones(len(contracts)), (contracts, self._cells.ravel())), shape)
         return summing - sp.diags_array(1.0 * (np.arange(layout.size) < layout.contracts))
 
     def _countable(self, matrix: sp.csr_array, excess: Excess, layout: Layout) -> tuple[Ints, Ints]:
-        """The rows that a stop can keep, and the contract of each."""
+        """Return the rows that a stop can keep, and the contract of each."""
         entries = sp.coo_array(matrix)
         owners = layout.owners(entries.col)
         row_owners = np.full(matrix.shape[0], -1)
@@ -67,7 +65,7 @@ class Stops:
         return rows, row_owners[rows]
 
     def room(self, now: float, happened: Floats, wanted: Floats) -> tuple[Floats, float]:
-        """By contract, what it may still get in the present period; and when that period ends.
+        """Return what each contract may still get in the present period, and when that ends.
 
         A row that the totals `wanted` of the future pass has been given up, and stops nothing.
         """

@@ -18,7 +18,10 @@ NOTICED = 1e-3
 
 
 class Verdicts:
-    """Each is a list of the constraints' names. Totals are per impression of the horizon."""
+    """Judges the constraints. Each verdict is a list of the constraints' names.
+
+    Totals are per impression of the horizon.
+    """
 
     def __init__(self, model: Model, excess: Excess) -> None:
         self._model = model
@@ -27,18 +30,21 @@ class Verdicts:
         self._units = model.stated.units
 
     def missed(self, final: Floats) -> list[str]:
-        """At the end of the horizon."""
-        return _unique(
-            *self._excess.names[self._passed(final, 0.0)], *self._missed_curved(final, 0.0)
-        )
+        """Return the constraints that the `final` totals miss at the end of the horizon."""
+        linear = self._excess.names[self._passed(final, 0.0)]
+        return _unique(*linear, *self._missed_curved(final, 0.0))
 
     def missed_by(self, now: float, final: Floats) -> list[str]:
-        """Of those whose deadline has gone, given the `final` totals that are expected."""
+        """Return the constraints past their deadline that the expected `final` totals miss."""
         is_settled = self._excess.deadlines <= now
         return _unique(*self._excess.names[self._passed(final, 0.0) & is_settled])
 
     def beyond_reach(self, situation: Situation, futures: list[Floats]) -> list[str]:
-        """Missed beyond doubt in all of the `futures`, which are what a rough solve may come to."""
+        """Return the constraints that are missed beyond doubt in all of the `futures`.
+
+        The futures are the totals that a rough solve may come to. A curved constraint is judged in
+        the last of them.
+        """
         excess = self._excess
         layout = self._model.layout
         owners = layout.owners(np.arange(layout.size))
@@ -56,7 +62,7 @@ class Verdicts:
         return _unique(*excess.names[is_beyond], *self._missed_curved(final, leeway))
 
     def undeliverable(self, situation: Situation, delivery: Floats, is_firm: Bools) -> list[str]:
-        """Of the firm contracts, where the rule gives each this `delivery` in the time to come."""
+        """Return the firm contracts that `delivery` in the time to come leaves clearly short."""
         publisher = self._model.publisher
         most = delivery * (1 + _CLEAR_DEVIATIONS * situation.uncertainties)
         is_short = is_firm & (situation.owed - most > NOTICED * publisher.shares)
@@ -67,12 +73,12 @@ class Verdicts:
         ]
 
     def _passed(self, totals: Floats, leeway: Floats | float) -> Bools:
-        """By linear row, whether these totals pass it noticeably, and by more than the leeway."""
+        """Return which linear rows these totals pass noticeably, and by more than the leeway."""
         terms = np.maximum(self._sizes @ np.abs(totals), NOTICED * self._sizes @ self._units)
         return self._excess.matrix @ totals + self._excess.offsets > NOTICED * terms + leeway
 
     def _missed_curved(self, totals: Floats, leeway: float) -> list[str]:
-        """The `leeway` is a part of each constraint's terms."""
+        """Return the curved constraints that are missed. `leeway` is a part of their terms."""
         if not self._excess.curved:
             return []
         pairs = zip(self._excess.curved, self._excess.of_curved(totals, at_best=True), strict=True)

@@ -102,7 +102,8 @@ def _solve(descent: Descent, rule: Rule, ties: TieSets) -> tuple[Rule, Floats, F
     program = descent.incumbent.program
     scale = descent.incumbent.scale
     # Each cell's part of the objective is to be near 1, as in `cone`.
-    scale /= len(descent.dual.moving) if descent.has_many_cells else 1
+    if descent.has_many_cells:
+        scale /= len(descent.dual.moving)
     sets = len(ties.keys)
     offers = len(ties.offer_sets)
     arcs = len(ties.arc_sets)

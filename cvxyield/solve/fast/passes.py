@@ -85,7 +85,9 @@ class Passes:
         scores = np.maximum(
             self._of_bid * bids + widths, radii.clip(max=self.tuning.most_margin * bids)
         )
-        last_step = 0 if self._last_prices is None else abs(rule.prices - self._last_prices)
+        last_step: Floats | int = 0
+        if self._last_prices is not None:
+            last_step = abs(rule.prices - self._last_prices)
         return self.dual.as_prices(scores) + last_step
 
 
