@@ -28,7 +28,7 @@ Entries = list[tuple[int, float]]
 
 
 class Arrival:
-    """Working space, which each `read` fills again.
+    """An arrival is the working space for one impression, which each `read` fills again.
 
     `former_names` are names that an edit has taken out of the book, which callers may go on using
     for a while. Each leads to its contract's name today, or to None if the contract has gone.
@@ -62,7 +62,10 @@ class Arrival:
         self.amounts: dict[int, float] = {}
 
     def read(self, qualities: Any, features: Mapping[str, Any], time: Any, number: int = 0) -> None:
-        """So many impressions came before, which `number` gives this one's lot."""
+        """Fill the working space with one impression.
+
+        `number` is how many impressions came before, from which a sponsorship's lot is made.
+        """
         plan = self._plan
         entries = self._entries(qualities)
         if time is None:
@@ -99,7 +102,7 @@ class Arrival:
                 self.entry_amounts[slot] = self.amounts.get(place, 1.0)
 
     def _read_time(self, time: Any, features: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Returns the features with the day, the hour and the weekday among them."""
+        """Set the time and the period, and return the features with the day, hour and weekday."""
         horizon = self._book.horizon
         stated = moment(time, self._book.zone)
         self.time = horizon.time_of(stated)
@@ -109,7 +112,10 @@ class Arrival:
         return {**derived, **features, **by_clock}
 
     def _entries(self, qualities: Any) -> Entries:
-        """In the contracts' order. Anything unusual takes the slower way, which explains it."""
+        """Return the place and the quality of each contract on target, in the contracts' order.
+
+        Unusual input goes to the slower `_checked_entries`, which says what is wrong with it.
+        """
         entries = []
         try:
             for name, quality in qualities.items():
@@ -139,7 +145,7 @@ class Arrival:
         return sorted(checked.items())
 
     def _within_terms(self, entries: Entries, features: Mapping[str, Any]) -> Entries:
-        """Without the contracts that a flight or a rule bars, and with those that are implied."""
+        """Return the entries that flights and rules allow, and those of implied contracts."""
         book = self._book
         allowed = self._allowed(features)
         if book.sponsors:
@@ -154,7 +160,8 @@ class Arrival:
         if not book.implied:
             return list(stated.items())
         implied = np.flatnonzero(allowed & self._implied).tolist()
-        if unstated := [place for place in implied if place not in stated]:
+        unstated = [place for place in implied if place not in stated]
+        if unstated:
             stated |= dict.fromkeys(unstated, self._common_quality(features))
         return sorted(stated.items())
 
@@ -166,7 +173,7 @@ class Arrival:
         return np.asarray(sponsors.narrowed(allowed[None], holders, is_on_target)[0])
 
     def _allowed(self, features: Mapping[str, Any]) -> Bools:
-        """By contract, whether its flight and its rule allow the impression."""
+        """Return, by contract, whether its flight and its rule allow the impression."""
         book = self._book
         changes, flying = book.flights
         allowed = flying[changes.searchsorted(self.time, "right")]
@@ -185,9 +192,13 @@ class Arrival:
         return allowed & rules.by_contract(by_slot)
 
     def _passes(self, column: str, value: Any) -> Bools:
-        """A number has lost its spelling, so it is matched as a log's column of numbers is."""
+        """Return, by slot of the rules, whether the column's value passes.
+
+        A number has lost its spelling, so it is matched as a log's column of numbers is.
+        """
         is_number = bool(isinstance(value, _NUMBERS) and -EXACT_WHOLE < value < EXACT_WHOLE)
-        key = column, "" if value is None else label(value), is_number
+        text = "" if value is None else label(value)
+        key = column, text, is_number
         if key not in self._passing:
             if len(self._passing) > _MOST_REMEMBERED:
                 self._passing.clear()
@@ -195,12 +206,14 @@ class Arrival:
             if is_number:
                 values = CellValues.of_numbers(np.array([value], dtype=float))
             else:
-                values = CellValues.of_labels([key[1]], rules.columns[column])
+                values = CellValues.of_labels([text], rules.columns[column])
             self._passing[key] = rules.passing(column, values)[0]
         return self._passing[key]
 
     def _common_quality(self, features: Mapping[str, Any]) -> float:
-        if (key := matching_column(features, "quality")) is not None:
+        """Return the feature `quality`, or 0, for implied contracts that were given no quality."""
+        key = matching_column(features, "quality")
+        if key is not None:
             return finite_number("the feature 'quality'", features[key])
         if self._expects_quality:
             self._expects_quality = False

@@ -41,7 +41,10 @@ class Recipe:
 
     @classmethod
     def of(cls, name: str, model: Model, plan: Plan, *, holds_constraints: bool = True) -> Recipe:
-        """Unless it `holds_constraints`, a baseline moves only the prices of delivery."""
+        """Return the recipe of the named policy, for a model and its plan.
+
+        Unless `holds_constraints` is true, a baseline moves only the prices of delivery.
+        """
         if name not in POLICIES:
             raise InputError(unknown("policy", name, POLICIES))
         if plan.names != model.publisher.names:
@@ -171,9 +174,8 @@ def make_policy(
     '1'
     """
     publisher = model if isinstance(model, Publisher) else model.publisher
-    count = whole_number(
-        "impressions", publisher.impressions if impressions is None else impressions, 0, MAX_HORIZON
-    )
+    stated = publisher.impressions if impressions is None else impressions
+    count = whole_number("impressions", stated, 0, MAX_HORIZON)
     if forecast and not isinstance(model, Publisher):
         recipe = Recipe.of(name, model, plan or model.solve())
     else:

@@ -21,7 +21,7 @@ _LOWER = Specialised(lower_one)
 
 
 class Chooser:
-    """It reads the ledger, and never changes it.
+    """A chooser decides impressions by one rule. It reads the ledger, and never changes it.
 
     `catch_up` is the table of `catch_up`. `knots` are the exchange as the rule expects it, by
     default the plan's. While the rule is in force, each contract stops at its count in `limits`.
@@ -52,7 +52,7 @@ class Chooser:
         )
 
     def choose(self, ledger: Ledger, quotas: Quotas, arrival: Arrival) -> tuple[int, int]:
-        """The knot to offer the impression at, and the option that gets it if it is not sold."""
+        """Return the knot to offer the impression at, and the option that gets it if unsold."""
         return _CHOOSE.call(
             self.guide,
             quotas,
@@ -76,5 +76,5 @@ class Chooser:
             _LOWER.call(room, self.allowances, self.guide.pricing.scoring, *entries, arrival.traits)
 
     def serve(self, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch) -> None:
-        """Fill in the stream's decisions for a stretch. It uses up the `quotas` and the `turn`."""
+        """Fill in the stream's decisions for a stretch, which uses up `quotas` and `turn`."""
         kernel.serve(self.guide, quotas, turn, stream, stretch)

@@ -39,7 +39,7 @@ class Decision(NamedTuple):
 
 
 def described(decision: Decision) -> dict[str, Any]:
-    """As JSON values, which have no infinity."""
+    """Return the decision as JSON values, in which an infinite reserve becomes None."""
     reserve = None if decision.reserve == math.inf else decision.reserve
     return {"decision": decision.number, "reserve": reserve, "contract": decision.contract}
 
@@ -65,7 +65,7 @@ class Decided(NamedTuple):
 
 
 class Recorded(NamedTuple):
-    """`amount` is the real one, if that is known."""
+    """A decision has had its outcome. `amount` is the real amount, if that is known."""
 
     decided: Decided
     sold: bool
@@ -77,7 +77,9 @@ class Recorded(NamedTuple):
         """What its contract got, if it was delivered and its goal is not in impressions."""
         if self.sold or self.decided.amount is None:
             return None
-        return self.decided.amount if self.amount is None else self.amount
+        if self.amount is None:
+            return self.decided.amount
+        return self.amount
 
 
 class Credited(NamedTuple):

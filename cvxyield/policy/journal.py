@@ -25,7 +25,10 @@ _MOST_BYTES = 8 * 2**20
 
 
 class Journal:
-    """If writing fails, the request gets no answer and the file holds the state before it."""
+    """A journal keeps each request's events on disk before the request is answered.
+
+    If writing fails, the request gets no answer and the file holds the state before it.
+    """
 
     def __init__(self, path: PathLike, server: Server, *, durable: bool) -> None:
         self._path = path

@@ -35,14 +35,14 @@ GAUGE = record(reach=float, least_room=float, step=float)
 
 
 def counting(contracts: int) -> Records:
-    """The gauges of contracts that count impressions."""
+    """Return the gauges of so many contracts that count impressions."""
     gauges = np.zeros(contracts, GAUGE)
     gauges["step"] = 1.0
     return gauges
 
 
 class Quotas(NamedTuple):
-    """By contract, what it has got and its range, in its goal's unit.
+    """The quotas hold what each contract has got and the range that it may get, in its unit.
 
     The masks have a last entry for discarding. A contract is `shown` unless a cap or the size of
     the impression's amount hides it, `open` while it may get more, and `is_owed` while it must.
@@ -69,12 +69,14 @@ class Quotas(NamedTuple):
         return Quotas._make(array.copy() for array in self)
 
     def showing(self, is_shown: Bools) -> Quotas:
+        """Return quotas that share these counts, and hide each option that is not `is_shown`."""
         masks = self.shown & is_shown, self.open & is_shown, self.is_owed & is_shown
         return Quotas(self.delivered, self.least, self.most, *masks, self.gauges)
 
 
 @inlined
 def _fits(quotas: Quotas, contract: int, held: float, amount: float) -> bool:
+    """Return whether the goal has room for the `amount`, beside what is `held` in flight."""
     gauge = quotas.gauges[contract]
     room = quotas.most[contract] * (1 + ROUNDING) - quotas.delivered[contract] - held
     return max(gauge.reach * amount, gauge.least_room) <= room
@@ -133,11 +135,13 @@ class Stretch(NamedTuple):
 
 @inlined
 def _uniform(state: np.uint64, index: int) -> float:
+    """Return a decision's random number with this `index`, which is uniform on [0, 1)."""
     return float(mix_hash(state, index) >> np.uint64(11)) * 2.0**-53
 
 
 @subroutine
 def _pick(parts: Floats, first: int, stop: int, state: np.uint64, index: int) -> int:
+    """Draw a place from `first` up to `stop`, with the chances in `parts`."""
     if stop - first == 1:
         return first
     left = _uniform(state, index)
@@ -150,6 +154,7 @@ def _pick(parts: Floats, first: int, stop: int, state: np.uint64, index: int) ->
 
 @inlined
 def _pick_recipient(split: Records, recipients: int, state: np.uint64, index: int) -> int:
+    """Draw an option from the first `recipients` entries of a split, by their parts."""
     left = _uniform(state, index) if recipients > 1 else 0.0
     for recipient in range(recipients - 1):
         left -= split[recipient].part
@@ -168,7 +173,9 @@ def _furthest_behind(
     traits: Floats,
     left: int,
 ) -> int:
-    """Of the contracts on target, or else of those that may go off it. -1 if none is behind.
+    """Return the contract that most needs to catch up, or -1 if no contract is behind.
+
+    Contracts on target come first, and then those that may go off target.
 
     A contract is behind once  need + 2 sqrt(need * step) > left * rate.
     """
@@ -180,9 +187,8 @@ def _furthest_behind(
             if not quotas.is_owed[contract]:
                 continue
             need = quotas.least[contract] - quotas.delivered[contract]
-            urgency = (need + 2 * np.sqrt(need * quotas.gauges[contract].step)) / (
-                left * catch_up[period, is_off_target, contract]
-            )
+            padded_need = need + 2 * np.sqrt(need * quotas.gauges[contract].step)
+            urgency = padded_need / (left * catch_up[period, is_off_target, contract])
             if urgency > worst and (
                 not is_off_target or may_go_off_target(scoring, contract, traits)
             ):
@@ -195,7 +201,7 @@ def _furthest_behind(
 
 @subroutine
 def _is_needed(is_owed: Bools, scoring: Scoring, targets: Ints, traits: Floats) -> bool:
-    """Whether any contract that is still owed may take the impression."""
+    """Return whether any contract that is still owed may take the impression."""
     for contract in range(len(scoring.contracts)):
         if is_owed[contract] and may_go_off_target(scoring, contract, traits):
             return True
@@ -207,9 +213,10 @@ def _is_needed(is_owed: Bools, scoring: Scoring, targets: Ints, traits: Floats) 
 
 @inlined
 def _from_table(ties: TieTable, tie: int, state: np.uint64) -> tuple[int, int]:
-    """A knot and an option, drawn from the tie set's rows of the table."""
+    """Draw a knot and an option from the tie set's rows of the table."""
     knot = _pick(ties.knot_parts, ties.knot_starts[tie], ties.knot_starts[tie + 1], state, _KNOT)
-    first, stop = ties.option_starts[tie], ties.option_starts[tie + 1]
+    first = ties.option_starts[tie]
+    stop = ties.option_starts[tie + 1]
     option = _pick(ties.option_parts, first, stop, state, _OPTION)
     return ties.knots[knot], ties.options[option]
 
@@ -229,11 +236,14 @@ def _choose(
     traits: Floats,
     curve: int,
 ) -> tuple[int, int]:
-    """The knot to offer the impression at, and the option that receives it if it is not sold.
+    """Return the knot to offer the impression at, and the option that gets it if it is unsold.
 
     `left` counts this impression too. `draw` is the number of decisions before this one.
     """
-    pricing, ties, top, pool = guide.pricing, guide.ties, guide.top, guide.pool
+    pricing = guide.pricing
+    ties = guide.ties
+    top = guide.top
+    pool = guide.pool
     offer = offer_for(pricing.scoring, pricing.curve_starts, signed(curve), traits)
     skip = offer.first
     state = mix_hash(mix_hash(np.uint64(0), seed), draw)
@@ -277,11 +287,10 @@ def _choose(
             knot, option = _from_table(ties, tie, state)
         else:
             slot = _pick_recipient(top, recipients, state, _TOP)
-            option = (
-                targets[slot]
-                if slot < len(targets)
-                else _pick_recipient(pool, pooled, state, _POOL)
-            )
+            if slot < len(targets):
+                option = targets[slot]
+            else:
+                option = _pick_recipient(pool, pooled, state, _POOL)
             while knot < high and _uniform(state, _RAMP) < step_fill(
                 pricing.knots[knot], offer, cost, ramp
             ):
@@ -295,7 +304,7 @@ def _choose(
 
 @inlined
 def _deliver(quotas: Quotas, contract: int, amount: float) -> bool:
-    """Count one delivery. Says whether it was an impression that was owed."""
+    """Count one delivery, and return whether it was an impression that was owed."""
     was_owed = quotas.delivered[contract] < quotas.least[contract]
     quotas.delivered[contract] += amount
     _show(quotas, contract, True)
@@ -319,7 +328,8 @@ def serve_row(
     targets = stream.targets[entries]
     qualities = stream.qualities[entries]
     amounts = stream.amounts[entries]
-    room, place = stretch.room, row - stretch.first
+    room = stretch.room
+    place = row - stretch.first
     has_caps = len(room.times) > 0
     if has_caps:
         for contract in range(len(quotas.delivered)):
@@ -327,7 +337,8 @@ def serve_row(
         for slot in range(len(targets)):
             stretch.lowered[slot] = qualities[slot]
         qualities = stretch.lowered[: len(targets)]
-        scoring, traits = guide.pricing.scoring, stream.traits[row]
+        scoring = guide.pricing.scoring
+        traits = stream.traits[row]
         lower_qualities(
             room, stretch.allowances, place, scoring, targets, qualities, amounts, traits
         )
@@ -384,7 +395,7 @@ def choose(
     traits: Floats,
     curve: int,
 ) -> tuple[int, int]:
-    """For one impression, whose first `count` targets, qualities and amounts are filled in."""
+    """Decide one impression, whose first `count` targets, qualities and amounts are filled in."""
     return _choose(
         guide,
         quotas,
@@ -408,7 +419,7 @@ def deliver(quotas: Quotas, contract: int, amount: float) -> bool:
 
 @kernel
 def fits(quotas: Quotas, contract: int, held: float, amount: float) -> bool:
-    """Whether the goal has room for an amount, beside what decisions in flight hold."""
+    """Return whether the goal has room for an amount, beside what decisions in flight hold."""
     return _fits(quotas, contract, held, amount)
 
 

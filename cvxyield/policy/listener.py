@@ -26,7 +26,7 @@ Described = Callable[[Sequence[int]], list[Observation]]
 
 
 class Listener(ABC):
-    """It hands the outcomes of single decisions and of streams to `_add` in one form."""
+    """A listener hands the outcomes of single decisions and of streams to `_add` in one form."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = plan
@@ -52,7 +52,8 @@ class Listener(ABC):
                 self._flush()
 
     def _flush(self) -> None:
-        records, self._unsummed = self._unsummed, []
+        records = self._unsummed
+        self._unsummed = []
         if not records:
             return
         knots, observations = zip(*(record.decided.seen for record in records), strict=True)
@@ -84,20 +85,24 @@ class Listener(ABC):
         )
 
     def _with_payments(self, outcomes: OutcomeBatch, knots: Ints) -> OutcomeBatch:
-        """A payment that is not known counts as its knot's mean."""
+        """Return the outcomes with each unknown payment at its knot's mean, and 0 if unsold."""
         is_unknown = np.isnan(outcomes.payments)
         paid = np.where(is_unknown, self._knots.payments[knots], outcomes.payments)
         return outcomes._replace(payments=paid * outcomes.sold)
 
     def _go_through(self, resumption: Resumption, kept: Sequence[Observation] = ()) -> None:
-        """Take a state's journal. Compiled code checks no index, so all that was seen is tried."""
+        """Observe the outcomes in a state's journal.
+
+        Compiled code checks no index, so every knot and observation is checked first.
+        """
         recorded = [event for event in resumption.events if type(event) is Recorded]
         waiting = resumption.ledger.flight.waiting.values()
         decisions = [*(event.decided for event in recorded), *waiting]
         seen = [decided.seen for decided in decisions if decided.seen]
         if any(knot >= len(self._knots.reserves) for knot, _ in seen):
             raise InputError(f"a decision's knot is not one of the plan's; {REMEDY}")
-        if observations := [*(observation for _, observation in seen), *kept]:
+        observations = [*(observation for _, observation in seen), *kept]
+        if observations:
             self._observations.scenarios(observations)
         for event in recorded:
             self.observe(event)
@@ -133,7 +138,7 @@ class RunningTotals(Listener):
 
     @classmethod
     def restored(cls, plan: Plan, resumption: Resumption) -> RunningTotals | None:
-        """None if the state has no totals, or has those of another book."""
+        """Return the state's totals, or None if the state has none or has those of another book."""
         saved = checked(_SavedTotals, resumption.document).totals
         if resumption.edit or saved is None:
             return None

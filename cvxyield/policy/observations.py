@@ -76,14 +76,18 @@ class Observations:
             value = features[find_column(features, name)]
             if name in self._numeric:
                 cells.append(float(value))
-            elif name in self._pseudonyms:
-                cells.append(self._pseudonyms[name].of("" if value is None else label(value)))
-            else:
-                cells.append("" if value is None else label(value))
-        return [*cells, amounts.tolist()] if self._plan.layout.has_amounts else cells
+                continue
+            text = "" if value is None else label(value)
+            if name in self._pseudonyms:
+                text = self._pseudonyms[name].of(text)
+            cells.append(text)
+        if self._plan.layout.has_amounts:
+            cells.append(amounts.tolist())
+        return cells
 
     def scenarios(self, observations: Sequence[Observation]) -> Scenarios:
-        plan, book = self._plan, self._plan.layout.book
+        plan = self._plan
+        book = self._plan.layout.book
         targets, qualities, times, cells = zip(*observations, strict=True)
         all_targets = np.array([target for each in targets for target in each], np.int32)
         all_qualities = np.array([quality for each in qualities for quality in each], float)
@@ -109,8 +113,9 @@ class Observations:
         )
 
     def _amount_columns(self, starts: Ints, targets: Ints, by_row: list[Any]) -> dict[str, Floats]:
-        """Each contract that consumes a column gets one of its own."""
-        names, book = self._plan.names, self._plan.layout.book
+        """Return a column of amounts for each contract that consumes a column."""
+        names = self._plan.names
+        book = self._plan.layout.book
         try:
             amounts = np.array([amount for row in by_row for amount in row], float)
         except (TypeError, ValueError):
@@ -125,7 +130,10 @@ class Observations:
         }
 
     def carried(self, observations: list[Observation], edit: Edit) -> list[Observation]:
-        """Those that were kept under the old plan. None is of use if a column is lacking."""
+        """Return observations that were kept under the old plan, in the new plan's places.
+
+        The list is empty if the old plan lacked a column or the amounts that the new plan reads.
+        """
         old_columns = list(map(folded, Observations(edit.old).columns))
         if not set(map(folded, self.columns)) <= set(old_columns):
             return []

@@ -36,7 +36,7 @@ from cvxyield.policy.streams import Cutter, stream_of, within_terms
 from cvxyield.pricing.plan import Plan
 
 _NO_FEATURES: Mapping[str, Any] = {}
-# It makes a named tuple in half the time of its class, which counts in a single decision.
+# This makes a named tuple in half the time that its class takes, which matters in `decide`.
 _new: Any = tuple.__new__
 
 
@@ -231,7 +231,9 @@ class Policy:
             chooser = self._rule_at(arrival.time)
 
             # What is learnt from is the impression as it came, before any allowance.
-            observation = self._observations.one(arrival) if self.controller.learns else None
+            observation = None
+            if self.controller.learns:
+                observation = self._observations.one(arrival)
             quotas = ledger.quotas
             hashes = None
             if ledger.caps.has_caps:
@@ -250,7 +252,10 @@ class Policy:
             return decision
 
     def _admitted(self, hashes: Hashes, chooser: Chooser) -> Bools:
-        """By option, whether the caps let it have the impression. The qualities get allowances."""
+        """Return, by option, whether the caps let the option have the impression.
+
+        The caps' allowances are also taken off the arrival's qualities, in place.
+        """
         arrival = self._arrival
         for key in arrival.keys.keys() - hashes.keys():
             if self.ledger.book.keys[key][arrival.capped].any():
@@ -276,10 +281,12 @@ class Policy:
         return chooser
 
     def _keep_newest(self, count: int) -> None:
+        """Expire the oldest decisions in flight, until at most `count` are left."""
         for oldest in self.ledger.flight.oldest_beyond(count):
             self.apply(events.Expired(oldest))
 
     def _check_room(self, count: int) -> None:
+        """Raise an error if `count` more impressions would pass a horizon that cannot overflow."""
         ledger = self.ledger
         if ledger.seen + count > ledger.size and not ledger.overflows:
             raise InputError(
@@ -414,7 +421,10 @@ class Policy:
         payments: Payments | None = None,
         lots: Floats | None = None,
     ) -> Stream:
-        """An impression sells if its signal reaches the threshold of its knot."""
+        """Decide and record a stream, in which a signal stands for each highest bid.
+
+        An impression sells if its signal reaches the threshold of its knot.
+        """
         impressions = within_terms(self.plan.layout, impressions, self.ledger.draws)
         stream = stream_of(self.plan, impressions, signals, thresholds, lots)
         with self._lock:
@@ -468,7 +478,7 @@ class Policy:
 
     @internal
     def state(self) -> dict[str, Any]:
-        """Everything that `save` writes, as JSON values."""
+        """Return everything that `save` writes, as JSON values."""
         with self._lock:
             parts = self.ledger.state() | self.controller.state()
             return {"policy": self.name, **parts, "saved_under": self._terms}
@@ -504,7 +514,7 @@ class Policy:
     @classmethod
     @internal
     def resume(cls, plan: Plan, path: PathLike) -> Policy:
-        """The static policy of a state."""
+        """Return the static policy that goes on from the state at `path`."""
 
         def build(history: History) -> Policy:
             return cls(plan, history.horizon_for(plan.impressions)).go_on_from(history)
@@ -513,7 +523,10 @@ class Policy:
 
     @internal
     def go_on_from(self, history: History) -> Policy:
-        """A new ledger and a new controller replace the old ones, once both are whole."""
+        """Replace the ledger and the controller with those that the history leads to.
+
+        The old ones stay in force until both of the new ones are whole.
+        """
         with self._lock:
             resumption = history.resumed(self.name, self.plan, self.impressions, self.in_flight)
             ledger = resumption.ledger
@@ -537,7 +550,8 @@ class Policy:
             f"the state goes on with its counts under a changed book: {changes}", stacklevel=2
         )
         ledger = self.ledger
-        if (lacking := ledger.owed - max(ledger.last_count - ledger.seen, 0)) > 0:
+        lacking = ledger.owed - max(ledger.last_count - ledger.seen, 0)
+        if lacking > 0:
             self.controller.notices.warn(
                 f"the edited book owes {lacking:,} more impressions than are left, "
                 "so contracts will end short"

@@ -20,7 +20,9 @@ Answer = dict[str, Any]
 
 
 class Server:
-    """Answers for a policy. The ledger's receipts make a request that is sent again count once.
+    """A server answers requests for a policy.
+
+    The ledger's receipts make a request that is sent again count once.
 
     `remake` gives a policy that has gone on from a history, under the source as it now is on disk.
     """
@@ -40,7 +42,7 @@ class Server:
         }
 
     def answer(self, line: bytes, number: int) -> Answer:
-        """A bad line changes nothing."""
+        """Return the answer to one line. A bad line gets an error, and changes nothing."""
         echo = {}
         try:
             request = parsed(line)
@@ -55,14 +57,15 @@ class Server:
         if filled is not request:
             # A journal of version 4 has such a request's digest from before it was filled in.
             for form in request, filled:
-                if known := self._known(request, digest_of(form)):
+                known = self._known(request, digest_of(form))
+                if known:
                     return known
             if not self.policy.ledger.book.is_plain:
                 request = filled
         return self._kinds[kind_of(request)](request)
 
     def _known(self, request: Request, digest: str) -> Answer | None:
-        """The first answer, if the impression is being sent again."""
+        """Return the first answer if the impression is being sent again, or else None."""
         ledger = self.policy.ledger
         known = None
         if "id" in request:
@@ -74,7 +77,10 @@ class Server:
         return known
 
     def _blocking(self) -> Decision | None:
-        """With one decision in flight, its outcome must come before the next impression."""
+        """Return the decision whose outcome must come before the next impression, if any.
+
+        A decision blocks only where no more than one may be in flight.
+        """
         return self.policy.pending if self.policy.in_flight == 1 else None
 
     def _decide(self, request: Request) -> Answer:
@@ -115,7 +121,7 @@ class Server:
         return {"recorded": int(number), "remaining": policy.remaining}
 
     def _last_answered(self) -> Any:
-        """The decision that an outcome is for if it names none."""
+        """Return the number of the decision that an outcome is for if the outcome names none."""
         if self.policy.in_flight > 1:
             raise InputError(
                 'several decisions may be in flight, so an outcome needs its "decision"'
@@ -124,11 +130,13 @@ class Server:
         return self._repeated or (pending and pending.number)
 
     def _credit(self, request: Request) -> Answer:
-        """One with an id counts once, however often it is sent."""
+        """Apply a credit. A credit with an id counts once, however often it is sent."""
         policy = self.policy
         digest = digest_of(request)
-        if "id" in request and (known := policy.ledger.receipts.answer_to(digest)):
-            return known
+        if "id" in request:
+            known = policy.ledger.receipts.answer_to(digest)
+            if known:
+                return known
         amount = finite_number('"amount"', request.get("amount"), -MAX_HORIZON, MAX_HORIZON)
         event = policy.ledger.credited(request["credit"], amount)
         policy.apply(event)
@@ -145,7 +153,7 @@ class Server:
         return {"expired": int(request["expire"]), "remaining": self.policy.remaining}
 
     def _awaited(self, how: str, number: Any) -> Decision | None:
-        """None if the decision is known to have been closed in this way."""
+        """Return the waiting decision, or None if it is known to have been closed in this way."""
         ledger = self.policy.ledger
         if isinstance(number, int | float) and not isinstance(number, bool) and number % 1 == 0:
             if decided := ledger.flight.waiting.get(int(number)):
@@ -158,7 +166,10 @@ class Server:
         )
 
     def _reload(self, request: Request) -> Answer:
-        """The new policy takes over only once it is whole, so a bad edit changes nothing."""
+        """Go on under the source as it now is on disk.
+
+        The new policy takes over only once it is whole, so a bad edit changes nothing.
+        """
         if request["reload"] is not True or self._remake is None:
             raise InputError('"reload" must be true, and needs a model or a plan on disk')
         try:
@@ -189,7 +200,7 @@ class Server:
 
 
 def _impression(request: Request) -> tuple[dict[str, Any], dict[str, Any] | None, float]:
-    """The qualities, the features and the highest bid, which is minus infinity for none."""
+    """Return the qualities, the features and the highest bid, which is -inf if there is none."""
     qualities = request["qualities"]
     features = request.get("features")
     bid = request.get("highest_bid")
@@ -197,4 +208,6 @@ def _impression(request: Request) -> tuple[dict[str, Any], dict[str, Any] | None
         raise InputError('"qualities" must be an object of contract names and numbers')
     if not isinstance(features, dict | None):
         raise InputError('"features" must be an object')
-    return qualities, features, -math.inf if bid is None else finite_number('"highest_bid"', bid, 0)
+    if bid is None:
+        return qualities, features, -math.inf
+    return qualities, features, finite_number('"highest_bid"', bid, 0)

@@ -18,7 +18,7 @@ _ANOTHER = "(another)"
 
 
 def id_columns(book: Book) -> set[str]:
-    """The folded names of the columns that may tell who a reader is."""
+    """Return the folded names of the columns that may tell who a reader is."""
     keys = {READER, *(cap.scope.key for cap in book.other_caps)}
     return {name for key in keys for name in names_of_key(key)}
 
@@ -53,17 +53,21 @@ class Pseudonyms:
 
 
 def _values_named(plan: Plan, column: str) -> set[str]:
-    layout, exchange = plan.layout, plan.exchange
+    layout = plan.layout
+    exchange = plan.exchange
     named = {""}
     for feature in layout.features:
-        named.update(feature.levels if folded(feature.column) == column else ())
+        if folded(feature.column) == column:
+            named.update(feature.levels)
     for grouping in layout.groupings:
-        named.update(grouping.labels if folded(grouping.column) == column else ())
+        if folded(grouping.column) == column:
+            named.update(grouping.labels)
     for weighting, _ in layout.weightings:
         if column in map(folded, weighting.columns):
             named.update(value for values in weighting.segments.values for value in values)
     if column in map(folded, exchange.columns):
         named.update(exchange.segments)
-        for conditions in exchange.where.conditions if exchange.where else ():
-            named.update(dict(conditions).values())
+        if exchange.where:
+            for conditions in exchange.where.conditions:
+                named.update(dict(conditions).values())
     return named

@@ -26,7 +26,7 @@ LONGEST_LINE = 8 * 2**20
 
 
 def read_lines(stream: BinaryIO) -> Iterator[bytes]:
-    """Of a line that is too long, only enough to show that is kept."""
+    """Yield the stream's lines. A line that is too long is cut to just over the limit."""
     while line := stream.readline(LONGEST_LINE + 1):
         rest = line
         while len(line) > LONGEST_LINE and rest and not rest.endswith(b"\n"):
@@ -49,14 +49,17 @@ def parsed(line: bytes) -> Request:
 
 
 def with_qualities(request: Request) -> Request:
-    """Under a book with terms, an impression may have only its features or its time."""
+    """Return the request, with empty qualities if it gives only features or a time.
+
+    Under a book with terms, an impression needs no qualities.
+    """
     if "features" in request or "time" in request:
         return {"qualities": {}} | request
     return request
 
 
 def kind_of(request: Request) -> str:
-    """The key that tells the request's kind, once the other keys are checked."""
+    """Check the request's keys, and return the key that tells its kind."""
     kind = next((kind for kind in _KEYS if kind in request), None)
     known = _KEYS[kind] if kind else ("id", *_KEYS)
     for key in request:
@@ -80,7 +83,8 @@ def digest_of(request: Request) -> str:
 
 
 def _finite(text: str) -> float:
-    if not math.isfinite(number := float(text)):
+    number = float(text)
+    if not math.isfinite(number):
         raise ValueError(f"{text} is not a finite number")
     return number
 

@@ -51,7 +51,7 @@ class Wiring(NamedTuple):
 
 
 class Room(NamedTuple):
-    """For some impressions, by their `times`.
+    """A room holds what the caps leave for some impressions, which come at these `times`.
 
     By impression and scope: its bucket in `buckets`, or -1 if no cap of that scope can be kept;
     when the bucket `closes`; and the views that it has had before, in `seen`. A cap's buckets have
@@ -68,7 +68,7 @@ class Room(NamedTuple):
 
     @classmethod
     def of(cls, wiring: Wiring, times: Floats, scopes: int, sizes: Ints) -> Room:
-        """To be filled in. By cap, `sizes` has how many buckets it has."""
+        """Return a room that is still to be filled in. `sizes` has each cap's number of buckets."""
         shape = len(times), scopes
         firsts = offsets(sizes)
         buckets = np.zeros(shape, np.int64)
@@ -78,9 +78,10 @@ class Room(NamedTuple):
 
 
 def no_allowances(caps: int) -> Floats:
-    """A table of *allowances*: what a delivery is expected to cost in later, barred views.
+    """Return a table of *allowances* that are all 0.
 
-    It is by cap and then `ALLOWANCE_SHAPE`. A rule that makes none has a table for no caps.
+    An allowance is what a delivery is expected to cost in later, barred views. The table is by cap
+    and then `ALLOWANCE_SHAPE`. A rule that makes no allowances has a table for no caps.
     """
     return np.zeros((caps, *ALLOWANCE_SHAPE))
 
@@ -113,7 +114,7 @@ def take_room(room: Room, row: int, contract: int) -> None:
 
 @inlined
 def circumstances(room: Room, row: int, cap: int) -> tuple[int, int]:
-    """The ranges of the views so far, and of the time that is left."""
+    """Return the ranges into which the bucket's views so far and its time left fall."""
     scope = room.wiring.scopes[cap]
     time_left = min(room.closes[row, scope], room.wiring.ends[cap]) - room.times[row]
     views = 0
@@ -127,6 +128,7 @@ def circumstances(room: Room, row: int, cap: int) -> tuple[int, int]:
 
 @inlined
 def line_at(line: Floats, score: float) -> float:
+    """Return max(intercept + slope * max(score, 0), 0), where `line` is (intercept, slope)."""
     return max(line[0] + line[1] * max(score, 0.0), 0.0)
 
 
@@ -158,7 +160,7 @@ def lower_qualities(
     amounts: Floats,
     traits: Floats,
 ) -> None:
-    """In place, so that each contract's score falls by its allowance."""
+    """Lower the qualities in place, so that each contract's score falls by its allowance."""
     for slot in range(len(targets) if len(table) else 0):
         contract = signed(targets[slot])
         intercept, slope, _, _ = score_line(scoring, contract, traits)
@@ -178,12 +180,12 @@ def lower_one(
     amounts: Floats,
     traits: Floats,
 ) -> None:
-    """For the room of one impression."""
+    """Lower the qualities of the one impression that the room holds."""
     lower_qualities(room, table, 0, scoring, targets, qualities, amounts, traits)
 
 
 @kernel
 def mark_free(room: Room, is_free: Bools) -> None:
-    """By contract, for the room of one impression."""
+    """Mark each contract for which the caps have room, in the room of one impression."""
     for contract in range(len(room.wiring.starts) - 1):
         is_free[contract] = has_room(room, 0, contract)

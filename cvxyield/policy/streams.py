@@ -29,7 +29,7 @@ _CAPPED_STRETCH = 20_000
 
 
 def within_terms(layout: Layout, impressions: Scenarios, earlier: int) -> Scenarios:
-    """Each impression is then on target only where the contracts' terms allow.
+    """Return the impressions, each on target only where the contracts' terms allow.
 
     The number of `earlier` impressions gives these their lots.
     """
@@ -45,7 +45,8 @@ def within_terms(layout: Layout, impressions: Scenarios, earlier: int) -> Scenar
     if book.sponsors:
         impressions = with_lots(impressions, earlier)
     impressions = book.restricted(impressions)
-    if outside := np.count_nonzero(~book.horizon.holds(book.horizon.times_of(impressions))):
+    outside = np.count_nonzero(~book.horizon.holds(book.horizon.times_of(impressions)))
+    if outside:
         warnings.warn(
             f"{outside:,} impressions lie outside the plan's dates, so no contract gets them",
             stacklevel=4,
@@ -60,7 +61,10 @@ def stream_of(
     thresholds: Floats,
     lots: Floats | None = None,
 ) -> Stream:
-    """With `lots` by row, events happen or do not. Otherwise real amounts are as expected."""
+    """Return the impressions as a stream, with room for their decisions.
+
+    With `lots` by row, events happen or do not. Otherwise real amounts are as expected.
+    """
     count = len(impressions)
     amounts = real = np.zeros(0)
     has_amounts = bool(plan.layout.book.measures)
@@ -91,7 +95,7 @@ def uncapped(first: int, stop: int) -> Stretch:
 
 
 class Cutter:
-    """It cuts a stream where a new rule is due, and under caps where the hour changes."""
+    """A cutter cuts a stream where a new rule is due, and under caps where the hour changes."""
 
     def __init__(self, ledger: Ledger, impressions: Scenarios) -> None:
         self.times = ledger.book.horizon.times_of(impressions)
@@ -100,10 +104,11 @@ class Cutter:
         self._keys = {name: Key.of(impressions, name) for name in ledger.book.keys}
 
     def stop(self, first: int, due: Due) -> int:
-        """The end of the stretch that begins at the row `first`."""
+        """Return the end of the stretch that begins at the row `first`."""
         stop = min(len(self.times), first + max(due.seen - self._ledger.seen, 1))
         if self._ledger.caps.has_caps:
-            stop = min(stop, int(self._hour_bounds[self._hour_bounds.searchsorted(first, "right")]))
+            next_bound = self._hour_bounds.searchsorted(first, "right")
+            stop = min(stop, int(self._hour_bounds[next_bound]))
         if due.is_by_clock:
             later = self._readings[first + 1 : stop]
             is_due = (later >= due.time) | (later < due.since)

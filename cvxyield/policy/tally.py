@@ -15,8 +15,10 @@ from cvxyield.pricing.passes.sums import Sums, add_delivery, add_sales
 
 
 class OutcomeBatch(NamedTuple):
-    """By impression: who gets it unless it is sold, with the number after the last contract for
-    nobody.
+    """A batch has the outcomes of some decisions, by impression.
+
+    `options` says who gets the impression unless it is sold. The number after the last contract
+    stands for nobody.
     """
 
     options: Ints
@@ -32,16 +34,15 @@ def tally(
     batches: int = 1,
     real: Floats | None = None,
 ) -> Floats:
-    """The sums for each batch, laid out like totals.
+    """Return what the outcomes add to the totals, with a row of sums for each batch.
 
     The impressions are dealt to the batches in turn. `real` amounts replace the expected ones.
     """
     sums = Sums.of(batches, layout.size)
-    amounts = (
-        real
-        if real is not None and layout.has_amounts
-        else stored_amounts(layout.book, impressions)
-    )
+    if real is not None and layout.has_amounts:
+        amounts = real
+    else:
+        amounts = stored_amounts(layout.book, impressions)
     rows = impressions.starts, impressions.targets, impressions.qualities, amounts
     _count(*rows, layout.traits(impressions), outcomes, layout.lanes, np.array(penalties), sums)
     return sums.matrix()
@@ -60,15 +61,19 @@ def _count(
     sums: Sums,
 ) -> None:
     for row in range(len(outcomes.sold)):
-        contract, batch = signed(outcomes.options[row]), signed(row % sums.height)
+        contract = signed(outcomes.options[row])
+        batch = signed(row % sums.height)
         if outcomes.sold[row]:
             add_sales(sums, batch, lanes, traits[row], 1.0, outcomes.payments[row])
         if outcomes.sold[row] or contract == len(penalties):
             continue
-        quality, off_target, amount = -penalties[contract], 1.0, 0.0
+        quality = -penalties[contract]
+        off_target = 1.0
+        amount = 0.0
         for entry in range(starts[row], starts[row + 1]):
             if targets[entry] == contract:
-                quality, off_target = qualities[entry], 0.0
+                quality = qualities[entry]
+                off_target = 0.0
                 amount = amount_at(amounts, entry)
         add_delivery(
             sums,

@@ -30,7 +30,7 @@ class _SavedPrices(Saved):
 
 
 class Controller:
-    """It sets a policy's prices: it observes events, gives the next rule, and has a state.
+    """A controller sets a policy's prices: it observes events, gives rules, and has a state.
 
     `chooser` is its latest rule. If it `learns`, each `Decided` has the impression too. If it
     `watches_views`, the counter of caps counts every view.
@@ -45,10 +45,10 @@ class Controller:
         self.chooser = self.chooser_for(self.plan.rule)
 
     def observe(self, event: Event) -> None:
-        """The ledger has had the event already."""
+        """Learn from an event, which the ledger has had already."""
 
     def next_rule(self) -> Chooser:
-        """For the impression at hand, whose time the ledger's clock has had."""
+        """Return the rule for the impression at hand, whose time the ledger's clock has had."""
         return self.chooser
 
     @property
@@ -57,7 +57,7 @@ class Controller:
         return NEVER
 
     def state(self) -> dict[str, Any]:
-        """Its own fields of the policy's state."""
+        """Return the controller's own fields of the policy's state."""
         rule = self.chooser.rule
         if rule is self.plan.rule:
             return {"rule": None}
@@ -70,7 +70,10 @@ class Controller:
         return {"rule": moved}
 
     def restore(self, resumption: Resumption) -> None:
-        """Called once, on a new controller. After an edit it keeps the new plan's rule."""
+        """Go on from a state. This is called once, on a new controller.
+
+        After an edit, the controller keeps the new plan's rule.
+        """
         if resumption.edit:
             return
         if rule := self.saved_rule(resumption):
@@ -82,7 +85,7 @@ class Controller:
         return Chooser(self.plan, rule, catch_up_table(self.plan, self.ledger.impressions))
 
     def saved_rule(self, resumption: Resumption) -> Rule | None:
-        """None if the prices had not moved from the plan's."""
+        """Return the state's rule, or None if the prices had not moved from the plan's."""
         saved = checked(_SavedPrices, resumption.document).rule
         if saved is None:
             return None

@@ -38,7 +38,7 @@ class ContractsFirst(Controller):
 
 
 class RemnantSeller(Chooser):
-    """It keeps the rule's choice of contract, and replaces the reserve."""
+    """This chooser keeps the rule's choice of contract, and replaces the reserve."""
 
     def __init__(self, plan: Plan, rule: Rule, ledger: Ledger) -> None:
         super().__init__(plan, rule, catch_up_table(plan, ledger.impressions))
@@ -51,7 +51,7 @@ class RemnantSeller(Chooser):
         return int(by_curve[arrival.curve]), option
 
     def serve(self, quotas: Quotas, turn: Ints, stream: Stream, stretch: Stretch) -> None:
-        """No count depends on whether the remnant sells, so it is sold afterwards."""
+        """Decide a stretch, and sell its remnant afterwards, since no count depends on that."""
         never = np.full(len(stream.thresholds), np.inf)
         super().serve(quotas, turn, stream._replace(thresholds=never), stretch)
         rows = slice(stretch.first, stretch.stop)
@@ -62,13 +62,16 @@ class RemnantSeller(Chooser):
 
 
 def _best_knots(knots: Knots) -> Ints:
-    """By curve, the knot that earns most. A curve's first knot is that of not offering."""
+    """Return the knot that earns most on each curve. A curve's first knot is not to offer."""
     best = [revenues.argmax() for revenues in np.split(knots.revenue, knots.starts[1:-1])]
     return np.array(knots.starts[:-1] + best, dtype=np.int64)
 
 
 def contracts_first_model(model: Model) -> Model:
-    """Only quality counts. A sale costs, so that no tie between qualities is broken by bids."""
+    """Return the model in which only quality counts.
+
+    A sale has a cost, so that no tie between qualities is broken by bids.
+    """
     publisher = model.publisher.plain()
     unit = model.scenarios.at_hand.mean_best_quality() or 1.0
     may_end_short = (model.delivery_bounds()[0] < publisher.shares) & (not publisher.book.is_plain)
@@ -83,7 +86,7 @@ def contracts_first_model(model: Model) -> Model:
 
 
 def contracts_first_plan(model: Model) -> Plan:
-    """Its totals include what the remnant earns."""
+    """Return the plan for quality alone, with what the remnant earns in its totals."""
     first = contracts_first_model(model)
     plan = first.solve(quiet=True)
     revenue, sold = np.sum(first.prepared_sample().each(_remnant_sales, plan.rule), axis=0)
@@ -91,12 +94,13 @@ def contracts_first_plan(model: Model) -> Plan:
 
 
 def _remnant_sales(sample: Sample, rule: Rule) -> Floats:
-    """The revenue, and the part of all impressions that is sold."""
+    """Return the remnant's revenue, and the part of all impressions that is sold."""
     blocks = sample.blocks
     curves = blocks.curves[blocks.row_blocks()]
     sales = np.zeros(2)
     for curve, knot in enumerate(_best_knots(sample.knots)):
-        if len(rows := np.flatnonzero(curves == curve)):
+        rows = np.flatnonzero(curves == curve)
+        if len(rows):
             part = sample.with_blocks(blocks.select(rows, blocks.weights[rows]))
             delivered = expected_totals(part, rule)[: sample.layout.contracts].sum()
             remnant = blocks.weights[rows].sum() - delivered

@@ -36,7 +36,8 @@ from cvxyield.pricing.rule import Rule
 # Over a whole booking, chance alone then moves a price by about this part of its spread.
 _STEP = 0.1
 # The other totals' prices take so many steps in a horizon, each after at least so many impressions.
-_BATCHES, _SMALLEST_BATCH = 400, 20
+_BATCHES = 400
+_SMALLEST_BATCH = 20
 # Scores are taken to spread over at least so many widths of a tie.
 _OF_TIES = 20.0
 # Ties are this part of the narrowest spread wide: enough to share them, and too little to cost.
@@ -67,8 +68,9 @@ class MirrorDescent(Controller):
         self._period = self.plan.outlook.period_at(self.ledger.clock.last_times[-1])
 
     def _first_rule(self) -> Rule:
-        """The plan's prices without its tie table, which holds only for those exact prices."""
-        plan, rule = self.plan, self.plan.rule
+        """Return the plan's prices without the tie table, which holds only at those prices."""
+        plan = self.plan
+        rule = self.plan.rule
         if self._is_levelled or (plan.constrained and plan.layout.book.is_plain):
             return Rule(rule.prices, rule.temperature, rule.weights)
         pool_weights = np.where(plan.shares > 0, plan.shares, 1.0).clip(max=1.0)
@@ -89,7 +91,7 @@ class MirrorDescent(Controller):
         return Descending(plan, rule, self.ledger, steps)
 
     def _score_steps(self) -> Floats:
-        """By contract, how far its score moves for one usual impression."""
+        """Return how far each contract's score moves for one usual impression."""
         plan = self.plan
         spreads = _score_spreads(plan)
         if self._is_levelled:
@@ -103,8 +105,12 @@ class MirrorDescent(Controller):
         return np.full(len(self.plan.names), np.inf)
 
     def _rates(self) -> Floats:
-        """Deliveries are due as their supply comes, and sooner in a shortened horizon."""
-        plan, ledger = self.plan, self.ledger
+        """Return the amount that is due for each impression, by period and contract.
+
+        Deliveries are due as their supply comes, and sooner in a shortened horizon.
+        """
+        plan = self.plan
+        ledger = self.ledger
         outlook = plan.outlook
         due = outlook.eligible / outlook.eligible.sum(axis=0).clip(1e-300)
         if self.learns and plan.layout.periods:
@@ -115,7 +121,9 @@ class MirrorDescent(Controller):
 
     @property
     def due(self) -> Due:
-        return Due(self._stepped_at + self._batch) if self._totals else NEVER
+        if self._totals:
+            return Due(self._stepped_at + self._batch)
+        return NEVER
 
     def next_rule(self) -> Chooser:
         if self._totals and self.due.has_come(self.ledger):
@@ -140,7 +148,8 @@ class MirrorDescent(Controller):
         return super().state() | self._totals.state() | {"stepped_at": self._stepped_at}
 
     def restore(self, resumption: Resumption) -> None:
-        blank, self._totals = self._totals, None
+        blank = self._totals
+        self._totals = None
         super().restore(resumption)
         self._totals = blank and RunningTotals.restored(self.plan, resumption)
         if self._totals:
@@ -149,7 +158,7 @@ class MirrorDescent(Controller):
             self._totals = blank
 
     def observe(self, event: Event) -> None:
-        """The steps of a stream are taken as it is served."""
+        """Step after a single outcome. The steps of a stream are taken as it is served."""
         if self._totals:
             self._totals.observe(event)
         if type(event) is Decided:
@@ -192,8 +201,9 @@ class ColdDescent(MirrorDescent):
 
     @cached_property
     def _own_prices(self) -> Floats:
-        """Those of the objective. A blank plan has shortfall only for goals in other units."""
-        book, prices = self.plan.layout.book, self.plan.rule.prices.copy()
+        """The objective's prices. A blank plan has shortfall only for goals in other units."""
+        book = self.plan.layout.book
+        prices = self.plan.rule.prices.copy()
         prices[: len(book.terms)] += np.nan_to_num(book.shortfalls) * ~book.is_measured
         return prices
 
@@ -211,7 +221,7 @@ class StepSizes(NamedTuple):
 
 
 class Descending(Chooser):
-    """Its prices move in place."""
+    """This chooser's prices move in place."""
 
     def __init__(self, plan: Plan, rule: Rule, ledger: Ledger, steps: StepSizes) -> None:
         super().__init__(plan, rule, catch_up_table(plan, ledger.impressions))
@@ -237,16 +247,18 @@ class Descending(Chooser):
 
 
 def _due_by_period(plan: Plan) -> Floats:
-    """By period of the outlook and contract, its part of the deliveries that the plan has by day.
+    """Return each contract's part of its deliveries that is due in each period of the outlook.
 
-    Within each of the plan's own periods they are due as their supply comes.
+    The plan has deliveries by its own periods, such as days. Within each of those, deliveries are
+    due as their supply comes.
     """
-    layout, outlook = plan.layout, plan.outlook
+    layout = plan.layout
+    outlook = plan.outlook
     grouping, (starts, ends) = next(iter(layout.periods.items()))
     planned = layout.group_views(layout.pack(plan.totals), grouping)["delivery"]
-    overlaps = np.minimum(outlook.edges[1:, None], ends) - np.maximum(
-        outlook.edges[:-1, None], starts
-    )
+    overlap_ends = np.minimum(outlook.edges[1:, None], ends)
+    overlap_starts = np.maximum(outlook.edges[:-1, None], starts)
+    overlaps = overlap_ends - overlap_starts
     parts = overlaps.clip(0) / outlook.step
     per_supply = planned / (parts.T @ outlook.eligible).clip(1e-300)
     due = outlook.eligible * (parts @ per_supply)
@@ -254,7 +266,7 @@ def _due_by_period(plan: Plan) -> Floats:
 
 
 def _score_spreads(plan: Plan) -> Floats:
-    """Roughly how widely each contract's scores vary, and so how far its price must move."""
+    """Return roughly how widely each contract's scores vary, and so how far its price must move."""
     weights = plan.layout.rows(plan.rule.prices)[QUALITY]
     spreads = np.abs(weights * np.nan_to_num(plan.totals.average_quality))
     shares = plan.shares / plan.usual_amounts
@@ -269,9 +281,8 @@ def _step(prices: Floats, steps: StepSizes, period: int, receiver: int, amount: 
     for contract in range(len(steps.places)):
         place = steps.places[contract]
         behind = steps.rates[period, contract] - amount * (contract == receiver)
-        prices[place] = min(
-            prices[place] + steps.sizes[contract] * behind, steps.ceilings[contract]
-        )
+        stepped = prices[place] + steps.sizes[contract] * behind
+        prices[place] = min(stepped, steps.ceilings[contract])
 
 
 @kernel

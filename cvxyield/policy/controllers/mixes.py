@@ -63,7 +63,7 @@ class MixSteps:
         self._steps = np.divide(steps[self._owners], sizes**2, out=0 * sizes, where=moves)
 
     def moved(self, prices: Floats, sums: Floats, impressions: int) -> Floats:
-        """The prices after so many impressions, whose totals had these sums."""
+        """Return the prices after so many impressions, whose totals had these sums."""
         contracts = self._layout.contracts
         counts = np.r_[sums[:contracts], impressions][self._owners]
         changes = self._steps * (self._means * counts - np.nan_to_num(sums))

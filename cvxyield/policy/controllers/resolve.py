@@ -37,7 +37,7 @@ class Progress(NamedTuple):
 
 
 class Solver(Protocol):
-    """It needs the totals so far if it `holds_constraints`."""
+    """A solver gives the next rule. It needs the totals so far if it `holds_constraints`."""
 
     holds_constraints: bool
 
@@ -46,7 +46,7 @@ class Solver(Protocol):
 
 @dataclass(frozen=True)
 class EvenTimetable:
-    """By the count that ends a counted horizon, and by the periods of a calendar."""
+    """This timetable goes by the count in a counted horizon, and by periods in a calendar."""
 
     # A wait is at most this part of the count, and this part of what is left of it.
     longest: float = 0.1
@@ -59,7 +59,9 @@ class EvenTimetable:
     def after(self, ledger: Ledger, outlook: Outlook) -> Due:
         left = ledger.last_count - ledger.seen
         wait = min(self.longest * ledger.last_count, self.of_left * left, NEVER.seen)
-        count = min(ledger.seen + int(wait) + 1, NEVER.seen) if left > self.last else NEVER.seen
+        count = NEVER.seen
+        if left > self.last:
+            count = min(ledger.seen + int(wait) + 1, NEVER.seen)
         return self.from_period(outlook.period_at(ledger.clock.now), outlook)._replace(seen=count)
 
     def from_period(self, period: int, outlook: Outlook) -> Due:
@@ -118,10 +120,12 @@ class Resolve(Controller):
         period = self.plan.outlook.period_at(ledger.clock.now)
         if self._totals:
             whole = ledger.impressions
-            sums, goals = self._totals.sums, ledger.bookings.goals.astype(float)
+            sums = self._totals.sums
+            goals = ledger.bookings.goals.astype(float)
         else:
             whole = ledger.impressions if is_dated else ledger.remaining
-            sums, goals = np.zeros(self.plan.layout.size), self._planned()
+            sums = np.zeros(self.plan.layout.size)
+            goals = self._planned()
         owed = (goals - ledger.quotas.delivered).clip(0)
         left = 1.0 if is_dated else ledger.remaining / whole
         progress = Progress(owed / whole, sums / whole, left, period)
@@ -129,7 +133,7 @@ class Resolve(Controller):
         self._solves.start(lambda: self._resolver(rule, progress))
 
     def _planned(self) -> Floats:
-        """The booking of a contract that may end short, and the plan's delivery of any other."""
+        """Return each contract's planned delivery, or its booking if it may end short."""
         bookings = self.ledger.bookings
         planned = np.rint(self.plan.totals.delivery * self.ledger.impressions)
         planned = planned.clip(bookings.least, bookings.most)
@@ -141,7 +145,10 @@ class Resolve(Controller):
     def state(self) -> dict[str, Any]:
         due = self._solves.to_save
         own = {"due": due.seen, "due_times": json_ready([due.time, due.since])}
-        return super().state() | own | (self._totals.state() if self._totals else {})
+        state = super().state() | own
+        if self._totals:
+            state |= self._totals.state()
+        return state
 
     def restore(self, resumption: Resumption) -> None:
         self._totals = None

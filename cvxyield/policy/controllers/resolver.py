@@ -20,7 +20,7 @@ _TOLERANCE = 2e-4
 
 
 class Resolver:
-    """If it `holds_constraints`, the whole model is solved again, after the totals so far.
+    """A resolver that `holds_constraints` solves the whole model again, after the totals so far.
 
     Otherwise every total but delivery keeps the plan's price. In a model that states nothing of its
     own that is the same, and no totals need be summed.
@@ -46,12 +46,14 @@ class Resolver:
         return priced
 
     def __call__(self, rule: Rule, progress: Progress) -> Rule | None:
-        """On the rows from the clock's period on."""
-        plan, rows = self._plan, self._rows
+        """Solve on the rows from the clock's period on. Return None if no traffic is left."""
+        plan = self._plan
+        rows = self._rows
         is_ahead = plan.outlook.period(plan.layout.horizon.times_of(rows)) >= progress.period
         left = progress.left
         if not is_ahead.all():
-            if not (left := float(rows.weights @ is_ahead)) > 0:
+            left = float(rows.weights @ is_ahead)
+            if not left > 0:
                 return None
             rows = rows[is_ahead]
         now = float(plan.outlook.edges[progress.period])

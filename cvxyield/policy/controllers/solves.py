@@ -15,7 +15,7 @@ _LOOK = 1000
 
 
 class Solves:
-    """One at a time. `next` is when the next one is to start."""
+    """The solves run one at a time. `next` is when the next one is to start."""
 
     def __init__(self, setting: Setting, first: Due, *, in_background: bool) -> None:
         self.next = first
@@ -35,7 +35,9 @@ class Solves:
     @property
     def due(self) -> Due:
         """When there may be something to do: a solve to start, or one that has ended."""
-        return self.next if self._future is None else Due(self._ledger.seen + _LOOK)
+        if self._future is None:
+            return self.next
+        return Due(self._ledger.seen + _LOOK)
 
     @property
     def to_save(self) -> Due:
@@ -58,13 +60,17 @@ class Solves:
             run()
 
     def pass_on(self, adopt: Callable[[Any], None]) -> bool:
-        """Give `adopt` the result of a solve that has ended, if it has one. False if it failed."""
+        """Give `adopt` the result of a solve that has ended, if there is a result.
+
+        Return False if the solve or its adoption failed, and True otherwise.
+        """
         future = self._future
         if future is None or not future.done():
             return True
         self._future = None
         try:
-            if (result := future.result()) is not None:
+            result = future.result()
+            if result is not None:
                 adopt(result)
         except Exception as error:
             # Whatever went wrong, the decisions must go on.

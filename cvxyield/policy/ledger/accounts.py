@@ -25,13 +25,16 @@ from cvxyield.pricing.plan import Plan
 
 
 def day_of(time: float) -> int:
-    """Counted from 1970."""
+    """Return the number of the time's day, counted from 1970."""
     return int(time // DAY)
 
 
 @dataclass
 class Account:
-    """`listed` is the list's `delivered` as it last gave one, and `end` that of the whole flight.
+    """An account holds what one contract has had, before the model's start and since.
+
+    `listed` is the list's `delivered` as the list last gave it, and `end` is the end of the whole
+    flight.
 
     `before` is only what even delivery would have given if it `is_assumed`. `aliases` are the
     contract's earlier names. `days` has its impressions. If its goal is in another unit, `amounts`
@@ -55,8 +58,10 @@ class Account:
 
     @property
     def consumed(self) -> float:
-        """Since the model's start, in the goal's unit."""
-        return self.days.total() if self.amounts is None else math.fsum(self.amounts.values())
+        """What the contract has got since the model's start, in the goal's unit."""
+        if self.amounts is None:
+            return self.days.total()
+        return math.fsum(self.amounts.values())
 
     def add_amount(self, day: int, amount: float) -> None:
         if self.amounts is not None:
@@ -68,11 +73,12 @@ class Account:
         return tidy(before + self.consumed)
 
     def since(self, first_day: int) -> Account:
-        """With the deliveries of earlier days added to `before`."""
+        """Return the account with the deliveries before `first_day` moved into `before`."""
         later = replace(self, days=_from_day(self.days, first_day))
         if self.amounts is not None:
             later.amounts = {day: each for day, each in self.amounts.items() if day >= first_day}
-        if earlier := self.consumed - later.consumed:
+        earlier = self.consumed - later.consumed
+        if earlier:
             later.before = max(self.before + earlier, 0.0)
         return later
 
@@ -84,13 +90,13 @@ class Account:
         return fields | {"amounts": written_days(self.amounts)}
 
     def is_renewed_by(self, standing: Standing, first_day: int) -> bool:
-        """Whether the line now starts after its old flight ended, and has had nothing since."""
+        """Return whether the line starts after its old flight ended, and has had nothing since."""
         if self.end is None or standing.start is None:
             return False
         return standing.start >= self.end and not self.since(first_day).days
 
     def carried(self, standing: Standing, first_day: int) -> tuple[Account, str | None]:
-        """For a model that starts on `first_day`. With what was guessed, if anything."""
+        """Return the account for a model that starts on `first_day`, and any guess in words."""
         account = replace(self.since(first_day), end=standing.end)
         if self.is_renewed_by(standing, first_day):
             fresh = replace(Account.opened(standing), aliases=self.aliases)
@@ -110,13 +116,17 @@ class Account:
         return account, None
 
     def _with_listed(self, listed: float) -> tuple[Account, str | None]:
-        """A rise above what is known for the start is taken to include the deliveries since.
+        """Return the account under the list's new `delivered`, and any guess in words.
+
+        A rise above what is known for the start is taken to include the deliveries since.
 
         Of an assumed count nothing is known, unless the list confirms that very count.
         """
         is_guess = self.is_assumed and listed != round(self.before)
         known = 0.0 if is_guess else self.before
-        rise = round(listed - known) if self.amounts is None else listed - known
+        rise = listed - known
+        if self.amounts is None:
+            rise = round(rise)
         overlap = tidy(min(max(rise, 0), max(self.consumed, 0)))
         account = replace(self, before=listed - overlap, is_assumed=False, listed=listed)
         if overlap:
@@ -134,7 +144,9 @@ class Account:
 
 @dataclass
 class Accounts:
-    """A contract that has left the book keeps its account, in case it comes back.
+    """The accounts of all contracts are kept by name.
+
+    A contract that has left the book keeps its account, in case it comes back.
 
     `arrivals` are all impressions, by day.
     """
@@ -157,7 +169,9 @@ class Accounts:
     def count_many(
         self, times: Floats, names: tuple[str, ...], receivers: Ints, amounts: Floats
     ) -> None:
-        """`receivers` has the number after the last contract for an impression that none got.
+        """Count a stream's arrivals and deliveries, by day.
+
+        `receivers` has the number after the last contract for an impression that no contract got.
 
         `amounts` is empty if all goals are in impressions.
         """
@@ -179,11 +193,11 @@ class Accounts:
         return np.array([self.by_name[name].consumed for name in names], float)
 
     def delivered(self, names: tuple[str, ...]) -> Ints:
-        """In impressions."""
+        """Return the impressions that each named contract has got since the model's start."""
         return np.array([self.by_name[name].days.total() for name in names], np.int64)
 
     def more_owed(self, plan: Plan) -> Floats:
-        """By contract, what it owes beyond the plan's booking.
+        """Return, by contract, what it owes beyond the plan's booking.
 
         That is not 0 where a contract has not had what the plan took it to have.
         """
@@ -195,15 +209,16 @@ class Accounts:
         return more
 
     def former_names(self, names: tuple[str, ...]) -> dict[str, str | None]:
-        """Each name that is no longer in the book, with its contract's name there, or None."""
+        """Map each name that has left the book to its contract's present name, or to None."""
         current = set(names)
         former: dict[str, str | None] = {}
         for name, account in self.by_name.items():
-            former |= dict.fromkeys([*account.aliases, name], name if name in current else None)
+            present_name = name if name in current else None
+            former |= dict.fromkeys([*account.aliases, name], present_name)
         return {old: new for old, new in former.items() if old not in current}
 
     def renamed(self, names: Mapping[str, str], standings: Mapping[str, Standing]) -> Accounts:
-        """Under the names of a book with these standings, and with the ids that those give."""
+        """Return the accounts under their new `names`, with the ids that the standings give."""
         by_name = {}
         for old, account in self.by_name.items():
             new = names[old]
@@ -215,7 +230,7 @@ class Accounts:
     def carried(
         self, standings: Mapping[str, Standing], horizon: Horizon
     ) -> tuple[Accounts, list[str]]:
-        """For a book of these contracts and dates. With what was guessed."""
+        """Return the accounts for a book of these contracts and dates, and the guesses in words."""
         first_day = day_of(horizon.time_of(horizon.start))
         by_name = {name: account.since(first_day) for name, account in self.by_name.items()}
         guesses = []
@@ -229,7 +244,7 @@ class Accounts:
         return Accounts(by_name, _from_day(self.arrivals, first_day)), guesses
 
     def renewed(self, standings: Mapping[str, Standing], horizon: Horizon) -> list[str]:
-        """The contracts that begin a new flight in a book of these contracts and dates."""
+        """Return the contracts that begin a new flight in a book of these contracts and dates."""
         first_day = day_of(horizon.time_of(horizon.start))
         known = standings.keys() & self.by_name.keys()
         return [
@@ -250,7 +265,10 @@ class Accounts:
 
 
 def standings_of(plan: Plan) -> dict[str, Standing]:
-    """By name. A stored plan of a fresh book has none, and owes its whole goals."""
+    """Return each contract's standing, by name.
+
+    A stored plan of a fresh book has no standings, and its contracts owe their whole goals.
+    """
     fresh = (Standing(plan.impressions and share * plan.impressions) for share in plan.shares)
     return dict(zip(plan.names, plan.standings or fresh, strict=True))
 

@@ -13,7 +13,7 @@ from cvxyield.pricing.plan import Plan
 
 
 class Bookings(NamedTuple):
-    """By contract, in its goal's unit: what it owes, and the range that it may get.
+    """The bookings say what each contract owes and the range that it may get, in its unit.
 
     `booked` is what a user is told: the least, or the most for a contract that may end short. The
     arrays hold integers if all goals are in impressions.
@@ -26,7 +26,11 @@ class Bookings(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, impressions: int, more: Floats | None = None) -> Bookings:
-        """With `more` owed than the plan knows of. A range is scaled with its contract's goal."""
+        """Return the plan's bookings over so many impressions.
+
+        `more` is what each contract owes beyond what the plan knows of. A range is scaled with its
+        contract's goal.
+        """
         book = plan.layout.book
 
         def rounded(amounts: Floats) -> Floats:
@@ -53,7 +57,9 @@ class Bookings(NamedTuple):
 
 
 def gauges_of(plan: Plan) -> Records:
-    """A budget must have room for all of an amount, and for a whole event where that may happen.
+    """Return the gauges that say how much room an impression needs in each goal.
+
+    A budget must have room for all of an amount, and for a whole event where that may happen.
 
     Any other goal needs room for half, since the impression then brings it nearer.
     """

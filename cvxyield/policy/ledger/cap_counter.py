@@ -38,7 +38,10 @@ _MARK_FREE = Specialised(mark_free)
 
 
 class CapCounter:
-    """If it `counts_views`, it also knows how many impressions each bucket has had."""
+    """The counter knows the deliveries and the decisions in flight in each bucket of each cap.
+
+    If the counter `counts_views`, it also knows how many impressions each bucket has had.
+    """
 
     def __init__(self, book: Book) -> None:
         self.counts_views = False
@@ -66,7 +69,8 @@ class CapCounter:
         self.room_of_one = Room.of(self._wiring, np.zeros(1), len(book.scopes), ones)
 
     def _caps_of(self, contracts: Iterable[int]) -> list[int]:
-        starts, caps = self._wiring.starts, self._wiring.caps
+        starts = self._wiring.starts
+        caps = self._wiring.caps
         found = (caps[starts[contract] : starts[contract + 1]].tolist() for contract in contracts)
         return list(dict.fromkeys(cap for own in found for cap in own))
 
@@ -75,7 +79,7 @@ class CapCounter:
         return bool(self._counted or self._delivered.counts)
 
     def hashed(self, value: Any) -> str | None:
-        """None if the value is empty."""
+        """Return the hash of a key's value under the secret, or None if the value is empty."""
         text = key_text(value)
         if text is None:
             return None
@@ -83,16 +87,18 @@ class CapCounter:
         return hashlib.blake2b(encoded, digest_size=8, key=self._secret).hexdigest()
 
     def hashes(self, values: Mapping[str, Any]) -> Hashes:
-        """From an impression's values by key. Empty ones are left out."""
+        """Return the hashes of an impression's values, by key. Empty values are left out."""
         hashed = {key: self.hashed(value) for key, value in values.items()}
         return {key: text for key, text in hashed.items() if text}
 
     def admitted(self, hashes: Hashes, contracts: Iterable[int], time: float) -> Bools:
-        """By contract and for discarding, whether the caps have room for one impression.
+        """Return, by contract and for discarding, whether the caps have room for one impression.
 
-        That holds only for the `contracts` that are asked about. It leaves `room_of_one` filled in.
+        The answer holds only for the `contracts` that are asked about. The call leaves
+        `room_of_one` filled in.
         """
-        room, book = self.room_of_one, self._book
+        room = self.room_of_one
+        book = self._book
         room.times[0] = time
         buckets: list[tuple[int, str] | None] = []
         for place, scope in enumerate(book.scopes):
@@ -109,7 +115,8 @@ class CapCounter:
         for place in self._caps_of(contracts):
             cap = book.caps[place]
             left = 0
-            if bucket := buckets[self._wiring.scopes[place]]:
+            bucket = buckets[self._wiring.scopes[place]]
+            if bucket:
                 counters = self._counters(cap.scope, bucket[0], cap.contracts)
                 left = cap.at_most - sum(counter.get(bucket[1], 0) for counter in counters)
             room.left[place] = max(left, 0)
@@ -138,7 +145,7 @@ class CapCounter:
     def _sorted(
         self, scope: Scope, keys: StreamKeys, times: Floats
     ) -> tuple[Ints, dict[int, dict[str, int]]]:
-        """Each row's bucket or -1, and the buckets by their period's number and their value."""
+        """Return each row's bucket or -1, and the buckets by their period's number and value."""
         values = _values_in(scope, keys, len(times))
         is_lost = np.zeros(len(times), bool)
         if self._delivered.forgotten.get(scope):
@@ -164,6 +171,7 @@ class CapCounter:
     def _used(
         self, scope: Scope, buckets: dict[int, dict[str, int]], names: Sequence[str], size: int
     ) -> Ints:
+        """Return, by bucket, how many places the named contracts have taken."""
         used = np.zeros(size, np.int64)
         for number, places in buckets.items():
             for counter in self._counters(scope, number, names):
@@ -172,7 +180,7 @@ class CapCounter:
         return used
 
     def _counters(self, scope: Scope, number: int, names: Sequence[str]) -> list[Counter[str]]:
-        """Of these contracts in one period: their deliveries, and their decisions in flight."""
+        """Return these contracts' counters in one period: deliveries, and decisions in flight."""
         return [
             by_contract[name]
             for tallies in (self._delivered, self._in_flight)
@@ -189,13 +197,17 @@ class CapCounter:
             _add(self._delivered, self._counted[contract], contract, hashes, time, 1)
 
     def hold(self, decided: Decided, change: int) -> None:
-        """A decision in flight takes its place under its caps, or with -1 gives it back."""
-        if (contract := decided.decision.contract) in self._counted:
+        """Take a decision's place under its caps, or give the place back if `change` is -1."""
+        contract = decided.decision.contract
+        if contract in self._counted:
             scopes = self._counted[contract]
             _add(self._in_flight, scopes, contract, decided.hashes, decided.time, change)
 
     def count_stream(self, keys: StreamKeys, times: Floats, receivers: Ints) -> None:
-        """`receivers` has the number after the last contract for an impression that none got."""
+        """Count a stream's deliveries in their buckets, and its views if those are counted.
+
+        `receivers` has the number after the last contract for an impression that no contract got.
+        """
         names = [terms.name for terms in self._book.terms]
         for scope in self._book.scopes:
             values = _values_in(scope, keys, len(times))
@@ -208,10 +220,11 @@ class CapCounter:
                 for run in _runs(rows, numbers, owners):
                     title = titles[owners[run[0]]]
                     counter = self._delivered.counter(scope, int(numbers[run[0]]), title)
-                    counter.update(value for row in run if (value := values[row]) is not None)
+                    run_values = (values[row] for row in run)
+                    counter.update(value for value in run_values if value is not None)
 
     def enter_hour(self, now: float, draws: int) -> None:
-        """The clock has moved to another hour, after so many decisions."""
+        """Note the clock's new hour after `draws` decisions, and forget what is surely over."""
         horizon = self._book.horizon
         if not horizon.start <= now < horizon.end:
             return
@@ -253,9 +266,12 @@ class CapCounter:
         self.catch_up_with(accounts)
 
     def catch_up_with(self, accounts: Mapping[str, Account]) -> None:
-        """A cap on all of a flight's impressions counts what its contracts have had before."""
+        """Make each cap on all of a flight's impressions count what its contracts have had."""
         for name, scopes in self._counted.items():
-            if _WHOLE_FLIGHT in scopes and (had := accounts[name].lifetime):
+            if _WHOLE_FLIGHT not in scopes:
+                continue
+            had = accounts[name].lifetime
+            if had:
                 counter = self._delivered.counter(_WHOLE_FLIGHT, FLIGHT.number(0.0), name)
                 counter |= Counter({NO_KEY: had})
 
@@ -331,12 +347,13 @@ def _add(
     change: int,
 ) -> None:
     for scope in scopes:
-        if (value := _value_in(scope, hashes or {})) is not None:
+        value = _value_in(scope, hashes or {})
+        if value is not None:
             tallies.add(scope, time, name, value, change)
 
 
 def _runs(rows: Ints, *columns: Ints) -> list[list[int]]:
-    """The rows, split by their values in the columns."""
+    """Return the rows, split into groups by their values in the columns."""
     if not len(rows):
         return []
     groups = numbered_together(*(column[rows] for column in columns))

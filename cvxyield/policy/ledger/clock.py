@@ -17,7 +17,7 @@ class Clock(NamedTuple):
 
     @classmethod
     def at(cls, before: float, last: float) -> Clock:
-        """From the times of the last two impressions. The earlier one is the safer guess."""
+        """Return the clock after impressions at these two times. The earlier is the safer guess."""
         return cls(min(before, last), (before, last))
 
     def after(self, time: float) -> Clock:
@@ -25,7 +25,7 @@ class Clock(NamedTuple):
         return Clock(sorted((before, last, time))[1], (last, time))
 
     def readings(self, times: Floats) -> Floats:
-        """What `now` will be at each impression of a stream."""
+        """Return what `now` will be at each impression of a stream."""
         known = np.r_[self.last_times, times]
         before = known[:-2]
         last = known[1:-1]

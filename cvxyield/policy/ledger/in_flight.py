@@ -21,6 +21,6 @@ class InFlight:
         del self.waiting[decided.decision.number]
 
     def oldest_beyond(self, count: int) -> list[Decided]:
-        """Those that must go if only the newest `count` are to stay."""
+        """Return the decisions that must go if only the newest `count` are to stay."""
         oldest = iter(self.waiting.values())
         return [next(oldest) for _ in range(len(self.waiting) - count)]

@@ -73,8 +73,9 @@ class Ledger:
         self.places: dict[str | None, int] = {name: at for at, name in enumerate(plan.names)}
         self._gauges = gauges_of(plan)
         self._set_quotas(self.bookings.most)
-        for decided in self.flight.waiting.values() if self.flight.limit > 1 else ():
-            self.caps.hold(decided, 1)
+        if self.flight.limit > 1:
+            for decided in self.flight.waiting.values():
+                self.caps.hold(decided, 1)
 
     def _set_quotas(self, most: Any) -> None:
         self.quotas = Quotas.of(
@@ -91,21 +92,23 @@ class Ledger:
             self._reserve()
 
     def _lacking(self) -> Floats:
-        """By contract, the impressions that it must still get, if its goal is in those."""
+        """Return the impressions that each contract must still get, or 0 for another unit."""
         return (self.quotas.least - self.quotas.delivered).clip(0) * ~self.book.is_measured
 
     def fitting(self, amounts: Mapping[int, float]) -> Bools:
-        """By option, whether its goal has room for its amount of an impression."""
+        """Return, by option, whether its goal has room for its amount of an impression."""
         fits = np.ones(len(self.names) + 1, bool)
         for place, amount in amounts.items():
             fits[place] = _FITS.call(self.quotas, place, float(self._held[place]), amount)
         return fits
 
     def credited(self, contract: str, amount: float) -> events.Credited:
-        """The event of a correction, if the contract can have it."""
+        """Return the event of a correction, or raise an error if the contract cannot have it."""
         accounts = self.accounts.by_name
-        named = (name for name, account in accounts.items() if contract in account.aliases)
-        name = contract if isinstance(contract, str) and contract in accounts else next(named, None)
+        name: str | None = contract
+        if not (isinstance(contract, str) and contract in accounts):
+            named = (known for known, account in accounts.items() if contract in account.aliases)
+            name = next(named, None)
         if name is None:
             raise InputError(unknown("contract", contract, self.names))
         if accounts[name].amounts is None:
@@ -145,7 +148,7 @@ class Ledger:
         return bool(is_within and not (is_sure and self.owed > self.remaining))
 
     def awaited(self, decision: Decision) -> Decided:
-        """The decision as it was made. Its contract may have been renamed since."""
+        """Return the waiting decision as it was made. Its contract may have been renamed since."""
         decided = self.flight.waiting.get(getattr(decision, "number", -1))
         if decided and (decided.decision == decision or self._is_renamed(decision, decided)):
             return decided
@@ -201,8 +204,10 @@ class Ledger:
         self._released(event)
 
     def _in_unit(self, contract: str, amount: float | None) -> float:
-        """What a delivery adds to a goal, whose unit may have changed since the decision."""
-        return 1.0 if self.accounts.by_name[contract].amounts is None else amount or 0.0
+        """Return what a delivery adds to a goal, whose unit may have changed since the decision."""
+        if self.accounts.by_name[contract].amounts is None:
+            return 1.0
+        return amount or 0.0
 
     def _credited(self, event: events.Credited) -> None:
         day = day_of(self.book.horizon.nearest(self.clock.now))
@@ -217,6 +222,7 @@ class Ledger:
             self._reserve()
 
     def _hold(self, decided: Decided, change: int) -> None:
+        """Take a decision's place with its contract, or give the place back if `change` is -1."""
         decision = decided.decision
         if decision.contract not in self.places:
             return
@@ -231,7 +237,9 @@ class Ledger:
         quotas.is_owed[place] = taken < quotas.least[place]
 
     def _reserve(self) -> None:
-        """reserved = in flight + 2 * peak - the owed places that are certain to be filled
+        """Work out how much the decisions in flight bring the end game forward.
+
+            reserved = in flight + 2 * peak - the owed places that are certain to be filled
 
         The impressions in flight have gone by, and any that is offered may sell. While a contract's
         last places are held, the impressions that come cannot help it, so the end begins sooner.
@@ -240,7 +248,10 @@ class Ledger:
         self.reserved = len(self.flight.waiting) + 2 * self.flight.peak - certain
 
     def _streamed(self, event: events.Streamed) -> None:
-        """The first row has been `Ticked` already. Under caps, all rows lie in one hour."""
+        """Count a stretch of a stream.
+
+        The first row has been `Ticked` already. Under caps, all rows lie in one hour.
+        """
         times = self.book.horizon.times_of(event.impressions)[event.rows]
         receivers = np.where(event.sold, len(self.names), event.options)
         self.seen += len(times)
@@ -332,7 +343,10 @@ class Ledger:
 
     @classmethod
     def restored(cls, saved: SavedLedger, plan: Plan, in_flight: int = 1) -> Ledger:
-        """Under the plan that it was saved with. A state's own limit goes over `in_flight`."""
+        """Return the saved ledger, under the plan that it was saved with.
+
+        A saved limit of more than one decision in flight takes precedence over `in_flight`.
+        """
         ledger = cls(plan, saved.impressions, saved.seed)
         ledger.seen = saved.seen
         ledger.draws = saved.draws
@@ -358,7 +372,11 @@ class Ledger:
 
 
 def _rebooked_decision(decided: Decided, event: events.Rebooked) -> Decided:
-    """What was seen of an impression is in the places of the old book, so an edit drops it."""
+    """Return a decision in flight with its contract's new name.
+
+    What was seen of the impression is in the places of the old book, so an edit drops it.
+    """
     contract = decided.decision.contract
     decision = decided.decision._replace(contract=contract and event.names[contract])
-    return decided._replace(decision=decision, seen=None if event.is_edited else decided.seen)
+    seen = None if event.is_edited else decided.seen
+    return decided._replace(decision=decision, seen=seen)

@@ -35,15 +35,17 @@ class Receipts:
         _remember(self.outcomes, event.number, event.sold)
 
     def answer_to(self, digest: str) -> dict[str, Any] | None:
-        """Of an impression with an id."""
+        """Return the answer that a request with an id has had, or None if none is known."""
         return self._answers.get(digest[:_DIGITS]) or self.last_answer_to(digest)
 
     def last_answer_to(self, digest: str) -> dict[str, Any] | None:
-        """Only if that request was the latest impression."""
-        return self.last[1] if self.last and self.last[0] == digest else None
+        """Return the request's answer if the request was the latest impression, or else None."""
+        if self.last and self.last[0] == digest:
+            return self.last[1]
+        return None
 
     def is_closed(self, number: int, how: str) -> bool:
-        """Whether the decision is known to have been "recorded", or to have "expired"."""
+        """Return whether the decision is known to have been "recorded", or to have "expired"."""
         if number in self.outcomes:
             return _how(self.outcomes[number]) == how
         if self.last and not self._closed:

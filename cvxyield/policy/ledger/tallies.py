@@ -23,7 +23,11 @@ ByContract = dict[str, Counter[str]]
 
 @lru_cache(maxsize=256)
 def filed_by(scope: Scope) -> Period:
-    """Pages are too many to keep for a whole flight, so they are filed by day."""
+    """Return the period by which a scope's counts are filed.
+
+    That is the scope's own period, except that pages are too many to keep for a whole flight, so
+    they are filed by day.
+    """
     is_of_pages = scope.period == FLIGHT and usual_name(scope.key) == PAGE
     return ONE_DAY if is_of_pages else scope.period
 
@@ -42,7 +46,7 @@ class Tallies:
                     yield scope, number, contract, counter
 
     def counter(self, scope: Scope, number: int, contract: str) -> Counter[str]:
-        """To add to."""
+        """Return the contract's counter in one period, for the caller to add to."""
         by_contract = self.counts.setdefault(scope, {}).setdefault(number, {})
         if contract not in by_contract or (
             contract == ALL_VIEWS and len(by_contract[contract]) > _MOST_VIEWED
@@ -57,14 +61,15 @@ class Tallies:
             del counter[value]
 
     def of_period(self, scope: Scope, number: int) -> Iterable[ByContract]:
-        """All that counts in the period of the scope with this number."""
+        """Return all the counts that fall in the scope's period with this number."""
         periods = self.counts.get(scope, {})
         if filed_by(scope) != scope.period:
             return periods.values()
         return (periods[number],) if number in periods else ()
 
     def is_forgotten(self, scope: Scope, time: float) -> bool:
-        if not (numbers := self.forgotten.get(scope)):
+        numbers = self.forgotten.get(scope)
+        if not numbers:
             return False
         period = filed_by(scope)
         # A page may have begun on the day before.
@@ -72,7 +77,7 @@ class Tallies:
         return period.number(time) in numbers or period.number(began) in numbers
 
     def forget(self, earliest: float, latest: float) -> None:
-        """The present is known to lie between these two times."""
+        """Drop the periods that are over, given that the present lies between these two times."""
         for scope, periods in self.counts.items():
             period = filed_by(scope)
             for number in [each for each in periods if period.end(each) + _LATE <= earliest]:
@@ -92,11 +97,12 @@ class Tallies:
 
     def drop_flight(self, contract: str) -> None:
         for scope, periods in self.counts.items():
-            for by_contract in periods.values() if scope.period == FLIGHT else ():
-                by_contract.pop(contract, None)
+            if scope.period == FLIGHT:
+                for by_contract in periods.values():
+                    by_contract.pop(contract, None)
 
     def start_from_others(self, new: Scope, time: float, contract: str) -> None:
-        """A scope that was not counted starts from the most that one with its key knows."""
+        """Start a scope that was not counted from the most that any scope with its key knows."""
         begins = new.period.start(new.period.number(time))
         for scope, periods in list(self.counts.items()):
             if usual_name(scope.key) != usual_name(new.key) or scope == new:

@@ -21,7 +21,7 @@ _UNCONSTRAINED = 1e-3
 
 
 def priced_caps(plan: Plan, caps: Sequence[Cap]) -> Bools:
-    """By cap of the book, whether it gets allowances. Only those among `caps` can.
+    """Return, by cap of the book, whether the cap gets allowances. Only those in `caps` can.
 
     An allowance enters a solve as a loss of quality. So quality must have a price, and no
     constraint may rest on it.
@@ -35,7 +35,11 @@ def priced_caps(plan: Plan, caps: Sequence[Cap]) -> Bools:
 
 
 def fitted_allowances(book: Book, chances: Records, costs: Floats, weights: Floats) -> Floats:
-    """Least-squares lines of the cost in the score: by cap, then by views so far, then by time."""
+    """Fit the cost as a least-squares line in the score, and return the table of lines.
+
+    The lines are fitted by cap, then by the views so far, and then by the time left. Each finer
+    line is pulled toward the coarser one.
+    """
     _, view_ranges, time_ranges, _ = ALLOWANCE_SHAPE
     count = len(book.caps)
     table = no_allowances(count)
@@ -65,7 +69,7 @@ def fitted_allowances(book: Book, chances: Records, costs: Floats, weights: Floa
 
 
 def written_allowances(table: Floats) -> list[list[list[float]]]:
-    """By cap and by the places left, up to the last that has an allowance."""
+    """Return the table as lists by cap and by places left, up to the last with an allowance."""
     flat = table.reshape(len(table), MOST_ROOM, -1)
     used = (np.flatnonzero(own.any(axis=1)).max(initial=-1) + 1 for own in flat)
     return [own[:count].tolist() for own, count in zip(flat, used, strict=True)]
@@ -81,7 +85,7 @@ def read_allowances(saved: list[list[list[float]]], caps: int) -> Floats:
 
 
 def _summed(values: Floats, cells: Ints, shape: tuple[int, ...]) -> Floats:
-    """By cell, with the cells laid out in the shape."""
+    """Return the sums of the values by cell, with the cells laid out in the shape."""
     columns = values.reshape(len(values), -1).T
     sums = [np.bincount(cells, column, int(np.prod(shape))) for column in columns]
     return np.column_stack(sums).astype(float).reshape(*shape, *values.shape[1:])

@@ -1,6 +1,4 @@
-"""Starting with no forecast: a plan that knows only the contracts, and a forecast from the
-impressions seen.
-"""
+"""Starting with no forecast: a plan from the contracts alone, and a forecast from what is seen."""
 
 from __future__ import annotations
 
@@ -26,15 +24,17 @@ from cvxyield.pricing.plan import Plan
 from cvxyield.pricing.rule import Rule
 
 # How many seen impressions are kept, and how many rows a dated forecast from them may have.
-_KEPT, _STRETCHED = 30_000, 150_000
+_KEPT = 30_000
+_STRETCHED = 150_000
 
 
 def model_without_traffic(publisher: Publisher) -> Model:
-    """Its scenarios only give the totals their shapes.
+    """Return a model whose scenarios only give the totals their shapes.
 
-    They have a row for each hour, which is on target for every contract in flight.
+    The scenarios have a row for each hour, which is on target for every contract in flight.
     """
-    book, horizon = publisher.book, publisher.horizon
+    book = publisher.book
+    horizon = publisher.horizon
     times = horizon.hours()
     ruled = [name for key, name in book.rules.columns.items() if key not in horizon.clock_columns]
     columns = {name: np.zeros(len(times)) for name in ruled}
@@ -60,8 +60,12 @@ def model_without_traffic(publisher: Publisher) -> Model:
 
 
 def blank_plan(model: Model) -> Plan:
-    """An impression goes to the contract that values it most, unless the exchange pays more."""
-    publisher, layout = model.publisher, model.layout
+    """Return a plan that is made without a solve.
+
+    An impression goes to the contract that values it most, unless the exchange pays more.
+    """
+    publisher = model.publisher
+    layout = model.layout
     size = len(publisher.names)
     least, most = model.delivery_bounds()
     revenue = max(curve.revenue.max() for curve in publisher.exchange.net_curves) or 1.0
@@ -106,16 +110,20 @@ def blank_plan(model: Model) -> Plan:
 
 
 class Memory:
-    """Every `stride`-th impression that has been seen, as observations."""
+    """The memory keeps every `stride`-th impression that has been seen, as an observation."""
 
     def __init__(self, kept: list[Any] | None = None, stride: int = 1, seen: int = 0) -> None:
-        self.kept, self.stride, self.seen = kept or [], stride, seen
+        self.kept = kept or []
+        self.stride = stride
+        self.seen = seen
 
     def wanted(self, count: int) -> range:
-        """Which of the next `count` impressions to `add`."""
+        """Count the next `count` impressions as seen, and return which of them to `add`."""
         while (self.seen + count) / self.stride > _KEPT:
-            self.kept, self.stride = self.kept[::2], 2 * self.stride
-        first, self.seen = -self.seen % self.stride, self.seen + count
+            self.kept = self.kept[::2]
+            self.stride = 2 * self.stride
+        first = -self.seen % self.stride
+        self.seen = self.seen + count
         return range(first, count, self.stride)
 
     def add(self, observations: list[Any]) -> None:
@@ -123,15 +131,18 @@ class Memory:
 
 
 def stretched(seen: Scenarios, book: Book, now: float) -> Scenarios | None:
-    """A forecast from the last week of the impressions so far, or else the last day.
+    """Return a forecast from the last week of the impressions so far, or else the last day.
 
-    None within an hour.
+    Return None if no impression lies in a whole hour of that time.
     """
     assert seen.times is not None
-    start, end = book.horizon.start, book.horizon.end
+    start = book.horizon.start
+    end = book.horizon.end
     hour = now // HOUR * HOUR
-    since = max(start, hour - (WEEK if hour - start >= WEEK else DAY))
-    if not (is_whole := (seen.times >= since) & (seen.times < min(hour, end))).any():
+    look_back = WEEK if hour - start >= WEEK else DAY
+    since = max(start, hour - look_back)
+    is_whole = (seen.times >= since) & (seen.times < min(hour, end))
+    if not is_whole.any():
         return None
     rows = _completed(replace(seen[is_whole], volume=seen.impressions * is_whole.mean()), book)
     assert rows.times is not None
@@ -150,8 +161,10 @@ def stretched(seen: Scenarios, book: Book, now: float) -> Scenarios | None:
 
 
 def _completed(rows: Scenarios, book: Book) -> Scenarios:
-    """Where only a contract's flight or day-part kept it off target, it gets a quality like those
-    that it has had.
+    """Return the rows with qualities added where only a flight or a day-part barred a contract.
+
+    Each added quality is drawn from those that the contract has had, or from all if it has had
+    none.
     """
     classes, now = book.eligibility(rows)
     kinds, ever = book.eligibility(rows, heeds_flights=False, ignores=TIME_PARTS)
@@ -161,10 +174,14 @@ def _completed(rows: Scenarios, book: Book) -> Scenarios:
         own = rows.qualities[rows.targets == contract]
         missing = np.flatnonzero(ever[kinds, contract] & ~now[classes, contract])
         missing = missing[random.random(len(missing)) < (len(own) + 1) / (allowed + 1)]
-        examples = own if len(own) else rows.qualities if len(rows.qualities) else np.zeros(1)
-        added.append(
-            (missing, np.full(len(missing), contract), random.choice(examples, len(missing)))
-        )
+        if len(own):
+            examples = own
+        elif len(rows.qualities):
+            examples = rows.qualities
+        else:
+            examples = np.zeros(1)
+        drawn = random.choice(examples, len(missing))
+        added.append((missing, np.full(len(missing), contract), drawn))
     owners, targets, qualities = map(np.concatenate, zip(*added, strict=True))
     matrix = sp.coo_array((qualities, (owners, targets)), (len(rows), len(rows.names))).tocsr()
     return replace(

@@ -22,11 +22,11 @@ from cvxyield.pricing.plan import Plan
 def carried_experience(
     seen: Experience, blank: Experience, edit: Edit, resumption: Resumption
 ) -> Experience:
-    """What was `seen` under the old plan, filled into a copy of the new plan's `blank`."""
-    old_terms, new_terms = edit.old.layout.book.terms, edit.new.layout.book.terms
-    counts = TrafficCounts.empty(len(seen.slots), len(new_terms))._replace(
-        counts=seen.counts.counts
-    )
+    """Return a copy of the new plan's `blank`, filled with what was `seen` under the old plan."""
+    old_terms = edit.old.layout.book.terms
+    new_terms = edit.new.layout.book.terms
+    empty = TrafficCounts.empty(len(seen.slots), len(new_terms))
+    counts = empty._replace(counts=seen.counts.counts)
     for was, now in edit.places.items():
         # A contract with another rule has another audience to watch.
         has_same_rule = old_terms[was].rule == new_terms[now].rule
@@ -44,9 +44,9 @@ def carried_experience(
 
 
 def real_totals(totals: Floats, plan: Plan, accounts: Accounts) -> Floats:
-    """With the accounts' real amounts in place of the expected ones.
+    """Return the totals with the accounts' real amounts in place of the expected ones.
 
-    Those of whole days are known. Any other group keeps its part of its contract's amount.
+    The amounts of whole days are known. Any other group keeps its part of its contract's amount.
     """
     layout = plan.layout
     if not layout.has_amounts:
@@ -66,7 +66,7 @@ def real_totals(totals: Floats, plan: Plan, accounts: Accounts) -> Floats:
 
 
 def assumed_totals(plan: Plan, accounts: Accounts) -> Floats:
-    """The sums so far, if each delivery and each arrival had brought what it does in the plan."""
+    """Return the sums so far, as if each delivery and arrival had brought what the plan has."""
     layout = plan.layout
     planned = layout.pack(plan.totals)
     delivery = plan.totals.delivery
@@ -81,7 +81,9 @@ def assumed_totals(plan: Plan, accounts: Accounts) -> Floats:
 
 
 class _Totals:
-    """Deliveries, in all and by period, are the accounts'.
+    """This carries the sums of the totals over an edit.
+
+    Deliveries, in all and by period, are taken from the accounts.
 
     Any other total of a contract stays the same for each delivery, and one of the exchange for each
     arrival. A total that the old plan did not have is taken to be as the new plan has it.
@@ -121,7 +123,7 @@ class _Totals:
         return totals
 
     def _fill_groups(self, totals: Floats, grouping: Grouping, former: Grouping) -> None:
-        """A group that is new has had nothing."""
+        """Carry over a grouping's totals by their labels. A group that is new has had nothing."""
         old_places = {label: place for place, label in enumerate(former.labels)}
         places = np.array([old_places.get(label, -1) for label in grouping.labels])
         views = self._plan.layout.group_views(totals, grouping)
@@ -136,7 +138,7 @@ class _Totals:
 
 
 def _is_of_whole_days(plan: Plan, grouping: Grouping) -> bool:
-    """Whether its groups are periods that the accounts, which count by the day, can fill."""
+    """Return whether the groups are periods that the accounts, which count by day, can fill."""
     if grouping not in plan.layout.periods:
         return False
     starts, _ = plan.layout.periods[grouping]
@@ -148,7 +150,7 @@ def _days(plan: Plan, grouping: Grouping) -> list[int]:
 
 
 def _fill_periods(totals: Floats, grouping: Grouping, plan: Plan, accounts: Accounts) -> None:
-    """Each common total is shared among the days as the deliveries, or the arrivals, were."""
+    """Share each common total among the days as the deliveries, or the arrivals, were shared."""
     layout = plan.layout
     days = _days(plan, grouping)
     counters = [*(accounts.by_name[name].days for name in plan.names), accounts.arrivals]

@@ -1,6 +1,4 @@
-"""The controller of `replan`: it learns from events, and asks the planner for a rule when one is
-due.
-"""
+"""The controller of `replan`: it learns from events, and asks the planner for each rule."""
 
 from __future__ import annotations
 
@@ -82,6 +80,7 @@ class Replan(Controller):
         return due._replace(time=min(due.time, self._limits_until))
 
     def _start(self) -> None:
+        """Start a solve on a copy of the counts, unless nothing is left to plan."""
         ledger = self.ledger
         if ledger.clock.now >= ledger.book.horizon.end:
             self._judge_the_end()
@@ -91,7 +90,8 @@ class Replan(Controller):
         if not (is_open.any() or self._planner.is_constrained or self._turn == 0):
             return
         horizon = ledger.book.horizon
-        slot = float(horizon.slot_at(ledger.clock.now, ledger.seen / max(ledger.impressions, 1)))
+        part_seen = ledger.seen / max(ledger.impressions, 1)
+        slot = float(horizon.slot_at(ledger.clock.now, part_seen))
         experience, memory = self._learning.snapshot(slot)
         self._turn += 1
         moment = Moment(
@@ -116,6 +116,7 @@ class Replan(Controller):
         self._must_wait = False
 
     def _adopt(self, revision: Revision) -> None:
+        """Put a solve's rule in force, and warn of constraints that are out of reach or missed."""
         knots = Knots.of(revision.exchange.net_curves)
         revision.rule.check(self.plan.layout, len(knots.reserves))
         self.chooser = Chooser(
@@ -123,7 +124,8 @@ class Replan(Controller):
         )
         self._is_warm = True
         self._limit_until(revision.limits_until)
-        if new := [name for name in revision.beyond_reach if name not in self._beyond_reach]:
+        new = [name for name in revision.beyond_reach if name not in self._beyond_reach]
+        if new:
             self._beyond_reach.update(new)
             self.notices.warn(
                 f"on the traffic now expected, {listed(new)} cannot be met; "
@@ -132,7 +134,10 @@ class Replan(Controller):
         self._warn_of_misses(revision.missed)
 
     def _limit_until(self, time: float) -> None:
-        """The next period needs its own limits, so a solve is due then at the latest."""
+        """Keep the rule's limits until `time`.
+
+        The next period needs its own limits, so a solve is due then at the latest.
+        """
         self._limits_until = time
         due = self._solves.next
         self._solves.next = due._replace(time=min(due.time, time))
@@ -180,14 +185,19 @@ class Replan(Controller):
             return
         rule = self.saved_rule(resumption) or self.plan.rule
         catch_up = self._saved_catch_up(saved)
-        limits = shaped(saved.limits, self.plan.shares.shape, "limits") if saved.limits else None
+        limits = None
+        if saved.limits:
+            limits = shaped(saved.limits, self.plan.shares.shape, "limits")
         allowances = read_allowances(saved.allowances, len(self.plan.layout.book.caps))
         self.chooser = Chooser(
             self.plan, rule, catch_up, self._saved_knots(saved), limits, allowances
         )
         self._is_warm = saved.is_warm
         # A policy whose horizon is over goes on if its clock turns out to have been wrong.
-        self._solves.next = AT_ONCE if saved.due == NEVER.seen else Due(saved.due, saved.due_time)
+        if saved.due == NEVER.seen:
+            self._solves.next = AT_ONCE
+        else:
+            self._solves.next = Due(saved.due, saved.due_time)
         self._limit_until(saved.limits_until)
 
     def _saved_knots(self, saved: SavedLearnt) -> Knots:

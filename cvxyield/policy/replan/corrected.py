@@ -1,5 +1,4 @@
-"""The impressions to come: the forecast, with its level, mix and qualities corrected by what has
-been seen.
+"""The impressions to come: the forecast, with its level, mix and qualities corrected.
 
 Time is counted in slots: hours since 1970, or hundredths of an undated horizon.
 """
@@ -28,7 +27,8 @@ from cvxyield.policy.replan.thinning import Foresight, Thinner
 from cvxyield.policy.room import NO_ALLOWANCES
 
 # A solve has about so many rows, out of at most so many that are kept.
-ROWS, MOST_KEPT = 60_000, 400_000
+ROWS = 60_000
+MOST_KEPT = 400_000
 # The forecast's mix is known for at most this many periods, so that each has rows enough.
 _MOST_PERIODS = 504
 # What has been seen is summed between these ages, and what is to come between these leads, in
@@ -45,10 +45,10 @@ _FEW_VALUES = 30
 
 @dataclass(frozen=True, eq=False)
 class Ahead:
-    """`rows` have their `volume`.
+    """The traffic ahead is some `rows`, which have their `volume`, and its uncertainties.
 
-    By contract, the relative standard deviation of its supply: soon, and in all. Under caps, the
-    rows' qualities are net of the `allowances`.
+    The uncertainties are the relative standard deviations of each contract's supply: soon, and in
+    all. Under caps, the rows' qualities are net of the `allowances`.
     """
 
     rows: Scenarios
@@ -70,7 +70,9 @@ class _Supply(NamedTuple):
 
 
 class CorrectedForecast:
-    """`forecast` stands for `impressions`, and has these `errors`.
+    """A forecast that is corrected by what has been seen.
+
+    `forecast` stands for so many `impressions`, and has these `errors`.
 
     `earlier` is what the same log says of the week before the horizon.
     """
@@ -123,7 +125,8 @@ class CorrectedForecast:
         return (self._horizon.times_of(rows) // HOUR).astype(np.int64)
 
     def _measure_qualities(self) -> None:
-        rows, size = self._rows, len(self._rows.names)
+        rows = self._rows
+        size = len(self._rows.names)
         masses = np.repeat(rows.weights, np.diff(rows.starts))
         powers = 1, rows.qualities, np.abs(rows.qualities), rows.qualities**2
         supply, first, sizes, second = (
@@ -131,16 +134,18 @@ class CorrectedForecast:
         )
         self._sizes = sizes / supply.clip(1e-300)
         self._variances = (second * supply - first**2).clip(0) / (sizes**2).clip(1e-300)
-        some = slice(None, None, max(len(rows.targets) // (1000 * size), 1))
-        distinct = np.unique(rows.targets[some] + 1j * rows.qualities[some]).real.astype(int)
+        sampled = slice(None, None, max(len(rows.targets) // (1000 * size), 1))
+        # As complex numbers, the pairs of a contract and a quality need only one `unique`.
+        pairs = rows.targets[sampled] + 1j * rows.qualities[sampled]
+        distinct = np.unique(pairs).real.astype(int)
         self._is_varied = np.bincount(distinct, minlength=size) > _FEW_VALUES
 
     def ahead(
         self, slots: Ints, seen: TrafficCounts, moment: Moment, foresight: Foresight | None = None
     ) -> Ahead | None:
-        """With only the open contracts on target, or None if nothing is to come.
+        """Return the corrected traffic ahead, or None if nothing is to come.
 
-        `seen` is by the `slots`.
+        Only the open contracts are on target in its rows. `seen` is by the `slots`.
         """
         now = moment.slot
         is_known = (slots >= self._first) & (slots <= now) & (slots > now - _AGES[-1])
@@ -163,9 +168,8 @@ class CorrectedForecast:
         tilts, mix_uncertainties = self._tilts(blocks, seen, plain, stretches)
         weights = plain * tilts
         supply = self._supply(weights, stretches, len(blocks.leads))
-        changes = self._quality_changes(
-            blocks, seen, supply, self._supply(plain, stretches, len(blocks.leads))
-        )
+        plain_supply = self._supply(plain, stretches, len(blocks.leads))
+        changes = self._quality_changes(blocks, seen, supply, plain_supply)
         parts = supply.on_target / supply.on_target.sum(axis=0).clip(1e-300)
         mean_uncertainties = (parts * mix_uncertainties).sum(axis=0)
 
@@ -190,9 +194,9 @@ class CorrectedForecast:
         return _Supply(traffic, on_target, quality)
 
     def _expected(self, sums: Floats, counts: Floats, slots: Ints) -> tuple[Floats, Floats]:
-        """The forecast's ratios in these slots, and in all.
+        """Return the forecast's ratios of `sums` to `counts` in these slots, and overall.
 
-        A period with few impressions has those of all.
+        A period with few impressions takes the overall ratios.
         """
         overall = sums.sum(axis=0) / counts.sum(axis=0).clip(1e-300)
         few = 1e-3 * counts.mean(axis=0) + 1e-300
@@ -202,27 +206,24 @@ class CorrectedForecast:
     def _tilts(
         self, blocks: _Blocks, seen: TrafficCounts, weights: Floats, stretches: Ints
     ) -> tuple[Floats, Floats]:
-        """Factors for the rows, after which each contract matches the part that is now expected;
-        and the uncertainties.
+        """Return a factor for each row, and the uncertainties by stretch and contract.
+
+        After the factors, each contract matches the part of the traffic that is now expected.
 
         Errors are those of twice the root of that part, on which scale the noise is the same for
         any part.
         """
-        mix, count = self._mix, len(blocks.leads)
+        mix = self._mix
+        count = len(blocks.leads)
         ratios, usual = self._expected(self._counts.matched, self._counts.watched, blocks.slots)
         watched = blocks.summed(seen.watched)
-        found, expected = (
-            blocks.summed(each) / watched.clip(1e-300)
-            for each in (seen.matched, seen.watched * ratios)
-        )
-        masses = np.bincount(
-            stretches * len(mix.stages) + mix.kinds, weights, count * len(mix.stages)
-        ).reshape(count, -1)
+        found = blocks.summed(seen.matched) / watched.clip(1e-300)
+        expected = blocks.summed(seen.watched * ratios) / watched.clip(1e-300)
+        cells = stretches * len(mix.stages) + mix.kinds
+        masses = np.bincount(cells, weights, count * len(mix.stages)).reshape(count, -1)
         masses = masses / masses.sum(axis=1, keepdims=True).clip(1e-300)
-        watching = (
-            np.array([np.bincount(mix.stages, each, len(mix.watched)) for each in masses])
-            @ mix.watched
-        )
+        by_stage = np.array([np.bincount(mix.stages, each, len(mix.watched)) for each in masses])
+        watching = by_stage @ mix.watched
         planned = masses @ mix.matches / watching.clip(1e-300)
         unit = np.sqrt(usual.clip(1e-9)) / 2
         # Most of what varies in a part near 1 is the rest.
@@ -230,27 +231,26 @@ class CorrectedForecast:
         with np.errstate(divide="ignore"):
             noise = (1 - usual).clip(1e-3) / (4 * watched * unit**2)
         anomalies = (np.sqrt(np.vstack([expected, planned])) - np.sqrt(usual)) / unit
-        posterior = predicted(
-            blocks.intervals,
-            (np.sqrt(found) - np.sqrt(expected)) / unit,
-            noise,
-            self._errors.seen_from(blocks.now),
-            anomalies,
-        )
-        goals = ((np.sqrt(planned) + unit * posterior.mean).clip(0) ** 2).clip(
-            _LEAST_LEFT * planned, 1
-        ) * (planned > 0)
+        errors = (np.sqrt(found) - np.sqrt(expected)) / unit
+        error_model = self._errors.seen_from(blocks.now)
+        posterior = predicted(blocks.intervals, errors, noise, error_model, anomalies)
+        roots = (np.sqrt(planned) + unit * posterior.mean).clip(0)
+        goals = (roots**2).clip(_LEAST_LEFT * planned, 1) * (planned > 0)
         factors = np.ones_like(masses)
-        for at in np.flatnonzero((np.abs(goals - planned) * watching > 1e-4 * planned).any(axis=1)):
-            factors[at] = raked(mix, masses[at], goals[at], watching[at])
-        return factors[stretches, mix.kinds], posterior.deviation * 2 * unit / np.sqrt(
-            np.maximum(goals, usual / _MOST_OFF).clip(1e-9)
-        )
+        has_moved = np.abs(goals - planned) * watching > 1e-4 * planned
+        for stretch in np.flatnonzero(has_moved.any(axis=1)):
+            factors[stretch] = raked(mix, masses[stretch], goals[stretch], watching[stretch])
+        floored_goals = np.maximum(goals, usual / _MOST_OFF).clip(1e-9)
+        uncertainties = posterior.deviation * 2 * unit / np.sqrt(floored_goals)
+        return factors[stretches, mix.kinds], uncertainties
 
     def _quality_changes(
         self, blocks: _Blocks, seen: TrafficCounts, tilted: _Supply, plain: _Supply
     ) -> Floats:
-        """Relative, over all that is to come, and beyond what the new mix explains."""
+        """Return the relative change in each contract's qualities, over all that is to come.
+
+        The change is only what the new mix does not explain.
+        """
         changes = np.zeros(len(self._sizes))
         varied = self._is_varied
         # The forecast has no qualities for the time before the horizon.
@@ -285,7 +285,7 @@ def _sum_entries(
     on_target: Floats,
     quality: Floats,
 ) -> None:
-    """In one pass, which skips the rows that have gone."""
+    """Add up the supply and the quality by stretch and contract, skipping rows that have gone."""
     for row in range(len(weights)):
         weight = weights[row]
         if weight == 0:
@@ -298,8 +298,9 @@ def _sum_entries(
 
 
 class _Blocks:
-    """The `intervals` of the past that have been seen, and then the `leads` to come, in slots from
-    now.
+    """Blocks are the spans of time over which errors are averaged, in slots from now.
+
+    `intervals` has the spans of the past that have been seen, and then the `leads` to come.
     """
 
     def __init__(self, slots: Ints, now: float, edges: Floats) -> None:

@@ -14,7 +14,7 @@ from cvxyield.market.traffic.sparse import number_tuples
 
 
 class Mix(NamedTuple):
-    """Which contracts each row *matches*.
+    """A mix says which contracts each row *matches*.
 
     Rows of one `kind` match the same, and lie in the same `stage` of flights.
 
@@ -51,16 +51,16 @@ class Mix(NamedTuple):
         kinds = number_tuples(np.column_stack([classes, patterns, stages]))
         examples = np.unique(kinds, return_index=True)[1]
         targeted = sp.csr_array((1.0 * ~by_rule[members], members, starts), (len(starts) - 1, size))
-        matches = (
-            targeted[patterns[examples]]
-            + sp.csr_array(allowed & by_rule, dtype=float)[classes[examples]]
-        )
+        ruled = sp.csr_array(allowed & by_rule, dtype=float)
+        matches = targeted[patterns[examples]] + ruled[classes[examples]]
         return cls(kinds, matches, stages[examples], watched)
 
 
 class TrafficCounts(NamedTuple):
-    """By slot: the impressions; and by slot and contract, those watched, matched and on target, and
-    their quality.
+    """The counts of traffic are by slot, and all but `counts` are by contract too.
+
+    `counts` has all impressions. The others have the impressions that were `watched`, `matched` and
+    `targeted`, and the sum of the targeted ones' `quality`.
     """
 
     counts: Floats
@@ -79,9 +79,10 @@ class TrafficCounts(NamedTuple):
     ) -> TrafficCounts:
         kinds = len(mix.stages)
         by_kind = sp.csr_array((weights, (slots, mix.kinds)), (count, kinds))
-        by_stage = by_kind @ sp.csr_array(
+        stage_of_kind = sp.csr_array(
             (np.ones(kinds), (np.arange(kinds), mix.stages)), (kinds, len(mix.watched))
         )
+        by_stage = by_kind @ stage_of_kind
         by_row = sp.csr_array((weights, (slots, np.arange(len(rows)))), (count, len(rows)))
         targeted, quality = ((by_row @ matrix).toarray() for matrix in rows.matrices())
         return cls(
@@ -94,10 +95,10 @@ class TrafficCounts(NamedTuple):
 
 
 def told_by_rule(rows: Scenarios, book: Book) -> Bools:
-    """The contracts that are on target wherever their terms allow."""
+    """Return, by contract, whether it is on target wherever its terms allow."""
     if book.is_plain:
         return np.zeros(len(rows.names), dtype=bool)
     classes, allowed = book.eligibility(rows)
-    return np.bincount(rows.targets, minlength=len(rows.names)) >= 0.999 * (
-        np.bincount(classes) @ allowed
-    )
+    on_target = np.bincount(rows.targets, minlength=len(rows.names))
+    eligible = np.bincount(classes) @ allowed
+    return on_target >= 0.999 * eligible

@@ -18,14 +18,14 @@ _CHANCE = 6.0
 # What is believed beforehand of the changes in the level and the slope of the log-odds, as
 # precisions.
 _PRIOR = np.diag([1.0, 25.0])
-# Of one payment, relative to its mean.
+# The variance of one payment, relative to the square of its mean.
 _PAYMENT_VARIANCE = 0.5
 
 
 def corrected_exchange(exchange: Exchange, auctions: Floats) -> Exchange:
-    """`auctions` are the weighted offers, sales and net payments at each knot.
+    """Return the exchange with each curve corrected. The knots keep their reserves.
 
-    Knots keep their reserves.
+    `auctions` are the weighted offers, sales and net payments at each knot.
     """
     starts = offsets([len(curve.acceptance) for curve in exchange.curves])
     parts = (auctions[:, first + 1 : stop] for first, stop in pairwise(starts))
@@ -39,14 +39,18 @@ def corrected_exchange(exchange: Exchange, auctions: Floats) -> Exchange:
 
 
 def _curve(curve: Curve, kept: float, offers: Floats, sales: Floats, paid: Floats) -> Curve:
+    """Return one curve, with its sale rates and payments corrected by its auctions."""
     if not offers.sum():
         return curve
     planned = curve.acceptance[1:]
-    sold, payments = _sale_rates(planned, offers, sales), curve.revenue[1:] / planned
-    if (expected := kept * float(sales @ payments)) > 0:
+    sold = _sale_rates(planned, offers, sales)
+    payments = curve.revenue[1:] / planned
+    expected = kept * float(sales @ payments)
+    if expected > 0:
         change = paid.sum() / expected - 1
         payments = payments * (1 + change * _belief(change**2 * sales.sum() / _PAYMENT_VARIANCE))
-    acceptance, revenue = np.r_[0.0, sold], np.r_[0.0, sold * payments]
+    acceptance = np.r_[0.0, sold]
+    revenue = np.r_[0.0, sold * payments]
     if (np.diff(acceptance) <= 0).any() or np.allclose(revenue, curve.revenue, rtol=1e-9, atol=0):
         return curve
     # A knot that falls under the hull is lifted onto it, where it is never the only best choice.
@@ -59,21 +63,28 @@ def _curve(curve: Curve, kept: float, offers: Floats, sales: Floats, paid: Float
 
 
 def _sale_rates(planned: Floats, offers: Floats, sales: Floats) -> Floats:
-    """A logistic regression on the planned log-odds, by Newton's method."""
+    """Return the sale rates from a logistic regression on the planned log-odds.
+
+    The regression is fitted by Newton's method.
+    """
     odds = logit(planned.clip(1e-9, 1 - 1e-9))
     design = np.column_stack([np.ones(len(odds)), odds - offers @ odds / offers.sum()])
     change = np.zeros(2)
     for _ in range(12):
         rates = expit(odds + design @ change)
         information = design.T @ ((offers * rates * (1 - rates))[:, None] * design) + _PRIOR
-        change += np.linalg.solve(
-            information, design.T @ (sales - offers * rates) - _PRIOR @ change
-        ).clip(-1, 1)
+        gradient = design.T @ (sales - offers * rates) - _PRIOR @ change
+        change += np.linalg.solve(information, gradient).clip(-1, 1)
         change[1] = np.clip(change[1], -0.5, 1.0)
     posterior = _belief(float(change @ information @ change))
-    return expit(odds + design @ change * posterior) if posterior > 0 else planned
+    if posterior > 0:
+        return expit(odds + design @ change * posterior)
+    return planned
 
 
 def _belief(chi_squared: float) -> float:
-    """The part of a change to believe, as in the positive-part James-Stein estimate."""
+    """Return the part of a change to believe, as in the positive-part James-Stein estimate.
+
+    belief = max(1 - _CHANCE / chi_squared, 0)
+    """
     return max(1 - _CHANCE / (chi_squared or _CHANCE), 0.0)

@@ -25,7 +25,7 @@ _AUCTIONS_FADE = 72.0
 
 
 class Experience:
-    """`totals` are sums. `counts` has a row for each of the `slots`.
+    """The experience holds the sums of the `totals`, and `counts` for each of the `slots`.
 
     `auctions` are by knot: the offers, the sales and what those paid, as they weigh at the slot
     `aged_to`. Arrays are replaced and never changed, so that a solve can read a shallow copy while
@@ -44,7 +44,8 @@ class Experience:
         self.aged_to = 0.0
 
     def add(self, rows: Scenarios, knots: Ints, outcomes: OutcomeBatch) -> None:
-        plan, paid = self._plan, outcomes.payments
+        plan = self._plan
+        paid = outcomes.payments
         added = tally(plan.layout, plan.penalties, rows, outcomes)[0]
         self.totals = self.totals + added
         by_knot = [
@@ -54,7 +55,10 @@ class Experience:
         self._add_traffic(rows)
 
     def _add_traffic(self, rows: Scenarios) -> None:
-        """An impression whose time lies outside the horizon says nothing of its traffic."""
+        """Add the rows to the counts by slot.
+
+        An impression whose time lies outside the horizon says nothing of the horizon's traffic.
+        """
         horizon = self._plan.layout.horizon
         times = horizon.times_of(rows)
         parts_seen = (self.counts.counts.sum() + np.arange(len(rows))) / self.impressions
@@ -104,7 +108,11 @@ class Experience:
         return other
 
     def _from_version_2(self, saved: SavedExperience) -> dict[str, Any]:
-        """Under dates its slots were the outlook's periods, so each is shared among its hours."""
+        """Return the fields of a state of version 2, by slot.
+
+        Under dates, such a state counts by the outlook's periods, so each period's counts are
+        shared among its hours.
+        """
         outlook = self._plan.outlook
         hours = int(outlook.step // HOUR) if self._plan.layout.horizon.is_dated else 1
         seen = np.flatnonzero(saved.counts)

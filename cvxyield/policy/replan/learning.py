@@ -23,9 +23,9 @@ from cvxyield.pricing.plan import Plan
 
 
 class Learning(Listener):
-    """Sums, in an `Experience`.
+    """Learning keeps the sums of the outcomes in an `Experience`.
 
-    Without a forecast, also a `Memory` of the impressions themselves.
+    Without a forecast, it also keeps a `Memory` of the impressions themselves.
     """
 
     def __init__(self, plan: Plan, experience: Experience, memory: Memory | None) -> None:
@@ -38,7 +38,7 @@ class Learning(Listener):
         return cls(plan, Experience(plan, impressions, by_rule), None if has_forecast else Memory())
 
     def summed(self) -> Experience:
-        """With every outcome so far in it."""
+        """Return the experience, with every outcome so far in it."""
         self._flush()
         return self._experience
 
@@ -50,7 +50,7 @@ class Learning(Listener):
             self._memory.add(described(self._memory.wanted(len(rows))))
 
     def snapshot(self, slot: float) -> tuple[Experience, Callable[[], Scenarios | None]]:
-        """For a solve at this slot, which later events do not disturb.
+        """Return copies of the experience and the memory, which later events do not disturb.
 
         The remembered impressions come from a function, so that the solve's thread builds them.
         """
@@ -69,7 +69,7 @@ class Learning(Listener):
         return {"experience": experience, "memory": self._memory and dict(vars(self._memory))}
 
     def restored(self, saved: SavedLearnt, resumption: Resumption) -> Learning:
-        """What a state and its journal have learnt, for this plan. This one must be blank."""
+        """Return what a state and its journal have learnt, for this plan. `self` must be blank."""
         if (saved.memory is None) != (self._memory is None):
             raise InputError(
                 "only one of the state and the policy has a forecast; "
@@ -85,13 +85,14 @@ class Learning(Listener):
         if saved.memory:
             kept = [list(observation) for observation in saved.memory.kept]
             memory = Memory(kept, saved.memory.stride, saved.memory.seen)
-        learning = Learning(
-            edit.old if edit else self._plan, blank.restored(saved.experience), memory
-        )
+        saved_plan = edit.old if edit else self._plan
+        learning = Learning(saved_plan, blank.restored(saved.experience), memory)
         learning._go_through(resumption, memory.kept if memory else ())
         if not edit:
             return learning
         experience = carried_experience(learning.summed(), self._experience, edit, resumption)
         if memory:
             memory.kept = self._observations.carried(memory.kept, edit)
-        return Learning(self._plan, experience, memory if memory and memory.kept else self._memory)
+        if memory and memory.kept:
+            return Learning(self._plan, experience, memory)
+        return Learning(self._plan, experience, self._memory)

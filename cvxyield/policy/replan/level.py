@@ -11,15 +11,18 @@ from cvxyield.arrays import Floats, Ints
 from cvxyield.market.forecast.errors import ErrorModel
 from cvxyield.policy.replan.posterior import predicted
 
-# The level is judged over this many hours, and worked out for the days that begin these many days
-# ahead.
-_HOURS_SEEN, _DAYS_AHEAD = 72, np.array([0, 1, 3])
+# The level is judged over this many hours.
+_HOURS_SEEN = 72
+# The level is worked out for the days that begin so many days ahead.
+_DAYS_AHEAD = np.array([0, 1, 3])
 # Uncertainties are of the average of so many hours: about a wait between solves, and a usual rest
 # of a flight.
-_SOON, _FAR = 3, 48
+_SOON = 3
+_FAR = 48
 # If the forecast's days are flat to this part, as where the log had no hours, its daily shape may
 # be off by these.
-_FLAT, _DAILY_SIZES = 0.02, (0.0, 0.5)
+_FLAT = 0.02
+_DAILY_SIZES = (0.0, 0.5)
 # An hour with no impression, where this many were expected, is one in which the policy was not
 # serving.
 _MISSED = 5.0
@@ -31,28 +34,25 @@ _LEAST_LEFT = 0.05
 
 
 class Level:
-    """`traffic` is the forecast's, by hour from `first`."""
+    """A level corrects the forecast's `traffic`, which is by hour from the hour `first`."""
 
     def __init__(self, first: int, traffic: Floats, errors: ErrorModel) -> None:
         self._errors = errors
         self._first = first
         days, hours = np.divmod(first % 24 + np.arange(len(traffic)), 24)
-        usual = (np.bincount(hours, traffic, 24) / np.bincount(hours, minlength=24).clip(1))[hours]
+        by_hour_of_day = np.bincount(hours, traffic, 24) / np.bincount(hours, minlength=24).clip(1)
+        usual = by_hour_of_day[hours]
         self._is_flat = usual.std() < _FLAT * usual.mean()
         is_known = traffic > usual / _MOST_OFF
         # What is seen in a gap of the log is judged by what the hour would have if its day had the
         # usual shape.
-        shaped = (
-            usual
-            * (
-                np.bincount(days, traffic * is_known)
-                / np.bincount(days, usual * is_known).clip(1e-300)
-            )[days]
-        )
+        known_by_day = np.bincount(days, traffic * is_known)
+        usual_by_day = np.bincount(days, usual * is_known).clip(1e-300)
+        shaped = usual * (known_by_day / usual_by_day)[days]
         self._expected = np.where(is_known, traffic, shaped)
 
     def corrections(self, slots: Ints, counts: Floats, now: float) -> tuple[Floats, Floats]:
-        """A factor for each hour from this one on, and two uncertainties.
+        """Return a factor for each hour from this one on, and the uncertainties soon and far.
 
         `counts` were seen in the hours `slots`.
         """
@@ -60,22 +60,20 @@ class Level:
         found = np.bincount(slots - self._first, counts, hour + 1)[:hour]
         is_down = np.pad((found == 0) & (self._expected[:hour] >= _MISSED), 1)
         # Serving may have stopped or begun in the middle of the hours beside a pause.
-        is_seen = (
-            ~(is_down[:-2] | is_down[1:-1] | is_down[2:])
-            & (self._expected[:hour] > 0)
-            & (found.cumsum() > 0)
-        )
+        is_near_pause = is_down[:-2] | is_down[1:-1] | is_down[2:]
+        is_seen = ~is_near_pause & (self._expected[:hour] > 0) & (found.cumsum() > 0)
         past = np.flatnonzero(is_seen)[-_HOURS_SEEN:]
-        leads, expected = np.arange(len(self._expected) - hour), self._expected[past, None]
-        starts = np.r_[past - hour, (24 * _DAYS_AHEAD[:, None] + np.arange(24)).ravel()]
-        intervals = np.vstack(
-            [np.c_[starts, starts + 1.0], [[0, _SOON], [0, np.clip(len(leads), 1, _FAR)]]]
-        )
+        leads = np.arange(len(self._expected) - hour)
+        expected = self._expected[past, None]
+        hours_ahead = (24 * _DAYS_AHEAD[:, None] + np.arange(24)).ravel()
+        starts = np.r_[past - hour, hours_ahead]
+        far = np.clip(len(leads), 1, _FAR)
+        intervals = np.vstack([np.c_[starts, starts + 1.0], [[0, _SOON], [0, far]]])
         errors = 2 * (np.sqrt((found[past, None] / expected).clip(max=_MOST_OFF)) - 1)
         daily_sizes = _DAILY_SIZES if self._is_flat else (0.0,)
         model = self._errors.seen_from(int(now))
         posterior = predicted(intervals, errors, 1 / expected, model, None, daily_sizes)
         places = 24 * (_DAYS_AHEAD.searchsorted(leads // 24, "right") - 1) + leads % 24
-        return ((1 + posterior.mean[places, 0] / 2).clip(0) ** 2).clip(
-            _LEAST_LEFT
-        ), posterior.deviation[-2:, 0]
+        roots = (1 + posterior.mean[places, 0] / 2).clip(0)
+        factors = (roots**2).clip(_LEAST_LEFT)
+        return factors, posterior.deviation[-2:, 0]

@@ -76,7 +76,7 @@ class _Trial(NamedTuple):
 
 
 class LookAhead:
-    """`rows` are the forecast's, with a row for each view."""
+    """A look-ahead tries rules under the caps. Its `rows` are the forecast's, one for each view."""
 
     def __init__(self, publisher: Publisher, rows: Scenarios, plan: Plan) -> None:
         layout = plan.layout
@@ -102,18 +102,14 @@ class LookAhead:
         room.left[:] = _NO_LIMIT
         sizes_of_views = capped.views.weights / self._comes
         for place, scope in enumerate(book.scopes):
-            if not (
-                own := [
-                    at for at, cap in enumerate(book.caps) if cap in tried and cap.scope == scope
-                ]
-            ):
+            own = [at for at, cap in enumerate(book.caps) if cap in tried and cap.scope == scope]
+            if not own:
                 continue
             codes, units = capped.buckets(scope)
             room.buckets[:, place] = codes
             room.closes[:, place] = scope.period.ends(capped.times)
-            room.seen[self._order, place] = _sums_before(
-                codes[self._order], self._comes[self._order]
-            )
+            views_before = _sums_before(codes[self._order], self._comes[self._order])
+            room.seen[self._order, place] = views_before
             # A view of a segment may stand for many impressions, and then uses as many places.
             heaviest = np.zeros(len(units) + 1)
             np.maximum.at(heaviest, codes, sizes_of_views)
@@ -123,8 +119,10 @@ class LookAhead:
         return room
 
     def foresight(self, moment: Moment) -> Foresight:
-        """Under the rule in force, with its allowances improved upon."""
-        plan, options, rule = self._plan, self._options, moment.rule
+        """Return what the caps do under the rule in force, with its allowances fitted again."""
+        plan = self._plan
+        options = self._options
+        rule = moment.rule
         random = np.random.default_rng(moment.turn)
         pricing = rule.pricing(plan.layout, plan.penalties, self._knots)
         scores = self._scores(moment, random)
@@ -149,8 +147,12 @@ class LookAhead:
         return Foresight(trial.is_barred[is_stored], lowering, table)
 
     def _scores(self, moment: Moment, random: np.random.Generator) -> Floats:
-        """By option. The past is served at the plan's prices, which are nearer its mean ones."""
-        options, rule = self._options, moment.rule
+        """Return each option's score in the trial.
+
+        The past is served at the plan's prices, which are nearer to the past's mean prices.
+        """
+        options = self._options
+        rule = moment.rule
         scores = np.where(moment.is_open[options.contracts], rule.prices @ self._effects, -np.inf)
         is_past = np.repeat(self._room.times < moment.time, np.diff(options.starts))
         scores = np.where(is_past, self._plan.rule.prices @ self._effects, scores)
@@ -169,7 +171,7 @@ class LookAhead:
 
 
 def _sums_before(groups: Ints, amounts: Floats) -> Floats:
-    """By row, the sum over the earlier rows of its group, rounded."""
+    """Return, by row, the rounded sum of the amounts in the earlier rows of its group."""
     order = np.argsort(groups, kind="stable")
     running = np.cumsum(amounts[order]) - amounts[order]
     sums = np.empty(len(groups))
@@ -179,8 +181,9 @@ def _sums_before(groups: Ints, amounts: Floats) -> Floats:
 
 @inlined
 def _offered(options: Options, pricing: Pricing, view: int, cost: float) -> tuple[float, float]:
-    """The chance that the view sells at this opportunity cost, and what it is then worth in all."""
-    curve, traits = options.curves[view], options.traits[view]
+    """Return the view's chance of selling at this opportunity cost, and its whole worth then."""
+    curve = options.curves[view]
+    traits = options.traits[view]
     offer = offer_for(pricing.scoring, pricing.curve_starts, curve, traits)
     knot = knot_range(pricing.knots, offer, cost, 0.0)[0]
     sold, _, worth = sale(pricing.knots, offer, knot, knot, cost, 0.0)
@@ -191,16 +194,19 @@ def _offered(options: Options, pricing: Pricing, view: int, cost: float) -> tupl
 def _serve_in_order(
     options: Options, pricing: Pricing, room: Room, table: Floats, trial: _Trial
 ) -> int:
-    """Fill in the trial's results. Returns the number of its chances."""
+    """Fill in the trial's results, and return the number of its chances."""
     count = 0
     for view in trial.order:
-        best, cost = -1, 0.0
+        best = -1
+        cost = 0.0
         for option in range(options.starts[view], options.starts[view + 1]):
-            contract, score = options.contracts[option], trial.scores[option]
+            contract = options.contracts[option]
+            score = trial.scores[option]
             trial.is_barred[option] = not has_room(room, view, contract)
             trial.charges[option] = allowance(room, table, view, contract, score)
             if not trial.is_barred[option] and score - trial.charges[option] > cost:
-                best, cost = contract, score - trial.charges[option]
+                best = contract
+                cost = score - trial.charges[option]
         count = _note_chances(options, room, table, trial, view, count)
         is_offered = best >= 0 and trial.draws[view, 0] < trial.comes[view]
         if is_offered and trial.draws[view, 1] >= _offered(options, pricing, view, cost)[0]:
@@ -212,12 +218,18 @@ def _serve_in_order(
 def _note_chances(
     options: Options, room: Room, table: Floats, trial: _Trial, view: int, count: int
 ) -> int:
-    """One for each cap with a contract that wants the view, and that no other cap bars from it."""
+    """Note the view's chances after the first `count`, and return the new count.
+
+    A cap gets a chance if one of its contracts wants the view, and no other cap bars that contract
+    from the view.
+    """
     wiring = room.wiring
     first = count
     for option in range(options.starts[view], options.starts[view + 1]):
-        contract, score = options.contracts[option], trial.scores[option]
-        for at in range(wiring.starts[contract], wiring.starts[contract + 1] if score > 0 else 0):
+        contract = options.contracts[option]
+        score = trial.scores[option]
+        stop = wiring.starts[contract + 1] if score > 0 else 0
+        for at in range(wiring.starts[contract], stop):
             cap = wiring.caps[at]
             if _is_barred_by_another(room, view, contract, cap):
                 continue
@@ -249,6 +261,7 @@ def _is_barred_by_another(room: Room, view: int, contract: int, cap: int) -> boo
 
 @inlined
 def _best_outside(options: Options, wiring: Wiring, trial: _Trial, view: int, cap: int) -> float:
+    """Return the view's best score, net of allowances, among unbarred options outside the cap."""
     best = 0.0
     for option in range(options.starts[view], options.starts[view + 1]):
         contract = options.contracts[option]

@@ -1,6 +1,4 @@
-"""Where `replan` gets the impressions to come: from the model's forecast, or from what it has
-seen.
-"""
+"""Where `replan` gets the impressions to come: the model's forecast, or what it has seen."""
 
 from __future__ import annotations
 
@@ -34,7 +32,10 @@ _OF_MOST_KEPT = 0.9
 
 
 class Lookout(Protocol):
-    """`by_rule` marks the contracts that are on target wherever their terms allow."""
+    """A lookout gives the traffic ahead.
+
+    `by_rule` marks the contracts that are on target wherever their terms allow.
+    """
 
     by_rule: Bools
 
@@ -42,7 +43,7 @@ class Lookout(Protocol):
 
 
 class FromForecast:
-    """The model's scenarios, corrected by the experience."""
+    """This lookout gives the model's scenarios, corrected by the experience."""
 
     def __init__(self, model: Model, plan: Plan) -> None:
         self._book = plan.layout.book
@@ -61,7 +62,9 @@ class FromForecast:
         has_rolled = bool(len(seen.slots) and seen.slots[0] < int(first_slot))
         key = moment.impressions, has_rolled
         if key not in self._corrected:
-            earlier = self._week_before(seen.slots[0] * HOUR) if has_rolled else None
+            earlier = None
+            if has_rolled:
+                earlier = self._week_before(seen.slots[0] * HOUR)
             self._corrected[key] = CorrectedForecast(
                 self._rows, moment.impressions, self._book, self.by_rule, self._errors, earlier
             )
@@ -69,8 +72,10 @@ class FromForecast:
         return self._corrected[key].ahead(seen.slots, seen.counts, moment, foresight)
 
     def _week_before(self, first_seen: float) -> Scenarios | None:
-        """What the log says of that week, to judge what was seen before the dates rolled
-        forward.
+        """Return the log's forecast of the week before the horizon, or None.
+
+        That forecast judges what was seen before the dates rolled forward. There is none without a
+        dated log whose median time is no later than `first_seen`.
         """
         log = self._rows.source
         if log is None or log.times is None or np.median(log.times) > first_seen:
@@ -82,19 +87,23 @@ class FromForecast:
 
 
 def _look_ahead(model: Model, rows: Scenarios, plan: Plan) -> LookAhead | None:
-    """On as many whole readers as are kept. None if no cap ties the rows, or all rows are tied."""
+    """Return a look-ahead on as many whole readers as can be kept.
+
+    Return None if no cap ties the rows together, or if the rows that must be kept are too many.
+    """
     book = plan.layout.book
     if not book.ties_rows(rows):
         return None
     keys = book.keys_in(rows)
-    count = int(_OF_MOST_KEPT * MOST_KEPT * len(rows) / len(Views.of(rows, keys).rows))
+    views = len(Views.of(rows, keys).rows)
+    count = int(_OF_MOST_KEPT * MOST_KEPT * len(rows) / views)
     kept = replace(of_some_parties(rows, keys, count), source=rows.source)
     look_ahead = LookAhead(model.publisher, kept, plan)
     return look_ahead if len(look_ahead.rows) <= MOST_KEPT else None
 
 
 class FromMemory:
-    """The impressions that have been seen.
+    """This lookout gives the impressions that have been seen.
 
     Under dates, the last day or week is laid over the rest.
     """
@@ -104,20 +113,22 @@ class FromMemory:
         self.by_rule = np.array([bool(terms.targeting) for terms in self._book.terms])
 
     def ahead(self, moment: Moment) -> Ahead | None:
-        book, seen = self._book, moment.experience
+        book = self._book
+        seen = moment.experience
         rows = moment.memory()
         if rows is None:
             return None
         if not book.horizon.is_dated:
             corrected = CorrectedForecast(rows, moment.impressions, book, self.by_rule, UNDATED)
             return corrected.ahead(seen.slots, seen.counts, moment)
-        if (rows := stretched(rows, book, moment.time)) is None:
+        rows = stretched(rows, book, moment.time)
+        if rows is None:
             return None
         # Some hours say little of a whole day's traffic, so for a day the stated horizon holds.
-        size = rows.impressions if moment.time - book.horizon.start >= DAY else moment.impressions
+        has_seen_a_day = moment.time - book.horizon.start >= DAY
+        size = rows.impressions if has_seen_a_day else moment.impressions
         # A forecast from the last day is the latest news already, and older days would mislead it.
         nothing = TrafficCounts.empty(0, len(self.by_rule))
-        ahead = CorrectedForecast(rows, size, book, self.by_rule, DATED).ahead(
-            seen.slots[:0], nothing, moment
-        )
+        corrected = CorrectedForecast(rows, size, book, self.by_rule, DATED)
+        ahead = corrected.ahead(seen.slots[:0], nothing, moment)
         return ahead and Ahead(ahead.rows, *np.full((2, len(self.by_rule)), _BLIND_UNCERTAINTY))

@@ -16,16 +16,19 @@ from cvxyield.policy.tally import OutcomeBatch, tally
 from cvxyield.pricing.plan import Plan
 
 # A rule is tried on so many batches of so many draws, which gives a deviation to about 15%.
-_BATCHES, _BATCH = 24, 2000
+_BATCHES = 24
+_BATCH = 2000
 # In standard deviations: the margin of a contract that must be delivered, which no other's passes.
 _MOST = 1.75
 # The parts of the two uncertainties that later solves cannot make up for, fitted on real weeks.
-_OF_NEXT, _OF_SCARCE = 0.6, 0.5
+_OF_NEXT = 0.6
+_OF_SCARCE = 0.5
 
 
 class SupplyAhead(NamedTuple):
-    """By contract, the impressions `left` on target, and those that come `soon`, before the next
-    solve.
+    """The supply ahead is each contract's impressions on target.
+
+    `left` are all of those impressions, and `soon` are those that come before the next solve.
 
     `variance` is that of a forecast made from the rows that come soon: the sum of their squared
     sizes.
@@ -44,27 +47,28 @@ def counted_parts(
     shortfalls: Floats,
     worths: Floats,
 ) -> Floats:
-    """The part of its remaining `supply` that each contract plans on: 1 / (1 + z * deviation).
+    """Return the part of its `supply` that each contract plans on: 1 / (1 + z * deviation).
 
     As for a newsvendor, z is the normal quantile of the cost of ending short over that of either
     error. Aiming too high wastes about half of an impression's `worths`. The deviation is that of
     counting the `events` that are owed, and of the part of the supply's error that no later solve
     makes up for: what comes before the next one, and more the more of it is owed.
     """
-    odds = np.where(
-        np.isnan(shortfalls), 1.0, (shortfalls + worths / 2) / (shortfalls + worths).clip(1e-300)
-    )
-    quantiles, left = ndtri(odds.clip(0.5, 1)).clip(max=_MOST), supply.left.clip(1e-300)
+    critical_ratio = (shortfalls + worths / 2) / (shortfalls + worths).clip(1e-300)
+    odds = np.where(np.isnan(shortfalls), 1.0, critical_ratio)
+    quantiles = ndtri(odds.clip(0.5, 1)).clip(max=_MOST)
+    left = supply.left.clip(1e-300)
     next_error = np.sqrt((_OF_NEXT * uncertainties[0] * supply.soon) ** 2 + supply.variance)
-    beyond_repair = next_error / left + _OF_SCARCE * uncertainties[1] * np.sqrt(
-        (owed / left).clip(max=1)
-    )
-    return 1 / (1 + quantiles * np.sqrt(beyond_repair**2 + 1 / events.clip(1)))
+    part_owed = (owed / left).clip(max=1)
+    beyond_repair = next_error / left + _OF_SCARCE * uncertainties[1] * np.sqrt(part_owed)
+    deviations = np.sqrt(beyond_repair**2 + 1 / events.clip(1))
+    return 1 / (1 + quantiles * deviations)
 
 
 def trial(plan: Plan, rows: Scenarios, seed: int) -> Floats:
-    """The totals of the plan's rule over batches of draws from `rows`, with no contract ever
-    full.
+    """Return the mean totals of the plan's rule in each batch of draws from `rows`.
+
+    No contract is ever full in the trial.
     """
     count = _BATCHES * _BATCH
     drawn = rows.draw(count, seed)
@@ -82,10 +86,12 @@ def trial(plan: Plan, rows: Scenarios, seed: int) -> Floats:
 def surprises(
     plan: Plan, batches: Floats, impressions: float, uncertainties: Floats, seed: int
 ) -> Floats:
-    """Samples of how far sums over so many impressions may be from their mean, by chance or a wrong
-    forecast.
+    """Return samples of how far sums over so many impressions may be from their mean.
+
+    Each sample has an error of chance, from the `batches`, and one of a wrong forecast.
     """
-    mean, random = batches.mean(axis=0), np.random.default_rng([seed, 2])
+    mean = batches.mean(axis=0)
+    random = np.random.default_rng([seed, 2])
     errors = random.normal(0, 1, (_BATCHES, len(uncertainties) + 1))
     errors *= np.r_[uncertainties, np.median(uncertainties)] / errors.std(axis=0)
     wrong = errors[:, plan.layout.owners(np.arange(len(mean)))] * mean * impressions

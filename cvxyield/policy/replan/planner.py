@@ -39,7 +39,11 @@ _PRIOR_EVENTS = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Revision:
-    """By contract, `limits` are the counts of deliveries at which it stops, until a time."""
+    """A revision is the result of one replanning.
+
+    By contract, `limits` are the counts of deliveries at which the contract stops, until the time
+    `limits_until`.
+    """
 
     rule: Rule
     exchange: Exchange
@@ -52,25 +56,29 @@ class Revision:
 
 
 class Planner:
-    """No solve depends on an earlier one, so any number of policies can share it."""
+    """A planner makes revisions. No solve depends on an earlier one, so policies can share it."""
 
     def __init__(self, model: Model, plan: Plan, *, has_forecast: bool) -> None:
         self.has_forecast = has_forecast
         self.is_constrained = model.is_customised
         self._plan = plan
         self._replanner = Replanner(model, plan.prices if has_forecast else None)
-        self._lookout: Lookout = FromForecast(model, plan) if has_forecast else FromMemory(plan)
+        self._lookout: Lookout
+        if has_forecast:
+            self._lookout = FromForecast(model, plan)
+        else:
+            self._lookout = FromMemory(plan)
         self.by_rule = self._lookout.by_rule
 
     @single_threaded_blas()
     def revise(self, moment: Moment) -> Revision | None:
-        """None if there is nothing to plan on."""
+        """Solve the remainder at this moment. Return None if there is nothing to plan on."""
         time_limit = max(_TIME_LIMIT, _OF_PLAN * self._plan.seconds)
         settings = Settings(tolerance=_TOLERANCE, time_limit=time_limit)
         ahead = self._lookout.ahead(moment)
         if ahead is None:
             return None
-        left = ahead.rows.impressions if self._plan.layout.horizon.is_dated else float(moment.left)
+        left = self._impressions_left(moment, ahead)
         situation = self._situation(moment, ahead, left)
         prices = None
         if moment.is_warm:
@@ -91,11 +99,19 @@ class Planner:
         )
 
     def missed(self, totals: Floats) -> list[str]:
-        """At the end of the horizon."""
+        """Return the constraints that these totals miss at the end of the horizon."""
         return self._replanner.verdicts.missed(totals)
 
+    def _impressions_left(self, moment: Moment, ahead: Ahead) -> float:
+        """Return the impressions to come: by the forecast under dates, or else by the count."""
+        if self._plan.layout.horizon.is_dated:
+            return ahead.rows.impressions
+        return float(moment.left)
+
     def _situation(self, moment: Moment, ahead: Ahead, left: float) -> Situation:
-        plan, seen, size = self._plan, moment.experience, moment.impressions
+        plan = self._plan
+        seen = moment.experience
+        size = moment.impressions
         exchange = corrected_exchange(plan.exchange, seen.auctions)
         soon = self._soon(ahead.rows, moment)
         usual = usual_amounts(plan.layout.book, ahead.rows)
@@ -104,9 +120,8 @@ class Planner:
         surprises = np.zeros((1, plan.layout.size))
         if self._replanner.has_constraints:
             present = replace(plan, rule=moment.rule, exchange=exchange)
-            batches = margins.trial(
-                present, replace(ahead.rows, weights=soon / soon.sum()), moment.turn
-            )
+            rows_soon = replace(ahead.rows, weights=soon / soon.sum())
+            batches = margins.trial(present, rows_soon, moment.turn)
             surprises = margins.surprises(
                 plan, batches, left * soon.sum(), ahead.uncertainties_soon, moment.turn
             )
@@ -133,7 +148,12 @@ class Planner:
         )
 
     def _yields(self, moment: Moment, usual: Floats) -> Floats:
-        """By contract, the real amounts over the expected ones, as far as their number shows it."""
+        """Return each contract's real amounts over its expected ones, shrunk toward 1.
+
+            yield = (delivered + prior) / (expected + prior)
+
+        A contract that counts impressions has the yield 1.
+        """
         layout = self._plan.layout
         expected = moment.experience.totals[layout.goal_places]
         prior = _PRIOR_EVENTS * np.where(layout.book.is_chance, 1.0, usual)
@@ -141,20 +161,23 @@ class Planner:
         return np.where(layout.book.is_measured, ratios, 1.0)
 
     def _soon(self, rows: Scenarios, moment: Moment) -> Floats:
-        """The weights of the rows, as far as they come before the next solve."""
+        """Return the weights of the rows, as far as the rows come before the next solve."""
         if math.isinf(moment.until):
             return rows.weights * min(moment.wait / max(moment.left, 1), 1.0)
         times = self._plan.layout.horizon.times_of(rows)
-        return rows.weights * (times <= max(moment.until, times[rows.weights > 0].min()))
+        earliest = times[rows.weights > 0].min()
+        return rows.weights * (times <= max(moment.until, earliest))
 
     def _counted(
         self, ahead: Ahead, to_come: Floats, soon: Floats, owed: Floats, amounts: Floats
     ) -> Floats:
-        """The part of its supply that each contract plans on. `to_come` and `soon` are by row.
+        """Return the part of its supply that each contract plans on.
 
-        An impression really adds its contract's `amounts` on average.
+        `to_come` and `soon` are by row. An impression really adds its contract's `amounts` on
+        average.
         """
-        plan, book = self._plan, self._plan.layout.book
+        plan = self._plan
+        book = self._plan.layout.book
         targeted, qualities = ahead.rows.matrices()
         # Only a dated row stands for impressions that come together. Otherwise every impression is
         # drawn from all rows.
@@ -162,7 +185,8 @@ class Planner:
         supply = margins.SupplyAhead(to_come @ targeted, soon @ targeted, variance)
         mean_qualities = to_come @ abs(qualities) / supply.left.clip(1e-300)
         worths = np.abs(plan.layout.rows(plan.prices)[QUALITY]) * mean_qualities
-        worths = worths.clip(max(curve.revenue.max() for curve in plan.exchange.net_curves))
+        best_revenue = max(curve.revenue.max() for curve in plan.exchange.net_curves)
+        worths = worths.clip(best_revenue)
         uncertainties = ahead.uncertainties_soon, ahead.uncertainties
         events = np.where(book.is_chance, owed, owed / amounts)
         shortfalls = book.shortfalls * amounts

@@ -22,9 +22,10 @@ from cvxyield.arrays import Floats
 from cvxyield.market.forecast.errors import ErrorModel
 
 _REVERSIONS = np.array([0.0, 0.5, 1.0])
-# The prior counts as this many series when it is fitted to them, which takes this many rounds of
-# EM.
-_PRIOR_SERIES, _ROUNDS = 1.0, 8
+# The prior counts as this many series when it is fitted to the series.
+_PRIOR_SERIES = 1.0
+# The fit takes this many rounds of EM.
+_ROUNDS = 8
 # The daily shape has this many harmonics, each with half the standard deviation of the last.
 _HARMONICS = 4
 _HOURS_A_DAY = 24
@@ -45,7 +46,7 @@ def predicted(
     anomalies: Floats | None = None,
     daily_sizes: tuple[float, ...] = (0.0,),
 ) -> Posterior:
-    """The errors over the last `intervals`, from the `errors` seen in the first ones.
+    """Predict the errors over the last `intervals` from the `errors` seen in the first ones.
 
     `intervals` are pairs of slots, as the model counts them. `errors` and the variances of their
     `noise`, which is infinite where nothing was seen, are by interval and series. `anomalies` cover
@@ -53,32 +54,31 @@ def predicted(
     """
     seen, series = errors.shape
     covariances, prior = _hypotheses(intervals, model, daily_sizes)
-    reversions = _REVERSIONS[: 1 if anomalies is None else None]
-    anomalies = np.zeros((len(intervals), series)) if anomalies is None else anomalies
+    reversions = _REVERSIONS
+    if anomalies is None:
+        reversions = _REVERSIONS[:1]
+        anomalies = np.zeros((len(intervals), series))
     # Dividing by the noise's deviation leaves (I + K), in which what was not seen drops out.
     scales = (1 / np.sqrt(noise)).T
-    residuals = scales[:, :, None] * (
-        errors.T[:, :, None] + anomalies[:seen].T[:, :, None] * reversions
-    )
-    inner = np.eye(seen) + covariances[:, None, :seen, :seen] * (
-        scales[:, :, None] * scales[:, None, :]
-    )
+    reverted = errors.T[:, :, None] + anomalies[:seen].T[:, :, None] * reversions
+    residuals = scales[:, :, None] * reverted
+    scale_products = scales[:, :, None] * scales[:, None, :]
+    inner = np.eye(seen) + covariances[:, None, :seen, :seen] * scale_products
     cross = covariances[:, None, :seen, seen:] * scales[:, :, None]
-    right = np.concatenate(
-        [np.broadcast_to(residuals, (len(prior), *residuals.shape)), cross], axis=-1
-    )
+    by_hypothesis = np.broadcast_to(residuals, (len(prior), *residuals.shape))
+    right = np.concatenate([by_hypothesis, cross], axis=-1)
     solved = np.linalg.solve(inner, right)
-    fitted, gains = solved[..., : len(reversions)], solved[..., len(reversions) :]
+    fitted = solved[..., : len(reversions)]
+    gains = solved[..., len(reversions) :]
 
     # By hypothesis, series and reversion; and then by interval.
-    evidence = -0.5 * ((residuals * fitted).sum(axis=2) + np.linalg.slogdet(inner)[1][:, :, None])
-    means = (
-        np.einsum("hstr,hstf->hsrf", fitted, cross)
-        - reversions[:, None] * anomalies[seen:].T[:, None, :]
-    )
-    variances = np.diagonal(covariances, axis1=1, axis2=2)[:, None, seen:] - (gains * cross).sum(
-        axis=2
-    )
+    misfits = (residuals * fitted).sum(axis=2)
+    log_determinants = np.linalg.slogdet(inner)[1]
+    evidence = -0.5 * (misfits + log_determinants[:, :, None])
+    to_revert = reversions[:, None] * anomalies[seen:].T[:, None, :]
+    means = np.einsum("hstr,hstf->hsrf", fitted, cross) - to_revert
+    prior_variances = np.diagonal(covariances, axis1=1, axis2=2)[:, None, seen:]
+    variances = prior_variances - (gains * cross).sum(axis=2)
     # A forecast that is right has nothing to revert from.
     is_right = np.abs(covariances).sum(axis=(1, 2)) == 0
     chances = prior[:, None] * np.where(is_right[:, None], reversions == 0, 1 / len(reversions))
@@ -91,29 +91,35 @@ def predicted(
 def _hypotheses(
     intervals: Floats, model: ErrorModel, daily_sizes: tuple[float, ...]
 ) -> tuple[Floats, Floats]:
-    """The covariances of the errors' averages over the intervals, and their prior."""
+    """Return each hypothesis's covariances of the errors' means by interval, and the prior."""
     daily = _daily(intervals) if any(daily_sizes) else 0.0
     covariances = [model.covariances(intervals) + size**2 * daily for size in daily_sizes]
     return np.concatenate(covariances), np.tile(model.chances, len(daily_sizes)) / len(daily_sizes)
 
 
 def _daily(intervals: Floats) -> Floats:
-    """Averaged over the intervals likewise. At any one time its variance is 1."""
-    orders, turns = np.arange(1, _HARMONICS + 1), intervals / _HOURS_A_DAY
+    """Return the covariances of the daily shape's means over the intervals.
+
+    At any one time, the shape's variance is 1.
+    """
+    orders = np.arange(1, _HARMONICS + 1)
+    turns = intervals / _HOURS_A_DAY
     sizes = 0.5**orders / np.linalg.norm(0.5**orders)
-    waves = (
-        sizes
-        * np.sinc(np.diff(turns) * orders)
-        * np.exp(2j * np.pi * turns.mean(axis=1, keepdims=True) * orders)
-    )
+    amplitudes = sizes * np.sinc(np.diff(turns) * orders)
+    phases = np.exp(2j * np.pi * turns.mean(axis=1, keepdims=True) * orders)
+    waves = amplitudes * phases
     return np.asarray((waves @ waves.conj().T).real)
 
 
 def _posterior(evidence: Floats, prior: Floats) -> Floats:
-    """By hypothesis, series and reversion. `evidence` is the log-likelihood."""
+    """Return the posterior weights by hypothesis, series and reversion.
+
+    `evidence` is the log-likelihood. With several series, the prior is fitted to them by EM.
+    """
     likelihood = np.exp(evidence - evidence.max(axis=(0, 2), keepdims=True))
     fitted = prior
-    for _ in range(_ROUNDS if evidence.shape[1] > 1 else 1):
+    rounds = _ROUNDS if evidence.shape[1] > 1 else 1
+    for _ in range(rounds):
         weights = likelihood * fitted[:, None] + 1e-300 * prior[:, None]
         weights /= weights.sum(axis=(0, 2), keepdims=True)
         fitted = weights.sum(axis=1) + _PRIOR_SERIES * prior

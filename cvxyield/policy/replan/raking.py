@@ -26,7 +26,7 @@ _MOST_STEPS = 40
 
 
 def raked(mix: Mix, masses: Floats, goals: Floats, watching: Floats) -> Floats:
-    """By kind, the factor for its mass. Each contract is watched in the mass `watching`."""
+    """Return the factor for each kind's mass. Each contract is watched in the mass `watching`."""
     from scipy.optimize import minimize
 
     present = np.flatnonzero(masses)

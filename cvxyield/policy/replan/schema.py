@@ -60,7 +60,10 @@ class SavedReplan(Saved):
 
 
 def shaped(values: Any, shape: tuple[int, ...], field: str) -> Floats:
-    """As an array. A schema cannot know the shape, which depends on the plan."""
+    """Return the values as an array of this shape, or raise an error that names the field.
+
+    A schema cannot check the shape, which depends on the plan.
+    """
     try:
         array = np.array(values, dtype=float)
     except ValueError:

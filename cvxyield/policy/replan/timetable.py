@@ -73,7 +73,7 @@ class Timetable:
         return AT_ONCE if self.begins_with_a_solve else self.after(ledger, course)
 
     def after(self, ledger: Ledger, course: Course) -> Due:
-        """When the solve after this one is due."""
+        """Return when the solve after this one is due."""
         if ledger.is_over:
             return NEVER._replace(since=min(ledger.clock.now, ledger.book.horizon.end))
         size = ledger.impressions
@@ -119,7 +119,10 @@ def timetable_for(plan: Plan, *, has_forecast: bool) -> Timetable:
 
 
 def _deadlines(plan: Plan) -> Floats:
-    """Where a flight ends, where the totals of a period close, and where a day-part does before."""
+    """Return the times at which the horizon or a flight ends, or a period's totals close.
+
+    Where there are totals by period, the end of a day-part on each day is a deadline too.
+    """
     layout = plan.layout
     ends = [layout.book.sides[1], np.array([layout.horizon.end])]
     ends += [period_ends for _, period_ends in layout.periods.values()]

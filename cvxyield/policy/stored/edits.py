@@ -1,6 +1,4 @@
-"""What has changed between the plan that a state was saved under and the one that goes on from
-it.
-"""
+"""What has changed between the plan that a state was saved under and today's plan."""
 
 from __future__ import annotations
 
@@ -35,7 +33,7 @@ Terms = dict[str, dict[str, Any]]
 
 
 def terms_document(plan: Plan) -> dict[str, Any]:
-    """What a state keeps of its plan: enough to read its journal and to tell what has changed."""
+    """Return what a state keeps of its plan: enough to read its journal and to find changes."""
     size = len(plan.names)
     whole = plan.outlook.step * len(plan.outlook)
     certificate: dict[str, Any] = {
@@ -64,7 +62,7 @@ def saved_plan(document: dict[str, Any]) -> Plan:
 
 @dataclass(frozen=True, eq=False)
 class Edit:
-    """From the `old` plan to the `new`. `names` gives each old contract its name from now on."""
+    """An edit leads from the `old` plan to the `new`. `names` has each old contract's new name."""
 
     old: Plan
     new: Plan
@@ -79,11 +77,12 @@ class Edit:
 
     @property
     def keeps_reserves(self) -> bool:
-        old, new = self.old.exchange.curves, self.new.exchange.curves
+        old = self.old.exchange.curves
+        new = self.new.exchange.curves
+        if len(old) != len(new):
+            return False
         pairs = zip(old, new, strict=False)
-        return len(old) == len(new) and all(
-            np.array_equal(a.reserves, b.reserves) for a, b in pairs
-        )
+        return all(np.array_equal(before.reserves, after.reserves) for before, after in pairs)
 
     @cached_property
     def _was(self) -> Terms:
@@ -101,11 +100,12 @@ class Edit:
         return [name for name in self._shared if self._was[name][term] != self._now[name][term]]
 
     def check_same_book(self) -> None:
-        """An edited book keeps some contracts.
+        """Raise an error if the new plan is of another book, and not of an edited one.
 
-        Another that reuses their names changes all goals.
+        An edited book keeps some contracts. Another book that reuses their names changes all goals.
         """
-        before, after = self.old.layout.horizon, self.new.layout.horizon
+        before = self.old.layout.horizon
+        after = self.new.layout.horizon
         if type(before) is not type(after) or after.end <= before.start:
             raise InputError(
                 f"the state belongs to another plan, {before.in_words()}, "
@@ -125,7 +125,7 @@ class Edit:
             )
 
     def changes(self) -> list[str]:
-        """In words. Empty if the new plan is another solve of the same model."""
+        """Return the changes in words, of which another solve of the same model has none."""
         found = [*self._changed_lines(), *self._changed_terms(), *self._changed_model()]
         is_same_yield = math.isclose(
             self.old.value, np.nan_to_num(self.new.value), rel_tol=_SAME_YIELD
@@ -135,11 +135,13 @@ class Edit:
         return found
 
     def _changed_lines(self) -> Iterator[str]:
-        was, now = self._was, self._now
+        was = self._was
+        now = self._now
         yield from _named("added {}", [name for name in now if name not in was])
         yield from _named("removed {}", [name for name in was if name not in now])
         moves = ((name, self.names[name]) for name in self.old.names)
-        if renamed := [f"{old!r} to {new!r}" for old, new in moves if old != new and new in now]:
+        renamed = [f"{old!r} to {new!r}" for old, new in moves if old != new and new in now]
+        if renamed:
             yield f"renamed {listed(renamed)}"
         if self._shared != [name for name in was if name in now]:
             yield "the contracts are in another order"
@@ -162,7 +164,8 @@ class Edit:
                 yield from _named(f"changed the {term} of {{}}", differing)
 
     def _changed_model(self) -> Iterator[str]:
-        old, new = self.old, self.new
+        old = self.old
+        new = self.new
         if old.layout.horizon != new.layout.horizon:
             yield f"the model is now {new.layout.horizon.in_words()}"
         elif old.impressions != new.impressions:
@@ -171,10 +174,9 @@ class Edit:
         dropped = [name for name in old.shadow_prices if name not in new.shadow_prices]
         yield from _named("new constraints: {}", added)
         yield from _named("dropped constraints: {}", dropped)
-        if (old.layout.features, old.layout.groupings) != (
-            new.layout.features,
-            new.layout.groupings,
-        ):
+        old_totals = old.layout.features, old.layout.groupings
+        new_totals = new.layout.features, new.layout.groupings
+        if old_totals != new_totals:
             yield "the model has other features or groups"
         if self._caps(old, self.names) != self._caps(new, {}):
             yield "the caps that lines share, or their daily caps, have changed"
@@ -214,4 +216,6 @@ def _terms(plan: Plan) -> Terms:
 
 
 def _named(pattern: str, names: Sequence[str]) -> list[str]:
-    return [pattern.replace("{}", listed(list(map(repr, names))))] if names else []
+    if not names:
+        return []
+    return [pattern.replace("{}", listed(list(map(repr, names))))]

@@ -19,9 +19,12 @@ from cvxyield.policy.stored.older_states import OlderState, upgraded
 from cvxyield.policy.stored.schema import IMPOSSIBLE, SavedLedger, checked
 from cvxyield.pricing.plan import Plan
 
-# The first versions whose journal says what was decided, that name their book, and that have
-# events.
-_WITH_CHOICES, _WITH_BOOK, _WITH_EVENTS = 3, 4, 5
+# The first version whose journal says what was decided.
+_WITH_CHOICES = 3
+# The first version that names its book.
+_WITH_BOOK = 4
+# The first version whose journal has events.
+_WITH_EVENTS = 5
 
 
 class _NamedState(SavedLedger):
@@ -64,9 +67,9 @@ class History:
         return self.saved.in_flight.limit if self.saved.in_flight else 1
 
     def horizon_for(self, forecast: int | None) -> int:
-        """For a policy that goes on from here.
+        """Return the impressions in the horizon of a policy that goes on from this history.
 
-        One as long as its dated forecast follows the new.
+        A horizon that was as long as its dated forecast follows the new `forecast`.
         """
         impressions = self.saved.impressions
         if self.plan and self.plan.layout.horizon.is_dated and self.plan.impressions == impressions:
@@ -74,7 +77,7 @@ class History:
         return impressions
 
     def with_counts(self, publisher: Publisher) -> Publisher:
-        """So that its plan is for what each contract still owes by the state's count."""
+        """Return the publisher with the state's counts, so that it plans for what is still owed."""
         if self.plan is None or not publisher.impressions:
             return publisher
         standings = dict(zip(publisher.names, publisher.standings, strict=True))
@@ -89,7 +92,10 @@ class History:
         return replace(publisher, counted=counted) if counted else publisher
 
     def resumed(self, policy: str, plan: Plan, impressions: int, in_flight: int) -> Resumption:
-        """For a policy of that name, plan and horizon, which may be of an edited book."""
+        """Return what a policy of this name, plan and horizon goes on from.
+
+        The plan may be of an edited book.
+        """
         self._check_kind(policy, plan, impressions)
         ledger, events = self._replayed(self.plan or plan, in_flight)
         if self.plan is None:
@@ -110,21 +116,21 @@ class History:
                 return Resumption(ledger, self._document, events)
             changes = ["the contracts may get other numbers of impressions"]
             names = {name: name for name in ledger.accounts.by_name}
-        guesses += ledger.accounts.renamed(names, standings).carried(
-            standings, plan.layout.horizon
-        )[1]
+        renamed = ledger.accounts.renamed(names, standings)
+        _, carried_guesses = renamed.carried(standings, plan.layout.horizon)
+        guesses += carried_guesses
         seen_before = max(ledger.seen, 1)
         ledger.apply(Rebooked(plan, impressions, names, is_edited=True))
         said = (*changes, *guesses)
         return Resumption(ledger, self._document, events, edit, said, ledger.seen / seen_before)
 
     def decided_again(self, plan: Plan, ledger: Ledger, choose: Choose) -> Iterator[Event]:
-        """The events of a journal that does not say what was decided, applied to the ledger."""
+        """Apply and yield the events of a journal that does not say what was decided."""
         if self.saved.version < _WITH_CHOICES:
             yield from replayed(self._journal, ledger, RequestReader(plan, ledger, choose))
 
     def _replayed(self, plan: Plan, in_flight: int) -> tuple[Ledger, list[Event]]:
-        """A new ledger under the plan of the state, with the journal in it."""
+        """Return a new ledger under the state's plan with the journal in it, and the events."""
         saved = upgraded(self.saved, plan) if isinstance(self.saved, OlderState) else self.saved
         ledger = Ledger.restored(saved, plan, in_flight)
         if saved.version < _WITH_CHOICES:

@@ -71,7 +71,7 @@ def awaited(ledger: Ledger, number: Any) -> Decided:
 
 
 def next_in_turn(ledger: Ledger, decided: Decided) -> Decided:
-    """The decision, if it can be the ledger's next."""
+    """Return the decision, or raise an error if it cannot be the ledger's next."""
     _, contract, number = decided.decision
     if contract is not None and contract not in ledger.names:
         raise InputError(unknown("contract", contract, ledger.names))
@@ -84,8 +84,10 @@ def replayed(journal: Sequence[bytes], ledger: Ledger, read: LineReader) -> Iter
     """Apply the journal's events to the ledger, and give each one once it is applied."""
     # The state itself is the file's first line.
     for number, line in enumerate(journal, 2):
+        if not line.strip():
+            continue
         try:
-            for event in read(line, ledger) if line.strip() else ():
+            for event in read(line, ledger):
                 ledger.apply(event)
                 yield event
         except (InputError, ValueError, RecursionError) as error:

@@ -8,7 +8,6 @@ without names calls its lines by their ids. A no-break space makes no other name
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import count
 
 from cvxyield.market.labels import label
 from cvxyield.market.sales.contracts import name_with_id
@@ -20,7 +19,7 @@ Standings = Mapping[str, Standing]
 
 
 def new_names(accounts: Accounts, standings: Standings) -> tuple[dict[str, str], list[str]]:
-    """Each account's name from now on, and what had to be guessed."""
+    """Return each account's name from now on, and what had to be guessed."""
     by_id = {standing.id: name for name, standing in standings.items() if standing.id}
     names = {old: by_id[account.id] for old, account in accounts.items() if account.id in by_id}
     taken = set(names.values())
@@ -46,7 +45,7 @@ def new_names(accounts: Accounts, standings: Standings) -> tuple[dict[str, str],
 
 
 def _by_added_id(accounts: Accounts, standings: Standings) -> tuple[dict[str, str], list[str]]:
-    """Pairs such as 'cars' and 'cars (101)', of which only one side knows the id."""
+    """Match pairs such as 'cars' and 'cars (101)', of which only one side knows the id."""
     pairs = [
         (old, new)
         for old, account in accounts.items()
@@ -83,7 +82,13 @@ def _differ_by_id(old: str, old_id: str | None, new: str, new_id: str | None) ->
 
 
 def _name_apart(name: str, account: Account, used: set[str]) -> str:
-    marks = (
-        account.id if account.id and not number else f"former {number + 1}" for number in count()
-    )
-    return next(other for mark in marks if (other := name_with_id(name, mark)) not in used)
+    """Return an unused name for an account, marked by its id or else as a former line."""
+    number = 0
+    while True:
+        mark = f"former {number + 1}"
+        if account.id and number == 0:
+            mark = account.id
+        other = name_with_id(name, mark)
+        if other not in used:
+            return other
+        number += 1

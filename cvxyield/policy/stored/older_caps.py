@@ -11,7 +11,9 @@ from cvxyield.policy.stored.schema import SavedCaps, SavedFrequencies, written_s
 
 
 def upgraded_caps(saved: SavedFrequencies, book: Book, now: float) -> SavedCaps:
-    """Such a state had forgotten every period that ended by one time.
+    """Return the saved counts of frequency caps as those of any cap.
+
+    A state of version 4 or 5 has forgotten every period that ended by one time.
 
     That time never went back, so any that lies beyond the clock's `now` came of wrong times.
     """

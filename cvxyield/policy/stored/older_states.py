@@ -41,7 +41,7 @@ class OlderState(SavedCounts):
 
 
 def terms_digest(plan: Plan, impressions: int) -> str:
-    """Of what the user stated: the contracts, what is due to them, the dates and the totals."""
+    """Return a digest of what the user stated: contracts, bookings, dates and totals."""
     layout = plan.layout
     bookings = Bookings.of(plan, impressions)
     terms = {
@@ -58,13 +58,16 @@ def terms_digest(plan: Plan, impressions: int) -> str:
 
 
 def plan_digest(plan: Plan) -> str:
-    """Of one solve's prices, bit for bit. It is all that a state of version 1 or 2 has."""
+    """Return a digest of one solve's exact prices, which is all that versions 1 and 2 have."""
     numbers = np.concatenate([plan.least, plan.most, plan.rule.prices]).astype("<f8")
     return hashlib.sha256("\0".join(plan.names).encode() + numbers.tobytes()).hexdigest()
 
 
 def upgraded(state: OlderState, plan: Plan) -> SavedLedger:
-    """With accounts. The deliveries have no days, so they go on the day of the last impression."""
+    """Return the state with accounts.
+
+    Its deliveries have no days, so they go on the day of the last impression.
+    """
     _check_belongs(state, plan)
     horizon = plan.layout.horizon
     last_time = min(state.times or [plan.outlook.start])
@@ -84,12 +87,18 @@ def upgraded(state: OlderState, plan: Plan) -> SavedLedger:
 def _flight(state: OlderState) -> dict[str, Any]:
     if state.in_flight:
         return state.in_flight.model_dump()
-    waiting = [dict(state.pending) | {"decision": state.draws}] if state.pending else []
+    waiting = []
+    if state.pending:
+        waiting.append(dict(state.pending) | {"decision": state.draws})
     return {"limit": 1, "peak": 0, "waiting": waiting}
 
 
 def _check_belongs(state: OlderState, plan: Plan) -> None:
-    """Without `terms`, a stored plan must be the very one. A new solve is taken on trust."""
+    """Raise an error if the state belongs to another plan.
+
+    If the state has no `terms`, a stored plan must be the very one, and a new solve is taken on
+    trust.
+    """
     if state.terms and state.terms != terms_digest(plan, state.impressions):
         raise InputError(
             "the state belongs to another plan, whose contracts, bookings, dates, weights or "

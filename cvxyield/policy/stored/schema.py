@@ -38,11 +38,13 @@ _S = TypeVar("_S", bound=BaseModel)
 
 
 def _read_day(text: str) -> int:
-    return 0 if text == _UNDATED else (dt.date.fromisoformat(text) - _EPOCH).days
+    if text == _UNDATED:
+        return 0
+    return (dt.date.fromisoformat(text) - _EPOCH).days
 
 
 def written_days(counts: Mapping[int, float]) -> dict[str, float]:
-    """From counts by the day's number since 1970."""
+    """Return counts that are by the day's number since 1970 as counts by ISO date."""
     return {
         (_EPOCH + dt.timedelta(day)).isoformat() if day else _UNDATED: count
         for day, count in sorted(counts.items())
@@ -67,7 +69,7 @@ class Saved(BaseModel):
 
 
 def checked(schema: type[_S], document: Any) -> _S:
-    """The document, read by its schema. An error names the first field that is wrong."""
+    """Return the document, read by its schema. An error names the first field that is wrong."""
     try:
         return schema.model_validate(document)
     except ValidationError as error:
@@ -156,7 +158,7 @@ class SavedCaps(Saved):
 
 
 class SavedFrequencies(Saved):
-    """In versions 4 and 5."""
+    """Versions 4 and 5 keep the counts of frequency caps in this form."""
 
     key: Secret
     forgotten: FiniteFloat | None
@@ -206,7 +208,7 @@ class SavedCounts(SavedReceipts):
 
 
 class SavedLedger(SavedCounts):
-    """From version 4."""
+    """A state has these fields from version 4."""
 
     accounts: dict[str, SavedAccount]
     arrivals: Days

@@ -19,11 +19,12 @@ def write_state(path: PathLike, state: dict[str, Any], *, durable: bool = True) 
 
 
 def read_state(path: PathLike, build: Callable[[History], _T]) -> _T:
-    """What `build` makes of the file. Its errors then name the file too."""
+    """Return what `build` makes of the file. The errors of `build` then name the file too."""
     content = read_stored(path, _KIND)
     first, *journal = content.split(b"\n")
     if not first.rstrip().endswith(b'"journal": true}'):
-        first, journal = content, []
+        first = content
+        journal = []
     # A last line without its end was never answered.
     return parsed_document(
         path, first, _KIND, STATE_VERSION, lambda state: build(History(state, journal[:-1]))
@@ -31,5 +32,5 @@ def read_state(path: PathLike, build: Callable[[History], _T]) -> _T:
 
 
 def history_of(state: dict[str, Any]) -> History:
-    """For a state that is passed on in memory."""
+    """Return the history of a state that is passed on in memory."""
     return History({"version": STATE_VERSION, **state}, [])
