@@ -63,7 +63,7 @@ _MOST_WARNINGS = 10
 
 
 def no_demand(table: Table, bids: Floats, auctions: Ints) -> Bools:
-    """The rows to leave out. Their auctions still count, as requests."""
+    """Return the rows to leave out. Their auctions still count, as requests."""
     is_out = _counted(table, _of_guaranteed_deals(table), "of guaranteed deals")
     is_out |= _refused(table, is_out)
     is_out |= _counted(table, _too_late(table) & ~is_out, "timed out")
@@ -78,13 +78,16 @@ def verdict_on(text: str) -> BidVerdict:
 
 
 def _plain(text: str) -> str:
-    """In lower case without punctuation. A code that was saved as a decimal loses its zeros."""
+    """Return the text in lower case without punctuation. A code saved as 100.0 becomes 100."""
     whole = re.sub(r"^(\d+)[.,]0+$", r"\1", text.strip())
     return " ".join(re.split(r"[\W_]+", whole.lower())).strip()
 
 
 def _refused(table: Table, is_out: Bools) -> Bools:
-    """By reason or status. An unknown reason refuses a bid, and an unknown status does not."""
+    """Return the rows whose reason or status says that the bid could not win.
+
+    An unknown reason refuses a bid, and an unknown status does not.
+    """
     is_refused = table.marked([])
     lost_on_price = table.marked([])
     for role in _REASON, _STATUS:
@@ -110,7 +113,7 @@ def _refused(table: Table, is_out: Bools) -> Bools:
 
 
 def _of_guaranteed_deals(table: Table) -> Bools:
-    """They are booked lines at a fixed price."""
+    """Return the rows of guaranteed deals, which are booked lines at a fixed price."""
     if (column := take(table, _DEAL_TYPE)) is None:
         return table.marked([])
     codes, names = table.labels(column)
@@ -118,7 +121,7 @@ def _of_guaranteed_deals(table: Table) -> Bools:
 
 
 def _repeats(table: Table, bids: Floats, auctions: Ints) -> Bools:
-    """All but one of the rows with the same auction, price and bidder, or else bid's id."""
+    """Return all but one of the rows with the same auction, price and bidder, or else bid's id."""
     rows = np.flatnonzero(bids > 0)
     is_repeat = table.marked(rows)
     if not len(rows):
@@ -141,7 +144,7 @@ def _repeats(table: Table, bids: Floats, auctions: Ints) -> Bools:
 
 
 def _too_late(table: Table) -> Bools:
-    """A timeout column is a flag, or else the time allowed."""
+    """Return the bids that timed out. A timeout column is a flag, or else the time allowed."""
     if (column := take(table, _TIMED_OUT)) is None:
         return table.marked([])
     codes, names = table.labels(column)

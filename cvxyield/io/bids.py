@@ -1,6 +1,4 @@
-"""Bid logs: a row per auction, or a row per bid as Google Ad Manager and header bidding write
-them.
-"""
+"""Bid logs: a row per auction, or a row per bid as Ad Manager and header bidding write them."""
 
 from __future__ import annotations
 
@@ -97,13 +95,11 @@ def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> Bi
         With the row and the column that cannot be read.
     """
     format = table_format(options)
-    table = without_totals(
-        read_table(source, names_of([*ROLES, _STAMP]), format)
-    ).without_empty_rows()
+    table = read_table(source, names_of([*ROLES, _STAMP]), format)
+    table = without_totals(table).without_empty_rows()
     is_per_bid = _is_per_bid(table)
-    highest, second, columns, auctions = (
-        _by_auction(table, price_unit) if is_per_bid else _as_listed(table, price_unit)
-    )
+    read_auctions = _by_auction if is_per_bid else _as_listed
+    highest, second, columns, auctions = read_auctions(table, price_unit)
     floors = _floors(table, auctions, highest, price_unit)
     warn_of_unused(table, _UNUSED)
     is_ad_manager = (
@@ -135,7 +131,10 @@ def read_bids(source: Any, price_unit: str = "impression", **options: Any) -> Bi
 
 
 def _floors(table: Table, auctions: Ints, highest: Floats, price_unit: str) -> Floats | None:
-    """The lowest floor among each auction's rows, or 0 if they have none."""
+    """Return the lowest floor among each auction's rows, or 0 for an auction with no floor.
+
+    Returns None if the log has no floors that can be used.
+    """
     try:
         if (column := take(table, FLOOR)) is None:
             return None
@@ -177,7 +176,10 @@ def _is_from_ad_manager(table: Table) -> bool:
 
 
 def _is_per_bid(table: Table) -> bool:
-    """A file of bids may repeat its auction's winning bid in every row."""
+    """Say whether the table has a row for each bid, and not one for each auction.
+
+    A file of bids may repeat its auction's winning bid in every row.
+    """
     highest, bid, auction = (candidates(table, role) for role in (_HIGHEST, _BID, _AUCTION))
     if not (highest or bid):
         raise lacks(table, "'highest' (one row per auction) or 'bid' (one row per bid)", "highest")
@@ -225,14 +227,13 @@ def _as_listed(table: Table, price_unit: str) -> _Auctions:
 def _by_auction(table: Table, price_unit: str) -> _Auctions:
     column = require(table, _BID)
     keys = [require(table, _AUCTION)]
-    keys += [
-        at
-        for at in [take(table, Role("time") if "time" in table.format.columns else _STAMP)]
-        if at is not None
-    ]
+    stamp = take(table, Role("time") if "time" in table.format.columns else _STAMP)
+    if stamp is not None:
+        keys.append(stamp)
     for key in keys:
         check_ids(table, key)
-    auctions, firsts = table.groups(keys, [at for at in [take(table, _SLOT)] if at is not None])
+    slot = take(table, _SLOT)
+    auctions, firsts = table.groups(keys, [] if slot is None else [slot])
     check_price_headers(table, [column], price_unit)
     (bids,) = dense(table, [column])
     bids[bid_verdicts.no_demand(table, bids, auctions)] = np.nan
@@ -246,7 +247,11 @@ def _by_auction(table: Table, price_unit: str) -> _Auctions:
 
 
 def _of_auctions(column: Column, auctions: Ints, count: int) -> Column:
-    """Where an auction's rows differ it has the least value, so that their order does not count."""
+    """Return a column by auction.
+
+    Where an auction's rows differ, the auction has the least value, so that the order of the rows
+    does not count.
+    """
     if not isinstance(column, Labels):
         return _lowest(column, auctions, count)
     order = np.array(sorted(range(len(column.names)), key=lambda code: _rank(column.names[code])))
@@ -256,7 +261,7 @@ def _of_auctions(column: Column, auctions: Ints, count: int) -> Column:
 
 
 def _rank(name: str) -> tuple[bool, str]:
-    """An empty cell comes last."""
+    """Return a key for sorting labels, by which an empty cell comes last."""
     return not name, name
 
 

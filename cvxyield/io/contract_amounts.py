@@ -36,7 +36,10 @@ def what_is_consumed(table: Table) -> Words:
 
 
 def budgets(table: Table, column: int, is_idle: Bools, is_consuming: Bools) -> Cells:
-    """Any other line's budget is money, while its goal is not."""
+    """Return the budgets of the lines that say what they consume.
+
+    Any other line's budget is money while its goal is not, so that budget is not used.
+    """
     if (table.filled(column) & ~is_consuming).any():
         table.warn(f"{table.title(column)} is used only for lines that say what they `consumes`")
     table.clear(column, ~is_consuming)
@@ -47,9 +50,10 @@ def budgets(table: Table, column: int, is_idle: Bools, is_consuming: Bools) -> C
 def past_deliveries(
     table: Table, units: Words, is_consuming: Bools, is_idle: Bools
 ) -> dict[str, Cells]:
-    """What each line has `delivered` in its own unit, and for other units the impressions `served`.
+    """Return what each line has `delivered` in its own unit.
 
-    A column of deliveries that names impressions has those for every line.
+    A line in another unit than impressions also gets the impressions `served`. A column of
+    deliveries whose header names impressions has impressions for every line.
     """
     events = np.array([event_unit(unit) or "" for unit in units])
     is_other = is_consuming | (events != "")
@@ -70,7 +74,7 @@ def past_deliveries(
 def _counts(
     table: Table, role: Role, is_idle: Bools, may_be_fraction: Bools | None = None
 ) -> Floats:
-    """NaN where the list has none."""
+    """Return the counts in the role's column, with NaN where the list has none."""
     if (column := take(table, role)) is None:
         return np.full(len(table), np.nan)
     without_odd_cells(table, column, is_idle)
@@ -87,7 +91,7 @@ def _counts(
 
 
 def rates(table: Table, is_idle: Bools, units: Words) -> dict[str, Cells]:
-    """Each line's `rate`, or its `day_rate`. One that is of no use is left out, with a warning."""
+    """Return each line's `rate` or `day_rate`. A rate of no use is left out, with a warning."""
     if (column := take(table, roles.RATE)) is None:
         return {}
     is_daily = np.zeros(len(table), bool)
@@ -122,14 +126,17 @@ def rates(table: Table, is_idle: Bools, units: Words) -> dict[str, Cells]:
 
 
 def _paid_unit(unit: str | None) -> str | None:
-    """In the words of `unit_of_cost`."""
+    """Return a goal's unit in the words of `unit_of_cost`."""
     if is_impressions(unit) or is_percent(unit):
         return "impressions"
     return event_unit(unit) or unit
 
 
 def _is_micros(title: str, prices: Floats) -> bool:
-    """Ad Manager's reports for programs give micros, and put the kind of column before its name."""
+    """Say whether the rates are in micros.
+
+    Ad Manager's reports for programs give micros, and put the kind of column before its name.
+    """
     is_from_program = title.lower().startswith("'dimensionattribute.")
     return "micro" in title.lower() or (
         is_from_program and not ((prices > 0) & (prices < 1000)).any()

@@ -19,7 +19,7 @@ from cvxyield.market.sales.line_caps import NO_CAP, spelt_exclusion, spelt_frequ
 
 
 def line_caps(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
-    """By argument of `Contract`, each line's value. An idle line's need not be readable."""
+    """Return each line's caps, by argument of `Contract`. An idle line's need not be readable."""
     terms: dict[str, list[Any]] = {}
     if not _is_average(table) and (column := take(table, roles.FREQUENCY_CAP)) is not None:
         terms["frequency_cap"] = _spelt(table, column, spelt_frequency, is_idle)
@@ -31,7 +31,10 @@ def line_caps(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
 
 
 def _is_average(table: Table) -> bool:
-    """A column that is only called frequency, and holds plain numbers, is a report's average."""
+    """Say whether the table has no frequency caps, but at most a report's average frequency.
+
+    A column that is only called frequency, and holds plain numbers, is such an average.
+    """
     found = [at for rank in candidates(table, roles.FREQUENCY_CAP) for at in rank]
     return all(
         role_key(table.title(at).strip("'")) == "frequency" and not len(not_numbers(table, at))
@@ -61,7 +64,8 @@ def _daily_caps(table: Table, column: int, is_idle: Bools) -> list[int | None]:
     is_bad |= np.array(["%" in text for text in texts])
     problem = "is not a number of impressions; correct it, or leave it empty for no cap"
     table.refuse(column, is_bad & ~is_idle, problem)
-    if (is_zero := (caps == 0) & ~is_idle).any():
+    is_zero = (caps == 0) & ~is_idle
+    if is_zero.any():
         lines = listed([str(line) for line in table.lines[is_zero]])
         table.warn(
             f"{table.title(column)} is 0 in {table.row_word} {lines}, which was read as no cap; "

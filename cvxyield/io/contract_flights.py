@@ -16,7 +16,10 @@ _OPEN_END = "unlimited|none|open|ongoing|no end( date)?"
 
 
 def flights(table: Table, is_idle: Bools, zone: str | None) -> dict[str, list[dt.date | None]]:
-    """The dates of idle lines can show whether the day comes first, but need not be readable."""
+    """Read the start and the end of each line.
+
+    The dates of idle lines can show whether the day comes first, but need not be readable.
+    """
     start = _side(table, START, _OPEN_START)
     end = _side(table, END, _OPEN_END)
     try:
@@ -31,7 +34,7 @@ def flights(table: Table, is_idle: Bools, zone: str | None) -> dict[str, list[dt
 
 
 def _side(table: Table, role: Role, open_words: str) -> int | None:
-    """The column of starts or of ends, with any time of day that stands beside it."""
+    """Return the column of starts or of ends, joined with any time of day that stands beside it."""
     columns = [at for rank in candidates(table, role) for at in rank]
     clocks = [at for at in columns if is_clock(table.cells[at])]
     if len(clocks) == len(columns):

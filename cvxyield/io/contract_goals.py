@@ -1,6 +1,4 @@
-"""What a list says of each line's goal: whether the line owes anything, in which unit, and how
-much.
-"""
+"""What a list says of each line's goal: whether the line owes anything, how much, and of what."""
 
 from __future__ import annotations
 
@@ -25,9 +23,9 @@ Words = list[str | None]
 def line_words(
     table: Table, names: list[str], count: int | None, percent: int | None
 ) -> dict[str, Words]:
-    """Each line's `type`, `status` and `unit`.
+    """Return each line's `type`, `status` and `unit`.
 
-    One that is guaranteed, live and in impressions needs none.
+    A line that is guaranteed, live and in impressions needs none of them.
     """
     types = _known(table, (TYPE, GOAL_TYPE), names, line_types.is_known_type, "a guaranteed line")
     statuses = _known(table, (STATUS,), names, line_types.is_known_status, "live")
@@ -40,7 +38,8 @@ def line_words(
     units: Words = [None] * len(table)
     if count is not None:
         for row in table.cells[count].rows[table.cells[count].matching(_NO_GOAL)]:
-            types[row] = types[row] if line_types.why_idle(types[row], None, None) else "unlimited"
+            if not line_types.why_idle(types[row], None, None):
+                types[row] = "unlimited"
         units = _units(table, names, types, table.filled(count))
     _warn_of_daily_goals(table, names, types)
     return {"type": types, "status": statuses, "unit": units}
@@ -49,7 +48,7 @@ def line_words(
 def _known(
     table: Table, roles: tuple[Role, ...], names: list[str], is_known: Any, guess: str
 ) -> Words:
-    """Of a line's words in the columns of these roles, the first that changes what it owes."""
+    """Return, for each line, the first word in these roles' columns that changes what it owes."""
     words: Words = [None] * len(table)
     for role in roles:
         for column in (at for rank in candidates(table, role) for at in rank):
@@ -58,11 +57,12 @@ def _known(
                 texts = ["unlimited" if text.casefold() == "none" else text for text in texts]
             table.reading.taken.setdefault(role.name, column)
             table.reading.mentioned.add(column)
-            if odd := [
+            odd = [
                 f"{text!r} (line {name!r})"
                 for name, text in zip(names, texts, strict=True)
                 if not is_known(text)
-            ]:
+            ]
+            if odd:
                 table.warn(
                     f"in the column {table.title(column)}, {listed(odd, 3)} is not known, "
                     f"and was read as {guess}"
@@ -90,7 +90,10 @@ def _give_percents(table: Table, types: Words, count: int | None, percent: int) 
 
 
 def _is_positive(table: Table, column: int) -> Bools:
-    """Ad servers write 0, -1, a dash or N/A for the goal that a line does not have."""
+    """Return, by row, whether the cell has a positive goal.
+
+    Ad servers write 0, -1, a dash or N/A for the goal that a line does not have.
+    """
     cells = table.cells[column]
     if cells.is_numeric:
         return table.marked(cells.rows[np.asarray(cells.values, dtype=float) > 0])
@@ -120,15 +123,16 @@ def _units(table: Table, names: list[str], types: Words, has_count: Bools) -> Wo
 
 
 def _units_by_cost(table: Table, names: list[str], has_count: Bools) -> list[str]:
-    """For a list that says only how each line is paid for. A flat fee buys impressions too."""
+    """Return each line's unit from how the line is paid for. A flat fee buys impressions too."""
     columns = [at for rank in candidates(table, COST_TYPE) for at in rank]
     costs = table.texts(columns[0]) if columns else [""] * len(table)
     units = [line_types.unit_of_cost(cost) for cost in costs]
-    if unknown := [
+    unknown = [
         f"{costs[row]!r} (line {names[row]!r})"
         for row in np.flatnonzero(has_count)
         if not units[row]
-    ]:
+    ]
+    if unknown:
         table.warn(
             f"the cost type {listed(unknown, 3)} is not known, so its goal was read as "
             "impressions; if it is not, give the line a `unit`"
@@ -141,9 +145,8 @@ def _warn_of_daily_goals(table: Table, names: list[str], types: Words) -> None:
         at for role in (TYPE, GOAL_TYPE) for rank in candidates(table, role) for at in rank
     ):
         rows = zip(names, types, table.texts(column), strict=True)
-        if daily := [
-            repr(name) for name, kind, text in rows if text.lower() == "daily" and not kind
-        ]:
+        daily = [repr(name) for name, kind, text in rows if text.lower() == "daily" and not kind]
+        if daily:
             table.warn(
                 f"the goal of {listed(daily)} is daily, but was booked for the whole flight; "
                 "multiply it out"
@@ -151,14 +154,14 @@ def _warn_of_daily_goals(table: Table, names: list[str], types: Words) -> None:
 
 
 def without_odd_cells(table: Table, column: int, is_idle: Bools) -> None:
-    """A line that owes nothing need not have a number, and must not stop the book."""
+    """Empty the cells of idle lines that are not numbers, so that they do not stop the book."""
     table.clear(column, is_idle & table.marked(not_numbers(table, column)))
 
 
 def counts_of(
     table: Table, column: int, words: dict[str, Words], is_idle: Bools
 ) -> list[float | None]:
-    """Impressions, but a sponsorship's percentage.
+    """Return each line's count, which for a sponsorship is its percentage.
 
     A line that owes nothing keeps only a count of impressions.
     """
@@ -188,7 +191,7 @@ def counts_of(
 
 
 def percents_of(table: Table, column: int, is_idle: Bools) -> list[float | None]:
-    """From a column that holds only sponsorships' percentages, with or without their sign."""
+    """Read a column that holds only sponsorships' percentages, with or without their sign."""
     without_odd_cells(table, column, is_idle)
     (numbers,) = dense(table, [column])
     percents = np.where(_has_percent_sign(table, column), (100 * numbers).round(9), numbers)
@@ -197,7 +200,7 @@ def percents_of(table: Table, column: int, is_idle: Bools) -> list[float | None]
 
 
 def _has_percent_sign(table: Table, column: int) -> Bools:
-    """Such a cell is read as a fraction."""
+    """Return, by row, whether the cell is a percentage, and so is read as a fraction."""
     cells = table.cells[column]
     has_sign = cells.matching("%") | ("%" in table.title(column))
     if cells.is_percent is not None:

@@ -14,7 +14,7 @@ from cvxyield.market.sales.contracts import name_with_id
 
 
 def line_ids(table: Table, names: list[str]) -> list[str | None]:
-    """By line, its id. A line has none if its cell is empty, or holds another line's too.
+    """Return each line's id. A line has none if its cell is empty, or another line has that id.
 
     A column that cannot be read is an error only where two lines of one name need it.
     """
@@ -40,7 +40,7 @@ def line_ids(table: Table, names: list[str]) -> list[str | None]:
 
 
 def told_apart(table: Table, names: list[str], ids: list[str | None]) -> list[str]:
-    """Lines of one name get their ids too, where the list has them."""
+    """Return the names, with the id added to each line that shares its name and has an id."""
     uses = Counter(names)
     renamed = {
         row: name_with_id(name, line_id)

@@ -77,16 +77,15 @@ class Booking:
         return cls(place, name, terms, values.get("min_quality"))
 
     def with_shortfall(self, cost: float | str) -> Booking:
-        """With this cost, unless it states its own."""
-        default = {
-            "shortfall": default_for(cost, self.terms.get("day_rate", self.terms.get("rate")))
-        }
+        """Return the booking with this cost of shortfall, unless it states its own."""
+        rate = self.terms.get("day_rate", self.terms.get("rate"))
+        default = {"shortfall": default_for(cost, rate)}
         return replace(self, terms=default | self.terms)
 
     def contract(
         self, impressions: int | None, default_penalty: float, *, may_wait: bool = False
     ) -> Contract:
-        """If it `may_wait` for a forecast, a count needs no `impressions` yet."""
+        """Make the contract. If it `may_wait` for a forecast, a count needs no `impressions`."""
         with located(self.place):
             terms: dict[str, Any] = {"penalty": default_penalty} | self.terms
             share = terms.pop("share", None)
@@ -120,8 +119,9 @@ class Booking:
 def read_bookings(
     source: Any, horizon: Horizon = COUNTED, zone: str | None = None, /, **options: Any
 ) -> list[Booking]:
-    """Without a dated `horizon`, dates and rules that cannot be read are passed over with a
-    warning.
+    """Read a booking from each line of a contract list.
+
+    Without a dated `horizon`, dates and rules that cannot be read are passed over with a warning.
     """
     table, name, columns = _lines(source, options)
     check_ids(table, name)
@@ -156,11 +156,12 @@ def read_bookings(
 
 
 def _lines(source: Any, options: dict[str, Any]) -> tuple[Table, int, dict[str, int]]:
-    """The table without its totals, its column of names, and by role its columns of amounts."""
+    """Return the table without totals, its column of names, and by role its columns of amounts."""
     amounts = [roles.PERCENT, roles.SHARE, roles.COUNT, roles.DAY_RATE, *roles.TERMS]
     headers = names_of([roles.NAME, roles.DELIVERED, roles.BUDGET, *amounts])
     table = read_table(source, headers, table_format(options)).without_empty_rows()
-    for key in table.format.columns.keys() - (known := [role.name for role in roles.ROLES]):
+    known = [role.name for role in roles.ROLES]
+    for key in table.format.columns.keys() - known:
         table.warn(f"in columns, {unknown('role', key, known)}")
     name = require(table, roles.NAME)
     amounts += [roles.BUDGET] * bool(candidates(table, roles.CONSUMES))
@@ -204,7 +205,8 @@ def read_contracts(source: Any, impressions: int | None = None, **options: Any) 
 
 
 def _within_limit(table: Table, owes_nothing: Bools) -> Sequence[int]:
-    if (live := int((~owes_nothing).sum())) > MAX_CONTRACTS:
+    live = int((~owes_nothing).sum())
+    if live > MAX_CONTRACTS:
         raise InputError(
             f"{table.source}: {live:,} contracts is above the limit of {MAX_CONTRACTS:,}"
         )
@@ -216,7 +218,10 @@ def _within_limit(table: Table, owes_nothing: Bools) -> Sequence[int]:
 
 
 def _is_outside(booking: Booking, horizon: Horizon, zone: str | None) -> bool:
-    """Whether its flight misses the model's dates. One that is wrong is kept, to be named later."""
+    """Say whether the booking's flight misses the model's dates.
+
+    A booking with wrong dates is kept, so that a later error names it.
+    """
     dates: dict[str, Any] = {key: booking.terms.get(key) for key in ("start", "end", "status")}
     try:
         flight = Contract(booking.name, 0.0, **dates).flight(horizon, zone)
@@ -246,9 +251,9 @@ def _amounts(
         without_odd_cells(table, column, is_idle)
     plain = [role for role in columns if role not in ("count", "percent", "budget")]
     values = dict(zip(plain, dense(table, [columns[role] for role in plain]), strict=True))
-    amounts = (
-        {"count": counts_of(table, columns["count"], words, is_idle)} if "count" in columns else {}
-    )
+    amounts: dict[str, list[Any]] = {}
+    if "count" in columns:
+        amounts["count"] = counts_of(table, columns["count"], words, is_idle)
     if "percent" in columns:
         percents = percents_of(table, columns["percent"], is_idle)
         counts = amounts.get("count", percents)
@@ -282,11 +287,10 @@ def _warn_of_unused(table: Table) -> None:
         if at not in known and len(table.cells[at]) and not roles.HARMLESS.fullmatch(role_key(name))
     ]
     if others:
-        subject = (
-            f"the columns {listed(others, 30)} are"
-            if len(others) > 1
-            else f"the column {others[0]} is"
-        )
+        if len(others) > 1:
+            subject = f"the columns {listed(others, 30)} are"
+        else:
+            subject = f"the column {others[0]} is"
         table.warn(
             f"{subject} not used; if one holds a term, state it in a column that is read, "
             f"or {mapping('ROLE')}"
@@ -294,7 +298,7 @@ def _warn_of_unused(table: Table) -> None:
 
 
 def without_daily_caps(bookings: list[Booking], file: object) -> list[Booking]:
-    """For a model without dates, which has no days to count by."""
+    """Drop the daily caps with a warning, for a model that has no days to count by."""
     if any(booking.terms.get("daily_cap") for booking in bookings):
         warnings.warn(
             f"{file}: a daily cap needs a model with a `start` and an `end`. "
@@ -330,7 +334,8 @@ def _book_terms(
 def _rules(table: Table, is_idle: Bools) -> dict[str, list[Any]]:
     if (column := take(table, roles.TARGETING)) is None:
         return {}
-    for row, rule in enumerate(rules := table.texts(column)):
+    rules = table.texts(column)
+    for row, rule in enumerate(rules):
         try:
             parse_rule(rule)
         except InputError as error:

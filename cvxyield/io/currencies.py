@@ -37,7 +37,7 @@ _CELLS_SEEN = 200
 
 
 def money(table: Table, columns: Sequence[int], *, required: bool = False) -> list[Floats]:
-    """The columns' numbers in the table option `currency`, or else in the one that they share."""
+    """Read columns of money in the table option `currency`, or else in the one that they share."""
     amounts = dense(table, columns, required=required)
     return [
         converted(table, column, values) for column, values in zip(columns, amounts, strict=True)
@@ -45,7 +45,10 @@ def money(table: Table, columns: Sequence[int], *, required: bool = False) -> li
 
 
 def converted(table: Table, column: int, amounts: Floats) -> Floats:
-    """The amounts that were read from a column. A currency without a rate must be the target."""
+    """Convert the amounts that were read from a column to the target currency.
+
+    A currency without a rate must be the target.
+    """
     codes, names = _currencies(table, column)
     factors = np.ones(len(names))
     for code in np.unique(codes[amounts > 0]):
@@ -57,7 +60,8 @@ def converted(table: Table, column: int, amounts: Floats) -> Floats:
         if rates:
             factors[code] = rates[0]
             remark = f"{name} at a rate of {rates[0]:g}"
-            table.reading.remarks += [remark] * (remark not in table.reading.remarks)
+            if remark not in table.reading.remarks:
+                table.reading.remarks.append(remark)
         elif target and not _agree(name, target):
             row = int(np.argmax((codes == code) & (amounts > 0)))
             raise table.error(row, column, _clash(table, name, target))
@@ -77,7 +81,10 @@ def _clash(table: Table, name: str, target: str) -> str:
 
 
 def _currencies(table: Table, column: int) -> Labels:
-    """By row. A code in the header goes before a column of currencies, and that before a sign."""
+    """Return each row's currency.
+
+    A code in the header goes before a column of currencies, and that column before a sign.
+    """
     title = table.title(column)
     in_header = _IN_HEADER.search(title)
     stated = [at for rank in candidates(table, CURRENCY) for at in rank if len(table.cells[at])]
@@ -92,7 +99,7 @@ def _currencies(table: Table, column: int) -> Labels:
 
 
 def _codes(name: str) -> list[str]:
-    """Empty for a name that is neither a sign nor a code, such as "points"."""
+    """Return the codes that a name may stand for. A name such as "points" stands for none."""
     name = name.strip().upper()
     if re.fullmatch("[A-Z]{3}", name):
         return [name]
@@ -100,7 +107,7 @@ def _codes(name: str) -> list[str]:
 
 
 def _agree(one: str, other: str) -> bool:
-    """Whether the two may be the same currency."""
+    """Say whether the two names may be the same currency."""
     ours = _codes(one)
     theirs = _codes(other)
     return bool(set(ours) & set(theirs)) or not (ours and theirs)

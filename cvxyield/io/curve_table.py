@@ -47,11 +47,12 @@ def read_curve(source: Any, price_unit: str = "impression", **options: Any) -> C
     InputError
         With the row and the column that cannot be read.
     """
-    table = without_totals(
-        read_table(source, names_of(ROLES), table_format(options))
-    ).without_empty_rows()
+    table = read_table(source, names_of(ROLES), table_format(options))
+    table = without_totals(table).without_empty_rows()
     used = [require(table, role) for role in ROLES[:2]]
-    used += [column for column in [take(table, ROLES[2])] if column is not None]
+    revenue_column = take(table, ROLES[2])
+    if revenue_column is not None:
+        used.append(revenue_column)
     if len(used) == 2 and len(table.cells) > 2 and "revenue" not in table.format.columns:
         missing = str(lacks(table, "'revenue'", "revenue")).removeprefix(f"{table.source}: ")
         table.warn(f"{missing}. Without it, a sale pays only the reserve")

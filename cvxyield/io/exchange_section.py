@@ -91,8 +91,9 @@ def _check_one(demand: DemandSection) -> None:
 
 @dataclass
 class _Demands:
-    """Makes a curve of each demand, and keeps the bid logs, which have a say in the exchange's
-    terms.
+    """Makes a curve of each demand.
+
+    It keeps the bid `logs`, since they have a say in the exchange's terms.
     """
 
     section: ExchangeSection

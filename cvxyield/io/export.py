@@ -53,7 +53,8 @@ def export(model: Model, path: PathLike, *, minimize: bool = False) -> None:
         If the suffix is not known, or the format cannot hold the model.
     """
     check_writable(path)
-    if (suffix := Path(path).suffix.lower()) not in SUFFIXES:
+    suffix = Path(path).suffix.lower()
+    if suffix not in SUFFIXES:
         raise InputError(f"{path}: the name must end in one of {', '.join(SUFFIXES)}")
     if suffix == ".mps":
         _write_mps(model, path, minimize)
@@ -99,7 +100,7 @@ def _write_mps(model: Model, path: PathLike, minimize: bool) -> None:
 
 
 def _names(texts: Iterable[str]) -> list[str]:
-    """Without spaces or anything else that some reader refuses. One that is taken gets a number."""
+    """Return names that every MPS reader accepts. A name that is taken gets a number."""
     uses = Counter[str]()
     names = []
     unsafe = re.compile(r"[^A-Za-z0-9_.=-]")
@@ -113,15 +114,14 @@ def _names(texts: Iterable[str]) -> list[str]:
 
 
 def write_scenarios(scenarios: Scenarios, path: PathLike) -> None:
-    """A wide log, which `read_scenarios` reads back. An empty cell is off target."""
+    """Write a wide log, which `read_scenarios` reads back. An empty cell is off target."""
     own = ["weight"] if scenarios.times is None else ["weight", "time"]
     features = [name for name in scenarios.columns if folded(name) != "time" or "time" not in own]
     # A log's own count is that of its row, and not of the forecast's copies. The weight has it.
     counts = set(map(header_key, names_of([WEIGHT]))) - {"weight"}
     features = [name for name in features if not scenarios.volume or role_key(name) not in counts]
-    if twice := [
-        name for name, uses in Counter([*scenarios.names, *features, *own]).items() if uses > 1
-    ]:
+    uses = Counter([*scenarios.names, *features, *own])
+    if twice := [name for name, count in uses.items() if count > 1]:
         raise InputError(
             f"{path}: two columns would be named {twice[0]!r}; rename the contract or the feature"
         )
@@ -138,19 +138,17 @@ def write_scenarios(scenarios: Scenarios, path: PathLike) -> None:
         }
         for name in features:
             column = rows.columns[name]
-            columns[name] = (
-                pa.array(column.names).take(column.codes)
-                if isinstance(column, Labels)
-                else pa.array(column)
-            )
+            if isinstance(column, Labels):
+                columns[name] = pa.array(column.names).take(column.codes)
+            else:
+                columns[name] = pa.array(column)
         if rows.times is not None:
             columns["time"] = pa.array(np.floor(rows.times * 1e6).astype("datetime64[us]"))
         return pa.table(columns | {"weight": rows.weights})
 
-    with (
-        replacing(path) as scratch,
-        parquet.ParquetWriter(scratch, (first := table(0)).schema) as writer,
-    ):
-        writer.write_table(first)
-        for start in range(step, len(scenarios), step):
-            writer.write_table(table(start))
+    with replacing(path) as scratch:
+        first = table(0)
+        with parquet.ParquetWriter(scratch, first.schema) as writer:
+            writer.write_table(first)
+            for start in range(step, len(scenarios), step):
+                writer.write_table(table(start))

@@ -1,6 +1,4 @@
-"""What a log says of its impressions besides their qualities by contract: weights, a common quality
-and features.
-"""
+"""What a log says besides its qualities by contract: weights, a common quality and features."""
 
 from __future__ import annotations
 
@@ -52,7 +50,7 @@ _COUNTS = re.compile(
 def weights_of(
     table: Table, used: Collection[int], owners: Ints | None
 ) -> tuple[Floats | None, Collection[int]]:
-    """Each impression's weight, and the columns that are then no features."""
+    """Return each impression's weight or None, and the columns that then cannot be features."""
     if (column := take(table, WEIGHT, reserved=used)) is None:
         if "weight" not in table.format.columns:
             headers = enumerate(table.header or [])
@@ -98,15 +96,14 @@ def weights_of(
 
 
 def common_quality(table: Table, used: Collection[int], alike: Role) -> int | None:
-    """The column for contracts that have none.
+    """Return the column of qualities for the contracts that have no column of their own.
 
-    One that is only `alike`, such as a click rate, must be asked for.
+    A column that is only `alike`, such as a click rate, must be asked for.
     """
     if "quality" in table.reading.taken:
         return None
-    if (
-        column := take(table, Role("quality"), reserved=used)
-    ) is None and "quality" not in table.format.columns:
+    column = take(table, Role("quality"), reserved=used)
+    if column is None and "quality" not in table.format.columns:
         effect = f"contracts without a column have quality 0; to use it, {mapping('quality')}"
         warn_of_unused(table, {alike: effect}, used)
     return column
@@ -115,7 +112,9 @@ def common_quality(table: Table, used: Collection[int], alike: Role) -> int | No
 def features_of(
     table: Table, used: Collection[int], owners: Ints | None, named: Collection[str]
 ) -> dict[str, Column]:
-    """In long form a column must be the same in all rows of an impression, but for case and empty
+    """Return the columns that are not `used`, as the impressions' features.
+
+    In long form a column must be the same in all rows of an impression, but for case and empty
     cells.
     """
     columns = extra_columns(table, set(used), named)
@@ -130,11 +129,10 @@ def features_of(
 
 
 def _by_impression(table: Table, name: str, column: Column, owners: Ints) -> Column | None:
-    filled = (
-        (np.array(column.names) != "")[column.codes]
-        if isinstance(column, Labels)
-        else ~np.isnan(column)
-    )
+    if isinstance(column, Labels):
+        filled = (np.array(column.names) != "")[column.codes]
+    else:
+        filled = ~np.isnan(column)
     chosen = first_rows(owners)
     rows = np.flatnonzero(filled)[::-1]
     chosen[owners[rows]] = rows
@@ -151,7 +149,8 @@ def _by_impression(table: Table, name: str, column: Column, owners: Ints) -> Col
                 "so the first spelling was used for both"
             )
             column = Labels(codes, column.names)
-    if (varies := differing(column.codes if isinstance(column, Labels) else column)).any():
+    varies = differing(column.codes if isinstance(column, Labels) else column)
+    if varies.any():
         line = f"{table.row_word} {table.lines[varies.argmax()]}"
         table.warn(
             f"the column {name!r} varies within an impression, as in {line}, so it is no feature"

@@ -91,12 +91,16 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
         *document.get("log", {}),
         *(key for contract in document["contracts"] for key in contract),
     }
-    keys -= {"forecast"} if is_plain_average else set()
+    if is_plain_average:
+        keys.discard("forecast")
     is_running = keys & _SINCE_VERSION_3 or not all(
         standing.is_fresh for standing in publisher.standings
     )
     has_under = publisher.book.rules.has_under
-    document["version"] = 3 if is_running or has_under else 2 if keys & _SINCE_VERSION_2 else 1
+    if keys & _SINCE_VERSION_2:
+        document["version"] = 2
+    if is_running or has_under:
+        document["version"] = 3
     if publisher.exchange.where or publisher.exchange.shading:
         document["version"] = 4
     if any(contract.id for contract in publisher.contracts):
@@ -122,7 +126,10 @@ def save_model(publisher: Publisher, path: PathLike) -> None:
 
 
 def _forecast(publisher: Publisher) -> dict[str, Any]:
-    """An early version means the average, so the level is stated wherever it is in use."""
+    """Return the section on the forecast.
+
+    An early version of the format means the average, so the level is stated wherever it is in use.
+    """
     method = publisher.forecast_method
     study = None if publisher.log is None else study_of(publisher.log, publisher.book)
     if method is None and study and study.follows_level:
@@ -131,7 +138,7 @@ def _forecast(publisher: Publisher) -> dict[str, Any]:
 
 
 def _has_later_terms(contract: Contract) -> bool:
-    """Whether its cap or its rule is written in a way that formats before the sixth lack."""
+    """Say whether the contract's cap or rule is written in a way that formats before 6 lack."""
     caps = frequency_caps(contract.name, contract.frequency_cap)
     has_later_period = any(cap.period not in FIRST_PERIODS for cap in caps)
     return has_later_period or is_joined_by_words(contract.targeting or "")
@@ -146,7 +153,7 @@ def _present(**values: Any) -> dict[str, Any]:
 
 
 def _dates(owner: Publisher | Contract | Event) -> dict[str, Any]:
-    """TOML has Python's own dates and times; any other kind is written as its text."""
+    """Return the start and the end for TOML. A kind of value that TOML lacks is written as text."""
     sides = {"start": owner.start, "end": owner.end}
     return {
         key: side if type(side) in (date, datetime, str, int, float, NoneType) else str(side)
@@ -211,6 +218,6 @@ def _exchange(exchange: Exchange) -> dict[str, Any]:
             "by": exchange.column,
             "segments": dict(zip(exchange.segments, demands, strict=True)),
         }
-    return terms | (
-        {"edges": list(exchange.edges), "bands": demands} if exchange.edges else demands[0]
-    )
+    if exchange.edges:
+        return terms | {"edges": list(exchange.edges), "bands": demands}
+    return terms | demands[0]

@@ -85,7 +85,10 @@ def load_with(
     read_log: LogReader = read_scenarios,
     shortfall: float | str | None = None,
 ) -> Publisher:
-    """`forecast` is a log, and `shortfall` a default, that take the place of the model's own."""
+    """Read a publisher as `load` does, with options that go over the model's own.
+
+    `forecast` is a log, and `shortfall` a default cost, that take the place of the model's.
+    """
     file = _BUNDLED / f"{path}.toml" if str(path) in EXAMPLES else Path(path)
     if file.name.endswith(SUFFIX):
         publisher = read_publisher_files(file, exchange=exchange)
@@ -98,7 +101,8 @@ def load_with(
         section = read_model_section(file)
         if shortfall is not None:
             section.shortfall = checked_default(shortfall)
-        section = section if exchange else section.model_copy(update={"exchange": None})
+        if not exchange:
+            section = section.model_copy(update={"exchange": None})
         if forecast and (section.start is not None or read_log is not read_scenarios):
             section.log = (section.log or TableSection()).model_copy(
                 update={"file": str(Path(forecast).absolute())}
@@ -110,7 +114,7 @@ def load_with(
 
 
 def load_contract_list(path: str, impressions: int | None, name: str, tables: Tables) -> Publisher:
-    """A publisher that has only the contracts of a table."""
+    """Return a publisher that has only the contracts of a table."""
     section = ModelSection(
         name=name, impressions=impressions, contract_list=TableSection(file=Path(path).name)
     )
@@ -135,9 +139,9 @@ def read_model_section(file: Path) -> ModelSection:
 def build_publisher(
     section: ModelSection, file: Path, tables: Tables, read_log: LogReader = read_scenarios
 ) -> Publisher:
-    """Paths in the model are relative to its folder.
+    """Make the publisher that a model describes. Its paths are relative to the model's folder.
 
-    What was guessed in reading stays with the publisher.
+    The warnings of what was guessed in reading stay with the publisher.
     """
     said: list[str] = []
     try:
@@ -157,15 +161,13 @@ def build_publisher(
 
 def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReader) -> Publisher:
     with located(file):
-        impressions = (
-            None
-            if section.impressions is None
-            else whole_number("impressions", section.impressions, 1, MAX_HORIZON)
-        )
+        impressions = None
+        if section.impressions is not None:
+            impressions = whole_number("impressions", section.impressions, 1, MAX_HORIZON)
         penalty = finite_number("penalty", section.penalty, 0)
-        gamma = (
-            section.gamma if section.gamma == np.inf else finite_number("gamma", section.gamma, 0)
-        )
+        gamma = section.gamma
+        if gamma != np.inf:
+            gamma = finite_number("gamma", gamma, 0)
         horizon = Horizon.of(section.start, section.end, section.timezone)
     is_dated = horizon.is_dated
     currency = section.currency
@@ -244,12 +246,11 @@ def _built(section: ModelSection, file: Path, tables: Tables, read_log: LogReade
             bid_format=tables.get("bids", {}),
             **section.model_dump(include={"start", "end", "timezone", "currency", "first"}),
         )
-    log = (
-        read_log(section.log.path(file, "log"), publisher)
-        if section.log and section.log.file
-        else None
-    )
-    log = week_before(publisher) if log is None and awaits_log else log
+    log = None
+    if section.log and section.log.file:
+        log = read_log(section.log.path(file, "log"), publisher)
+    if log is None and awaits_log:
+        log = week_before(publisher)
     with located(file):
         publisher = replace(publisher, log=log)
     for booking in bookings:

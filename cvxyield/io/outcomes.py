@@ -57,9 +57,8 @@ def read_outcomes(source: Any, price_unit: str = "impression", **options: Any) -
     InputError
         If a column is missing or a cell is wrong.
     """
-    table = without_totals(
-        read_table(source, names_of(ROLES), table_format(options))
-    ).without_empty_rows()
+    table = read_table(source, names_of(ROLES), table_format(options))
+    table = without_totals(table).without_empty_rows()
     column = require(table, FLOOR)
     (floors,) = money(table, [column], required=True)
     table.refuse(column, floors < 0, "is negative; floors must be at least 0")

@@ -56,7 +56,8 @@ def read_partitions(
     path = Path(folder).absolute()
     ((files, sizes),) = cluster.results([cluster.submit(list_parts, path)])
     (stamps,) = cluster.results([cluster.submit(_stamps, Parts(path, files, ""))])
-    if not 0 < (rows := sum(sizes)) <= MAX_PARTITIONED:
+    rows = sum(sizes)
+    if not 0 < rows <= MAX_PARTITIONED:
         raise InputError(f"{folder}: has {rows:,} rows; give a log of 1 to {MAX_PARTITIONED:,}")
     with cluster.guarded():
         workers = max(len(client.nthreads()), 1)
@@ -85,7 +86,7 @@ def read_partitions(
 
 
 def _stamps(parts: Parts) -> dict[Path, tuple[int, int] | None]:
-    """The size and the time of the last change, or None for a file that has gone."""
+    """Return each file's size and time of last change, or None for a file that has gone."""
     found = {file: file.stat() if file.exists() else None for file in parts.files}
     return {file: status and (status.st_size, status.st_mtime_ns) for file, status in found.items()}
 
@@ -93,8 +94,10 @@ def _stamps(parts: Parts) -> dict[Path, tuple[int, int] | None]:
 def _read_unchanged(
     parts: Parts, stamps: dict[Path, Any], publisher: Publisher, options: dict[str, Any]
 ) -> LogPart:
-    """Dask calls this again when a worker is lost, and the rows must then be those that the other
-    shards go with.
+    """Read a shard, and refuse it if its files have changed since the `stamps` were taken.
+
+    Dask calls this again when a worker is lost, and the rows must then still go with those of the
+    other shards.
     """
 
     def check() -> None:
@@ -112,9 +115,9 @@ def _read_unchanged(
 
 def _described(part: LogPart) -> tuple[float, set[str], str]:
     rows = part.rows
-    kinds = {f"the column {name!r}" for name in rows.columns} | (
-        {"times"} if rows.times is not None else set()
-    )
+    kinds = {f"the column {name!r}" for name in rows.columns}
+    if rows.times is not None:
+        kinds.add("times")
     return (
         part.mass,
         kinds | {f"no quality for contract {name!r}" for name in rows.implied},

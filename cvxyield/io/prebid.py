@@ -62,7 +62,7 @@ class FloorTable:
     floors: FixedFloors
 
     def records(self) -> list[dict[str, Any]]:
-        """A record for each rule, the most traffic first."""
+        """Return a record for each rule, with the most traffic first."""
         return [
             dict(zip(self.fields, _padded(rule.key, self.fields), strict=True))
             | {
@@ -75,16 +75,14 @@ class FloorTable:
         ]
 
     def earnings(self) -> list[dict[str, Any]]:
-        """For each way to set floors, the exchange's revenue, and what that gains beyond the
-        contracts' worth.
+        """Return the exchange's revenue and gain for each way to set floors.
+
+        The gain is what the revenue brings beyond the contracts' worth.
         """
         floors = self.floors
         ways = {"single": f"one floor of {floor_cpm(floors.single_floor):g}", "table": "this table"}
-        ways |= (
-            {"unmerged": f"without merging {floors.merged:,} of {floors.cells:,} cells"}
-            if floors.merged
-            else {}
-        )
+        if floors.merged:
+            ways["unmerged"] = f"without merging {floors.merged:,} of {floors.cells:,} cells"
         ways |= {"policy": "the policy's floor for each impression"}
         return [
             {
@@ -118,7 +116,8 @@ class FloorTable:
                     "Prebid.js has no such limit",
                     stacklevel=2,
                 )
-        if (floor := floor_cpm(self.floors.single_floor)) > _UNLIKELY_CPM:
+        floor = floor_cpm(self.floors.single_floor)
+        if floor > _UNLIKELY_CPM:
             message = f"the best single floor is {floor:,.0f} {self.currency} CPM"
             warnings.warn(
                 f'{message}; if the exchange\'s prices are CPM already, state price_unit = "cpm"',
@@ -153,7 +152,8 @@ def floor_table(model: Model, fields: Mapping[str, str], plan: Plan | None = Non
     """
     names = tuple(fields)
     check_fields(names)
-    if not isinstance(scenarios := model.scenarios, Scenarios):
+    scenarios = model.scenarios
+    if not isinstance(scenarios, Scenarios):
         raise InputError(
             "floors are found on scenarios in memory; give a sample of the log as one file"
         )
@@ -172,15 +172,16 @@ def check_fields(fields: Sequence[str]) -> None:
             "floors need a field of Prebid's and its column, "
             "such as --floor-field adUnitCode=COLUMN"
         )
+    known = (*_BROWSER_FIELDS, *_SERVER_FIELDS)
     for field in fields:
-        if field not in (known := (*_BROWSER_FIELDS, *_SERVER_FIELDS)):
+        if field not in known:
             raise InputError(unknown("Prebid field", field, known))
         if fields.count(field) > 1:
             raise InputError(f"the Prebid field {field} is given twice; give it one column")
 
 
 def _cells(scenarios: Scenarios, fields: Mapping[str, str]) -> tuple[Ints, list[Key]]:
-    """Each row's cell, and each cell's key. A key ends before a value that no rule can name."""
+    """Return each row's cell and each cell's key. A key ends before a value no rule can name."""
     codes = []
     values = []
     for field, column in fields.items():
@@ -198,9 +199,10 @@ def _cells(scenarios: Scenarios, fields: Mapping[str, str]) -> tuple[Ints, list[
 
 
 def _as_prebid_reads(field: str, column: str, labels: Sequence[str]) -> list[str]:
-    """In lower case, and empty where no rule can name the value.
+    """Return the labels as Prebid spells them, in lower case.
 
-    Prebid ranks its rules by counting their stars.
+    A value that no rule can name is empty. That is so for a value with a star, since Prebid ranks
+    its rules by counting their stars.
     """
     values = ["" if label == "nan" else label.lower() for label in labels]
     for other, own in _CONVERSIONS.get(field, {}).items():
@@ -226,12 +228,14 @@ def _as_prebid_reads(field: str, column: str, labels: Sequence[str]) -> list[str
 
 
 def _document(fields: Sequence[str], currency: str, rules: Sequence[FloorRule]) -> str:
-    """The first rule has the empty key.
+    """Return Prebid's JSON for these rules, of which the first has the empty key.
 
-    Prebid drops a rule without a word if a value holds the delimiter.
+    Prebid silently drops a rule if a value holds the delimiter, so the delimiter is a mark that no
+    value has.
     """
     text = "".join(value for rule in rules for value in rule.key)
-    if (delimiter := next((mark for mark in _DELIMITERS if mark not in text), None)) is None:
+    delimiter = next((mark for mark in _DELIMITERS if mark not in text), None)
+    if delimiter is None:
         delimiter = next(mark for mark in map(chr, range(0x2500, 0x2600)) if mark not in text)
     group = {
         "modelVersion": "cvxyield",
@@ -243,12 +247,8 @@ def _document(fields: Sequence[str], currency: str, rules: Sequence[FloorRule]) 
         },
         "default": floor_cpm(rules[0].floor),
     }
-    return (
-        json.dumps(
-            {"floorsSchemaVersion": 2, "currency": currency, "modelGroups": [group]}, indent=0
-        )
-        + "\n"
-    )
+    document = {"floorsSchemaVersion": 2, "currency": currency, "modelGroups": [group]}
+    return json.dumps(document, indent=0) + "\n"
 
 
 def _padded(key: Key, fields: Sequence[str]) -> Key:
@@ -256,7 +256,7 @@ def _padded(key: Key, fields: Sequence[str]) -> Key:
 
 
 def floor_cpm(price: float) -> float:
-    """Rounded down to four decimals.
+    """Return a price as a CPM, rounded down to four decimals.
 
     Prebid would round up, and so lose the bids that equal the floor.
     """

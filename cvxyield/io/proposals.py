@@ -73,7 +73,10 @@ def quote_proposals(
 
 
 def read_proposals(source: Any, publisher: Publisher, options: dict[str, Any]) -> list[Contract]:
-    """As any list, but that no status keeps a line out: a proposal is a draft by its nature."""
+    """Read proposals as any contract list, except that no status keeps a line out.
+
+    A proposal is a draft by its nature.
+    """
     options = {"currency": publisher.currency} | options
     options["columns"] = {"status": ""} | dict(options.get("columns", {}))
     bookings = read_bookings(source, publisher.horizon, publisher.timezone, **options)

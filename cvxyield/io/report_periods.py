@@ -52,7 +52,7 @@ def with_first_days(table: Table, column: int) -> None:
 
 
 def by_day(rows: Scenarios, table: Table) -> Scenarios:
-    """A row of a week or a month becomes a row for each of its days."""
+    """Turn each row of a week or a month into a row for each of its days."""
     if rows.times is None or (rows.times % DAY).any():
         return rows
     dates, codes = np.unique(rows.times, return_inverse=True)
@@ -66,7 +66,8 @@ def by_day(rows: Scenarios, table: Table) -> Scenarios:
 
     daily = np.bincount(codes, rows.weights) / lengths
     is_kept = np.ones(len(dates), bool)
-    for edge in (0, -1) if len(dates) >= _FEWEST_DATES and rows.gaps != "keep" else ():
+    edges = (0, -1) if len(dates) >= _FEWEST_DATES and rows.gaps != "keep" else ()
+    for edge in edges:
         if daily[edge] < UNFINISHED * daily[1:-1].min():
             is_kept[edge] = False
             table.warn(
@@ -86,7 +87,10 @@ def by_day(rows: Scenarios, table: Table) -> Scenarios:
 
 
 def _kind(table: Table, header: str, dates: Floats, *, has_counts: bool) -> str:
-    """From the option, the cells' spelling or the header. Failing those, from the dates' steps."""
+    """Return the period of a row: "day", "week" or "month".
+
+    It comes from the option, the cells' spelling or the header, or else from the dates' steps.
+    """
     if table.format.period:
         return table.format.period
     steps = np.diff(dates)
@@ -108,7 +112,7 @@ def _kind(table: Table, header: str, dates: Floats, *, has_counts: bool) -> str:
 
 
 def _lengths(kind: str, dates: Floats) -> Ints:
-    """In days. A report's first week may begin late, and so be shorter."""
+    """Return each period's length in days. A report's first week may begin late, and be short."""
     if kind == "week":
         return (np.r_[np.diff(dates), WEEK].clip(max=WEEK) // DAY).astype(np.int64)
     days = map(as_datetime, dates)

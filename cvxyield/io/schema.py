@@ -178,9 +178,8 @@ def validated(document: dict[str, Any]) -> ModelSection:
         return ModelSection.model_validate(document)
     except ValidationError as error:
         # A misspelt key also shows as a missing one; the misspelling is the more useful to report.
-        raise InputError(
-            _describe(min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden"))
-        ) from None
+        first = min(error.errors(), key=lambda problem: problem["type"] != "extra_forbidden")
+        raise InputError(_describe(first)) from None
 
 
 def _describe(problem: Any) -> str:
@@ -191,7 +190,12 @@ def _describe(problem: Any) -> str:
         key = path.pop()
     for step in path:
         if step not in ("str", "int", "float", "bool", "datetime", "date") and "[" not in str(step):
-            place += f" {step + 1}" if isinstance(step, int) else f".{step}" if place else step
+            if isinstance(step, int):
+                place += f" {step + 1}"
+            elif place:
+                place += f".{step}"
+            else:
+                place = step
         if step in section.model_fields:
             section = _section_in(section.model_fields[step].annotation) or section
     prefix = f"{place}: " if place else ""
@@ -199,11 +203,10 @@ def _describe(problem: Any) -> str:
         return prefix + unknown("key", key, section.model_fields)
     if problem["type"] == "missing":
         return f"{prefix}the key {key!r} is missing; add it"
-    wanted = (
-        "should be a table"
-        if problem["type"] == "model_type"
-        else problem["msg"].removeprefix("Input ")
-    )
+    if problem["type"] == "model_type":
+        wanted = "should be a table"
+    else:
+        wanted = problem["msg"].removeprefix("Input ")
     return f"{prefix}{wanted}, not {str(problem['input'])[:60]!r}"
 
 

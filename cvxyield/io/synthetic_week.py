@@ -23,21 +23,19 @@ _MIXES = {
 
 
 def week_before(publisher: Publisher) -> Scenarios:
-    """A sample of the week before the publisher's dates, which begin on a Monday."""
+    """Return a sample of the week before the publisher's dates, which begin on a Monday."""
     random = np.random.default_rng(2026)
     hours = np.arange(WEEK // HOUR)
     rates = _BY_WEEKDAY[hours // 24] * (1.15 - np.cos((hours - 4) * np.pi / 12))
-    within = np.sort(
-        (random.choice(hours, _ROWS, p=rates / rates.sum()) + random.random(_ROWS)) * HOUR
-    )
+    drawn_hours = random.choice(hours, _ROWS, p=rates / rates.sum())
+    within = np.sort((drawn_hours + random.random(_ROWS)) * HOUR)
     columns = {}
     for name, mix in _MIXES.items():
         edges = (np.cumsum(list(mix.values()), axis=0) / 10).T[(within >= 5 * DAY).astype(int)]
-        columns[name] = Labels(
-            (random.random((_ROWS, 1)) > edges[:, :-1]).sum(axis=1).astype(np.int32), tuple(mix)
-        )
-    qualities = 0.002 * np.exp(
-        random.normal(0, 0.4, (_ROWS, 1)) + random.normal(0, 0.4, (_ROWS, len(publisher.names)))
-    )
+        codes = (random.random((_ROWS, 1)) > edges[:, :-1]).sum(axis=1)
+        columns[name] = Labels(codes.astype(np.int32), tuple(mix))
+    shared = random.normal(0, 0.4, (_ROWS, 1))
+    own = random.normal(0, 0.4, (_ROWS, len(publisher.names)))
+    qualities = 0.002 * np.exp(shared + own)
     log = Scenarios.from_array(publisher.names, qualities, columns=columns)
     return replace(log, times=publisher.horizon.start - WEEK + within, volume=float(_IMPRESSIONS))

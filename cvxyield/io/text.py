@@ -82,7 +82,8 @@ class Source:
         with self.open() as stream:
             size = 0
             while chunk := stream.read(_BLOCK):
-                if (size := size + len(chunk)) > self._limit:
+                size += len(chunk)
+                if size > self._limit:
                     raise InputError(
                         f"{self.name}: unpacks to more than the limit of {self._limit:,} bytes; "
                         "use a part of it"
@@ -92,7 +93,10 @@ class Source:
     def survey(
         self, encoding: str | None, check_lines: Callable[[int], None] = lambda _: None
     ) -> str:
-        """Read it all once, and return its encoding. A byte-order mark goes before a stated one."""
+        """Read the whole file once, and return its encoding.
+
+        A byte-order mark goes before a stated encoding.
+        """
         known = next((name for mark, name in _MARKS if self.head.startswith(mark)), encoding)
         known = known or _unmarked_utf16(self.head)
         if self._decodes(known or "utf-8", check_lines):
@@ -120,7 +124,8 @@ class Source:
             for text in map(decoder.decode, self.chunks()):
                 if "\x00" in text:
                     return False
-                check_lines(lines := lines + (text.count("\n") or text.count("\r")))
+                lines += text.count("\n") or text.count("\r")
+                check_lines(lines)
             decoder.decode(b"", final=True)
         except LookupError:
             raise InputError(
@@ -131,7 +136,7 @@ class Source:
         return True
 
     def blocks(self, encoding: str) -> Iterator[str]:
-        """Whole lines, with plain newlines, some megabytes at a time."""
+        """Yield whole lines, with plain newlines, some megabytes at a time."""
         with self.open() as stream, io.TextIOWrapper(stream, encoding) as text:
             while block := text.read(_BLOCK):
                 # Files that were joined keep their marks.
@@ -139,7 +144,7 @@ class Source:
 
 
 def _only_member(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
-    """The one file in a zip archive. Any other archive, such as a workbook, stays as it is."""
+    """Open the one file in a zip archive. Any other archive, such as a workbook, stays as it is."""
     if zipfile.is_zipfile(stream):
         archive = stack.enter_context(zipfile.ZipFile(stream))
         members = [

@@ -34,7 +34,10 @@ _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
 def log_times(table: Table, zone: str | None, reserved: Container[int]) -> Floats | None:
-    """From one column, or from a date beside a time of day or an hour."""
+    """Read each row's time from one column, or from a date beside a time of day or an hour.
+
+    Returns None if the table has no column of times.
+    """
     if (column := take(table, TIME, reserved=reserved)) is None:
         return None
     table.refuse(column, ~table.filled(column), "is empty; give each impression its time")
@@ -61,9 +64,7 @@ def _are_midnights(seconds: Floats) -> bool:
 
 
 def _is_daily(seconds: Floats) -> bool:
-    """Whether rows share their times, which are whole quarters of an hour and about a day or more
-    apart.
-    """
+    """Say whether rows share times that are whole quarter hours, about a day or more apart."""
     distinct = np.unique(seconds) if not (seconds % (HOUR / 4)).any() else seconds
     return len(distinct) < len(seconds) and bool((np.diff(distinct) >= DAY - HOUR).all())
 
@@ -102,7 +103,8 @@ def _with_clock(table: Table, date: int, clock: int, zone: str | None) -> Floats
         clock, within[codes] >= 24 * HOUR, "is past the day's end; count hours from 0 to 23"
     )
     dates = _spelt(table, [date], zone)
-    if _are_midnights(mornings := on_wall_clock(dates, zone)):
+    mornings = on_wall_clock(dates, zone)
+    if _are_midnights(mornings):
         return mornings + within[codes]
     # The hours are on the dates' own clock, which is not the model's.
     return on_wall_clock(dates._replace(seconds=dates.seconds + within[codes]), zone)
@@ -111,8 +113,9 @@ def _with_clock(table: Table, date: int, clock: int, zone: str | None) -> Floats
 def flight_dates(
     table: Table, start: int | None, end: int | None, zone: str | None
 ) -> dict[str, list[dt.date | None]]:
-    """Both columns are read together, so that one date can show whether the day comes first in
-    all.
+    """Read the start and the end of each line's flight.
+
+    Both columns are read together, so that one date can show whether the day comes first in all.
     """
     columns = {
         side: at
@@ -130,7 +133,7 @@ def flight_dates(
         own = ParsedTimes._make(part[first : first + len(rows)] for part in spelt)
         is_date = ~own.has_clock | (_meant_as_dates(table, at, own) if side == "end" else False)
         dates[side] = list[dt.date | None]([None] * len(table))
-        first = first + len(rows)
+        first += len(rows)
         for row, seconds, is_utc, is_whole_day in zip(
             rows, own.seconds, own.is_utc, is_date, strict=True
         ):
@@ -140,10 +143,10 @@ def flight_dates(
 
 
 def _meant_as_dates(table: Table, column: int, ends: ParsedTimes) -> Bools:
-    """The ends at 0:00 that stand for a whole day, since spreadsheets and data frames give every
-    date that time.
+    """Return which ends at 0:00 stand for a whole day.
 
-    Text says 0:00 only if somebody wrote it, or if a program wrote it in every row.
+    Spreadsheets and data frames store every plain date as 0:00. Text says 0:00 only if somebody
+    wrote it, or if a program wrote it in every row.
     """
     is_midnight = (
         ends.has_clock
@@ -168,11 +171,10 @@ def _meant_as_dates(table: Table, column: int, ends: ParsedTimes) -> Bools:
 
 
 def _spelt(table: Table, columns: Sequence[int], zone: str | None) -> ParsedTimes:
-    cells = (
-        table.cells[columns[0]]
-        if len(columns) == 1
-        else joined([table.cells[at] for at in columns])
-    )
+    if len(columns) == 1:
+        cells = table.cells[columns[0]]
+    else:
+        cells = joined([table.cells[at] for at in columns])
     values = cells.values
     kind = cells.values.type
     if pa.types.is_timestamp(kind):

@@ -1,5 +1,6 @@
-"""The columns that play no role, kept as features: numbers if they hold only numbers, and otherwise
-labels.
+"""The columns that play no role, kept as features.
+
+A column is numbers if it holds only numbers, and otherwise labels.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from cvxyield.io.tabular.numbers import NumberText, sparse
 from cvxyield.io.tabular.table import Table
 from cvxyield.market.labels import EXACT_WHOLE, Column, is_about_versions
 
+# In a log of more rows than this, a column is an identifier if this part of its cells differ.
 _LARGE = 10_000
 _DISTINCT = 0.9
 # Under such a header, 11,22 is two values and no decimal. "Bid" and "paid" are no ids.
@@ -30,24 +32,24 @@ _OF_LISTS = re.compile(
 def extra_columns(
     table: Table, used: Container[int], named: Iterable[str] = ()
 ) -> dict[str, Column]:
-    """A column that the model has `named`, or that the user has mapped, is kept whatever it
-    holds.
+    """Return the columns that are not `used`, by name.
+
+    A column that the model has `named`, or that the user has mapped, is kept whatever it holds.
     """
     renamed = {header_key(theirs): ours for ours, theirs in table.format.columns.items()}
     wanted = {*map(header_key, named), *renamed}
     columns = dict[str, Column]()
     for at, name in enumerate(table.header or []):
-        if (
-            at not in used
-            and name
-            and (column := _feature(table, at, header_key(name) in wanted)) is not None
-        ):
+        if at in used or not name:
+            continue
+        column = _feature(table, at, header_key(name) in wanted)
+        if column is not None:
             columns.setdefault(renamed.get(header_key(name), name), column)
     return columns
 
 
 def _is_identifier(cells: Any) -> bool:
-    """Text that differs in nearly every row of a large log.
+    """Say whether the cells differ in nearly every row of a large log.
 
     The first rows settle it quickly for most columns.
     """
@@ -73,7 +75,7 @@ def _feature(table: Table, at: int, is_wanted: bool) -> Column | None:
 
 
 def _numbers(table: Table, at: int) -> Column | None:
-    """None unless every cell is a number.
+    """Return a column as numbers, or None unless every cell is a number.
 
     Long ids are labels, since as numbers they would merge.
     """
@@ -104,7 +106,7 @@ def _numbers(table: Table, at: int) -> Column | None:
 
 
 def _is_said_to_be_text(table: Table, at: int) -> bool:
-    """Whether the header shows that cells which look like decimals are versions or lists."""
+    """Say whether the header shows that cells which look like decimals are versions or lists."""
     cells = table.cells[at]
     header = (table.header or [])[at]
     if is_about_versions(header) and cells.matching(r"\.").any():
@@ -113,7 +115,7 @@ def _is_said_to_be_text(table: Table, at: int) -> bool:
 
 
 def _would_merge(texts: Any, numbers: Floats) -> bool:
-    """Whether one number stands for two codes, such as 4.1 and 4.10, or 7 and 007."""
+    """Say whether one number stands for two codes, such as 4.1 and 4.10, or 7 and 007."""
     if len(texts) != len(numbers):
         return False
     spellings: dict[float, set[str]] = {}

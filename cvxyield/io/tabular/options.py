@@ -23,9 +23,11 @@ _CHOICES = {
 
 @dataclass(frozen=True)
 class TableFormat:
-    """`columns` maps our names to the file's headers, or to "" where no column is to be taken.
+    """The options for reading one table.
 
-    Money is brought to `currency`. `currency_rates` has the worth in that of one unit of others.
+    `columns` maps our names to the file's headers, or to "" where no column is to be taken. Money
+    is brought to `currency`. `currency_rates` has what one unit of each other currency is worth in
+    `currency`.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -75,7 +77,7 @@ def merged(options: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any
 
 
 def stating(key: str, value: str) -> str:
-    """The words for giving an option, in a model file or Python and on the command line."""
+    """Return the words for giving an option, in a model file or Python and on the command line."""
     return f'state {key} = "{value}" for this table (--table-option {key}={value})'
 
 

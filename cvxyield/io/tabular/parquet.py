@@ -26,7 +26,7 @@ _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def folder_parts(folder: Path) -> list[Path]:
-    """In the order of their names, with part 2 before part 10.
+    """Return a folder's Parquet files in the order of their names, with part 2 before part 10.
 
     Spark's and Dask's own files are left out.
     """
@@ -57,7 +57,7 @@ class Parts(NamedTuple):
 
 
 def list_parts(source: Path) -> tuple[list[Path], list[int]]:
-    """The files that have rows, and how many. A single file is a folder of one."""
+    """Return the files that have rows, and their numbers of rows. A file is a folder of one."""
     with reading(source, MAX_FILE_BYTES):
         files = folder_parts(source) if source.is_dir() else [source]
     sizes = {path: _rows_in(str(path), path) for path in files}
@@ -65,25 +65,23 @@ def list_parts(source: Path) -> tuple[list[Path], list[int]]:
 
 
 def read_folder(source: Parts, format: TableFormat) -> Table:
-    """A subfolder named like `day=3` gives its parts that column."""
+    """Read some of a folder's files. A subfolder named like `day=3` gives its parts that column."""
     parts = []
     folder = source.folder
     for path in source.files:
         keys = [name.split("=", 1) for name in path.relative_to(folder).parent.parts if "=" in name]
-        parts.append(
-            (
-                str(path),
-                path,
-                {unquote(key): unquote(value).replace(_NO_VALUE, "") for key, value in keys},
-            )
-        )
+        constants = {unquote(key): unquote(value).replace(_NO_VALUE, "") for key, value in keys}
+        parts.append((str(path), path, constants))
     return read_parts(source.name, parts, format)
 
 
 def read_parts(
     source: str, parts: Sequence[tuple[str, Any, Mapping[str, str]]], format: TableFormat
 ) -> Table:
-    """Each part has a name, what to open, and the columns that are the same in all its rows."""
+    """Read Parquet parts as one table.
+
+    Each part has a name, what to open, and the columns that are the same in all its rows.
+    """
     check_rows(source, sum(_rows_in(name, content) for name, content, _ in parts))
     columns: dict[tuple[str, int], list[Cells]] = {}
     count = 0
@@ -95,9 +93,8 @@ def read_parts(
             # A name may occur twice, so a column is known by how many of that name precede it.
             keys = [(key, names[:at].count(key)) for at, key in enumerate([*names, *constants])]
             first = first or (name, set(keys))
-            if file.metadata.num_rows and (
-                odd := sorted(key for key, _ in first[1] ^ set(keys) if key[:2] != "__")
-            ):
+            odd = sorted(key for key, _ in first[1] ^ set(keys) if key[:2] != "__")
+            if file.metadata.num_rows and odd:
                 raise InputError(
                     f"{name}: the column {odd[0]!r} is in only one of this part and {first[0]}; "
                     "give every part the same columns"
@@ -119,9 +116,10 @@ def read_parts(
 
 
 def _with_zones(file: Any, batch: Any) -> list[Any]:
-    """Spark writes times as INT96, which is in UTC but does not say so.
+    """Return a batch's columns, with Spark's times marked as UTC.
 
-    Arrow's own files say what they hold.
+    Spark writes times as INT96, which is in UTC but does not say so. Arrow's own files say what
+    they hold.
     """
     stored = (file.schema.column(at) for at in range(len(file.schema)))
     is_arrows = b"ARROW:schema" in (file.metadata.metadata or {})

@@ -86,13 +86,12 @@ class Exchange:
         check_shading(self.shading, self.rule)
         if self.where and (self.column or self.edges):
             raise InputError("curves go by several columns, by one, or by quality band; choose one")
-        needed = (
-            len(self.where.conditions)
-            if self.where
-            else len(self.segments)
-            if self.column
-            else len(self.edges) + 1
-        )
+        if self.where:
+            needed = len(self.where.conditions)
+        elif self.column:
+            needed = len(self.segments)
+        else:
+            needed = len(self.edges) + 1
         if len(self.curves) != needed or not needed:
             raise InputError(
                 f"the exchange has {len(self.curves)} curves for {needed} segments or bands"
@@ -199,9 +198,8 @@ class Exchange:
                 lookup[code] = self._segment_index(names[code])
             return lookup[codes]
         if self.edges:
-            return np.searchsorted(self.edges, scenarios.best_quality(), side="right").astype(
-                np.int32
-            )
+            bands = np.searchsorted(self.edges, scenarios.best_quality(), side="right")
+            return bands.astype(np.int32)
         return np.zeros(len(scenarios), dtype=np.int32)
 
     def curve_index(self, qualities: Iterable[float], features: Mapping[str, Any]) -> int:
@@ -238,11 +236,11 @@ class Exchange:
         return self._best_reserves[self.curve_index(qualities.values(), features or {})]
 
     def at_reserves(self, index: int, reserves: Floats) -> tuple[Floats, Floats]:
-        """The chance of a sale on a curve at any reserves, and the net revenue.
+        """Return the chance of a sale on a curve at any reserves, and the net revenue.
 
-        Between two knots a reserve acts as their mixture, so none beats the curve. Nothing is known
-        of bids beyond the ends. None is taken to pass the highest reserve, and under the lowest
-        there are no more sales, but a second price falls with the reserve.
+        Between two knots a reserve acts as their mixture, so no reserve beats the curve. Nothing is
+        known of bids beyond the ends. No bid is taken to pass the highest reserve. Under the lowest
+        reserve there are no more sales, but a second price falls with the reserve.
         """
         curve = self.net_curves[index]
         order = np.lexsort((-curve.acceptance[1:], curve.reserves[1:])) + 1
@@ -264,7 +262,10 @@ class Exchange:
         return [float(curve.reserve(0.0)) for curve in self.curves]
 
     def warn_of_unused_segments(self, scenarios: Scenarios) -> None:
-        """A segment that the log lacks may be there under another name, unless all have curves."""
+        """Warn if the log lacks a segment that has a curve, and has one without a curve.
+
+        The two may be one segment under two names.
+        """
         wheres = self.where.conditions if self.where else ()
         for column in self.columns:
             named = {dict(each).get(column) for each in wheres} or set(self.segments)

@@ -61,7 +61,7 @@ class CellValues(NamedTuple):
 
     @classmethod
     def of(cls, cells: Column, column: str) -> tuple[CellValues, Ints]:
-        """With each row's place among them.
+        """Return the distinct cells of a column, and each row's place among them.
 
         Between small whole numbers there may be values that no row has.
         """
@@ -77,20 +77,20 @@ class CellValues(NamedTuple):
         return cls.of_numbers(numbers), codes
 
     def by_cell(self, is_found: Bools) -> Bools:
-        """By cell, whether any of its values is found."""
+        """Return, by cell, whether any of the cell's values is found."""
         has_one = is_found[: self.cells].copy()
         has_one[self.owners[is_found[self.cells :]]] = True
         return has_one
 
     @property
     def has_order(self) -> Bools:
-        """By value, whether a range can hold for it."""
+        """Return, by value, whether a range can hold for the value."""
         has_version = False if self.versions is None else ~np.isnan(self.versions)
         return ~np.isnan(self.numbers) | has_version
 
 
 def items(cell: str) -> list[str]:
-    """The values of a cell that is a list, such as `11|22`, `news,sport` or `["a", "b"]`."""
+    """Return the values of a cell that is a list, such as `11|22`, `news,sport` or `["a", "b"]`."""
     if _BRACKETED.fullmatch(cell):
         return ["".join(groups).strip() for groups in _ITEMS.findall(cell[1:-1])]
     pieces = _SEPARATORS.split(cell)
@@ -100,24 +100,24 @@ def items(cell: str) -> list[str]:
 
 
 def may_be_one_name(cell: str) -> bool:
-    """Whether a list could as well be prose, as "Paris, Texas" is. Programs write no spaces."""
+    """Say whether a list could be prose, as "Paris, Texas" is. Programs write no spaces."""
     return not _BRACKETED.fullmatch(cell) and bool(re.search(r"[|,;]\s", cell))
 
 
 def path(text: str) -> str:
-    """Each level followed by one mark, so that a path begins with that of any value above it."""
+    """Write each level followed by a slash, so that a path begins with the paths above it."""
     return "".join(f"{level}/" for level in BETWEEN_LEVELS.split(loose(text)) if level)
 
 
 def number(text: str) -> float:
-    """NaN for any other text, and for an id too long to compare as a number."""
+    """Read a number. Return NaN for other text, and for an id too long to compare as a number."""
     if re.fullmatch(NUMBER, text, re.IGNORECASE):
         return float(text) if abs(float(text)) < EXACT_WHOLE else math.nan
     return {"true": 1, "false": 0}.get(text.casefold(), math.nan)
 
 
 def version(text: str) -> float:
-    """A number that puts versions in their order, or NaN for any other text."""
+    """Return a number that puts versions in their order, or NaN for any other text."""
     if not re.fullmatch(VERSION, text, re.IGNORECASE):
         return math.nan
     parts = [float(part) for part in text.lstrip("vV").split(".")]

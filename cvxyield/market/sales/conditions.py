@@ -50,14 +50,14 @@ class Choice:
         return any(low < high for low, high in (*self.spans, *self.version_spans))
 
     def children(self, values: CellValues) -> Bools:
-        """By cell, whether it lies below this value."""
+        """Return, by cell, whether the cell lies below this value."""
         if values.paths is None:
             return np.zeros(values.cells, bool)
         own = path(self.written)
         return values.by_cell(np.char.startswith(values.paths, own) & (values.paths != own))
 
     def finds(self, values: CellValues) -> Bools:
-        """By value, which may be an item of a cell."""
+        """Return, by value, whether this choice matches it. A value may be an item of a cell."""
         if values.texts is None or values.paths is None or values.versions is None:
             return _within(values.numbers, self.spans)
         is_found: Bools = values.texts == loose(self.written)
@@ -81,7 +81,7 @@ def _within(numbers: Floats, spans: Spans) -> Bools:
 
 @dataclass(frozen=True)
 class Condition:
-    """Some value of the cell is among the `choices`, or none is if the condition `excludes` them.
+    """A test that some value of a cell is among the `choices`, or that none is if it `excludes`.
 
     So an empty cell meets only a condition that excludes.
     """
@@ -96,7 +96,7 @@ class Condition:
 
 
 def looks_like_condition(text: str) -> bool:
-    """Whether it begins with a column and a sign. `Drink > Wine` is a path, and no comparison."""
+    """Say whether the text begins with a column and a sign. `Drink > Wine` is only a path."""
     if _UNDER.fullmatch(text):
         return True
     match = _COMPARISON.fullmatch(text)
@@ -126,7 +126,7 @@ def parse_condition(clause: str) -> Condition:
 
 
 def _listed(text: str) -> list[str]:
-    """The values between the bars that are outside quotes."""
+    """Return the values between the bars that are outside quotes."""
     bars = r'\|(?=(?:[^"]*"[^"]*")*[^"]*$)' if '"' in text else r"\|"
     return [piece.strip() for piece in re.split(bars, text)]
 
@@ -169,7 +169,7 @@ def _choice(written: str, column: str) -> Choice:
 
 
 def _between(low: str | None, high: str | None, read: Callable[[str], float]) -> Spans:
-    """No span, if an end cannot be read or the lower is above the higher."""
+    """Return the span between two ends, or no span if an end is unreadable or they are reversed."""
     least = read(low) if low is not None else -math.inf
     most = read(high) if high is not None else math.inf
     return ((least, most),) if least <= most else ()

@@ -14,19 +14,21 @@ from cvxyield.market.traffic.scenarios import Scenarios
 def with_event_rates(
     contracts: Sequence[Contract], log: Scenarios | None, book: Book
 ) -> tuple[Contract, ...]:
-    """Each line that awaits rates gets those of the log, scaled to its own history.
+    """Give each line that awaits rates those of the log, scaled to the line's own history.
 
-    Where the log has none it gets its history's. A line with neither stays as it is.
+    Where the log has no rates, a line gets the rate of its history. A line with neither stays as it
+    is.
     """
     if log is None or not any(contract.awaited_unit for contract in contracts):
         return tuple(contracts)
     rows = book.timed((log.source or log).at_hand)
     units = {contract.awaited_unit for contract in contracts}
     tables = {unit: fit_rates(rows, unit) for unit in units if unit}
-    return tuple(
-        _rated(contract, tables[unit], rows) if (unit := contract.awaited_unit) else contract
-        for contract in contracts
-    )
+    rated = list(contracts)
+    for place, contract in enumerate(contracts):
+        if unit := contract.awaited_unit:
+            rated[place] = _rated(contract, tables[unit], rows)
+    return tuple(rated)
 
 
 def _rated(contract: Contract, table: RateTable | None, log: Scenarios) -> Contract:
@@ -45,7 +47,7 @@ def _rated(contract: Contract, table: RateTable | None, log: Scenarios) -> Contr
 
 
 def _mean_rate(contract: Contract, table: RateTable, log: Scenarios) -> float:
-    """Over the log's impressions that the line's rule allows."""
+    """Return the mean rate over the log's impressions that the line's rule allows."""
     alone = Book((Terms(contract.name, targeting=contract.targeting),))
     classes, allowed = alone.eligibility(log, heeds_flights=False)
     weights = log.weights * allowed[classes, 0]

@@ -24,7 +24,7 @@ NO_CAP = re.compile(r"|none|no|no (?:cap|limit)s?|unlimited|uncapped|off|false|n
 
 
 def spelt_frequency(text: object) -> str | None:
-    """The one spelling of a frequency cap, such as `1/hour; 5/3 days`, or None for no cap.
+    """Return the one spelling of a frequency cap, such as `1/hour; 5/3 days`, or None for no cap.
 
     Of two limits for one period, the lower holds.
     """
@@ -63,13 +63,15 @@ def _frequency(written: str) -> tuple[int, Period]:
 
 @lru_cache(maxsize=4096)
 def frequency_caps(name: str, spelt: str | None) -> tuple[Cap, ...]:
-    """From the one spelling."""
-    pieces = (piece.split("/") for piece in spelt.split("; ")) if spelt else ()
+    """Return a contract's caps, from the text that `spelt_frequency` gives."""
+    if not spelt:
+        return ()
+    pieces = (piece.split("/") for piece in spelt.split("; "))
     return tuple(Cap(name, int(limit), READER, period) for limit, period in pieces)
 
 
 def spelt_exclusion(labels: object) -> str | None:
-    """A line's labels with `; ` between them, or None if it has none."""
+    """Return a line's labels with `; ` between them, or None if the line has none."""
     if isinstance(labels, list | tuple | set):
         labels = ";".join(map(str, labels))
     if not isinstance(labels, str):
@@ -80,10 +82,15 @@ def spelt_exclusion(labels: object) -> str | None:
 
 
 def rival_caps(exclusions: Iterable[tuple[str, str | None]]) -> list[Cap]:
-    """One for each label that lines share. `exclusions` has each line's name and its labels."""
+    """Return a cap of one impression on a page for each label that lines share.
+
+    `exclusions` has each line's name and its labels.
+    """
     lines: dict[str, dict[str, None]] = {}
     for name, labels in exclusions:
-        for label in labels.split("; ") if labels else ():
+        if not labels:
+            continue
+        for label in labels.split("; "):
             plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
             lines.setdefault(plain, {})[name] = None
     return [Cap(list(names), 1, PAGE) for names in lines.values() if len(names) > 1]

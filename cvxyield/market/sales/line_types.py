@@ -1,6 +1,4 @@
-"""An ad server's words for a line's type, status and unit, and which of them make it owe
-nothing.
-"""
+"""An ad server's words for a line's type, status and unit, and which mean it owes nothing."""
 
 from __future__ import annotations
 
@@ -76,12 +74,12 @@ def is_waiting(status: str | None) -> bool:
 
 
 def unit_of_cost(cost_type: str) -> str | None:
-    """The unit of a goal that is paid for in this way. None if the way is not known."""
+    """Return the unit of a goal that is paid for in this way, or None for an unknown way."""
     return next((unit for unit, pattern in _COSTS.items() if _is(pattern, cost_type)), None)
 
 
 def event_unit(unit: str | None) -> str | None:
-    """The usual name of a unit whose rate a traffic report can give."""
+    """Return the usual name of a unit whose rate a traffic report can give, or else None."""
     return next((name for name, pattern in _EVENT_UNITS.items() if _is(pattern, unit)), None)
 
 
@@ -113,9 +111,9 @@ def check_words(line_type: str | None, status: str | None, unit: str | None) -> 
 
 
 def why_idle(line_type: str | None, status: str | None, unit: str | None) -> str | None:
-    """In a few words, why such a line owes nothing.
+    """Return in a few words why such a line owes nothing.
 
-    None if it is guaranteed, live, and counted in impressions.
+    Returns None if the line is guaranteed, live, and counted in impressions.
     """
     if _is(_NOT_GUARANTEED, line_type):
         return "not guaranteed"

@@ -32,9 +32,9 @@ _MONEY = re.compile(r"cost|price|bid|spend|revenue|value|budget", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Measure:
-    """The amounts are what the contract `consumes`, and its goal is in the `unit`.
+    """How a goal is counted: the contract `consumes` amounts, and its goal is in the `unit`.
 
-    Where the impressions do not state them, a table of `rates` gives them by segment.
+    Where the impressions do not state the amounts, a table of `rates` gives them by segment.
     """
 
     consumes: str
@@ -43,7 +43,7 @@ class Measure:
 
     @property
     def most(self) -> float:
-        """That one impression can add."""
+        """Return the most that one impression can add."""
         return 1.0 if self.is_chance else math.inf
 
     @cached_property
@@ -52,7 +52,7 @@ class Measure:
 
     @cached_property
     def is_chance(self) -> bool:
-        """Whether an impression really adds 1 or 0, so that its amount is only a chance."""
+        """Say whether an impression really adds 1 or 0, so that its amount is only a chance."""
         words = self.unit or self.consumes
         return bool(_EVENTS.search(words)) and not _MONEY.search(words)
 
@@ -64,12 +64,12 @@ class Measure:
         return f"{self.consumes} {contract}"
 
     def column(self, columns: Collection[str], contract: str) -> str | None:
-        """Of these columns, the contract's own, or else the one that all contracts share."""
+        """Return the contract's own column among these, or else the one that contracts share."""
         own = matching_column(columns, self.own_column(contract))
         return own or (None if self.rates else matching_column(columns, self.consumes))
 
     def amount(self, quality: float, features: Mapping[str, Any], contract: str) -> float:
-        """Of one impression that is on target."""
+        """Return what one impression that is on target adds to the goal."""
         if self.is_quality:
             return finite_number(f"the quality that contract {contract!r} consumes", quality, 0)
         column = self.column(features, contract)
@@ -84,9 +84,10 @@ class Measure:
 
 
 def with_amounts(rows: Scenarios, measures: Mapping[int, Measure]) -> Scenarios:
-    """With a checked column of amounts for each contract at these places that needs one.
+    """Return the rows with a checked column of amounts for each contract that needs one.
 
-    A cell may be empty where no contract that consumes it is on target.
+    `measures` are by the contract's place. A cell may be empty where no contract that consumes it
+    is on target.
     """
     columns = dict(rows.columns)
     users: dict[str, list[int]] = {}
@@ -128,7 +129,8 @@ def _checked(
     is_user = np.zeros(len(rows.names), bool)
     is_user[places] = True
     needed = rows.starts.searchsorted(np.flatnonzero(is_user[rows.targets]), "right") - 1
-    if len(wrong := needed[~is_sound[needed]]):
+    wrong = needed[~is_sound[needed]]
+    if len(wrong):
         wanted = "a chance from 0 to 1" if most == 1 else "a number of at least 0"
         raise InputError(
             f"column {column!r} has {amounts[wrong[0]]:g} in impression {wrong[0] + 1:,}, where a "

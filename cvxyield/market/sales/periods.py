@@ -46,7 +46,7 @@ class Period(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        """The longest that one period lasts."""
+        """Return the longest that one period lasts."""
         return _SECONDS.get(self.unit, math.inf) * self.multiple
 
     @property
@@ -54,7 +54,7 @@ class Period(NamedTuple):
         return self.unit not in ("minute", "hour")
 
     def number(self, time: float) -> int:
-        """Of the period that holds the time. A flight is one period."""
+        """Return the number of the period that holds the time. A flight is one period."""
         if self.unit == "flight":
             return 0
         if self.unit == "month":
@@ -62,7 +62,7 @@ class Period(NamedTuple):
         return int((time + self._lead) // self.seconds)
 
     def numbers(self, times: Floats) -> Ints:
-        """`number` for many times."""
+        """Return `number` for many times."""
         if self.unit == "flight":
             return np.zeros(len(times), np.int64)
         if self.unit == "month":
@@ -82,7 +82,7 @@ class Period(NamedTuple):
         return self.start(number + 1)
 
     def ends(self, times: Floats) -> Floats:
-        """Of the period that holds each time."""
+        """Return the end of the period that holds each time."""
         numbers, places = np.unique(self.numbers(times), return_inverse=True)
         return np.array([self.end(number) for number in numbers.tolist()])[places]
 
@@ -97,7 +97,10 @@ ONE_DAY = Period("day")
 
 @lru_cache(maxsize=4096)
 def parse_period(text: str) -> Period | None:
-    """In the largest unit that holds it, so 48 hours are 2 days. None if the text is no period."""
+    """Read a period in the largest unit that holds it, so that 48 hours are 2 days.
+
+    Returns None if the text is not a period.
+    """
     written = _WRITTEN.fullmatch(" ".join(text.lower().replace("_", " ").split()))
     if written is None:
         return None
@@ -114,6 +117,6 @@ def parse_period(text: str) -> Period | None:
 
 @lru_cache(maxsize=4096)
 def _month_of(day: int) -> int:
-    """Both are counted from 1970."""
+    """Return the month that holds a day. Both are counted from 1970."""
     date = dt.date(1970, 1, 1) + dt.timedelta(day)
     return 12 * (date.year - 1970) + date.month - 1

@@ -29,7 +29,7 @@ _ONE_NAME = (
 
 
 class RuleTable:
-    """Each alternative of a rule has a slot, and a contract is allowed if any of its slots is.
+    """A book's rules, with a slot for each alternative. Any of its slots allows a contract.
 
     A contract's first alternative has the contract's own place, and the other slots come after
     those. `conditions` has the slot of each condition, by the folded name of its column.
@@ -57,18 +57,18 @@ class RuleTable:
         )
 
     def readers(self, column: str) -> list[int]:
-        """The contracts whose rules read it."""
+        """Return the contracts whose rules read the column."""
         return sorted({int(self.owners[slot]) for slot, _ in self.conditions.get(column, ())})
 
     def passing(self, column: str, values: CellValues) -> Bools:
-        """By cell and slot, whether the slot's conditions on that column hold."""
+        """Return, by cell and slot, whether the slot's conditions on the column hold."""
         passes = np.ones((values.cells, len(self.owners)), dtype=bool)
         for slot, condition in self.conditions[column]:
             passes[:, slot] &= condition.holds(values)
         return passes
 
     def by_contract(self, passes: Bools) -> Bools:
-        """The last axis, from slots to contracts."""
+        """Turn the last axis from slots into contracts. A contract passes if any slot does."""
         count = len(self._names)
         if count == len(self.owners):
             return passes
@@ -77,7 +77,7 @@ class RuleTable:
         return allowed
 
     def open_hours(self, hours: Floats) -> Bools:
-        """By hour and contract, whether the rule's conditions on the clock allow it."""
+        """Return, by hour and contract, whether the rule's conditions on the clock hold."""
         passes = np.ones((len(hours), len(self.owners)), dtype=bool)
         for column, cells in time_columns(hours).items():
             if column in self.columns:
@@ -142,7 +142,7 @@ class _Cells:
         self._is_unordered = has_digit & ~self._values.by_cell(self._values.has_order)
 
     def doubts(self, choice: Choice) -> dict[str, str]:
-        """Each doubt about the choice, with the words that give an example of it."""
+        """Return each doubt about the choice, with the words that give an example of it."""
         is_found = choice.finds(self._values)
         matches = self._values.by_cell(is_found) & self._is_present
         doubts = {}

@@ -35,7 +35,7 @@ def parse_rule(text: str) -> Rule:
 
 
 def is_joined_by_words(text: str) -> bool:
-    """Whether it has `or`, `and` or brackets between its conditions."""
+    """Say whether a rule has `or`, `and` or brackets between its conditions."""
     return any(
         len(_joined_by("or|and", clause)) > 1 or _is_group(clause) for clause in _clauses(text)
     )
@@ -61,7 +61,8 @@ def _term(text: str, depth: int) -> Rule:
 
 
 def _all_of(rules: Sequence[Rule]) -> Rule:
-    if (count := math.prod(map(len, rules))) > MAX_ALTERNATIVES:
+    count = math.prod(map(len, rules))
+    if count > MAX_ALTERNATIVES:
         raise InputError(
             f"the rule comes to {count:,} alternatives, and the limit is {MAX_ALTERNATIVES:,}; "
             "list the values of one column with |, as in device=mobile|tablet"
@@ -76,7 +77,10 @@ def _clauses(text: str) -> list[str]:
 
 
 def _joined_by(word: str, text: str) -> list[str]:
-    """The word joins conditions only if one follows it. In `genre=Food or Drink` it is text."""
+    """Split the text where the word joins two conditions.
+
+    The word joins only if a condition follows it. In `genre=Food or Drink` it is text.
+    """
     words = list(re.finditer(r"(?<=\s)(?:or|and)(?=[\s(])", _masked(text), re.IGNORECASE))
     ends = [*(each.start() for each in words[1:]), len(text)]
     pieces = []
@@ -96,7 +100,7 @@ def _is_term(text: str, may_go_on: bool = False) -> bool:
 
 
 def _is_group(text: str, may_go_on: bool = False) -> bool:
-    """Whether it is conditions in brackets, or begins so if it `may_go_on`."""
+    """Say whether the text is conditions in brackets, or only begins so if it `may_go_on`."""
     text = text.strip()
     group = re.match(r"\(_+\)", _masked(text))
     if not group or (group.end() < len(text) and not may_go_on):
@@ -105,7 +109,7 @@ def _is_group(text: str, may_go_on: bool = False) -> bool:
 
 
 def _masked(text: str) -> str:
-    """The text with `_` for each character within quotes or within a group's brackets."""
+    """Return the text with `_` for each character within quotes or within a group's brackets."""
     text = re.sub(QUOTED, lambda quoted: "_" * len(quoted[0]), text)
     opened: list[int] = []
     for bracket in re.finditer("[()]", text):

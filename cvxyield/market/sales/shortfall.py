@@ -16,7 +16,7 @@ _ROUNDING = 1e-6
 
 
 def checked_default(cost: Any) -> float | str:
-    """The cost for every line that has none: a number, or the word for each line's own rate."""
+    """Check the cost for lines that have none: a number, or the word for each line's own rate."""
     if not isinstance(cost, str):
         return finite_number("shortfall", cost, 0)
     if cost.strip().lower() != AT_RATE:
@@ -25,12 +25,12 @@ def checked_default(cost: Any) -> float | str:
 
 
 def default_for(cost: float | str, rate: float | None) -> float | str | None:
-    """For a line with this rate. None if the cost is to be a rate that the line lacks."""
+    """Return the default cost for a line with this rate, or None if it needs a rate it lacks."""
     return None if cost == AT_RATE and rate is None else cost
 
 
 def warn_of_unrated(contracts: Sequence[Contract]) -> None:
-    """After a default was given, only a line without a rate can lack a cost."""
+    """Warn of the lines that still lack a cost after a default, since they have no rate."""
     owing = (each for each in contracts if each.budget is None and not each.idle)
     if firm := [repr(each.name) for each in owing if each.shortfall is None]:
         warnings.warn(
@@ -41,7 +41,7 @@ def warn_of_unrated(contracts: Sequence[Contract]) -> None:
 
 
 def at_least_rates(contracts: Sequence[Contract]) -> tuple[Contract, ...]:
-    """With each cost of shortfall raised to the rate that is lost."""
+    """Return the contracts with each cost of shortfall at least the rate that is lost."""
     raised = []
     names = []
     for contract in contracts:

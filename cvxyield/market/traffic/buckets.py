@@ -36,7 +36,10 @@ class Views(NamedTuple):
 
     @classmethod
     def of(cls, rows: Scenarios, keys: list[Key]) -> Views:
-        """A row is cut only at the edges that its own party's rows have, so most stay whole."""
+        """Cut a forecast's rows into views.
+
+        A row is cut only at the edges that its own party's rows have, so most rows stay whole.
+        """
         origins = origins_of(rows)
         table = origins.table
         edges, places = np.unique(np.r_[table["low"], table["high"]], return_inverse=True)
@@ -61,13 +64,16 @@ class Views(NamedTuple):
 
 
 def _overlap(sides: Floats) -> bool:
-    """Whether any two different ranges of worlds meet."""
+    """Say whether any two different ranges of worlds meet."""
     ranges = np.unique(sides, axis=0)
     return bool((ranges[1:, 0] < ranges[:-1, 1]).any())
 
 
 class Buckets(NamedTuple):
-    """`codes` are by view, with -1 for one without a value of the key. `units` are by bucket."""
+    """The bucket of each view in `codes`, and the unit of each bucket in `units`.
+
+    A view without a value of the key has the code -1.
+    """
 
     codes: Ints
     units: Floats
@@ -117,14 +123,14 @@ class CappedRows:
         return Buckets(np.where(values >= 0, codes, -1), units)
 
     def allowed_parts(self, cap: Cap, masses: Floats) -> Floats:
-        """By view, the part of its mass that is left once each bucket is scaled down to the cap."""
+        """Return, by view, the part of its mass left once each bucket is scaled to the cap."""
         codes, units = self.buckets(cap.scope)
         used = np.bincount(codes + 1, masses, len(units) + 1)[1:]
         parts = (cap.at_most * units / used.clip(1e-300)).clip(max=1.0)
         return np.asarray(np.r_[parts, 0.0][codes])
 
     def deliverable(self, contract: str, fits: Bools) -> float:
-        """What a contract can get by itself of the rows that it `fits`.
+        """Return what a contract can get by itself of the rows that it `fits`.
 
         The shorter periods are scaled first, which gives the most wherever the buckets nest.
         """

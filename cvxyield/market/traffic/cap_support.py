@@ -21,7 +21,10 @@ _SAME = 1e-6
 
 
 def cap_doubts(book: Book, rows: Scenarios, impressions: float | None) -> list[str]:
-    """In words. `rows` are the forecast of so many `impressions`."""
+    """Say in words where the log cannot support a cap.
+
+    `rows` are the forecast of so many `impressions`.
+    """
     found = {key.name: key for key in book.keys_in(rows)}
     doubts: list[str] = []
     for name in book.keys:
@@ -89,7 +92,7 @@ def _of_key(book: Book, key: Key, caps: list[Cap], impressions: float) -> Iterat
 
 
 def _differs_within(key: Key, cap: Cap, counts: np.ndarray) -> bool:
-    """Whether rows that the cap counts together have different counts."""
+    """Say whether rows that the cap counts together have different counts."""
     is_counted = (key.codes >= 0) & (counts > 0)
     times = np.zeros(len(counts)) if key.rows.times is None else key.rows.times
     # A page does not outlast its day, and each of its copies is another page.
@@ -101,7 +104,7 @@ def _differs_within(key: Key, cap: Cap, counts: np.ndarray) -> bool:
 
 
 def _outlasts_log(book: Book, key: Key, cap: Cap) -> bool:
-    """Whether one of the cap's periods, within the flights, has a row of the log more than once."""
+    """Say whether one of the cap's periods, within the flights, repeats a row of the log."""
     origins = key.rows.origins
     if origins is None or not cap.scope.period.is_whole_days or cap.period == "day":
         return False

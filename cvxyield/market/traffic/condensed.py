@@ -22,9 +22,9 @@ from cvxyield.market.traffic.sparse import number_runs, number_tuples
 
 
 def condensed(rows: Scenarios, read: Collection[str], cuts: Floats) -> Scenarios:
-    """With only the columns that describe the rows, and those that are `read`.
+    """Merge like rows, keeping only the columns that describe the rows or are `read`.
 
-    No row spans one of the times in `cuts`, or a midnight. If few rows are alike, all stay.
+    No merged row spans one of the times in `cuts`, or a midnight. If few rows are alike, all stay.
     """
     wanted = {*map(folded, read), folded(LOT), folded(LOT_END), "quality"}
     described = descriptive_columns(rows)
@@ -40,7 +40,10 @@ def condensed(rows: Scenarios, read: Collection[str], cuts: Floats) -> Scenarios
         keys.append(rows.times // (HOUR if "hour" in wanted else DAY))
         keys.append(np.sort(cuts).searchsorted(rows.times, "right"))
     for column in columns.values():
-        keys.extend([column.codes] if isinstance(column, Labels) else _halves(column))
+        if isinstance(column, Labels):
+            keys.append(column.codes)
+        else:
+            keys.extend(_halves(column))
     kinds = number_tuples(np.column_stack([np.asarray(key, np.int32) for key in keys]))
     if 2 * kinds.max() > len(rows):
         return rows
@@ -52,5 +55,5 @@ def condensed(rows: Scenarios, read: Collection[str], cuts: Floats) -> Scenarios
 
 
 def _halves(numbers: Floats) -> Ints:
-    """The two words of each number's bits."""
+    """Return the two 32-bit words of each number's bits."""
     return np.ascontiguousarray(numbers, float).view(np.int32).reshape(-1, 2).T

@@ -109,13 +109,13 @@ def _fit_type(log: Scenarios, rows: Ints, name: str, features: dict[str, Any]) -
         features,
     )
     distances = [_distance(column, weights) for column in centred.T if column.any()]
-    is_singular = bool(len(targets)) and np.linalg.matrix_rank(covariance, hermitian=True) < len(
-        targets
-    )
+    size = len(targets)
+    is_singular = size > 0 and np.linalg.matrix_rank(covariance, hermitian=True) < size
     return TypeFit(kind, len(rows), max(distances, default=0.0), bool(is_singular))
 
 
 def _distance(centred: Floats, weights: Floats) -> float:
+    """Return the Kolmogorov-Smirnov distance of weighted values from their fitted normal."""
     order = np.argsort(centred)
     fitted = ndtr(centred[order] / np.sqrt(weights @ centred**2))
     seen = np.cumsum(weights[order])

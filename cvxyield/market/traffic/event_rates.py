@@ -43,7 +43,11 @@ EVENT_UNITS = tuple(_HEADERS)
 
 @dataclass(frozen=True)
 class RateTable:
-    """`cells` have their values in the `columns`, and their rates. Any other has the `usual`."""
+    """Rates of an event by segment.
+
+    Each of the `cells` has its values in the `columns`, and its rate. Any other segment has the
+    `usual` rate.
+    """
 
     usual: float
     columns: tuple[str, ...] = ()
@@ -71,18 +75,21 @@ class RateTable:
 
 
 def shrunk_ratio(events: Any, expected: Any) -> Any:
-    """By how many times more events came than were expected, as far as their number shows it."""
+    """Return (events + k) / (expected + k): their ratio, as far as so many events show it."""
     return (events + _PRIOR_EVENTS) / (expected + _PRIOR_EVENTS)
 
 
 def fit_rates(log: Scenarios, unit: str) -> RateTable | None:
-    """None if the log does not count such events."""
+    """Fit the rates of the unit's events by segment, or return None if the log counts none."""
     impressions = log.weights * log.impressions
     served = _numbers(log, _SERVED)
     counts, rates = (_numbers(log, header) for header in _HEADERS[unit])
     if counts is not None:
         rates = counts if served is None else counts / served.clip(1e-300)
-    if rates is None or not (events := impressions * rates.clip(0, 1)).sum() > 0:
+    if rates is None:
+        return None
+    events = impressions * rates.clip(0, 1)
+    if not events.sum() > 0:
         return None
 
     usual = float(events.sum() / impressions.sum())

@@ -88,7 +88,10 @@ class Coding:
         return code
 
     def _code(self, name: str) -> int:
-        """Where the codes are of every label, one that is spelt otherwise is surely among them."""
+        """Return a label's code, or -1.
+
+        Where the codes cover every label, a label that is spelt otherwise is surely among them.
+        """
         code = self._exact.get(name, -1)
         if code < 0 and self.is_complete:
             return self._loose.get(name, -1)
@@ -113,7 +116,8 @@ class Coding:
 
 
 def required(features: Mapping[str, Any], column: str) -> Any:
-    """The feature with this name, spelt exactly or else in any case and spacing, as in a log."""
-    if (value := features.get(matching_column(features, column) or column)) is None:
+    """Return the feature with this name, spelt exactly or else in any case and spacing."""
+    value = features.get(matching_column(features, column) or column)
+    if value is None:
         raise InputError(f"the plan depends on {column!r}; pass it among the impression's features")
     return value

@@ -17,7 +17,7 @@ from cvxyield.market.traffic.scenarios import Scenarios
 
 
 def flattened(rows: Scenarios, book: Book, read: Container[str]) -> Scenarios:
-    """A reader gets a number for each world of the forecast, and a page also for each copy.
+    """Renumber the keys: a reader for each world of the forecast, and a page also for each copy.
 
     A key whose values are apart already stays as it is. So does a segment, and a key whose column
     the model has `read`.
@@ -49,5 +49,5 @@ def flattened(rows: Scenarios, book: Book, read: Container[str]) -> Scenarios:
 
 
 def _is_spread(key: Key) -> bool:
-    """Whether a reader's one view has become a part of a view in each hour of its day."""
+    """Say whether a reader's one view has become a part of a view in each hour of its day."""
     return key.kind is Kind.LASTING and origins_of(key.rows).is_by_day

@@ -45,7 +45,11 @@ class Key:
 
     @classmethod
     def of(cls, rows: Scenarios, name: str) -> Key | None:
-        """None if the rows lack the column, or have been parted from the others of their values."""
+        """Return the key of this name in these rows.
+
+        Returns None if the rows lack the column, or have been parted from other rows with the same
+        values.
+        """
         derived = TIME_PARTS if rows.times is not None else ()
         column = key_column([*rows.columns, *derived], name)
         if column is None or not rows.are_keys_whole:
@@ -61,7 +65,7 @@ class Key:
 
     @cached_property
     def codes(self) -> Ints:
-        """By row, the number of its value, or -1 if it has none."""
+        """Return, by row, the number of the row's value, or -1 if the row has no value."""
         return np.where(self.has_value, _numbered(self.rows.column(self.column)), -1)
 
     @cached_property
@@ -75,7 +79,7 @@ class Key:
         return Kind.LASTING
 
     def _is_short_lived(self) -> bool:
-        """Whether the values each last under a day in the log, and under half of the log."""
+        """Say whether the values each last under a day in the log, and under half of the log."""
         is_known = self.codes >= 0
         if self.rows.times is None or self.column in TIME_PARTS or not is_known.any():
             return False
@@ -104,18 +108,21 @@ def origins_of(rows: Scenarios) -> Origins:
 
 
 def with_keys(rows: Scenarios, values: Mapping[str, Ints]) -> Scenarios:
-    """With these numbers in the keys' columns, and no value where they are -1."""
+    """Return the rows with these numbers in the keys' columns, and no value for -1."""
     columns = {name: np.where(codes < 0, np.nan, codes) for name, codes in values.items()}
     return replace(rows, columns={**rows.columns, **columns}, are_keys_whole=True, origins=None)
 
 
 def parties(keys: Sequence[Key], count: int) -> Ints:
-    """By row, its *party*: rows that share a value of any key, directly or through other rows."""
+    """Return each row's *party*.
+
+    A party is the rows that share a value of any key, directly or through other rows.
+    """
     return linked([key.codes for key in keys], count)
 
 
 def linked(columns: Sequence[Ints], count: int) -> Ints:
-    """A number for each set of rows that the columns' codes link. A code of -1 links nothing."""
+    """Number the sets of rows that the columns' codes link. A code of -1 links nothing."""
     owners = [np.flatnonzero(codes >= 0) for codes in columns]
     leaders = []
     for codes, rows in zip(columns, owners, strict=True):
@@ -129,7 +136,10 @@ def linked(columns: Sequence[Ints], count: int) -> Ints:
 
 
 def of_some_parties(rows: Scenarios, keys: Sequence[Key], count: int) -> Scenarios:
-    """About `count` rows that stand for all. A reader or a page is kept whole or not at all."""
+    """Return about `count` rows that stand for all.
+
+    A reader or a page is kept whole or not at all.
+    """
     if count >= len(rows):
         return rows
     lots = golden_lots(parties([key for key in keys if key.kind is not Kind.SEGMENT], len(rows)))

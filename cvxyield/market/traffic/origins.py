@@ -24,7 +24,7 @@ _UNMOVED = np.array([(0.0, 0.0, 1.0, 1.0, False)], MOVE)
 
 @dataclass(frozen=True, eq=False)
 class Origins:
-    """By row of the forecast, its row of the log and its place among the `table` of moves.
+    """For each row of a forecast, its row of the log and its place in the `table` of moves.
 
     The log `is_by_day` if it has no hours.
     """
@@ -36,16 +36,16 @@ class Origins:
 
     @classmethod
     def unmoved(cls, count: int) -> Origins:
-        """For rows that are the log's own."""
+        """Return the origins of rows that are the log's own."""
         return cls(np.arange(count), np.zeros(count, np.int32), _UNMOVED)
 
     def take(self, rows: Ints) -> Origins:
         return Origins(self.rows[rows], self.moves[rows], self.table, self.is_by_day)
 
     def copies(self) -> Ints:
-        """By row, a number that the rows share which were moved equally far."""
+        """Return, by row, a number that is shared by the rows that were moved equally far."""
         return np.unique(self.table["shift"], return_inverse=True)[1][self.moves]
 
     def of_rows(self, field: str) -> Records:
-        """A field of each row's move."""
+        """Return a field of each row's move."""
         return self.table[field][self.moves]

@@ -34,12 +34,15 @@ class Outlook:
 
     @classmethod
     def steady(cls, supply: Floats, off_target: Floats) -> Outlook:
-        """A counted horizon's: one endless period. What a plan serves `off_target` is allowed."""
+        """Return a counted horizon's outlook, which is one endless period.
+
+        What a plan serves `off_target` counts as allowed.
+        """
         return cls(NO_TIME, math.inf, np.ones(1), supply[None], (supply + off_target)[None])
 
     @classmethod
     def of(cls, book: Book, scenarios: Scenarios, supply: Floats, off_target: Floats) -> Outlook:
-        """For a plan on these scenarios, with its `supply` and its deliveries `off_target`."""
+        """Return the outlook of a plan with this `supply` and these deliveries `off_target`."""
         if not book.horizon.is_dated:
             return cls.steady(supply, off_target)
         parts = scenarios.each(cls._of_rows, book)
@@ -75,16 +78,16 @@ class Outlook:
         return len(self.traffic)
 
     def period(self, times: Any) -> Ints:
-        """A time outside the horizon counts as its nearest period."""
+        """Return each time's period. A time outside the horizon counts as in the nearest period."""
         if len(self) == 1:
             return np.zeros(np.shape(times), np.int64)
         return np.clip((times - self.start) // self.step, 0, len(self) - 1).astype(np.int64)
 
     def period_at(self, time: float) -> int:
-        """`period` for one time, without numpy's overhead."""
+        """Return `period` for one time, without numpy's overhead."""
         return min(max(int((time - self.start) // self.step), 0), len(self.traffic) - 1)
 
     @property
     def edges(self) -> Floats:
-        """The start of each period, and the end of the last."""
+        """Return the start of each period, and the end of the last."""
         return np.r_[self.start, self.start + self.step * np.arange(1, len(self) + 1)]

@@ -26,9 +26,9 @@ def needs_rows() -> NoReturn:
 
 
 class Partitions(Scenarios):
-    """It has no rows.
+    """Scenarios whose rows are all on the workers, and none in this process.
 
-    `columns` and `times` are those of a single one, and only say what the parts have.
+    `columns` and `times` are those of a single row, and only say what the parts have.
     """
 
     # One reader's views may lie in any of the parts.
@@ -72,12 +72,14 @@ class Partitions(Scenarios):
 
 
 def _specimen(rows: Scenarios) -> tuple[int, Scenarios | None]:
-    return len(rows), replace(
-        rows.take(np.zeros(1, np.int64), np.ones(1)), volume=rows.volume
-    ) if len(rows) else None
+    if not len(rows):
+        return 0, None
+    first_row = rows.take(np.zeros(1, np.int64), np.ones(1))
+    return len(rows), replace(first_row, volume=rows.volume)
 
 
 def _sampled(rows: Scenarios) -> tuple[Scenarios, float] | None:
-    if not (mass := float(rows.weights.sum())):
+    mass = float(rows.weights.sum())
+    if not mass:
         return None
     return replace(rows, weights=rows.weights / mass).evenly(int(_AT_HAND * mass) + 1), mass

@@ -32,7 +32,7 @@ class TrafficSegments:
 
     @classmethod
     def of(cls, rows: Scenarios, columns: Iterable[str], most: int) -> TrafficSegments:
-        """By each of the columns in turn that leaves at most so many segments."""
+        """Make segments by taking each column in turn, if it leaves at most `most` segments."""
         chosen: dict[str, Labels] = {}
         for name in columns:
             wider = chosen | {name: rows.labels(name)}
@@ -49,7 +49,7 @@ class TrafficSegments:
 
     @cached_property
     def _by_values(self) -> dict[tuple[str, ...], int]:
-        """A value is found as it is spelt, or else in any case and spacing."""
+        """Map each segment's values to its number, both as spelt and without case and spacing."""
         exact = {values: number for number, values in enumerate(self.values)}
         return {tuple(map(loose, values)): number for values, number in exact.items()} | exact
 
@@ -59,19 +59,19 @@ class TrafficSegments:
         return self._by_values.get(tuple(map(loose, values)), self.rest)
 
     def of_features(self, features: Mapping[str, Any]) -> int:
-        """The segment of one impression."""
+        """Return the segment of one impression."""
         cells = (features.get(matching_column(features, name) or name) for name in self.columns)
         return self._number(tuple("" if cell is None else label(cell) for cell in cells))
 
     def of_rows(self, rows: Scenarios) -> Ints:
-        """The segment of each row. Rows that lack one of the columns are all in the rest."""
+        """Return the segment of each row. Rows that lack one of the columns are all in the rest."""
         if not all(matching_column(rows.columns, name) for name in self.columns):
             return np.full(len(rows), self.rest)
         codes, values = combinations([rows.labels(name) for name in self.columns], len(rows))
         return np.array(list(map(self._number, values)))[codes]
 
     def in_words(self, segment: int) -> str:
-        """As a rule would name it."""
+        """Write a segment as a rule would name it."""
         if segment == self.rest:
             return "other traffic"
         pairs = zip(self.columns, self.values[segment], strict=True)
@@ -79,7 +79,10 @@ class TrafficSegments:
 
 
 def combinations(columns: Sequence[Labels], count: int) -> tuple[Ints, list[tuple[str, ...]]]:
-    """The number of each of `count` rows' combination of labels, and each combination's labels."""
+    """Number the combinations of labels in `count` rows.
+
+    Returns each row's number, and each combination's labels.
+    """
     codes = numbered_together(np.zeros(count, np.int64), *(column.codes for column in columns))
     examples = np.empty(codes.max() + 1, np.int64)
     examples[codes] = np.arange(count)
@@ -88,9 +91,10 @@ def combinations(columns: Sequence[Labels], count: int) -> tuple[Ints, list[tupl
 
 
 def descriptive_columns(rows: Scenarios, named: Collection[str] = ()) -> list[str]:
-    """The columns that sort impressions into a few kinds: first the `named`, then by fewest values.
+    """Return the columns that sort impressions into a few kinds.
 
-    A column of numbers counts only if it is named, since most are counts or amounts.
+    The `named` columns come first, and then those with the fewest values. A column of numbers
+    counts only if it is named, since most are counts or amounts.
     """
     wanted = set(map(folded, named))
     ranks = {}
@@ -98,6 +102,7 @@ def descriptive_columns(rows: Scenarios, named: Collection[str] = ()) -> list[st
         is_named = folded(name) in wanted
         if folded(name) in _NO_SEGMENTS or not (is_named or isinstance(column, Labels)):
             continue
-        if 1 < (count := len(rows.labels(name).names)) <= MOST_VALUES:
+        count = len(rows.labels(name).names)
+        if 1 < count <= MOST_VALUES:
             ranks[name] = (not is_named, count)
     return sorted(ranks, key=ranks.__getitem__)

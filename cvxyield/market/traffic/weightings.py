@@ -33,7 +33,11 @@ _SAME = 1e-12
 
 @dataclass(frozen=True)
 class Weighting(Grouping):
-    """`factors` are by segment, day from the `first_day`, and label. One day stands for all."""
+    """A grouping in which each label counts every impression by a factor.
+
+    `factors` are by segment, day from the `first_day`, and label. If there is only one day, it
+    stands for all days.
+    """
 
     segments: TrafficSegments
     first_day: int
@@ -48,12 +52,12 @@ class Weighting(Grouping):
     def named(
         cls, name: str, segments: TrafficSegments, first_day: int, factors: Floats
     ) -> Weighting:
-        """Its labels are numbers from 0."""
+        """Make a weighting whose labels are numbers from 0."""
         return cls(name, tuple(map(str, range(factors.shape[2]))), segments, first_day, factors)
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Those that it reads from an impression."""
+        """Return the columns that the weighting reads from an impression."""
         return (*self.segments.columns, *(["day"] if self.factors.shape[1] > 1 else []))
 
     def whole(self, by_group: Floats) -> Floats:
@@ -65,11 +69,11 @@ class Weighting(Grouping):
         return cells_of(rows, self.segments, self.first_day, self.factors.shape[1])
 
     def values(self, rows: Scenarios) -> Floats:
-        """Rows by labels."""
+        """Return the factors of these rows, as rows by labels."""
         return self.factors.reshape(-1, len(self.labels))[self.cells_of(rows)]
 
     def value(self, features: Mapping[str, Any]) -> Floats:
-        """By label, for one impression."""
+        """Return the factors of one impression, by label."""
         for column in self.columns:
             if column.startswith(ROW_COLUMN) and not matching_column(features, column):
                 warnings.warn(
@@ -80,7 +84,8 @@ class Weighting(Grouping):
             else:
                 required(features, column)
         day = 0
-        if (days := self.factors.shape[1]) > 1:
+        days = self.factors.shape[1]
+        if days > 1:
             today = int(moment(label(required(features, "day")), None) // DAY)
             day = min(max(today - self.first_day, 0), days - 1)
         return np.asarray(self.factors[self.segments.of_features(features), day])
@@ -96,7 +101,10 @@ class Weighting(Grouping):
 
 
 def cells_of(rows: Scenarios, segments: TrafficSegments, first_day: int, days: int) -> Ints:
-    """Each row's place in a flat table of segments by days. A day outside counts as the nearest."""
+    """Return each row's place in a flat table of segments by days.
+
+    A day outside the table counts as the nearest day.
+    """
     places = segments.of_rows(rows) * days
     if days == 1 or rows.times is None:
         return places
@@ -104,9 +112,9 @@ def cells_of(rows: Scenarios, segments: TrafficSegments, first_day: int, days: i
 
 
 def weighting_of(name: str, rows: Scenarios, factors: Floats) -> tuple[Weighting, Scenarios]:
-    """For `factors` by row and future, by as few columns as explain them.
+    """Make a weighting of `factors`, by row and future, on as few columns as explain them.
 
-    If none do, the rows that are returned have one more column, which numbers them.
+    If no columns do, the rows that are returned have one more column, which numbers them.
     """
     keys = {column: rows.labels(column).codes for column in descriptive_columns(rows, rows.columns)}
     if rows.times is not None:
@@ -132,7 +140,7 @@ def weighting_of(name: str, rows: Scenarios, factors: Floats) -> tuple[Weighting
 
 
 def _is_explained(factors: Floats, rows: Scenarios, keys: list[Ints]) -> bool:
-    """Whether rows with the same keys have the same factors."""
+    """Say whether rows with the same keys have the same factors."""
     weighed = np.flatnonzero(rows.weights > 0)
     cells = numbered_together(np.zeros(len(weighed), np.int64), *(key[weighed] for key in keys))
     examples = np.empty(cells.max() + 1, np.int64)
