@@ -44,7 +44,9 @@ def bid_tally(
 
     # A second price that equals the floor is the floor, and says only that the second bid was no
     # higher.
-    paid = highest if first_price else np.where(least_winning_bid(second) > floors, second, np.nan)
+    paid = highest
+    if not first_price:
+        paid = np.where(least_winning_bid(second) > floors, second, np.nan)
     paid_places = place(paid, _PAID)
     places = [
         _FLOORS * width + lowest,

@@ -97,7 +97,9 @@ def _without_unfinished(days: Ints, impressions: Floats, horizon: Horizon) -> In
         else:
             least = 0.0
         # A log that begins or ends with the model's dates is what came on them.
-        is_own = day * DAY == horizon.start if word == "first" else (day + 1) * DAY == horizon.end
+        starts_horizon = word == "first" and day * DAY == horizon.start
+        ends_horizon = word == "last" and (day + 1) * DAY == horizon.end
+        is_own = starts_horizon or ends_horizon
         if impressions[edge] < least and least >= _FEW_IMPRESSIONS and not is_own:
             is_kept[edge] = False
             warnings.warn(
@@ -254,7 +256,12 @@ class Coverage:
         earliest = min(first for first, _ in extents)
         latest = max(last for _, last in extents)
         is_inside = horizon.start <= earliest and latest < horizon.end
-        first, last = (horizon.start, horizon.end - 1) if is_inside else (earliest, latest)
+        if is_inside:
+            first = horizon.start
+            last = horizon.end - 1
+        else:
+            first = earliest
+            last = latest
         slots = Slots(log, days, first // DAY * DAY, last // DAY * DAY + DAY, zone)
         among = (slots.starts + slots.step > horizon.start) & (slots.starts < horizon.end)
         among |= not is_inside

@@ -371,7 +371,9 @@ class Scenarios:
             "qualities": np.insert(self.qualities, ends, table[owners, places]),
         }
         # Only a compact forecast may have to be made again, for a new contract's cap.
-        source = self.source.with_contracts(added) if self.source and not self.origins else None
+        source = None
+        if self.source and not self.origins:
+            source = self.source.with_contracts(added)
         names = (*self.names, *added)
         return replace(self, names=names, restricted_to=None, source=source, **entries)
 
