@@ -49,7 +49,8 @@ class Source:
         # A pipe can be read only once.
         self._piped = None if self.path.is_file() else read_bytes(path, limit)
         with self.open() as stream:
-            self.head, self.is_plain = stream.read(4096), isinstance(stream, io.BufferedReader)
+            self.head = stream.read(4096)
+            self.is_plain = isinstance(stream, io.BufferedReader)
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -57,12 +58,14 @@ class Source:
             stream: Any = stack.enter_context(
                 self.path.open("rb") if self._piped is None else io.BytesIO(self._piped)
             )
-            head, packing = stream.read(8), "zip"
+            head = stream.read(8)
+            packing = "zip"
             stream.seek(0)
             try:
                 for mark, (name, unpack) in _PACKINGS.items():
                     if head.startswith(mark):
-                        packing, stream = name, stack.enter_context(unpack(stream))
+                        packing = name
+                        stream = stack.enter_context(unpack(stream))
                 yield _only_member(stream, stack) if head.startswith(b"PK\x03\x04") else stream
             except (
                 gzip.BadGzipFile,
@@ -79,7 +82,8 @@ class Source:
         with self.open() as stream:
             size = 0
             while chunk := stream.read(_BLOCK):
-                if (size := size + len(chunk)) > self._limit:
+                size += len(chunk)
+                if size > self._limit:
                     raise InputError(
                         f"{self.name}: unpacks to more than the limit of {self._limit:,} bytes; "
                         "use a part of it"
@@ -89,7 +93,10 @@ class Source:
     def survey(
         self, encoding: str | None, check_lines: Callable[[int], None] = lambda _: None
     ) -> str:
-        """Read it all once, and return its encoding. A byte-order mark goes before a stated one."""
+        """Read the whole file once, and return its encoding.
+
+        A byte-order mark goes before a stated encoding.
+        """
         known = next((name for mark, name in _MARKS if self.head.startswith(mark)), encoding)
         known = known or _unmarked_utf16(self.head)
         if self._decodes(known or "utf-8", check_lines):
@@ -112,11 +119,13 @@ class Source:
     def _decodes(self, encoding: str, check_lines: Callable[[int], None]) -> bool:
         try:
             "".encode(encoding)
-            decoder, lines = codecs.getincrementaldecoder(encoding)(), 0
+            decoder = codecs.getincrementaldecoder(encoding)()
+            lines = 0
             for text in map(decoder.decode, self.chunks()):
                 if "\x00" in text:
                     return False
-                check_lines(lines := lines + (text.count("\n") or text.count("\r")))
+                lines += text.count("\n") or text.count("\r")
+                check_lines(lines)
             decoder.decode(b"", final=True)
         except LookupError:
             raise InputError(
@@ -127,7 +136,7 @@ class Source:
         return True
 
     def blocks(self, encoding: str) -> Iterator[str]:
-        """Whole lines, with plain newlines, some megabytes at a time."""
+        """Yield whole lines, with plain newlines, some megabytes at a time."""
         with self.open() as stream, io.TextIOWrapper(stream, encoding) as text:
             while block := text.read(_BLOCK):
                 # Files that were joined keep their marks.
@@ -135,7 +144,7 @@ class Source:
 
 
 def _only_member(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
-    """The one file in a zip archive. Any other archive, such as a workbook, stays as it is."""
+    """Open the one file in a zip archive. Any other archive, such as a workbook, stays as it is."""
     if zipfile.is_zipfile(stream):
         archive = stack.enter_context(zipfile.ZipFile(stream))
         members = [
@@ -153,7 +162,9 @@ def _only_member(stream: IO[bytes], stack: ExitStack) -> IO[bytes]:
 def _unmarked_utf16(head: bytes) -> str | None:
     if head.count(0) <= len(head) // 10:
         return None
-    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    if head[1::2].count(0) > head[::2].count(0):
+        return "utf-16-le"
+    return "utf-16-be"
 
 
 def read_text(path: PathLike) -> str:
