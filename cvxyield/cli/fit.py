@@ -23,6 +23,7 @@ from cvxyield.io.outcomes import read_outcomes
 from cvxyield.io.price_units import per_impression
 from cvxyield.market.demand.auctions import BidLog
 from cvxyield.market.demand.fitting import fit_exchange, held_out_error
+from cvxyield.market.demand.outcomes import Outcomes
 from cvxyield.market.publisher import Publisher
 from cvxyield.market.traffic.estimation import fit_types
 from cvxyield.market.traffic.scenarios import Scenarios
@@ -113,6 +114,7 @@ def _fit_exchange(
         return publisher, {"curves": len(publisher.exchange.curves), "columns": _gains(gains)}
     layout = inputs.bid_format(publisher, arguments)
     unit = layout.get("price_unit", "impression")
+    bids: BidLog | Outcomes
     if arguments.bids:
         bids = read_bids(arguments.bids, **layout)
     else:

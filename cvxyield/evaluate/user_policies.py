@@ -62,12 +62,6 @@ def prepared(entry: Entry, model: Model, plan: Plan) -> Recipe | UserPolicy:
     booked = Recipe.of("static", model, plan).plan
     maker = PUBLISHED[make] if isinstance(make, str) else make
     return UserPolicy(name, booked, maker, model)
-    return UserPolicy(
-        name,
-        Recipe.of("static", model, plan).plan,
-        PUBLISHED[make] if isinstance(make, str) else make,
-        model,
-    )
 
 
 @dataclass(frozen=True, eq=False)

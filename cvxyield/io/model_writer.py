@@ -188,6 +188,7 @@ def _contract(contract: Contract) -> dict[str, Any]:
         penalty=float(contract.penalty) or None,
         **_dates(contract),
         targeting=contract.targeting,
+        on_target_only=contract.on_target_only or None,
         **{key: float(amount) for key, amount in amounts.items() if amount is not None},
     )
 

@@ -116,8 +116,8 @@ def _why_passed_over(contract: Contract, model: Model) -> str | None:
 
 def _unquoted(contract: Contract, reason: str) -> Proposal:
     figures = _figures(replace(_NO_QUOTE, count=round(contract.count or 0)))
-    terms = {"name": contract.name, "unit": _unit(contract), "rate": _rate(contract)}
-    return Proposal(**figures | terms, pays=0.0, chosen=False, reason=reason, rate_needed=None)
+    figures |= {"name": contract.name, "unit": _unit(contract), "rate": _rate(contract)}
+    return Proposal(**figures, pays=0.0, chosen=False, reason=reason, rate_needed=None)
 
 
 def _figures(quote: Quote) -> dict[str, Any]:
@@ -161,7 +161,10 @@ class _Desk:
             if not message.startswith("prorated"):
                 warnings.warn(message, stacklevel=3)
         warn_of_doubts(self._deals, model)
-        self._owes = np.round(self._deals.shares * signed.horizon)
+        owes = self._deals.shares * signed.horizon
+        # A sponsorship owes all of its lots, so rounding up would ask for more than there is.
+        is_sponsorship = [contract.is_sponsorship for contract in contracts]
+        self._owes = np.where(is_sponsorship, np.floor(owes), np.round(owes))
         self._deals.shares = self._owes / signed.horizon
 
     def _tick(self) -> None:

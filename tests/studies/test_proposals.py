@@ -183,3 +183,15 @@ def test_the_grids_command(cli, tmp_path):
     assert all(cell["safely_available"] < cell["available"] <= cell["matched"] for cell in cells)
     code, _, error = cli("avails", "example", "--period", "week")
     assert code == 2 and "periods need dates" in error
+
+
+def test_a_sponsorship_whose_count_is_not_whole_is_chosen_beside_others():
+    publisher, _ = month_of(0, loads=[0.5])
+    offers = [
+        cy.Contract("half", count=50, type="sponsorship", targeting="unit=video", day_rate=5000),
+        cy.Contract("third", count=33, type="sponsorship", targeting="unit=sport", day_rate=5000),
+        cy.Contract("small", count=100, rate=9),
+    ]
+    found = cy.quote_proposals(cy.Model(publisher, publisher.log), offers)
+    assert all(each.chosen for each in found.proposals)
+    assert found.gain == pytest.approx(2 * 28 * 5000 + 0.9)
