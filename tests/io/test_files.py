@@ -260,4 +260,4 @@ def test_a_saved_contract_stays_on_target_only(tmp_path):
     publisher = cy.Publisher([cy.Contract("a", 0.1, on_target_only=True), cy.Contract("b", 0.1)])
     cy.save_model(publisher, tmp_path / "model.toml")
     contracts = cy.load(tmp_path / "model.toml").contracts
-    assert [contract.on_target_only for contract in contracts] == [True, False]
+    assert [bool(contract.on_target_only) for contract in contracts] == [True, False]

@@ -159,13 +159,13 @@ def test_a_dated_report_by_hand(opened):
     assert "Extend it by" in advice
     assert "ends 30 impressions short, 37.5% of its booking: only 50 impressions fit it" in advice
     assert [numbers(page, "contract-table", place) for place in (2, 3, 4)] == [
-        [80, 150, 100],
-        [0, 0, 30],
-        [80, 150, 70],
+        [80, 100, 150],
+        [0, 30, 0],
+        [80, 70, 150],
     ]
     # One more of "rare" would earn nothing, and add 9 to the make-goods.
     assert page.locator("#contract-table .flagged th").all_inner_texts() == ["rare", "cheap"]
-    assert column(page, "delivery-table", 2) == ["2026-03-09", "2026-03-14", "2026-03-09"]
+    assert column(page, "delivery-table", 2) == ["2026-03-09", "2026-03-09", "2026-03-14"]
     assert page.locator("#traffic-chart .tick").all_text_contents() == ["0", "50", "100"]
     assert numbers(page, "day-table", 2) == [100] * 7 and numbers(page, "day-table", 3) == [
         90,

@@ -185,6 +185,7 @@ def test_the_grids_command(cli, tmp_path):
     assert code == 2 and "periods need dates" in error
 
 
+@expecting("sponsorships owe their part")
 def test_a_sponsorship_whose_count_is_not_whole_is_chosen_beside_others():
     publisher, _ = month_of(0, loads=[0.5])
     offers = [
