@@ -71,6 +71,8 @@ def write_book(seed, folder, pages=90):
         "caps": [{"contracts": random.permutation(NAMES)[:2].tolist(), **cap} for cap in shared],
         "constraints": [{"kind": "schedule", "tolerance": 0.1}] * has_schedule,
     }
+    if way == "three weeks averaged":
+        model["forecast"] = {"method": "average"}
     if random.random() < 0.8:
         model["exchange"] = {
             "curve": {"acceptance": ACCEPTANCE.tolist(), "reserve": RESERVES.tolist()}
