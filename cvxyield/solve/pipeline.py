@@ -75,16 +75,21 @@ def linear_optimum(program: Program, tolerance: float) -> float | None:
 
     Returns None if the program is not small, or if the answer's certificate misses the tolerance.
     """
-    sample = program.sample
-    if isinstance(sample, PartitionedSample) or count_variables(sample) > _SMALL_LINEAR:
+    if not _is_small(program, _SMALL_LINEAR):
         return None
-    incumbent = Incumbent(replace(program, sample=sample.afresh()), tolerance)
+    incumbent = Incumbent(replace(program, sample=program.sample.afresh()), tolerance)
     report = solve_directly(incumbent, "primal", Settings("HIGHS", tolerance=tolerance))
     if report.gap is None or report.residual is None:
         return None
     if max(report.gap, report.residual) <= tolerance:
         return report.value
     return None
+
+
+def _is_small(program: Program, most_variables: int) -> bool:
+    """Say whether the rows are at hand, and their direct primal has at most so many variables."""
+    sample = program.sample
+    return not isinstance(sample, PartitionedSample) and count_variables(sample) <= most_variables
 
 
 def _attempts(
@@ -121,10 +126,7 @@ def _attempts(
 def _attempt(program: Program, method: str, settings: Settings, last: Plan | None) -> _Attempt:
     incumbent = Incumbent(program, settings.tolerance)
     report = None
-    is_small = (
-        not isinstance(program.sample, PartitionedSample)
-        and count_variables(program.sample) <= _SMALL
-    )
+    is_small = _is_small(program, _SMALL)
     chosen = method
     if method == "auto":
         chosen = "primal" if is_small else "fast"

@@ -20,7 +20,6 @@ from cvxyield.market.traffic.segments import combinations
 from cvxyield.model.model import Model
 from cvxyield.studies.deals import Deal, Deals, SignedBook, with_own_name
 from cvxyield.studies.forecasts import check_labels
-from cvxyield.studies.oversold import solved_even_if_oversold
 from cvxyield.studies.quotes import plans_by_size, point_of
 
 if TYPE_CHECKING:
@@ -114,9 +113,7 @@ def avails(
     horizon = model.publisher.horizon
     edges = _edges(horizon, period)
     signed = SignedBook.ready_for(model, [], tolerance, columns, seed)
-    signed.model, signed.before = solved_even_if_oversold(
-        signed.model, lambda each: each.solve(tolerance=tolerance, quiet=True)
-    )
+    signed.solve_even_if_oversold()
 
     rows = signed.model.scenarios
     periods = edges[1:-1].searchsorted(horizon.times_of(rows), "right")

@@ -23,6 +23,7 @@ from cvxyield.pricing.plan import Plan
 from cvxyield.solve.capacity import Overbooked, overbooked_groups
 from cvxyield.studies.in_futures import FUTURES, InFutures, able_to_end_short, futures_for
 from cvxyield.studies.leftovers import leftovers
+from cvxyield.studies.oversold import solved_even_if_oversold
 
 # What the signed lines are delivered is known to this part.
 LEEWAY = 1e-7
@@ -82,7 +83,14 @@ class SignedBook:
 
     @cached_property
     def before(self) -> Plan:
-        return self.model.solve(tolerance=self.tolerance, quiet=True)
+        return self._solve(self.model)
+
+    def solve_even_if_oversold(self) -> None:
+        """Find the plan `before`. If the book cannot be filled, its lines may lose their rates."""
+        self.model, self.before = solved_even_if_oversold(self.model, self._solve)
+
+    def _solve(self, model: Model) -> Plan:
+        return model.solve(tolerance=self.tolerance, quiet=True)
 
     @cached_property
     def kept(self) -> Floats:

@@ -18,7 +18,6 @@ from cvxyield.market.sales.event_lines import with_event_rates
 from cvxyield.model.model import Model
 from cvxyield.pricing.plan import Plan
 from cvxyield.studies.deals import Deal, Deals, SignedBook, with_own_name
-from cvxyield.studies.oversold import solved_even_if_oversold
 from cvxyield.studies.quotes import Quote, plans_by_size, quote_of, warn_of_doubts
 from cvxyield.studies.selection import DealSet, Selection
 
@@ -150,9 +149,7 @@ class _Desk:
         columns = [offer.qualities for offer in offers if offer.qualities]
         asked = [offer.contract for offer in offers]
         signed = SignedBook.ready_for(model, asked, tolerance, columns, seed)
-        signed.model, signed.before = solved_even_if_oversold(
-            signed.model, lambda each: each.solve(tolerance=tolerance, quiet=True)
-        )
+        signed.solve_even_if_oversold()
         # What a deal owes is among its figures, so it needs no note on being prorated.
         with collected_warnings() as said:
             self._deals = Deals(signed, offers)
